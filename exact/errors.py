@@ -1,0 +1,17 @@
+"""Errors that name a fault in the input, as opposed to a fault in the program."""
+
+
+class InputError(ValueError):
+    """Something that the user gave cannot be used. The message says what, and why."""
+
+
+class TooLargeError(InputError):
+    """The input is past a stated limit of size."""
+
+
+class NoFeasibleZoneError(InputError):
+    """The prior admits no safe pair, so there is nowhere to begin."""
+
+
+class RefutedError(InputError):
+    """An observation contradicts the prior or the Lipschitz bound."""
