@@ -49,14 +49,16 @@ def explore(
     while (new := zone.ravel() & ~explored).any():
         for pair in np.flatnonzero(new):
             successor = np.asarray(step(lattice.x[pair], lattice.u[pair]))
-            facts.observe(pair, successor)
-            if not (model.successors(pair) == successor).all(1).any():
+            if not facts.observe(pair, successor):
+                raise RefutedError(
+                    f"the prior is refuted: {lattice.name(pair)} led to {successor.tolist()}, outside its set"
+                )
+            if not model.observe(pair, successor):
                 pruner.check(facts, new)
                 raise RefutedError(
                     f"the prior and the Lipschitz bound ({continuity}) cannot both hold: "
                     f"{lattice.name(pair)} led to {successor.tolist()}, which they had ruled out"
                 )
-            model.observe(pair, successor)
         explored |= new
         pruner.check(facts, new)
         pruner.prune(explored if witnesses == "observed" else np.ones_like(explored))

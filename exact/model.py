@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
-from exact.errors import InputError, RefutedError
+from exact.errors import InputError
 from exact.lattice import Box, Lattice
 from exact.resources import require_memory
 
@@ -94,14 +94,9 @@ class UncertainModel:
         owner, rows = self.live()
         return np.bincount(owner, (self.points[rows] == successors[owner]).all(1), len(self.count)) > 0
 
-    def observe(self, pair: int, successor: np.ndarray) -> None:
-        """Pruning of the first kind: keep the observed successor alone."""
-        if not (self.successors(pair) == successor).all(1).any():
-            raise RefutedError(
-                f"the prior is refuted: {self.lattice.name(pair)} led to {successor.tolist()}, outside its set"
-            )
-        self.points[self.start[pair]] = successor
-        self.count[pair] = 1
+    def observe(self, pair: int, successor: np.ndarray) -> bool:
+        """Pruning of the first kind: keep the observed successor alone. False, and no change, if the set lacks it."""
+        return _observe(self.points, self.start, self.count, pair, successor)
 
     def remove(self, doomed: np.ndarray) -> np.ndarray:
         """Drop the rows of `points` that `doomed` marks, clear the marks, and return which sets changed."""
@@ -124,3 +119,17 @@ def _compact(points: np.ndarray, start: np.ndarray, count: np.ndarray, doomed: n
             free += 1
         count[pair] = free - start[pair]
     return changed
+
+
+@njit(cache=True)
+def _observe(points: np.ndarray, start: np.ndarray, count: np.ndarray, pair: int, successor: np.ndarray) -> bool:
+    for row in range(start[pair], start[pair] + count[pair]):
+        same = True
+        for axis in range(points.shape[1]):
+            same &= points[row, axis] == successor[axis]
+        if same:
+            for axis in range(points.shape[1]):
+                points[start[pair], axis] = points[row, axis]
+            count[pair] = 1
+            return True
+    return False
