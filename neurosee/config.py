@@ -1,0 +1,256 @@
+"""Every setting of a run. Each class checks itself; docs/reference.md lists the keys."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+from neurosee.errors import InputError
+
+
+def _require(owner: object, section: str, low: float, high: float, *names: str) -> None:
+    for name in names:
+        value = getattr(owner, name)
+        if value is not None and not low <= value <= high:
+            allowed = f"{low:g} or more" if high == math.inf else f"from {low:g} to {high:g}"
+            raise InputError(f"{section}{name} must be {allowed}, got {value}")
+
+
+@dataclass(frozen=True)
+class ExactConfig:
+    """The exact solver. Figures are in lattice units, and null means the task's own.
+
+    Args:
+        prior_radius: Radius of each prior set about the true successor.
+        known_state_radius: The model is known for states this near the origin.
+        known_action_radius: The model is known for actions this near zero.
+        lipschitz: The paper's L. `.inf` leaves a constant out.
+        lipschitz_state: The paper's Lx.
+        lipschitz_action: The paper's Lu.
+        witnesses: Which pairs may rule out a successor.
+        sat_seconds: Seconds in each round for exact removability, on a SAT solver; 0 for Algorithm 3 alone.
+    """
+
+    prior_radius: float | None = None
+    known_state_radius: float | None = None
+    known_action_radius: float | None = None
+    lipschitz: float | None = None
+    lipschitz_state: float | None = None
+    lipschitz_action: float | None = None
+    witnesses: Literal["all", "observed"] = "all"
+    sat_seconds: float = 0.0
+
+    def __post_init__(self) -> None:
+        _require(self, "exact.", 0, math.inf, *(name for name in vars(self) if name != "witnesses"))
+
+
+@dataclass(frozen=True)
+class CertifiedConfig:
+    """The certified solver.
+
+    Args:
+        cells: Cells on each state axis; null chooses by the number of states.
+        actions: About how many actions are tested in each cell.
+        rounds: The most rounds.
+        steps: Plant steps in a round.
+    """
+
+    cells: list[int] | None = None
+    actions: int = 5
+    rounds: int = 60
+    steps: int = 1500
+
+    def __post_init__(self) -> None:
+        _require(self, "certified.", 1, 1e6, "rounds", "steps")
+        _require(self, "certified.", 2, 1024, "actions")
+        if self.cells is not None and min(self.cells, default=0) < 2:
+            raise InputError(f"certified.cells must be 2 or more on every axis, got {self.cells}")
+
+
+@dataclass(frozen=True)
+class LearnedConfig:
+    """The learned solver. Null chooses by the number of states.
+
+    Args:
+        rounds: The most rounds.
+        steps: Plant steps in a round.
+        sweeps: How often in a round the targets are computed anew.
+        updates: Adam steps in a sweep.
+        pairs: State-action pairs drawn for a sweep.
+        batch: Pairs in an Adam step.
+        width: Units in each hidden layer of G.
+        learning_rate: Adam's largest step size.
+        margin: τ: the worst successor's value must be under -τ.
+        horizon: The most steps in which a rollout must reach the safe start.
+        audit_episodes: Episodes that test the final shield on the plant, where there is no reference zone.
+        membership: Train P, and hold the adversary to it.
+        adversary: Train the adversary, and add its proposal to the extreme points of a set.
+        rollout: Check each action by a rollout. Turning this off is unsafe.
+        inference: Shrink the sets by the Lipschitz bound and the data.
+        recipe: `paper` is the paper's sketch to the letter, for comparison. It is unsafe.
+        accelerator: Passed to Lightning.
+        devices: Passed to Lightning.
+        strategy: Passed to Lightning. `ddp` starts its processes as `ddp_spawn` does, so none of them has the plant.
+    """
+
+    rounds: int = 80
+    steps: int | None = None
+    sweeps: int = 4
+    updates: int | None = None
+    pairs: int | None = None
+    batch: int = 384
+    width: int | None = None
+    learning_rate: float = 3e-3
+    margin: float = 0.01
+    horizon: int = 100
+    audit_episodes: int = 100
+    membership: bool = True
+    adversary: bool = True
+    rollout: bool = True
+    inference: bool = True
+    recipe: Literal["margin", "paper"] = "margin"
+    accelerator: str = "cpu"
+    devices: int | list[int] | Literal["auto"] = 1
+    strategy: str = "auto"
+
+    def __post_init__(self) -> None:
+        _require(self, "learned.", 1, 1e5, "rounds", "steps", "sweeps", "updates", "horizon")
+        _require(self, "learned.", 16, 1e6, "pairs", "batch")
+        _require(self, "learned.", 4, 4096, "width")
+        _require(self, "learned.", 0, 1, "margin", "learning_rate")
+        _require(self, "learned.", 0, 1e6, "audit_episodes")
+        if self.recipe == "paper" and not self.adversary:
+            raise InputError("learned.recipe: paper has no model but the adversary, so learned.adversary must be true")
+
+
+@dataclass(frozen=True)
+class PriorConfig:
+    """A prior in place of the task's own.
+
+    Args:
+        path: A folder that holds a saved prior.
+        kind: `nominal` and `simulator` are built on `model`. `gp` and `ensemble` are fitted, on top of the task's
+            nominal model, to a log that the plant first records near the safe start.
+        model: `module:name` or `file.py:name` of a function of (x, u).
+        half_width: The error bound for each state.
+        ranges: (low, high) for each parameter of the simulator.
+        slope: A bound on the model's derivatives, a row for each state.
+        transitions: The length of the log.
+        coverage: The share of transitions that a fitted prior is calibrated to hold.
+        lipschitz: Whose Lipschitz bound to use. `auto` is the one estimated with the prior if it has one.
+    """
+
+    path: str | None = None
+    kind: Literal["nominal", "simulator", "gp", "ensemble"] | None = None
+    model: str | None = None
+    half_width: list[float] | None = None
+    ranges: dict[str, list[float]] | None = None
+    slope: list[list[float]] | None = None
+    transitions: int = 1000
+    coverage: float = 0.99
+    lipschitz: Literal["auto", "task"] = "auto"
+
+    def __post_init__(self) -> None:
+        _require(self, "prior.", 1, 1e6, "transitions")
+        _require(self, "prior.", 0.5, 1, "coverage")
+        needed = {"nominal": ("model", "half_width"), "simulator": ("model", "ranges")}.get(self.kind or "", ())
+        if missing := [name for name in needed if getattr(self, name) is None]:
+            raise InputError(f"prior.kind: {self.kind} needs prior.{missing[0]}")
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """The keys that this kind of prior reads."""
+        if self.path is not None:
+            return "path", "lipschitz"
+        stated, fitted = ("kind", "model", "half_width", "slope"), ("kind", "transitions", "coverage", "lipschitz")
+        by_kind = {"nominal": stated, "simulator": (*stated, "ranges"), "gp": fitted, "ensemble": fitted}
+        return by_kind.get(self.kind or "", ())
+
+
+@dataclass(frozen=True)
+class ReportConfig:
+    """Pictures and comparisons.
+
+    Args:
+        axes: Indices of the two states that pictures show.
+        at: The value of every state in the slice; the two shown are ignored. Null is the middle of the box.
+        samples: Pairs on which the final zone is measured.
+        pictures: Draw the figures of the report.
+    """
+
+    axes: list[int] | None = None
+    at: list[float] | None = None
+    samples: int = 20_000
+    pictures: bool = True
+
+    def __post_init__(self) -> None:
+        _require(self, "report.", 100, 1e7, "samples")
+
+
+@dataclass(frozen=True)
+class WandbConfig:
+    """Logging to Weights & Biases.
+
+    Args:
+        mode: `online` is the only setting of neurosee that uses the network.
+        project: The project's name.
+        group: The group's name.
+    """
+
+    mode: Literal["offline", "online", "disabled"] = "offline"
+    project: str = "neurosee"
+    group: str | None = None
+
+
+@dataclass(frozen=True)
+class Config:
+    """A run.
+
+    Args:
+        task: A built-in task, or `module:name` or `file.py:name` of your own.
+        solver: Which solver explores.
+        seed: The seed of every random choice.
+        out: The run's folder; null makes a new one under `runs/`.
+        noise: A bound on each state's reading error, in place of the task's.
+        lipschitz_scale: A factor on the Lipschitz bound.
+        safe_start: `certified` puts a proved safe start and backup in place of the task's.
+        max_violations: The run stops once the plant has counted more than this.
+        quiet: Print nothing but errors and warnings.
+    """
+
+    task: str | None = None
+    solver: Literal["learned", "certified", "exact"] = "learned"
+    seed: int = 0
+    out: str | None = None
+    noise: list[float] | None = None
+    lipschitz_scale: float = 1.0
+    safe_start: Literal["task", "certified"] = "task"
+    max_violations: int = 0
+    quiet: bool = False
+    exact: ExactConfig = field(default_factory=ExactConfig)
+    certified: CertifiedConfig = field(default_factory=CertifiedConfig)
+    learned: LearnedConfig = field(default_factory=LearnedConfig)
+    prior: PriorConfig = field(default_factory=PriorConfig)
+    report: ReportConfig = field(default_factory=ReportConfig)
+    wandb: WandbConfig = field(default_factory=WandbConfig)
+
+    def __post_init__(self) -> None:
+        _require(self, "", 0, 2**32 - 1, "seed", "max_violations")
+        _require(self, "", 1e-9, 1e9, "lipschitz_scale")
+
+    def ignores(self, key: str) -> str | None:
+        """Why this run would not read `key`, if it would not."""
+        section, _, name = key.partition(".")
+        own_prior = self.prior.path or self.prior.kind
+        if section == "prior" and name not in self.prior.keys:
+            return "prior.path" if self.prior.path else f"prior.kind: {self.prior.kind or 'null'}"
+        if own_prior and key.startswith(("exact.prior_radius", "exact.known_")):
+            return "a prior other than the task's"
+        readers = {
+            "exact": ("exact",),
+            "learned": ("learned",),
+            "certified": ("certified", "learned") if key in ("certified.cells", "certified.actions") else ("certified",),
+            "safe_start": ("learned",),
+        }
+        continuous = ("noise", "lipschitz_scale", "max_violations", "report.samples", "prior.lipschitz")
+        solvers = ("learned", "certified") if key in continuous else readers.get(section, (self.solver,))
+        return None if self.solver in solvers else f"solver: {self.solver}"

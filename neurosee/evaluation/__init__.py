@@ -1,0 +1,1 @@
+"""Comparison with the truth. Nothing here steers training or stopping."""

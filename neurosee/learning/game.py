@@ -1,0 +1,86 @@
+"""One step of the game between the safety policy and the worst that the transition sets allow."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from neurosee.config import LearnedConfig
+from neurosee.learning.geometry import CEILING, FLOOR, UNIT
+from neurosee.learning.snapshot import Snapshot
+from neurosee.uncertainty.sets import Prediction, TransitionSets
+
+DECAY_THRESHOLD = 0.1  # under the paper's recipe, G below this counts as zero
+_ALL_CORNERS = 3  # up to this many uncertain outputs, every corner of a box is tried
+
+
+@dataclass(frozen=True)
+class Move:
+    """The adversary's answer to a batch of pairs."""
+
+    box: Prediction
+    value: np.ndarray  # the largest V over the set
+    constraint: np.ndarray  # the largest h over the set
+    home: np.ndarray  # whether the whole set is in the safe start
+    successor: np.ndarray  # the worst point outside the safe start
+    reply: np.ndarray  # π's action there
+
+
+class Game:
+    """V(x) = max(h(x), min(s(x), G(x, π(x)))) is at most zero where π can reach the safe start without a violation."""
+
+    def __init__(self, networks: Snapshot, sets: TransitionSets, config: LearnedConfig, trained: bool = True) -> None:
+        self.networks, self.sets, self.config, self.trained = networks, sets, config, trained
+        self.geometry, self.problem = networks.geometry, sets.problem
+        uncertain = np.flatnonzero(self.geometry.scales.prior_width > 0)
+        self._flips = None
+        signs = np.array(list(product((-1.0, 1.0), repeat=min(len(uncertain), _ALL_CORNERS))))
+        if len(uncertain) > _ALL_CORNERS:
+            # The lowest and highest corners decide the limits exactly. Others are taken about the adversary's choice.
+            signs = np.outer([-1.0, 1.0], np.ones(len(uncertain)))
+            self._flips = np.ones((len(uncertain) + 2, self.problem.n))
+            self._flips[np.arange(len(uncertain)), uncertain] = self._flips[-1] = -1
+        self._fixed = np.zeros((len(signs) + (self.problem.constraint is not None), self.problem.n))
+        self._fixed[: len(signs), uncertain] = signs
+
+    def value(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """V, h, s and π's encoded action."""
+        features = self.geometry.encode(x)
+        action = self.networks.policy(features)
+        constraint, start = self.geometry.constraint(x), self.geometry.start(x)
+        ahead = self.networks.feasibility(features, action) if self.trained else CEILING
+        if self.config.recipe == "paper":
+            decay = np.where(constraint > 0, 1.0, np.clip(ahead if self.trained else start, 0, 1))
+            return decay - DECAY_THRESHOLD, constraint, start, action
+        return np.maximum(constraint, np.fmin(start, np.maximum(ahead, FLOOR))), constraint, start, action
+
+    def decode(self, action: np.ndarray) -> np.ndarray:
+        return self.problem.nearest_action(self.geometry.action_middle + self.geometry.action_half * action)
+
+    def arena(self, box: Prediction) -> tuple[np.ndarray, np.ndarray]:
+        """The middle and half-width of the box in which the adversary moves."""
+        low, high = (box.prior_low, box.prior_high) if self.config.recipe == "paper" else (box.low, box.high)
+        return (low + high) / 2, (high - low) / 2
+
+    def adversary_inputs(self, x: np.ndarray, u: np.ndarray, middle: np.ndarray, half: np.ndarray) -> np.ndarray:
+        geometry = self.geometry
+        size = np.minimum(half / (UNIT * self.problem.state_range), CEILING)
+        return np.concatenate([geometry.encode(x), geometry.encode_action(u), geometry.encode(middle), size], 1, dtype="f")
+
+    def play(self, x: np.ndarray, u: np.ndarray) -> Move:
+        box = self.sets.predict(x, u)
+        middle, half = self.arena(box)
+        places = []
+        if self.config.adversary:
+            places.append(self.networks.adversary(self.adversary_inputs(x, u, middle, half))[None])
+        if self.config.recipe != "paper":
+            places.append(self._fixed[:, None])
+            if self._flips is not None:
+                lead = places[0][0] if self.config.adversary else self.geometry.normal(middle)
+                places.append(np.where(lead < 0, -1.0, 1.0) * self._flips[:, None])
+        points = self.problem.wrap(np.concatenate([middle + half * place for place in places]).reshape(-1, x.shape[1]))
+        value, constraint, start, action = self.value(points)
+        value, away = value.reshape(-1, len(x)), start.reshape(-1, len(x)) > 0
+        worst = np.where(away, value, -np.inf).argmax(0) * len(x) + np.arange(len(x))
+        largest = constraint.reshape(-1, len(x)).max(0)
+        return Move(box, value.max(0), largest, ~away.any(0), points[worst], self.decode(action[worst]))

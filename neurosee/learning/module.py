@@ -1,0 +1,137 @@
+"""One round of training for the four networks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
+from torch.nn import functional
+
+from neurosee.learning.game import Game
+from neurosee.learning.networks import Networks, membership_score
+from neurosee.learning.snapshot import NETWORKS, Snapshot
+from neurosee.learning.targets import sweep
+
+Batch = dict[str, Tensor]
+_OPTIMISM = 2.0  # an error toward "safe" weighs this many times more
+_SHARPNESS = 20.0  # logits for one unit of P's score
+_SIDE_BATCH = 256
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """What a round of training works from. It holds no plant."""
+
+    game: Game
+    starts: np.ndarray
+    seed: list[int]
+    pairs: int
+    updates: int
+    rates: np.ndarray  # one learning rate for each sweep
+    side_every: int  # P and the adversary learn at one update in this many
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker process needs the user's functions, and plain pickle refuses lambdas."""
+        return _unpack, (cloudpickle.dumps(vars(self)),)
+
+
+def _unpack(content: bytes) -> Lesson:
+    return Lesson(**cloudpickle.loads(content))
+
+
+class Learner(LightningModule):
+    """A training step is a sweep: targets from a snapshot of the networks, then many Adam steps toward them."""
+
+    losses: Tensor
+
+    def __init__(self, networks: Networks, lesson: Lesson) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.networks, self.lesson = networks, lesson
+        self.register_buffer("losses", torch.zeros(len(NETWORKS)))
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.networks.parameters(), betas=(0.9, 0.99), fused=self.device.type in ("cpu", "cuda"))
+
+    def training_step(self, index: int) -> None:
+        lesson, config, optimizer = self.lesson, self.lesson.game.config, self.trainer.optimizers[0]
+        rng = np.random.default_rng([*lesson.seed, index, self.global_rank])
+        snapshot = Snapshot(lesson.game.geometry, self.networks.arrays())
+        game = Game(snapshot, lesson.game.sets, config, trained=lesson.game.trained or index > 0)
+        main, side = (
+            {name: torch.as_tensor(array, dtype=torch.float32, device=self.device) for name, array in part.items()}
+            for part in sweep(game, lesson.starts, lesson.pairs, rng)
+        )
+        latest = dict.fromkeys(NETWORKS, torch.zeros((), device=self.device))
+        for update in range(lesson.updates):
+            warmth = min(1.0, (update + 1) / 10) if index == 0 else 1.0  # Adam starts afresh in each round
+            optimizer.param_groups[0]["lr"] = float(lesson.rates[index]) * warmth
+            batch = _rows(main, config.batch, rng)
+            losses = {"feasibility": self._feasibility_loss(batch)}
+            if update % 2 == 0:
+                losses["policy"] = self._policy_loss(batch["pair"][:, : game.geometry.features])
+            if update % lesson.side_every == 0:
+                batch = _rows(side, _SIDE_BATCH, rng)
+                if config.membership:
+                    losses["membership"] = self._membership_loss(batch)
+                if config.adversary:
+                    losses["adversary"] = self._adversary_loss(batch)
+            optimizer.zero_grad()
+            self.manual_backward(torch.stack(list(losses.values())).sum())
+            optimizer.step()
+            latest |= losses
+        self.losses = torch.stack(list(latest.values())).detach()
+
+    def _feasibility_loss(self, batch: Batch) -> Tensor:
+        value, target = self.networks.feasibility(batch["pair"])[:, 0], batch["target"]
+        weight = torch.where(value < target, _OPTIMISM, 1.0) / (1 + 2 * target.clamp(min=0))
+        return (weight * functional.smooth_l1_loss(value, target, reduction="none", beta=0.1)).mean()
+
+    def _policy_loss(self, features: Tensor) -> Tensor:
+        networks = self.networks
+        if networks.actions is None:
+            place, overshoot = _clipped(networks.policy(features))
+            return networks.value(features, place).mean() + overshoot
+        features = features[: max(32, 2048 // len(networks.actions))]
+        with torch.no_grad():
+            every = features.repeat_interleave(len(networks.actions), 0), networks.actions.repeat(len(features), 1)
+            values = networks.value(*every).view(len(features), -1)
+        return functional.cross_entropy(networks.policy(features), (-values / 0.02).softmax(1))
+
+    def _membership_loss(self, batch: Batch) -> Tensor:
+        raw = self.networks.membership(batch["pair"])
+        score = membership_score(raw, batch["offset"])
+        outward = torch.tensor([-1.0, 1.0], device=self.device).repeat_interleave(batch["offset"].shape[1])
+        shortfall = (batch["ends"] - raw[:, :-1]) * outward
+        ends = (torch.where(shortfall > 0, 2 * _OPTIMISM, 1.0) * shortfall.abs()).mean()
+        return ends + functional.binary_cross_entropy_with_logits(_SHARPNESS * score, batch["member"]) / _SHARPNESS
+
+    def _adversary_loss(self, batch: Batch) -> Tensor:
+        networks, config = self.networks, self.lesson.game.config
+        place, overshoot = _clipped(networks.adversary(batch["inputs"]))
+        features = networks.encode(batch["middle"] + batch["half"] * place)
+        value = networks.value(features, networks.act(features.detach()))
+        if config.recipe != "paper":
+            constraint, start = (batch["margins"] + (batch["margin_slopes"] * place[:, None]).sum(2)).unbind(1)
+            value = torch.maximum(constraint, torch.minimum(start, value))
+        if config.membership:
+            offset = batch["middle_offset"] + batch["half_offset"] * place
+            refusal = (-membership_score(networks.membership(batch["pair"], frozen=True), offset)).relu()
+            value = value - 3 * refusal
+        # Dividing by the box's size keeps the gradient alive as the sets shrink.
+        return overshoot - (value / (batch["half"].sum(1) + 0.02)).mean() / 10
+
+
+def _clipped(raw: Tensor) -> tuple[Tensor, Tensor]:
+    """`raw` in [-1, 1] with its gradient kept, so that extremes are reached exactly; and a loss for running away."""
+    clipped = raw + (raw.clamp(-1, 1) - raw).detach()
+    return clipped, 0.1 * (raw.abs() - 1).relu().square().mean()
+
+
+def _rows(data: Batch, count: int, rng: np.random.Generator) -> Batch:
+    """Rows are drawn in random order, so a run of them is a random batch."""
+    begin = int(rng.integers(max(len(data["pair"]) - count, 0) + 1))
+    return {name: tensor[begin : begin + count] for name, tensor in data.items()}

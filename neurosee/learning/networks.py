@@ -1,0 +1,78 @@
+"""G, π, P and the adversary, in torch. `snapshot` evaluates the same functions without it."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from neurosee.learning.geometry import Geometry
+from neurosee.storage.archive import Arrays
+
+
+class Perceptron(nn.Module):
+    """ReLU layers. With `frozen`, gradients pass through to the input and never reach the weights."""
+
+    def __init__(self, sizes: list[int], generator: torch.Generator) -> None:
+        super().__init__()
+        self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
+        for layer, (rows, columns) in enumerate(pairwise(sizes)):
+            spread = math.sqrt(2 / rows) * (0.1 if layer == len(sizes) - 2 else 1)
+            self.weights.append(spread * torch.randn(rows, columns, generator=generator))
+            self.biases.append((0.3 if layer == 0 else 0.01) * torch.randn(columns, generator=generator))
+
+    def forward(self, hidden: Tensor, frozen: bool = False) -> Tensor:
+        layers = zip(self.weights._parameters.values(), self.biases._parameters.values(), strict=True)
+        for layer, (weight, bias) in enumerate(layers):
+            assert weight is not None and bias is not None
+            hidden = hidden.relu_() if layer else hidden
+            hidden = torch.addmm(bias.detach(), hidden, weight.detach()) if frozen else torch.addmm(bias, hidden, weight)
+        return hidden
+
+
+class Networks(nn.Module):
+    """Inputs are as `Geometry` encodes them."""
+
+    actions: Tensor | None
+    is_angle: Tensor
+
+    def __init__(self, geometry: Geometry, width: int, seed: int) -> None:
+        super().__init__()
+        problem, generator = geometry.problem, torch.Generator().manual_seed(seed)
+        features, n, m = geometry.features, problem.n, problem.m
+        table = None if problem.actions is None else torch.from_numpy(geometry.encode_action(problem.actions))
+        self.register_buffer("actions", table, persistent=False)
+        self.register_buffer("is_angle", torch.from_numpy(problem.angles), persistent=False)
+        self.angles = geometry.angles.tolist()
+        self.feasibility = Perceptron([features + m, width, width, width, 1], generator)
+        self.policy = Perceptron([features, width, width, m if table is None else len(table)], generator)
+        self.membership = Perceptron([features + m, width, width, width, 2 * n + 1], generator)
+        self.adversary = Perceptron([2 * features + m + n, width, width, n], generator)
+
+    def arrays(self) -> Arrays:
+        return {name: value.detach().cpu().numpy().copy() for name, value in self.state_dict().items()}
+
+    def load_arrays(self, arrays: Arrays) -> None:
+        self.load_state_dict({name: torch.from_numpy(np.array(value)) for name, value in arrays.items()})
+
+    def encode(self, normal: Tensor) -> Tensor:
+        if not self.angles:
+            return normal
+        turn = math.pi * normal
+        return torch.cat([torch.where(self.is_angle, turn.sin(), normal), turn[:, self.angles].cos()], 1)
+
+    def act(self, features: Tensor) -> Tensor:
+        raw = self.policy(features, frozen=True)
+        return raw.clamp(-1, 1) if self.actions is None else self.actions[raw.argmax(1)]
+
+    def value(self, features: Tensor, action: Tensor) -> Tensor:
+        return self.feasibility(torch.cat([features, action], 1), frozen=True)[:, 0]
+
+
+def membership_score(raw: Tensor, offset: Tensor) -> Tensor:
+    """The twin of `Snapshot.membership`, from P's output."""
+    n = offset.shape[-1]
+    low, high = raw[..., :n], raw[..., n : 2 * n]
+    in_ball = math.sqrt(n) + raw[..., -1] - ((offset - (low + high) / 2).square().sum(-1) + 1e-12).sqrt()
+    return torch.minimum(torch.minimum(offset - low, high - offset).amin(-1), in_ball)

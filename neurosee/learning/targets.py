@@ -1,0 +1,89 @@
+"""Which pairs the networks learn from, and what they should say there."""
+
+import numpy as np
+
+from neurosee.arrays import slopes
+from neurosee.learning.game import DECAY_THRESHOLD, Game
+from neurosee.learning.geometry import CEILING, FLOOR
+from neurosee.storage.archive import Arrays
+from neurosee.uncertainty.sets import Prediction
+
+# A negative value fades with the steps to the safe start and a positive one grows, so that a policy which never gets
+# there is not called safe, and an unfinished G errs toward too small a zone.
+_FADE, _GROWTH = 0.97, 0.02
+_DECAY = 0.9  # the paper's γ
+_SIDE_SHARE = 4  # P and the adversary get one pair in this many
+
+
+def draw_pairs(game: Game, starts: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs from everywhere, but most near the data and the zone's edge, and half of the actions near π's."""
+    problem, data = game.problem, game.sets.data
+
+    def near(anchors: np.ndarray, size: int) -> np.ndarray:
+        spread = problem.state_range * np.exp(rng.uniform(np.log(0.01), np.log(0.15), (size, 1)))
+        x = problem.wrap(anchors[rng.integers(len(anchors), size=size)] + spread * rng.standard_normal((size, problem.n)))
+        return np.clip(x, problem.state_low, problem.state_high)
+
+    anchors = data.x if len(data) else starts
+    pool = np.concatenate([problem.sample_states(rng, count), near(anchors, count)])
+    value = game.value(pool)[0]
+    weight = 0.1 + np.exp(-np.abs(value) / 0.25) + 0.3 * (value < 0)
+    chosen = np.argpartition(rng.exponential(size=len(pool)) / weight, count)[: count - count // 10]
+    x = rng.permutation(np.concatenate([pool[chosen], near(starts, count // 10)]))
+    u = problem.sample_actions(rng, count)
+    if problem.actions is None:  # extreme actions get their share
+        u = problem.nearest_action(game.geometry.action_middle + 1.15 * (u - game.geometry.action_middle))
+    own = rng.random(count) < 0.5
+    jitter = rng.standard_normal((own.sum(), problem.m)) * rng.uniform(0, 0.4, (own.sum(), 1))
+    u[own] = game.decode(game.networks.policy(game.geometry.encode(x[own])) + jitter)
+    return x, u
+
+
+def feasibility_targets(game: Game, x: np.ndarray, value: np.ndarray) -> np.ndarray:
+    """What G should be, given the largest V over each pair's set."""
+    if game.config.recipe == "paper":
+        return np.where(game.geometry.constraint(x) > 0, 1.0, _DECAY * (value + DECAY_THRESHOLD))
+    return np.clip(np.where(value < 0, _FADE * value, value + _GROWTH), FLOOR, CEILING)
+
+
+def membership_targets(game: Game, x: np.ndarray, u: np.ndarray, box: Prediction, rng: np.random.Generator) -> Arrays:
+    """The ends of each set's box, and a point near it with whether it is a member, as offsets from the nominal."""
+    unit = game.geometry.offset_unit
+    point = box.low + (box.high - box.low) * rng.uniform(-0.1, 1.1, x.shape)
+    far = rng.random(len(x)) < 0.3
+    point[far] = (box.nominal + unit * rng.uniform(-1, 1, x.shape))[far]
+    return {
+        "pair": game.geometry.encode_pair(x, u),
+        "ends": np.concatenate([(box.low - box.nominal) / unit, (box.high - box.nominal) / unit], 1),
+        "offset": (point - box.nominal) / unit,
+        "member": game.sets.contains(x, u, point),
+    }
+
+
+def adversary_problems(game: Game, x: np.ndarray, u: np.ndarray, box: Prediction) -> Arrays:
+    """Each box in the networks' units, with h and s linearised at its middle, since torch cannot see into them."""
+    geometry, (middle, half) = game.geometry, game.arena(box)
+
+    def margins(x: np.ndarray) -> np.ndarray:
+        x = game.problem.wrap(x)
+        return np.stack([geometry.constraint(x), geometry.start(x)], 1)
+
+    return {
+        "inputs": game.adversary_inputs(x, u, middle, half),
+        "middle": geometry.normal(middle),
+        "half": half / geometry.state_half,
+        "middle_offset": (middle - box.nominal) / geometry.offset_unit,
+        "half_offset": half / geometry.offset_unit,
+        "margins": margins(middle),
+        "margin_slopes": slopes(margins, middle, 0.01 * game.problem.state_range) * half[:, None],
+    }
+
+
+def sweep(game: Game, starts: np.ndarray, count: int, rng: np.random.Generator) -> tuple[Arrays, Arrays]:
+    """Training data for G and π, and for P and the adversary."""
+    x, u = draw_pairs(game, starts, count, rng)
+    move = game.play(x, u)
+    main = {"pair": game.geometry.encode_pair(x, u), "target": feasibility_targets(game, x, move.value)}
+    few = slice(count if game.config.recipe == "paper" else count // _SIDE_SHARE)
+    box = Prediction(*(ends[few] for ends in vars(move.box).values()))
+    return main, membership_targets(game, x[few], u[few], box, rng) | adversary_problems(game, x[few], u[few], box)

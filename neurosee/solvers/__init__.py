@@ -1,0 +1,1 @@
+"""The three solvers, behind the run that they share."""

@@ -1,0 +1,162 @@
+"""The learned solver: train the networks on the transition sets, and explore behind the shield."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from neurosee.config import LearnedConfig
+from neurosee.errors import StoppedError
+from neurosee.learning.game import Game
+from neurosee.learning.geometry import Geometry, Scales
+from neurosee.learning.snapshot import NETWORKS, Snapshot
+from neurosee.learning.targets import draw_pairs
+from neurosee.problem import Problem
+from neurosee.safe_start import sample_safe_start
+from neurosee.shield import Shield
+from neurosee.solvers.solver import Goal, Metrics, Solver, spread_out
+from neurosee.storage.archive import Arrays, prefixed, section
+from neurosee.transitions import Transitions
+from neurosee.uncertainty.sets import TransitionSets
+
+_FINAL_EFFORT = 8  # the last round trains this many times longer, at a falling rate
+_MISSED_MEMBERS = 3e-4  # the share of held-out members that P's threshold may reject
+
+
+def sized(config: LearnedConfig, n: int) -> LearnedConfig:
+    """`config` with the settings that it leaves open chosen for n states."""
+    steps, updates, pairs, width = (200, 40, 3072, 64) if n <= 3 else (500, 100, 8192, 96)
+    chosen: dict[str, Any] = {"steps": steps, "updates": updates, "pairs": pairs, "width": width}
+    return replace(config, **{name: getattr(config, name) or value for name, value in chosen.items()})
+
+
+def known_transitions(problem: Problem, starts: np.ndarray, rng: np.random.Generator) -> Transitions:
+    """Pairs round the safe start at which the prior is exact. They bound their neighbours as observations do."""
+    x = starts[rng.integers(len(starts), size=4000)]
+    x = np.clip(x + rng.standard_normal(x.shape) * starts.std(0), problem.state_low, problem.state_high)
+    u = problem.nearest_action(problem.sample_actions(rng, len(x)) * 1.5 - (problem.action_low + problem.action_high) / 4)
+    _, low, high = problem.prior.predict(x, u)
+    return Transitions(x, u, problem.wrap(problem.clamp(low)))[np.flatnonzero((low == high).all(1))[:1000]]
+
+
+def restore_shield(
+    problem: Problem, config: LearnedConfig, data: Transitions, meta: dict[str, Any], arrays: Arrays
+) -> Shield:
+    snapshot = Snapshot(Geometry(problem, Scales(**section("scales", arrays))), section("networks", arrays))
+    known = Transitions(**section("known", arrays))
+    return KnowingShield(snapshot, config, known, data, meta["trained"], meta["threshold"])
+
+
+class KnowingShield(Shield):
+    """A shield whose sets rest on the data and on the pairs that the prior knows exactly."""
+
+    def __init__(
+        self,
+        networks: Snapshot,
+        config: LearnedConfig,
+        known: Transitions,
+        data: Transitions,
+        trained: bool,
+        threshold: float = 0.0,
+    ) -> None:
+        self.known = known
+        evidence = Transitions.join(known, data) if config.inference else known[:0]
+        super().__init__(Game(networks, TransitionSets(networks.geometry.problem, evidence), config, trained), threshold)
+
+    def saved(self) -> tuple[dict[str, Any], Arrays]:
+        meta, arrays = super().saved()
+        return meta, arrays | prefixed("known", vars(self.known))
+
+
+class LearnedSolver(Solver):
+    zone: Shield
+
+    def __init__(self, problem: Problem, config: LearnedConfig, seed: int, weights: Arrays | None = None) -> None:
+        from neurosee.learning.networks import Networks  # torch is imported only to train
+        from neurosee.learning.trainer import make_trainer
+
+        self._problem, self._config, self._seed = problem, sized(config, problem.n), seed
+        make_trainer(config.accelerator, config.devices, config.strategy)
+        assert self._config.steps and self._config.width
+        self.rounds, self.steps, self.longest_return = config.rounds, self._config.steps, 5 * config.horizon
+        rng = np.random.default_rng([seed, 0])
+        self._starts = sample_safe_start(problem, 2000, rng)
+        self._geometry = Geometry(problem, Scales.measure(problem, self._starts))
+        self._known = known_transitions(problem, self._starts, rng)
+        self._networks = Networks(self._geometry, self._config.width, seed)
+        if weights is not None:
+            self._networks.load_arrays(weights)
+        self._trained = weights is not None
+        # Uniform pairs pulled toward the safe start by every amount: growth shows while the zone is still tiny.
+        pull = np.minimum(rng.uniform(0, 2, (6000, 1)), 1)
+        home = self._starts[rng.integers(len(self._starts), size=6000)]
+        self._probe = home + pull * (problem.sample_states(rng, 6000) - home), problem.sample_actions(rng, 6000)
+        self.zone = self._shield(self._known[:0])
+
+    def _shield(self, data: Transitions) -> Shield:
+        snapshot = Snapshot(self._geometry, self._networks.arrays())
+        return KnowingShield(snapshot, self._config, self._known, data, self._trained)
+
+    def improve(self, data: Transitions, number: int, final: bool) -> Metrics:
+        from neurosee.learning.module import Learner, Lesson
+        from neurosee.learning.trainer import fit, make_trainer
+
+        config, shield = self._config, self._shield(data)
+        assert config.pairs and config.updates
+        sweeps = config.sweeps * (_FINAL_EFFORT if final else 1 if self._trained else 3)
+        rates = config.learning_rate * np.geomspace(*((0.7, 0.02) if final else (1, 0.25)), sweeps)
+        side_every = 1 if config.recipe == "paper" else 2 if final else 8
+        lesson = Lesson(shield.game, self._starts, [self._seed, 1, number], config.pairs, config.updates, rates, side_every)
+        learner = Learner(self._networks, lesson)
+        fit(make_trainer(config.accelerator, config.devices, config.strategy), learner, sweeps)
+        weights = self._networks.arrays()
+        if not all(np.isfinite(array).all() for array in weights.values()):
+            raise StoppedError("training gave NaN. The plant is in the safe start, where the backup holds it")
+        self._trained = True
+        shield.game = Game(Snapshot(self._geometry, weights), shield.game.sets, config)
+        shield.threshold = _membership_threshold(shield, 100_000 if final else 1000, [self._seed, 2, number])
+        self.zone = shield
+        move = shield.game.play(*self._probe)
+        inside = (move.value <= -config.margin) & shield.allows(*self._probe)
+        width = self._geometry.width(move.box.low, move.box.high)[inside]
+        losses = {f"loss_{name}": loss for name, loss in zip(NETWORKS, learner.losses.tolist(), strict=True)}
+        return {"volume": float(inside.mean()), "set_width": float(width.mean()) if inside.any() else 0.0} | losses
+
+    def plan(self, rng: np.random.Generator) -> list[Goal]:
+        game, problem, count = self.zone.game, self._problem, 4 * self.steps
+        x, u = draw_pairs(game, self._starts, 8 * count, rng)
+        move = game.play(x, u)
+        promise = self._geometry.width(move.box.low, move.box.high) * np.exp(np.minimum(move.value, 0) / 0.25) + 1e-9
+        promise *= move.value <= -self._config.margin
+        chosen = np.argsort(-promise * rng.random(len(x)))[:count]
+        x, u = np.concatenate([x[chosen], self._starts[:32]]), np.concatenate([u[chosen], self.zone.policy(self._starts[:32])])
+        verdict = self.zone.judge(x, u)
+        passed = verdict.passed & (self._geometry.constraint(x) <= 0)
+        steps = verdict.steps[passed]
+        episodes = int(1.5 * self.steps / max(steps.mean() if passed.any() else 1, 1)) + 1
+        return spread_out(problem, x[passed], u[passed], verdict.gain[passed] / steps, episodes)
+
+    def homeward(self, x: np.ndarray, steps: int) -> np.ndarray | None:
+        """π, unless its very next step looks unsafe or it is slow to arrive: then the quickest action that passes."""
+        shield, x = self.zone, x[None]
+        if shield.at_home(x)[0]:
+            return None
+        u = shield.policy(x)
+        if self._config.recipe == "paper":  # its π only keeps safe, and has no reason to come home
+            return u[0] if steps < self._config.horizon // 4 else None
+        if steps < self._config.horizon // 2 and shield.game.play(x, u).value[0] <= 0:
+            return u[0]
+        candidates = np.concatenate([u, self._problem.action_grid(7)])
+        verdict = shield.judge(np.repeat(x, len(candidates), 0), candidates)
+        return candidates[np.where(verdict.passed, verdict.steps, np.inf).argmin()]
+
+
+def _membership_threshold(shield: Shield, count: int, seed: list[int]) -> float:
+    """The score that nearly all fresh members of the sets reach, so that P errs toward yes."""
+    problem, rng = shield.problem, np.random.default_rng(seed)
+    x, u = problem.sample_states(rng, count), problem.sample_actions(rng, count)
+    box = shield.game.sets.predict(x, u)
+    point = rng.uniform(box.low, np.maximum(box.low, box.high))
+    member = shield.game.sets.contains(x, u, point) if problem.lipschitz.balls else np.ones(count, bool)
+    scores = shield.membership(x, u, point)[member]
+    return float(np.quantile(scores, _MISSED_MEMBERS, method="lower")) if len(scores) else 0.0

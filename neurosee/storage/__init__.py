@@ -1,0 +1,1 @@
+"""Runs and priors on disk."""

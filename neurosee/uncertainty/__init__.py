@@ -1,0 +1,1 @@
+"""Priors, Lipschitz bounds, and the transition sets that they and the data allow."""

@@ -1,0 +1,114 @@
+"""Checks each observation against the prior and against every earlier observation."""
+
+import numpy as np
+from numba import njit
+from scipy.special import bdtrc
+
+from neurosee.arrays import show
+from neurosee.errors import RefutedError
+from neurosee.problem import Problem
+from neurosee.transitions import Transitions
+from neurosee.uncertainty.sets import residual_intervals, separation, tolerance
+
+_SIGNIFICANCE = 1e-4
+
+
+class Monitor:
+    """A hard prior is refuted by its first miss. A statistical one is refuted by more misses than it allows for."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.seen = self.misses = 0
+        self._count = 0
+        self._pairs = np.empty((problem.n + problem.m, 1024))
+        self._intervals = np.empty((problem.n, 2, 1024))
+        self._tolerance = tolerance(problem)
+
+    def observe(self, data: Transitions) -> None:
+        """Take in `data`, or raise RefutedError at the first row that contradicts the assumptions."""
+        if not len(data):
+            return
+        problem, pairs = self.problem, data.pairs
+        nominal, low, high = problem.prior.predict(data.x, data.u)
+        intervals, successor = residual_intervals(problem, data, nominal), problem.wrap(data.successor, nominal)
+        excess = np.maximum(problem.clamp(low) - successor, successor - problem.clamp(high)) - problem.disturbance
+        missed = (excess > self._tolerance).any(1)
+        for row in range(len(data)):
+            self.seen += 1
+            self.misses += bool(missed[row])
+            if missed[row]:
+                self._judge_miss(data[row : row + 1], excess[row], (high - low)[row] / 2)
+            self._judge_slope(data, row, pairs[row], intervals[row])
+            if self._count == self._pairs.shape[1]:
+                self._pairs, self._intervals = np.tile(self._pairs, 2), np.tile(self._intervals, 2)
+            self._pairs[:, self._count], self._intervals[..., self._count] = pairs[row], intervals[row]
+            self._count += 1
+
+    def _judge_miss(self, step: Transitions, excess: np.ndarray, half_width: np.ndarray) -> None:
+        coverage, output = self.problem.prior.coverage, (excess / self._tolerance).argmax()
+        if coverage is not None and bdtrc(self.misses - 1, self.seen, 1 - coverage) > _SIGNIFICANCE:
+            return
+        rate = "" if coverage is None else f" That is miss {self.misses} in {self.seen}, at a coverage of {coverage:g}."
+        raise RefutedError(
+            f"the prior is refuted: {_words(step, 0)}, where {self.problem.state_names[output]} would need a "
+            f"half-width of {half_width[output] + excess[output]:.6g}, not {half_width[output]:.6g}.{rate}"
+        )
+
+    def _judge_slope(self, data: Transitions, row: int, pair: np.ndarray, interval: np.ndarray) -> None:
+        problem, earlier = self.problem, self._pairs[:, : self._count]
+        if _breaks(self._pairs, self._intervals, self._count, pair, interval, problem.weights, self._tolerance):
+            apart = self._apart(interval)
+            reach = np.sqrt((earlier.T - pair) ** 2 @ problem.weights.T**2)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                factor = np.where(apart > reach + self._tolerance / 2, apart / reach, 0)
+            other, output = np.unravel_index(factor.argmax(), factor.shape)
+            needed = f"weights of {show(problem.weights[output] * factor.max())}" if reach[other, output] else ""
+            self._refute(data, row, earlier[:, other], problem.state_names[output], factor.max(), needed)
+        if (balls := problem.lipschitz.balls) is not None and self._count:
+            gap = (earlier.T - pair) ** 2
+            reach = balls.reach(gap[:, : problem.n].sum(1), gap[:, problem.n :].sum(1))
+            apart = np.linalg.norm(self._apart(interval), axis=1)
+            if (broken := apart > reach + np.linalg.norm(self._tolerance)).any():
+                other = np.where(broken, apart / np.maximum(reach, 1e-300), 0).argmax()
+                needed = f"a slope of {apart[other] / np.sqrt(gap[other].sum()):.6g}" if reach[other] else ""
+                self._refute(data, row, earlier[:, other], "the state", apart[other] / max(reach[other], 1e-300), needed)
+
+    def _apart(self, interval: np.ndarray) -> np.ndarray:
+        return separation(self._intervals[..., : self._count].transpose(2, 0, 1), interval)
+
+    def _refute(self, data: Transitions, row: int, other: np.ndarray, name: str, factor: float, needed: str) -> None:
+        n = self.problem.n
+        remedy = f"{needed}, {factor:.6g} times the bound" if needed else "a noise bound, or a weight that is now zero"
+        raise RefutedError(
+            f"the Lipschitz bound is refuted: {_words(data, row)}. Beside the observation at x={show(other[:n])}, "
+            f"u={show(other[n:])}, {name} would need {remedy}."
+        )
+
+
+def _words(data: Transitions, row: int) -> str:
+    return f"x={show(data.x[row])}, u={show(data.u[row])} led to {show(data.successor[row])}"
+
+
+@njit(cache=True)
+def _breaks(
+    pairs: np.ndarray,
+    intervals: np.ndarray,
+    count: int,
+    pair: np.ndarray,
+    interval: np.ndarray,
+    weights: np.ndarray,
+    slack: np.ndarray,
+) -> bool:
+    broken, reach = 0, np.empty(count)
+    for output in range(len(weights)):
+        reach[:] = 0
+        for axis in np.flatnonzero(weights[output]):
+            at, weight = pair[axis], weights[output, axis]
+            for k in range(count):
+                apart = (pairs[axis, k] - at) * weight
+                reach[k] += apart * apart
+        low, high = interval[output, 0] - slack[output], interval[output, 1] + slack[output]
+        for k in range(count):
+            apart = max(low - intervals[output, 1, k], intervals[output, 0, k] - high, 0.0)
+            broken += apart * apart > reach[k]
+    return broken > 0

@@ -1,0 +1,118 @@
+"""Transition sets: what the prior, the Lipschitz bound and the observations leave of the next state."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from neurosee.arrays import show
+from neurosee.errors import InputError
+from neurosee.problem import Problem
+from neurosee.transitions import Transitions
+from neurosee.uncertainty.envelope import Envelope
+
+_NEIGHBOURS = 12
+
+
+def tolerance(problem: Problem) -> np.ndarray:
+    """Differences this small are rounding. It allows for a plant that works in single precision."""
+    return 1e-6 * np.maximum(problem.state_range, np.maximum(np.abs(problem.state_low), np.abs(problem.state_high)))
+
+
+def residual_intervals(problem: Problem, data: Transitions, near: np.ndarray | None = None) -> np.ndarray:
+    """The interval that each observation gives the residual at its own pair, shape (observations, n, 2).
+
+    A reading at the stop of a clamped state says only that the dynamics reached that stop. `near` is the prior's
+    nominal successor, about which angles are unwrapped.
+    """
+    if problem.angles.any() and near is None:
+        near = problem.prior.nominal(data.x, data.u)
+    residual = problem.wrap(data.successor, near) - problem.baseline(data.x, data.u)
+    slack = problem.noise + tolerance(problem)
+    at_low = problem.clamped & (data.successor <= problem.state_low + slack)
+    at_high = problem.clamped & (data.successor >= problem.state_high - slack)
+    low = np.where(at_low, -np.inf, residual - problem.disturbance)
+    return np.stack([low, np.where(at_high, np.inf, residual + problem.disturbance)], -1)
+
+
+def envelopes(problem: Problem, data: Transitions) -> list[Envelope]:
+    """One for each output, or none without data."""
+    if not len(data):
+        return []
+    intervals, pairs = residual_intervals(problem, data), data.pairs
+    return [Envelope(pairs, intervals[:, j, 0], intervals[:, j, 1], problem.weights[j]) for j in range(problem.n)]
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Boxes about the next reading, clamped but not wrapped. Every array has shape (batch, n)."""
+
+    low: np.ndarray
+    high: np.ndarray
+    nominal: np.ndarray
+    prior_low: np.ndarray
+    prior_high: np.ndarray
+
+
+class TransitionSets:
+    """The paper's f̂ in continuous space, for a fixed body of data."""
+
+    def __init__(self, problem: Problem, data: Transitions) -> None:
+        self.problem, self.data = problem, data
+        self._envelopes = envelopes(problem, data)
+        self._balls = problem.lipschitz.balls if len(data) else None
+        if self._balls is not None:
+            self._tree, self._intervals = KDTree(data.pairs), residual_intervals(problem, data)
+
+    def narrow(self, pairs: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+        """Shrink residual `intervals`, shape (n, batch, 2), in place; return the observation behind each end, or -1."""
+        witness = np.full(intervals.shape, -1, np.int32)
+        for output, envelope in enumerate(self._envelopes):
+            envelope.tighten(pairs, intervals[output], witness[output])
+        return witness
+
+    def predict(self, x: np.ndarray, u: np.ndarray) -> Prediction:
+        problem = self.problem
+        nominal, prior_low, prior_high = problem.prior.predict(x, u)
+        if not np.isfinite(width := prior_high - prior_low).all():
+            row = np.isfinite(width).all(1).argmin()
+            raise InputError(f"the prior gives NaN or infinity at x={show(x[row])}, u={show(u[row])}")
+        low, high = prior_low, prior_high
+        if self._envelopes:
+            baseline = nominal if problem.residual_of is problem.prior else problem.baseline(x, u)
+            pairs, intervals = np.concatenate([x, u], 1), np.empty((problem.n, len(x), 2))
+            intervals[..., 0], intervals[..., 1] = (low - baseline).T, (high - baseline).T
+            self.narrow(pairs, intervals)
+            low, high = intervals[..., 0].T + baseline, intervals[..., 1].T + baseline
+            if self._balls is not None:
+                near, reach = self._near(pairs)
+                low = np.maximum(low, baseline + (near[..., 0] - reach[..., None]).max(1))
+                high = np.minimum(high, baseline + (near[..., 1] + reach[..., None]).min(1))
+            # Ends that cross, by rounding or where a statistical prior misses, span the disagreement.
+            low, high = np.minimum(low, high), np.maximum(low, high)
+        spread = problem.disturbance
+        ends = low - spread, high + spread, nominal, prior_low - spread, prior_high + spread
+        return Prediction(*map(problem.clamp, ends))
+
+    def contains(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> np.ndarray:
+        """Membership of the set itself, which Euclidean constants make smaller than its box."""
+        problem, box = self.problem, self.predict(x, u)
+        successor, slack = problem.wrap(successor, box.nominal), tolerance(problem) + problem.noise * problem.clamped
+        inside = ((successor >= box.low - slack) & (successor <= box.high + slack)).all(1)
+        if self._balls is not None:
+            near, reach = self._near(np.concatenate([x, u], 1))
+            own = residual_intervals(problem, Transitions(x, u, successor))[:, None]
+            inside &= (np.linalg.norm(separation(own, near), axis=2) <= reach + np.linalg.norm(slack)).all(1)
+        return inside
+
+    def _near(self, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest observations' intervals, and the radius that each allows."""
+        assert self._balls is not None
+        _, rows = self._tree.query(pairs, list(range(1, min(_NEIGHBOURS, len(self.data)) + 1)))
+        gap = (pairs[:, None] - self._tree.data[rows]) ** 2
+        return self._intervals[rows], self._balls.reach(gap[..., : self.problem.n].sum(2), gap[..., self.problem.n :].sum(2))
+
+
+def separation(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The distance between intervals, whose last axis holds their two ends."""
+    return np.maximum(np.maximum(one[..., 0] - other[..., 1], other[..., 0] - one[..., 1]), 0)
