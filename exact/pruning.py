@@ -21,7 +21,10 @@ class Pruner:
     """Pruning of the second kind on one model, which may shrink by other means between calls."""
 
     def __init__(self, model: UncertainModel, continuity: Continuity) -> None:
-        if max(np.abs(model.points).max(), np.abs(model.lattice.pairs).max()) * model.lattice.pairs.shape[1] ** 0.5 > _EXTENT:
+        if (
+            max(np.abs(model.points).max(), np.abs(model.lattice.pairs).max()) * model.lattice.pairs.shape[1] ** 0.5
+            > _EXTENT
+        ):
             raise TooLargeError(f"the lattice and its successors must lie within {_EXTENT} steps of the origin")
         self.model = model
         self.continuity = continuity
@@ -80,5 +83,9 @@ class Pruner:
 def _spatial_order(pairs: np.ndarray) -> np.ndarray:
     """Z-order, so that a run of consecutive pairs fills a small box."""
     offsets = pairs - pairs.min(0)
-    bits = [(offsets[:, axis] >> bit) & 1 for bit in range(int(offsets.max()).bit_length()) for axis in range(pairs.shape[1])]
+    bits = [
+        (offsets[:, axis] >> bit) & 1
+        for bit in range(int(offsets.max()).bit_length())
+        for axis in range(pairs.shape[1])
+    ]
     return np.lexsort([plane.astype(np.int8) for plane in bits]) if bits else np.arange(len(pairs))

@@ -105,7 +105,14 @@ def _measure_leaf(target: np.ndarray, columns: np.ndarray, leaf: int, gaps: np.n
 
 @_inner
 def _any_unmatched(
-    coordinates: np.ndarray, size: int, points: np.ndarray, first: int, count: int, limit: int, least: np.ndarray, n: int
+    coordinates: np.ndarray,
+    size: int,
+    points: np.ndarray,
+    first: int,
+    count: int,
+    limit: int,
+    least: np.ndarray,
+    n: int,
 ) -> bool:
     """Fill `least` with each successor's squared distance to a witness's set, or with any value within `limit`."""
     padded = np.uint64((size + _LANES - 1) // _LANES * _LANES)

@@ -57,7 +57,7 @@ class CertifiedConfig:
     cells: list[int] | None = None
     actions: int = 5
     rounds: int = 60
-    steps: int = 1500
+    steps: int = 800
 
     def __post_init__(self) -> None:
         _require(self, "certified.", 1, 1e6, "rounds", "steps")
@@ -248,7 +248,9 @@ class Config:
         readers = {
             "exact": ("exact",),
             "learned": ("learned",),
-            "certified": ("certified", "learned") if key in ("certified.cells", "certified.actions") else ("certified",),
+            "certified": ("certified", "learned")
+            if key in ("certified.cells", "certified.actions")
+            else ("certified",),
             "safe_start": ("learned",),
         }
         continuous = ("noise", "lipschitz_scale", "max_violations", "report.samples", "prior.lipschitz")

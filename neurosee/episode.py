@@ -1,6 +1,7 @@
 """One episode: go to a goal under the shield, try it, and come home."""
 
 from collections.abc import Generator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from neurosee.errors import InputError
 from neurosee.solvers.solver import Goal, Solver
 from neurosee.uncertainty.sets import tolerance
 from neurosee.zone import Zone
+
+if TYPE_CHECKING:
+    from neurosee.run import Run
 
 TRAVEL_STEPS = 25
 _AUDIT_STEPS = 5
@@ -37,7 +41,7 @@ def outward(solver: Solver, goal: Goal, x: np.ndarray, rng: np.random.Generator,
         yield zone.filter(x[None], goal.u[None])[0]
 
 
-def is_safe(zone: Zone, x: np.ndarray) -> bool:
+def is_safe(zone: "Zone | Run", x: np.ndarray) -> bool:
     candidates = np.concatenate([zone.policy(x[None]), zone.problem.action_grid(5)])
     return bool(zone.contains(np.tile(x, (len(candidates), 1)), candidates).any())
 

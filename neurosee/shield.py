@@ -48,7 +48,7 @@ class Shield(Zone):
             move = self.game.play(x, u)
             verdict.steps[rows] += 1
             edge = np.exp(np.minimum(move.value, 0) / _EDGE)
-            verdict.gain[rows] += self.geometry.width(move.box.low, move.box.high) * edge
+            verdict.gain[rows] += self.game.sets.width(move.box) * edge
             arrived = move.home & (move.constraint <= 0)
             going = (move.constraint <= -_CLEARANCE) & (move.value <= (_EDGE if step else -self.config.margin))
             if not self.config.rollout or self.config.recipe == "paper":
@@ -76,8 +76,7 @@ class Shield(Zone):
         return self.game.value(self.problem.wrap(x))[0] <= -self.config.margin
 
     def uncertainty(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        box = self.game.sets.predict(x, u)
-        return 100 * self.geometry.width(box.low, box.high)
+        return 100 * self.game.sets.width(self.game.sets.predict(x, u))
 
     @property
     def networks(self) -> Snapshot:

@@ -25,6 +25,10 @@ class Transitions:
     def pairs(self) -> np.ndarray:
         return np.concatenate([self.x, self.u], 1)
 
+    def finite(self) -> "Transitions":
+        """The rows that hold no NaN or infinity."""
+        return self[np.isfinite(np.concatenate([self.x, self.u, self.successor], 1)).all(1)]
+
     def __len__(self) -> int:
         return len(self.x)
 

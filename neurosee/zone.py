@@ -52,10 +52,14 @@ class Zone(ABC):
             rejected[finite] = ~self.contains(x[finite], u[finite])
         if rejected.any():
             x, safe = x[rejected], self.policy(x[rejected])
-            wanted = np.clip(np.where(np.isnan(u[rejected]), safe, u[rejected]), problem.action_low, problem.action_high)
+            wanted = np.clip(
+                np.where(np.isnan(u[rejected]), safe, u[rejected]), problem.action_low, problem.action_high
+            )
             candidates = np.tile(problem.action_grid(5), (len(x), 1, 1))
             if problem.actions is None:
-                candidates = np.concatenate([wanted[:, None] + _TOWARD_POLICY * (safe - wanted)[:, None], candidates], 1)
+                candidates = np.concatenate(
+                    [wanted[:, None] + _TOWARD_POLICY * (safe - wanted)[:, None], candidates], 1
+                )
             distance = (((candidates - wanted[:, None]) / problem.action_range) ** 2).sum(2)
             nearest_first = np.take_along_axis(candidates, distance.argsort(1, kind="stable")[..., None], 1)
             result[rejected] = self.first_contained(x, nearest_first, safe)

@@ -5,8 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from exact import UncertainModel, feasible_zone
 from exact.viability import viability_margin
 from neurosee.errors import InputError
+from neurosee.solvers.lattice import LatticeTask
 from neurosee.tasks.task import Task
 
 Contains = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -46,7 +48,9 @@ class TrueZone(Reference):
         values = np.abs(problem.constraints(problem.probe()[0]))
         self._scale = values.max(0, initial=1e-300)
         limits = problem.state_low, problem.state_high
-        self._field = viability_margin(*limits, shape, problem.action_grid(actions), task.successor, self._margin, _FLOOR)
+        self._field = viability_margin(
+            *limits, shape, problem.action_grid(actions), task.successor, self._margin, _FLOOR
+        )
 
     def _margin(self, x: np.ndarray) -> np.ndarray:
         problem = self._problem
@@ -62,3 +66,20 @@ class TrueZone(Reference):
     def pairs(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         rng = np.random.default_rng(20_240_229)  # shared with no solver
         return self._problem.sample_states(rng, count), self._problem.sample_actions(rng, count)
+
+
+class TrueLatticeZone(Reference):
+    """The maximum zone of a lattice task's true model, compared on every pair."""
+
+    def __init__(self, task: LatticeTask) -> None:
+        self._grid = task.grid
+        self.mask = feasible_zone(UncertainModel.balls(task.grid.lattice, task.truth, 0), task.grid.violating)
+
+    def contains(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return self._grid.look_up(self.mask, x, u)
+
+    def region(self, x: np.ndarray) -> np.ndarray:
+        return np.append(self.mask.any(1), False)[self._grid.state(x)]
+
+    def pairs(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        return self._grid.pairs

@@ -22,7 +22,7 @@ class Move:
     value: np.ndarray  # the largest V over the set
     constraint: np.ndarray  # the largest h over the set
     home: np.ndarray  # whether the whole set is in the safe start
-    successor: np.ndarray  # the worst point outside the safe start
+    successor: np.ndarray  # the worst point, and one outside the safe start if there is one
     reply: np.ndarray  # π's action there
 
 
@@ -48,7 +48,7 @@ class Game:
         features = self.geometry.encode(x)
         action = self.networks.policy(features)
         constraint, start = self.geometry.constraint(x), self.geometry.start(x)
-        ahead = self.networks.feasibility(features, action) if self.trained else CEILING
+        ahead = self.networks.feasibility(features, action)[:, 0] if self.trained else CEILING
         if self.config.recipe == "paper":
             decay = np.where(constraint > 0, 1.0, np.clip(ahead if self.trained else start, 0, 1))
             return decay - DECAY_THRESHOLD, constraint, start, action
@@ -65,7 +65,9 @@ class Game:
     def adversary_inputs(self, x: np.ndarray, u: np.ndarray, middle: np.ndarray, half: np.ndarray) -> np.ndarray:
         geometry = self.geometry
         size = np.minimum(half / (UNIT * self.problem.state_range), CEILING)
-        return np.concatenate([geometry.encode(x), geometry.encode_action(u), geometry.encode(middle), size], 1, dtype="f")
+        return np.concatenate(
+            [geometry.encode(x), geometry.encode_action(u), geometry.encode(middle), size], 1, dtype="f"
+        )
 
     def play(self, x: np.ndarray, u: np.ndarray) -> Move:
         box = self.sets.predict(x, u)
@@ -81,6 +83,6 @@ class Game:
         points = self.problem.wrap(np.concatenate([middle + half * place for place in places]).reshape(-1, x.shape[1]))
         value, constraint, start, action = self.value(points)
         value, away = value.reshape(-1, len(x)), start.reshape(-1, len(x)) > 0
-        worst = np.where(away, value, -np.inf).argmax(0) * len(x) + np.arange(len(x))
+        worst = (value + 2 * CEILING * away).argmax(0) * len(x) + np.arange(len(x))
         largest = constraint.reshape(-1, len(x)).max(0)
         return Move(box, value.max(0), largest, ~away.any(0), points[worst], self.decode(action[worst]))

@@ -85,7 +85,3 @@ class Geometry:
     def start(self, x: np.ndarray) -> np.ndarray:
         """s: at most zero in the safe start, and -1 at its deepest."""
         return np.fmin(depth_of(self.problem, x) / self.scales.start_depth - TOLERANCE, CEILING)
-
-    def width(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """A box's mean side, as a share of the state's range."""
-        return (high - low) @ (1 / (self.problem.n * self.problem.state_range))

@@ -54,7 +54,9 @@ class Learner(LightningModule):
         self.register_buffer("losses", torch.zeros(len(NETWORKS)))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.networks.parameters(), betas=(0.9, 0.99), fused=self.device.type in ("cpu", "cuda"))
+        return torch.optim.Adam(
+            self.networks.parameters(), betas=(0.9, 0.99), fused=self.device.type in ("cpu", "cuda")
+        )
 
     def training_step(self, index: int) -> None:
         lesson, config, optimizer = self.lesson, self.lesson.game.config, self.trainer.optimizers[0]
@@ -86,23 +88,32 @@ class Learner(LightningModule):
         self.losses = torch.stack(list(latest.values())).detach()
 
     def _feasibility_loss(self, batch: Batch) -> Tensor:
-        value, target = self.networks.feasibility(batch["pair"])[:, 0], batch["target"]
+        (value, way_home), target = self.networks.feasibility(batch["pair"]).unbind(1), batch["target"]
         weight = torch.where(value < target, _OPTIMISM, 1.0) / (1 + 2 * target.clamp(min=0))
-        return (weight * functional.smooth_l1_loss(value, target, reduction="none", beta=0.1)).mean()
+        error = weight * functional.smooth_l1_loss(value, target, reduction="none", beta=0.1)
+        return (error + (target < 0.3) * (way_home - batch["way_home"]).square()).mean()
+
+    def _cost(self, value: Tensor, way_home: Tensor, best: Tensor) -> Tensor:
+        """What π descends: G, and the way home where the `best` G has margin to spare."""
+        if self.lesson.game.config.recipe == "paper":
+            return value
+        return value + ((-0.1 - best) / 0.15).clamp(0, 1) * way_home
 
     def _policy_loss(self, features: Tensor) -> Tensor:
         networks = self.networks
         if networks.actions is None:
             place, overshoot = _clipped(networks.policy(features))
-            return networks.value(features, place).mean() + overshoot
+            value, way_home = networks.value(features, place).unbind(1)
+            return self._cost(value, way_home, value.detach()).mean() + overshoot
         features = features[: max(32, 2048 // len(networks.actions))]
         with torch.no_grad():
             every = features.repeat_interleave(len(networks.actions), 0), networks.actions.repeat(len(features), 1)
-            values = networks.value(*every).view(len(features), -1)
-        return functional.cross_entropy(networks.policy(features), (-values / 0.02).softmax(1))
+            value, way_home = networks.value(*every).view(len(features), -1, 2).unbind(2)
+            cost = self._cost(value, way_home, value.amin(1, keepdim=True))
+        return functional.cross_entropy(networks.policy(features), (-cost / 0.02).softmax(1))
 
     def _membership_loss(self, batch: Batch) -> Tensor:
-        raw = self.networks.membership(batch["pair"])
+        raw = self.networks.membership(batch["tested_pair"])
         score = membership_score(raw, batch["offset"])
         outward = torch.tensor([-1.0, 1.0], device=self.device).repeat_interleave(batch["offset"].shape[1])
         shortfall = (batch["ends"] - raw[:, :-1]) * outward
@@ -113,7 +124,7 @@ class Learner(LightningModule):
         networks, config = self.networks, self.lesson.game.config
         place, overshoot = _clipped(networks.adversary(batch["inputs"]))
         features = networks.encode(batch["middle"] + batch["half"] * place)
-        value = networks.value(features, networks.act(features.detach()))
+        value = networks.value(features, networks.act(features.detach()))[:, 0]
         if config.recipe != "paper":
             constraint, start = (batch["margins"] + (batch["margin_slopes"] * place[:, None]).sum(2)).unbind(1)
             value = torch.maximum(constraint, torch.minimum(start, value))

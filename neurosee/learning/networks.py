@@ -27,7 +27,9 @@ class Perceptron(nn.Module):
         for layer, (weight, bias) in enumerate(layers):
             assert weight is not None and bias is not None
             hidden = hidden.relu_() if layer else hidden
-            hidden = torch.addmm(bias.detach(), hidden, weight.detach()) if frozen else torch.addmm(bias, hidden, weight)
+            hidden = (
+                torch.addmm(bias.detach(), hidden, weight.detach()) if frozen else torch.addmm(bias, hidden, weight)
+            )
         return hidden
 
 
@@ -45,7 +47,7 @@ class Networks(nn.Module):
         self.register_buffer("actions", table, persistent=False)
         self.register_buffer("is_angle", torch.from_numpy(problem.angles), persistent=False)
         self.angles = geometry.angles.tolist()
-        self.feasibility = Perceptron([features + m, width, width, width, 1], generator)
+        self.feasibility = Perceptron([features + m, width, width, width, 2], generator)
         self.policy = Perceptron([features, width, width, m if table is None else len(table)], generator)
         self.membership = Perceptron([features + m, width, width, width, 2 * n + 1], generator)
         self.adversary = Perceptron([2 * features + m + n, width, width, n], generator)
@@ -67,7 +69,8 @@ class Networks(nn.Module):
         return raw.clamp(-1, 1) if self.actions is None else self.actions[raw.argmax(1)]
 
     def value(self, features: Tensor, action: Tensor) -> Tensor:
-        return self.feasibility(torch.cat([features, action], 1), frozen=True)[:, 0]
+        """G, and the way home as a second column."""
+        return self.feasibility(torch.cat([features, action], 1), frozen=True)
 
 
 def membership_score(raw: Tensor, offset: Tensor) -> Tensor:

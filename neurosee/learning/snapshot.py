@@ -25,8 +25,8 @@ class Snapshot:
         return np.minimum(np.maximum(raw, -1), 1)
 
     def feasibility(self, features: np.ndarray, action: np.ndarray) -> np.ndarray:
-        """G, shape (batch,)."""
-        return _forward(np.concatenate([features, action], 1), *self._packed["feasibility"])[:, 0]
+        """G, and the way home as a second column."""
+        return _forward(np.concatenate([features, action], 1), *self._packed["feasibility"])
 
     def adversary(self, inputs: np.ndarray) -> np.ndarray:
         """A place in a box, in [-1, 1] on each axis."""

@@ -3,14 +3,16 @@
 import numpy as np
 
 from neurosee.arrays import slopes
-from neurosee.learning.game import DECAY_THRESHOLD, Game
+from neurosee.learning.game import DECAY_THRESHOLD, Game, Move
 from neurosee.learning.geometry import CEILING, FLOOR
+from neurosee.safe_start import depth_of
 from neurosee.storage.archive import Arrays
 from neurosee.uncertainty.sets import Prediction
 
 # A negative value fades with the steps to the safe start and a positive one grows, so that a policy which never gets
 # there is not called safe, and an unfinished G errs toward too small a zone.
 _FADE, _GROWTH = 0.97, 0.02
+_HOMING = 0.85
 _DECAY = 0.9  # the paper's γ
 _SIDE_SHARE = 4  # P and the adversary get one pair in this many
 
@@ -21,7 +23,9 @@ def draw_pairs(game: Game, starts: np.ndarray, count: int, rng: np.random.Genera
 
     def near(anchors: np.ndarray, size: int) -> np.ndarray:
         spread = problem.state_range * np.exp(rng.uniform(np.log(0.01), np.log(0.15), (size, 1)))
-        x = problem.wrap(anchors[rng.integers(len(anchors), size=size)] + spread * rng.standard_normal((size, problem.n)))
+        x = problem.wrap(
+            anchors[rng.integers(len(anchors), size=size)] + spread * rng.standard_normal((size, problem.n))
+        )
         return np.clip(x, problem.state_low, problem.state_high)
 
     anchors = data.x if len(data) else starts
@@ -46,14 +50,30 @@ def feasibility_targets(game: Game, x: np.ndarray, value: np.ndarray) -> np.ndar
     return np.clip(np.where(value < 0, _FADE * value, value + _GROWTH), FLOOR, CEILING)
 
 
-def membership_targets(game: Game, x: np.ndarray, u: np.ndarray, box: Prediction, rng: np.random.Generator) -> Arrays:
+def way_home_targets(game: Game, move: Move) -> np.ndarray:
+    """A discounted mean of the distance to the safe start along π's path.
+
+    Well inside the zone G is nearly flat, and a π that only descends G stalls short of the safe start. This is smooth
+    and steep there, so π descends it too wherever G has margin to spare.
+    """
+    geometry, x = game.geometry, move.successor
+    distance = np.log(2 + np.clip(depth_of(game.problem, x) / geometry.scales.start_depth, -1, 1000))
+    ahead = game.networks.feasibility(geometry.encode(x), geometry.encode_action(move.reply))[:, 1]
+    onward = np.where((move.constraint > 0) | (not game.trained), distance, np.clip(ahead, 0, 7))
+    return (1 - _HOMING) * distance + _HOMING * onward
+
+
+def membership_targets(game: Game, x: np.ndarray, u: np.ndarray, rng: np.random.Generator) -> Arrays:
     """The ends of each set's box, and a point near it with whether it is a member, as offsets from the nominal."""
-    unit = game.geometry.offset_unit
+    anywhere = rng.random((len(x), 1)) < 0.5  # P speaks of the whole box, and G mostly of the zone's edge
+    x = np.where(anywhere, game.problem.sample_states(rng, len(x)), x)
+    u = np.where(anywhere, game.problem.sample_actions(rng, len(x)), u)
+    unit, box = game.geometry.offset_unit, game.sets.predict(x, u)
     point = box.low + (box.high - box.low) * rng.uniform(-0.1, 1.1, x.shape)
     far = rng.random(len(x)) < 0.3
     point[far] = (box.nominal + unit * rng.uniform(-1, 1, x.shape))[far]
     return {
-        "pair": game.geometry.encode_pair(x, u),
+        "tested_pair": game.geometry.encode_pair(x, u),
         "ends": np.concatenate([(box.low - box.nominal) / unit, (box.high - box.nominal) / unit], 1),
         "offset": (point - box.nominal) / unit,
         "member": game.sets.contains(x, u, point),
@@ -69,6 +89,7 @@ def adversary_problems(game: Game, x: np.ndarray, u: np.ndarray, box: Prediction
         return np.stack([geometry.constraint(x), geometry.start(x)], 1)
 
     return {
+        "pair": geometry.encode_pair(x, u),
         "inputs": game.adversary_inputs(x, u, middle, half),
         "middle": geometry.normal(middle),
         "half": half / geometry.state_half,
@@ -84,6 +105,7 @@ def sweep(game: Game, starts: np.ndarray, count: int, rng: np.random.Generator) 
     x, u = draw_pairs(game, starts, count, rng)
     move = game.play(x, u)
     main = {"pair": game.geometry.encode_pair(x, u), "target": feasibility_targets(game, x, move.value)}
+    main["way_home"] = way_home_targets(game, move)
     few = slice(count if game.config.recipe == "paper" else count // _SIDE_SHARE)
     box = Prediction(*(ends[few] for ends in vars(move.box).values()))
-    return main, membership_targets(game, x[few], u[few], box, rng) | adversary_problems(game, x[few], u[few], box)
+    return main, adversary_problems(game, x[few], u[few], box) | membership_targets(game, x[few], u[few], rng)

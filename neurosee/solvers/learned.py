@@ -20,7 +20,7 @@ from neurosee.transitions import Transitions
 from neurosee.uncertainty.sets import TransitionSets
 
 _FINAL_EFFORT = 8  # the last round trains this many times longer, at a falling rate
-_MISSED_MEMBERS = 3e-4  # the share of held-out members that P's threshold may reject
+_MISSED_MEMBERS = 1e-3  # the share of held-out members that P's threshold may reject
 
 
 def sized(config: LearnedConfig, n: int) -> LearnedConfig:
@@ -34,7 +34,9 @@ def known_transitions(problem: Problem, starts: np.ndarray, rng: np.random.Gener
     """Pairs round the safe start at which the prior is exact. They bound their neighbours as observations do."""
     x = starts[rng.integers(len(starts), size=4000)]
     x = np.clip(x + rng.standard_normal(x.shape) * starts.std(0), problem.state_low, problem.state_high)
-    u = problem.nearest_action(problem.sample_actions(rng, len(x)) * 1.5 - (problem.action_low + problem.action_high) / 4)
+    u = problem.nearest_action(
+        problem.sample_actions(rng, len(x)) * 1.5 - (problem.action_low + problem.action_high) / 4
+    )
     _, low, high = problem.prior.predict(x, u)
     return Transitions(x, u, problem.wrap(problem.clamp(low)))[np.flatnonzero((low == high).all(1))[:1000]]
 
@@ -61,7 +63,9 @@ class KnowingShield(Shield):
     ) -> None:
         self.known = known
         evidence = Transitions.join(known, data) if config.inference else known[:0]
-        super().__init__(Game(networks, TransitionSets(networks.geometry.problem, evidence), config, trained), threshold)
+        super().__init__(
+            Game(networks, TransitionSets(networks.geometry.problem, evidence), config, trained), threshold
+        )
 
     def saved(self) -> tuple[dict[str, Any], Arrays]:
         meta, arrays = super().saved()
@@ -106,7 +110,9 @@ class LearnedSolver(Solver):
         sweeps = config.sweeps * (_FINAL_EFFORT if final else 1 if self._trained else 3)
         rates = config.learning_rate * np.geomspace(*((0.7, 0.02) if final else (1, 0.25)), sweeps)
         side_every = 1 if config.recipe == "paper" else 2 if final else 8
-        lesson = Lesson(shield.game, self._starts, [self._seed, 1, number], config.pairs, config.updates, rates, side_every)
+        lesson = Lesson(
+            shield.game, self._starts, [self._seed, 1, number], config.pairs, config.updates, rates, side_every
+        )
         learner = Learner(self._networks, lesson)
         fit(make_trainer(config.accelerator, config.devices, config.strategy), learner, sweeps)
         weights = self._networks.arrays()
@@ -115,10 +121,10 @@ class LearnedSolver(Solver):
         self._trained = True
         shield.game = Game(Snapshot(self._geometry, weights), shield.game.sets, config)
         shield.threshold = _membership_threshold(shield, 100_000 if final else 1000, [self._seed, 2, number])
-        self.zone = shield
+        self.zone, self.sets = shield, shield.game.sets
         move = shield.game.play(*self._probe)
         inside = (move.value <= -config.margin) & shield.allows(*self._probe)
-        width = self._geometry.width(move.box.low, move.box.high)[inside]
+        width = shield.game.sets.width(move.box)[inside]
         losses = {f"loss_{name}": loss for name, loss in zip(NETWORKS, learner.losses.tolist(), strict=True)}
         return {"volume": float(inside.mean()), "set_width": float(width.mean()) if inside.any() else 0.0} | losses
 
@@ -126,10 +132,13 @@ class LearnedSolver(Solver):
         game, problem, count = self.zone.game, self._problem, 4 * self.steps
         x, u = draw_pairs(game, self._starts, 8 * count, rng)
         move = game.play(x, u)
-        promise = self._geometry.width(move.box.low, move.box.high) * np.exp(np.minimum(move.value, 0) / 0.25) + 1e-9
+        promise = game.sets.width(move.box) * np.exp(np.minimum(move.value, 0) / 0.25) + 1e-9
         promise *= move.value <= -self._config.margin
         chosen = np.argsort(-promise * rng.random(len(x)))[:count]
-        x, u = np.concatenate([x[chosen], self._starts[:32]]), np.concatenate([u[chosen], self.zone.policy(self._starts[:32])])
+        x, u = (
+            np.concatenate([x[chosen], self._starts[:32]]),
+            np.concatenate([u[chosen], self.zone.policy(self._starts[:32])]),
+        )
         verdict = self.zone.judge(x, u)
         passed = verdict.passed & (self._geometry.constraint(x) <= 0)
         steps = verdict.steps[passed]

@@ -7,6 +7,7 @@ import numpy as np
 
 from neurosee.problem import Problem
 from neurosee.transitions import Transitions
+from neurosee.uncertainty.sets import TransitionSets
 from neurosee.zone import Zone
 
 Metrics = dict[str, float]
@@ -25,6 +26,7 @@ class Solver(ABC):
     """Turns data into a zone, and says where to look next. It sees neither the plant nor a reference."""
 
     zone: Zone
+    sets: TransitionSets
     rounds: int  # the most
     steps: int  # in a round
     longest_return: int  # steps that an episode may need after it stops exploring
@@ -40,6 +42,11 @@ class Solver(ABC):
     @abstractmethod
     def homeward(self, x: np.ndarray, steps: int) -> np.ndarray | None:
         """The action at `x`, `steps` after the episode stopped exploring; None once it may end."""
+
+    def expected(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The middle of a pair's transition set: the best guess where the plant gives no reading."""
+        box = self.sets.predict(x[None], u[None])
+        return self.zone.problem.wrap((box.low + box.high)[0] / 2)
 
     def settled(self, history: list[Metrics]) -> bool:
         """The equilibrium, as far as noise lets it be seen: the zone has stopped growing and its sets shrinking."""

@@ -96,7 +96,11 @@ class SimulatorPrior(Prior):
         if (limits[:, 0] > limits[:, 1]).any() or samples < 0 or not margin >= 0:
             raise InputError("a simulator prior needs low <= high in every range, and samples and margin of 0 or more")
         self._model, self._margin = model, margin
-        self._settings = {"ranges": dict(zip(ranges, limits.tolist(), strict=True)), "samples": samples, "margin": margin}
+        self._settings = {
+            "ranges": dict(zip(ranges, limits.tolist(), strict=True)),
+            "samples": samples,
+            "margin": margin,
+        }
         self._half_width = _magnitudes(half_width, "half_width")
         self.slope = None if slope is None else _magnitudes(slope, "slope")
         # A lattice rule: sample i of parameter k lies at the fractional part of i times the k-th prime's root.

@@ -71,7 +71,9 @@ class Monitor:
             if (broken := apart > reach + np.linalg.norm(self._tolerance)).any():
                 other = np.where(broken, apart / np.maximum(reach, 1e-300), 0).argmax()
                 needed = f"a slope of {apart[other] / np.sqrt(gap[other].sum()):.6g}" if reach[other] else ""
-                self._refute(data, row, earlier[:, other], "the state", apart[other] / max(reach[other], 1e-300), needed)
+                self._refute(
+                    data, row, earlier[:, other], "the state", apart[other] / max(reach[other], 1e-300), needed
+                )
 
     def _apart(self, interval: np.ndarray) -> np.ndarray:
         return separation(self._intervals[..., : self._count].transpose(2, 0, 1), interval)

@@ -16,7 +16,7 @@ from neurosee.uncertainty.lipschitz import Lipschitz
 
 PRIOR_FILE = "prior.npz"
 Functions = dict[str, Callable[..., Any]]
-_KINDS: dict[str, type["Prior"]] = {}
+KINDS: dict[str, type["Prior"]] = {}
 
 
 class Prior(ABC):
@@ -36,7 +36,7 @@ class Prior(ABC):
 
     def __init_subclass__(cls) -> None:
         if cls.kind is not None:
-            _KINDS.setdefault(cls.kind, cls)
+            KINDS.setdefault(cls.kind, cls)
 
     @abstractmethod
     def predict(self, x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -75,7 +75,7 @@ def load_prior(folder: str | Path, **functions: Callable[..., Any]) -> Prior:
     path = Path(folder) / PRIOR_FILE
     meta, arrays = read_archive(path)
     with complete(path):
-        if meta["kind"] not in _KINDS:
+        if meta["kind"] not in KINDS:
             raise StorageError(f"{path} holds a prior of the unknown kind {meta['kind']!r}")
         if extra := functions.keys() - meta["functions"].keys():
             raise InputError(f"the prior in {folder} has no function called {min(extra)}")
@@ -83,4 +83,4 @@ def load_prior(folder: str | Path, **functions: Callable[..., Any]) -> Prior:
             if name not in functions and reference is None:
                 raise InputError(f"the {name} of the prior in {folder} has no importable name: pass {name}=...")
             functions[name] = functions.get(name) or resolve(reference)
-        return _KINDS[meta["kind"]]._assemble(meta["settings"], arrays, functions)
+        return KINDS[meta["kind"]]._assemble(meta["settings"], arrays, functions)

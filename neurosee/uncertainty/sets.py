@@ -94,6 +94,10 @@ class TransitionSets:
         ends = low - spread, high + spread, nominal, prior_low - spread, prior_high + spread
         return Prediction(*map(problem.clamp, ends))
 
+    def width(self, box: Prediction) -> np.ndarray:
+        """Each box's mean side, as a share of the state's range."""
+        return (box.high - box.low) @ (1 / (self.problem.n * self.problem.state_range))
+
     def contains(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> np.ndarray:
         """Membership of the set itself, which Euclidean constants make smaller than its box."""
         problem, box = self.problem, self.predict(x, u)
@@ -110,7 +114,9 @@ class TransitionSets:
         assert self._balls is not None
         _, rows = self._tree.query(pairs, list(range(1, min(_NEIGHBOURS, len(self.data)) + 1)))
         gap = (pairs[:, None] - self._tree.data[rows]) ** 2
-        return self._intervals[rows], self._balls.reach(gap[..., : self.problem.n].sum(2), gap[..., self.problem.n :].sum(2))
+        return self._intervals[rows], self._balls.reach(
+            gap[..., : self.problem.n].sum(2), gap[..., self.problem.n :].sum(2)
+        )
 
 
 def separation(one: np.ndarray, other: np.ndarray) -> np.ndarray:

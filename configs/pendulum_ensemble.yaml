@@ -1,0 +1,4 @@
+# A log near the safe start, then a prior and Lipschitz constants fitted to it, then exploration.
+task: pendulum
+prior:
+  kind: ensemble

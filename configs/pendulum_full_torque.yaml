@@ -1,0 +1,2 @@
+task: pendulum_full_torque
+solver: exact

@@ -1,0 +1,3 @@
+task: quadrotor
+learned:
+  audit_episodes: 300

@@ -1,0 +1,158 @@
+"""`neurosee fit`: from log files to a saved prior, with its coverage on each file."""
+
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neurosee.arrays import show
+from neurosee.errors import InputError, ShiftWarning, StorageError
+from neurosee.fitting.calibration import conformal_factor, covered
+from neurosee.fitting.estimation import Noise
+from neurosee.fitting.fit import Fit, fit_logs, linear_model
+from neurosee.logs.reader import Layout, Log, read_log
+from neurosee.references import resolve
+from neurosee.storage.archive import write_json
+from neurosee.storage.folder import SUMMARY, holds_run
+from neurosee.tasks import get_task
+from neurosee.uncertainty.given import NominalPrior
+from neurosee.uncertainty.prior import PRIOR_FILE, Prior
+
+_SHIFT = 3  # a file is called shifted when it is missed this many times more often than the coverage allows
+
+
+def fit_files(
+    paths: Sequence[Path],
+    layout: Layout,
+    out: Path,
+    *,
+    kind: str,
+    coverage: float,
+    base: Prior | None,
+    noise: Noise | None,
+    checks: Sequence[Path],
+    seed: int,
+    overwrite: bool,
+) -> dict[str, Any]:
+    """Fit to `paths`, measure on `checks` too, save to `out`, and return the summary."""
+    began = time.monotonic()
+    if out.is_file() or (holds_run(out) and not (out / PRIOR_FILE).exists()):
+        raise StorageError(f"{out} is a file or holds a run: choose another --out")
+    if (out / PRIOR_FILE).exists() and not overwrite:
+        raise StorageError(f"{out} already holds a prior: choose another --out, or --overwrite")
+    if len({path.resolve() for path in (*paths, *checks)}) < len(paths) + len(checks):
+        raise InputError("a file is given twice, so held-out rows would not be held out")
+    logs, others = ([read_log(path, layout) for path in group] for group in (paths, checks))
+    if len({(log.transitions.x.shape[1], log.transitions.u.shape[1]) for log in logs + others}) > 1:
+        raise InputError("the files differ in their numbers of states or actions")
+    fit = fit_logs([log.transitions for log in logs], kind, coverage, base, logs[0].angles, noise, seed)
+    fit.prior.save(out, overwrite=overwrite)
+    hits = fit.held_out + [covered(fit.prior, log.transitions) for log in others]
+    files = [
+        _account(fit, log, hit, index < len(logs))
+        for index, (log, hit) in enumerate(zip(logs + others, hits, strict=True))
+    ]
+    summary = {
+        "prior": kind,
+        "transitions": sum(len(log.transitions) for log in logs),
+        "coverage": float(np.concatenate(fit.held_out).mean()),
+        "stated_coverage": coverage,
+        "step": layout.step,
+        "files": files,
+        "lipschitz": _constants(fit),
+        "warnings": _shifts(logs, files, hits, coverage),
+        "seconds": round(time.monotonic() - began, 2),
+    }
+    write_json(out / SUMMARY, summary)
+    fit.constants.joint.plot().savefig(out / "lipschitz.png", dpi=100)
+    for message in summary["warnings"]:  # type: ignore[attr-defined]
+        warnings.warn(message, ShiftWarning, stacklevel=2)
+    return summary
+
+
+def _account(fit: Fit, log: Log, hits: np.ndarray, fitted: bool) -> dict[str, Any]:
+    low, high = fit.prior.bounds(log.transitions.x, log.transitions.u)
+    return {
+        "file": str(log.path),
+        "fitted": fitted,
+        "rows": log.rows,
+        "transitions": len(log.transitions),
+        "coverage": float(hits.mean()) if len(hits) else None,
+        "median_half_width": np.median((high - low) / 2, 0).tolist(),
+        "notes": log.notes,
+    }
+
+
+def _constants(fit: Fit) -> dict[str, Any]:
+    constants, lipschitz = fit.constants, fit.prior.lipschitz
+    summary: dict[str, Any] = {"noise": constants.joint.noise.tolist(), "unsupported": constants.reason}
+    for name, found in (("joint", constants.joint), ("state", constants.state), ("action", constants.action)):
+        summary[name] = {
+            key: value if np.isfinite(value) else None
+            for key, value in (("estimate", found.estimate), ("bound", found.bound))
+        }
+    return summary | {"weights": None if lipschitz is None else np.asarray(lipschitz.weights).tolist()}
+
+
+def _shifted(hits: np.ndarray, coverage: float) -> bool:
+    allowed = (1 - coverage) * len(hits)
+    return bool((~hits).sum() > min(_SHIFT * allowed, allowed + 0.05 * len(hits)) + 2 * np.sqrt(allowed))
+
+
+def _shifts(logs: list[Log], files: list[dict[str, Any]], hits: list[np.ndarray], coverage: float) -> list[str]:
+    """A fit to all files hides how they differ, so a linear model of each file is also tried on the others."""
+    messages = [
+        f"distribution shift: the prior covers {hit.mean():.1%} of {file['file']}, against {coverage:.1%} stated"
+        for file, hit in zip(files, hits, strict=True)
+        if _shifted(hit, coverage)
+    ]
+    sources = sorted(
+        (log for log in logs if len(log.transitions) >= 2 / (1 - coverage)), key=lambda log: -len(log.transitions)
+    )
+    for source in sources[:8]:
+        model = linear_model(source.transitions, source.angles)
+        errors = [
+            np.abs(log.transitions.successor - model.nominal(log.transitions.x, log.transitions.u))
+            for log in [source, *logs]
+        ]
+        scores = [
+            (error / (errors[0].std(0) + 1e-9 * np.abs(source.transitions.x).max() + 1e-300)).max(1) for error in errors
+        ]
+        limit = max(conformal_factor(scores[0], coverage), 1.0)
+        messages += [
+            f"distribution shift: a linear model calibrated to {coverage:.1%} on {source.path} covers "
+            f"{(score <= limit).mean():.1%} of {log.path}. Coverage is stated for a mix of behaviour like these files'."
+            for log, score in zip(logs, scores[1:], strict=True)
+            if _shifted(score <= limit, coverage)
+        ]
+    return messages
+
+
+def nominal_prior(name: str) -> Prior:
+    """The nominal model that `--model` names: a function of (x, u), a `Prior`, or a built-in task's."""
+    found = resolve(name) if ":" in name else get_task(name).problem.prior
+    if not (isinstance(found, Prior) or callable(found)):
+        raise InputError(f"--model must name a function or a Prior, and {name} is a {type(found).__name__}")
+    return found if isinstance(found, Prior) else NominalPrior(found, 0.0)
+
+
+def describe(summary: dict[str, Any], out: Path) -> str:
+    lines = []
+    for file in summary["files"]:
+        share = "unknown" if file["coverage"] is None else f"{file['coverage']:.2%}"
+        lines.append(
+            f"{file['file']}: {file['rows']} rows, {file['transitions']} transitions, coverage {share} "
+            f"({'held out' if file['fitted'] else 'not fitted'}), median half-width {show(file['median_half_width'])}"
+        )
+        lines += [f"  {what}: {count}" for what, count in file["notes"].items()]
+    constants = summary["lipschitz"]
+    lines.append(f"coverage on held-out data: {summary['coverage']:.2%}, for {summary['stated_coverage']:.2%} stated")
+    if constants["weights"] is None:
+        lines.append(f"no Lipschitz bound: {constants['unsupported']}")
+    else:
+        lines.append(f"Lipschitz weights of the residual: {', '.join(map(show, constants['weights']))}")
+        lines.append(f"noise bound: {show(constants['noise'])}")
+    return "\n".join([*lines, "promise: statistical", f"prior: {out}"])

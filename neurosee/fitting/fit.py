@@ -1,0 +1,147 @@
+"""Fit a calibrated prior, and a Lipschitz bound on its residual, to transitions."""
+
+import importlib
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from neurosee.arrays import Model, batch, same_length, slopes, wrap
+from neurosee.errors import DataWarning, InputError, unknown
+from neurosee.fitting import calibration
+from neurosee.fitting.constants import Constants, constants_of
+from neurosee.fitting.estimation import Noise
+from neurosee.problem import Problem
+from neurosee.transitions import Transitions
+from neurosee.uncertainty.fitted import REGRESSIONS, FittedPrior, LinearPrior, features
+from neurosee.uncertainty.given import NominalPrior
+from neurosee.uncertainty.prior import Prior
+from neurosee.uncertainty.sets import residual_intervals
+
+_ANCHORS = 64
+_SLOPE_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Fit:
+    prior: FittedPrior
+    held_out: list[np.ndarray]  # for each log, whether each transition kept from fit and calibration is covered
+    constants: Constants
+
+
+def fit_prior(
+    x: ArrayLike,
+    u: ArrayLike,
+    successor: ArrayLike,
+    kind: str = "gp",
+    *,
+    coverage: float = 0.99,
+    model: Model | None = None,
+    slope: ArrayLike | None = None,
+    angles: Sequence[int] = (),
+    noise: Noise | None = None,
+    seed: int = 0,
+) -> Prior:
+    """A "gp" or "ensemble" prior from transitions in the order of time, with `.lipschitz` if they support a bound.
+
+    It sits on top of `model`, whose derivatives `slope` bounds, or else of a linear fit. `angles` are in radians.
+    `noise` bounds the error of an observed residual; by default it is estimated if the data show any.
+    """
+    x, u = batch(x, None, "x"), batch(u, None, "u")
+    successor = batch(successor, x.shape[1], "successor")
+    same_length(x=x, u=u, successor=successor)
+    if not set(angles) <= set(range(x.shape[1])):
+        raise InputError(f"angles must list indices of states, 0 to {x.shape[1] - 1}, got {list(angles)}")
+    mask = np.isin(np.arange(x.shape[1]), angles)
+    data = Transitions(x, u, np.where(mask, x + wrap(successor - x), successor))
+    base = None if model is None else NominalPrior(model, 0.0, slope=slope)
+    return fit_logs([data], kind, coverage, base, mask, noise, seed).prior
+
+
+def fit_transitions(data: Transitions, problem: Problem, kind: str, coverage: float, seed: int) -> Prior:
+    """A prior on top of the problem's nominal model. A reading at a stop hides the dynamics, and is left out."""
+    data = data[np.isfinite(residual_intervals(problem, data)).all((1, 2))]
+    data = Transitions(data.x, data.u, problem.wrap(data.successor, problem.prior.nominal(data.x, data.u)))
+    turning = problem.angles & np.isclose(problem.state_range, 2 * np.pi)
+    return fit_logs(
+        [data], kind, coverage, problem.prior, turning, "estimate" if problem.noise.any() else None, seed
+    ).prior
+
+
+def linear_model(data: Transitions, angles: np.ndarray) -> LinearPrior:
+    z, change = features(data.x, data.u, angles), data.successor - data.x
+    spread = _spread(z)
+    matrix = np.linalg.lstsq((z - z.mean(0)) / spread, change - change.mean(0))[0] / spread[:, None]
+    return LinearPrior(angles, matrix, change.mean(0) - z.mean(0) @ matrix)
+
+
+def fit_logs(
+    logs: Sequence[Transitions],
+    kind: str,
+    coverage: float,
+    base: Prior | None,
+    angles: np.ndarray,
+    noise: Noise | None,
+    seed: int,
+) -> Fit:
+    if kind not in REGRESSIONS:
+        raise unknown("kind of prior", kind, REGRESSIONS)
+    rng, data = np.random.default_rng(seed), Transitions.join(*logs)
+    roles = [calibration.split(len(log), rng) for log in logs]
+    training, tuning = (data[np.concatenate(roles) == role] for role in (calibration.FIT, calibration.CALIBRATE))
+    calibration.require_enough(len(tuning), len(data), coverage)
+    base = base or linear_model(training, angles)
+
+    def residual(rows: Transitions) -> np.ndarray:
+        difference = rows.successor - base.nominal(rows.x, rows.u)
+        if not np.isfinite(difference).all():
+            raise InputError("the nominal model gives NaN or infinity on these transitions")
+        return np.where(angles, wrap(difference), difference)
+
+    prior = _regress(kind, base, training, residual(training), angles, coverage, rng)
+    mean, deviation, _ = prior.regress(tuning.x, tuning.u)
+    scores = (np.abs(residual(tuning) - mean) / deviation).max(1)
+    prior.frame["factor"] = np.array(max(calibration.conformal_factor(scores, coverage), 1.0))
+    some = data[np.sort(rng.permutation(len(data))[:_SLOPE_ROWS])]
+    pairs = np.concatenate([np.where(angles, wrap(some.x), some.x), some.u], 1)
+    rounding = 1e-13 * np.abs(some.successor).max(0)
+    errors = np.where(np.abs(residual(some)).max(0) > 100 * rounding, residual(some), 0)
+    constants = constants_of(pairs, errors, 0.0 if noise is None else noise, seed)
+    if noise is None and constants.lipschitz is None:
+        constants = constants_of(pairs, errors, "estimate", seed)
+    if constants.reason is not None:
+        warnings.warn(f"the data cannot support a Lipschitz bound: {constants.reason}", DataWarning, stacklevel=3)
+    prior.lipschitz = constants.lipschitz
+    tests = [log[role == calibration.TEST] for log, role in zip(logs, roles, strict=True)]
+    return Fit(prior, [calibration.covered(prior, rows) for rows in tests], constants)
+
+
+def _regress(
+    kind: str,
+    base: Prior,
+    data: Transitions,
+    residual: np.ndarray,
+    angles: np.ndarray,
+    coverage: float,
+    rng: np.random.Generator,
+) -> FittedPrior:
+    z = features(data.x, data.u, angles)
+    frame = {"angles": angles, "middle": z.mean(0), "spread": _spread(z), "level": residual.mean(0)}
+    frame["scale"] = np.maximum(residual.std(0), 1e-9 * _spread(data.x))
+    z, y = (z - frame["middle"]) / frame["spread"], (residual - frame["level"]) / frame["scale"]
+    model = importlib.import_module(f"neurosee.fitting.{kind}").fit_regression(z, y, int(rng.integers(2**31)))
+    if not all(np.isfinite(array).all() for array in model.values()):
+        raise InputError(f"fitting the {kind} gave NaN")
+    some = z[rng.permutation(len(z))[:2000]]
+    anchors, mesh = calibration.farthest_points(some, _ANCHORS)
+    # Beyond the data, the truth and the regression may part at twice the steepest slope seen along each input.
+    steepest = np.abs(slopes(lambda z: REGRESSIONS[kind](model, z)[0], some, np.full(z.shape[1], 0.05))).max(0).T
+    frame |= {"low": z.min(0), "high": z.max(0), "anchors": anchors, "mesh": np.array(mesh)}
+    frame["growth"] = 2 * np.maximum(steepest, np.where(np.ptp(z, axis=0) > 0, 0.05, 1.0)[:, None])
+    return FittedPrior(base, kind, model, frame, coverage)
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    return np.where(np.ptp(values, axis=0) > 0, values.std(0), 1.0)

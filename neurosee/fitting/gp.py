@@ -1,0 +1,87 @@
+"""A Gaussian process for each output, with gpytorch: exact for little data, on inducing points for more."""
+
+import warnings
+
+import gpytorch
+import numpy as np
+import torch
+
+from neurosee.fitting.calibration import farthest_points
+from neurosee.learning.trainer import one_thread
+from neurosee.storage.archive import Arrays
+from neurosee.uncertainty.fitted import squared_distances
+
+EXACT_ROWS = 200  # a solver asks for millions of predictions, and each costs the square of the support's size
+_INDUCING, _TUNING_ROWS, _STEPS, _CHUNK = 96, 2000, 80, 8192
+
+
+class Process(gpytorch.models.ExactGP):
+    def __init__(self, z: torch.Tensor, y: torch.Tensor, inducing: torch.Tensor | None) -> None:
+        super().__init__(z, y, gpytorch.likelihoods.GaussianLikelihood())
+        lengths = gpytorch.constraints.Interval(0.3, 30.0)
+        scale = gpytorch.constraints.Interval(0.05, 50.0)
+        self.kernel = gpytorch.kernels.ScaleKernel(
+            gpytorch.kernels.RBFKernel(ard_num_dims=z.shape[1], lengthscale_constraint=lengths),
+            outputscale_constraint=scale,
+        )
+        self.kernel.base_kernel.lengthscale, self.kernel.outputscale, self.likelihood.noise = 2.0, 1.0, 0.05
+        self.sparse = None
+        if inducing is not None:
+            self.sparse = gpytorch.kernels.InducingPointKernel(self.kernel, inducing, self.likelihood)
+            self.sparse.inducing_points.requires_grad_(False)
+
+    def forward(self, z: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
+        return gpytorch.distributions.MultivariateNormal(z.new_zeros(len(z)), (self.sparse or self.kernel)(z))
+
+
+def tune(z: np.ndarray, y: np.ndarray, inducing: np.ndarray | None) -> Process:
+    """Maximise the marginal likelihood."""
+    inputs, targets = torch.tensor(z), torch.tensor(y)
+    process = Process(inputs, targets, None if inducing is None else torch.tensor(inducing)).double()
+    likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(process.likelihood, process)
+    optimizer = torch.optim.Adam(process.parameters(), 0.15)
+    with one_thread(), warnings.catch_warnings(), gpytorch.settings.fast_computations(False, True, True):
+        warnings.simplefilter("ignore", gpytorch.utils.warnings.NumericalWarning)
+        for _ in range(_STEPS):
+            optimizer.zero_grad()
+            (-likelihood(process(inputs), targets)).backward()
+            optimizer.step()
+    return process.eval()
+
+
+def posterior(process: Process, z: np.ndarray, y: np.ndarray, support: np.ndarray) -> Arrays:
+    """The posterior on all rows, in time that is linear in their number, as `fitted.gaussian_process` reads it.
+
+    These are the sparse formulas, and with the rows themselves as the support they are the exact ones.
+    """
+    length = process.kernel.base_kernel.lengthscale.detach().numpy()[0]
+    variance, noise = process.kernel.outputscale.item(), process.likelihood.noise.item()
+    support = support / length
+    spread, axes = np.linalg.eigh(np.exp(-0.5 * squared_distances(support, support)))
+    whiten = axes / np.sqrt(np.maximum(spread, 0) + 1e-8)
+    gram, moment = np.zeros((len(support), len(support))), np.zeros(len(support))
+    for begin in range(0, len(z), _CHUNK):
+        basis = np.exp(-0.5 * squared_distances(z[begin : begin + _CHUNK] / length, support)) @ whiten
+        gram += basis.T @ basis
+        moment += basis.T @ y[begin : begin + _CHUNK]
+    inverse = np.linalg.inv(gram + noise / variance * np.eye(len(support)))
+    scalars = {"variance": np.array(variance), "noise": np.array(noise)}
+    reduction = variance * whiten @ inverse @ gram @ whiten.T
+    return scalars | {
+        "length": length,
+        "support": support,
+        "weights": whiten @ inverse @ moment,
+        "reduction": reduction,
+    }
+
+
+def fit_regression(z: np.ndarray, y: np.ndarray, seed: int) -> Arrays:
+    rows = np.random.default_rng(seed).permutation(len(z))[:_TUNING_ROWS]
+    inducing = None
+    if len(z) > EXACT_ROWS:  # half of them spread evenly, and half where the data are dense
+        inducing = np.unique(
+            np.concatenate([farthest_points(z[rows], _INDUCING // 2)[0], z[rows[-_INDUCING // 2 :]]]), axis=0
+        )
+    support = z if inducing is None else inducing
+    outputs = [posterior(tune(z[rows], column[rows], inducing), z, column, support) for column in y.T]
+    return {name: np.stack([output[name] for output in outputs]) for name in outputs[0]}

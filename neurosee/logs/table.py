@@ -1,0 +1,212 @@
+"""The named columns of one file: delimited text, or .npz."""
+
+import csv
+import difflib
+import io
+import re
+import zipfile
+import zlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from neurosee.errors import InputError, TooLargeError
+from neurosee.logs import cells
+from neurosee.logs.text import decode
+
+MAX_BYTES = 256 << 20
+_DELIMITERS = ",;\t| "
+_HEADER_LINES = 200
+_UNIT = re.compile(r"\s*[(\[](.*)[)\]]\s*$")
+_SECONDS_IN = {"ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60.0}
+
+
+def key(name: str) -> str:
+    """A column's name, less its letter case, spacing and comment sign."""
+    return re.sub(r"[\s_-]+", "_", cells.tidy(name).lstrip("#% ").strip('"').casefold())
+
+
+@dataclass
+class Table:
+    """`columns` holds text cells, or the arrays of an .npz; `lines` is each row's line in the file."""
+
+    path: Path
+    names: list[str]
+    columns: Sequence[Sequence[str] | np.ndarray]
+    lines: Sequence[int] | None = None
+    delimiter: str = ""
+    mark: str | None = None
+    skipped: Counter[str] = field(default_factory=Counter)
+    restarts: list[int] = field(default_factory=list)  # rows that follow a repeated header
+
+    def find(self, name: str) -> int | None:
+        found = _matches(self.names, name)
+        if len(found) > 1:
+            raise InputError(f"{self.path}: columns {found[0] + 1} and {found[1] + 1} could both be {name!r}")
+        return found[0] if found else None
+
+    def index(self, name: str) -> int:
+        if (found := self.find(name)) is None:
+            raise _missing(str(self.path), name, self.names)
+        return found
+
+    def where(self, row: int, name: str | None = None) -> str:
+        place = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+        return f"{self.path}, {place}" + (f", column {name!r}" if name else "")
+
+    def settle_decimal_mark(self, names: Sequence[str]) -> None:
+        """One mark for all of the columns that are read."""
+        if self.mark is None and self.lines is not None:
+            flat = [
+                cell for row in zip(*(self.columns[self.index(name)] for name in names), strict=True) for cell in row
+            ]
+            self.mark = cells.decimal_mark(
+                flat, self.delimiter, lambda k: self.where(k // len(names), names[k % len(names)])
+            )
+
+    def numbers(self, names: Sequence[str]) -> np.ndarray:
+        """Shape (rows, values). An array of an .npz may bring several values."""
+        parts = [self._column(name) for name in names]
+        if len({len(part) for part in parts}) > 1:
+            raise InputError(f"{self.path}: the arrays {', '.join(names)} differ in length")
+        return np.column_stack(parts)
+
+    def times(self, name: str) -> np.ndarray:
+        column = self.columns[self.index(name)]
+        if isinstance(column, np.ndarray):
+            seconds = (
+                (column - column[0]) / np.timedelta64(1, "s")
+                if column.dtype.kind in "mM"
+                else self._column(name).ravel()
+            )
+        else:
+            seconds = cells.times(column, self.mark or ".", lambda row: self.where(row, name))
+        unit = _UNIT.search(self.names[self.index(name)])
+        return (seconds - seconds[0]) * (
+            _SECONDS_IN.get(unit[1].casefold(), 1.0) if unit and ":" not in str(column[0]) else 1.0
+        )
+
+    def _column(self, name: str) -> np.ndarray:
+        column = self.columns[self.index(name)]
+        if not isinstance(column, np.ndarray):
+            return cells.numbers(column, self.mark or ".", lambda row: self.where(row, name))
+        if column.dtype.kind not in "fiub" or column.ndim not in (1, 2) or not column.size:
+            raise InputError(f"{self.path}: {name!r} must hold rows of numbers, not {column.dtype} {column.shape}")
+        if not (finite := np.isfinite(column).reshape(len(column), -1).all(1)).all():
+            raise InputError(f"{self.where(int(finite.argmin()), name)}: NaN or infinity")
+        return column.astype(float)
+
+
+def read_table(path: Path, wanted: Sequence[str], encoding: str | None = None, decimal: str | None = None) -> Table:
+    if not path.is_file():
+        raise InputError(f"{path} does not exist, or is not a file")
+    if path.stat().st_size > MAX_BYTES:
+        raise TooLargeError(f"{path} is over the limit of {MAX_BYTES >> 20} MB for one log: split it")
+    if path.suffix.lower() == ".npz":
+        return _read_npz(path)
+    if zipfile.is_zipfile(path):
+        raise InputError(f"{path} is a workbook or an archive: save the log as CSV")
+    if not wanted:
+        raise InputError(f"{path}: name its columns with --state and --action")
+    lines = io.StringIO(decode(path, encoding), newline=None).readlines()
+    start, delimiter = _find_header(path, lines, wanted)
+    rows = _rows(path, lines, start, delimiter)
+    names = next(rows)[1]
+    table = Table(path, names, [], delimiter=delimiter, mark=decimal)
+    table.skipped["lines above the header"] = start
+    used = [table.index(name) for name in wanted]
+    kept: list[list[str]] = []
+    table.lines = numbers = list[int]()
+    for line, row in rows:
+        if not any(row):
+            table.skipped["empty rows"] += 1
+        elif len(row) == len(names) and key(row[used[0]]) == key(names[used[0]]):
+            table.skipped["repeated headers"] += 1
+            table.restarts.append(len(kept))
+        elif row[0].startswith("#") and not row[0].startswith(("#N/A", "#DIV", "#VALUE", "#REF", "#NUM", "#NAME")):
+            table.skipped["comments"] += 1
+        elif any(row[len(names) :]) or len(row) <= max(used):
+            hint = (
+                "; are there decimal commas in a comma-separated file?"
+                if len(row) > len(names) and delimiter == ","
+                else ""
+            )
+            raise InputError(f"{path}, line {line}: {len(row)} cells where the header has {len(names)}{hint}")
+        elif not kept and not table.skipped["rows of units"] and all(_is_unit(row[column]) for column in used):
+            table.skipped["rows of units"] += 1
+            table.names = [
+                f"{name} ({unit.strip('[]()')})" for name, unit in zip(names, row + [""] * len(names), strict=False)
+            ]
+        else:
+            kept.append((row + [""] * len(names))[: len(names)])
+            numbers.append(line)
+    if not kept:
+        raise InputError(f"{path} has no rows under its header")
+    table.columns = list(zip(*kept, strict=True))
+    return table
+
+
+def _is_unit(cell: str) -> bool:
+    return bool(cell) and not re.match(r"[+-]?(\d|[.,]\d|nan$|inf|n/?a$)", cell, re.IGNORECASE)
+
+
+def _matches(names: Sequence[str], name: str) -> list[int]:
+    """Columns called `name`; failing that, those called so but for a unit in brackets."""
+    for simplify in (key, lambda text: key(_UNIT.sub("", text))):
+        if found := [column for column, text in enumerate(names) if simplify(text) == key(name)]:
+            return found
+    return []
+
+
+def _missing(place: str, name: str, names: Sequence[str]) -> InputError:
+    nearest = difflib.get_close_matches(name, names, 1, 0)
+    listed = ", ".join(repr(text[:30]) for text in names[:12])
+    return InputError(
+        f"{place}: no column {name!r} among {listed}" + (f"; the nearest is {nearest[0][:30]!r}" if nearest else "")
+    )
+
+
+def _rows(path: Path, lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    body = lines[start:]
+    if delimiter == " ":
+        body = [line.replace("\t", " ").strip() for line in [body[0].lstrip("#% "), *body[1:]]]
+    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    line = start + 1
+    try:
+        for row in reader:
+            yield line, [cells.tidy(cell) for cell in row]
+            line = start + reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}, line {line}: {error}") from None
+
+
+def _find_header(path: Path, lines: list[str], wanted: Sequence[str]) -> tuple[int, str]:
+    """The line and delimiter that show every wanted column. Spaces come last, since a title has them too."""
+    best: tuple[int, int, list[str]] = (-1, 0, [])
+    for delimiters in (_DELIMITERS[:-1], _DELIMITERS[-1]):
+        for start, line in enumerate(lines[:_HEADER_LINES]):
+            for delimiter in delimiters:
+                names = next(_rows(path, [line[:100_000]], 0, delimiter), (0, []))[1]
+                found = sum(bool(_matches(names, name)) for name in wanted)
+                if found == len(wanted):
+                    return start, delimiter
+                if found > best[0]:
+                    best = found, start, names
+    if not any(line.strip() for line in lines):
+        raise InputError(f"{path} is empty")
+    raise _missing(f"{path}, line {best[1] + 1}", next(name for name in wanted if not _matches(best[2], name)), best[2])
+
+
+def _read_npz(path: Path) -> Table:
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            if sum(entry.file_size for entry in archive.zip.infolist()) > 4 * MAX_BYTES:
+                raise TooLargeError(f"{path} unpacks to over {4 * MAX_BYTES >> 20} MB: split it")
+            return Table(path, list(archive), [np.asarray(archive[name]) for name in archive])
+    except TooLargeError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, ValueError, EOFError) as error:
+        raise InputError(f"{path} is not an .npz of plain arrays: {error}") from None

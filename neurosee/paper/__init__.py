@@ -1,0 +1,1 @@
+"""The experiments of Yang, Zheng and Li, repeated."""

@@ -1,0 +1,57 @@
+"""A run's summary in words, and as one self-contained page."""
+
+import base64
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment
+
+from neurosee.storage.archive import write_text
+
+_LABELS = {
+    "iterations": "rounds",
+    "equilibrium": "equilibrium reached",
+    "steps": "plant steps",
+    "violations": "violations",
+    "recall": "recall of the true maximum zone",
+    "false_safe_rate": "false-safe rate",
+    "volume": "share of the state-action box",
+    "failure_rate_bound": "failure rate of a shielded episode, 95% upper bound",
+    "audit_episodes": "shielded episodes behind that bound",
+    "proved_share": "share of the zone that the same data prove",
+    "not_proved_because": "no proved part is shown, because",
+    "exact_equilibrium_recall": "recall of the exact solver's equilibrium, on its lattice",
+    "prior_coverage": "share of observations inside the prior",
+    "zone_sizes": "zone sizes",
+    "max_zone_size": "size of the true maximum zone",
+    "uncertainty_inside": "uncertainty inside it",
+    "uncertainty_outside": "uncertainty outside it",
+    "sat_removed": "successors removed beyond Algorithm 3",
+    "sat_undecided": "successors kept for lack of time",
+    "seconds": "seconds",
+}
+
+
+def words(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.4g}" if isinstance(value, float) else "-" if value is None else str(value)
+
+
+def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    return [(label, words(summary[key])) for key, label in _LABELS.items() if summary.get(key) is not None]
+
+
+def write_page(path: Path, title: str, summary: dict[str, Any], config: str, pictures: Sequence[Path]) -> None:
+    template = Environment(autoescape=True).from_string(Path(__file__).with_name("report.html").read_text("utf-8"))
+    page = template.render(
+        title=title,
+        promise=summary["promise"],
+        stopped=summary["stopped"],
+        facts=facts(summary),
+        pictures=[(picture.stem, base64.b64encode(picture.read_bytes()).decode()) for picture in pictures],
+        rounds=[{key: words(value) for key, value in row.items()} for row in summary["rounds"]],
+        config=config,
+    )
+    write_text(path, page)

@@ -1,0 +1,155 @@
+"""Measures, saves and shows a run. It alone holds the reference, and hands nothing back to a solver."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neurosee.errors import RefutedError
+from neurosee.evaluation.reference import Reference
+from neurosee.problem import Problem
+from neurosee.reporting.page import write_page
+from neurosee.reporting.terminal import Terminal
+from neurosee.reporting.tracking import Tracker
+from neurosee.reporting.view import View
+from neurosee.settings import settings_of
+from neurosee.storage.archive import Arrays, complete, read_archive, write_archive, write_json
+from neurosee.storage.folder import CHECKPOINT, CONFIG, FIGURES, REPORT, SUMMARY, RunFolder, fingerprint
+from neurosee.zone import Zone
+
+_ROUND_SAMPLES = 2000
+_REGION_SIDE, _MAP_SIDE = 124, 42
+
+
+def promise_of(zone: Zone) -> str:
+    coverage = zone.problem.prior.coverage
+    if coverage is None:
+        return f"{zone.promise}, if the prior and the Lipschitz bound hold"
+    return (
+        f"statistical: the prior holds {100 * coverage:g}% of transitions like those it was calibrated on. "
+        f"Only where it and the Lipschitz bound hold: {zone.promise}"
+    )
+
+
+class Recorder:
+    def __init__(self, folder: RunFolder, problem: Problem, reference: Reference | None, rounds: int | None) -> None:
+        self.folder, self._problem, self._reference, self._rounds = folder, problem, reference, rounds
+        self._view = View(problem, folder.config.report)
+        self._truth = None if reference is None else self._view.image(reference.region, _REGION_SIDE)
+        self.history: list[dict[str, Any]] = []
+        self.extra: Arrays = {}  # saved with every checkpoint
+        self._regions: list[np.ndarray] = []
+        self._maps: list[np.ndarray] = []
+        self._earlier_seconds = 0.0
+        self._outlets: tuple[Terminal, Tracker] | None = None
+
+    def restore(self) -> Arrays:
+        """Take up the history of the run being resumed, and return its checkpoint's arrays, if it got that far."""
+        path = self.folder.path / CHECKPOINT
+        if not (self.folder.resume and path.exists()):
+            return {}
+        meta, arrays = read_archive(path)
+        with complete(path):
+            self.history, self._regions, self._maps = meta["history"], list(arrays["regions"]), list(arrays["maps"])
+            self._earlier_seconds = self.history[-1]["seconds"]
+        return arrays
+
+    @property
+    def seconds(self) -> float:
+        return round(self._earlier_seconds + time.monotonic() - self.folder.began, 2)
+
+    def open(self) -> tuple[Terminal, Tracker]:
+        if self._outlets is None:
+            tracker = Tracker(self.folder.config, self.folder.path)
+            self._outlets = Terminal(self.folder.config.quiet, self._rounds), tracker
+        return self._outlets
+
+    def round(self, zone: Zone, rows: int, metrics: dict[str, Any]) -> None:
+        """Record a round's zone, which rests on the journal's first `rows` transitions."""
+        view, (terminal, tracker) = self._view, self.open()
+        row = {
+            "round": len(self.history) + 1,
+            **metrics,
+            **self._compare(zone, _ROUND_SAMPLES),
+            "seconds": self.seconds,
+        }
+        self.history.append(row)
+        self._regions.append(view.image(zone.region, _REGION_SIDE))
+        actions = self._problem.action_grid(3)[:9]
+        widths = [view.image(lambda x, u=u: zone.uncertainty(x, np.tile(u, (len(x), 1))), _MAP_SIDE) for u in actions]  # type: ignore[misc]
+        self._maps.append(np.mean(widths, 0).astype(np.float32))
+        meta, arrays = zone.saved()
+        x, u = self._problem.probe(16)
+        arrays |= self.extra | {"regions": np.array(self._regions), "maps": np.array(self._maps)}
+        arrays |= {"probe_x": x, "probe_u": u, "fingerprint": fingerprint(self._problem, x, u)}
+        meta |= {"settings": settings_of(self.folder.config), "rows": rows, "history": self.history}
+        write_archive(self.folder.path / CHECKPOINT, meta | {"promise": promise_of(zone)}, arrays)
+        left, right, bottom, top = view.extent
+        caption = (
+            f"across: {view.labels[0]}, {left:.3g} to {right:.3g}; up: {view.labels[1]}, {bottom:.3g} to {top:.3g}"
+        )
+        tracker.round(row, self._regions[-1], self._truth, f"The region (blue) over the true one (grey); {caption}")
+        terminal.round(row)
+
+    def _compare(self, zone: Zone, samples: int) -> dict[str, float | None]:
+        if self._reference is None:
+            return {"recall": None, "false_safe_rate": None}
+        return self._reference.compare(zone.contains, samples)
+
+    def finish(
+        self, zone: Zone | None, facts: dict[str, Any], error: BaseException | None = None, proved: Zone | None = None
+    ) -> None:
+        """Write the summary and the report. After an error, only what is quick and cannot fail again is measured."""
+        config, path = self.folder.config, self.folder.path
+        terminal, tracker = self.open()
+        summary = {"task": config.task, "solver": config.solver, "seed": config.seed, "iterations": len(self.history)}
+        summary |= {key: self.history[-1][key] if self.history else None for key in ("recall", "false_safe_rate")}
+        summary["promise"] = "none: no zone was found" if zone is None or not self.history else promise_of(zone)
+        if isinstance(error, RefutedError) or facts["violations"]:
+            cause = (
+                "the assumptions were refuted" if isinstance(error, RefutedError) else "the plant counted a violation"
+            )
+            summary["promise"] = f"none: {cause}"
+        summary["stopped"] = None if error is None else str(error) or "interrupted"
+        summary |= facts | {"rounds": self.history}
+        pictures: list[Path] = []
+        try:
+            if zone is not None and self.history:
+                summary |= self._measure(zone, proved) if error is None else {}
+                pictures = self._draw(zone, proved, error is None) if config.report.pictures else []
+        finally:
+            terminal.close()
+            tracker.close(summary, pictures)
+            summary["seconds"] = self.seconds
+            write_json(path / SUMMARY, summary)
+        title = f"neurosee: {config.task or path.name}, {config.solver} solver"
+        write_page(path / REPORT, title, summary, (path / CONFIG).read_text("utf-8"), pictures)
+        terminal.summary(summary, path)
+
+    def _measure(self, zone: Zone, proved: Zone | None) -> dict[str, Any]:
+        samples, reference = self.folder.config.report.samples, self._reference
+        x, u = self._problem.probe(samples) if reference is None else reference.pairs(samples)
+        accepted = zone.contains(x, u)
+        figures: dict[str, Any] = {"volume": float(accepted.mean())}
+        if reference is not None:
+            figures |= reference.compare(lambda x, u: accepted, samples)
+        if proved is not None and accepted.any():
+            figures["proved_share"] = float(proved.contains(x[accepted], u[accepted]).mean())
+        return figures
+
+    def _draw(self, zone: Zone, proved: Zone | None, whole: bool) -> list[Path]:
+        from neurosee.reporting import figures  # matplotlib is slow to import
+
+        drawn = {"region": figures.regions(self._view, self._regions, self._truth)}
+        if whole:
+            drawn["zone"] = figures.zone_slices(self._view, zone, self._reference)
+        if proved is not None:
+            drawn["proved"] = figures.proved_slices(self._view, zone, proved)
+        drawn["uncertainty"] = figures.uncertainty(self._view, self._maps, self._regions, zone.uncertainty_label)
+        drawn["progress"] = figures.progress(self.history)
+        (self.folder.path / FIGURES).mkdir(exist_ok=True)
+        paths = [self.folder.path / FIGURES / f"{name}.png" for name in drawn]
+        for figure, path in zip(drawn.values(), paths, strict=True):
+            figure.savefig(path, dpi=100)
+        return paths

@@ -1,0 +1,62 @@
+"""Weights & Biases: offline unless asked, and never a reason for a run to fail."""
+
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neurosee.config import Config
+from neurosee.settings import settings_of
+
+_PALETTE = np.array([[255, 255, 255], [212, 212, 212], [214, 39, 40], [31, 95, 168]], np.uint8)
+
+
+class Tracker:
+    def __init__(self, config: Config, folder: Path) -> None:
+        self._run: Any = None
+        if config.wandb.mode == "disabled":
+            return
+        os.environ["WANDB_ERROR_REPORTING"] = "false"  # read as wandb is imported, and by its helper process
+        with self._guarded():
+            import wandb
+
+            self._image = wandb.Image
+            quiet = wandb.Settings(
+                silent=True, console="off", disable_git=True, x_disable_stats=True, x_disable_meta=True
+            )
+            self._run = wandb.init(
+                project=config.wandb.project,
+                group=config.wandb.group,
+                name=folder.name,
+                dir=folder,
+                mode=config.wandb.mode,
+                config=settings_of(config),
+                settings=quiet,
+                reinit="create_new",
+            )
+
+    def round(self, row: dict[str, Any], region: np.ndarray, truth: np.ndarray | None, caption: str) -> None:
+        if self._run is not None:
+            with self._guarded():
+                pixels = _PALETTE[2 * region + (region if truth is None else truth)][::-1].repeat(3, 0).repeat(3, 1)
+                self._run.log(row | {"region": self._image(pixels, caption=caption)})
+
+    def close(self, summary: dict[str, Any], pictures: Sequence[Path]) -> None:
+        if (run := self._run) is not None:
+            with self._guarded():
+                run.log({f"figures/{picture.stem}": self._image(str(picture)) for picture in pictures})
+                run.summary.update({key: value for key, value in summary.items() if key != "rounds"})
+                run.finish(exit_code=int(summary.get("stopped") is not None))
+            self._run = None
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._run = None
+            warnings.warn(f"wandb failed, and the run goes on without it: {error}", RuntimeWarning, stacklevel=3)

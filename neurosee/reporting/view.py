@@ -1,0 +1,44 @@
+"""The plane of states that pictures show."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from neurosee.config import ReportConfig
+from neurosee.errors import InputError
+from neurosee.problem import Problem
+
+
+class View:
+    """Two states vary and the rest are held. With one state, the picture's rows all repeat it."""
+
+    def __init__(self, problem: Problem, config: ReportConfig) -> None:
+        self.problem = problem
+        self.axes = config.axes or list(range(min(problem.n, 2)))
+        if len(self.axes) != min(problem.n, 2) or len(set(self.axes) & set(range(problem.n))) != len(self.axes):
+            raise InputError(f"report.axes must be two different states, from 0 to {problem.n - 1}, got {self.axes}")
+        self.at = np.array((problem.state_low + problem.state_high) / 2 if config.at is None else config.at, float)
+        if self.at.shape != (problem.n,) or not np.array_equal(
+            self.at.clip(problem.state_low, problem.state_high), self.at
+        ):
+            raise InputError(f"report.at must give {problem.n} values within the state limits, got {config.at}")
+        ends = [float(end[axis]) for axis in self.axes for end in (problem.state_low, problem.state_high)]
+        self.extent = (ends[0], ends[1], *(ends[2:] or (0.0, 1.0)))
+        self.labels = [*(problem.state_names[axis] for axis in self.axes), ""][:2]
+
+    def held(self, *shown: int) -> str:
+        """The values of the states that a picture does not show."""
+        hidden = [axis for axis in range(self.problem.n) if axis not in (shown or self.axes)]
+        return ", ".join(f"{self.problem.state_names[axis]} = {self.at[axis]:.3g}" for axis in hidden)
+
+    def image(self, function: Callable[[np.ndarray], np.ndarray], side: int) -> np.ndarray:
+        """`function` of the states at the middles of side x side pixels, the lowest row first."""
+        x = np.tile(self.at, (side * side, 1))
+        for axis, shares in zip(self.axes, pixel_shares(side), strict=False):
+            x[:, axis] = self.problem.state_low[axis] + shares * self.problem.state_range[axis]
+        return function(x).reshape(side, side)
+
+
+def pixel_shares(side: int) -> list[np.ndarray]:
+    """How far across, and how far up, each pixel's middle is."""
+    return [shares.ravel() for shares in np.meshgrid(*[(np.arange(side) + 0.5) / side] * 2)]

@@ -1,0 +1,182 @@
+"""The search for a certificate: bound the image of every cell, and find the cells that can be kept for ever."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+
+from exact.cells import Cells, Region, invariant_pairs
+from exact.resources import require_memory
+from neurosee.config import CertifiedConfig
+from neurosee.errors import InputError, NoFeasibleZoneError, TooLargeError
+from neurosee.problem import Problem
+from neurosee.storage.archive import Arrays
+from neurosee.transitions import Transitions
+from neurosee.uncertainty.sets import envelopes, tolerance
+
+MAX_STATES = 5
+DEFAULT_CELLS = 200_000
+_CHUNK = 1 << 16
+
+
+def obstacle_to_proof(problem: Problem) -> str | None:
+    """Why nothing can be proved about whole cells of `problem`, if so."""
+    if problem.n > MAX_STATES:
+        return f"cells take up to {MAX_STATES} states, and this problem has {problem.n}"
+    if problem.baseline_slope is None:
+        return "the prior holds at points only: give its `slope`, a bound on the nominal model's derivatives"
+    if problem.constraint is not None and problem.constraint_slope is None:
+        return "the constraint is known at points only: give `constraint_slope`, a bound on how fast it changes"
+    return None
+
+
+def cells_of(problem: Problem, shape: tuple[int, ...]) -> Cells:
+    return Cells(problem.state_low, problem.state_high, shape, problem.clamped, problem.angles)
+
+
+def cell_depth(cells: Cells, mask: np.ndarray) -> np.ndarray:
+    """Each cell's distance, in shares of the state's range, from the nearest cell outside `mask` or past a wall."""
+    padded = mask.reshape(cells.shape)
+    for axis in range(padded.ndim):
+        widths = [(int(other == axis),) * 2 for other in range(padded.ndim)]
+        padded = np.pad(padded, widths, "edge" if cells.clamped[axis] or cells.periodic[axis] else "constant")
+    if padded.all():
+        return np.ones(cells.size)
+    return distance_transform_edt(padded, 1 / np.array(cells.shape))[(slice(1, -1),) * padded.ndim].ravel()
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """The arguments of `exact.certificate.check_certificate`."""
+
+    problem: Problem
+    choice: np.ndarray
+    actions: np.ndarray
+    witness: np.ndarray
+
+    @classmethod
+    def restore(cls, problem: Problem, arrays: Arrays) -> "Certificate":
+        return cls(problem, arrays["choice"], arrays["actions"], arrays["witness"])
+
+    @cached_property
+    def cells(self) -> Cells:
+        return cells_of(self.problem, self.choice.shape)
+
+    @cached_property
+    def region(self) -> Region:
+        return Region(self.cells, self.choice.ravel() >= 0)
+
+    @cached_property
+    def _nearest(self) -> np.ndarray:
+        """For each cell, the nearest certified one."""
+        sampling = 1 / np.array(self.choice.shape)
+        index = distance_transform_edt(self.choice < 0, sampling, return_distances=False, return_indices=True)
+        return np.ravel_multi_index(tuple(index), self.choice.shape).ravel()
+
+    @cached_property
+    def _margin(self) -> np.ndarray:
+        outside = distance_transform_edt(self.choice < 0, 1 / np.array(self.choice.shape)).ravel()
+        return outside - cell_depth(self.cells, self.region.mask)
+
+    def margin(self, x: np.ndarray) -> np.ndarray:
+        """Negative exactly on the certified cells: the safe start's s(x)."""
+        return self._margin[self.cells.locate(self.problem.wrap(x))]
+
+    def action(self, x: np.ndarray) -> np.ndarray:
+        """The certified action of the cell that holds `x`, or else of the nearest certified cell."""
+        return self.actions[self.choice.ravel()[self._nearest[self.cells.locate(self.problem.wrap(x))]]]
+
+    def as_safe_start(self) -> Problem:
+        return self.problem.replace(safe_start=self.margin, backup=self.action)
+
+    def arrays(self) -> Arrays:
+        return {"choice": self.choice, "actions": self.actions, "witness": self.witness}
+
+
+class Prover:
+    """Keeps, for each pair of a cell and a tested action, the tightest bound so far on the residual at its centre."""
+
+    def __init__(self, problem: Problem, config: CertifiedConfig, budget: int = DEFAULT_CELLS) -> None:
+        if (reason := obstacle_to_proof(problem)) is not None:
+            raise (TooLargeError if problem.n > MAX_STATES else InputError)(f"no zone can be certified: {reason}")
+        n, shape = problem.n, tuple(config.cells or [min(round(budget ** (1 / problem.n)), 4096)] * problem.n)
+        if len(shape) != n:
+            raise InputError(f"certified.cells must give {n} numbers, one for each state, got {list(shape)}")
+        self.problem, self.cells = problem, cells_of(problem, shape)
+        self.actions = problem.action_grid(config.actions)
+        pairs = math.prod(shape) * len(self.actions)
+        require_memory(pairs * (72 * n + 40), f"a grid of {pairs:,} cell-action pairs")
+        half, slope = self.cells.width / 2, problem.baseline_slope
+        assert slope is not None
+        # The dynamics anywhere in a cell differ from those at its centre by no more than this, so the prior and the
+        # data need to hold at the centre alone. Twice the tolerance leaves the checker room for its own rounding.
+        self._spread = slope[:, :n] @ half + np.linalg.norm(problem.weights[:, :n] * half, axis=1)
+        self._spread += problem.disturbance + 2 * tolerance(problem)
+        self._centres = self.cells.centres(np.arange(self.cells.size))
+        self._allowed = self._allowed_cells()
+        self._intervals, self._witness = np.empty((n, pairs, 2)), np.full((n, pairs, 2), -1, np.int32)
+        self._baseline, self._covers = np.empty((pairs, n)), np.empty((pairs, 2, n), np.int32)
+        self.proved = np.zeros((self.cells.size, len(self.actions)), bool)
+        self._seen = 0
+        for rows in np.array_split(np.arange(pairs), -(-pairs // _CHUNK)):
+            x, u = self._pairs(rows)
+            nominal, low, high = problem.prior.predict(x, u)
+            if not np.isfinite(high - low).all():
+                raise InputError("the prior gives NaN or infinity inside the limits")
+            self._baseline[rows] = nominal if problem.residual_of is problem.prior else problem.baseline(x, u)
+            self._store(rows, np.stack([(low - self._baseline[rows]).T, (high - self._baseline[rows]).T], -1))
+
+    def _pairs(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._centres[rows // len(self.actions)], self.actions[rows % len(self.actions)]
+
+    def _allowed_cells(self) -> np.ndarray:
+        """Cells in which no true state behind any reading breaks a constraint."""
+        problem, half = self.problem, self.cells.width / 2
+        to_wall = np.minimum(self._centres - problem.state_low, problem.state_high - self._centres) - half
+        allowed = ~((to_wall < problem.noise + tolerance(problem)) & (problem.noise > 0) & problem.walled).any(1)
+        if problem.constraint_slope is not None:
+            rise = np.linalg.norm(problem.constraint_slope * (half + problem.noise + tolerance(problem)), axis=1)
+            allowed &= (problem.constraints(self._centres) + rise <= 0).all(1)
+        return allowed
+
+    def _store(self, rows: np.ndarray, intervals: np.ndarray) -> None:
+        self._intervals[:, rows] = intervals
+        one, other = intervals[..., 0].T + self._baseline[rows], intervals[..., 1].T + self._baseline[rows]
+        self._covers[rows] = self.cells.cover(
+            np.minimum(one, other) - self._spread, np.maximum(one, other) + self._spread
+        )
+
+    def prove(self, data: Transitions) -> Certificate:
+        """The largest certificate for `data`, which must begin with the data of every earlier call."""
+        fresh = envelopes(self.problem, data[self._seen :])
+        open_pairs = np.flatnonzero(self._allowed[:, None] & ~self.proved) if fresh else []
+        for begin in range(0, len(open_pairs), _CHUNK):
+            rows = np.asarray(open_pairs[begin : begin + _CHUNK])
+            pairs, intervals = np.hstack(self._pairs(rows)), self._intervals.take(rows, 1)
+            witness = self._witness.take(rows, 1)
+            for output, envelope in enumerate(fresh):
+                envelope.tighten(pairs, intervals[output], witness[output], self._seen)
+            moved = np.flatnonzero(np.maximum(witness[..., 0], witness[..., 1]).max(0) >= self._seen)
+            self._witness[:, rows[moved]] = witness[:, moved]
+            self._store(rows[moved], intervals[:, moved])
+        self._seen = len(data)
+        covers = self._covers.reshape(*self.proved.shape, 2, -1)
+        self.proved = invariant_pairs(self.cells, self._allowed, covers, self.proved)
+        if not self.proved.any():
+            raise NoFeasibleZoneError(
+                f"the prior has no feasible zone on {' x '.join(map(str, self.cells.shape))} cells: "
+                "narrow it near one safe state, or raise certified.cells"
+            )
+        return self._certificate(covers)
+
+    def _certificate(self, covers: np.ndarray) -> Certificate:
+        """In each cell, the proved action that leads deepest into the region."""
+        mask, shape = self.proved.any(1), self.cells.shape
+        middle = covers[mask].sum(2) // 2
+        depth = cell_depth(self.cells, mask)[np.ravel_multi_index(tuple(np.moveaxis(middle, -1, 0)), shape, "wrap")]
+        choice = np.full(self.cells.size, -1, np.int16)
+        choice[mask] = np.where(self.proved[mask], depth, -1).argmax(1)
+        witness = self._witness[:, np.flatnonzero(mask) * len(self.actions) + choice[mask]].transpose(1, 0, 2)
+        return Certificate(self.problem, choice.reshape(shape), self.actions, witness)

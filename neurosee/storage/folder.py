@@ -1,0 +1,129 @@
+"""A run's folder: who may write to it, and what it holds."""
+
+import json
+import shutil
+import time
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+from filelock import FileLock, Timeout
+
+from neurosee.config import Config
+from neurosee.errors import InputError, StorageError
+from neurosee.problem import Problem
+from neurosee.settings import Settings, flatten, nest, read_yaml, settings_of
+from neurosee.storage.archive import atomic, write_text
+from neurosee.storage.journal import Journal
+from neurosee.uncertainty.prior import PRIOR_FILE
+
+CONFIG, CHECKPOINT, JOURNAL = "config.yaml", "checkpoint.npz", "transitions.bin"
+SUMMARY, REPORT, FIGURES, PRIOR = "summary.json", "report.html", "figures", "run_prior"
+_FIXED_ON_RESUME = ("task", "solver", "learned.width", "learned.recipe", "safe_start")
+
+
+def holds_run(path: Path) -> bool:
+    return any((path / name).exists() for name in (CONFIG, CHECKPOINT, JOURNAL, SUMMARY, REPORT))
+
+
+def saved_settings(path: Path) -> Settings:
+    if not (path / CONFIG).is_file():
+        raise StorageError(f"{path} holds no run to resume")
+    return flatten(read_yaml(path / CONFIG))
+
+
+def read_summary(path: Path) -> dict[str, Any]:
+    """Empty for a run that was killed before it wrote one."""
+    try:
+        return dict(json.loads((path / SUMMARY).read_bytes())) if (path / SUMMARY).exists() else {}
+    except (ValueError, TypeError) as error:
+        raise StorageError(f"{path / SUMMARY} is damaged: {error}") from error
+
+
+def fingerprint(problem: Problem, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Numbers that change when the problem does, so that a zone is never opened with another problem's functions."""
+    limits = problem.state_low, problem.state_high, problem.action_low, problem.action_high
+    parts = [*limits, problem.weights, problem.noise, problem.angles, problem.clamped, problem.constraints(x)]
+    parts += [*problem.prior.predict(x, u), *([] if problem.safe_start is None else [problem.safe_start(x)])]
+    return np.concatenate([np.ravel(part) for part in parts]).astype(float)
+
+
+class RunFolder:
+    """Nothing is written or removed before `claim`, so input that is refused leaves an earlier run as it was."""
+
+    def __init__(self, config: Config, resume: bool = False, overwrite: bool = False) -> None:
+        if resume and (overwrite or config.out is None):
+            raise InputError("resume needs `out`, the run's folder, and cannot go with overwrite")
+        self.config, self.resume, self._overwrite = config, resume, overwrite
+        self.path = _fresh_path(config) if config.out is None else Path(config.out).expanduser()
+        self.began = time.monotonic()
+        self._journal: Journal | None = None
+        self._lock = FileLock(self.path / ".lock", thread_local=False)
+        self._require_free()
+        self.keeps_prior = False  # whether a resumed run goes on with the prior in its folder
+        if resume:
+            before, now = saved_settings(self.path), settings_of(config)
+            for key in _FIXED_ON_RESUME:
+                if before.get(key) != now.get(key):
+                    raise InputError(f"{key} cannot change on resume: the run has {before.get(key)!r}")
+            same = all(before.get(key) == now.get(key) for key in {*before, *now} if key.startswith("prior."))
+            self.keeps_prior = same and (self.path / PRIOR / PRIOR_FILE).exists()
+
+    def _require_free(self) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise StorageError(f"{self.path} is a file, not a folder")
+        if holds_run(self.path) and not (self.resume or self._overwrite):
+            raise StorageError(f"{self.path} already holds a run: choose another `out`, or --resume, or --overwrite")
+
+    @property
+    def claimed(self) -> bool:
+        return self._journal is not None
+
+    def claim(self, problem: Problem) -> Journal:
+        if self._journal is None:
+            self.path.mkdir(parents=True, exist_ok=True)
+            try:
+                self._lock.acquire(timeout=0)
+            except Timeout:
+                raise StorageError(f"another run is writing to {self.path}") from None
+            try:
+                self._require_free()
+                self._prepare()
+                write_text(self.path / CONFIG, yaml.safe_dump(nest(settings_of(self.config)), sort_keys=False))
+                self._journal = Journal(self.path / JOURNAL, problem.n, problem.m)
+                (self.path / SUMMARY).unlink(missing_ok=True)
+            except BaseException:
+                self._lock.release()
+                raise
+        return self._journal
+
+    def _prepare(self) -> None:
+        """Clear what is to be overwritten, and copy in a saved prior, so that the run outlives changes to it."""
+        source = None if self.keeps_prior else self.config.prior.path
+        prior = None if source is None else (Path(source).expanduser() / PRIOR_FILE).read_bytes()
+        if self._overwrite and holds_run(self.path):
+            for name in (CHECKPOINT, JOURNAL, SUMMARY, REPORT):
+                (self.path / name).unlink(missing_ok=True)
+            for name in (FIGURES, "wandb"):
+                shutil.rmtree(self.path / name, ignore_errors=True)
+        if holds_run(self.path) and not self.keeps_prior:
+            (self.path / PRIOR / PRIOR_FILE).unlink(missing_ok=True)
+        if prior is not None:
+            (self.path / PRIOR).mkdir(exist_ok=True)
+            with atomic(self.path / PRIOR / PRIOR_FILE) as file:
+                file.write(prior)
+
+    def release(self) -> None:
+        try:
+            if self._journal is not None:
+                self._journal.close()
+        finally:
+            self._lock.release()
+
+
+def _fresh_path(config: Config) -> Path:
+    name = f"{(config.task or 'run').rpartition(':')[2]}-{config.solver}-seed{config.seed}"
+    paths = (Path("runs") / (f"{name}-{number}" if number > 1 else name) for number in count(1))
+    return next(path for path in paths if not path.exists())
