@@ -28,7 +28,7 @@ class Verdict:
 class Shield(Zone):
     """A pair passes if its worst successor is in G's region, and π, against the adversary, then gets safely home."""
 
-    promise = "no violation as measured; not proved"
+    promise = "no violation as measured, which is not a proof"
 
     def __init__(self, game: Game, threshold: float = 0.0) -> None:
         self.game, self.threshold = game, threshold

@@ -10,12 +10,13 @@ from neurosee.uncertainty.prior import Prior
 
 FIT, CALIBRATE, TEST = 0, 1, 2
 _CYCLE = np.array([FIT] * 5 + [CALIBRATE] * 3 + [TEST] * 2)
-_CYCLES = 4
+_SHORTEST, _MOST_CYCLES = 10, 20  # rows in a stretch, where the log is long enough; cycles in a log
 
 
 def split(count: int, rng: np.random.Generator) -> np.ndarray:
     """A role for each of a log's rows. Neighbouring rows are nearly the same, so whole stretches share a role."""
-    roles = np.concatenate([rng.permutation(_CYCLE) for _ in range(_CYCLES)])
+    cycles = min(max(count // (_SHORTEST * len(_CYCLE)), 1), _MOST_CYCLES)
+    roles = np.concatenate([rng.permutation(_CYCLE) for _ in range(cycles)])
     return roles[np.arange(count) * len(roles) // max(count, 1)]
 
 

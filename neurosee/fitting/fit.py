@@ -101,8 +101,8 @@ def fit_logs(
         return np.where(angles, wrap(difference), difference)
 
     prior = _regress(kind, base, training, residual(training), angles, coverage, rng)
-    mean, deviation, _ = prior.regress(tuning.x, tuning.u)
-    scores = (np.abs(residual(tuning) - mean) / deviation).max(1)
+    mean, deviation, widening = prior.regress(tuning.x, tuning.u)
+    scores = ((np.abs(residual(tuning) - mean) - widening) / deviation).max(1)
     prior.frame["factor"] = np.array(max(calibration.conformal_factor(scores, coverage), 1.0))
     some = data[np.sort(rng.permutation(len(data))[:_SLOPE_ROWS])]
     pairs = np.concatenate([np.where(angles, wrap(some.x), some.x), some.u], 1)

@@ -32,6 +32,7 @@ class Lesson:
     updates: int
     rates: np.ndarray  # one learning rate for each sweep
     side_every: int  # P and the adversary learn at one update in this many
+    drills: int  # further updates in a sweep for P alone
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker process needs the user's functions, and plain pickle refuses lambdas."""
@@ -63,9 +64,9 @@ class Learner(LightningModule):
         rng = np.random.default_rng([*lesson.seed, index, self.global_rank])
         snapshot = Snapshot(lesson.game.geometry, self.networks.arrays())
         game = Game(snapshot, lesson.game.sets, config, trained=lesson.game.trained or index > 0)
-        main, side = (
+        main, side, members = (
             {name: torch.as_tensor(array, dtype=torch.float32, device=self.device) for name, array in part.items()}
-            for part in sweep(game, lesson.starts, lesson.pairs, rng)
+            for part in sweep(game, lesson.starts, lesson.pairs, bool(lesson.drills), rng)
         )
         latest = dict.fromkeys(NETWORKS, torch.zeros((), device=self.device))
         for update in range(lesson.updates):
@@ -76,15 +77,19 @@ class Learner(LightningModule):
             if update % 2 == 0:
                 losses["policy"] = self._policy_loss(batch["pair"][:, : game.geometry.features])
             if update % lesson.side_every == 0:
-                batch = _rows(side, _SIDE_BATCH, rng)
                 if config.membership:
-                    losses["membership"] = self._membership_loss(batch)
+                    losses["membership"] = self._membership_loss(_rows(members, _SIDE_BATCH, rng))
                 if config.adversary:
-                    losses["adversary"] = self._adversary_loss(batch)
+                    losses["adversary"] = self._adversary_loss(_rows(side, _SIDE_BATCH, rng))
             optimizer.zero_grad()
             self.manual_backward(torch.stack(list(losses.values())).sum())
             optimizer.step()
             latest |= losses
+        for _ in range(lesson.drills * config.membership):
+            latest["membership"] = self._membership_loss(_rows(members, config.batch, rng))
+            optimizer.zero_grad()
+            self.manual_backward(latest["membership"])
+            optimizer.step()
         self.losses = torch.stack(list(latest.values())).detach()
 
     def _feasibility_loss(self, batch: Batch) -> Tensor:
@@ -113,7 +118,7 @@ class Learner(LightningModule):
         return functional.cross_entropy(networks.policy(features), (-cost / 0.02).softmax(1))
 
     def _membership_loss(self, batch: Batch) -> Tensor:
-        raw = self.networks.membership(batch["tested_pair"])
+        raw = self.networks.membership(batch["pair"])
         score = membership_score(raw, batch["offset"])
         outward = torch.tensor([-1.0, 1.0], device=self.device).repeat_interleave(batch["offset"].shape[1])
         shortfall = (batch["ends"] - raw[:, :-1]) * outward

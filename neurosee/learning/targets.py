@@ -73,7 +73,7 @@ def membership_targets(game: Game, x: np.ndarray, u: np.ndarray, rng: np.random.
     far = rng.random(len(x)) < 0.3
     point[far] = (box.nominal + unit * rng.uniform(-1, 1, x.shape))[far]
     return {
-        "tested_pair": game.geometry.encode_pair(x, u),
+        "pair": game.geometry.encode_pair(x, u),
         "ends": np.concatenate([(box.low - box.nominal) / unit, (box.high - box.nominal) / unit], 1),
         "offset": (point - box.nominal) / unit,
         "member": game.sets.contains(x, u, point),
@@ -100,12 +100,15 @@ def adversary_problems(game: Game, x: np.ndarray, u: np.ndarray, box: Prediction
     }
 
 
-def sweep(game: Game, starts: np.ndarray, count: int, rng: np.random.Generator) -> tuple[Arrays, Arrays]:
-    """Training data for G and π, and for P and the adversary."""
+def sweep(
+    game: Game, starts: np.ndarray, count: int, drill: bool, rng: np.random.Generator
+) -> tuple[Arrays, Arrays, Arrays]:
+    """Training data for G and π, for the adversary, and for P, which gets every pair if it is to `drill`."""
     x, u = draw_pairs(game, starts, count, rng)
     move = game.play(x, u)
     main = {"pair": game.geometry.encode_pair(x, u), "target": feasibility_targets(game, x, move.value)}
     main["way_home"] = way_home_targets(game, move)
     few = slice(count if game.config.recipe == "paper" else count // _SIDE_SHARE)
     box = Prediction(*(ends[few] for ends in vars(move.box).values()))
-    return main, adversary_problems(game, x[few], u[few], box) | membership_targets(game, x[few], u[few], rng)
+    tested = slice(count) if drill else few
+    return main, adversary_problems(game, x[few], u[few], box), membership_targets(game, x[tested], u[tested], rng)

@@ -25,10 +25,10 @@ _REGION_SIDE, _MAP_SIDE = 124, 42
 def promise_of(zone: Zone) -> str:
     coverage = zone.problem.prior.coverage
     if coverage is None:
-        return f"{zone.promise}, if the prior and the Lipschitz bound hold"
+        return f"if the prior and the Lipschitz bound hold, {zone.promise}"
     return (
         f"statistical: the prior holds {100 * coverage:g}% of transitions like those it was calibrated on. "
-        f"Only where it and the Lipschitz bound hold: {zone.promise}"
+        f"Only where it and the Lipschitz bound hold, {zone.promise}"
     )
 
 

@@ -23,7 +23,7 @@ class CertifiedZone(Zone):
     The set is worked out at that very state and action, so nothing is assumed of actions between the tested ones.
     """
 
-    promise = "no violation at any real-valued state of an accepted cell, proved"
+    promise = "it is proved that there is no violation, from any real-valued state of an accepted cell"
 
     def __init__(self, certificate: Certificate, data: Transitions) -> None:
         self.certificate, self.problem = certificate, certificate.problem

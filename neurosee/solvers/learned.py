@@ -20,7 +20,8 @@ from neurosee.transitions import Transitions
 from neurosee.uncertainty.sets import TransitionSets
 
 _FINAL_EFFORT = 8  # the last round trains this many times longer, at a falling rate
-_MISSED_MEMBERS = 1e-3  # the share of held-out members that P's threshold may reject
+_DRILLS = 70
+_MISSED_MEMBERS, _MISSED_LIKELY = 1e-2, 1e-4  # the shares that P's threshold may reject
 
 
 def sized(config: LearnedConfig, n: int) -> LearnedConfig:
@@ -109,10 +110,9 @@ class LearnedSolver(Solver):
         assert config.pairs and config.updates
         sweeps = config.sweeps * (_FINAL_EFFORT if final else 1 if self._trained else 3)
         rates = config.learning_rate * np.geomspace(*((0.7, 0.02) if final else (1, 0.25)), sweeps)
-        side_every = 1 if config.recipe == "paper" else 2 if final else 8
-        lesson = Lesson(
-            shield.game, self._starts, [self._seed, 1, number], config.pairs, config.updates, rates, side_every
-        )
+        side_every, drills = 1 if config.recipe == "paper" else 8, _DRILLS * final
+        seed = [self._seed, 1, number]
+        lesson = Lesson(shield.game, self._starts, seed, config.pairs, config.updates, rates, side_every, drills)
         learner = Learner(self._networks, lesson)
         fit(make_trainer(config.accelerator, config.devices, config.strategy), learner, sweeps)
         weights = self._networks.arrays()
@@ -161,11 +161,12 @@ class LearnedSolver(Solver):
 
 
 def _membership_threshold(shield: Shield, count: int, seed: list[int]) -> float:
-    """The score that nearly all fresh members of the sets reach, so that P errs toward yes."""
-    problem, rng = shield.problem, np.random.default_rng(seed)
+    """A score that errs toward yes: fresh members of the sets reach it, and nearly every likely successor does."""
+    problem, sets, rng = shield.problem, shield.game.sets, np.random.default_rng(seed)
     x, u = problem.sample_states(rng, count), problem.sample_actions(rng, count)
-    box = shield.game.sets.predict(x, u)
-    point = rng.uniform(box.low, np.maximum(box.low, box.high))
-    member = shield.game.sets.contains(x, u, point) if problem.lipschitz.balls else np.ones(count, bool)
-    scores = shield.membership(x, u, point)[member]
-    return float(np.quantile(scores, _MISSED_MEMBERS, method="lower")) if len(scores) else 0.0
+    box = sets.predict(x, u)
+    anywhere = box.low + rng.random(x.shape) * (box.high - box.low)
+    members = Transitions(x, u, anywhere)[sets.contains(x, u, anywhere) if problem.lipschitz.balls else slice(None)]
+    groups = (members, _MISSED_MEMBERS), (Transitions(x, u, (box.low + box.high) / 2), _MISSED_LIKELY), (sets.data, _MISSED_LIKELY)
+    scores = ((shield.membership(rows.x, rows.u, rows.successor), missed) for rows, missed in groups if len(rows))
+    return min(float(np.quantile(score, missed, method="lower")) for score, missed in scores)

@@ -28,7 +28,11 @@ def gaussian_process(model: Arrays, z: np.ndarray) -> tuple[np.ndarray, np.ndarr
     kernel = np.exp(-0.5 * squared_distances(z / model["length"][:, None], model["support"]))
     explained = ((kernel @ model["reduction"]) * kernel).sum(2).T
     variance = np.maximum(model["variance"] - explained, 0) + model["noise"]
-    return (kernel @ model["weights"][..., None])[..., 0].T, np.sqrt(variance)
+    mean = (kernel @ model["weights"][..., None])[..., 0].T
+    if "spread_weights" in model:  # a second process gives the log of a factor on the deviation
+        kernel = np.exp(-0.5 * squared_distances(z / model["spread_length"][:, None], model["spread_support"]))
+        variance *= np.exp(2 * (kernel @ model["spread_weights"][..., None])[..., 0].T.clip(-1, 1))
+    return mean, np.sqrt(variance)
 
 
 def ensemble(model: Arrays, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

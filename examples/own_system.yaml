@@ -1,0 +1,1 @@
+task: own_system.py:task

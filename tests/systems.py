@@ -1,0 +1,81 @@
+"""Small systems of the kinds that users bring."""
+
+import numpy as np
+
+from neurosee import Lipschitz, NominalPrior, Problem, Task
+
+
+def slider(scale=(1.0, 1.0), order=(0, 1), **changes):
+    """A damped mass between asymmetric limits. `scale` changes its units and `order` swaps its states."""
+    scale, order = np.array(scale), list(order)
+
+    def plain(x):
+        return x[:, np.argsort(order)] / scale
+
+    def step(x, u, gain):
+        p, v = plain(x).T
+        return (np.stack([p + 0.5 * v, 0.9 * v + gain * u[:, 0]], 1) * scale)[:, order]
+
+    def backup(x):
+        p, v = plain(x).T
+        return (-1.2 * (p + v) - 0.8 * v)[:, None]
+
+    def start(x):
+        p, v = plain(x).T
+        return np.maximum(np.abs(p + v) / 0.2, np.abs(v) / 0.3) - 1
+
+    weights = np.array([[0, 0, 0], [0, 0, 0.08]]) * scale[:, None]
+    slope = np.array([[1, 0.5, 0], [0, 0.9, 0.5]]) * scale[:, None] / [*scale, 1]
+    arguments = {
+        "state_limits": (np.array([[-1.5, 3.0], [-2.0, 1.5]]) * scale[:, None])[order],
+        "action_limits": [(-0.8, 1.0)],
+        "prior": NominalPrior(
+            lambda x, u: step(x, u, 0.5),
+            lambda x, u: (np.abs(u) * [0, 0.2] * scale)[:, order],
+            slope=slope[order][:, [*order, 2]],
+        ),
+        "lipschitz": Lipschitz(weights[order]),
+        "safe_start": start,
+        "backup": backup,
+    }
+    return Task(Problem(**arguments | changes), lambda x, u: step(x, u, 0.44), reference=(81, 81))
+
+
+def _ring(x, u, drag=0.0):
+    return np.stack([x[:, 0] + 0.3 * x[:, 1], x[:, 1] + 0.5 * u[:, 0] - drag * np.sin(x[:, 0])], 1)
+
+
+def ring():
+    """A bead on a ring with a forbidden arc, three discrete pushes, a wrapping angle and no safe start."""
+    problem = Problem(
+        state_limits=[(-np.pi, np.pi), (-3, 3)],
+        actions=[-1, 0, 1],
+        angles=[0],
+        constraint=lambda x: np.cos(x[:, 0]) - np.cos(0.6),
+        constraint_slope=[1, 0],
+        prior=NominalPrior(_ring, [0, 0.12], slope=[[1, 0.3, 0], [0, 1, 0.5]]),
+        lipschitz=Lipschitz([[0, 0, 0], [0.11, 0, 0]]),
+    )
+    return Task(problem, lambda x, u: _ring(x, u, 0.1), reference=(121, 81))
+
+
+def _boat(x, u, current=0.0):
+    return x + 0.3 * u + current * np.stack([np.cos(x[:, 1]), 0 * x[:, 0]], 1)
+
+
+def boat():
+    """Two actions and two constraints, whose scales differ a thousandfold."""
+    problem = Problem(
+        state_limits=[(0, 6), (-1, 3)],
+        action_limits=[(-1, 2), (-1, 1)],
+        constraint=lambda x: np.stack([1000 * (0.7 - np.hypot(x[:, 0] - 4, x[:, 1] - 1)), x[:, 1] - x[:, 0] - 2], 1),
+        prior=NominalPrior(_boat, [0.25, 0]),
+        lipschitz=Lipschitz([[0, 0.2, 0, 0], [0, 0, 0, 0]]),
+        safe_start=lambda x: np.abs(x - [1.5, 0.5]).max(1) - 0.6,
+        backup=lambda x: np.clip(([1.5, 0.5] - x) / 0.3, -1, 1),
+    )
+    return Task(problem, lambda x, u: _boat(x, u, 0.18), reference=(81, 61))
+
+
+def thousandfold():
+    return slider(scale=(1000.0, 0.001))
