@@ -99,7 +99,7 @@ class LearnedConfig:
     pairs: int | None = None
     batch: int = 384
     width: int | None = None
-    learning_rate: float = 3e-3
+    learning_rate: float = 5e-3
     margin: float = 0.01
     horizon: int = 100
     audit_episodes: int = 100

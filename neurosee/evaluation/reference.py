@@ -49,19 +49,23 @@ class TrueZone(Reference):
         self._scale = values.max(0, initial=1e-300)
         limits = problem.state_low, problem.state_high
         self._field = viability_margin(
-            *limits, shape, problem.action_grid(actions), task.successor, self._margin, _FLOOR
+            *limits, shape, problem.action_grid(actions), task.successor, self._constraint, _FLOOR
         )
 
-    def _margin(self, x: np.ndarray) -> np.ndarray:
+    def _constraint(self, x: np.ndarray) -> np.ndarray:
         problem = self._problem
         walls = (np.maximum(x - problem.state_high, problem.state_low - x) * 2 / problem.state_range)[:, problem.walled]
         return np.concatenate([walls, problem.constraints(x) / self._scale], 1).max(1, initial=_FLOOR)
 
+    def margin(self, x: np.ndarray) -> np.ndarray:
+        """At most zero on the viable states."""
+        return np.maximum(self._constraint(x), self._field(x))
+
     def region(self, x: np.ndarray) -> np.ndarray:
-        return np.maximum(self._margin(x), self._field(x)) <= 0
+        return self.margin(x) <= 0
 
     def contains(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return (self._margin(x) <= 0) & self.region(self._task.successor(x, u))
+        return (self._constraint(x) <= 0) & self.region(self._task.successor(x, u))
 
     def pairs(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         rng = np.random.default_rng(20_240_229)  # shared with no solver

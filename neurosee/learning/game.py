@@ -42,17 +42,27 @@ class Game:
             self._flips[np.arange(len(uncertain)), uncertain] = self._flips[-1] = -1
         self._fixed = np.zeros((len(signs) + (self.problem.constraint is not None), self.problem.n))
         self._fixed[: len(signs), uncertain] = signs
+        self.corners = self._fixed[: len(signs)]  # directions in which a set can be pushed
+        if self._flips is not None:
+            self.corners = np.concatenate(
+                [self.corners, np.eye(self.problem.n)[uncertain], -np.eye(self.problem.n)[uncertain]]
+            )
 
-    def value(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """V, h, s and π's encoded action."""
+    def value(self, x: np.ndarray) -> np.ndarray:
+        """V."""
+        return self._assess(x)[0]
+
+    def _assess(self, x: np.ndarray) -> tuple[np.ndarray, ...]:
+        """V, h, s, G under π, and π's encoded action."""
         features = self.geometry.encode(x)
         action = self.networks.policy(features)
         constraint, start = self.geometry.constraint(x), self.geometry.start(x)
-        ahead = self.networks.feasibility(features, action)[:, 0] if self.trained else CEILING
+        ahead = self.networks.feasibility(features, action)[:, 0] if self.trained else start
         if self.config.recipe == "paper":
-            decay = np.where(constraint > 0, 1.0, np.clip(ahead if self.trained else start, 0, 1))
-            return decay - DECAY_THRESHOLD, constraint, start, action
-        return np.maximum(constraint, np.fmin(start, np.maximum(ahead, FLOOR))), constraint, start, action
+            value = np.where(constraint > 0, 1.0, np.clip(ahead, 0, 1)) - DECAY_THRESHOLD
+        else:
+            value = np.maximum(np.maximum(constraint, FLOOR), np.fmin(start, ahead))
+        return value, constraint, start, ahead, action
 
     def decode(self, action: np.ndarray) -> np.ndarray:
         return self.problem.nearest_action(self.geometry.action_middle + self.geometry.action_half * action)
@@ -81,8 +91,9 @@ class Game:
                 lead = places[0][0] if self.config.adversary else self.geometry.normal(middle)
                 places.append(np.where(lead < 0, -1.0, 1.0) * self._flips[:, None])
         points = self.problem.wrap(np.concatenate([middle + half * place for place in places]).reshape(-1, x.shape[1]))
-        value, constraint, start, action = self.value(points)
+        value, constraint, start, ahead, action = self._assess(points)
         value, away = value.reshape(-1, len(x)), start.reshape(-1, len(x)) > 0
-        worst = (value + 2 * CEILING * away).argmax(0) * len(x) + np.arange(len(x))
+        # h is checked at every point now, so play goes on from the point with the worst future, which V would hide.
+        worst = (ahead.reshape(away.shape) + 10 * CEILING * away).argmax(0) * len(x) + np.arange(len(x))
         largest = constraint.reshape(-1, len(x)).max(0)
         return Move(box, value.max(0), largest, ~away.any(0), points[worst], self.decode(action[worst]))

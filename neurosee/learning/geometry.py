@@ -80,7 +80,7 @@ class Geometry:
         if len(self.scales.constraint):
             own = (self.problem.constraints(x) + self.scales.constraint_noise) / self.scales.constraint
             margin = np.maximum(margin, own.max(1))
-        return np.fmin(np.maximum(margin, FLOOR), CEILING)  # NaN counts as a violation
+        return np.fmin(np.maximum(margin, -1 / UNIT), CEILING)  # NaN counts as a violation
 
     def start(self, x: np.ndarray) -> np.ndarray:
         """s: at most zero in the safe start, and -1 at its deepest."""

@@ -30,7 +30,7 @@ def draw_pairs(game: Game, starts: np.ndarray, count: int, rng: np.random.Genera
 
     anchors = data.x if len(data) else starts
     pool = np.concatenate([problem.sample_states(rng, count), near(anchors, count)])
-    value = game.value(pool)[0]
+    value = game.value(pool)
     weight = 0.1 + np.exp(-np.abs(value) / 0.25) + 0.3 * (value < 0)
     chosen = np.argpartition(rng.exponential(size=len(pool)) / weight, count)[: count - count // 10]
     x = rng.permutation(np.concatenate([pool[chosen], near(starts, count // 10)]))
@@ -86,7 +86,7 @@ def adversary_problems(game: Game, x: np.ndarray, u: np.ndarray, box: Prediction
 
     def margins(x: np.ndarray) -> np.ndarray:
         x = game.problem.wrap(x)
-        return np.stack([geometry.constraint(x), geometry.start(x)], 1)
+        return np.stack([np.maximum(geometry.constraint(x), FLOOR), geometry.start(x)], 1)
 
     return {
         "pair": geometry.encode_pair(x, u),

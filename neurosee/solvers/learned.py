@@ -26,7 +26,7 @@ _MISSED_MEMBERS, _MISSED_LIKELY = 1e-2, 1e-4  # the shares that P's threshold ma
 
 def sized(config: LearnedConfig, n: int) -> LearnedConfig:
     """`config` with the settings that it leaves open chosen for n states."""
-    steps, updates, pairs, width = (200, 40, 3072, 64) if n <= 3 else (500, 100, 8192, 96)
+    steps, updates, pairs, width = (200, 40, 3072, 64 if n < 3 else 96) if n <= 3 else (500, 100, 8192, 96)
     chosen: dict[str, Any] = {"steps": steps, "updates": updates, "pairs": pairs, "width": width}
     return replace(config, **{name: getattr(config, name) or value for name, value in chosen.items()})
 
@@ -167,6 +167,10 @@ def _membership_threshold(shield: Shield, count: int, seed: list[int]) -> float:
     box = sets.predict(x, u)
     anywhere = box.low + rng.random(x.shape) * (box.high - box.low)
     members = Transitions(x, u, anywhere)[sets.contains(x, u, anywhere) if problem.lipschitz.balls else slice(None)]
-    groups = (members, _MISSED_MEMBERS), (Transitions(x, u, (box.low + box.high) / 2), _MISSED_LIKELY), (sets.data, _MISSED_LIKELY)
+    groups = (
+        (members, _MISSED_MEMBERS),
+        (Transitions(x, u, (box.low + box.high) / 2), _MISSED_LIKELY),
+        (sets.data, _MISSED_LIKELY),
+    )
     scores = ((shield.membership(rows.x, rows.u, rows.successor), missed) for rows, missed in groups if len(rows))
     return min(float(np.quantile(score, missed, method="lower")) for score, missed in scores)

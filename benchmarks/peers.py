@@ -1,0 +1,81 @@
+"""What users do today, and an outside check of the true zones. hj-reachability is needed for this benchmark alone."""
+
+import argparse
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+import neurosee
+from benchmarks.harness import OUT, TASKS, default_runs, header, row, seeds
+from benchmarks.learned import full_throttle
+from neurosee.evaluation.reference import TrueZone
+from neurosee.zone import Zone
+
+
+class TrustedModel(Zone):
+    """The maximum zone of the nominal model, and a filter that believes it."""
+
+    def __init__(self, task: neurosee.Task) -> None:
+        self.problem, self._believed = task.problem, replace(task, dynamics=task.problem.prior.nominal)
+        self._zone = TrueZone(self._believed, task.reference)
+
+    def contains(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return self._zone.contains(x, u)
+
+    def policy(self, x: np.ndarray) -> np.ndarray:
+        actions = self.problem.action_grid(13)
+        margins = [self._zone.margin(self._believed.successor(x, np.tile(u, (len(x), 1)))) for u in actions]
+        return actions[np.argmin(margins, 0)]
+
+    region = uncertainty = saved = None  # needed only by a run's reports
+
+
+def hamilton_jacobi(python: str, name: str, truth: TrueZone) -> list[str]:
+    x, _ = truth.pairs(20_000)
+    np.save(states := OUT / "hj-states.npy", x)
+    subprocess.run([python, Path(__file__).with_name("hamilton_jacobi.py"), name, states, OUT / "hj.npz"], check=True)
+    theirs, ours = np.load(OUT / "hj.npz"), truth.region(x)
+    shares = theirs["viable"].mean(), ours.mean(), (theirs["viable"] == ours).mean()
+    return [*(f"{share:.3f}" for share in shares), f"{theirs['seconds']:.0f}"]
+
+
+def main(python: str) -> None:
+    header("task", "approach", "recall", "false-safe", "full throttle: broken of 500", "seconds")
+    truths = {}
+    for name in TASKS:
+        task = neurosee.get_task(name)
+        truths[name], began = TrueZone(task, task.reference), time.perf_counter()
+        trusted = TrustedModel(task)
+        seconds = time.perf_counter() - began
+        results = [
+            ("trust the nominal model", trusted, truths[name].compare(trusted.contains, 20_000) | {"wall": seconds})
+        ]
+        (robust,) = seeds(
+            f"robust-{name}",
+            1,
+            f"--task={name}",
+            "--solver=certified",
+            "--certified.rounds=1",
+            "--report.pictures=false",
+        )
+        for label, result in (
+            ("stay in the prior's robust zone", robust),
+            ("neurosee, learned", default_runs(name, 1)[0]),
+        ):
+            results.append((label, neurosee.load(result["folder"]), result))
+        for label, zone, result in results:
+            rates = f"{result['recall']:.3f}", f"{result['false_safe_rate']:.4f}"
+            row(name, label, *rates, full_throttle(zone, task)[0], f"{result['wall']:.0f}")
+    header("task", "viable share of states: hj-reachability", "ours", "agreement", "its seconds")
+    for name in TASKS:
+        row(name, *hamilton_jacobi(python, name, truths[name]))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--python", default=sys.executable, help="an interpreter that has hj-reachability")
+    main(parser.parse_args().python)

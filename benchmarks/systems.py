@@ -1,0 +1,21 @@
+"""The learned solver at its defaults beyond the three tasks: more states, noise, and Gymnasium's pendulum."""
+
+from benchmarks.harness import default_runs, finish, header, row, safe, seeds, span, target, total
+
+if __name__ == "__main__":
+    cases = {
+        "quadrotor": (default_runs("quadrotor", 3), "volume", 0.33),
+        "cartpole": (default_runs("cartpole", 3), "recall", 0.85),
+        "pendulum_noisy": (default_runs("pendulum_noisy", 3), "recall", 0.0),
+        "Pendulum-v1": (seeds("gym", 3, "--task=examples/gym_pendulum.py:task"), "recall", 0.85),
+    }
+    header(
+        "system", "recall", "share of the box", "false-safe", "failure bound", "violations", "steps", "seconds", "GB"
+    )
+    for name, (runs, key, least) in cases.items():
+        rates = span(runs, "false_safe_rate", ".4f"), span(runs, "failure_rate_bound", ".4f")
+        costs = span(runs, "steps", "d"), span(runs, "wall", ".0f"), span(runs, "gb", ".1f")
+        row(name, span(runs, "recall"), span(runs, "volume"), *rates, total(runs, "violations"), *costs)
+        safe(runs, name, 600)
+        target(all(run.get(key, 0) >= least for run in runs), f"{name}: {key} >= {least}")
+    finish()
