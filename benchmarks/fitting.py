@@ -1,4 +1,4 @@
-"""Both learned priors on a real pendulum's logs. Give the folder that holds sac.csv, energy_shaping.csv and ilqr.csv."""
+"""Both learned priors on a real pendulum's logs. Give the folder of sac.csv, energy_shaping.csv and ilqr.csv."""
 
 import argparse
 from pathlib import Path

@@ -43,7 +43,8 @@ def _unicycle(y, z, heading):
     return jnp.cos(heading), jnp.sin(heading), 0.0
 
 
-CASES = {  # the system, its margin (positive where allowed), the grid's half-widths and shape, and the horizon in seconds
+# The system, its margin (positive where allowed), the grid's half-widths and shape, and the horizon in seconds.
+CASES = {
     "double_integrator": (System(lambda p, v: (v, 0.0), [0.0, 1.0], 2), _box(20, 15), [24, 18], (161, 121), 10),
     "pendulum": (
         System(lambda a, w: (w, -14.7 * jnp.sin(a)), [0.0, 3.0], 0.75),

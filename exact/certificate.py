@@ -72,7 +72,9 @@ def check_certificate(
     box[1] = np.where(known.periodic, np.minimum(box[1], np.array(laps.shape) - 1), box[1])
     if (leaves := ~((box[0] >= 0) & (box[1] < laps.shape)).all(1)).any():
         return f"cell {index[leaves.argmax()].tolist()} may leave the limits"
-    for cell, first, last in zip(index.tolist(), *(box + [[[0]], [[1]]]).astype(int).tolist(), strict=True):
+    for cell, first, last in zip(
+        index.tolist(), box[0].astype(int).tolist(), (box[1] + 1).astype(int).tolist(), strict=True
+    ):
         if not laps[tuple(map(slice, first, last))].all():
             return f"cell {cell} may lead to a cell that is not certified"
     return None

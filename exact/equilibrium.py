@@ -47,7 +47,7 @@ def explore(
     if not zone.any():
         raise NoFeasibleZoneError("the prior has no feasible zone: narrow it, or know the model near one safe state")
     while (new := zone.ravel() & ~explored).any():
-        for pair in np.flatnonzero(new):
+        for pair in np.flatnonzero(new).tolist():
             successor = np.asarray(step(lattice.x[pair], lattice.u[pair]))
             if not facts.observe(pair, successor):
                 raise RefutedError(

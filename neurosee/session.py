@@ -240,8 +240,8 @@ class Session:
             facts["failure_rate_bound"] = failure_bound(sum(self._audits), len(self._audits))
         try:
             if error is None and self._config.solver == "learned" and self._config.report.pictures:
-                proved = proved_zone(self._problem, self._journal.transitions.finite(), self._config.certified)
-                facts["not_proved_because"], proved = (proved, None) if isinstance(proved, str) else (None, proved)
+                found = proved_zone(self._problem, self._journal.transitions.finite(), self._config.certified)
+                facts["not_proved_because"], proved = (found, None) if isinstance(found, str) else (None, found)
             with threadpool_limits(1, "blas"):
                 self._recorder.finish(self._solver.zone, facts, error, proved)
         except (OSError, InputError):

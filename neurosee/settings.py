@@ -21,7 +21,7 @@ _MAX_CONFIG_BYTES = 1 << 20
 
 
 def flatten(settings: Mapping[str, Any]) -> Settings:
-    flat = {}
+    flat: Settings = {}
     for key, value in settings.items():
         if key in _SECTIONS and (value is None or isinstance(value, Mapping)):
             flat |= {f"{key}.{name}": _plain(item) for name, item in (value or {}).items()}

@@ -101,7 +101,8 @@ def _fit_on_log(task: Task, plant: Plant, folder: RunFolder) -> Prior:
             "this task has no log_region to record a log in: fit a prior to your logs, and give prior.path"
         )
     journal, rng = folder.claim(problem), np.random.default_rng([config.seed, 4])
-    starts = rng.uniform(*np.transpose(task.log_region), (config.prior.transitions, problem.n))
+    low, high = np.transpose(task.log_region)
+    starts = rng.uniform(low, high, (config.prior.transitions, problem.n))
     actions = problem.sample_actions(rng, len(starts))
     journal.reserve(len(starts))
     for start, action in zip(starts[len(journal) :], actions[len(journal) :], strict=True):

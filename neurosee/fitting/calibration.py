@@ -37,7 +37,7 @@ def conformal_factor(scores: np.ndarray, coverage: float) -> float:
 def covered(prior: Prior, data: Transitions) -> np.ndarray:
     """Whether the prior holds every output of each transition at once."""
     low, high = prior.bounds(data.x, data.u)
-    return ((low <= data.successor) & (data.successor <= high)).all(1)
+    return np.all((low <= data.successor) & (data.successor <= high), axis=1)
 
 
 def farthest_points(points: np.ndarray, count: int) -> tuple[np.ndarray, float]:

@@ -109,7 +109,7 @@ def _too_thin(inputs: np.ndarray) -> str | None:
 
 
 def _noise_bound(cloud: Cloud) -> np.ndarray:
-    """The worst miss of a plane through a point's neighbours. Curvature counts as noise, which errs on the safe side."""
+    """The worst miss of a plane through a point's neighbours. Curvature counts as noise, to be on the safe side."""
     return 1.05 * np.abs(cloud.planes(6 * (cloud.inputs.shape[1] + 1)).residual).max(0)
 
 
@@ -121,7 +121,7 @@ def _steepness(planes: Planes, noise: np.ndarray, by: Sequence[int] | None) -> t
 
 
 def _bound(cloud: Cloud, noise: np.ndarray, by: Sequence[int] | None) -> tuple[float, float, str | None, np.ndarray]:
-    """Planes through small neighbourhoods are steeper than through large ones. Carry that trend on to size zero."""
+    """Planes through small neighbourhoods are steeper than through large ones. Carry that trend to size zero."""
     (count, d), noisy = cloud.inputs.shape, noise.any()
     noise = noise + 1e-13 * np.abs(cloud.outputs).max(0)
     size, wider = 6 * d, min(2 ** (d + 1), 8)

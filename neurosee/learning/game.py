@@ -96,4 +96,4 @@ class Game:
         # h is checked at every point now, so play goes on from the point with the worst future, which V would hide.
         worst = (ahead.reshape(away.shape) + 10 * CEILING * away).argmax(0) * len(x) + np.arange(len(x))
         largest = constraint.reshape(-1, len(x)).max(0)
-        return Move(box, value.max(0), largest, ~away.any(0), points[worst], self.decode(action[worst]))
+        return Move(box, value.max(0), largest, ~np.any(away, axis=0), points[worst], self.decode(action[worst]))

@@ -158,7 +158,7 @@ def _resample(table: Table, layout: Layout, values: np.ndarray, angles: np.ndarr
 def _stretch(
     time: np.ndarray, x: np.ndarray, u: np.ndarray, angles: np.ndarray, step: float
 ) -> tuple[Transitions, int]:
-    """Steps that do not overlap, each from a real row, with the mean of the held actions; and the rows that they use."""
+    """Steps that do not overlap, each from a real row, with the mean of the held actions; and the rows used."""
     x = np.where(angles, np.unwrap(x, axis=0), x)
     nearest = np.searchsorted((time[:-1] + time[1:]) / 2, time + step * (1 + 1e-3)).tolist()
     starts, row = [], 0

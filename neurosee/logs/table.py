@@ -203,6 +203,7 @@ def _find_header(path: Path, lines: list[str], wanted: Sequence[str]) -> tuple[i
 def _read_npz(path: Path) -> Table:
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            assert archive.zip is not None
             if sum(entry.file_size for entry in archive.zip.infolist()) > 4 * MAX_BYTES:
                 raise TooLargeError(f"{path} unpacks to over {4 * MAX_BYTES >> 20} MB: split it")
             return Table(path, list(archive), [np.asarray(archive[name]) for name in archive])

@@ -146,7 +146,7 @@ def progress(history: Sequence[dict[str, Any]]) -> Figure:
     curves = {key: label for key, label in curves.items() if history[-1].get(key) is not None}
     figure, axes = panels(len(curves), "Progress")
     for panel, (key, label) in zip(axes, curves.items(), strict=True):
-        panel.plot([row["steps"] for row in history], [row.get(key) for row in history], ".-", color=DARK)
+        panel.plot([row["steps"] for row in history], [row[key] for row in history], ".-", color=DARK)
         panel.set(xlabel="plant steps", ylabel=label, ylim=(0, None))
         panel.grid(alpha=0.3)
     return figure

@@ -52,7 +52,7 @@ class Recorder:
         meta, arrays = read_archive(path)
         with complete(path):
             self.history, self._regions, self._maps = meta["history"], list(arrays["regions"]), list(arrays["maps"])
-            self._earlier_seconds = self.history[-1]["seconds"]
+            self._earlier_seconds = meta["seconds"]
         return arrays
 
     @property
@@ -68,12 +68,7 @@ class Recorder:
     def round(self, zone: Zone, rows: int, metrics: dict[str, Any]) -> None:
         """Record a round's zone, which rests on the journal's first `rows` transitions."""
         view, (terminal, tracker) = self._view, self.open()
-        row = {
-            "round": len(self.history) + 1,
-            **metrics,
-            **self._compare(zone, _ROUND_SAMPLES),
-            "seconds": self.seconds,
-        }
+        row = {"round": len(self.history) + 1, **metrics, **self._compare(zone, _ROUND_SAMPLES)}
         self.history.append(row)
         self._regions.append(view.image(zone.region, _REGION_SIDE))
         actions = self._problem.action_grid(3)[:9]
@@ -84,7 +79,9 @@ class Recorder:
         arrays |= self.extra | {"regions": np.array(self._regions), "maps": np.array(self._maps)}
         arrays |= {"probe_x": x, "probe_u": u, "fingerprint": fingerprint(self._problem, x, u)}
         meta |= {"settings": settings_of(self.folder.config), "rows": rows, "history": self.history}
-        write_archive(self.folder.path / CHECKPOINT, meta | {"promise": promise_of(zone)}, arrays)
+        write_archive(
+            self.folder.path / CHECKPOINT, meta | {"promise": promise_of(zone), "seconds": self.seconds}, arrays
+        )
         left, right, bottom, top = view.extent
         caption = (
             f"across: {view.labels[0]}, {left:.3g} to {right:.3g}; up: {view.labels[1]}, {bottom:.3g} to {top:.3g}"
@@ -103,7 +100,12 @@ class Recorder:
         """Write the summary and the report. After an error, only what is quick and cannot fail again is measured."""
         config, path = self.folder.config, self.folder.path
         terminal, tracker = self.open()
-        summary = {"task": config.task, "solver": config.solver, "seed": config.seed, "iterations": len(self.history)}
+        summary: dict[str, Any] = {
+            "task": config.task,
+            "solver": config.solver,
+            "seed": config.seed,
+            "iterations": len(self.history),
+        }
         summary |= {key: self.history[-1][key] if self.history else None for key in ("recall", "false_safe_rate")}
         summary["promise"] = "none: no zone was found" if zone is None or not self.history else promise_of(zone)
         if isinstance(error, RefutedError) or facts["violations"]:

@@ -156,7 +156,7 @@ class LatticeZone(Zone):
         return np.where(allowed.any(1, keepdims=True), self._actions[distance.argmin(1)], safe)
 
     def region(self, x: np.ndarray) -> np.ndarray:
-        return self.mask.any(1)[self._nearest_state(x)]
+        return np.any(self.mask[self._nearest_state(x)], axis=1)
 
     def uncertainty(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return self.grid.look_up(self.degree, x, u)

@@ -109,7 +109,8 @@ class LearnedSolver(Solver):
         config, shield = self._config, self._shield(data)
         assert config.pairs and config.updates
         sweeps = config.sweeps * (_FINAL_EFFORT if final else 1 if self._trained else 3)
-        rates = config.learning_rate * np.geomspace(*((0.7, 0.02) if final else (1, 0.25)), sweeps)
+        first, last = (0.7, 0.02) if final else (1.0, 0.25)
+        rates = config.learning_rate * np.geomspace(first, last, sweeps)
         side_every, drills = 1 if config.recipe == "paper" else 8, _DRILLS * final
         seed = [self._seed, 1, number]
         lesson = Lesson(shield.game, self._starts, seed, config.pairs, config.updates, rates, side_every, drills)

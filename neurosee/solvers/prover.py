@@ -151,9 +151,9 @@ class Prover:
     def prove(self, data: Transitions) -> Certificate:
         """The largest certificate for `data`, which must begin with the data of every earlier call."""
         fresh = envelopes(self.problem, data[self._seen :])
-        open_pairs = np.flatnonzero(self._allowed[:, None] & ~self.proved) if fresh else []
+        open_pairs = np.flatnonzero(self._allowed[:, None] & ~self.proved) if fresh else np.empty(0, int)
         for begin in range(0, len(open_pairs), _CHUNK):
-            rows = np.asarray(open_pairs[begin : begin + _CHUNK])
+            rows = open_pairs[begin : begin + _CHUNK]
             pairs, intervals = np.hstack(self._pairs(rows)), self._intervals.take(rows, 1)
             witness = self._witness.take(rows, 1)
             for output, envelope in enumerate(fresh):
@@ -173,7 +173,7 @@ class Prover:
 
     def _certificate(self, covers: np.ndarray) -> Certificate:
         """In each cell, the proved action that leads deepest into the region."""
-        mask, shape = self.proved.any(1), self.cells.shape
+        mask, shape = np.any(self.proved, axis=1), self.cells.shape
         middle = covers[mask].sum(2) // 2
         depth = cell_depth(self.cells, mask)[np.ravel_multi_index(tuple(np.moveaxis(middle, -1, 0)), shape, "wrap")]
         choice = np.full(self.cells.size, -1, np.int16)

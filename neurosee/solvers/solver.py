@@ -54,7 +54,7 @@ class Solver(ABC):
             return False
         windows = history[-2 * _WINDOW : -_WINDOW], history[-_WINDOW:]
         volume, width = ([np.median([row[key] for row in rows]) for rows in windows] for key in ("volume", "set_width"))
-        return bool(volume[1] <= 1.004 * volume[0] and width[1] >= 0.8 * width[0] - 1e-3)
+        return bool(volume[1] <= 1.004 * volume[0] and width[1] >= 0.9 * width[0] - 2e-4)
 
 
 def spread_out(problem: Problem, x: np.ndarray, u: np.ndarray, score: np.ndarray, count: int) -> list[Goal]:

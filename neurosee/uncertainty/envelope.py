@@ -88,7 +88,7 @@ def _tighten(
         low, high = np.float32(interval[row, 0] - level), np.float32(interval[row, 1] - level)
         below = above = -1
         for turn in range(count):
-            block = np.uint64(nearest + turn if nearest + turn < count else count - 1 - turn)
+            block = np.uint64(nearest + turn if nearest + turn < count else count - 1 - turn)  # type: ignore[assignment]
             if best[0, block] - gap[block] <= low and best[1, block] + gap[block] >= high:
                 continue
             distance[:] = 0

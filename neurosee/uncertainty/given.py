@@ -57,7 +57,7 @@ class NominalPrior(Prior):
         return nominal, low, high
 
     def _parts(self) -> tuple[dict[str, Any], Arrays, Functions]:
-        parts = {"model": self._model, "half_width": self._half_width, "slope": self.slope}
+        parts: dict[str, Any] = {"model": self._model, "half_width": self._half_width, "slope": self.slope}
         parts |= {"known": self._known, "known_model": self._known_model}
         arrays = {name: part for name, part in parts.items() if isinstance(part, np.ndarray)}
         return {}, arrays, {name: part for name, part in parts.items() if callable(part)}

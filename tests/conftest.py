@@ -1,0 +1,48 @@
+import os
+
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(name, "1")
+
+from pathlib import Path  # noqa: E402
+
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def finished(tmp_path_factory):
+    """A small run of each solver on the pendulum, made when first asked for."""
+    import neurosee
+    from tests.helpers import SMALL
+
+    runs = {}
+
+    def run(solver):
+        if solver not in runs:
+            runs[solver] = neurosee.train(task="pendulum", out=tmp_path_factory.mktemp(solver), **SMALL[solver])
+        return runs[solver]
+
+    return run
+
+
+@pytest.fixture
+def rig_logs():
+    folder = Path(__file__).parents[2] / "shared/data/pendulum"
+    if not folder.is_dir():
+        pytest.skip("the real pendulum's logs are not here")
+    return folder
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command, and returns its exit status and what it wrote to standard output and standard error."""
+    from neurosee.cli import main
+
+    def call(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return (status, *capsys.readouterr())
+
+    return call

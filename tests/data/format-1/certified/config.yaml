@@ -1,0 +1,24 @@
+task: pendulum
+solver: certified
+seed: 0
+out: tests/data/format-1/certified
+noise: null
+lipschitz_scale: 1.0
+max_violations: 0
+quiet: true
+certified:
+  cells:
+  - 50
+  - 50
+  actions: 5
+  rounds: 4
+  steps: 60
+report:
+  axes: null
+  at: null
+  samples: 3000
+  pictures: false
+wandb:
+  mode: disabled
+  project: neurosee
+  group: null

@@ -1,0 +1,30 @@
+"""Settings that make runs small."""
+
+from pathlib import Path
+
+from neurosee.settings import flatten
+
+ROOT = Path(__file__).parents[1]
+SILENT = {"quiet": True, "wandb.mode": "disabled", "report.pictures": False}
+TINY = SILENT | {
+    "report.samples": 1000,
+    "learned.rounds": 3,
+    "learned.sweeps": 1,
+    "learned.updates": 12,
+    "learned.pairs": 512,
+    "learned.width": 16,
+    "learned.steps": 60,
+    "learned.horizon": 30,
+    "learned.audit_episodes": 5,
+}
+CELLS = SILENT | {"solver": "certified", "report.samples": 3000, "certified.rounds": 4, "certified.steps": 200}
+SMALL = {
+    "learned": SILENT | {"report.samples": 3000, "learned.rounds": 5, "learned.sweeps": 2, "learned.pairs": 2048},
+    "certified": CELLS | {"certified.cells": [90, 90]},
+    "exact": SILENT | {"solver": "exact"},
+}
+MODEST = SMALL["learned"] | {"learned.membership": False, "learned.audit_episodes": 5, "learned.horizon": 40}
+
+
+def flags(settings):
+    return [f"--{key}={value}" for key, value in flatten(settings).items()]

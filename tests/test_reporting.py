@@ -1,0 +1,75 @@
+"""What a run shows: the terminal, the report, wandb, sweeps and the paper's tables."""
+
+import csv
+import json
+import os
+
+import pytest
+
+import neurosee
+from neurosee.paper.experiments import reproduce
+from neurosee.paper.published import DOUBLE_INTEGRATOR
+from tests.helpers import TINY, flags
+from tests.systems import slider
+
+HOSTILE = "<script>alert(1)</script> $\\oops$ [bold]"
+
+
+def named():
+    return slider(state_names=[HOSTILE, "v"])
+
+
+def test_a_learned_run_reports_everything(cli, tmp_path):
+    out = tmp_path / "<b>[red]"
+    settings = TINY | {"quiet": False, "wandb.mode": "offline", "report.pictures": True, "certified.cells": [60, 60]}
+    status, printed, _ = cli(
+        "train", f"--task={__name__}:named", "--out", out, "--wandb.group", HOSTILE, *flags(settings)
+    )
+    assert status == 0 and printed.count("\nround  ") == 2
+    assert "not a proof" in printed and f"pictures: {out / 'figures'}" in printed
+    page = (out / "report.html").read_text()
+    assert page.count('src="data:image/png;base64,') == 5 and "<script" not in page and "&lt;script&gt;" in page
+    assert "http" not in page.split("base64")[0] and 0 < neurosee.load(out).summary["proved_share"] <= 1
+    (logged,) = out.glob("wandb/offline-run-*/*.wandb")
+    keys = "recall", "false_safe_rate", "violations", "set_width", "loss_adversary", "region", "figures/zone"
+    assert all(key.encode() in logged.read_bytes() for key in keys)
+    assert os.environ["WANDB_ERROR_REPORTING"] == "false"
+
+
+def test_a_sweep_groups_its_runs_and_skips_the_finished(cli, tmp_path):
+    base = {"task": "pendulum", "solver": "exact", "report": {"pictures": False}, "wandb": {"mode": "disabled"}}
+    plan = {"base": base, "grid": {"exact.lipschitz": [0.5, 4], "wandb.project": ["=1+1"]}}
+    (tmp_path / "plan.yaml").write_text(json.dumps(plan))
+    command = "sweep", tmp_path / "plan.yaml", "--out", tmp_path / "out"
+    status, _, error = cli(*command)
+    refuted, finished = csv.DictReader((tmp_path / "out/results.csv").read_text().splitlines())
+    assert status == 1 and "1 of 2 runs failed" in error and "refuted" in refuted["error"]
+    assert float(finished["recall"]) > 0 and finished["wandb.project"] == "'=1+1"
+    folder = tmp_path / "out" / finished["folder"]
+    assert "group: out" in (folder / "config.yaml").read_text()
+    stamp = (folder / "summary.json").stat().st_mtime_ns
+    assert "already finished" in cli(*command)[1] and (folder / "summary.json").stat().st_mtime_ns == stamp
+
+
+@pytest.mark.parametrize(
+    ("plan", "cause"),
+    [
+        ({"grid": {"task": ["pendulum"], "sead": [1]}}, "'seed'"),
+        ({"grid": {"task": ["pendulum", "pendlum"]}}, "'pendulum'"),
+        ({"grid": {"seed": 3}}, "a list"),
+        ({"gird": {}}, "'grid'"),
+        ({"grid": {"seed": list(range(200)), "learned.rounds": list(range(200))}}, "at most"),
+    ],
+)
+def test_a_bad_sweep_starts_no_run(cli, tmp_path, plan, cause):
+    (tmp_path / "plan.yaml").write_text(json.dumps(plan))
+    status, _, error = cli("sweep", tmp_path / "plan.yaml", "--out", tmp_path / "out")
+    assert status == 2 and cause in error and not (tmp_path / "out").exists()
+
+
+def test_the_papers_table_stands_beside_ours(tmp_path):
+    text = reproduce(
+        tmp_path, 2, {"double_integrator": DOUBLE_INTEGRATOR[8:9]}, [("double_integrator", "lipschitz", [2.0])]
+    )
+    assert "| L = 2 | 2, 1.08%, 11.4, 12.0 | 2, 1.08%, 11.4, 12.0 | 7, 86.07%, 0.7, 5.8 |" in text
+    assert (tmp_path / "recall.png").exists()
