@@ -19,6 +19,11 @@ def vague():
     return slider(prior=NominalPrior(slider().problem.prior.nominal, 2, slope=1), safe_start=None, backup=None)
 
 
+def vague_lattice():
+    task = vague()
+    return neurosee.Task(task.problem, task.dynamics, lattice=neurosee.LatticeView([0.5, 0.5], [0.5], 3))
+
+
 def vast():
     task = slider()
     return neurosee.Task(task.problem, task.dynamics, lattice=neurosee.LatticeView([1e-5, 1e-5], [0.1], 2))
@@ -54,7 +59,7 @@ def vast():
         (f"{EXACT} --exact.prior_radius=100000", ["too large", "GB"]),
         (f"{EXACT} --exact.lipschitz=1.73", ["refuted", "slope of 1.73205", ") leads to [", "and (x=["]),
         ("--task=pendulum_full_torque --solver=exact --exact.lipschitz=3 --exact.lipschitz_action=2", ["refuted"]),
-        ("--task=unicycle --solver=exact --exact.prior_radius=12", ["no feasible zone"]),
+        (f"--task={__name__}:vague_lattice --solver=exact", ["no feasible zone"]),
         (f"--task={__name__}:vast --solver=exact", ["too large", "GB"]),
         ("--task=pendulum --solver=certified --certified.cells=[99999,99999]", ["too large"]),
         (f"--task={__name__}:drifting", ["safe start is not invariant", "from x=["]),

@@ -36,7 +36,7 @@ def test_the_wrapper_prevents_violations_and_reports_interventions(finished):
     def violations(env):
         x, count = env.reset(seed=0)[0], 0
         for _ in range(60):
-            x, _, _, _, info = env.step(np.float32([0.75 if x[0] < 0 else -0.75]))
+            x, _, _, _, info = env.step(np.float32([0.75 if x[1] > 4 * x[0] else -0.75]))
             count += info["violation"]
             seen.append(info.get("intervened", False))
         return count

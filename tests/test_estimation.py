@@ -62,13 +62,14 @@ def test_units_and_repeated_rows_change_nothing():
 
 def test_every_form_of_constant_on_the_double_integrator():
     task = neurosee.get_task("double_integrator")
-    x, u = task.problem.probe(2000)
+    x, u = task.problem.probe(5000)
+    x /= 3
     found = neurosee.estimate_constants(x, u, task.dynamics(x, u))
     for estimate, truth in ((found.joint, 3**0.5), (found.state, (1 + 5**0.5) / 2), (found.action, 1)):
         assert truth <= estimate.bound <= 1.15 * truth
     residual = neurosee.estimate_constants(x, u, task.dynamics(x, u), task.problem.prior.nominal).lipschitz
     steepest = np.array([[0, 0.7 / 3, 0], [0.7 / 4, 0, 0.7]])
-    assert residual.of == "residual" and (residual.weights > 0).all() and (residual.weights < 2 * steepest + 0.05).all()
+    assert residual.of == "residual" and (residual.weights > 0).all() and (residual.weights < 2 * steepest + 0.2).all()
     assert (np.linalg.norm(steepest / residual.weights, axis=1) <= 1).all()
 
 

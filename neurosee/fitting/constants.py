@@ -48,14 +48,14 @@ def constants_of(
     state, action = (quiet_estimate(pairs, residual, seed, joint.noise, by) for by in (range(n), range(n, d)))
     weights, reason = np.zeros((n, d)), joint.reason
     for output in range(n if reason is None else 0):
-        # Any shape of weights is valid once it is scaled by the bound in its own metric. The steepest slope along
-        # each input is the shape that wastes least.
+        # Any shape of weights is valid once it is scaled by the bound in its own metric. The steeper slopes along
+        # each input are a shape that wastes little.
         column, level = residual[:, [output]], magnitudes(joint.noise[output], (1,), "noise")
         if np.ptp(column) <= 1e-12 * np.abs(pairs[:, output]).max():
             continue
         cloud = Cloud(pairs, column, np.random.default_rng(seed))
         size = min((40 if level.any() else 4) * (d + 1), len(pairs) // 4)
-        shape = np.abs(cloud.planes(size).gradient[..., 0]).max(0) * pairs.std(0)
+        shape = np.quantile(np.abs(cloud.planes(size).gradient[..., 0]), 0.95, axis=0) * pairs.std(0)
         shape = np.maximum(shape, _FLOOR * max(shape.max(), column.std())) / pairs.std(0)
         scale = quiet_estimate(pairs * shape, column, seed, level)
         weights[output] = shape * scale.bound

@@ -143,7 +143,9 @@ def _bound(cloud: Cloud, noise: np.ndarray, by: Sequence[int] | None) -> tuple[f
     whole = _steepness(fine, noise, None)[0].max()
     if coarse.flat.mean() > 0.5:
         reason = "the inputs move together, so the slope across them is never seen"
-    elif paired > 3 * whole + doubt or steep - doubt > max(gentle * max(ratio, 3.5), 0.05 * whole):
+    elif paired > 3 * (gentle if d == 1 else whole) + doubt or steep - doubt > max(
+        gentle * max(ratio, 3.5), 0.05 * whole
+    ):
         reason = "slopes keep rising as samples get closer, as they do with noise, a jump or too few samples"
         reason += "" if noisy else '; if it is noise, give its bound, or noise="estimate"'
     # A plane across a kink can be steeper than the function, so without noise the pairs set a ceiling.

@@ -54,7 +54,7 @@ def fit(trainer: Trainer, module: LightningModule, steps: int) -> None:
     on_interrupt = signal.getsignal(signal.SIGINT)
     with _quiet(), one_thread(), _loopback():
         try:
-            trainer.fit(module, range(steps))
+            trainer.fit(module, list(range(steps)))
         except SystemExit:  # Lightning's answer to Ctrl-C and SIGTERM, after which it ignores Ctrl-C
             if threading.current_thread() is threading.main_thread():
                 signal.signal(signal.SIGINT, on_interrupt)

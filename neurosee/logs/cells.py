@@ -44,10 +44,10 @@ def decimal_mark(cells: Sequence[str], delimiter: str, locate: Locate) -> str:
     raise InputError(f"{locate(doubtful)}: {cells[doubtful]!r} may have a decimal comma or thousands; give --decimal")
 
 
-def number(cell: str, mark: str) -> float:
-    """NaN if the cell is no number. A group separator counts only beside a decimal mark, or in a comma file."""
+def number(cell: str, mark: str, given: bool = False) -> float:
+    """NaN if the cell is no number. In 1,234 the comma groups thousands only if the user gave the mark."""
     other = "," if mark == "." else "."
-    if _GROUPED[mark].fullmatch(cell) and (mark in cell or other not in cell or mark == "."):
+    if _GROUPED[mark].fullmatch(cell) and (mark in cell or other not in cell or given):
         cell = re.sub(rf"[{other} '’]", "", cell)
     try:
         return math.nan if other in cell or "_" in cell else float(cell.replace(mark, "."))
@@ -55,20 +55,20 @@ def number(cell: str, mark: str) -> float:
         return math.nan
 
 
-def numbers(cells: Sequence[str], mark: str, locate: Locate) -> np.ndarray:
-    values = np.array([number(cell, mark) for cell in cells])
+def numbers(cells: Sequence[str], mark: str, locate: Locate, given: bool) -> np.ndarray:
+    values = np.array([number(cell, mark, given) for cell in cells])
     for row in np.flatnonzero(~np.isfinite(values))[:1]:
         cell, other = cells[row], "," if mark == "." else "."
         if math.isfinite(number(cell, other)):
-            raise InputError(f"{locate(row)}: {cell!r} is ambiguous, since other cells have {mark!r} as decimal mark")
+            raise InputError(
+                f"{locate(row)}: {cell!r} is ambiguous, since other cells have {mark!r} as decimal mark; mend it, or give --decimal"
+            )
         raise InputError(f"{locate(row)}: " + (f"{cell!r} is not a finite number" if cell else "the cell is empty"))
     return values
 
 
-def times(cells: Sequence[str], mark: str, locate: Locate) -> np.ndarray:
-    """Seconds, from numbers or from clock times, which may have a date and a zone and may pass midnight."""
-    if not cells or ":" not in cells[0]:
-        return numbers(cells, mark, locate)
+def clock_times(cells: Sequence[str], locate: Locate) -> np.ndarray:
+    """Seconds, from clock times, which may have a date and a zone and may pass midnight."""
     seconds, dates = np.empty(len(cells)), []
     for row, cell in enumerate(cells):
         if (clock := _CLOCK.fullmatch(cell)) is None:

@@ -39,6 +39,7 @@ class Table:
     lines: Sequence[int] | None = None
     delimiter: str = ""
     mark: str | None = None
+    mark_is_given: bool = False
     skipped: Counter[str] = field(default_factory=Counter)
     restarts: list[int] = field(default_factory=list)  # rows that follow a repeated header
 
@@ -82,8 +83,10 @@ class Table:
                 if column.dtype.kind in "mM"
                 else self._column(name).ravel()
             )
+        elif ":" not in column[0]:
+            seconds = self._column(name)
         else:
-            seconds = cells.times(column, self.mark or ".", lambda row: self.where(row, name))
+            seconds = cells.clock_times(column, lambda row: self.where(row, name))
         unit = _UNIT.search(self.names[self.index(name)])
         return (seconds - seconds[0]) * (
             _SECONDS_IN.get(unit[1].casefold(), 1.0) if unit and ":" not in str(column[0]) else 1.0
@@ -92,7 +95,7 @@ class Table:
     def _column(self, name: str) -> np.ndarray:
         column = self.columns[self.index(name)]
         if not isinstance(column, np.ndarray):
-            return cells.numbers(column, self.mark or ".", lambda row: self.where(row, name))
+            return cells.numbers(column, self.mark or ".", lambda row: self.where(row, name), self.mark_is_given)
         if column.dtype.kind not in "fiub" or column.ndim not in (1, 2) or not column.size:
             raise InputError(f"{self.path}: {name!r} must hold rows of numbers, not {column.dtype} {column.shape}")
         if not (finite := np.isfinite(column).reshape(len(column), -1).all(1)).all():
@@ -115,7 +118,7 @@ def read_table(path: Path, wanted: Sequence[str], encoding: str | None = None, d
     start, delimiter = _find_header(path, lines, wanted)
     rows = _rows(path, lines, start, delimiter)
     names = next(rows)[1]
-    table = Table(path, names, [], delimiter=delimiter, mark=decimal)
+    table = Table(path, names, [], delimiter=delimiter, mark=decimal, mark_is_given=decimal is not None)
     table.skipped["lines above the header"] = start
     used = [table.index(name) for name in wanted]
     kept: list[list[str]] = []
@@ -135,7 +138,7 @@ def read_table(path: Path, wanted: Sequence[str], encoding: str | None = None, d
                 else ""
             )
             raise InputError(f"{path}, line {line}: {len(row)} cells where the header has {len(names)}{hint}")
-        elif not kept and not table.skipped["rows of units"] and all(_is_unit(row[column]) for column in used):
+        elif not kept and not table.skipped["rows of units"] and _are_units([row[column] for column in used]):
             table.skipped["rows of units"] += 1
             table.names = [
                 f"{name} ({unit.strip('[]()')})" for name, unit in zip(names, row + [""] * len(names), strict=False)
@@ -149,8 +152,11 @@ def read_table(path: Path, wanted: Sequence[str], encoding: str | None = None, d
     return table
 
 
-def _is_unit(cell: str) -> bool:
-    return bool(cell) and not re.match(r"[+-]?(\d|[.,]\d|nan$|inf|n/?a$)", cell, re.IGNORECASE)
+def _are_units(row: list[str]) -> bool:
+    """No cell is empty or like a number, and they are not all one word, as a logger's error mark would be."""
+    return len(set(row)) > 1 and not any(
+        re.match(r"$|[+-]?(\d|[.,]\d|nan$|inf|n/?a$)", cell, re.IGNORECASE) for cell in row
+    )
 
 
 def _matches(names: Sequence[str], name: str) -> list[int]:

@@ -13,11 +13,11 @@ certified:
 learned:
   rounds: 3
   steps: 60
-  sweeps: 1
-  updates: 12
+  sweeps: 2
+  updates: 40
   pairs: 512
   batch: 384
-  width: 16
+  width: 32
   learning_rate: 0.005
   margin: 0.01
   horizon: 30

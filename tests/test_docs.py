@@ -1,0 +1,82 @@
+"""Every example, and every snippet of the README and the guide, runs at small size."""
+
+import importlib
+import re
+import shlex
+import sys
+
+import pytest
+
+import neurosee
+from neurosee import settings
+from tests.helpers import ROOT, SILENT, TINY
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture
+def empty_folder(tmp_path, monkeypatch):
+    """A new user's working directory, in which every learned run is made small."""
+    make_config = settings.make_config
+
+    def small(given):
+        given = settings.flatten(given)
+        return make_config((TINY if given.get("solver", "learned") == "learned" else SILENT) | given)
+
+    for module in ("training", "explorer"):
+        monkeypatch.setattr(f"neurosee.{module}.make_config", small)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    yield tmp_path
+    sys.modules.pop("cart", None)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/your-own-system.md"])
+def test_snippets_run_in_order(page, empty_folder, cli):
+    ran = 0
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
+        if named := re.match(r"# (\w+\.py)\n", code):
+            (empty_folder / named[1]).write_text(code)
+            importlib.invalidate_caches()
+        elif language == "python":
+            exec(code, {})
+            ran += 1
+        for line in re.findall(r"^neurosee (.*)", code, re.MULTILINE) if language == "sh" else ():
+            assert cli(*shlex.split(line, comments=True))[0] == 0
+            ran += 1
+    assert ran >= 2
+
+
+def test_the_heater_from_its_config_and_in_its_own_loop(empty_folder):
+    assert len((ROOT / "examples/own_system.py").read_text().splitlines()) <= 30
+    for run in (neurosee.train(ROOT / "examples/own_system.yaml"), importlib.import_module("own_loop").main()):
+        assert run.summary["violations"] == 0 and run.summary["steps"] > 0 and run.summary["recall"] is None
+
+
+def test_an_agent_trains_under_the_filter(empty_folder):
+    pytest.importorskip("stable_baselines3")
+    results = importlib.import_module("reward").main(empty_folder / "out", steps=256)
+    assert [episodes[:, 2].any() for episodes in results.values()] == [False, False, True]
+    assert (empty_folder / "out/reward.png").exists()
+
+
+def test_the_reference_lists_every_key_and_export():
+    page = (ROOT / "docs/reference.md").read_text()
+    listed = dict(re.findall(r"^\| `([\w.]+)` \| `(.*?)` \|", page, re.MULTILINE))
+    assert listed == {key: "null" if value is None else str(value).lower() for key, value in settings.DEFAULTS.items()}
+    assert all(f"`{name}" in page for name in neurosee.__all__)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        assert not heading or f"# {heading.replace('-', ' ')}" in path.read_text().lower(), heading
+
+
+def test_the_wandb_sweep_passes_flags_that_train_takes():
+    sweep = settings.read_yaml(ROOT / "configs/wandb_sweep.yaml")
+    assert (ROOT / sweep["program"]).exists()
+    settings.make_config({key: choices["values"][0] for key, choices in sweep["parameters"].items()})
