@@ -135,7 +135,7 @@ class Session:
         """The action to apply in state `x`, or None when the episode is over. It never trains."""
         if self._asked is not None or self._closed:
             raise InputError("the run has ended" if self._closed else "tell() the last action's result before ask()")
-        state = self._reading(x)
+        state = reading = self._reading(x)
         if not np.isfinite(state).all():
             self._fail(StoppedError(f"the plant gave the state {show(state)}"))
             state = self._reckoned
@@ -146,7 +146,7 @@ class Session:
             self._episode = self._goal = None
             self._journal.sync()
             return None
-        self._asked = state, action
+        self._asked = reading, action
         return action.copy()
 
     def _begin(self, x: np.ndarray) -> np.ndarray:
@@ -189,7 +189,8 @@ class Session:
             self._observe(Transitions(state[None], action[None], successor[None]))
         except (RefutedError, StoppedError, OSError) as error:
             self._fail(error)
-        self._reckoned = successor if np.isfinite(successor).all() else self._solver.expected(state, action)
+        believed = state if np.isfinite(state).all() else self._reckoned  # a guess steers, but is never journalled
+        self._reckoned = successor if np.isfinite(successor).all() else self._solver.expected(believed, action)
         if violated:
             self._violations += 1
             self._ending = True

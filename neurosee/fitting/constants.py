@@ -57,7 +57,7 @@ def constants_of(
         size = min((40 if level.any() else 4) * (d + 1), len(pairs) // 4)
         shape = np.quantile(np.abs(cloud.planes(size).gradient[..., 0]), 0.95, axis=0) * pairs.std(0)
         shape = np.maximum(shape, _FLOOR * max(shape.max(), column.std())) / pairs.std(0)
-        scale = quiet_estimate(pairs * shape, column, seed, level)
+        scale = quiet_estimate(pairs * shape, column, seed, level, weighted=True)
         weights[output] = shape * scale.bound
         reason = reason or (scale.reason and f"for state {output}, {scale.reason}")
     lipschitz = None if reason else Lipschitz(weights, "residual" if of_residual else "dynamics", slack=joint.noise)

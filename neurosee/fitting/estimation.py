@@ -65,7 +65,12 @@ def estimate_lipschitz(
 
 
 def quiet_estimate(
-    inputs: ArrayLike, outputs: ArrayLike, seed: int, noise: Noise, by: Sequence[int] | None = None
+    inputs: ArrayLike,
+    outputs: ArrayLike,
+    seed: int,
+    noise: Noise,
+    by: Sequence[int] | None = None,
+    weighted: bool = False,
 ) -> LipschitzEstimate:
     inputs, outputs = _samples(inputs, "inputs"), _samples(outputs, "outputs")
     same_length(inputs=inputs, outputs=outputs)
@@ -84,7 +89,7 @@ def quiet_estimate(
     sampled = np.linalg.norm(outputs[one] - outputs[other], axis=1)[run > 0] / run[run > 0]
     bound, observed, reason = math.inf, float(sampled.max(initial=0)), _too_thin(distinct[:, :d])
     if reason is None:
-        cloud = Cloud(distinct[:, :d], distinct[:, d:], rng)
+        cloud = Cloud(distinct[:, :d], distinct[:, d:], rng, weighted)
         if estimated:
             level = _noise_bound(cloud)
         bound, observed, reason, local = _bound(cloud, level, by)
@@ -141,7 +146,7 @@ def _bound(cloud: Cloud, noise: np.ndarray, by: Sequence[int] | None) -> tuple[f
     trend = min(max(steep - gentle, 0) / (ratio - 1), steep)
     reason = None
     whole = _steepness(fine, noise, None)[0].max()
-    if coarse.flat.mean() > 0.5:
+    if coarse.flat.mean() > 0.5 and not cloud.weighted:
         reason = "the inputs move together, so the slope across them is never seen"
     elif paired > 3 * (gentle if d == 1 else whole) + doubt or steep - doubt > max(
         gentle * max(ratio, 3.5), 0.05 * whole

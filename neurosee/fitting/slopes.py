@@ -20,10 +20,13 @@ class Planes:
 
 
 class Cloud:
-    """Neighbours are found in standardised inputs; slopes are in the units given."""
+    """Slopes are in the units given. Neighbours are found in standardised inputs, unless these come `weighted`."""
 
-    def __init__(self, inputs: np.ndarray, outputs: np.ndarray, rng: np.random.Generator) -> None:
-        self.inputs, self.outputs, self._scale = inputs, outputs, inputs.std(0)
+    def __init__(
+        self, inputs: np.ndarray, outputs: np.ndarray, rng: np.random.Generator, weighted: bool = False
+    ) -> None:
+        self.inputs, self.outputs, self.weighted = inputs, outputs, weighted
+        self._scale = np.ones(inputs.shape[1]) if weighted else inputs.std(0)
         self._points = (inputs - inputs.mean(0)) / self._scale
         self._tree, self._order = KDTree(self._points), rng.permutation(len(inputs))
 
