@@ -4,7 +4,6 @@ import hashlib
 import importlib
 import importlib.util
 import sys
-from functools import reduce
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -27,7 +26,7 @@ def resolve(reference: str) -> Any:
         raise InputError(f"{reference!r} must have the form module:name or file.py:name")
     try:
         module = _import_file(Path(source)) if source.endswith(".py") else _import_module(source)
-        return reduce(getattr, name.split("."), module)
+        return getattr(module, name)
     except (ImportError, AttributeError, OSError, SyntaxError) as error:
         raise InputError(f"cannot import {reference!r}: {error}") from error
 

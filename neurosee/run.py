@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from neurosee.arrays import batch, same_length
 from neurosee.config import Config, ReportConfig
 from neurosee.configure import configured, saved_prior
-from neurosee.errors import InputError, PromiseWarning, StorageError
+from neurosee.errors import InputError, PromiseWarning, RefutedError, StorageError
 from neurosee.problem import Problem
+from neurosee.reporting.recorder import REFUTED
 from neurosee.settings import make_config
 from neurosee.shield import Shield
 from neurosee.solvers.certified import CertifiedZone
@@ -23,6 +24,7 @@ from neurosee.storage.folder import CHECKPOINT, JOURNAL, fingerprint, read_summa
 from neurosee.storage.journal import read_transitions
 from neurosee.tasks import get_task
 from neurosee.transitions import Transitions
+from neurosee.uncertainty.monitor import Monitor
 from neurosee.zone import Zone
 
 if TYPE_CHECKING:
@@ -121,6 +123,12 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
             raise StorageError(f"{folder / JOURNAL} is damaged: it has {len(data)} of {meta['rows']} transitions")
         zone = _restore(problem, config, data[: meta["rows"]].finite(), meta, arrays)
         promise = summary.get("promise", meta["promise"])
+    if summary.get("stopped", True) is not None and config.solver != "exact":
+        # The summary may be missing, or of a resumed attempt with other assumptions, so the data have the last word.
+        try:
+            Monitor(problem).observe(data.finite())
+        except RefutedError:
+            promise = REFUTED
     if promise.startswith("none"):
         warnings.warn(f"the run in {folder} promises {promise}", PromiseWarning, stacklevel=2)
     return Run(folder, zone, promise, summary, data)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from neurosee.checks import check_functions
 from neurosee.config import Config
 from neurosee.configure import configured, saved_prior, stated_prior
 from neurosee.errors import InputError
@@ -100,6 +101,7 @@ def _fit_on_log(task: Task, plant: Plant, folder: RunFolder) -> Prior:
         raise InputError(
             "this task has no log_region to record a log in: fit a prior to your logs, and give prior.path"
         )
+    check_functions(problem)
     journal, rng = folder.claim(problem), np.random.default_rng([config.seed, 4])
     low, high = np.transpose(task.log_region)
     starts = rng.uniform(low, high, (config.prior.transitions, problem.n))

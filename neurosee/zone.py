@@ -41,7 +41,10 @@ class Zone(ABC):
     def allows(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """Whether the state is within its limits and constraints, and the action is one that exists."""
         problem = self.problem
-        return ~problem.violated(x) & (np.abs(problem.nearest_action(u) - u) <= 1e-6 * problem.action_range).all(1)
+        exists = (np.abs(problem.nearest_action(u) - u) <= 1e-6 * problem.action_range).all(1)
+        if problem.clamped.any():  # nothing is known of a state beyond a stop
+            exists &= (np.abs(problem.clamp(x) - x) <= problem.noise + 1e-6 * problem.state_range).all(1)
+        return exists & ~problem.violated(x)
 
     def filter(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """`u` where the zone holds it, else the nearest of some actions that it holds, else the policy's."""

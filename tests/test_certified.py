@@ -134,6 +134,9 @@ def test_a_certificate_does_not_hold_under_a_weaker_bound(finished):
 def test_wrapping_and_clamped_systems_are_certified(tmp_path, task, cells):
     run = neurosee.train(task=task, out=tmp_path, **CELLS | {"certified.cells": cells})
     run.verify()
+    if task == "unicycle":
+        x = np.array([[0.7, 0.4, 0], [0.7, 0.4, 3]])
+        assert run.contains(x, run.policy(x)).tolist() == [True, False]
     assert run.summary["recall"] > 0.5 and run.summary["false_safe_rate"] == run.summary["violations"] == 0
 
 

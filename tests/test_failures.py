@@ -88,6 +88,9 @@ def test_too_small_a_constant_is_refuted_and_a_larger_one_resumes(cli, tmp_path)
     status, _, error = cli("train", *common, "--lipschitz_scale=0.3")
     assert status == 2 and "Lipschitz bound is refuted" in error and "times the bound" in error
     kept = read_transitions(tmp_path / "transitions.bin")
+    (tmp_path / "summary.json").unlink()
+    with pytest.warns(PromiseWarning, match="refuted"):
+        neurosee.load(tmp_path)
     assert cli("train", *common, "--resume")[0] == 2
     assert cli("train", *common, "--resume", "--lipschitz_scale=1")[0] == 0
     assert len(kept) and np.array_equal(neurosee.load(tmp_path).transitions.x[: len(kept)], kept.x)

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import neurosee
+from neurosee.errors import DataWarning
 from neurosee.fitting import calibration, gp
 from neurosee.tasks import pendulum
 from neurosee.uncertainty.fitted import gaussian_process
@@ -123,5 +124,8 @@ def test_the_real_pendulum(cli, rig_logs, tmp_path, kind):
     assert status == 0 and "ilqr.csv" in printed and "shift" in warned and (tmp_path / "lipschitz.png").exists()
     assert summary["transitions"] == 2999 and summary["coverage"] > 0.97
     assert summary["files"][2]["coverage"] >= 0.95 and summary["files"][2]["median_half_width"][1] < 2.23
+    raw = np.loadtxt(rig_logs / "sac.csv", delimiter=",", skiprows=1)[:, 1:]
+    with pytest.warns(DataWarning, match="cannot support"):
+        assert neurosee.estimate_lipschitz(raw[:-1], raw[1:, :2]).bound == np.inf
     here, a_turn_on = (neurosee.load_prior(tmp_path).bounds([angle, 1], [0]) for angle in (1, 1 + 2 * np.pi))
     assert np.allclose(np.subtract(a_turn_on, here), [2 * np.pi, 0], atol=1e-4)

@@ -93,9 +93,10 @@ def test_an_exact_run_and_a_loaded_filter_never_import_torch(finished, tmp_path)
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
 
 
-def test_the_policy_is_the_backup_inside_the_safe_start(finished):
+@pytest.mark.parametrize("solver", ["learned", "certified"])
+def test_the_policy_is_the_backup_inside_the_safe_start(finished, solver):
     x = np.random.default_rng(0).uniform(-1, 1, (50, 2)) * [0.05, 0.2]
-    assert np.array_equal(finished("learned").policy(x), TASK.problem.backup(x))
+    assert np.array_equal(finished(solver).policy(x), TASK.problem.backup(x))
 
 
 def test_p_accepts_the_truth_and_rejects_what_is_ruled_out(finished):

@@ -18,6 +18,7 @@ from neurosee.storage.archive import Arrays, complete, read_archive, write_archi
 from neurosee.storage.folder import CHECKPOINT, CONFIG, FIGURES, REPORT, SUMMARY, RunFolder, fingerprint
 from neurosee.zone import Zone
 
+REFUTED = "none: the assumptions were refuted"
 _ROUND_SAMPLES = 2000
 _REGION_SIDE, _MAP_SIDE = 124, 42
 
@@ -109,10 +110,7 @@ class Recorder:
         summary |= {key: self.history[-1][key] if self.history else None for key in ("recall", "false_safe_rate")}
         summary["promise"] = "none: no zone was found" if zone is None or not self.history else promise_of(zone)
         if isinstance(error, RefutedError) or facts["violations"]:
-            cause = (
-                "the assumptions were refuted" if isinstance(error, RefutedError) else "the plant counted a violation"
-            )
-            summary["promise"] = f"none: {cause}"
+            summary["promise"] = REFUTED if isinstance(error, RefutedError) else "none: the plant counted a violation"
         summary["stopped"] = None if error is None else str(error) or "interrupted"
         summary |= facts | {"rounds": self.history}
         pictures: list[Path] = []

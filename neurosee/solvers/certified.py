@@ -7,6 +7,7 @@ import numpy as np
 from exact.certificate import Assumptions, check_certificate
 from neurosee.config import CertifiedConfig
 from neurosee.problem import Problem
+from neurosee.safe_start import depth_of
 from neurosee.solvers.prover import Certificate, Prover, obstacle_to_proof
 from neurosee.solvers.solver import Goal, Metrics, Solver, spread_out
 from neurosee.storage.archive import Arrays, prefixed
@@ -32,14 +33,19 @@ class CertifiedZone(Zone):
     def contains(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         inside = self.allows(x, u) & self.region(x)
         if inside.any():
-            x, u, slack = self.problem.wrap(x[inside]), u[inside], tolerance(self.problem)
+            x, u, slack = self.problem.wrap(self.problem.clamp(x[inside])), u[inside], tolerance(self.problem)
             box = self.sets.predict(x, u)
             covered = self.certificate.region.holds(self.certificate.cells.cover(box.low - slack, box.high + slack))
-            inside[inside] = covered | (u == self.policy(x)).all(1)
+            inside[inside] = covered | (u == self.certificate.action(x)).all(1)
         return inside
 
     def policy(self, x: np.ndarray) -> np.ndarray:
-        return self.certificate.action(x)
+        """The cell's certified action; in a safe start of the user's, the backup wherever the proof covers it."""
+        problem, u = self.problem, self.certificate.action(x)
+        if problem.backup is not None and len(home := np.flatnonzero(depth_of(problem, problem.wrap(x)) <= 0)):
+            backup = np.asarray(problem.backup(problem.wrap(x[home])), float).reshape(len(home), problem.m)
+            u[home] = np.where(self.contains(x[home], backup)[:, None], backup, u[home])
+        return u
 
     def region(self, x: np.ndarray) -> np.ndarray:
         return self.certificate.region.mask[self.certificate.cells.locate(self.problem.wrap(x))]
@@ -99,11 +105,11 @@ class CertifiedSolver(Solver):
         x = cells.centres(chosen) + cells.width * rng.uniform(-0.49, 0.49, (count, problem.n))
         u = self._prover.actions[rng.integers(len(self._prover.actions), size=count)]
         u[::3] = problem.sample_actions(rng, count)[::3]
-        u = np.where(zone.contains(x, u)[:, None], u, zone.policy(x))
+        u = np.where(zone.contains(x, u)[:, None], u, zone.certificate.action(x))
         depth = zone.certificate.margin(x)
         score = (zone.uncertainty(x, u) + 1e-6) * np.exp(2 * depth / -depth.min())
         return spread_out(problem, x, u, score, -(-self.steps // (_POLICY_STEPS + 1)))
 
     def homeward(self, x: np.ndarray, steps: int) -> np.ndarray | None:
         """Every certified state is safe for ever, so an episode may end anywhere."""
-        return self.zone.policy(x[None])[0] if steps < _POLICY_STEPS else None
+        return self.zone.certificate.action(x[None])[0] if steps < _POLICY_STEPS else None
