@@ -12,7 +12,7 @@ RECALL = {"double_integrator": 0.95, "pendulum": 0.97, "unicycle": 0.95}
 
 
 def full_throttle(run: neurosee.Run, task: neurosee.Task, states: int = 500, steps: int = 60) -> tuple[int, float]:
-    """Episodes that break a constraint under a constant extreme action, and the share of actions that were changed."""
+    """Episodes that break a constraint, and the share of actions changed. Half hold one extreme, half keep flipping."""
     problem, rng = run.problem, np.random.default_rng(1)
     x = np.empty((0, problem.n))
     while len(x) < states:
@@ -21,6 +21,8 @@ def full_throttle(run: neurosee.Run, task: neurosee.Task, states: int = 500, ste
     throttle = np.where(rng.random((len(x), problem.m)) < 0.5, problem.action_low, problem.action_high)
     broken, changed = np.zeros(len(x), bool), 0.0
     for _ in range(steps):
+        flip = (rng.random(throttle.shape) < 0.4) & (np.arange(len(x)) % 2 == 1)[:, None]
+        throttle = np.where(flip, problem.action_low + problem.action_high - throttle, throttle)
         u = run.filter(x, throttle)
         x, changed = task.successor(x, u), changed + (u != throttle).any(1).mean() / steps
         broken |= problem.violated(x)

@@ -27,10 +27,13 @@ if __name__ == "__main__":
     agree = sum(map(reproduces, ROWS))
     print(f"{agree} of {len(ROWS)} reference rows are reproduced.")
     target(agree == len(ROWS), "every reference row")
-    header("task", "lattice", "recall of seed 0", "with the step halved", "false-safe rate with it halved")
+    header("task", "lattice", "recall of seed 0", "on a finer lattice", "false-safe rate on it")
     for name in (*TASKS, "cartpole"):
         task, run = neurosee.get_task(name), neurosee.load(default_runs(name, 1)[0]["folder"])
-        finer = TrueZone(task, tuple(2 * side - 1 for side in task.reference)).compare(run.contains, 20_000)
+        factor = 1.5 if name == "cartpole" else 2  # half the step would take 16 times the work in four dimensions
+        finer = TrueZone(task, tuple(int(factor * (side - 1)) + 1 for side in task.reference)).compare(
+            run.contains, 20_000
+        )
         row(
             name,
             " x ".join(map(str, task.reference)),

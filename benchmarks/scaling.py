@@ -38,7 +38,7 @@ chain2, chain3, chain4, chain5, chain6, chain8, chain10 = (chain(n) for n in (2,
 
 if __name__ == "__main__":
     header("solver", "states", "share of the box", "violations", "seconds", "GB", "stopped by")
-    for solver, sizes in {"exact": (2, 3, 4, 8), "certified": (2, 3, 4, 5, 6), "learned": (2, 4, 6, 8, 10)}.items():
+    for solver, sizes in {"exact": (2, 3, 4, 8), "certified": (2, 3, 4, 5, 6), "learned": (2, 4, 6, 10)}.items():
         for n in sizes:
             flags = f"--task=benchmarks.scaling:chain{n}", f"--solver={solver}", "--report.pictures=false"
             runs = seeds(f"chain{n}-{solver}", 1, *flags)
