@@ -96,6 +96,16 @@ def test_the_shield_holds_when_g_calls_everything_safe(trained):
         u = blind.policy(x)
 
 
+def test_an_obstacle_smaller_than_a_set_is_not_straddled():
+    problem = boat().problem.replace(
+        prior=neurosee.NominalPrior(lambda x, u: x + 0.5 * u, 0.3),
+        constraint=lambda x: 0.03 - np.hypot(*(x - [3, 1]).T),
+    )
+    game = LearnedSolver(problem, LearnedConfig(), 0).zone.game
+    x = np.array([3, 1]) + np.random.default_rng(0).uniform(-0.3, 0.3, (500, 2))
+    assert (game.play(x, 0 * x).constraint > 0).all() and (game.play(x + 0.9, 0 * x).constraint < 0).all()
+
+
 def test_with_two_processes_only_one_touches_the_plant(tmp_path):
     task, trainers, plants = slider(), tmp_path / "trainers", tmp_path / "plants"
 

@@ -95,5 +95,8 @@ class Game:
         value, away = value.reshape(-1, len(x)), start.reshape(-1, len(x)) > 0
         # h is checked at every point now, so play goes on from the point with the worst future, which V would hide.
         worst = (ahead.reshape(away.shape) + 10 * CEILING * away).argmax(0) * len(x) + np.arange(len(x))
-        largest = constraint.reshape(-1, len(x)).max(0)
-        return Move(box, value.max(0), largest, ~np.any(away, axis=0), points[worst], self.decode(action[worst]))
+        value, largest = value.max(0), constraint.reshape(-1, len(x)).max(0)
+        if self.problem.constraint is not None and self.config.recipe != "paper":
+            largest = np.maximum(largest, self.geometry.constraint_over(middle, half))
+            value = np.maximum(value, largest)
+        return Move(box, value, largest, ~np.any(away, axis=0), points[worst], self.decode(action[worst]))

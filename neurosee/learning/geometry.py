@@ -1,6 +1,8 @@
 """The problem in the networks' units, so that no default depends on the user's."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -81,6 +83,26 @@ class Geometry:
             own = (self.problem.constraints(x) + self.scales.constraint_noise) / self.scales.constraint
             margin = np.maximum(margin, own.max(1))
         return np.fmin(np.maximum(margin, -1 / UNIT), CEILING)  # NaN counts as a violation
+
+    def constraint_over(self, middle: np.ndarray, half: np.ndarray) -> np.ndarray:
+        """A bound on the user's constraints over whole boxes, in margins: an obstacle can lie between the corners."""
+        (places, share, weights), problem = self._tiling, self.problem
+        values = problem.constraints(problem.wrap((middle + half * places[:, None]).reshape(-1, problem.n)))
+        bound = values.reshape(len(places), len(middle), -1).max(0) + np.sqrt((half * share) ** 2 @ weights.T**2)
+        return np.fmin(((bound + self.scales.constraint_noise) / self.scales.constraint).max(1), CEILING)
+
+    @cached_property
+    def _tiling(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The middles of tiles that fill [-1, 1]^n, their half-widths, and the constraints' slopes, given or measured."""
+        problem, weights = self.problem, self.problem.constraint_slope
+        if weights is None:
+            x = problem.probe(4096)[0]
+            nearest = np.abs(problem.constraints(x)).argsort(0)[:256, :, None]
+            gradient = np.abs(slopes(problem.constraints, x, 1e-3 * problem.state_range))
+            weights = 1.1 * np.take_along_axis(gradient, nearest, 0).max(0)
+        matters = weights.any(0) & (self.scales.prior_width > 0)
+        parts = np.where(matters, 3 if matters.sum() <= 3 else 2 if matters.sum() <= 5 else 1, 1)
+        return np.array(list(product(*((2 * np.arange(k) + 1) / k - 1 for k in parts)))), 1 / parts, weights
 
     def start(self, x: np.ndarray) -> np.ndarray:
         """s: at most zero in the safe start, and -1 at its deepest."""

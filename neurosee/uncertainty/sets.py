@@ -16,7 +16,8 @@ _NEIGHBOURS = 12
 
 def tolerance(problem: Problem) -> np.ndarray:
     """Differences this small are rounding. It allows for a plant that works in single precision."""
-    return 1e-6 * np.maximum(problem.state_range, np.maximum(np.abs(problem.state_low), np.abs(problem.state_high)))
+    largest = np.maximum(np.abs(problem.state_low), np.abs(problem.state_high))
+    return 1e-6 * np.clip(largest, problem.state_range, 100 * problem.state_range)
 
 
 def residual_intervals(problem: Problem, data: Transitions, near: np.ndarray | None = None) -> np.ndarray:
