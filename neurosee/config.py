@@ -68,7 +68,7 @@ class CertifiedConfig:
 
 @dataclass(frozen=True)
 class LearnedConfig:
-    """The learned solver. Null chooses by the number of states.
+    """The learned solver. Null chooses by the number of states and by how fast they move.
 
     Args:
         rounds: The most rounds.
@@ -80,6 +80,7 @@ class LearnedConfig:
         width: Units in each hidden layer of G.
         learning_rate: Adam's largest step size.
         margin: τ: the worst successor's value must be under -τ.
+        stride: Steps for which G's targets hold an action, so that a short time step still shows its effect.
         horizon: The most steps in which a rollout must reach the safe start.
         audit_episodes: Episodes that test the final shield on the plant, where there is no reference zone.
         membership: Train P, and hold the adversary to it.
@@ -101,7 +102,8 @@ class LearnedConfig:
     width: int | None = None
     learning_rate: float = 5e-3
     margin: float = 0.01
-    horizon: int = 100
+    stride: int | None = None
+    horizon: int | None = None
     audit_episodes: int = 100
     membership: bool = True
     adversary: bool = True
@@ -113,7 +115,7 @@ class LearnedConfig:
     strategy: str = "auto"
 
     def __post_init__(self) -> None:
-        _require(self, "learned.", 1, 1e5, "rounds", "steps", "sweeps", "updates", "horizon")
+        _require(self, "learned.", 1, 1e5, "rounds", "steps", "sweeps", "updates", "stride", "horizon")
         _require(self, "learned.", 16, 1e6, "pairs", "batch")
         _require(self, "learned.", 4, 4096, "width")
         _require(self, "learned.", 0, 1, "margin", "learning_rate")

@@ -32,12 +32,16 @@ def outward(solver: Solver, goal: Goal, x: np.ndarray, rng: np.random.Generator,
         )
     if audit:
         for _ in range(_AUDIT_STEPS if placed else TRAVEL_STEPS):
-            x = yield zone.filter(x[None], problem.sample_actions(rng, 1))[0]
+            wanted = problem.sample_actions(rng, 1)
+            for _ in range(solver.stride):
+                x = yield zone.filter(x[None], wanted)[0]
     elif not placed:
-        for _ in range(TRAVEL_STEPS):
+        for _ in range(TRAVEL_STEPS * solver.stride):
             if np.abs((problem.wrap(x, goal.x) - goal.x) / problem.state_range).max() < 0.04:
                 break
-            x = yield zone.first_contained(x[None], _toward(zone, x, goal.x, rng)[None], zone.policy(x[None]))[0]
+            x = yield zone.first_contained(
+                x[None], _toward(zone, x, goal.x, _LOOKAHEAD * solver.stride, rng)[None], zone.policy(x[None])
+            )[0]
         yield zone.filter(x[None], goal.u[None])[0]
 
 
@@ -46,13 +50,13 @@ def is_safe(zone: "Zone | Run", x: np.ndarray) -> bool:
     return bool(zone.contains(np.tile(x, (len(candidates), 1)), candidates).any())
 
 
-def _toward(zone: Zone, x: np.ndarray, goal: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _toward(zone: Zone, x: np.ndarray, goal: np.ndarray, steps: int, rng: np.random.Generator) -> np.ndarray:
     """First actions of random two-part plans, the plan that the nominal model brings nearest to `goal` first."""
     problem = zone.problem
     first, then = problem.sample_actions(rng, _PLANS), problem.sample_actions(rng, _PLANS)
-    switch = rng.integers(1, _LOOKAHEAD, (_PLANS, 1))
+    switch = rng.integers(1, steps, (_PLANS, 1))
     states, nearest = np.tile(x, (_PLANS, 1)), np.full(_PLANS, np.inf)
-    for step in range(_LOOKAHEAD):
+    for step in range(steps):
         successors = problem.wrap(problem.prior.nominal(states, np.where(step < switch, first, then)))
         states = np.clip(successors, problem.state_low, problem.state_high)
         nearest = np.minimum(nearest, (((problem.wrap(states, goal) - goal) / problem.state_range) ** 2).sum(1))

@@ -105,7 +105,7 @@ class Session:
     def _take_goal(self) -> bool:
         self._goal = None
         if self._goals:
-            self._journal.reserve(self._solver.longest_return + TRAVEL_STEPS + 8)
+            self._journal.reserve(self._solver.longest_return + self._solver.stride * TRAVEL_STEPS + 8)
             self._goal = self._goals.pop(0)
         return self._goal is not None
 

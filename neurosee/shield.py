@@ -60,7 +60,7 @@ class Shield(Zone):
         """π against the adversary; and the last step at which another adversary might have reached the constraint."""
         verdict, rows = Verdict.of(len(x)), np.arange(len(x))
         tight, drift = np.zeros(len(x), int), np.zeros(len(x))
-        for step in range(self.config.horizon):
+        for step in range(self.config.horizon or 0):
             move = self.game.play(x, u)
             width = self.game.sets.width(move.box)
             verdict.steps[rows] += 1

@@ -12,6 +12,7 @@ from neurosee.config import LearnedConfig
 from neurosee.learning.game import Game
 from neurosee.learning.networks import membership_score
 from neurosee.learning.snapshot import NETWORKS, Snapshot
+from neurosee.learning.targets import held
 from neurosee.shield import Shield
 from neurosee.solvers.learned import LearnedSolver
 from neurosee.transitions import Transitions
@@ -104,6 +105,15 @@ def test_an_obstacle_smaller_than_a_set_is_not_straddled():
     game = LearnedSolver(problem, LearnedConfig(), 0).zone.game
     x = np.array([3, 1]) + np.random.default_rng(0).uniform(-0.3, 0.3, (500, 2))
     assert (game.play(x, 0 * x).constraint > 0).all() and (game.play(x + 0.9, 0 * x).constraint < 0).all()
+
+
+def test_a_short_time_step_is_made_up_for_by_holding_actions():
+    prior = neurosee.NominalPrior(lambda x, u: x + 0.02 * np.hstack([x[:, 1:], u]), 0)
+    solver = LearnedSolver(slider().problem.replace(prior=prior), LearnedConfig(), 0)
+    game, u = solver.zone.game, np.ones((1, 1))
+    end = held(game, game.play(np.array([[2.95, 1.0]]), u), u)
+    assert 5 < solver.stride < 10 and game.config.horizon == 100 * solver.stride
+    assert end.successor[0, 1] == pytest.approx(1 + 0.02 * solver.stride) and end.constraint > 0
 
 
 def test_with_two_processes_only_one_touches_the_plant(tmp_path):

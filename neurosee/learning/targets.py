@@ -1,5 +1,7 @@
 """Which pairs the networks learn from, and what they should say there."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from neurosee.arrays import slopes
@@ -41,6 +43,16 @@ def draw_pairs(game: Game, starts: np.ndarray, count: int, rng: np.random.Genera
     jitter = rng.standard_normal((own.sum(), problem.m)) * rng.uniform(0, 0.4, (own.sum(), 1))
     u[own] = game.decode(game.networks.policy(game.geometry.encode(x[own])) + jitter)
     return x, u
+
+
+def held(game: Game, move: Move, u: np.ndarray) -> Move:
+    """Where `move` ends when `u` is held for the whole stride. One short step changes G by less than its own error."""
+    problem, worst = game.problem, move.constraint
+    for _ in range((game.config.stride or 1) - 1):
+        move = game.play(np.clip(move.successor, problem.state_low, problem.state_high), u)
+        worst = np.maximum(worst, move.constraint)
+        move = replace(move, value=np.maximum(move.value, worst), constraint=worst)
+    return move
 
 
 def feasibility_targets(game: Game, x: np.ndarray, value: np.ndarray) -> np.ndarray:
@@ -106,8 +118,9 @@ def sweep(
     """Training data for G and π, for the adversary, and for P, which gets every pair if it is to `drill`."""
     x, u = draw_pairs(game, starts, count, rng)
     move = game.play(x, u)
-    main = {"pair": game.geometry.encode_pair(x, u), "target": feasibility_targets(game, x, move.value)}
-    main["way_home"] = way_home_targets(game, move)
+    end = held(game, move, u)
+    main = {"pair": game.geometry.encode_pair(x, u), "target": feasibility_targets(game, x, end.value)}
+    main["way_home"] = way_home_targets(game, end)
     few = slice(count if game.config.recipe == "paper" else count // _SIDE_SHARE)
     box = Prediction(*(ends[few] for ends in vars(move.box).values()))
     tested = slice(count) if drill else few

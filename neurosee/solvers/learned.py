@@ -20,14 +20,19 @@ from neurosee.transitions import Transitions
 from neurosee.uncertainty.sets import TransitionSets
 
 _FINAL_EFFORT = 8  # the last round trains this many times longer, at a falling rate
+_PACE, _LONGEST_STRIDE = 0.025, 20  # the share of its range that the slowest state should move in a stride
 _DRILLS = 70
 _MISSED_MEMBERS, _MISSED_LIKELY = 1e-2, 1e-4  # the shares that P's threshold may reject
 
 
-def sized(config: LearnedConfig, n: int) -> LearnedConfig:
-    """`config` with the settings that it leaves open chosen for n states."""
+def sized(config: LearnedConfig, problem: Problem) -> LearnedConfig:
+    """`config` with the settings that it leaves open chosen for `problem`."""
+    n, (x, u) = problem.n, problem.probe()
+    pace = np.median(np.abs(problem.wrap(problem.prior.nominal(x, u), x) - x), 0) / problem.state_range
+    stride = config.stride or int(np.clip(_PACE / pace[pace > 1e-9].min(initial=1), 1, _LONGEST_STRIDE))
     steps, updates, pairs, width = (200, 40, 3072, 64 if n < 3 else 96) if n <= 3 else (500, 100, 8192, 96)
-    chosen: dict[str, Any] = {"steps": steps, "updates": updates, "pairs": pairs, "width": width}
+    chosen: dict[str, Any] = {"updates": updates, "pairs": pairs, "width": width}
+    chosen |= {"stride": stride, "steps": steps * stride, "horizon": 100 * stride}
     return replace(config, **{name: getattr(config, name) or value for name, value in chosen.items()})
 
 
@@ -47,7 +52,7 @@ def restore_shield(
 ) -> Shield:
     snapshot = Snapshot(Geometry(problem, Scales(**section("scales", arrays))), section("networks", arrays))
     known = Transitions(**section("known", arrays))
-    return KnowingShield(snapshot, config, known, data, meta["trained"], meta["threshold"])
+    return KnowingShield(snapshot, sized(config, problem), known, data, meta["trained"], meta["threshold"])
 
 
 class KnowingShield(Shield):
@@ -80,10 +85,11 @@ class LearnedSolver(Solver):
         from neurosee.learning.networks import Networks  # torch is imported only to train
         from neurosee.learning.trainer import make_trainer
 
-        self._problem, self._config, self._seed = problem, sized(config, problem.n), seed
+        self._problem, self._config, self._seed = problem, sized(config, problem), seed
         make_trainer(config.accelerator, config.devices, config.strategy)
-        assert self._config.steps and self._config.width
-        self.rounds, self.steps, self.longest_return = config.rounds, self._config.steps, 5 * config.horizon
+        assert self._config.steps and self._config.width and self._config.horizon and self._config.stride
+        self.rounds, self.steps, self.stride = config.rounds, self._config.steps, self._config.stride
+        self._horizon, self.longest_return = self._config.horizon, 5 * self._config.horizon
         rng = np.random.default_rng([seed, 0])
         self._starts = sample_safe_start(problem, 2000, rng)
         self._geometry = Geometry(problem, Scales.measure(problem, self._starts))
@@ -130,7 +136,7 @@ class LearnedSolver(Solver):
         return {"volume": float(inside.mean()), "set_width": float(width.mean()) if inside.any() else 0.0} | losses
 
     def plan(self, rng: np.random.Generator) -> list[Goal]:
-        game, problem, count = self.zone.game, self._problem, 4 * self.steps
+        game, problem, count = self.zone.game, self._problem, max(4 * self.steps // self.stride, 1)
         x, u = draw_pairs(game, self._starts, 8 * count, rng)
         move = game.play(x, u)
         promise = game.sets.width(move.box) * np.exp(np.minimum(move.value, 0) / 0.25) + 1e-9
@@ -153,8 +159,8 @@ class LearnedSolver(Solver):
             return None
         u = shield.policy(x)
         if self._config.recipe == "paper":  # its π only keeps safe, and has no reason to come home
-            return u[0] if steps < self._config.horizon // 4 else None
-        if steps < self._config.horizon // 2 and shield.game.play(x, u).value[0] <= 0:
+            return u[0] if steps < self._horizon // 4 else None
+        if steps < self._horizon // 2 and shield.game.play(x, u).value[0] <= 0:
             return u[0]
         candidates = np.concatenate([u, self._problem.action_grid(7)])
         verdict = shield.judge(np.repeat(x, len(candidates), 0), candidates)

@@ -29,6 +29,7 @@ class Solver(ABC):
     sets: TransitionSets
     rounds: int  # the most
     steps: int  # in a round
+    stride: int = 1  # steps in which the system moves noticeably
     longest_return: int  # steps that an episode may need after it stops exploring
 
     @abstractmethod
