@@ -1,5 +1,6 @@
 """What each part of the learned solver is worth, on seed 0."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from benchmarks.harness import TASKS, header, row, seeds
 from benchmarks.lattices import solve
 from benchmarks.learned import full_throttle
 from neurosee.config import ExactConfig, LearnedConfig
+from neurosee.errors import PromiseWarning
 from neurosee.solvers.lattice import LatticeTask
 from neurosee.solvers.learned import LearnedSolver
 from neurosee.transitions import Transitions
@@ -83,6 +85,7 @@ def overlap(name: str) -> list[str]:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", PromiseWarning)  # some variants are meant to fail
     header("task", "variant", "recall", "false-safe", "violations", "full throttle: broken of 200", "seconds")
     for name in TASKS:
         for number, label in enumerate(VARIANTS):

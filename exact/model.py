@@ -14,7 +14,7 @@ from exact.resources import require_memory
 def require_model_memory(lattice: Lattice, mean_set_size: float) -> None:
     """Refuse a model that would not fit, with the solver's working copies, in memory."""
     size = lattice.size * (mean_set_size * (16 * lattice.n + 32) + 60 * lattice.n + 100)
-    require_memory(size, f"a lattice of {lattice.size:,} pairs with about {mean_set_size:,.0f} successors each")
+    require_memory(size, f"a lattice of {lattice.size:,} pairs, with sets of about {mean_set_size:,.0f},")
 
 
 def ball_size(radius: float, n: int) -> float:

@@ -47,5 +47,7 @@ def test_another_package_called_exact_is_noticed(tmp_path):
 
 
 def test_exact_stands_alone(tmp_path):
-    code = "import sys, exact, exact.cells, exact.certificate, exact.viability; print({'torch', 'neurosee'} & set(sys.modules))"
+    code = (
+        "import sys; from exact import cells, certificate, viability; print({'torch', 'neurosee'} & set(sys.modules))"
+    )
     assert python("-c", code, path=ROOT, cwd=tmp_path).stdout == "set()\n"

@@ -93,7 +93,7 @@ class Geometry:
 
     @cached_property
     def _tiling(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The middles of tiles that fill [-1, 1]^n, their half-widths, and the constraints' slopes, given or measured."""
+        """Middles and half-widths of tiles that fill [-1, 1]^n, and the constraints' slopes, given or measured."""
         problem, weights = self.problem, self.problem.constraint_slope
         if weights is None:
             x = problem.probe(4096)[0]

@@ -61,7 +61,7 @@ def numbers(cells: Sequence[str], mark: str, locate: Locate, given: bool) -> np.
         cell, other = cells[row], "," if mark == "." else "."
         if math.isfinite(number(cell, other)):
             raise InputError(
-                f"{locate(row)}: {cell!r} is ambiguous, since other cells have {mark!r} as decimal mark; mend it, or give --decimal"
+                f"{locate(row)}: {cell!r} is ambiguous beside the decimal mark {mark!r}: mend it, or give --decimal"
             )
         raise InputError(f"{locate(row)}: " + (f"{cell!r} is not a finite number" if cell else "the cell is empty"))
     return values
