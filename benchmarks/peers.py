@@ -34,12 +34,25 @@ class TrustedModel(Zone):
     region = uncertainty = saved = None  # needed only by a run's reports
 
 
+def short_steps(task: neurosee.Task) -> TrueZone:
+    """Our reference for a twentieth of the time step, which comes near the continuous time of hj-reachability."""
+
+    def dynamics(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        change = task.dynamics(x, u) - x
+        if task.problem.n == 2:  # the position moves with the speed, without the long step's share of the acceleration
+            change[:, 0] = x[:, 1] * (task.dynamics(np.array([[0.0, 1.0]]), np.zeros((1, 1)))[0, 0])
+        return x + change / 20
+
+    return TrueZone(replace(task, dynamics=dynamics), task.reference, actions=3)
+
+
 def hamilton_jacobi(python: str, name: str, truth: TrueZone) -> list[str]:
     x, _ = truth.pairs(20_000)
     np.save(states := OUT / "hj-states.npy", x)
     subprocess.run([python, Path(__file__).with_name("hamilton_jacobi.py"), name, states, OUT / "hj.npz"], check=True)
     theirs, ours = np.load(OUT / "hj.npz"), truth.region(x)
     shares = theirs["viable"].mean(), ours.mean(), (theirs["viable"] == ours).mean()
+    shares += ((theirs["viable"] == short_steps(neurosee.get_task(name)).region(x)).mean(),)
     return [*(f"{share:.3f}" for share in shares), f"{theirs['seconds']:.0f}"]
 
 
@@ -70,7 +83,14 @@ def main(python: str) -> None:
         for label, zone, result in results:
             rates = f"{result['recall']:.3f}", f"{result['false_safe_rate']:.4f}"
             row(name, label, *rates, full_throttle(zone, task)[0], f"{result['wall']:.0f}")
-    header("task", "viable share of states: hj-reachability", "ours", "agreement", "its seconds")
+    header(
+        "task",
+        "viable share of states: hj-reachability",
+        "ours",
+        "agreement",
+        "with a twentieth of the step",
+        "its seconds",
+    )
     for name in TASKS:
         row(name, *hamilton_jacobi(python, name, truths[name]))
 
