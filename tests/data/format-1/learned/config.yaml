@@ -20,6 +20,7 @@ learned:
   width: 32
   learning_rate: 0.005
   margin: 0.01
+  stride: null
   horizon: 30
   audit_episodes: 5
   membership: true
