@@ -64,6 +64,8 @@ def run_task(given: Settings, resume: bool = False, overwrite: bool = False) -> 
     config = complete_config(earlier | given)
     folder = RunFolder(config, resume, overwrite)
     if resume and earlier == settings_of(config) and read_summary(folder.path).get("stopped", True) is None:
+        if not config.quiet:
+            print(f"the run in {folder.path} is already finished")
         return folder.path
     task = get_task(config.task or "")
     if task.lattice is not None and task.lattice.only and config.solver != "exact":
