@@ -23,11 +23,6 @@ def lattice_task(name: str, limits: list[float] | None = None, **settings: Any) 
 
 def solve(task: LatticeTask, witnesses: str = "all", **options: Any) -> list[Round]:
     plant = LatticePlant(task)
-
-    def step(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        plant.reset(x)
-        return plant.step(u)
-
-    rounds = list(explore(task.prior, task.grid.violating, step, task.continuity, witnesses, **options))
+    rounds = list(explore(task.prior, task.grid.violating, plant.step_from, task.continuity, witnesses, **options))
     assert plant.violations == 0
     return rounds

@@ -1,6 +1,5 @@
 """What can be said of a finished zone beyond its recall."""
 
-import numpy as np
 from scipy.special import betaincinv
 
 from exact import explore
@@ -9,7 +8,7 @@ from neurosee.errors import InputError, NoFeasibleZoneError
 from neurosee.evaluation.reference import TrueLatticeZone
 from neurosee.problem import Problem
 from neurosee.solvers.certified import CertifiedZone
-from neurosee.solvers.lattice import LatticeTask
+from neurosee.solvers.lattice import LatticePlant, LatticeTask
 from neurosee.solvers.prover import Prover, obstacle_to_proof
 from neurosee.tasks.task import Task
 from neurosee.transitions import Transitions
@@ -40,11 +39,7 @@ def lattice_equilibrium(task: Task) -> float | None:
         grid = lattice_task.grid
         if grid.lattice.size > _EQUILIBRIUM_PAIRS:
             return None
-        truth = dict(zip(map(bytes, grid.lattice.pairs.copy()), lattice_task.truth, strict=True))
-
-        def step(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-            return truth[x.tobytes() + u.tobytes()]
-
+        step = LatticePlant(lattice_task).step_from
         zones = [
             item.zone for item in explore(lattice_task.prior, grid.violating, step, lattice_task.continuity, "observed")
         ]

@@ -117,6 +117,11 @@ class LatticePlant:
         self._state = self._truth[pair].tolist()
         return self._truth[pair].copy()
 
+    def step_from(self, state: np.ndarray, action: np.ndarray) -> np.ndarray:
+        """One step from a chosen state, as `exact.explore` asks for it."""
+        self.reset(state)
+        return self.step(action)
+
 
 class LatticeZone(Zone):
     """States and actions are taken to the nearest lattice point, and actions that come back are lattice points."""

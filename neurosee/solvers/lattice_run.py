@@ -33,8 +33,7 @@ class _Steps:
         grid, plant, before = self._grid, self._plant, self._plant.violations
         journal = self._folder.claim(grid.problem)
         journal.reserve(256)
-        plant.reset(x)
-        successor = plant.step(u)
+        successor = plant.step_from(x, u)
         journal.append(
             x * grid.state_step, u * grid.action_step, successor * grid.state_step, plant.violations > before
         )
