@@ -20,6 +20,7 @@ from neurosee.transitions import Transitions
 from neurosee.uncertainty.sets import TransitionSets
 
 _FINAL_EFFORT = 8  # the last round trains this many times longer, at a falling rate
+_CATCH_UPS, _CATCH_UP_EFFORT, _GROWING = 6, 4, 1.03  # before it: lessons, their length, and the growth that earns one
 _PACE, _LONGEST_STRIDE = 0.025, 20  # the share of its range that the slowest state should move in a stride
 _DRILLS = 70
 _MISSED_MEMBERS, _MISSED_LIKELY = 1e-2, 1e-4  # the shares that P's threshold may reject
@@ -98,6 +99,7 @@ class LearnedSolver(Solver):
         if weights is not None:
             self._networks.load_arrays(weights)
         self._trained = weights is not None
+        self._growing, self._volume = False, 0.0
         # Uniform pairs pulled toward the safe start by every amount: growth shows while the zone is still tiny.
         pull = np.minimum(rng.uniform(0, 2, (6000, 1)), 1)
         home = self._starts[rng.integers(len(self._starts), size=6000)]
@@ -109,16 +111,29 @@ class LearnedSolver(Solver):
         return KnowingShield(snapshot, self._config, self._known, data, self._trained)
 
     def improve(self, data: Transitions, number: int, final: bool) -> Metrics:
+        config, shield, seed = self._config, self._shield(data), [self._seed, 1, number]
+        # A sweep carries the zone one step further, so a run that is cut short has data that G has not yet used.
+        for extra in range(_CATCH_UPS * final):
+            if not self._growing:
+                break
+            self._train(shield, [*seed, extra + 1], _CATCH_UP_EFFORT * config.sweeps, final=False)
+        metrics = self._train(
+            shield, seed, config.sweeps * (_FINAL_EFFORT if final else 1 if self._trained else 3), final
+        )
+        shield.threshold = _membership_threshold(shield, 100_000 if final else 1000, [self._seed, 2, number])
+        self.zone, self.sets = shield, shield.game.sets
+        return metrics
+
+    def _train(self, shield: Shield, seed: list[int], sweeps: int, final: bool) -> Metrics:
+        """Train the networks on the shield's sets, and hand them to it."""
         from neurosee.learning.module import Learner, Lesson
         from neurosee.learning.trainer import fit, make_trainer
 
-        config, shield = self._config, self._shield(data)
+        config = self._config
         assert config.pairs and config.updates
-        sweeps = config.sweeps * (_FINAL_EFFORT if final else 1 if self._trained else 3)
         first, last = (0.7, 0.02) if final else (1.0, 0.25)
         rates = config.learning_rate * np.geomspace(first, last, sweeps)
         side_every, drills = 1 if config.recipe == "paper" else 8, _DRILLS * final
-        seed = [self._seed, 1, number]
         lesson = Lesson(shield.game, self._starts, seed, config.pairs, config.updates, rates, side_every, drills)
         learner = Learner(self._networks, lesson)
         fit(make_trainer(config.accelerator, config.devices, config.strategy), learner, sweeps)
@@ -127,13 +142,12 @@ class LearnedSolver(Solver):
             raise StoppedError("training gave NaN. The plant is in the safe start, where the backup holds it")
         self._trained = True
         shield.game = Game(Snapshot(self._geometry, weights), shield.game.sets, config)
-        shield.threshold = _membership_threshold(shield, 100_000 if final else 1000, [self._seed, 2, number])
-        self.zone, self.sets = shield, shield.game.sets
         move = shield.game.play(*self._probe)
         inside = (move.value <= -config.margin) & shield.allows(*self._probe)
-        width = shield.game.sets.width(move.box)[inside]
+        width, volume = shield.game.sets.width(move.box)[inside], float(inside.mean())
+        self._growing, self._volume = volume > _GROWING * self._volume, volume
         losses = {f"loss_{name}": loss for name, loss in zip(NETWORKS, learner.losses.tolist(), strict=True)}
-        return {"volume": float(inside.mean()), "set_width": float(width.mean()) if inside.any() else 0.0} | losses
+        return {"volume": volume, "set_width": float(width.mean()) if inside.any() else 0.0} | losses
 
     def plan(self, rng: np.random.Generator) -> list[Goal]:
         game, problem, count = self.zone.game, self._problem, max(4 * self.steps // self.stride, 1)
