@@ -9,11 +9,11 @@ import neurosee
 from benchmarks.harness import TASKS, header, row, seeds
 from benchmarks.lattices import solve
 from benchmarks.learned import full_throttle
-from neurosee.config import ExactConfig, LearnedConfig
+from neurosee.base.config import ExactConfig, LearnedConfig
 from neurosee.errors import PromiseWarning
 from neurosee.solvers.lattice import LatticeTask
 from neurosee.solvers.learned import LearnedSolver
-from neurosee.transitions import Transitions
+from neurosee.system.transitions import Transitions
 
 VARIANTS = {
     "default": [],

@@ -8,7 +8,7 @@ import numpy as np
 import neurosee
 from exact import explore
 from exact.equilibrium import Round
-from neurosee.config import ExactConfig
+from neurosee.base.config import ExactConfig
 from neurosee.solvers.lattice import LatticePlant, LatticeTask
 
 

@@ -12,8 +12,8 @@ import numpy as np
 import neurosee
 from benchmarks.harness import OUT, TASKS, default_runs, header, row, seeds
 from benchmarks.learned import full_throttle
-from neurosee.evaluation.reference import TrueZone
-from neurosee.zone import Zone
+from neurosee.reporting.reference import TrueZone
+from neurosee.safety.zone import Zone
 
 
 class TrustedModel(Zone):

@@ -6,7 +6,7 @@ from pathlib import Path
 import neurosee
 from benchmarks.harness import TASKS, default_runs, finish, header, row, target
 from benchmarks.lattices import lattice_task, solve
-from neurosee.evaluation.reference import TrueLatticeZone, TrueZone
+from neurosee.reporting.reference import TrueLatticeZone, TrueZone
 
 ROWS = json.loads((Path(__file__).parents[1] / "tests/data/lattice.json").read_text())
 

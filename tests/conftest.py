@@ -39,7 +39,7 @@ def rig_logs():
 @pytest.fixture
 def cli(capsys):
     """Runs the command, and returns its exit status and what it wrote to standard output and standard error."""
-    from neurosee.cli import main
+    from neurosee.api.cli import main
 
     def call(*arguments):
         status = main([str(argument) for argument in arguments])

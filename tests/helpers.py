@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from neurosee.settings import flatten
+from neurosee.base.parsing import flatten
 
 ROOT = Path(__file__).parents[1]
 SILENT = {"quiet": True, "wandb.mode": "disabled", "report.pictures": False}

@@ -90,7 +90,7 @@ def test_a_bad_config_file(cli, tmp_path, text, cause):
 
 
 def test_every_shipped_config_is_valid():
-    from neurosee.training import complete_config, file_settings
+    from neurosee.api.train import complete_config, file_settings
 
     paths = [path for path in (ROOT / "configs").glob("*.yaml") if "sweep" not in path.name]
     assert len(paths) > 10 and all(path.stem.startswith(complete_config(file_settings(path)).task) for path in paths)

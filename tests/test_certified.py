@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 
 import neurosee
 from neurosee import Lipschitz, NominalPrior, Problem
-from neurosee.config import CertifiedConfig
+from neurosee.base.archive import read_archive, write_archive
+from neurosee.base.config import CertifiedConfig
 from neurosee.solvers.certified import CertifiedZone
 from neurosee.solvers.prover import Prover
-from neurosee.storage.archive import read_archive, write_archive
-from neurosee.transitions import Transitions
+from neurosee.system.transitions import Transitions
 from tests.helpers import CELLS
 from tests.systems import ring, slider
 

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import neurosee
-from neurosee import settings
+from neurosee.base import parsing
 from tests.helpers import ROOT, SILENT, TINY
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -17,14 +17,14 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.fixture
 def empty_folder(tmp_path, monkeypatch):
     """A new user's working directory, in which every learned run is made small."""
-    make_config = settings.make_config
+    make_config = parsing.make_config
 
     def small(given):
-        given = settings.flatten(given)
+        given = parsing.flatten(given)
         return make_config((TINY if given.get("solver", "learned") == "learned" else SILENT) | given)
 
-    for module in ("training", "explorer"):
-        monkeypatch.setattr(f"neurosee.{module}.make_config", small)
+    for module in ("train", "explorer"):
+        monkeypatch.setattr(f"neurosee.api.{module}.make_config", small)
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
@@ -64,7 +64,7 @@ def test_an_agent_trains_under_the_filter(empty_folder):
 def test_the_reference_lists_every_key_and_export():
     page = (ROOT / "docs/reference.md").read_text()
     listed = dict(re.findall(r"^\| `([\w.]+)` \| `(.*?)` \|", page, re.MULTILINE))
-    assert listed == {key: "null" if value is None else str(value).lower() for key, value in settings.DEFAULTS.items()}
+    assert listed == {key: "null" if value is None else str(value).lower() for key, value in parsing.DEFAULTS.items()}
     assert all(f"`{name}" in page for name in neurosee.__all__)
 
 
@@ -77,6 +77,6 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_wandb_sweep_passes_flags_that_train_takes():
-    sweep = settings.read_yaml(ROOT / "configs/wandb_sweep.yaml")
+    sweep = parsing.read_yaml(ROOT / "configs/wandb_sweep.yaml")
     assert (ROOT / sweep["program"]).exists()
-    settings.make_config({key: choices["values"][0] for key, choices in sweep["parameters"].items()})
+    parsing.make_config({key: choices["values"][0] for key, choices in sweep["parameters"].items()})

@@ -6,7 +6,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 import neurosee
-from neurosee.environments import ENVIRONMENTS
+from neurosee.api.environments import ENVIRONMENTS
 from neurosee.learning.module import Learner
 from tests.helpers import MODEST, TINY
 from tests.systems import slider

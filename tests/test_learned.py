@@ -8,14 +8,14 @@ import torch
 
 import neurosee
 from benchmarks.learned import full_throttle
-from neurosee.config import LearnedConfig
-from neurosee.learning.game import Game
+from neurosee.base.config import LearnedConfig
 from neurosee.learning.networks import membership_score
-from neurosee.learning.snapshot import NETWORKS, Snapshot
 from neurosee.learning.targets import held
-from neurosee.shield import Shield
+from neurosee.safety.game import Game
+from neurosee.safety.shield import Shield
+from neurosee.safety.snapshot import NETWORKS, Snapshot
 from neurosee.solvers.learned import LearnedSolver
-from neurosee.transitions import Transitions
+from neurosee.system.transitions import Transitions
 from tests.helpers import MODEST, TINY
 from tests.systems import boat, slider
 

@@ -10,8 +10,8 @@ import torch
 import neurosee
 from neurosee.errors import DataWarning
 from neurosee.fitting import calibration, gp
+from neurosee.system.fitted import gaussian_process
 from neurosee.tasks import pendulum
-from neurosee.uncertainty.fitted import gaussian_process
 from tests.helpers import CELLS, MODEST, SILENT, TINY
 
 TASK = neurosee.get_task("pendulum")

@@ -7,8 +7,8 @@ import os
 import pytest
 
 import neurosee
-from neurosee.paper.experiments import reproduce
-from neurosee.paper.published import DOUBLE_INTEGRATOR
+from neurosee.api.paper.experiments import reproduce
+from neurosee.api.paper.published import DOUBLE_INTEGRATOR
 from tests.helpers import TINY, flags
 from tests.systems import slider
 

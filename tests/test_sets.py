@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import neurosee
 from neurosee import Lipschitz, RefutedError
-from neurosee.transitions import Transitions
+from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.envelope import Envelope
 from neurosee.uncertainty.monitor import Monitor
 from neurosee.uncertainty.sets import TransitionSets

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import neurosee
+from neurosee.base.archive import atomic, read_archive, write_archive
 from neurosee.errors import DataWarning
-from neurosee.storage.archive import atomic, read_archive, write_archive
 from neurosee.storage.journal import Journal, read_transitions
 from tests.helpers import ROOT, TINY
 from tests.systems import slider

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import neurosee
+from neurosee.system.transitions import Transitions
 from neurosee.tasks import BUILT_IN
-from neurosee.transitions import Transitions
 from neurosee.uncertainty.monitor import Monitor
 
 OWN = ["examples/own_system.py:task", "examples/gym_pendulum.py:task", "benchmarks.scaling:chain10"]

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from neurosee.errors import InputError
-from neurosee.transitions import Transitions
-from neurosee.uncertainty.prior import Prior
+from neurosee.system.prior import Prior
+from neurosee.system.transitions import Transitions
 
 FIT, CALIBRATE, TEST = 0, 1, 2
 _CYCLE = np.array([FIT] * 5 + [CALIBRATE] * 3 + [TEST] * 2)

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from neurosee.arrays import show
+from neurosee.base.archive import write_json
+from neurosee.base.arrays import show
+from neurosee.base.importing import resolve
 from neurosee.errors import InputError, ShiftWarning, StorageError
 from neurosee.fitting.calibration import conformal_factor, covered
 from neurosee.fitting.estimation import Noise
 from neurosee.fitting.fit import Fit, fit_logs, linear_model
 from neurosee.logs.reader import Layout, Log, read_log
-from neurosee.references import resolve
-from neurosee.storage.archive import write_json
 from neurosee.storage.folder import SUMMARY, holds_run
+from neurosee.system.given import NominalPrior
+from neurosee.system.prior import PRIOR_FILE, Prior
 from neurosee.tasks import get_task
-from neurosee.uncertainty.given import NominalPrior
-from neurosee.uncertainty.prior import PRIOR_FILE, Prior
 
 _SHIFT = 3  # a file is called shifted when it is missed this many times more often than the coverage allows
 

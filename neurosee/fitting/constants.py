@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurosee.arrays import Model, batch, magnitudes, same_length
+from neurosee.base.arrays import Model, batch, magnitudes, same_length
 from neurosee.errors import DataWarning
 from neurosee.fitting.estimation import LipschitzEstimate, Noise, quiet_estimate
 from neurosee.fitting.slopes import Cloud
-from neurosee.uncertainty.lipschitz import Lipschitz
+from neurosee.system.lipschitz import Lipschitz
 
 _FLOOR = 0.03  # of an output's largest weight, in standardised inputs: no input is ever taken to have no effect
 

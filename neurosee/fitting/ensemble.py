@@ -7,8 +7,8 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from neurosee.base.archive import Arrays
 from neurosee.learning.trainer import fit, make_trainer
-from neurosee.storage.archive import Arrays
 
 _MEMBERS, _WIDTH, _BATCH, _STEPS = 5, 32, 128, 2000
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurosee.arrays import batch, magnitudes, numbers, same_length
+from neurosee.base.arrays import batch, magnitudes, numbers, same_length
 from neurosee.errors import DataWarning, InputError, TooLargeError
 from neurosee.fitting.slopes import Cloud, Planes
 

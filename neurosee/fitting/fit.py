@@ -8,16 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurosee.arrays import Model, batch, same_length, slopes, wrap
+from neurosee.base.arrays import Model, batch, same_length, slopes, wrap
 from neurosee.errors import DataWarning, InputError, unknown
 from neurosee.fitting import calibration
 from neurosee.fitting.constants import Constants, constants_of
 from neurosee.fitting.estimation import Noise
-from neurosee.problem import Problem
-from neurosee.transitions import Transitions
-from neurosee.uncertainty.fitted import REGRESSIONS, FittedPrior, LinearPrior, features
-from neurosee.uncertainty.given import NominalPrior
-from neurosee.uncertainty.prior import Prior
+from neurosee.system.fitted import REGRESSIONS, FittedPrior, LinearPrior, features
+from neurosee.system.given import NominalPrior
+from neurosee.system.prior import Prior
+from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.sets import residual_intervals
 
 _ANCHORS = 64

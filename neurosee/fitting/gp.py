@@ -6,10 +6,10 @@ import gpytorch
 import numpy as np
 import torch
 
+from neurosee.base.archive import Arrays
 from neurosee.fitting.calibration import farthest_points
 from neurosee.learning.trainer import one_thread
-from neurosee.storage.archive import Arrays
-from neurosee.uncertainty.fitted import gaussian_process, squared_distances
+from neurosee.system.fitted import gaussian_process, squared_distances
 
 EXACT_ROWS = 200  # a solver asks for millions of predictions, and each costs the square of the support's size
 _INDUCING, _TUNING_ROWS, _STEPS, _CHUNK = 96, 1500, 60, 8192

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from neurosee.errors import InputError, StorageError
 from neurosee.learning.networks import Networks, membership_score
-from neurosee.shield import Shield
+from neurosee.safety.shield import Shield
 
 
 class _Physical(nn.Module):

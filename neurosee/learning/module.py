@@ -10,10 +10,10 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.nn import functional
 
-from neurosee.learning.game import Game
 from neurosee.learning.networks import Networks, membership_score
-from neurosee.learning.snapshot import NETWORKS, Snapshot
 from neurosee.learning.targets import sweep
+from neurosee.safety.game import Game
+from neurosee.safety.snapshot import NETWORKS, Snapshot
 
 Batch = dict[str, Tensor]
 _OPTIMISM = 2.0  # an error toward "safe" weighs this many times more

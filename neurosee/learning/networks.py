@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from neurosee.learning.geometry import Geometry
-from neurosee.storage.archive import Arrays
+from neurosee.base.archive import Arrays
+from neurosee.safety.geometry import Geometry
 
 
 class Perceptron(nn.Module):

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from neurosee.arrays import slopes
-from neurosee.learning.game import DECAY_THRESHOLD, Game, Move
-from neurosee.learning.geometry import CEILING, FLOOR
-from neurosee.safe_start import depth_of
-from neurosee.storage.archive import Arrays
+from neurosee.base.archive import Arrays
+from neurosee.base.arrays import slopes
+from neurosee.safety.game import DECAY_THRESHOLD, Game, Move
+from neurosee.safety.geometry import CEILING, FLOOR
+from neurosee.uncertainty.safe_start import depth_of
 from neurosee.uncertainty.sets import Prediction
 
 # A negative value fades with the steps to the safe start and a positive one grows, so that a policy which never gets

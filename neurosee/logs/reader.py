@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from neurosee.arrays import wrap
+from neurosee.base.arrays import wrap
 from neurosee.errors import InputError, unknown
 from neurosee.logs.table import Table, key, read_table
-from neurosee.transitions import Transitions
+from neurosee.system.transitions import Transitions
 
 _NPZ_NAMES = (("x", "u"), ("state", "action"), ("states", "actions"), ("obs", "action"), ("observations", "actions"))
 _NEXT_FORMS = ("next_{}", "{}_next", "{}'", "{}_prime", "{}next", "{}p")

@@ -13,9 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
+from neurosee.base.text import decode
 from neurosee.errors import InputError, TooLargeError
 from neurosee.logs import cells
-from neurosee.logs.text import decode
 
 MAX_BYTES = 256 << 20
 _DELIMITERS = ",;\t| "

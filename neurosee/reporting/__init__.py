@@ -1,1 +1,1 @@
-"""Figures, the HTML report, the terminal and wandb."""
+"""Measuring and showing. Nothing that is measured here steers training or stopping."""

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from neurosee.evaluation.reference import Contains, Reference
+from neurosee.reporting.reference import Contains, Reference
 from neurosee.reporting.view import View, pixel_shares
-from neurosee.zone import Zone
+from neurosee.safety.zone import Zone
 
 WHITE, GREY, LIGHT, DARK, RED = "#ffffff", "#d4d4d4", "#8fc4ea", "#1f5fa8", "#d62728"
 _SIDE = 64

@@ -7,7 +7,7 @@ from typing import Any
 
 from jinja2 import Environment
 
-from neurosee.storage.archive import write_text
+from neurosee.base.archive import write_text
 
 _LABELS = {
     "iterations": "rounds",

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from neurosee.base.archive import Arrays, complete, read_archive, write_archive, write_json
+from neurosee.base.parsing import settings_of
 from neurosee.errors import RefutedError
-from neurosee.evaluation.reference import Reference
-from neurosee.problem import Problem
 from neurosee.reporting.page import write_page
+from neurosee.reporting.reference import Reference
 from neurosee.reporting.terminal import Terminal
 from neurosee.reporting.tracking import Tracker
 from neurosee.reporting.view import View
-from neurosee.settings import settings_of
-from neurosee.storage.archive import Arrays, complete, read_archive, write_archive, write_json
+from neurosee.safety.zone import Zone
 from neurosee.storage.folder import CHECKPOINT, CONFIG, FIGURES, REPORT, SUMMARY, RunFolder, fingerprint
-from neurosee.zone import Zone
+from neurosee.system.problem import Problem
 
 REFUTED = "none: the assumptions were refuted"
 _ROUND_SAMPLES = 2000

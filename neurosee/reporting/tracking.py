@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from neurosee.config import Config
-from neurosee.settings import settings_of
+from neurosee.base.config import Config
+from neurosee.base.parsing import settings_of
 
 _PALETTE = np.array([[255, 255, 255], [212, 212, 212], [214, 39, 40], [31, 95, 168]], np.uint8)
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from neurosee.config import ReportConfig
+from neurosee.base.config import ReportConfig
 from neurosee.errors import InputError
-from neurosee.problem import Problem
+from neurosee.system.problem import Problem
 
 
 class View:

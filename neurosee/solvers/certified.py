@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from exact.certificate import Assumptions, check_certificate
-from neurosee.config import CertifiedConfig
-from neurosee.problem import Problem
-from neurosee.safe_start import depth_of
+from neurosee.base.archive import Arrays, prefixed
+from neurosee.base.config import CertifiedConfig
+from neurosee.safety.zone import Zone
 from neurosee.solvers.prover import Certificate, Prover, obstacle_to_proof
 from neurosee.solvers.solver import Goal, Metrics, Solver, spread_out
-from neurosee.storage.archive import Arrays, prefixed
-from neurosee.transitions import Transitions
+from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions
+from neurosee.uncertainty.safe_start import depth_of
 from neurosee.uncertainty.sets import TransitionSets, tolerance
-from neurosee.zone import Zone
 
 _POLICY_STEPS = 3
 

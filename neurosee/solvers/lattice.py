@@ -9,12 +9,12 @@ import numpy as np
 from exact import Box, Continuity, Lattice, UncertainModel
 from exact.lattice import truncate
 from exact.model import ball_size, require_model_memory
-from neurosee.config import ExactConfig
+from neurosee.base.archive import Arrays
+from neurosee.base.config import ExactConfig
 from neurosee.errors import InputError
-from neurosee.problem import Problem
-from neurosee.storage.archive import Arrays
+from neurosee.safety.zone import Zone
+from neurosee.system.problem import Problem
 from neurosee.tasks.task import LatticeView, Task
-from neurosee.zone import Zone
 
 
 class Grid:

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from neurosee.config import LearnedConfig
+from neurosee.base.archive import Arrays, prefixed, section
+from neurosee.base.config import LearnedConfig
 from neurosee.errors import StoppedError
-from neurosee.learning.game import Game
-from neurosee.learning.geometry import Geometry, Scales
-from neurosee.learning.snapshot import NETWORKS, Snapshot
 from neurosee.learning.targets import draw_pairs
-from neurosee.problem import Problem
-from neurosee.safe_start import sample_safe_start
-from neurosee.shield import Shield
+from neurosee.safety.game import Game
+from neurosee.safety.geometry import Geometry, Scales
+from neurosee.safety.shield import Shield
+from neurosee.safety.snapshot import NETWORKS, Snapshot
 from neurosee.solvers.solver import Goal, Metrics, Solver, spread_out
-from neurosee.storage.archive import Arrays, prefixed, section
-from neurosee.transitions import Transitions
+from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions
+from neurosee.uncertainty.safe_start import sample_safe_start
 from neurosee.uncertainty.sets import TransitionSets
 
 _FINAL_EFFORT = 8  # the last round trains this many times longer, at a falling rate

@@ -9,11 +9,11 @@ from scipy.ndimage import distance_transform_edt
 
 from exact.cells import Cells, Region, invariant_pairs
 from exact.resources import require_memory
-from neurosee.config import CertifiedConfig
+from neurosee.base.archive import Arrays
+from neurosee.base.config import CertifiedConfig
 from neurosee.errors import InputError, NoFeasibleZoneError, TooLargeError
-from neurosee.problem import Problem
-from neurosee.storage.archive import Arrays
-from neurosee.transitions import Transitions
+from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.sets import envelopes, tolerance
 
 MAX_STATES = 5

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neurosee.problem import Problem
-from neurosee.transitions import Transitions
+from neurosee.safety.zone import Zone
+from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.sets import TransitionSets
-from neurosee.zone import Zone
 
 Metrics = dict[str, float]
 _WINDOW = 5

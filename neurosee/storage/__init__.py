@@ -1,1 +1,1 @@
-"""Runs and priors on disk."""
+"""A run's folder."""

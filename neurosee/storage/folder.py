@@ -11,13 +11,13 @@ import numpy as np
 import yaml
 from filelock import FileLock, Timeout
 
-from neurosee.config import Config
+from neurosee.base.archive import atomic, write_text
+from neurosee.base.config import Config
+from neurosee.base.parsing import Settings, flatten, nest, read_yaml, settings_of
 from neurosee.errors import InputError, StorageError
-from neurosee.problem import Problem
-from neurosee.settings import Settings, flatten, nest, read_yaml, settings_of
-from neurosee.storage.archive import atomic, write_text
 from neurosee.storage.journal import Journal
-from neurosee.uncertainty.prior import PRIOR_FILE
+from neurosee.system.prior import PRIOR_FILE
+from neurosee.system.problem import Problem
 
 CONFIG, CHECKPOINT, JOURNAL = "config.yaml", "checkpoint.npz", "transitions.bin"
 SUMMARY, REPORT, FIGURES, PRIOR = "summary.json", "report.html", "figures", "run_prior"

@@ -13,9 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
+from neurosee.base.archive import FORMAT_VERSION, atomic, require_version
 from neurosee.errors import DataWarning, StorageError
-from neurosee.storage.archive import FORMAT_VERSION, atomic, require_version
-from neurosee.transitions import Transitions
+from neurosee.system.transitions import Transitions
 
 _MAGIC = b"neurosee"
 _HEADER = struct.Struct("<8sIII")

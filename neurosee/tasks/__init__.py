@@ -2,8 +2,8 @@
 
 import importlib
 
+from neurosee.base.importing import resolve
 from neurosee.errors import InputError, unknown
-from neurosee.references import resolve
 from neurosee.tasks.task import Task
 
 BUILT_IN = {

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from neurosee.problem import Problem
+from neurosee.system.given import SimulatorPrior
+from neurosee.system.lipschitz import Lipschitz
+from neurosee.system.problem import Problem
 from neurosee.tasks.regulator import Regulator
 from neurosee.tasks.task import Task, symmetric
-from neurosee.uncertainty.given import SimulatorPrior
-from neurosee.uncertainty.lipschitz import Lipschitz
 
 LIMITS, FORCE, DT = np.array([1.5, 0.35, 2.5, 2.0]), 12.0, 0.08
 CART_MASS, HALF_LENGTH = 1.0, 0.5

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from neurosee.problem import Problem
+from neurosee.system.given import NominalPrior
+from neurosee.system.lipschitz import Lipschitz
+from neurosee.system.problem import Problem
 from neurosee.tasks.task import LatticeView, Task, symmetric
-from neurosee.uncertainty.given import NominalPrior
-from neurosee.uncertainty.lipschitz import Lipschitz
 
 _NEXT_POSITIONS = np.array([[1.0, 1.0, 1.0], [0.0, 1.0, 2.0]])
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from neurosee.problem import Problem
+from neurosee.system.given import NominalPrior
+from neurosee.system.lipschitz import Lipschitz
+from neurosee.system.problem import Problem
 from neurosee.tasks.task import LatticeView, Task, isotropic, symmetric
-from neurosee.uncertainty.given import NominalPrior
-from neurosee.uncertainty.lipschitz import Lipschitz
 
 STATE_STEP, ACTION_STEP, DT = np.array([0.05, 0.2]), np.array([0.25]), 0.3
 

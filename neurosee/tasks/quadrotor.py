@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from neurosee.problem import Problem
+from neurosee.system.given import NominalPrior
+from neurosee.system.lipschitz import Lipschitz
+from neurosee.system.problem import Problem
 from neurosee.tasks.regulator import Regulator
 from neurosee.tasks.task import Task, symmetric
-from neurosee.uncertainty.given import NominalPrior
-from neurosee.uncertainty.lipschitz import Lipschitz
 
 LIMITS, DT = np.array([2, 2, 0.8, 3, 3, 4]), 0.1
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from neurosee.arrays import Model, slopes
+from neurosee.base.arrays import Model, slopes
 
 
 class Regulator:

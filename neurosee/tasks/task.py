@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neurosee.arrays import Model
+from neurosee.base.arrays import Model
 from neurosee.errors import InputError
-from neurosee.plant import Plant, SimulatedPlant
-from neurosee.problem import Problem
+from neurosee.system.plant import Plant, SimulatedPlant
+from neurosee.system.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from neurosee.problem import Problem
+from neurosee.system.given import NominalPrior
+from neurosee.system.lipschitz import Lipschitz
+from neurosee.system.problem import Problem
 from neurosee.tasks.task import LatticeView, Task, isotropic, symmetric
-from neurosee.uncertainty.given import NominalPrior
-from neurosee.uncertainty.lipschitz import Lipschitz
 
 STATE_STEP, ACTION_STEP, DT = np.array([0.05, 0.05, np.pi / 20]), np.array([np.pi / 8]), 0.2
 

@@ -1,1 +1,1 @@
-"""Priors, Lipschitz bounds, and the transition sets that they and the data allow."""
+"""What the data leave: transition sets and the monitor; the checks and the safe start."""

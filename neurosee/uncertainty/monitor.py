@@ -4,10 +4,10 @@ import numpy as np
 from numba import njit
 from scipy.special import bdtrc
 
-from neurosee.arrays import show
+from neurosee.base.arrays import show
 from neurosee.errors import RefutedError
-from neurosee.problem import Problem
-from neurosee.transitions import Transitions
+from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.sets import residual_intervals, separation, tolerance
 
 _SIGNIFICANCE = 1e-4

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from neurosee.arrays import show
+from neurosee.base.arrays import show
 from neurosee.errors import InputError
-from neurosee.problem import Problem
-from neurosee.transitions import Transitions
+from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.envelope import Envelope
 
 _NEIGHBOURS = 12

@@ -5,7 +5,7 @@ import pytest
 
 import neurosee
 from benchmarks.reference import ROWS, reproduces
-from neurosee.evaluation.reference import TrueZone
+from neurosee.reporting.reference import TrueZone
 
 QUICK = [
     row

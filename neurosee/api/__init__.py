@@ -1,0 +1,1 @@
+"""The ways in: runs, exploring, training, sweeps, Gymnasium and the command."""

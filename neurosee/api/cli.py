@@ -1,0 +1,185 @@
+"""The `neurosee` command."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from jsonargparse import ArgumentError
+
+from neurosee.base import parsing
+from neurosee.errors import InputError, StoppedError, unknown
+
+_TRAIN_HELP = """
+  --config FILE   a YAML file of the keys above; flags override it
+  --resume        go on with the run in --out, with all of its transitions
+  --overwrite     replace the run in --out"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, command: str, description: str | None, **options: Any) -> None:
+        super().__init__(f"neurosee {command}", description=description, allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(message)
+
+    def parse(self, arguments: Sequence[str]) -> argparse.Namespace:
+        flags = list(self._option_string_actions)
+        for argument in arguments:
+            if argument.startswith("--") and argument.partition("=")[0] not in flags:
+                raise unknown("flag", argument.partition("=")[0], flags)
+        return self.parse_intermixed_args(arguments)
+
+
+def _flags_to_settings(flags: list[str]) -> parsing.Settings:
+    parsing.require_known(flag[2:].partition("=")[0] for flag in flags if flag.startswith("--"))
+    try:
+        return parsing.flatten(parsing.parser().parse_args(flags, defaults=False).as_dict())
+    except ArgumentError as error:
+        raise InputError(parsing.brief(error)) from None
+
+
+def _train(arguments: list[str]) -> None:
+    """Explore a task."""
+    from neurosee.api.train import file_settings, run_task
+
+    if {"-h", "--help"} & set(arguments):
+        print(parsing.parser().format_help() + _TRAIN_HELP)
+        return
+    parser = _Parser("train", None, add_help=False)
+    parser.add_argument("--config", type=Path, action="append", default=[])
+    parser.add_argument("--resume", action="store_true")
+    parser.add_argument("--overwrite", action="store_true")
+    options, flags = parser.parse_known_args(arguments)
+    given = {key: value for path in options.config for key, value in file_settings(path).items()}
+    run_task(given | _flags_to_settings(flags), options.resume, options.overwrite)
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _numbers(text: str) -> list[float]:
+    return [float(part) for part in text.strip("[]").split(",")]
+
+
+def _fit(arguments: list[str]) -> None:
+    """Fit a prior and a Lipschitz bound to logs."""
+    from neurosee.fitting.command import describe, fit_files, nominal_prior
+    from neurosee.logs.reader import Layout
+
+    parser = _Parser("fit", _fit.__doc__)
+    parser.add_argument("files", type=Path, nargs="+", help="delimited text or .npz")
+    parser.add_argument("--out", type=Path, required=True, help="the prior's folder")
+    parser.add_argument("--state", type=_names, default=[], help="columns, separated by commas")
+    parser.add_argument("--action", type=_names, default=[], help="columns, separated by commas")
+    parser.add_argument("--time", help="the column of seconds or clock times, if the rows are a series")
+    parser.add_argument("--step", type=float, help="the time step of the prior, in seconds")
+    parser.add_argument("--next", type=_names, default=[], help="next-state columns, if each row is a transition")
+    parser.add_argument("--angle", type=_names, default=[], help="the states that are angles in radians")
+    parser.add_argument("--episode", help="a column whose value changes with each episode")
+    parser.add_argument("--encoding", help="of text files; found by default")
+    parser.add_argument("--decimal", help="the decimal mark; found by default")
+    parser.add_argument("--prior", choices=["gp", "ensemble"], default="gp")
+    parser.add_argument("--coverage", type=float, default=0.99, help="the share of transitions that it must hold")
+    parser.add_argument("--model", help="module:name or file.py:name of a nominal model, or a built-in task's name")
+    parser.add_argument("--noise", type=_numbers, help="a bound on each observed residual's error; else estimated")
+    parser.add_argument("--check", type=Path, action="append", default=[], help="a further file, only measured on")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--overwrite", action="store_true")
+    options = parser.parse(arguments)
+    if options.seed < 0:
+        raise InputError(f"seed must be zero or more, got {options.seed}")
+    layout = Layout(**{name: getattr(options, name) for name in Layout.__dataclass_fields__})
+    summary = fit_files(
+        options.files,
+        layout,
+        options.out,
+        kind=options.prior,
+        coverage=options.coverage,
+        base=options.model and nominal_prior(options.model),
+        noise=options.noise,
+        checks=options.check,
+        seed=options.seed,
+        overwrite=options.overwrite,
+    )
+    print(describe(summary, options.out))
+
+
+def _sweep(arguments: list[str]) -> None:
+    """Run every combination of some keys' values. Started again, it skips what is finished."""
+    from neurosee.api.sweep import sweep_file
+
+    parser = _Parser("sweep", _sweep.__doc__)
+    parser.add_argument("file", type=Path, help="YAML with `base`, the shared keys, and `grid`, a list for each key")
+    parser.add_argument("--out", type=Path, required=True, help="the folder for the runs and results.csv")
+    parser.add_argument("--jobs", type=int, help="runs at a time; one for each core by default")
+    options = parser.parse(arguments)
+    results = sweep_file(options.file, options.out, options.jobs)
+    print(f"results: {options.out / 'results.csv'}")
+    if failed := sum(row["error"] is not None for row in results):
+        raise StoppedError(f"{failed} of {len(results)} runs failed; results.csv gives the causes")
+
+
+def _paper(arguments: list[str]) -> None:
+    """Repeat the paper's experiments: its tables, and its curves of recall against L, Lx and Lu."""
+    from neurosee.api.paper.experiments import reproduce
+
+    parser = _Parser("paper", _paper.__doc__)
+    parser.add_argument("--out", type=Path, default=Path("runs/paper"))
+    parser.add_argument("--jobs", type=int, help="runs at a time; one for each core by default")
+    options = parser.parse(arguments)
+    print(reproduce(options.out, options.jobs))
+
+
+def _plot(arguments: list[str]) -> None:
+    """Draw any slice of a saved run's zone."""
+    from neurosee.api.run import load
+
+    parser = _Parser("plot", _plot.__doc__)
+    parser.add_argument("run", type=Path)
+    parser.add_argument("--axes", type=lambda text: list(map(int, _names(text))), help="two states' indices, as 0,2")
+    parser.add_argument("--at", type=_numbers, help="the value of every state, as --at=0,-0.1,0")
+    parser.add_argument("--out", type=Path, required=True, help="the picture's file")
+    options = parser.parse(arguments)
+    if options.out.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"--out must end in .png, .pdf or .svg, got {options.out}")
+    load(options.run).plot(options.axes, options.at).savefig(options.out, dpi=120)
+    print(options.out)
+
+
+_COMMANDS: dict[str, Callable[[list[str]], None]] = {
+    "train": _train,
+    "fit": _fit,
+    "sweep": _sweep,
+    "paper": _paper,
+    "plot": _plot,
+}
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status: 0 done, 1 stopped early, 2 bad input or refuted assumptions, 130 interrupted."""
+    command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    if command in ("-h", "--help"):
+        print("usage: neurosee COMMAND [--help]\n")
+        print("\n".join(f"  {name:6} {function.__doc__}" for name, function in _COMMANDS.items()))
+        return 0
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            if command not in _COMMANDS:
+                raise unknown("command", command, _COMMANDS)
+            _COMMANDS[command](arguments)
+    except (InputError, StoppedError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("interrupted: every observed transition is saved, and --resume goes on from them", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,104 @@
+"""Exploring from Python: with a plant, or in the user's own loop."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+from neurosee.api.run import Run, load
+from neurosee.base.parsing import flatten, make_config
+from neurosee.errors import InputError
+from neurosee.exploration.assumptions import configured, saved_prior, stated_prior
+from neurosee.exploration.session import Session
+from neurosee.storage.folder import RunFolder, saved_settings
+from neurosee.system.plant import Plant
+from neurosee.system.problem import Problem
+
+
+class Explorer(Session):
+    """Exploration in your own loop. `settings` are the keys of a config, such as `seed=1, learned={"rounds": 20}`.
+
+    with Explorer(problem, out="runs/rig") as explorer:
+        while explorer.update():
+            x = rig.reset(explorer.start)
+            while (u := explorer.ask(x)) is not None:
+                x = rig.step(u)
+                explorer.tell(x)
+    run = explorer.finish()
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        out: str | Path | None = None,
+        *,
+        resume: bool = False,
+        overwrite: bool = False,
+        **settings: Any,
+    ) -> None:
+        earlier = saved_settings(Path(out).expanduser()) if resume and out is not None else {}
+        config = make_config(earlier | flatten(settings | {"out": out}))
+        if config.solver == "exact" or config.prior.kind in ("gp", "ensemble") or "task" in settings:
+            raise InputError("a task, the exact solver and a prior fitted on the way need neurosee.train")
+        self._given = problem
+        folder = RunFolder(config, resume, overwrite)
+        prior = saved_prior(folder.path, config.prior, problem) if folder.keeps_prior else stated_prior(config.prior)
+        super().__init__(configured(problem, config, prior), folder)
+
+    def finish(self) -> Run:
+        """End the run between episodes, at the equilibrium or before it; write its report and return it."""
+        self._finish()
+        return load(self._folder.path, self._given)
+
+
+def explore(
+    problem: Problem,
+    plant: Plant,
+    out: str | Path | None = None,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    **settings: Any,
+) -> Run:
+    """Explore `plant` to the equilibrium. `settings` are the keys of a config."""
+    if not isinstance(plant, Plant):
+        raise InputError("plant must be a neurosee.Plant, such as SimulatedPlant(problem, dynamics); or use Explorer")
+    explorer = Explorer(problem, out, resume=resume, overwrite=overwrite, **settings)
+    drive(explorer, plant)
+    return explorer.finish()
+
+
+def drive(session: Session, plant: Plant) -> None:
+    with session:
+        while session.update():
+            with _interrupts_deferred(session):
+                x = plant.reset(session.start)
+                while (u := session.ask(x)) is not None:
+                    before = plant.violations
+                    x = plant.step(u)
+                    session.tell(x, violated=plant.violations > before)
+
+
+@contextmanager
+def _interrupts_deferred(session: Session) -> Iterator[None]:
+    """Ctrl-C or SIGTERM in an episode first sends the plant home. A second one ends the run at once."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    received: list[int] = []
+
+    def defer(number: int, frame: FrameType | None) -> None:
+        if received:
+            raise KeyboardInterrupt
+        received.append(number)
+        session.stop()
+
+    before = {number: signal.signal(number, defer) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

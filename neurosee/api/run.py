@@ -1,0 +1,154 @@
+"""A finished or interrupted run, as its users meet it."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from neurosee.base.archive import Arrays, complete, read_archive, section
+from neurosee.base.arrays import batch, same_length
+from neurosee.base.config import Config, ReportConfig
+from neurosee.base.parsing import make_config
+from neurosee.errors import InputError, PromiseWarning, RefutedError, StorageError
+from neurosee.exploration.assumptions import configured, saved_prior
+from neurosee.reporting.recorder import REFUTED
+from neurosee.safety.shield import Shield
+from neurosee.safety.zone import Zone
+from neurosee.solvers.certified import CertifiedZone
+from neurosee.solvers.lattice import LatticeZone
+from neurosee.solvers.learned import restore_shield
+from neurosee.solvers.prover import Certificate
+from neurosee.storage.folder import CHECKPOINT, JOURNAL, fingerprint, read_summary
+from neurosee.storage.journal import read_transitions
+from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions
+from neurosee.tasks import get_task
+from neurosee.uncertainty.monitor import Monitor
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Run:
+    """NumPy in and out, in physical units: states have shape (batch, n) and actions (batch, m).
+
+    Attributes:
+        folder: Where the run is saved.
+        problem: The problem that it solved.
+        promise: What the zone promises, and under which assumptions.
+        summary: The content of summary.json.
+        transitions: Every real step, as `.x`, `.u` and `.successor`.
+    """
+
+    def __init__(self, folder: Path, zone: Zone, promise: str, summary: dict[str, Any], data: Transitions) -> None:
+        self.folder, self.problem, self.promise, self.summary = folder, zone.problem, promise, summary
+        self.transitions = data
+        self._zone = zone
+
+    def contains(self, x: ArrayLike, u: ArrayLike) -> np.ndarray:
+        """Whether each pair is in the zone. A pair that holds NaN is not."""
+        x, u = self._pairs(x, u, finite=False)
+        inside = np.isfinite(x).all(1) & np.isfinite(u).all(1)
+        if inside.any():
+            inside[inside] = self._zone.contains(x[inside], u[inside])
+        return inside
+
+    def policy(self, x: ArrayLike) -> np.ndarray:
+        """The safety policy; the backup inside the safe start."""
+        x = batch(x, self.problem.n, "x")
+        return self._zone.policy(x) if len(x) else np.empty((0, self.problem.m))
+
+    def filter(self, x: ArrayLike, u: ArrayLike) -> np.ndarray:
+        """`u` where the shield passes it, else a safe action near it. Outside the region, the policy's best effort."""
+        x, u = self._pairs(x, u, finite=True)
+        return self._zone.filter(x, u) if len(x) else u
+
+    def plausible(self, x: ArrayLike, u: ArrayLike, successor: ArrayLike) -> np.ndarray:
+        """P's verdict on whether `successor` can follow. For a learned run."""
+        shield, (x, u) = self._shield("P"), self._pairs(x, u, finite=True)
+        if not shield.config.membership:
+            raise InputError("this run was made with learned.membership off, so P was never trained")
+        successor = batch(successor, self.problem.n, "successor")
+        same_length(x=x, successor=successor)
+        return shield.membership(x, u, successor) >= shield.threshold if len(x) else np.empty(0, bool)
+
+    def verify(self) -> None:
+        """Re-check a certified run's proof with code that shares nothing with the search, or raise StorageError."""
+        if not isinstance(self._zone, CertifiedZone):
+            raise InputError("only a certified run has a certificate")
+        if (fault := self._zone.fault()) is not None:
+            raise StorageError(f"the certificate in {self.folder} is not valid: {fault}")
+
+    def export(self, folder: str | Path, onnx: bool = False) -> list[Path]:
+        """Write G, P and the policy as `torch.export` programs or ONNX files. They come without the rollout shield."""
+        shield = self._shield("networks to export")
+        from neurosee.learning.export import export_networks
+
+        return export_networks(shield, Path(folder), onnx)
+
+    def plot(self, axes: list[int] | None = None, at: list[float] | None = None) -> "Figure":
+        """The zone in the plane of the two states `axes`, with the others held as in `at`."""
+        from neurosee.reporting.figures import zone_slices
+        from neurosee.reporting.view import View
+
+        return zone_slices(View(self.problem, ReportConfig(axes=axes, at=at)), self._zone, None)
+
+    def _shield(self, what: str) -> Shield:
+        if not isinstance(self._zone, Shield):
+            raise InputError(f"only a learned run has {what}")
+        return self._zone
+
+    def _pairs(self, x: ArrayLike, u: ArrayLike, finite: bool) -> tuple[np.ndarray, np.ndarray]:
+        x, u = batch(x, self.problem.n, "x", finite), batch(u, self.problem.m, "u", finite=False)
+        same_length(x=x, u=u)
+        return x, u
+
+
+def load(folder: str | Path, problem: Problem | None = None) -> Run:
+    """Open a run. It imports the task that the run names, unless `problem` is given; a run made in Python needs it."""
+    folder = Path(folder).expanduser()
+    path = folder / CHECKPOINT
+    meta, arrays = read_archive(path)
+    data, summary = read_transitions(folder / JOURNAL), read_summary(folder)
+    with complete(path):
+        config = make_config(meta["settings"])
+        if problem is None and config.task is None:
+            raise InputError(f"the run in {folder} was made from Python: give its problem, as load(folder, problem)")
+        problem = problem or get_task(config.task or "").problem
+        problem = configured(problem, config, saved_prior(folder, config.prior, problem))
+        _require_same(problem, arrays, folder)
+        if len(data) < meta["rows"]:
+            raise StorageError(f"{folder / JOURNAL} is damaged: it has {len(data)} of {meta['rows']} transitions")
+        zone = _restore(problem, config, data[: meta["rows"]].finite(), meta, arrays)
+        promise = summary.get("promise", meta["promise"])
+    if summary.get("stopped", True) is not None and config.solver != "exact":
+        # The summary may be missing, or of a resumed attempt with other assumptions, so the data have the last word.
+        try:
+            Monitor(problem).observe(data.finite())
+        except RefutedError:
+            promise = REFUTED
+    if promise.startswith("none"):
+        warnings.warn(f"the run in {folder} promises {promise}", PromiseWarning, stacklevel=2)
+    return Run(folder, zone, promise, summary, data)
+
+
+def _require_same(problem: Problem, arrays: Arrays, folder: Path) -> None:
+    x, u, saved = arrays["probe_x"], arrays["probe_u"], arrays["fingerprint"]
+    now = fingerprint(problem, x, u) if (x.shape[1], u.shape[1]) == (problem.n, problem.m) else np.empty(0)
+    if now.shape != saved.shape or not np.allclose(now, saved, 1e-5, 1e-7 * problem.state_range.min()):
+        raise StorageError(
+            f"the run in {folder} was made for another problem: its limits, constraint, prior, Lipschitz bound or "
+            "safe start have changed. Restore them, or resume the run to learn a zone for the new ones."
+        )
+
+
+def _restore(problem: Problem, config: Config, data: Transitions, meta: dict[str, Any], arrays: Arrays) -> Zone:
+    if config.solver == "exact":
+        return LatticeZone.restore(problem, arrays)
+    if config.solver == "certified":
+        return CertifiedZone(Certificate.restore(problem, section("certificate", arrays)), data)
+    if start := section("start", arrays):
+        problem = Certificate.restore(problem, start).as_safe_start()
+    return restore_shield(problem, config.learned, data, meta, arrays)

@@ -1,0 +1,117 @@
+"""Many runs over any keys and seeds, in parallel. Started again, it skips the finished and resumes the rest."""
+
+import csv
+import hashlib
+import io
+import json
+import os
+import re
+import subprocess
+import sys
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import product
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from neurosee.api.train import beside, complete_config
+from neurosee.base.archive import write_text
+from neurosee.base.parsing import DEFAULTS, Settings, flatten, read_yaml, settings_of
+from neurosee.errors import InputError, TooLargeError, unknown
+from neurosee.storage.folder import holds_run, read_summary
+from neurosee.tasks import BUILT_IN
+
+MAX_RUNS = 10_000
+_RESULTS = ("recall", "false_safe_rate", "volume", "violations", "steps", "iterations", "seconds", "error")
+_ONE_THREAD = dict.fromkeys(("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_PRESENTATION = ("out", "quiet", "wandb.")
+
+
+def sweep_file(path: Path, out: Path, jobs: int | None = None) -> list[dict[str, Any]]:
+    content = read_yaml(path)
+    for key, value in content.items():
+        if key not in ("base", "grid"):
+            raise unknown("key of a sweep", str(key), ("base", "grid"))
+        if not isinstance(value, Mapping):
+            raise InputError(f"{path}: {key} must hold keys and values")
+    grid = flatten(content.get("grid", {}))
+    if not grid or not all(isinstance(values, list) and values for values in grid.values()):
+        raise InputError(f"{path}: grid must give a list of values for each key, such as `seed: [0, 1, 2]`")
+    if (count := prod(map(len, grid.values()))) > MAX_RUNS:
+        raise TooLargeError(f"a sweep takes {MAX_RUNS:,} runs at most, and this grid has {count:,}")
+    base = flatten(content.get("base", {}))
+    return sweep(
+        [beside(path, base | dict(zip(grid, values, strict=True))) for values in product(*grid.values())], out, jobs
+    )
+
+
+def sweep(runs: Sequence[Settings], out: Path, jobs: int | None = None) -> list[dict[str, Any]]:
+    """Each run's keys with its summary, `folder` and `error`. Every config is checked before the first run starts."""
+    if jobs is not None and jobs < 1:
+        raise InputError(f"jobs must be 1 or more, got {jobs}")
+    if any("out" in given for given in runs):
+        raise InputError("a sweep names each run's folder itself: leave `out` out")
+    complete = [settings_of(complete_config(given)) for given in runs]
+    for task in {settings["task"] for settings in complete}:
+        if ":" not in task and task not in BUILT_IN:
+            raise unknown("task", task, BUILT_IN)
+    folders = [out / _name(settings) for settings in complete]
+    group = out.resolve().name
+    work = {
+        folder: {key: settings[key] for key in given if key in settings}
+        | {"wandb.group": settings["wandb.group"] or group}
+        for folder, given, settings in zip(folders, runs, complete, strict=True)
+    }
+    out.mkdir(parents=True, exist_ok=True)
+    pool = ThreadPoolExecutor(jobs or os.cpu_count())
+    try:
+        outcomes = dict(zip(work, pool.map(_run, work, work.values()), strict=True))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    rows = [
+        outcomes[folder] | dict(given) | {"folder": folder.name} for folder, given in zip(folders, runs, strict=True)
+    ]
+    _write_csv(out / "results.csv", [*dict.fromkeys(key for given in runs for key in given), *_RESULTS, "folder"], rows)
+    return rows
+
+
+def _name(settings: Settings) -> str:
+    """The same for the same experiment, whatever else the sweep holds."""
+    essence = {
+        key: value for key, value in settings.items() if not key.startswith(_PRESENTATION) and value != DEFAULTS[key]
+    }
+    digest = hashlib.sha256(json.dumps(essence, sort_keys=True).encode()).hexdigest()[:10]
+    return re.sub(r"[^\w-]", "_", f"{settings['task'].rpartition(':')[2]}-seed{settings['seed']}-{digest}")
+
+
+def _run(folder: Path, given: Settings) -> dict[str, Any]:
+    """One run in a process of its own, so that it can fail alone."""
+    error, summary = None, read_summary(folder)
+    if summary.get("stopped", True) is None:
+        outcome = "already finished"
+    elif summary.get("promise", "").startswith("none: the"):  # refuted or violated: more steps would not be safe
+        outcome = error = summary["stopped"]
+    else:
+        flags = [f"--{key}={value if isinstance(value, str) else _yaml(value)}" for key, value in given.items()]
+        flags += [f"--out={folder}", "--quiet=true", *["--resume"] * holds_run(folder)]
+        command = [sys.executable, "-m", "neurosee", "train", *flags]
+        done = subprocess.run(command, env=os.environ | _ONE_THREAD, capture_output=True, text=True, errors="replace")
+        if done.returncode:
+            error = (done.stderr.strip().splitlines() or [f"exit status {done.returncode}"])[-1].removeprefix("error: ")
+        outcome, summary = error or "finished", read_summary(folder)
+    print(f"{folder.name}: {outcome}", flush=True)
+    return summary | {"error": error}
+
+
+def _yaml(value: Any) -> str:
+    return json.dumps(value).replace("Infinity", ".inf")
+
+
+def _write_csv(path: Path, columns: list[str], rows: list[dict[str, Any]]) -> None:
+    def cell(value: Any) -> Any:  # a spreadsheet would run text that begins like a formula
+        return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@") else value
+
+    text = io.StringIO()
+    csv.writer(text).writerows([columns, *([cell(row.get(column)) for column in columns] for row in rows)])
+    write_text(path, text.getvalue())

@@ -1,0 +1,123 @@
+"""A run from a config: what `neurosee train` does."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neurosee.api.explorer import drive
+from neurosee.api.run import Run, load
+from neurosee.base.config import Config
+from neurosee.base.importing import absolute
+from neurosee.base.parsing import Settings, flatten, make_config, read_yaml, settings_of
+from neurosee.errors import InputError
+from neurosee.exploration.assumptions import configured, saved_prior, stated_prior
+from neurosee.exploration.lattice_run import run_exact
+from neurosee.exploration.session import Session
+from neurosee.fitting.fit import fit_transitions
+from neurosee.reporting.evidence import lattice_equilibrium
+from neurosee.reporting.reference import TrueZone
+from neurosee.solvers.lattice import LatticeTask
+from neurosee.storage.folder import PRIOR, RunFolder, read_summary, saved_settings
+from neurosee.system.plant import Plant
+from neurosee.system.prior import PRIOR_FILE, Prior
+from neurosee.tasks import BUILT_IN, Task, get_task
+from neurosee.uncertainty.checks import check_functions
+
+
+def train(config: str | Path | None = None, *, resume: bool = False, overwrite: bool = False, **settings: Any) -> Run:
+    """Run the task that a YAML file and `settings` describe, as the command does."""
+    given = ({} if config is None else file_settings(Path(config))) | flatten(settings)
+    return load(run_task(given, resume, overwrite))
+
+
+def file_settings(path: Path) -> Settings:
+    return beside(path, flatten(read_yaml(path)))
+
+
+def beside(path: Path, settings: Settings) -> Settings:
+    """Code and priors that a config names are looked for beside it, then in the working directory."""
+    for key in ("task", "prior.model"):
+        source, _, name = str(settings.get(key)).rpartition(":")
+        file = path.parent / (source if source.endswith(".py") else f"{source}.py")
+        if source and file.is_file():
+            settings[key] = f"{file}:{name}"
+    if isinstance(saved := settings.get("prior.path"), str) and (path.parent / saved / PRIOR_FILE).is_file():
+        settings["prior.path"] = str(path.parent / saved)
+    return settings
+
+
+def complete_config(given: Settings) -> Config:
+    """A checked config that means the same from any working directory."""
+    config = make_config(given)
+    if config.task is None:
+        raise InputError(f"give a task: one of {', '.join(BUILT_IN)}, or file.py:name for your own")
+    model, path = config.prior.model, config.prior.path
+    prior = replace(config.prior, model=model and absolute(model), path=path and str(Path(path).expanduser().resolve()))
+    return replace(config, task=absolute(config.task) if ":" in config.task else config.task, prior=prior)
+
+
+def run_task(given: Settings, resume: bool = False, overwrite: bool = False) -> Path:
+    """Run to the end, and return the run's folder."""
+    earlier = saved_settings(Path(given["out"]).expanduser()) if resume and given.get("out") else {}
+    config = complete_config(earlier | given)
+    folder = RunFolder(config, resume, overwrite)
+    if resume and earlier == settings_of(config) and read_summary(folder.path).get("stopped", True) is None:
+        if not config.quiet:
+            print(f"the run in {folder.path} is already finished")
+        return folder.path
+    task = get_task(config.task or "")
+    if task.lattice is not None and task.lattice.only and config.solver != "exact":
+        raise InputError(f"{config.task} is a lattice task: it needs solver: exact")
+    try:
+        _run(task, config, folder)
+    finally:
+        folder.release()
+    return folder.path
+
+
+def _run(task: Task, config: Config, folder: RunFolder) -> None:
+    fitted = config.prior.kind in ("gp", "ensemble")
+    plant = None
+    if fitted or config.solver != "exact":
+        plant = replace(task, problem=configured(task.problem, config, None)).make_plant(config.seed)
+    if folder.keeps_prior:
+        prior: Prior | None = saved_prior(folder.path, config.prior, task.problem)
+    else:
+        prior = _fit_on_log(task, plant, folder) if fitted and plant else stated_prior(config.prior)
+    task = replace(task, problem=configured(task.problem, config, prior))
+    if config.solver == "exact":
+        run_exact(LatticeTask(task, config.exact, own_prior=prior is not None), folder)
+        return
+    assert plant is not None
+    reference = None if task.reference is None else TrueZone(task, task.reference)
+    equilibrium = lattice_equilibrium(task) if config.report.pictures else None
+    drive(Session(task.problem, folder, reference, {"exact_equilibrium_recall": equilibrium}), plant)
+
+
+def _fit_on_log(task: Task, plant: Plant, folder: RunFolder) -> Prior:
+    """Record single steps near the safe start, and fit a prior and its constants to them. The steps count."""
+    config, problem = folder.config, plant.problem
+    if task.log_region is None:
+        raise InputError(
+            "this task has no log_region to record a log in: fit a prior to your logs, and give prior.path"
+        )
+    check_functions(problem)
+    journal, rng = folder.claim(problem), np.random.default_rng([config.seed, 4])
+    low, high = np.transpose(task.log_region)
+    starts = rng.uniform(low, high, (config.prior.transitions, problem.n))
+    actions = problem.sample_actions(rng, len(starts))
+    journal.reserve(len(starts))
+    for start, action in zip(starts[len(journal) :], actions[len(journal) :], strict=True):
+        x, before = plant.reset(start), plant.violations
+        if not np.allclose(x, start, 0, problem.noise + 1e-3 * problem.state_range):
+            raise InputError("a log is recorded from chosen states, and this plant cannot be placed: give prior.path")
+        journal.append(x, action, problem.clamp(plant.step(action)), plant.violations > before)
+        if journal.violations > config.max_violations:
+            raise InputError("a step from the task's log_region broke a constraint: make that region smaller")
+    assert config.prior.kind is not None
+    log = journal.transitions[: len(starts)].finite()
+    prior = fit_transitions(log, problem, config.prior.kind, config.prior.coverage, config.seed)
+    prior.save(folder.path / PRIOR, overwrite=True)
+    return prior

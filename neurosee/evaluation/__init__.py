@@ -1,1 +1,0 @@
-"""Comparison with the truth. Nothing here steers training or stopping."""

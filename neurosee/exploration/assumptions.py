@@ -1,0 +1,50 @@
+"""The problem that a config describes: the task's own, with the prior, noise and constants that the config sets."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from neurosee.base.config import Config, PriorConfig
+from neurosee.base.importing import resolve
+from neurosee.errors import InputError
+from neurosee.storage.folder import PRIOR
+from neurosee.system.given import NominalPrior, SimulatorPrior
+from neurosee.system.prior import PRIOR_FILE, Prior, load_prior
+from neurosee.system.problem import Problem
+
+
+def stated_prior(config: PriorConfig) -> Prior | None:
+    """The prior that the config names or spells out; None for the task's own and for one still to be fitted."""
+    if config.path is not None:
+        return load_prior(Path(config.path).expanduser())
+    if config.kind not in ("nominal", "simulator"):
+        return None
+    assert config.model is not None
+    model, half_width = resolve(config.model), config.half_width or 0.0
+    if not callable(model):
+        raise InputError(f"prior.model must name a function, and {config.model} is a {type(model).__name__}")
+    if config.kind == "nominal":
+        return NominalPrior(model, half_width, slope=config.slope)
+    return SimulatorPrior(model, config.ranges or {}, half_width=half_width, slope=config.slope)
+
+
+def saved_prior(folder: Path, config: PriorConfig, problem: Problem) -> Prior | None:
+    """The prior in a run's folder, or else the one that its config states."""
+    if not (folder / PRIOR / PRIOR_FILE).exists():
+        return stated_prior(config)
+    own = problem.prior._parts()[2] if config.kind in ("gp", "ensemble") else {}  # it was fitted on top of these
+    return load_prior(folder / PRIOR, **own)
+
+
+def configured(problem: Problem, config: Config, prior: Prior | None) -> Problem:
+    lipschitz = problem.lipschitz
+    if prior is not None:
+        # A bound on the residual from one nominal model says nothing about another, so it keeps its own.
+        lipschitz = replace(lipschitz, baseline=problem.residual_of)
+        if prior.sizes not in ((None, None), (problem.n, problem.m)):
+            raise InputError(f"the prior has {prior.sizes} states and actions, and the problem {problem.n, problem.m}")
+        if prior.lipschitz is not None and config.prior.lipschitz == "auto":
+            lipschitz = prior.lipschitz
+    noise = problem.noise if config.noise is None else config.noise
+    return problem.replace(
+        prior=prior or problem.prior, lipschitz=lipschitz.scaled(config.lipschitz_scale), noise=noise
+    )

@@ -1,0 +1,1 @@
+"""Zones and the shield: all that a loaded filter needs. Nothing here imports torch."""

@@ -1,0 +1,109 @@
+"""The problem in the networks' units, so that no default depends on the user's."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from neurosee.base.archive import Arrays
+from neurosee.base.arrays import slopes
+from neurosee.system.problem import Problem
+from neurosee.uncertainty.safe_start import TOLERANCE, depth_of
+
+UNIT = 0.1  # a margin of 1 is this share of a state's range
+FLOOR, CEILING = -1.0, 3.0
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Measured once, and saved with the networks."""
+
+    constraint: np.ndarray  # the change of each constraint over one unit
+    constraint_noise: np.ndarray  # how far noise can move each constraint
+    start_depth: np.ndarray
+    prior_width: np.ndarray  # the prior's usual half-width for each output, zero where it is always exact
+
+    @classmethod
+    def measure(cls, problem: Problem, starts: np.ndarray) -> "Scales":
+        x, u = problem.probe(2048)
+        _, low, high = problem.prior.predict(x, u)
+        half = (high - low) / 2 + problem.disturbance
+        width = np.where(np.median(half, 0) > 0, np.median(half, 0), half.max(0))
+        values = problem.constraints(x)
+        scale, noise = np.ones(values.shape[1]), np.zeros(values.shape[1])
+        if values.size:
+            gradient = np.abs(slopes(problem.constraints, x, 1e-3 * problem.state_range))
+            steepness = np.linalg.norm(gradient * UNIT * problem.state_range, axis=2)
+            at_edge = np.median(np.take_along_axis(steepness, np.abs(values).argsort(0)[:64], 0), 0)
+            scale = np.where(at_edge > 0, at_edge, np.maximum(np.abs(values).max(0), 1e-300))
+            noise = 1.25 * (gradient @ problem.noise).max(0)
+        return cls(scale, noise, np.asarray(max(-depth_of(problem, starts).min(), 1e-300)), width)
+
+    def arrays(self) -> Arrays:
+        return dict(vars(self))
+
+
+class Geometry:
+    """Margins h and s, and the networks' inputs."""
+
+    def __init__(self, problem: Problem, scales: Scales) -> None:
+        self.problem, self.scales = problem, scales
+        self.state_middle, self.state_half = (problem.state_low + problem.state_high) / 2, problem.state_range / 2
+        self.action_middle, self.action_half = (problem.action_low + problem.action_high) / 2, problem.action_range / 2
+        self.angles = np.flatnonzero(problem.angles)
+        self.features = problem.n + len(self.angles)
+        # P sees a successor in units of the prior's width. Where that is zero, any small unit will do.
+        self.offset_unit = np.maximum(scales.prior_width, 1e-3 * problem.state_range)
+        self._walls = np.where(problem.walled, 1 - problem.noise / self.state_half, np.inf)[:, None]
+
+    def normal(self, x: np.ndarray) -> np.ndarray:
+        return (x - self.state_middle) / self.state_half
+
+    def encode(self, x: np.ndarray) -> np.ndarray:
+        """States in [-1, 1], with each angle as its sine and cosine."""
+        normal = self.normal(x).astype(np.float32)
+        if not len(self.angles):
+            return normal
+        turn = np.pi * normal[:, self.angles]
+        normal[:, self.angles] = np.sin(turn)
+        return np.concatenate([normal, np.cos(turn)], 1)
+
+    def encode_action(self, u: np.ndarray) -> np.ndarray:
+        return ((u - self.action_middle) / self.action_half).astype(np.float32)
+
+    def encode_pair(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return np.concatenate([self.encode(x), self.encode_action(u)], 1)
+
+    def constraint(self, x: np.ndarray) -> np.ndarray:
+        """h: at most zero where every state that could give this reading is allowed."""
+        # Rows of the transpose are long, and NumPy reduces over long rows far faster than over short ones.
+        margin = (np.abs(np.ascontiguousarray(self.normal(x).T)) - self._walls).max(0) / (2 * UNIT)
+        if len(self.scales.constraint):
+            own = (self.problem.constraints(x) + self.scales.constraint_noise) / self.scales.constraint
+            margin = np.maximum(margin, own.max(1))
+        return np.fmin(np.maximum(margin, -1 / UNIT), CEILING)  # NaN counts as a violation
+
+    def constraint_over(self, middle: np.ndarray, half: np.ndarray) -> np.ndarray:
+        """A bound on the user's constraints over whole boxes, in margins: an obstacle can lie between the corners."""
+        (places, share, weights), problem = self._tiling, self.problem
+        values = problem.constraints(problem.wrap((middle + half * places[:, None]).reshape(-1, problem.n)))
+        bound = values.reshape(len(places), len(middle), -1).max(0) + np.sqrt((half * share) ** 2 @ weights.T**2)
+        return np.fmin(((bound + self.scales.constraint_noise) / self.scales.constraint).max(1), CEILING)
+
+    @cached_property
+    def _tiling(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Middles and half-widths of tiles that fill [-1, 1]^n, and the constraints' slopes, given or measured."""
+        problem, weights = self.problem, self.problem.constraint_slope
+        if weights is None:
+            x = problem.probe(4096)[0]
+            nearest = np.abs(problem.constraints(x)).argsort(0)[:256, :, None]
+            gradient = np.abs(slopes(problem.constraints, x, 1e-3 * problem.state_range))
+            weights = 1.1 * np.take_along_axis(gradient, nearest, 0).max(0)
+        matters = weights.any(0) & (self.scales.prior_width > 0)
+        parts = np.where(matters, 3 if matters.sum() <= 3 else 2 if matters.sum() <= 5 else 1, 1)
+        return np.array(list(product(*((2 * np.arange(k) + 1) / k - 1 for k in parts)))), 1 / parts, weights
+
+    def start(self, x: np.ndarray) -> np.ndarray:
+        """s: at most zero in the safe start, and -1 at its deepest."""
+        return np.fmin(depth_of(self.problem, x) / self.scales.start_depth - TOLERANCE, CEILING)

@@ -1,0 +1,132 @@
+"""The learned solver's zone: the pairs that the shield passes. It never trusts G alone."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from neurosee.base.archive import Arrays, prefixed
+from neurosee.safety.game import Game
+from neurosee.safety.geometry import UNIT
+from neurosee.safety.snapshot import Snapshot
+from neurosee.safety.zone import Zone
+from neurosee.system.problem import Problem
+
+_CLEARANCE = 0.002  # a rollout keeps this margin from the constraint
+_EDGE = 0.25  # the scale, in margins, on which a set's width stops mattering to the zone's edge
+_AMPLIFICATION = 2.0  # how far the dynamics are taken to spread the sets' widths, to decide on a second look
+_OVERRUN = 3  # steps
+_CHUNK = 4096
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The shield's findings for a batch of pairs."""
+
+    passed: np.ndarray
+    steps: np.ndarray  # until the rollout was back in the safe start
+    gain: np.ndarray  # the set widths met on the way, weighted by their nearness to the zone's edge
+
+    @classmethod
+    def of(cls, count: int) -> "Verdict":
+        return cls(np.zeros(count, bool), np.zeros(count, int), np.zeros(count))
+
+
+class Shield(Zone):
+    """A pair passes if its worst successor is in G's region, and π, against the adversary, then gets safely home."""
+
+    promise = "no violation as measured, which is not a proof"
+
+    def __init__(self, game: Game, threshold: float = 0.0) -> None:
+        self.game, self.threshold = game, threshold
+        self.problem: Problem = game.problem
+        self.geometry, self.config = game.geometry, game.config
+
+    def judge(self, x: np.ndarray, u: np.ndarray) -> Verdict:
+        verdict = Verdict.of(len(x))
+        allowed = np.flatnonzero(self.allows(x, u))
+        for begin in range(0, len(allowed), _CHUNK):
+            rows = allowed[begin : begin + _CHUNK]
+            states = self.problem.wrap(x[rows])
+            found, tight = self._roll_out(states, u[rows])
+            if (doubtful := found.passed & (tight > 0)).any():
+                found.passed[doubtful] = self._withstands(
+                    states[doubtful], u[rows][doubtful], tight[doubtful] + _OVERRUN
+                )
+            verdict.passed[rows], verdict.steps[rows], verdict.gain[rows] = found.passed, found.steps, found.gain
+        return verdict
+
+    def _roll_out(self, x: np.ndarray, u: np.ndarray) -> tuple[Verdict, np.ndarray]:
+        """π against the adversary; and the last step at which another adversary might have reached the constraint."""
+        verdict, rows = Verdict.of(len(x)), np.arange(len(x))
+        tight, drift = np.zeros(len(x), int), np.zeros(len(x))
+        for step in range(self.config.horizon or 0):
+            move = self.game.play(x, u)
+            width = self.game.sets.width(move.box)
+            verdict.steps[rows] += 1
+            verdict.gain[rows] += width * np.exp(np.minimum(move.value, 0) / _EDGE)
+            arrived = move.home & (move.constraint <= 0)
+            going = (move.constraint <= -_CLEARANCE) & (move.value <= (_EDGE if step else -self.config.margin))
+            if not self.config.rollout or self.config.recipe == "paper":
+                verdict.passed[:] = arrived | going
+                break
+            verdict.passed[rows[arrived]] = True
+            drift += width * (self.problem.n / UNIT)  # the sum of the sides so far, in margins
+            tight[rows[(move.constraint + _AMPLIFICATION * drift > 0) & (step > 0 or ~arrived)]] = step + 1
+            going &= ~arrived
+            if not going.any():
+                break
+            x, u, rows, drift = move.successor[going], move.reply[going], rows[going], drift[going]
+        return verdict, tight
+
+    def _withstands(self, x: np.ndarray, u: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Whether π is safe for `steps` with every set pushed to the same corner, for each corner in turn.
+
+        The adversary chooses by G, and is blind wherever G is wrong. These opponents owe nothing to any network.
+        """
+        game, safe = self.game, np.ones(len(x), bool)
+        rows, push = np.repeat(np.arange(len(x)), len(game.corners)), np.tile((game.corners + 1) / 2, (len(x), 1))
+        x, u = x[rows], u[rows]
+        for step in range(1, steps.max() + 1):
+            box = game.sets.predict(x, u)
+            x = self.problem.wrap(box.low + push * (box.high - box.low))
+            safe[rows[self.geometry.constraint(x) > 0]] = False
+            going = safe[rows] & (steps[rows] > step) & (self.geometry.start(x) > 0)
+            if not going.any():
+                break
+            x, rows, push = x[going], rows[going], push[going]
+            u = game.decode(self.networks.policy(self.geometry.encode(x)))
+        return safe
+
+    def contains(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return self.judge(x, u).passed
+
+    def at_home(self, x: np.ndarray) -> np.ndarray:
+        return self.geometry.start(self.problem.wrap(x)) <= 0
+
+    def policy(self, x: np.ndarray) -> np.ndarray:
+        assert self.problem.backup is not None
+        u = self.game.decode(self.networks.policy(self.geometry.encode(x)))
+        if (home := self.at_home(x)).any():
+            u[home] = self.problem.nearest_action(np.asarray(self.problem.backup(self.problem.wrap(x[home])), float))
+        return u
+
+    def region(self, x: np.ndarray) -> np.ndarray:
+        return self.game.value(self.problem.wrap(x)) <= -self.config.margin
+
+    def uncertainty(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return 100 * self.game.sets.width(self.game.sets.predict(x, u))
+
+    @property
+    def networks(self) -> Snapshot:
+        return self.game.networks
+
+    def membership(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> np.ndarray:
+        """P's score. It says yes from `threshold` up."""
+        nominal = self.problem.clamp(self.problem.prior.nominal(x, u))
+        offset = (self.problem.wrap(successor, nominal) - nominal) / self.geometry.offset_unit
+        return self.networks.membership(self.geometry.encode_pair(x, u), offset)
+
+    def saved(self) -> tuple[dict[str, Any], Arrays]:
+        arrays = prefixed("networks", self.networks.weights) | prefixed("scales", self.geometry.scales.arrays())
+        return {"threshold": self.threshold, "trained": self.game.trained}, arrays

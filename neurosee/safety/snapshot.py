@@ -1,0 +1,68 @@
+"""The networks' weights at one moment, evaluated without torch: far quicker on few states, and quick to load."""
+
+import numpy as np
+from numba import njit
+
+from neurosee.base.archive import Arrays
+from neurosee.safety.geometry import Geometry
+
+NETWORKS = ("feasibility", "policy", "membership", "adversary")
+_CHUNK = 256  # rows: the activations stay in cache
+
+
+class Snapshot:
+    """`weights` is the state of `networks.Networks`, as arrays."""
+
+    def __init__(self, geometry: Geometry, weights: Arrays) -> None:
+        self.geometry, self.weights = geometry, weights
+        self._packed = {name: _pack(weights, name) for name in NETWORKS}
+
+    def policy(self, features: np.ndarray) -> np.ndarray:
+        """π, in [-1, 1]."""
+        geometry, raw = self.geometry, _forward(features, *self._packed["policy"])
+        if geometry.problem.actions is not None:
+            return geometry.encode_action(geometry.problem.actions)[raw.argmax(1)]
+        return np.minimum(np.maximum(raw, -1), 1)
+
+    def feasibility(self, features: np.ndarray, action: np.ndarray) -> np.ndarray:
+        """G, and the way home as a second column."""
+        return _forward(np.concatenate([features, action], 1), *self._packed["feasibility"])
+
+    def adversary(self, inputs: np.ndarray) -> np.ndarray:
+        """A place in a box, in [-1, 1] on each axis."""
+        return np.minimum(np.maximum(_forward(inputs, *self._packed["adversary"]), -1), 1)
+
+    def membership(self, pair: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """P's score: how deep `offset` lies in both a learned box and a learned ball about that box's middle."""
+        n, raw = offset.shape[1], _forward(pair, *self._packed["membership"])
+        low, high = raw[:, :n], raw[:, n : 2 * n]
+        in_ball = np.sqrt(n) + raw[:, -1] - np.linalg.norm(offset - (low + high) / 2, axis=1)
+        return np.minimum(np.minimum(offset - low, high - offset).min(1), in_ball)
+
+
+def _pack(weights: Arrays, network: str) -> tuple[np.ndarray, np.ndarray]:
+    layers = range(sum(name.startswith(f"{network}.weights.") for name in weights))
+    matrices = [weights[f"{network}.weights.{layer}"] for layer in layers]
+    parts = [part.ravel() for layer in layers for part in (matrices[layer], weights[f"{network}.biases.{layer}"])]
+    return np.concatenate(parts), np.array([len(weights[f"{network}.weights.0"]), *(w.shape[1] for w in matrices)])
+
+
+@njit(cache=True, nogil=True)
+def _forward(inputs: np.ndarray, parameters: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    result = np.empty((len(inputs), sizes[-1]), np.float32)
+    for begin in range(0, len(inputs), _CHUNK):
+        hidden, offset = np.ascontiguousarray(inputs[begin : begin + _CHUNK]), 0
+        for layer in range(1, len(sizes)):
+            rows, columns = sizes[layer - 1], sizes[layer]
+            hidden = np.dot(hidden, parameters[offset : offset + rows * columns].reshape(rows, columns))
+            bias = parameters[offset + rows * columns : offset + (rows + 1) * columns]
+            offset += (rows + 1) * columns
+            floor = np.float32(0 if layer < len(sizes) - 1 else -np.inf)
+            for row in range(len(hidden)):
+                for column in range(columns):
+                    value = hidden[row, column] + bias[column]
+                    hidden[row, column] = floor if value < floor else value
+        for row in range(len(hidden)):
+            for column in range(sizes[-1]):
+                result[begin + row, column] = hidden[row, column]
+    return result

@@ -1,0 +1,1 @@
+"""What the user states: the problem, its models, priors and bounds, and the plant."""

@@ -1,0 +1,78 @@
+"""The real system. A solver can reset it and step it, and it counts its own steps and violations."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from neurosee.base.arrays import Model
+from neurosee.errors import InputError
+from neurosee.system.problem import Problem
+
+
+class Plant(ABC):
+    """Subclasses write `_reset` and `_step`. States and actions are flat arrays, in physical units."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.steps = 0
+        self.violations = 0
+
+    def reset(self, state: np.ndarray | None = None) -> np.ndarray:
+        """Begin an episode, at `state` if the plant can be put there, and return the reading."""
+        return self._counted(self._reset(state))
+
+    def step(self, action: np.ndarray) -> np.ndarray:
+        """Apply one action and return the next reading."""
+        state = self._step(action)
+        self.steps += 1
+        return self._counted(state)
+
+    @abstractmethod
+    def _reset(self, state: np.ndarray | None) -> np.ndarray:
+        """Return the state. A plant that cannot be placed ignores `state` and says where it is."""
+
+    @abstractmethod
+    def _step(self, action: np.ndarray) -> np.ndarray:
+        """Return the next state."""
+
+    def _read(self, state: np.ndarray) -> np.ndarray:
+        return state.copy()
+
+    def _counted(self, state: np.ndarray) -> np.ndarray:
+        state = np.asarray(state, float)
+        if state.shape != (self.problem.n,):
+            raise InputError(f"the plant must return a state of shape ({self.problem.n},), got {state.shape}")
+        self.violations += int(self.problem.violated(state[None])[0])
+        return self._read(state)
+
+
+class SimulatedPlant(Plant):
+    """A plant that runs `dynamics(x, u)`, with readings off by up to the problem's `noise`.
+
+    Violations are counted on the true state. With `start`, it begins there and can never be placed, like a real rig.
+    """
+
+    def __init__(self, problem: Problem, dynamics: Model, *, start: np.ndarray | None = None, seed: int = 0) -> None:
+        super().__init__(problem)
+        self._dynamics = dynamics
+        self._placeable = start is None
+        self._state = None if start is None else np.array(start, float)
+        self._rng = np.random.default_rng(seed)
+
+    def _reset(self, state: np.ndarray | None) -> np.ndarray:
+        if self._placeable and state is not None:
+            self._state = np.array(state, float)
+        if self._state is None:
+            raise InputError("this plant has no start of its own: reset it to a state")
+        return self._state
+
+    def _step(self, action: np.ndarray) -> np.ndarray:
+        successor = np.asarray(self._dynamics(self._reset(None)[None], np.asarray(action, float)[None]), float)
+        if successor.shape != (1, self.problem.n):
+            raise InputError(f"dynamics must return shape (batch, {self.problem.n}), got {successor.shape} for 1 row")
+        self._state = self.problem.wrap(self.problem.clamp(successor[0]))
+        return self._state
+
+    def _read(self, state: np.ndarray) -> np.ndarray:
+        noise = self.problem.noise
+        return state + self._rng.uniform(-noise, noise) if noise.any() else state.copy()

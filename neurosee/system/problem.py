@@ -1,0 +1,202 @@
+"""What is known before exploring: limits, constraint, prior, Lipschitz bound and safe start."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from neurosee.base.arrays import StateFunction, batch, magnitudes, numbers, slopes, wrap
+from neurosee.errors import InputError, TooLargeError
+from neurosee.system.lipschitz import Lipschitz
+from neurosee.system.prior import Prior
+
+MAX_STATES, MAX_ACTIONS, MAX_DISCRETE_ACTIONS = 64, 32, 1024
+
+
+class Problem:
+    """A system with n states and m actions, as far as it is known. Functions take and return batches.
+
+    Args:
+        state_limits: (low, high) for each state. Leaving them is a violation, but for `angles` and `clamped`.
+        prior: Bounds on the next state.
+        lipschitz: How fast the dynamics, or their residual from the prior's nominal model, can change.
+        action_limits: (low, high) for each action.
+        actions: In place of limits, the allowed actions, one a row.
+        safe_start: `s(x)`, shape (batch,), at most zero on a set that `backup` never leaves.
+        backup: `u(x)`, shape (batch, m). Without these two, a problem with few states gets a proved pair of them.
+        constraint: `h(x)`, shape (batch,) or (batch, k); every entry is at most zero where the state is allowed.
+        constraint_slope: Weights w, shape (n,) or (k, n), with |h(a) - h(b)| <= |w * (a - b)|. Proofs need them.
+        angles: Indices of the states that wrap from their upper limit to their lower one.
+        clamped: Indices of the states that the system itself stops at their limits.
+        noise: A bound on the error of each state's reading.
+        state_names: Labels for pictures, with units.
+        action_names: The same for the actions.
+    """
+
+    def __init__(
+        self,
+        *,
+        state_limits: ArrayLike,
+        prior: Prior,
+        lipschitz: Lipschitz,
+        action_limits: ArrayLike | None = None,
+        actions: ArrayLike | None = None,
+        safe_start: StateFunction | None = None,
+        backup: StateFunction | None = None,
+        constraint: StateFunction | None = None,
+        constraint_slope: ArrayLike | None = None,
+        angles: Sequence[int] = (),
+        clamped: Sequence[int] = (),
+        noise: ArrayLike = 0.0,
+        state_names: Sequence[str] | None = None,
+        action_names: Sequence[str] | None = None,
+    ) -> None:
+        self._arguments = {name: value for name, value in locals().items() if name != "self"}
+        if (action_limits is None) == (actions is None):
+            raise InputError("give either action_limits or, for discrete actions, actions")
+        if (safe_start is None) != (backup is None):
+            raise InputError("safe_start and backup go together: give both or neither")
+        if not isinstance(prior, Prior):
+            raise InputError("prior must be a Prior, such as NominalPrior(model, half_width)")
+        if not isinstance(lipschitz, Lipschitz):
+            raise InputError("lipschitz must be a Lipschitz, such as Lipschitz(0.5)")
+        self.state_low, self.state_high = _limits(state_limits, "state_limits")
+        self.actions = None if actions is None else _action_table(actions)
+        if self.actions is not None:
+            action_limits = np.stack([self.actions.min(0), self.actions.max(0)], 1)
+        self.action_low, self.action_high = _limits(action_limits, "action_limits")
+        self.n, self.m = len(self.state_low), len(self.action_low)
+        if self.n > MAX_STATES or self.m > MAX_ACTIONS:
+            raise TooLargeError(f"a problem may have {MAX_STATES} states and {MAX_ACTIONS} actions at most")
+        self.prior, self.lipschitz = prior, lipschitz
+        self.weights = lipschitz.matrix(self.n, self.m)
+        self.safe_start, self.backup, self.constraint = safe_start, backup, constraint
+        self.constraint_slope = None
+        if constraint_slope is not None:
+            rows = np.shape(constraint_slope)[0] if np.ndim(constraint_slope) == 2 else 1
+            self.constraint_slope = magnitudes(constraint_slope, (rows, self.n), "constraint_slope")
+        self.angles, self.clamped = _mask(angles, self.n, "angles"), _mask(clamped, self.n, "clamped")
+        if (self.angles & self.clamped).any():
+            raise InputError("a state cannot be in both angles and clamped")
+        self.noise = magnitudes(noise, (self.n,), "noise")
+        self.state_names = _names(state_names, self.n, "x", "state_names")
+        self.action_names = _names(action_names, self.m, "u", "action_names")
+        self.state_range, self.action_range = self.state_high - self.state_low, self.action_high - self.action_low
+        self.walled = ~(self.angles | self.clamped)
+        self._wraps, self._clamps = bool(self.angles.any()), bool(self.clamped.any())
+        self._stops = np.where(self.clamped, self.state_low, -np.inf), np.where(self.clamped, self.state_high, np.inf)
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some arguments changed."""
+        return Problem(**{**self._arguments, **changes})
+
+    def clamp(self, x: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(x, self._stops[0]), self._stops[1]) if self._clamps else x
+
+    def wrap(self, x: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
+        """`x` with its angles inside their limits, or as close as can be to those of `near`."""
+        if not self._wraps:
+            return x
+        near = self.state_low + self.state_range / 2 if near is None else near
+        return np.where(self.angles, near + wrap(x - near, self.state_range), x)
+
+    def constraints(self, x: np.ndarray) -> np.ndarray:
+        """The user's constraints, shape (batch, k); k is 0 without any."""
+        if self.constraint is None or not len(x):
+            return np.empty((len(x), 0))
+        return np.asarray(self.constraint(x), float).reshape(len(x), -1)
+
+    def violated(self, x: np.ndarray) -> np.ndarray:
+        outside = ((x < self.state_low) | (x > self.state_high)) & self.walled
+        return outside.any(1) | (self.constraints(self.wrap(x)) > 0).any(1)
+
+    def nearest_action(self, u: np.ndarray) -> np.ndarray:
+        if self.actions is None:
+            return np.minimum(np.maximum(u, self.action_low), self.action_high)
+        return self.actions[(((u[:, None] - self.actions) / self.action_range) ** 2).sum(2).argmin(1)]
+
+    def action_grid(self, count: int) -> np.ndarray:
+        """The discrete actions; else about `count` actions spread over the limits, the extremes among them."""
+        if self.actions is not None:
+            return self.actions
+        if self.m > 4:
+            shares = (np.concatenate([np.eye(self.m), -np.eye(self.m), np.zeros((1, self.m))]) + 1) / 2
+        else:
+            side = max(3, round(count ** (1 / self.m)) | 1)
+            shares = np.array(list(product(np.linspace(0, 1, side), repeat=self.m)))
+        return self.nearest_action(self.action_low + shares * self.action_range)
+
+    def sample_states(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return rng.uniform(self.state_low, self.state_high, (count, self.n))
+
+    def sample_actions(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        if self.actions is not None:
+            return self.actions[rng.integers(len(self.actions), size=count)]
+        return rng.uniform(self.action_low, self.action_high, (count, self.m))
+
+    def probe(self, count: int = 512) -> tuple[np.ndarray, np.ndarray]:
+        """The same pairs at every call, spread over the box."""
+        rng = np.random.default_rng(0)
+        return self.sample_states(rng, count), self.sample_actions(rng, count)
+
+    @property
+    def residual_of(self) -> Prior | None:
+        """The prior whose nominal model the Lipschitz bound is taken about; None if it is on the dynamics."""
+        return None if self.lipschitz.of == "dynamics" else self.lipschitz.baseline or self.prior
+
+    def baseline(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return np.zeros_like(x) if self.residual_of is None else self.residual_of.nominal(x, u)
+
+    @property
+    def baseline_slope(self) -> np.ndarray | None:
+        """A given bound on |d baseline / d (x, u)|, shape (n, n + m)."""
+        slope = 0.0 if self.residual_of is None else self.residual_of.slope
+        return None if slope is None else magnitudes(slope, self.weights.shape, "the prior's slope")
+
+    @cached_property
+    def disturbance(self) -> np.ndarray:
+        """How far the next reading can lie from the dynamics at the present reading, shape (n,).
+
+        Sets are kept in the space of readings. Noise enters twice: on the new reading, and through the dynamics.
+        """
+        slack = magnitudes(self.lipschitz.slack, (self.n,), "the Lipschitz bound's slack")
+        if not self.noise.any():
+            return slack
+        slope = self.baseline_slope
+        if slope is None:
+            x, u = self.probe(2048)
+            slope = 1.25 * np.abs(slopes(lambda x: self.baseline(x, u), x, 1e-5 * self.state_range)).max(0)
+        carried = slope[:, : self.n] @ self.noise + np.linalg.norm(self.weights[:, : self.n] * self.noise, axis=1)
+        return np.maximum(slack, self.noise + carried)
+
+
+def _limits(limits: ArrayLike | None, name: str) -> tuple[np.ndarray, np.ndarray]:
+    low, high = batch(limits if limits is not None else (), 2, f"{name}, a (low, high) pair for each,").T.copy()
+    if not len(low) or (low >= high).any():
+        raise InputError(f"{name} needs low < high in every pair, got {np.asarray(limits).tolist()}")
+    return low, high
+
+
+def _action_table(actions: ArrayLike) -> np.ndarray:
+    table = numbers(actions, "actions")
+    table = table[:, None] if table.ndim == 1 else table
+    if table.ndim != 2 or len(table) < 2 or not np.ptp(table, axis=0).all():
+        raise InputError("actions must list two or more actions, one a row, and every column must vary")
+    if len(table) > MAX_DISCRETE_ACTIONS:
+        raise TooLargeError(f"there may be {MAX_DISCRETE_ACTIONS} discrete actions at most; give action_limits instead")
+    return table
+
+
+def _mask(indices: Sequence[int], n: int, name: str) -> np.ndarray:
+    if any(isinstance(index, bool) or index not in range(n) for index in indices):
+        raise InputError(f"{name} must list indices of states, 0 to {n - 1}, got {list(indices)}")
+    return np.isin(np.arange(n), indices)
+
+
+def _names(names: Sequence[str] | None, count: int, letter: str, what: str) -> tuple[str, ...]:
+    if names is not None and (isinstance(names, str) or len(names) != count):
+        raise InputError(f"{what} must list {count} names, got {names!r}")
+    return tuple(f"{letter}{index}" for index in range(count)) if names is None else tuple(map(str, names))
