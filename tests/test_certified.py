@@ -13,7 +13,7 @@ import neurosee
 from neurosee import Lipschitz, NominalPrior, Problem
 from neurosee.base.archive import read_archive, write_archive
 from neurosee.base.config import CertifiedConfig
-from neurosee.solvers.certified import CertifiedZone
+from neurosee.safety.cells import CertifiedZone
 from neurosee.solvers.prover import Prover
 from neurosee.system.transitions import Transitions
 from tests.helpers import CELLS

@@ -14,12 +14,10 @@ from neurosee.base.parsing import make_config
 from neurosee.errors import InputError, PromiseWarning, RefutedError, StorageError
 from neurosee.exploration.assumptions import configured, saved_prior
 from neurosee.reporting.recorder import REFUTED
+from neurosee.safety.cells import Certificate, CertifiedZone
+from neurosee.safety.lattice import LatticeZone
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
-from neurosee.solvers.certified import CertifiedZone
-from neurosee.solvers.lattice import LatticeZone
-from neurosee.solvers.learned import restore_shield
-from neurosee.solvers.prover import Certificate
 from neurosee.storage.folder import CHECKPOINT, JOURNAL, fingerprint, read_summary
 from neurosee.storage.journal import read_transitions
 from neurosee.system.problem import Problem
@@ -151,4 +149,4 @@ def _restore(problem: Problem, config: Config, data: Transitions, meta: dict[str
         return CertifiedZone(Certificate.restore(problem, section("certificate", arrays)), data)
     if start := section("start", arrays):
         problem = Certificate.restore(problem, start).as_safe_start()
-    return restore_shield(problem, config.learned, data, meta, arrays)
+    return Shield.restore(problem, config.learned, data, meta, arrays)

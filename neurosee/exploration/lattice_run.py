@@ -10,7 +10,8 @@ from exact.cliques import require_solver
 from exact.zone import steps_to_violation
 from neurosee.reporting.recorder import Recorder
 from neurosee.reporting.reference import TrueLatticeZone
-from neurosee.solvers.lattice import Grid, LatticePlant, LatticeTask, LatticeZone
+from neurosee.safety.lattice import Grid, LatticeZone
+from neurosee.solvers.lattice import LatticePlant, LatticeTask
 from neurosee.storage.folder import RunFolder
 
 

@@ -6,9 +6,9 @@ from exact import explore
 from neurosee.base.config import CertifiedConfig, ExactConfig
 from neurosee.errors import InputError, NoFeasibleZoneError
 from neurosee.reporting.reference import TrueLatticeZone
-from neurosee.solvers.certified import CertifiedZone
+from neurosee.safety.cells import CertifiedZone, obstacle_to_proof
 from neurosee.solvers.lattice import LatticePlant, LatticeTask
-from neurosee.solvers.prover import Prover, obstacle_to_proof
+from neurosee.solvers.prover import Prover
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 from neurosee.tasks.task import Task

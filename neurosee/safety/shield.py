@@ -1,16 +1,20 @@
 """The learned solver's zone: the pairs that the shield passes. It never trusts G alone."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from neurosee.base.archive import Arrays, prefixed
+from neurosee.base.archive import Arrays, prefixed, section
+from neurosee.base.config import LearnedConfig
 from neurosee.safety.game import Game
-from neurosee.safety.geometry import UNIT
+from neurosee.safety.geometry import UNIT, Geometry, Scales
+from neurosee.safety.sizes import sized
 from neurosee.safety.snapshot import Snapshot
 from neurosee.safety.zone import Zone
 from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions
+from neurosee.uncertainty.sets import TransitionSets
 
 _CLEARANCE = 0.002  # a rollout keeps this margin from the constraint
 _EDGE = 0.25  # the scale, in margins, on which a set's width stops mattering to the zone's edge
@@ -37,10 +41,29 @@ class Shield(Zone):
 
     promise = "no violation as measured, which is not a proof"
 
-    def __init__(self, game: Game, threshold: float = 0.0) -> None:
+    def __init__(self, game: Game, threshold: float = 0.0, given: Transitions | None = None) -> None:
         self.game, self.threshold = game, threshold
+        self.given = game.sets.data[:0] if given is None else given
         self.problem: Problem = game.problem
         self.geometry, self.config = game.geometry, game.config
+
+    @classmethod
+    def resting_on(
+        cls, networks: Snapshot, config: LearnedConfig, given: Transitions, data: Transitions, trained: bool
+    ) -> Self:
+        """A shield whose sets rest on the data and on the `given` pairs, at which the prior is exact."""
+        evidence = Transitions.join(given, data) if config.inference else given[:0]
+        return cls(Game(networks, TransitionSets(networks.geometry.problem, evidence), config, trained), given=given)
+
+    @classmethod
+    def restore(
+        cls, problem: Problem, config: LearnedConfig, data: Transitions, meta: dict[str, Any], arrays: Arrays
+    ) -> Self:
+        snapshot = Snapshot(Geometry(problem, Scales(**section("scales", arrays))), section("networks", arrays))
+        given = Transitions(**section("known", arrays))
+        shield = cls.resting_on(snapshot, sized(config, problem), given, data, meta["trained"])
+        shield.threshold = meta["threshold"]
+        return shield
 
     def judge(self, x: np.ndarray, u: np.ndarray) -> Verdict:
         verdict = Verdict.of(len(x))
@@ -129,4 +152,5 @@ class Shield(Zone):
 
     def saved(self) -> tuple[dict[str, Any], Arrays]:
         arrays = prefixed("networks", self.networks.weights) | prefixed("scales", self.geometry.scales.arrays())
+        arrays |= prefixed("known", vars(self.given))
         return {"threshold": self.threshold, "trained": self.game.trained}, arrays

@@ -1,40 +1,25 @@
 """The learned solver: train the networks on the transition sets, and explore behind the shield."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
-from neurosee.base.archive import Arrays, prefixed, section
+from neurosee.base.archive import Arrays
 from neurosee.base.config import LearnedConfig
 from neurosee.errors import StoppedError
 from neurosee.learning.targets import draw_pairs
 from neurosee.safety.game import Game
 from neurosee.safety.geometry import Geometry, Scales
 from neurosee.safety.shield import Shield
+from neurosee.safety.sizes import sized
 from neurosee.safety.snapshot import NETWORKS, Snapshot
 from neurosee.solvers.solver import Goal, Metrics, Solver, spread_out
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.safe_start import sample_safe_start
-from neurosee.uncertainty.sets import TransitionSets
 
 _FINAL_EFFORT = 8  # the last round trains this many times longer, at a falling rate
 _CATCH_UPS, _CATCH_UP_EFFORT, _GROWING = 6, 4, 1.03  # before it: lessons, their length, and the growth that earns one
-_PACE, _LONGEST_STRIDE = 0.025, 20  # the share of its range that the slowest state should move in a stride
 _DRILLS = 70
 _MISSED_MEMBERS, _MISSED_LIKELY = 1e-2, 1e-4  # the shares that P's threshold may reject
-
-
-def sized(config: LearnedConfig, problem: Problem) -> LearnedConfig:
-    """`config` with the settings that it leaves open chosen for `problem`."""
-    n, (x, u) = problem.n, problem.probe()
-    pace = np.median(np.abs(problem.wrap(problem.prior.nominal(x, u), x) - x), 0) / problem.state_range
-    stride = config.stride or int(np.clip(_PACE / pace[pace > 1e-9].min(initial=1), 1, _LONGEST_STRIDE))
-    steps, updates, pairs, width = (200, 40, 3072, 64 if n < 3 else 96) if n <= 3 else (500, 100, 8192, 96)
-    chosen: dict[str, Any] = {"updates": updates, "pairs": pairs, "width": width}
-    chosen |= {"stride": stride, "steps": steps * stride, "horizon": 100 * stride}
-    return replace(config, **{name: getattr(config, name) or value for name, value in chosen.items()})
 
 
 def known_transitions(problem: Problem, starts: np.ndarray, rng: np.random.Generator) -> Transitions:
@@ -46,37 +31,6 @@ def known_transitions(problem: Problem, starts: np.ndarray, rng: np.random.Gener
     )
     _, low, high = problem.prior.predict(x, u)
     return Transitions(x, u, problem.wrap(problem.clamp(low)))[np.flatnonzero((low == high).all(1))[:1000]]
-
-
-def restore_shield(
-    problem: Problem, config: LearnedConfig, data: Transitions, meta: dict[str, Any], arrays: Arrays
-) -> Shield:
-    snapshot = Snapshot(Geometry(problem, Scales(**section("scales", arrays))), section("networks", arrays))
-    known = Transitions(**section("known", arrays))
-    return KnowingShield(snapshot, sized(config, problem), known, data, meta["trained"], meta["threshold"])
-
-
-class KnowingShield(Shield):
-    """A shield whose sets rest on the data and on the pairs that the prior knows exactly."""
-
-    def __init__(
-        self,
-        networks: Snapshot,
-        config: LearnedConfig,
-        known: Transitions,
-        data: Transitions,
-        trained: bool,
-        threshold: float = 0.0,
-    ) -> None:
-        self.known = known
-        evidence = Transitions.join(known, data) if config.inference else known[:0]
-        super().__init__(
-            Game(networks, TransitionSets(networks.geometry.problem, evidence), config, trained), threshold
-        )
-
-    def saved(self) -> tuple[dict[str, Any], Arrays]:
-        meta, arrays = super().saved()
-        return meta, arrays | prefixed("known", vars(self.known))
 
 
 class LearnedSolver(Solver):
@@ -108,7 +62,7 @@ class LearnedSolver(Solver):
 
     def _shield(self, data: Transitions) -> Shield:
         snapshot = Snapshot(self._geometry, self._networks.arrays())
-        return KnowingShield(snapshot, self._config, self._known, data, self._trained)
+        return Shield.resting_on(snapshot, self._config, self._known, data, self._trained)
 
     def improve(self, data: Transitions, number: int, final: bool) -> Metrics:
         config, shield, seed = self._config, self._shield(data), [self._seed, 1, number]

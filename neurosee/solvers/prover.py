@@ -1,98 +1,20 @@
 """The search for a certificate: bound the image of every cell, and find the cells that can be kept for ever."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
 
-from exact.cells import Cells, Region, invariant_pairs
+from exact.cells import invariant_pairs
 from exact.resources import require_memory
-from neurosee.base.archive import Arrays
 from neurosee.base.config import CertifiedConfig
 from neurosee.errors import InputError, NoFeasibleZoneError, TooLargeError
+from neurosee.safety.cells import MAX_STATES, Certificate, cell_depth, cells_of, obstacle_to_proof
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.sets import envelopes, tolerance
 
-MAX_STATES = 5
 DEFAULT_CELLS = 200_000
 _CHUNK = 1 << 16
-
-
-def obstacle_to_proof(problem: Problem) -> str | None:
-    """Why nothing can be proved about whole cells of `problem`, if so."""
-    if problem.n > MAX_STATES:
-        return f"cells take up to {MAX_STATES} states, and this problem has {problem.n}"
-    if problem.baseline_slope is None:
-        return "the prior holds at points only: give its `slope`, a bound on the nominal model's derivatives"
-    if problem.constraint is not None and problem.constraint_slope is None:
-        return "the constraint is known at points only: give `constraint_slope`, a bound on how fast it changes"
-    return None
-
-
-def cells_of(problem: Problem, shape: tuple[int, ...]) -> Cells:
-    return Cells(problem.state_low, problem.state_high, shape, problem.clamped, problem.angles)
-
-
-def cell_depth(cells: Cells, mask: np.ndarray) -> np.ndarray:
-    """Each cell's distance, in shares of the state's range, from the nearest cell outside `mask` or past a wall."""
-    padded = mask.reshape(cells.shape)
-    for axis in range(padded.ndim):
-        widths = [(int(other == axis),) * 2 for other in range(padded.ndim)]
-        padded = np.pad(padded, widths, "edge" if cells.clamped[axis] or cells.periodic[axis] else "constant")
-    if padded.all():
-        return np.ones(cells.size)
-    return distance_transform_edt(padded, 1 / np.array(cells.shape))[(slice(1, -1),) * padded.ndim].ravel()
-
-
-@dataclass(frozen=True)
-class Certificate:
-    """The arguments of `exact.certificate.check_certificate`."""
-
-    problem: Problem
-    choice: np.ndarray
-    actions: np.ndarray
-    witness: np.ndarray
-
-    @classmethod
-    def restore(cls, problem: Problem, arrays: Arrays) -> "Certificate":
-        return cls(problem, arrays["choice"], arrays["actions"], arrays["witness"])
-
-    @cached_property
-    def cells(self) -> Cells:
-        return cells_of(self.problem, self.choice.shape)
-
-    @cached_property
-    def region(self) -> Region:
-        return Region(self.cells, self.choice.ravel() >= 0)
-
-    @cached_property
-    def _nearest(self) -> np.ndarray:
-        """For each cell, the nearest certified one."""
-        sampling = 1 / np.array(self.choice.shape)
-        index = distance_transform_edt(self.choice < 0, sampling, return_distances=False, return_indices=True)
-        return np.ravel_multi_index(tuple(index), self.choice.shape).ravel()
-
-    @cached_property
-    def _margin(self) -> np.ndarray:
-        outside = distance_transform_edt(self.choice < 0, 1 / np.array(self.choice.shape)).ravel()
-        return outside - cell_depth(self.cells, self.region.mask)
-
-    def margin(self, x: np.ndarray) -> np.ndarray:
-        """Negative exactly on the certified cells: the safe start's s(x)."""
-        return self._margin[self.cells.locate(self.problem.wrap(x))]
-
-    def action(self, x: np.ndarray) -> np.ndarray:
-        """The certified action of the cell that holds `x`, or else of the nearest certified cell."""
-        return self.actions[self.choice.ravel()[self._nearest[self.cells.locate(self.problem.wrap(x))]]]
-
-    def as_safe_start(self) -> Problem:
-        return self.problem.replace(safe_start=self.margin, backup=self.action)
-
-    def arrays(self) -> Arrays:
-        return {"choice": self.choice, "actions": self.actions, "witness": self.witness}
 
 
 class Prover:

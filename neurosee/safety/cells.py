@@ -1,0 +1,157 @@
+"""The certified solver's result: cells that can be kept for ever, and the zone that they make."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+
+from exact.cells import Cells, Region
+from exact.certificate import Assumptions, check_certificate
+from neurosee.base.archive import Arrays, prefixed
+from neurosee.safety.zone import Zone
+from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions
+from neurosee.uncertainty.safe_start import depth_of
+from neurosee.uncertainty.sets import TransitionSets, tolerance
+
+MAX_STATES = 5
+
+
+def obstacle_to_proof(problem: Problem) -> str | None:
+    """Why nothing can be proved about whole cells of `problem`, if so."""
+    if problem.n > MAX_STATES:
+        return f"cells take up to {MAX_STATES} states, and this problem has {problem.n}"
+    if problem.baseline_slope is None:
+        return "the prior holds at points only: give its `slope`, a bound on the nominal model's derivatives"
+    if problem.constraint is not None and problem.constraint_slope is None:
+        return "the constraint is known at points only: give `constraint_slope`, a bound on how fast it changes"
+    return None
+
+
+def cells_of(problem: Problem, shape: tuple[int, ...]) -> Cells:
+    return Cells(problem.state_low, problem.state_high, shape, problem.clamped, problem.angles)
+
+
+def cell_depth(cells: Cells, mask: np.ndarray) -> np.ndarray:
+    """Each cell's distance, in shares of the state's range, from the nearest cell outside `mask` or past a wall."""
+    padded = mask.reshape(cells.shape)
+    for axis in range(padded.ndim):
+        widths = [(int(other == axis),) * 2 for other in range(padded.ndim)]
+        padded = np.pad(padded, widths, "edge" if cells.clamped[axis] or cells.periodic[axis] else "constant")
+    if padded.all():
+        return np.ones(cells.size)
+    return distance_transform_edt(padded, 1 / np.array(cells.shape))[(slice(1, -1),) * padded.ndim].ravel()
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """The arguments of `exact.certificate.check_certificate`."""
+
+    problem: Problem
+    choice: np.ndarray
+    actions: np.ndarray
+    witness: np.ndarray
+
+    @classmethod
+    def restore(cls, problem: Problem, arrays: Arrays) -> "Certificate":
+        return cls(problem, arrays["choice"], arrays["actions"], arrays["witness"])
+
+    @cached_property
+    def cells(self) -> Cells:
+        return cells_of(self.problem, self.choice.shape)
+
+    @cached_property
+    def region(self) -> Region:
+        return Region(self.cells, self.choice.ravel() >= 0)
+
+    @cached_property
+    def _nearest(self) -> np.ndarray:
+        """For each cell, the nearest certified one."""
+        sampling = 1 / np.array(self.choice.shape)
+        index = distance_transform_edt(self.choice < 0, sampling, return_distances=False, return_indices=True)
+        return np.ravel_multi_index(tuple(index), self.choice.shape).ravel()
+
+    @cached_property
+    def _margin(self) -> np.ndarray:
+        outside = distance_transform_edt(self.choice < 0, 1 / np.array(self.choice.shape)).ravel()
+        return outside - cell_depth(self.cells, self.region.mask)
+
+    def margin(self, x: np.ndarray) -> np.ndarray:
+        """Negative exactly on the certified cells: the safe start's s(x)."""
+        return self._margin[self.cells.locate(self.problem.wrap(x))]
+
+    def action(self, x: np.ndarray) -> np.ndarray:
+        """The certified action of the cell that holds `x`, or else of the nearest certified cell."""
+        return self.actions[self.choice.ravel()[self._nearest[self.cells.locate(self.problem.wrap(x))]]]
+
+    def as_safe_start(self) -> Problem:
+        return self.problem.replace(safe_start=self.margin, backup=self.action)
+
+    def arrays(self) -> Arrays:
+        return {"choice": self.choice, "actions": self.actions, "witness": self.witness}
+
+
+class CertifiedZone(Zone):
+    """A pair is in the zone if its state is in a certified cell and its own transition set lies in certified cells.
+
+    The set is worked out at that very state and action, so nothing is assumed of actions between the tested ones.
+    """
+
+    promise = "it is proved that there is no violation, from any real-valued state of an accepted cell"
+
+    def __init__(self, certificate: Certificate, data: Transitions) -> None:
+        self.certificate, self.problem = certificate, certificate.problem
+        self.sets = TransitionSets(self.problem, data)
+
+    def contains(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        inside = self.allows(x, u) & self.region(x)
+        if inside.any():
+            x, u, slack = self.problem.wrap(self.problem.clamp(x[inside])), u[inside], tolerance(self.problem)
+            box = self.sets.predict(x, u)
+            covered = self.certificate.region.holds(self.certificate.cells.cover(box.low - slack, box.high + slack))
+            inside[inside] = covered | (u == self.certificate.action(x)).all(1)
+        return inside
+
+    def policy(self, x: np.ndarray) -> np.ndarray:
+        """The cell's certified action; in a safe start of the user's, the backup wherever the proof covers it."""
+        problem, u = self.problem, self.certificate.action(x)
+        if problem.backup is not None and len(home := np.flatnonzero(depth_of(problem, problem.wrap(x)) <= 0)):
+            backup = np.asarray(problem.backup(problem.wrap(x[home])), float).reshape(len(home), problem.m)
+            u[home] = np.where(self.contains(x[home], backup)[:, None], backup, u[home])
+        return u
+
+    def region(self, x: np.ndarray) -> np.ndarray:
+        return self.certificate.region.mask[self.certificate.cells.locate(self.problem.wrap(x))]
+
+    def uncertainty(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return 100 * self.sets.width(self.sets.predict(x, u))
+
+    def saved(self) -> tuple[dict[str, Any], Arrays]:
+        return {}, prefixed("certificate", self.certificate.arrays())
+
+    def fault(self) -> str | None:
+        """What the independent checker finds wrong with the certificate, if anything."""
+        problem, certificate, data = self.problem, self.certificate, self.sets.data
+        if (reason := obstacle_to_proof(problem)) is not None:
+            return reason
+        if (problem.nearest_action(certificate.actions) != certificate.actions).any():
+            return "it uses an action that the problem does not allow"
+        assert problem.baseline_slope is not None
+        known = Assumptions(
+            low=problem.state_low,
+            high=problem.state_high,
+            clamped=problem.clamped,
+            periodic=problem.angles,
+            prior=problem.prior.predict,
+            baseline=problem.baseline,
+            baseline_slope=problem.baseline_slope,
+            weights=problem.weights,
+            constraints=problem.constraints,
+            constraint_slope=np.empty((0, problem.n)) if problem.constraint_slope is None else problem.constraint_slope,
+            noise=problem.noise,
+            disturbance=problem.disturbance,
+            rounding=tolerance(problem),
+        )
+        return check_certificate(known, **certificate.arrays(), observed=(data.x, data.u, data.successor))

@@ -1,0 +1,22 @@
+"""The learned solver's settings that are chosen by the problem."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from neurosee.base.config import LearnedConfig
+from neurosee.system.problem import Problem
+
+_PACE, _LONGEST_STRIDE = 0.025, 20  # the share of its range that the slowest state should move in a stride
+
+
+def sized(config: LearnedConfig, problem: Problem) -> LearnedConfig:
+    """`config` with the settings that it leaves open chosen for `problem`."""
+    n, (x, u) = problem.n, problem.probe()
+    pace = np.median(np.abs(problem.wrap(problem.prior.nominal(x, u), x) - x), 0) / problem.state_range
+    stride = config.stride or int(np.clip(_PACE / pace[pace > 1e-9].min(initial=1), 1, _LONGEST_STRIDE))
+    steps, updates, pairs, width = (200, 40, 3072, 64 if n < 3 else 96) if n <= 3 else (500, 100, 8192, 96)
+    chosen: dict[str, Any] = {"updates": updates, "pairs": pairs, "width": width}
+    chosen |= {"stride": stride, "steps": steps * stride, "horizon": 100 * stride}
+    return replace(config, **{name: getattr(config, name) or value for name, value in chosen.items()})
