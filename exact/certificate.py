@@ -23,6 +23,10 @@ class Assumptions:
     noise: np.ndarray
     disturbance: np.ndarray
     rounding: np.ndarray
+    # Bounds from a trace of the model or the constraint, in place of the slopes. They are taken on trust.
+    baseline_ends: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
+    drift: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None  # of a set's ends, in x ± half
+    constraint_rise: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
 
 
 def check_certificate(
@@ -45,11 +49,13 @@ def check_certificate(
     x, u, reach = known.low + (index + 0.5) * side, actions[choice[region]], side / 2 + known.noise
     walls = ~(known.clamped | known.periodic)
     to_wall = np.minimum(index, np.array(choice.shape) - 1 - index) * side
-    worst = known.constraints(x) + np.linalg.norm(known.constraint_slope * reach, axis=1)
+    rise = np.linalg.norm(known.constraint_slope * reach, axis=1)
+    worst = known.constraints(x) + (rise if known.constraint_rise is None else known.constraint_rise(x, reach))
     if (forbidden := (walls & (to_wall < known.noise)).any(1) | ~(worst <= 0).all(1)).any():
         return f"cell {index[forbidden.argmax()].tolist()} may break a constraint"
     _, *ends = (np.array(end) for end in known.prior(x, u))
-    baseline = known.baseline(x, u)
+    baseline_ends = known.baseline_ends or (lambda x, u: (known.baseline(x, u),) * 2)
+    baseline = baseline_ends(x, u)
     for j, end, sign in [(j, end, sign) for j in range(n) for end, sign in ((0, -1), (1, 1))]:
         cells = np.flatnonzero(witness[:, j, end] >= 0)
         if not len(cells):
@@ -61,10 +67,10 @@ def check_certificate(
         if known.clamped[j] and (sign * (stop - reading) <= known.noise[j]).any():
             return "a reading at a stop is used to bound the dynamics beyond it"
         distance = np.linalg.norm(np.hstack([x[cells] - wx, u[cells] - wu]) * known.weights[j], axis=1)
-        residual = reading - known.baseline(wx, wu)[:, j]
-        ends[end][cells, j] = baseline[cells, j] + residual + sign * (distance + known.disturbance[j])
+        residual = reading - baseline_ends(wx, wu)[1 - end][:, j]
+        ends[end][cells, j] = baseline[end][cells, j] + residual + sign * (distance + known.disturbance[j])
     spread = known.baseline_slope[:, :n] @ side / 2 + np.linalg.norm(known.weights[:, :n] * side / 2, axis=1)
-    spread += known.disturbance + known.rounding
+    spread = (spread if known.drift is None else known.drift(x, u, side / 2)) + known.disturbance + known.rounding
     box = np.floor((np.stack([np.minimum(*ends) - spread, np.maximum(*ends) + spread]) - known.low) / side)
     box = np.where(known.clamped, np.clip(box, 0, np.array(choice.shape) - 1), box)
     box -= np.where(known.periodic, box[0] // choice.shape * choice.shape, 0)

@@ -8,17 +8,19 @@ from neurosee.api.explorer import Explorer, explore
 from neurosee.api.run import Run, load
 from neurosee.api.train import train
 from neurosee.errors import InputError, RefutedError, StoppedError, StorageError
+from neurosee.exploration.setup import check_problem
 from neurosee.fitting.constants import estimate_constants
 from neurosee.fitting.estimation import estimate_lipschitz
 from neurosee.fitting.fit import fit_prior
 from neurosee.system.given import NominalPrior, SimulatorPrior
 from neurosee.system.lipschitz import Lipschitz
+from neurosee.system.ode import Ode
+from neurosee.system.parametric import ParametricPrior
 from neurosee.system.plant import Plant, SimulatedPlant
 from neurosee.system.prior import Prior, load_prior
 from neurosee.system.problem import Problem
 from neurosee.tasks import get_task
 from neurosee.tasks.task import LatticeView, Task
-from neurosee.uncertainty.checks import check_problem
 
 register_tasks()
 
@@ -29,6 +31,8 @@ __all__ = [
     "LatticeView",
     "Lipschitz",
     "NominalPrior",
+    "Ode",
+    "ParametricPrior",
     "Plant",
     "Prior",
     "Problem",

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from neurosee import Lipschitz, NominalPrior, Problem, Task
+from neurosee import Lipschitz, NominalPrior, ParametricPrior, Problem, Task
 
 
 def slider(scale=(1.0, 1.0), order=(0, 1), **changes):
@@ -79,3 +79,13 @@ def boat():
 
 def thousandfold():
     return slider(scale=(1000.0, 0.001))
+
+
+def cart(x, u, gain):
+    return np.stack([x[:, 0] + 0.2 * x[:, 1], x[:, 1] + 0.2 * gain * u[:, 0]], 1)
+
+
+def short_cart(**changes):
+    """Limits, a model and a range, and nothing else."""
+    prior = ParametricPrior(cart, {"gain": (1.6, 2.4)}, 1e-3)
+    return Problem(**{"state_limits": [(-0.5, 1.5), (-2, 2)], "action_limits": [(-1, 1)], "prior": prior} | changes)

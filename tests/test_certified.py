@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.special import erf
 
 import neurosee
 from neurosee import Lipschitz, NominalPrior, Problem
@@ -143,8 +144,9 @@ def test_wrapping_and_clamped_systems_are_certified(tmp_path, task, cells):
 @pytest.mark.parametrize(
     ("problem", "cause"),
     [
-        (ring().problem.replace(constraint_slope=None), "constraint_slope"),
-        (slider(prior=NominalPrior(slider().problem.prior.nominal, 0.1)).problem, "`slope`"),
+        (ring().problem.replace(constraint=lambda x: erf(x[:, 0]) - 0.9, constraint_slope=None), "constraint_slope"),
+        (slider(prior=NominalPrior(lambda x, u: erf(x), 0.1)).problem, "`slope`"),
+        (slider(prior=NominalPrior(lambda x, u: np.sign(x), 0.1), noise=0.01).problem, "jumps"),
         (neurosee.get_task("quadrotor").problem, "up to 5 states"),
     ],
 )

@@ -61,11 +61,12 @@ def test_a_contradiction_ends_in_the_backup_and_voids_the_promise(tmp_path):
 
 def test_ctrl_c_in_an_episode_first_sends_the_plant_home(tmp_path):
     task = slider()
+    before = signal.getsignal(signal.SIGINT)
     plant = Faulty(task, lambda reading: (os.kill(os.getpid(), signal.SIGINT), reading)[1])
     with pytest.raises(KeyboardInterrupt):
         neurosee.explore(task.problem, plant, tmp_path, **TINY)
     plant.assert_sent_home(tmp_path)
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is before
 
 
 def test_nan_in_training_keeps_the_last_good_round(tmp_path, monkeypatch):

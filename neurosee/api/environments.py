@@ -14,7 +14,7 @@ from neurosee.exploration.episode import is_safe
 from neurosee.system.plant import Plant
 from neurosee.system.problem import Problem
 from neurosee.tasks import get_task
-from neurosee.uncertainty.safe_start import sample_safe_start
+from neurosee.uncertainty.start.sampling import sample_safe_start
 
 ENVIRONMENTS = {
     "neurosee/DoubleIntegrator-v0": "double_integrator",

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurosee.base.archive import Arrays, complete, read_archive, section
+from neurosee.base.archive import Arrays, complete, read_archive
 from neurosee.base.arrays import batch, same_length
-from neurosee.base.config import Config, ReportConfig
+from neurosee.base.config import ReportConfig
 from neurosee.base.parsing import make_config
 from neurosee.errors import InputError, PromiseWarning, RefutedError, StorageError
 from neurosee.exploration.assumptions import configured, saved_prior
 from neurosee.reporting.recorder import REFUTED
-from neurosee.safety.cells import Certificate, CertifiedZone
-from neurosee.safety.lattice import LatticeZone
+from neurosee.safety.cells import CertifiedZone
+from neurosee.safety.restore import restore_zone
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
 from neurosee.storage.folder import CHECKPOINT, JOURNAL, fingerprint, read_summary
@@ -24,6 +24,7 @@ from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 from neurosee.tasks import get_task
 from neurosee.uncertainty.monitor import Monitor
+from neurosee.uncertainty.parameters import parameters_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,7 +35,8 @@ class Run:
 
     Attributes:
         folder: Where the run is saved.
-        problem: The problem that it solved.
+        problem: The problem that it solved, with its safe start, and the prior as narrowed for the zone.
+        parameters: (low, high) for each parameter of a `ParametricPrior`, as far as all the data narrow it.
         promise: What the zone promises, and under which assumptions.
         summary: The content of summary.json.
         transitions: Every real step, as `.x`, `.u` and `.successor`.
@@ -43,6 +45,8 @@ class Run:
     def __init__(self, folder: Path, zone: Zone, promise: str, summary: dict[str, Any], data: Transitions) -> None:
         self.folder, self.problem, self.promise, self.summary = folder, zone.problem, promise, summary
         self.transitions = data
+        left = summary.get("parameters") or parameters_of(zone.problem)
+        self.parameters: dict[str, tuple[float, float]] = {name: (low, high) for name, (low, high) in left.items()}
         self._zone = zone
 
     def contains(self, x: ArrayLike, u: ArrayLike) -> np.ndarray:
@@ -119,12 +123,13 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
         _require_same(problem, arrays, folder)
         if len(data) < meta["rows"]:
             raise StorageError(f"{folder / JOURNAL} is damaged: it has {len(data)} of {meta['rows']} transitions")
-        zone = _restore(problem, config, data[: meta["rows"]].finite(), meta, arrays)
+        zone = restore_zone(problem, config, data[: meta["rows"]].finite(), meta, arrays)
         promise = summary.get("promise", meta["promise"])
     if summary.get("stopped", True) is not None and config.solver != "exact":
         # The summary may be missing, or of a resumed attempt with other assumptions, so the data have the last word.
         try:
-            Monitor(problem).observe(data.finite())
+            (monitor := Monitor(problem)).observe(data.finite())
+            monitor.narrow()
         except RefutedError:
             promise = REFUTED
     if promise.startswith("none"):
@@ -137,16 +142,6 @@ def _require_same(problem: Problem, arrays: Arrays, folder: Path) -> None:
     now = fingerprint(problem, x, u) if (x.shape[1], u.shape[1]) == (problem.n, problem.m) else np.empty(0)
     if now.shape != saved.shape or not np.allclose(now, saved, 1e-5, 1e-7 * problem.state_range.min()):
         raise StorageError(
-            f"the run in {folder} was made for another problem: its limits, constraint, prior, Lipschitz bound or "
+            f"the run in {folder} was made for another problem: its limits, constraint, prior, bounds or "
             "safe start have changed. Restore them, or resume the run to learn a zone for the new ones."
         )
-
-
-def _restore(problem: Problem, config: Config, data: Transitions, meta: dict[str, Any], arrays: Arrays) -> Zone:
-    if config.solver == "exact":
-        return LatticeZone.restore(problem, arrays)
-    if config.solver == "certified":
-        return CertifiedZone(Certificate.restore(problem, section("certificate", arrays)), data)
-    if start := section("start", arrays):
-        problem = Certificate.restore(problem, start).as_safe_start()
-    return Shield.restore(problem, config.learned, data, meta, arrays)

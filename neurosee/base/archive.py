@@ -13,7 +13,7 @@ import numpy as np
 
 from neurosee.errors import StorageError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Arrays = dict[str, np.ndarray]
 
 
@@ -47,12 +47,12 @@ def write_archive(path: Path, meta: dict[str, Any], arrays: Arrays) -> None:
         np.savez_compressed(file, allow_pickle=False, **entries)
 
 
-def require_version(path: Path, version: object) -> None:
+def require_version(path: Path, version: object, newest: int = FORMAT_VERSION) -> None:
     if not isinstance(version, int) or version < 1:
         raise StorageError(f"{path} is damaged: it has no format version")
-    if version > FORMAT_VERSION:
+    if version > newest:
         raise StorageError(
-            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}: upgrade neurosee"
+            f"{path} has format version {version}, and this release reads up to {newest}: upgrade neurosee"
         )
 
 

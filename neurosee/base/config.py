@@ -130,11 +130,11 @@ class PriorConfig:
 
     Args:
         path: A folder that holds a saved prior.
-        kind: `nominal` and `simulator` are built on `model`. `gp` and `ensemble` are fitted, on top of the task's
-            nominal model, to a log that the plant first records near the safe start.
+        kind: `nominal`, `parametric` and `simulator` are built on `model`. `gp` and `ensemble` are fitted, on top of
+            the task's nominal model, to a log that the plant first records near the safe start.
         model: `module:name` or `file.py:name` of a function of (x, u).
         half_width: The error bound for each state.
-        ranges: (low, high) for each parameter of the simulator.
+        ranges: (low, high) for each of the model's parameters.
         slope: A bound on the model's derivatives, a row for each state.
         transitions: The length of the log.
         coverage: The share of transitions that a fitted prior is calibrated to hold.
@@ -142,7 +142,7 @@ class PriorConfig:
     """
 
     path: str | None = None
-    kind: Literal["nominal", "simulator", "gp", "ensemble"] | None = None
+    kind: Literal["nominal", "parametric", "simulator", "gp", "ensemble"] | None = None
     model: str | None = None
     half_width: list[float] | None = None
     ranges: dict[str, list[float]] | None = None
@@ -154,7 +154,8 @@ class PriorConfig:
     def __post_init__(self) -> None:
         _require(self, "prior.", 1, 1e6, "transitions")
         _require(self, "prior.", 0.5, 1, "coverage")
-        needed = {"nominal": ("model", "half_width"), "simulator": ("model", "ranges")}.get(self.kind or "", ())
+        ranged = dict.fromkeys(("parametric", "simulator"), ("model", "ranges"))
+        needed = {"nominal": ("model", "half_width"), **ranged}.get(self.kind or "", ())
         if missing := [name for name in needed if getattr(self, name) is None]:
             raise InputError(f"prior.kind: {self.kind} needs prior.{missing[0]}")
 
@@ -165,6 +166,7 @@ class PriorConfig:
             return "path", "lipschitz"
         stated, fitted = ("kind", "model", "half_width", "slope"), ("kind", "transitions", "coverage", "lipschitz")
         by_kind = {"nominal": stated, "simulator": (*stated, "ranges"), "gp": fitted, "ensemble": fitted}
+        by_kind["parametric"] = "kind", "model", "half_width", "ranges"
         return by_kind.get(self.kind or "", ())
 
 

@@ -8,6 +8,7 @@ from neurosee.base.importing import resolve
 from neurosee.errors import InputError
 from neurosee.storage.folder import PRIOR
 from neurosee.system.given import NominalPrior, SimulatorPrior
+from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import PRIOR_FILE, Prior, load_prior
 from neurosee.system.problem import Problem
 
@@ -16,7 +17,7 @@ def stated_prior(config: PriorConfig) -> Prior | None:
     """The prior that the config names or spells out; None for the task's own and for one still to be fitted."""
     if config.path is not None:
         return load_prior(Path(config.path).expanduser())
-    if config.kind not in ("nominal", "simulator"):
+    if config.kind not in ("nominal", "parametric", "simulator"):
         return None
     assert config.model is not None
     model, half_width = resolve(config.model), config.half_width or 0.0
@@ -24,6 +25,8 @@ def stated_prior(config: PriorConfig) -> Prior | None:
         raise InputError(f"prior.model must name a function, and {config.model} is a {type(model).__name__}")
     if config.kind == "nominal":
         return NominalPrior(model, half_width, slope=config.slope)
+    if config.kind == "parametric":
+        return ParametricPrior(model, config.ranges or {}, half_width)
     return SimulatorPrior(model, config.ranges or {}, half_width=half_width, slope=config.slope)
 
 
@@ -39,12 +42,14 @@ def configured(problem: Problem, config: Config, prior: Prior | None) -> Problem
     lipschitz = problem.lipschitz
     if prior is not None:
         # A bound on the residual from one nominal model says nothing about another, so it keeps its own.
-        lipschitz = replace(lipschitz, baseline=problem.residual_of)
+        lipschitz = lipschitz and replace(lipschitz, baseline=problem.residual_of)
         if prior.sizes not in ((None, None), (problem.n, problem.m)):
             raise InputError(f"the prior has {prior.sizes} states and actions, and the problem {problem.n, problem.m}")
         if prior.lipschitz is not None and config.prior.lipschitz == "auto":
             lipschitz = prior.lipschitz
-    noise = problem.noise if config.noise is None else config.noise
-    return problem.replace(
-        prior=prior or problem.prior, lipschitz=lipschitz.scaled(config.lipschitz_scale), noise=noise
+    if lipschitz is None and config.lipschitz_scale != 1:
+        raise InputError("lipschitz_scale would be ignored, since the problem has no Lipschitz bound")
+    changes = {"lipschitz": lipschitz and lipschitz.scaled(config.lipschitz_scale)} | (
+        {"prior": prior} if prior else {}
     )
+    return problem.replace(**changes, noise=problem.noise if config.noise is None else config.noise)

@@ -7,14 +7,12 @@ import numpy as np
 
 from neurosee.base.arrays import show
 from neurosee.errors import InputError
-from neurosee.safety.zone import Zone
 from neurosee.solvers.solver import Goal, Solver
 from neurosee.system.problem import Problem
 from neurosee.uncertainty.sets import tolerance
 
 TRAVEL_STEPS = 25
 _AUDIT_STEPS = 5
-_PLANS, _LOOKAHEAD = 48, 8
 Actions = Generator[np.ndarray, np.ndarray, None]  # yields actions, and is sent the state that each led to
 
 
@@ -37,9 +35,7 @@ def outward(solver: Solver, goal: Goal, x: np.ndarray, rng: np.random.Generator,
         for _ in range(TRAVEL_STEPS * solver.stride):
             if np.abs((problem.wrap(x, goal.x) - goal.x) / problem.state_range).max() < 0.04:
                 break
-            x = yield zone.first_contained(
-                x[None], _toward(zone, x, goal.x, _LOOKAHEAD * solver.stride, rng)[None], zone.policy(x[None])
-            )[0]
+            x = yield zone.first_contained(x[None], solver.steering(x, goal, rng)[None])[0]
         yield zone.filter(x[None], goal.u[None])[0]
 
 
@@ -56,16 +52,3 @@ class SafeSet(Protocol):
 def is_safe(zone: SafeSet, x: np.ndarray) -> bool:
     candidates = np.concatenate([zone.policy(x[None]), zone.problem.action_grid(5)])
     return bool(zone.contains(np.tile(x, (len(candidates), 1)), candidates).any())
-
-
-def _toward(zone: Zone, x: np.ndarray, goal: np.ndarray, steps: int, rng: np.random.Generator) -> np.ndarray:
-    """First actions of random two-part plans, the plan that the nominal model brings nearest to `goal` first."""
-    problem = zone.problem
-    first, then = problem.sample_actions(rng, _PLANS), problem.sample_actions(rng, _PLANS)
-    switch = rng.integers(1, steps, (_PLANS, 1))
-    states, nearest = np.tile(x, (_PLANS, 1)), np.full(_PLANS, np.inf)
-    for step in range(steps):
-        successors = problem.wrap(problem.prior.nominal(states, np.where(step < switch, first, then)))
-        states = np.clip(successors, problem.state_low, problem.state_high)
-        nearest = np.minimum(nearest, (((problem.wrap(states, goal) - goal) / problem.state_range) ** 2).sum(1))
-    return first[nearest.argsort()[:: _PLANS // 8]]

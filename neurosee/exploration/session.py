@@ -12,18 +12,18 @@ from neurosee.base.archive import prefixed, section
 from neurosee.base.arrays import numbers, show
 from neurosee.errors import InputError, RefutedError, StoppedError
 from neurosee.exploration.episode import TRAVEL_STEPS, Actions, outward
+from neurosee.exploration.setup import make_solver
 from neurosee.reporting.evidence import failure_bound, proved_zone
+from neurosee.reporting.notes import start_facts, why_it_never_grew
 from neurosee.reporting.recorder import Recorder
 from neurosee.reporting.reference import Reference
-from neurosee.solvers.certified import CertifiedSolver
-from neurosee.solvers.learned import LearnedSolver
-from neurosee.solvers.prover import Prover
-from neurosee.solvers.solver import Goal, Solver
+from neurosee.solvers.solver import Goal
 from neurosee.storage.folder import RunFolder
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.checks import check_functions, check_safe_start
+from neurosee.uncertainty.checks import check_functions
 from neurosee.uncertainty.monitor import Monitor
+from neurosee.uncertainty.parameters import parameters_of
 
 
 class Session:
@@ -40,7 +40,9 @@ class Session:
         check_functions(problem)
         self._problem, self._folder = problem, folder
         self._recorder = Recorder(folder, problem, reference, getattr(config, config.solver).rounds)
-        self._solver = self._make_solver()
+        with threadpool_limits(1, "blas"):
+            self._solver, start = make_solver(problem, config, section("networks", self._recorder.restore()) or None)
+        self._recorder.extra = {} if start is None else prefixed("start", start.arrays())
         self._journal = folder.claim(problem)
         self._monitor = Monitor(problem)
         self._rng = np.random.default_rng([config.seed, 3, len(self._journal)])
@@ -51,7 +53,7 @@ class Session:
         self._round_ends = 0  # the journal's length at which the round's episodes stop
         self._final = self._closed = False
         self._failure: BaseException | None = None
-        self._facts: dict[str, Any] = {"equilibrium": False, **(facts or {})}
+        self._facts: dict[str, Any] = {"equilibrium": False, **(facts or {}), **start_facts(problem, start)}
         self._audits: list[bool] = []  # whether each audit episode failed
         self._episode: Actions | None = None
         self._asked: tuple[np.ndarray, np.ndarray] | None = None
@@ -63,21 +65,6 @@ class Session:
         except BaseException as error:
             self._close(error)
             raise
-
-    def _make_solver(self) -> Solver:
-        config, problem, saved = self._config, self._problem, self._recorder.restore()
-        if config.solver == "certified":
-            return CertifiedSolver(problem, config.certified)
-        if problem.safe_start is None or config.safe_start == "certified":
-            try:
-                certificate = Prover(problem, config.certified).prove(Transitions.empty(problem.n, problem.m))
-            except InputError as error:
-                raise type(error)(f"a safe start must be given or certified, and {error}") from None
-            self._recorder.extra = prefixed("start", certificate.arrays())
-            problem = certificate.as_safe_start()
-        else:
-            check_safe_start(problem)
-        return LearnedSolver(problem, config.learned, config.seed, section("networks", saved) or None)
 
     @property
     def start(self) -> np.ndarray:
@@ -97,6 +84,8 @@ class Session:
                 raise self._failure
             while not self._final and not (self._goals and len(self._journal) < self._round_ends):
                 self._next_round()
+            if self._final and not self._goals:
+                self._monitor.narrow()  # the last steps too must be explained together with the rest
             return self._take_goal()
         except BaseException as error:
             self._close(error)
@@ -114,9 +103,11 @@ class Session:
         settled = solver.settled(history)
         final = settled or len(history) + 1 >= solver.rounds
         with threadpool_limits(1, "blas"):
+            if self._monitor.problem is not self._monitor.narrow():
+                solver.assume(self._monitor.problem.prior)
             metrics = solver.improve(self._journal.transitions.finite(), len(history), final)
             self._recorder.round(solver.zone, len(self._journal), self._counts() | metrics)
-            self._goals = self._audit_goals() if final else solver.plan(self._rng)
+            self._goals = self._audit_goals() if final else solver.plan(self._rng) if solver.teaches(history) else []
         self._final, self._facts["equilibrium"] = final, settled
         self._round_ends = len(self._journal) + solver.steps
 
@@ -236,12 +227,19 @@ class Session:
         facts, proved = self._facts | self._counts(), None
         if self._monitor.seen and self._problem.prior.coverage is not None:
             facts["prior_coverage"] = 1 - self._monitor.misses / self._monitor.seen
+        if parameters := parameters_of(self._monitor.problem):
+            facts["parameters"] = parameters
         if self._audits:
             facts["audit_episodes"] = len(self._audits)
             facts["failure_rate_bound"] = failure_bound(sum(self._audits), len(self._audits))
         try:
+            if error is None and (reason := why_it_never_grew(self._solver.zone, self._recorder.history)):
+                facts |= {
+                    "never_grew": reason,
+                    "equilibrium": facts["equilibrium"] and self._config.solver != "learned",
+                }
             if error is None and self._config.solver == "learned" and self._config.report.pictures:
-                found = proved_zone(self._problem, self._journal.transitions.finite(), self._config.certified)
+                found = proved_zone(self._monitor.problem, self._journal.transitions.finite(), self._config.certified)
                 facts["not_proved_because"], proved = (found, None) if isinstance(found, str) else (None, found)
             with threadpool_limits(1, "blas"):
                 self._recorder.finish(self._solver.zone, facts, error, proved)

@@ -22,7 +22,7 @@ class _Physical(nn.Module):
     def __init__(self, shield: Shield) -> None:
         super().__init__()
         geometry, weights = shield.geometry, shield.networks.weights
-        self.networks = Networks(geometry, weights["feasibility.weights.0"].shape[1], 0)
+        self.networks = Networks(geometry, weights["feasibility.weights.0"].shape[1], 0, "policy.linear" in weights)
         self.networks.load_arrays(weights)
         names = "state_middle", "state_half", "action_middle", "action_half", "offset_unit"
         self.constants = nn.ParameterDict({name: torch.tensor(np.float32(getattr(geometry, name))) for name in names})

@@ -10,6 +10,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.nn import functional
 
+from neurosee.base.archive import Arrays
 from neurosee.learning.networks import Networks, membership_score
 from neurosee.learning.targets import sweep
 from neurosee.safety.game import Game
@@ -21,7 +22,7 @@ _SHARPNESS = 20.0  # logits for one unit of P's score
 _SIDE_BATCH = 256
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Lesson:
     """What a round of training works from. It holds no plant."""
 
@@ -36,11 +37,11 @@ class Lesson:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker process needs the user's functions, and plain pickle refuses lambdas."""
-        return _unpack, (cloudpickle.dumps(vars(self)),)
+        return _unpack, (type(self), cloudpickle.dumps(vars(self)))
 
 
-def _unpack(content: bytes) -> Lesson:
-    return Lesson(**cloudpickle.loads(content))
+def _unpack(kind: type[Lesson], content: bytes) -> Lesson:
+    return kind(**cloudpickle.loads(content))
 
 
 class Learner(LightningModule):
@@ -60,13 +61,17 @@ class Learner(LightningModule):
         )
 
     def training_step(self, index: int) -> None:
-        lesson, config, optimizer = self.lesson, self.lesson.game.config, self.trainer.optimizers[0]
-        rng = np.random.default_rng([*lesson.seed, index, self.global_rank])
+        lesson, rng = self.lesson, np.random.default_rng([*self.lesson.seed, index, self.global_rank])
         snapshot = Snapshot(lesson.game.geometry, self.networks.arrays())
-        game = Game(snapshot, lesson.game.sets, config, trained=lesson.game.trained or index > 0)
+        game = Game(snapshot, lesson.game.sets, lesson.game.config, trained=lesson.game.trained or index > 0)
+        self._descend(index, sweep(game, lesson.starts, lesson.pairs, bool(lesson.drills), rng), rng, policy=True)
+
+    def _descend(self, index: int, targets: tuple[Arrays, ...], rng: np.random.Generator, policy: bool) -> None:
+        """Toward the targets of G, the adversary and P. With `policy`, π descends G."""
+        lesson, config, optimizer = self.lesson, self.lesson.game.config, self.trainer.optimizers[0]
         main, side, members = (
             {name: torch.as_tensor(array, dtype=torch.float32, device=self.device) for name, array in part.items()}
-            for part in sweep(game, lesson.starts, lesson.pairs, bool(lesson.drills), rng)
+            for part in targets
         )
         latest = dict.fromkeys(NETWORKS, torch.zeros((), device=self.device))
         for update in range(lesson.updates):
@@ -74,8 +79,8 @@ class Learner(LightningModule):
             optimizer.param_groups[0]["lr"] = float(lesson.rates[index]) * warmth
             batch = _rows(main, config.batch, rng)
             losses = {"feasibility": self._feasibility_loss(batch)}
-            if update % 2 == 0:
-                losses["policy"] = self._policy_loss(batch["pair"][:, : game.geometry.features])
+            if policy and update % 2 == 0:
+                losses["policy"] = self._policy_loss(batch["pair"][:, : lesson.game.geometry.features])
             if update % lesson.side_every == 0:
                 if config.membership:
                     losses["membership"] = self._membership_loss(_rows(members, _SIDE_BATCH, rng))

@@ -33,13 +33,28 @@ class Perceptron(nn.Module):
         return hidden
 
 
+class LinearPlus(Perceptron):
+    """The same beside a linear map, whose last row is its bias."""
+
+    def __init__(self, sizes: list[int], generator: torch.Generator) -> None:
+        super().__init__(sizes, generator)
+        self.linear = nn.Parameter(torch.zeros(sizes[0] + 1, sizes[-1]))
+
+    def forward(self, hidden: Tensor, frozen: bool = False) -> Tensor:
+        linear = self.linear.detach() if frozen else self.linear
+        return super().forward(hidden, frozen) + torch.addmm(linear[-1], hidden, linear[:-1])
+
+
 class Networks(nn.Module):
-    """Inputs are as `Geometry` encodes them."""
+    """Inputs are as `Geometry` encodes them.
+
+    Among discrete actions π gives a score to each; or, with a `linear` part, a command that is rounded to the nearest.
+    """
 
     actions: Tensor | None
     is_angle: Tensor
 
-    def __init__(self, geometry: Geometry, width: int, seed: int) -> None:
+    def __init__(self, geometry: Geometry, width: int, seed: int, linear: bool = False) -> None:
         super().__init__()
         problem, generator = geometry.problem, torch.Generator().manual_seed(seed)
         features, n, m = geometry.features, problem.n, problem.m
@@ -48,7 +63,9 @@ class Networks(nn.Module):
         self.register_buffer("is_angle", torch.from_numpy(problem.angles), persistent=False)
         self.angles = geometry.angles.tolist()
         self.feasibility = Perceptron([features + m, width, width, width, 2], generator)
-        self.policy = Perceptron([features, width, width, m if table is None else len(table)], generator)
+        self._scores = table is not None and not linear
+        outputs = len(table) if table is not None and self._scores else m
+        self.policy = (LinearPlus if linear else Perceptron)([features, width, width, outputs], generator)
         self.membership = Perceptron([features + m, width, width, width, 2 * n + 1], generator)
         self.adversary = Perceptron([2 * features + m + n, width, width, n], generator)
 
@@ -58,6 +75,15 @@ class Networks(nn.Module):
     def load_arrays(self, arrays: Arrays) -> None:
         self.load_state_dict({name: torch.from_numpy(np.array(value)) for name, value in arrays.items()})
 
+    def as_linear(self, matrix: np.ndarray) -> Arrays:
+        """Weights under which π is this linear map alone."""
+        weights = {name: array for name, array in self.arrays().items() if name.startswith("policy.")}
+        return (
+            weights
+            | {name: 0 * weights[name] for name in ("policy.weights.2", "policy.biases.2")}
+            | {"policy.linear": matrix}
+        )
+
     def encode(self, normal: Tensor) -> Tensor:
         if not self.angles:
             return normal
@@ -66,7 +92,9 @@ class Networks(nn.Module):
 
     def act(self, features: Tensor) -> Tensor:
         raw = self.policy(features, frozen=True)
-        return raw.clamp(-1, 1) if self.actions is None else self.actions[raw.argmax(1)]
+        if self.actions is None:
+            return raw.clamp(-1, 1)
+        return self.actions[(raw if self._scores else -(raw[:, None] - self.actions).square().sum(2)).argmax(1)]
 
     def value(self, features: Tensor, action: Tensor) -> Tensor:
         """G, and the way home as a second column."""

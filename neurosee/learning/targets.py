@@ -8,8 +8,8 @@ from neurosee.base.archive import Arrays
 from neurosee.base.arrays import slopes
 from neurosee.safety.game import DECAY_THRESHOLD, Game, Move
 from neurosee.safety.geometry import CEILING, FLOOR
-from neurosee.uncertainty.safe_start import depth_of
 from neurosee.uncertainty.sets import Prediction
+from neurosee.uncertainty.start.sampling import depth_of
 
 # A negative value fades with the steps to the safe start and a positive one grows, so that a policy which never gets
 # there is not called safe, and an unfinished G errs toward too small a zone.
@@ -121,7 +121,14 @@ def sweep(
     end = held(game, move, u)
     main = {"pair": game.geometry.encode_pair(x, u), "target": feasibility_targets(game, x, end.value)}
     main["way_home"] = way_home_targets(game, end)
-    few = slice(count if game.config.recipe == "paper" else count // _SIDE_SHARE)
-    box = Prediction(*(ends[few] for ends in vars(move.box).values()))
-    tested = slice(count) if drill else few
-    return main, adversary_problems(game, x[few], u[few], box), membership_targets(game, x[tested], u[tested], rng)
+    return main, *side_targets(game, x, u, move.box, drill, rng)
+
+
+def side_targets(
+    game: Game, x: np.ndarray, u: np.ndarray, box: Prediction | None, drill: bool, rng: np.random.Generator
+) -> tuple[Arrays, Arrays]:
+    """Those for the adversary and P alone. `box` is the pairs' own, if it is at hand."""
+    few = slice(len(x) if game.config.recipe == "paper" else len(x) // _SIDE_SHARE)
+    box = game.sets.predict(x[few], u[few]) if box is None else Prediction(*(ends[few] for ends in vars(box).values()))
+    tested = slice(len(x)) if drill else few
+    return adversary_problems(game, x[few], u[few], box), membership_targets(game, x[tested], u[tested], rng)

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from neurosee.reporting.page import interval
 from neurosee.reporting.reference import Contains, Reference
 from neurosee.reporting.view import View, pixel_shares
 from neurosee.safety.zone import Zone
@@ -148,5 +149,19 @@ def progress(history: Sequence[dict[str, Any]]) -> Figure:
     for panel, (key, label) in zip(axes, curves.items(), strict=True):
         panel.plot([row["steps"] for row in history], [row[key] for row in history], ".-", color=DARK)
         panel.set(xlabel="plant steps", ylabel=label, ylim=(0, None))
+        panel.grid(alpha=0.3)
+    return figure
+
+
+@plain_text
+def parameters(history: Sequence[dict[str, Any]]) -> Figure:
+    names = list(history[-1]["parameters"])
+    figure, axes = panels(len(names), "What the data leave of each parameter")
+    for panel, name in zip(axes, names, strict=True):
+        rows = [(row["steps"], *row["parameters"][name]) for row in history if name in row.get("parameters", ())]
+        steps, low, high = np.transpose(rows)
+        panel.fill_between(steps, low, high, color=LIGHT)
+        panel.plot(steps, low, ".-", steps, high, ".-", color=DARK)
+        panel.set(xlabel="plant steps", title=f"{name}: {interval((low[-1], high[-1]))}")
         panel.grid(alpha=0.3)
     return figure

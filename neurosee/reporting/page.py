@@ -1,6 +1,7 @@
 """A run's summary in words, and as one self-contained page."""
 
 import base64
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,9 @@ _LABELS = {
     "equilibrium": "equilibrium reached",
     "steps": "plant steps",
     "violations": "violations",
+    "never_grew": "the zone never grew, because",
+    "safe_start": "safe start",
+    "parameters": "parameters",
     "recall": "recall of the true maximum zone",
     "false_safe_rate": "false-safe rate",
     "volume": "share of the state-action box",
@@ -33,25 +37,39 @@ _LABELS = {
 }
 
 
+def interval(ends: Sequence[float]) -> str:
+    """Rounded outward, to the digits that tell the ends apart."""
+    low, high = ends
+    if low == high:
+        return f"{low:g}"
+    digits = 2 - math.floor(math.log10(high - low))
+    low, high = math.floor(round(low * 10.0**digits, 6)), math.ceil(round(high * 10.0**digits, 6))
+    return f"{low / 10.0**digits:.12g} to {high / 10.0**digits:.12g}"
+
+
 def words(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {interval(ends)}" for name, ends in value.items())
     if isinstance(value, bool):
         return "yes" if value else "no"
     return f"{value:.4g}" if isinstance(value, float) else "-" if value is None else str(value)
 
 
 def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    return [(label, words(summary[key])) for key, label in _LABELS.items() if summary.get(key) is not None]
+    known = [(label, words(summary[key])) for key, label in _LABELS.items() if summary.get(key) is not None]
+    return known + [("note", note) for note in summary.get("notes", ())]
 
 
 def write_page(path: Path, title: str, summary: dict[str, Any], config: str, pictures: Sequence[Path]) -> None:
     template = Environment(autoescape=True).from_string(Path(__file__).with_name("report.html").read_text("utf-8"))
+    columns = dict.fromkeys(key for row in summary["rounds"] for key in row)
     page = template.render(
         title=title,
         promise=summary["promise"],
         stopped=summary["stopped"],
         facts=facts(summary),
         pictures=[(picture.stem, base64.b64encode(picture.read_bytes()).decode()) for picture in pictures],
-        rounds=[{key: words(value) for key, value in row.items()} for row in summary["rounds"]],
+        rounds=[{key: words(row.get(key)) for key in columns} for row in summary["rounds"]],
         config=config,
     )
     write_text(path, page)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from neurosee.base.archive import Arrays, complete, read_archive, write_archive, write_json
+from neurosee.base.archive import Arrays, complete, prefixed, read_archive, write_archive, write_json
 from neurosee.base.parsing import settings_of
 from neurosee.errors import RefutedError
 from neurosee.reporting.page import write_page
@@ -16,6 +16,8 @@ from neurosee.reporting.tracking import Tracker
 from neurosee.reporting.view import View
 from neurosee.safety.zone import Zone
 from neurosee.storage.folder import CHECKPOINT, CONFIG, FIGURES, REPORT, SUMMARY, RunFolder, fingerprint
+from neurosee.system.modelled import ModelledPrior
+from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 
 REFUTED = "none: the assumptions were refuted"
@@ -24,12 +26,20 @@ _REGION_SIDE, _MAP_SIDE = 124, 42
 
 
 def promise_of(zone: Zone) -> str:
-    coverage = zone.problem.prior.coverage
-    if coverage is None:
-        return f"if the prior and the Lipschitz bound hold, {zone.promise}"
+    problem = zone.problem
+    others = ["the Lipschitz bound"] * (problem.lipschitz is not None)
+    others += ["the disturbance's bound"] * bool(problem.disturbance.any())
+    if isinstance(problem.prior, ModelledPrior) and problem.prior.model.ode is not None:
+        others.append("the measured bound on the integration error")
+
+    def hold(first: str) -> str:
+        return f"{', '.join([first, *others[:-1]])} and {others[-1]} hold" if others else f"{first} holds"
+
+    if (coverage := problem.prior.coverage) is None:
+        return f"if {hold('the prior')}, {zone.promise}"
     return (
         f"statistical: the prior holds {100 * coverage:g}% of transitions like those it was calibrated on. "
-        f"Only where it and the Lipschitz bound hold, {zone.promise}"
+        f"Only where {hold('it')}, {zone.promise}"
     )
 
 
@@ -70,12 +80,15 @@ class Recorder:
         """Record a round's zone, which rests on the journal's first `rows` transitions."""
         view, (terminal, tracker) = self._view, self.open()
         row = {"round": len(self.history) + 1, **metrics, **self._compare(zone, _ROUND_SAMPLES)}
+        meta, arrays = zone.saved()
+        if isinstance(prior := zone.problem.prior, ParametricPrior):
+            row["parameters"] = prior.parameters
+            arrays |= prefixed("parameters", vars(prior.region))
         self.history.append(row)
         self._regions.append(view.image(zone.region, _REGION_SIDE))
         actions = self._problem.action_grid(3)[:9]
         widths = [view.image(lambda x, u=u: zone.uncertainty(x, np.tile(u, (len(x), 1))), _MAP_SIDE) for u in actions]  # type: ignore[misc]
         self._maps.append(np.mean(widths, 0).astype(np.float32))
-        meta, arrays = zone.saved()
         x, u = self._problem.probe(16)
         arrays |= self.extra | {"regions": np.array(self._regions), "maps": np.array(self._maps)}
         arrays |= {"probe_x": x, "probe_u": u, "fingerprint": fingerprint(self._problem, x, u)}
@@ -148,6 +161,8 @@ class Recorder:
             drawn["proved"] = figures.proved_slices(self._view, zone, proved)
         drawn["uncertainty"] = figures.uncertainty(self._view, self._maps, self._regions, zone.uncertainty_label)
         drawn["progress"] = figures.progress(self.history)
+        if self.history[-1].get("parameters"):
+            drawn["parameters"] = figures.parameters(self.history)
         (self.folder.path / FIGURES).mkdir(exist_ok=True)
         paths = [self.folder.path / FIGURES / f"{name}.png" for name in drawn]
         for figure, path in zip(drawn.values(), paths, strict=True):

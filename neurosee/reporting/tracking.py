@@ -15,6 +15,16 @@ from neurosee.base.parsing import settings_of
 _PALETTE = np.array([[255, 255, 255], [212, 212, 212], [214, 39, 40], [31, 95, 168]], np.uint8)
 
 
+def _flat(row: dict[str, Any]) -> dict[str, Any]:
+    """With a curve for each end of each parameter."""
+    ends = {
+        f"parameters/{name}_{side}": end
+        for name, pair in row.get("parameters", {}).items()
+        for side, end in zip(("low", "high"), pair, strict=True)
+    }
+    return {key: value for key, value in row.items() if key != "parameters"} | ends
+
+
 class Tracker:
     def __init__(self, config: Config, folder: Path) -> None:
         self._run: Any = None
@@ -43,13 +53,13 @@ class Tracker:
         if self._run is not None:
             with self._guarded():
                 pixels = _PALETTE[2 * region + (region if truth is None else truth)][::-1].repeat(3, 0).repeat(3, 1)
-                self._run.log(row | {"region": self._image(pixels, caption=caption)})
+                self._run.log(_flat(row) | {"region": self._image(pixels, caption=caption)})
 
     def close(self, summary: dict[str, Any], pictures: Sequence[Path]) -> None:
         if (run := self._run) is not None:
             with self._guarded():
                 run.log({f"figures/{picture.stem}": self._image(str(picture)) for picture in pictures})
-                run.summary.update({key: value for key, value in summary.items() if key != "rounds"})
+                run.summary.update({key: value for key, value in _flat(summary).items() if key != "rounds"})
                 run.finish(exit_code=int(summary.get("stopped") is not None))
             self._run = None
 

@@ -13,8 +13,9 @@ from neurosee.base.archive import Arrays, prefixed
 from neurosee.safety.zone import Zone
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.safe_start import depth_of
+from neurosee.uncertainty.parameters import parameters_of
 from neurosee.uncertainty.sets import TransitionSets, tolerance
+from neurosee.uncertainty.start.sampling import backup_action, depth_of
 
 MAX_STATES = 5
 
@@ -23,10 +24,12 @@ def obstacle_to_proof(problem: Problem) -> str | None:
     """Why nothing can be proved about whole cells of `problem`, if so."""
     if problem.n > MAX_STATES:
         return f"cells take up to {MAX_STATES} states, and this problem has {problem.n}"
-    if problem.baseline_slope is None:
-        return "the prior holds at points only: give its `slope`, a bound on the nominal model's derivatives"
-    if problem.constraint is not None and problem.constraint_slope is None:
-        return "the constraint is known at points only: give `constraint_slope`, a bound on how fast it changes"
+    if problem.residual_of is not None and (reason := problem.residual_of.obstacle_to_drift(problem.lipschitz is None)):
+        return reason
+    if problem.noise.any() and problem.slope_bound is None:
+        return "the model's trace has jumps or poles, so nothing bounds how far it carries noise: give its `slope`"
+    if problem.constraint is not None and problem.constraint_slope is None and problem.function("constraint").untraced:
+        return "the constraint cannot be traced, so it is known at points only: give `constraint_slope`"
     return None
 
 
@@ -117,8 +120,8 @@ class CertifiedZone(Zone):
     def policy(self, x: np.ndarray) -> np.ndarray:
         """The cell's certified action; in a safe start of the user's, the backup wherever the proof covers it."""
         problem, u = self.problem, self.certificate.action(x)
-        if problem.backup is not None and len(home := np.flatnonzero(depth_of(problem, problem.wrap(x)) <= 0)):
-            backup = np.asarray(problem.backup(problem.wrap(x[home])), float).reshape(len(home), problem.m)
+        if problem.safe_start is not None and len(home := np.flatnonzero(depth_of(problem, problem.wrap(x)) <= 0)):
+            backup = backup_action(problem, x[home])
             u[home] = np.where(self.contains(x[home], backup)[:, None], backup, u[home])
         return u
 
@@ -138,7 +141,7 @@ class CertifiedZone(Zone):
             return reason
         if (problem.nearest_action(certificate.actions) != certificate.actions).any():
             return "it uses an action that the problem does not allow"
-        assert problem.baseline_slope is not None
+        given = problem.lipschitz is not None and problem.baseline_slope is not None
         known = Assumptions(
             low=problem.state_low,
             high=problem.state_high,
@@ -146,12 +149,15 @@ class CertifiedZone(Zone):
             periodic=problem.angles,
             prior=problem.prior.predict,
             baseline=problem.baseline,
-            baseline_slope=problem.baseline_slope,
+            baseline_slope=problem.weights * 0 if problem.baseline_slope is None else problem.baseline_slope,
             weights=problem.weights,
             constraints=problem.constraints,
             constraint_slope=np.empty((0, problem.n)) if problem.constraint_slope is None else problem.constraint_slope,
             noise=problem.noise,
-            disturbance=problem.disturbance,
+            disturbance=problem.scatter,
             rounding=tolerance(problem),
+            baseline_ends=problem.baseline_ends,
+            drift=None if given and not parameters_of(problem) else problem.drift,
+            constraint_rise=None if problem.constraint_slope is not None else problem.constraint_rise,
         )
         return check_certificate(known, **certificate.arrays(), observed=(data.x, data.u, data.successor))

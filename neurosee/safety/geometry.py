@@ -9,7 +9,7 @@ import numpy as np
 from neurosee.base.archive import Arrays
 from neurosee.base.arrays import slopes
 from neurosee.system.problem import Problem
-from neurosee.uncertainty.safe_start import TOLERANCE, depth_of
+from neurosee.uncertainty.start.sampling import TOLERANCE, depth_of
 
 UNIT = 0.1  # a margin of 1 is this share of a state's range
 FLOOR, CEILING = -1.0, 3.0
@@ -28,7 +28,7 @@ class Scales:
     def measure(cls, problem: Problem, starts: np.ndarray) -> "Scales":
         x, u = problem.probe(2048)
         _, low, high = problem.prior.predict(x, u)
-        half = (high - low) / 2 + problem.disturbance
+        half = (high - low) / 2 + problem.scatter
         width = np.where(np.median(half, 0) > 0, np.median(half, 0), half.max(0))
         values = problem.constraints(x)
         scale, noise = np.ones(values.shape[1]), np.zeros(values.shape[1])

@@ -5,18 +5,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from neurosee.base.archive import Arrays, prefixed, section
+from neurosee.base.archive import Arrays, prefixed
 from neurosee.base.config import LearnedConfig
 from neurosee.safety.game import Game
-from neurosee.safety.geometry import UNIT, Geometry, Scales
-from neurosee.safety.sizes import sized
+from neurosee.safety.geometry import UNIT
 from neurosee.safety.snapshot import Snapshot
 from neurosee.safety.zone import Zone
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.sets import TransitionSets
+from neurosee.uncertainty.start.sampling import backup_action
 
-_CLEARANCE = 0.002  # a rollout keeps this margin from the constraint
+CLEARANCE = 0.002  # a rollout keeps this margin from the constraint
 _EDGE = 0.25  # the scale, in margins, on which a set's width stops mattering to the zone's edge
 _AMPLIFICATION = 2.0  # how far the dynamics are taken to spread the sets' widths, to decide on a second look
 _OVERRUN = 3  # steps
@@ -55,16 +55,6 @@ class Shield(Zone):
         evidence = Transitions.join(given, data) if config.inference else given[:0]
         return cls(Game(networks, TransitionSets(networks.geometry.problem, evidence), config, trained), given=given)
 
-    @classmethod
-    def restore(
-        cls, problem: Problem, config: LearnedConfig, data: Transitions, meta: dict[str, Any], arrays: Arrays
-    ) -> Self:
-        snapshot = Snapshot(Geometry(problem, Scales(**section("scales", arrays))), section("networks", arrays))
-        given = Transitions(**section("known", arrays))
-        shield = cls.resting_on(snapshot, sized(config, problem), given, data, meta["trained"])
-        shield.threshold = meta["threshold"]
-        return shield
-
     def judge(self, x: np.ndarray, u: np.ndarray) -> Verdict:
         verdict = Verdict.of(len(x))
         allowed = np.flatnonzero(self.allows(x, u))
@@ -89,7 +79,7 @@ class Shield(Zone):
             verdict.steps[rows] += 1
             verdict.gain[rows] += width * np.exp(np.minimum(move.value, 0) / _EDGE)
             arrived = move.home & (move.constraint <= 0)
-            going = (move.constraint <= -_CLEARANCE) & (move.value <= (_EDGE if step else -self.config.margin))
+            going = (move.constraint <= -CLEARANCE) & (move.value <= (_EDGE if step else -self.config.margin))
             if not self.config.rollout or self.config.recipe == "paper":
                 verdict.passed[:] = arrived | going
                 break
@@ -128,10 +118,9 @@ class Shield(Zone):
         return self.geometry.start(self.problem.wrap(x)) <= 0
 
     def policy(self, x: np.ndarray) -> np.ndarray:
-        assert self.problem.backup is not None
         u = self.game.decode(self.networks.policy(self.geometry.encode(x)))
         if (home := self.at_home(x)).any():
-            u[home] = self.problem.nearest_action(np.asarray(self.problem.backup(self.problem.wrap(x[home])), float))
+            u[home] = backup_action(self.problem, x[home])
         return u
 
     def region(self, x: np.ndarray) -> np.ndarray:

@@ -20,7 +20,9 @@ class Snapshot:
     def policy(self, features: np.ndarray) -> np.ndarray:
         """π, in [-1, 1]."""
         geometry, raw = self.geometry, _forward(features, *self._packed["policy"])
-        if geometry.problem.actions is not None:
+        if (linear := self.weights.get("policy.linear")) is not None:
+            raw += features @ linear[:-1] + linear[-1]  # `Game.decode` rounds it to a discrete action
+        elif geometry.problem.actions is not None:
             return geometry.encode_action(geometry.problem.actions)[raw.argmax(1)]
         return np.minimum(np.maximum(raw, -1), 1)
 

@@ -68,9 +68,12 @@ class Zone(ABC):
             result[rejected] = self.first_contained(x, nearest_first, safe)
         return result
 
-    def first_contained(self, x: np.ndarray, candidates: np.ndarray, fallback: np.ndarray) -> np.ndarray:
-        """For each state the first of its `candidates`, shape (batch, k, m), that the zone holds."""
-        result, rows = fallback.copy(), np.arange(len(x))
+    def first_contained(self, x: np.ndarray, candidates: np.ndarray, fallback: np.ndarray | None = None) -> np.ndarray:
+        """For each state the first of its `candidates`, shape (batch, k, m), that the zone holds; else the policy's.
+
+        `fallback` is that action, if it is at hand.
+        """
+        result, rows = np.empty((len(x), self.problem.m)), np.arange(len(x))
         while len(rows) and candidates.shape[1]:
             tried, candidates = np.split(candidates, [max(1, _ALL_AT_ONCE // len(rows))], 1)
             passed = self.contains(np.repeat(x[rows], tried.shape[1], 0), tried.reshape(-1, self.problem.m))
@@ -78,4 +81,6 @@ class Zone(ABC):
             found = passed.any(1)
             result[rows[found]] = tried[found, passed[found].argmax(1)]
             rows, candidates = rows[~found], candidates[~found]
+        if len(rows):
+            result[rows] = self.policy(x[rows]) if fallback is None else fallback[rows]
         return result

@@ -1,11 +1,15 @@
 """The certified solver: explore only pairs that are proved safe."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from neurosee.base.config import CertifiedConfig
+from neurosee.errors import NoFeasibleZoneError
 from neurosee.safety.cells import CertifiedZone
 from neurosee.solvers.prover import Prover
 from neurosee.solvers.solver import Goal, Metrics, Solver, spread_out
+from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 
@@ -16,18 +20,36 @@ class CertifiedSolver(Solver):
     zone: CertifiedZone
 
     def __init__(self, problem: Problem, config: CertifiedConfig) -> None:
-        self._prover = Prover(problem, config)
+        self._prover, self._config = Prover(problem, config), config
+        self._narrower: Prior | None = None
         self.rounds, self.steps, self.longest_return = config.rounds, config.steps, _POLICY_STEPS
         self._probe = problem.probe(4000)
         nothing = Transitions.empty(problem.n, problem.m)
         self.zone = CertifiedZone(self._prover.prove(nothing), nothing)
+        self.sets = self.zone.sets
+        if problem.lipschitz is None:
+            self.least_lesson = 0.04
+
+    def assume(self, prior: Prior) -> None:
+        self._narrower = prior
 
     def improve(self, data: Transitions, number: int, final: bool) -> Metrics:
-        self.zone = CertifiedZone(self._prover.prove(data), data)
-        self.sets = self.zone.sets
+        certificate, before = self._prover.prove(data), self.zone.region(self._probe[0])
+        if self._narrower is not None:
+            prover, self._narrower = Prover(self._prover.problem.replace(prior=self._narrower), self._config), None
+            # Bounds over a narrower region are not always tighter, and the plant may be in any cell that is proved.
+            with suppress(NoFeasibleZoneError):
+                if (other := prover.prove(data)).region.mask[certificate.region.mask].all():
+                    self._prover, certificate = prover, other
+        self.zone = CertifiedZone(certificate, data)
+        taught, self.sets = self._taught(self.zone.sets, before), self.zone.sets
         inside = self.zone.region(self._probe[0])
         width = self.zone.uncertainty(*self._probe)[inside] / 100
-        return {"volume": float(self._prover.proved.mean()), "set_width": float(width.mean()) if inside.any() else 0.0}
+        mean_width = float(width.mean()) if inside.any() else 0.0
+        return {"volume": float(self._prover.proved.mean()), "set_width": mean_width, "taught": taught}
+
+    def settled(self, history: list[Metrics]) -> bool:
+        return bool(history) and (not self.teaches(history) or super().settled(history))
 
     def plan(self, rng: np.random.Generator) -> list[Goal]:
         zone, problem, cells, count = self.zone, self.zone.problem, self._prover.cells, 8 * self.steps

@@ -19,6 +19,8 @@ class LatticeTask:
     def __init__(self, task: Task, config: ExactConfig, own_prior: bool = False) -> None:
         if task.lattice is None:
             raise InputError("this task has no lattice view, so the exact solver cannot take it: use another solver")
+        if task.problem.disturbance.any():
+            raise InputError("the exact solver takes each step to be repeatable, so it cannot take a disturbance")
         chosen = {
             name: value for name, value in vars(config).items() if value is not None and hasattr(task.lattice, name)
         }

@@ -1,5 +1,7 @@
 """The learned solver: train the networks on the transition sets, and explore behind the shield."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from neurosee.base.archive import Arrays
@@ -12,13 +14,17 @@ from neurosee.safety.shield import Shield
 from neurosee.safety.sizes import sized
 from neurosee.safety.snapshot import NETWORKS, Snapshot
 from neurosee.solvers.solver import Goal, Metrics, Solver, spread_out
+from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.safe_start import sample_safe_start
+from neurosee.uncertainty.start.sampling import sample_safe_start
+
+if TYPE_CHECKING:
+    from neurosee.learning.module import Learner
 
 _FINAL_EFFORT = 8  # the last round trains this many times longer, at a falling rate
 _CATCH_UPS, _CATCH_UP_EFFORT, _GROWING = 6, 4, 1.03  # before it: lessons, their length, and the growth that earns one
-_DRILLS = 70
+DRILLS = 70
 _MISSED_MEMBERS, _MISSED_LIKELY = 1e-2, 1e-4  # the shares that P's threshold may reject
 
 
@@ -30,17 +36,19 @@ def known_transitions(problem: Problem, starts: np.ndarray, rng: np.random.Gener
         problem.sample_actions(rng, len(x)) * 1.5 - (problem.action_low + problem.action_high) / 4
     )
     _, low, high = problem.prior.predict(x, u)
-    return Transitions(x, u, problem.wrap(problem.clamp(low)))[np.flatnonzero((low == high).all(1))[:1000]]
+    exact = (low == high).all(1) & (problem.lipschitz is not None)
+    return Transitions(x, u, problem.wrap(problem.clamp(low)))[np.flatnonzero(exact)[:1000]]
 
 
 class LearnedSolver(Solver):
     zone: Shield
+    homing = False  # whether π has a linear part, and trains through the model
 
     def __init__(self, problem: Problem, config: LearnedConfig, seed: int, weights: Arrays | None = None) -> None:
         from neurosee.learning.networks import Networks  # torch is imported only to train
         from neurosee.learning.trainer import make_trainer
 
-        self._problem, self._config, self._seed = problem, sized(config, problem), seed
+        self._problem, self._config, self._seed = problem, sized(config, problem, self.homing), seed
         make_trainer(config.accelerator, config.devices, config.strategy)
         assert self._config.steps and self._config.width and self._config.horizon and self._config.stride
         self.rounds, self.steps, self.stride = config.rounds, self._config.steps, self._config.stride
@@ -49,16 +57,24 @@ class LearnedSolver(Solver):
         self._starts = sample_safe_start(problem, 2000, rng)
         self._geometry = Geometry(problem, Scales.measure(problem, self._starts))
         self._known = known_transitions(problem, self._starts, rng)
-        self._networks = Networks(self._geometry, self._config.width, seed)
-        if weights is not None:
+        self._networks = Networks(self._geometry, self._config.width, seed, self.homing)
+        self._trained = False
+        if weights is not None and ("policy.linear" in weights) == self.homing:
             self._networks.load_arrays(weights)
-        self._trained = weights is not None
+            self._trained = True
         self._growing, self._volume = False, 0.0
         # Uniform pairs pulled toward the safe start by every amount: growth shows while the zone is still tiny.
         pull = np.minimum(rng.uniform(0, 2, (6000, 1)), 1)
         home = self._starts[rng.integers(len(self._starts), size=6000)]
         self._probe = home + pull * (problem.sample_states(rng, 6000) - home), problem.sample_actions(rng, 6000)
+        self._inside = np.zeros(0, bool)  # the pairs of the probe that the last zone held
         self.zone = self._shield(self._known[:0])
+        self.sets = self.zone.game.sets
+
+    def assume(self, prior: Prior) -> None:
+        if self._config.inference:
+            self._problem = self._problem.replace(prior=prior)
+            self._geometry = Geometry(self._problem, self._geometry.scales)
 
     def _shield(self, data: Transitions) -> Shield:
         snapshot = Snapshot(self._geometry, self._networks.arrays())
@@ -66,6 +82,7 @@ class LearnedSolver(Solver):
 
     def improve(self, data: Transitions, number: int, final: bool) -> Metrics:
         config, shield, seed = self._config, self._shield(data), [self._seed, 1, number]
+        taught = self._taught(shield.game.sets, self._inside)
         # A sweep carries the zone one step further, so a run that is cut short has data that G has not yet used.
         for extra in range(_CATCH_UPS * final):
             if not self._growing:
@@ -74,34 +91,37 @@ class LearnedSolver(Solver):
         metrics = self._train(
             shield, seed, config.sweeps * (_FINAL_EFFORT if final else 1 if self._trained else 3), final
         )
-        shield.threshold = _membership_threshold(shield, 100_000 if final else 1000, [self._seed, 2, number])
+        shield.threshold = membership_threshold(shield, 100_000 if final else 1000, [self._seed, 2, number])
         self.zone, self.sets = shield, shield.game.sets
-        return metrics
+        return metrics | {"taught": taught}
 
     def _train(self, shield: Shield, seed: list[int], sweeps: int, final: bool) -> Metrics:
         """Train the networks on the shield's sets, and hand them to it."""
         from neurosee.learning.module import Learner, Lesson
-        from neurosee.learning.trainer import fit, make_trainer
 
         config = self._config
         assert config.pairs and config.updates
         first, last = (0.7, 0.02) if final else (1.0, 0.25)
         rates = config.learning_rate * np.geomspace(first, last, sweeps)
-        side_every, drills = 1 if config.recipe == "paper" else 8, _DRILLS * final
+        side_every, drills = 1 if config.recipe == "paper" else 8, DRILLS * final
         lesson = Lesson(shield.game, self._starts, seed, config.pairs, config.updates, rates, side_every, drills)
         learner = Learner(self._networks, lesson)
-        fit(make_trainer(config.accelerator, config.devices, config.strategy), learner, sweeps)
-        weights = self._networks.arrays()
-        if not all(np.isfinite(array).all() for array in weights.values()):
-            raise StoppedError("training gave NaN. The plant is in the safe start, where the backup holds it")
-        self._trained = True
-        shield.game = Game(Snapshot(self._geometry, weights), shield.game.sets, config)
+        self._fit(learner, sweeps)
+        shield.game = Game(Snapshot(self._geometry, self._networks.arrays()), shield.game.sets, config)
         move = shield.game.play(*self._probe)
-        inside = (move.value <= -config.margin) & shield.allows(*self._probe)
+        inside = self._inside = (move.value <= -config.margin) & shield.allows(*self._probe)
         width, volume = shield.game.sets.width(move.box)[inside], float(inside.mean())
         self._growing, self._volume = volume > _GROWING * self._volume, volume
         losses = {f"loss_{name}": loss for name, loss in zip(NETWORKS, learner.losses.tolist(), strict=True)}
         return {"volume": volume, "set_width": float(width.mean()) if inside.any() else 0.0} | losses
+
+    def _fit(self, learner: "Learner", sweeps: int) -> None:
+        from neurosee.learning.trainer import fit, make_trainer
+
+        fit(make_trainer(self._config.accelerator, self._config.devices, self._config.strategy), learner, sweeps)
+        if not all(np.isfinite(array).all() for array in self._networks.arrays().values()):
+            raise StoppedError("training gave NaN. The plant is in the safe start, where the backup holds it")
+        self._trained = True
 
     def plan(self, rng: np.random.Generator) -> list[Goal]:
         game, problem, count = self.zone.game, self._problem, max(4 * self.steps // self.stride, 1)
@@ -135,13 +155,13 @@ class LearnedSolver(Solver):
         return candidates[np.where(verdict.passed, verdict.steps, np.inf).argmin()]
 
 
-def _membership_threshold(shield: Shield, count: int, seed: list[int]) -> float:
+def membership_threshold(shield: Shield, count: int, seed: list[int]) -> float:
     """A score that errs toward yes: fresh members of the sets reach it, and nearly every likely successor does."""
     problem, sets, rng = shield.problem, shield.game.sets, np.random.default_rng(seed)
     x, u = problem.sample_states(rng, count), problem.sample_actions(rng, count)
     box = sets.predict(x, u)
     anywhere = box.low + rng.random(x.shape) * (box.high - box.low)
-    members = Transitions(x, u, anywhere)[sets.contains(x, u, anywhere) if problem.lipschitz.balls else slice(None)]
+    members = Transitions(x, u, anywhere)[sets.contains(x, u, anywhere) if sets.rounded else slice(None)]
     groups = (
         (members, _MISSED_MEMBERS),
         (Transitions(x, u, (box.low + box.high) / 2), _MISSED_LIKELY),

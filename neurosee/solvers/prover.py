@@ -29,17 +29,12 @@ class Prover:
         self.problem, self.cells = problem, cells_of(problem, shape)
         self.actions = problem.action_grid(config.actions)
         pairs = math.prod(shape) * len(self.actions)
-        require_memory(pairs * (72 * n + 40), f"a grid of {pairs:,} cell-action pairs")
-        half, slope = self.cells.width / 2, problem.baseline_slope
-        assert slope is not None
-        # The dynamics anywhere in a cell differ from those at its centre by no more than this, so the prior and the
-        # data need to hold at the centre alone. Twice the tolerance leaves the checker room for its own rounding.
-        self._spread = slope[:, :n] @ half + np.linalg.norm(problem.weights[:, :n] * half, axis=1)
-        self._spread += problem.disturbance + 2 * tolerance(problem)
+        require_memory(pairs * (88 * n + 40), f"a grid of {pairs:,} cell-action pairs")
         self._centres = self.cells.centres(np.arange(self.cells.size))
         self._allowed = self._allowed_cells()
         self._intervals, self._witness = np.empty((n, pairs, 2)), np.full((n, pairs, 2), -1, np.int32)
-        self._baseline, self._covers = np.empty((pairs, n)), np.empty((pairs, 2, n), np.int32)
+        self._baseline, self._covers = np.empty((2, pairs, n)), np.empty((pairs, 2, n), np.int32)
+        self._spread = np.empty((pairs, n))
         self.proved = np.zeros((self.cells.size, len(self.actions)), bool)
         self._seen = 0
         for rows in np.array_split(np.arange(pairs), -(-pairs // _CHUNK)):
@@ -47,8 +42,12 @@ class Prover:
             nominal, low, high = problem.prior.predict(x, u)
             if not np.isfinite(high - low).all():
                 raise InputError("the prior gives NaN or infinity inside the limits")
-            self._baseline[rows] = nominal if problem.residual_of is problem.prior else problem.baseline(x, u)
-            self._store(rows, np.stack([(low - self._baseline[rows]).T, (high - self._baseline[rows]).T], -1))
+            least, most = self._baseline[:, rows] = problem.baseline_ends(x, u, nominal)
+            # The dynamics anywhere in a cell differ from those at its centre by no more than this, so the prior and the
+            # data need to hold at the centre alone. Twice the tolerance leaves the checker room for its own rounding.
+            drift = np.minimum(problem.drift(x, u, self.cells.width / 2), 4 * problem.state_range)
+            self._spread[rows] = drift + problem.scatter + 2 * tolerance(problem)
+            self._store(rows, np.stack([(low - least).T, (high - most).T], -1))
 
     def _pairs(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._centres[rows // len(self.actions)], self.actions[rows % len(self.actions)]
@@ -58,17 +57,13 @@ class Prover:
         problem, half = self.problem, self.cells.width / 2
         to_wall = np.minimum(self._centres - problem.state_low, problem.state_high - self._centres) - half
         allowed = ~((to_wall < problem.noise + tolerance(problem)) & (problem.noise > 0) & problem.walled).any(1)
-        if problem.constraint_slope is not None:
-            rise = np.linalg.norm(problem.constraint_slope * (half + problem.noise + tolerance(problem)), axis=1)
-            allowed &= (problem.constraints(self._centres) + rise <= 0).all(1)
-        return allowed
+        rise = problem.constraint_rise(self._centres, half + problem.noise + tolerance(problem))
+        return allowed & (problem.constraints(self._centres) + rise <= 0).all(1)
 
     def _store(self, rows: np.ndarray, intervals: np.ndarray) -> None:
         self._intervals[:, rows] = intervals
-        one, other = intervals[..., 0].T + self._baseline[rows], intervals[..., 1].T + self._baseline[rows]
-        self._covers[rows] = self.cells.cover(
-            np.minimum(one, other) - self._spread, np.maximum(one, other) + self._spread
-        )
+        (one, other), spread = intervals.T + self._baseline[:, rows], self._spread[rows]
+        self._covers[rows] = self.cells.cover(np.minimum(one, other) - spread, np.maximum(one, other) + spread)
 
     def prove(self, data: Transitions) -> Certificate:
         """The largest certificate for `data`, which must begin with the data of every earlier call."""

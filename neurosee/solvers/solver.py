@@ -2,16 +2,22 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from neurosee.safety.zone import Zone
+from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
+from neurosee.uncertainty.parameters import parameters_of
 from neurosee.uncertainty.sets import TransitionSets
 
 Metrics = dict[str, float]
-_WINDOW = 5
+_WINDOW, _TRIES = 5, 3  # rounds
+_NEW_GROUND = 1.1
+_NEGLIGIBLE = 1e-4  # a width, in shares of the states' ranges
+_PLANS, _LOOKAHEAD = 48, 8
 
 
 @dataclass(frozen=True)
@@ -32,9 +38,16 @@ class Solver(ABC):
     stride: int = 1  # steps in which the system moves noticeably
     longest_return: int  # steps that an episode may need after it stops exploring
 
+    least_lesson = 0.005  # the share of the sets' width that a few rounds of steps must take, for more to be worth it
+    _probe: tuple[np.ndarray, np.ndarray]  # the pairs that a round's metrics are measured on
+
+    @abstractmethod
+    def assume(self, prior: Prior) -> None:
+        """From the next round on, rest on this narrower prior."""
+
     @abstractmethod
     def improve(self, data: Transitions, number: int, final: bool) -> Metrics:
-        """Make `zone` that of round `number`. The metrics include its `volume` and the `set_width` in it."""
+        """Make `zone` that of round `number`. The metrics include its `volume`, the `set_width` in it, and `taught`."""
 
     @abstractmethod
     def plan(self, rng: np.random.Generator) -> list[Goal]:
@@ -44,10 +57,51 @@ class Solver(ABC):
     def homeward(self, x: np.ndarray, steps: int) -> np.ndarray | None:
         """The action at `x`, `steps` after the episode stopped exploring; None once it may end."""
 
+    def steering(self, x: np.ndarray, goal: Goal, rng: np.random.Generator) -> np.ndarray:
+        """Actions for a plant that cannot be placed, best first: the first steps of random plans in two parts."""
+        problem, steps = self.zone.problem, _LOOKAHEAD * self.stride
+        first, then = problem.sample_actions(rng, _PLANS), problem.sample_actions(rng, _PLANS)
+        switch = rng.integers(1, steps, (_PLANS, 1))
+        plans = np.array([np.where(step < switch, first, then) for step in range(steps)])
+        return self._ranked(x, goal, plans)
+
+    def _ranked(self, x: np.ndarray, goal: Goal, plans: np.ndarray) -> np.ndarray:
+        """By how near the nominal model brings each of `plans`, shape (steps, plans, m), to the goal."""
+        problem = self.zone.problem
+        offsets = (problem.wrap(self._foreseen(x, plans)[1:], goal.x) - goal.x) / problem.state_range
+        return plans[0, (offsets**2).sum(2).min(0).argsort()[:: _PLANS // 8]]
+
+    def _foreseen(self, x: np.ndarray, plans: np.ndarray) -> np.ndarray:
+        """`x` and the states after it, on the nominal model and held within the limits."""
+        problem, states = self.zone.problem, [np.tile(x, (plans.shape[1], 1))]
+        for u in plans:
+            states.append(
+                np.clip(problem.wrap(problem.prior.nominal(states[-1], u)), problem.state_low, problem.state_high)
+            )
+        return np.array(states)
+
     def expected(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """The middle of a pair's transition set: the best guess where the plant gives no reading."""
         box = self.sets.predict(x[None], u[None])
         return self.zone.problem.wrap((box.low + box.high)[0] / 2)
+
+    def _taught(self, sets: TransitionSets, inside: np.ndarray) -> float:
+        """The share of the last round's learnable width that `sets` remove, at the probe's pairs that were `inside`."""
+        if not inside.any():
+            return 0.0
+        x, u = (part[np.flatnonzero(inside)[:1000]] for part in self._probe)
+        before, now = (float(each.learnable_width(x, u).mean()) for each in (self.sets, sets))
+        return 1 - now / before if before > _NEGLIGIBLE else 0.0
+
+    def teaches(self, history: list[Metrics]) -> bool:
+        """Whether real steps are worth it: not after a few rounds of them that taught nothing, until the zone grows."""
+        problem = self.zone.problem
+        if problem.lipschitz is None and all(low == high for low, high in parameters_of(problem).values()):
+            return False
+        stepped = [row for before, row in pairwise(history) if row["steps"] > before["steps"]][-_TRIES:]
+        if len(stepped) < _TRIES or sum(row.get("taught", 1) for row in stepped) >= self.least_lesson:
+            return True
+        return history[-1]["volume"] > _NEW_GROUND * stepped[-1]["volume"]
 
     def settled(self, history: list[Metrics]) -> bool:
         """The equilibrium, as far as noise lets it be seen: the zone has stopped growing and its sets shrinking."""

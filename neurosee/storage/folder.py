@@ -46,7 +46,11 @@ def fingerprint(problem: Problem, x: np.ndarray, u: np.ndarray) -> np.ndarray:
     """Numbers that change when the problem does, so that a zone is never opened with another problem's functions."""
     limits = problem.state_low, problem.state_high, problem.action_low, problem.action_high
     parts = [*limits, problem.weights, problem.noise, problem.angles, problem.clamped, problem.constraints(x)]
-    parts += [*problem.prior.predict(x, u), *([] if problem.safe_start is None else [problem.safe_start(x)])]
+    parts += problem.prior.signature(x, u)
+    parts += [problem.evaluate(name, x) for name in ("safe_start", "backup") if getattr(problem, name)][:1]
+    # Format 1 knew none of these, so they add nothing where they are left out.
+    parts += [problem.disturbance] * bool(problem.disturbance.any()) + [np.ones(1)] * (problem.lipschitz is None)
+    parts += [] if problem.operating_point is None else [np.ones(2), problem.operating_point]
     return np.concatenate([np.ravel(part) for part in parts]).astype(float)
 
 

@@ -13,11 +13,11 @@ from pathlib import Path
 
 import numpy as np
 
-from neurosee.base.archive import FORMAT_VERSION, atomic, require_version
+from neurosee.base.archive import atomic, require_version
 from neurosee.errors import DataWarning, StorageError
 from neurosee.system.transitions import Transitions
 
-_MAGIC = b"neurosee"
+_MAGIC, _VERSION = b"neurosee", 1
 _HEADER = struct.Struct("<8sIII")
 
 
@@ -28,7 +28,7 @@ def _read(path: Path) -> tuple[int, int, list[bytes]]:
     if len(content) < _HEADER.size or not content.startswith(_MAGIC):
         raise StorageError(f"{path} is damaged: it is not a journal of transitions")
     _, version, n, m = _HEADER.unpack_from(content)
-    require_version(path, version)
+    require_version(path, version, _VERSION)
     size = 8 * (2 * n + m + 1) + 4
     rows: list[bytes] = []
     for offset in range(_HEADER.size, len(content), size):
@@ -61,7 +61,7 @@ class Journal:
     def __init__(self, path: Path, n: int, m: int) -> None:
         if not path.exists():
             with atomic(path) as file:
-                file.write(_HEADER.pack(_MAGIC, FORMAT_VERSION, n, m))
+                file.write(_HEADER.pack(_MAGIC, _VERSION, n, m))
         self._n, self._m, self._rows = _read(path)
         if (self._n, self._m) != (n, m):
             raise StorageError(f"{path} is of a system with {self._n} states and {self._m} actions, not {n} and {m}")

@@ -1,5 +1,6 @@
 """A prior fitted to data: a base model, a regression of its residual, and a calibrated width. It needs no torch."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -87,6 +88,11 @@ class FittedPrior(Prior):
 
     def nominal(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return self.base.nominal(x, u)
+
+    def over(self, x: np.ndarray, u: np.ndarray) -> Self:
+        ready = copy.copy(self)
+        ready.base = self.base.over(x, u)
+        return ready
 
     def regress(self, x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The residual's mean, its deviation, and the widening for distance, in physical units."""

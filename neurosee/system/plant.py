@@ -50,11 +50,13 @@ class SimulatedPlant(Plant):
     """A plant that runs `dynamics(x, u)`, with readings off by up to the problem's `noise`.
 
     Violations are counted on the true state. With `start`, it begins there and can never be placed, like a real rig.
+    A disturbance is for `dynamics` to add.
     """
 
     def __init__(self, problem: Problem, dynamics: Model, *, start: np.ndarray | None = None, seed: int = 0) -> None:
         super().__init__(problem)
         self._dynamics = dynamics
+        self._row_wise = False
         self._placeable = start is None
         self._state = None if start is None else np.array(start, float)
         self._rng = np.random.default_rng(seed)
@@ -67,10 +69,19 @@ class SimulatedPlant(Plant):
         return self._state
 
     def _step(self, action: np.ndarray) -> np.ndarray:
-        successor = np.asarray(self._dynamics(self._reset(None)[None], np.asarray(action, float)[None]), float)
-        if successor.shape != (1, self.problem.n):
-            raise InputError(f"dynamics must return shape (batch, {self.problem.n}), got {successor.shape} for 1 row")
-        self._state = self.problem.wrap(self.problem.clamp(successor[0]))
+        x, u, n = self._reset(None), np.asarray(action, float), self.problem.n
+        try:
+            successor = np.asarray(self._dynamics(x[None].copy(), u[None].copy()), float)
+        except (IndexError, ValueError, TypeError) as error:  # it may be written for one row
+            if self.steps and not self._row_wise:
+                raise
+            try:
+                successor, self._row_wise = np.asarray(self._dynamics(x.copy(), u.copy()), float), True
+            except Exception:
+                raise error from None
+        if successor.shape not in ((1, n), (n,)):
+            raise InputError(f"dynamics must return shape (batch, {n}), got {successor.shape} for 1 row")
+        self._state = self.problem.wrap(self.problem.clamp(successor.ravel()))
         return self._state
 
     def _read(self, state: np.ndarray) -> np.ndarray:

@@ -9,13 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from neurosee.base.archive import Arrays, complete, read_archive, write_archive
-from neurosee.base.arrays import batch, same_length
+from neurosee.base.arrays import batch, magnitudes, same_length, slopes
 from neurosee.base.importing import reference_to, resolve
 from neurosee.errors import InputError, StorageError
+from neurosee.system.function import Function
 from neurosee.system.lipschitz import Lipschitz
 
 PRIOR_FILE = "prior.npz"
 Functions = dict[str, Callable[..., Any]]
+Ends = tuple[np.ndarray, np.ndarray]  # low and high
 KINDS: dict[str, type["Prior"]] = {}
 
 
@@ -23,7 +25,7 @@ class Prior(ABC):
     """Bounds on the next state. A subclass writes `predict`.
 
     Attributes:
-        slope: A bound on |d nominal / d (x, u)|, shape (n, n + m). Proofs about a residual need it.
+        slope: A bound on |d nominal / d (x, u)|, shape (n, n + m). Proofs need it where there is no trace.
         coverage: The share of transitions that a statistical prior is calibrated to hold; None for a hard bound.
         lipschitz: A bound on the residual that was estimated with the prior, if the data supported one.
     """
@@ -50,6 +52,52 @@ class Prior(ABC):
         x, u = batch(x, self.sizes[0], "x"), batch(u, self.sizes[1], "u")
         same_length(x=x, u=u)
         return self.predict(x, u)[1:] if len(x) else (x, x.copy())
+
+    def over(self, x: np.ndarray, u: np.ndarray) -> Self:
+        """This prior, ready for the domain that these pairs fill. The methods from here to `save` need that."""
+        return self
+
+    def functions(self) -> dict[str, Function]:
+        """The user's functions that it traces, by name."""
+        return {}
+
+    def jacobian(self, x: np.ndarray, u: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Of the nominal model, shape (batch, n, n + m). `step` is for finite differences."""
+        n = x.shape[1]
+        return slopes(lambda z: self.nominal(z[:, :n], z[:, n:]), np.hstack([x, u]), step)
+
+    def favoured(self, x: np.ndarray, u: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """For each pair, the values of the learned parameters, if any, that move its next state most in `direction`."""
+        return np.empty((len(x), 0))
+
+    def ends_at(self, x: np.ndarray, u: np.ndarray, values: np.ndarray) -> Ends:
+        """The ends of the next state, if those parameters had these values."""
+        return self.predict(x, u)[1:]
+
+    def model_ends(self, x: np.ndarray, u: np.ndarray, nominal: np.ndarray | None = None) -> Ends:
+        """Bounds on the model that a residual is taken from. `nominal` saves working that out again."""
+        nominal = self.nominal(x, u) if nominal is None else nominal
+        return nominal, nominal
+
+    def obstacle_to_drift(self, ends: bool) -> str | None:
+        """Why `drift` is no bound, if it is none."""
+        if ends or self.slope is None:
+            return "the prior holds at points only: give " + ("`lipschitz` and its `slope`" if ends else "its `slope`")
+        return None
+
+    def drift(self, x: np.ndarray, u: np.ndarray, half: np.ndarray, ends: bool) -> np.ndarray:
+        """How far `model_ends`, or with `ends` those of `predict`, can move outward within x ± half."""
+        assert self.slope is not None and not ends
+        n = x.shape[1]
+        return np.tile(magnitudes(self.slope, (n, n + u.shape[1]), "the prior's slope")[:, :n] @ half, (len(x), 1))
+
+    def traced_slope(self, low: np.ndarray, high: np.ndarray, ends: bool) -> np.ndarray | None:
+        """A bound on the derivatives of the same, for all pairs from `low` to `high`, if the trace gives one."""
+        return None
+
+    def signature(self, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
+        """Numbers that change when the prior does, and stay the same from release to release."""
+        return list(self.predict(x, u))
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write to `folder`. Functions are saved by name; give `load_prior` those that have none, such as lambdas."""

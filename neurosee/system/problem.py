@@ -1,4 +1,4 @@
-"""What is known before exploring: limits, constraint, prior, Lipschitz bound and safe start."""
+"""What is known before exploring: limits, a constraint, a prior, and whatever else the user has."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,27 +8,33 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurosee.base.arrays import StateFunction, batch, magnitudes, numbers, slopes, wrap
+from neurosee.base.arrays import StateFunction, batch, magnitudes, numbers, show, slopes, wrap
 from neurosee.errors import InputError, TooLargeError
+from neurosee.system.batched import Batched
+from neurosee.system.function import Function
 from neurosee.system.lipschitz import Lipschitz
-from neurosee.system.prior import Prior
+from neurosee.system.parametric import ParametricPrior
+from neurosee.system.prior import Ends, Prior
 
 MAX_STATES, MAX_ACTIONS, MAX_DISCRETE_ACTIONS = 64, 32, 1024
 
 
 class Problem:
-    """A system with n states and m actions, as far as it is known. Functions take and return batches.
+    """A system with n states and m actions, as far as it is known. Functions take batches, or one row.
 
     Args:
         state_limits: (low, high) for each state. Leaving them is a violation, but for `angles` and `clamped`.
         prior: Bounds on the next state.
-        lipschitz: How fast the dynamics, or their residual from the prior's nominal model, can change.
+        lipschitz: How fast the dynamics, or their residual from the prior's model, can change. With it, an observation
+            teaches about its neighbours.
         action_limits: (low, high) for each action.
         actions: In place of limits, the allowed actions, one a row.
-        safe_start: `s(x)`, shape (batch,), at most zero on a set that `backup` never leaves.
-        backup: `u(x)`, shape (batch, m). Without these two, a problem with few states gets a proved pair of them.
+        disturbance: For each state, a bound on a push that may differ at every step, and is never learned.
+        operating_point: The state of rest about which the safe start is found.
+        safe_start: `s(x)`, shape (batch,), at most zero on a set from which `backup` is safe for ever.
+        backup: `u(x)`, shape (batch, m). Whichever of these two is left out is found.
         constraint: `h(x)`, shape (batch,) or (batch, k); every entry is at most zero where the state is allowed.
-        constraint_slope: Weights w, shape (n,) or (k, n), with |h(a) - h(b)| <= |w * (a - b)|. Proofs need them.
+        constraint_slope: Weights w, shape (n,) or (k, n), with |h(a) - h(b)| <= |w * (a - b)|, in place of h's trace.
         angles: Indices of the states that wrap from their upper limit to their lower one.
         clamped: Indices of the states that the system itself stops at their limits.
         noise: A bound on the error of each state's reading.
@@ -41,9 +47,11 @@ class Problem:
         *,
         state_limits: ArrayLike,
         prior: Prior,
-        lipschitz: Lipschitz,
+        lipschitz: Lipschitz | None = None,
         action_limits: ArrayLike | None = None,
         actions: ArrayLike | None = None,
+        disturbance: ArrayLike = 0.0,
+        operating_point: ArrayLike | None = None,
         safe_start: StateFunction | None = None,
         backup: StateFunction | None = None,
         constraint: StateFunction | None = None,
@@ -57,11 +65,11 @@ class Problem:
         self._arguments = {name: value for name, value in locals().items() if name != "self"}
         if (action_limits is None) == (actions is None):
             raise InputError("give either action_limits or, for discrete actions, actions")
-        if (safe_start is None) != (backup is None):
-            raise InputError("safe_start and backup go together: give both or neither")
+        if safe_start is not None and backup is None:
+            raise InputError("safe_start and backup go together: give both, or backup alone, or neither")
         if not isinstance(prior, Prior):
-            raise InputError("prior must be a Prior, such as NominalPrior(model, half_width)")
-        if not isinstance(lipschitz, Lipschitz):
+            raise InputError("prior must be a Prior, such as ParametricPrior(model, ranges, half_width)")
+        if not isinstance(lipschitz, Lipschitz | None):
             raise InputError("lipschitz must be a Lipschitz, such as Lipschitz(0.5)")
         self.state_low, self.state_high = _limits(state_limits, "state_limits")
         self.actions = None if actions is None else _action_table(actions)
@@ -71,9 +79,13 @@ class Problem:
         self.n, self.m = len(self.state_low), len(self.action_low)
         if self.n > MAX_STATES or self.m > MAX_ACTIONS:
             raise TooLargeError(f"a problem may have {MAX_STATES} states and {MAX_ACTIONS} actions at most")
-        self.prior, self.lipschitz = prior, lipschitz
-        self.weights = lipschitz.matrix(self.n, self.m)
+        self.lipschitz = lipschitz
+        self.weights = np.zeros((self.n, self.n + self.m)) if lipschitz is None else lipschitz.matrix(self.n, self.m)
         self.safe_start, self.backup, self.constraint = safe_start, backup, constraint
+        self.operating_point = None if operating_point is None else numbers(operating_point, "operating_point").ravel()
+        if self.operating_point is not None and len(self.operating_point) != self.n:
+            raise InputError(f"operating_point must be one state, {self.n} numbers, got {show(self.operating_point)}")
+        self.disturbance = magnitudes(disturbance, (self.n,), "disturbance")
         self.constraint_slope = None
         if constraint_slope is not None:
             rows = np.shape(constraint_slope)[0] if np.ndim(constraint_slope) == 2 else 1
@@ -86,12 +98,42 @@ class Problem:
         self.action_names = _names(action_names, self.m, "u", "action_names")
         self.state_range, self.action_range = self.state_high - self.state_low, self.action_high - self.action_low
         self.walled = ~(self.angles | self.clamped)
+        self._functions: dict[str, Function] = {}
         self._wraps, self._clamps = bool(self.angles.any()), bool(self.clamped.any())
         self._stops = np.where(self.clamped, self.state_low, -np.inf), np.where(self.clamped, self.state_high, np.inf)
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments changed."""
         return Problem(**{**self._arguments, **changes})
+
+    @cached_property
+    def prior(self) -> Prior:
+        return self._ready(self._arguments["prior"])
+
+    def _ready(self, prior: Prior) -> Prior:
+        if prior.sizes not in ((None, None), (self.n, self.m)):
+            raise InputError(f"the prior has {prior.sizes} states and actions, and the problem {self.n, self.m}")
+        x, u = self.probe(509)  # a prime, so that no mix-up of axes gives the right shape by chance
+        outer = np.arange(len(x))[:, None] % 3 == 0  # errors are largest at the limits, where few uniform pairs lie
+        x = np.where(outer, np.where(x > self.state_low + self.state_range / 2, self.state_high, self.state_low), x)
+        u = np.where(outer, np.where(u > self.action_low + self.action_range / 2, self.action_high, self.action_low), u)
+        return prior.over(x, self.nearest_action(u))
+
+    @property
+    def by_parameters(self) -> bool:
+        """Whether what is learned, if anything, holds everywhere at once, and does not spread from step to step."""
+        return self.lipschitz is None or isinstance(self._arguments["prior"], ParametricPrior)
+
+    def function(self, name: str) -> Function:
+        """The user's "constraint", "safe_start" or "backup", with its trace."""
+        if name not in self._functions:
+            self._functions[name] = Function.of(Batched(getattr(self, name)), self.probe(509)[0])
+        return self._functions[name]
+
+    def evaluate(self, name: str, x: np.ndarray) -> np.ndarray:
+        """The same on these states, shape (batch, k): by the user's own code, unless that takes one row at a time."""
+        function = self.function(name)
+        return function(x) if function.row_wise else np.asarray(getattr(self, name)(x), float).reshape(len(x), -1)
 
     def clamp(self, x: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum(x, self._stops[0]), self._stops[1]) if self._clamps else x
@@ -107,7 +149,13 @@ class Problem:
         """The user's constraints, shape (batch, k); k is 0 without any."""
         if self.constraint is None or not len(x):
             return np.empty((len(x), 0))
-        return np.asarray(self.constraint(x), float).reshape(len(x), -1)
+        return self.evaluate("constraint", x)
+
+    def constraint_rise(self, x: np.ndarray, half: np.ndarray) -> np.ndarray:
+        """How much larger each constraint can be anywhere in x ± half, by the given slope or else the trace."""
+        if self.constraint_slope is not None:
+            return np.linalg.norm(self.constraint_slope * half, axis=1)[None]
+        return np.empty((len(x), 0)) if self.constraint is None else self.function("constraint").drift(x, half)
 
     def violated(self, x: np.ndarray) -> np.ndarray:
         outside = ((x < self.state_low) | (x > self.state_high)) & self.walled
@@ -142,13 +190,25 @@ class Problem:
         rng = np.random.default_rng(0)
         return self.sample_states(rng, count), self.sample_actions(rng, count)
 
-    @property
+    @cached_property
     def residual_of(self) -> Prior | None:
-        """The prior whose nominal model the Lipschitz bound is taken about; None if it is on the dynamics."""
-        return None if self.lipschitz.of == "dynamics" else self.lipschitz.baseline or self.prior
+        """The prior whose model the Lipschitz bound is taken about; None if it is on the dynamics."""
+        if self.lipschitz is not None and self.lipschitz.of == "dynamics":
+            return None
+        return (
+            self.prior
+            if self.lipschitz is None or not self.lipschitz.baseline
+            else self._ready(self.lipschitz.baseline)
+        )
 
     def baseline(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return np.zeros_like(x) if self.residual_of is None else self.residual_of.nominal(x, u)
+
+    def baseline_ends(self, x: np.ndarray, u: np.ndarray, nominal: np.ndarray | None = None) -> Ends:
+        """Bounds on that model, whose parameters may be in doubt. `nominal` is the prior's, if it is at hand."""
+        if self.residual_of is None:
+            return np.zeros_like(x), np.zeros_like(x)
+        return self.residual_of.model_ends(x, u, nominal if self.residual_of is self.prior else None)
 
     @property
     def baseline_slope(self) -> np.ndarray | None:
@@ -156,21 +216,42 @@ class Problem:
         slope = 0.0 if self.residual_of is None else self.residual_of.slope
         return None if slope is None else magnitudes(slope, self.weights.shape, "the prior's slope")
 
+    def drift(self, x: np.ndarray, u: np.ndarray, half: np.ndarray) -> np.ndarray:
+        """How far the next state from anywhere in x ± half can lie outside a set that holds the one from x."""
+        growth = np.linalg.norm(self.weights[:, : self.n] * half, axis=1)
+        if self.residual_of is None:
+            return np.tile(growth, (len(x), 1))
+        return growth + self.residual_of.drift(x, u, half, ends=self.lipschitz is None)
+
     @cached_property
-    def disturbance(self) -> np.ndarray:
+    def slope_bound(self) -> np.ndarray | None:
+        """On the baseline's derivatives, given or traced; without a Lipschitz bound, on those of the prior's ends."""
+        if self.residual_of is None or (self.lipschitz is not None and self.baseline_slope is not None):
+            return self.baseline_slope
+        low, high = (
+            np.append(self.state_low - self.noise, self.action_low),
+            np.append(self.state_high + self.noise, self.action_high),
+        )
+        slope = self.residual_of.traced_slope(low, high, ends=self.lipschitz is None)
+        return None if slope is None else np.broadcast_to(slope, self.weights.shape)
+
+    @cached_property
+    def scatter(self) -> np.ndarray:
         """How far the next reading can lie from the dynamics at the present reading, shape (n,).
 
         Sets are kept in the space of readings. Noise enters twice: on the new reading, and through the dynamics.
         """
-        slack = magnitudes(self.lipschitz.slack, (self.n,), "the Lipschitz bound's slack")
+        slack = magnitudes(getattr(self.lipschitz, "slack", 0), (self.n,), "the Lipschitz bound's slack")
         if not self.noise.any():
-            return slack
-        slope = self.baseline_slope
-        if slope is None:
+            return slack + self.disturbance
+        slope = self.slope_bound
+        if slope is None or self.baseline_slope is None:
             x, u = self.probe(2048)
-            slope = 1.25 * np.abs(slopes(lambda x: self.baseline(x, u), x, 1e-5 * self.state_range)).max(0)
+            moving = self.baseline if self.lipschitz else lambda x, u: np.hstack(self.prior.predict(x, u)[1:])
+            measured = np.abs(slopes(lambda x: moving(x, u), x, 1e-5 * self.state_range)).reshape(-1, self.n, self.n)
+            slope = np.maximum(1.25 * measured.max(0), 0 if slope is None else slope[:, : self.n])
         carried = slope[:, : self.n] @ self.noise + np.linalg.norm(self.weights[:, : self.n] * self.noise, axis=1)
-        return np.maximum(slack, self.noise + carried)
+        return np.maximum(slack, self.noise + carried) + self.disturbance
 
 
 def _limits(limits: ArrayLike | None, name: str) -> tuple[np.ndarray, np.ndarray]:

@@ -1,46 +1,71 @@
 """What can be found wrong with a problem before the first real step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import product
 
 import numpy as np
 
 from neurosee.base.arrays import show, slopes
 from neurosee.errors import InputError
+from neurosee.system.batched import Batched
+from neurosee.system.modelled import ModelledPrior
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.safe_start import TOLERANCE, depth_of, edge_of_safe_start, sample_safe_start
 from neurosee.uncertainty.sets import TransitionSets
+from neurosee.uncertainty.start.sampling import TOLERANCE, depth_of, edge_of_safe_start, sample_safe_start
+from neurosee.uncertainty.start.trials import worst_case
 
 _SAMPLES = 4000
+_TRIAL_STEPS = 600
+_RATES = (
+    "the model seems to give a derivative, dx/dt, and not the next state: no state carries over into its own next "
+    "value. Give it as neurosee.Ode(model, dt). If it is the next state, give a safe_start and backup that suit it."
+)
 
 
-def check_problem(problem: Problem) -> None:
-    """Raise an InputError that says what is wrong with `problem`, if sampling its functions shows anything."""
-    check_functions(problem)
-    if problem.safe_start is not None:
-        check_safe_start(problem)
+@contextmanager
+def blaming_rates(problem: Problem) -> Iterator[None]:
+    """A derivative in place of the next state makes any safe start fail, so it is named first."""
+    try:
+        yield
+    except InputError as error:
+        if _looks_like_rates(problem):
+            raise InputError(_RATES) from error
+        raise
+
+
+def _looks_like_rates(problem: Problem) -> bool:
+    """The Jacobian's diagonal adds up to about n for a short step, and to at most 0 for most derivatives."""
+    if isinstance(problem.prior, ModelledPrior) and problem.prior.model.ode is not None:
+        return False
+    low, ranges = np.append(problem.state_low, problem.action_low), np.append(problem.state_range, problem.action_range)
+    middle = (low + ranges / 2)[None]
+    jacobian = problem.prior.jacobian(middle[:, : problem.n], middle[:, problem.n :], 1e-5 * ranges)[0]
+    return bool(np.trace(jacobian[:, : problem.n]) < 1e-3)
 
 
 def check_functions(problem: Problem) -> None:
     x, u = problem.probe(509)  # a prime, so that no mix-up of axes gives the right shape by chance
     n, rows = problem.n, len(x)
-    if problem.prior.sizes not in ((None, None), (n, problem.m)):
-        raise InputError(f"the prior has {problem.prior.sizes} states and actions, and the problem {(n, problem.m)}")
     low = _called("the prior", lambda x, u: problem.prior.predict(x, u)[1], [(rows, n)], x, u)
     high = _called("the prior", lambda x, u: problem.prior.predict(x, u)[2], [(rows, n)], x, u)
     if (low > high).any():
         raise InputError(f"the prior's low end is above its high end at x={show(x[(low > high).any(1).argmax()])}")
     if problem.constraint is not None:
-        _called("constraint", problem.constraint, [(rows,), (rows, None)], x)
+        _called("constraint", Batched(problem.constraint), [(rows,), (rows, None)], x)
         _check_constraint_slope(problem, x)
     if problem.safe_start is not None:
-        _called("safe_start", problem.safe_start, [(rows,), (rows, 1)], x)
+        _called("safe_start", Batched(problem.safe_start), [(rows,), (rows, 1)], x)
+    elif problem.backup is not None:
+        _called("backup", Batched(problem.backup), [(rows, problem.m), *[(rows,)] * (problem.m == 1)], x)
+    if problem.safe_start is None and problem.by_parameters and _looks_like_rates(problem):
+        raise InputError(_RATES)
     _check_baseline_slope(problem, x, u)
 
 
 def check_safe_start(problem: Problem) -> None:
-    """The backup must keep the safe start invariant for every successor that the prior allows."""
+    """The backup must keep the safe start invariant against the prior's boxes; or, `by_parameters`, be safe from it."""
     assert problem.backup is not None
     rng = np.random.default_rng(0)
     x = sample_safe_start(problem, _SAMPLES, rng)
@@ -48,10 +73,19 @@ def check_safe_start(problem: Problem) -> None:
     x = np.concatenate([x, edge_of_safe_start(problem, x, rng)])
     if (bad := problem.violated(x)).any():
         raise InputError(f"the safe start holds a state that breaks the constraint: x={show(x[bad.argmax()])}")
-    u = _called("backup", problem.backup, [(len(x), problem.m)], x)
+    (backup := Batched(problem.backup)).decide(x)
+    u = _called("backup", backup, [(len(x), problem.m), *[(len(x),)] * bool(backup.row_wise)], x).reshape(len(x), -1)
     if (bad := (np.abs(problem.nearest_action(u) - u) > 1e-6 * problem.action_range).any(1)).any():
         where = "outside the action limits" if problem.actions is None else "not one of the actions"
         raise InputError(f"the backup gives u={show(u[bad.argmax()])} at x={show(x[bad.argmax()])}, which is {where}")
+    if problem.by_parameters:
+        worst = worst_case(problem, x, _TRIAL_STEPS, rng)[0]
+        if worst.max() > 0:
+            raise InputError(
+                f"the backup is not safe from the safe start: from x={show(x[worst.argmax()])}, errors that the prior "
+                "allows make it break a constraint. Change them, or leave both out, so that they are found."
+            )
+        return
     box = TransitionSets(problem, Transitions.empty(problem.n, problem.m)).predict(x, u)
     corners = product((0, 1), repeat=problem.n) if problem.n <= 6 else rng.integers(2, size=(64, *x.shape))
     for share in (*corners, 0.5, *rng.uniform(size=(8, *x.shape))):

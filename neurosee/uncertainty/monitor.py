@@ -6,8 +6,10 @@ from scipy.special import bdtrc
 
 from neurosee.base.arrays import show
 from neurosee.errors import RefutedError
+from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
+from neurosee.uncertainty.parameters import narrowed, refutation
 from neurosee.uncertainty.sets import residual_intervals, separation, tolerance
 
 _SIGNIFICANCE = 1e-4
@@ -18,26 +20,36 @@ class Monitor:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.seen = self.misses = 0
-        self._count = 0
+        self.seen = self.misses = self._narrowed_at = 0
+        self._count, self._steps = 0, list[Transitions]()
         self._pairs = np.empty((problem.n + problem.m, 1024))
         self._intervals = np.empty((problem.n, 2, 1024))
         self._tolerance = tolerance(problem)
+
+    def narrow(self) -> Problem:
+        """The problem with the parameters that the observations leave together. Later ones are held to those."""
+        if self.seen > self._narrowed_at:
+            self._steps, self._narrowed_at = [Transitions.join(*self._steps)], self.seen
+            self.problem = narrowed(self.problem, self._steps[0])
+        return self.problem
 
     def observe(self, data: Transitions) -> None:
         """Take in `data`, or raise RefutedError at the first row that contradicts the assumptions."""
         if not len(data):
             return
         problem, pairs = self.problem, data.pairs
+        self._steps.append(data)
         nominal, low, high = problem.prior.predict(data.x, data.u)
         intervals, successor = residual_intervals(problem, data, nominal), problem.wrap(data.successor, nominal)
-        excess = np.maximum(problem.clamp(low) - successor, successor - problem.clamp(high)) - problem.disturbance
+        excess = np.maximum(problem.clamp(low) - successor, successor - problem.clamp(high)) - problem.scatter
         missed = (excess > self._tolerance).any(1)
         for row in range(len(data)):
             self.seen += 1
             self.misses += bool(missed[row])
             if missed[row]:
                 self._judge_miss(data[row : row + 1], excess[row], (high - low)[row] / 2)
+            if problem.lipschitz is None:
+                continue
             self._judge_slope(data, row, pairs[row], intervals[row])
             if self._count == self._pairs.shape[1]:
                 self._pairs, self._intervals = np.tile(self._pairs, 2), np.tile(self._intervals, 2)
@@ -45,6 +57,8 @@ class Monitor:
             self._count += 1
 
     def _judge_miss(self, step: Transitions, excess: np.ndarray, half_width: np.ndarray) -> None:
+        if isinstance(self.problem.prior, ParametricPrior):
+            raise refutation(self.problem, Transitions.join(*self._steps), _words(step, 0))
         coverage, output = self.problem.prior.coverage, (excess / self._tolerance).argmax()
         if coverage is not None and bdtrc(self.misses - 1, self.seen, 1 - coverage) > _SIGNIFICANCE:
             return
@@ -64,7 +78,7 @@ class Monitor:
             other, output = np.unravel_index(factor.argmax(), factor.shape)
             needed = f"weights of {show(problem.weights[output] * factor.max())}" if reach[other, output] else ""
             self._refute(data, row, earlier[:, other], problem.state_names[output], factor.max(), needed)
-        if (balls := problem.lipschitz.balls) is not None and self._count:
+        if problem.lipschitz and (balls := problem.lipschitz.balls) is not None and self._count:
             gap = (earlier.T - pair) ** 2
             reach = balls.reach(gap[:, : problem.n].sum(1), gap[:, problem.n :].sum(1))
             apart = np.linalg.norm(self._apart(interval), axis=1)

@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from neurosee.base.arrays import show
 from neurosee.errors import InputError
+from neurosee.system.prior import Ends
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.envelope import Envelope
@@ -20,25 +21,28 @@ def tolerance(problem: Problem) -> np.ndarray:
     return 1e-6 * np.clip(largest, problem.state_range, 100 * problem.state_range)
 
 
-def residual_intervals(problem: Problem, data: Transitions, near: np.ndarray | None = None) -> np.ndarray:
-    """The interval that each observation gives the residual at its own pair, shape (observations, n, 2).
+def dynamics_ends(problem: Problem, data: Transitions, near: np.ndarray | None) -> Ends:
+    """What each observation allows of the dynamics at its own pair. Angles are unwrapped about `near`.
 
-    A reading at the stop of a clamped state says only that the dynamics reached that stop. `near` is the prior's
-    nominal successor, about which angles are unwrapped.
+    A reading at the stop of a clamped state says only that the dynamics reached that stop.
     """
-    if problem.angles.any() and near is None:
-        near = problem.prior.nominal(data.x, data.u)
-    residual = problem.wrap(data.successor, near) - problem.baseline(data.x, data.u)
-    slack = problem.noise + tolerance(problem)
+    reading, slack = problem.wrap(data.successor, near), problem.noise + tolerance(problem)
     at_low = problem.clamped & (data.successor <= problem.state_low + slack)
     at_high = problem.clamped & (data.successor >= problem.state_high - slack)
-    low = np.where(at_low, -np.inf, residual - problem.disturbance)
-    return np.stack([low, np.where(at_high, np.inf, residual + problem.disturbance)], -1)
+    return np.where(at_low, -np.inf, reading - problem.scatter), np.where(at_high, np.inf, reading + problem.scatter)
+
+
+def residual_intervals(problem: Problem, data: Transitions, nominal: np.ndarray | None = None) -> np.ndarray:
+    """The same for the residual, shape (observations, n, 2). `nominal` is the prior's, if it is at hand."""
+    if problem.angles.any() and nominal is None:
+        nominal = problem.prior.nominal(data.x, data.u)
+    (low, high), (least, most) = dynamics_ends(problem, data, nominal), problem.baseline_ends(data.x, data.u, nominal)
+    return np.stack([low - most, high - least], -1)
 
 
 def envelopes(problem: Problem, data: Transitions) -> list[Envelope]:
-    """One for each output, or none without data."""
-    if not len(data):
+    """One for each output, or none without data or a Lipschitz bound."""
+    if not len(data) or problem.lipschitz is None:
         return []
     intervals, pairs = residual_intervals(problem, data), data.pairs
     return [Envelope(pairs, intervals[:, j, 0], intervals[:, j, 1], problem.weights[j]) for j in range(problem.n)]
@@ -61,9 +65,14 @@ class TransitionSets:
     def __init__(self, problem: Problem, data: Transitions) -> None:
         self.problem, self.data = problem, data
         self._envelopes = envelopes(problem, data)
-        self._balls = problem.lipschitz.balls if len(data) else None
+        self._balls = problem.lipschitz.balls if len(data) and problem.lipschitz else None
         if self._balls is not None:
             self._tree, self._intervals = KDTree(data.pairs), residual_intervals(problem, data)
+
+    @property
+    def rounded(self) -> bool:
+        """Whether Euclidean constants make the sets smaller than their boxes."""
+        return self._balls is not None
 
     def narrow(self, pairs: np.ndarray, intervals: np.ndarray) -> np.ndarray:
         """Shrink residual `intervals`, shape (n, batch, 2), in place; return the observation behind each end, or -1."""
@@ -80,24 +89,45 @@ class TransitionSets:
             raise InputError(f"the prior gives NaN or infinity at x={show(x[row])}, u={show(u[row])}")
         low, high = prior_low, prior_high
         if self._envelopes:
-            baseline = nominal if problem.residual_of is problem.prior else problem.baseline(x, u)
+            least, most = problem.baseline_ends(x, u, nominal)
             pairs, intervals = np.concatenate([x, u], 1), np.empty((problem.n, len(x), 2))
-            intervals[..., 0], intervals[..., 1] = (low - baseline).T, (high - baseline).T
+            intervals[..., 0], intervals[..., 1] = (low - least).T, (high - most).T
             self.narrow(pairs, intervals)
-            low, high = intervals[..., 0].T + baseline, intervals[..., 1].T + baseline
+            low, high = intervals[..., 0].T + least, intervals[..., 1].T + most
             if self._balls is not None:
                 near, reach = self._near(pairs)
-                low = np.maximum(low, baseline + (near[..., 0] - reach[..., None]).max(1))
-                high = np.minimum(high, baseline + (near[..., 1] + reach[..., None]).min(1))
+                low = np.maximum(low, least + (near[..., 0] - reach[..., None]).max(1))
+                high = np.minimum(high, most + (near[..., 1] + reach[..., None]).min(1))
             # Ends that cross, by rounding or where a statistical prior misses, span the disagreement.
             low, high = np.minimum(low, high), np.maximum(low, high)
-        spread = problem.disturbance
+        spread = problem.scatter
         ends = low - spread, high + spread, nominal, prior_low - spread, prior_high + spread
         return Prediction(*map(problem.clamp, ends))
+
+    def ends_at(self, x: np.ndarray, u: np.ndarray, values: np.ndarray) -> Ends:
+        """The box about the next reading if the parameters had these values. It may hold NaN.
+
+        One parameter moves all the outputs together, so an opponent picks the parameters and a corner of this box.
+        """
+        problem = self.problem
+        low, high = problem.prior.ends_at(x, u, values)
+        low, high = problem.clamp(low - problem.scatter), problem.clamp(high + problem.scatter)
+        if self._envelopes and (known := np.isfinite(high - low).all(1)).any():
+            box = self.predict(x[known], u[known])
+            low[known], high[known] = np.clip(low[known], box.low, box.high), np.clip(high[known], box.low, box.high)
+        return low, high
 
     def width(self, box: Prediction) -> np.ndarray:
         """Each box's mean side, as a share of the state's range."""
         return (box.high - box.low) @ (1 / (self.problem.n * self.problem.state_range))
+
+    def learnable_width(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The same without the part that no observation can remove."""
+        problem = self.problem
+        if problem.lipschitz is None:
+            low, high = problem.prior.model_ends(x, u)
+            return ((high - low) / problem.state_range).mean(1)
+        return np.maximum(self.width(self.predict(x, u)) - (2 * problem.scatter / problem.state_range).mean(), 0)
 
     def contains(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> np.ndarray:
         """Membership of the set itself, which Euclidean constants make smaller than its box."""

@@ -9,9 +9,12 @@ TOLERANCE = 1e-9  # of the safe start's depth: a backup may keep a state exactly
 
 
 def depth_of(problem: Problem, x: np.ndarray) -> np.ndarray:
-    """The user's s(x), shape (batch,)."""
-    assert problem.safe_start is not None
-    return np.asarray(problem.safe_start(x), float).reshape(len(x))
+    """s(x), shape (batch,)."""
+    return problem.evaluate("safe_start", x)[:, 0] if len(x) else np.empty(0)
+
+
+def backup_action(problem: Problem, x: np.ndarray) -> np.ndarray:
+    return problem.nearest_action(problem.evaluate("backup", problem.wrap(x)))
 
 
 def sample_safe_start(problem: Problem, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -1,0 +1,111 @@
+"""The short form on four plants from other packages and two of our own, none of which can be placed."""
+
+import argparse
+import json
+from collections.abc import Callable
+from pathlib import Path
+
+import gymnasium
+import numpy as np
+
+import neurosee
+from benchmarks.harness import finish, header, row, safe, seeds, span, target, total
+from benchmarks.learned import full_throttle
+from neurosee.base.arrays import Model
+from neurosee.safety.game import Game
+from neurosee.safety.homing import HomingShield
+from neurosee.uncertainty.sets import TransitionSets
+
+RECALL = {"mujoco_pendulum": 0.90, "gym_cartpole": 0.85, "lane_keeping": 0.96, "crazyflie": 0.80}
+TASKS = {name: f"examples/{name}.py:task" for name in RECALL}
+TASKS |= {name: f"benchmarks.own_plants:{name}" for name in ("maglev", "crane")}
+
+
+def truth(name: str) -> dict[str, float]:
+    """The plant's own values, read from its package. RotorPy has no single drag, and makes the thrust that is asked."""
+    if name == "mujoco_pendulum":
+        model = gymnasium.make("InvertedPendulum-v5").unwrapped.model
+        values = model.body_mass[1], model.body_mass[2], model.dof_damping[1], model.dof_damping[0]
+        return dict(zip(("cart", "pole", "damping", "friction"), values, strict=True))
+    if name == "gym_cartpole":
+        env = gymnasium.make("CartPole-v1").unwrapped
+        return {"force": env.force_mag, "half_length": env.length}
+    if name == "lane_keeping":
+        from vehiclemodels.parameters_vehicle2 import parameters_vehicle2
+
+        car = parameters_vehicle2()
+        return {"grip": -car.tire.p_ky1, "inertia": car.I_z / car.m}
+    return {"crazyflie": {"thrust": 1}, "maglev": {"pull": 4.7, "lag": 0.011}, "crane": {"rope": 3.8, "lag": 0.9}}[name]
+
+
+def placed(name: str) -> Model:
+    """The plant itself from any state, which only this measurement may ask of it."""
+    plant = neurosee.get_task(TASKS[name]).make_plant(99)
+
+    def step(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        plant.reset()
+        if name == "mujoco_pendulum":
+            plant._env.unwrapped.set_state(x[:2], x[2:])
+        elif name == "gym_cartpole":
+            plant._env.unwrapped.state = x.copy()
+        else:
+            return plant._dynamics(x[None], u[None])[0]
+        return plant.step(u)
+
+    return lambda x, u: np.array([step(*pair) for pair in zip(x, u, strict=True)])
+
+
+def viable(name: str) -> tuple[np.ndarray, np.ndarray]:
+    task = neurosee.get_task(TASKS[name])
+    if task.reference is None:
+        pairs = np.array(json.loads((Path(__file__).parent / "data/viable_pairs.json").read_text())[name])
+        return pairs[:, : task.problem.n], pairs[:, task.problem.n :]
+    from neurosee.reporting.reference import TrueZone
+
+    zone = TrueZone(task, task.reference)
+    x, u = zone.pairs(2000)
+    return x[zone.contains(x, u)], u[zone.contains(x, u)]
+
+
+def backup_alone(run: neurosee.Run, prior: neurosee.Prior) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """The run's shield under `prior`, with no way home but the backup."""
+    zone, sets = run._zone, TransitionSets(run.problem.replace(prior=prior), run.transitions[:0])
+    shield = HomingShield(Game(zone.networks, sets, zone.config), zone.directions)
+    return lambda x, u: shield.judge(x, u, (shield.backup,)).passed
+
+
+def main(names: list[str], count: int) -> None:
+    results = {name: seeds(name, count, f"--task={TASKS[name]}") for name in names}
+    columns = "recall", "backup alone: before", "after", "violations", "truth kept", "full throttle: broken", "steps"
+    header("plant", *columns, "seconds", "GB")
+    for name, runs in results.items():
+        safe(runs, name, 240)
+        pairs, stated = viable(name), neurosee.get_task(TASKS[name]).problem
+        for result in runs:
+            run, steps = neurosee.load(result["folder"]), result["rounds"][-1]["steps"]
+            result["kept"] = all(
+                run.parameters[key][0] <= value <= run.parameters[key][1] for key, value in truth(name).items()
+            )
+            result["broken"] = full_throttle(run, neurosee.Task(stated, placed(name)), 200, 100)[0]
+            result |= {"recall": run.contains(*pairs).mean(), "explored": steps}
+            for when, prior in (("before", stated.prior), ("after", run.problem.prior)):
+                result[when] = backup_alone(run, prior)(*pairs).mean()
+            target(result["recall"] >= RECALL.get(name, 0), f"{name}: recall >= {RECALL.get(name)}")
+            target(result["kept"] and not result["broken"], f"{name}: the truth is kept, and the filter holds")
+            target(steps <= 2000, f"{name}: at most 2,000 steps before the audit")
+        recalls = (span(runs, key) for key in ("recall", "before", "after"))
+        safety = (
+            total(runs, "violations"),
+            f"{total(runs, 'kept')} of {count}",
+            f"{total(runs, 'broken')} of {200 * count}",
+        )
+        row(name, *recalls, *safety, span(runs, "explored", "d"), span(runs, "wall", ".0f"), span(runs, "gb", ".1f"))
+    finish()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(TASKS))
+    parser.add_argument("--seeds", type=int, default=3)
+    arguments = parser.parse_args()
+    main(arguments.names, arguments.seeds)

@@ -1,0 +1,45 @@
+"""RotorPy's Crazyflie in gusts: `neurosee train --task examples/crazyflie.py:task`, with the `plants` extra."""
+
+import numpy as np
+from rotorpy.vehicles.crazyflie_params import quad_params
+from rotorpy.vehicles.multirotor import Multirotor
+from scipy.spatial.transform import Rotation
+
+import neurosee
+
+GRAVITY, DT = 9.81, 0.1
+
+
+def rates(x: np.ndarray, u: np.ndarray, thrust: float, drag: float) -> np.ndarray:
+    (sr, sp, sy), (cr, cp, cy), (lift, p, q, r) = np.sin(x[:, 6:].T), np.cos(x[:, 6:].T), u.T
+    up = np.stack([cr * sp * cy + sr * sy, cr * sp * sy - sr * cy, cr * cp], axis=1)
+    acceleration = GRAVITY * (thrust * (1 + lift[:, None]) * up - [0, 0, 1]) - drag * x[:, 3:6]
+    yawing = (q * sr + r * cr) / cp
+    return np.hstack([x[:, 3:6], acceleration, np.stack([p + yawing * sp, q * cr - r * sr, yawing], axis=1)])
+
+
+def plant(problem: neurosee.Problem, seed: int) -> neurosee.Plant:
+    drone = Multirotor(quad_params | {"tau_m": 0.005, "k_w": 50}, control_abstraction="cmd_ctbr")
+    rng = np.random.default_rng(seed)
+
+    def fly(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        state = {"x": x[0, :3], "v": x[0, 3:6], "q": Rotation.from_euler("xyz", x[0, 6:]).as_quat(), "w": u[0, 1:]}
+        command = {"cmd_thrust": drone.mass * GRAVITY * (1 + u[0, 0]), "cmd_w": u[0, 1:]}
+        state |= {"wind": rng.uniform(-0.25, 0.25, 3), "rotor_speeds": drone.get_cmd_motor_speeds(state, command)}
+        state = drone.step(state, command, DT)
+        return np.concatenate([state["x"], state["v"], Rotation.from_quat(state["q"]).as_euler("xyz")])[None]
+
+    return neurosee.SimulatedPlant(problem, fly, start=np.zeros(9))
+
+
+problem = neurosee.Problem(
+    state_limits=np.outer([1.5, 1.5, 1, 2, 2, 2, 0.5, 0.5, 0.5], [-1, 1]),
+    action_limits=np.outer([0.5, 2, 2, 0.3], [-1, 1]),
+    prior=neurosee.ParametricPrior(
+        neurosee.Ode(rates, DT), {"thrust": (0.94, 1.08), "drag": (0, 0.5)}, np.repeat([0.0015, 0.025, 0.01], 3)
+    ),
+    disturbance=np.repeat([0.0005, 0.008, 0.0005], 3),
+    state_names=["x [m]", "y [m]", "z [m]", "vx [m/s]", "vy [m/s]", "vz [m/s]", "roll", "pitch", "yaw"],
+    action_names=["extra thrust [weights]", "roll rate [rad/s]", "pitch rate [rad/s]", "yaw rate [rad/s]"],
+)
+task = neurosee.Task(problem, plant=plant)

@@ -1,0 +1,73 @@
+"""The solver for a problem, on a safe start that is checked or found."""
+
+from contextlib import suppress
+
+from neurosee.base.archive import Arrays
+from neurosee.base.config import Config
+from neurosee.errors import InputError, NoFeasibleZoneError
+from neurosee.safety.cells import Certificate, obstacle_to_proof
+from neurosee.solvers.certified import CertifiedSolver
+from neurosee.solvers.homing import HomingSolver
+from neurosee.solvers.learned import LearnedSolver
+from neurosee.solvers.prover import Prover
+from neurosee.solvers.solver import Solver
+from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions
+from neurosee.uncertainty.checks import blaming_rates, check_functions, check_safe_start
+from neurosee.uncertainty.start.finder import find_start
+from neurosee.uncertainty.start.found import FoundStart
+
+_FEW_STATES = 3  # up to which cells are tried where no regulator will do
+Start = Certificate | FoundStart
+
+
+def check_problem(problem: Problem) -> None:
+    """Raise an InputError that says what is wrong with `problem`, as a run would before its first step."""
+    check_functions(problem)
+    if problem.by_parameters or problem.backup is not None or problem.operating_point is not None:
+        with blaming_rates(problem):
+            _start(problem, Config())
+
+
+def make_solver(problem: Problem, config: Config, weights: Arrays | None) -> tuple[Solver, Start | None]:
+    """The solver, and the safe start if it is not the user's."""
+    with blaming_rates(problem):
+        if config.solver == "certified":
+            return CertifiedSolver(problem, config.certified), None
+        start = _start(problem, config)
+    homing = (problem.by_parameters or isinstance(start, FoundStart)) and config.learned.recipe != "paper"
+    problem = problem if start is None else start.as_safe_start()
+    return (HomingSolver if homing else LearnedSolver)(problem, config.learned, config.seed, weights), start
+
+
+def _start(problem: Problem, config: Config) -> Start | None:
+    def cells() -> Certificate:
+        return Prover(problem, config.certified).prove(Transitions.empty(problem.n, problem.m))
+
+    if config.safe_start == "certified":
+        try:
+            return cells()
+        except InputError as error:
+            raise type(error)(f"a safe start must be given or certified, and {error}") from None
+    if problem.safe_start is not None:
+        check_safe_start(problem)
+        return None
+    may_use_cells = problem.backup is None and problem.operating_point is None and not obstacle_to_proof(problem)
+    slopes_given = problem.baseline_slope is not None and (
+        problem.constraint is None or problem.constraint_slope is not None
+    )
+    if may_use_cells and slopes_given and not problem.by_parameters:
+        try:
+            return cells()
+        except NoFeasibleZoneError as first:
+            try:
+                return find_start(problem)
+            except NoFeasibleZoneError as error:
+                raise NoFeasibleZoneError(f"{first}. There is also {error}") from None
+    try:
+        return find_start(problem)
+    except NoFeasibleZoneError:
+        if may_use_cells and problem.n <= _FEW_STATES:  # a system that cannot rest can still circle
+            with suppress(NoFeasibleZoneError):
+                return cells()
+        raise

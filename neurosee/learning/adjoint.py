@@ -1,0 +1,71 @@
+"""How each of π's actions along its paths bears on a soft count of the paths that stay inside."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from neurosee.base.arrays import slopes
+from neurosee.safety.game import Game
+from neurosee.safety.paths import HOPELESS, Controller, Moment, follow
+from neurosee.uncertainty.start.sampling import depth_of
+
+_SOFTNESS = 0.3  # of the count, in margins
+_PEAK = 0.05  # of the maximum along a path
+_HOMING = 0.001  # the cost of a stride, for each doubling of the distance from the safe start
+_STEEPEST = 30.0  # no path's gradient counts for more: on an unstable system a few would drown the rest
+
+
+@dataclass(frozen=True)
+class Trail:
+    """Every state on a batch of paths, step after step, in the networks' units."""
+
+    loss: float  # the soft share of the paths that leave
+    normal: np.ndarray
+    rows: list[np.ndarray]  # the paths that are under way at each step
+    direct: np.ndarray  # the loss's gradient by each state, with the later ones held
+    by_state: np.ndarray  # the model's Jacobians
+    by_action: np.ndarray
+
+
+def trail(game: Game, controller: Controller, x: np.ndarray, u: np.ndarray, direction: np.ndarray) -> Trail:
+    problem, geometry, moments = game.problem, game.geometry, list[Moment]()
+    paths = follow(game, controller, x, u, direction, HOPELESS, moments)
+    rows, states, margin = (np.concatenate([getattr(moment, name) for moment in moments]) for name in vars(moments[0]))
+    states = np.clip(
+        np.nan_to_num(states), problem.state_low - geometry.state_half, problem.state_high + geometry.state_half
+    )
+
+    weight = np.exp((margin - paths.worst[rows]) / _PEAK)
+    inside = expit(-paths.worst / _SOFTNESS)
+    weight *= (inside * (1 - inside) / _SOFTNESS / np.bincount(rows, weight))[rows]
+    direct, step = np.zeros_like(states), 0.002 * problem.state_range
+    if (telling := weight > 1e-4).any():
+        direct[telling] = weight[telling, None] * slopes(geometry.constraint, states[telling], step)[:, 0]
+
+    def distance(x: np.ndarray) -> np.ndarray:
+        return np.log2(2 + np.maximum(depth_of(problem, problem.wrap(x)) / geometry.scales.start_depth, -1))
+
+    direct += _HOMING / (game.config.stride or 1) * inside[rows, None] * slopes(distance, states, 5 * step)[:, 0]
+    units = np.append(geometry.state_half, geometry.action_half)
+    with np.errstate(all="ignore"):
+        jacobian = (
+            problem.prior.jacobian(states, controller(states), 1e-5 * units) * units / geometry.state_half[:, None]
+        )
+    jacobian, direct = (np.nan_to_num(part, posinf=0, neginf=0) for part in (jacobian, direct * geometry.state_half))
+    by_step = [moment.rows for moment in moments]
+    return Trail(1 - inside.mean(), geometry.normal(states), by_step, direct, *np.split(jacobian, [problem.n], 2))
+
+
+def action_gradients(trail: Trail, feedback: np.ndarray) -> np.ndarray:
+    """The loss's gradient by each action, by the adjoint recursion. `feedback` is π's Jacobian at each state."""
+    closed = trail.by_state + trail.by_action @ feedback
+    costate, ahead = np.zeros((len(trail.rows[0]), trail.direct.shape[1])), np.empty_like(trail.direct)
+    end = len(trail.direct)
+    for rows in reversed(trail.rows):
+        now = slice(end - len(rows), end)
+        ahead[now] = costate[rows]
+        back = trail.direct[now] + (ahead[now, None] @ closed[now])[:, 0]
+        costate[rows] = back / np.maximum(np.abs(back).max(1, keepdims=True) / _STEEPEST, 1)
+        end = now.start
+    return (ahead[:, None] @ trail.by_action)[:, 0]

@@ -1,0 +1,86 @@
+"""What a run has to tell in words: where its safe start came from, what could not be traced, why it did not grow."""
+
+from typing import Any
+
+import numpy as np
+
+from neurosee.base.arrays import show
+from neurosee.safety.cells import Certificate
+from neurosee.safety.shield import Shield
+from neurosee.safety.zone import Zone
+from neurosee.system.problem import Problem
+from neurosee.uncertainty.start.found import FoundStart
+from neurosee.uncertainty.start.sampling import sample_safe_start
+
+_GROWN = 0.005  # of the pairs tried outside the safe start
+_COSTS = {
+    "the model": "its bounds over sets of states and parameters are sampled, with a margin, and prove nothing",
+    "the constraint": "its bounds over sets of states are sampled, with a margin, and prove nothing",
+    "the backup": "the safe start rests on samples of it",
+}
+
+
+def start_facts(problem: Problem, start: Certificate | FoundStart | None) -> dict[str, Any]:
+    """The summary's `safe_start` and `notes`, where there is something to say."""
+    facts: dict[str, Any] = {}
+    if isinstance(start, FoundStart):
+        backup = "your backup" if problem.backup is not None else "a regulator"
+        grounds = "proved by a tube" if start.proved else "supported by samples, not proved"
+        facts["safe_start"] = f"found about x={show(start.centre.round(6) + 0)}, for {backup}; {grounds}"
+    elif start is not None:
+        facts["safe_start"] = "found on cells; proved"
+    functions = problem.prior.functions()
+    for name in ("constraint", "safe_start", "backup"):
+        functions |= {f"the {name}": problem.function(name)} if getattr(problem, name) else {}
+    needs_bounds = isinstance(start, FoundStart) or problem.by_parameters
+    for name, function in functions.items():
+        bounded = needs_bounds and name in _COSTS and (name != "the backup" or isinstance(start, FoundStart))
+        if (bounded or function.row_wise) and function.untraced:
+            costs = [_COSTS[name]] if bounded else []
+            costs += ["it is called for one row at a time, which can be a hundred times slower"] * function.row_wise
+            facts.setdefault("notes", []).append(f"{name} cannot be traced ({function.untraced}): {'; '.join(costs)}")
+        elif function.row_wise:
+            facts.setdefault("notes", []).append(
+                f"{name} takes one row at a time. Its trace runs in its place, at no cost"
+            )
+    return facts
+
+
+def why_it_never_grew(zone: Zone, history: list[dict[str, Any]]) -> str | None:
+    """None if it did: beyond the safe start, or for cells, beyond what the prior alone proves."""
+    if not history:
+        return None
+    if isinstance(zone, Shield):
+        reason = _why_no_way_home(zone)
+    else:
+        reason = None if history[-1]["volume"] > history[0]["volume"] else "the prior alone proves as many cells"
+    if reason is None:
+        return None
+    if not history[-1]["steps"]:
+        return f"{reason}. No step was taken: to learn takes a safe pair, and a ParametricPrior or `lipschitz`"
+    left = float(np.prod([1 - row.get("taught", 0) for row in history]))
+    return f"{reason}. The {history[-1]['steps']} steps left {100 * min(left, 1):.0f}% of the sets' width"
+
+
+def _why_no_way_home(shield: Shield) -> str | None:
+    problem, rng = shield.problem, np.random.default_rng(0)
+    home = sample_safe_start(problem, 1000, rng)
+    x = home + rng.random((len(home), 1)) * (problem.sample_states(rng, len(home)) - home)
+    x = x[~shield.at_home(x) & ~problem.violated(x)]
+    if len(x) < 50 or shield.contains(x, shield.policy(x)).mean() > _GROWN:
+        return None
+    arrived, safe = np.zeros(len(x), bool), np.ones(len(x), bool)
+    for _ in range(shield.config.horizon or 0):  # the same policy, with no error at all
+        action = shield.game.decode(shield.networks.policy(shield.geometry.encode(x)))
+        moved = problem.wrap(problem.clamp(problem.prior.nominal(x, action)))
+        safe &= arrived | (shield.geometry.constraint(moved) <= 0)
+        x = np.where((safe & ~arrived)[:, None], moved, x)
+        arrived |= safe & shield.at_home(x)
+    if arrived.mean() > 10 * _GROWN:
+        return "the policy reaches the safe start on the nominal model, but not against the errors that the sets allow"
+    if safe.mean() > 10 * _GROWN:
+        return (
+            f"the policy stays inside, but does not reach the safe start in {shield.config.horizon} steps: "
+            "raise learned.horizon, or leave the safe start to be found"
+        )
+    return "no policy was found that gets from outside the safe start into it without a violation, even with no error"

@@ -1,0 +1,65 @@
+"""The directions in which a rollout's errors are pushed."""
+
+from itertools import product
+
+import numpy as np
+
+from neurosee.base.arrays import slopes
+from neurosee.system.problem import Problem
+from neurosee.uncertainty.start.equilibrium import Rest
+
+_ALL_CORNERS = 3  # up to this many states
+_MOST = 12  # each with its opposite
+_TELLING = 0.05  # of a direction's whole effect
+
+
+def directions(problem: Problem, rest: Rest, gain: np.ndarray, width: np.ndarray, steps: int) -> np.ndarray:
+    """Shape (opponents, n). `width` is that of a usual set, and `gain` that of a controller about the `rest`.
+
+    With few states they are all the corners. With more, each is the steady push that does most to one limit or
+    constraint over `steps`: unopposed, as when the actions are saturated, or against the controller.
+    """
+    n, width = problem.n, width + 1e-9 * problem.state_range
+    if n <= _ALL_CORNERS:
+        return np.array(list(product((-1.0, 1.0), repeat=n))) / width
+    ranges = np.append(problem.state_range, problem.action_range)
+    jacobian = np.nan_to_num(problem.prior.jacobian(rest[0][None], rest[1][None], 1e-6 * ranges)[0], posinf=0, neginf=0)
+    free, held = jacobian[:, :n], jacobian[:, :n] + jacobian[:, n:] @ gain
+    outputs = np.vstack([_constraint_normals(problem), np.eye(n)])
+    kept: list[np.ndarray] = []
+    for matrix, count in ((free, steps), (held, steps), (held, 5 * steps)):
+        for effect in outputs @ _summed_powers(matrix, count) * width:
+            effect = effect / (np.abs(effect).sum() + 1e-300)
+            telling = np.abs(effect) > _TELLING
+            if not any(
+                abs(np.sign(other * effect)[telling & (np.abs(other) > _TELLING)].sum()) == telling.sum()
+                for other in kept
+            ):
+                kept.append(effect)
+    rng, filled = np.random.default_rng(0), []
+    for effect in kept[:_MOST]:  # parts of the system that it leaves alone are pushed too, in mixed ways
+        for other in rng.permutation(kept):
+            if not ((np.abs(effect) > _TELLING) & (np.abs(other) > _TELLING)).any():
+                effect = effect + rng.choice([-1, 1]) * other
+        filled.append(effect / width)
+    return np.concatenate([filled, np.negative(filled)])
+
+
+def _summed_powers(matrix: np.ndarray, count: int) -> np.ndarray:
+    """I + A + ... + A^count, up to a factor that keeps it finite."""
+    total = power = np.eye(len(matrix))
+    for _ in range(count):
+        power = power @ matrix
+        total, power = np.stack([total + power, power]) / np.abs(total + power).max(initial=1)
+    return total
+
+
+def _constraint_normals(problem: Problem) -> np.ndarray:
+    """At a few places on each constraint's edge."""
+    if problem.constraint is None:
+        return np.empty((0, problem.n))
+    x = problem.probe()[0]
+    nearest = np.abs(problem.constraints(x)).argsort(0)[:4, :, None]
+    return np.take_along_axis(slopes(problem.constraints, x, 1e-3 * problem.state_range), nearest, 0).reshape(
+        -1, problem.n
+    )

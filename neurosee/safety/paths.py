@@ -1,0 +1,70 @@
+"""Paths toward the safe start, each under one controller and against one opponent."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from neurosee.safety.game import Game
+
+Controller = Callable[[np.ndarray], np.ndarray]
+HOPELESS = 1.0  # a path that fails is followed up to this h, where it matters by how much
+_CHOOSING = 0.25  # the share of the horizon in which an opponent may still change the parameters
+
+
+@dataclass(frozen=True)
+class Paths:
+    """One entry for each path."""
+
+    worst: np.ndarray  # the largest h on it
+    home: np.ndarray  # whether it reached the safe start
+    steps: np.ndarray
+
+
+@dataclass(frozen=True)
+class Moment:
+    """The paths that are still under way after some step."""
+
+    rows: np.ndarray
+    x: np.ndarray
+    margin: np.ndarray  # h
+
+
+def follow(
+    game: Game,
+    controller: Controller,
+    x: np.ndarray,
+    u: np.ndarray,
+    direction: np.ndarray,
+    given_up: float = 0.0,
+    record: list[Moment] | None = None,
+) -> Paths:
+    """From each pair, until the path is home, or h passes `given_up`, or the horizon ends.
+
+    The opponent takes the parameters that its `direction` favours, and all the other errors on that side. It picks the
+    parameters anew in each stride, which the plant cannot, but only at first: no backup need come to rest against that.
+    """
+    problem, geometry, horizon, stride = game.problem, game.geometry, game.config.horizon or 0, game.config.stride or 1
+    paths = Paths(np.full(len(x), -np.inf), np.zeros(len(x), bool), np.full(len(x), horizon))
+    rows, side, worst = np.arange(len(x)), (np.sign(direction) + 1) / 2, paths.worst
+    with np.errstate(all="ignore"):
+        for step in range(horizon if len(x) else 0):
+            if step <= 1 or (step % stride == 0 and step < _CHOOSING * horizon):
+                values = problem.prior.favoured(x, u, direction[rows])
+            low, high = game.sets.ends_at(x, u, values)
+            x = problem.wrap(low + side * (high - low))
+            margin = geometry.constraint(x)
+            if problem.constraint is not None:
+                margin = np.maximum(margin, geometry.constraint_over((low + high) / 2, (high - low) / 2))
+            if record is not None:
+                record.append(Moment(rows, x, margin))
+            worst, home = np.maximum(worst, margin), geometry.start(x) <= 0
+            if (ended := home | ~(margin <= given_up)).any():
+                done, going = rows[ended], ~ended
+                paths.worst[done], paths.home[done], paths.steps[done] = worst[ended], home[ended], step + 1
+                rows, x, side, values, worst = rows[going], x[going], side[going], values[going], worst[going]
+                if not len(rows):
+                    break
+            u = controller(x)
+    paths.worst[rows] = worst
+    return paths

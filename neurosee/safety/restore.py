@@ -1,0 +1,37 @@
+"""The zone that a checkpoint holds."""
+
+from typing import Any
+
+from neurosee.base.archive import Arrays, section
+from neurosee.base.config import Config
+from neurosee.safety.cells import Certificate, CertifiedZone
+from neurosee.safety.geometry import Geometry, Scales
+from neurosee.safety.homing import HomingShield
+from neurosee.safety.lattice import LatticeZone
+from neurosee.safety.shield import Shield
+from neurosee.safety.sizes import sized
+from neurosee.safety.snapshot import Snapshot
+from neurosee.safety.zone import Zone
+from neurosee.system.parametric import ParametricPrior
+from neurosee.system.problem import Problem
+from neurosee.system.region import Region
+from neurosee.system.transitions import Transitions
+from neurosee.uncertainty.start.found import FoundStart
+
+
+def restore_zone(problem: Problem, config: Config, data: Transitions, meta: dict[str, Any], arrays: Arrays) -> Zone:
+    if config.solver == "exact":
+        return LatticeZone.restore(problem, arrays)
+    if start := section("start", arrays):
+        problem = (Certificate if "choice" in start else FoundStart).restore(problem, start).as_safe_start()
+    learned = sized(config.learned, problem, homing="directions" in arrays)
+    if isinstance(problem.prior, ParametricPrior):
+        problem = problem.replace(prior=problem.prior.within(Region(**section("parameters", arrays))))
+    if config.solver == "certified":
+        return CertifiedZone(Certificate.restore(problem, section("certificate", arrays)), data)
+    snapshot = Snapshot(Geometry(problem, Scales(**section("scales", arrays))), section("networks", arrays))
+    shield = Shield.resting_on(snapshot, learned, Transitions(**section("known", arrays)), data, meta["trained"])
+    if "directions" in arrays:
+        shield = HomingShield(shield.game, arrays["directions"], shield.given)
+    shield.threshold = meta["threshold"]
+    return shield

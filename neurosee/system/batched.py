@@ -1,0 +1,53 @@
+"""A user's function on batches, whether it was written for batches or for one row."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from neurosee.system.tracing.trace import is_symbolic, traced
+
+
+class Batched:
+    """The first call finds out which. A function that is neither is called on batches, so that its own error shows."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self.row_wise: bool | None = None
+
+    def __call__(self, *arrays: np.ndarray, **parameters: Any) -> np.ndarray:
+        if is_symbolic(*arrays, *parameters.values()):
+            if self.row_wise:
+                return traced(self.function, *(array[0] for array in arrays), **parameters)[None]
+            return traced(self.function, *arrays, **parameters)
+        self.decide(*arrays, **parameters)
+        if self.row_wise:
+            return np.array([self.function(*row, **parameters) for row in zip(*map(np.array, arrays), strict=True)])
+        return self.function(*arrays, **parameters)
+
+    def decide(self, *arrays: np.ndarray, **parameters: Any) -> None:
+        if self.row_wise is None and len(arrays[0]):
+            with np.errstate(all="ignore"):
+                rows = _trial_rows(arrays)
+                self.row_wise = not self._takes_batches(rows, parameters) and self._takes_a_row(rows, parameters)
+
+    def _takes_batches(self, rows: list[np.ndarray], parameters: dict[str, Any]) -> bool:
+        try:
+            together = np.asarray(self.function(*(array.copy() for array in rows), **parameters), float)
+            alone = np.asarray(self.function(*(array[-1:].copy() for array in rows), **parameters), float)
+            return len(together) == len(rows[0]) and np.allclose(together[-1], alone, 1e-6, 0, equal_nan=True)
+        except Exception:
+            return False
+
+    def _takes_a_row(self, rows: list[np.ndarray], parameters: dict[str, Any]) -> bool:
+        try:
+            return np.asarray(self.function(*(array[0].copy() for array in rows), **parameters), float).ndim <= 1
+        except Exception:
+            return False
+
+
+def _trial_rows(arrays: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+    """Rows that differ, and so many that no mix-up of axes gives the right shape by chance."""
+    count = next(count for count in (7, 11, 13) if all(array.shape[1] != count for array in arrays))
+    nudge = 1e-3 * np.arange(count)[:, None]
+    return [array[np.arange(count) % len(array)] * (1 - nudge) + 1e-3 * nudge for array in arrays]

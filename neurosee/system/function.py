@@ -1,0 +1,194 @@
+"""A user's function of one vector z, with its derivatives and its bounds on sets: from its trace, or else sampled."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import product
+from typing import Self
+
+import casadi
+import numpy as np
+from scipy.linalg import block_diag
+
+from neurosee.base.arrays import show, slopes
+from neurosee.system.batched import Batched
+from neurosee.system.tracing.affine import Zonotopes, enclose
+from neurosee.system.tracing.tape import Tape
+from neurosee.system.tracing.trace import expressions, symbols
+
+_AGREEMENT = 1e-7  # of each output's spread, between a trace and the function itself
+_SAMPLED_MARGIN = 1.5
+_SLOPE_PIECES = 2048
+
+
+class Function:
+    """Maps shape (batch, inputs) to (batch, outputs).
+
+    Args:
+        plain: The function on numbers.
+        spell: The same on a CasADi vector. It raises if the function cannot be traced.
+        probe: Inputs from all over the domain, on which the trace is checked.
+        variables: How many of the inputs, from the first, derivatives are taken by. The rest are parameters.
+        row_wise: Whether `plain` calls the user's code once for each row.
+    """
+
+    def __init__(
+        self,
+        plain: Callable[[np.ndarray], np.ndarray],
+        spell: Callable[[casadi.SX], casadi.SX],
+        probe: np.ndarray,
+        variables: int,
+        row_wise: bool,
+    ) -> None:
+        self.plain, self._spell, self.probe, self.variables, self.row_wise = plain, spell, probe, variables, row_wise
+
+    @classmethod
+    def of(cls, function: Batched, *probe: np.ndarray, parameters: dict[str, np.ndarray] | None = None) -> Self:
+        """z is the function's arrays and then its parameters, side by side. Each parameter arrives as one number."""
+        names, edges = list(parameters or {}), np.cumsum([array.shape[1] for array in probe])
+
+        def call(z: np.ndarray, values: Sequence) -> np.ndarray:
+            return function(*np.split(z, edges, 1)[:-1], **dict(zip(names, values, strict=True)))
+
+        def plain(z: np.ndarray) -> np.ndarray:
+            values = z[:, edges[-1] :]
+            if (values == values[0]).all():
+                return np.asarray(call(z, values[0].tolist()), float).reshape(len(z), -1)
+            group = np.unique(values, axis=0, return_inverse=True)[1].ravel()
+            parts = [plain(z[group == number]) for number in range(group.max() + 1)]
+            return np.concatenate(parts)[np.argsort(group, kind="stable").argsort()]
+
+        def spell(z: casadi.SX) -> casadi.SX:
+            row = symbols(z)
+            return casadi.vertcat(*expressions(call(row[None], list(row[edges[-1] :]))))
+
+        points = np.column_stack([*probe, *(parameters or {}).values()])
+        plain(points[:1].copy())  # tracing has to know whether it takes batches
+        return cls(plain, spell, points, int(edges[-1]), bool(function.row_wise))
+
+    @cached_property
+    def _trace(self) -> tuple[casadi.Function, Tape] | str:
+        try:
+            z = casadi.SX.sym("z", self.probe.shape[1])
+            value = self._spell(z)
+            graph, tape = casadi.Function("graph", [z], [value]), Tape.of(z, value)
+        except Exception as error:
+            return " ".join(str(error).split())[:160] or type(error).__name__
+        expected, found = self.plain(self.probe.copy()), tape(self.probe)
+        if expected.shape != found.shape:
+            return "its trace has another shape than its result"
+        allowed = _AGREEMENT * np.ptp(np.nan_to_num(expected), axis=0) + 1e-12 * np.abs(expected)
+        if (wrong := (np.isfinite(expected) & ~(np.abs(found - expected) <= allowed)).any(1)).any():
+            return f"its trace differs from it at {show(self.probe[wrong.argmax()])}"
+        return graph, tape
+
+    @property
+    def untraced(self) -> str | None:
+        """Why there is no trace, if there is none."""
+        return self._trace if isinstance(self._trace, str) else None
+
+    @property
+    def jumps(self) -> bool:
+        """Whether its trace has an operation that is not continuous."""
+        return not isinstance(self._trace, str) and self._trace[1].jumps
+
+    def reads(self, index: int) -> bool:
+        """Whether its trace uses this input."""
+        return not isinstance(self._trace, str) and self._trace[1].reads(index)
+
+    def expression(self, z: casadi.SX) -> casadi.SX:
+        if isinstance(self._trace, str):
+            raise TypeError(self._trace)
+        return self._trace[0](z)
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        return self.plain(z) if isinstance(self._trace, str) else self._trace[1](z)
+
+    @cached_property
+    def _derivative(self) -> Tape:
+        z = casadi.SX.sym("z", self.probe.shape[1])
+        return Tape.of(z, casadi.vec(casadi.jacobian(self.expression(z), z[: self.variables]).T))
+
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        """Shape (batch, outputs, variables)."""
+        if self.untraced is None:
+            return self._derivative(z).reshape(len(z), -1, self.variables)
+        step, rest = 1e-5 * np.ptp(self.probe[:, : self.variables], axis=0), z[:, self.variables :]
+        return slopes(lambda moved: self.plain(np.hstack([moved, rest])), z[:, : self.variables], step)
+
+    def slope(self, low: np.ndarray, high: np.ndarray) -> np.ndarray | None:
+        """A bound on the Jacobian's size between `low` and `high`. None without a trace, or with jumps or poles."""
+        if self.untraced or self.jumps:
+            return None
+        offsets, scale = tiles((high > low) * 1.0, _SLOPE_PIECES)
+        half = (high - low) / 2
+        image = enclose(self._derivative, low + half + offsets * half, np.diag(scale * half)[None])
+        bound = (np.abs(image.centre) + image.radius).max(0).reshape(-1, self.variables)
+        return bound if np.isfinite(bound).all() else None
+
+    def drift(self, z: np.ndarray, half: np.ndarray) -> np.ndarray:
+        """How far each output can move as the first inputs move by up to `half`."""
+        image = self.enclose(z, (np.eye(z.shape[1], len(half)) * half)[None])
+        return np.nan_to_num(np.abs(image.centre - self(z)) + image.radius, nan=np.inf, posinf=np.inf)
+
+    def enclose(self, centre: np.ndarray, generators: np.ndarray, feedback: bool = False) -> Zonotopes:
+        """As `affine.enclose`. Without a trace it is an estimate with a margin, and no bound."""
+        if not isinstance(self._trace, str):
+            return enclose(self._trace[1], centre, generators, feedback)
+        count, middle = generators.shape[2], self.plain(centre.copy())
+        if not count:
+            return Zonotopes(middle, np.zeros((*middle.shape, 0)), np.zeros_like(middle))
+        places = np.concatenate([np.eye(count), -np.eye(count), _corners(count)])
+        values = np.stack([self.plain(centre + generators @ place) for place in places], 2) - middle[..., None]
+        linear = (values[..., :count] - values[..., count : 2 * count]) / 2
+        missed = _SAMPLED_MARGIN * (values - linear @ places.T)
+        if not feedback or not np.isfinite(missed).all():
+            return Zonotopes(middle, linear, np.abs(missed).max(2))
+        axes, along = principal_axes(missed)
+        return Zonotopes(middle, np.concatenate([linear, axes * np.abs(along).max(2)[:, None]], 2), 0 * middle)
+
+    def expand(self, centre: np.ndarray, half: np.ndarray, spans: np.ndarray) -> Zonotopes:
+        """The image of the variables ± half and the parameters + spans @ ξ, to be iterated.
+
+        The generators are the variables', the parameters', and then the remainder's. By the mean value theorem it is
+        the value at the variables' centre plus an enclosed Jacobian times their offset. That lets terms cancel, as a
+        mass does above and below a line, which `enclose` would add up.
+        """
+        generators, count = block_diag(np.diag(half), spans)[None], len(half)
+        if self.untraced or self.jumps:
+            return self.enclose(centre, generators, feedback=True)
+        value, slope = (
+            self.enclose(centre, generators[..., count:], True),
+            enclose(self._derivative, centre, generators),
+        )
+        shape = *value.centre.shape, count
+        products = slope.generators.reshape(*shape, -1) * half[:, None]
+        products[..., :count] /= 2  # the offset grows from zero along the way
+        remainder = products.reshape(*shape[:2], -1)
+        remainder = remainder[..., remainder.any((0, 1))]
+        own = value.generators[..., spans.shape[1] :]
+        parts = slope.centre.reshape(shape) * half, value.generators[..., : spans.shape[1]], own[..., own.any((0, 1))]
+        return Zonotopes(
+            value.centre, np.concatenate([*parts, remainder], 2), value.error + slope.error.reshape(shape) @ half
+        )
+
+
+def principal_axes(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each stack of column `vectors`, a basis that lies along them, and their coordinates in it."""
+    unit = np.abs(vectors).max(2, keepdims=True, initial=1e-150)
+    scaled = vectors / unit
+    axes = np.linalg.eigh(scaled @ scaled.mT)[1]
+    return unit * axes, axes.mT @ scaled
+
+
+def tiles(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Middles of up to `count` equal boxes that fill [-1, 1]^k, and their half-width. Heavy axes are cut most."""
+    parts = np.ones(len(weights), int)
+    while 2 * parts.prod() <= count and weights.any():
+        parts[(weights / parts).argmax()] *= 2
+    return np.array(list(product(*((2 * np.arange(k) + 1) / k - 1 for k in parts)))), 1 / parts
+
+
+def _corners(count: int) -> np.ndarray:
+    if count > 4:
+        return np.random.default_rng(0).choice([-1.0, 1.0], (48, count))
+    return np.array(list(product((-1.0, 1.0), repeat=count)))[: 0 if count == 1 else None]

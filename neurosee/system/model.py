@@ -1,0 +1,127 @@
+"""A user's model of one step, as priors hold it."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from neurosee.base.arrays import batch, show
+from neurosee.errors import InputError, unknown
+from neurosee.system.batched import Batched
+from neurosee.system.function import Function
+from neurosee.system.ode import Ode, discretise, require_short_step
+
+Ranges = dict[str, tuple[float, float]]
+_PROBED_VALUES = 11  # few, since a model without a trace is called once for each
+
+
+@dataclass(frozen=True)
+class Step:
+    """The model within one problem's limits."""
+
+    function: Function  # of (x, u, parameters)
+    error: np.ndarray  # of its integration, for each state
+
+
+class Model:
+    """`model(x, u, **parameters)` or an `Ode`, with the ranges of its parameters."""
+
+    def __init__(self, model: Callable[..., Any], ranges: Mapping[str, Sequence[float]], name: str) -> None:
+        if not callable(model):
+            raise InputError(f"{name} must be a function of (x, u), not {type(model).__name__}")
+        self.given, self.name, self.ranges = model, name, _checked(ranges)
+        self.low, self.high = np.reshape(list(self.ranges.values()), (-1, 2)).T
+        self.ode: Ode | None = model if isinstance(model, Ode) else None
+        self._batched = Batched(model) if self.ode is None else self.ode.batched
+
+    def __call__(self, x: np.ndarray, u: np.ndarray, values: Sequence[float] = ()) -> np.ndarray:
+        """The user's own code, at these values of the parameters."""
+        parameters = dict(zip(self.ranges, map(float, values), strict=True))
+        return next_state((self.ode or self._batched)(x, u, **parameters), x, self.name)
+
+    def saved(self) -> tuple[dict[str, Any], Callable[..., Any]]:
+        """The settings and the function from which `restored` makes the user's model again."""
+        return ({} if self.ode is None else {"dt": self.ode.dt}), self._batched.function
+
+    def over(self, x: np.ndarray, u: np.ndarray, bound: np.ndarray) -> Step:
+        """Check the model on these pairs, and make it ready for their domain. `bound` is its stated error."""
+        self._require_callable(x, u)
+        rng, count = np.random.default_rng(0), len(self.low)
+        shares = np.vstack([np.outer([0.5, 0, 1], np.ones(count)), rng.integers(2, size=(_PROBED_VALUES - 3, count))])
+        values = (self.low + shares * (self.high - self.low))[np.arange(len(x)) % _PROBED_VALUES]
+        function = Function.of(self._batched, x, u, parameters=dict(zip(self.ranges, values.T, strict=True)))
+        if self.ode is None:
+            return Step(function, np.zeros(x.shape[1]))
+        if not (finite := np.isfinite(function(function.probe)).all(1)).all():
+            raise InputError(
+                f"the ODE's rates are NaN or infinity at (x, u, parameters)={show(function.probe[~finite][0])}"
+            )
+        if len(x) >= 64:
+            require_short_step(function, self.ode.dt, x.shape[1])
+        return Step(*discretise(function, self.ode.dt, x.shape[1], bound))
+
+    def _require_callable(self, x: np.ndarray, u: np.ndarray) -> None:
+        try:
+            taken = inspect.signature(self._batched.function).parameters
+        except (TypeError, ValueError):
+            taken = None
+        if taken is not None and all(item.kind != item.VAR_KEYWORD for item in taken.values()):
+            for name in self.ranges.keys() - list(taken)[2:]:
+                raise InputError(
+                    f"{self.name} does not take a range's name: {unknown('parameter', name, list(taken)[2:])}"
+                )
+        middle = dict(zip(self.ranges, ((self.low + self.high) / 2).tolist(), strict=True))
+        try:
+            value = self._batched(x.copy(), u.copy(), **middle)
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{self.name} fails on a batch of shape {x.shape} and {u.shape}, and on one row: "
+                f"{type(error).__name__}: {error}"
+            ) from error
+        next_state(value, x, self.name)
+        for name, end in ((name, end) for name, ends in self.ranges.items() for end in ends):
+            try:
+                self._batched(x[:8].copy(), u[:8].copy(), **middle | {name: end})
+            except (ArithmeticError, ValueError) as error:
+                raise InputError(f"{self.name} fails with {name}={end:g}: {type(error).__name__}: {error}") from error
+
+
+def restored(arguments: dict[str, Any]) -> dict[str, Any]:
+    """A saved prior's arguments, with its `Ode` put together again."""
+    model, dt = arguments["model"], arguments.get("dt")
+    model = model if dt is None or isinstance(model, Ode) else Ode(model, dt)
+    return {name: value for name, value in arguments.items() if name != "dt"} | {"model": model}
+
+
+def beside(pairs: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Each pair, followed by these values of the parameters."""
+    z = np.empty((len(pairs), pairs.shape[1] + values.shape[-1]))
+    z[:, : pairs.shape[1]], z[:, pairs.shape[1] :] = pairs, values
+    return z
+
+
+def next_state(value: ArrayLike, x: np.ndarray, name: str) -> np.ndarray:
+    """What a user's function returned for the states `x`, which must have their shape."""
+    array = np.asarray(value, float)
+    if array.shape == x.shape[:1] and x.shape[1] == 1:
+        return array[:, None]
+    if array.shape != x.shape:
+        raise InputError(f"{name} must return shape (batch, n): it gave {array.shape} for states of shape {x.shape}")
+    return array
+
+
+def _checked(ranges: Mapping[str, Sequence[float]]) -> Ranges:
+    if not isinstance(ranges, Mapping) or not all(isinstance(name, str) for name in ranges):
+        raise InputError(f"ranges must map each parameter's name to (low, high), got {ranges!r}")
+    checked = {}
+    for name, ends in ranges.items():
+        (low, high), *others = batch(ends, 2, f"the range of {name}, a (low, high) pair,").tolist()
+        if others or low > high:
+            raise InputError(f"the range of {name} needs low <= high, got {ends}")
+        checked[name] = low, high
+    return checked

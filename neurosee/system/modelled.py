@@ -1,0 +1,93 @@
+"""What the priors that rest on a user's model share."""
+
+import copy
+from abc import abstractmethod
+from typing import Any, Self
+
+import numpy as np
+
+from neurosee.base.archive import Arrays
+from neurosee.system.function import Function
+from neurosee.system.model import Model, Ranges, Step, beside, restored
+from neurosee.system.prior import Ends, Functions, Prior
+
+
+class ModelledPrior(Prior):
+    model: Model
+    _step: Step | None = None
+
+    @property
+    def values(self) -> np.ndarray:
+        """The parameters of the nominal model."""
+        return (self.model.low + self.model.high) / 2
+
+    @property
+    def step(self) -> Step:
+        assert self._step is not None, "a problem's own prior is ready for its limits"
+        return self._step
+
+    @abstractmethod
+    def _bound(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The least error that the user allows the model on these pairs, shape (n,)."""
+
+    @abstractmethod
+    def _restated(self, ranges: Ranges, factor: float) -> Self:
+        """This prior with other ranges, and its half-width times `factor`."""
+
+    def shrunk(self, name: str | None, factor: float) -> Self:
+        """With the range of this parameter, or else the half-width, scaled about its middle."""
+        ranges = dict(self.model.ranges)
+        if name is not None:
+            middle, half = sum(ranges[name]) / 2, factor * (ranges[name][1] - ranges[name][0]) / 2
+            ranges[name] = middle - half, middle + half
+        return self._restated(ranges, factor if name is None else 1.0)
+
+    def over(self, x: np.ndarray, u: np.ndarray) -> Self:
+        pairs = np.hstack([x, u])
+        if self._step is not None and np.array_equal(self._step.function.probe[:, : pairs.shape[1]], pairs):
+            return self
+        ready = copy.copy(self)
+        ready._step = self.model.over(x, u, self._bound(x, u))
+        return ready
+
+    def functions(self) -> dict[str, Function]:
+        return {"the model": self.step.function}
+
+    def model_ends(self, x: np.ndarray, u: np.ndarray, nominal: np.ndarray | None = None) -> Ends:
+        nominal = self.nominal(x, u) if nominal is None else nominal
+        return nominal - self._error, nominal + self._error
+
+    @property
+    def _error(self) -> np.ndarray | float:
+        """Outside a problem an `Ode` is run until it converges."""
+        return 0.0 if self._step is None else self._step.error
+
+    def obstacle_to_drift(self, ends: bool) -> str | None:
+        if self.slope is not None and not ends:
+            return None
+        for name, function in self.functions().items():
+            if function.untraced and (ends or name == "the model"):
+                remedy = "`lipschitz` and its `slope`" if ends else "its `slope`"
+                return f"the prior holds at points only, as {name} cannot be traced: give {remedy}"
+        return None
+
+    def drift(self, x: np.ndarray, u: np.ndarray, half: np.ndarray, ends: bool) -> np.ndarray:
+        if self.slope is not None and not ends:
+            return super().drift(x, u, half, ends)
+        return self.step.function.drift(beside(np.hstack([x, u]), self.values), half)
+
+    def traced_slope(self, low: np.ndarray, high: np.ndarray, ends: bool) -> np.ndarray | None:
+        return self.step.function.slope(np.append(low, self.model.low), np.append(high, self.model.high))
+
+    def jacobian(self, x: np.ndarray, u: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return self.step.function.jacobian(beside(np.hstack([x, u]), self.values))
+
+    def _evaluate(self, x: np.ndarray, u: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """By the user's own code, unless the trace is far quicker."""
+        if self._step is None or not (self._step.function.row_wise or self.model.ode) or not len(x):
+            return self.model(x, u, values.tolist())
+        return self._step.function(beside(np.hstack([x, u]), values))
+
+    @classmethod
+    def _assemble(cls, settings: dict[str, Any], arrays: Arrays, functions: Functions) -> Self:
+        return cls(**restored({**settings, **arrays, **functions}))

@@ -1,0 +1,27 @@
+"""A set of parameter values."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Region:
+    """The values between `low` and `high` that are also centre + generators @ ξ, for some ξ in [-1, 1]^k.
+
+    The box is what users are shown. The parallelotope keeps what the data tie together, such as a ratio of two masses.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    centre: np.ndarray
+    generators: np.ndarray  # (parameters, k)
+
+    @classmethod
+    def box(cls, low: np.ndarray, high: np.ndarray) -> Self:
+        return cls(low, high, (low + high) / 2, np.diag((high - low) / 2)[:, high > low])
+
+    def pieces(self, offsets: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The centres of the parts of the parallelotope at ξ = offsets ± scale, and their generators."""
+        return self.centre + offsets @ self.generators.T, self.generators * scale

@@ -1,0 +1,211 @@
+"""Set-membership estimation: every value of the parameters that no observation contradicts.
+
+Over a region, the model at an observed pair is linear in the parameters to within a bounded remainder. An observation
+therefore confines them to a slab, and linear programs bound what all the slabs leave. Every step only widens the slabs.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linprog
+
+from neurosee.base.arrays import show
+from neurosee.errors import RefutedError
+from neurosee.system.model import beside
+from neurosee.system.parametric import ParametricPrior
+from neurosee.system.prior import Ends
+from neurosee.system.problem import Problem
+from neurosee.system.region import Region
+from neurosee.system.transitions import Transitions
+from neurosee.uncertainty.sets import dynamics_ends, tolerance
+
+_PASSES, _PROGRESS = 24, 0.9  # a pass that leaves more of the width than this has stalled
+_MOST_PIECES, _MOST_HALVINGS = 64, 24
+_ROWS = 150  # added to a linear program at a time
+
+
+def parameters_of(problem: Problem) -> dict[str, tuple[float, float]]:
+    return problem.prior.parameters if isinstance(problem.prior, ParametricPrior) else {}
+
+
+def narrowed(problem: Problem, data: Transitions) -> Problem:
+    """`problem` with the parameters that `data` leave, if it has any. Raises RefutedError if they leave none."""
+    prior = problem.prior
+    if not isinstance(prior, ParametricPrior) or not len(data):
+        return problem
+    x, u = problem.probe(128)
+
+    def width(region: Region) -> float:
+        return float(np.nan_to_num(prior.within(region).image(x, u).radius / problem.state_range, nan=np.inf).mean())
+
+    region, pieces = prior.region, 1
+    for _ in range(_PASSES):
+        candidates, curved = _contracted(problem, prior.within(region), data, pieces)
+        if not candidates:
+            raise refutation(problem, data)
+        before, region = width(region), min(candidates, key=width)
+        if not width(region) < _PROGRESS * before:
+            if not curved or pieces >= _MOST_PIECES:
+                break
+            pieces *= 8
+    return problem.replace(prior=prior.within(region))
+
+
+class _Polytope:
+    """The ξ in [-1, 1]^k with normals @ ξ <= limits."""
+
+    def __init__(self, normals: np.ndarray, limits: np.ndarray) -> None:
+        reach = np.abs(normals).sum(1)
+        cutting = limits < reach  # false also for a row that is NaN or infinite, which says nothing
+        self.empty = bool((limits < -reach)[cutting].any())
+        cutting &= reach > 0
+        self._normals, self._limits = normals[cutting] / reach[cutting, None], limits[cutting] / reach[cutting]
+        self._used = np.argsort(self._limits)[:_ROWS]
+
+    def support(self, direction: np.ndarray) -> float:
+        """An upper bound on direction @ ξ. It is worked out from the multipliers, so it holds even if they are off."""
+        size = bound = float(np.abs(direction).sum())
+        while len(self._used) and size and not self.empty:
+            normals, limits = self._normals[self._used], self._limits[self._used]
+            solution = linprog(-direction / size, normals, limits, bounds=(-1, 1), options={"presolve": False})
+            if solution.status:
+                self.empty = solution.status == 2
+                break
+            weights = size * np.maximum(-solution.ineqlin.marginals, 0)
+            bound = min(bound, weights @ limits + np.abs(direction - weights @ normals).sum())
+            excess = self._normals @ solution.x - self._limits
+            worst = np.argsort(-excess)[:_ROWS]
+            if not len(broken := np.setdiff1d(worst[excess[worst] > 1e-6], self._used)):
+                break
+            self._used = np.concatenate([self._used, broken])
+        return -np.inf if self.empty else bound
+
+
+def _model_ends(problem: Problem, prior: ParametricPrior, data: Transitions, near: np.ndarray) -> Ends:
+    """What each observation allows of the model's own output."""
+    low, high = dynamics_ends(problem, data, near)
+    slack = prior.half_width + prior.step.error + tolerance(problem)
+    return low - slack, high + slack
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """What the data leave of the part of a region at ξ = offset + scale η."""
+
+    offset: np.ndarray
+    polytope: _Polytope  # in η
+    information: np.ndarray  # large along the ξ that the data pin down
+    curved: bool  # whether its remainders widen the slabs much
+
+
+def _piece(
+    problem: Problem, prior: ParametricPrior, data: Transitions, offset: np.ndarray, scale: np.ndarray
+) -> _Piece:
+    region = prior.region
+    centre, spans = region.pieces(offset, scale)
+    image = prior.within(Region(region.low, region.high, centre, spans)).image(data.x, data.u)
+    low, high = _model_ends(problem, prior, data, image.centre)
+    # An angle that may have gone round either way says nothing.
+    error = np.where(problem.angles & (image.radius + high - low > problem.state_range / 2), np.inf, image.error)
+    normals = image.generators.reshape(error.size, len(scale))
+    above, below = (high - image.centre + error).ravel(), (image.centre - low + error).ravel()
+    polytope = _Polytope(
+        np.concatenate([normals, -normals, spans, -spans]),
+        np.concatenate([above, below, region.high - centre, centre - region.low]),
+    )
+    polytope.support(np.ones(len(scale)))  # which shows whether it is empty
+    telling = np.nan_to_num(normals / scale / (above + below)[:, None], posinf=0, neginf=0)
+    widening = np.quantile(np.nan_to_num(error / (high - low), nan=1, posinf=1), 0.9)
+    return _Piece(offset, polytope, telling.T @ telling / len(data), bool(widening > 0.1))
+
+
+def _contracted(problem: Problem, prior: ParametricPrior, data: Transitions, budget: int) -> tuple[list[Region], bool]:
+    """Regions that each hold all that `data` leave of the prior's; and whether remainders stand in the way.
+
+    A remainder falls with the square of a piece's size, so those that are not ruled out are halved, within a budget.
+    """
+    region = prior.region
+    size = region.generators.shape[1]
+    offsets, scale = [np.zeros(size)], np.ones(size)
+    for _ in range(_MOST_HALVINGS):
+        kept = [piece for at in offsets if not (piece := _piece(problem, prior, data, at, scale)).polytope.empty]
+        curved, last = any(piece.curved for piece in kept), scale
+        if not curved or 2 * len(kept) > budget or not size:
+            break
+        cut = scale / 2 * (np.arange(size) == prior.most_curved(scale))
+        offsets, scale = [piece.offset + side * cut for piece in kept for side in (-1, 1)], scale - cut
+
+    def extent(directions: np.ndarray) -> Ends:
+        """The least and the most of each row of `directions` times ξ."""
+
+        def most(row: np.ndarray) -> float:
+            best = -np.inf
+            for piece in sorted(kept, key=lambda piece: -row @ piece.offset):
+                if row @ piece.offset + np.abs(row) @ last > best:
+                    best = max(best, row @ piece.offset + piece.polytope.support(row * last))
+            return best
+
+        rounding = 1e-6 * np.abs(directions).sum(1)  # the truth may be at the very end of a range
+        return -np.array([most(-row) for row in directions]) - rounding, [most(row) for row in directions] + rounding
+
+    information = sum((piece.information for piece in kept), np.eye(size))
+    order = np.argsort(-np.diag(information))
+    sheared = np.linalg.cholesky(information[np.ix_(order, order)]).T[:, order.argsort()]
+    frames = np.eye(size), sheared
+    (least, most), *along = (extent(directions) for directions in (region.generators, *frames))
+    if all(piece.polytope.empty for piece in kept):
+        return [], curved
+    low, high = np.clip(region.centre + np.sort([least, most], 0), region.low, region.high)
+    regions = [Region.box(low, high)]
+    for frame, (least, most) in zip(frames, along, strict=True):
+        axes = region.generators @ np.linalg.inv(frame)
+        regions.append(Region(low, high, region.centre + axes @ (least + most) / 2, axes * (most - least) / 2))
+    return regions, curved
+
+
+def refutation(problem: Problem, data: Transitions, last: str = "") -> RefutedError:
+    """The error for data that no parameters explain. `last` describes the step that showed it."""
+    prior = problem.prior
+    assert isinstance(prior, ParametricPrior)
+    values, needed = _closest(problem, prior, data)
+    model = prior.model
+    at_end = np.minimum(values - model.low, model.high - values) < 1e-3 * (model.high - model.low)
+    best = ", ".join(
+        f"{name}={value:.4g}" + " (the end of its range)" * bool(end)
+        for name, value, end in zip(model.ranges, values, at_end, strict=True)
+    )
+    return RefutedError(
+        f"the prior is refuted: {last + ', and ' if last else ''}no parameters within their ranges explain the "
+        f"{len(data)} steps so far. They would need half_width={show(needed)}" + (f", with {best}." if best else ".")
+    )
+
+
+def _closest(problem: Problem, prior: ParametricPrior, data: Transitions) -> tuple[np.ndarray, np.ndarray]:
+    """Parameters under which the half-width has to grow least, by sequential linear programs; and that half-width."""
+    model, n, pairs = prior.model, problem.n, data.pairs
+    given = np.broadcast_to(prior.half_width, n)
+    unit, span = given + problem.scatter + 1e-4 * problem.state_range, model.high - model.low
+
+    def excess(values: np.ndarray) -> np.ndarray:
+        """Shape (2 observations, n), in units."""
+        output = prior.step.function(beside(pairs, values))
+        low, high = _model_ends(problem, prior, data, output)
+        return np.nan_to_num(np.concatenate([low - output, output - high]) / unit, nan=1e9, neginf=-1e9)
+
+    values, reach = np.clip(prior.region.centre, model.low, model.high), 0.5
+    for _ in range(20 * bool(span.any())):
+        here = excess(values)
+        rows, states = np.argsort(-here, 0)[:_ROWS].ravel(), np.tile(np.arange(n), min(_ROWS, len(here)))
+        change = np.stack([(excess(values + 1e-5 * step) - here)[rows, states] / 1e-5 for step in np.diag(span)], 1)
+        room = np.clip(
+            (np.stack([model.low, model.high], 1) - values[:, None]) / (span + 1e-300)[:, None], -reach, reach
+        )
+        cost, limits = np.append(0 * span, np.ones(n)), [*room, *[(0, None)] * n]
+        solution = linprog(cost, np.hstack([change, -np.eye(n)[states]]), -here[rows, states], bounds=limits)
+        moved = values if solution.status else values + span * solution.x[: len(span)]
+        if excess(moved).max(0).clip(0).sum() < here.max(0).clip(0).sum():
+            values = moved
+        else:
+            reach /= 3
+    extra = excess(values).max(0) * unit
+    return values, np.where(extra > 0, 1.01 * (given + extra + tolerance(problem)), given)

@@ -1,0 +1,121 @@
+"""The states from which a backup keeps the constraints for ever, by a tube about its state of rest.
+
+Guess a box about the rest. Inside it, and for one piece of the parameters' region, the closed loop is
+
+    d' = A d + c + G ξ + E e,        d = reading - rest,
+
+where ξ is constant and e may change at every step, both in [-1, 1]. E holds every remainder over the box, the model's
+error, noise, disturbance and the rounding to a discrete action. So for as long as the box has not been left, each
+watched output C d is C Aᵗ d₀ plus a drift with a known bound. If that sum is within the box at every step, the box is
+never left, by induction. Beyond T steps the same holds of C A^T d, for the d of T steps before, which was in the box.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from neurosee.system.function import tiles
+from neurosee.system.problem import Problem
+from neurosee.uncertainty.start.loop import Loop, Loops
+
+_FADED = 0.01  # T is doubled until C A^T d is this share of the box
+_MOST_NUMBERS = 2e7
+_CHUNK = 8  # pieces
+_PIECES_EACH, _MOST_PIECES = 12, 256
+
+
+@dataclass(frozen=True)
+class Tube:
+    """If `excess` is under 1, the box is never left from any d₀ with |normals @ d₀| <= 1."""
+
+    normals: np.ndarray
+    drift: np.ndarray  # the largest, for each state and then each action
+    excess: float  # the largest share of its bound that a drift takes
+    steps: int  # T
+
+
+def tube_of(loop: Loop | None) -> Tube | None:
+    """None where the loop does not settle, or too slowly."""
+    if loop is None or np.abs(np.linalg.eigvals(loop.a)).max() >= 1:
+        return None
+    outputs, bounds, (pieces, n, _) = loop.outputs, loop.bounds, loop.a.shape
+    box = bounds[:n]
+    watched, power = np.broadcast_to(outputs, (pieces, 1, *outputs.shape)), loop.a  # C Aᵗ for t < T, and A^T
+    while (np.abs(outputs @ power) @ box > _FADED * bounds).any():
+        if watched.size * loop.varying.shape[2] / n > _MOST_NUMBERS:
+            return None
+        watched, power = np.concatenate([watched, watched @ power[:, None]], 1), power @ power
+    flat, shape = watched.reshape(pieces, -1, n), (*watched.shape[:3], -1)
+    steady = np.abs((flat @ loop.constant).reshape(shape).cumsum(1)).sum(3)
+    drift = steady + np.abs(flat @ loop.varying).reshape(shape).sum(3).cumsum(1)  # after 1 to T steps
+    drift = loop.taken + np.concatenate([0 * drift[:, :1], drift], 1)
+    drift[:, -1] += np.abs(outputs @ power) @ box
+    largest = drift.max((0, 1))
+    normals, excess = np.diag(1 / box), float((largest / bounds).max())
+    if excess < 1:
+        faces = (watched / (bounds - drift[:, :-1])[..., None]).reshape(-1, n)
+        normals = np.vstack([normals, faces[np.abs(faces) @ box > 1]])  # the box itself implies the others
+    return Tube(normals, largest[: loop.boxed], excess, watched.shape[1])
+
+
+class Tubes:
+    """Tubes over all the pieces of the parameters' region; and over a few telling ones, to search with."""
+
+    def __init__(self, loops: Loops, gain: np.ndarray | None) -> None:
+        """The pieces, and the form of the remainder, are those under which the backup with `gain` drifts least."""
+        self.loops, self.room = loops, loops.room
+        self.problem: Problem = loops.problem
+        size = loops.region.generators.shape[1]
+        self._expanded, self._scale = True, np.ones(size)
+        first = tube_of(loops.loop(gain, 1e-3 * self.room, np.zeros((1, size)), 0.05 * self._scale, True))
+        half = self.room * 0.1 if first is None else np.minimum(2 * first.drift + 0.02 * self.room, self.room)
+
+        def drift(scale: np.ndarray, expanded: bool) -> float:
+            tube = tube_of(loops.loop(gain, half, np.zeros((1, size)), scale, expanded))
+            return np.inf if tube is None else float((tube.drift / half).sum())
+
+        for _ in range(4):
+            half *= 0.4 if drift(0.05 * self._scale, True) == np.inf else 1
+        while 2 / self._scale.prod() <= min(_PIECES_EACH**size, _MOST_PIECES):
+            halvings = self._scale * (1 - np.eye(size) / 2)
+            self._scale = min(halvings, key=lambda scale: (drift(scale, True), scale.sum()))
+        self._expanded = drift(self._scale, True) <= drift(self._scale, False)
+        self._offsets = tiles(1 / self._scale, round(1 / self._scale.prod()))[0]
+        self._few = np.unique([0, len(self._offsets) - 1])
+        self.free = self._free_room(gain)
+
+    def _free_room(self, gain: np.ndarray | None) -> np.ndarray:
+        """How far each side of the box can grow before remainders grow with it. A position's is often all its room."""
+        first = self.guess(gain, 1e-3 * self.room)
+        half, free = np.clip(0 if first is None else 1.3 * first.drift, 0.1 * self.room, self.room), 0 * self.room
+        if (base := self.guess(gain, half)) is not None:
+            for share, axis in product((1, 0.5, 0.25), range(len(half))):
+                wider = np.maximum(free, share * self.room * (np.arange(len(half)) == axis))
+                tube = self.guess(gain, np.maximum(half, wider)) if share * self.room[axis] > half[axis] else None
+                if tube is not None and (tube.drift <= 1.03 * base.drift + 1e-4 * self.room).all():
+                    free = wider
+        return free
+
+    def _over(self, pieces: np.ndarray, gain: np.ndarray | None, half: np.ndarray) -> Tube | None:
+        return tube_of(self.loops.loop(gain, half, self._offsets[pieces], self._scale, self._expanded))
+
+    def guess(self, gain: np.ndarray | None, half: np.ndarray) -> Tube | None:
+        return self._over(self._few, gain, half)
+
+    def tube(self, gain: np.ndarray | None, half: np.ndarray) -> Tube | None:
+        """None if it fails. The piece that fails worst then joins the few."""
+        chunks = np.array_split(np.arange(len(self._offsets)), -(-len(self._offsets) // _CHUNK))
+        tubes = [self._over(chunk, gain, half) for chunk in chunks]
+        held = [tube for tube in tubes if tube is not None and tube.excess < 1]
+        if len(held) < len(tubes):
+            chunk = chunks[np.argmax([_excess(tube) for tube in tubes])]
+            worst = chunk[np.argmax([_excess(self._over(piece, gain, half)) for piece in chunk[:, None]])]
+            self._few = np.union1d(self._few, [worst])
+            return None
+        normals, drift = np.vstack([tube.normals for tube in held]), np.max([tube.drift for tube in held], 0)
+        return Tube(normals, drift, max(tube.excess for tube in held), max(tube.steps for tube in held))
+
+
+def _excess(tube: Tube | None) -> float:
+    return np.inf if tube is None else tube.excess
