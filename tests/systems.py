@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from neurosee import Lipschitz, NominalPrior, ParametricPrior, Problem, Task
+from neurosee import Lipschitz, NominalPrior, Ode, ParametricPrior, Problem, Task
 
 
 def slider(scale=(1.0, 1.0), order=(0, 1), **changes):
@@ -89,3 +89,19 @@ def short_cart(**changes):
     """Limits, a model and a range, and nothing else."""
     prior = ParametricPrior(cart, {"gain": (1.6, 2.4)}, 1e-3)
     return Problem(**{"state_limits": [(-0.5, 1.5), (-2, 2)], "action_limits": [(-1, 1)], "prior": prior} | changes)
+
+
+def cart_rates(x, u, gain):
+    return np.stack([x[:, 1], gain * u[:, 0]], 1)
+
+
+def windy_cart():
+    """The runs in tests/data/format-2 are of this task, so it must not change."""
+    model = Ode(cart_rates, 0.2)
+    problem = Problem(
+        state_limits=[(-0.5, 1.5), (-2, 2)],
+        action_limits=[(-1, 1)],
+        prior=ParametricPrior(model, {"gain": (1.6, 2.4)}, 1e-3),
+        disturbance=[0, 0.01],
+    )
+    return Task(problem, lambda x, u: model(x, u, gain=1.75))

@@ -12,7 +12,7 @@ from neurosee.storage.journal import Journal, read_transitions
 from tests.helpers import ROOT, TINY
 from tests.systems import slider
 
-SAVED = ROOT / "tests/data/format-1"
+SAVED, SECOND = ROOT / "tests/data/format-1", ROOT / "tests/data/format-2"
 
 
 @pytest.fixture
@@ -35,6 +35,22 @@ def test_a_prior_of_format_1_opens_whole(kind):
     prior, then = neurosee.load_prior(SAVED / kind), np.load(SAVED / "expected.npz")
     assert np.allclose(prior.bounds(then["x"], then["u"]), then[f"{kind}.bounds"], atol=1e-4)
     assert prior.coverage == 0.95 and prior.lipschitz is not None
+
+
+@pytest.mark.parametrize("solver", ["learned", "certified"])
+def test_a_run_of_format_2_opens_whole(solver):
+    run, then = neurosee.load(SECOND / solver), np.load(SECOND / "expected.npz")
+    assert len(run.transitions) == run.summary["steps"] and run.parameters["gain"] == tuple(then[f"{solver}.gain"])
+    assert np.array_equal(run.contains(then["x"], then["u"]), then[f"{solver}.contains"])
+    assert np.allclose(run.policy(then["x"]), then[f"{solver}.policy"], atol=1e-4)
+    if solver == "certified":
+        run.verify()
+
+
+def test_a_prior_of_format_2_opens_whole():
+    prior, then = neurosee.load_prior(SECOND / "parametric"), np.load(SECOND / "expected.npz")
+    assert np.allclose(prior.bounds(then["x"], then["u"]), then["parametric.bounds"], atol=1e-4)
+    assert prior.parameters == {"gain": (1.6, 2.4)} and prior.model.ode.dt == 0.2
 
 
 def test_a_run_of_format_1_resumes(folder):
