@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
-from exact.resources import in_threads
+from exact.resources import compiled, in_threads
 
 _SLACK = 1e-9  # in cells: far above rounding error, so that a box which touches a cell is taken to enter it
+_FAR = 1e15
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,8 @@ class Cells:
         An index of -1 or past the end means that the box leaves the grid. Periodic axes count on over a second lap.
         """
         shape = np.array(self.shape)
-        first = np.floor((low - self.low) / self.width - _SLACK)
-        last = np.floor((high - self.low) / self.width + _SLACK)
+        first = np.floor(np.fmax((low - self.low) / self.width - _SLACK, -_FAR))  # NaN is as bad as infinity
+        last = np.floor(np.fmin((high - self.low) / self.width + _SLACK, _FAR))
         if self.periodic.any():
             span = np.minimum(last - first, shape - 1)
             first = np.where(self.periodic, first % shape, first)
@@ -88,7 +88,7 @@ def invariant_pairs(cells: Cells, allowed: np.ndarray, covers: np.ndarray, prove
     return zone
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _without_holes(
     begin: int, end: int, table: np.ndarray, shape: np.ndarray, covers: np.ndarray, inside: np.ndarray
 ) -> None:

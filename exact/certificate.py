@@ -1,9 +1,20 @@
-"""Re-checks a certified zone from the raw observations. It shares no code with the search: read it on its own."""
+"""Re-checks a certified zone from the raw observations. It shares no code with the search: read it on its own.
+
+The plant is x' = clamp(F(x, u) ± slack ± disturbance), read to within the noise, and F - baseline is Lipschitz. Cells
+are sets of readings. Every allowance is derived here from those raw bounds.
+
+It checks the one action that the certificate names for each cell. That is what makes the cells safe for ever. It does
+not check any other action that a zone accepts there, each of which is judged by the search's code when it is asked.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
+
+Ends = tuple[np.ndarray, np.ndarray]
+_ROUNDING = 1e-6  # of each state's range
 
 
 @dataclass(frozen=True)
@@ -15,22 +26,36 @@ class Assumptions:
     clamped: np.ndarray
     periodic: np.ndarray
     prior: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]  # nominal, low, high
-    baseline: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    baseline: Callable[[np.ndarray, np.ndarray], Ends]
     baseline_slope: np.ndarray  # (n, n + m)
-    weights: np.ndarray  # (n, n + m): the Lipschitz bound on dynamics - baseline
+    weights: np.ndarray  # (n, n + m)
     constraints: Callable[[np.ndarray], np.ndarray]  # (batch, k)
     constraint_slope: np.ndarray  # (k, n)
     noise: np.ndarray
+    slack: np.ndarray
     disturbance: np.ndarray
-    rounding: np.ndarray
-    # Bounds from a trace of the model or the constraint, in place of the slopes. They are taken on trust.
-    baseline_ends: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
-    drift: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None  # of a set's ends, in x ± half
+    slack_holds_noise: bool = False  # it was estimated from readings
+    # Bounds over x ± half from a trace of the model or the constraint, in place of the slopes. They are trusted.
+    drift: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
     constraint_rise: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    prior_drift: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None  # of the prior's own ends
+
+    def growth(self, half: np.ndarray) -> np.ndarray:
+        """How far F moves as the state moves by up to `half`."""
+        n = len(half)
+        return self.baseline_slope[:, :n] @ half + np.linalg.norm(self.weights[:, :n] * half, axis=1)
+
+    @property
+    def push(self) -> np.ndarray:
+        """How far the next state, before its stops, can lie from F at the present reading."""
+        carried = self.growth(self.noise)
+        return self.disturbance + (
+            np.maximum(carried, self.slack - self.noise) if self.slack_holds_noise else carried + self.slack
+        )
 
 
 def check_certificate(
-    known: Assumptions,
+    assumed: Assumptions,
     choice: np.ndarray,
     actions: np.ndarray,
     witness: np.ndarray,
@@ -41,46 +66,75 @@ def check_certificate(
     `choice` holds each cell's row in `actions`, or -1. `witness`, shape (certified cells, n, 2), names the row of
     `observed` (x, u, x') that bounds each output from below and from above, or -1 where the prior does.
     """
-    region, n, (seen_x, seen_u, seen_next) = choice >= 0, choice.ndim, observed
-    index, span = np.argwhere(region), known.high - known.low
-    if witness.shape != (len(index), n, 2) or witness.max(initial=-1) >= len(seen_x) or choice.max() >= len(actions):
+    region, shape = choice >= 0, np.array(choice.shape)
+    index, side = np.argwhere(region), (assumed.high - assumed.low) / shape
+    sizes_match = witness.shape == (len(index), choice.ndim, 2) and choice.max() < len(actions)
+    if not sizes_match or witness.max(initial=-1) >= len(observed[0]):
         return "its tables do not match each other or the observations"
-    side = span / choice.shape
-    x, u, reach = known.low + (index + 0.5) * side, actions[choice[region]], side / 2 + known.noise
-    walls = ~(known.clamped | known.periodic)
-    to_wall = np.minimum(index, np.array(choice.shape) - 1 - index) * side
-    rise = np.linalg.norm(known.constraint_slope * reach, axis=1)
-    worst = known.constraints(x) + (rise if known.constraint_rise is None else known.constraint_rise(x, reach))
-    if (forbidden := (walls & (to_wall < known.noise)).any(1) | ~(worst <= 0).all(1)).any():
+    x, u = assumed.low + (index + 0.5) * side, actions[choice[region]]
+    if (forbidden := _may_violate(assumed, x, side, np.minimum(index, shape - 1 - index) * side)).any():
         return f"cell {index[forbidden.argmax()].tolist()} may break a constraint"
-    _, *ends = (np.array(end) for end in known.prior(x, u))
-    baseline_ends = known.baseline_ends or (lambda x, u: (known.baseline(x, u),) * 2)
-    baseline = baseline_ends(x, u)
-    for j, end, sign in [(j, end, sign) for j in range(n) for end, sign in ((0, -1), (1, 1))]:
-        cells = np.flatnonzero(witness[:, j, end] >= 0)
-        if not len(cells):
-            continue
-        wx, wu, reading = (array[witness[cells, j, end]] for array in (seen_x, seen_u, seen_next[:, j]))
-        if known.periodic[j]:
-            reading = reading - span[j] * np.round((reading - known.prior(wx, wu)[0][:, j]) / span[j])
-        stop = (known.low, known.high)[end][j]
-        if known.clamped[j] and (sign * (stop - reading) <= known.noise[j]).any():
-            return "a reading at a stop is used to bound the dynamics beyond it"
-        distance = np.linalg.norm(np.hstack([x[cells] - wx, u[cells] - wu]) * known.weights[j], axis=1)
-        residual = reading - baseline_ends(wx, wu)[1 - end][:, j]
-        ends[end][cells, j] = baseline[end][cells, j] + residual + sign * (distance + known.disturbance[j])
-    spread = known.baseline_slope[:, :n] @ side / 2 + np.linalg.norm(known.weights[:, :n] * side / 2, axis=1)
-    spread = (spread if known.drift is None else known.drift(x, u, side / 2)) + known.disturbance + known.rounding
-    box = np.floor((np.stack([np.minimum(*ends) - spread, np.maximum(*ends) + spread]) - known.low) / side)
-    box = np.where(known.clamped, np.clip(box, 0, np.array(choice.shape) - 1), box)
-    box -= np.where(known.periodic, box[0] // choice.shape * choice.shape, 0)
-    laps = np.tile(region, np.where(known.periodic, 2, 1))
-    box[1] = np.where(known.periodic, np.minimum(box[1], np.array(laps.shape) - 1), box[1])
-    if (leaves := ~((box[0] >= 0) & (box[1] < laps.shape)).all(1)).any():
+    low, high = _at_centres(assumed, x, u, witness, observed)
+    spread = assumed.growth(side / 2) if assumed.drift is None else assumed.drift(x, u, side / 2)
+    low, high = np.minimum(low, high) - spread - assumed.push, np.maximum(low, high) + spread + assumed.push
+    if assumed.prior_drift is not None:
+        _, least, most = assumed.prior(x, u)
+        moved = assumed.prior_drift(x, u, side / 2 + assumed.noise) + assumed.disturbance
+        low, high = np.maximum(low, least - moved), np.minimum(high, most + moved)
+    rounding = _ROUNDING * (assumed.high - assumed.low)
+    state = np.stack([low - rounding, high + rounding])
+    state = np.where(assumed.clamped, np.clip(state, assumed.low, assumed.high), state)
+    box = np.floor((state + np.array([-1, 1])[:, None, None] * assumed.noise - assumed.low) / side).clip(-1e15, 1e15)
+    box = np.where(assumed.clamped, np.clip(box, 0, shape - 1), box)
+    box -= np.where(assumed.periodic, box[0] // shape * shape, 0)
+    laps = np.tile(region, np.where(assumed.periodic, 2, 1))
+    box[1] = np.where(assumed.periodic, np.minimum(box[1], np.array(laps.shape) - 1), box[1])
+    if (leaves := ~((box[0] >= 0) & (box[0] <= box[1]) & (box[1] < laps.shape)).all(1)).any():
         return f"cell {index[leaves.argmax()].tolist()} may leave the limits"
-    for cell, first, last in zip(
-        index.tolist(), box[0].astype(int).tolist(), (box[1] + 1).astype(int).tolist(), strict=True
-    ):
+    firsts, lasts = box[0].astype(int).tolist(), (box[1] + 1).astype(int).tolist()
+    for cell, first, last in zip(index.tolist(), firsts, lasts, strict=True):
         if not laps[tuple(map(slice, first, last))].all():
             return f"cell {cell} may lead to a cell that is not certified"
     return None
+
+
+def _may_violate(assumed: Assumptions, x: np.ndarray, side: np.ndarray, to_limit: np.ndarray) -> np.ndarray:
+    """For the cells about `x`, by any state behind a reading in them."""
+    reach = side / 2 + assumed.noise
+    forbidden = (~(assumed.clamped | assumed.periodic) & (to_limit < assumed.noise)).any(1)
+    places = []  # on each axis: the cell itself, and the other end of an angle whose seam the noise can cross
+    for j, column in enumerate(x.T):
+        places.append([column])
+        if assumed.periodic[j] and assumed.noise[j] > 0:
+            places[j].append(np.where(column - reach[j] < assumed.low[j], assumed.high[j], column))
+            places[j].append(np.where(column + reach[j] > assumed.high[j], assumed.low[j], column))
+    by_slope = np.linalg.norm(assumed.constraint_slope * reach, axis=1)
+    for centres in map(np.column_stack, product(*places)):
+        rise = by_slope if assumed.constraint_rise is None else assumed.constraint_rise(centres, reach)
+        forbidden |= ~(assumed.constraints(centres) + rise <= 0).all(1)
+    return forbidden
+
+
+def _at_centres(
+    assumed: Assumptions, x: np.ndarray, u: np.ndarray, witness: np.ndarray, observed: tuple[np.ndarray, ...]
+) -> Ends:
+    """Bounds on F, each from the prior or from its witness. An observation that says nothing gives an infinite one."""
+    _, low, high = assumed.prior(x, u)
+    ends, baseline = (low - assumed.slack, high + assumed.slack), assumed.baseline(x, u)
+    scatter, span = assumed.push + assumed.noise, assumed.high - assumed.low
+    for j, (end, sign) in product(range(x.shape[1]), ((0, -1), (1, 1))):
+        if not len(cells := np.flatnonzero(witness[:, j, end] >= 0)):
+            continue
+        seen_x, seen_u, seen_next = (array[witness[cells, j, end]] for array in observed)
+        reading, silent = seen_next[:, j], np.zeros(len(cells), bool)
+        if assumed.periodic[j]:  # the prior has to tell how many turns it made
+            nominal, least, most = (part[:, j] for part in assumed.prior(seen_x, seen_u))
+            reading = reading - span[j] * np.round((reading - nominal) / span[j])
+            silent = np.maximum(most - nominal, nominal - least) + assumed.slack[j] + scatter[j] >= span[j] / 2
+        if assumed.clamped[j]:  # the dynamics may have gone any way beyond a stop
+            silent = sign * ((assumed.low, assumed.high)[end][j] - reading) <= assumed.noise[j]
+        distance = np.linalg.norm(np.hstack([x[cells] - seen_x, u[cells] - seen_u]) * assumed.weights[j], axis=1)
+        residual = reading - assumed.baseline(seen_x, seen_u)[1 - end][:, j]
+        bound = baseline[end][cells, j] + residual + sign * (distance + scatter[j])
+        ends[end][cells, j] = np.where(silent, sign * np.inf, bound)
+    return ends

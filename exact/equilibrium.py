@@ -30,11 +30,13 @@ def explore(
     continuity: Continuity,
     witnesses: Witnesses = "all",
     refine: Callable[[UncertainModel], object] | None = None,
+    announce: Callable[[np.ndarray], object] | None = None,
 ) -> Iterator[Round]:
     """Yield each distinct zone; the last is the equilibrium.
 
     `step(x, u)` is the only way to the true system, and is called once for each pair of the zone. `witnesses` says
     which pairs may rule out a successor. `refine` may shrink the model further, in place, after Algorithm 3.
+    `announce` is given each zone before any of its pairs is stepped.
     """
     if witnesses not in ("all", "observed"):
         raise InputError(f"witnesses must be 'all' or 'observed', got {witnesses!r}")
@@ -47,6 +49,8 @@ def explore(
     if not zone.any():
         raise NoFeasibleZoneError("the prior has no feasible zone: narrow it, or know the model near one safe state")
     while (new := zone.ravel() & ~explored).any():
+        if announce is not None:
+            announce(zone)
         for pair in np.flatnonzero(new).tolist():
             successor = np.asarray(step(lattice.x[pair], lattice.u[pair]))
             if not facts.observe(pair, successor):

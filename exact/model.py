@@ -4,11 +4,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from exact.errors import InputError
 from exact.lattice import Box, Lattice
-from exact.resources import require_memory
+from exact.resources import compiled, require_memory
 
 
 def require_model_memory(lattice: Lattice, mean_set_size: float) -> None:
@@ -103,7 +102,7 @@ class UncertainModel:
         return _compact(self.points, self.start, self.count, doomed)
 
 
-@njit(cache=True)
+@compiled()
 def _compact(points: np.ndarray, start: np.ndarray, count: np.ndarray, doomed: np.ndarray) -> np.ndarray:
     changed = np.zeros(len(start), np.bool_)
     for pair in range(len(start)):
@@ -121,7 +120,7 @@ def _compact(points: np.ndarray, start: np.ndarray, count: np.ndarray, doomed: n
     return changed
 
 
-@njit(cache=True)
+@compiled()
 def _observe(points: np.ndarray, start: np.ndarray, count: np.ndarray, pair: int, successor: np.ndarray) -> bool:
     for row in range(start[pair], start[pair] + count[pair]):
         same = True

@@ -9,9 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
-from exact.resources import in_threads, require_memory
+from exact.resources import compiled, in_threads, require_memory
 
 _CHUNK = 1 << 18
 
@@ -69,7 +68,7 @@ def viability_margin(
     return field
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _read(values: np.ndarray, shape: np.ndarray, at: np.ndarray, index: np.ndarray, weight: np.ndarray) -> float:
     index[0], weight[0], corners = 0, 1.0, 1
     for axis in range(len(shape)):
@@ -87,7 +86,7 @@ def _read(values: np.ndarray, shape: np.ndarray, at: np.ndarray, index: np.ndarr
     return total
 
 
-@njit(cache=True)
+@compiled()
 def _interpolate(values: np.ndarray, shape: np.ndarray, position: np.ndarray) -> np.ndarray:
     index, weight = np.empty(1 << len(shape), np.int64), np.empty(1 << len(shape))
     result = np.empty(len(position))
@@ -96,7 +95,7 @@ def _interpolate(values: np.ndarray, shape: np.ndarray, position: np.ndarray) ->
     return result
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _sweep(
     begin: int,
     end: int,

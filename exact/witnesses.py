@@ -10,15 +10,16 @@ The loops that run most often go over contiguous arrays, with no branch, so that
 import math
 
 import numpy as np
-from numba import njit
+
+from exact.resources import compiled
 
 LEAF = 32
 _LANES = 16
 # Reference counting would cost more than the arithmetic. Without it, these functions cannot allocate.
-_inner = njit(cache=True, _nrt=False, forceinline=True, fastmath=True)
+_inner = compiled(_nrt=False, forceinline=True, fastmath=True)
 
 
-@njit(cache=True)
+@compiled()
 def build_tree(
     members: np.ndarray, pairs: np.ndarray, points: np.ndarray, start: np.ndarray, count: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -132,7 +133,7 @@ def _any_unmatched(
     return True
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def rule_out(
     begin: int,
     end: int,

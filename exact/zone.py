@@ -1,9 +1,9 @@
 """Algorithm 2: the maximum feasible zone of an uncertain model, and its constraint decay function."""
 
 import numpy as np
-from numba import njit
 
 from exact.model import UncertainModel
+from exact.resources import compiled
 
 
 def steps_to_violation(model: UncertainModel, violating: np.ndarray) -> np.ndarray:
@@ -39,7 +39,7 @@ def is_pessimistic(model: UncertainModel, truth: np.ndarray, violating: np.ndarr
     return (worst <= safety[states.index(truth)]).reshape(model.lattice.shape)
 
 
-@njit(cache=True)
+@compiled()
 def _iterate(
     successor: np.ndarray, start: np.ndarray, count: np.ndarray, violating: np.ndarray, actions: int
 ) -> np.ndarray:

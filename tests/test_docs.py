@@ -9,6 +9,7 @@ import pytest
 
 import neurosee
 from neurosee.base import parsing
+from neurosee.base.yaml_files import read_yaml
 from tests.helpers import ROOT, SILENT, TINY
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -77,6 +78,6 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_wandb_sweep_passes_flags_that_train_takes():
-    sweep = parsing.read_yaml(ROOT / "configs/wandb_sweep.yaml")
+    sweep = read_yaml(ROOT / "configs/wandb_sweep.yaml")
     assert (ROOT / sweep["program"]).exists()
     parsing.make_config({key: choices["values"][0] for key, choices in sweep["parameters"].items()})

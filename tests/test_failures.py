@@ -124,7 +124,12 @@ def _command(folder, *more):
 )
 def test_a_killed_process_resumes_with_every_transition(tmp_path, cli, number, settings):
     journal = tmp_path / "transitions.bin"
-    with subprocess.Popen(_command(tmp_path, *flags(settings)), stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        _command(tmp_path, *flags(settings)),
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job inherits it as ignored
+    ) as process:
         while process.poll() is None and not (journal.exists() and len(journal.read_bytes().rstrip(b"\0")) > 20_000):
             time.sleep(0.01)
         process.send_signal(number)

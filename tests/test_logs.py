@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from neurosee import InputError
+from neurosee.errors import DataWarning
 from neurosee.logs.reader import Layout, read_log
 
 SERIES = Layout(["position", "velocity"], ["torque"], "time", 0.02, angle=["position"])
@@ -116,7 +117,7 @@ def changed(line, text):
     ("content", "cause"),
     [
         (changed(1, "time,position,speed,torque"), "line 1: no column 'velocity'"),
-        (changed(1, "time,position,Position,velocity,torque"), "columns 2 and 3 could both be"),
+        (changed(1, "time,POSITION,Position,velocity,torque"), "columns 2 and 3 could both be"),
         (changed(7, "0.025,1.1,oops,1"), "line 7, column 'velocity': 'oops' is not"),
         (changed(7, "0.025,1.1,,1"), "line 7, column 'velocity': the cell is empty"),
         (changed(2, "0,nan,nan,nan"), "line 2, column 'position': 'nan' is not"),
@@ -162,3 +163,68 @@ def test_a_huge_file_is_refused_unread(tmp_path):
         file.truncate(1 << 30)
     with pytest.raises(InputError, match="over the limit"):
         read_log(tmp_path / "huge.csv", SERIES)
+
+
+def _series(header, stamp, angle=lambda turned: turned, rows=90):
+    return [header, *(f"{stamp(k)},{angle(0.1 * k)},{k % 3}" for k in range(rows))]
+
+
+@pytest.mark.parametrize(
+    ("name", "stamp", "unit"),
+    [
+        ("time", lambda k: f"2024-01-31 {k // 60 + 9:02}:{k % 60:02}", None),
+        ("time", lambda k: f"{datetime(2024, 1, 31, 23) + timedelta(minutes=k):%d.%m.%Y %H:%M}", None),
+        ("time", lambda k: f"{datetime(2024, 1, 31, 11) + timedelta(minutes=k):%I:%M %p}", None),
+        ("time", lambda k: f"{(k // 60 + 23) % 24}:{k % 60:02}", "min"),
+        ("time", lambda k: f"{k}:00", "s"),
+        ("time (hh:mm)", lambda k: f"{k // 60}:{k % 60:02}", None),
+        ("time (minutes)", str, None),
+        ("time [h]", lambda k: k / 60, None),
+        ("time (in days)", lambda k: k / 1440, None),
+        ("time_msec", lambda k: 60_000 * k, None),
+        ("timeUs", lambda k: 60_000_000 * k, None),
+        ("time [µs]", lambda k: 60_000_000 * k, None),
+        ("%time", lambda k: 1_700_000_000 * 10**9 + 60 * 10**9 * k, "ns"),
+    ],
+)
+def test_one_row_a_minute_however_it_is_stamped(read, name, stamp, unit):
+    layout = Layout(["x"], ["u"], name.split()[0], 60, time_unit=unit)
+    data = read(_series(f"{name},x,u", stamp), layout).transitions
+    assert len(data) == 89 and np.allclose(data.successor - data.x, 0.1)
+
+
+def test_a_stamp_or_a_unit_that_would_be_a_guess_is_not_read_in_silence(read):
+    layout = Layout(["x"], ["u"], "time", 60)
+    with pytest.raises(InputError, match="hours and minutes, or minutes and seconds"):
+        read(_series("time,x,u", lambda k: f"{k // 60}:{k % 60:02}"), layout)
+    with pytest.warns(DataWarning, match="'ticks' is no unit of time"):
+        read(_series("time (ticks),x,u", lambda k: 60 * k), layout)
+
+
+@pytest.mark.parametrize(
+    ("name", "angle"),
+    [
+        ("a (deg)", np.degrees),
+        ("a [°]", lambda turned: np.degrees(turned) % 360),
+        ("a_degrees", np.degrees),
+        ("a (rev)", lambda turned: turned / 2 / np.pi),
+        ("a", lambda turned: np.degrees(turned) % 360 - 180),
+    ],
+)
+def test_an_angle_becomes_radians_and_the_log_says_so(read, name, angle):
+    column = name.split()[0]
+    log = read(_series(f"t,{name},u", str, angle), Layout([column], ["u"], "t", 1, angle=[column]))
+    assert len(log.transitions) == 89 and np.allclose(log.transitions.successor - log.transitions.x, 0.1)
+    assert any("to radians" in note for note in log.notes)
+
+
+def test_a_next_angle_has_the_unit_of_its_state(read):
+    data = read(["a (deg),u,next_a", "350,0,10", "20,1,30"], Layout(["a"], ["u"], angle=["a"])).transitions
+    assert np.allclose(np.degrees(data.successor), [[370], [30]])
+
+
+def test_names_that_differ_in_case_alone_are_told_apart(read):
+    data = read(_series("t (s),T,u", str), Layout(["T"], ["u"], "t", 1)).transitions
+    assert len(data) == 89 and np.allclose(data.successor - data.x, 0.1)
+    with pytest.raises(InputError, match="named twice"):
+        read(_series("t,x,u", str), Layout(["T"], ["u"], "t", 1))

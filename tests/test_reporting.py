@@ -33,7 +33,7 @@ def test_a_learned_run_reports_everything(cli, tmp_path):
     (logged,) = out.glob("wandb/offline-run-*/*.wandb")
     keys = "recall", "false_safe_rate", "violations", "set_width", "loss_adversary", "region", "figures/zone"
     assert all(key.encode() in logged.read_bytes() for key in keys)
-    assert os.environ["WANDB_ERROR_REPORTING"] == "false"
+    assert "WANDB_SERVICE" not in os.environ
 
 
 def test_a_sweep_groups_its_runs_and_skips_the_finished(cli, tmp_path):

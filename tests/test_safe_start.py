@@ -202,7 +202,7 @@ def parametric(model, **ranges):
         ),
         (parametric(lambda x, u, gain, mass: cart(x, u, gain / mass)), "missing.*'mass'"),
         (parametric(lambda x, u, gain: cart(x, u, 1 / gain), gain=(0, 1)), "fails with gain=0: ZeroDivision"),
-        (parametric(lambda x, u, gain: cart(x, u / gain), gain=(0, 1)), "NaN or infinity with gain=0"),
+        (parametric(lambda x, u, gain: cart(x, u / gain, 1), gain=(0, 1)), "NaN or infinity with gain=0"),
         ({"operating_point": [0.5, 0.4]}, r"no equilibrium.*nearest is \[0.5"),
         ({"operating_point": [1.2, 0], "constraint": lambda x: x[:, 0] - 1}, "operating_point.*breaks a constraint"),
         ({"operating_point": [7, 0]}, "operating_point.*outside the state limits"),

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 from jsonargparse import ArgumentError
 
 from neurosee.base import parsing
+from neurosee.base.yaml_files import parse_yaml
 from neurosee.errors import InputError, StoppedError, unknown
 
 _TRAIN_HELP = """
@@ -34,9 +35,20 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _flags_to_settings(flags: list[str]) -> parsing.Settings:
-    parsing.require_known(flag[2:].partition("=")[0] for flag in flags if flag.startswith("--"))
+    parsing.require_keys(flag[2:].partition("=")[0] for flag in flags if flag.startswith("--"))
+    flags = [part for flag in flags for part in (flag.split("=", 1) if flag.startswith("--") else [flag])]
+    settings, rest = {}, []
+    for flag, value in zip(flags[::2], [*flags[1::2], None], strict=False):
+        if value is None or not flag.startswith("--") or value.startswith("--"):
+            raise InputError(f"{flag} needs a value" if flag.startswith("--") else f"{flag!r} follows no flag")
+        if flag[2:] in parsing.TEXT_KEYS:
+            settings[flag[2:]] = None if value == "null" else value
+        elif flag[2:] in parsing.COUNT_KEYS:
+            settings[flag[2:]] = parse_yaml(value, flag)
+        else:
+            rest.append(f"{flag}={value}")
     try:
-        return parsing.flatten(parsing.parser().parse_args(flags, defaults=False).as_dict())
+        return parsing.flatten(parsing.parser().parse_args(rest, defaults=False).as_dict()) | settings
     except ArgumentError as error:
         raise InputError(parsing.brief(error)) from None
 
@@ -76,9 +88,10 @@ def _fit(arguments: list[str]) -> None:
     parser.add_argument("--state", type=_names, default=[], help="columns, separated by commas")
     parser.add_argument("--action", type=_names, default=[], help="columns, separated by commas")
     parser.add_argument("--time", help="the column of seconds or clock times, if the rows are a series")
+    parser.add_argument("--time-unit", help="of that column, such as us or min, if its name does not say")
     parser.add_argument("--step", type=float, help="the time step of the prior, in seconds")
     parser.add_argument("--next", type=_names, default=[], help="next-state columns, if each row is a transition")
-    parser.add_argument("--angle", type=_names, default=[], help="the states that are angles in radians")
+    parser.add_argument("--angle", type=_names, default=[], help="the states that are angles; degrees become radians")
     parser.add_argument("--episode", help="a column whose value changes with each episode")
     parser.add_argument("--encoding", help="of text files; found by default")
     parser.add_argument("--decimal", help="the decimal mark; found by default")
@@ -115,7 +128,7 @@ def _sweep(arguments: list[str]) -> None:
     parser = _Parser("sweep", _sweep.__doc__)
     parser.add_argument("file", type=Path, help="YAML with `base`, the shared keys, and `grid`, a list for each key")
     parser.add_argument("--out", type=Path, required=True, help="the folder for the runs and results.csv")
-    parser.add_argument("--jobs", type=int, help="runs at a time; one for each core by default")
+    parser.add_argument("--jobs", type=int, help="runs at a time; one for each allowed core by default")
     options = parser.parse(arguments)
     results = sweep_file(options.file, options.out, options.jobs)
     print(f"results: {options.out / 'results.csv'}")
@@ -129,7 +142,7 @@ def _paper(arguments: list[str]) -> None:
 
     parser = _Parser("paper", _paper.__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/paper"))
-    parser.add_argument("--jobs", type=int, help="runs at a time; one for each core by default")
+    parser.add_argument("--jobs", type=int, help="runs at a time; one for each allowed core by default")
     options = parser.parse(arguments)
     print(reproduce(options.out, options.jobs))
 

@@ -7,13 +7,15 @@ import gymnasium
 import numpy as np
 from gymnasium import spaces
 
+from neurosee.api.bridge import Bridge, Observe
 from neurosee.api.run import Run
 from neurosee.base.arrays import show
-from neurosee.errors import InputError, StoppedError
-from neurosee.exploration.episode import is_safe
+from neurosee.errors import InputError, RefutedError, StoppedError
 from neurosee.system.plant import Plant
 from neurosee.system.problem import Problem
 from neurosee.tasks import get_task
+from neurosee.uncertainty.allowances import allowances
+from neurosee.uncertainty.monitor import beyond, too_many_misses
 from neurosee.uncertainty.start.sampling import sample_safe_start
 
 ENVIRONMENTS = {
@@ -23,57 +25,15 @@ ENVIRONMENTS = {
     "neurosee/CartPole-v0": "cartpole",
     "neurosee/Quadrotor-v0": "quadrotor",
 }
-Observe = Callable[[np.ndarray], np.ndarray]
-
-
-class _Bridge:
-    """Between an environment's observations and actions and a problem's.
-
-    For a Discrete space, action i is row i of the problem's `actions`.
-    """
-
-    def __init__(self, problem: Problem, env: gymnasium.Env, observe: Observe | None) -> None:
-        self._problem, self._space, self._observe = problem, env.action_space, observe
-        if not isinstance(env.observation_space, spaces.Box):
-            raise InputError(f"the environment's observation space must be a Box, not {env.observation_space}")
-        if observe is None and np.prod(env.observation_space.shape) != problem.n:
-            raise InputError(
-                f"observations of shape {env.observation_space.shape} are not {problem.n} states: give observe"
-            )
-        if isinstance(self._space, spaces.Discrete):
-            if problem.actions is None or len(problem.actions) != self._space.n:
-                raise InputError(
-                    f"for {self._space}, the problem needs `actions` with {self._space.n} rows, in its order"
-                )
-        elif not isinstance(self._space, spaces.Box) or np.prod(self._space.shape) != problem.m:
-            raise InputError(f"the action space must be Discrete or a Box of {problem.m} numbers, not {self._space}")
-        elif (
-            np.maximum(self._space.low.ravel() - problem.action_low, problem.action_high - self._space.high.ravel())
-            > 1e-6 * problem.action_range
-        ).any():
-            raise InputError(f"the problem's action limits reach beyond the environment's, {self._space}")
-
-    def state(self, observation: np.ndarray) -> np.ndarray:
-        return np.asarray(observation if self._observe is None else self._observe(observation), float).ravel()
-
-    def to_env(self, u: np.ndarray) -> Any:
-        if isinstance(self._space, spaces.Discrete):
-            return self._space.start + np.abs(self._problem.actions - u).sum(1).argmin()
-        return u.astype(self._space.dtype).reshape(self._space.shape or -1)
-
-    def from_env(self, action: Any) -> np.ndarray:
-        if isinstance(self._space, spaces.Discrete) and self._problem.actions is not None:
-            return self._problem.actions[int(action) - self._space.start]
-        return np.asarray(action, float).ravel()
 
 
 class GymPlant(Plant):
     """A Gymnasium environment as the plant. Its time limit is ignored, since an episode must end in the safe start.
 
     Args:
-        problem: What is known of it.
-        env: The environment. Its observation space is a Box.
-        observe: From an observation to the state, if they differ.
+        problem: What is stated of it.
+        env: The environment.
+        observe: From an observation to the state, unless it is a Box that holds just that.
         options: For `env.reset`, which must begin in a safe state. If it is a function of the wanted state, the
             plant can be placed; otherwise exploration travels from wherever the environment starts.
         seed: For the first reset.
@@ -89,7 +49,7 @@ class GymPlant(Plant):
         seed: int = 0,
     ) -> None:
         super().__init__(problem)
-        self._env, self._bridge, self._options = env, _Bridge(problem, env, observe), options
+        self._env, self._bridge, self._options = env, Bridge(problem, env, observe), options
         self._seed: int | None = seed
         self._terminated = False
 
@@ -102,47 +62,81 @@ class GymPlant(Plant):
     def _step(self, action: np.ndarray) -> np.ndarray:
         if self._terminated:
             raise StoppedError("the environment terminated in a state that the problem allows: add that constraint")
+        self._lift_time_limit()
         observation, _, self._terminated, _, _ = self._env.step(self._bridge.to_env(action))
         return self._bridge.state(observation)
+
+    def _lift_time_limit(self) -> None:
+        """Wrappers outside a time limit act on it: they reset the environment, or refuse further steps."""
+        env = self._env
+        while isinstance(env, gymnasium.Wrapper):
+            if isinstance(env, gymnasium.wrappers.TimeLimit):
+                vars(env)["_elapsed_steps"] = 0
+            if vars(env).get("needs_reset"):  # Stable-Baselines3's Monitor, after the environment's own truncation
+                vars(env)["needs_reset"] = False
+            env = env.env
 
 
 class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     """Passes every action through `run.filter`. Each step's info gains `intervened` and `applied_action`.
 
+    A step that the prior does not allow raises a RefutedError: the zone is then not this environment's.
+
     Attributes:
         steps: Steps taken, over all episodes.
         interventions: Those on which the action was changed.
-        violations: Those that broke a constraint.
+        violations: Steps and resets that broke a constraint.
     """
 
     def __init__(self, env: gymnasium.Env, run: Run, observe: Observe | None = None) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self, run=run, observe=observe, _disable_deepcopy=True)
         super().__init__(env)
-        self._run, self._bridge = run, _Bridge(run.problem, env, observe)
+        self._run, self._bridge = run, Bridge(run.problem, env, observe)
         self._state: np.ndarray | None = None
-        self.steps = self.interventions = self.violations = 0
+        self.steps = self.interventions = self.violations = self._misses = 0
+        self._ended = False
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         self._state = None
         observation, info = self.env.reset(seed=seed, options=options)
         state = self._bridge.state(observation)
-        if not is_safe(self._run, state):
+        self.violations += int(self._run.problem.violated(state[None])[0])
+        if not self._run._checked_gate().is_safe(state):
             raise InputError(f"the environment begins at x={show(state)}, outside the zone: no filter can keep it safe")
-        self._state = state
+        self._state, self._ended = state, False
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         if self._state is None:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
-        wanted = self._bridge.from_env(action)
-        safe = self._run.filter(self._state, wanted)[0]
+        x, wanted = self._state, self._bridge.from_env(action)
+        safe = self._run.filter(x, wanted)[0]
         applied, intervened = self._bridge.to_env(safe), not np.array_equal(safe, wanted)
         observation, reward, terminated, truncated, info = self.env.step(applied)
         self._state = self._bridge.state(observation)
         self.steps += 1
         self.interventions += intervened
         self.violations += int(self._run.problem.violated(self._state[None])[0])
+        if not self._ended:  # a step after the end may be a reset in disguise
+            self._check(x, safe, self._state)
+        self._ended = terminated or truncated
         return observation, reward, terminated, truncated, {**info, "intervened": intervened, "applied_action": applied}
+
+    def _check(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> None:
+        problem = self._run.problem
+        if problem.violated(x[None])[0]:  # nothing is assumed there
+            return
+        _, low, high = problem.prior.predict(problem.wrap(problem.clamp(x[None])), u[None])
+        if (beyond(problem, low, high, successor[None]) <= allowances(problem).rounding).all():
+            return
+        self._misses += 1
+        if too_many_misses(problem.prior, self._misses, self.steps):
+            self._state = None
+            raise RefutedError(
+                f"the environment does not fit the run's prior: x={show(x)}, u={show(u)} led to {show(successor)}, "
+                f"not to between {show(low)} and {show(high)}. A wrapper that changes observations or actions, or "
+                "skips frames, must go outside SafetyFilter."
+            )
 
 
 class TaskEnv(gymnasium.Env):

@@ -10,8 +10,9 @@ from typing import Any
 
 from neurosee.api.run import Run, load
 from neurosee.base.parsing import flatten, make_config
+from neurosee.base.signals import handlers_kept
 from neurosee.errors import InputError
-from neurosee.exploration.assumptions import configured, saved_prior, stated_prior
+from neurosee.exploration.assumptions import problem_under, saved_prior, stated_prior
 from neurosee.exploration.session import Session
 from neurosee.storage.folder import RunFolder, saved_settings
 from neurosee.system.plant import Plant
@@ -43,15 +44,15 @@ class Explorer(Session):
         config = make_config(earlier | flatten(settings | {"out": out}))
         if config.solver == "exact" or config.prior.kind in ("gp", "ensemble") or "task" in settings:
             raise InputError("a task, the exact solver and a prior fitted on the way need neurosee.train")
-        self._given = problem
+        self._stated = problem
         folder = RunFolder(config, resume, overwrite)
         prior = saved_prior(folder.path, config.prior, problem) if folder.keeps_prior else stated_prior(config.prior)
-        super().__init__(configured(problem, config, prior), folder)
+        super().__init__(problem_under(problem, config, prior), folder)
 
     def finish(self) -> Run:
         """End the run between episodes, at the equilibrium or before it; write its report and return it."""
         self._finish()
-        return load(self._folder.path, self._given)
+        return load(self._ledger.folder.path, self._stated)
 
 
 def explore(
@@ -75,10 +76,9 @@ def drive(session: Session, plant: Plant) -> None:
     with session:
         while session.update():
             with _interrupts_deferred(session):
-                x = plant.reset(session.start)
-                while (u := session.ask(x)) is not None:
-                    before = plant.violations
-                    x = plant.step(u)
+                before, x = plant.violations, plant.reset(session.start)
+                while (u := session.ask(x, violated=plant.violations > before)) is not None:
+                    before, x = plant.violations, plant.step(u)
                     session.tell(x, violated=plant.violations > before)
 
 
@@ -96,9 +96,10 @@ def _interrupts_deferred(session: Session) -> Iterator[None]:
         received.append(number)
         session.stop()
 
-    before = {number: signal.signal(number, defer) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+    with handlers_kept():
+        before = {number: signal.signal(number, defer) for number in (signal.SIGINT, signal.SIGTERM)}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)

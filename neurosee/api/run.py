@@ -7,24 +7,28 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurosee.base.archive import Arrays, complete, read_archive
+from neurosee.base.archive import complete, read_archive
 from neurosee.base.arrays import batch, same_length
 from neurosee.base.config import ReportConfig
 from neurosee.base.parsing import make_config
 from neurosee.errors import InputError, PromiseWarning, RefutedError, StorageError
-from neurosee.exploration.assumptions import configured, saved_prior
-from neurosee.reporting.recorder import REFUTED
+from neurosee.exploration.assumptions import problem_under, saved_prior
 from neurosee.safety.cells import CertifiedZone
+from neurosee.safety.gate import Gate
 from neurosee.safety.restore import restore_zone
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
-from neurosee.storage.folder import CHECKPOINT, JOURNAL, fingerprint, read_summary
+from neurosee.storage.fingerprint import require_same
+from neurosee.storage.folder import CHECKPOINT, JOURNAL, read_summary
 from neurosee.storage.journal import read_transitions
+from neurosee.storage.outcome import REFUTED_PROMISE, Outcome
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 from neurosee.tasks import get_task
+from neurosee.uncertainty.allowances import slack_of
 from neurosee.uncertainty.monitor import Monitor
 from neurosee.uncertainty.parameters import parameters_of
+from neurosee.uncertainty.watch import Watch
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,30 +46,33 @@ class Run:
         transitions: Every real step, as `.x`, `.u` and `.successor`.
     """
 
-    def __init__(self, folder: Path, zone: Zone, promise: str, summary: dict[str, Any], data: Transitions) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        zone: Zone,
+        promise: str,
+        summary: dict[str, Any],
+        data: Transitions,
+        watch: Watch | None = None,
+    ) -> None:
         self.folder, self.problem, self.promise, self.summary = folder, zone.problem, promise, summary
         self.transitions = data
         left = summary.get("parameters") or parameters_of(zone.problem)
         self.parameters: dict[str, tuple[float, float]] = {name: (low, high) for name, (low, high) in left.items()}
-        self._zone = zone
+        self._zone, self._gate, self._watch = zone, Gate(zone), watch or Watch(zone.problem)
 
     def contains(self, x: ArrayLike, u: ArrayLike) -> np.ndarray:
         """Whether each pair is in the zone. A pair that holds NaN is not."""
-        x, u = self._pairs(x, u, finite=False)
-        inside = np.isfinite(x).all(1) & np.isfinite(u).all(1)
-        if inside.any():
-            inside[inside] = self._zone.contains(x[inside], u[inside])
-        return inside
+        return self._checked_gate().contains(*self._pairs(x, u, finite=False))
 
     def policy(self, x: ArrayLike) -> np.ndarray:
         """The safety policy; the backup inside the safe start."""
         x = batch(x, self.problem.n, "x")
-        return self._zone.policy(x) if len(x) else np.empty((0, self.problem.m))
+        return self._checked_gate().policy(x) if len(x) else np.empty((0, self.problem.m))
 
     def filter(self, x: ArrayLike, u: ArrayLike) -> np.ndarray:
         """`u` where the shield passes it, else a safe action near it. Outside the region, the policy's best effort."""
-        x, u = self._pairs(x, u, finite=True)
-        return self._zone.filter(x, u) if len(x) else u
+        return self._checked_gate().filter(*self._pairs(x, u, finite=True))
 
     def plausible(self, x: ArrayLike, u: ArrayLike, successor: ArrayLike) -> np.ndarray:
         """P's verdict on whether `successor` can follow. For a learned run."""
@@ -77,7 +84,11 @@ class Run:
         return shield.membership(x, u, successor) >= shield.threshold if len(x) else np.empty(0, bool)
 
     def verify(self) -> None:
-        """Re-check a certified run's proof with code that shares nothing with the search, or raise StorageError."""
+        """Re-check a certified run's proof with code that shares nothing with the search, or raise StorageError.
+
+        It covers each cell's certified action, and not the others that `contains` accepts there.
+        """
+        self._watch.check()
         if not isinstance(self._zone, CertifiedZone):
             raise InputError("only a certified run has a certificate")
         if (fault := self._zone.fault()) is not None:
@@ -96,6 +107,10 @@ class Run:
         from neurosee.reporting.view import View
 
         return zone_slices(View(self.problem, ReportConfig(axes=axes, at=at)), self._zone, None)
+
+    def _checked_gate(self) -> Gate:
+        self._watch.check()
+        return self._gate
 
     def _shield(self, what: str) -> Shield:
         if not isinstance(self._zone, Shield):
@@ -119,29 +134,23 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
         if problem is None and config.task is None:
             raise InputError(f"the run in {folder} was made from Python: give its problem, as load(folder, problem)")
         problem = problem or get_task(config.task or "").problem
-        problem = configured(problem, config, saved_prior(folder, config.prior, problem))
-        _require_same(problem, arrays, folder)
+        problem = problem_under(problem, config, saved_prior(folder, config.prior, problem))
+        require_same(problem, arrays, folder)
         if len(data) < meta["rows"]:
             raise StorageError(f"{folder / JOURNAL} is damaged: it has {len(data)} of {meta['rows']} transitions")
         zone = restore_zone(problem, config, data[: meta["rows"]].finite(), meta, arrays)
         promise = summary.get("promise", meta["promise"])
-    if summary.get("stopped", True) is not None and config.solver != "exact":
+    if not Outcome.of_summary(summary).finished and config.solver != "exact":
         # The summary may be missing, or of a resumed attempt with other assumptions, so the data have the last word.
         try:
             (monitor := Monitor(problem)).observe(data.finite())
             monitor.narrow()
         except RefutedError:
-            promise = REFUTED
+            promise = REFUTED_PROMISE
+    # The proofs of format 1 left too little room for noise at a stop or a seam, and for slack.
+    doubted = meta["format_version"] == 1 and (problem.noise.any() or slack_of(problem).any())
+    if doubted and isinstance(zone, CertifiedZone) and not promise.startswith("none") and (fault := zone.fault()):
+        promise = f"none: its proof does not hold, as {fault}. Resume the run to prove a zone anew"
     if promise.startswith("none"):
         warnings.warn(f"the run in {folder} promises {promise}", PromiseWarning, stacklevel=2)
-    return Run(folder, zone, promise, summary, data)
-
-
-def _require_same(problem: Problem, arrays: Arrays, folder: Path) -> None:
-    x, u, saved = arrays["probe_x"], arrays["probe_u"], arrays["fingerprint"]
-    now = fingerprint(problem, x, u) if (x.shape[1], u.shape[1]) == (problem.n, problem.m) else np.empty(0)
-    if now.shape != saved.shape or not np.allclose(now, saved, 1e-5, 1e-7 * problem.state_range.min()):
-        raise StorageError(
-            f"the run in {folder} was made for another problem: its limits, constraint, prior, bounds or "
-            "safe start have changed. Restore them, or resume the run to learn a zone for the new ones."
-        )
+    return Run(folder, zone, promise, summary, data, Watch(problem))

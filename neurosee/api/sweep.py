@@ -15,11 +15,14 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
+from exact.resources import allowed_cores
 from neurosee.api.train import beside, complete_config
 from neurosee.base.archive import write_text
-from neurosee.base.parsing import DEFAULTS, Settings, flatten, read_yaml, settings_of
+from neurosee.base.parsing import DEFAULTS, Settings, flatten, settings_of
+from neurosee.base.yaml_files import read_yaml
 from neurosee.errors import InputError, TooLargeError, unknown
 from neurosee.storage.folder import holds_run, read_summary
+from neurosee.storage.outcome import Outcome
 from neurosee.tasks import BUILT_IN
 
 MAX_RUNS = 10_000
@@ -64,7 +67,7 @@ def sweep(runs: Sequence[Settings], out: Path, jobs: int | None = None) -> list[
         for folder, given, settings in zip(folders, runs, complete, strict=True)
     }
     out.mkdir(parents=True, exist_ok=True)
-    pool = ThreadPoolExecutor(jobs or os.cpu_count())
+    pool = ThreadPoolExecutor(jobs or allowed_cores())
     try:
         outcomes = dict(zip(work, pool.map(_run, work, work.values()), strict=True))
     finally:
@@ -88,9 +91,9 @@ def _name(settings: Settings) -> str:
 def _run(folder: Path, given: Settings) -> dict[str, Any]:
     """One run in a process of its own, so that it can fail alone."""
     error, summary = None, read_summary(folder)
-    if summary.get("stopped", True) is None:
+    if (ended := Outcome.of_summary(summary)).finished:
         outcome = "already finished"
-    elif summary.get("promise", "").startswith("none: the"):  # refuted or violated: more steps would not be safe
+    elif ended.unsafe:
         outcome = error = summary["stopped"]
     else:
         flags = [f"--{key}={value if isinstance(value, str) else _yaml(value)}" for key, value in given.items()]

@@ -10,16 +10,19 @@ from neurosee.api.explorer import drive
 from neurosee.api.run import Run, load
 from neurosee.base.config import Config
 from neurosee.base.importing import absolute
-from neurosee.base.parsing import Settings, flatten, make_config, read_yaml, settings_of
+from neurosee.base.parsing import Settings, flatten, make_config, settings_of
+from neurosee.base.yaml_files import read_yaml
 from neurosee.errors import InputError
-from neurosee.exploration.assumptions import configured, saved_prior, stated_prior
+from neurosee.exploration.assumptions import problem_under, saved_prior, stated_prior
 from neurosee.exploration.lattice_run import run_exact
+from neurosee.exploration.ledger import Ledger
 from neurosee.exploration.session import Session
 from neurosee.fitting.fit import fit_transitions
 from neurosee.reporting.evidence import lattice_equilibrium
 from neurosee.reporting.reference import TrueZone
 from neurosee.solvers.lattice import LatticeTask
 from neurosee.storage.folder import PRIOR, RunFolder, read_summary, saved_settings
+from neurosee.storage.outcome import Outcome
 from neurosee.system.plant import Plant
 from neurosee.system.prior import PRIOR_FILE, Prior
 from neurosee.tasks import BUILT_IN, Task, get_task
@@ -63,7 +66,7 @@ def run_task(given: Settings, resume: bool = False, overwrite: bool = False) -> 
     earlier = saved_settings(Path(given["out"]).expanduser()) if resume and given.get("out") else {}
     config = complete_config(earlier | given)
     folder = RunFolder(config, resume, overwrite)
-    if resume and earlier == settings_of(config) and read_summary(folder.path).get("stopped", True) is None:
+    if resume and earlier == settings_of(config) and Outcome.of_summary(read_summary(folder.path)).finished:
         if not config.quiet:
             print(f"the run in {folder.path} is already finished")
         return folder.path
@@ -81,12 +84,12 @@ def _run(task: Task, config: Config, folder: RunFolder) -> None:
     fitted = config.prior.kind in ("gp", "ensemble")
     plant = None
     if fitted or config.solver != "exact":
-        plant = replace(task, problem=configured(task.problem, config, None)).make_plant(config.seed)
+        plant = replace(task, problem=problem_under(task.problem, config, None)).make_plant(config.seed)
     if folder.keeps_prior:
         prior: Prior | None = saved_prior(folder.path, config.prior, task.problem)
     else:
         prior = _fit_on_log(task, plant, folder) if fitted and plant else stated_prior(config.prior)
-    task = replace(task, problem=configured(task.problem, config, prior))
+    task = replace(task, problem=problem_under(task.problem, config, prior))
     if config.solver == "exact":
         run_exact(LatticeTask(task, config.exact, own_prior=prior is not None), folder)
         return
@@ -110,12 +113,18 @@ def _fit_on_log(task: Task, plant: Plant, folder: RunFolder) -> Prior:
     actions = problem.sample_actions(rng, len(starts))
     journal.reserve(len(starts))
     for start, action in zip(starts[len(journal) :], actions[len(journal) :], strict=True):
-        x, before = plant.reset(start), plant.violations
-        if not np.allclose(x, start, 0, problem.noise + 1e-3 * problem.state_range):
+        before, x = plant.violations, plant.reset(start)
+        if plant.violations > before:
+            folder.count_violation_at_reset()
+        elif not np.allclose(x, start, 0, problem.noise + 1e-3 * problem.state_range):
             raise InputError("a log is recorded from chosen states, and this plant cannot be placed: give prior.path")
-        journal.append(x, action, problem.clamp(plant.step(action)), plant.violations > before)
-        if journal.violations > config.max_violations:
-            raise InputError("a step from the task's log_region broke a constraint: make that region smaller")
+        else:
+            successor = plant.step(action)
+            journal.append(problem.clamp(x), action, problem.clamp(successor), plant.violations > before)
+        if folder.too_many_violations:
+            error = InputError("the task's log_region, or a step from it, broke a constraint: make that region smaller")
+            Ledger(problem, folder, None, None).close(None, error)
+            raise error
     assert config.prior.kind is not None
     log = journal.transitions[: len(starts)].finite()
     prior = fit_transitions(log, problem, config.prior.kind, config.prior.coverage, config.seed)

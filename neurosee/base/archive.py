@@ -43,8 +43,9 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 def write_archive(path: Path, meta: dict[str, Any], arrays: Arrays) -> None:
     header = json.dumps({"format_version": FORMAT_VERSION, **meta}).encode()
     entries: dict[str, Any] = {"meta": np.frombuffer(header, np.uint8), **arrays}
+    assert not any(np.asarray(entry).dtype.hasobject for entry in entries.values()), "NumPy would pickle it"
     with atomic(path) as file:
-        np.savez_compressed(file, allow_pickle=False, **entries)
+        np.savez_compressed(file, **entries)
 
 
 def require_version(path: Path, version: object, newest: int = FORMAT_VERSION) -> None:
@@ -62,6 +63,7 @@ def read_archive(path: Path) -> tuple[dict[str, Any], Arrays]:
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             arrays = dict(archive)
+        arrays.pop("allow_pickle", None)  # under NumPy 2.0 and 2.1, format 1 stored this argument as an array
         meta = dict(json.loads(arrays.pop("meta").tobytes()))
     except (zipfile.BadZipFile, zlib.error, ValueError, TypeError, KeyError, EOFError, OSError, RuntimeError) as error:
         raise StorageError(f"{path} is damaged: {error}") from error

@@ -1,37 +1,39 @@
-"""Users' code, named as `module:name` or `path/to/file.py:name`. Files hold such names, never the code itself."""
+"""Users' code, by its import name: `module:name` or `path/to/file.py:name`. Files hold such names, never the code."""
 
 import hashlib
 import importlib
 import importlib.util
+import os
 import sys
+from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from neurosee.errors import InputError
 
-_FILE_MODULE = "_neurosee_file_"
+_FILE_MODULE = "neurosee.base.file_"
 
 
-def absolute(reference: str) -> str:
-    """A form of `reference` that means the same from any working directory."""
-    source, _, name = reference.rpartition(":")
+def absolute(import_name: str) -> str:
+    """A form of `import_name` that means the same from any working directory."""
+    source, _, name = import_name.rpartition(":")
     local = Path(source if source.endswith(".py") else f"{source}.py")
-    return f"{local.resolve()}:{name}" if source.endswith(".py") or local.is_file() else reference
+    return f"{local.resolve()}:{name}" if source.endswith(".py") or local.is_file() else import_name
 
 
-def resolve(reference: str) -> Any:
-    source, _, name = absolute(reference).rpartition(":")
+def resolve(import_name: str) -> Any:
+    source, _, name = absolute(import_name).rpartition(":")
     if not source or not name:
-        raise InputError(f"{reference!r} must have the form module:name or file.py:name")
+        raise InputError(f"{import_name!r} must have the form module:name or file.py:name")
     try:
         module = _import_file(Path(source)) if source.endswith(".py") else _import_module(source)
         return getattr(module, name)
     except (ImportError, AttributeError, OSError, SyntaxError) as error:
-        raise InputError(f"cannot import {reference!r}: {error}") from error
+        raise InputError(f"cannot import {import_name!r}: {error}") from error
 
 
-def reference_to(function: object) -> str | None:
+def import_name_of(function: object) -> str | None:
     """The name under which `resolve` finds this very function, if it has one."""
     module, name = sys.modules.get(getattr(function, "__module__", "")), getattr(function, "__qualname__", "<")
     if module is None or "<" in name or module.__name__ == "__main__" or getattr(module, name, None) is not function:
@@ -41,25 +43,36 @@ def reference_to(function: object) -> str | None:
 
 def _import_module(name: str) -> ModuleType:
     """Only users' code may be named, so that a saved file cannot have a function of Python's own called."""
-    if name.partition(".")[0] in sys.stdlib_module_names:
+    top = name.partition(".")[0]
+    if top in sys.stdlib_module_names:
         raise ImportError("it is part of Python's standard library")
-    sys.path.append(folder := str(Path.cwd()))
-    try:
-        return importlib.import_module(name)
-    finally:
-        sys.path.remove(folder)
+    if top and top not in sys.modules and importlib.util.find_spec(top) is None and Path(top).is_dir():
+        _search_last(Path.cwd())
+    return importlib.import_module(name)
 
 
 def _import_file(path: Path) -> ModuleType:
-    name = _FILE_MODULE + hashlib.sha256(str(path).encode() + path.read_bytes()).hexdigest()[:16]
-    if name not in sys.modules:
-        spec = importlib.util.spec_from_file_location(name, path)
-        assert spec is not None and spec.loader is not None
-        sys.modules[name] = importlib.util.module_from_spec(spec)
-        sys.path.append(str(path.parent))  # for the file's own imports of its neighbours
-        try:
-            spec.loader.exec_module(sys.modules[name])
-        except BaseException:
-            del sys.modules[name]
-            raise
-    return sys.modules[name]
+    """Its module's name holds its path, so that another process can unpickle it; and its content, to see edits."""
+    version = hashlib.sha256(path.read_bytes()).hexdigest()[:16]
+    return importlib.import_module(f"{_FILE_MODULE}{version}_{os.fsencode(path).hex()}")
+
+
+def _search_last(folder: Path) -> None:
+    """The folder stays, for imports inside functions and for spawned processes. It can hide nothing of the host's."""
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+
+
+class _FileFinder:
+    """Any process that imports one of those names imports this module first, since they are in its package."""
+
+    @staticmethod
+    def find_spec(name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        if not name.startswith(_FILE_MODULE):
+            return None
+        file = Path(os.fsdecode(bytes.fromhex(name.rpartition("_")[2])))
+        _search_last(file.parent)  # for the file's own imports of its neighbours
+        return importlib.util.spec_from_file_location(name, file)
+
+
+sys.meta_path.append(_FileFinder)

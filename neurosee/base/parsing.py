@@ -1,23 +1,19 @@
-"""From YAML, flags and keyword arguments to a checked `Config`, and back."""
+"""From settings, as files, flags and keyword arguments give them, to a checked `Config`, and back."""
 
 import dataclasses
 import functools
 import os
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_type_hints
 
 import numpy as np
-import yaml
 from jsonargparse import ArgumentError, ArgumentParser
 
 from neurosee.base.config import Config
-from neurosee.base.text import decode
-from neurosee.errors import InputError, TooLargeError, unknown
+from neurosee.errors import InputError, unknown
 
 Settings = dict[str, Any]  # by dotted key
 _SECTIONS = {field.name: field.type for field in dataclasses.fields(Config) if dataclasses.is_dataclass(field.type)}
-_MAX_CONFIG_BYTES = 1 << 20
 
 
 def flatten(settings: Mapping[str, Any]) -> Settings:
@@ -49,6 +45,25 @@ def nest(settings: Settings) -> dict[str, Any]:
 
 
 DEFAULTS = flatten(dataclasses.asdict(Config()))
+_TYPES = get_type_hints(Config) | {
+    f"{section}.{name}": kind for section, owner in _SECTIONS.items() for name, kind in get_type_hints(owner).items()
+}
+
+
+def _keys_of(*kinds: object) -> set[str]:
+    return {key for key, kind in _TYPES.items() if {kind, *get_args(kind)} & set(kinds)}
+
+
+TEXT_KEYS, COUNT_KEYS = _keys_of(str), _keys_of(int, list[int])
+
+
+def _as_meant(key: str, value: Any) -> Any:
+    """A count may be written 1e4, and a name may be all digits."""
+    if key in COUNT_KEYS and isinstance(value, list):
+        return [_as_meant(key, item) for item in value]
+    if key in COUNT_KEYS and isinstance(value, float) and value.is_integer():
+        return int(value)
+    return str(value) if key in TEXT_KEYS and type(value) is int else value
 
 
 @functools.cache
@@ -59,7 +74,7 @@ def parser() -> ArgumentParser:
     return result
 
 
-def require_known(keys: Any) -> None:
+def require_keys(keys: Any) -> None:
     for key in keys:
         if key not in DEFAULTS:
             raise unknown("key", key, DEFAULTS)
@@ -67,12 +82,16 @@ def require_known(keys: Any) -> None:
 
 def make_config(given: Mapping[str, Any]) -> Config:
     """A `Config` from nested or dotted keys. It refuses keys that are unknown, and keys that the run would ignore."""
-    settings = flatten(given)
-    require_known(settings)
+    settings = {key: _as_meant(key, value) for key, value in flatten(given).items()}
+    require_keys(settings)
     try:
         parsed = parser().parse_object(nest(settings)).as_dict()
     except ArgumentError as error:
         raise InputError(brief(error)) from None
+    for key in TEXT_KEYS & settings.keys():  # the parser reads text as YAML where it can, and "null" is a name too
+        section, _, name = key.rpartition(".")
+        if isinstance(settings[key], str):
+            (parsed[section] if section else parsed)[name] = settings[key]
     sections = {name: kind(**parsed[name]) for name, kind in _SECTIONS.items() if callable(kind)}
     config = Config(**parsed | sections)
     for key, value in settings.items():
@@ -89,28 +108,3 @@ def brief(error: Exception) -> str:
 def settings_of(config: Config) -> Settings:
     """Every key that the run reads."""
     return {key: value for key, value in flatten(dataclasses.asdict(config)).items() if not config.ignores(key)}
-
-
-class _Loader(yaml.SafeLoader):
-    """Refuses a repeated key, where YAML would let the last one win unseen."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict:
-        names = [key.value for key, _ in node.value]
-        for position, name in enumerate(names):
-            if name in names[:position]:
-                raise yaml.YAMLError(f"line {node.value[position][0].start_mark.line + 1} repeats the key {name!r}")
-        return super().construct_mapping(node, deep)
-
-
-def read_yaml(path: Path) -> dict[str, Any]:
-    if not path.is_file():
-        raise InputError(f"the config {path} does not exist")
-    if path.stat().st_size > _MAX_CONFIG_BYTES:
-        raise TooLargeError(f"{path} is over 1 MB, too large for a config")
-    try:
-        content = yaml.load(decode(path), _Loader)
-    except yaml.YAMLError as error:
-        raise InputError(f"{path} is not valid YAML: {brief(error)}") from None
-    if not isinstance(content, dict | None):
-        raise InputError(f"{path} must hold keys and values")
-    return content or {}

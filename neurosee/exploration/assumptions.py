@@ -38,13 +38,11 @@ def saved_prior(folder: Path, config: PriorConfig, problem: Problem) -> Prior | 
     return load_prior(folder / PRIOR, **own)
 
 
-def configured(problem: Problem, config: Config, prior: Prior | None) -> Problem:
+def problem_under(problem: Problem, config: Config, prior: Prior | None) -> Problem:
     lipschitz = problem.lipschitz
     if prior is not None:
         # A bound on the residual from one nominal model says nothing about another, so it keeps its own.
         lipschitz = lipschitz and replace(lipschitz, baseline=problem.residual_of)
-        if prior.sizes not in ((None, None), (problem.n, problem.m)):
-            raise InputError(f"the prior has {prior.sizes} states and actions, and the problem {problem.n, problem.m}")
         if prior.lipschitz is not None and config.prior.lipschitz == "auto":
             lipschitz = prior.lipschitz
     if lipschitz is None and config.lipschitz_scale != 1:

@@ -1,54 +1,96 @@
-"""One episode: go to a goal under the shield, try it, and come home."""
+"""One episode: go to a goal, try it, and come home. Each action is a proposal that has been through the gate."""
 
-from collections.abc import Generator
-from typing import Protocol
+from enum import Enum, auto
 
 import numpy as np
 
 from neurosee.base.arrays import show
 from neurosee.errors import InputError
+from neurosee.safety.gate import Gate
 from neurosee.solvers.solver import Goal, Solver
-from neurosee.system.problem import Problem
-from neurosee.uncertainty.sets import tolerance
+from neurosee.uncertainty.allowances import allowances
 
-TRAVEL_STEPS = 25
+TRAVEL_STEPS = 25  # in strides
 _AUDIT_STEPS = 5
-Actions = Generator[np.ndarray, np.ndarray, None]  # yields actions, and is sent the state that each led to
+_NEAR = 0.04  # of each state's range
 
 
-def outward(solver: Solver, goal: Goal, x: np.ndarray, rng: np.random.Generator, audit: bool) -> Actions:
-    """The exploring part of an episode that begins at `x`. An audit goes on with random actions through the filter."""
-    zone, problem = solver.zone, solver.zone.problem
-    placed = (np.abs(problem.wrap(x, goal.x) - goal.x) <= problem.noise + tolerance(problem)).all()
-    if placed:
-        x = yield goal.u
-    elif not is_safe(zone, x):
-        raise InputError(
-            f"the episode begins at x={show(x)}, where no action is known to be safe: begin in the safe start"
-        )
-    if audit:
-        for _ in range(_AUDIT_STEPS if placed else TRAVEL_STEPS):
-            wanted = problem.sample_actions(rng, 1)
-            for _ in range(solver.stride):
-                x = yield zone.filter(x[None], wanted)[0]
-    elif not placed:
-        for _ in range(TRAVEL_STEPS * solver.stride):
-            if np.abs((problem.wrap(x, goal.x) - goal.x) / problem.state_range).max() < 0.04:
-                break
-            x = yield zone.first_contained(x[None], solver.steering(x, goal, rng)[None])[0]
-        yield zone.filter(x[None], goal.u[None])[0]
+class Leg(Enum):
+    """An episode goes down this list, and may skip any but the last."""
+
+    TRAVEL = auto()  # a plant that cannot be placed is steered toward the goal
+    GOAL = auto()
+    AUDIT = auto()  # random actions
+    HOME = auto()
+    OVER = auto()
 
 
-class SafeSet(Protocol):
-    """What a zone and a run have in common."""
+class Episode:
+    """It begins at the reading `x`.
 
-    problem: Problem
+    Attributes:
+        x: Where the plant is: its last reading, or without one, where it should be.
+        stranded: Whether the way home ran out of steps.
+    """
 
-    def contains(self, x: np.ndarray, u: np.ndarray) -> np.ndarray: ...
+    def __init__(self, solver: Solver, goal: Goal, x: np.ndarray, rng: np.random.Generator, audit: bool) -> None:
+        self._solver, self._gate, self._goal, self._rng = solver, Gate(solver.zone), goal, rng
+        self._problem, self.x = solver.zone.problem, x
+        allow = allowances(self._problem)
+        placed = bool((self._offset() <= allow.noise + allow.rounding).all())
+        if not placed and not self._gate.is_safe(x):
+            raise InputError(
+                f"the episode begins at x={show(x)}, where no action is known to be safe: begin in the safe start"
+            )
+        count = audit * (_AUDIT_STEPS if placed else TRAVEL_STEPS)
+        self._random = np.repeat(self._problem.sample_actions(rng, count), solver.stride, 0)
+        self._leg, self._steps = Leg.GOAL if placed else Leg.AUDIT if audit else Leg.TRAVEL, 0
+        self._recalled = self.stranded = False
 
-    def policy(self, x: np.ndarray) -> np.ndarray: ...
+    def recall(self) -> None:
+        """Go home now, and end on the backup."""
+        self._recalled = True
+        if self._leg not in (Leg.HOME, Leg.OVER):
+            self._begin(Leg.HOME)
 
+    def end(self) -> None:
+        self._begin(Leg.OVER)
 
-def is_safe(zone: SafeSet, x: np.ndarray) -> bool:
-    candidates = np.concatenate([zone.policy(x[None]), zone.problem.action_grid(5)])
-    return bool(zone.contains(np.tile(x, (len(candidates), 1)), candidates).any())
+    def action(self) -> np.ndarray | None:
+        """None once the episode is over."""
+        solver, gate, x = self._solver, self._gate, self.x
+        self._steps += 1
+        if self._leg is Leg.TRAVEL:
+            if (
+                self._steps <= TRAVEL_STEPS * solver.stride
+                and (self._offset() >= _NEAR * self._problem.state_range).any()
+            ):
+                return gate.first(x, solver.steering(x, self._goal, self._rng))
+            self._begin(Leg.GOAL)
+        if self._leg is Leg.GOAL:
+            self._begin(Leg.AUDIT)
+            return gate.filter(x[None], self._goal.u[None])[0]
+        if self._leg is Leg.AUDIT:
+            if self._steps <= len(self._random):
+                return gate.filter(x[None], self._random[self._steps - 1, None])[0]
+            self._begin(Leg.HOME)
+            self._steps = 1
+        if self._leg is Leg.HOME:
+            proposal = solver.homeward(x, self._steps - 1)
+            self.stranded = proposal is not None and self._steps > solver.longest_return
+            if proposal is not None and not self.stranded:
+                return gate.filter(x[None], proposal[None])[0]
+            self.end()
+            if self._recalled or self.stranded:
+                return gate.filter(x[None], gate.policy(x[None]))[0]
+        return None
+
+    def follow(self, action: np.ndarray, reading: np.ndarray) -> None:
+        """Take in what `action` led to. Without a reading the state is reckoned from the transition set."""
+        self.x = reading if np.isfinite(reading).all() else self._solver.expected(self.x, action)
+
+    def _begin(self, leg: Leg) -> None:
+        self._leg, self._steps = leg, 0
+
+    def _offset(self) -> np.ndarray:
+        return np.abs(self._problem.wrap(self.x, self._goal.x) - self._goal.x)

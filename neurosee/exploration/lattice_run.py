@@ -1,15 +1,15 @@
-"""A run of the exact solver, in the same folder and with the same reports as any other."""
-
-from contextlib import suppress
-from typing import Any
+"""A run of the exact solver, with the same gate, ledger and reports as any other."""
 
 import numpy as np
 
 from exact import UncertainModel, explore, prune_exactly
 from exact.cliques import require_solver
 from exact.zone import steps_to_violation
-from neurosee.reporting.recorder import Recorder
+from neurosee.base.arrays import show
+from neurosee.errors import StoppedError
+from neurosee.exploration.ledger import Ledger
 from neurosee.reporting.reference import TrueLatticeZone
+from neurosee.safety.gate import Gate
 from neurosee.safety.lattice import Grid, LatticeZone
 from neurosee.solvers.lattice import LatticePlant, LatticeTask
 from neurosee.storage.folder import RunFolder
@@ -18,26 +18,34 @@ from neurosee.storage.folder import RunFolder
 class _Steps:
     """The solver's way to the plant. Each step is journalled, and one that a resumed run has seen is not repeated."""
 
-    def __init__(self, task: LatticeTask, folder: RunFolder) -> None:
-        self._grid, self._folder, self._plant = task.grid, folder, LatticePlant(task)
+    def __init__(self, task: LatticeTask, ledger: Ledger) -> None:
+        self._grid, self._ledger, self._plant = task.grid, ledger, LatticePlant(task)
+        self._passed: dict[bytes, int] = {}  # the pairs that the gate has passed, with their rows
         self._seen: dict[bytes, np.ndarray] = {}
-        if folder.resume:
-            data, grid = folder.claim(task.grid.problem).transitions, task.grid
+        if ledger.folder.resume:
+            data, grid = ledger.journal.transitions, task.grid
             pairs = data.pairs / np.concatenate([grid.state_step, grid.action_step])
             exact = (np.abs(pairs - np.rint(pairs)) < 1e-9).all(1)
             points = (np.rint(part[exact]).astype(np.int64) for part in (pairs, data.successor / grid.state_step))
             self._seen = {pair.tobytes(): successor for pair, successor in zip(*points, strict=True)}
 
+    def submit(self, mask: np.ndarray) -> None:
+        """A round steps its whole zone, so the gate is shown all of it at once."""
+        grid, rows = self._grid, np.flatnonzero(mask)
+        gate = Gate(LatticeZone(grid, mask, np.zeros(mask.shape), mask.argmax(1)))
+        rows = rows[gate.contains(grid.pairs[0][rows], grid.pairs[1][rows])]
+        self._passed = dict(zip(map(bytes, grid.lattice.pairs[rows].astype(np.int64)), rows.tolist(), strict=True))
+
     def __call__(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        if self._seen and (known := self._seen.get(x.tobytes() + u.tobytes())) is not None:
-            return known
-        grid, plant, before = self._grid, self._plant, self._plant.violations
-        journal = self._folder.claim(grid.problem)
+        grid, plant, pair = self._grid, self._plant, x.tobytes() + u.tobytes()
+        if pair in self._seen:
+            return self._seen[pair]
+        if (row := self._passed.get(pair)) is None:
+            raise StoppedError(f"the solver asked for the lattice pair x={show(x)}, u={show(u)}, outside its zone")
+        journal, before = self._ledger.journal, plant.violations
         journal.reserve(256)
         successor = plant.step_from(x, u)
-        journal.append(
-            x * grid.state_step, u * grid.action_step, successor * grid.state_step, plant.violations > before
-        )
+        journal.append(grid.pairs[0][row], grid.pairs[1][row], successor * grid.state_step, plant.violations > before)
         return successor
 
 
@@ -51,34 +59,28 @@ def _zone(grid: Grid, mask: np.ndarray, model: UncertainModel) -> LatticeZone:
 def run_exact(task: LatticeTask, folder: RunFolder) -> None:
     config, grid = folder.config.exact, task.grid
     reference = TrueLatticeZone(task)
-    recorder = Recorder(folder, grid.problem, reference, None)
-    facts: dict[str, Any] = {"equilibrium": False, "zone_sizes": [], "max_zone_size": int(reference.mask.sum())}
+    ledger = Ledger(grid.problem, folder, reference, None)
+    facts = ledger.facts
+    facts |= {"zone_sizes": [], "max_zone_size": int(reference.mask.sum())}
 
     def refine(model: UncertainModel) -> None:
         verdict = prune_exactly(model, task.continuity, config.sat_seconds)
         facts.update(sat_removed=facts.get("sat_removed", 0) + verdict.removed, sat_undecided=verdict.undecided)
 
-    def counts() -> dict[str, int]:
-        journal = folder.claim(grid.problem)
-        return {"steps": len(journal), "violations": journal.violations}
-
     if config.sat_seconds:
         require_solver()
     zone = None
     try:
-        step = _Steps(task, folder)
-        for item in explore(
-            task.prior, grid.violating, step, task.continuity, config.witnesses, refine if config.sat_seconds else None
-        ):
+        step = _Steps(task, ledger)
+        refining = refine if config.sat_seconds else None
+        for item in explore(task.prior, grid.violating, step, task.continuity, config.witnesses, refining, step.submit):
             zone = _zone(grid, item.zone, item.model)
             facts["zone_sizes"].append(int(item.zone.sum()))
             for name, part in (("inside", reference.mask), ("outside", ~reference.mask)):
                 facts[f"uncertainty_{name}"] = float(zone.degree[part].mean()) if part.any() else None
-            metrics = {"zone_size": facts["zone_sizes"][-1], "set_width": float(zone.degree.mean())}
-            recorder.round(zone, counts()["steps"], counts() | metrics)
+            ledger.round(zone, {"zone_size": facts["zone_sizes"][-1], "set_width": float(zone.degree.mean())})
     except BaseException as error:
-        if folder.claimed:
-            with suppress(OSError):
-                recorder.finish(zone, facts | counts(), error)
+        ledger.close(zone, error)
         raise
-    recorder.finish(zone, facts | counts() | {"equilibrium": True})
+    facts["equilibrium"] = True
+    ledger.close(zone)

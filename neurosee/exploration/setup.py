@@ -6,6 +6,7 @@ from neurosee.base.archive import Arrays
 from neurosee.base.config import Config
 from neurosee.errors import InputError, NoFeasibleZoneError
 from neurosee.safety.cells import Certificate, obstacle_to_proof
+from neurosee.safety.recipes import RECIPES
 from neurosee.solvers.certified import CertifiedSolver
 from neurosee.solvers.homing import HomingSolver
 from neurosee.solvers.learned import LearnedSolver
@@ -13,9 +14,10 @@ from neurosee.solvers.prover import Prover
 from neurosee.solvers.solver import Solver
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.checks import blaming_rates, check_functions, check_safe_start
+from neurosee.uncertainty.checks import blaming_rates, check_functions
 from neurosee.uncertainty.start.finder import find_start
 from neurosee.uncertainty.start.found import FoundStart
+from neurosee.uncertainty.start.given import check_safe_start
 
 _FEW_STATES = 3  # up to which cells are tried where no regulator will do
 Start = Certificate | FoundStart
@@ -35,7 +37,7 @@ def make_solver(problem: Problem, config: Config, weights: Arrays | None) -> tup
         if config.solver == "certified":
             return CertifiedSolver(problem, config.certified), None
         start = _start(problem, config)
-    homing = (problem.by_parameters or isinstance(start, FoundStart)) and config.learned.recipe != "paper"
+    homing = (problem.by_parameters or isinstance(start, FoundStart)) and RECIPES[config.learned.recipe].goes_home
     problem = problem if start is None else start.as_safe_start()
     return (HomingSolver if homing else LearnedSolver)(problem, config.learned, config.seed, weights), start
 

@@ -8,6 +8,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from neurosee.base.archive import Arrays
+from neurosee.learning.defaults import own_defaults
 from neurosee.learning.trainer import fit, make_trainer
 
 _MEMBERS, _WIDTH, _BATCH, _STEPS = 5, 32, 128, 2000
@@ -45,6 +46,7 @@ class Ensemble(LightningModule):
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
 
+@own_defaults()
 def fit_regression(z: np.ndarray, y: np.ndarray, seed: int) -> Arrays:
     module = Ensemble(z, y, seed)
     fit(make_trainer(), module, _STEPS)

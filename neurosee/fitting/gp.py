@@ -8,7 +8,7 @@ import torch
 
 from neurosee.base.archive import Arrays
 from neurosee.fitting.calibration import farthest_points
-from neurosee.learning.trainer import one_thread
+from neurosee.learning.defaults import own_defaults
 from neurosee.system.fitted import gaussian_process, squared_distances
 
 EXACT_ROWS = 200  # a solver asks for millions of predictions, and each costs the square of the support's size
@@ -36,13 +36,14 @@ class Process(gpytorch.models.ExactGP):
         return gpytorch.distributions.MultivariateNormal(z.new_zeros(len(z)), (self.sparse or self.kernel)(z))
 
 
+@own_defaults()
 def tune(z: np.ndarray, y: np.ndarray, inducing: np.ndarray | None, shortest: float) -> Process:
     """Maximise the marginal likelihood."""
     inputs, targets = torch.tensor(z), torch.tensor(y)
     process = Process(inputs, targets, None if inducing is None else torch.tensor(inducing), shortest).double()
     likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(process.likelihood, process)
     optimizer = torch.optim.Adam(process.parameters(), 0.15)
-    with one_thread(), warnings.catch_warnings(), gpytorch.settings.fast_computations(False, True, True):
+    with warnings.catch_warnings(), gpytorch.settings.fast_computations(False, True, True):
         warnings.simplefilter("ignore", gpytorch.utils.warnings.NumericalWarning)
         for _ in range(_STEPS):
             optimizer.zero_grad()

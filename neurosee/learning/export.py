@@ -2,6 +2,8 @@
 
 import logging
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from neurosee.errors import InputError, StorageError
+from neurosee.learning.defaults import own_defaults
 from neurosee.learning.networks import Networks, membership_score
 from neurosee.safety.shield import Shield
 
@@ -54,6 +57,19 @@ class Policy(_Physical):
         return self.constants["action_middle"] + self.constants["action_half"] * self.networks.act(self.features(x))
 
 
+@contextmanager
+def _quiet() -> Iterator[None]:
+    logger = logging.getLogger("torch.onnx")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+@own_defaults()
 def export_networks(shield: Shield, folder: Path, onnx: bool) -> list[Path]:
     if onnx and find_spec("onnxscript") is None:
         raise InputError("ONNX export needs the onnx and onnxscript packages: install neurosee's `onnx` extra")
@@ -65,16 +81,21 @@ def export_networks(shield: Shield, folder: Path, onnx: bool) -> list[Path]:
     if taken := [path for path in paths if path.exists()]:
         raise StorageError(f"{taken[0]} exists: export to another folder")
     folder.mkdir(parents=True, exist_ok=True)
-    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     for (kind, inputs), path in zip(programs.values(), paths, strict=True):
         batch = torch.export.Dim("batch")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with _quiet():
             program = torch.export.export(
                 kind(shield), tuple(inputs.values()), dynamic_shapes=[{0: batch}] * len(inputs)
             )
             if onnx:
-                torch.onnx.export(program, f=path, input_names=list(inputs), external_data=False, verbose=False)
+                torch.onnx.export(
+                    program,
+                    f=path,
+                    input_names=list(inputs),
+                    output_names=[path.stem],
+                    external_data=False,
+                    verbose=False,
+                )
             else:
                 torch.export.save(program, path)
     return paths

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from neurosee.base.archive import Arrays
+from neurosee.learning.defaults import own_defaults
 from neurosee.learning.networks import Networks, membership_score
 from neurosee.learning.targets import sweep
 from neurosee.safety.game import Game
@@ -32,7 +33,6 @@ class Lesson:
     pairs: int
     updates: int
     rates: np.ndarray  # one learning rate for each sweep
-    side_every: int  # P and the adversary learn at one update in this many
     drills: int  # further updates in a sweep for P alone
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -49,6 +49,7 @@ class Learner(LightningModule):
 
     losses: Tensor
 
+    @own_defaults()
     def __init__(self, networks: Networks, lesson: Lesson) -> None:
         super().__init__()
         self.automatic_optimization = False
@@ -81,7 +82,7 @@ class Learner(LightningModule):
             losses = {"feasibility": self._feasibility_loss(batch)}
             if policy and update % 2 == 0:
                 losses["policy"] = self._policy_loss(batch["pair"][:, : lesson.game.geometry.features])
-            if update % lesson.side_every == 0:
+            if update % lesson.game.recipe.side_every == 0:
                 if config.membership:
                     losses["membership"] = self._membership_loss(_rows(members, _SIDE_BATCH, rng))
                 if config.adversary:
@@ -105,7 +106,7 @@ class Learner(LightningModule):
 
     def _cost(self, value: Tensor, way_home: Tensor, best: Tensor) -> Tensor:
         """What π descends: G, and the way home where the `best` G has margin to spare."""
-        if self.lesson.game.config.recipe == "paper":
+        if not self.lesson.game.recipe.goes_home:
             return value
         return value + ((-0.1 - best) / 0.15).clamp(0, 1) * way_home
 
@@ -135,7 +136,7 @@ class Learner(LightningModule):
         place, overshoot = _clipped(networks.adversary(batch["inputs"]))
         features = networks.encode(batch["middle"] + batch["half"] * place)
         value = networks.value(features, networks.act(features.detach()))[:, 0]
-        if config.recipe != "paper":
+        if self.lesson.game.recipe.goes_home:
             constraint, start = (batch["margins"] + (batch["margin_slopes"] * place[:, None]).sum(2)).unbind(1)
             value = torch.maximum(constraint, torch.minimum(start, value))
         if config.membership:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from neurosee.base.archive import Arrays
+from neurosee.learning.defaults import own_defaults
 from neurosee.safety.geometry import Geometry
 
 
@@ -54,6 +55,7 @@ class Networks(nn.Module):
     actions: Tensor | None
     is_angle: Tensor
 
+    @own_defaults()
     def __init__(self, geometry: Geometry, width: int, seed: int, linear: bool = False) -> None:
         super().__init__()
         problem, generator = geometry.problem, torch.Generator().manual_seed(seed)

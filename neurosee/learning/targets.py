@@ -6,17 +6,13 @@ import numpy as np
 
 from neurosee.base.archive import Arrays
 from neurosee.base.arrays import slopes
-from neurosee.safety.game import DECAY_THRESHOLD, Game, Move
-from neurosee.safety.geometry import CEILING, FLOOR
+from neurosee.safety.game import Game, Move
+from neurosee.safety.geometry import FLOOR
+from neurosee.safety.shield import EDGE
 from neurosee.uncertainty.sets import Prediction
 from neurosee.uncertainty.start.sampling import depth_of
 
-# A negative value fades with the steps to the safe start and a positive one grows, so that a policy which never gets
-# there is not called safe, and an unfinished G errs toward too small a zone.
-_FADE, _GROWTH = 0.97, 0.02
 _HOMING = 0.85
-_DECAY = 0.9  # the paper's γ
-_SIDE_SHARE = 4  # P and the adversary get one pair in this many
 
 
 def draw_pairs(game: Game, starts: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +29,7 @@ def draw_pairs(game: Game, starts: np.ndarray, count: int, rng: np.random.Genera
     anchors = data.x if len(data) else starts
     pool = np.concatenate([problem.sample_states(rng, count), near(anchors, count)])
     value = game.value(pool)
-    weight = 0.1 + np.exp(-np.abs(value) / 0.25) + 0.3 * (value < 0)
+    weight = 0.1 + np.exp(-np.abs(value) / EDGE) + 0.3 * (value < 0)
     chosen = np.argpartition(rng.exponential(size=len(pool)) / weight, count)[: count - count // 10]
     x = rng.permutation(np.concatenate([pool[chosen], near(starts, count // 10)]))
     u = problem.sample_actions(rng, count)
@@ -53,13 +49,6 @@ def held(game: Game, move: Move, u: np.ndarray) -> Move:
         worst = np.maximum(worst, move.constraint)
         move = replace(move, value=np.maximum(move.value, worst), constraint=worst)
     return move
-
-
-def feasibility_targets(game: Game, x: np.ndarray, value: np.ndarray) -> np.ndarray:
-    """What G should be, given the largest V over each pair's set."""
-    if game.config.recipe == "paper":
-        return np.where(game.geometry.constraint(x) > 0, 1.0, _DECAY * (value + DECAY_THRESHOLD))
-    return np.clip(np.where(value < 0, _FADE * value, value + _GROWTH), FLOOR, CEILING)
 
 
 def way_home_targets(game: Game, move: Move) -> np.ndarray:
@@ -119,7 +108,10 @@ def sweep(
     x, u = draw_pairs(game, starts, count, rng)
     move = game.play(x, u)
     end = held(game, move, u)
-    main = {"pair": game.geometry.encode_pair(x, u), "target": feasibility_targets(game, x, end.value)}
+    main = {
+        "pair": game.geometry.encode_pair(x, u),
+        "target": game.recipe.target(game.geometry.constraint(x), end.value),
+    }
     main["way_home"] = way_home_targets(game, end)
     return main, *side_targets(game, x, u, move.box, drill, rng)
 
@@ -128,7 +120,7 @@ def side_targets(
     game: Game, x: np.ndarray, u: np.ndarray, box: Prediction | None, drill: bool, rng: np.random.Generator
 ) -> tuple[Arrays, Arrays]:
     """Those for the adversary and P alone. `box` is the pairs' own, if it is at hand."""
-    few = slice(len(x) if game.config.recipe == "paper" else len(x) // _SIDE_SHARE)
+    few = slice(len(x) // game.recipe.side_share)
     box = game.sets.predict(x[few], u[few]) if box is None else Prediction(*(ends[few] for ends in vars(box).values()))
     tested = slice(len(x)) if drill else few
     return adversary_problems(game, x[few], u[few], box), membership_targets(game, x[tested], u[tested], rng)

@@ -9,13 +9,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
+from neurosee.base.signals import handlers_kept
 from neurosee.errors import InputError
+from neurosee.learning.defaults import own_defaults
 
 # Lightning's plain `ddp` runs the whole script again in each process, and each would then drive the plant.
 _START_METHODS = {"ddp": "spawn", "ddp_spawn": "spawn", "ddp_fork": "fork", "ddp_notebook": "fork"}
@@ -52,24 +53,13 @@ def _trainer(accelerator: str, devices: Any, strategy: Any) -> Trainer:
 def fit(trainer: Trainer, module: LightningModule, steps: int) -> None:
     """Call `module.training_step` with 0 to `steps` - 1."""
     on_interrupt = signal.getsignal(signal.SIGINT)
-    with _quiet(), one_thread(), _loopback():
+    with _quiet(), own_defaults(), _loopback(), handlers_kept():
         try:
             trainer.fit(module, list(range(steps)))
         except SystemExit:  # Lightning's answer to Ctrl-C and SIGTERM, after which it ignores Ctrl-C
             if threading.current_thread() is threading.main_thread():
                 signal.signal(signal.SIGINT, on_interrupt)
             raise KeyboardInterrupt from None
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """The networks are too small to gain from threads, and one thread gives the same result on any machine size."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from datetime import date
 import numpy as np
 
 from neurosee.errors import InputError
+from neurosee.logs.units import SECONDS_IN
 
 Locate = Callable[[int], str]  # a row's file, line and column, for a message
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
@@ -67,21 +68,41 @@ def numbers(cells: Sequence[str], mark: str, locate: Locate, given: bool) -> np.
     return values
 
 
-def clock_times(cells: Sequence[str], locate: Locate) -> np.ndarray:
+def clock_times(cells: Sequence[str], locate: Locate, step: float, unit: str | None) -> np.ndarray:
     """Seconds, from clock times, which may have a date and a zone and may pass midnight."""
-    seconds, dates = np.empty(len(cells)), []
+    clocks = []
     for row, cell in enumerate(cells):
         if (clock := _CLOCK.fullmatch(cell)) is None:
             raise InputError(f"{locate(row)}: {cell!r} is not a clock time such as 14:03:07.250")
-        hours = int(clock["h"] or 0)
+        clocks.append(clock)
+    seconds, dates = np.empty(len(cells)), [clock["date"] or "" for clock in clocks]
+    no_seconds = _lack_seconds(clocks, locate, step, unit)
+    for row, clock in enumerate(clocks):
+        fields = [float((clock[name] or "0").replace(",", ".")) for name in "hms"]
+        hours, minutes, rest = [*fields[1:], 0] if no_seconds and clock["h"] is None else fields
         if clock["half"]:
             hours = hours % 12 + 12 * (clock["half"].lower() == "pm")
         zone = (60 * int(clock["zh"] or 0) + int(clock["zm"] or 0)) * (-1 if clock["sign"] == "-" else 1)
-        seconds[row] = 60 * (60 * hours + int(clock["m"]) - zone) + float(clock["s"].replace(",", "."))
-        dates.append(clock["date"] or "")
+        seconds[row] = 60 * (60 * hours + minutes - zone) + rest
     if len(set(dates)) > 1:
         return seconds + 86400 * _days(dates, locate)
-    return seconds + 86400 * np.cumsum(np.diff(seconds, prepend=seconds[0]) < -86000)
+    return seconds + 86400 * np.cumsum(np.diff(seconds, prepend=seconds[0]) < min(2 * step - 86400, -43200) + 400)
+
+
+def _lack_seconds(clocks: list[re.Match[str]], locate: Locate, step: float, unit: str | None) -> bool:
+    """Whether stamps of two fields, such as 14:03, are hours and minutes, and not minutes and seconds."""
+    short = [clock for clock in clocks if clock["h"] is None]
+    if not short or any(not clock["s"].isdigit() for clock in short):
+        return False
+    if any(clock["date"] or clock["half"] or clock["sign"] for clock in short):
+        return True
+    if SECONDS_IN.get(unit or "", 0) >= 60 or re.fullmatch(r"h+:m+", unit or ""):
+        return True
+    if unit in SECONDS_IN or re.fullmatch(r"m+:s+", unit or "") or len(short) < len(clocks) or step < 40:
+        return False  # minutes could not give such a step
+    raise InputError(
+        f"{locate(0)}: {short[0][0]!r} may be hours and minutes, or minutes and seconds: give --time-unit min or s"
+    )
 
 
 def _days(dates: list[str], locate: Locate) -> np.ndarray:

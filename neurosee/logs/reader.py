@@ -10,7 +10,8 @@ import numpy as np
 
 from neurosee.base.arrays import wrap
 from neurosee.errors import InputError, unknown
-from neurosee.logs.table import Table, key, read_table
+from neurosee.logs.table import Table, key, matches, read_table, spelling
+from neurosee.logs.units import RADIANS_IN, SECONDS_IN, unit_of
 from neurosee.system.transitions import Transitions
 
 _NPZ_NAMES = (("x", "u"), ("state", "action"), ("states", "actions"), ("obs", "action"), ("observations", "actions"))
@@ -32,6 +33,7 @@ class Layout:
     episode: str | None = None
     encoding: str | None = None
     decimal: str | None = None
+    time_unit: str | None = None
 
     def __post_init__(self) -> None:
         if self.step is not None and not (0 < self.step < math.inf and self.time):
@@ -40,12 +42,16 @@ class Layout:
             raise InputError("a time column goes with a step, and without next-state columns")
         if bool(self.state) != bool(self.action) or (self.next and len(self.next) != len(self.state)):
             raise InputError("name the state and action columns together, and as many next-state columns as states")
-        names = [key(name) for name in (*self.state, *self.action, *self.next, *filter(None, [self.time]))]
+        names = [spelling(name) for name in (*self.state, *self.action, *self.next, *filter(None, [self.time]))]
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise InputError(f"the column {repeated[0]!r} is named twice")
         for name in self.angle:
-            if key(name) not in map(key, self.state):
+            if len(matches(self.state, name)) != 1:
                 raise unknown("state among the angles", name, self.state)
+        if self.time_unit is not None and (self.time_unit not in SECONDS_IN or not self.time):
+            raise InputError(
+                f"--time-unit needs a time column, and one of ns, us, ms, s, min, h or d; got {self.time_unit!r}"
+            )
         if self.decimal not in (None, ".", ","):
             raise InputError(f"the decimal mark must be '.' or ',', got {self.decimal!r}")
 
@@ -66,9 +72,15 @@ def read_log(path: Path, layout: Layout) -> Log:
     following = [] if layout.time else layout.next or [_next_name(table, name) for name in state]
     table.settle_decimal_mark([*state, *action, *following, *filter(None, [layout.time])])
     widths = [np.shape(table.columns[table.index(name)][0]) or (1,) for name in state] if table.lines is None else None
+    turning, notes = {matches(state, name)[0] for name in layout.angle}, Counter(table.skipped)
     values = table.numbers([*state, *action, *following])
-    angles = np.repeat([key(name) in map(key, layout.angle) for name in state], np.ravel(widths or 1))
-    n, notes = len(angles), Counter(table.skipped)
+    angles = np.repeat([index in turning for index in range(len(state))], np.ravel(widths or 1))
+    n, owner = len(angles), np.repeat(np.arange(len(state)), np.ravel(widths or 1))
+    for column in np.flatnonzero(angles).tolist():
+        name = state[owner[column]]
+        values[:, column] *= (factor := _radians_in(table, name, values[:, column], notes))
+        if following and values.shape[1] >= 2 * n:
+            values[:, column - n] *= _radians_in(table, following[owner[column]], values[:, column - n], notes, factor)
     if layout.time is None:
         if table.lines is None and table.numbers(following).shape[1] != n:
             raise InputError(f"{path}: the next states are not as wide as the states")
@@ -77,6 +89,26 @@ def read_log(path: Path, layout: Layout) -> Log:
     else:
         data = _resample(table, layout, values, angles, notes)
     return Log(path, data, angles, len(values), {what: count for what, count in notes.items() if count})
+
+
+def _radians_in(table: Table, name: str, values: np.ndarray, notes: Counter[str], usual: float | None = None) -> float:
+    """The size of an angle's unit. Where its name has none it is `usual`, or else the values must look like radians."""
+    unit = unit_of(table.names[table.index(name)], RADIANS_IN)
+    if unit in RADIANS_IN:
+        factor = RADIANS_IN[unit]
+    elif usual is not None:
+        factor = usual
+    elif np.ptp(values) > 4 * np.pi and (np.abs(np.diff(values)) > 2.1 * np.pi).mean() > 0.05:
+        raise InputError(f"{table.path}: {name!r} leaps by more than a turn. Name its unit, as '{name} (deg)' or (rad)")
+    elif 340 < np.abs(np.diff(values)).max(initial=0) <= np.ptp(values) <= 360:  # it wraps as degrees do
+        factor = RADIANS_IN["deg"]
+    else:
+        factor = 1.0
+    if factor != 1:
+        notes[f"values of {name!r} converted from {'degrees' if factor == RADIANS_IN['deg'] else unit} to radians"] = (
+            len(values)
+        )
+    return factor
 
 
 def _usual_names(table: Table) -> tuple[list[str], list[str]]:
@@ -116,7 +148,7 @@ def _episode_ends(table: Table, layout: Layout, rows: int) -> np.ndarray:
 
 def _resample(table: Table, layout: Layout, values: np.ndarray, angles: np.ndarray, notes: Counter[str]) -> Transitions:
     assert layout.time is not None and layout.step is not None
-    time, step, n = table.times(layout.time), layout.step, len(angles)
+    time, step, n = table.times(layout.time, layout.step, layout.time_unit), layout.step, len(angles)
     if len(time) != len(values):
         raise InputError(f"{table.path}: {layout.time!r} has {len(time)} rows, and the states {len(values)}")
     ends, wait, change = _episode_ends(table, layout, len(time)), np.diff(time), np.diff(values, axis=0)

@@ -4,29 +4,35 @@ import csv
 import difflib
 import io
 import re
+import warnings
 import zipfile
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 from neurosee.base.text import decode
-from neurosee.errors import InputError, TooLargeError
+from neurosee.errors import DataWarning, InputError, TooLargeError
 from neurosee.logs import cells
+from neurosee.logs.units import BRACKETED, SECONDS_IN, unit_of
 
 MAX_BYTES = 256 << 20
 _DELIMITERS = ",;\t| "
 _HEADER_LINES = 200
-_UNIT = re.compile(r"\s*[(\[](.*)[)\]]\s*$")
-_SECONDS_IN = {"ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60.0}
+
+
+def spelling(name: str) -> str:
+    """A column's name, less its spacing and comment sign."""
+    return re.sub(r"[\s_-]+", "_", cells.tidy(name).lstrip("#% ").strip('"'))
 
 
 def key(name: str) -> str:
-    """A column's name, less its letter case, spacing and comment sign."""
-    return re.sub(r"[\s_-]+", "_", cells.tidy(name).lstrip("#% ").strip('"').casefold())
+    """The same, less its letter case."""
+    return spelling(name).casefold()
 
 
 @dataclass
@@ -44,7 +50,7 @@ class Table:
     restarts: list[int] = field(default_factory=list)  # rows that follow a repeated header
 
     def find(self, name: str) -> int | None:
-        found = _matches(self.names, name)
+        found = matches(self.names, name)
         if len(found) > 1:
             raise InputError(f"{self.path}: columns {found[0] + 1} and {found[1] + 1} could both be {name!r}")
         return found[0] if found else None
@@ -75,22 +81,20 @@ class Table:
             raise InputError(f"{self.path}: the arrays {', '.join(names)} differ in length")
         return np.column_stack(parts)
 
-    def times(self, name: str) -> np.ndarray:
+    def times(self, name: str, step: float, unit: str | None = None) -> np.ndarray:
+        """Seconds from the first row. `unit` stands in for the one in the column's name."""
         column = self.columns[self.index(name)]
-        if isinstance(column, np.ndarray):
-            seconds = (
-                (column - column[0]) / np.timedelta64(1, "s")
-                if column.dtype.kind in "mM"
-                else self._column(name).ravel()
-            )
-        elif ":" not in column[0]:
-            seconds = self._column(name)
-        else:
-            seconds = cells.clock_times(column, lambda row: self.where(row, name))
-        unit = _UNIT.search(self.names[self.index(name)])
-        return (seconds - seconds[0]) * (
-            _SECONDS_IN.get(unit[1].casefold(), 1.0) if unit and ":" not in str(column[0]) else 1.0
-        )
+        unit = unit or unit_of(self.names[self.index(name)], SECONDS_IN)
+        if isinstance(column, np.ndarray) and column.dtype.kind in "mM":
+            return (column - column[0]) / np.timedelta64(1, "s")
+        if not isinstance(column, np.ndarray) and ":" in column[0]:
+            seconds = cells.clock_times(column, lambda row: self.where(row, name), step, unit)
+            return seconds - seconds[0]
+        if unit is not None and unit not in SECONDS_IN:
+            message = f"{self.path}: {unit!r} is no unit of time, so {name!r} is read in seconds; else give --time-unit"
+            warnings.warn(message, DataWarning, stacklevel=2)
+        stamps = self._column(name).ravel()
+        return (stamps - stamps[0]) * SECONDS_IN.get(unit or "s", 1.0)
 
     def _column(self, name: str) -> np.ndarray:
         column = self.columns[self.index(name)]
@@ -121,6 +125,8 @@ def read_table(path: Path, wanted: Sequence[str], encoding: str | None = None, d
     table = Table(path, names, [], delimiter=delimiter, mark=decimal, mark_is_given=decimal is not None)
     table.skipped["lines above the header"] = start
     used = [table.index(name) for name in wanted]
+    if len(set(used)) < len(used):
+        raise InputError(f"{path}: the column {names[max(used, key=used.count)]!r} is named twice")
     kept: list[list[str]] = []
     table.lines = numbers = list[int]()
     for line, row in rows:
@@ -159,10 +165,11 @@ def _are_units(row: list[str]) -> bool:
     )
 
 
-def _matches(names: Sequence[str], name: str) -> list[int]:
-    """Columns called `name`; failing that, those called so but for a unit in brackets."""
-    for simplify in (key, lambda text: key(_UNIT.sub("", text))):
-        if found := [column for column, text in enumerate(names) if simplify(text) == key(name)]:
+def matches(names: Sequence[str], name: str) -> list[int]:
+    """Columns called `name`; failing that, called so but for a unit in brackets, and then but for letter case."""
+    for form, unit_counts in product((spelling, key), (True, False)):
+        bare = (text if unit_counts else BRACKETED.sub("", text) for text in names)
+        if found := [column for column, text in enumerate(bare) if form(text) == form(name)]:
             return found
     return []
 
@@ -196,14 +203,14 @@ def _find_header(path: Path, lines: list[str], wanted: Sequence[str]) -> tuple[i
         for start, line in enumerate(lines[:_HEADER_LINES]):
             for delimiter in delimiters:
                 names = next(_rows(path, [line[:100_000]], 0, delimiter), (0, []))[1]
-                found = sum(bool(_matches(names, name)) for name in wanted)
+                found = sum(bool(matches(names, name)) for name in wanted)
                 if found == len(wanted):
                     return start, delimiter
                 if found > best[0]:
                     best = found, start, names
     if not any(line.strip() for line in lines):
         raise InputError(f"{path} is empty")
-    raise _missing(f"{path}, line {best[1] + 1}", next(name for name in wanted if not _matches(best[2], name)), best[2])
+    raise _missing(f"{path}, line {best[1] + 1}", next(name for name in wanted if not matches(best[2], name)), best[2])
 
 
 def _read_npz(path: Path) -> Table:

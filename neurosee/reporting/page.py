@@ -12,7 +12,7 @@ from neurosee.base.archive import write_text
 
 _LABELS = {
     "iterations": "rounds",
-    "equilibrium": "equilibrium reached",
+    "outcome": "outcome",
     "steps": "plant steps",
     "violations": "violations",
     "never_grew": "the zone never grew, because",
@@ -56,8 +56,8 @@ def words(value: Any) -> str:
 
 
 def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    known = [(label, words(summary[key])) for key, label in _LABELS.items() if summary.get(key) is not None]
-    return known + [("note", note) for note in summary.get("notes", ())]
+    figures = [(label, words(summary[key])) for key, label in _LABELS.items() if summary.get(key) is not None]
+    return figures + [("note", note) for note in summary.get("notes", ())]
 
 
 def write_page(path: Path, title: str, summary: dict[str, Any], config: str, pictures: Sequence[Path]) -> None:

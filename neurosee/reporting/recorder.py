@@ -8,19 +8,19 @@ import numpy as np
 
 from neurosee.base.archive import Arrays, complete, prefixed, read_archive, write_archive, write_json
 from neurosee.base.parsing import settings_of
-from neurosee.errors import RefutedError
 from neurosee.reporting.page import write_page
 from neurosee.reporting.reference import Reference
 from neurosee.reporting.terminal import Terminal
 from neurosee.reporting.tracking import Tracker
 from neurosee.reporting.view import View
 from neurosee.safety.zone import Zone
-from neurosee.storage.folder import CHECKPOINT, CONFIG, FIGURES, REPORT, SUMMARY, RunFolder, fingerprint
+from neurosee.storage.fingerprint import fingerprint
+from neurosee.storage.folder import CHECKPOINT, CONFIG, FIGURES, REPORT, SUMMARY, RunFolder
+from neurosee.storage.outcome import REFUTED_PROMISE, VIOLATED_PROMISE, Outcome
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 
-REFUTED = "none: the assumptions were refuted"
 _ROUND_SAMPLES = 2000
 _REGION_SIDE, _MAP_SIDE = 124, 42
 
@@ -49,7 +49,7 @@ class Recorder:
         self._view = View(problem, folder.config.report)
         self._truth = None if reference is None else self._view.image(reference.region, _REGION_SIDE)
         self.history: list[dict[str, Any]] = []
-        self.extra: Arrays = {}  # saved with every checkpoint
+        self.extra = fingerprint(problem)  # saved with every checkpoint
         self._regions: list[np.ndarray] = []
         self._maps: list[np.ndarray] = []
         self._earlier_seconds = 0.0
@@ -89,9 +89,7 @@ class Recorder:
         actions = self._problem.action_grid(3)[:9]
         widths = [view.image(lambda x, u=u: zone.uncertainty(x, np.tile(u, (len(x), 1))), _MAP_SIDE) for u in actions]  # type: ignore[misc]
         self._maps.append(np.mean(widths, 0).astype(np.float32))
-        x, u = self._problem.probe(16)
         arrays |= self.extra | {"regions": np.array(self._regions), "maps": np.array(self._maps)}
-        arrays |= {"probe_x": x, "probe_u": u, "fingerprint": fingerprint(self._problem, x, u)}
         meta |= {"settings": settings_of(self.folder.config), "rows": rows, "history": self.history}
         write_archive(
             self.folder.path / CHECKPOINT, meta | {"promise": promise_of(zone), "seconds": self.seconds}, arrays
@@ -109,7 +107,12 @@ class Recorder:
         return self._reference.compare(zone.contains, samples)
 
     def finish(
-        self, zone: Zone | None, facts: dict[str, Any], error: BaseException | None = None, proved: Zone | None = None
+        self,
+        zone: Zone | None,
+        facts: dict[str, Any],
+        outcome: Outcome,
+        error: BaseException | None,
+        proved: Zone | None,
     ) -> None:
         """Write the summary and the report. After an error, only what is quick and cannot fail again is measured."""
         config, path = self.folder.config, self.folder.path
@@ -122,8 +125,9 @@ class Recorder:
         }
         summary |= {key: self.history[-1][key] if self.history else None for key in ("recall", "false_safe_rate")}
         summary["promise"] = "none: no zone was found" if zone is None or not self.history else promise_of(zone)
-        if isinstance(error, RefutedError) or facts["violations"]:
-            summary["promise"] = REFUTED if isinstance(error, RefutedError) else "none: the plant counted a violation"
+        if outcome is Outcome.REFUTED or facts["violations"]:
+            summary["promise"] = REFUTED_PROMISE if outcome is Outcome.REFUTED else VIOLATED_PROMISE
+        summary["outcome"] = outcome.value
         summary["stopped"] = None if error is None else str(error) or "interrupted"
         summary |= facts | {"rounds": self.history}
         pictures: list[Path] = []
@@ -133,7 +137,7 @@ class Recorder:
                 pictures = self._draw(zone, proved, error is None) if config.report.pictures else []
         finally:
             terminal.close()
-            tracker.close(summary, pictures)
+            tracker.close(summary, pictures, outcome.finished)
             summary["seconds"] = self.seconds
             write_json(path / SUMMARY, summary)
         title = f"neurosee: {config.task or path.name}, {config.solver} solver"
@@ -146,7 +150,7 @@ class Recorder:
         accepted = zone.contains(x, u)
         figures: dict[str, Any] = {"volume": float(accepted.mean())}
         if reference is not None:
-            figures |= reference.compare(lambda x, u: accepted, samples)
+            figures |= reference.score(x, u, accepted)
         if proved is not None and accepted.any():
             figures["proved_share"] = float(proved.contains(x[accepted], u[accepted]).mean())
         return figures

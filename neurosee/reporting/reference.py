@@ -30,7 +30,10 @@ class Reference(ABC):
 
     def compare(self, contains: Contains, count: int) -> dict[str, float | None]:
         x, u = self.pairs(count)
-        accepted, safe = contains(x, u), self.contains(x, u)
+        return self.score(x, u, contains(x, u))
+
+    def score(self, x: np.ndarray, u: np.ndarray, accepted: np.ndarray) -> dict[str, float | None]:
+        safe = self.contains(x, u)
         return {
             "recall": float(accepted[safe].mean()) if safe.any() else None,
             "false_safe_rate": float((accepted & ~safe).sum() / max(accepted.sum(), 1)),

@@ -17,7 +17,15 @@ class Terminal:
         self._console = Console(quiet=quiet, markup=False, highlight=False, emoji=False, soft_wrap=True)
         columns = TextColumn("round {task.completed:.0f}" + (f" of at most {rounds}" if rounds else "")), BarColumn()
         drawn = self._console.is_terminal and not quiet
-        self._bar = Progress(*columns, TimeElapsedColumn(), console=self._console, transient=True, disable=not drawn)
+        self._bar = Progress(
+            *columns,
+            TimeElapsedColumn(),
+            console=self._console,
+            transient=True,
+            disable=not drawn,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
         self._task = self._bar.add_task("", total=rounds)
         self._drawn = drawn
         self._bar.start()

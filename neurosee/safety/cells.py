@@ -1,7 +1,8 @@
 """The certified solver's result: cells that can be kept for ever, and the zone that they make."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from neurosee.base.archive import Arrays, prefixed
 from neurosee.safety.zone import Zone
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
+from neurosee.uncertainty.allowances import allowances, seam_jump, slack_holds_noise, slack_of
 from neurosee.uncertainty.parameters import parameters_of
-from neurosee.uncertainty.sets import TransitionSets, tolerance
+from neurosee.uncertainty.sets import TransitionSets
 from neurosee.uncertainty.start.sampling import backup_action, depth_of
 
 MAX_STATES = 5
@@ -28,9 +30,18 @@ def obstacle_to_proof(problem: Problem) -> str | None:
         return reason
     if problem.noise.any() and problem.slope_bound is None:
         return "the model's trace has jumps or poles, so nothing bounds how far it carries noise: give its `slope`"
+    if seam_jump(problem).any():
+        return "the model jumps where a noisy angle wraps, so nothing bounds how far it carries noise: make it periodic"
     if problem.constraint is not None and problem.constraint_slope is None and problem.function("constraint").untraced:
-        return "the constraint cannot be traced, so it is known at points only: give `constraint_slope`"
+        return "the constraint cannot be traced, so it holds at points only: give `constraint_slope`"
     return None
+
+
+def prior_drift(problem: Problem) -> Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None:
+    """A bound on how far the prior's own ends move within x ± half, where there is slack for it to spare a proof."""
+    if not slack_of(problem).any() or problem.prior.obstacle_to_drift(ends=True):
+        return None
+    return partial(problem.prior.drift, ends=True)
 
 
 def cells_of(problem: Problem, shape: tuple[int, ...]) -> Cells:
@@ -111,11 +122,16 @@ class CertifiedZone(Zone):
     def contains(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         inside = self.allows(x, u) & self.region(x)
         if inside.any():
-            x, u, slack = self.problem.wrap(self.problem.clamp(x[inside])), u[inside], tolerance(self.problem)
+            x, u = self.problem.wrap(self.problem.clamp(x[inside])), u[inside]
             box = self.sets.predict(x, u)
-            covered = self.certificate.region.holds(self.certificate.cells.cover(box.low - slack, box.high + slack))
+            covered = self.holds(box.low, box.high)
             inside[inside] = covered | (u == self.certificate.action(x)).all(1)
         return inside
+
+    def holds(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """Whether every reading in each box is in a certified cell."""
+        rounding = allowances(self.problem).rounding
+        return self.certificate.region.holds(self.certificate.cells.cover(low - rounding, high + rounding))
 
     def policy(self, x: np.ndarray) -> np.ndarray:
         """The cell's certified action; in a safe start of the user's, the backup wherever the proof covers it."""
@@ -142,22 +158,24 @@ class CertifiedZone(Zone):
         if (problem.nearest_action(certificate.actions) != certificate.actions).any():
             return "it uses an action that the problem does not allow"
         given = problem.lipschitz is not None and problem.baseline_slope is not None
-        known = Assumptions(
+        slope = problem.slope_bound if given or problem.noise.any() else None
+        assumed = Assumptions(
             low=problem.state_low,
             high=problem.state_high,
             clamped=problem.clamped,
             periodic=problem.angles,
             prior=problem.prior.predict,
-            baseline=problem.baseline,
-            baseline_slope=problem.weights * 0 if problem.baseline_slope is None else problem.baseline_slope,
+            baseline=problem.baseline_ends,
+            baseline_slope=0 * problem.weights if slope is None else slope,
             weights=problem.weights,
             constraints=problem.constraints,
             constraint_slope=np.empty((0, problem.n)) if problem.constraint_slope is None else problem.constraint_slope,
             noise=problem.noise,
-            disturbance=problem.scatter,
-            rounding=tolerance(problem),
-            baseline_ends=problem.baseline_ends,
+            slack=slack_of(problem),
+            disturbance=problem.disturbance,
+            slack_holds_noise=slack_holds_noise(problem),
             drift=None if given and not parameters_of(problem) else problem.drift,
+            prior_drift=prior_drift(problem),
             constraint_rise=None if problem.constraint_slope is not None else problem.constraint_rise,
         )
-        return check_certificate(known, **certificate.arrays(), observed=(data.x, data.u, data.successor))
+        return check_certificate(assumed, **certificate.arrays(), observed=(data.x, data.u, data.successor))

@@ -27,7 +27,9 @@ class Grid:
     @cached_property
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
         x = np.clip(self.lattice.x * self.state_step, self.problem.state_low, self.problem.state_high)
-        return x, np.clip(self.lattice.u * self.action_step, self.problem.action_low, self.problem.action_high)
+        u = np.clip(self.lattice.u * self.action_step, self.problem.action_low, self.problem.action_high)
+        nearest = np.tile(self.problem.nearest_action(u[: self.lattice.actions.size]), (self.lattice.states.size, 1))
+        return x, np.where(np.isclose(nearest, u), nearest, u)  # a discrete action to the last bit
 
     @cached_property
     def violating(self) -> np.ndarray:
@@ -83,8 +85,7 @@ class LatticeZone(Zone):
 
     def filter(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         safe, allowed = self.policy(x), self.mask[self._nearest_state(x)]
-        wanted = np.clip(np.where(np.isnan(u), safe, u), self.problem.action_low, self.problem.action_high)
-        distance = np.where(allowed, (((self._actions - wanted[:, None]) / self.grid.action_step) ** 2).sum(2), np.inf)
+        distance = np.where(allowed, (((self._actions - u[:, None]) / self.grid.action_step) ** 2).sum(2), np.inf)
         return np.where(allowed.any(1, keepdims=True), self._actions[distance.argmin(1)], safe)
 
     def region(self, x: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from neurosee.uncertainty.sets import TransitionSets
 from neurosee.uncertainty.start.sampling import backup_action
 
 CLEARANCE = 0.002  # a rollout keeps this margin from the constraint
-_EDGE = 0.25  # the scale, in margins, on which a set's width stops mattering to the zone's edge
+EDGE = 0.25  # the scale, in margins, on which a set's width stops mattering to the zone's edge
 _AMPLIFICATION = 2.0  # how far the dynamics are taken to spread the sets' widths, to decide on a second look
 _OVERRUN = 3  # steps
 _CHUNK = 4096
@@ -77,10 +77,10 @@ class Shield(Zone):
             move = self.game.play(x, u)
             width = self.game.sets.width(move.box)
             verdict.steps[rows] += 1
-            verdict.gain[rows] += width * np.exp(np.minimum(move.value, 0) / _EDGE)
+            verdict.gain[rows] += width * np.exp(np.minimum(move.value, 0) / EDGE)
             arrived = move.home & (move.constraint <= 0)
-            going = (move.constraint <= -CLEARANCE) & (move.value <= (_EDGE if step else -self.config.margin))
-            if not self.config.rollout or self.config.recipe == "paper":
+            going = (move.constraint <= -CLEARANCE) & (move.value <= (EDGE if step else -self.config.margin))
+            if not (self.config.rollout and self.game.recipe.uses_sets):
                 verdict.passed[:] = arrived | going
                 break
             verdict.passed[rows[arrived]] = True
@@ -141,5 +141,5 @@ class Shield(Zone):
 
     def saved(self) -> tuple[dict[str, Any], Arrays]:
         arrays = prefixed("networks", self.networks.weights) | prefixed("scales", self.geometry.scales.arrays())
-        arrays |= prefixed("known", vars(self.given))
+        arrays |= prefixed("known", vars(self.given))  # the pairs at which the prior gives the next state exactly
         return {"threshold": self.threshold, "trained": self.game.trained}, arrays

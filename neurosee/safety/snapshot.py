@@ -1,8 +1,8 @@
 """The networks' weights at one moment, evaluated without torch: far quicker on few states, and quick to load."""
 
 import numpy as np
-from numba import njit
 
+from exact.resources import compiled
 from neurosee.base.archive import Arrays
 from neurosee.safety.geometry import Geometry
 
@@ -49,7 +49,7 @@ def _pack(weights: Arrays, network: str) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(parts), np.array([len(weights[f"{network}.weights.0"]), *(w.shape[1] for w in matrices)])
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _forward(inputs: np.ndarray, parameters: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     result = np.empty((len(inputs), sizes[-1]), np.float32)
     for begin in range(0, len(inputs), _CHUNK):

@@ -12,6 +12,7 @@ from neurosee.solvers.solver import Goal, Metrics, Solver, spread_out
 from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
+from neurosee.uncertainty.allowances import allowances
 
 _POLICY_STEPS = 3
 
@@ -58,6 +59,11 @@ class CertifiedSolver(Solver):
         u = self._prover.actions[rng.integers(len(self._prover.actions), size=count)]
         u[::3] = problem.sample_actions(rng, count)[::3]
         u = np.where(zone.contains(x, u)[:, None], u, zone.certificate.action(x))
+        reach = allowances(problem).noise + allowances(problem).rounding
+        firm = zone.holds(x - reach, x + reach)  # a plant that is put there reads as a certified state
+        if not firm.any():
+            return []
+        x, u = x[firm], u[firm]
         depth = zone.certificate.margin(x)
         score = (zone.uncertainty(x, u) + 1e-6) * np.exp(2 * depth / -depth.min())
         return spread_out(problem, x, u, score, -(-self.steps // (_POLICY_STEPS + 1)))

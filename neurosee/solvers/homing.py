@@ -40,26 +40,26 @@ class HomingSolver(LearnedSolver):
         self._probe = self._probe[0][:_MEASURED], self._probe[1][:_MEASURED]
         self._best = _policy_of(self._networks.arrays())
         self._searched_at, self._idle, self._rate, self._way = np.inf, 0, 1.0, 0
-        self.zone = self._shield(self._known[:0])
+        self.zone = self._shield(self._given[:0])
         if problem.lipschitz is None:
             self.least_lesson = 0.04
 
     def _shield(self, data: Transitions) -> HomingShield:
         sets = TransitionSets(
-            self._problem, Transitions.join(self._known, data) if self._config.inference else data[:0]
+            self._problem, Transitions.join(self._given, data) if self._config.inference else data[:0]
         )
         return self._with(self._best, sets)
 
     def _with(self, policy: Arrays, sets: TransitionSets) -> HomingShield:
         snapshot = Snapshot(self._geometry, self._networks.arrays() | policy)
-        return HomingShield(Game(snapshot, sets, self._config, self._trained), self._directions, self._known)
+        return HomingShield(Game(snapshot, sets, self._config, self._trained), self._directions, self._given)
 
     def improve(self, data: Transitions, number: int, final: bool) -> Metrics:
         sets, rng = self._shield(data).game.sets, np.random.default_rng([self._seed, 5, number])
         widths = sets.width(sets.predict(*self._probe))
         passed = self._with(self._best, sets).contains(*self._probe)
         before, taught = passed.mean(), self._taught(sets, self._inside)
-        if widths.mean() < 0.5 * self._searched_at:  # the best regulator changes with what is known
+        if widths.mean() < 0.5 * self._searched_at:  # the best regulator changes as the sets shrink
             self._searched_at = widths.mean()
             linear = self._networks.as_linear(self._linear.best(self._with({}, sets), self._probe, rng))
             if (rival := self._with(linear, sets).contains(*self._probe)).mean() >= passed.mean():
@@ -93,7 +93,6 @@ class HomingSolver(LearnedSolver):
             config.pairs,
             config.updates,
             rates,
-            8,
             DRILLS * final,
             self._directions,
             policy_rates,
@@ -113,6 +112,7 @@ class HomingSolver(LearnedSolver):
         u = problem.nearest_action(1.5 * problem.sample_actions(rng, count) - 0.5 * self._geometry.action_middle)
         x, u = np.concatenate([x, self._starts[:32]]), np.concatenate([u, self.zone.backup(self._starts[:32])])
         verdict = self.zone.judge(x, u)
+        verdict.passed[verdict.passed] = self._firm(x[verdict.passed], u[verdict.passed], rng)
         x, u, steps = x[verdict.passed], u[verdict.passed], verdict.steps[verdict.passed]
         if not len(x):
             return []

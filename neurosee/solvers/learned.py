@@ -10,7 +10,7 @@ from neurosee.errors import StoppedError
 from neurosee.learning.targets import draw_pairs
 from neurosee.safety.game import Game
 from neurosee.safety.geometry import Geometry, Scales
-from neurosee.safety.shield import Shield
+from neurosee.safety.shield import EDGE, Shield
 from neurosee.safety.sizes import sized
 from neurosee.safety.snapshot import NETWORKS, Snapshot
 from neurosee.solvers.solver import Goal, Metrics, Solver, spread_out
@@ -28,7 +28,7 @@ DRILLS = 70
 _MISSED_MEMBERS, _MISSED_LIKELY = 1e-2, 1e-4  # the shares that P's threshold may reject
 
 
-def known_transitions(problem: Problem, starts: np.ndarray, rng: np.random.Generator) -> Transitions:
+def given_transitions(problem: Problem, starts: np.ndarray, rng: np.random.Generator) -> Transitions:
     """Pairs round the safe start at which the prior is exact. They bound their neighbours as observations do."""
     x = starts[rng.integers(len(starts), size=4000)]
     x = np.clip(x + rng.standard_normal(x.shape) * starts.std(0), problem.state_low, problem.state_high)
@@ -56,7 +56,7 @@ class LearnedSolver(Solver):
         rng = np.random.default_rng([seed, 0])
         self._starts = sample_safe_start(problem, 2000, rng)
         self._geometry = Geometry(problem, Scales.measure(problem, self._starts))
-        self._known = known_transitions(problem, self._starts, rng)
+        self._given = given_transitions(problem, self._starts, rng)
         self._networks = Networks(self._geometry, self._config.width, seed, self.homing)
         self._trained = False
         if weights is not None and ("policy.linear" in weights) == self.homing:
@@ -68,7 +68,7 @@ class LearnedSolver(Solver):
         home = self._starts[rng.integers(len(self._starts), size=6000)]
         self._probe = home + pull * (problem.sample_states(rng, 6000) - home), problem.sample_actions(rng, 6000)
         self._inside = np.zeros(0, bool)  # the pairs of the probe that the last zone held
-        self.zone = self._shield(self._known[:0])
+        self.zone = self._shield(self._given[:0])
         self.sets = self.zone.game.sets
 
     def assume(self, prior: Prior) -> None:
@@ -78,7 +78,7 @@ class LearnedSolver(Solver):
 
     def _shield(self, data: Transitions) -> Shield:
         snapshot = Snapshot(self._geometry, self._networks.arrays())
-        return Shield.resting_on(snapshot, self._config, self._known, data, self._trained)
+        return Shield.resting_on(snapshot, self._config, self._given, data, self._trained)
 
     def improve(self, data: Transitions, number: int, final: bool) -> Metrics:
         config, shield, seed = self._config, self._shield(data), [self._seed, 1, number]
@@ -103,8 +103,7 @@ class LearnedSolver(Solver):
         assert config.pairs and config.updates
         first, last = (0.7, 0.02) if final else (1.0, 0.25)
         rates = config.learning_rate * np.geomspace(first, last, sweeps)
-        side_every, drills = 1 if config.recipe == "paper" else 8, DRILLS * final
-        lesson = Lesson(shield.game, self._starts, seed, config.pairs, config.updates, rates, side_every, drills)
+        lesson = Lesson(shield.game, self._starts, seed, config.pairs, config.updates, rates, DRILLS * final)
         learner = Learner(self._networks, lesson)
         self._fit(learner, sweeps)
         shield.game = Game(Snapshot(self._geometry, self._networks.arrays()), shield.game.sets, config)
@@ -127,7 +126,7 @@ class LearnedSolver(Solver):
         game, problem, count = self.zone.game, self._problem, max(4 * self.steps // self.stride, 1)
         x, u = draw_pairs(game, self._starts, 8 * count, rng)
         move = game.play(x, u)
-        promise = game.sets.width(move.box) * np.exp(np.minimum(move.value, 0) / 0.25) + 1e-9
+        promise = game.sets.width(move.box) * np.exp(np.minimum(move.value, 0) / EDGE) + 1e-9
         promise *= move.value <= -self._config.margin
         chosen = np.argsort(-promise * rng.random(len(x)))[:count]
         x, u = (
@@ -136,19 +135,28 @@ class LearnedSolver(Solver):
         )
         verdict = self.zone.judge(x, u)
         passed = verdict.passed & (self._geometry.constraint(x) <= 0)
+        passed[passed] = self._firm(x[passed], u[passed], rng)
         steps = verdict.steps[passed]
         episodes = int(1.5 * self.steps / max(steps.mean() if passed.any() else 1, 1)) + 1
         return spread_out(problem, x[passed], u[passed], verdict.gain[passed] / steps, episodes)
 
+    def _firm(self, x: np.ndarray, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Whether goals still pass when the plant is put there and misread, at two opposite corners of the noise."""
+        problem = self._problem
+        if not problem.noise.any():
+            return np.ones(len(x), bool)
+        error = problem.noise * rng.choice([-1, 1], x.shape)
+        return self.zone.contains(problem.clamp(x + error), u) & self.zone.contains(problem.clamp(x - error), u)
+
     def homeward(self, x: np.ndarray, steps: int) -> np.ndarray | None:
-        """π, unless its very next step looks unsafe or it is slow to arrive: then the quickest action that passes."""
+        """π, unless it is slow to arrive: then the quickest action that passes."""
         shield, x = self.zone, x[None]
         if shield.at_home(x)[0]:
             return None
         u = shield.policy(x)
-        if self._config.recipe == "paper":  # its π only keeps safe, and has no reason to come home
+        if not shield.game.recipe.goes_home:
             return u[0] if steps < self._horizon // 4 else None
-        if steps < self._horizon // 2 and shield.game.play(x, u).value[0] <= 0:
+        if steps < self._horizon // 2:
             return u[0]
         candidates = np.concatenate([u, self._problem.action_grid(7)])
         verdict = shield.judge(np.repeat(x, len(candidates), 0), candidates)

@@ -8,10 +8,11 @@ from exact.cells import invariant_pairs
 from exact.resources import require_memory
 from neurosee.base.config import CertifiedConfig
 from neurosee.errors import InputError, NoFeasibleZoneError, TooLargeError
-from neurosee.safety.cells import MAX_STATES, Certificate, cell_depth, cells_of, obstacle_to_proof
+from neurosee.safety.cells import MAX_STATES, Certificate, cell_depth, cells_of, obstacle_to_proof, prior_drift
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.sets import envelopes, tolerance
+from neurosee.uncertainty.allowances import all_allowed, allowances
+from neurosee.uncertainty.sets import envelopes
 
 DEFAULT_CELLS = 200_000
 _CHUNK = 1 << 16
@@ -29,12 +30,13 @@ class Prover:
         self.problem, self.cells = problem, cells_of(problem, shape)
         self.actions = problem.action_grid(config.actions)
         pairs = math.prod(shape) * len(self.actions)
-        require_memory(pairs * (88 * n + 40), f"a grid of {pairs:,} cell-action pairs")
+        require_memory(pairs * (104 * n + 40), f"a grid of {pairs:,} cell-action pairs")
         self._centres = self.cells.centres(np.arange(self.cells.size))
-        self._allowed = self._allowed_cells()
+        self._allow, self._allowed = allowances(problem), all_allowed(problem, self._centres, self.cells.width / 2)
         self._intervals, self._witness = np.empty((n, pairs, 2)), np.full((n, pairs, 2), -1, np.int32)
         self._baseline, self._covers = np.empty((2, pairs, n)), np.empty((pairs, 2, n), np.int32)
-        self._spread = np.empty((pairs, n))
+        self._spread, drift = np.empty((pairs, n)), prior_drift(problem)
+        self._by_prior = None if drift is None else np.empty((2, pairs, n))  # a second bound, on the next reading
         self.proved = np.zeros((self.cells.size, len(self.actions)), bool)
         self._seen = 0
         for rows in np.array_split(np.arange(pairs), -(-pairs // _CHUNK)):
@@ -43,27 +45,26 @@ class Prover:
             if not np.isfinite(high - low).all():
                 raise InputError("the prior gives NaN or infinity inside the limits")
             least, most = self._baseline[:, rows] = problem.baseline_ends(x, u, nominal)
-            # The dynamics anywhere in a cell differ from those at its centre by no more than this, so the prior and the
-            # data need to hold at the centre alone. Twice the tolerance leaves the checker room for its own rounding.
-            drift = np.minimum(problem.drift(x, u, self.cells.width / 2), 4 * problem.state_range)
-            self._spread[rows] = drift + problem.scatter + 2 * tolerance(problem)
-            self._store(rows, np.stack([(low - least).T, (high - most).T], -1))
+            # In a cell F differs from F at the centre by no more than the drift, so the prior and the data need
+            # to hold at the centre alone. Twice the rounding leaves the checker room for its own.
+            self._spread[rows] = problem.drift(x, u, self.cells.width / 2) + 2 * self._allow.rounding
+            if drift is not None and self._by_prior is not None:
+                moved = drift(x, u, self.cells.width / 2 + self._allow.noise) + 2 * self._allow.rounding
+                self._by_prior[:, rows] = self._allow.from_state(low - moved, high + moved)
+            slack = self._allow.slack
+            self._store(rows, np.stack([(low - slack - least).T, (high + slack - most).T], -1))
 
     def _pairs(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._centres[rows // len(self.actions)], self.actions[rows % len(self.actions)]
 
-    def _allowed_cells(self) -> np.ndarray:
-        """Cells in which no true state behind any reading breaks a constraint."""
-        problem, half = self.problem, self.cells.width / 2
-        to_wall = np.minimum(self._centres - problem.state_low, problem.state_high - self._centres) - half
-        allowed = ~((to_wall < problem.noise + tolerance(problem)) & (problem.noise > 0) & problem.walled).any(1)
-        rise = problem.constraint_rise(self._centres, half + problem.noise + tolerance(problem))
-        return allowed & (problem.constraints(self._centres) + rise <= 0).all(1)
-
     def _store(self, rows: np.ndarray, intervals: np.ndarray) -> None:
         self._intervals[:, rows] = intervals
         (one, other), spread = intervals.T + self._baseline[:, rows], self._spread[rows]
-        self._covers[rows] = self.cells.cover(np.minimum(one, other) - spread, np.maximum(one, other) + spread)
+        low, high = self._allow.next_reading(np.minimum(one, other) - spread, np.maximum(one, other) + spread)
+        if self._by_prior is not None:
+            low, high = np.maximum(low, self._by_prior[0, rows]), np.minimum(high, self._by_prior[1, rows])
+        room = self._allow.rounding * self.problem.clamped  # a stop takes away the room that the spread left
+        self._covers[rows] = self.cells.cover(low - room, high + room)
 
     def prove(self, data: Transitions) -> Certificate:
         """The largest certificate for `data`, which must begin with the data of every earlier call."""

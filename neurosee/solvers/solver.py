@@ -55,7 +55,7 @@ class Solver(ABC):
 
     @abstractmethod
     def homeward(self, x: np.ndarray, steps: int) -> np.ndarray | None:
-        """The action at `x`, `steps` after the episode stopped exploring; None once it may end."""
+        """The action to propose at `x`, `steps` after the episode stopped exploring; None once it may end."""
 
     def steering(self, x: np.ndarray, goal: Goal, rng: np.random.Generator) -> np.ndarray:
         """Actions for a plant that cannot be placed, best first: the first steps of random plans in two parts."""

@@ -7,13 +7,13 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import yaml
 from filelock import FileLock, Timeout
 
 from neurosee.base.archive import atomic, write_text
 from neurosee.base.config import Config
-from neurosee.base.parsing import Settings, flatten, nest, read_yaml, settings_of
+from neurosee.base.parsing import Settings, flatten, nest, settings_of
+from neurosee.base.yaml_files import read_yaml
 from neurosee.errors import InputError, StorageError
 from neurosee.storage.journal import Journal
 from neurosee.system.prior import PRIOR_FILE
@@ -21,6 +21,7 @@ from neurosee.system.problem import Problem
 
 CONFIG, CHECKPOINT, JOURNAL = "config.yaml", "checkpoint.npz", "transitions.bin"
 SUMMARY, REPORT, FIGURES, PRIOR = "summary.json", "report.html", "figures", "run_prior"
+AT_RESET = "violations_at_reset.txt"  # a reset is no transition, so the journal cannot hold these
 _FIXED_ON_RESUME = ("task", "solver", "learned.width", "learned.recipe", "safe_start")
 
 
@@ -42,18 +43,6 @@ def read_summary(path: Path) -> dict[str, Any]:
         raise StorageError(f"{path / SUMMARY} is damaged: {error}") from error
 
 
-def fingerprint(problem: Problem, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """Numbers that change when the problem does, so that a zone is never opened with another problem's functions."""
-    limits = problem.state_low, problem.state_high, problem.action_low, problem.action_high
-    parts = [*limits, problem.weights, problem.noise, problem.angles, problem.clamped, problem.constraints(x)]
-    parts += problem.prior.signature(x, u)
-    parts += [problem.evaluate(name, x) for name in ("safe_start", "backup") if getattr(problem, name)][:1]
-    # Format 1 knew none of these, so they add nothing where they are left out.
-    parts += [problem.disturbance] * bool(problem.disturbance.any()) + [np.ones(1)] * (problem.lipschitz is None)
-    parts += [] if problem.operating_point is None else [np.ones(2), problem.operating_point]
-    return np.concatenate([np.ravel(part) for part in parts]).astype(float)
-
-
 class RunFolder:
     """Nothing is written or removed before `claim`, so input that is refused leaves an earlier run as it was."""
 
@@ -64,6 +53,7 @@ class RunFolder:
         self.path = _fresh_path(config) if config.out is None else Path(config.out).expanduser()
         self.began = time.monotonic()
         self._journal: Journal | None = None
+        self._at_reset = self._earlier_violations = 0
         self._lock = FileLock(self.path / ".lock", thread_local=False)
         self._require_free()
         self.keeps_prior = False  # whether a resumed run goes on with the prior in its folder
@@ -97,18 +87,38 @@ class RunFolder:
                 self._prepare()
                 write_text(self.path / CONFIG, yaml.safe_dump(nest(settings_of(self.config)), sort_keys=False))
                 self._journal = Journal(self.path / JOURNAL, problem.n, problem.m)
+                self._at_reset = (
+                    len((self.path / AT_RESET).read_text().splitlines()) if (self.path / AT_RESET).exists() else 0
+                )
+                self._earlier_violations = self.violations
                 (self.path / SUMMARY).unlink(missing_ok=True)
             except BaseException:
                 self._lock.release()
                 raise
         return self._journal
 
+    @property
+    def violations(self) -> int:
+        """In steps and at resets, over all attempts at this run."""
+        return self._at_reset + (0 if self._journal is None else self._journal.violations)
+
+    @property
+    def too_many_violations(self) -> bool:
+        """In this attempt."""
+        return self.violations - self._earlier_violations > self.config.max_violations
+
+    def count_violation_at_reset(self) -> None:
+        assert self._journal is not None
+        self._at_reset += 1
+        with (self.path / AT_RESET).open("a") as file:
+            file.write(f"after step {len(self._journal)}\n")
+
     def _prepare(self) -> None:
         """Clear what is to be overwritten, and copy in a saved prior, so that the run outlives changes to it."""
         source = None if self.keeps_prior else self.config.prior.path
         prior = None if source is None else (Path(source).expanduser() / PRIOR_FILE).read_bytes()
         if self._overwrite and holds_run(self.path):
-            for name in (CHECKPOINT, JOURNAL, SUMMARY, REPORT):
+            for name in (CHECKPOINT, JOURNAL, AT_RESET, SUMMARY, REPORT):
                 (self.path / name).unlink(missing_ok=True)
             for name in (FIGURES, "wandb"):
                 shutil.rmtree(self.path / name, ignore_errors=True)

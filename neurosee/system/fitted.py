@@ -94,6 +94,9 @@ class FittedPrior(Prior):
         ready.base = self.base.over(x, u)
         return ready
 
+    def _outputs(self, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
+        return self.base._outputs(x, u)
+
     def regress(self, x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The residual's mean, its deviation, and the widening for distance, in physical units."""
         if len(x) > _CHUNK:
@@ -114,20 +117,18 @@ class FittedPrior(Prior):
         return nominal, nominal + mean - half, nominal + mean + half
 
     def _parts(self) -> tuple[dict[str, Any], Arrays, Functions]:
-        base_settings, base_arrays, functions = self.base._parts()
-        settings = {"regression": self.regression, "coverage": self.coverage, "base": [self.base.kind, base_settings]}
+        base_fields, base_arrays, functions = self.base._parts()
+        fields = {"regression": self.regression, "coverage": self.coverage, "base": [self.base.kind, base_fields]}
         arrays = prefixed("base", base_arrays) | prefixed("model", self.model) | prefixed("frame", self.frame)
         if self.lipschitz is not None:
             arrays |= {"weights": np.asarray(self.lipschitz.weights), "slack": np.asarray(self.lipschitz.slack)}
-        return settings, arrays, functions
+        return fields, arrays, functions
 
     @classmethod
-    def _assemble(cls, settings: dict[str, Any], arrays: Arrays, functions: Functions) -> Self:
-        kind, base_settings = settings["base"]
-        base = KINDS[kind]._assemble(base_settings, section("base", arrays), functions)
-        prior = cls(
-            base, settings["regression"], section("model", arrays), section("frame", arrays), settings["coverage"]
-        )
+    def _assemble(cls, fields: dict[str, Any], arrays: Arrays, functions: Functions) -> Self:
+        kind, base_fields = fields["base"]
+        base = KINDS[kind]._assemble(base_fields, section("base", arrays), functions)
+        prior = cls(base, fields["regression"], section("model", arrays), section("frame", arrays), fields["coverage"])
         if "weights" in arrays:
             prior.lipschitz = Lipschitz(arrays["weights"], slack=arrays["slack"])
         return prior

@@ -69,6 +69,13 @@ class NominalPrior(ModelledPrior):
     def _bound(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return np.broadcast_to(self._half(x, u), x.shape).min(0)
 
+    def _outputs(self, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
+        outputs = [*super()._outputs(x, u), self._half(x, u)]
+        if self._known is not None and self._known_model is not None:
+            known = self._known(x)
+            outputs += [known, self._known_model(x[known], u[known])] if known.any() else [known]
+        return outputs
+
     def _restated(self, ranges: Ranges, factor: float) -> Self:
         half_width = (
             (lambda x, u: factor * self._half(x, u)) if callable(self._half_width) else factor * self._half_width
@@ -106,12 +113,12 @@ class NominalPrior(ModelledPrior):
         return None if own is None or widening is None else own + widening
 
     def _parts(self) -> tuple[dict[str, Any], Arrays, Functions]:
-        settings, model = self.model.saved()
+        fields, model = self.model.saved()
         half_width = self._half_width.function if isinstance(self._half_width, Batched) else self._half_width
         parts: dict[str, Any] = {"model": model, "half_width": half_width, "slope": self.slope}
         parts |= {"known": self._known, "known_model": self._known_model}
         numbers = {name: part for name, part in parts.items() if isinstance(part, np.ndarray)}
-        return settings, numbers, {name: part for name, part in parts.items() if callable(part)}
+        return fields, numbers, {name: part for name, part in parts.items() if callable(part)}
 
 
 class SimulatorPrior(ModelledPrior):
@@ -184,10 +191,10 @@ class SimulatorPrior(ModelledPrior):
         return None if slope is None else (1 + 2 * self._margin * ends) * slope
 
     def _parts(self) -> tuple[dict[str, Any], Arrays, Functions]:
-        settings, model = self.model.saved()
-        settings |= {"ranges": self.model.ranges, "samples": self._samples, "margin": self._margin}
+        fields, model = self.model.saved()
+        fields |= {"ranges": self.model.ranges, "samples": self._samples, "margin": self._margin}
         numbers = {"half_width": self._half_width} | ({} if self.slope is None else {"slope": self.slope})
-        return settings, numbers, {"model": model}
+        return fields, numbers, {"model": model}
 
 
 def _magnitudes(values: ArrayLike, name: str) -> np.ndarray:

@@ -42,8 +42,12 @@ class Model:
         parameters = dict(zip(self.ranges, map(float, values), strict=True))
         return next_state((self.ode or self._batched)(x, u, **parameters), x, self.name)
 
+    def as_written(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """One call of that code, at the middle of the ranges. For an `Ode` it gives the rates."""
+        return np.asarray(self._batched(x, u, **{name: sum(ends) / 2 for name, ends in self.ranges.items()}), float)
+
     def saved(self) -> tuple[dict[str, Any], Callable[..., Any]]:
-        """The settings and the function from which `restored` makes the user's model again."""
+        """The fields and the function from which `restored` makes the user's model again."""
         return ({} if self.ode is None else {"dt": self.ode.dt}), self._batched.function
 
     def over(self, x: np.ndarray, u: np.ndarray, bound: np.ndarray) -> Step:

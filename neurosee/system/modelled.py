@@ -82,6 +82,9 @@ class ModelledPrior(Prior):
     def jacobian(self, x: np.ndarray, u: np.ndarray, step: np.ndarray) -> np.ndarray:
         return self.step.function.jacobian(beside(np.hstack([x, u]), self.values))
 
+    def _outputs(self, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
+        return [self.model.as_written(x, u)]
+
     def _evaluate(self, x: np.ndarray, u: np.ndarray, values: np.ndarray) -> np.ndarray:
         """By the user's own code, unless the trace is far quicker."""
         if self._step is None or not (self._step.function.row_wise or self.model.ode) or not len(x):
@@ -89,5 +92,5 @@ class ModelledPrior(Prior):
         return self._step.function(beside(np.hstack([x, u]), values))
 
     @classmethod
-    def _assemble(cls, settings: dict[str, Any], arrays: Arrays, functions: Functions) -> Self:
-        return cls(**restored({**settings, **arrays, **functions}))
+    def _assemble(cls, fields: dict[str, Any], arrays: Arrays, functions: Functions) -> Self:
+        return cls(**restored({**fields, **arrays, **functions}))

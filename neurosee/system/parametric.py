@@ -191,5 +191,5 @@ class ParametricPrior(ModelledPrior):
         return self if self._step is not None else ModelledPrior.over(self, x, u)
 
     def _parts(self) -> tuple[dict[str, Any], Arrays, Functions]:
-        settings, function = self.model.saved()
-        return settings | {"ranges": self.model.ranges}, {"half_width": self.half_width}, {"model": function}
+        fields, function = self.model.saved()
+        return fields | {"ranges": self.model.ranges}, {"half_width": self.half_width}, {"model": function}

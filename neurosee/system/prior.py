@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from neurosee.base.archive import Arrays, complete, read_archive, write_archive
 from neurosee.base.arrays import batch, magnitudes, same_length, slopes
-from neurosee.base.importing import reference_to, resolve
+from neurosee.base.importing import import_name_of, resolve
 from neurosee.errors import InputError, StorageError
 from neurosee.system.function import Function
 from neurosee.system.lipschitz import Lipschitz
@@ -99,22 +99,26 @@ class Prior(ABC):
         """Numbers that change when the prior does, and stay the same from release to release."""
         return list(self.predict(x, u))
 
+    def _outputs(self, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
+        """What the user's own code gives at this moment, as cheaply as can be."""
+        return list(self.predict(x, u))
+
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write to `folder`. Functions are saved by name; give `load_prior` those that have none, such as lambdas."""
         path = Path(folder) / PRIOR_FILE
         if path.exists() and not overwrite:
             raise StorageError(f"{folder} already holds a prior: choose another folder, or ask to overwrite it")
-        settings, arrays, functions = self._parts()
-        names = {name: reference_to(function) for name, function in functions.items()}
+        fields, arrays, functions = self._parts()
+        names = {name: import_name_of(function) for name, function in functions.items()}
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_archive(path, {"kind": self.kind, "settings": settings, "functions": names}, arrays)
+        write_archive(path, {"kind": self.kind, "settings": fields, "functions": names}, arrays)
 
     def _parts(self) -> tuple[dict[str, Any], Arrays, Functions]:
         raise InputError(f"a {type(self).__name__} cannot be saved")
 
     @classmethod
-    def _assemble(cls, settings: dict[str, Any], arrays: Arrays, functions: Functions) -> Self:
-        arguments: dict[str, Any] = {**settings, **arrays, **functions}
+    def _assemble(cls, fields: dict[str, Any], arrays: Arrays, functions: Functions) -> Self:
+        arguments: dict[str, Any] = {**fields, **arrays, **functions}
         return cls(**arguments)
 
 
@@ -127,8 +131,8 @@ def load_prior(folder: str | Path, **functions: Callable[..., Any]) -> Prior:
             raise StorageError(f"{path} holds a prior of the unknown kind {meta['kind']!r}")
         if extra := functions.keys() - meta["functions"].keys():
             raise InputError(f"the prior in {folder} has no function called {min(extra)}")
-        for name, reference in meta["functions"].items():
-            if name not in functions and reference is None:
+        for name, import_name in meta["functions"].items():
+            if name not in functions and import_name is None:
                 raise InputError(f"the {name} of the prior in {folder} has no importable name: pass {name}=...")
-            functions[name] = functions.get(name) or resolve(reference)
+            functions[name] = functions.get(name) or resolve(import_name)
         return KINDS[meta["kind"]]._assemble(meta["settings"], arrays, functions)

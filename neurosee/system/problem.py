@@ -1,4 +1,4 @@
-"""What is known before exploring: limits, a constraint, a prior, and whatever else the user has."""
+"""What the user has before exploring: limits, a constraint, a prior, and whatever else there is."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurosee.base.arrays import StateFunction, batch, magnitudes, numbers, show, slopes, wrap
+from neurosee.base.arrays import StateFunction, batch, magnitudes, numbers, show, wrap
 from neurosee.errors import InputError, TooLargeError
 from neurosee.system.batched import Batched
 from neurosee.system.function import Function
@@ -20,7 +20,7 @@ MAX_STATES, MAX_ACTIONS, MAX_DISCRETE_ACTIONS = 64, 32, 1024
 
 
 class Problem:
-    """A system with n states and m actions, as far as it is known. Functions take batches, or one row.
+    """A system with n states and m actions, as far as the user can state it. Functions take batches, or one row.
 
     Args:
         state_limits: (low, high) for each state. Leaving them is a violation, but for `angles` and `clamped`.
@@ -159,7 +159,10 @@ class Problem:
 
     def violated(self, x: np.ndarray) -> np.ndarray:
         outside = ((x < self.state_low) | (x > self.state_high)) & self.walled
-        return outside.any(1) | (self.constraints(self.wrap(x)) > 0).any(1)
+        broken, real = outside.any(1), np.isfinite(x).all(1)
+        if self.constraint is not None and (real := real & ~broken).any():
+            broken[real] = ~(self.constraints(self.wrap(x[real])) <= 0).all(1)  # a constraint that is NaN is not kept
+        return broken
 
     def nearest_action(self, u: np.ndarray) -> np.ndarray:
         if self.actions is None:
@@ -234,24 +237,6 @@ class Problem:
         )
         slope = self.residual_of.traced_slope(low, high, ends=self.lipschitz is None)
         return None if slope is None else np.broadcast_to(slope, self.weights.shape)
-
-    @cached_property
-    def scatter(self) -> np.ndarray:
-        """How far the next reading can lie from the dynamics at the present reading, shape (n,).
-
-        Sets are kept in the space of readings. Noise enters twice: on the new reading, and through the dynamics.
-        """
-        slack = magnitudes(getattr(self.lipschitz, "slack", 0), (self.n,), "the Lipschitz bound's slack")
-        if not self.noise.any():
-            return slack + self.disturbance
-        slope = self.slope_bound
-        if slope is None or self.baseline_slope is None:
-            x, u = self.probe(2048)
-            moving = self.baseline if self.lipschitz else lambda x, u: np.hstack(self.prior.predict(x, u)[1:])
-            measured = np.abs(slopes(lambda x: moving(x, u), x, 1e-5 * self.state_range)).reshape(-1, self.n, self.n)
-            slope = np.maximum(1.25 * measured.max(0), 0 if slope is None else slope[:, : self.n])
-        carried = slope[:, : self.n] @ self.noise + np.linalg.norm(self.weights[:, : self.n] * self.noise, axis=1)
-        return np.maximum(slack, self.noise + carried) + self.disturbance
 
 
 def _limits(limits: ArrayLike | None, name: str) -> tuple[np.ndarray, np.ndarray]:

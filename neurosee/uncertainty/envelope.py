@@ -5,9 +5,8 @@ however far away it is. Observations sit in blocks, and a block is passed over w
 """
 
 import numpy as np
-from numba import njit
 
-from exact.resources import in_threads
+from exact.resources import compiled, in_threads
 
 _BLOCK = 64
 _FAR = 1e18
@@ -22,7 +21,8 @@ class Envelope:
         points = (pairs[:, used] - origin) * weights[used]
         order = _block_order(points)
         order = np.pad(order, (0, -len(order) % _BLOCK), mode="edge").reshape(-1, _BLOCK)
-        level = float(np.median(np.where(np.isfinite(low), low, high)))
+        telling = np.where(np.isfinite(low), low, high)
+        level = float(np.median(telling[np.isfinite(telling)])) if np.isfinite(telling).any() else 0.0
         # The search runs in single precision, about the data's middle. The interval is then worked out in double
         # precision from the observations that it chose, and any choice gives a valid one.
         blocks = np.ascontiguousarray(points[order].transpose(0, 2, 1), np.float32)
@@ -50,7 +50,7 @@ def _block_order(points: np.ndarray) -> np.ndarray:
     return order
 
 
-@njit(cache=True, nogil=True, fastmath={"contract", "reassoc", "nsz", "arcp"})
+@compiled(nogil=True, fastmath={"contract", "reassoc", "nsz", "arcp"})
 def _tighten(
     begin: int,
     end: int,

@@ -1,16 +1,18 @@
 """Checks each observation against the prior and against every earlier observation."""
 
 import numpy as np
-from numba import njit
 from scipy.special import bdtrc
 
+from exact.resources import compiled
 from neurosee.base.arrays import show
 from neurosee.errors import RefutedError
 from neurosee.system.parametric import ParametricPrior
+from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
+from neurosee.uncertainty.allowances import allowances
 from neurosee.uncertainty.parameters import narrowed, refutation
-from neurosee.uncertainty.sets import residual_intervals, separation, tolerance
+from neurosee.uncertainty.sets import residual_intervals, separation
 
 _SIGNIFICANCE = 1e-4
 
@@ -24,7 +26,7 @@ class Monitor:
         self._count, self._steps = 0, list[Transitions]()
         self._pairs = np.empty((problem.n + problem.m, 1024))
         self._intervals = np.empty((problem.n, 2, 1024))
-        self._tolerance = tolerance(problem)
+        self._rounding = allowances(problem).rounding
 
     def narrow(self) -> Problem:
         """The problem with the parameters that the observations leave together. Later ones are held to those."""
@@ -39,10 +41,9 @@ class Monitor:
             return
         problem, pairs = self.problem, data.pairs
         self._steps.append(data)
-        nominal, low, high = problem.prior.predict(data.x, data.u)
-        intervals, successor = residual_intervals(problem, data, nominal), problem.wrap(data.successor, nominal)
-        excess = np.maximum(problem.clamp(low) - successor, successor - problem.clamp(high)) - problem.scatter
-        missed = (excess > self._tolerance).any(1)
+        predicted = _, low, high = problem.prior.predict(data.x, data.u)
+        intervals, excess = residual_intervals(problem, data, predicted), beyond(problem, low, high, data.successor)
+        missed = np.any(excess > self._rounding, axis=1)
         for row in range(len(data)):
             self.seen += 1
             self.misses += bool(missed[row])
@@ -59,8 +60,8 @@ class Monitor:
     def _judge_miss(self, step: Transitions, excess: np.ndarray, half_width: np.ndarray) -> None:
         if isinstance(self.problem.prior, ParametricPrior):
             raise refutation(self.problem, Transitions.join(*self._steps), _words(step, 0))
-        coverage, output = self.problem.prior.coverage, (excess / self._tolerance).argmax()
-        if coverage is not None and bdtrc(self.misses - 1, self.seen, 1 - coverage) > _SIGNIFICANCE:
+        coverage, output = self.problem.prior.coverage, (excess / self._rounding).argmax()
+        if not too_many_misses(self.problem.prior, self.misses, self.seen):
             return
         rate = "" if coverage is None else f" That is miss {self.misses} in {self.seen}, at a coverage of {coverage:g}."
         raise RefutedError(
@@ -70,11 +71,11 @@ class Monitor:
 
     def _judge_slope(self, data: Transitions, row: int, pair: np.ndarray, interval: np.ndarray) -> None:
         problem, earlier = self.problem, self._pairs[:, : self._count]
-        if _breaks(self._pairs, self._intervals, self._count, pair, interval, problem.weights, self._tolerance):
+        if _breaks(self._pairs, self._intervals, self._count, pair, interval, problem.weights, self._rounding):
             apart = self._apart(interval)
             reach = np.sqrt((earlier.T - pair) ** 2 @ problem.weights.T**2)
             with np.errstate(divide="ignore", invalid="ignore"):
-                factor = np.where(apart > reach + self._tolerance / 2, apart / reach, 0)
+                factor = np.where(apart > reach + self._rounding / 2, apart / reach, 0)
             other, output = np.unravel_index(factor.argmax(), factor.shape)
             needed = f"weights of {show(problem.weights[output] * factor.max())}" if reach[other, output] else ""
             self._refute(data, row, earlier[:, other], problem.state_names[output], factor.max(), needed)
@@ -82,7 +83,7 @@ class Monitor:
             gap = (earlier.T - pair) ** 2
             reach = balls.reach(gap[:, : problem.n].sum(1), gap[:, problem.n :].sum(1))
             apart = np.linalg.norm(self._apart(interval), axis=1)
-            if (broken := apart > reach + np.linalg.norm(self._tolerance)).any():
+            if (broken := apart > reach + np.linalg.norm(self._rounding)).any():
                 other = np.where(broken, apart / np.maximum(reach, 1e-300), 0).argmax()
                 needed = f"a slope of {apart[other] / np.sqrt(gap[other].sum()):.6g}" if reach[other] else ""
                 self._refute(
@@ -101,11 +102,22 @@ class Monitor:
         )
 
 
+def too_many_misses(prior: Prior, misses: int, seen: int) -> bool:
+    return prior.coverage is None or bool(bdtrc(misses - 1, seen, 1 - prior.coverage) <= _SIGNIFICANCE)
+
+
+def beyond(problem: Problem, low: np.ndarray, high: np.ndarray, successor: np.ndarray) -> np.ndarray:
+    """How far each next reading lies outside those that a prior with these ends allows; at most zero inside."""
+    least, most = allowances(problem).under_prior(low, high)
+    successor = problem.wrap(problem.clamp(successor), (least + most) / 2)
+    return np.maximum(least - successor, successor - most)
+
+
 def _words(data: Transitions, row: int) -> str:
     return f"x={show(data.x[row])}, u={show(data.u[row])} led to {show(data.successor[row])}"
 
 
-@njit(cache=True)
+@compiled()
 def _breaks(
     pairs: np.ndarray,
     intervals: np.ndarray,

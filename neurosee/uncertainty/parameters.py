@@ -17,7 +17,7 @@ from neurosee.system.prior import Ends
 from neurosee.system.problem import Problem
 from neurosee.system.region import Region
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.sets import dynamics_ends, tolerance
+from neurosee.uncertainty.allowances import allowances
 
 _PASSES, _PROGRESS = 24, 0.9  # a pass that leaves more of the width than this has stalled
 _MOST_PIECES, _MOST_HALVINGS = 64, 24
@@ -83,9 +83,10 @@ class _Polytope:
 
 def _model_ends(problem: Problem, prior: ParametricPrior, data: Transitions, near: np.ndarray) -> Ends:
     """What each observation allows of the model's own output."""
-    low, high = dynamics_ends(problem, data, near)
-    slack = prior.half_width + prior.step.error + tolerance(problem)
-    return low - slack, high + slack
+    allow = allowances(problem)
+    low, high = allow.dynamics(problem.wrap(data.successor, near))
+    error = prior.half_width + prior.step.error + allow.padding + allow.rounding
+    return low - error, high + error
 
 
 @dataclass(frozen=True)
@@ -184,7 +185,7 @@ def _closest(problem: Problem, prior: ParametricPrior, data: Transitions) -> tup
     """Parameters under which the half-width has to grow least, by sequential linear programs; and that half-width."""
     model, n, pairs = prior.model, problem.n, data.pairs
     given = np.broadcast_to(prior.half_width, n)
-    unit, span = given + problem.scatter + 1e-4 * problem.state_range, model.high - model.low
+    unit, span = given + allowances(problem).scatter + 1e-4 * problem.state_range, model.high - model.low
 
     def excess(values: np.ndarray) -> np.ndarray:
         """Shape (2 observations, n), in units."""
@@ -208,4 +209,4 @@ def _closest(problem: Problem, prior: ParametricPrior, data: Transitions) -> tup
         else:
             reach /= 3
     extra = excess(values).max(0) * unit
-    return values, np.where(extra > 0, 1.01 * (given + extra + tolerance(problem)), given)
+    return values, np.where(extra > 0, 1.01 * (given + extra + allowances(problem).rounding), given)

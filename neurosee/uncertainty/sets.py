@@ -10,34 +10,28 @@ from neurosee.errors import InputError
 from neurosee.system.prior import Ends
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
+from neurosee.uncertainty.allowances import allowances
 from neurosee.uncertainty.envelope import Envelope
 
 _NEIGHBOURS = 12
+Predicted = tuple[np.ndarray, np.ndarray, np.ndarray]  # nominal, low and high
 
 
-def tolerance(problem: Problem) -> np.ndarray:
-    """Differences this small are rounding. It allows for a plant that works in single precision."""
-    largest = np.maximum(np.abs(problem.state_low), np.abs(problem.state_high))
-    return 1e-6 * np.clip(largest, problem.state_range, 100 * problem.state_range)
+def residual_intervals(problem: Problem, data: Transitions, predicted: Predicted | None = None) -> np.ndarray:
+    """What each observation allows of the residual at its own pair, shape (observations, n, 2).
 
-
-def dynamics_ends(problem: Problem, data: Transitions, near: np.ndarray | None) -> Ends:
-    """What each observation allows of the dynamics at its own pair. Angles are unwrapped about `near`.
-
-    A reading at the stop of a clamped state says only that the dynamics reached that stop.
+    `predicted` is what the prior says of those pairs, if it is at hand.
     """
-    reading, slack = problem.wrap(data.successor, near), problem.noise + tolerance(problem)
-    at_low = problem.clamped & (data.successor <= problem.state_low + slack)
-    at_high = problem.clamped & (data.successor >= problem.state_high - slack)
-    return np.where(at_low, -np.inf, reading - problem.scatter), np.where(at_high, np.inf, reading + problem.scatter)
-
-
-def residual_intervals(problem: Problem, data: Transitions, nominal: np.ndarray | None = None) -> np.ndarray:
-    """The same for the residual, shape (observations, n, 2). `nominal` is the prior's, if it is at hand."""
-    if problem.angles.any() and nominal is None:
-        nominal = problem.prior.nominal(data.x, data.u)
-    (low, high), (least, most) = dynamics_ends(problem, data, nominal), problem.baseline_ends(data.x, data.u, nominal)
-    return np.stack([low - most, high - least], -1)
+    allow, successor, silent = allowances(problem), data.successor, False
+    if problem.angles.any():  # only the prior can tell how many turns an angle made, and only if it is narrow
+        nominal, low, high = predicted = predicted or problem.prior.predict(data.x, data.u)
+        doubt = np.maximum(high - nominal, nominal - low) + allow.slack + allow.scatter + allow.rounding
+        successor, silent = problem.wrap(successor, nominal), problem.angles & (doubt >= problem.state_range / 2)
+    (low, high), (least, most) = (
+        allow.dynamics(successor),
+        problem.baseline_ends(data.x, data.u, predicted and predicted[0]),
+    )
+    return np.stack([np.where(silent, -np.inf, low - most), np.where(silent, np.inf, high - least)], -1)
 
 
 def envelopes(problem: Problem, data: Transitions) -> list[Envelope]:
@@ -82,12 +76,12 @@ class TransitionSets:
         return witness
 
     def predict(self, x: np.ndarray, u: np.ndarray) -> Prediction:
-        problem = self.problem
+        problem, allow = self.problem, allowances(self.problem)
         nominal, prior_low, prior_high = problem.prior.predict(x, u)
         if not np.isfinite(width := prior_high - prior_low).all():
             row = np.isfinite(width).all(1).argmin()
             raise InputError(f"the prior gives NaN or infinity at x={show(x[row])}, u={show(u[row])}")
-        low, high = prior_low, prior_high
+        low, high = prior_low - allow.padding, prior_high + allow.padding
         if self._envelopes:
             least, most = problem.baseline_ends(x, u, nominal)
             pairs, intervals = np.concatenate([x, u], 1), np.empty((problem.n, len(x), 2))
@@ -100,21 +94,19 @@ class TransitionSets:
                 high = np.minimum(high, most + (near[..., 1] + reach[..., None]).min(1))
             # Ends that cross, by rounding or where a statistical prior misses, span the disagreement.
             low, high = np.minimum(low, high), np.maximum(low, high)
-        spread = problem.scatter
-        ends = low - spread, high + spread, nominal, prior_low - spread, prior_high + spread
-        return Prediction(*map(problem.clamp, ends))
+        return Prediction(
+            *allow.next_reading(low, high), problem.clamp(nominal), *allow.under_prior(prior_low, prior_high)
+        )
 
     def ends_at(self, x: np.ndarray, u: np.ndarray, values: np.ndarray) -> Ends:
         """The box about the next reading if the parameters had these values. It may hold NaN.
 
         One parameter moves all the outputs together, so an opponent picks the parameters and a corner of this box.
         """
-        problem = self.problem
-        low, high = problem.prior.ends_at(x, u, values)
-        low, high = problem.clamp(low - problem.scatter), problem.clamp(high + problem.scatter)
-        if self._envelopes and (known := np.isfinite(high - low).all(1)).any():
-            box = self.predict(x[known], u[known])
-            low[known], high[known] = np.clip(low[known], box.low, box.high), np.clip(high[known], box.low, box.high)
+        low, high = allowances(self.problem).under_prior(*self.problem.prior.ends_at(x, u, values))
+        if self._envelopes and (rows := np.isfinite(high - low).all(1)).any():
+            box = self.predict(x[rows], u[rows])
+            low[rows], high[rows] = np.clip(low[rows], box.low, box.high), np.clip(high[rows], box.low, box.high)
         return low, high
 
     def width(self, box: Prediction) -> np.ndarray:
@@ -127,17 +119,20 @@ class TransitionSets:
         if problem.lipschitz is None:
             low, high = problem.prior.model_ends(x, u)
             return ((high - low) / problem.state_range).mean(1)
-        return np.maximum(self.width(self.predict(x, u)) - (2 * problem.scatter / problem.state_range).mean(), 0)
+        lasting = (2 * allowances(problem).scatter / problem.state_range).mean()
+        return np.maximum(self.width(self.predict(x, u)) - lasting, 0)
 
     def contains(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> np.ndarray:
         """Membership of the set itself, which Euclidean constants make smaller than its box."""
         problem, box = self.problem, self.predict(x, u)
-        successor, slack = problem.wrap(successor, box.nominal), tolerance(problem) + problem.noise * problem.clamped
-        inside = ((successor >= box.low - slack) & (successor <= box.high + slack)).all(1)
+        allow, rounding = allowances(problem), allowances(problem).rounding
+        inside, successor = allow.could_read(successor), problem.clamp(successor)
+        successor = problem.wrap(successor, (box.low + box.high) / 2)
+        inside &= ((successor >= box.low - rounding) & (successor <= box.high + rounding)).all(1)
         if self._balls is not None:
             near, reach = self._near(np.concatenate([x, u], 1))
             own = residual_intervals(problem, Transitions(x, u, successor))[:, None]
-            inside &= (np.linalg.norm(separation(own, near), axis=2) <= reach + np.linalg.norm(slack)).all(1)
+            inside &= (np.linalg.norm(separation(own, near), axis=2) <= reach + np.linalg.norm(rounding)).all(1)
         return inside
 
     def _near(self, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,8 +8,8 @@ case. Rounding is not tracked: the users of these sets add a margin of a million
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from exact.resources import compiled
 from neurosee.system.tracing.tape import (
     ADD,
     ATAN,
@@ -67,7 +67,7 @@ def enclose(tape: Tape, centre: np.ndarray, generators: np.ndarray, feedback: bo
     return Zonotopes(*_enclose(tape.code, tape.numbers, tape.outputs, centre, generators, fresh))
 
 
-@njit(cache=True, nogil=True, error_model="numpy", inline="always")
+@compiled(nogil=True, error_model="numpy", inline="always")
 def _line(operation: int, number: float, centre: float, radius: float, ramp: bool) -> tuple[float, float, float]:
     """(value, slope, error) with f(centre + d) within error of value + slope d, for |d| <= radius."""
     low, high = centre - radius, centre + radius
@@ -111,7 +111,7 @@ def _line(operation: int, number: float, centre: float, radius: float, ramp: boo
     return at_low + slope * (centre - low) + (least + most) / 2, slope, (most - least) / 2
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(nogil=True, error_model="numpy")
 def _enclose(
     code: np.ndarray, numbers: np.ndarray, outputs: np.ndarray, z: np.ndarray, spans: np.ndarray, fresh: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -8,7 +8,8 @@ from typing import Self
 
 import casadi
 import numpy as np
-from numba import njit
+
+from exact.resources import compiled
 
 # Operations with one operand come after SELECT. STEP(a) is a > 0, and SELECT(a, b, c) is a where c is 1, else b.
 INPUT, CONSTANT, ADD, SUBTRACT, MULTIPLY, MAXIMUM, SELECT, SCALE = range(8)
@@ -164,7 +165,7 @@ class _Nodes:
         return np.array(code), np.array(numbers, float), np.array([slot[node] for node in results])
 
 
-@njit(cache=True, nogil=True, error_model="numpy", inline="always")
+@compiled(nogil=True, error_model="numpy", inline="always")
 def curve(operation: int, a: float, number: float) -> float:
     """The operations of one operand from INVERSE on."""
     if operation == INVERSE:
@@ -186,7 +187,7 @@ def curve(operation: int, a: float, number: float) -> float:
     return np.arctan(a) if operation == ATAN else np.floor(a)
 
 
-@njit(cache=True, nogil=True, error_model="numpy", inline="always")
+@compiled(nogil=True, error_model="numpy", inline="always")
 def apply(operation: int, number: float, values: np.ndarray, out: int, a: int, b: int, c: int, rows: int) -> None:
     """One instruction other than INPUT, on the first `rows` columns of `values`."""
     if operation == SCALE:
@@ -216,7 +217,7 @@ def apply(operation: int, number: float, values: np.ndarray, out: int, a: int, b
             values[out, row] = curve(operation, values[a, row], number)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(nogil=True, error_model="numpy")
 def _run(code: np.ndarray, numbers: np.ndarray, outputs: np.ndarray, z: np.ndarray) -> np.ndarray:
     values, result = np.empty((code[:, 1].max() + 1, ROWS)), np.empty((len(z), len(outputs)))
     for begin in range(0, len(z), ROWS):

@@ -15,7 +15,7 @@ from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.region import Region
 from neurosee.system.tracing.affine import Zonotopes
-from neurosee.uncertainty.sets import tolerance
+from neurosee.uncertainty.allowances import allowances, seam_jump
 from neurosee.uncertainty.start.equilibrium import Rest
 
 
@@ -40,9 +40,12 @@ class Loops:
 
     def __init__(self, problem: Problem, rest: Rest) -> None:
         self.problem, (self.x, self.u) = problem, rest
-        prior = problem.prior
-        to_wall = np.minimum(self.x - problem.state_low, problem.state_high - self.x) - problem.noise
-        states = np.where(problem.angles, 0.49 * problem.state_range, to_wall - tolerance(problem))
+        prior, allow = problem.prior, allowances(problem)
+        to_limit = np.minimum(
+            self.x - problem.state_low, problem.state_high - self.x
+        )  # a stop too ends the linear loop
+        states = np.where(problem.angles, 0.49 * problem.state_range, to_limit - allow.noise - allow.rounding)
+        self._scatter = allow.padding + allow.scatter + allow.rounding
         self._rounding, overrun = _rounding(problem)
         actions = np.minimum(self.u - problem.action_low, problem.action_high - self.u) + overrun
         self.room = np.append(states, actions)
@@ -57,7 +60,7 @@ class Loops:
         problem, prior = self.problem, self.problem.prior
         functions = [problem.function(name) for name in ("constraint", "backup") if getattr(problem, name)]
         even = isinstance(prior, ParametricPrior) or (isinstance(prior, NominalPrior) and prior.even)
-        carried = not problem.noise.any() or problem.slope_bound is not None
+        carried = not problem.noise.any() or (problem.slope_bound is not None and not seam_jump(problem).any())
         return even and carried and not any(function.untraced for function in (self._model, *functions))
 
     @np.errstate(all="ignore")
@@ -84,7 +87,7 @@ class Loops:
         varying = [
             _fewer(remainder, problem.state_range),
             b @ np.hstack([loose, np.diag(command.error[0] + self._rounding)]),
-            (image.error + problem.scatter + tolerance(problem))[:, None] * np.eye(n),
+            (image.error + self._scatter)[:, None] * np.eye(n),
         ]
         slopes, clearance = self._constraints(half[:n])
         not_linear = np.abs(command.centre[0] - self.u) + np.abs(loose).sum(1) + command.error[0]
@@ -128,7 +131,7 @@ class Loops:
         problem = self.problem
         if problem.constraint is None:
             return np.empty((0, problem.n)), np.empty(0)
-        reach = half + problem.noise + tolerance(problem)
+        reach = half + allowances(problem).noise + allowances(problem).rounding
         # Where the box runs over the seam of an angle, the constraint is seen on both sides of it.
         laps = problem.angles * (1 * (self.x - reach < problem.state_low) - 1 * (self.x + reach > problem.state_high))
         centres = self.x + problem.state_range * np.array(list(product(*({0, lap} for lap in laps))))

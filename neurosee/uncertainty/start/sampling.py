@@ -43,7 +43,11 @@ def sample_safe_start(problem: Problem, count: int, rng: np.random.Generator) ->
 def edge_of_safe_start(problem: Problem, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """States just inside the edge, by bisection along a ray from each of `x`."""
     direction = rng.permutation(x) - rng.permutation(x) + 1e-6 * problem.state_range
-    inner, outer = x, x + direction * 1.01 / np.abs(direction / problem.state_range).max(1, keepdims=True)
+    return last_inside(problem, x, x + direction * 1.01 / np.abs(direction / problem.state_range).max(1, keepdims=True))
+
+
+def last_inside(problem: Problem, inner: np.ndarray, outer: np.ndarray) -> np.ndarray:
+    """On the way from each `inner` state of the safe start to `outer`."""
     for _ in range(24):
         middle = (inner + outer) / 2
         inside = _holds(problem, middle)[:, None]

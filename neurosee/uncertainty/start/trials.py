@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from neurosee.base.arrays import StateFunction
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
+from neurosee.uncertainty.allowances import allowances
 from neurosee.uncertainty.sets import TransitionSets
 from neurosee.uncertainty.start.sampling import backup_action
 
@@ -36,11 +38,19 @@ def worst_case(
     problem: Problem, x: np.ndarray, steps: int, rng: np.random.Generator, factor: float = 1.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """How near each row comes to a violation, in shares of a range and above zero for one; and where it ends."""
-    height = np.ptp(problem.constraints(problem.probe()[0]), axis=0) + 1e-300
-    worst = np.full(len(x), -np.inf)
-    end = x
+    worst, end, near = np.full(len(x), -np.inf), x, nearness(problem, allowances(problem).noise)
     for end in opposed(problem, x, steps, rng, factor):
-        walls = (np.maximum(problem.state_low - end, end - problem.state_high) + problem.noise) / problem.state_range
-        margins = np.hstack([walls[:, problem.walled], problem.constraints(end) / height])
-        worst = np.maximum(worst, np.nan_to_num(margins, nan=1).max(1, initial=-1))
+        worst = np.maximum(worst, near(end))
     return worst, end
+
+
+def nearness(problem: Problem, room: np.ndarray | float) -> StateFunction:
+    """How near states are to a violation, in shares of a range and above zero for one. Walls are nearer by `room`."""
+    height = np.ptp(problem.constraints(problem.probe()[0]), axis=0) + 1e-300
+
+    def near(x: np.ndarray) -> np.ndarray:
+        walls = (np.maximum(problem.state_low - x, x - problem.state_high) + room) / problem.state_range
+        margins = np.hstack([walls[:, problem.walled], problem.constraints(x) / height])
+        return np.nan_to_num(margins, nan=1).max(1, initial=-1)
+
+    return near

@@ -11,8 +11,8 @@ certified:
   - 60
   - 60
   actions: 5
-  rounds: 2
-  steps: 40
+  rounds: 4
+  steps: 200
 report:
   axes: null
   at: null

@@ -1,0 +1,101 @@
+"""When to train, and which goals to try in between."""
+
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from neurosee.exploration.episode import Episode
+from neurosee.exploration.ledger import Ledger
+from neurosee.reporting.evidence import failure_bound, proved_zone
+from neurosee.reporting.notes import why_it_never_grew
+from neurosee.solvers.solver import Goal, Solver
+from neurosee.uncertainty.monitor import Monitor
+from neurosee.uncertainty.parameters import parameters_of
+
+
+class Rounds:
+    """Rounds of training, each followed by episodes, until the equilibrium; then the episodes of the audit."""
+
+    def __init__(self, solver: Solver, ledger: Ledger, audited: bool) -> None:
+        self.solver, self.monitor, self._ledger = solver, Monitor(ledger.problem), ledger
+        self._config = ledger.folder.config
+        self._rng = np.random.default_rng([self._config.seed, 3, len(ledger.journal)])
+        self._audit_episodes = self._config.learned.audit_episodes * audited
+        self._goals: list[Goal] = []
+        self._round_ends = 0  # the journal's length at which the round's episodes stop
+        self._audits: list[bool] | None = None  # after the last round: whether each audit episode failed
+
+    def next_goal(self) -> Goal | None:
+        """It trains first if a round is due. None when there is nothing left to try."""
+        while self._audits is None and not (self._goals and len(self._ledger.journal) < self._round_ends):
+            self._train()
+        if not self._goals:
+            self.monitor.narrow()  # the last steps too must be explained together with the rest
+            return None
+        return self._goals.pop(0)
+
+    def episode(self, goal: Goal, x: np.ndarray) -> Episode:
+        episode = Episode(self.solver, goal, x, self._rng, audit=self._audits is not None)
+        if self._audits is not None:
+            self._audits.append(False)
+        return episode
+
+    def episode_failed(self) -> None:
+        if self._audits:
+            self._audits[-1] = True
+
+    def _train(self) -> None:
+        solver, ledger, history = self.solver, self._ledger, self._ledger.recorder.history
+        settled = solver.settled(history)
+        final = settled or len(history) + 1 >= solver.rounds
+        with threadpool_limits(1, "blas"):
+            if self.monitor.problem is not self.monitor.narrow():
+                solver.assume(self.monitor.problem.prior)
+            metrics = solver.improve(ledger.journal.transitions.finite(), len(history), final)
+            ledger.round(solver.zone, metrics)
+            self._goals = self._audit_goals() if final else solver.plan(self._rng) if solver.teaches(history) else []
+        self._audits, ledger.facts["equilibrium"] = [] if final else None, settled
+        self._round_ends = len(ledger.journal) + solver.steps
+
+    def _audit_goals(self) -> list[Goal]:
+        """Pairs drawn evenly from the zone, so that the bound on the failure rate speaks for all of it."""
+        problem, goals = self._ledger.problem, list[Goal]()
+        for _ in range(100):
+            if len(goals) >= self._audit_episodes:
+                break
+            x, u = problem.sample_states(self._rng, 2000), problem.sample_actions(self._rng, 2000)
+            inside = self.solver.zone.contains(x, u)
+            goals += map(Goal, x[inside], u[inside])
+        return goals[: self._audit_episodes]
+
+    def close(self, error: BaseException | None) -> None:
+        """Sum the rounds up in the ledger, and close it."""
+        ledger, zone, learned, proved = self._ledger, self.solver.zone, self._config.solver == "learned", None
+        ledger.facts |= self._facts()
+        with threadpool_limits(1, "blas"):
+            try:
+                if error is None and (reason := why_it_never_grew(zone, ledger.recorder.history)):
+                    ledger.facts |= {"never_grew": reason, "equilibrium": ledger.facts["equilibrium"] and not learned}
+                if error is None and learned and self._config.report.pictures:
+                    found = proved_zone(
+                        self.monitor.problem, ledger.journal.transitions.finite(), self._config.certified
+                    )
+                    ledger.facts["not_proved_because"], proved = (
+                        (found, None) if isinstance(found, str) else (None, found)
+                    )
+            except BaseException as late:
+                ledger.close(zone, late)
+                raise
+            ledger.close(zone, error, proved)
+
+    def _facts(self) -> dict[str, Any]:
+        monitor, facts = self.monitor, dict[str, Any]()
+        if monitor.seen and monitor.problem.prior.coverage is not None:
+            facts["prior_coverage"] = 1 - monitor.misses / monitor.seen
+        if parameters := parameters_of(monitor.problem):
+            facts["parameters"] = parameters
+        if self._audits:
+            facts["audit_episodes"] = len(self._audits)
+            facts["failure_rate_bound"] = failure_bound(sum(self._audits), len(self._audits))
+        return facts

@@ -1,0 +1,122 @@
+"""Numbers that change when a problem does, so that a zone is never opened with another problem's functions."""
+
+import json
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from neurosee.base.archive import Arrays, prefixed, section
+from neurosee.errors import DataWarning, InputError, StorageError
+from neurosee.system.prior import Prior
+from neurosee.system.problem import Problem
+from neurosee.uncertainty.allowances import slack_of
+from neurosee.uncertainty.start.sampling import sample_safe_start
+
+_PAIRS, _AT_HOME = 192, 64
+_LABELS = ("state_names", "action_names")  # the zone does not rest on these, so a change is only warned of
+_Print = Callable[[Problem, np.ndarray, np.ndarray], list]
+
+
+def _attributes(*names: str) -> _Print:
+    return lambda problem, x, u: [getattr(problem, name) for name in names]
+
+
+def _function(name: str) -> _Print:
+    return lambda problem, x, u: [getattr(problem, name) and problem.function(name).plain(x.copy())]
+
+
+def _text(name: str) -> _Print:
+    return lambda problem, x, u: [list(json.dumps(getattr(problem, name)).encode())]
+
+
+def _prior(prior: Prior | None, x: np.ndarray, u: np.ndarray) -> list:
+    return [None] if prior is None else [prior.slope, prior.coverage, *prior.signature(x, u)]
+
+
+def _lipschitz(problem: Problem, x: np.ndarray, u: np.ndarray) -> list:
+    if (bound := problem.lipschitz) is None:
+        return [None]
+    baseline = _prior(problem.residual_of if bound.baseline else None, x, u)
+    return [
+        problem.weights,
+        slack_of(problem),
+        [bound.of == "dynamics", bound.joint, bound.state, bound.action],
+        *baseline,
+    ]
+
+
+_PRINTS: dict[str, _Print] = {
+    "state_limits": _attributes("state_low", "state_high"),
+    "action_limits": _attributes("action_low", "action_high"),
+    **{name: _attributes(name) for name in ("actions", "angles", "clamped", "noise", "disturbance")},
+    **{name: _attributes(name) for name in ("operating_point", "constraint_slope")},
+    **{name: _function(name) for name in ("constraint", "safe_start", "backup")},
+    "prior": lambda problem, x, u: _prior(problem.prior, x, u),
+    "lipschitz": _lipschitz,
+    **{name: _text(name) for name in _LABELS},
+}
+
+
+def fingerprint(problem: Problem) -> Arrays:
+    """For a checkpoint: some arrays for each argument of the problem, and the pairs that its functions were given."""
+    x, u = problem.probe(_PAIRS)
+    if problem.safe_start is not None:
+        with suppress(InputError):  # a solver that needs no safe start takes an empty one
+            x[:_AT_HOME] = sample_safe_start(problem, _AT_HOME, np.random.default_rng(0))
+    arrays = {"probe_x": x, "probe_u": u}
+    for name in _PRINTS:
+        arrays |= prefixed(f"fingerprint.{name}", _parts(problem, name, x, u))
+    return arrays
+
+
+def _parts(problem: Problem, name: str, x: np.ndarray, u: np.ndarray) -> Arrays:
+    parts = enumerate(_PRINTS[name](problem, x, u))
+    return {str(index): np.array(part, float) for index, part in parts if part is not None}
+
+
+def require_same(problem: Problem, arrays: Arrays, folder: Path) -> None:
+    """Raise a StorageError that names an argument which is not what it was when `arrays` were saved."""
+    x, u = arrays["probe_x"], arrays["probe_u"]
+    if (x.shape[1], u.shape[1]) != (problem.n, problem.m):
+        raise _another(folder, "number of states or actions")
+    if "fingerprint" in arrays:
+        if not _same_as_in_format_1(problem, x, u, arrays["fingerprint"]):
+            raise _another(folder, "limits, constraint, prior, bounds or safe start")
+        return
+    for name in _PRINTS:
+        now, then = _parts(problem, name, x, u), section(f"fingerprint.{name}", arrays)
+        if now.keys() != then.keys() or not all(_alike(now[key], then[key], len(x)) for key in now):
+            if name not in _LABELS:
+                raise _another(folder, f"`{name}`")
+            warnings.warn(f"the run in {folder} was made with other {name}: is their order the same?", DataWarning, 3)
+
+
+def _alike(now: np.ndarray, then: np.ndarray, rows: int) -> bool:
+    """A function's outputs may differ by another machine's rounding, even in single precision. Numbers may not."""
+    if now.shape != then.shape:
+        return False
+    finite = np.where(np.isfinite(then), then, 0)
+    spread = np.ptp(finite, axis=0) if then.shape[:1] == (rows,) else 0
+    return bool(np.isclose(now, then, 1e-9, 2e-6 * spread, equal_nan=True).all())
+
+
+def _same_as_in_format_1(problem: Problem, x: np.ndarray, u: np.ndarray, saved: np.ndarray) -> bool:
+    """It recorded less, in one array, and had none of the arguments that came later."""
+    if problem.lipschitz is None or problem.disturbance.any() or problem.operating_point is not None:
+        return False
+    limits = problem.state_low, problem.state_high, problem.action_low, problem.action_high
+    parts = [*limits, problem.weights, problem.noise, problem.angles, problem.clamped, problem.constraints(x)]
+    parts += problem.prior.signature(x, u)
+    parts += [problem.evaluate(name, x) for name in ("safe_start", "backup") if getattr(problem, name)][:1]
+    now = np.concatenate([np.ravel(part) for part in parts]).astype(float)
+    return now.shape == saved.shape and np.allclose(now, saved, 1e-5, 1e-7 * problem.state_range.min())
+
+
+def _another(folder: Path, what: str) -> StorageError:
+    return StorageError(
+        f"the run in {folder} was made for another problem: there is a change in its {what}. "
+        "Restore that, or resume the run to learn a zone for the new problem."
+    )

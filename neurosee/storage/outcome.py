@@ -1,0 +1,48 @@
+"""The ways in which a run can end."""
+
+from enum import StrEnum
+from typing import Any
+
+from neurosee.errors import RefutedError
+
+REFUTED_PROMISE = "none: the assumptions were refuted"
+VIOLATED_PROMISE = "none: the plant counted a violation"
+
+
+class Outcome(StrEnum):
+    """The summary's `outcome`."""
+
+    EQUILIBRIUM = "equilibrium"
+    CUT_SHORT = "cut short"  # by the most rounds, or by the user between episodes
+    NEVER_GREW = "never grew"
+    INTERRUPTED = "interrupted"  # or killed, so that there is no summary
+    FAILED = "failed"  # the plant, the disk, training or the way home did
+    REFUTED = "refuted"
+    VIOLATED = "violated"
+
+    @property
+    def finished(self) -> bool:
+        """Whether the run ended without an error."""
+        return self in (Outcome.EQUILIBRIUM, Outcome.CUT_SHORT, Outcome.NEVER_GREW)
+
+    @property
+    def unsafe(self) -> bool:
+        """Whether more steps under the same assumptions would be."""
+        return self in (Outcome.REFUTED, Outcome.VIOLATED)
+
+    @classmethod
+    def of_error(cls, error: BaseException, violated: bool) -> "Outcome":
+        if isinstance(error, RefutedError):
+            return cls.REFUTED
+        return cls.VIOLATED if violated else cls.FAILED if isinstance(error, Exception) else cls.INTERRUPTED
+
+    @classmethod
+    def of_summary(cls, summary: dict[str, Any]) -> "Outcome":
+        """One of format 1 does not name it."""
+        if summary.get("outcome") in list(cls):
+            return cls(summary["outcome"])
+        stopped = summary.get("stopped", "interrupted")
+        if stopped is None:
+            return cls.EQUILIBRIUM if summary.get("equilibrium") else cls.CUT_SHORT
+        by_promise = {REFUTED_PROMISE: cls.REFUTED, VIOLATED_PROMISE: cls.VIOLATED}
+        return by_promise.get(summary.get("promise", ""), cls.INTERRUPTED if stopped == "interrupted" else cls.FAILED)

@@ -1,0 +1,161 @@
+"""Noise, slack, disturbance and stops: what stands between the dynamics and a reading. They are worked out here alone.
+
+Let F be the dynamics without their slack, which is the function that a Lipschitz bound speaks of, and let y be the
+reading of the state x. Then
+
+    x' = clamp(F(x, u) ± slack ± disturbance)        y' = clamp(x' ± noise)        x = y ± noise
+
+Everything is kept in the space of readings. F(x, u) lies within `carried` of F(y, u), by F's slopes, and so
+
+    y' = clamp(clamp(F(y, u) ± push) ± noise)        push = carried + slack + disturbance
+
+The terms add up, since each can be at its bound at once. The inner clamp matters: however hard the dynamics press on a
+stop, the state is at that stop and no further, so it can read a whole `noise` inside it.
+
+A prior bounds F ± slack at the true state. To say anything of another state it must first be made a bound on F, by one
+more slack on each side: a jump of twice the slack can lie between any two states.
+
+One case differs. A slack that was estimated with a fitted prior is the scatter of readings about F. It holds the noise
+already, so the larger of the two counts, and that prior speaks of readings too.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from neurosee.base.arrays import magnitudes, slopes, wrap
+from neurosee.system.prior import Ends
+from neurosee.system.problem import Problem
+
+
+@dataclass(frozen=True)
+class Allowances:
+    """Every array has shape (n,)."""
+
+    noise: np.ndarray
+    slack: np.ndarray
+    disturbance: np.ndarray
+    push: np.ndarray
+    padding: np.ndarray  # what a prior needs at a reading: the slack if that is not the state itself
+    rounding: np.ndarray  # smaller differences mean nothing. It allows for a plant in single precision
+    stops: Ends  # infinite for a state that has none
+    walls: Ends  # between these, no state behind a reading is past a limit
+
+    @property
+    def scatter(self) -> np.ndarray:
+        """How far the next reading can lie from F at the present one, away from the stops."""
+        return self.push + self.noise
+
+    def next_reading(self, low: np.ndarray, high: np.ndarray) -> Ends:
+        """From bounds on F at the present reading."""
+        return self._read(low - self.push, high + self.push)
+
+    def under_prior(self, low: np.ndarray, high: np.ndarray) -> Ends:
+        """The same from the prior's ends."""
+        return self.next_reading(low - self.padding, high + self.padding)
+
+    def from_state(self, low: np.ndarray, high: np.ndarray) -> Ends:
+        """The same from ends that the prior keeps to at every state behind the reading, which need no slack."""
+        return self._read(low - self.disturbance, high + self.disturbance)
+
+    def dynamics(self, successor: np.ndarray) -> Ends:
+        """What a next reading allows of F. One that may be at a stop says only that F reached that stop."""
+        doubt = self.noise + self.rounding
+        at_low, at_high = successor <= self.stops[0] + doubt, successor >= self.stops[1] - doubt
+        return np.where(at_low, -np.inf, successor - self.scatter), np.where(at_high, np.inf, successor + self.scatter)
+
+    def could_read(self, x: np.ndarray) -> np.ndarray:
+        """False beyond a stop by more than the noise. Nothing is assumed of such a state."""
+        return (np.abs(self._clamp(x) - x) <= self.noise + self.rounding).all(1)
+
+    def _read(self, low: np.ndarray, high: np.ndarray) -> Ends:
+        return self._clamp(self._clamp(low) - self.noise), self._clamp(self._clamp(high) + self.noise)
+
+    def _clamp(self, x: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(x, self.stops[0]), self.stops[1])
+
+
+_WORKED_OUT: WeakKeyDictionary[Problem, Allowances] = WeakKeyDictionary()
+
+
+def allowances(problem: Problem) -> Allowances:
+    if (found := _WORKED_OUT.get(problem)) is None:
+        found = _WORKED_OUT[problem] = _work_out(problem)
+    return found
+
+
+def _work_out(problem: Problem) -> Allowances:
+    low, high, noise, slack = problem.state_low, problem.state_high, problem.noise, slack_of(problem)
+    if slack_holds_noise(problem):
+        push, padding = np.maximum(_carried(problem), slack - noise), 0 * slack
+    else:
+        push, padding = _carried(problem) + slack, slack * noise.any()
+    largest = np.maximum(np.abs(low), np.abs(high))
+    return Allowances(
+        noise=noise,
+        slack=slack,
+        disturbance=problem.disturbance,
+        push=push + problem.disturbance,
+        padding=padding,
+        rounding=1e-6 * np.clip(largest, problem.state_range, 100 * problem.state_range),
+        stops=(np.where(problem.clamped, low, -np.inf), np.where(problem.clamped, high, np.inf)),
+        walls=(np.where(problem.walled, low + noise, -np.inf), np.where(problem.walled, high - noise, np.inf)),
+    )
+
+
+def slack_of(problem: Problem) -> np.ndarray:
+    slack = 0 if problem.lipschitz is None else problem.lipschitz.slack
+    return magnitudes(slack, (problem.n,), "the Lipschitz bound's slack")
+
+
+def slack_holds_noise(problem: Problem) -> bool:
+    """Whether the slack is the one that was estimated with the prior, from readings."""
+    estimated = problem.prior.lipschitz
+    return estimated is not None and bool((slack_of(problem) == np.asarray(estimated.slack)).all())
+
+
+def _carried(problem: Problem) -> np.ndarray:
+    """Where no slope is given it is also measured, and no proof is made unless the trace bounds it."""
+    n, slope = problem.n, problem.slope_bound if problem.noise.any() else problem.weights
+    if slope is None or (problem.baseline_slope is None and problem.noise.any()):
+        x, u = problem.probe(2048)
+        measured = slopes(lambda x: _moving_parts(problem, x, u), x, 1e-5 * problem.state_range)
+        slope = np.maximum(1.25 * np.abs(measured).reshape(-1, n, n).max(0), 0 if slope is None else slope[:, :n])
+    growth = np.linalg.norm(problem.weights[:, :n] * problem.noise, axis=1)
+    return slope[:, :n] @ problem.noise + growth + seam_jump(problem)
+
+
+def _moving_parts(problem: Problem, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """What carries a set from one state to the next, shape (batch, 2, n)."""
+    return np.stack(problem.baseline_ends(x, u) if problem.lipschitz else problem.prior.predict(x, u)[1:], 1)
+
+
+def seam_jump(problem: Problem) -> np.ndarray:
+    """How far the model jumps where a noisy angle wraps, as measured. Reading and state may be on opposite sides."""
+    jump = np.zeros(problem.n)
+    for axis in np.flatnonzero(problem.angles & (problem.noise > 0)):
+        (x, u), here = problem.probe(), np.arange(problem.n) == axis
+        one, other = (
+            _moving_parts(problem, np.where(here, end, x), u) for end in (problem.state_low, problem.state_high)
+        )
+        jump += np.abs(np.where(problem.angles, wrap(one - other, problem.state_range), one - other)).max((0, 1))
+    return np.where(jump > 1e-7 * problem.state_range, 1.25 * jump, 0)
+
+
+def all_allowed(problem: Problem, x: np.ndarray, half: np.ndarray) -> np.ndarray:
+    """Whether no state behind any reading in x ± half breaks a limit or a constraint."""
+    allow = allowances(problem)
+    room = np.where(allow.noise > 0, half + allow.rounding, 0)  # without noise a cell may touch a wall
+    allowed = ((x - room >= allow.walls[0]) & (x + room <= allow.walls[1])).all(1)
+    reach, low, high = half + allow.noise + allow.rounding, problem.state_low, problem.state_high
+    turning = problem.angles & (allow.noise > 0)
+    # Noise can put the state across an angle's seam, where the constraint is that at the other limit.
+    for laps in product(*((0, -1, 1) if turns else (0,) for turns in turning)):
+        lap = np.array(laps)
+        rows = np.flatnonzero(((lap == 0) | np.where(lap > 0, x - reach < low, x + reach > high)).all(1))
+        if len(rows):
+            moved = np.where(lap == 0, x[rows], np.where(lap > 0, high, low))
+            allowed[rows] &= (problem.constraints(moved) + problem.constraint_rise(moved, reach) <= 0).all(1)
+    return allowed
