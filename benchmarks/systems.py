@@ -1,13 +1,18 @@
 """The learned solver at its defaults beyond the three tasks: more states, noise, and Gymnasium's pendulum."""
 
+import argparse
+
 from benchmarks.harness import default_runs, finish, header, row, safe, seeds, span, target, total
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=3)
+    count = parser.parse_args().seeds
     cases = {
-        "quadrotor": (default_runs("quadrotor", 3), "volume", 0.33),
-        "cartpole": (default_runs("cartpole", 3), "recall", 0.85),
-        "pendulum_noisy": (default_runs("pendulum_noisy", 3), "recall", 0.0),
-        "Pendulum-v1": (seeds("gym", 3, "--task=examples/gym_pendulum.py:task"), "recall", 0.85),
+        "quadrotor": (default_runs("quadrotor", count), "volume", 0.33),
+        "cartpole": (default_runs("cartpole", count), "recall", 0.85),
+        "pendulum_noisy": (default_runs("pendulum_noisy", count), "recall", 0.0),
+        "Pendulum-v1": (seeds("gym", count, "--task=examples/gym_pendulum.py:task"), "recall", 0.85),
     }
     header(
         "system", "recall", "share of the box", "false-safe", "failure bound", "violations", "steps", "seconds", "GB"

@@ -1,6 +1,7 @@
 """Whatever a solver proposes, and whatever is read, what reaches the plant is in the zone and exists."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -74,6 +75,16 @@ def test_a_violation_at_a_reset_is_counted_in_any_loop_and_outlives_a_resume(tmp
         neurosee.explore(task.problem, task.make_plant(0), tmp_path, overwrite=True, **COARSE).summary["violations"]
         == 0
     )
+
+
+def careless_log():
+    return replace(slider(), log_region=[(3.1, 3.2), (0, 0.1)])
+
+
+def test_a_violation_while_a_log_is_recorded_is_counted(tmp_path):
+    with pytest.raises(neurosee.InputError, match="log_region"):
+        neurosee.train(task=f"{__name__}:careless_log", out=tmp_path, prior={"kind": "gp"}, **SILENT)
+    assert (_summary(tmp_path)["violations"], _summary(tmp_path)["outcome"]) == (1, "violated")
 
 
 def test_each_way_to_end_has_its_name(tmp_path, finished):

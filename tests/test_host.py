@@ -18,6 +18,7 @@ from gymnasium import spaces
 import neurosee
 from exact.resources import allowed_cores
 from neurosee.api.bridge import Bridge
+from neurosee.api.environments import TaskEnv
 from neurosee.base.importing import resolve
 from neurosee.base.parsing import make_config
 from neurosee.base.yaml_files import read_yaml
@@ -47,6 +48,20 @@ def test_a_task_from_a_file_reaches_spawned_processes(tmp_path):
     (tmp_path / "my.rig.py").write_text("from next_door import GAIN\ndef scaled(x): return GAIN * x")
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         assert pool.apply_async(resolve(f"{tmp_path / 'my.rig.py'}:scaled"), [2]).get(120) == 6
+
+
+def test_a_filtered_environment_of_a_task_from_a_file_runs_in_a_spawned_process(tmp_path):
+    vectors = pytest.importorskip("stable_baselines3.common.vec_env")
+    (tmp_path / "rig.py").write_text((ROOT / "tests/systems.py").read_text())
+    name = f"{tmp_path / 'rig.py'}:slider"
+    run, task = neurosee.train(task=name, out=tmp_path / "run", **QUICK), neurosee.get_task(name)
+    envs = vectors.SubprocVecEnv([lambda: neurosee.SafetyFilter(TaskEnv(name), run)], "spawn")
+    try:
+        envs.reset()
+        states = np.vstack([envs.step(np.ones((1, 1)))[0] for _ in range(20)])
+        assert envs.get_attr("interventions")[0] and not task.problem.violated(states).any()
+    finally:
+        envs.close()
 
 
 def test_importing_by_name_keeps_the_order_of_the_path(tmp_path, monkeypatch):

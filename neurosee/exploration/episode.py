@@ -45,20 +45,16 @@ class Episode:
         count = audit * (_AUDIT_STEPS if placed else TRAVEL_STEPS)
         self._random = np.repeat(self._problem.sample_actions(rng, count), solver.stride, 0)
         self._leg, self._steps = Leg.GOAL if placed else Leg.AUDIT if audit else Leg.TRAVEL, 0
-        self._recalled = self.stranded = False
-
-    def recall(self) -> None:
-        """Go home now, and end on the backup."""
-        self._recalled = True
-        if self._leg not in (Leg.HOME, Leg.OVER):
-            self._begin(Leg.HOME)
+        self.stranded = False
 
     def end(self) -> None:
         self._begin(Leg.OVER)
 
-    def action(self) -> np.ndarray | None:
-        """None once the episode is over."""
+    def action(self, recalled: bool) -> np.ndarray | None:
+        """None once the episode is over. One that is `recalled` goes home now, and ends on the backup."""
         solver, gate, x = self._solver, self._gate, self.x
+        if recalled and self._leg not in (Leg.HOME, Leg.OVER):
+            self._begin(Leg.HOME)
         self._steps += 1
         if self._leg is Leg.TRAVEL:
             if (
@@ -81,7 +77,7 @@ class Episode:
             if proposal is not None and not self.stranded:
                 return gate.filter(x[None], proposal[None])[0]
             self.end()
-            if self._recalled or self.stranded:
+            if recalled or self.stranded:
                 return gate.filter(x[None], gate.policy(x[None]))[0]
         return None
 

@@ -127,7 +127,7 @@ class Session:
             state = begun
         elif finite:
             state.episode.x = reading
-        action = state.episode.action()
+        action = state.episode.action(recalled=self._failure is not None)
         self._state = Between() if action is None else Waiting(state.goal, state.episode, reading, action)
         if state.episode.stranded:
             where = show(state.episode.x)
@@ -193,8 +193,6 @@ class Session:
 
     def _fail(self, error: BaseException) -> None:
         self._failure = self._failure or error
-        if isinstance(self._state, Acting | Waiting):
-            self._state.episode.recall()
 
     def _require_between(self, call: str) -> None:
         if isinstance(self._state, Acting | Waiting):

@@ -5,7 +5,7 @@ from contextlib import suppress
 from neurosee.base.archive import Arrays
 from neurosee.base.config import Config
 from neurosee.errors import InputError, NoFeasibleZoneError
-from neurosee.safety.cells import Certificate, obstacle_to_proof
+from neurosee.safety.cells import FEW_STATES, Certificate, obstacle_to_proof
 from neurosee.safety.recipes import RECIPES
 from neurosee.solvers.certified import CertifiedSolver
 from neurosee.solvers.homing import HomingSolver
@@ -19,7 +19,6 @@ from neurosee.uncertainty.start.finder import find_start
 from neurosee.uncertainty.start.found import FoundStart
 from neurosee.uncertainty.start.given import check_safe_start
 
-_FEW_STATES = 3  # up to which cells are tried where no regulator will do
 Start = Certificate | FoundStart
 
 
@@ -69,7 +68,7 @@ def _start(problem: Problem, config: Config) -> Start | None:
     try:
         return find_start(problem)
     except NoFeasibleZoneError:
-        if may_use_cells and problem.n <= _FEW_STATES:  # a system that cannot rest can still circle
+        if may_use_cells and problem.n <= FEW_STATES:  # a system that cannot rest can still circle
             with suppress(NoFeasibleZoneError):
                 return cells()
         raise

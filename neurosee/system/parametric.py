@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
+import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -20,7 +21,7 @@ from neurosee.system.tracing.affine import Zonotopes
 
 MAX_PARAMETERS = 16
 _TILES, _SMALL_REMAINDER = 8, 0.15
-_PIECES = (1, 4, 16, 64, 256)
+_PIECES = (4, 16, 64, 256)
 
 
 class ParametricPrior(ModelledPrior):
@@ -56,7 +57,8 @@ class ParametricPrior(ModelledPrior):
         """This prior, with its parameters known to lie in `region`."""
         narrowed = copy.copy(self)
         narrowed.region = region
-        vars(narrowed).pop("_tiling", None)
+        for cached in ("_tiling", "_spans"):
+            vars(narrowed).pop(cached, None)
         return narrowed
 
     def over(self, x: np.ndarray, u: np.ndarray) -> Self:
@@ -97,14 +99,22 @@ class ParametricPrior(ModelledPrior):
     def image(self, x: np.ndarray, u: np.ndarray, half: np.ndarray | None = None) -> Zonotopes:
         """The model's next state over the region, whose ξ come first, and over the states x ± half."""
         pairs = np.concatenate([x, u], 1)
-        image = self._in_pieces(pairs, half, 1)
-        for count in _PIECES[1:]:  # a wide range can put a pole within reach of the bound on one of its parts
+        generators = (
+            self._spans if half is None else np.hstack([self._spans, np.eye(len(self._spans), len(half)) * half])
+        )
+        image = self.step.function.enclose(beside(pairs, self.region.centre), generators[None])
+        for count in _PIECES:  # a wide range can put a pole within reach of the bound on one of its parts
             if not (open_rows := ~np.isfinite(image.error).all(1)).any():
                 break
             finer = self._in_pieces(pairs[open_rows], half, count)
             for whole, part in zip(vars(image).values(), vars(finer).values(), strict=True):
                 whole[open_rows] = part
         return image
+
+    @cached_property
+    def _spans(self) -> np.ndarray:
+        """The region's generators, among the model's inputs."""
+        return np.pad(self.region.generators, ((self.step.function.variables, 0), (0, 0)))
 
     def _in_pieces(self, pairs: np.ndarray, half: np.ndarray | None, count: int) -> Zonotopes:
         function, region = self.step.function, self.region
@@ -135,8 +145,7 @@ class ParametricPrior(ModelledPrior):
         return self._ready(x, u).step.function(beside(np.concatenate([x, u], 1), self.region.centre))
 
     def model_ends(self, x: np.ndarray, u: np.ndarray, nominal: np.ndarray | None = None) -> Ends:
-        pairs, (centres, spans) = np.concatenate([x, u], 1), self._tiling
-        generators = np.pad(spans, ((pairs.shape[1], 0), (0, 0)))[None]
+        pairs, (centres, generators) = np.concatenate([x, u], 1), self._tiling
         lows, highs = zip(
             *(self.step.function.enclose(beside(pairs, at), generators).ends for at in centres), strict=True
         )
@@ -147,7 +156,7 @@ class ParametricPrior(ModelledPrior):
 
     @cached_property
     def _tiling(self) -> tuple[np.ndarray, np.ndarray]:
-        """Pieces of the region, as few as leave the remainder a small part of a set's width."""
+        """Centres and generators of pieces of the region, as few as leave the remainder small beside a set."""
         function, region = self.step.function, self.region
         pairs, scale = function.probe[:32, : function.variables], np.ones(region.generators.shape[1])
         while len(scale) and scale.prod() * _TILES > 1 and not function.untraced:
@@ -156,12 +165,11 @@ class ParametricPrior(ModelledPrior):
             if (image.error.mean(0) <= _SMALL_REMAINDER * width.mean(0)).all():
                 break
             scale[self.most_curved(scale)] /= 2
-        return region.pieces(*tiles(1 / scale, round(1 / scale.prod())))
+        return region.pieces(*tiles(1 / scale, round(1 / scale.prod())))[0], (self._spans * scale)[None]
 
     def _part(self, pairs: np.ndarray, scale: np.ndarray) -> Zonotopes:
         """The image of the part of the region at ξ = ±scale."""
-        generators = np.pad(self.region.generators * scale, ((pairs.shape[1], 0), (0, 0)))
-        return self.step.function.enclose(beside(pairs, self.region.centre), generators[None])
+        return self.step.function.enclose(beside(pairs, self.region.centre), (self._spans * scale)[None])
 
     def drift(self, x: np.ndarray, u: np.ndarray, half: np.ndarray, ends: bool) -> np.ndarray:
         (low, high), (lowest, highest) = self.model_ends(x, u), self.image(x, u, half).ends
@@ -180,6 +188,10 @@ class ParametricPrior(ModelledPrior):
     def ends_at(self, x: np.ndarray, u: np.ndarray, values: np.ndarray) -> Ends:
         output, error = self.step.function(np.concatenate([x, u, values], 1)), self.half_width + self.step.error
         return output - error, output + error
+
+    def _offsets(self, pair: casadi.SX) -> tuple[casadi.SX, casadi.SX]:
+        half = casadi.SX(self.half_width + 0 * self.step.error)
+        return -half, half
 
     def signature(self, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
         model, count = self.model, len(self.model.low)

@@ -40,6 +40,7 @@ class Allowances:
     push: np.ndarray
     padding: np.ndarray  # what a prior needs at a reading: the slack if that is not the state itself
     rounding: np.ndarray  # smaller differences mean nothing. It allows for a plant in single precision
+    stopped: bool  # whether any state has stops
     stops: Ends  # infinite for a state that has none
     walls: Ends  # between these, no state behind a reading is past a limit
 
@@ -71,6 +72,8 @@ class Allowances:
         return (np.abs(self._clamp(x) - x) <= self.noise + self.rounding).all(1)
 
     def _read(self, low: np.ndarray, high: np.ndarray) -> Ends:
+        if not self.stopped:
+            return low - self.noise, high + self.noise
         return self._clamp(self._clamp(low) - self.noise), self._clamp(self._clamp(high) + self.noise)
 
     def _clamp(self, x: np.ndarray) -> np.ndarray:
@@ -100,6 +103,7 @@ def _work_out(problem: Problem) -> Allowances:
         push=push + problem.disturbance,
         padding=padding,
         rounding=1e-6 * np.clip(largest, problem.state_range, 100 * problem.state_range),
+        stopped=bool(problem.clamped.any()),
         stops=(np.where(problem.clamped, low, -np.inf), np.where(problem.clamped, high, np.inf)),
         walls=(np.where(problem.walled, low + noise, -np.inf), np.where(problem.walled, high - noise, np.inf)),
     )
