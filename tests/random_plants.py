@@ -22,10 +22,11 @@ class RandomPlant:
         return self.problem.wrap(self.problem.clamp(x + self.problem.noise * rng.choice([-1, 1], x.shape)))
 
 
-def random_plant(seed):
+def random_plant(seed, n=None):
     """Two to six states in units of any size, about a rest that is off centre, often unstable, with a kink."""
     rng = np.random.default_rng(seed)
-    n = int(rng.integers(2, 7))
+    drawn = int(rng.integers(2, 7))
+    n = n or drawn
     m, discrete = (n + 1) // 2, seed % 4 == 3
     unit, rest = 10.0 ** rng.uniform(-2, 3, n), rng.uniform(-0.3, 0.3, n)
     rest_action = rng.uniform(-0.2, 0.2, m)

@@ -33,10 +33,10 @@ def empty_folder(tmp_path, monkeypatch):
     sys.modules.pop("cart", None)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/your-own-system.md"])
-def test_snippets_run_in_order(page, empty_folder, cli):
-    ran = 0
-    for language, code in re.findall(r"```(python|sh)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
+@pytest.mark.parametrize("pages", [["README.md"], ["docs/your-own-system.md", "docs/guard.md"]])
+def test_snippets_run_in_order(pages, empty_folder, cli):
+    ran, text = 0, "".join((ROOT / page).read_text() for page in pages)
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
         if named := re.match(r"# (\w+\.py)\n", code):
             (empty_folder / named[1]).write_text(code)
             importlib.invalidate_caches()

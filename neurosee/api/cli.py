@@ -163,12 +163,25 @@ def _plot(arguments: list[str]) -> None:
     print(options.out)
 
 
+def _export(arguments: list[str]) -> None:
+    """Write a saved run's guard as C."""
+    from neurosee.api.run import load
+
+    parser = _Parser("export", _export.__doc__)
+    parser.add_argument("run", type=Path)
+    parser.add_argument("--out", type=Path, required=True, help="the folder for the files")
+    parser.add_argument("--prefix", default="guard", help="of the files' and the functions' names")
+    options = parser.parse(arguments)
+    print(*load(options.run).export_c(options.out, options.prefix), sep="\n")
+
+
 _COMMANDS: dict[str, Callable[[list[str]], None]] = {
     "train": _train,
     "fit": _fit,
     "sweep": _sweep,
     "paper": _paper,
     "plot": _plot,
+    "export": _export,
 }
 
 

@@ -1,23 +1,30 @@
 """A finished or interrupted run, as its users meet it."""
 
 import warnings
+from collections.abc import Callable
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from neurosee.base.archive import complete, read_archive
 from neurosee.base.arrays import batch, same_length
-from neurosee.base.config import ReportConfig
+from neurosee.base.config import CertifiedConfig, ReportConfig
 from neurosee.base.parsing import make_config
 from neurosee.errors import InputError, PromiseWarning, RefutedError, StorageError
 from neurosee.exploration.assumptions import problem_under, saved_prior
 from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.gate import Gate
-from neurosee.safety.restore import restore_zone
+from neurosee.safety.guard.export import require_prefix, write_c
+from neurosee.safety.guard.guard import Guard, plan_lengths
+from neurosee.safety.guard.tables import Tables
+from neurosee.safety.restore import restore_start, restore_zone
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
+from neurosee.solvers.guards import guard_tables
 from neurosee.storage.fingerprint import require_same
 from neurosee.storage.folder import CHECKPOINT, JOURNAL, read_summary
 from neurosee.storage.journal import read_transitions
@@ -54,12 +61,14 @@ class Run:
         summary: dict[str, Any],
         data: Transitions,
         watch: Watch | None = None,
+        prover: Callable[[], Tables] | None = None,
     ) -> None:
         self.folder, self.problem, self.promise, self.summary = folder, zone.problem, promise, summary
         self.transitions = data
         left = summary.get("parameters") or parameters_of(zone.problem)
         self.parameters: dict[str, tuple[float, float]] = {name: (low, high) for name, (low, high) in left.items()}
         self._zone, self._gate, self._watch = zone, Gate(zone), watch or Watch(zone.problem)
+        self._prover = prover or partial(guard_tables, zone, None, CertifiedConfig())
 
     def contains(self, x: ArrayLike, u: ArrayLike) -> np.ndarray:
         """Whether each pair is in the zone. A pair that holds NaN is not."""
@@ -73,6 +82,21 @@ class Run:
     def filter(self, x: ArrayLike, u: ArrayLike) -> np.ndarray:
         """`u` where the shield passes it, else a safe action near it. Outside the region, the policy's best effort."""
         return self._checked_gate().filter(*self._pairs(x, u, finite=True))
+
+    def proves(self, x: ArrayLike, u: ArrayLike) -> np.ndarray:
+        """Whether each pair has a proved way home. Where no guard can be built, an InputError says why."""
+        tables, (x, u), problem = self._checked_tables(), self._pairs(x, u, finite=False), self.problem
+        nearest = problem.nearest_action(np.clip(np.nan_to_num(u), problem.action_low, problem.action_high))
+        return (np.abs(nearest - u) <= 1e-6 * problem.action_range).all(1) & (plan_lengths(tables, x, nearest) > 0)
+
+    def guard(self) -> Guard:
+        """A new filter for one plant, which proves each action that it passes."""
+        return Guard(self._checked_tables(), self._watch.check)
+
+    def export_c(self, folder: str | Path, prefix: str = "guard") -> list[Path]:
+        """Write the guard as C99: a header, its source and an example program, all named by `prefix`."""
+        require_prefix(prefix)
+        return write_c(self._checked_tables(), self.problem, Path(folder).expanduser(), prefix)
 
     def plausible(self, x: ArrayLike, u: ArrayLike, successor: ArrayLike) -> np.ndarray:
         """P's verdict on whether `successor` can follow. For a learned run."""
@@ -111,6 +135,17 @@ class Run:
     def _checked_gate(self) -> Gate:
         self._watch.check()
         return self._gate
+
+    def _checked_tables(self) -> Tables:
+        if self.promise.startswith("none"):
+            raise InputError(f"no guard can be built: the run promises {self.promise}")
+        self._watch.check()
+        return self._tables
+
+    @cached_property
+    def _tables(self) -> Tables:
+        with threadpool_limits(1, "blas"):
+            return self._prover()
 
     def _shield(self, what: str) -> Shield:
         if not isinstance(self._zone, Shield):
@@ -153,4 +188,5 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
         promise = f"none: its proof does not hold, as {fault}. Resume the run to prove a zone anew"
     if promise.startswith("none"):
         warnings.warn(f"the run in {folder} promises {promise}", PromiseWarning, stacklevel=2)
-    return Run(folder, zone, promise, summary, data, Watch(problem))
+    prover = partial(guard_tables, zone, restore_start(problem, arrays), config.certified)
+    return Run(folder, zone, promise, summary, data, Watch(problem), prover)

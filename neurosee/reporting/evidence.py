@@ -6,14 +6,13 @@ from exact import explore
 from neurosee.base.config import CertifiedConfig, ExactConfig
 from neurosee.errors import InputError, NoFeasibleZoneError
 from neurosee.reporting.reference import TrueLatticeZone
-from neurosee.safety.cells import CertifiedZone, obstacle_to_proof
+from neurosee.safety.cells import FEW_STATES, CertifiedZone, obstacle_to_proof
 from neurosee.solvers.lattice import LatticePlant, LatticeTask
 from neurosee.solvers.prover import Prover
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 from neurosee.tasks.task import Task
 
-FEW_STATES = 3
 _PROOF_CELLS = 100_000
 _EQUILIBRIUM_PAIRS = 50_000
 

@@ -20,6 +20,7 @@ from neurosee.uncertainty.sets import TransitionSets
 from neurosee.uncertainty.start.sampling import backup_action, depth_of
 
 MAX_STATES = 5
+FEW_STATES = 3  # up to which cells are fine enough to be tried unasked
 
 
 def obstacle_to_proof(problem: Problem) -> str | None:
@@ -81,24 +82,24 @@ class Certificate:
         return Region(self.cells, self.choice.ravel() >= 0)
 
     @cached_property
-    def _nearest(self) -> np.ndarray:
+    def nearest(self) -> np.ndarray:
         """For each cell, the nearest certified one."""
         sampling = 1 / np.array(self.choice.shape)
         index = distance_transform_edt(self.choice < 0, sampling, return_distances=False, return_indices=True)
         return np.ravel_multi_index(tuple(index), self.choice.shape).ravel()
 
     @cached_property
-    def _margin(self) -> np.ndarray:
+    def margins(self) -> np.ndarray:
         outside = distance_transform_edt(self.choice < 0, 1 / np.array(self.choice.shape)).ravel()
         return outside - cell_depth(self.cells, self.region.mask)
 
     def margin(self, x: np.ndarray) -> np.ndarray:
         """Negative exactly on the certified cells: the safe start's s(x)."""
-        return self._margin[self.cells.locate(self.problem.wrap(x))]
+        return self.margins[self.cells.locate(self.problem.wrap(x))]
 
     def action(self, x: np.ndarray) -> np.ndarray:
         """The certified action of the cell that holds `x`, or else of the nearest certified cell."""
-        return self.actions[self.choice.ravel()[self._nearest[self.cells.locate(self.problem.wrap(x))]]]
+        return self.actions[self.choice.ravel()[self.nearest[self.cells.locate(self.problem.wrap(x))]]]
 
     def as_safe_start(self) -> Problem:
         return self.problem.replace(safe_start=self.margin, backup=self.action)
@@ -124,7 +125,13 @@ class CertifiedZone(Zone):
         if inside.any():
             x, u = self.problem.wrap(self.problem.clamp(x[inside])), u[inside]
             box = self.sets.predict(x, u)
-            covered = self.holds(box.low, box.high)
+            low, high = box.low, box.high
+            if (drift := prior_drift(self.problem)) is not None:  # as for whole cells, so that no pair is ever lost
+                allow, (_, least, most) = allowances(self.problem), self.problem.prior.predict(x, u)
+                moved = drift(x, u, allow.noise)
+                least, most = allow.from_state(least - moved, most + moved)
+                low, high = np.maximum(low, least), np.minimum(high, most)
+            covered = self.holds(low, high)
             inside[inside] = covered | (u == self.certificate.action(x)).all(1)
         return inside
 

@@ -19,11 +19,17 @@ from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.start.found import FoundStart
 
 
+def restore_start(problem: Problem, arrays: Arrays) -> Certificate | FoundStart | None:
+    """None if the safe start is the user's, or there is none."""
+    start = section("start", arrays)
+    return (Certificate if "choice" in start else FoundStart).restore(problem, start) if start else None
+
+
 def restore_zone(problem: Problem, config: Config, data: Transitions, meta: dict[str, Any], arrays: Arrays) -> Zone:
     if config.solver == "exact":
         return LatticeZone.restore(problem, arrays)
-    if start := section("start", arrays):
-        problem = (Certificate if "choice" in start else FoundStart).restore(problem, start).as_safe_start()
+    if (start := restore_start(problem, arrays)) is not None:
+        problem = start.as_safe_start()
     learned = sized(config.learned, problem, homing="directions" in arrays)
     if isinstance(problem.prior, ParametricPrior):
         problem = problem.replace(prior=problem.prior.within(Region(**section("parameters", arrays))))

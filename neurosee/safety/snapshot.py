@@ -15,7 +15,7 @@ class Snapshot:
 
     def __init__(self, geometry: Geometry, weights: Arrays) -> None:
         self.geometry, self.weights = geometry, weights
-        self._packed = {name: _pack(weights, name) for name in NETWORKS}
+        self._packed = {name: pack(weights, name) for name in NETWORKS}
 
     def policy(self, features: np.ndarray) -> np.ndarray:
         """π, in [-1, 1]."""
@@ -42,7 +42,7 @@ class Snapshot:
         return np.minimum(np.minimum(offset - low, high - offset).min(1), in_ball)
 
 
-def _pack(weights: Arrays, network: str) -> tuple[np.ndarray, np.ndarray]:
+def pack(weights: Arrays, network: str) -> tuple[np.ndarray, np.ndarray]:
     layers = range(sum(name.startswith(f"{network}.weights.") for name in weights))
     matrices = [weights[f"{network}.weights.{layer}"] for layer in layers]
     parts = [part.ravel() for layer in layers for part in (matrices[layer], weights[f"{network}.biases.{layer}"])]

@@ -5,6 +5,7 @@ from functools import reduce
 from itertools import product
 from typing import Any, Self
 
+import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -68,6 +69,17 @@ class NominalPrior(ModelledPrior):
 
     def _bound(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return np.broadcast_to(self._half(x, u), x.shape).min(0)
+
+    def _offsets(self, pair: casadi.SX) -> tuple[casadi.SX, casadi.SX]:
+        error, n = self.step.error, len(self.step.error)
+        width: Any = self._half_function.expression(pair) if self._half_function else self._half_width
+        half = casadi.SX.zeros(n) + width
+        if self._known is None or self._known_model is None:
+            return -half, half
+        x, u = np.split(self.step.function.probe, [n], 1)
+        known = Function.of(Batched(self._known), x).expression(pair[:n])
+        exact = Function.of(Batched(self._known_model), x, u).expression(pair) - self.step.function.expression(pair)
+        return casadi.if_else(known, exact - error, -half), casadi.if_else(known, exact + error, half)
 
     def _outputs(self, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
         outputs = [*super()._outputs(x, u), self._half(x, u)]
@@ -185,6 +197,12 @@ class SimulatorPrior(ModelledPrior):
             return super().drift(x, u, half, ends)
         moved = (self.step.function.drift(beside(np.hstack([x, u]), values), half) for values in self._points)
         return (1 + 2 * self._margin) * reduce(np.maximum, moved)
+
+    def _offsets(self, pair: casadi.SX) -> tuple[casadi.SX, casadi.SX]:
+        outputs = [self.step.function.expression(casadi.vertcat(pair, values)) for values in self._points]
+        low, high = (sign * reduce(casadi.fmax, [sign * (each - outputs[0]) for each in outputs]) for sign in (-1, 1))
+        extra = self._margin * (high - low) + (self._half_width + 2 * self.step.error)
+        return low - extra, high + extra
 
     def traced_slope(self, low: np.ndarray, high: np.ndarray, ends: bool) -> np.ndarray | None:
         slope = super().traced_slope(low, high, ends)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
+import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -98,6 +99,10 @@ class Prior(ABC):
     def signature(self, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
         """Numbers that change when the prior does, and stay the same from release to release."""
         return list(self.predict(x, u))
+
+    def _offsets(self, pair: casadi.SX) -> tuple[casadi.SX, casadi.SX]:
+        """The ends of the next state less the exact model, as a trace. It raises TypeError if it has none."""
+        raise TypeError(f"a {type(self).__name__} holds at points only")
 
     def _outputs(self, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
         """What the user's own code gives at this moment, as cheaply as can be."""

@@ -61,14 +61,13 @@ def enclose(tape: Tape, centre: np.ndarray, generators: np.ndarray, feedback: bo
     With `feedback` the result is meant to be iterated. Each operation's error then gets a generator of its own, after
     the first k, which keeps how it moves the outputs together; and a step is a ramp, so that a switch shows its gain.
     """
-    curved = np.isin(tape.code[:, 0], (INPUT, CONSTANT, ADD, SUBTRACT, SCALE), invert=True)
     centre, generators = np.ascontiguousarray(centre, float), np.ascontiguousarray(generators, float)
-    fresh = int(curved.sum()) if feedback else 0
+    fresh = int(np.isin(tape.code[:, 0], (INPUT, CONSTANT, ADD, SUBTRACT, SCALE), invert=True).sum()) if feedback else 0
     return Zonotopes(*_enclose(tape.code, tape.numbers, tape.outputs, centre, generators, fresh))
 
 
 @compiled(nogil=True, error_model="numpy", inline="always")
-def _line(operation: int, number: float, centre: float, radius: float, ramp: bool) -> tuple[float, float, float]:
+def line(operation: int, number: float, centre: float, radius: float, ramp: bool) -> tuple[float, float, float]:
     """(value, slope, error) with f(centre + d) within error of value + slope d, for |d| <= radius."""
     low, high = centre - radius, centre + radius
     if operation in (SIN, COS):
@@ -183,8 +182,8 @@ def _enclose(
                     centre[out, row] = mixed + lift
             else:
                 for row in range(rows):
-                    line = _line(operation, number, centre[a, row], radius[a, row], fresh > 0)
-                    centre[out, row], weight[0, row], own[row] = line
+                    found = line(operation, number, centre[a, row], radius[a, row], fresh > 0)
+                    centre[out, row], weight[0, row], own[row] = found
 
             live[out] = used
             for j in range(used):

@@ -14,6 +14,8 @@ from exact.resources import compiled
 # Operations with one operand come after SELECT. STEP(a) is a > 0, and SELECT(a, b, c) is a where c is 1, else b.
 INPUT, CONSTANT, ADD, SUBTRACT, MULTIPLY, MAXIMUM, SELECT, SCALE = range(8)
 SQUARE, INVERSE, POWER, EXP, LOG, SIN, COS, TANH, ATAN, STEP, FLOOR = range(8, 19)
+OPERATIONS: tuple[str, ...] = ("INPUT", "CONSTANT", "ADD", "SUBTRACT", "MULTIPLY", "MAXIMUM", "SELECT", "SCALE")
+OPERATIONS += ("SQUARE", "INVERSE", "POWER", "EXP", "LOG", "SIN", "COS", "TANH", "ATAN", "STEP", "FLOOR")
 _DIRECT = {
     casadi.OP_ADD: ADD,
     casadi.OP_SUB: SUBTRACT,

@@ -1,0 +1,139 @@
+"""A problem's limits and dynamics as a guard's tables."""
+
+import casadi
+import numpy as np
+
+from neurosee.errors import InputError
+from neurosee.safety.guard.linearised import linearised
+from neurosee.safety.guard.tables import Dynamics, Limits, Program
+from neurosee.system.batched import Batched
+from neurosee.system.fitted import FittedPrior
+from neurosee.system.function import Function
+from neurosee.system.modelled import ModelledPrior
+from neurosee.system.parametric import ParametricPrior
+from neurosee.system.prior import Prior
+from neurosee.system.problem import Problem
+from neurosee.system.tracing.tape import Tape
+from neurosee.system.transitions import Transitions
+from neurosee.uncertainty.allowances import allowances, seam_jump
+from neurosee.uncertainty.sets import envelopes, residual_intervals
+
+_MOST_SEEN, _QUERIES = 2048, 40_000  # observations kept for each output: any of them gives a valid bound
+
+
+class NoGuardError(InputError):
+    """Nothing can be proved of this problem's actions. The message says why."""
+
+
+def traced(function: Function, name: str, z: casadi.SX) -> casadi.SX:
+    if function.untraced:
+        raise NoGuardError(f"{name} cannot be traced ({function.untraced})")
+    return function.expression(z)
+
+
+def program_of(problem: Problem, name: str) -> Program:
+    """The "constraint", "safe_start" or "backup"."""
+    if getattr(problem, name) is None:
+        return Program.of(None)
+    x = casadi.SX.sym("x", problem.n)
+    return Program.of(Tape.of(x, traced(problem.function(name), f"the {name.replace('_', ' ')}", x)))
+
+
+def limits_of(problem: Problem, with_constraint: bool) -> Limits:
+    allow = allowances(problem)
+    return Limits(
+        low=problem.state_low,
+        high=problem.state_high,
+        period=problem.state_range * problem.angles,
+        stop_low=allow.stops[0],
+        stop_high=allow.stops[1],
+        wall_low=allow.walls[0],
+        wall_high=allow.walls[1],
+        noise=allow.noise,
+        constraint=program_of(problem, "constraint") if with_constraint else Program.of(None),
+        action_low=problem.action_low,
+        action_high=problem.action_high,
+        actions=np.empty((0, problem.m)) if problem.actions is None else np.ascontiguousarray(problem.actions),
+    )
+
+
+def dynamics_of(problem: Problem, data: Transitions, rest: np.ndarray | None = None) -> Dynamics:
+    """With the pair `rest`, a parametric model is linearised about it if it can be."""
+    allow, base, n = allowances(problem), problem.residual_of, problem.n
+    if problem.noise.any() and (problem.slope_bound is None or seam_jump(problem).any()):
+        raise NoGuardError("the model has jumps or poles, so nothing bounds how far it carries noise")
+    base = base.base if isinstance(base, FittedPrior) else base
+    parameters, spans, pair = np.empty(0), np.empty((0, 0)), casadi.SX.sym("pair", n + problem.m)
+    if isinstance(base, ParametricPrior):
+        parameters, spans = base.region.centre, base.region.generators
+    values = casadi.SX.sym("values", len(parameters))
+    model = casadi.SX.zeros(n) if base is None else _nominal(problem, base, pair, values)
+    error = base.step.error if isinstance(base, ModelledPrior) else np.zeros(n)
+    offsets = _offsets(problem, base, pair, model, error)
+    push = allow.push + error + 2 * allow.rounding  # twice, to leave the checker room for its own
+    if rest is not None and isinstance(base, ParametricPrior) and offsets is not None and problem.lipschitz is None:
+        xi = casadi.SX.sym("xi", size := spans.shape[1])
+        if (found := linearised(problem, rest, pair, xi, push + base.half_width)) is not None:
+            model, offsets = found[0], offsets + casadi.vertcat(-found[1], found[1])
+            values, parameters, spans = xi, np.zeros(size), np.eye(size)
+    seen, counts = _observations(problem, data)
+    return Dynamics(
+        model=Program.of(Tape.of(casadi.vertcat(pair, values), model)),
+        parameters=np.ascontiguousarray(parameters),
+        spans=np.ascontiguousarray(spans),
+        offsets=Program.of(None if offsets is None else Tape.of(pair, offsets)),
+        push=push,
+        lipschitz=problem.lipschitz is not None,
+        weights=problem.weights,
+        seen=seen,
+        counts=counts,
+    )
+
+
+def _nominal(problem: Problem, prior: Prior, pair: casadi.SX, values: casadi.SX) -> casadi.SX:
+    if not isinstance(prior, ModelledPrior):
+        return traced(Function.of(Batched(prior.nominal), *problem.probe(509)), "the model", pair)
+    chosen = values if isinstance(prior, ParametricPrior) else casadi.DM(prior.values)
+    return traced(prior.step.function, "the model", casadi.vertcat(pair, chosen))
+
+
+def _offsets(
+    problem: Problem, base: Prior | None, pair: casadi.SX, model: casadi.SX, error: np.ndarray
+) -> casadi.SX | None:
+    """Bounds on F less the exact model, from the prior. With a Lipschitz bound the data can stand in for them."""
+    prior, slack = problem.prior, allowances(problem).slack
+    try:
+        low, high = prior._offsets(pair)
+        if prior is not base:
+            if isinstance(prior, ParametricPrior) or isinstance(base, ParametricPrior):
+                raise TypeError("its parameters are not those of the Lipschitz bound's baseline")
+            assert isinstance(prior, ModelledPrior)
+            apart, doubt = _nominal(problem, prior, pair, casadi.SX()) - model, prior.step.error + error
+            low, high = low + apart - doubt, high + apart + doubt
+    except (TypeError, NoGuardError) as reason:
+        if problem.lipschitz is None:
+            raise NoGuardError(f"the prior's width cannot be traced ({reason})") from None
+        return None
+    return casadi.vertcat(low - slack, high + slack)
+
+
+def _observations(problem: Problem, data: Transitions) -> tuple[np.ndarray, np.ndarray]:
+    """For each output, those that most often give the tightest bound, anywhere or near the data."""
+    n, d = problem.n, problem.n + problem.m
+    if not (found := envelopes(problem, data)):
+        return np.zeros((n, d + 2, 0)), np.zeros(n, np.int64)
+    rng, (x, u) = np.random.default_rng(0), problem.probe(_QUERIES)
+    x[::2] += rng.uniform(0.7, 1, (len(x[::2]), 1)) * (data.x[rng.integers(len(data), size=len(x[::2]))] - x[::2])
+    (_, low, high), (least, most) = problem.prior.predict(x, u), problem.baseline_ends(x, u)
+    slack, intervals, kept = allowances(problem).slack, residual_intervals(problem, data), []
+    for j, envelope in enumerate(found):
+        interval = np.column_stack([(low - least - slack)[:, j], (high - most + slack)[:, j]])
+        if problem.prior.coverage is not None:  # whose width the guard cannot use
+            interval[:] = -1e15, 1e15
+        envelope.tighten(np.hstack([x, u]), interval, witness := np.full(interval.shape, -1, np.int32))
+        uses = np.bincount(witness[witness >= 0], minlength=len(data))
+        kept.append(np.argsort(-uses, kind="stable")[: min(_MOST_SEEN, np.count_nonzero(uses))])
+    seen = np.zeros((n, d + 2, max(map(len, kept))))
+    for j, rows in enumerate(kept):
+        seen[j, :, : len(rows)] = np.hstack([data.pairs[rows], intervals[rows, j]]).T
+    return seen, np.array([len(rows) for rows in kept], np.int64)

@@ -1,0 +1,94 @@
+"""A program on one box, by affine arithmetic that is rounded outward.
+
+A form is centre + generators · ξ ± error, for one ξ in [-1, 1]^k that all forms share. Each operation adds `ROUNDING`
+times the size of its terms to the error. That is 512 units in the last place. A sum of k products loses about k of
+them, with k at most 112, and libm's functions a few. What has no bound becomes infinite or NaN, and passes no test.
+"""
+
+import numpy as np
+from numba import njit
+
+from exact.resources import compiled
+from neurosee.safety.guard.tables import CENTRE, ERROR, GENERATORS, RADIUS, Program
+from neurosee.system.tracing.affine import line
+from neurosee.system.tracing.tape import ADD, CONSTANT, INPUT, MAXIMUM, MULTIPLY, SCALE, SELECT, SQUARE, SUBTRACT
+
+ROUNDING = 2.0**-44
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}  # nothing is allocated, so no references are counted
+entry = compiled(**_OPTIONS)
+# Python must not call a kernel. The code that would unpack the tables for each takes longer to compile than the rest.
+kernel = njit(**_OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+part = njit(**_OPTIONS, inline="always")  # of its one caller
+
+
+@kernel
+def set_box(inputs: np.ndarray, middle: np.ndarray, half: np.ndarray, count: int, k: int) -> None:
+    """The first `count` inputs, each with a generator of its own. With k = 0 they are the points `middle`."""
+    for i in range(count):
+        inputs[i, CENTRE], inputs[i, ERROR], inputs[i, RADIUS] = middle[i], 0, half[i] if k else 0
+        for j in range(k):
+            inputs[i, GENERATORS + j] = half[i] if i == j else 0
+
+
+@kernel
+def run(program: Program, inputs: np.ndarray, slots: np.ndarray, k: int, rounding: float) -> None:
+    """Output i is left in `slots[program.outputs[i]]`. With no generators and no `rounding` it is a plain value."""
+    code = program.code
+    for row in range(len(code)):
+        operation, out, a, b, number = code[row, 0], code[row, 1], code[row, 2], code[row, 3], program.numbers[row]
+        if operation in (INPUT, CONSTANT):
+            for j in range(GENERATORS + k):
+                slots[out, j] = inputs[int(number), j] if operation == INPUT else 0
+            if operation == CONSTANT:
+                slots[out, CENTRE] = number
+            continue
+        # The result is `value`, plus a weight times each operand's offset from its centre, ± `own`.
+        at_a, at_b, weight_a, weight_b, own = slots[a, CENTRE], slots[b, CENTRE], 1.0, 0.0, 0.0
+        if operation == SCALE:
+            value, weight_a, b = number * at_a, number, a
+        elif operation == ADD:
+            value, weight_b = at_a + at_b, 1.0
+        elif operation == SUBTRACT:
+            value, weight_b = at_a - at_b, -1.0
+        elif operation == MULTIPLY:
+            value, weight_a, weight_b, own = at_a * at_b, at_b, at_a, slots[a, RADIUS] * slots[b, RADIUS]
+        elif operation == SQUARE:
+            own = slots[a, RADIUS] * slots[a, RADIUS] / 2
+            value, weight_a, b = at_a * at_a + own, 2 * at_a, a
+        elif operation in (MAXIMUM, SELECT):
+            gap, apart = at_a - at_b, slots[a, ERROR] + slots[b, ERROR]  # a - b is within `apart` of `gap`
+            for j in range(GENERATORS, GENERATORS + k):
+                apart += abs(slots[a, j] - slots[b, j])
+            first, second = gap >= apart, -gap >= apart
+            if operation == SELECT:  # its condition is 0 or 1
+                at_c, doubt = slots[code[row, 4], CENTRE], slots[code[row, 4], RADIUS]
+                first, second = at_c - doubt > 0.25, at_c + doubt < 0.75
+            if first or second:  # the other operand may have no bound
+                a = b = a if first else b
+                value = slots[a, CENTRE]
+            elif operation == SELECT:
+                value, weight_a, weight_b, own = (at_a + at_b) / 2, 0.5, 0.5, (abs(gap) + apart) / 2
+            else:  # b + max(a - b, 0), which lies under its chord by up to twice `own`
+                weight_a = (gap + apart) / (2 * apart)
+                own = weight_a * (apart - gap) / 2
+                value, weight_b = at_b + weight_a * gap + own, 1 - weight_a
+        else:
+            value, weight_a, own = line(operation, number, at_a, slots[a, RADIUS], False)
+            b = a
+        error = abs(weight_a) * slots[a, ERROR] + abs(weight_b) * slots[b, ERROR] + own
+        error += rounding * (abs(value) + abs(weight_a) * slots[a, RADIUS] + abs(weight_b) * slots[b, RADIUS] + own)
+        radius = 0.0
+        for j in range(GENERATORS, GENERATORS + k):
+            slots[out, j] = weight_a * slots[a, j] + weight_b * slots[b, j]
+            radius += abs(slots[out, j])
+        slots[out, CENTRE], slots[out, ERROR], slots[out, RADIUS] = value, error, radius + error
+
+
+@kernel
+def at_most_zero(program: Program, inputs: np.ndarray, slots: np.ndarray, k: int) -> bool:
+    """Whether every output is, all over the inputs' box."""
+    run(program, inputs, slots, k, ROUNDING)
+    kept = True
+    for slot in program.outputs:
+        kept &= slots[slot, CENTRE] + slots[slot, RADIUS] <= 0
+    return kept

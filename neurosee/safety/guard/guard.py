@@ -1,0 +1,105 @@
+"""One plant's filter, which remembers its last proved plan."""
+
+from collections.abc import Callable
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from neurosee.base.arrays import numbers, show
+from neurosee.errors import InputError, RefutedError
+from neurosee.safety.guard import search
+from neurosee.safety.guard.checker import check_plan
+from neurosee.safety.guard.tables import KEPT, LENGTH, PROVED, Tables, new_memory, new_work
+
+
+class Status(IntEnum):
+    """What a step came to. The first three are proved safe for ever."""
+
+    PASSED = search.PASSED
+    CHANGED = search.CHANGED  # to the nearest action that could be proved
+    FELL_BACK = search.FELL_BACK  # on the kept plan
+    UNPROVED = search.UNPROVED  # there is no plan from here: a best effort
+    SURPRISED = search.SURPRISED  # the reading is outside the predicted set
+    NO_READING = search.NO_READING  # it is NaN or absurd: a best effort, by dead reckoning
+
+
+def plan_lengths(tables: Tables, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """For each pair, the steps of its proved way home, or 0 if it has none. The actions must exist."""
+    lengths = np.zeros(len(x), np.int64)
+    search.prove_each(
+        tables,
+        new_work(tables),
+        new_memory(tables),
+        np.array(x, float, order="C"),
+        np.array(u, float, order="C"),
+        lengths,
+    )
+    return lengths
+
+
+class Guard:
+    """It passes an action only with a proof of a way home, and follows its last such way when it has no new one.
+
+    Give it every reading of one plant in turn, and apply every action that it returns.
+
+    Attributes:
+        status: The last step's `Status`.
+        action: The last step's action. It is set even where that step raised an error.
+    """
+
+    def __init__(self, tables: Tables, check: Callable[[], None] = lambda: None) -> None:
+        self._check = check  # that the user's functions are still those that the tables hold
+        self._tables, self._work, self._memory = tables, new_work(tables), new_memory(tables)
+        self.status, self.action = Status.UNPROVED, np.zeros(len(tables.limits.action_low))
+
+    def reset(self, x: ArrayLike) -> bool:
+        """Begin an episode. True if there is a proved plan from the state `x`."""
+        self._check()
+        return bool(search.reset(self._tables, self._work, self._memory, _flat(x, self._tables.limits.low, "x")))
+
+    def step(self, x: ArrayLike, wanted: ArrayLike) -> np.ndarray:
+        """The action to apply in state `x`.
+
+        Raises RefutedError if `x` is not a reading that the last step could lead to, and InputError if it is no
+        reading at all. The guard has then taken the step, and `action` is its best effort.
+        """
+        middle, half = self._memory.expected.copy()
+        action = self._step(x, wanted)
+        if self.status is Status.SURPRISED:
+            raise RefutedError(
+                f"the reading {show(np.asarray(x, float))} is outside the predicted set, from {show(middle - half)} to "
+                f"{show(middle + half)}: an assumption is false, or another action was applied, or a reset was left out"
+            )
+        if self.status is Status.NO_READING:
+            raise InputError(f"x={show(np.asarray(x, float))} holds NaN, or is no state of this plant")
+        return action
+
+    def _step(self, x: ArrayLike, wanted: ArrayLike) -> np.ndarray:
+        """The same as in C: only `status` tells what happened."""
+        limits = self._tables.limits
+        x, wanted = _flat(x, limits.low, "x"), _flat(wanted, limits.action_low, "wanted")
+        self.action = np.empty(len(wanted))
+        self.status = Status(search.step(self._tables, self._work, self._memory, x, wanted, self.action))
+        return self.action.copy()
+
+    def verify(self) -> None:
+        """Re-check the kept plan with code that shares nothing with the search, or raise InputError."""
+        if not self._memory.counters[PROVED]:
+            raise InputError("the guard has no proved plan")
+        if len(self._tables.cells.shape):
+            raise InputError("this guard proves by cells, and keeps no plan")
+        if len(self._plan) and (fault := check_plan(self._tables, self._plan)) is not None:
+            raise InputError(f"the guard's plan is not valid: {fault}")
+
+    @property
+    def _plan(self) -> np.ndarray:
+        counters = self._memory.counters
+        return self._memory.plans[counters[KEPT], : counters[LENGTH]]
+
+
+def _flat(values: ArrayLike, like: np.ndarray, name: str) -> np.ndarray:
+    array = numbers(values, name, finite=False)
+    if array.size != len(like) or array.shape[:-1] not in ((), (1,)):
+        raise InputError(f"{name} must have shape {like.shape}, got {array.shape}")
+    return array.ravel()

@@ -1,0 +1,197 @@
+"""One step of the guard: the proved action nearest the wanted one, or else the next of the plan that it has kept."""
+
+import numpy as np
+
+from neurosee.safety.guard.forms import entry, kernel, part
+from neurosee.safety.guard.image import advance, allowed, settled, turned
+from neurosee.safety.guard.lookup import certified_action, stays_certified
+from neurosee.safety.guard.proposals import backup, copy, distance, policy, to_nearest
+from neurosee.safety.guard.tables import (
+    CENTRE,
+    EXPECTING,
+    KEPT,
+    LENGTH,
+    NEXT,
+    PROVED,
+    RADIUS,
+    Memory,
+    Tables,
+    Work,
+)
+from neurosee.safety.guard.tube import inside_start, tube
+
+PASSED, CHANGED, FELL_BACK, UNPROVED, SURPRISED, NO_READING = range(6)
+HALVINGS = 7
+_MOST_TURNS = 1e6
+
+
+@kernel
+def prove(tables: Tables, work: Work, memory: Memory, x: np.ndarray, u: np.ndarray) -> bool:
+    """Whether this pair has a way home. If so, its plan is the kept one from now on."""
+    counters = memory.counters
+    if len(tables.cells.shape):
+        length = int(stays_certified(tables, work, x, u))
+    else:
+        length = 0
+        for way in range(2):
+            length = length or tube(tables, work, x, u, way == 1, memory.plans[1 - counters[KEPT]])
+    if length:
+        counters[KEPT], counters[LENGTH], counters[NEXT], counters[PROVED] = 1 - counters[KEPT], length, 0, 1
+    return length > 0
+
+
+@kernel
+def read(tables: Tables, x: np.ndarray) -> bool:
+    """Put `x` within its stops and on its first lap. False for what cannot be a reading."""
+    limits, sensible = tables.limits, True
+    for i in range(len(x)):
+        span = limits.high[i] - limits.low[i]
+        doubt = limits.noise[i] + 1e-6 * span
+        sensible &= abs(x[i] - limits.low[i]) <= _MOST_TURNS * span
+        sensible &= limits.stop_low[i] - doubt <= x[i] <= limits.stop_high[i] + doubt
+        x[i] = settled(limits, i, x[i])
+    return sensible
+
+
+@entry
+def reset(tables: Tables, work: Work, memory: Memory, x: np.ndarray) -> bool:
+    """Forget the kept plan, and look for one from `x`. In the safe start, the empty plan will do."""
+    counters, u, limits = memory.counters, work.actions[1], tables.limits
+    counters[LENGTH] = counters[NEXT] = counters[PROVED] = counters[EXPECTING] = 0
+    if not read(tables, x):
+        return False
+    if len(tables.cells.shape):
+        counters[PROVED] = certified_action(tables, x, u)
+        return counters[PROVED] == 1
+    for i in range(len(x)):
+        work.pair[i], work.reach[i] = x[i], 0
+    if allowed(limits, work) and inside_start(tables, work, np.int64(-1)):
+        counters[PROVED] = 1
+        return True
+    for way in range(2 + 2 * len(u)):  # π, the backup, and then π with one action at one of its limits
+        if way == 1:
+            backup(tables, work, x, u)
+        else:
+            policy(tables, work, x, u)
+        if way > 1:
+            u[way // 2 - 1] = limits.action_high[way // 2 - 1] if way % 2 else limits.action_low[way // 2 - 1]
+        to_nearest(limits, u)
+        if prove(tables, work, memory, x, u):
+            return True
+    return False
+
+
+@entry
+def step(tables: Tables, work: Work, memory: Memory, x: np.ndarray, wanted: np.ndarray, u: np.ndarray) -> int:
+    """Set `u`, and return a status. `x` and `wanted` are made sensible in place."""
+    limits, counters, n = tables.limits, memory.counters, len(x)
+    blind, surprised = not read(tables, x), False
+    for i in range(n):
+        if blind:  # dead reckoning
+            x[i] = settled(limits, i, memory.expected[0, i] if counters[EXPECTING] else tables.home.centre[i])
+        elif counters[EXPECTING]:
+            surprised |= not abs(turned(x[i] - memory.expected[0, i], limits.period[i])) <= memory.expected[1, i]
+    if blind:
+        counters[PROVED] = 0
+    elif surprised or not (counters[EXPECTING] and counters[PROVED]):
+        reset(tables, work, memory, x)
+    _fall_back(tables, work, memory, x, u)
+    status = NO_READING if blind else _nearest(tables, work, memory, x, wanted, u)
+    counters[NEXT] = min(counters[NEXT] + 1, counters[LENGTH])
+    for i in range(len(work.pair)):
+        work.pair[i], work.reach[i] = x[i] if i < n else u[i - n], 0
+    advance(tables, work)
+    counters[EXPECTING] = 1
+    for i in range(n):
+        memory.expected[0, i], memory.expected[1, i] = work.image[i, CENTRE], work.image[i, RADIUS]
+        if not abs(work.image[i, CENTRE]) + work.image[i, RADIUS] < np.inf:
+            memory.expected[0, i], memory.expected[1, i] = x[i], np.inf
+    return SURPRISED if surprised else status
+
+
+@part
+def _fall_back(tables: Tables, work: Work, memory: Memory, x: np.ndarray, u: np.ndarray) -> None:
+    """The kept plan's action, and after its end the backup's for ever. With no plan, π's best effort."""
+    counters, n, m = memory.counters, len(x), len(u)
+    if len(tables.cells.shape):
+        counters[PROVED] &= certified_action(tables, x, u)
+    elif counters[NEXT] >= counters[LENGTH]:
+        copy(work.pair, x)
+        if counters[PROVED] or inside_start(tables, work, np.int64(-1)):
+            backup(tables, work, x, u)
+        else:
+            policy(tables, work, x, u)
+    else:
+        row = memory.plans[counters[KEPT], counters[NEXT]]
+        for a in range(m):
+            push = 0.0
+            for j in range(n):
+                push += tables.ways.gains[int(row[-1]), a, j] * turned(x[j] - row[j], tables.limits.period[j])
+            u[a] = row[n + a] + row[n + m + a] * push
+    to_nearest(tables.limits, u)
+
+
+@part
+def _nearest(tables: Tables, work: Work, memory: Memory, x: np.ndarray, wanted: np.ndarray, u: np.ndarray) -> int:
+    """Move `u` from the fallback toward `wanted`, as far as can be proved."""
+    limits, trial, far, exact = tables.limits, work.actions[2], work.actions[3], True
+    for a in range(len(u)):
+        far[a] = u[a] if wanted[a] != wanted[a] else min(max(wanted[a], limits.action_low[a]), limits.action_high[a])
+    copy(trial, far)
+    to_nearest(limits, trial)
+    if prove(tables, work, memory, x, trial):
+        for a in range(len(u)):
+            u[a], exact = trial[a], exact and trial[a] == wanted[a]
+        return PASSED if exact else CHANGED
+    if len(limits.actions):
+        moved = _nearest_discrete(tables, work, memory, x, far, u)
+    else:
+        moved = _nearest_continuous(tables, work, memory, x, far, u)
+    return CHANGED if moved else FELL_BACK if memory.counters[PROVED] else UNPROVED
+
+
+@part
+def _nearest_discrete(
+    tables: Tables, work: Work, memory: Memory, x: np.ndarray, far: np.ndarray, u: np.ndarray
+) -> bool:
+    """In the order of their distance, and of their rows."""
+    limits, last, last_row = tables.limits, -1.0, -1
+    for turn in range(len(limits.actions)):
+        least, best = np.inf, 0
+        for row in range(len(limits.actions)):
+            gap = distance(limits, limits.actions[row], far)
+            if gap < least and (gap > last or (gap == last and row > last_row)):
+                least, best = gap, row
+        last, last_row = least, best
+        if turn and prove(tables, work, memory, x, limits.actions[best]):  # the nearest has been tried
+            copy(u, limits.actions[best])
+            return True
+    return False
+
+
+@part
+def _nearest_continuous(
+    tables: Tables, work: Work, memory: Memory, x: np.ndarray, far: np.ndarray, u: np.ndarray
+) -> bool:
+    """Grant the actions that can be granted whole, and then bisect the way toward the rest."""
+    trial, m, moved = work.actions[2], len(u), False
+    for a in range(m if m > 1 else 0):
+        copy(trial, u)
+        trial[a] = far[a]
+        if u[a] != far[a] and prove(tables, work, memory, x, trial):
+            u[a], moved = far[a], True
+    for _ in range(HALVINGS):
+        for a in range(m):
+            trial[a] = (u[a] + far[a]) / 2
+        passed = prove(tables, work, memory, x, trial)
+        copy(u if passed else far, trial)
+        moved |= passed
+    return moved
+
+
+@entry
+def prove_each(tables: Tables, work: Work, memory: Memory, x: np.ndarray, u: np.ndarray, lengths: np.ndarray) -> None:
+    """The length of each pair's plan, or 0. Actions must exist."""
+    for row in range(len(x)):
+        proved = read(tables, x[row]) and prove(tables, work, memory, x[row], u[row])
+        lengths[row] = memory.counters[LENGTH] if proved else 0

@@ -1,0 +1,298 @@
+"""The guard against opponents at their bounds, its checker, and its twin in C."""
+
+import ctypes
+import functools
+import shutil
+import subprocess
+
+import casadi
+import numpy as np
+import pytest
+from numba import njit
+
+import neurosee
+from neurosee.base.config import LearnedConfig
+from neurosee.safety.guard import forms
+from neurosee.safety.guard.build import by_tubes
+from neurosee.safety.guard.checker import _run, check_plan
+from neurosee.safety.guard.dynamics import dynamics_of
+from neurosee.safety.guard.export import write_c
+from neurosee.safety.guard.guard import Guard, Status, plan_lengths
+from neurosee.safety.guard.image import advance
+from neurosee.safety.guard.tables import CENTRE, ERROR, GENERATORS, Program, new_work
+from neurosee.solvers.homing import HomingSolver
+from neurosee.system.tracing.tape import Tape
+from neurosee.system.transitions import Transitions
+from neurosee.uncertainty.parameters import narrowed
+from neurosee.uncertainty.start.finder import find_start
+from tests.generator import System, explored
+from tests.helpers import ROOT, TINY
+from tests.random_plants import random_plant
+from tests.systems import short_cart, slider
+
+SAVED = ROOT / "tests/data/format-2/learned"
+PLANTS = {1: 2, 2: 4, 3: 2, 6: 3, 8: 2, 10: 8}  # seeds and states. They hold every feature of `random_plant`
+STRICT = "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O2"
+needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
+
+
+@njit(_nrt=False)
+def advanced(tables, work):
+    advance(tables, work)
+
+
+@njit(_nrt=False)
+def enclosed(program, inputs, slots, middle, half):
+    forms.set_box(inputs, middle, half, 2, 2)
+    forms.run(program, inputs, slots, 2, forms.ROUNDING)
+
+
+@functools.cache
+def guarded(seed):
+    """A random plant whose parameters are partly learned, and its tables. π is untrained, so the backup must serve."""
+    plant, rng = random_plant(seed, PLANTS[seed]), np.random.default_rng(seed)
+    problem = plant.problem
+    x, u = problem.probe(40)
+    data = Transitions(plant.read(x, rng), u, plant.read(plant.step(x, u, rng.choice([-1, 1], x.shape)), rng))
+    start = find_start(narrowed(problem, data))
+    return plant, by_tubes(HomingSolver(start.as_safe_start(), LearnedConfig(width=16, horizon=60), 0).zone, start)
+
+
+def episodes(problem, step, read, guard, rng, count=12, steps=60):
+    """Yields (reading, wanted, action, status, whether it is the first), and asserts that nothing is ever broken."""
+    for state in problem.sample_states(rng, 40 * count):
+        middle = guard._tables.home.centre
+        state, side = middle + rng.uniform(0.2, 1) * (state - middle), rng.choice([-1, 1], problem.n)
+        if not guard.reset(reading := read(state[None])[0]):
+            continue
+        for number in range(steps):
+            if number % 15 == 0:
+                wanted = np.where(rng.random(problem.m) < 0.5, problem.action_low, problem.action_high)
+            action = guard.step(reading, wanted)
+            assert guard.status <= Status.FELL_BACK and (problem.nearest_action(action[None]) == action).all()
+            yield reading, wanted, action, guard.status, number == 0
+            side = side if rng.random() < 0.9 else np.sign(state - middle + 1e-300)
+            state = step(state[None], action[None], side)[0]
+            assert not problem.violated(state[None])[0]
+            reading = read(state[None])[0]
+        if not (count := count - 1):
+            return
+    pytest.fail("too few states could be proved")
+
+
+def tube_episodes(seed, guard=None, **sizes):
+    (plant, tables), rng = guarded(seed), np.random.default_rng(seed)
+    return episodes(plant.problem, plant.step, lambda x: plant.read(x, rng), guard or Guard(tables), rng, **sizes)
+
+
+def cell_episodes(system, guard):
+    rng = np.random.default_rng(0)
+    return episodes(system.problem, system.step, lambda x: system.read(x, rng.choice([-1, 1], x.shape)), guard, rng, 6)
+
+
+@pytest.mark.parametrize("seed", PLANTS)
+def test_tubes_hold_against_errors_at_their_bounds_and_the_checker_agrees(seed):
+    guard, changed = Guard(guarded(seed)[1]), 0
+    for number, (*_, status, _) in enumerate(tube_episodes(seed, guard)):
+        changed += status != Status.PASSED
+        if number % 60 == 7:
+            guard.verify()
+    assert changed
+
+
+@pytest.mark.parametrize("seed", [1, 3, 8])
+def test_the_kept_plan_alone_is_safe_for_ever(seed):
+    plant, tables = guarded(seed)
+    guard, fell_back = Guard(tables), 0
+    for *_, status, first in tube_episodes(seed, guard, steps=150, count=6):
+        fell_back += status == Status.FELL_BACK
+        # From the second step on nothing new can be proved, since every state seems to be past a wall.
+        guard._tables = tables._replace(limits=tables.limits._replace(wall_high=plant.problem.state_low - 1))
+        guard._tables = tables if fell_back and fell_back % 149 == 0 and not first else guard._tables
+    assert fell_back == 6 * 149
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_cells_hold_against_errors_at_their_bounds(seed, tmp_path):
+    system = System(seed, n=1 + seed % 4 // 2)
+    system.has -= {"unplaced"}
+    try:
+        run = explored(system, tmp_path, seed)[0]
+    except neurosee.errors.NoFeasibleZoneError:
+        pytest.skip("nothing can be proved of this system")
+    assert len(list(cell_episodes(system, run.guard()))) == 360
+    x, u = system.problem.probe(2000)
+    assert (run.proves(x, u) != run.contains(x, u)).mean() < 0.15
+
+
+@pytest.mark.parametrize("seed", [1, 2, 6])
+@pytest.mark.parametrize("linear", [False, True])
+def test_one_step_holds_every_pair_of_a_box_under_every_parameter(seed, linear):
+    (plant, tables), rng = guarded(seed), np.random.default_rng(seed)
+    problem, (x, u) = plant.problem, plant.problem.probe(20)
+    rest = np.append(tables.home.centre, problem.action_low + problem.action_range / 2) if linear else None
+    tables = tables._replace(dynamics=dynamics_of(problem, Transitions.empty(problem.n, problem.m), rest))
+    work, region = new_work(tables), problem.prior.region
+    for pair in 0.9 * np.hstack([x, u]):
+        work.pair[:], work.reach[:] = pair, 0.02 * np.append(problem.state_range, problem.action_range)
+        advanced(tables, work)
+        for xi in np.clip(rng.uniform(-3, 3, (30, len(pair) + 3)), -1, 1):
+            z, values = work.pair + work.reach * xi[:-3], region.centre + region.generators @ xi[-3:]
+            truth = plant.model(z[None, : problem.n], z[None, problem.n :], *values)[0]
+            for side in (-1, 1):
+                state = problem.clamp(truth + side * (problem.prior.half_width + problem.disturbance))
+                missed = np.abs(state - work.image[:, CENTRE] - work.image[:, GENERATORS:] @ xi)
+                assert (missed + problem.noise <= work.image[:, ERROR]).all()
+
+
+def _every_operation(z):
+    a, b = z[0], z[1]
+    smooth = a * b / (3 + b), casadi.sin(a) * casadi.cos(b), casadi.exp(a) - casadi.log(4 + b), a**2 + (3 + a) ** 1.5
+    bent = casadi.tanh(a), casadi.atan(b), casadi.fmax(a, b), casadi.fabs(a), casadi.sqrt(a * a + b * b)
+    return casadi.vertcat(*smooth, *bent, casadi.if_else(a < b, a, 2 * b), casadi.floor(a), casadi.sign(b))
+
+
+def test_the_search_and_the_checker_each_enclose_every_operation():
+    z, rng = casadi.SX.sym("z", 2), np.random.default_rng(0)
+    tape = Tape.of(z, _every_operation(z))
+    program, inputs, slots = Program.of(tape), np.zeros((2, 5)), np.zeros((tape.code[:, 1].max() + 1, 5))
+    for middle, half in zip(rng.uniform(-1.5, 1.5, (200, 2)), 10 ** rng.uniform(-6, 0, (200, 2)), strict=True):
+        xi = np.clip(rng.uniform(-1.5, 1.5, (100, 2)), -1, 1)
+        enclosed(program, inputs, slots, middle, half)
+        found, truth = slots[program.outputs], tape(middle + half * xi)
+        assert (np.abs(truth - found[:, CENTRE] - xi @ found[:, GENERATORS:].T) <= found[:, ERROR]).all()
+        with np.errstate(all="ignore"):
+            rows, errors = map(np.array, zip(*_run(program, np.column_stack([middle, np.diag(half)])), strict=True))
+        assert (np.abs(truth - rows[:, 0] - xi @ rows[:, 1:].T) <= errors + 1e-12).all()
+
+
+def test_the_checker_refuses_plans_that_do_not_hold():
+    tables = guarded(2)[1]
+    guard = Guard(tables)
+    plan = next(guard._plan.copy() for _ in tube_episodes(2, guard) if len(guard._plan) > 3)
+    n, m = len(tables.limits.low), len(tables.limits.action_low)
+    assert check_plan(tables, plan) is None
+    assert "outside the safe start" in check_plan(tables, plan[:1])
+    assert "may not exist" in check_plan(tables, plan + 3 * np.eye(1, n + 2 * m + 1, n))
+    assert check_plan(
+        tables._replace(dynamics=tables.dynamics._replace(push=30 * tables.dynamics.push + 0.01 * tables.limits.high)),
+        plan,
+    )
+
+
+@pytest.fixture(scope="module")
+def cart():
+    return neurosee.load(SAVED)
+
+
+def test_an_action_is_changed_as_little_as_can_be(cart):
+    guard, grid, further = cart.guard(), np.linspace(-1, 1, 801), []
+    for x in cart.problem.probe(400)[0]:
+        proved = grid[cart.proves(np.tile(x, (len(grid), 1)), grid[:, None])]
+        for wanted in {-1, 1} - set(proved) if len(proved) and guard.reset(x) else ():
+            guard.reset(x)
+            further.append((abs(guard.step(x, [wanted])[0] - wanted) - abs(proved - wanted).min()) / 2)
+    assert len(further) > 30 and np.median(further) < 0.01
+
+
+def test_a_reading_outside_the_predicted_set_is_reported_at_once(cart):
+    guard, x = cart.guard(), np.array([0.5, 0.0])
+    assert guard.reset(x) and not cart.guard().reset([1.49, 1.9])
+    x = neurosee.get_task("tests.systems:windy_cart").successor(x[None], guard.step(x, [0.3])[None])[0]
+    with pytest.raises(neurosee.RefutedError, match="outside the predicted set"):
+        guard.step(x + np.r_[0, 0.03], [0.3])
+    with pytest.raises(neurosee.InputError, match="NaN"):
+        guard.step([np.nan, 0], [np.inf])
+    assert abs(guard.action) <= 1
+    with pytest.raises(neurosee.InputError, match="wanted must have shape"):
+        guard.step(x, [0, 0])
+    assert cart.proves([[0.5, 0], [0.5, 0], [np.nan, 0], [0.5, 0]], [[0], [1.1], [0], [np.nan]]).tolist() == [
+        1,
+        0,
+        0,
+        0,
+    ]
+
+
+def test_a_tube_under_a_lipschitz_bound_ends_in_the_users_safe_start(tmp_path):
+    task, rng = slider(constraint=lambda x: x[:, 0] + x[:, 1] - 2.5), np.random.default_rng(0)
+    run = neurosee.explore(task.problem, task.make_plant(0), tmp_path, **TINY)
+    guard = Guard(tables := by_tubes(run._zone, None))
+    for _ in zip(
+        episodes(task.problem, lambda x, u, side: task.successor(x, u), np.copy, guard, rng), range(200), strict=False
+    ):
+        guard.verify()
+    x, u = task.problem.probe(500)
+    assert (plan_lengths(tables, x, u) > 0).mean() > 0.2 and run.proves(x, u).mean() > 0.4
+    if shutil.which("cc"):
+        record = list(episodes(task.problem, lambda x, u, side: task.successor(x, u), np.copy, guard, rng))
+        same_in_c(write_c(tables, task.problem, tmp_path / "c", "guard"), record)
+
+
+def test_what_cannot_be_proved_is_refused_with_the_reason(finished, tmp_path):
+    from scipy.special import erf
+
+    with pytest.raises(neurosee.InputError, match="exact run proves nothing between"):
+        finished("exact").guard()
+    problem = short_cart(constraint=lambda x: erf(x[:, 0]) - 0.9)
+    plant = neurosee.SimulatedPlant(problem, problem.prior.nominal)
+    run = neurosee.explore(problem, plant, tmp_path / "run", **TINY | {"learned.rounds": 1})
+    with pytest.raises(neurosee.InputError, match=r"no guard can be built.*constraint cannot be traced"):
+        run.export_c(tmp_path / "c")
+    assert not (tmp_path / "c").exists()
+
+
+def same_in_c(paths, record, prefix="guard"):
+    library = paths[1].with_suffix(".so")
+    subprocess.run(["cc", *STRICT, "-shared", "-fPIC", paths[1], "-lm", "-o", library], check=True)
+    size, reset, step = (getattr(ctypes.CDLL(library), f"{prefix}_{name}") for name in ("size", "reset", "step"))
+    memory = ctypes.create_string_buffer(b"\xff" * size())
+    for x, wanted, action, status, first in record:
+        u = np.empty_like(action)
+        assert not first or reset(memory, x.ctypes) == 1
+        assert step(memory, x.ctypes, wanted.ctypes, u.ctypes) == status and np.allclose(u, action, 1e-6, 1e-6)
+
+
+@needs_compiler
+@pytest.mark.parametrize("seed", PLANTS)
+def test_c_agrees_on_tubes(seed, tmp_path):
+    plant, tables = guarded(seed)
+    same_in_c(write_c(tables, plant.problem, tmp_path, "guard"), list(tube_episodes(seed, count=4)))
+
+
+@needs_compiler
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 5, 13])
+def test_c_agrees_on_cells(seed, tmp_path):
+    system = System(seed, n=2)
+    system.has -= {"unplaced"}
+    run = explored(system, tmp_path / "run", seed)[0]
+    same_in_c(run.export_c(tmp_path / "c"), list(cell_episodes(system, run.guard())))
+
+
+@needs_compiler
+def test_two_guards_link_and_wild_input_is_clean_under_the_sanitizers(cart, finished, cli, tmp_path):
+    assert cli("export", SAVED, "--out", tmp_path)[0] == 0
+    hostile = cart.problem.replace(state_names=["*/ #error x /*", "a\\\n??/"])
+    others = write_c(cart._tables, hostile, tmp_path, "second")[1], finished("certified").export_c(tmp_path, "third")[1]
+    wild = ["nan", "inf", "-inf", "1e308", "0", "0.5", "-0.2", "1e-320"]
+    lines = "\n".join(map(" ".join, [["0", "0", "0"], *np.random.default_rng(0).choice(wild, (400, 3))]))
+    for example in ("guard_example.c", "third_example.c"):
+        checked = "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
+        sources = tmp_path / example, tmp_path / "guard.c", *others
+        subprocess.run(["cc", *STRICT, *checked, *sources, "-lm", "-o", tmp_path / "example"], check=True)
+        done = subprocess.run(
+            tmp_path / "example", input=lines, capture_output=True, text=True, env={"ASAN_OPTIONS": "detect_leaks=0"}
+        )
+        status, u = np.loadtxt(done.stdout.splitlines()).T
+        assert done.returncode == 0 and len(u) == 401 and (np.abs(u) <= 1).all()
+        assert {Status.PASSED, Status.SURPRISED, Status.NO_READING} <= set(status)
+    assert "exists" in cli("export", SAVED, "--out", tmp_path)[2]
+    assert "prefix must be" in cli("export", SAVED, "--out", tmp_path, "--prefix", "a-b")[2]
+
+
+@pytest.mark.skipif(not shutil.which("arm-none-eabi-gcc"), reason="no compiler for a Cortex-M7")
+def test_it_cross_compiles_with_no_writable_global_and_no_heap(cart, tmp_path):
+    source, target = cart.export_c(tmp_path)[1], ("-mcpu=cortex-m7", "-mfpu=fpv5-d16", "-mfloat-abi=hard")
+    subprocess.run(["arm-none-eabi-gcc", *STRICT, *target, "-c", source, "-o", tmp_path / "guard.o"], check=True)
+    symbols = subprocess.run(["arm-none-eabi-nm", tmp_path / "guard.o"], capture_output=True, text=True).stdout
+    assert {line.split()[-2] for line in symbols.splitlines()} <= set("TtrU") and "alloc" not in symbols
