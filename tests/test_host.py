@@ -99,8 +99,8 @@ def test_it_runs_where_no_cache_can_be_written():
         def refuse(self): raise PermissionError
         caching._CacheLocator.ensure_cache_path = refuse
         import neurosee
-        from neurosee.safety.snapshot import _forward
-        assert _forward.stats.cache_path is None
+        from neurosee.safety.snapshot import forward
+        assert forward.stats.cache_path is None
     """)
 
 

@@ -12,7 +12,7 @@ from neurosee.learning.targets import draw_pairs, side_targets
 from neurosee.safety.game import Game
 from neurosee.safety.geometry import CEILING, FLOOR
 from neurosee.safety.homing import HomingShield
-from neurosee.safety.paths import HOPELESS, follow
+from neurosee.safety.paths import HOPELESS
 from neurosee.safety.snapshot import NETWORKS, Snapshot
 
 _PATHS = 128  # in an update
@@ -62,8 +62,9 @@ class HomingLearner(Learner):
         """The largest h on the better way home, against one opponent; and how long that way takes."""
         direction, rows = self._opponents(len(x), rng), np.arange(len(x))
         target, steps = np.full(len(x), CEILING), np.zeros(len(x))
-        for way in HomingShield(game, self.lesson.directions).ways:
-            paths = follow(game, way, x[rows], u[rows], direction[rows], HOPELESS)
+        shield = HomingShield(game, self.lesson.directions)
+        for way in shield.ways:
+            paths = shield.follow(way, x[rows], u[rows], direction[rows], HOPELESS)
             margin = np.clip(np.where(paths.home, paths.worst, np.maximum(paths.worst, 0.1)), FLOOR, HOPELESS)
             target[rows], steps[rows] = np.minimum(target[rows], margin), paths.steps
             rows = rows[margin > 0]

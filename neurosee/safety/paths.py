@@ -9,7 +9,7 @@ from neurosee.safety.game import Game
 
 Controller = Callable[[np.ndarray], np.ndarray]
 HOPELESS = 1.0  # a path that fails is followed up to this h, where it matters by how much
-_CHOOSING = 0.25  # the share of the horizon in which an opponent may still change the parameters
+CHOOSING = 0.25  # the share of the horizon in which an opponent may still change the parameters
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def follow(
     rows, side, worst = np.arange(len(x)), (np.sign(direction) + 1) / 2, paths.worst
     with np.errstate(all="ignore"):
         for step in range(horizon if len(x) else 0):
-            if step <= 1 or (step % stride == 0 and step < _CHOOSING * horizon):
+            if step <= 1 or (step % stride == 0 and step < CHOOSING * horizon):
                 values = problem.prior.favoured(x, u, direction[rows])
             low, high = game.sets.ends_at(x, u, values)
             x = problem.wrap(low + side * (high - low))

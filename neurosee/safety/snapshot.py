@@ -19,7 +19,7 @@ class Snapshot:
 
     def policy(self, features: np.ndarray) -> np.ndarray:
         """π, in [-1, 1]."""
-        geometry, raw = self.geometry, _forward(features, *self._packed["policy"])
+        geometry, raw = self.geometry, forward(features, *self._packed["policy"])
         if (linear := self.weights.get("policy.linear")) is not None:
             raw += features @ linear[:-1] + linear[-1]  # `Game.decode` rounds it to a discrete action
         elif geometry.problem.actions is not None:
@@ -28,15 +28,15 @@ class Snapshot:
 
     def feasibility(self, features: np.ndarray, action: np.ndarray) -> np.ndarray:
         """G, and the way home as a second column."""
-        return _forward(np.concatenate([features, action], 1), *self._packed["feasibility"])
+        return forward(np.concatenate([features, action], 1), *self._packed["feasibility"])
 
     def adversary(self, inputs: np.ndarray) -> np.ndarray:
         """A place in a box, in [-1, 1] on each axis."""
-        return np.minimum(np.maximum(_forward(inputs, *self._packed["adversary"]), -1), 1)
+        return np.minimum(np.maximum(forward(inputs, *self._packed["adversary"]), -1), 1)
 
     def membership(self, pair: np.ndarray, offset: np.ndarray) -> np.ndarray:
         """P's score: how deep `offset` lies in both a learned box and a learned ball about that box's middle."""
-        n, raw = offset.shape[1], _forward(pair, *self._packed["membership"])
+        n, raw = offset.shape[1], forward(pair, *self._packed["membership"])
         low, high = raw[:, :n], raw[:, n : 2 * n]
         in_ball = np.sqrt(n) + raw[:, -1] - np.linalg.norm(offset - (low + high) / 2, axis=1)
         return np.minimum(np.minimum(offset - low, high - offset).min(1), in_ball)
@@ -50,7 +50,7 @@ def pack(weights: Arrays, network: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 @compiled(nogil=True)
-def _forward(inputs: np.ndarray, parameters: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def forward(inputs: np.ndarray, parameters: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     result = np.empty((len(inputs), sizes[-1]), np.float32)
     for begin in range(0, len(inputs), _CHUNK):
         hidden, offset = np.ascontiguousarray(inputs[begin : begin + _CHUNK]), 0

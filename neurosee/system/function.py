@@ -87,6 +87,11 @@ class Function:
         return self._trace if isinstance(self._trace, str) else None
 
     @property
+    def tape(self) -> Tape:
+        assert not isinstance(self._trace, str)
+        return self._trace[1]
+
+    @property
     def jumps(self) -> bool:
         """Whether its trace has an operation that is not continuous."""
         return not isinstance(self._trace, str) and self._trace[1].jumps

@@ -63,7 +63,7 @@ def enclose(tape: Tape, centre: np.ndarray, generators: np.ndarray, feedback: bo
     """
     centre, generators = np.ascontiguousarray(centre, float), np.ascontiguousarray(generators, float)
     fresh = int(np.isin(tape.code[:, 0], (INPUT, CONSTANT, ADD, SUBTRACT, SCALE), invert=True).sum()) if feedback else 0
-    return Zonotopes(*_enclose(tape.code, tape.numbers, tape.outputs, centre, generators, fresh))
+    return Zonotopes(*enclose_code(tape.code, tape.numbers, tape.outputs, centre, generators, fresh))
 
 
 @compiled(nogil=True, error_model="numpy", inline="always")
@@ -111,7 +111,7 @@ def line(operation: int, number: float, centre: float, radius: float, ramp: bool
 
 
 @compiled(nogil=True, error_model="numpy")
-def _enclose(
+def enclose_code(
     code: np.ndarray, numbers: np.ndarray, outputs: np.ndarray, z: np.ndarray, spans: np.ndarray, fresh: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     slots, given = code[:, 1].max() + 1, spans.shape[2]

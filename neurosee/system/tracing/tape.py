@@ -69,7 +69,7 @@ class Tape:
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         """Shape (batch, inputs) to (batch, outputs)."""
-        return _run(self.code, self.numbers, self.outputs, np.ascontiguousarray(z, float))
+        return run_code(self.code, self.numbers, self.outputs, np.ascontiguousarray(z, float))
 
 
 class _Nodes:
@@ -220,7 +220,7 @@ def apply(operation: int, number: float, values: np.ndarray, out: int, a: int, b
 
 
 @compiled(nogil=True, error_model="numpy")
-def _run(code: np.ndarray, numbers: np.ndarray, outputs: np.ndarray, z: np.ndarray) -> np.ndarray:
+def run_code(code: np.ndarray, numbers: np.ndarray, outputs: np.ndarray, z: np.ndarray) -> np.ndarray:
     values, result = np.empty((code[:, 1].max() + 1, ROWS)), np.empty((len(z), len(outputs)))
     for begin in range(0, len(z), ROWS):
         rows = min(ROWS, len(z) - begin)
