@@ -36,7 +36,7 @@ class ShiftWarning(DataWarning):
 
 
 class PromiseWarning(UserWarning):
-    """A result's assumptions were refuted, so it promises nothing."""
+    """A result promises less than it might seem to: its assumptions were refuted, or a proof does not reach here."""
 
 
 def unknown(what: str, name: str, valid: Iterable[str]) -> InputError:

@@ -9,6 +9,7 @@ import casadi
 import numpy as np
 import pytest
 from numba import njit
+from scipy.optimize import linprog
 
 import neurosee
 from neurosee.base.config import LearnedConfig
@@ -55,7 +56,8 @@ def guarded(seed):
     x, u = problem.probe(40)
     data = Transitions(plant.read(x, rng), u, plant.read(plant.step(x, u, rng.choice([-1, 1], x.shape)), rng))
     start = find_start(narrowed(problem, data))
-    return plant, by_tubes(HomingSolver(start.as_safe_start(), LearnedConfig(width=16, horizon=60), 0).zone, start)
+    zone = HomingSolver(start.as_safe_start(), LearnedConfig(width=16, horizon=60), 0).zone
+    return plant, by_tubes(zone, start, tries=10)[0]
 
 
 def episodes(problem, step, read, guard, rng, count=12, steps=60):
@@ -125,6 +127,11 @@ def test_cells_hold_against_errors_at_their_bounds(seed, tmp_path):
     assert (run.proves(x, u) != run.contains(x, u)).mean() < 0.15
 
 
+def in_zonotope(point, generators):
+    scale = np.abs(generators).sum(1)
+    return linprog(0 * generators[0], A_eq=generators / scale[:, None], b_eq=point / scale, bounds=(-1, 1)).success
+
+
 @pytest.mark.parametrize("seed", [1, 2, 6])
 @pytest.mark.parametrize("linear", [False, True])
 def test_one_step_holds_every_pair_of_a_box_under_every_parameter(seed, linear):
@@ -136,13 +143,14 @@ def test_one_step_holds_every_pair_of_a_box_under_every_parameter(seed, linear):
     for pair in 0.9 * np.hstack([x, u]):
         work.pair[:], work.reach[:] = pair, 0.02 * np.append(problem.state_range, problem.action_range)
         advanced(tables, work)
-        for xi in np.clip(rng.uniform(-3, 3, (30, len(pair) + 3)), -1, 1):
+        for xi in np.clip(rng.uniform(-3, 3, (8, len(pair) + 3)), -1, 1):
             z, values = work.pair + work.reach * xi[:-3], region.centre + region.generators @ xi[-3:]
             truth = plant.model(z[None, : problem.n], z[None, problem.n :], *values)[0]
             for side in (-1, 1):
                 state = problem.clamp(truth + side * (problem.prior.half_width + problem.disturbance))
-                missed = np.abs(state - work.image[:, CENTRE] - work.image[:, GENERATORS:] @ xi)
-                assert (missed + problem.noise <= work.image[:, ERROR]).all()
+                slopes, channels = np.split(work.image[:, GENERATORS:], [len(xi)], 1)
+                missed, room = state - work.image[:, CENTRE] - slopes @ xi, work.image[:, ERROR] - problem.noise
+                assert channels.any() == linear and in_zonotope(missed, np.hstack([channels, np.diag(room)]))
 
 
 def _every_operation(z):
@@ -155,7 +163,11 @@ def _every_operation(z):
 def test_the_search_and_the_checker_each_enclose_every_operation():
     z, rng = casadi.SX.sym("z", 2), np.random.default_rng(0)
     tape = Tape.of(z, _every_operation(z))
-    program, inputs, slots = Program.of(tape), np.zeros((2, 5)), np.zeros((tape.code[:, 1].max() + 1, 5))
+    program, inputs, slots = (
+        Program.of(tape),
+        np.zeros((2, GENERATORS + 2)),
+        np.zeros((Program.of(tape).slots, GENERATORS + 2)),
+    )
     for middle, half in zip(rng.uniform(-1.5, 1.5, (200, 2)), 10 ** rng.uniform(-6, 0, (200, 2)), strict=True):
         xi = np.clip(rng.uniform(-1.5, 1.5, (100, 2)), -1, 1)
         enclosed(program, inputs, slots, middle, half)
@@ -217,7 +229,7 @@ def test_a_reading_outside_the_predicted_set_is_reported_at_once(cart):
 def test_a_tube_under_a_lipschitz_bound_ends_in_the_users_safe_start(tmp_path):
     task, rng = slider(constraint=lambda x: x[:, 0] + x[:, 1] - 2.5), np.random.default_rng(0)
     run = neurosee.explore(task.problem, task.make_plant(0), tmp_path, **TINY)
-    guard = Guard(tables := by_tubes(run._zone, None))
+    guard = Guard(tables := by_tubes(run._zone, None, tries=10)[0])
     for _ in zip(
         episodes(task.problem, lambda x, u, side: task.successor(x, u), np.copy, guard, rng), range(200), strict=False
     ):

@@ -1,5 +1,6 @@
 """Gymnasium: any environment as the plant, the built-in tasks as environments, and the filter as a wrapper."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, SupportsFloat
 
@@ -9,8 +10,9 @@ from gymnasium import spaces
 
 from neurosee.api.bridge import Bridge, Observe
 from neurosee.api.run import Run
-from neurosee.base.arrays import show
-from neurosee.errors import InputError, RefutedError, StoppedError
+from neurosee.base.arrays import batch, show
+from neurosee.errors import InputError, PromiseWarning, RefutedError, StoppedError
+from neurosee.safety.escort import Escort
 from neurosee.system.plant import Plant
 from neurosee.system.problem import Problem
 from neurosee.tasks import get_task
@@ -25,6 +27,7 @@ ENVIRONMENTS = {
     "neurosee/CartPole-v0": "cartpole",
     "neurosee/Quadrotor-v0": "quadrotor",
 }
+_NO_PLAN = "an episode begins where the guard has no plan: until it has, actions are only measured to be safe"
 
 
 class GymPlant(Plant):
@@ -78,9 +81,10 @@ class GymPlant(Plant):
 
 
 class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
-    """Passes every action through `run.filter`. Each step's info gains `intervened` and `applied_action`.
+    """Passes every action through the run's guard. Each step's info gains `intervened`, `applied_action` and `proved`.
 
-    A step that the prior does not allow raises a RefutedError: the zone is then not this environment's.
+    Where no guard can be built, with `guard=False`, and for as long as it has no plan, `run.filter` takes its place.
+    A step that the assumptions do not allow raises a RefutedError: the zone is then not this environment's.
 
     Attributes:
         steps: Steps taken, over all episodes.
@@ -88,10 +92,14 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         violations: Steps and resets that broke a constraint.
     """
 
-    def __init__(self, env: gymnasium.Env, run: Run, observe: Observe | None = None) -> None:
-        gymnasium.utils.RecordConstructorArgs.__init__(self, run=run, observe=observe, _disable_deepcopy=True)
+    def __init__(self, env: gymnasium.Env, run: Run, observe: Observe | None = None, guard: bool = True) -> None:
+        gymnasium.utils.RecordConstructorArgs.__init__(
+            self, run=run, observe=observe, guard=guard, _disable_deepcopy=True
+        )
         super().__init__(env)
         self._run, self._bridge = run, Bridge(run.problem, env, observe)
+        self._guards = run._guards() if guard else []
+        self._escort = Escort(run._checked_gate(), self._guards)
         self._state: np.ndarray | None = None
         self.steps = self.interventions = self.violations = self._misses = 0
         self._ended = False
@@ -101,8 +109,11 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         observation, info = self.env.reset(seed=seed, options=options)
         state = self._bridge.state(observation)
         self.violations += int(self._run.problem.violated(state[None])[0])
-        if not self._run._checked_gate().is_safe(state):
+        gate, planned = self._run._checked_gate(), self._escort.begin(state)
+        if not (planned or gate.is_safe(state)):
             raise InputError(f"the environment begins at x={show(state)}, outside the zone: no filter can keep it safe")
+        if self._guards and not planned:
+            warnings.warn(_NO_PLAN, PromiseWarning, stacklevel=2)
         self._state, self._ended = state, False
         return observation, info
 
@@ -110,7 +121,8 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         if self._state is None:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
         x, wanted = self._state, self._bridge.from_env(action)
-        safe = self._run.filter(x, wanted)[0]
+        self._run._checked_gate()
+        safe = self._escort.action(batch(x, len(x), "the state")[0], wanted[None])
         applied, intervened = self._bridge.to_env(safe), not np.array_equal(safe, wanted)
         observation, reward, terminated, truncated, info = self.env.step(applied)
         self._state = self._bridge.state(observation)
@@ -120,7 +132,8 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         if not self._ended:  # a step after the end may be a reset in disguise
             self._check(x, safe, self._state)
         self._ended = terminated or truncated
-        return observation, reward, terminated, truncated, {**info, "intervened": intervened, "applied_action": applied}
+        facts = {"intervened": intervened, "applied_action": applied, "proved": self._escort.proved}
+        return observation, reward, terminated, truncated, {**info, **facts}
 
     def _check(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> None:
         problem = self._run.problem
@@ -128,6 +141,11 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
             return
         _, low, high = problem.prior.predict(problem.wrap(problem.clamp(x[None])), u[None])
         if (beyond(problem, low, high, successor[None]) <= allowances(problem).rounding).all():
+            if surprise := self._escort.surprise(successor):
+                self._state = None
+                raise RefutedError(
+                    f"the environment is not the run's plant: after x={show(x)}, u={show(u)}, {surprise}"
+                )
             return
         self._misses += 1
         if too_many_misses(problem.prior, self._misses, self.steps):

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from neurosee.base.archive import complete, read_archive
+from neurosee.base.archive import complete, read_archive, section
 from neurosee.base.arrays import batch, same_length
 from neurosee.base.config import CertifiedConfig, ReportConfig
 from neurosee.base.parsing import make_config
@@ -18,6 +18,7 @@ from neurosee.errors import InputError, PromiseWarning, RefutedError, StorageErr
 from neurosee.exploration.assumptions import problem_under, saved_prior
 from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.gate import Gate
+from neurosee.safety.guard.dynamics import NoGuardError
 from neurosee.safety.guard.export import require_prefix, write_c
 from neurosee.safety.guard.guard import Guard, plan_lengths
 from neurosee.safety.guard.tables import Tables
@@ -142,6 +143,15 @@ class Run:
         self._watch.check()
         return self._tables
 
+    def _guards(self) -> list[Tables]:
+        """For a filter that does without where there is none. A statistical prior's misses would stop one."""
+        if self.promise.startswith("none") or self.problem.prior.coverage is not None:
+            return []
+        try:
+            return [self._checked_tables()]
+        except NoGuardError:
+            return []
+
     @cached_property
     def _tables(self) -> Tables:
         with threadpool_limits(1, "blas"):
@@ -188,5 +198,5 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
         promise = f"none: its proof does not hold, as {fault}. Resume the run to prove a zone anew"
     if promise.startswith("none"):
         warnings.warn(f"the run in {folder} promises {promise}", PromiseWarning, stacklevel=2)
-    prover = partial(guard_tables, zone, restore_start(problem, arrays), config.certified)
+    prover = partial(guard_tables, zone, restore_start(problem, arrays), config.certified, section("guard", arrays))
     return Run(folder, zone, promise, summary, data, Watch(problem), prover)

@@ -86,6 +86,7 @@ class LearnedConfig:
         membership: Train P, and hold the adversary to it.
         adversary: Train the adversary, and add its proposal to the extreme points of a set.
         rollout: Check each action by a rollout. Turning this off is unsafe.
+        guard: Take only proved steps, wherever a guard can be built. Without it they pass the measured shield.
         inference: Shrink the sets by the Lipschitz bound and the data.
         recipe: `paper` is the paper's sketch to the letter, for comparison. It is unsafe.
         accelerator: Passed to Lightning.
@@ -113,6 +114,7 @@ class LearnedConfig:
     accelerator: str = "cpu"
     devices: int | list[int] | Literal["auto"] = 1
     strategy: str = "auto"
+    guard: bool = True
 
     def __post_init__(self) -> None:
         _require(self, "learned.", 1, 1e5, "rounds", "steps", "sweeps", "updates", "stride", "horizon")

@@ -1,4 +1,4 @@
-"""One episode: go to a goal, try it, and come home. Each action is a proposal that has been through the gate."""
+"""One episode: go to a goal, try it, and come home. Each action is a proposal that has been through the escort."""
 
 from enum import Enum, auto
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from neurosee.base.arrays import show
 from neurosee.errors import InputError
-from neurosee.safety.gate import Gate
+from neurosee.safety.escort import Escort
 from neurosee.solvers.solver import Goal, Solver
 from neurosee.uncertainty.allowances import allowances
 
@@ -33,12 +33,15 @@ class Episode:
         stranded: Whether the way home ran out of steps.
     """
 
-    def __init__(self, solver: Solver, goal: Goal, x: np.ndarray, rng: np.random.Generator, audit: bool) -> None:
-        self._solver, self._gate, self._goal, self._rng = solver, Gate(solver.zone), goal, rng
+    def __init__(
+        self, solver: Solver, escort: Escort, goal: Goal, x: np.ndarray, rng: np.random.Generator, audit: bool
+    ) -> None:
+        self._solver, self.escort, self._goal, self._rng = solver, escort, goal, rng
         self._problem, self.x = solver.zone.problem, x
-        allow = allowances(self._problem)
-        placed = bool((self._offset() <= allow.noise + allow.rounding).all())
-        if not placed and not self._gate.is_safe(x):
+        doubt = allowances(self._problem).noise + allowances(self._problem).rounding
+        placed = bool((self._offset() <= doubt).all())
+        planned = (placed and escort.begin_near(goal.x, doubt, goal.u)) or escort.begin(x)
+        if not (placed or planned or escort.gate.is_safe(x)):
             raise InputError(
                 f"the episode begins at x={show(x)}, where no action is known to be safe: begin in the safe start"
             )
@@ -52,7 +55,7 @@ class Episode:
 
     def action(self, recalled: bool) -> np.ndarray | None:
         """None once the episode is over. One that is `recalled` goes home now, and ends on the backup."""
-        solver, gate, x = self._solver, self._gate, self.x
+        solver, escort, x = self._solver, self.escort, self.x
         if recalled and self._leg not in (Leg.HOME, Leg.OVER):
             self._begin(Leg.HOME)
         self._steps += 1
@@ -61,24 +64,24 @@ class Episode:
                 self._steps <= TRAVEL_STEPS * solver.stride
                 and (self._offset() >= _NEAR * self._problem.state_range).any()
             ):
-                return gate.first(x, solver.steering(x, self._goal, self._rng))
+                return escort.action(x, solver.steering(x, self._goal, self._rng))
             self._begin(Leg.GOAL)
         if self._leg is Leg.GOAL:
             self._begin(Leg.AUDIT)
-            return gate.filter(x[None], self._goal.u[None])[0]
+            return escort.action(x, self._goal.u[None])
         if self._leg is Leg.AUDIT:
             if self._steps <= len(self._random):
-                return gate.filter(x[None], self._random[self._steps - 1, None])[0]
+                return escort.action(x, self._random[self._steps - 1, None])
             self._begin(Leg.HOME)
             self._steps = 1
         if self._leg is Leg.HOME:
             proposal = solver.homeward(x, self._steps - 1)
             self.stranded = proposal is not None and self._steps > solver.longest_return
             if proposal is not None and not self.stranded:
-                return gate.filter(x[None], proposal[None])[0]
+                return escort.action(x, proposal[None])
             self.end()
             if recalled or self.stranded:
-                return gate.filter(x[None], gate.policy(x[None]))[0]
+                return escort.action(x, escort.gate.policy(x[None]))
         return None
 
     def follow(self, action: np.ndarray, reading: np.ndarray) -> None:

@@ -6,6 +6,7 @@ from neurosee.errors import InputError
 from neurosee.reporting.recorder import Recorder
 from neurosee.reporting.reference import Reference
 from neurosee.safety.zone import Zone
+from neurosee.solvers.solver import PairTest
 from neurosee.storage.folder import RunFolder
 from neurosee.storage.journal import Journal
 from neurosee.storage.outcome import Outcome
@@ -31,7 +32,7 @@ class Ledger:
     def round(self, zone: Zone, metrics: dict[str, Any]) -> None:
         self.recorder.round(zone, len(self.journal), self.counts | metrics)
 
-    def close(self, zone: Zone | None, error: BaseException | None = None, proved: Zone | None = None) -> None:
+    def close(self, zone: Zone | None, error: BaseException | None = None, proved: PairTest | None = None) -> None:
         """Write the summary and the report, and let go of the folder."""
         try:
             if self.folder.claimed:

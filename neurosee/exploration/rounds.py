@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from neurosee.base.archive import prefixed
 from neurosee.exploration.episode import Episode
+from neurosee.exploration.guarding import Guarding
 from neurosee.exploration.ledger import Ledger
 from neurosee.reporting.evidence import failure_bound, proved_zone
 from neurosee.reporting.notes import why_it_never_grew
@@ -17,8 +19,8 @@ from neurosee.uncertainty.parameters import parameters_of
 class Rounds:
     """Rounds of training, each followed by episodes, until the equilibrium; then the episodes of the audit."""
 
-    def __init__(self, solver: Solver, ledger: Ledger, audited: bool) -> None:
-        self.solver, self.monitor, self._ledger = solver, Monitor(ledger.problem), ledger
+    def __init__(self, solver: Solver, guarding: Guarding, ledger: Ledger, audited: bool) -> None:
+        self.solver, self.guarding, self.monitor, self._ledger = solver, guarding, Monitor(ledger.problem), ledger
         self._config = ledger.folder.config
         self._rng = np.random.default_rng([self._config.seed, 3, len(ledger.journal)])
         self._audit_episodes = self._config.learned.audit_episodes * audited
@@ -36,7 +38,9 @@ class Rounds:
         return self._goals.pop(0)
 
     def episode(self, goal: Goal, x: np.ndarray) -> Episode:
-        episode = Episode(self.solver, goal, x, self._rng, audit=self._audits is not None)
+        episode = Episode(
+            self.solver, self.guarding.escort(self.solver.zone), goal, x, self._rng, audit=self._audits is not None
+        )
         if self._audits is not None:
             self._audits.append(False)
         return episode
@@ -53,36 +57,48 @@ class Rounds:
             if self.monitor.problem is not self.monitor.narrow():
                 solver.assume(self.monitor.problem.prior)
             metrics = solver.improve(ledger.journal.transitions.finite(), len(history), final)
-            ledger.round(solver.zone, metrics)
-            self._goals = self._audit_goals() if final else solver.plan(self._rng) if solver.teaches(history) else []
+            if final:
+                ledger.recorder.extra |= prefixed("guard", self.guarding.finish(solver.zone))
+            ledger.recorder.guarded = self.guarding.promise
+            ledger.round(solver.zone, metrics | self.guarding.counts)
+            self._goals = []
+            if final:
+                self._goals = self._audit_goals()
+            elif solver.teaches(history):
+                self.guarding.update(solver.zone)
+                self._goals = solver.plan(self._rng, self.guarding.foreseen(solver.zone))
         self._audits, ledger.facts["equilibrium"] = [] if final else None, settled
         self._round_ends = len(ledger.journal) + solver.steps
 
     def _audit_goals(self) -> list[Goal]:
         """Pairs drawn evenly from the zone, so that the bound on the failure rate speaks for all of it."""
         problem, goals = self._ledger.problem, list[Goal]()
+        proved = self.guarding.foreseen(self.solver.zone)
         for _ in range(100):
             if len(goals) >= self._audit_episodes:
                 break
             x, u = problem.sample_states(self._rng, 2000), problem.sample_actions(self._rng, 2000)
             inside = self.solver.zone.contains(x, u)
-            goals += map(Goal, x[inside], u[inside])
+            x, u = x[inside][: 2 * self._audit_episodes], u[inside][: 2 * self._audit_episodes]
+            usable = slice(None) if proved is None else proved(x, u)
+            goals += map(Goal, x[usable], u[usable])
         return goals[: self._audit_episodes]
 
     def close(self, error: BaseException | None) -> None:
         """Sum the rounds up in the ledger, and close it."""
-        ledger, zone, learned, proved = self._ledger, self.solver.zone, self._config.solver == "learned", None
-        ledger.facts |= self._facts()
+        ledger, zone, learned = self._ledger, self.solver.zone, self._config.solver == "learned"
+        ledger.facts |= self._facts() | self.guarding.facts
+        ledger.recorder.guarded, proved = self.guarding.promise, self.guarding.proves
         with threadpool_limits(1, "blas"):
             try:
                 if error is None and (reason := why_it_never_grew(zone, ledger.recorder.history)):
                     ledger.facts |= {"never_grew": reason, "equilibrium": ledger.facts["equilibrium"] and not learned}
-                if error is None and learned and self._config.report.pictures:
+                if error is None and learned and proved is None and self._config.report.pictures:
                     found = proved_zone(
                         self.monitor.problem, ledger.journal.transitions.finite(), self._config.certified
                     )
                     ledger.facts["not_proved_because"], proved = (
-                        (found, None) if isinstance(found, str) else (None, found)
+                        (found, None) if isinstance(found, str) else (None, found.contains)
                     )
             except BaseException as late:
                 ledger.close(zone, late)

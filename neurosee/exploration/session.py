@@ -12,6 +12,7 @@ from neurosee.base.archive import prefixed, section
 from neurosee.base.arrays import numbers, show
 from neurosee.errors import InputError, RefutedError, StoppedError
 from neurosee.exploration.episode import TRAVEL_STEPS, Episode
+from neurosee.exploration.guarding import Guarding
 from neurosee.exploration.ledger import Ledger
 from neurosee.exploration.rounds import Rounds
 from neurosee.exploration.setup import make_solver
@@ -74,7 +75,9 @@ class Session:
         ledger.recorder.extra |= {} if start is None else prefixed("start", start.arrays())
         ledger.facts |= (facts or {}) | start_facts(problem, start)
         self._watch = Watch(problem)
-        self._rounds = Rounds(solver, ledger, audited=config.solver == "learned" and reference is None)
+        with threadpool_limits(1, "blas"):
+            guarding = Guarding(solver.zone, start, config, ledger.recorder.history)
+        self._rounds = Rounds(solver, guarding, ledger, audited=config.solver == "learned" and reference is None)
         self._state: Between | Acting | Waiting | Closed = Between()
         self._failure: BaseException | None = None
         try:
@@ -135,6 +138,7 @@ class Session:
         if action is None:
             self._ledger.journal.sync()
             return None
+        self._rounds.guarding.count(state.episode.escort)
         return action.copy()
 
     def _begin(self, goal: Goal | None, x: np.ndarray, violated: bool | None) -> Acting | None:
@@ -168,6 +172,9 @@ class Session:
                 raise StoppedError(f"the plant gave {show(successor)} after {words}. {_BLIND}")
             if self._failure is None:
                 self._rounds.monitor.observe(Transitions(state.reading[None], state.action[None], successor[None]))
+                if surprise := state.episode.escort.surprise(successor):
+                    self._rounds.monitor.narrow()  # which can say more, if the parameters are to blame
+                    raise RefutedError(f"the assumptions are refuted: after {words}, {surprise}")
         except (RefutedError, StoppedError, OSError) as error:
             self._fail(error)
         state.episode.follow(state.action, successor)

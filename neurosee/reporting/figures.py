@@ -16,6 +16,7 @@ from neurosee.reporting.page import interval
 from neurosee.reporting.reference import Contains, Reference
 from neurosee.reporting.view import View, pixel_shares
 from neurosee.safety.zone import Zone
+from neurosee.solvers.solver import PairTest
 
 WHITE, GREY, LIGHT, DARK, RED = "#ffffff", "#d4d4d4", "#8fc4ea", "#1f5fa8", "#d62728"
 _SIDE = 64
@@ -132,9 +133,9 @@ def zone_slices(view: View, zone: Zone, reference: Reference | None) -> Figure:
 
 
 @plain_text
-def proved_slices(view: View, zone: Zone, proved: Zone) -> Figure:
+def proved_slices(view: View, zone: Zone, proved: PairTest) -> Figure:
     def classify(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return zone.contains(x, u) * (1 + proved.contains(x, u))
+        return zone.contains(x, u) * (1 + proved(x, u))
 
     figure = _slices(view, "The part of the zone that the same data prove", classify, (WHITE, LIGHT, DARK))
     _legend(figure, {"accepted and proved": DARK, "accepted, not proved": LIGHT})

@@ -16,6 +16,7 @@ _LABELS = {
     "steps": "plant steps",
     "violations": "violations",
     "never_grew": "the zone never grew, because",
+    "unguarded_because": "exploration is not proved safe, because",
     "safe_start": "safe start",
     "parameters": "parameters",
     "recall": "recall of the true maximum zone",

@@ -1,6 +1,7 @@
 """Measures, saves and shows a run. It alone holds the reference, and hands nothing back to a solver."""
 
 import time
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from neurosee.reporting.terminal import Terminal
 from neurosee.reporting.tracking import Tracker
 from neurosee.reporting.view import View
 from neurosee.safety.zone import Zone
+from neurosee.solvers.solver import PairTest
 from neurosee.storage.fingerprint import fingerprint
 from neurosee.storage.folder import CHECKPOINT, CONFIG, FIGURES, REPORT, SUMMARY, RunFolder
 from neurosee.storage.outcome import REFUTED_PROMISE, VIOLATED_PROMISE, Outcome
@@ -23,23 +25,35 @@ from neurosee.system.problem import Problem
 
 _ROUND_SAMPLES = 2000
 _REGION_SIDE, _MAP_SIDE = 124, 42
+_GUARDED = (
+    "it is proved that there is no violation in exploration, or under the guard. "
+    "`contains` and `filter` have none as measured"
+)
 
 
-def promise_of(zone: Zone) -> str:
-    problem = zone.problem
+@dataclass(frozen=True)
+class Guarded:
+    """Every step of the run was proved."""
+
+    assumes_start: bool  # whether the safe start is the user's own
+
+
+def promise_of(zone: Zone, guarded: Guarded | None) -> str:
+    problem, promise = zone.problem, zone.promise if guarded is None else _GUARDED
     others = ["the Lipschitz bound"] * (problem.lipschitz is not None)
     others += ["the disturbance's bound"] * bool(problem.disturbance.any())
     if isinstance(problem.prior, ModelledPrior) and problem.prior.model.ode is not None:
         others.append("the measured bound on the integration error")
+    others += ["your safe start"] * (guarded is not None and guarded.assumes_start)
 
     def hold(first: str) -> str:
         return f"{', '.join([first, *others[:-1]])} and {others[-1]} hold" if others else f"{first} holds"
 
     if (coverage := problem.prior.coverage) is None:
-        return f"if {hold('the prior')}, {zone.promise}"
+        return f"if {hold('the prior')}, {promise}"
     return (
         f"statistical: the prior holds {100 * coverage:g}% of transitions like those it was calibrated on. "
-        f"Only where {hold('it')}, {zone.promise}"
+        f"Only where {hold('it')}, {promise}"
     )
 
 
@@ -50,6 +64,7 @@ class Recorder:
         self._truth = None if reference is None else self._view.image(reference.region, _REGION_SIDE)
         self.history: list[dict[str, Any]] = []
         self.extra = fingerprint(problem)  # saved with every checkpoint
+        self.guarded: Guarded | None = None
         self._regions: list[np.ndarray] = []
         self._maps: list[np.ndarray] = []
         self._earlier_seconds = 0.0
@@ -92,7 +107,9 @@ class Recorder:
         arrays |= self.extra | {"regions": np.array(self._regions), "maps": np.array(self._maps)}
         meta |= {"settings": settings_of(self.folder.config), "rows": rows, "history": self.history}
         write_archive(
-            self.folder.path / CHECKPOINT, meta | {"promise": promise_of(zone), "seconds": self.seconds}, arrays
+            self.folder.path / CHECKPOINT,
+            meta | {"promise": promise_of(zone, self.guarded), "seconds": self.seconds},
+            arrays,
         )
         left, right, bottom, top = view.extent
         caption = (
@@ -112,7 +129,7 @@ class Recorder:
         facts: dict[str, Any],
         outcome: Outcome,
         error: BaseException | None,
-        proved: Zone | None,
+        proved: PairTest | None,
     ) -> None:
         """Write the summary and the report. After an error, only what is quick and cannot fail again is measured."""
         config, path = self.folder.config, self.folder.path
@@ -124,7 +141,9 @@ class Recorder:
             "iterations": len(self.history),
         }
         summary |= {key: self.history[-1][key] if self.history else None for key in ("recall", "false_safe_rate")}
-        summary["promise"] = "none: no zone was found" if zone is None or not self.history else promise_of(zone)
+        summary["promise"] = (
+            "none: no zone was found" if zone is None or not self.history else promise_of(zone, self.guarded)
+        )
         if outcome is Outcome.REFUTED or facts["violations"]:
             summary["promise"] = REFUTED_PROMISE if outcome is Outcome.REFUTED else VIOLATED_PROMISE
         summary["outcome"] = outcome.value
@@ -144,7 +163,7 @@ class Recorder:
         write_page(path / REPORT, title, summary, (path / CONFIG).read_text("utf-8"), pictures)
         terminal.summary(summary, path)
 
-    def _measure(self, zone: Zone, proved: Zone | None) -> dict[str, Any]:
+    def _measure(self, zone: Zone, proved: PairTest | None) -> dict[str, Any]:
         samples, reference = self.folder.config.report.samples, self._reference
         x, u = self._problem.probe(samples) if reference is None else reference.pairs(samples)
         accepted = zone.contains(x, u)
@@ -152,10 +171,10 @@ class Recorder:
         if reference is not None:
             figures |= reference.score(x, u, accepted)
         if proved is not None and accepted.any():
-            figures["proved_share"] = float(proved.contains(x[accepted], u[accepted]).mean())
+            figures["proved_share"] = float(proved(x[accepted][:_ROUND_SAMPLES], u[accepted][:_ROUND_SAMPLES]).mean())
         return figures
 
-    def _draw(self, zone: Zone, proved: Zone | None, whole: bool) -> list[Path]:
+    def _draw(self, zone: Zone, proved: PairTest | None, whole: bool) -> list[Path]:
         from neurosee.reporting import figures  # matplotlib is slow to import
 
         drawn = {"region": figures.regions(self._view, self._regions, self._truth)}

@@ -8,7 +8,7 @@ from neurosee.base.config import CertifiedConfig
 from neurosee.errors import NoFeasibleZoneError
 from neurosee.safety.cells import CertifiedZone
 from neurosee.solvers.prover import Prover
-from neurosee.solvers.solver import Goal, Metrics, Solver, spread_out
+from neurosee.solvers.solver import Goal, Metrics, PairTest, Solver, spread_out
 from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
@@ -52,7 +52,7 @@ class CertifiedSolver(Solver):
     def settled(self, history: list[Metrics]) -> bool:
         return bool(history) and (not self.teaches(history) or super().settled(history))
 
-    def plan(self, rng: np.random.Generator) -> list[Goal]:
+    def plan(self, rng: np.random.Generator, proved: PairTest | None) -> list[Goal]:
         zone, problem, cells, count = self.zone, self.zone.problem, self._prover.cells, 8 * self.steps
         chosen = rng.choice(np.flatnonzero(zone.certificate.region.mask), count)
         x = cells.centres(chosen) + cells.width * rng.uniform(-0.49, 0.49, (count, problem.n))

@@ -1,51 +1,143 @@
-"""The guard for a finished zone: by cells where they serve better, and else by tubes."""
+"""The guards for a zone: by tubes, and with few states by cells where those prove more."""
 
 from contextlib import suppress
 
+import numpy as np
+
+from neurosee.base.archive import Arrays, prefixed, section
 from neurosee.base.config import CertifiedConfig
-from neurosee.errors import NoFeasibleZoneError
+from neurosee.errors import NoFeasibleZoneError, TooLargeError
 from neurosee.safety.cells import FEW_STATES, Certificate, CertifiedZone, obstacle_to_proof
 from neurosee.safety.guard.build import by_cells, by_tubes
 from neurosee.safety.guard.dynamics import NoGuardError
+from neurosee.safety.guard.guard import plan_lengths
 from neurosee.safety.guard.tables import Tables
+from neurosee.safety.guard.tuning import Tuning, pairs_in
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
-from neurosee.solvers.prover import Prover
+from neurosee.solvers.prover import DEFAULT_CELLS, Prover
+from neurosee.system.parametric import ParametricPrior
+from neurosee.system.problem import Problem
+from neurosee.uncertainty.allowances import allowances
 from neurosee.uncertainty.start.found import FoundStart
 from neurosee.uncertainty.start.search import search_start
 
+Start = Certificate | FoundStart | None  # None for the user's own
+_TRIES, _LAST_TRIES = 40, 300
+_ENOUGH, _ENOUGH_AT_LAST = 0.7, 0.95  # where tubes prove a smaller share of the zone, more is tried
+_ROUND_CELLS = 100_000
+_NARROWER = 0.7  # of the parameters' effect, since the safe start was found: a larger one is worth looking for
 
-def guard_tables(zone: Zone, start: Certificate | FoundStart | None, config: CertifiedConfig) -> Tables:
-    """`start` is the safe start, unless it is the user's. Raises NoGuardError, with the reasons."""
+
+def guard_tables(zone: Zone, start: Start, config: CertifiedConfig, saved: Arrays | None = None) -> Tables:
+    """The guard of a finished zone, by the choices that its run `saved`, if any. Raises NoGuardError, with reasons."""
     if isinstance(zone, CertifiedZone):
         return by_cells(zone.certificate, zone.sets.data)
     if not isinstance(zone, Shield):
         raise NoGuardError("no guard can be built: an exact run proves nothing between the points of its lattice")
-    reasons = []
-    # A Lipschitz bound leaves doubt about slopes, under which a tube grows far faster than cells shrink.
-    for way in (_tubes, _cells) if zone.problem.lipschitz is None else (_cells, _tubes):
-        try:
-            return way(zone, start, config)
-        except (NoGuardError, NoFeasibleZoneError) as reason:
-            reasons.append(f"by {way.__name__[1:]}, {reason}")
-    raise NoGuardError(f"no guard can be built: {'; '.join(reasons)}")
+    if saved and saved["by_cells"]:
+        return Guards(zone, start, config).by_cells(zone, last=True)
+    if saved:
+        if isinstance(start, FoundStart):
+            start = FoundStart.restore(start.problem, section("start", saved))
+        assert not isinstance(start, Certificate)
+        return by_tubes(zone, start, Tuning.restore(section("tuning", saved)))[0]
+    (guards := Guards(zone, start, config)).update(zone, last=True)
+    return guards.tables[0]
 
 
-def _cells(shield: Shield, start: Certificate | FoundStart | None, config: CertifiedConfig) -> Tables:
-    problem, data = shield.problem, shield.game.sets.data
-    if problem.n > FEW_STATES and not isinstance(start, Certificate):
-        raise NoGuardError(f"there are over {FEW_STATES} states")
-    if reason := obstacle_to_proof(problem):
-        raise NoGuardError(reason)
-    return by_cells(Prover(problem, config).prove(data), data)
+class Guards:
+    """The guards of a learned run, round by round.
+
+    Attributes:
+        tables: The latest guards, best first; and then the run's first, which has a plan all over the safe start.
+    """
+
+    def __init__(self, shield: Shield, start: Start, config: CertifiedConfig) -> None:
+        self._start, self._config, self._found_at = start, config, _doubt(shield)
+        self._tuning: Tuning | None = None
+        self._prover: Prover | None = None
+        self._first: list[Tables] = []
+        self.tables: list[Tables] = []
+
+    def begin(self, shield: Shield) -> None:
+        """Build the guard that exploration starts under, or raise NoGuardError."""
+        if shield.problem.prior.coverage is not None:
+            raise NoGuardError("the prior is statistical, so a reading may lie outside any set")
+        if isinstance(self._start, Certificate):
+            first = by_cells(self._start, shield.given)
+        else:
+            first = by_tubes(shield, self._start)[0]
+        if not len(first.dynamics.offsets.outputs):
+            raise NoGuardError("the prior's width cannot be traced")
+        self.tables = self._first = [first]
+
+    def update(self, shield: Shield, last: bool) -> None:
+        """Rest on this round's data, parameters and π. Raises NoGuardError if there is no guard at all."""
+        found, reasons = list[tuple[float, Tables]](), []
+        for way in (self._by_tubes, self.by_cells):
+            try:
+                if not found or found[0][0] < (_ENOUGH_AT_LAST if last else _ENOUGH):
+                    found.append((_share(tables := way(shield, last), shield), tables))
+            except (NoGuardError, NoFeasibleZoneError, TooLargeError) as reason:
+                reasons.append(f"{way.__name__.strip('_').replace('_', ' ')}, {reason}")
+        self.tables = [tables for _, tables in sorted(found, key=lambda each: -each[0])] + self._first
+        if not self.tables:
+            raise NoGuardError(f"no guard can be built: {'; '.join(reasons)}")
+
+    def foresee(self, x: np.ndarray, u: np.ndarray, problem: Problem) -> np.ndarray:
+        """Whether each pair is proved for a plant that is put there, whatever it then reads."""
+        proved, allow = np.zeros(len(x), bool), allowances(problem)
+        for tables in self.tables[:-1] or self.tables:
+            proved[~proved] = plan_lengths(tables, x[~proved], u[~proved], allow.noise + allow.rounding) > 0
+        return proved
+
+    def saved(self) -> Arrays:
+        """The choices behind the best guard, from which it is quickly built again."""
+        arrays = {"by_cells": np.array(len(self.tables[0].cells.shape) > 0)}
+        arrays |= {} if self._tuning is None else prefixed("tuning", self._tuning.arrays())
+        return arrays | (prefixed("start", self._start.arrays()) if isinstance(self._start, FoundStart) else {})
+
+    def by_cells(self, shield: Shield, last: bool) -> Tables:
+        problem, data = shield.problem, shield.game.sets.data
+        if problem.n > FEW_STATES and not isinstance(self._start, Certificate):
+            raise NoGuardError(f"there are over {FEW_STATES} states")
+        if reason := obstacle_to_proof(problem):
+            raise NoGuardError(reason)
+        if last or self._prover is None or self._prover.problem is not problem:
+            self._prover = Prover(problem, self._config, DEFAULT_CELLS if last else _ROUND_CELLS)
+        return by_cells(self._prover.prove(data), data)
+
+    def _by_tubes(self, shield: Shield, last: bool) -> Tables:
+        start, tries, share = self._start, _LAST_TRIES if last else _TRIES, -1.0
+        if isinstance(start, Certificate):
+            raise NoGuardError("the safe start is made of cells")
+        if start is None or start.proved:
+            tables, self._tuning = by_tubes(shield, start, self._tuning, _TRIES)
+            share = _share(tables, shield)
+        wanting = share < (_ENOUGH_AT_LAST if last else _ENOUGH)
+        if start is not None and wanting and (not self._first or _doubt(shield) < _NARROWER * self._found_at):
+            self._found_at, narrowed = _doubt(shield), start.problem.replace(prior=shield.problem.prior)
+            with suppress(NoFeasibleZoneError):
+                larger = search_start(narrowed, (start.centre, start.rest_action))
+                start = larger if larger is not None and larger.proved else start
+        if share < 0 or start is not self._start or (last and wanting):
+            other, tuning = by_tubes(shield, start, self._tuning, tries)
+            if _share(other, shield) >= share:
+                tables, self._tuning, self._start = other, tuning, start
+        return tables
 
 
-def _tubes(shield: Shield, start: Certificate | FoundStart | None, config: CertifiedConfig) -> Tables:
-    if isinstance(start, Certificate):
-        raise NoGuardError("the safe start is made of cells")
-    if start is not None:
-        with suppress(NoFeasibleZoneError):  # the parameters that are left allow a larger one
-            narrowed = start.problem.replace(prior=shield.problem.prior)
-            larger = search_start(narrowed, (start.centre, start.rest_action))
-            start = larger if larger is not None and larger.proved else start
-    return by_tubes(shield, start)
+def _share(tables: Tables, shield: Shield) -> float:
+    return float(
+        (plan_lengths(tables, *pairs_in(shield, tables.home.centre, 300, np.random.default_rng(0))) > 0).mean()
+    )
+
+
+def _doubt(shield: Shield) -> float:
+    """How far the parameters that are left can move the next state."""
+    problem = shield.problem
+    if not isinstance(problem.prior, ParametricPrior):
+        return 0.0
+    low, high = problem.prior.model_ends(*problem.probe(64))
+    return float(((high - low) / problem.state_range).mean())

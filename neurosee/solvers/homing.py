@@ -12,7 +12,7 @@ from neurosee.safety.opponents import directions
 from neurosee.safety.snapshot import NETWORKS, Snapshot
 from neurosee.solvers.learned import DRILLS, LearnedSolver, membership_threshold
 from neurosee.solvers.linear import LinearPolicies
-from neurosee.solvers.solver import Goal, Metrics, spread_out
+from neurosee.solvers.solver import Goal, Metrics, PairTest, spread_out
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.sets import TransitionSets
@@ -104,7 +104,7 @@ class HomingSolver(LearnedSolver):
     def settled(self, history: list[dict[str, Any]]) -> bool:
         return self._idle >= _PATIENCE and not self.teaches(history)
 
-    def plan(self, rng: np.random.Generator) -> list[Goal]:
+    def plan(self, rng: np.random.Generator, proved: PairTest | None) -> list[Goal]:
         """Safe pairs whose successors are most in doubt, beside the error that no step can remove."""
         problem, count = self._problem, 1500
         home = self._starts[rng.integers(len(self._starts), size=count)]
@@ -112,7 +112,7 @@ class HomingSolver(LearnedSolver):
         u = problem.nearest_action(1.5 * problem.sample_actions(rng, count) - 0.5 * self._geometry.action_middle)
         x, u = np.concatenate([x, self._starts[:32]]), np.concatenate([u, self.zone.backup(self._starts[:32])])
         verdict = self.zone.judge(x, u)
-        verdict.passed[verdict.passed] = self._firm(x[verdict.passed], u[verdict.passed], rng)
+        verdict.passed[verdict.passed] = self._firm(x[verdict.passed], u[verdict.passed], rng, proved)
         x, u, steps = x[verdict.passed], u[verdict.passed], verdict.steps[verdict.passed]
         if not len(x):
             return []

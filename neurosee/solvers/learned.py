@@ -13,7 +13,7 @@ from neurosee.safety.geometry import Geometry, Scales
 from neurosee.safety.shield import EDGE, Shield
 from neurosee.safety.sizes import sized
 from neurosee.safety.snapshot import NETWORKS, Snapshot
-from neurosee.solvers.solver import Goal, Metrics, Solver, spread_out
+from neurosee.solvers.solver import Goal, Metrics, PairTest, Solver, spread_out
 from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
@@ -122,27 +122,32 @@ class LearnedSolver(Solver):
             raise StoppedError("training gave NaN. The plant is in the safe start, where the backup holds it")
         self._trained = True
 
-    def plan(self, rng: np.random.Generator) -> list[Goal]:
+    def plan(self, rng: np.random.Generator, proved: PairTest | None) -> list[Goal]:
         game, problem, count = self.zone.game, self._problem, max(4 * self.steps // self.stride, 1)
         x, u = draw_pairs(game, self._starts, 8 * count, rng)
         move = game.play(x, u)
         promise = game.sets.width(move.box) * np.exp(np.minimum(move.value, 0) / EDGE) + 1e-9
         promise *= move.value <= -self._config.margin
-        chosen = np.argsort(-promise * rng.random(len(x)))[:count]
+        chosen = np.argsort(-promise * rng.random(len(x)))
+        if proved is not None:  # the zone's very edge seldom is
+            chosen = chosen[: 4 * count][proved(x[chosen[: 4 * count]], u[chosen[: 4 * count]])]
+        chosen = chosen[:count]
         x, u = (
             np.concatenate([x[chosen], self._starts[:32]]),
             np.concatenate([u[chosen], self.zone.policy(self._starts[:32])]),
         )
         verdict = self.zone.judge(x, u)
         passed = verdict.passed & (self._geometry.constraint(x) <= 0)
-        passed[passed] = self._firm(x[passed], u[passed], rng)
+        passed[passed] = self._firm(x[passed], u[passed], rng, proved)
         steps = verdict.steps[passed]
         episodes = int(1.5 * self.steps / max(steps.mean() if passed.any() else 1, 1)) + 1
         return spread_out(problem, x[passed], u[passed], verdict.gain[passed] / steps, episodes)
 
-    def _firm(self, x: np.ndarray, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Whether goals still pass when the plant is put there and misread, at two opposite corners of the noise."""
+    def _firm(self, x: np.ndarray, u: np.ndarray, rng: np.random.Generator, proved: PairTest | None) -> np.ndarray:
+        """Whether goals still pass when the plant is put there and misread; with no guard, at two corners of that."""
         problem = self._problem
+        if proved is not None:
+            return proved(x, u)
         if not problem.noise.any():
             return np.ones(len(x), bool)
         error = problem.noise * rng.choice([-1, 1], x.shape)

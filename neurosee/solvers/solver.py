@@ -1,6 +1,7 @@
 """What the exploration loop asks of a continuous solver."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -14,6 +15,7 @@ from neurosee.uncertainty.parameters import parameters_of
 from neurosee.uncertainty.sets import TransitionSets
 
 Metrics = dict[str, float]
+PairTest = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _WINDOW, _TRIES = 5, 3  # rounds
 _NEW_GROUND = 1.1
 _NEGLIGIBLE = 1e-4  # a width, in shares of the states' ranges
@@ -50,8 +52,8 @@ class Solver(ABC):
         """Make `zone` that of round `number`. The metrics include its `volume`, the `set_width` in it, and `taught`."""
 
     @abstractmethod
-    def plan(self, rng: np.random.Generator) -> list[Goal]:
-        """Starts for a round's episodes, best first."""
+    def plan(self, rng: np.random.Generator, proved: PairTest | None) -> list[Goal]:
+        """Starts for a round's episodes, best first. Under a guard, only pairs that it has `proved`."""
 
     @abstractmethod
     def homeward(self, x: np.ndarray, steps: int) -> np.ndarray | None:

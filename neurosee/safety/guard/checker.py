@@ -4,11 +4,12 @@ A set is a matrix: its first column is the centre, and the others are generators
 the tables hold in `push`.
 """
 
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from neurosee.safety.guard.tables import Program, Tables
+from neurosee.safety.guard.tables import Program, Tables, Witnesses
 from neurosee.system.tracing import tape as op
 
 _TURNS: dict[int, tuple[Any, Any]] = {  # where each function has the slope s
@@ -57,21 +58,43 @@ def _within_half_a_turn(offset: np.ndarray, period: np.ndarray) -> np.ndarray:
     return np.where(period > 0, (offset + period / 2) % period - period / 2, offset)
 
 
-def _upper(program: Program, centre: np.ndarray, half: np.ndarray) -> np.ndarray:
-    forms = _run(program, np.column_stack([centre, np.diag(half)]))
-    return np.array([row[0] + _radius(row) + error for row, error in forms])
+def _laps(tables: Tables, centre: np.ndarray, half: np.ndarray) -> list[np.ndarray]:
+    """Shifts of a set that, between them, bring each of its points within the angles' limits."""
+    limits, n = tables.limits, len(tables.limits.low)
+    under, over = centre[:n] - half[:n] < limits.low, centre[:n] + half[:n] > limits.high
+    turns = [
+        {0, period * below, -period * above} for period, below, above in zip(limits.period, under, over, strict=True)
+    ]
+    return [np.pad(lap, (0, len(centre) - n)) for lap in product(*turns)]
+
+
+def _at_most_zero(tables: Tables, program: Program, states: np.ndarray, noise: np.ndarray) -> bool:
+    """On the set itself, or else on its box."""
+    centre, half = states[:, 0], _radius(states) + noise
+    return any(
+        all(
+            row[0] + _radius(row) + error <= 0
+            for lap in _laps(tables, centre, half)
+            for row, error in _run(program, np.column_stack([centre + lap, generators]))
+        )
+        for generators in (np.hstack([states[:, 1:], np.diag(noise)]), np.diag(half))
+    )
 
 
 def _allowed(tables: Tables, states: np.ndarray) -> bool:
     limits, centre, half = tables.limits, states[:, 0], _radius(states) + tables.limits.noise
-    within = (centre - half >= limits.low) & (centre + half <= limits.high)
-    return bool((within | np.isfinite(limits.stop_low)).all() and (_upper(limits.constraint, centre, half) <= 0).all())
+    within = np.where(
+        limits.period > 0, half < limits.period / 2, (centre - half >= limits.low) & (centre + half <= limits.high)
+    )
+    return bool((within | np.isfinite(limits.stop_low)).all()) and _at_most_zero(
+        tables, limits.constraint, states, limits.noise
+    )
 
 
 def _at_home(tables: Tables, states: np.ndarray) -> bool:
     home = tables.home
     if len(home.start.outputs):
-        return bool((_upper(home.start, states[:, 0], _radius(states)) <= 0).all())
+        return _at_most_zero(tables, home.start, states, np.zeros(len(states)))
     terms = home.root.T @ np.column_stack(
         [_within_half_a_turn(states[:, 0] - home.centre, tables.limits.period), states[:, 1:]]
     )
@@ -84,32 +107,63 @@ def _at_home(tables: Tables, states: np.ndarray) -> bool:
 
 
 def _step(tables: Tables, pairs: np.ndarray) -> np.ndarray:
-    limits, dynamics, (d, width) = tables.limits, tables.dynamics, pairs.shape
-    n, q, centre, half = len(limits.low), dynamics.spans.shape[1], pairs[:, 0], _radius(pairs)
-    box = np.column_stack([centre, np.diag(half), np.zeros((d, q))])
-    parameters = np.column_stack([dynamics.parameters, np.zeros((len(dynamics.spans), d)), dynamics.spans])
-    forms = _run(dynamics.model, np.vstack([box, parameters]))
-    low, high = np.full(n, -np.inf), np.full(n, np.inf)
-    for k, (row, error) in enumerate(_run(dynamics.offsets, box[:, :1] if dynamics.lipschitz else box)):
-        (low if k < n else high)[k % n] = row[0] + (_radius(row) + error) * (-1 if k < n else 1)
-    result = np.zeros((n, width + n))
-    for i, (row, error) in enumerate(forms):
-        seen, weights = dynamics.seen[i, :, : dynamics.counts[i]], dynamics.weights[i]
-        distance, growth = np.linalg.norm((seen[:d].T - centre) * weights, axis=1), np.linalg.norm(weights * half)
-        least, most = sorted([(seen[d] - distance).max(initial=low[i]), (seen[d + 1] + distance).min(initial=high[i])])
-        form = (
-            row + (least + most) / 2 * (np.arange(len(row)) == 0),
-            error + (most - least) / 2 + growth + dynamics.push[i],
-        )
+    limits, (d, width), q = tables.limits, pairs.shape, tables.dynamics.spans.shape[1]
+    n, centre, half = len(limits.low), pairs[:, 0], _radius(pairs)
+    rows, errors = map(
+        np.array, zip(*(_image(tables, centre + lap, half) for lap in _laps(tables, centre, half)), strict=True)
+    )
+    rows[..., 0] = rows[0, :, 0] + _within_half_a_turn(rows[..., 0] - rows[0, :, 0], limits.period)
+    mean = rows.mean(0)
+    result, channels = np.zeros((n, width + n)), np.zeros_like(mean[:, 1 + d + q :])
+    for i, form in enumerate(zip(mean, (errors + np.abs(rows - mean).sum(2)).max(0), strict=True)):
         if np.isfinite(limits.stop_low[i]):
             stops = limits.stop_low[i], limits.stop_high[i]
             form = _by_chord(form, lambda x, stops=stops: np.clip(x, *stops), lambda slope, stops=stops: stops)
-        result[i, 1:width] = np.where(half > 0, form[0][1 : 1 + d] / half, 0) @ pairs[:, 1:]
-        result[i, 1 : 1 + q] += form[0][1 + d :]
+        by_pair, by_parameter, channels[i] = np.split(form[0][1:], [d, d + q])
+        result[i, 1:width] = np.where(half > 0, by_pair / half, 0) @ pairs[:, 1:]
+        result[i, 1 : 1 + q] += by_parameter
         result[i, 0], result[i, width + i] = form[0][0], form[1] + limits.noise[i]
     middle = (limits.low + limits.high) / 2
     result[:, 0] = middle + _within_half_a_turn(result[:, 0] - middle, limits.period)
-    return result
+    return np.hstack([result, channels])
+
+
+def _image(tables: Tables, centre: np.ndarray, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of a box of pairs, before the stops: rows in its sides, the parameters and the channels; and their errors."""
+    limits, dynamics, channels = tables.limits, tables.dynamics, tables.dynamics.channels
+    n, d, q = len(limits.low), len(centre), dynamics.spans.shape[1]
+    box = np.column_stack([centre, np.diag(half), np.zeros((d, q))])
+    parameters = np.column_stack([dynamics.parameters, np.zeros((len(dynamics.spans), d)), dynamics.spans])
+    rows, errors = map(np.array, zip(*_run(dynamics.model, np.vstack([box, parameters])), strict=True))
+    if len(channels.axes):
+        size = np.abs(centre - channels.rest) + half
+        lengths = np.diff(np.minimum(channels.shares, (size / channels.room).max() + 1e-300), prepend=0)
+        errors[n:] += channels.level + np.average(channels.slopes, 0, lengths) @ size
+    rows = np.hstack([rows[:n] + channels.axes.T @ rows[n:], channels.axes.T * errors[n:]])
+    low, high = np.full(n, -np.inf), np.full(n, np.inf)
+    nearest = np.append(np.clip(centre[:n], limits.low, limits.high), centre[n:])[:, None]
+    for k, (row, error) in enumerate(_run(dynamics.offsets, nearest if dynamics.lipschitz else box)):
+        (low if k < n else high)[k % n] = row[0] + (_radius(row) + error) * (-1 if k < n else 1)
+    for i, weights in enumerate(dynamics.weights):
+        seen = _witnesses(dynamics.witnesses, i, centre)
+        ends, distance = (
+            dynamics.witnesses.ends[seen, i],
+            np.linalg.norm((dynamics.witnesses.pairs[seen] - centre) * weights, axis=1),
+        )
+        least, most = sorted(
+            [(ends[:, 0] - distance).max(initial=low[i]), (ends[:, 1] + distance).min(initial=high[i])]
+        )
+        rows[i, 0] += (least + most) / 2
+        errors[i] += (most - least) / 2 + np.linalg.norm(weights * half) + dynamics.push[i]
+    return rows, errors[:n]
+
+
+def _witnesses(trees: Witnesses, output: int, pair: np.ndarray) -> np.ndarray:
+    """Any would be valid. These are the ones that the plan was made with."""
+    own, place = slice(*trees.first[output : output + 2]), 1
+    while place < len(trees.rows[own]):
+        place = 2 * place + int(pair[trees.axis[own][place - 1]] > trees.split[own][place - 1])
+    return trees.rows[own][place - len(trees.rows[own]) :][:1].ravel()
 
 
 def _run(program: Program, inputs: np.ndarray) -> list[Form]:

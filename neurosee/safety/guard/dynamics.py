@@ -5,7 +5,8 @@ import numpy as np
 
 from neurosee.errors import InputError
 from neurosee.safety.guard.linearised import linearised
-from neurosee.safety.guard.tables import Dynamics, Limits, Program
+from neurosee.safety.guard.tables import Channels, Dynamics, Limits, Program
+from neurosee.safety.guard.witnesses import witnesses_of
 from neurosee.system.batched import Batched
 from neurosee.system.fitted import FittedPrior
 from neurosee.system.function import Function
@@ -16,9 +17,6 @@ from neurosee.system.problem import Problem
 from neurosee.system.tracing.tape import Tape
 from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.allowances import allowances, seam_jump
-from neurosee.uncertainty.sets import envelopes, residual_intervals
-
-_MOST_SEEN, _QUERIES = 2048, 40_000  # observations kept for each output: any of them gives a valid bound
 
 
 class NoGuardError(InputError):
@@ -36,7 +34,22 @@ def program_of(problem: Problem, name: str) -> Program:
     if getattr(problem, name) is None:
         return Program.of(None)
     x = casadi.SX.sym("x", problem.n)
-    return Program.of(Tape.of(x, traced(problem.function(name), f"the {name.replace('_', ' ')}", x)))
+    value = traced(problem.function(name), f"the {name.replace('_', ' ')}", x)
+    return Program.of(
+        Tape.of(
+            x,
+            value
+            if name == "backup"
+            else casadi.vertcat(*map(_squared, casadi.vertsplit(casadi.densify(casadi.vec(value))))),
+        )
+    )
+
+
+def _squared(value: casadi.SX) -> casadi.SX:
+    """A length less a number has the sign of their squares' difference, which is bounded more tightly."""
+    if value.is_op(casadi.OP_SUB) and value.dep(0).is_op(casadi.OP_SQRT) and value.dep(1).is_constant():
+        return value.dep(0).dep(0) - value.dep(1) ** 2 if float(value.dep(1)) > 0 else value
+    return value
 
 
 def limits_of(problem: Problem, with_constraint: bool) -> Limits:
@@ -69,24 +82,23 @@ def dynamics_of(problem: Problem, data: Transitions, rest: np.ndarray | None = N
     values = casadi.SX.sym("values", len(parameters))
     model = casadi.SX.zeros(n) if base is None else _nominal(problem, base, pair, values)
     error = base.step.error if isinstance(base, ModelledPrior) else np.zeros(n)
-    offsets = _offsets(problem, base, pair, model, error)
+    offsets, channels = _offsets(problem, base, pair, model, error), Channels.none(n)
     push = allow.push + error + 2 * allow.rounding  # twice, to leave the checker room for its own
     if rest is not None and isinstance(base, ParametricPrior) and offsets is not None and problem.lipschitz is None:
         xi = casadi.SX.sym("xi", size := spans.shape[1])
         if (found := linearised(problem, rest, pair, xi, push + base.half_width)) is not None:
-            model, offsets = found[0], offsets + casadi.vertcat(-found[1], found[1])
+            model, channels = found
             values, parameters, spans = xi, np.zeros(size), np.eye(size)
-    seen, counts = _observations(problem, data)
     return Dynamics(
         model=Program.of(Tape.of(casadi.vertcat(pair, values), model)),
         parameters=np.ascontiguousarray(parameters),
         spans=np.ascontiguousarray(spans),
+        channels=channels,
         offsets=Program.of(None if offsets is None else Tape.of(pair, offsets)),
         push=push,
         lipschitz=problem.lipschitz is not None,
         weights=problem.weights,
-        seen=seen,
-        counts=counts,
+        witnesses=witnesses_of(problem, data),
     )
 
 
@@ -115,25 +127,3 @@ def _offsets(
             raise NoGuardError(f"the prior's width cannot be traced ({reason})") from None
         return None
     return casadi.vertcat(low - slack, high + slack)
-
-
-def _observations(problem: Problem, data: Transitions) -> tuple[np.ndarray, np.ndarray]:
-    """For each output, those that most often give the tightest bound, anywhere or near the data."""
-    n, d = problem.n, problem.n + problem.m
-    if not (found := envelopes(problem, data)):
-        return np.zeros((n, d + 2, 0)), np.zeros(n, np.int64)
-    rng, (x, u) = np.random.default_rng(0), problem.probe(_QUERIES)
-    x[::2] += rng.uniform(0.7, 1, (len(x[::2]), 1)) * (data.x[rng.integers(len(data), size=len(x[::2]))] - x[::2])
-    (_, low, high), (least, most) = problem.prior.predict(x, u), problem.baseline_ends(x, u)
-    slack, intervals, kept = allowances(problem).slack, residual_intervals(problem, data), []
-    for j, envelope in enumerate(found):
-        interval = np.column_stack([(low - least - slack)[:, j], (high - most + slack)[:, j]])
-        if problem.prior.coverage is not None:  # whose width the guard cannot use
-            interval[:] = -1e15, 1e15
-        envelope.tighten(np.hstack([x, u]), interval, witness := np.full(interval.shape, -1, np.int32))
-        uses = np.bincount(witness[witness >= 0], minlength=len(data))
-        kept.append(np.argsort(-uses, kind="stable")[: min(_MOST_SEEN, np.count_nonzero(uses))])
-    seen = np.zeros((n, d + 2, max(map(len, kept))))
-    for j, rows in enumerate(kept):
-        seen[j, :, : len(rows)] = np.hstack([data.pairs[rows], intervals[rows, j]]).T
-    return seen, np.array([len(rows) for rows in kept], np.int64)

@@ -10,11 +10,12 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from neurosee.base.archive import write_text
 from neurosee.errors import InputError, StorageError
 from neurosee.safety.guard.search import HALVINGS
-from neurosee.safety.guard.tables import Program, Tables, memory_of, new_work, programs
+from neurosee.safety.guard.tables import LANES, Program, Tables, memory_of, new_work, programs
 from neurosee.system.problem import Problem
 from neurosee.system.tracing.tape import OPERATIONS
 
 _TYPES = {"float64": "double", "float32": "float", "int64": "long", "int16": "short", "int8": "signed char"}
+_TYPES["uint16"] = "unsigned short"
 
 
 def require_prefix(prefix: str) -> None:
@@ -29,6 +30,7 @@ def write_c(tables: Tables, problem: Problem, folder: Path, prefix: str) -> list
     if taken := [path for path in (folder, *paths) if path.is_file()]:
         raise StorageError(f"{taken[0]} exists: export to another folder, or with another prefix")
     work, used = new_work(tables), {name: code for name, code in programs(tables).items() if len(code.outputs)}
+    sizes = tables.ways.sizes
     facts = {
         "prefix": prefix,
         "P": prefix.upper(),
@@ -38,6 +40,13 @@ def write_c(tables: Tables, problem: Problem, folder: Path, prefix: str) -> list
         "m": problem.m,
         **dict(zip("pq", tables.dynamics.spans.shape, strict=True)),
         **dict(zip(("slots", "columns"), work.slots.shape, strict=True)),
+        **dict(zip(("wide_slots", "wide"), work.wide_slots.shape, strict=True)),
+        "r": len(tables.dynamics.channels.axes),
+        "lanes": LANES,
+        "sizes": sizes.tolist(),
+        "layers": np.cumsum([0, *((sizes[:-1] + 1) * sizes[1:])]).tolist(),
+        "paths": tables.ways.paths,
+        "witnesses": len(tables.dynamics.witnesses.pairs),
         "widest": work.hidden.shape[1],
         "horizon": tables.ways.horizon,
         "memory": memory_of(tables),
@@ -70,17 +79,17 @@ def _arrays(tables: Tables) -> dict[str, np.ndarray]:
     arrays |= {"actions": limits.actions} if len(limits.actions) else {}
     if len(dynamics.parameters):
         arrays |= {"parameters": dynamics.parameters, "spans": np.append(dynamics.spans, 0)}  # C has no empty array
-    if dynamics.lipschitz:
-        columns = np.column_stack([dynamics.weights != 0, np.ones((len(dynamics.weights), 2), bool)])
-        parts = [dynamics.seen[i, columns[i], :count].T.ravel() for i, count in enumerate(dynamics.counts)]
-        arrays |= {"weights": dynamics.weights, "seen": np.concatenate([*parts, [0]])}
-        arrays["first_seen"] = np.cumsum([0, *map(len, parts)], dtype=np.int64)
+    arrays |= {"weights": dynamics.weights} if dynamics.lipschitz else {}
+    if len(dynamics.witnesses.pairs):
+        arrays |= dict(zip(("seen", "ends", "first_leaf", "axis", "split", "leaves"), dynamics.witnesses, strict=True))
+    if len(dynamics.channels.axes):
+        arrays |= {f"channel_{name}": array for name, array in dynamics.channels._asdict().items()}
     if len(cells.shape):
         choice = cells.choice.astype(np.int8) if len(cells.actions) < 128 else cells.choice
         return arrays | {"shape": cells.shape, "choice": choice, "cell_actions": cells.actions}
     arrays |= {"wall_low": limits.wall_low, "wall_high": limits.wall_high, "gains": ways.gains}
-    arrays |= {"sizes": ways.sizes, "network": ways.weights, "linear": ways.linear}
-    return arrays | ({} if len(home.start.outputs) else {"root": home.root, "group": home.group})
+    arrays |= {"network": ways.weights, "linear": ways.linear}
+    return arrays | ({} if len(home.start.outputs) else {"root": home.root.T, "group": home.group})
 
 
 def _literal(value: float, suffix: str = "") -> str:
@@ -106,8 +115,10 @@ def _array(name: str, array: np.ndarray) -> str:
 
 def _program(name: str, program: Program) -> str:
     rows = (
-        f"    {{{OPERATIONS[operation]}, {', '.join(map(str, slots))}, {_literal(number)}}},\n"
-        for (operation, *slots), number in zip(program.code.tolist(), program.numbers.tolist(), strict=True)
+        f"    {{{OPERATIONS[operation]}, {tight:d}, {', '.join(map(str, slots))}, {_literal(number)}}},\n"
+        for (operation, *slots), number, tight in zip(
+            program.code.tolist(), program.numbers.tolist(), program.tight.tolist(), strict=True
+        )
     )
     return f"static const Instruction {name.upper()}[] = {{\n{''.join(rows)}}};\n" + _array(
         f"{name}_outputs", program.outputs

@@ -1,8 +1,9 @@
-"""A program on one box, by affine arithmetic that is rounded outward.
+"""A program on one set, by affine arithmetic that is rounded outward.
 
 A form is centre + generators · ξ ± error, for one ξ in [-1, 1]^k that all forms share. Each operation adds `ROUNDING`
-times the size of its terms to the error. That is 512 units in the last place. A sum of k products loses about k of
-them, with k at most 112, and libm's functions a few. What has no bound becomes infinite or NaN, and passes no test.
+times the size of its terms to the error. That is 8,192 units in the last place. A sum of k terms, in any order, loses
+at most k of them, and k is under 5,000; libm's functions lose a few. What has no bound becomes infinite or NaN, and
+passes no test.
 """
 
 import numpy as np
@@ -13,12 +14,21 @@ from neurosee.safety.guard.tables import CENTRE, ERROR, GENERATORS, RADIUS, Prog
 from neurosee.system.tracing.affine import line
 from neurosee.system.tracing.tape import ADD, CONSTANT, INPUT, MAXIMUM, MULTIPLY, SCALE, SELECT, SQUARE, SUBTRACT
 
-ROUNDING = 2.0**-44
+ROUNDING = 2.0**-40
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}  # nothing is allocated, so no references are counted
 entry = compiled(**_OPTIONS)
 # Python must not call a kernel. The code that would unpack the tables for each takes longer to compile than the rest.
 kernel = njit(**_OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 part = njit(**_OPTIONS, inline="always")  # of its one caller
+in_any_order = njit(**_OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True, fastmath={"reassoc", "contract"})
+
+
+@in_any_order
+def size_of(terms: np.ndarray) -> float:
+    total = 0.0
+    for j in range(len(terms)):
+        total += abs(terms[j])
+    return total
 
 
 @kernel
@@ -35,7 +45,8 @@ def run(program: Program, inputs: np.ndarray, slots: np.ndarray, k: int, roundin
     """Output i is left in `slots[program.outputs[i]]`. With no generators and no `rounding` it is a plain value."""
     code = program.code
     for row in range(len(code)):
-        operation, out, a, b, number = code[row, 0], code[row, 1], code[row, 2], code[row, 3], program.numbers[row]
+        operation, number = code[row, 0], program.numbers[row]
+        out, a, b = np.uint64(code[row, 1]), np.uint64(code[row, 2]), np.uint64(code[row, 3])  # spares a test of sign
         if operation in (INPUT, CONSTANT):
             for j in range(GENERATORS + k):
                 slots[out, j] = inputs[int(number), j] if operation == INPUT else 0
@@ -75,18 +86,20 @@ def run(program: Program, inputs: np.ndarray, slots: np.ndarray, k: int, roundin
         else:
             value, weight_a, own = line(operation, number, at_a, slots[a, RADIUS], False)
             b = a
-        error = abs(weight_a) * slots[a, ERROR] + abs(weight_b) * slots[b, ERROR] + own
-        error += rounding * (abs(value) + abs(weight_a) * slots[a, RADIUS] + abs(weight_b) * slots[b, RADIUS] + own)
-        radius = 0.0
-        for j in range(GENERATORS, GENERATORS + k):
-            slots[out, j] = weight_a * slots[a, j] + weight_b * slots[b, j]
-            radius += abs(slots[out, j])
-        slots[out, CENTRE], slots[out, ERROR], slots[out, RADIUS] = value, error, radius + error
+        radius = abs(weight_a) * slots[a, RADIUS] + abs(weight_b) * slots[b, RADIUS] + own
+        slip = rounding * (abs(value) + radius)
+        error = abs(weight_a) * slots[a, ERROR] + abs(weight_b) * slots[b, ERROR] + own + slip
+        total = 0.0
+        for j in range(np.uint64(GENERATORS), np.uint64(GENERATORS + k)):
+            term = weight_a * slots[a, j] + weight_b * slots[b, j]
+            slots[out, j], total = term, total + abs(term)
+        slots[out, CENTRE], slots[out, ERROR] = value, error
+        slots[out, RADIUS] = total + error if program.tight[row] else radius + slip
 
 
 @kernel
 def at_most_zero(program: Program, inputs: np.ndarray, slots: np.ndarray, k: int) -> bool:
-    """Whether every output is, all over the inputs' box."""
+    """Whether every output is, all over the inputs' set."""
     run(program, inputs, slots, k, ROUNDING)
     kept = True
     for slot in program.outputs:

@@ -24,17 +24,10 @@ class Status(IntEnum):
     NO_READING = search.NO_READING  # it is NaN or absurd: a best effort, by dead reckoning
 
 
-def plan_lengths(tables: Tables, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """For each pair, the steps of its proved way home, or 0 if it has none. The actions must exist."""
-    lengths = np.zeros(len(x), np.int64)
-    search.prove_each(
-        tables,
-        new_work(tables),
-        new_memory(tables),
-        np.array(x, float, order="C"),
-        np.array(u, float, order="C"),
-        lengths,
-    )
+def plan_lengths(tables: Tables, x: np.ndarray, u: np.ndarray, half: np.ndarray | float = 0.0) -> np.ndarray:
+    """For each pair, the steps of its proved way home from x ± half, or 0 if it has none. The actions must exist."""
+    lengths, (x, u) = np.zeros(len(x), np.int64), (np.array(part, float, order="C") for part in (x, u))
+    search.prove_each(tables, new_work(tables), new_memory(tables), x, np.zeros(x.shape[1]) + half, u, lengths)
     return lengths
 
 
@@ -64,12 +57,12 @@ class Guard:
         Raises RefutedError if `x` is not a reading that the last step could lead to, and InputError if it is no
         reading at all. The guard has then taken the step, and `action` is its best effort.
         """
-        middle, half = self._memory.expected.copy()
+        expected = self._memory.expected.copy()
         action = self._step(x, wanted)
         if self.status is Status.SURPRISED:
             raise RefutedError(
-                f"the reading {show(np.asarray(x, float))} is outside the predicted set, from {show(middle - half)} to "
-                f"{show(middle + half)}: an assumption is false, or another action was applied, or a reset was left out"
+                f"{_outside(np.asarray(x, float), *expected)}: an assumption is false, or another action was applied, "
+                "or a reset was left out"
             )
         if self.status is Status.NO_READING:
             raise InputError(f"x={show(np.asarray(x, float))} holds NaN, or is no state of this plant")
@@ -83,9 +76,26 @@ class Guard:
         self.status = Status(search.step(self._tables, self._work, self._memory, x, wanted, self.action))
         return self.action.copy()
 
+    def _foresee(self, x: np.ndarray, half: np.ndarray, u: np.ndarray) -> bool:
+        """Begin an episode before its first reading. True if a plan that begins with `u` serves all of x ± half."""
+        lengths, (x, u) = np.zeros(1, np.int64), (np.array([part], float) for part in (x, u))
+        search.prove_each(self._tables, self._work, self._memory, x, np.array(half), u, lengths)
+        return bool(lengths[0])
+
+    def _surprise(self, x: np.ndarray) -> str | None:
+        """What the next step would find wrong with this reading."""
+        limits, (middle, half) = self._tables.limits, self._memory.expected
+        gap = np.clip(x, limits.stop_low, limits.stop_high) - middle
+        gap -= limits.period * np.round(gap / np.where(limits.period, limits.period, 1))
+        return _outside(x, middle, half) if (np.abs(gap) > half).any() else None
+
+    @property
+    def _has_plan(self) -> bool:
+        return bool(self._memory.counters[PROVED])
+
     def verify(self) -> None:
         """Re-check the kept plan with code that shares nothing with the search, or raise InputError."""
-        if not self._memory.counters[PROVED]:
+        if not self._has_plan:
             raise InputError("the guard has no proved plan")
         if len(self._tables.cells.shape):
             raise InputError("this guard proves by cells, and keeps no plan")
@@ -96,6 +106,10 @@ class Guard:
     def _plan(self) -> np.ndarray:
         counters = self._memory.counters
         return self._memory.plans[counters[KEPT], : counters[LENGTH]]
+
+
+def _outside(x: np.ndarray, middle: np.ndarray, half: np.ndarray) -> str:
+    return f"the reading {show(x)} is outside the predicted set, from {show(middle - half)} to {show(middle + half)}"
 
 
 def _flat(values: ArrayLike, like: np.ndarray, name: str) -> np.ndarray:

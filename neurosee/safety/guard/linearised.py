@@ -3,30 +3,37 @@
 Affine arithmetic cannot see a mass cancel above and below a line, so on a wide range it bounds a step far too loosely
 for a tube. That work can be done once, on many small tiles. With θ = centre + generators ξ and d = pair - rest,
 
-    model(pair, θ) = model(pair, centre) + (D + E d) ξ + R(pair, ξ)
+    model(pair, θ) = model(pair, centre) + T ((D + E d) ξ + R(pair, ξ))
 
-defines R, whatever D and E are. By the mean value theorem |R| <= max |R(rest, ξ)| + max |∂R/∂pair| |d|, and both
-maxima are bounded on tiles that fill the limits and the parameters' region. The slope is bounded a second time near
-the rest, where it is smaller.
+defines R, whatever D, E and the basis T are. T's first axes are those along which the parameters act most: a wrong
+mass moves every speed, but all together, as a force would, and feedback can undo that. By the mean value theorem
+|R| <= max |R(rest, ξ)| + max |∂R/∂pair| |d|, and both maxima are bounded on tiles that fill the limits and the
+parameters' region. The slope is smaller near the rest, so it is bounded on each of some nested boxes about that.
 """
 
 import casadi
 import numpy as np
 
+from neurosee.safety.guard.tables import Channels
 from neurosee.system.function import tiles
 from neurosee.system.parametric import ParametricPrior
+from neurosee.system.prior import Ends
 from neurosee.system.problem import Problem
 from neurosee.system.tracing.affine import enclose
 from neurosee.system.tracing.tape import Tape
 
-_HALVINGS, _NEAR = 16, 0.4
+_HALVINGS, _SHARES = 14, np.array([0.08, 0.16, 0.28, 0.45, 0.7, 1])
+_MATTERS = 1.05  # an axis that raises the slopes by less is left whole in every box
 _NEGLIGIBLE = 0.01  # of an output's other errors: smaller terms of E are left to R
 
 
 def linearised(
     problem: Problem, rest: np.ndarray, pair: casadi.SX, xi: casadi.SX, error: np.ndarray
-) -> tuple[casadi.SX, casadi.SX] | None:
-    """The model in `pair` and `xi`, and the bound on R. None if there is none. `error` is a step's without R."""
+) -> tuple[casadi.SX, Channels] | None:
+    """The model at the centre and then (D + E d) ξ, in `pair` and `xi`; and R's bound. None if it has none.
+
+    `error` is a step's without R.
+    """
     prior = problem.prior
     assert isinstance(prior, ParametricPrior)
     function, region, n, q = prior.step.function, prior.region, problem.n, xi.numel()
@@ -35,33 +42,41 @@ def linearised(
     low, high = np.append(problem.state_low, problem.action_low), np.append(problem.state_high, problem.action_high)
     whole = function.expression(casadi.vertcat(pair, region.centre + casadi.DM(region.generators) @ xi))
     by_xi = casadi.vec(casadi.jacobian(whole, xi))
-    at_rest = casadi.Function("slopes", [pair, xi], [by_xi, casadi.jacobian(by_xi, pair)])
-    constant, slope = map(np.array, at_rest(rest, np.zeros(q)))
-    small = _NEGLIGIBLE * np.tile(error, q)[:, None]
-    constant, slope = constant * (np.abs(constant) > small / 10), slope * (np.abs(slope) * (high - low) / 2 > small)
-    offset = pair - rest
-    gains = casadi.sparsify(casadi.DM(constant)) + casadi.sparsify(casadi.DM(slope)) @ offset
-    model = function.expression(casadi.vertcat(pair, region.centre)) + casadi.reshape(gains, n, q) @ xi
-    inputs, remainder, ones = casadi.vertcat(pair, xi), whole - model, np.ones(q)
-    level = _largest(
-        Tape.of(inputs, remainder), np.append(rest, -ones), np.append(rest, ones), 1 / error, _HALVINGS - 5
-    )
-    weights = np.outer((high - low) / 2, 1 / error).ravel()
+    slopes = casadi.Function("slopes", [pair, xi], [by_xi, casadi.jacobian(by_xi, pair)])
+    constant, slope = map(np.array, slopes(rest, np.zeros(q)))
+    if not np.isfinite(np.append(constant, slope)).all():
+        return None
+    effects = np.hstack([constant, slope * (high - low) / 2]).reshape(q, n, -1)
+    axes = np.linalg.svd(np.hstack(list(effects)) / error[:, None])[0].T
+    # In the channels every other error has the size 1.
+    to_channels, axes = axes / error, axes * error
+    effects = (to_channels @ effects).reshape(q * n, -1)
+    constant, slope = np.split(effects * (np.abs(effects) > _NEGLIGIBLE), [1], 1)
+    offset, middle = pair - rest, function.expression(casadi.vertcat(pair, region.centre))
+    gains = casadi.sparsify(casadi.DM(constant)) + casadi.sparsify(casadi.DM(slope * 2 / (high - low))) @ offset
+    channels = casadi.reshape(gains, n, q) @ xi
+    inputs, remainder, ones = casadi.vertcat(pair, xi), casadi.DM(to_channels) @ (whole - middle) - channels, np.ones(q)
+    at_rest = np.append(rest, -ones), np.append(rest, ones)
+    level = _largest(Tape.of(inputs, remainder), *at_rest, np.ones(n), _HALVINGS - 3)
+    weights = np.repeat((high - low) / 2, n)
     steepness = Tape.of(inputs, casadi.vec(casadi.jacobian(remainder, pair)))
 
-    def steepest(share: float) -> np.ndarray:
-        ends = np.append(rest + share * (low - rest), -ones), np.append(rest + share * (high - rest), ones)
-        return _largest(steepness, *ends, weights, _HALVINGS).reshape(-1, n).T
+    def box(share: np.ndarray) -> Ends:
+        return np.append(rest + share * (low - rest), -ones), np.append(rest + share * (high - rest), ones)
 
-    near, far = steepest(_NEAR), steepest(1)
-    if not np.isfinite([level, *near.T, *far.T]).all():
+    def sampled(share: np.ndarray) -> float:
+        (first, last), places = box(share), np.random.default_rng(0).uniform(-1, 2, (256, inputs.numel())).clip(0, 1)
+        return float(np.abs(steepness(first + places * (last - first))).max(0) @ weights)
+
+    least = np.full(len(rest), _SHARES[1])
+    whole_axes = np.array([sampled(np.maximum(least, axis)) <= _MATTERS * sampled(least) for axis in np.eye(len(rest))])
+    bounds = [_largest(steepness, *box(np.maximum(share, whole_axes)), weights, _HALVINGS) for share in _SHARES]
+    steepest = np.maximum.accumulate(bounds).reshape(len(_SHARES), -1, n).transpose(0, 2, 1)
+    if not np.isfinite(np.append(level, steepest)).all():
         return None
-    # The way from the rest to the pair is in the near box for this share of its length, or more.
-    room = np.maximum(np.minimum(high - rest, rest - low), 1e-9 * (high - low))
-    scale = casadi.fmax(casadi.mmax(casadi.fabs(offset) / room), _NEAR)
-    size, share = casadi.fabs(offset), _NEAR / scale
-    beyond = casadi.sparsify(casadi.DM(np.maximum(far - near, 0))) @ size
-    return model, level + casadi.sparsify(casadi.DM(near)) @ size + (1 - share) * beyond
+    room = np.where(whole_axes, np.inf, np.maximum(np.minimum(high - rest, rest - low), 1e-9 * (high - low)))
+    found = axes, rest, room, np.append(_SHARES[:-1], np.inf), steepest, level
+    return casadi.vertcat(middle, channels), Channels(*map(np.ascontiguousarray, found))
 
 
 def _largest(tape: Tape, low: np.ndarray, high: np.ndarray, weights: np.ndarray, halvings: int) -> np.ndarray:

@@ -23,7 +23,7 @@ def certified_action(tables: Tables, x: np.ndarray, u: np.ndarray) -> bool:
 
 @kernel
 def stays_certified(tables: Tables, work: Work, x: np.ndarray, u: np.ndarray) -> bool:
-    limits, cells, n = tables.limits, tables.cells, len(x)
+    limits, n = tables.limits, len(x)
     if not certified_action(tables, x, work.actions[0]):
         return False
     if distance(limits, u, work.actions[0]) == 0:
@@ -31,6 +31,13 @@ def stays_certified(tables: Tables, work: Work, x: np.ndarray, u: np.ndarray) ->
     for i in range(len(work.pair)):
         work.pair[i], work.reach[i] = x[i] if i < n else u[i - n], 0
     advance(tables, work)
+    return image_certified(tables, work)
+
+
+@kernel
+def image_certified(tables: Tables, work: Work) -> bool:
+    """Whether every reading in the box about `work.image` is in a certified cell."""
+    limits, cells, n = tables.limits, tables.cells, len(work.image)
     first, sides, at, total = work.places[0], work.places[1], work.places[2], 1
     for i in range(n):
         size, scale = cells.shape[i], cells.shape[i] / (limits.high[i] - limits.low[i])

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from neurosee.safety.guard.forms import entry, kernel, part
-from neurosee.safety.guard.image import advance, allowed, settled, turned
-from neurosee.safety.guard.lookup import certified_action, stays_certified
+from neurosee.safety.guard.forms import entry, kernel, part, size_of
+from neurosee.safety.guard.image import advance, settled, turned
+from neurosee.safety.guard.inclusion import allowed, centre_in_start
+from neurosee.safety.guard.lookup import certified_action, image_certified, stays_certified
 from neurosee.safety.guard.proposals import backup, copy, distance, policy, to_nearest
 from neurosee.safety.guard.tables import (
     CENTRE,
@@ -18,10 +19,10 @@ from neurosee.safety.guard.tables import (
     Tables,
     Work,
 )
-from neurosee.safety.guard.tube import inside_start, tube
+from neurosee.safety.guard.tube import tube
 
 PASSED, CHANGED, FELL_BACK, UNPROVED, SURPRISED, NO_READING = range(6)
-HALVINGS = 7
+HALVINGS = 6  # an action is found to within 2 to the minus this, of its range
 _MOST_TURNS = 1e6
 
 
@@ -33,7 +34,7 @@ def prove(tables: Tables, work: Work, memory: Memory, x: np.ndarray, u: np.ndarr
         length = int(stays_certified(tables, work, x, u))
     else:
         length = 0
-        for way in range(2):
+        for way in range(tables.ways.paths):
             length = length or tube(tables, work, x, u, way == 1, memory.plans[1 - counters[KEPT]])
     if length:
         counters[KEPT], counters[LENGTH], counters[NEXT], counters[PROVED] = 1 - counters[KEPT], length, 0, 1
@@ -65,7 +66,7 @@ def reset(tables: Tables, work: Work, memory: Memory, x: np.ndarray) -> bool:
         return counters[PROVED] == 1
     for i in range(len(x)):
         work.pair[i], work.reach[i] = x[i], 0
-    if allowed(limits, work) and inside_start(tables, work, np.int64(-1)):
+    if allowed(limits, work, np.int64(0)) and centre_in_start(tables, work):
         counters[PROVED] = 1
         return True
     for way in range(2 + 2 * len(u)):  # π, the backup, and then π with one action at one of its limits
@@ -117,7 +118,7 @@ def _fall_back(tables: Tables, work: Work, memory: Memory, x: np.ndarray, u: np.
         counters[PROVED] &= certified_action(tables, x, u)
     elif counters[NEXT] >= counters[LENGTH]:
         copy(work.pair, x)
-        if counters[PROVED] or inside_start(tables, work, np.int64(-1)):
+        if counters[PROVED] or centre_in_start(tables, work):
             backup(tables, work, x, u)
         else:
             policy(tables, work, x, u)
@@ -173,25 +174,38 @@ def _nearest_discrete(
 def _nearest_continuous(
     tables: Tables, work: Work, memory: Memory, x: np.ndarray, far: np.ndarray, u: np.ndarray
 ) -> bool:
-    """Grant the actions that can be granted whole, and then bisect the way toward the rest."""
-    trial, m, moved = work.actions[2], len(u), False
-    for a in range(m if m > 1 else 0):
-        copy(trial, u)
-        trial[a] = far[a]
-        if u[a] != far[a] and prove(tables, work, memory, x, trial):
-            u[a], moved = far[a], True
-    for _ in range(HALVINGS):
-        for a in range(m):
-            trial[a] = (u[a] + far[a]) / 2
-        passed = prove(tables, work, memory, x, trial)
-        copy(u if passed else far, trial)
-        moved |= passed
+    """Grant the actions that can be granted whole, and then bisect the way to each of the rest in turn."""
+    limits, trial, m, moved = tables.limits, work.actions[2], len(u), False
+    for turn in range(0 if m > 1 else m, 2 * m):
+        a = turn % m
+        near_enough = 1.001 * 2.0**-HALVINGS * (limits.action_high[a] - limits.action_low[a])
+        for _ in range(1 if turn < m else HALVINGS):
+            if abs(far[a] - u[a]) <= (0 if turn < m else near_enough):
+                break
+            copy(trial, u)
+            trial[a] = far[a] if turn < m else (u[a] + far[a]) / 2
+            if prove(tables, work, memory, x, trial):
+                u[a], moved = trial[a], True
+            else:
+                far[a] = trial[a]
     return moved
 
 
 @entry
-def prove_each(tables: Tables, work: Work, memory: Memory, x: np.ndarray, u: np.ndarray, lengths: np.ndarray) -> None:
-    """The length of each pair's plan, or 0. Actions must exist."""
+def prove_each(
+    tables: Tables, work: Work, memory: Memory, x: np.ndarray, half: np.ndarray, u: np.ndarray, lengths: np.ndarray
+) -> None:
+    """The length of each pair's plan for the readings x ± half, or 0. The last pair's is left as the kept one."""
+    counters, whole = memory.counters, not len(tables.cells.shape) or size_of(half) == 0
+    copy(work.doubt, half)
     for row in range(len(x)):
-        proved = read(tables, x[row]) and prove(tables, work, memory, x[row], u[row])
-        lengths[row] = memory.counters[LENGTH] if proved else 0
+        counters[LENGTH], counters[NEXT], counters[PROVED], counters[EXPECTING] = 0, 0, 0, 1
+        if read(tables, x[row]):
+            for i in range(len(half)):
+                memory.expected[0, i] = work.image[i, CENTRE] = x[row, i]
+                memory.expected[1, i] = work.image[i, RADIUS] = half[i]
+            if whole or image_certified(tables, work):  # from each of those cells, its own action will do
+                prove(tables, work, memory, x[row], u[row])
+        lengths[row] = counters[LENGTH]
+    for i in range(len(half)):
+        work.doubt[i] = 0

@@ -1,6 +1,6 @@
 /* Affine arithmetic, rounded outward */
 
-static const double ROUNDING = 0x1p-44;
+static const double ROUNDING = 0x1p-40;
 
 typedef struct {
     double value, slope, error;
@@ -54,24 +54,37 @@ static Line line(int operation, double number, double centre, double radius) {
     return (Line){at_low + slope * (centre - low) + (least + most) / 2, slope, (most - least) / 2};
 }
 
-static void set_box(Self *g, const double *middle, const double *half, int count, int k) {
+/* `count` is a multiple of LANES. */
+INLINE double size_of(const double *terms, int count) {
+    double total[LANES] = {0};
+    for (int j = 0; j < count; j += LANES)
+        for (int lane = 0; lane < LANES; lane++) total[lane] += fabs(terms[j + lane]);
+    return (total[0] + total[2]) + (total[1] + total[3]);
+}
+
+INLINE void set_box(Self *g, const double *middle, const double *half, int count, int k) {
     for (int i = 0; i < count; i++) {
-        g->inputs[i][CENTRE] = middle[i];
-        g->inputs[i][ERR] = 0;
-        g->inputs[i][RADIUS] = k ? half[i] : 0;
-        for (int j = 0; j < k; j++) g->inputs[i][GENERATORS + j] = i == j ? half[i] : 0;
+        double *form = g->inputs + i * COLUMNS;
+        for (int j = 0; j < GENERATORS + k; j++) form[j] = 0;
+        form[CENTRE] = middle[i];
+        if (k) form[RADIUS] = form[GENERATORS + i] = half[i];
     }
 }
 
-static inline void run(Self *g, const Instruction *code, int length, const int k, double rounding) {
+/* Forms lie `stride` apart, and have k generators. */
+INLINE void run(const Instruction *code, int length, const double *inputs, double *slots, int stride, int k, double rounding) {
     for (const Instruction *now = code; now < code + length; now++) {
-        double *restrict out = g->slots[now->out];
-        if (now->operation == INPUT || now->operation == CONSTANT) {
-            for (int j = 0; j < GENERATORS + k; j++) out[j] = now->operation == INPUT ? g->inputs[(int)now->number][j] : 0;
-            if (now->operation == CONSTANT) out[CENTRE] = now->number;
+        double *restrict out = slots + now->out * stride;
+        if (now->operation == INPUT) {
+            memcpy(out, inputs + (int)now->number * stride, (GENERATORS + k) * sizeof *out);
             continue;
         }
-        const double *a = g->slots[now->a], *b = now->operation <= SELECT ? g->slots[now->b] : a;
+        if (now->operation == CONSTANT) {
+            memset(out, 0, (GENERATORS + k) * sizeof *out);
+            out[CENTRE] = now->number;
+            continue;
+        }
+        const double *a = slots + now->a * stride, *b = now->operation <= SELECT ? slots + now->b * stride : a;
         double value, weight_a = 1, weight_b = 0, own = 0;
         switch (now->operation) {
         case SCALE: value = now->number * a[CENTRE], weight_a = now->number; break;
@@ -85,7 +98,7 @@ static inline void run(Self *g, const Instruction *code, int length, const int k
             break;
         case MAXIMUM:
         case SELECT: {
-            const double gap = a[CENTRE] - b[CENTRE], *c = g->slots[now->c];
+            const double gap = a[CENTRE] - b[CENTRE], *c = slots + now->c * stride;
             double apart = a[ERR] + b[ERR];
             for (int j = GENERATORS; j < GENERATORS + k; j++) apart += fabs(a[j] - b[j]);
             const int first = now->operation == SELECT ? c[CENTRE] - c[RADIUS] > 0.25 : gap >= apart;
@@ -106,11 +119,22 @@ static inline void run(Self *g, const Instruction *code, int length, const int k
             value = found.value, weight_a = found.slope, own = found.error;
         }
         }
-        double error = fabs(weight_a) * a[ERR] + fabs(weight_b) * b[ERR] + own, radius;
-        error += rounding * (fabs(value) + fabs(weight_a) * a[RADIUS] + fabs(weight_b) * b[RADIUS] + own);
-        for (int j = GENERATORS; j < GENERATORS + k; j++) out[j] = weight_a * a[j] + weight_b * b[j];
-        radius = 0;
-        for (int j = GENERATORS; j < GENERATORS + k; j++) radius += fabs(out[j]);
-        out[CENTRE] = value, out[ERR] = error, out[RADIUS] = radius + error;
+        const double radius = fabs(weight_a) * a[RADIUS] + fabs(weight_b) * b[RADIUS] + own;
+        const double slip = rounding * (fabs(value) + radius);
+        const double error = fabs(weight_a) * a[ERR] + fabs(weight_b) * b[ERR] + own + slip;
+        for (int j = GENERATORS; j < GENERATORS + k; j += LANES) {
+            double terms[LANES];
+            for (int lane = 0; lane < LANES; lane++) terms[lane] = weight_a * a[j + lane] + weight_b * b[j + lane];
+            memcpy(out + j, terms, sizeof terms);
+        }
+        out[CENTRE] = value, out[ERR] = error;
+        out[RADIUS] = now->tight ? size_of(out + GENERATORS, k) + error : radius + slip;
     }
 }
+
+/* On g->inputs, with no generators. */
+static inline void run_at_point(Self *g, const Instruction *code, int length, double rounding) {
+    run(code, length, g->inputs, g->slots, COLUMNS, 0, rounding);
+}
+
+INLINE const double *slot(const Self *g, long index) { return g->slots + index * COLUMNS; }

@@ -1,0 +1,86 @@
+"""Whether a run explores under a guard, and what it may promise for that."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from neurosee.base.archive import Arrays
+from neurosee.base.config import Config
+from neurosee.reporting.recorder import Guarded
+from neurosee.safety.escort import Escort
+from neurosee.safety.gate import Gate
+from neurosee.safety.guard.dynamics import NoGuardError
+from neurosee.safety.guard.guard import plan_lengths
+from neurosee.safety.shield import Shield
+from neurosee.safety.zone import Zone
+from neurosee.solvers.guards import Guards, Start
+from neurosee.solvers.solver import PairTest
+
+
+class Guarding:
+    """Only a shield needs a guard: a certified zone is its own proof. `history` is that of a resumed run.
+
+    Attributes:
+        proves: After the last round, the pairs that the finished guard proves.
+    """
+
+    def __init__(self, zone: Zone, start: Start, config: Config, history: list[dict[str, Any]]) -> None:
+        self._guards: Guards | None = None
+        self._reason: str | None = None
+        self._given_start = start is None
+        self._unproved: int = history[-1].get("unproved_steps", history[-1]["steps"]) if history else 0
+        self.proves: PairTest | None = None
+        if not isinstance(zone, Shield):
+            return
+        try:
+            if not config.learned.guard:
+                raise NoGuardError("learned.guard is off")
+            if not (config.learned.rollout and zone.game.recipe.uses_sets):
+                raise NoGuardError("the run is to show how a weaker shield fares")
+            (guards := Guards(zone, start, config.certified)).begin(zone)
+            self._guards = guards
+        except NoGuardError as reason:
+            self._reason = str(reason)
+
+    def update(self, zone: Zone, last: bool = False) -> None:
+        if self._guards is not None and isinstance(zone, Shield):
+            self._guards.update(zone, last)
+
+    def finish(self, zone: Zone) -> Arrays:
+        """Build the run's guard, and return what a checkpoint keeps of it."""
+        if self._guards is None:
+            return {}
+        self.update(zone, last=True)
+        tables = self._guards.tables[0]
+
+        def proves(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+            return plan_lengths(tables, x, zone.problem.nearest_action(u)) > 0
+
+        self.proves = proves
+        return self._guards.saved()
+
+    def escort(self, zone: Zone) -> Escort:
+        return Escort(Gate(zone), [] if self._guards is None else self._guards.tables)
+
+    def foreseen(self, zone: Zone) -> PairTest | None:
+        """The pairs at which an episode may be placed."""
+        return None if self._guards is None else partial(self._guards.foresee, problem=zone.problem)
+
+    def count(self, escort: Escort) -> None:
+        """Take note of the step that it has just given."""
+        self._unproved += not escort.proved
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return {} if self._guards is None else {"unproved_steps": self._unproved}
+
+    @property
+    def promise(self) -> Guarded | None:
+        return None if self._guards is None or self._unproved else Guarded(self._given_start)
+
+    @property
+    def facts(self) -> dict[str, str]:
+        if self._guards is not None and self._unproved:
+            return {"unguarded_because": f"{self._unproved} steps were taken where the guard had no plan"}
+        return {} if self._reason is None else {"unguarded_because": self._reason}
