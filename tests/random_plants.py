@@ -22,8 +22,8 @@ class RandomPlant:
         return self.problem.wrap(self.problem.clamp(x + self.problem.noise * rng.choice([-1, 1], x.shape)))
 
 
-def random_plant(seed, n=None):
-    """Two to six states in units of any size, about a rest that is off centre, often unstable, with a kink."""
+def random_plant(seed, n=None, smooth=False):
+    """Two to six states in any units, about a rest that is off centre, often unstable, with a kink unless `smooth`."""
     rng = np.random.default_rng(seed)
     drawn = int(rng.integers(2, 7))
     n = n or drawn
@@ -38,7 +38,7 @@ def random_plant(seed, n=None):
 
     def model(x, u, mass, spring, drag):
         d = x / unit - rest
-        force = spring * np.sin(d) @ a.T + (u - rest_action) @ b.T / mass - drag * np.abs(d) * d
+        force = spring * np.sin(d) @ a.T + (u - rest_action) @ b.T / mass - drag * (d * d if smooth else np.abs(d)) * d
         return x + dt * unit * (force + (d * d[:, ::-1]) @ bend.T / mass)
 
     ranges = {"mass": (0.8, 1.25), "spring": (0.9, 1.1), "drag": (0, 0.3)}

@@ -74,7 +74,7 @@ def test_links_lead_somewhere(page):
     for target, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page
         assert path.exists(), target
-        assert not heading or f"# {heading.replace('-', ' ')}" in path.read_text().lower(), heading
+        assert not heading or f"# {heading.replace('-', ' ')}" in re.sub("[`:,]", "", path.read_text().lower()), heading
 
 
 def test_the_wandb_sweep_passes_flags_that_train_takes():

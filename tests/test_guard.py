@@ -49,9 +49,9 @@ def enclosed(program, inputs, slots, middle, half):
 
 
 @functools.cache
-def guarded(seed):
+def guarded(seed, smooth=False):
     """A random plant whose parameters are partly learned, and its tables. π is untrained, so the backup must serve."""
-    plant, rng = random_plant(seed, PLANTS[seed]), np.random.default_rng(seed)
+    plant, rng = random_plant(seed, PLANTS[seed], smooth), np.random.default_rng(seed)
     problem = plant.problem
     x, u = problem.probe(40)
     data = Transitions(plant.read(x, rng), u, plant.read(plant.step(x, u, rng.choice([-1, 1], x.shape)), rng))
@@ -133,9 +133,9 @@ def in_zonotope(point, generators):
 
 
 @pytest.mark.parametrize("seed", [1, 2, 6])
-@pytest.mark.parametrize("linear", [False, True])
-def test_one_step_holds_every_pair_of_a_box_under_every_parameter(seed, linear):
-    (plant, tables), rng = guarded(seed), np.random.default_rng(seed)
+@pytest.mark.parametrize(("linear", "smooth"), [(False, False), (True, False), (True, True)])
+def test_one_step_holds_every_pair_of_a_box_under_every_parameter(seed, linear, smooth):
+    (plant, tables), rng = guarded(seed, smooth), np.random.default_rng(seed)
     problem, (x, u) = plant.problem, plant.problem.probe(20)
     rest = np.append(tables.home.centre, problem.action_low + problem.action_range / 2) if linear else None
     tables = tables._replace(dynamics=dynamics_of(problem, Transitions.empty(problem.n, problem.m), rest))
@@ -151,6 +151,27 @@ def test_one_step_holds_every_pair_of_a_box_under_every_parameter(seed, linear):
                 slopes, channels = np.split(work.image[:, GENERATORS:], [len(xi)], 1)
                 missed, room = state - work.image[:, CENTRE] - slopes @ xi, work.image[:, ERROR] - problem.noise
                 assert channels.any() == linear and in_zonotope(missed, np.hstack([channels, np.diag(room)]))
+
+
+def test_a_tube_crosses_the_seam_of_an_angle(tmp_path):
+    """The rest is on the seam, and the dynamics jump there."""
+
+    def wheel(x, u, gain):
+        return np.stack([x[:, 0] + 0.1 * x[:, 1], x[:, 1] + 0.1 * gain * u[:, 0] + 0.0005 * (x[:, 0] - 3)], 1)
+
+    prior, rng = neurosee.ParametricPrior(wheel, {"gain": (3.8, 4.2)}, 1e-3), np.random.default_rng(0)
+    limits = {"state_limits": [(-np.pi, np.pi), (-3, 3)], "action_limits": [(-1, 1)], "angles": [0]}
+    problem = neurosee.Problem(**limits, prior=prior, constraint=lambda x: np.cos(x[:, 0]) - 0.5)
+    start = find_start(problem.replace(operating_point=[2.5, 0]))
+    zone = HomingSolver(start.as_safe_start(), LearnedConfig(width=16, horizon=60), 0).zone
+    guard, crossings, record = Guard(by_tubes(zone, start, tries=10)[0]), 0, []
+    for item in episodes(problem, lambda x, u, side: problem.wrap(wheel(x, u, 3.8) + 1e-3 * side), np.copy, guard, rng):
+        record.append(item)
+        if (np.abs(np.diff(guard._plan[:, 0])) > np.pi).any() and (crossings := crossings + 1) % 10 == 0:
+            guard.verify()
+    assert crossings > 50
+    if shutil.which("cc"):
+        same_in_c(write_c(guard._tables, problem, tmp_path, "guard"), record)
 
 
 def _every_operation(z):

@@ -39,6 +39,17 @@ def test_the_truth_is_never_lost(seed):
     )
 
 
+def test_the_region_is_turned_to_fit_what_the_data_leave():
+    """The data leave a diamond. A frame along the parameters would make its corners twice as far out."""
+
+    def model(x, u, a, b):
+        return (a + b) * x + (a - b) * u
+
+    problem, x, u = scalar(model, {"a": (0, 1), "b": (0, 1)}, 0.01), np.array([[1.0], [0]]), np.array([[0.0], [1]])
+    prior = narrowed(problem, Transitions(x, u, model(x, u, 0.5, 0.3))).prior
+    assert np.ptp(prior.model_ends(x, u), axis=0) == pytest.approx(0.02, rel=0.15)
+
+
 def scalar(model, ranges, half_width, **more):
     return Problem(
         state_limits=[(-1, 1)], action_limits=[(-1, 1)], prior=ParametricPrior(model, ranges, half_width), **more

@@ -26,7 +26,10 @@ def test_a_learned_run_reports_everything(cli, tmp_path):
         "train", f"--task={__name__}:named", "--out", out, "--wandb.group", HOSTILE, *flags(settings)
     )
     assert status == 0 and printed.count("\nround  ") == 2
-    assert "not a proof" in printed and f"pictures: {out / 'figures'}" in printed
+    assert (
+        "proved that there is no violation in exploration" in " ".join(printed.split())
+        and f"pictures: {out / 'figures'}" in printed
+    )
     page = (out / "report.html").read_text()
     assert page.count('src="data:image/png;base64,') == 5 and "<script" not in page and "&lt;script&gt;" in page
     assert "http" not in page.split("base64")[0] and 0 < neurosee.load(out).summary["proved_share"] <= 1

@@ -47,9 +47,10 @@ def test_a_found_start_is_never_left_unsafely(seed):
 
 
 @pytest.mark.parametrize("seed", [1, 2, 5, 6, 9, 11, 14])
-def test_a_tube_holds_its_box_from_its_faces(seed):
+@pytest.mark.parametrize("smooth", [False, True])
+def test_a_tube_holds_its_box_from_its_faces(seed, smooth):
     """The box is far inside the limits, so this is the sharper test of the proof. The attack must reach its sides."""
-    plant, rng = random_plant(seed), np.random.default_rng(seed)
+    plant, rng = random_plant(seed, smooth=smooth), np.random.default_rng(seed)
     problem, start = plant.problem, find_start(plant.problem)
     tubes = Tubes(Loops(problem, (start.centre, start.rest_action)), start.gain)
     half = _best_box(tubes, start.gain)[0]

@@ -1,6 +1,7 @@
 """The guards for a zone: by tubes, and with few states by cells where those prove more."""
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -23,9 +24,8 @@ from neurosee.uncertainty.start.found import FoundStart
 from neurosee.uncertainty.start.search import search_start
 
 Start = Certificate | FoundStart | None  # None for the user's own
-_TRIES, _LAST_TRIES = 40, 300
+_TRIES, _LAST_TRIES = 40, 200
 _ENOUGH, _ENOUGH_AT_LAST = 0.7, 0.95  # where tubes prove a smaller share of the zone, more is tried
-_ROUND_CELLS = 100_000
 _NARROWER = 0.7  # of the parameters' effect, since the safe start was found: a larger one is worth looking for
 
 
@@ -36,7 +36,7 @@ def guard_tables(zone: Zone, start: Start, config: CertifiedConfig, saved: Array
     if not isinstance(zone, Shield):
         raise NoGuardError("no guard can be built: an exact run proves nothing between the points of its lattice")
     if saved and saved["by_cells"]:
-        return Guards(zone, start, config).by_cells(zone, last=True)
+        return Guards(zone, start, config).by_cells(zone)
     if saved:
         if isinstance(start, FoundStart):
             start = FoundStart.restore(start.problem, section("start", saved))
@@ -75,12 +75,14 @@ class Guards:
     def update(self, shield: Shield, last: bool) -> None:
         """Rest on this round's data, parameters and π. Raises NoGuardError if there is no guard at all."""
         found, reasons = list[tuple[float, Tables]](), []
-        for way in (self._by_tubes, self.by_cells):
+        ways = [("tubes", partial(self._by_tubes, shield, last)), ("cells", partial(self.by_cells, shield))]
+        cells_won = bool(self.tables and len(self.tables[0].cells.shape))
+        for name, way in ways[::-1] if cells_won else ways:
             try:
                 if not found or found[0][0] < (_ENOUGH_AT_LAST if last else _ENOUGH):
-                    found.append((_share(tables := way(shield, last), shield), tables))
+                    found.append((_share(tables := way(), shield), tables))
             except (NoGuardError, NoFeasibleZoneError, TooLargeError) as reason:
-                reasons.append(f"{way.__name__.strip('_').replace('_', ' ')}, {reason}")
+                reasons.append(f"by {name}, {reason}")
         self.tables = [tables for _, tables in sorted(found, key=lambda each: -each[0])] + self._first
         if not self.tables:
             raise NoGuardError(f"no guard can be built: {'; '.join(reasons)}")
@@ -98,14 +100,14 @@ class Guards:
         arrays |= {} if self._tuning is None else prefixed("tuning", self._tuning.arrays())
         return arrays | (prefixed("start", self._start.arrays()) if isinstance(self._start, FoundStart) else {})
 
-    def by_cells(self, shield: Shield, last: bool) -> Tables:
+    def by_cells(self, shield: Shield) -> Tables:
         problem, data = shield.problem, shield.game.sets.data
         if problem.n > FEW_STATES and not isinstance(self._start, Certificate):
             raise NoGuardError(f"there are over {FEW_STATES} states")
         if reason := obstacle_to_proof(problem):
             raise NoGuardError(reason)
-        if last or self._prover is None or self._prover.problem is not problem:
-            self._prover = Prover(problem, self._config, DEFAULT_CELLS if last else _ROUND_CELLS)
+        if self._prover is None or self._prover.problem is not problem:
+            self._prover = Prover(problem, self._config, DEFAULT_CELLS)
         return by_cells(self._prover.prove(data), data)
 
     def _by_tubes(self, shield: Shield, last: bool) -> Tables:
@@ -116,7 +118,7 @@ class Guards:
             tables, self._tuning = by_tubes(shield, start, self._tuning, _TRIES)
             share = _share(tables, shield)
         wanting = share < (_ENOUGH_AT_LAST if last else _ENOUGH)
-        if start is not None and wanting and (not self._first or _doubt(shield) < _NARROWER * self._found_at):
+        if start is not None and wanting and (last or _doubt(shield) < _NARROWER * self._found_at):
             self._found_at, narrowed = _doubt(shield), start.problem.replace(prior=shield.problem.prior)
             with suppress(NoFeasibleZoneError):
                 larger = search_start(narrowed, (start.centre, start.rest_action))

@@ -18,10 +18,12 @@ from neurosee.system.problem import Problem
 from neurosee.system.region import Region
 from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.allowances import allowances
+from neurosee.uncertainty.polytope import Polytope, snug_frame
 
 _PASSES, _PROGRESS = 24, 0.9  # a pass that leaves more of the width than this has stalled
+_EDGES = 0.5  # the weight of the parameters' own ranges, beside their effect
 _MOST_PIECES, _MOST_HALVINGS = 64, 24
-_ROWS = 150  # added to a linear program at a time
+_ROWS = 150  # for each state, in the search for the closest parameters
 
 
 def parameters_of(problem: Problem) -> dict[str, tuple[float, float]]:
@@ -48,37 +50,33 @@ def narrowed(problem: Problem, data: Transitions) -> Problem:
             if not curved or pieces >= _MOST_PIECES:
                 break
             pieces *= 8
-    return problem.replace(prior=prior.within(region))
+    return problem.replace(prior=prior.within(_snug(problem, prior.within(region), data, pieces)))
 
 
-class _Polytope:
-    """The ξ in [-1, 1]^k with normals @ ξ <= limits."""
+def _snug(problem: Problem, prior: ParametricPrior, data: Transitions, pieces: int) -> Region:
+    """The region in a frame of its own, if its corners then move the next state less: tubes pay for each corner."""
+    region, (x, u), allow = prior.region, problem.probe(128), allowances(problem)
+    if region.generators.shape[1] < 2:
+        return region
+    unit = prior.half_width + prior.step.error + allow.scatter + 1e-4 * problem.state_range
 
-    def __init__(self, normals: np.ndarray, limits: np.ndarray) -> None:
-        reach = np.abs(normals).sum(1)
-        cutting = limits < reach  # false also for a row that is NaN or infinite, which says nothing
-        self.empty = bool((limits < -reach)[cutting].any())
-        cutting &= reach > 0
-        self._normals, self._limits = normals[cutting] / reach[cutting, None], limits[cutting] / reach[cutting]
-        self._used = np.argsort(self._limits)[:_ROWS]
+    def effects(of: Region, pairs: np.ndarray) -> np.ndarray:
+        steps = 1e-3 * of.generators.T
+        ends = [[prior.step.function(beside(pairs, of.centre + side * step)) for step in steps] for side in (1, -1)]
+        return np.nan_to_num(np.subtract(ends[0], ends[1]) / 2e-3 / unit, posinf=0, neginf=0).reshape(len(steps), -1).T
 
-    def support(self, direction: np.ndarray) -> float:
-        """An upper bound on direction @ ξ. It is worked out from the multipliers, so it holds even if they are off."""
-        size = bound = float(np.abs(direction).sum())
-        while len(self._used) and size and not self.empty:
-            normals, limits = self._normals[self._used], self._limits[self._used]
-            solution = linprog(-direction / size, normals, limits, bounds=(-1, 1), options={"presolve": False})
-            if solution.status:
-                self.empty = solution.status == 2
-                break
-            weights = size * np.maximum(-solution.ineqlin.marginals, 0)
-            bound = min(bound, weights @ limits + np.abs(direction - weights @ normals).sum())
-            excess = self._normals @ solution.x - self._limits
-            worst = np.argsort(-excess)[:_ROWS]
-            if not len(broken := np.setdiff1d(worst[excess[worst] > 1e-6], self._used)):
-                break
-            self._used = np.concatenate([self._used, broken])
-        return -np.inf if self.empty else bound
+    middle, normals = prior.nominal(data.x, data.u), effects(region, data.pairs)
+    below, above = (((end - middle) / unit).ravel() for end in _model_ends(problem, prior, data, middle))
+    polytope = Polytope(
+        np.concatenate([normals, -normals, region.generators, -region.generators]),
+        np.concatenate([above, -below, region.high - region.centre, region.centre - region.low]),
+    )
+    uses = effects(region, pairs := np.hstack([x, u]))
+    # A long edge costs remainders even where it has no effect to first order.
+    edges = region.generators / (prior.model.high - prior.model.low + 1e-300)[:, None]
+    uses = np.vstack([uses, _EDGES * np.abs(uses).sum() / (np.abs(edges).sum() + 1e-300) * edges])
+    regions = _contracted(problem, prior, data, pieces, snug_frame(polytope, uses))[0]
+    return min([region, *regions], key=lambda each: np.abs(effects(each, pairs)).sum())
 
 
 def _model_ends(problem: Problem, prior: ParametricPrior, data: Transitions, near: np.ndarray) -> Ends:
@@ -94,7 +92,7 @@ class _Piece:
     """What the data leave of the part of a region at ξ = offset + scale η."""
 
     offset: np.ndarray
-    polytope: _Polytope  # in η
+    polytope: Polytope  # in η
     information: np.ndarray  # large along the ξ that the data pin down
     curved: bool  # whether its remainders widen the slabs much
 
@@ -110,7 +108,7 @@ def _piece(
     error = np.where(problem.angles & (image.radius + high - low > problem.state_range / 2), np.inf, image.error)
     normals = image.generators.reshape(error.size, len(scale))
     above, below = (high - image.centre + error).ravel(), (image.centre - low + error).ravel()
-    polytope = _Polytope(
+    polytope = Polytope(
         np.concatenate([normals, -normals, spans, -spans]),
         np.concatenate([above, below, region.high - centre, centre - region.low]),
     )
@@ -120,7 +118,9 @@ def _piece(
     return _Piece(offset, polytope, telling.T @ telling / len(data), bool(widening > 0.1))
 
 
-def _contracted(problem: Problem, prior: ParametricPrior, data: Transitions, budget: int) -> tuple[list[Region], bool]:
+def _contracted(
+    problem: Problem, prior: ParametricPrior, data: Transitions, budget: int, frame: np.ndarray | None = None
+) -> tuple[list[Region], bool]:
     """Regions that each hold all that `data` leave of the prior's; and whether remainders stand in the way.
 
     A remainder falls with the square of a piece's size, so those that are not ruled out are halved, within a budget.
@@ -152,14 +152,14 @@ def _contracted(problem: Problem, prior: ParametricPrior, data: Transitions, bud
     information = sum((piece.information for piece in kept), np.eye(size))
     order = np.argsort(-np.diag(information))
     sheared = np.linalg.cholesky(information[np.ix_(order, order)]).T[:, order.argsort()]
-    frames = np.eye(size), sheared
+    frames = (np.eye(size), sheared) if frame is None else (frame,)
     (least, most), *along = (extent(directions) for directions in (region.generators, *frames))
     if all(piece.polytope.empty for piece in kept):
         return [], curved
     low, high = np.clip(region.centre + np.sort([least, most], 0), region.low, region.high)
     regions = [Region.box(low, high)]
-    for frame, (least, most) in zip(frames, along, strict=True):
-        axes = region.generators @ np.linalg.inv(frame)
+    for normals, (least, most) in zip(frames, along, strict=True):
+        axes = region.generators @ np.linalg.inv(normals)
         regions.append(Region(low, high, region.centre + axes @ (least + most) / 2, axes * (most - least) / 2))
     return regions, curved
 

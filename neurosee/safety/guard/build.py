@@ -68,7 +68,8 @@ def by_tubes(
     )
 
     def tables(tried: Tuning) -> Tables:
-        ways = Ways(sizes, parameters, np.ascontiguousarray(linear), scores, tried.gains, horizon, tried.paths)
+        gains = tried.gains - np.multiply.outer([0, 0, 1], own)
+        ways = Ways(sizes, parameters, np.ascontiguousarray(linear), scores, gains, horizon, tried.paths)
         return Tables(limits, dynamics(tried.linearised), home, ways, no_cells)
 
     tuning = tuned(tuning, tables, shield, rest, own, tries) if tries else tuning

@@ -1,15 +1,18 @@
 """A model that is linear in its parameters, in place of one that is not, with a bound on the difference.
 
 Affine arithmetic cannot see a mass cancel above and below a line, so on a wide range it bounds a step far too loosely
-for a tube. That work can be done once, on many small tiles. With θ = centre + generators ξ and d = pair - rest,
+for a tube. That work can be done once, and with more care. With θ = centre + generators ξ and d = pair - rest,
 
     model(pair, θ) = model(pair, centre) + T ((D + E d) ξ + R(pair, ξ))
 
 defines R, whatever D, E and the basis T are. T's first axes are those along which the parameters act most: a wrong
 mass moves every speed, but all together, as a force would, and feedback can undo that. By the mean value theorem
-|R| <= max |R(rest, ξ)| + max |∂R/∂pair| |d|, and both maxima are bounded on tiles that fill the limits and the
-parameters' region. The slope is smaller near the rest, so it is bounded on each of some nested boxes about that.
+|R| <= max |R(rest, ξ)| + max |∂R/∂pair| |d|, over the limits and the parameters' region. The slope is smaller near the
+rest, so it is bounded on each of some nested boxes about that: from R's Taylor model, or else on many small tiles.
 """
+
+from collections.abc import Callable
+from math import prod
 
 import casadi
 import numpy as np
@@ -21,10 +24,15 @@ from neurosee.system.prior import Ends
 from neurosee.system.problem import Problem
 from neurosee.system.tracing.affine import enclose
 from neurosee.system.tracing.tape import Tape
+from neurosee.system.tracing.taylor import polynomials
 
 _HALVINGS, _SHARES = 14, np.array([0.08, 0.16, 0.28, 0.45, 0.7, 1])
 _MATTERS = 1.05  # an axis that raises the slopes by less is left whole in every box
+_SERIES_ERROR = 0.5  # of the other errors: a series that leaves more gives way to tiles
+_SERIES_WORK, _SERIES_TERMS = 600_000, 16
 _NEGLIGIBLE = 0.01  # of an output's other errors: smaller terms of E are left to R
+# Terms of R that join the model; for the rest, the level and the slopes of `Channels`; and the whole axes.
+Bounds = tuple[casadi.SX, np.ndarray, np.ndarray, np.ndarray]
 
 
 def linearised(
@@ -55,11 +63,49 @@ def linearised(
     offset, middle = pair - rest, function.expression(casadi.vertcat(pair, region.centre))
     gains = casadi.sparsify(casadi.DM(constant)) + casadi.sparsify(casadi.DM(slope * 2 / (high - low))) @ offset
     channels = casadi.reshape(gains, n, q) @ xi
-    inputs, remainder, ones = casadi.vertcat(pair, xi), casadi.DM(to_channels) @ (whole - middle) - channels, np.ones(q)
+    inputs, remainder = casadi.vertcat(pair, xi), casadi.DM(to_channels) @ (whole - middle) - channels
+    found = _by_series(inputs, remainder, rest, (low, high)) or _on_tiles(inputs, remainder, rest, (low, high))
+    largest, level, steepest, whole_axes = found
+    if not np.isfinite(np.append(level, steepest)).all():
+        return None
+    room = np.where(whole_axes, np.inf, np.maximum(np.minimum(high - rest, rest - low), 1e-9 * (high - low)))
+    parts = axes, rest, room, np.append(_SHARES[:-1], np.inf), steepest, level
+    return casadi.vertcat(middle, channels + largest), Channels(*map(np.ascontiguousarray, parts))
+
+
+def _whole_axes(steepness: Callable[[np.ndarray], float], size: int) -> np.ndarray:
+    least = np.full(size, _SHARES[1])
+    return np.array([steepness(np.maximum(least, axis)) <= _MATTERS * steepness(least) for axis in np.eye(size)])
+
+
+def _by_series(inputs: casadi.SX, remainder: casadi.SX, rest: np.ndarray, ends: Ends) -> Bounds | None:
+    """The largest terms are kept. The sum of the others' sizes at ξ = 1 bounds them, and its slopes grow with |d|."""
+    size, q, extent = len(rest), inputs.numel() - len(rest), np.maximum(ends[1] - rest, rest - ends[0])
+    centre, half = np.pad(rest, (0, q)), np.append(extent, np.ones(q))
+    found = polynomials(Tape.of(inputs, remainder), centre, half, _SERIES_WORK)
+    if found is None or found.error.max() > _SERIES_ERROR:
+        return None
+    powers, sizes = found.powers[:, :size], np.abs(found.terms) * (1 + 1e-6)
+    z, largest = (inputs - centre) / half, casadi.SX.zeros(len(sizes))
+    for term in np.argsort(-sizes.sum(0))[:_SERIES_TERMS]:
+        kept, factors = sizes[:, term] > _NEGLIGIBLE, np.repeat(np.arange(len(half)), found.powers[term]).tolist()
+        largest += casadi.DM(found.terms[:, term] * kept) * prod(z[factor] for factor in factors)
+        sizes[kept, term] *= 1e-6
+
+    def slopes(share: np.ndarray) -> np.ndarray:
+        return sizes @ (powers * (share**powers).prod(1)[:, None] / share) / extent
+
+    whole_axes = _whole_axes(lambda share: float(slopes(share).sum(0) @ extent), size)
+    level = found.error + sizes[:, ~powers.any(1)].sum(1)
+    return largest, level, np.array([slopes(np.maximum(share, whole_axes)) for share in _SHARES]), whole_axes
+
+
+def _on_tiles(inputs: casadi.SX, remainder: casadi.SX, rest: np.ndarray, ends: Ends) -> Bounds:
+    (low, high), n, ones = ends, remainder.numel(), np.ones(inputs.numel() - len(rest))
     at_rest = np.append(rest, -ones), np.append(rest, ones)
     level = _largest(Tape.of(inputs, remainder), *at_rest, np.ones(n), _HALVINGS - 3)
     weights = np.repeat((high - low) / 2, n)
-    steepness = Tape.of(inputs, casadi.vec(casadi.jacobian(remainder, pair)))
+    steepness = Tape.of(inputs, casadi.vec(casadi.jacobian(remainder, inputs[: len(rest)])))
 
     def box(share: np.ndarray) -> Ends:
         return np.append(rest + share * (low - rest), -ones), np.append(rest + share * (high - rest), ones)
@@ -68,15 +114,10 @@ def linearised(
         (first, last), places = box(share), np.random.default_rng(0).uniform(-1, 2, (256, inputs.numel())).clip(0, 1)
         return float(np.abs(steepness(first + places * (last - first))).max(0) @ weights)
 
-    least = np.full(len(rest), _SHARES[1])
-    whole_axes = np.array([sampled(np.maximum(least, axis)) <= _MATTERS * sampled(least) for axis in np.eye(len(rest))])
+    whole_axes = _whole_axes(sampled, len(rest))
     bounds = [_largest(steepness, *box(np.maximum(share, whole_axes)), weights, _HALVINGS) for share in _SHARES]
     steepest = np.maximum.accumulate(bounds).reshape(len(_SHARES), -1, n).transpose(0, 2, 1)
-    if not np.isfinite(np.append(level, steepest)).all():
-        return None
-    room = np.where(whole_axes, np.inf, np.maximum(np.minimum(high - rest, rest - low), 1e-9 * (high - low)))
-    found = axes, rest, room, np.append(_SHARES[:-1], np.inf), steepest, level
-    return casadi.vertcat(middle, channels), Channels(*map(np.ascontiguousarray, found))
+    return casadi.SX.zeros(n), level, steepest, whole_axes
 
 
 def _largest(tape: Tape, low: np.ndarray, high: np.ndarray, weights: np.ndarray, halvings: int) -> np.ndarray:

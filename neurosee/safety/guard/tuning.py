@@ -1,7 +1,8 @@
 """The choices that decide how much tubes prove, and a search for good ones. No proof rests on them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from neurosee.uncertainty.parameters import parameters_of
 from neurosee.uncertainty.start.equilibrium import Rest
 from neurosee.uncertainty.start.regulator import Regulators
 
-_PAIRS = 150
+_PAIRS, _HEATS, _BEHIND = 150, 6, 2.5
 _GOOD = 0.85  # below this merit, the model is also tried as linear in its parameters
 _PROGRESS = 0.003  # the search ends when a third of its tries in a row bring less
 _SECOND_PATH = 0.01  # the merit for which the backup's path is worth its time
@@ -24,7 +25,7 @@ _TOGETHER = ([0, 1], [1], [2], [0], [1, 2])  # the gains that a try changes
 
 @dataclass(frozen=True)
 class Tuning:
-    gains: np.ndarray  # as in `Ways`
+    gains: np.ndarray  # as in `Ways`, but the last is the path's whole gain, which outlasts a change of backup
     weights: np.ndarray  # (3, n + m): of the regulators that the gains came from
     linearised: bool
     paths: int
@@ -32,7 +33,7 @@ class Tuning:
     @classmethod
     def first(cls, own: np.ndarray) -> Self:
         """From the backup's own gain."""
-        return cls(np.array([own, own, 0 * own]), np.zeros((3, sum(own.shape))), False, 2)
+        return cls(np.array([own] * 3), np.zeros((3, sum(own.shape))), False, 2)
 
     def arrays(self) -> Arrays:
         return {name: np.asarray(value) for name, value in vars(self).items()}
@@ -62,16 +63,27 @@ def tuned(
     )
     x, u = pairs_in(shield, rest[0], _PAIRS, rng)
 
-    def merit(tried: Tuning) -> float:
-        lengths = plan_lengths(found := tables(tried), x, u)
-        return float(((lengths > 0) * (1 - 0.2 * lengths / found.ways.horizon)).mean())
+    def merits(tried: Tuning, rival: np.ndarray | None = None) -> np.ndarray:
+        """For each pair. It is given up, with zeros for the rest, once it is clearly behind its `rival`."""
+        found, scores = tables(tried), np.zeros(len(x))
+        for rows in np.array_split(np.arange(len(x)), _HEATS):
+            lengths = plan_lengths(found, x[rows], u[rows])
+            scores[rows], done = (lengths > 0) * (1 - 0.2 * lengths / found.ways.horizon), rows.max(initial=0) + 1
+            if rival is not None and (scores - rival)[:done].sum() < -_BEHIND:
+                break
+        return scores
+
+    def best_of(leader: Tuning, scores: np.ndarray, others: Iterable[Tuning]) -> tuple[Tuning, np.ndarray]:
+        for tried in others:
+            if (found := merits(tried, scores)).sum() >= scores.sum():
+                leader, scores = tried, found
+        return leader, scores
 
     def regulated(tuning: Tuning, which: list[int], weights: np.ndarray) -> Tuning:
         if problem.actions is not None or (gain := regulators.gain(weights)) is None:
             return tuning
         gains, every = tuning.gains.copy(), tuning.weights.copy()
         gains[which], every[which] = gain, weights
-        gains[2] -= own * (2 in which)
         return replace(tuning, gains=gains, weights=every)
 
     def changed(tuning: Tuning, which: list[int]) -> Tuning:
@@ -79,23 +91,30 @@ def tuned(
         change = rng.standard_normal(problem.n + problem.m) * (rng.random(problem.n + problem.m) < 0.5)
         if rng.random() < 0.6:
             return regulated(tuning, which, tuning.weights[which[0]] + rng.uniform(0.5, 2.5) * change)
-        gains = tuning.gains + np.multiply.outer([0, 0, 1], own)
-        gains[which] *= np.exp(rng.uniform(0.1, 0.5) * change[: problem.n])
-        return replace(tuning, gains=gains - np.multiply.outer([0, 0, 1], own))
+        return scaled(tuning, which, np.exp(rng.uniform(0.1, 0.5) * change[: problem.n]))
+
+    def scaled(tuning: Tuning, which: list[int], factors: np.ndarray | float) -> Tuning:
+        gains = tuning.gains.copy()
+        gains[which] *= factors
+        return replace(tuning, gains=gains)
 
     best = replace(best, paths=2)
-    first = [best, *(regulated(best, [0, 1], np.repeat([0, effort], [problem.n, problem.m])) for effort in _EFFORTS)]
-    best = max(first, key=merit)
-    if parameters_of(problem) and problem.lipschitz is None and merit(best) < _GOOD:
-        best = max([best, *(replace(tried, linearised=not tried.linearised) for tried in first)], key=merit)
-    most, alone = merit(best), replace(best, paths=1)
-    if (found := merit(alone)) > most - _SECOND_PATH:
-        most, best = found, alone
-    idle = 0
-    for number in range(tries * (problem.actions is None)):
-        found = merit(tried := changed(best, _TOGETHER[number % len(_TOGETHER)]))
-        idle = 0 if found > most + _PROGRESS else idle + 1
-        most, best = (found, tried) if found >= most else (most, best)
-        if idle > tries / 3:
-            break
-    return replace(best, paths=2) if merit(replace(best, paths=2)) > most + _SECOND_PATH else best
+    plain = replace(Tuning.first(own), linearised=best.linearised)
+    first = [replace(plain, gains=np.array([best.gains[0], own, own])), plain]
+    first += [regulated(plain, [0, 1], np.repeat([0, effort], [problem.n, problem.m])) for effort in _EFFORTS]
+    best, scores = best_of(best, merits(best), first)
+    if parameters_of(problem) and problem.lipschitz is None and scores.mean() < _GOOD:
+        best, scores = best_of(best, scores, [replace(each, linearised=not each.linearised) for each in (best, *first)])
+    if (alone := merits(replace(best, paths=1))).mean() > scores.mean() - _SECOND_PATH:
+        best, scores = replace(best, paths=1), alone
+    if problem.actions is None:
+        for step, state in product((-0.4, 0.5), np.eye(problem.n)):
+            best, scores = best_of(best, scores, [scaled(best, [0], 1 + step * state)])
+        idle = 0
+        for number in range(tries):
+            before = scores.mean()
+            best, scores = best_of(best, scores, [changed(best, _TOGETHER[number % len(_TOGETHER)])])
+            if (idle := 0 if scores.mean() > before + _PROGRESS else idle + 1) > tries / 3:
+                break
+    both = replace(best, paths=2)
+    return both if merits(both).mean() > scores.mean() + _SECOND_PATH else best

@@ -1,6 +1,8 @@
 """The closed loop in a box about its state of rest, as a linear system with bounded errors."""
 
 from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
 from itertools import product
 
 import casadi
@@ -17,6 +19,15 @@ from neurosee.system.region import Region
 from neurosee.system.tracing.affine import Zonotopes
 from neurosee.uncertainty.allowances import allowances, seam_jump
 from neurosee.uncertainty.start.equilibrium import Rest
+from neurosee.uncertainty.start.series import Series
+
+
+class Form(Enum):
+    """Ways to bound the model's remainder. Each is valid, and none is always the tightest."""
+
+    EXPANDED = auto()
+    PLAIN = auto()
+    SERIES = auto()
 
 
 @dataclass(frozen=True)
@@ -65,11 +76,11 @@ class Loops:
 
     @np.errstate(all="ignore")
     def loop(
-        self, gain: np.ndarray | None, half: np.ndarray, offsets: np.ndarray, scale: np.ndarray, expanded: bool
+        self, gain: np.ndarray | None, half: np.ndarray, offsets: np.ndarray, scale: np.ndarray, form: Form
     ) -> Loop | None:
         """Under the regulator with this gain, or else the user's backup, for the region's pieces at offsets ± scale.
 
-        None where something has no bound in the box. `expanded` chooses between two valid forms of the remainder.
+        None where something has no bound in the box.
         """
         problem, n = self.problem, self.problem.n
         command = self._command(gain, half[:n])
@@ -78,7 +89,9 @@ class Loops:
         low = np.maximum(self.u - half[n:] - self._rounding, problem.action_low)
         high = np.minimum(self.u + half[n:] + self._rounding, problem.action_high)
         middle, reach = (low + high) / 2, (high - low) / 2
-        image = self._image(np.append(self.x, middle), np.append(half[:n], reach), offsets, scale, expanded)
+        image = self._image(np.append(self.x, middle), np.append(half[:n], reach), offsets, scale, form)
+        if image is None:
+            return None
         by_state, by_action, by_parameter, remainder = np.split(
             image.generators, np.cumsum([n, problem.m, len(scale)]), 2
         )
@@ -102,6 +115,14 @@ class Loops:
         )
         return loop if all(np.isfinite(part).all() for part in vars(loop).values()) and loop.bounds.min() > 0 else None
 
+    @cached_property
+    def _series(self) -> Series | None:
+        prior = self.problem.prior
+        if not isinstance(prior, ParametricPrior) or self._model.untraced:
+            return None
+        error = prior.half_width + prior.step.error + self._scatter
+        return Series(self._model, self.region, np.append(self.x, self.u), self.room, error)
+
     def _command(self, gain: np.ndarray | None, half: np.ndarray) -> Zonotopes:
         """The backup's action over the box, before it is rounded."""
         if gain is None:
@@ -109,13 +130,17 @@ class Loops:
         return Zonotopes(self.u[None], (gain * half)[None], 0 * self.u[None])
 
     def _image(
-        self, centre: np.ndarray, half: np.ndarray, offsets: np.ndarray, scale: np.ndarray, expanded: bool
-    ) -> Zonotopes:
+        self, centre: np.ndarray, half: np.ndarray, offsets: np.ndarray, scale: np.ndarray, form: Form
+    ) -> Zonotopes | None:
         """The next state from the pairs centre ± half, for each piece."""
         prior, n = self.problem.prior, self.problem.n
         values, spans = self.region.pieces(offsets, scale)
         z = beside(np.tile(centre, (len(values), 1)), values)
-        if expanded:
+        if form is Form.SERIES:
+            at_rest = (np.abs(centre - np.append(self.x, self.u)) <= 1e-12 * self.room).all()
+            if not at_rest or self._series is None or (image := self._series.image(half, offsets, scale)) is None:
+                return None
+        elif form is Form.EXPANDED:
             image = self._model.expand(z, half, spans)
         else:
             image = self._model.enclose(z, block_diag(np.diag(half), spans)[None], feedback=True)

@@ -17,7 +17,7 @@ import numpy as np
 
 from neurosee.system.function import tiles
 from neurosee.system.problem import Problem
-from neurosee.uncertainty.start.loop import Loop, Loops
+from neurosee.uncertainty.start.loop import Form, Loop, Loops
 
 _FADED = 0.01  # T is doubled until C A^T d is this share of the box
 _MOST_NUMBERS = 2e7
@@ -67,20 +67,24 @@ class Tubes:
         self.loops, self.room = loops, loops.room
         self.problem: Problem = loops.problem
         size = loops.region.generators.shape[1]
-        self._expanded, self._scale = True, np.ones(size)
-        first = tube_of(loops.loop(gain, 1e-3 * self.room, np.zeros((1, size)), 0.05 * self._scale, True))
+        self._scale = np.ones(size)
+        first = tube_of(loops.loop(gain, 1e-3 * self.room, np.zeros((1, size)), 0.05 * self._scale, Form.EXPANDED))
         half = self.room * 0.1 if first is None else np.minimum(2 * first.drift + 0.02 * self.room, self.room)
 
-        def drift(scale: np.ndarray, expanded: bool) -> float:
-            tube = tube_of(loops.loop(gain, half, np.zeros((1, size)), scale, expanded))
+        def drift(scale: np.ndarray, form: Form = Form.EXPANDED) -> float:
+            tube = tube_of(loops.loop(gain, half, np.zeros((1, size)), scale, form))
             return np.inf if tube is None else float((tube.drift / half).sum())
 
+        def in_pieces(form: Form) -> tuple[np.ndarray, Form]:
+            scale = np.ones(size)
+            while 2 / scale.prod() <= min(_PIECES_EACH**size, _MOST_PIECES):
+                scale = min(scale * (1 - np.eye(size) / 2), key=lambda halved: (drift(halved, form), halved.sum()))
+            return scale, form
+
         for _ in range(4):
-            half *= 0.4 if drift(0.05 * self._scale, True) == np.inf else 1
-        while 2 / self._scale.prod() <= min(_PIECES_EACH**size, _MOST_PIECES):
-            halvings = self._scale * (1 - np.eye(size) / 2)
-            self._scale = min(halvings, key=lambda scale: (drift(scale, True), scale.sum()))
-        self._expanded = drift(self._scale, True) <= drift(self._scale, False)
+            half *= 0.4 if drift(0.05 * self._scale) == np.inf else 1
+        expanded, series = in_pieces(Form.EXPANDED), in_pieces(Form.SERIES)
+        self._scale, self._form = min(expanded, (expanded[0], Form.PLAIN), series, key=lambda way: drift(*way))
         self._offsets = tiles(1 / self._scale, round(1 / self._scale.prod()))[0]
         self._few = np.unique([0, len(self._offsets) - 1])
         self.free = self._free_room(gain)
@@ -98,7 +102,7 @@ class Tubes:
         return free
 
     def _over(self, pieces: np.ndarray, gain: np.ndarray | None, half: np.ndarray) -> Tube | None:
-        return tube_of(self.loops.loop(gain, half, self._offsets[pieces], self._scale, self._expanded))
+        return tube_of(self.loops.loop(gain, half, self._offsets[pieces], self._scale, self._form))
 
     def guess(self, gain: np.ndarray | None, half: np.ndarray) -> Tube | None:
         return self._over(self._few, gain, half)
