@@ -16,8 +16,9 @@ import neurosee
 from benchmarks import filters
 from benchmarks.harness import TASKS, Result, default_runs, finish, header, row, seeds, span, target, total
 from benchmarks.plants import RECALL
-from benchmarks.plants import TASKS as PLANTS
+from benchmarks.plants import TASKS as SHORT_FORM
 
+PLANTS = SHORT_FORM | {"rotors": "benchmarks.own_plants:rotors"}
 SHARES = dict.fromkeys(("mujoco_pendulum", "lane_keeping", "double_integrator", "pendulum"), 0.9)
 SHARES |= {"unicycle": 0.85, "cartpole": 0.85, "quadrotor": 0.7, "crazyflie": 0.7}
 _TIMED, _PEER_STEPS, _GRID = 5000, 200, 257

@@ -1,4 +1,4 @@
-"""Two more plants in the short form, unlike the four outside ones: odd units, uneven limits, noise, a constraint."""
+"""More plants in the short form, unlike the outside ones: odd units, uneven limits, noise, a constraint, size."""
 
 import numpy as np
 
@@ -58,3 +58,34 @@ def crane() -> neurosee.Task:
         return neurosee.SimulatedPlant(problem, windy, start=np.array([1.0, 0, 0, 0]), seed=seed)
 
     return neurosee.Task(problem, real, plant, (25, 21, 25, 25))
+
+
+def _rotors(x: np.ndarray, u: np.ndarray, mass: float, inertia: float, drag: float) -> np.ndarray:
+    (sr, sp, sy), (cr, cp, cy), (p, q, r) = np.sin(x[:, 6:9].T), np.cos(x[:, 6:9].T), x[:, 9:].T
+    up = np.stack([cr * sp * cy + sr * sy, cr * sp * sy - sr * cy, cr * cp], axis=1)
+    acceleration = u.sum(1, keepdims=True) / mass * up - [0, 0, 9.81] - drag * x[:, 3:6]
+    torques = u @ np.array([[0, -0.17, 0.02], [0.17, 0, -0.02], [0, 0.17, 0.02], [-0.17, 0, -0.02]])  # N m
+    spin = torques / (inertia * np.array([1, 1, 1.8])) + 0.8 * np.stack([-q * r, p * r, 0 * r], axis=1)
+    yawing = (q * sr + r * cr) / cp
+    return np.hstack([x[:, 3:6], acceleration, np.stack([p + yawing * sp, q * cr - r * sr, yawing], axis=1), spin])
+
+
+def rotors() -> neurosee.Task:
+    """A quadrotor of about a kilogram on its four rotors' thrusts, in gusts: 12 states."""
+    model, ranges = neurosee.Ode(_rotors, dt=0.05), {"mass": (0.96, 1.04), "inertia": (0.009, 0.012), "drag": (0, 0.4)}
+    problem = neurosee.Problem(
+        state_limits=np.outer([2, 2, 1.5, 2, 2, 2, 0.5, 0.5, 0.8, 3, 3, 1], [-1, 1]),
+        action_limits=[(1, 4)] * 4,
+        prior=neurosee.ParametricPrior(model, ranges, half_width=np.repeat([1e-4, 2e-3, 1e-4, 3e-3], 3)),
+        disturbance=np.repeat([1e-4, 3e-3, 1e-4, 2e-3], 3),
+    )
+
+    def plant(problem: neurosee.Problem, seed: int) -> neurosee.Plant:
+        rng = np.random.default_rng(seed)
+
+        def gusty(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+            return model(x, u, mass=1.02, inertia=0.0098, drag=0.25) + rng.choice([-1, 1], 12) * problem.disturbance
+
+        return neurosee.SimulatedPlant(problem, gusty, start=np.zeros(12), seed=seed)
+
+    return neurosee.Task(problem, plant=plant)

@@ -84,7 +84,7 @@ def test_steps_taken_without_the_guard_are_remembered_on_resume(tmp_path):
     explore(problem, problem.prior.nominal, tmp_path, **{"learned.rounds": 1, "learned.guard": False})
     run = explore(problem, problem.prior.nominal, tmp_path, resume=True, **{"learned.rounds": 2, "learned.guard": True})
     assert (
-        PROVED not in run.promise and "steps were taken where the guard had no plan" in run.summary["unguarded_because"]
+        PROVED not in run.promise and "steps were taken where no guard had a plan" in run.summary["unguarded_because"]
     )
 
 

@@ -1,12 +1,13 @@
 """Whether a run explores under a guard, and what it may promise for that."""
 
+from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from neurosee.base.archive import Arrays
-from neurosee.base.config import Config
+from neurosee.base.archive import Arrays, write_text
+from neurosee.errors import StorageError
+from neurosee.exploration.ledger import Ledger
 from neurosee.reporting.recorder import Guarded
 from neurosee.safety.escort import Escort
 from neurosee.safety.gate import Gate
@@ -16,20 +17,25 @@ from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
 from neurosee.solvers.guards import Guards, Start
 from neurosee.solvers.solver import PairTest
+from neurosee.storage.folder import UNPROVED
 
 
 class Guarding:
-    """Only a shield needs a guard: a certified zone is its own proof. `history` is that of a resumed run.
+    """Only a shield needs a guard: a certified zone is its own proof.
 
     Attributes:
         proves: After the last round, the pairs that the finished guard proves.
     """
 
-    def __init__(self, zone: Zone, start: Start, config: Config, history: list[dict[str, Any]]) -> None:
+    def __init__(self, zone: Zone, start: Start, ledger: Ledger) -> None:
+        config, history = ledger.folder.config, ledger.recorder.history
+        self._mark = ledger.folder.path / UNPROVED if isinstance(zone, Shield) else None
         self._guards: Guards | None = None
         self._reason: str | None = None
         self._given_start = start is None
-        self._unproved: int = history[-1].get("unproved_steps", history[-1]["steps"]) if history else 0
+        # A resumed run that was guarded all along has counted, and left no mark.
+        self._unproved: int = history[-1].get("unproved_steps", len(ledger.journal)) if history else 0
+        self._unproved = max(self._unproved, int(self._mark is not None and self._mark.exists()))
         self.proves: PairTest | None = None
         if not isinstance(zone, Shield):
             return
@@ -38,7 +44,7 @@ class Guarding:
                 raise NoGuardError("learned.guard is off")
             if not (config.learned.rollout and zone.game.recipe.uses_sets):
                 raise NoGuardError("the run is to show how a weaker shield fares")
-            (guards := Guards(zone, start, config.certified)).begin(zone)
+            (guards := Guards(start, config.certified)).begin(zone)
             self._guards = guards
         except NoGuardError as reason:
             self._reason = str(reason)
@@ -69,6 +75,9 @@ class Guarding:
 
     def count(self, escort: Escort) -> None:
         """Take note of the step that it has just given."""
+        if not (escort.proved or self._unproved or self._mark is None):
+            with suppress(OSError, StorageError):  # the plant is waiting for its action
+                write_text(self._mark, "Some steps of this run were not proved by a guard.\n")
         self._unproved += not escort.proved
 
     @property
@@ -82,5 +91,5 @@ class Guarding:
     @property
     def facts(self) -> dict[str, str]:
         if self._guards is not None and self._unproved:
-            return {"unguarded_because": f"{self._unproved} steps were taken where the guard had no plan"}
+            return {"unguarded_because": f"{self._unproved} or more steps were taken where no guard had a plan"}
         return {} if self._reason is None else {"unguarded_because": self._reason}

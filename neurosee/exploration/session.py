@@ -76,7 +76,7 @@ class Session:
         ledger.facts |= (facts or {}) | start_facts(problem, start)
         self._watch = Watch(problem)
         with threadpool_limits(1, "blas"):
-            guarding = Guarding(solver.zone, start, config, ledger.recorder.history)
+            guarding = Guarding(solver.zone, start, ledger)
         self._rounds = Rounds(solver, guarding, ledger, audited=config.solver == "learned" and reference is None)
         self._state: Between | Acting | Waiting | Closed = Between()
         self._failure: BaseException | None = None

@@ -99,22 +99,22 @@ def uncertainty(view: View, maps: Sequence[np.ndarray], masks: Sequence[np.ndarr
     return figure
 
 
-def _slices(view: View, title: str, classify: Contains, colours: Sequence[str]) -> Figure:
+def _slices(view: View, title: str, classify: Contains, colours: Sequence[str], side: int = _SIDE) -> Figure:
     """Planes of states at three actions, and the plane of one state and the first action."""
     problem, axis = view.problem, view.axes[-1]
     figure, axes = panels(4, _titled(title, view))
     middle = (problem.action_low + problem.action_high) / 2
     actions = problem.nearest_action(np.stack([problem.action_low, middle, problem.action_high]))
     for panel, action in zip(axes, actions, strict=False):
-        image = view.image(lambda x, action=action: classify(x, np.tile(action, (len(x), 1))), _SIDE)  # type: ignore[misc]
+        image = view.image(lambda x, action=action: classify(x, np.tile(action, (len(x), 1))), side)  # type: ignore[misc]
         name = ", ".join(f"{name} = {value:.3g}" for name, value in zip(problem.action_names, action, strict=True))
         _draw(panel, image, view.extent, view.labels, name, **_classes(*colours))
-    across, up = pixel_shares(_SIDE)
+    across, up = pixel_shares(side)
     x, u = np.tile(view.at, (len(across), 1)), np.tile(middle, (len(across), 1))
     x[:, axis] = problem.state_low[axis] + across * problem.state_range[axis]
     u[:, 0] = problem.action_low[0] + up * problem.action_range[0]
     extent = problem.state_low[axis], problem.state_high[axis], problem.action_low[0], problem.action_high[0]
-    image = classify(x, problem.nearest_action(u)).reshape(_SIDE, _SIDE)
+    image = classify(x, problem.nearest_action(u)).reshape(side, side)
     held = f"{view.labels[0]} = {view.at[view.axes[0]]:.3g}" if problem.n > 1 else ""
     _draw(axes[3], image, extent, [problem.state_names[axis], problem.action_names[0]], held, **_classes(*colours))
     return figure
@@ -137,7 +137,7 @@ def proved_slices(view: View, zone: Zone, proved: PairTest) -> Figure:
     def classify(x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return zone.contains(x, u) * (1 + proved(x, u))
 
-    figure = _slices(view, "The part of the zone that the same data prove", classify, (WHITE, LIGHT, DARK))
+    figure = _slices(view, "The part of the zone that the same data prove", classify, (WHITE, LIGHT, DARK), _SIDE // 2)
     _legend(figure, {"accepted and proved": DARK, "accepted, not proved": LIGHT})
     return figure
 

@@ -1,6 +1,5 @@
 """The guards for a zone: by tubes, and with few states by cells where those prove more."""
 
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -21,7 +20,7 @@ from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.uncertainty.allowances import allowances
 from neurosee.uncertainty.start.found import FoundStart
-from neurosee.uncertainty.start.search import search_start
+from neurosee.uncertainty.start.search import enlarged
 
 Start = Certificate | FoundStart | None  # None for the user's own
 _TRIES, _LAST_TRIES = 40, 200
@@ -36,13 +35,13 @@ def guard_tables(zone: Zone, start: Start, config: CertifiedConfig, saved: Array
     if not isinstance(zone, Shield):
         raise NoGuardError("no guard can be built: an exact run proves nothing between the points of its lattice")
     if saved and saved["by_cells"]:
-        return Guards(zone, start, config).by_cells(zone)
+        return Guards(start, config).by_cells(zone)
     if saved:
         if isinstance(start, FoundStart):
             start = FoundStart.restore(start.problem, section("start", saved))
         assert not isinstance(start, Certificate)
         return by_tubes(zone, start, Tuning.restore(section("tuning", saved)))[0]
-    (guards := Guards(zone, start, config)).update(zone, last=True)
+    (guards := Guards(start, config)).update(zone, last=True)
     return guards.tables[0]
 
 
@@ -53,8 +52,8 @@ class Guards:
         tables: The latest guards, best first; and then the run's first, which has a plan all over the safe start.
     """
 
-    def __init__(self, shield: Shield, start: Start, config: CertifiedConfig) -> None:
-        self._start, self._config, self._found_at = start, config, _doubt(shield)
+    def __init__(self, start: Start, config: CertifiedConfig) -> None:
+        self._start, self._config, self._found_at = start, config, np.inf
         self._tuning: Tuning | None = None
         self._prover: Prover | None = None
         self._first: list[Tables] = []
@@ -119,10 +118,8 @@ class Guards:
             share = _share(tables, shield)
         wanting = share < (_ENOUGH_AT_LAST if last else _ENOUGH)
         if start is not None and wanting and (last or _doubt(shield) < _NARROWER * self._found_at):
-            self._found_at, narrowed = _doubt(shield), start.problem.replace(prior=shield.problem.prior)
-            with suppress(NoFeasibleZoneError):
-                larger = search_start(narrowed, (start.centre, start.rest_action))
-                start = larger if larger is not None and larger.proved else start
+            self._found_at = _doubt(shield)
+            start = enlarged(start, start.problem.replace(prior=shield.problem.prior)) or start
         if share < 0 or start is not self._start or (last and wanting):
             other, tuning = by_tubes(shield, start, self._tuning, tries)
             if _share(other, shield) >= share:

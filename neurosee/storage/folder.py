@@ -22,6 +22,7 @@ from neurosee.system.problem import Problem
 CONFIG, CHECKPOINT, JOURNAL = "config.yaml", "checkpoint.npz", "transitions.bin"
 SUMMARY, REPORT, FIGURES, PRIOR = "summary.json", "report.html", "figures", "run_prior"
 AT_RESET = "violations_at_reset.txt"  # a reset is no transition, so the journal cannot hold these
+UNPROVED = "unproved.txt"  # written before the first step that no guard has proved
 _FIXED_ON_RESUME = ("task", "solver", "learned.width", "learned.recipe", "safe_start")
 
 
@@ -118,7 +119,7 @@ class RunFolder:
         source = None if self.keeps_prior else self.config.prior.path
         prior = None if source is None else (Path(source).expanduser() / PRIOR_FILE).read_bytes()
         if self._overwrite and holds_run(self.path):
-            for name in (CHECKPOINT, JOURNAL, AT_RESET, SUMMARY, REPORT):
+            for name in (CHECKPOINT, JOURNAL, AT_RESET, UNPROVED, SUMMARY, REPORT):
                 (self.path / name).unlink(missing_ok=True)
             for name in (FIGURES, "wandb"):
                 shutil.rmtree(self.path / name, ignore_errors=True)

@@ -11,7 +11,8 @@ from neurosee.base.archive import Arrays
 from neurosee.safety.guard.guard import plan_lengths
 from neurosee.safety.guard.tables import Tables
 from neurosee.safety.shield import Shield
-from neurosee.uncertainty.parameters import parameters_of
+from neurosee.system.parametric import ParametricPrior
+from neurosee.system.problem import Problem
 from neurosee.uncertainty.start.equilibrium import Rest
 from neurosee.uncertainty.start.regulator import Regulators
 
@@ -50,6 +51,14 @@ def pairs_in(shield: Shield, centre: np.ndarray, count: int, rng: np.random.Gene
     inside = shield.contains(x, u)
     rows = np.argsort(~inside, kind="stable")[: np.clip(inside.sum(), 1, count)]
     return x[rows], u[rows]
+
+
+def _curved_in_parameters(problem: Problem) -> bool:
+    """Whether the remainder that they cause is a large part of a step's bound."""
+    if not isinstance(prior := problem.prior, ParametricPrior) or problem.lipschitz is not None:
+        return False
+    image = prior.image(*problem.probe(64))
+    return not (image.error.mean(0) <= 0.1 * (image.radius.mean(0) + prior.half_width + problem.disturbance)).all()
 
 
 def tuned(
@@ -103,7 +112,7 @@ def tuned(
     first = [replace(plain, gains=np.array([best.gains[0], own, own])), plain]
     first += [regulated(plain, [0, 1], np.repeat([0, effort], [problem.n, problem.m])) for effort in _EFFORTS]
     best, scores = best_of(best, merits(best), first)
-    if parameters_of(problem) and problem.lipschitz is None and scores.mean() < _GOOD:
+    if scores.mean() < _GOOD and _curved_in_parameters(problem):
         best, scores = best_of(best, scores, [replace(each, linearised=not each.linearised) for each in (best, *first)])
     if (alone := merits(replace(best, paths=1))).mean() > scores.mean() - _SECOND_PATH:
         best, scores = replace(best, paths=1), alone

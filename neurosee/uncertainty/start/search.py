@@ -1,5 +1,6 @@
 """The largest ellipsoid that a backup is safe from, and the regulator that allows the largest."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ from neurosee.uncertainty.start.tube import Tube, Tubes
 _SPARE = ((0.001, 0), (0.006, 0), (0.012, 0.25), (0.025, 0.6), (0.06, 1), (0.15, 1), (0.3, 1), (0.55, 1), (1, 1))
 _EFFORTS = (-2.5, -5.0, -9.0, 0.0, 2.5, 5.0)  # log weights on the actions
 _MUTATIONS = 30
+_CLIMBS, _CLIMB_STEPS = 5, 12  # the steps are for each state and action
 _HELD = 0.85  # of the ellipsoid's size: pushed about, the backup must stay inside, or nothing could come home
 _TRIAL_STEPS = 600
 _TRIAL_MARGIN, _ERROR_MARGIN = 1.5, 1.15  # factors on the ellipsoid and on the errors, which trials must withstand
@@ -46,6 +48,49 @@ def search_start(problem: Problem, rest: Rest, any_will_do: bool = False) -> Fou
     # A tube takes the rounding to a discrete action for an opponent, which can be far too gloomy.
     tried = [best.safe_gain, *(gains[:3] if problem.actions is not None else ())]
     return next(filter(None, (_by_trial(problem, rest, gain) for gain in tried if gain is not None)), None)
+
+
+def enlarged(start: FoundStart, problem: Problem) -> FoundStart | None:
+    """A proved start for a narrowed `problem`, searched for with more care: tubes need room to end in."""
+    rest = start.centre, start.rest_action
+    loops, gain = Loops(problem, rest), start.gain if problem.backup is None else None
+    if not loops.proves:
+        return None
+    tubes = Tubes(loops, gain)
+    best = _attempt(tubes, gain, -np.inf)
+    if gain is not None:
+        best = max(best, _best_regulator(tubes, Regulators(problem, rest), False), key=lambda each: each.merit)
+    if best.start is None:
+        return None
+    gain = None if gain is None else best.start.gain
+    if (half := _best_box(tubes, gain)[0]) is not None:
+        for climbed, tube in _climb(tubes, gain, half):
+            best = max(best, _holding_its_wander(loops, climbed, tube), key=lambda each: each.merit)
+    return best.start
+
+
+def _climb(tubes: Tubes, gain: np.ndarray | None, half: np.ndarray) -> Iterator[tuple[np.ndarray | None, Tube]]:
+    """Random changes to the box and to the gain itself. It yields now and then, if the whole tube holds."""
+    unit, rng = tubes.problem.state_range, np.random.default_rng(0)
+
+    def size(gain: np.ndarray | None, half: np.ndarray) -> float:
+        tube = tubes.guess(gain, half)
+        if tube is None or tube.excess >= 1:
+            return -np.inf if tube is None else -1e3 - tube.excess
+        return Product.inside(tube.normals * unit).size
+
+    def factors(count: int) -> np.ndarray:
+        return np.exp(0.18 * rng.standard_normal(count) * (rng.random(count) < 3 / len(half)))
+
+    for _ in range(_CLIMBS):
+        best = size(gain, half)
+        for number in range(_CLIMB_STEPS * len(half)):
+            other = gain * factors(len(unit)) if gain is not None and number % 2 else gain
+            box = np.minimum(half * factors(len(half)), tubes.room)
+            if (found := size(other, box)) > best:
+                best, gain, half = found, other, box
+        if (tube := tubes.tube(gain, half)) is not None:
+            yield gain, tube
 
 
 def _best_regulator(tubes: Tubes, regulators: Regulators, any_will_do: bool) -> _Attempt:
