@@ -18,6 +18,8 @@ from neurosee.uncertainty.start.tube import Tube, Tubes
 _SPARE = ((0.001, 0), (0.006, 0), (0.012, 0.25), (0.025, 0.6), (0.06, 1), (0.15, 1), (0.3, 1), (0.55, 1), (1, 1))
 _EFFORTS = (-2.5, -5.0, -9.0, 0.0, 2.5, 5.0)  # log weights on the actions
 _MUTATIONS = 30
+_MOST_STEPS = 512  # an enlarged start must settle within so many steps, or as quickly as the first
+_SEARCH_WORK, _CLIMB_WORK = 2e9, 2e8  # in `Tubes.work`
 _CLIMBS, _CLIMB_STEPS = 5, 12  # the steps are for each state and action
 _HELD = 0.85  # of the ellipsoid's size: pushed about, the backup must stay inside, or nothing could come home
 _TRIAL_STEPS = 600
@@ -29,6 +31,7 @@ class _Attempt:
     start: FoundStart | None
     merit: float  # the mean log of its axes; far below any such where there is none, and more so the further off
     safe_gain: np.ndarray | None = None  # a regulator whose wander is proved safe, but fits no proved start
+    steps: int = 0  # in which the start's tube settles
 
 
 def search_start(problem: Problem, rest: Rest, any_will_do: bool = False) -> FoundStart | None:
@@ -58,8 +61,10 @@ def enlarged(start: FoundStart, problem: Problem) -> FoundStart | None:
         return None
     tubes = Tubes(loops, gain)
     best = _attempt(tubes, gain, -np.inf)
+    tubes.most_steps = max(best.steps, _MOST_STEPS)
     if gain is not None:
-        best = max(best, _best_regulator(tubes, Regulators(problem, rest), False), key=lambda each: each.merit)
+        other = _best_regulator(tubes, Regulators(problem, rest), False, tubes.work + _SEARCH_WORK)
+        best = max(best, other, key=lambda each: each.merit)
     if best.start is None:
         return None
     gain = None if gain is None else best.start.gain
@@ -83,17 +88,19 @@ def _climb(tubes: Tubes, gain: np.ndarray | None, half: np.ndarray) -> Iterator[
         return np.exp(0.18 * rng.standard_normal(count) * (rng.random(count) < 3 / len(half)))
 
     for _ in range(_CLIMBS):
-        best = size(gain, half)
+        best, enough = size(gain, half), tubes.work + _CLIMB_WORK
         for number in range(_CLIMB_STEPS * len(half)):
             other = gain * factors(len(unit)) if gain is not None and number % 2 else gain
             box = np.minimum(half * factors(len(half)), tubes.room)
             if (found := size(other, box)) > best:
                 best, gain, half = found, other, box
+            if tubes.work > enough:
+                break
         if (tube := tubes.tube(gain, half)) is not None:
             yield gain, tube
 
 
-def _best_regulator(tubes: Tubes, regulators: Regulators, any_will_do: bool) -> _Attempt:
+def _best_regulator(tubes: Tubes, regulators: Regulators, any_will_do: bool, most_work: float = np.inf) -> _Attempt:
     """By a random search over its weights."""
     n, m, rng = tubes.problem.n, tubes.problem.m, np.random.default_rng(0)
     best, leader = _Attempt(None, -np.inf), np.zeros(n + m)
@@ -105,7 +112,7 @@ def _best_regulator(tubes: Tubes, regulators: Regulators, any_will_do: bool) -> 
         gain = regulators.gain(weights)
         if gain is not None and (attempt := _attempt(tubes, gain, best.merit)).merit > best.merit:
             best, leader = attempt, weights
-        if best.start is not None and (any_will_do or number >= len(_EFFORTS) + _MUTATIONS):
+        if tubes.work > most_work or (best.start is not None and (any_will_do or number >= len(_EFFORTS) + _MUTATIONS)):
             break
     return best
 
@@ -151,7 +158,9 @@ def _holding_its_wander(loops: Loops, gain: np.ndarray | None, tube: Tube) -> _A
     product = Product.inside(tube.normals * unit, cloud / unit, 0.98 * _HELD)
     start = _start(problem, (loops.x, loops.u), gain, product, loops.proves)
     wander = 1 + start.depth(loops.x + cloud).max()
-    return _Attempt(start, product.size) if wander <= _HELD else _Attempt(None, -100 - min(wander, 100), gain)
+    if not wander <= _HELD:
+        return _Attempt(None, -100 - min(wander, 100), gain)
+    return _Attempt(start, product.size, steps=tube.steps)
 
 
 def _start(

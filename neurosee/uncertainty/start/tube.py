@@ -35,7 +35,7 @@ class Tube:
     steps: int  # T
 
 
-def tube_of(loop: Loop | None) -> Tube | None:
+def tube_of(loop: Loop | None, most_steps: float = np.inf) -> Tube | None:
     """None where the loop does not settle, or too slowly."""
     if loop is None or np.abs(np.linalg.eigvals(loop.a)).max() >= 1:
         return None
@@ -43,7 +43,7 @@ def tube_of(loop: Loop | None) -> Tube | None:
     box = bounds[:n]
     watched, power = np.broadcast_to(outputs, (pieces, 1, *outputs.shape)), loop.a  # C Aᵗ for t < T, and A^T
     while (np.abs(outputs @ power) @ box > _FADED * bounds).any():
-        if watched.size * loop.varying.shape[2] / n > _MOST_NUMBERS:
+        if watched.size * loop.varying.shape[2] / n > _MOST_NUMBERS or 2 * watched.shape[1] > most_steps:
             return None
         watched, power = np.concatenate([watched, watched @ power[:, None]], 1), power @ power
     flat, shape = watched.reshape(pieces, -1, n), (*watched.shape[:3], -1)
@@ -60,11 +60,16 @@ def tube_of(loop: Loop | None) -> Tube | None:
 
 
 class Tubes:
-    """Tubes over all the pieces of the parameters' region; and over a few telling ones, to search with."""
+    """Tubes over all the pieces of the parameters' region; and over a few telling ones, to search with.
+
+    Attributes:
+        most_steps: A tube that takes longer to settle is refused.
+        work: The numbers that have gone into tubes so far, by which a search can limit its time.
+    """
 
     def __init__(self, loops: Loops, gain: np.ndarray | None) -> None:
         """The pieces, and the form of the remainder, are those under which the backup with `gain` drifts least."""
-        self.loops, self.room = loops, loops.room
+        self.loops, self.room, self.most_steps, self.work = loops, loops.room, np.inf, 0
         self.problem: Problem = loops.problem
         size = loops.region.generators.shape[1]
         self._scale = np.ones(size)
@@ -102,7 +107,11 @@ class Tubes:
         return free
 
     def _over(self, pieces: np.ndarray, gain: np.ndarray | None, half: np.ndarray) -> Tube | None:
-        return tube_of(self.loops.loop(gain, half, self._offsets[pieces], self._scale, self._form))
+        loop = self.loops.loop(gain, half, self._offsets[pieces], self._scale, self._form)
+        if loop is None or (tube := tube_of(loop, self.most_steps)) is None:
+            return None
+        self.work += tube.steps * len(loop.outputs) * loop.varying[:, 0].size
+        return tube
 
     def guess(self, gain: np.ndarray | None, half: np.ndarray) -> Tube | None:
         return self._over(self._few, gain, half)
