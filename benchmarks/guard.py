@@ -22,7 +22,7 @@ PLANTS = SHORT_FORM | {"rotors": "benchmarks.own_plants:rotors"}
 SHARES = dict.fromkeys(("mujoco_pendulum", "lane_keeping", "double_integrator", "pendulum"), 0.9)
 SHARES |= {"unicycle": 0.85, "cartpole": 0.85, "quadrotor": 0.7, "crazyflie": 0.7}
 _TIMED, _PEER_STEPS, _GRID = 5000, 200, 257
-_EPISODE = 100
+_EPISODE, _UNROLLED = 100, "-DGUARD_UNROLLED"
 _TIMER = """
 #define _POSIX_C_SOURCE 199309L
 #include <stdio.h>
@@ -102,20 +102,25 @@ def further(run: neurosee.Run, inputs: np.ndarray, actions: np.ndarray) -> np.nd
     return np.array(excess or [0.0])
 
 
-def in_c(run: neurosee.Run, inputs: np.ndarray, folder: Path) -> tuple[np.ndarray, str]:
-    """For each step its microseconds and first action; and the kilobytes of flash, RAM and stack on a Cortex-M7."""
-    source = run.export_c(folder)[1]
+def in_c(folder: Path, inputs: np.ndarray, *flags: str) -> np.ndarray:
+    """For each step: its microseconds, its first action, and the bytes of the guard's state."""
     (folder / "timer.c").write_text(_TIMER % _EPISODE)
-    subprocess.run(["cc", "-std=c99", "-O3", "-march=native", "timer.c", source, "-lm"], cwd=folder, check=True)
+    subprocess.run(
+        ["cc", "-std=c99", "-O3", "-march=native", *flags, "timer.c", "guard.c", "-lm"], cwd=folder, check=True
+    )
     output = subprocess.run(folder / "a.out", input=inputs.tobytes(), capture_output=True, check=True).stdout
-    results = np.loadtxt(output.decode().splitlines())
+    return np.loadtxt(output.decode().splitlines())
+
+
+def on_cortex(folder: Path, *flags: str) -> tuple[float, float]:
+    """Kilobytes of flash and of stack on a Cortex-M7."""
     if not shutil.which("arm-none-eabi-gcc"):
-        return results, "-"
-    flags = "-std=c99", "-O2", "-mcpu=cortex-m7", "-mfpu=fpv5-d16", "-mfloat-abi=hard", "-fstack-usage"
-    subprocess.run(["arm-none-eabi-gcc", *flags, "-c", source], cwd=folder, check=True)
+        return np.nan, np.nan
+    flags += "-std=c99", "-O2", "-mcpu=cortex-m7", "-mfpu=fpv5-d16", "-mfloat-abi=hard", "-fstack-usage"
+    subprocess.run(["arm-none-eabi-gcc", *flags, "-c", "guard.c"], cwd=folder, check=True)
     flash = int(subprocess.check_output(["arm-none-eabi-size", folder / "guard.o"]).split()[6])
     stack = sum(map(int, re.findall(r"\t(\d+)\t", (folder / "guard.su").read_text())))  # nothing recurses
-    return results, f"{flash / 1e3:.0f}, {results[0, 2] / 1e3:.1f}, {stack / 1e3:.1f}"
+    return flash / 1e3, stack / 1e3
 
 
 def measured(name: str, result: Result, steps: int) -> Result:
@@ -136,11 +141,15 @@ def measured(name: str, result: Result, steps: int) -> Result:
     }
     if result["seed"] == 0:
         with tempfile.TemporaryDirectory() as folder:
-            c, found["sizes"] = in_c(run, inputs[:_TIMED], Path(folder))
-        found["agrees"] = np.allclose(c[:, 1], actions[:_TIMED, 0], 1e-5, 1e-5)
+            there = run.export_c(folder)[0].parent
+            plain, c = in_c(there, inputs[:_TIMED]), in_c(there, inputs[:_TIMED], _UNROLLED)
+            (flash, stack), more = on_cortex(there), on_cortex(there, _UNROLLED)[0]
+        found["sizes"] = f"{flash:.0f} ({more:.0f}), {c[0, 2] / 1e3:.1f}, {stack:.1f}"
+        found["agrees"] = all(np.allclose(each[:, 1], actions[:_TIMED, 0], 1e-5, 1e-5) for each in (plain, c))
         few, n = inputs[:_PEER_STEPS], run.problem.n
         times = {
             "C": c[:, 0],
+            "plain": plain[:, 0],
             "Python": python[:_TIMED],
             "IPOPT": filters.predictive(run.problem, tables.home.centre, few),
             "filter": filters.timed(lambda pair: run.filter(pair[:n], pair[n:]), few),
@@ -162,12 +171,12 @@ def main(names: list[str], count: int, steps: int) -> None:
         target(not total(found, "broken") and found[0]["agrees"], f"{name}: no violation, and C agrees")
         target(min(each["share"] for each in found) >= SHARES.get(name, 0), f"{name}: proves {SHARES.get(name)}")
         target(max(each["median"] for each in found) < 1, f"{name}: moves an action under 1% too far")
-    peers = "IPOPT", "`filter`", "`filter` as released"
-    header("run", "C: median, 99%, worst", "Python", *peers, "IPOPT / C", "flash, RAM, stack [kB]")
+    others = "C, not unrolled", "IPOPT", "`filter`", "`filter` as released"
+    header("run", "C: median, 99%, worst", "Python", *others, "IPOPT / C", "flash (unrolled), RAM, stack [kB]")
     for name, (first, *_) in results.items():
         times = first["times"]
         spreads = (", ".join(f"{value:.0f}" for value in times[key]) for key in ("C", "Python"))
-        medians = (f"{times[key][0]:.0f}" if key in times else "-" for key in ("IPOPT", "filter", "released"))
+        medians = (f"{times[key][0]:.0f}" if key in times else "-" for key in ("plain", "IPOPT", "filter", "released"))
         row(name, *spreads, *medians, f"{(ratio := times['IPOPT'][0] / times['C'][0]):.0f}", first["sizes"])
         target(ratio >= 50, f"{name}: C is 50 times as fast as IPOPT")
         slower = times.get("released", times["filter"])[0]

@@ -275,9 +275,9 @@ def test_what_cannot_be_proved_is_refused_with_the_reason(finished, tmp_path):
     assert not (tmp_path / "c").exists()
 
 
-def same_in_c(paths, record, prefix="guard"):
+def same_in_c(paths, record, prefix="guard", flags=()):
     library = paths[1].with_suffix(".so")
-    subprocess.run(["cc", *STRICT, "-shared", "-fPIC", paths[1], "-lm", "-o", library], check=True)
+    subprocess.run(["cc", *STRICT, *flags, "-shared", "-fPIC", paths[1], "-lm", "-o", library], check=True)
     size, reset, step = (getattr(ctypes.CDLL(library), f"{prefix}_{name}") for name in ("size", "reset", "step"))
     memory = ctypes.create_string_buffer(b"\xff" * size())
     for x, wanted, action, status, first in record:
@@ -291,6 +291,15 @@ def same_in_c(paths, record, prefix="guard"):
 def test_c_agrees_on_tubes(seed, tmp_path):
     plant, tables = guarded(seed)
     same_in_c(write_c(tables, plant.problem, tmp_path, "guard"), list(tube_episodes(seed, count=4)))
+
+
+@needs_compiler
+@pytest.mark.parametrize("seed", list(PLANTS)[:2])
+def test_unrolled_c_agrees(seed, tmp_path):
+    plant, tables = guarded(seed)
+    paths = write_c(tables, plant.problem, tmp_path, "fast")
+    assert "#ifdef FAST_UNROLLED" in paths[1].read_text()
+    same_in_c(paths, list(tube_episodes(seed, count=4)), "fast", ["-DFAST_UNROLLED"])
 
 
 @needs_compiler

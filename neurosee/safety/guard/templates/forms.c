@@ -71,65 +71,71 @@ INLINE void set_box(Self *g, const double *middle, const double *half, int count
     }
 }
 
-/* Forms lie `stride` apart, and have k generators. */
-INLINE void run(const Instruction *code, int length, const double *inputs, double *slots, int stride, int k, double rounding) {
-    for (const Instruction *now = code; now < code + length; now++) {
-        double *restrict out = slots + now->out * stride;
-        if (now->operation == INPUT) {
-            memcpy(out, inputs + (int)now->number * stride, (GENERATORS + k) * sizeof *out);
-            continue;
-        }
-        if (now->operation == CONSTANT) {
-            memset(out, 0, (GENERATORS + k) * sizeof *out);
-            out[CENTRE] = now->number;
-            continue;
-        }
-        const double *a = slots + now->a * stride, *b = now->operation <= SELECT ? slots + now->b * stride : a;
-        double value, weight_a = 1, weight_b = 0, own = 0;
-        switch (now->operation) {
-        case SCALE: value = now->number * a[CENTRE], weight_a = now->number; break;
-        case ADD: value = a[CENTRE] + b[CENTRE], weight_b = 1; break;
-        case SUBTRACT: value = a[CENTRE] - b[CENTRE], weight_b = -1; break;
-        case MULTIPLY:
-            value = a[CENTRE] * b[CENTRE], weight_a = b[CENTRE], weight_b = a[CENTRE], own = a[RADIUS] * b[RADIUS];
-            break;
-        case SQUARE:
-            own = a[RADIUS] * a[RADIUS] / 2, value = a[CENTRE] * a[CENTRE] + own, weight_a = 2 * a[CENTRE];
-            break;
-        case MAXIMUM:
-        case SELECT: {
-            const double gap = a[CENTRE] - b[CENTRE], *c = slots + now->c * stride;
-            double apart = a[ERR] + b[ERR];
-            for (int j = GENERATORS; j < GENERATORS + k; j++) apart += fabs(a[j] - b[j]);
-            const int first = now->operation == SELECT ? c[CENTRE] - c[RADIUS] > 0.25 : gap >= apart;
-            const int second = now->operation == SELECT ? c[CENTRE] + c[RADIUS] < 0.75 : -gap >= apart;
-            if (first || second) {
-                a = b = first ? a : b;
-                value = a[CENTRE];
-            } else if (now->operation == SELECT) {
-                value = (a[CENTRE] + b[CENTRE]) / 2, weight_a = weight_b = 0.5, own = (fabs(gap) + apart) / 2;
-            } else {
-                weight_a = (gap + apart) / (2 * apart), weight_b = 1 - weight_a, own = weight_a * (apart - gap) / 2;
-                value = b[CENTRE] + weight_a * gap + own;
-            }
-            break;
-        }
-        default: {
-            const Line found = line(now->operation, now->number, a[CENTRE], a[RADIUS]);
-            value = found.value, weight_a = found.slope, own = found.error;
-        }
-        }
-        const double radius = fabs(weight_a) * a[RADIUS] + fabs(weight_b) * b[RADIUS] + own;
-        const double slip = rounding * (fabs(value) + radius);
-        const double error = fabs(weight_a) * a[ERR] + fabs(weight_b) * b[ERR] + own + slip;
-        for (int j = GENERATORS; j < GENERATORS + k; j += LANES) {
-            double terms[LANES];
-            for (int lane = 0; lane < LANES; lane++) terms[lane] = weight_a * a[j + lane] + weight_b * b[j + lane];
-            memcpy(out + j, terms, sizeof terms);
-        }
-        out[CENTRE] = value, out[ERR] = error;
-        out[RADIUS] = now->tight ? size_of(out + GENERATORS, k) + error : radius + slip;
+/* One instruction. Forms lie `stride` apart, and have k generators. */
+INLINE void operate(Instruction now, const double *inputs, double *slots, int stride, int k, double rounding) {
+    double *restrict out = slots + now.out * stride;
+    if (now.operation == INPUT) {
+        memcpy(out, inputs + (int)now.number * stride, (GENERATORS + k) * sizeof *out);
+        return;
     }
+    if (now.operation == CONSTANT) {
+        memset(out, 0, (GENERATORS + k) * sizeof *out);
+        out[CENTRE] = now.number;
+        return;
+    }
+    const int both = now.operation <= SELECT;
+    const double *a = slots + now.a * stride, *b = both ? slots + now.b * stride : a;
+    double value, weight_a = 1, weight_b = 0, own = 0;
+    switch (now.operation) {
+    case SCALE: value = now.number * a[CENTRE], weight_a = now.number; break;
+    case ADD: value = a[CENTRE] + b[CENTRE], weight_b = 1; break;
+    case SUBTRACT: value = a[CENTRE] - b[CENTRE], weight_b = -1; break;
+    case MULTIPLY:
+        value = a[CENTRE] * b[CENTRE], weight_a = b[CENTRE], weight_b = a[CENTRE], own = a[RADIUS] * b[RADIUS];
+        break;
+    case SQUARE:
+        own = a[RADIUS] * a[RADIUS] / 2, value = a[CENTRE] * a[CENTRE] + own, weight_a = 2 * a[CENTRE];
+        break;
+    case MAXIMUM:
+    case SELECT: {
+        const double gap = a[CENTRE] - b[CENTRE], *c = slots + now.c * stride;
+        double apart = a[ERR] + b[ERR];
+        for (int j = GENERATORS; j < GENERATORS + k; j++) apart += fabs(a[j] - b[j]);
+        const int first = now.operation == SELECT ? c[CENTRE] - c[RADIUS] > 0.25 : gap >= apart;
+        const int second = now.operation == SELECT ? c[CENTRE] + c[RADIUS] < 0.75 : -gap >= apart;
+        if (first || second) {
+            a = b = first ? a : b;
+            value = a[CENTRE];
+        } else if (now.operation == SELECT) {
+            value = (a[CENTRE] + b[CENTRE]) / 2, weight_a = weight_b = 0.5, own = (fabs(gap) + apart) / 2;
+        } else {
+            weight_a = (gap + apart) / (2 * apart), weight_b = 1 - weight_a, own = weight_a * (apart - gap) / 2;
+            value = b[CENTRE] + weight_a * gap + own;
+        }
+        break;
+    }
+    default: {
+        const Line found = line(now.operation, now.number, a[CENTRE], a[RADIUS]);
+        value = found.value, weight_a = found.slope, own = found.error;
+    }
+    }
+    double radius = fabs(weight_a) * a[RADIUS], error = fabs(weight_a) * a[ERR];
+    if (both) radius += fabs(weight_b) * b[RADIUS], error += fabs(weight_b) * b[ERR];
+    if (own != 0) radius += own, error += own;
+    const double slip = rounding * (fabs(value) + radius);
+    error += slip;
+    for (int j = GENERATORS; j < GENERATORS + k; j += LANES) {
+        double terms[LANES];
+        for (int lane = 0; lane < LANES; lane++)
+            terms[lane] = both ? weight_a * a[j + lane] + weight_b * b[j + lane] : weight_a * a[j + lane];
+        memcpy(out + j, terms, sizeof terms);
+    }
+    out[CENTRE] = value, out[ERR] = error;
+    out[RADIUS] = now.tight ? size_of(out + GENERATORS, k) + error : radius + slip;
+}
+
+INLINE void run(const Instruction *code, int length, const double *inputs, double *slots, int stride, int k, double rounding) {
+    for (int row = 0; row < length; row++) operate(code[row], inputs, slots, stride, k, rounding);
 }
 
 /* On g->inputs, with no generators. */
