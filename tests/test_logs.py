@@ -7,7 +7,8 @@ import pytest
 
 from neurosee import InputError
 from neurosee.errors import DataWarning
-from neurosee.logs.reader import Layout, read_log
+from neurosee.logs.layout import Layout
+from neurosee.logs.reader import read_log
 
 SERIES = Layout(["position", "velocity"], ["torque"], "time", 0.02, angle=["position"])
 TIME = np.arange(201) * 0.005

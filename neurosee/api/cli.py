@@ -80,7 +80,7 @@ def _numbers(text: str) -> list[float]:
 def _fit(arguments: list[str]) -> None:
     """Fit a prior and a Lipschitz bound to logs."""
     from neurosee.fitting.command import describe, fit_files, nominal_prior
-    from neurosee.logs.reader import Layout
+    from neurosee.logs.layout import Layout
 
     parser = _Parser("fit", _fit.__doc__)
     parser.add_argument("files", type=Path, nargs="+", help="delimited text or .npz")

@@ -15,7 +15,8 @@ from neurosee.errors import InputError, ShiftWarning, StorageError
 from neurosee.fitting.calibration import conformal_factor, covered
 from neurosee.fitting.estimation import Noise
 from neurosee.fitting.fit import Fit, fit_logs, linear_model
-from neurosee.logs.reader import Layout, Log, read_log
+from neurosee.logs.layout import Layout
+from neurosee.logs.reader import Log, read_log
 from neurosee.storage.folder import SUMMARY, holds_run
 from neurosee.system.given import NominalPrior
 from neurosee.system.prior import PRIOR_FILE, Prior

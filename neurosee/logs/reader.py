@@ -1,16 +1,20 @@
 """From a log to transitions at one time step, with an account of every row."""
 
-import math
+import zipfile
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from neurosee.base.arrays import wrap
-from neurosee.errors import InputError, unknown
-from neurosee.logs.table import Table, key, matches, read_table, spelling
+from neurosee.errors import InputError, TooLargeError
+from neurosee.logs.arrays import ArrayTable, mat_arrays, npz_arrays
+from neurosee.logs.cells import SKIP
+from neurosee.logs.delimited import TextTable
+from neurosee.logs.layout import Layout
+from neurosee.logs.series import Series, usual_wait
+from neurosee.logs.table import MAX_BYTES, Table, key, matches
 from neurosee.logs.units import RADIANS_IN, SECONDS_IN, unit_of
 from neurosee.system.transitions import Transitions
 
@@ -18,42 +22,7 @@ _NPZ_NAMES = (("x", "u"), ("state", "action"), ("states", "actions"), ("obs", "a
 _NEXT_FORMS = ("next_{}", "{}_next", "{}'", "{}_prime", "{}next", "{}p")
 _END_FLAGS = ("done", "terminated", "truncated", "terminal")
 _TRUE, _FALSE = {"1", "1.0", "1,0", "true", "yes"}, {"0", "0.0", "0,0", "false", "no", ""}
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Which columns hold what. With `time` the rows are a series; without it each holds (x, u, x')."""
-
-    state: Sequence[str] = ()
-    action: Sequence[str] = ()
-    time: str | None = None
-    step: float | None = None
-    next: Sequence[str] = ()
-    angle: Sequence[str] = ()
-    episode: str | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    time_unit: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.step is not None and not (0 < self.step < math.inf and self.time):
-            raise InputError(f"step must be a positive number of seconds, and needs a time column; got {self.step}")
-        if self.time and (self.step is None or self.next):
-            raise InputError("a time column goes with a step, and without next-state columns")
-        if bool(self.state) != bool(self.action) or (self.next and len(self.next) != len(self.state)):
-            raise InputError("name the state and action columns together, and as many next-state columns as states")
-        names = [spelling(name) for name in (*self.state, *self.action, *self.next, *filter(None, [self.time]))]
-        if repeated := [name for name, count in Counter(names).items() if count > 1]:
-            raise InputError(f"the column {repeated[0]!r} is named twice")
-        for name in self.angle:
-            if len(matches(self.state, name)) != 1:
-                raise unknown("state among the angles", name, self.state)
-        if self.time_unit is not None and (self.time_unit not in SECONDS_IN or not self.time):
-            raise InputError(
-                f"--time-unit needs a time column, and one of ns, us, ms, s, min, h or d; got {self.time_unit!r}"
-            )
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"the decimal mark must be '.' or ',', got {self.decimal!r}")
+_SAMPLE = 100_000  # rows of a series that a log keeps
 
 
 @dataclass(frozen=True)
@@ -63,32 +32,72 @@ class Log:
     angles: np.ndarray  # a mask over the states
     rows: int
     notes: dict[str, int]  # what was skipped or split, and how often
+    places: np.ndarray  # where each transition begins: a line of text, or else a row, from 1
+    series: Series | None = None  # its first rows, to try other steps on
 
 
 def read_log(path: Path, layout: Layout) -> Log:
-    wanted = [*layout.state, *layout.action, *layout.next, *filter(None, [layout.time])]
-    table = read_table(path, wanted, layout.encoding, layout.decimal)
+    table = _open(path, layout)
     state, action = (layout.state, layout.action) if layout.state else _usual_names(table)
-    following = [] if layout.time else layout.next or [_next_name(table, name) for name in state]
-    table.settle_decimal_mark([*state, *action, *following, *filter(None, [layout.time])])
-    widths = [np.shape(table.columns[table.index(name)][0]) or (1,) for name in state] if table.lines is None else None
-    turning, notes = {matches(state, name)[0] for name in layout.angle}, Counter(table.skipped)
-    values = table.numbers([*state, *action, *following])
-    angles = np.repeat([index in turning for index in range(len(state))], np.ravel(widths or 1))
-    n, owner = len(angles), np.repeat(np.arange(len(state)), np.ravel(widths or 1))
+    following = [] if layout.series else layout.next or [_next_name(table, name) for name in state]
+    flags = [name for name in ("episode", *_END_FLAGS) if table.find(name) is not None]
+    labels = [*filter(None, [layout.episode]), *flags] if layout.series else []
+    table.load([*state, *action, *following], labels, layout.time)
+    values, notes = table.numbers([*state, *action, *following]), Counter(table.skipped)
+    owner, rows = np.repeat(np.arange(len(state)), [table.width(name) for name in state]), len(values)
+    angles, n = np.isin(owner, [matches(state, name)[0] for name in layout.angle]), len(owner)
+    if following and sum(map(table.width, following)) != n:
+        raise InputError(f"{path}: the next states are not as wide as the states")
+    good, time = np.isfinite(values).all(1), _times(table, layout, rows)
+    good &= np.isfinite(time)
+    if not good.any():
+        raise InputError(f"{path}: every row has a cell that is no finite number")
+    episodes, kept = _episodes(table, labels, good), slice(None) if good.all() else good
+    table.columns.clear()
+    values, places = values[kept], (np.arange(1, rows + 1) if table.lines is None else table.lines)[kept]
+    notes["bad rows"] = rows - len(values)
     for column in np.flatnonzero(angles).tolist():
-        name = state[owner[column]]
-        values[:, column] *= (factor := _radians_in(table, name, values[:, column], notes))
-        if following and values.shape[1] >= 2 * n:
+        values[:, column] *= (factor := _radians_in(table, state[owner[column]], values[:, column], notes))
+        if following:
             values[:, column - n] *= _radians_in(table, following[owner[column]], values[:, column - n], notes, factor)
-    if layout.time is None:
-        if table.lines is None and table.numbers(following).shape[1] != n:
-            raise InputError(f"{path}: the next states are not as wide as the states")
-        x, successor = values[:, :n], values[:, -n:]
+    if layout.seconds is None:
+        x, successor, sample = values[:, :n], values[:, -n:], None
         data = Transitions(x, values[:, n:-n], np.where(angles, x + wrap(successor - x), successor))
+        data, starts = data.delayed(layout.delay)
+        notes["rows whose action is from before their episode"] = len(values) - len(data)
+        places = places[starts]
     else:
-        data = _resample(table, layout, values, angles, notes)
-    return Log(path, data, angles, len(values), {what: count for what, count in notes.items() if count})
+        series = Series(time[kept], values[:, :n], values[:, n:], angles, episodes[kept], places)
+        series = _without_repeats(series, table, layout, notes)
+        data, places = series.steps(layout.seconds, layout.delay, notes)
+        sample = series[np.arange(min(len(series), _SAMPLE))]
+    if not len(data):
+        length = f"a step of {layout.seconds:g} s" if layout.seconds else "a step"
+        raise InputError(f"{path}: no unbroken stretch of rows lasts {length}" + " and the delay" * bool(layout.delay))
+    return Log(path, data, angles, rows, {what: count for what, count in notes.items() if count}, places, sample)
+
+
+def _open(path: Path, layout: Layout) -> Table:
+    if not path.is_file():
+        raise InputError(f"{path} does not exist, or is not a file")
+    if path.stat().st_size > MAX_BYTES:
+        raise TooLargeError(f"{path} is over the limit of {MAX_BYTES >> 20} MB for one log: split it")
+    if read := {".npz": npz_arrays, ".mat": mat_arrays}.get(path.suffix.lower()):
+        return ArrayTable(path, read(path), [*layout.columns, *filter(None, [layout.episode])], layout.skip_bad_rows)
+    if zipfile.is_zipfile(path):
+        raise InputError(f"{path} is a workbook or an archive: save the log as CSV")
+    if not layout.state:
+        raise InputError(f"{path}: name its columns with --state and --action")
+    return TextTable(path, layout.columns, layout.encoding, layout.decimal, layout.skip_bad_rows)
+
+
+def _times(table: Table, layout: Layout, rows: int) -> np.ndarray:
+    if layout.time is None:
+        return np.arange(rows) * (layout.interval or 1.0)
+    assert layout.step is not None
+    if len(time := table.times(layout.time, layout.step, layout.time_unit)) != rows:
+        raise InputError(f"{table.path}: {layout.time!r} has {len(time)} rows, and the states {rows}")
+    return time
 
 
 def _radians_in(table: Table, name: str, values: np.ndarray, notes: Counter[str], usual: float | None = None) -> float:
@@ -124,81 +133,55 @@ def _next_name(table: Table, name: str) -> str:
     for form in _NEXT_FORMS:
         if table.find(form.format(name)) is not None:
             return form.format(name)
-    raise InputError(f"{table.path}: no column 'next_{name}'. Give --next for rows of (x, u, x'), or --time and --step")
+    raise InputError(
+        f"{table.path}: no column 'next_{name}'. Give --next for rows of (x, u, x'); "
+        "or for a series, --time and --step, or --interval"
+    )
 
 
-def _episode_ends(table: Table, layout: Layout, rows: int) -> np.ndarray:
-    """Whether an episode ends between each row and the next."""
-    ends = np.isin(np.arange(1, rows), table.restarts)
-    named = [layout.episode] if layout.episode else []
-    for name in named + [name for name in ("episode", *_END_FLAGS) if table.find(name) is not None]:
-        labels = np.array([str(cell).casefold() for cell in table.columns[table.index(name)]])
-        if len(labels) != rows:
-            raise InputError(f"{table.path}: {name!r} has {len(labels)} rows, and the states {rows}")
+def _episodes(table: Table, names: list[str], good: np.ndarray) -> np.ndarray:
+    """A number for each row, which changes where an episode ends. The label of a row that is not `good` may be lost."""
+    begins, rows = np.zeros(len(good) + 1, bool), np.flatnonzero(good) if names else np.empty(0, int)
+    begins[table.restarts] = True
+    for name in names:
+        if len(column := table.column(name)) != len(good):
+            raise InputError(f"{table.path}: {name!r} has {len(column)} rows, and the states {len(good)}")
+        column = column.reshape(len(good), -1)[:, 0]
         if key(name) not in _END_FLAGS:
-            ends |= labels[1:] != labels[:-1]
-        elif (strange := ~np.isin(labels, list(_TRUE | _FALSE))).any():
-            raise InputError(
-                f"{table.where(int(strange.argmax()), name)}: {labels[strange.argmax()]} is not true or false"
-            )
-        else:
-            ends |= np.isin(labels[:-1], list(_TRUE))
-    return ends
+            begins[rows[1:]] |= column[rows[1:]] != column[rows[:-1]]
+            continue
+        # A log has few kinds of flag, in long runs.
+        changes = np.flatnonzero(np.append(True, column[1:] != column[:-1]))
+        labels = [str(cell).casefold() for cell in column[changes]]
+        for row, label in zip(changes.tolist(), labels, strict=True):
+            if label not in _TRUE | _FALSE and good[row]:
+                raise InputError(f"{table.where(row, name)}: {label} is not true or false")
+        begins[1:] |= np.repeat([label in _TRUE for label in labels], np.diff(changes, append=len(good)))
+    return np.cumsum(begins[:-1], dtype=np.int32)
 
 
-def _resample(table: Table, layout: Layout, values: np.ndarray, angles: np.ndarray, notes: Counter[str]) -> Transitions:
-    assert layout.time is not None and layout.step is not None
-    time, step, n = table.times(layout.time, layout.step, layout.time_unit), layout.step, len(angles)
-    if len(time) != len(values):
-        raise InputError(f"{table.path}: {layout.time!r} has {len(time)} rows, and the states {len(values)}")
-    ends, wait, change = _episode_ends(table, layout, len(time)), np.diff(time), np.diff(values, axis=0)
-    repeated = (wait == 0) & ~change.any(1)
-    if (clash := (wait == 0) & ~repeated & ~ends).any():
-        raise InputError(f"{table.where(int(clash.argmax()) + 1)}: other readings at the same time as the row before")
+def _without_repeats(series: Series, table: Table, layout: Layout, notes: Counter[str]) -> Series:
+    """Less the rows that have the time of the row before. The rest must be close enough for the step."""
+    assert layout.seconds is not None
+    wait = np.diff(series.time)
     if not (wait > 0).any():
         raise InputError(f"{table.path}: time never goes forward from one row to the next")
-    usual = np.median(wait[wait > 0])
-    if usual > 1.5 * step:
-        raise InputError(f"{table.path}: rows are {usual:.6g} s apart, too far for a step of {step:g} s")
-    moved = np.abs(np.where(angles, wrap(change[:, :n]), change[:, :n]))
-    extent = np.where(angles, np.pi, np.ptp(values[:, :n], axis=0))
-    ordinary = np.array([np.quantile(column[column > 0], 0.9) if column.any() else 0 for column in moved.T])
-    causes = {
-        "episode ends": ends,
-        "restarts of the clock": wait < 0,
-        "gaps in time": wait > min(max(1.5 * step, 1.5 * usual), 5 * usual),
-        "jumps in the state, taken as resets": (moved > np.maximum(10 * ordinary, 0.05 * extent)).any(1),
-    }
-    broken = np.zeros(len(wait), bool)
-    for cause, at in causes.items():
-        notes[cause] = int((at & ~broken).sum())
-        broken |= at
-    notes["repeated rows"] = int((repeated & ~broken).sum())
-    keep = np.append(True, ~repeated | broken)
-    parts = []
-    for rows in np.split(np.arange(len(time)), np.flatnonzero(broken) + 1):
-        rows = rows[keep[rows]]
-        part, used = _stretch(time[rows], values[rows, :n], values[rows, n:], angles, step)
-        notes["rows too near the end of a stretch for a whole step"] += len(rows) - used
-        parts.append(part)
-    data = Transitions.join(*parts)
-    if not len(data):
-        raise InputError(f"{table.path}: no unbroken stretch of rows lasts a step of {step:g} s")
-    return data
+    if (usual := usual_wait(wait)) > 1.5 * layout.seconds:
+        raise InputError(
+            f"{table.path}: rows are {usual:.6g} s apart, too far for a step of {layout.seconds:g} s"
+            + _unit_hint(table, layout, usual)
+        )
+    again = np.flatnonzero((wait == 0) & (np.diff(series.episodes) == 0)) + 1
+    other = (series.x[again] != series.x[again - 1]).any(1) | (series.u[again] != series.u[again - 1]).any(1)
+    if other.any() and not layout.skip_bad_rows:
+        place = f"{'row' if table.lines is None else 'line'} {series.places[again[other.argmax()]]}"
+        raise InputError(f"{table.path}, {place}: other readings at the same time as the row before{SKIP}")
+    notes["repeated rows"], notes["rows with a repeated stamp"] = int((~other).sum()), int(other.sum())
+    return series[np.delete(np.arange(len(series)), again)] if len(again) else series
 
 
-def _stretch(
-    time: np.ndarray, x: np.ndarray, u: np.ndarray, angles: np.ndarray, step: float
-) -> tuple[Transitions, int]:
-    """Steps that do not overlap, each from a real row, with the mean of the held actions; and the rows used."""
-    x = np.where(angles, np.unwrap(x, axis=0), x)
-    nearest = np.searchsorted((time[:-1] + time[1:]) / 2, time + step * (1 + 1e-3)).tolist()
-    starts, row = [], 0
-    while time[row] + 0.98 * step <= time[-1]:
-        starts.append(row)
-        row = max(nearest[row], row + 1)
-    end = np.minimum(time[starts] + step, time[-1])
-    impulse = np.concatenate([np.zeros((1, u.shape[1])), np.cumsum(u[:-1] * np.diff(time)[:, None], 0)])
-    successor, reached = (np.stack([np.interp(end, time, column) for column in series.T], 1) for series in (x, impulse))
-    mean = (reached - impulse[starts]) / (end - time[starts])[:, None]
-    return Transitions(x[starts], mean, successor), row + bool(starts)
+def _unit_hint(table: Table, layout: Layout, usual: float) -> str:
+    if layout.time is None or layout.step is None or (layout.time_unit or table.time_unit(layout.time)) in SECONDS_IN:
+        return ""
+    unit = next((unit for unit in ("ms", "us", "ns") if usual * SECONDS_IN[unit] <= 1.5 * layout.step), None)
+    return "" if unit is None or usual < 1 else f". If the stamps are in {unit}, give --time-unit {unit}"

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from neurosee.base.arrays import wrap
+
 
 @dataclass(frozen=True)
 class Transitions:
@@ -28,6 +30,20 @@ class Transitions:
     def finite(self) -> "Transitions":
         """The rows that hold no NaN or infinity."""
         return self[np.isfinite(np.concatenate([self.x, self.u, self.successor], 1)).all(1)]
+
+    def delayed(self, steps: int) -> tuple["Transitions", np.ndarray]:
+        """Each with the action from `steps` rows before it, if the rows between follow on; and the rows kept."""
+        if not steps:
+            return self, np.arange(len(self))
+        gap = self.x[1:] - self.successor[:-1]
+        apart = np.minimum(np.abs(gap), np.abs(wrap(gap))) > 1e-6 * np.abs(self.x).max(0, initial=0)
+        episodes = np.cumsum(np.append(True, apart.any(1)))[: len(self)]
+        rows = np.flatnonzero(episodes[steps:] == episodes[:-steps]) + steps
+        return Transitions(self.x[rows], self.u[rows - steps], self.successor[rows]), rows
+
+    def thinned(self, most: int) -> "Transitions":
+        """At most so many, spread evenly."""
+        return self if len(self) <= most else self[np.linspace(0, len(self) - 1, most).astype(int)]
 
     def __len__(self) -> int:
         return len(self.x)

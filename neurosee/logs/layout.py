@@ -1,0 +1,75 @@
+"""What the user says of a log's columns."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from neurosee.errors import InputError, unknown
+from neurosee.logs.table import matches, spelling
+from neurosee.logs.units import SECONDS_IN
+
+
+@dataclass(frozen=True)
+class Layout:
+    """With `time` or `interval` the rows are a series; otherwise each holds (x, u, x').
+
+    A column is given by its name, or by its number from 1. An action takes effect `delay` steps after its row.
+    """
+
+    state: Sequence[str] = ()
+    action: Sequence[str] = ()
+    time: str | None = None
+    step: float | None = None
+    next: Sequence[str] = ()
+    angle: Sequence[str] = ()
+    episode: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    time_unit: str | None = None
+    interval: float | None = None
+    skip_bad_rows: bool = False
+    delay: int = 0
+
+    def __post_init__(self) -> None:
+        self._require_timing()
+        if bool(self.state) != bool(self.action) or (self.next and len(self.next) != len(self.state)):
+            raise InputError("name the state and action columns together, and as many next-state columns as states")
+        if repeated := [name for name, count in Counter(map(spelling, self.columns)).items() if count > 1]:
+            raise InputError(f"the column {repeated[0]!r} is named twice")
+        for name in self.angle:
+            if len(matches(self.state, name)) != 1:
+                raise unknown("state among the angles", name, self.state)
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"the decimal mark must be '.' or ',', got {self.decimal!r}")
+
+    def _require_timing(self) -> None:
+        if self.interval is not None and not (0 < self.interval < math.inf and not self.time):
+            raise InputError(
+                f"interval must be a positive number of seconds, in place of a time column; got {self.interval}"
+            )
+        if self.step is not None and not (0 < self.step < math.inf and self.series):
+            raise InputError(
+                f"step must be a positive number of seconds, and needs a time column or an interval; got {self.step}"
+            )
+        if (self.time and self.step is None) or (self.series and self.next):
+            raise InputError("a time column goes with a step, and a series without next-state columns")
+        if self.time_unit is not None and (self.time_unit not in SECONDS_IN or not self.time):
+            raise InputError(
+                f"--time-unit needs a time column, and one of ns, us, ms, s, min, h or d; got {self.time_unit!r}"
+            )
+        if self.delay < 0:
+            raise InputError(f"delay must be zero or more steps, got {self.delay}")
+
+    @property
+    def series(self) -> bool:
+        return bool(self.time or self.interval)
+
+    @property
+    def seconds(self) -> float | None:
+        """In a step of a series."""
+        return self.step or self.interval
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.state, *self.action, *self.next, *filter(None, [self.time])]

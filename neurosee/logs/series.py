@@ -1,0 +1,89 @@
+"""Rows in the order of time, and the steps of one length that they hold."""
+
+from array import array
+from collections import Counter
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from neurosee.base.arrays import wrap
+from neurosee.system.transitions import Transitions
+
+
+def usual_wait(wait: np.ndarray) -> float:
+    return float(np.median(wait[wait > 0], overwrite_input=True))
+
+
+@dataclass(frozen=True)
+class Series:
+    time: np.ndarray
+    x: np.ndarray
+    u: np.ndarray
+    angles: np.ndarray  # a mask over the states
+    episodes: np.ndarray  # a number that changes with each
+    places: np.ndarray  # in the file
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Series":
+        return replace(self, **{name: values[rows] for name, values in vars(self).items() if name != "angles"})
+
+    def steps(self, step: float, delay: int, notes: Counter[str]) -> tuple[Transitions, np.ndarray]:
+        """Transitions that span no break and do not overlap, and their places. What is passed over goes to `notes`."""
+        edges = [0, *(np.flatnonzero(self._breaks(step, notes)) + 1).tolist(), len(self)]
+        starts = [np.empty(0, np.int64)]
+        for first, end in pairwise(edges):
+            rows, unused = _starts(self.time[first:end], step, delay)
+            starts.append(first + rows)
+            notes["rows too near the end of a stretch for a whole step"] += unused
+        lengths, rows = list(map(len, starts[1:])), np.concatenate(starts)
+        first, last = np.repeat(edges[:-1], lengths), np.repeat(edges[1:], lengths) - 1
+        # On a clock that never goes back, all the stretches are interpolated at once.
+        wait = np.diff(self.time, prepend=self.time[0])
+        wait[edges[1:-1]] = step
+        clock = np.cumsum(wait) if len(edges) > 2 else self.time
+        begin, end = clock[rows], np.minimum(clock[rows] + step, clock[last])
+        earliest = np.maximum(begin - delay * step, clock[first]) if delay else begin
+        del starts, first, last
+        data = Transitions(*(np.empty((len(rows), part.shape[1])) for part in (self.x, self.u, self.x)))
+        for i, column in enumerate(self.x.T):
+            column = np.unwrap(column) if self.angles[i] else column
+            data.x[:, i], data.successor[:, i] = column[rows], np.interp(end, clock, column)
+        for a, column in enumerate(self.u.T):  # the mean of those that are held meanwhile
+            impulse = np.cumsum(np.append(0, column[:-1]) * wait)
+            data.u[:, a] = np.interp(earliest + end - begin, clock, impulse) - np.interp(earliest, clock, impulse)
+            data.u[:, a] = np.clip(data.u[:, a] / (end - begin), column.min(), column.max())
+        return data, self.places[rows]
+
+    def _breaks(self, step: float, notes: Counter[str]) -> np.ndarray:
+        """Between each row and the next."""
+        wait, jumps = np.diff(self.time), np.zeros(len(self) - 1, bool)
+        for column, angle in zip(self.x.T, self.angles, strict=True):
+            moved = np.abs(wrap(np.diff(column)) if angle else np.diff(column))
+            ordinary = np.quantile(moved[moved > 0], 0.9, overwrite_input=True) if moved.any() else 0
+            jumps |= moved > max(10 * ordinary, 0.05 * (np.pi if angle else np.ptp(column)))
+        usual = usual_wait(wait)
+        causes = {
+            "episode ends": np.diff(self.episodes) != 0,
+            "restarts of the clock": wait < 0,
+            "gaps in time": wait > min(max(1.5 * step, 1.5 * usual), 5 * usual),
+            "jumps in the state, taken as resets": jumps,
+        }
+        broken = np.zeros(len(wait), bool)
+        for cause, at in causes.items():
+            notes[cause] = int((at & ~broken).sum())
+            broken |= at
+        return broken
+
+
+def _starts(time: np.ndarray, step: float, delay: int) -> tuple[np.ndarray, int]:
+    """The rows of one stretch at which steps begin, each the nearest to the last one's end; and the rows left over."""
+    nearest = memoryview(np.searchsorted((time[:-1] + time[1:]) / 2, time + step * (1 + 1e-3)))
+    row, starts = int(np.searchsorted(time, time[0] + (delay - 0.02) * step)), array("q")
+    before, stop = row, int(np.searchsorted(time + 0.98 * step, time[-1], "right"))
+    while row < stop:
+        starts.append(row)
+        row = max(nearest[row], row + 1)
+    return np.array(starts, np.int64), len(time) - (row - before + 1 if starts else 0)
