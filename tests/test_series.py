@@ -4,6 +4,9 @@ import casadi
 import numpy as np
 import pytest
 
+import neurosee
+from neurosee.safety.guard.linearised import linearised
+from neurosee.system.region import Region
 from neurosee.system.tracing.tape import Tape
 from neurosee.system.tracing.taylor import polynomials
 from neurosee.uncertainty.start.finder import find_start
@@ -14,10 +17,10 @@ Z = casadi.SX.sym("z", 2)
 A, B = Z[0], Z[1]
 
 
-@pytest.mark.parametrize("work", [40, 130, 10_000])  # orders 3, 5 and 7
+@pytest.mark.parametrize("work", [40, 130, 10_000])  # orders 3, 5 and 8
 def test_every_smooth_operation_is_enclosed_and_not_by_far(work):
     curves = casadi.sin(A), casadi.cos(A * B), casadi.exp(A) * casadi.log(4 + B), casadi.atan(A - B)
-    tape = Tape.of(Z, casadi.vertcat(*curves, A / (B - 4), 1 / (3 + A), (3 + A) ** 1.5, (3 + B) ** -0.5, (A * B) ** 4))
+    tape = Tape.of(Z, casadi.vertcat(*curves, A / (B - 4), 1 / (3 + A), (3 + A) ** 1.5, (3 + B) ** -0.5, (A * B) ** 5))
     rng, used = np.random.default_rng(0), 0
     for centre, half in zip(rng.uniform(-1.5, 1.5, (100, 2)), 10 ** rng.uniform(-2, 0, (100, 2)), strict=True):
         found, z = polynomials(tape, centre, half, work), np.clip(rng.uniform(-1.5, 1.5, (200, 2)), -1, 1)
@@ -51,3 +54,27 @@ def test_a_series_holds_the_step_from_a_box_for_each_piece_of_the_parameters(see
             allowed = np.abs(directions @ others).sum(1) + np.abs(directions) @ image.error[piece]
             used = max(used, (missed / allowed).max())
     assert 0.8 < used <= 1
+
+
+def test_the_linear_model_holds_all_of_a_region_that_is_within_the_ranges():
+    def model(x, u, mass, arm):
+        return x + 0.1 * np.stack([x[:, 1], (u[:, 0] + arm * np.sin(x[:, 0])) / (mass + arm**2)], axis=1)
+
+    prior = neurosee.ParametricPrior(model, {"mass": (1, 1.6), "arm": (0.5, 0.9)}, half_width=1e-4)
+    problem = neurosee.Problem(state_limits=[(-1, 0.7), (-2, 2)], action_limits=[(-1, 2)], prior=prior)
+    low, high, rng = prior.region.low, prior.region.high, np.random.default_rng(0)
+    region = Region(low, high, (low + high) / 2, np.array([[0.25, 0.2], [-0.2, 0.15]]))  # its corners stick out
+    problem = problem.replace(prior=problem.prior.within(region))
+    pair, xi = casadi.SX.sym("pair", 3), casadi.SX.sym("xi", 2)
+    linear, channels = linearised(problem, np.zeros(3), pair, xi, np.full(2, 1e-3))
+    places = np.clip(rng.uniform(-1.3, 1.3, (40_000, 2)), -1, 1)
+    values = region.centre + places @ region.generators.T
+    inside = ((low <= values) & (values <= high)).all(1)
+    pairs = np.clip(rng.uniform(-3, 3, (len(places), 3)), [-1, -2, -1], [0.7, 2, 2]) * rng.choice([0.1, 1], (40_000, 1))
+    outputs = Tape.of(casadi.vertcat(pair, xi), linear)(np.hstack([pairs, places]))
+    truth = problem.prior.step.function(np.hstack([pairs, values]))
+    missed = np.abs((truth - outputs[:, :2]) @ np.linalg.inv(channels.axes) - outputs[:, 2:])
+    shares = np.diff(np.minimum(channels.shares, np.abs(pairs / channels.room).max(1)[:, None]), prepend=0)
+    slopes = np.einsum("ks,scj,kj->kc", shares / shares.sum(1)[:, None], channels.slopes, np.abs(pairs))
+    used = (missed / (channels.level + slopes + 1e-9)).max(1)
+    assert 0.3 < used[inside].max() <= 1

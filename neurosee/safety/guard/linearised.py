@@ -22,6 +22,7 @@ from neurosee.system.function import tiles
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Ends
 from neurosee.system.problem import Problem
+from neurosee.system.region import Region
 from neurosee.system.tracing.affine import enclose
 from neurosee.system.tracing.tape import Tape
 from neurosee.system.tracing.taylor import polynomials
@@ -29,7 +30,7 @@ from neurosee.system.tracing.taylor import polynomials
 _HALVINGS, _SHARES = 14, np.array([0.08, 0.16, 0.28, 0.45, 0.7, 1])
 _MATTERS = 1.05  # an axis that raises the slopes by less is left whole in every box
 _SERIES_ERROR = 0.5  # of the other errors: a series that leaves more gives way to tiles
-_SERIES_WORK, _SERIES_TERMS = 600_000, 16
+_SERIES_WORK, _PIECE_WORK, _SERIES_TERMS, _SERIES_HALVINGS = 600_000, 2_000_000, 24, 4
 _NEGLIGIBLE = 0.01  # of an output's other errors: smaller terms of E are left to R
 # Terms of R that join the model; for the rest, the level and the slopes of `Channels`; and the whole axes.
 Bounds = tuple[casadi.SX, np.ndarray, np.ndarray, np.ndarray]
@@ -64,7 +65,7 @@ def linearised(
     gains = casadi.sparsify(casadi.DM(constant)) + casadi.sparsify(casadi.DM(slope * 2 / (high - low))) @ offset
     channels = casadi.reshape(gains, n, q) @ xi
     inputs, remainder = casadi.vertcat(pair, xi), casadi.DM(to_channels) @ (whole - middle) - channels
-    found = _by_series(inputs, remainder, rest, (low, high)) or _on_tiles(inputs, remainder, rest, (low, high))
+    found = _by_series(inputs, remainder, rest, (low, high), region) or _on_tiles(inputs, remainder, rest, (low, high))
     largest, level, steepest, whole_axes = found
     if not np.isfinite(np.append(level, steepest)).all():
         return None
@@ -78,25 +79,40 @@ def _whole_axes(steepness: Callable[[np.ndarray], float], size: int) -> np.ndarr
     return np.array([steepness(np.maximum(least, axis)) <= _MATTERS * steepness(least) for axis in np.eye(size)])
 
 
-def _by_series(inputs: casadi.SX, remainder: casadi.SX, rest: np.ndarray, ends: Ends) -> Bounds | None:
-    """The largest terms are kept. The sum of the others' sizes at ξ = 1 bounds them, and its slopes grow with |d|."""
+def _by_series(inputs: casadi.SX, remainder: casadi.SX, rest: np.ndarray, ends: Ends, region: Region) -> Bounds | None:
+    """The largest terms are kept. On each piece of the region, the sum of the others' sizes bounds them.
+
+    Its slopes grow with |d|. A piece that lies outside the parameters' own ranges cannot hold the truth.
+    """
     size, q, extent = len(rest), inputs.numel() - len(rest), np.maximum(ends[1] - rest, rest - ends[0])
     centre, half = np.pad(rest, (0, q)), np.append(extent, np.ones(q))
-    found = polynomials(Tape.of(inputs, remainder), centre, half, _SERIES_WORK)
-    if found is None or found.error.max() > _SERIES_ERROR:
+    if (whole := polynomials(Tape.of(inputs, remainder), centre, half, _SERIES_WORK)) is None:
         return None
-    powers, sizes = found.powers[:, :size], np.abs(found.terms) * (1 + 1e-6)
-    z, largest = (inputs - centre) / half, casadi.SX.zeros(len(sizes))
+    sizes, z, largest = np.abs(whole.terms), (inputs - centre) / half, casadi.SX.zeros(len(whole.terms))
     for term in np.argsort(-sizes.sum(0))[:_SERIES_TERMS]:
-        kept, factors = sizes[:, term] > _NEGLIGIBLE, np.repeat(np.arange(len(half)), found.powers[term]).tolist()
-        largest += casadi.DM(found.terms[:, term] * kept) * prod(z[factor] for factor in factors)
-        sizes[kept, term] *= 1e-6
+        kept, factors = sizes[:, term] > _NEGLIGIBLE, np.repeat(np.arange(len(half)), whole.powers[term]).tolist()
+        largest += casadi.DM(whole.terms[:, term] * kept) * prod(z[factor] for factor in factors)
+        sizes[kept, term] = 0
+    scale, in_xi = np.ones(q), whole.powers[:, size:]
+    for _ in range(_SERIES_HALVINGS * (sizes.sum() + whole.error.sum() > 1)):
+        scale[(sizes.sum(0) * (scale**in_xi).prod(1) @ in_xi**2).argmax()] /= 2
+    offsets = tiles(1 / scale, round(1 / scale.prod()))[0]
+    middles, spans = region.pieces(offsets, scale)
+    reach = np.abs(spans).sum(1) + 1e-9 * np.abs(middles)
+    offsets = offsets[((middles + reach >= region.low) & (middles - reach <= region.high)).all(1)]
+    tape, pieces = Tape.of(inputs, remainder - largest), []
+    for offset in offsets:
+        piece = polynomials(tape, np.append(rest, offset), np.append(extent, scale), _PIECE_WORK)
+        if piece is None or piece.error.max() > _SERIES_ERROR:
+            return None
+        pieces.append(piece)
+    powers, sizes = pieces[0].powers[:, :size], np.abs([piece.terms for piece in pieces]) * (1 + 1e-6)
 
     def slopes(share: np.ndarray) -> np.ndarray:
-        return sizes @ (powers * (share**powers).prod(1)[:, None] / share) / extent
+        return (sizes @ (powers * (share**powers).prod(1)[:, None] / share)).max(0) / extent
 
     whole_axes = _whole_axes(lambda share: float(slopes(share).sum(0) @ extent), size)
-    level = found.error + sizes[:, ~powers.any(1)].sum(1)
+    level = (np.array([piece.error for piece in pieces]) + sizes[..., ~powers.any(1)].sum(2)).max(0)
     return largest, level, np.array([slopes(np.maximum(share, whole_axes)) for share in _SHARES]), whole_axes
 
 

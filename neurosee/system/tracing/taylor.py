@@ -12,10 +12,11 @@ from math import comb
 import numpy as np
 from scipy.special import factorial
 
+from exact.resources import compiled
 from neurosee.system.tracing import tape as op
 
 _ROUNDING = 2.0**-40
-_ORDERS = range(7, 2, -1)
+_ORDERS = range(8, 2, -1)
 _CURVES = op.SIN, op.COS, op.EXP, op.LOG, op.ATAN, op.INVERSE, op.POWER
 _SMOOTH = {op.INPUT, op.CONSTANT, op.ADD, op.SUBTRACT, op.SCALE, op.MULTIPLY, op.SQUARE, *_CURVES}
 
@@ -72,22 +73,23 @@ class _Ring:
 
     def __init__(self, size: int, order: int) -> None:
         terms = [term for degree in range(order + 1) for term in combinations_with_replacement(range(size), degree)]
-        places, self._order = {term: place for place, term in enumerate(terms)}, order
-        self.powers = np.array([np.bincount(np.array(term, int), minlength=size) for term in terms])
+        self.powers, self._order = np.array([np.bincount(np.array(term, int), minlength=size) for term in terms]), order
         self._firsts = np.searchsorted(self.powers.sum(1), range(order + 2))
-        self._left, self._right, self._to = np.transpose(
-            [
-                (left, right, places[tuple(sorted(one + other))])
-                for left, one in enumerate(terms)
-                for right, other in enumerate(terms[: self._firsts[order + 1 - len(one)]])
-            ]
-        ).copy()
+        self._partners = self._firsts[order + 1 - self.powers.sum(1)]  # each term's are the first so many
+        # Every term of a product is another of them with one more factor, so each row of places gives the next.
+        places = {term: place for place, term in enumerate(terms)}
+        lower = terms[: self._firsts[order]]
+        times = np.array([[places[tuple(sorted((*term, axis)))] for term in lower] for axis in range(size)], np.int32)
+        rows = [np.arange(len(terms), dtype=np.int32)]
+        for term, count in zip(terms[1:], self._partners[1:], strict=True):
+            rows.append(times[term[-1], rows[places[term[:-1]]][:count]])
+        self._places = np.concatenate(rows)
 
     def constant(self, number: float) -> np.ndarray:
         return np.pad([float(number)], (0, len(self.powers)))
 
     def product(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        result = np.bincount(self._to, a[self._left] * b[self._right], len(a))
+        result = _multiplied(a, b, self._partners, self._places)
         of_a, of_b = (np.add.reduceat(np.abs(each[:-1]), self._firsts[:-1]) for each in (a, b))  # by degree
         cut_off, size_a, size_b = np.convolve(of_a, of_b)[self._order + 1 :].sum(), of_a.sum(), of_b.sum() + b[-1]
         result[-1] = cut_off + size_a * b[-1] + a[-1] * size_b + _ROUNDING * (size_a + a[-1]) * size_b
@@ -109,6 +111,19 @@ class _Ring:
 
 
 _ring = cache(_Ring)
+
+
+@compiled(nogil=True)
+def _multiplied(a: np.ndarray, b: np.ndarray, partners: np.ndarray, places: np.ndarray) -> np.ndarray:
+    result, first, filled = np.zeros(len(a)), 0, np.flatnonzero(b[:-1])
+    for left in range(len(partners)):
+        if a[left]:
+            for right in filled:
+                if right >= partners[left]:
+                    break
+                result[places[first + right]] += a[left] * b[right]
+        first += partners[left]
+    return result
 
 
 def _series(operation: int, number: float, at: float, reach: float, order: int) -> tuple[np.ndarray, float]:
