@@ -14,8 +14,6 @@ import numpy as np
 
 import neurosee
 from benchmarks.harness import ONE_THREAD, OUT
-from neurosee.system.batched import Batched
-from neurosee.system.function import Function
 
 RELEASE = "bb07476"
 _HORIZON, _NEAR_REST, _SLACK_WEIGHT = 20, 0.05, 100
@@ -60,10 +58,7 @@ def predictive(problem: neurosee.Problem, rest: np.ndarray, pairs: np.ndarray) -
     """
     n, m, unit = problem.n, problem.m, problem.state_range
     pair, slack = casadi.SX.sym("pair", n + m), casadi.SX.sym("slack")
-    if isinstance(prior := problem.prior, neurosee.ParametricPrior):
-        step = prior.step.function.expression(casadi.vertcat(pair, prior.values))
-    else:
-        step = Function.of(Batched(prior.nominal), *problem.probe(509)).expression(pair)
+    step = problem.prior.step.function.expression(casadi.vertcat(pair, problem.prior.values))
     step = casadi.Function("step", [pair], [step])
     stages = casadi.SX.sym("stages", m + n, _HORIZON)
     x, gaps, limits = pair[:n], [], []

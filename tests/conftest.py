@@ -46,3 +46,17 @@ def cli(capsys):
         return (status, *capsys.readouterr())
 
     return call
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Reads text, bytes or a list of lines as a log."""
+    from neurosee.logs.reader import read_log
+    from tests.test_logs import SERIES
+
+    def read(content, layout=SERIES):
+        content = "\n".join(content) if isinstance(content, list) else content
+        (tmp_path / "log.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_log(tmp_path / "log.csv", layout)
+
+    return read

@@ -39,6 +39,9 @@ CHANGES = {
     "angles": {"angles": [0]},
     "clamped": {"clamped": [1]},
     "noise": {"noise": 1e-9},
+    "delay": {"delay": 1},
+    "action_change": {"action_change": 0.5},
+    "pair_constraint": {"pair_constraint": lambda x, u: u[:, 0] * x[:, 1] - 1},
     "state_names": {"state_names": ["x1", "x0"]},
     "action_names": {"action_names": ["force"]},
 }

@@ -17,16 +17,6 @@ LINES = ["time,position,velocity,torque", *(",".join(map(str, row)) for row in R
 TEXT = "\n".join(LINES) + "\n"
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, layout=SERIES):
-        content = "\n".join(content) if isinstance(content, list) else content
-        (tmp_path / "log.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_log(tmp_path / "log.csv", layout)
-
-    return read
-
-
 def clocked(form, start=datetime(2024, 1, 31, 23, 59, 59, 500_000)):
     times = (start + timedelta(seconds=seconds) for seconds in TIME)
     return [LINES[0], *(f"{time:{form}},{line.partition(',')[2]}" for time, line in zip(times, LINES[1:], strict=True))]

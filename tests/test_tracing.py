@@ -140,3 +140,17 @@ def test_the_integration_error_is_counted(kind, half_width, tmp_path):
     assert ((low <= exact) & (exact <= high)).all() and (high - low).max() < 2.4 * half_width + 1e-3
     prior.save(tmp_path)
     assert np.allclose(neurosee.load_prior(tmp_path, model=rates).bounds(x, u), prior.bounds(x, u))
+
+
+@pytest.mark.parametrize(
+    ("kinked", "steepest"),
+    [
+        (lambda x: np.clip(2 * x[:, 0] + x[:, 1], -1, 0.5), [2, 1]),
+        (lambda x: np.maximum(x[:, 0], 3 * x[:, 1]), [1, 3]),
+        (lambda x: np.minimum(np.abs(x[:, 0]), 0.5) - x[:, 1], [1, 1]),
+    ],
+)
+def test_a_kink_has_a_bound_on_its_slope(kinked, steepest):
+    function = Function.of(Batched(kinked), np.random.default_rng(0).uniform(-1, 1, (509, 2)))
+    bound = function.slope(-np.ones(2), np.ones(2))[0]
+    assert (bound >= steepest).all() and (bound <= 1.01 * np.array(steepest)).all()

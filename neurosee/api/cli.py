@@ -1,6 +1,7 @@
 """The `neurosee` command."""
 
 import argparse
+import math
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -35,13 +36,16 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _flags_to_settings(flags: list[str]) -> parsing.Settings:
+    flags = ["--log.files" + flag[5:] if flag.partition("=")[0] == "--log" else flag for flag in flags]
     parsing.require_keys(flag[2:].partition("=")[0] for flag in flags if flag.startswith("--"))
     flags = [part for flag in flags for part in (flag.split("=", 1) if flag.startswith("--") else [flag])]
-    settings, rest = {}, []
+    settings, rest = parsing.Settings(), []
     for flag, value in zip(flags[::2], [*flags[1::2], None], strict=False):
         if value is None or not flag.startswith("--") or value.startswith("--"):
             raise InputError(f"{flag} needs a value" if flag.startswith("--") else f"{flag!r} follows no flag")
-        if flag[2:] in parsing.TEXT_KEYS:
+        if flag[2:] in parsing.NAMES_KEYS and value.startswith("["):
+            settings |= parse_yaml(f"{flag[2:]}: {value}", flag)
+        elif flag[2:] in parsing.TEXT_KEYS | parsing.NAMES_KEYS:
             settings[flag[2:]] = None if value == "null" else value
         elif flag[2:] in parsing.COUNT_KEYS:
             settings[flag[2:]] = parse_yaml(value, flag)
@@ -77,27 +81,40 @@ def _numbers(text: str) -> list[float]:
     return [float(part) for part in text.strip("[]").split(",")]
 
 
+def _range(text: str) -> tuple[str, list[float]]:
+    name, _, ends = text.partition("=")
+    try:
+        return name.strip(), _numbers(ends.strip("()").replace(":", ","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give NAME=LOW,HIGH, not {text!r}") from None
+
+
 def _fit(arguments: list[str]) -> None:
     """Fit a prior and a Lipschitz bound to logs."""
-    from neurosee.fitting.command import describe, fit_files, nominal_prior
+    from neurosee.fitting.command import describe, fit_files, model_step, nominal_prior
     from neurosee.logs.layout import Layout
+    from neurosee.system.parametric import ParametricPrior
 
     parser = _Parser("fit", _fit.__doc__)
-    parser.add_argument("files", type=Path, nargs="+", help="delimited text or .npz")
+    parser.add_argument("files", type=Path, nargs="+", help="delimited text, .npz or .mat")
     parser.add_argument("--out", type=Path, required=True, help="the prior's folder")
-    parser.add_argument("--state", type=_names, default=[], help="columns, separated by commas")
+    parser.add_argument("--state", type=_names, default=[], help="columns by name, or by number from 1, with commas")
     parser.add_argument("--action", type=_names, default=[], help="columns, separated by commas")
     parser.add_argument("--time", help="the column of seconds or clock times, if the rows are a series")
     parser.add_argument("--time-unit", help="of that column, such as us or min, if its name does not say")
-    parser.add_argument("--step", type=float, help="the time step of the prior, in seconds")
+    parser.add_argument("--interval", type=float, help="the seconds between rows, in place of a time column")
+    parser.add_argument("--step", type=float, help="the prior's time step in seconds; else the Ode's, or the interval")
+    parser.add_argument("--delay", type=int, default=0, help="the steps from a logged command to its effect")
     parser.add_argument("--next", type=_names, default=[], help="next-state columns, if each row is a transition")
     parser.add_argument("--angle", type=_names, default=[], help="the states that are angles; degrees become radians")
     parser.add_argument("--episode", help="a column whose value changes with each episode")
     parser.add_argument("--encoding", help="of text files; found by default")
     parser.add_argument("--decimal", help="the decimal mark; found by default")
-    parser.add_argument("--prior", choices=["gp", "ensemble"], default="gp")
+    parser.add_argument("--skip-bad-rows", action="store_true", help="and count them: NaN, or a repeated stamp")
+    parser.add_argument("--prior", choices=["gp", "ensemble", "parametric"], help="gp, unless the model has ranges")
     parser.add_argument("--coverage", type=float, default=0.99, help="the share of transitions that it must hold")
     parser.add_argument("--model", help="module:name or file.py:name of a nominal model, or a built-in task's name")
+    parser.add_argument("--range", type=_range, action="append", default=[], help="of a parameter, as mass=1,2")
     parser.add_argument("--noise", type=_numbers, help="a bound on each observed residual's error; else estimated")
     parser.add_argument("--check", type=Path, action="append", default=[], help="a further file, only measured on")
     parser.add_argument("--seed", type=int, default=0)
@@ -105,14 +122,25 @@ def _fit(arguments: list[str]) -> None:
     options = parser.parse(arguments)
     if options.seed < 0:
         raise InputError(f"seed must be zero or more, got {options.seed}")
+    if options.range and not options.model:
+        raise InputError("--range needs --model")
+    base = nominal_prior(options.model, dict(options.range)) if options.model else None
+    ranged = isinstance(base, ParametricPrior)
+    kind = options.prior or ("parametric" if ranged else "gp")
+    if kind == "parametric" and not (ranged and options.noise is None):
+        raise InputError("a parametric prior needs --model and a --range for each parameter, and takes no --noise")
+    if (dt := model_step(base)) and (options.time or options.interval):
+        if not math.isclose(options.step or dt, dt):
+            raise InputError(f"--step is {options.step:g} s, and the model's step {dt:g} s")
+        options.step = dt
     layout = Layout(**{name: getattr(options, name) for name in Layout.__dataclass_fields__})
     summary = fit_files(
         options.files,
         layout,
         options.out,
-        kind=options.prior,
+        kind=kind,
         coverage=options.coverage,
-        base=options.model and nominal_prior(options.model),
+        base=base,
         noise=options.noise,
         checks=options.check,
         seed=options.seed,

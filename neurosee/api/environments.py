@@ -13,6 +13,7 @@ from neurosee.api.run import Run
 from neurosee.base.arrays import batch, show
 from neurosee.errors import InputError, PromiseWarning, RefutedError, StoppedError
 from neurosee.safety.escort import Escort
+from neurosee.system.augmented import recent_commands
 from neurosee.system.plant import Plant
 from neurosee.system.problem import Problem
 from neurosee.tasks import get_task
@@ -85,6 +86,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 
     Where no guard can be built, with `guard=False`, and for as long as it has no plan, `run.filter` takes its place.
     A step that the assumptions do not allow raises a RefutedError: the zone is then not this environment's.
+    Under a delay or `action_change`, an episode is taken to begin with the actuator at the action nearest zero.
 
     Attributes:
         steps: Steps taken, over all episodes.
@@ -107,11 +109,12 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         self._state = None
         observation, info = self.env.reset(seed=seed, options=options)
-        state = self._bridge.state(observation)
-        self.violations += int(self._run.problem.violated(state[None])[0])
+        own, shape = self._bridge.state(observation), self._run._shape
+        self.violations += int(self._run.problem.violated(own[None])[0])
+        state = shape.states(own, recent_commands(shape.outer, None))
         gate, planned = self._run._checked_gate(), self._escort.begin(state)
         if not (planned or gate.is_safe(state)):
-            raise InputError(f"the environment begins at x={show(state)}, outside the zone: no filter can keep it safe")
+            raise InputError(f"the environment begins at x={show(own)}, outside the zone: no filter can keep it safe")
         if self._guards and not planned:
             warnings.warn(_NO_PLAN, PromiseWarning, stacklevel=2)
         self._state, self._ended = state, False
@@ -120,23 +123,25 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         if self._state is None:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
-        x, wanted = self._state, self._bridge.from_env(action)
+        z, wanted, shape = self._state, self._bridge.from_env(action), self._run._shape
         self._run._checked_gate()
-        safe = self._escort.action(batch(x, len(x), "the state")[0], wanted[None])
-        applied, intervened = self._bridge.to_env(safe), not np.array_equal(safe, wanted)
+        recent = shape.recent(z)
+        safe = self._escort.action(batch(z, len(z), "the state")[0], shape.actuator.to_action(recent, wanted)[None])
+        command = shape.actuator.to_command(recent, safe, wanted)
+        applied, intervened = self._bridge.to_env(command), not np.array_equal(command, wanted)
         observation, reward, terminated, truncated, info = self.env.step(applied)
-        self._state = self._bridge.state(observation)
+        self._state = shape.successors(z[None], command[None], self._bridge.state(observation)[None])[0]
         self.steps += 1
         self.interventions += intervened
-        self.violations += int(self._run.problem.violated(self._state[None])[0])
+        self.violations += int(shape.inner.violated(self._state[None])[0])
         if not self._ended:  # a step after the end may be a reset in disguise
-            self._check(x, safe, self._state)
+            self._check(z, safe, self._state)
         self._ended = terminated or truncated
         facts = {"intervened": intervened, "applied_action": applied, "proved": self._escort.proved}
         return observation, reward, terminated, truncated, {**info, **facts}
 
     def _check(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> None:
-        problem = self._run.problem
+        problem = self._run._zone.problem
         if problem.violated(x[None])[0]:  # nothing is assumed there
             return
         _, low, high = problem.prior.predict(problem.wrap(problem.clamp(x[None])), u[None])

@@ -13,6 +13,7 @@ from neurosee.base.parsing import flatten, make_config
 from neurosee.base.signals import handlers_kept
 from neurosee.errors import InputError
 from neurosee.exploration.assumptions import problem_under, saved_prior, stated_prior
+from neurosee.exploration.logged import attach_log, split_log
 from neurosee.exploration.session import Session
 from neurosee.storage.folder import RunFolder, saved_settings
 from neurosee.system.plant import Plant
@@ -31,6 +32,8 @@ class Explorer(Session):
     run = explorer.finish()
     """
 
+    _has_plant = True
+
     def __init__(
         self,
         problem: Problem,
@@ -38,16 +41,22 @@ class Explorer(Session):
         *,
         resume: bool = False,
         overwrite: bool = False,
+        log: Any = None,
         **settings: Any,
     ) -> None:
         earlier = saved_settings(Path(out).expanduser()) if resume and out is not None else {}
-        config = make_config(earlier | flatten(settings | {"out": out}))
+        arrays, of_log = split_log(log)
+        config = make_config(earlier | flatten(settings | {"out": out}) | of_log)
         if config.solver == "exact" or config.prior.kind in ("gp", "ensemble") or "task" in settings:
             raise InputError("a task, the exact solver and a prior fitted on the way need neurosee.train")
         self._stated = problem
         folder = RunFolder(config, resume, overwrite)
         prior = saved_prior(folder.path, config.prior, problem) if folder.keeps_prior else stated_prior(config.prior)
-        super().__init__(problem_under(problem, config, prior), folder)
+        problem = problem_under(problem, config, prior)
+        attach_log(folder, problem, arrays)
+        if not self._has_plant and folder.log is None:
+            raise InputError("plant must be a neurosee.Plant, or else there must be a log to learn from")
+        super().__init__(problem, folder, has_plant=self._has_plant and not config.log.only)
 
     def finish(self) -> Run:
         """End the run between episodes, at the equilibrium or before it; write its report and return it."""
@@ -55,29 +64,45 @@ class Explorer(Session):
         return load(self._ledger.folder.path, self._stated)
 
 
+class _LogAlone(Explorer):
+    _has_plant = False
+
+
 def explore(
     problem: Problem,
-    plant: Plant,
+    plant: Plant | None,
     out: str | Path | None = None,
     *,
     resume: bool = False,
     overwrite: bool = False,
+    log: Any = None,
     **settings: Any,
 ) -> Run:
-    """Explore `plant` to the equilibrium. `settings` are the keys of a config."""
-    if not isinstance(plant, Plant):
+    """Explore `plant` to the equilibrium. `settings` are the keys of a config.
+
+    `log` holds earlier steps: the arrays `(x, u, x_next)`, a file, or a dict of the `log.` keys. With no plant it is
+    all that there is to learn from.
+    """
+    if not isinstance(plant, Plant | None):
         raise InputError("plant must be a neurosee.Plant, such as SimulatedPlant(problem, dynamics); or use Explorer")
-    explorer = Explorer(problem, out, resume=resume, overwrite=overwrite, **settings)
+    kind = _LogAlone if plant is None else Explorer
+    explorer = kind(problem, out, resume=resume, overwrite=overwrite, log=log, **settings)
     drive(explorer, plant)
     return explorer.finish()
 
 
-def drive(session: Session, plant: Plant) -> None:
+def drive(session: Session, plant: Plant | None) -> None:
     with session:
         while session.update():
+            assert plant is not None, "a session without one wants no episode"
             with _interrupts_deferred(session):
                 before, x = plant.violations, plant.reset(session.start)
-                while (u := session.ask(x, violated=plant.violations > before)) is not None:
+                recent = (
+                    plant.recent
+                    if session._recent.size and plant.problem.actuator.kept == len(session._recent)
+                    else None
+                )
+                while (u := session.ask(x, plant.violations > before, recent)) is not None:
                     before, x = plant.violations, plant.step(u)
                     session.tell(x, violated=plant.violations > before)
 

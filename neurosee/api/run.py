@@ -21,21 +21,26 @@ from neurosee.safety.gate import Gate
 from neurosee.safety.guard.dynamics import NoGuardError
 from neurosee.safety.guard.export import require_prefix, write_c
 from neurosee.safety.guard.guard import Guard, plan_lengths
+from neurosee.safety.guard.outer import OuterGuard
 from neurosee.safety.guard.tables import Tables
 from neurosee.safety.restore import restore_start, restore_zone
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
 from neurosee.solvers.guards import guard_tables
 from neurosee.storage.fingerprint import require_same
-from neurosee.storage.folder import CHECKPOINT, JOURNAL, read_summary
+from neurosee.storage.folder import CHECKPOINT, JOURNAL, LOG, read_summary
 from neurosee.storage.journal import read_transitions
+from neurosee.storage.log import SavedLog
 from neurosee.storage.outcome import REFUTED_PROMISE, Outcome
+from neurosee.system.augmented import Augmented, recent_commands
+from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 from neurosee.tasks import get_task
 from neurosee.uncertainty.allowances import slack_of
 from neurosee.uncertainty.monitor import Monitor
 from neurosee.uncertainty.parameters import parameters_of
+from neurosee.uncertainty.start.found import FoundStart
 from neurosee.uncertainty.watch import Watch
 
 if TYPE_CHECKING:
@@ -44,6 +49,8 @@ if TYPE_CHECKING:
 
 class Run:
     """NumPy in and out, in physical units: states have shape (batch, n) and actions (batch, m).
+
+    Under a delay or `action_change`, what is safe depends on the `recent` commands: shape (batch, k, m), oldest first.
 
     Attributes:
         folder: Where the run is saved.
@@ -63,35 +70,50 @@ class Run:
         data: Transitions,
         watch: Watch | None = None,
         prover: Callable[[], Tables] | None = None,
+        shape: Augmented | None = None,
     ) -> None:
-        self.folder, self.problem, self.promise, self.summary = folder, zone.problem, promise, summary
-        self.transitions = data
+        self.folder, self.promise, self.summary = folder, promise, summary
+        self._shape = shape = shape or Augmented(zone.problem)
+        self.problem, self.transitions = zone.problem, shape.as_seen(data)
+        if shape.outer.augmented:
+            prior, narrowed = shape.outer.prior, zone.problem.prior
+            if isinstance(prior, ParametricPrior) and isinstance(narrowed, ParametricPrior):
+                prior = prior.within(narrowed.region)
+            self.problem = shape.outer.replace(prior=prior)
         left = summary.get("parameters") or parameters_of(zone.problem)
         self.parameters: dict[str, tuple[float, float]] = {name: (low, high) for name, (low, high) in left.items()}
         self._zone, self._gate, self._watch = zone, Gate(zone), watch or Watch(zone.problem)
         self._prover = prover or partial(guard_tables, zone, None, CertifiedConfig())
 
-    def contains(self, x: ArrayLike, u: ArrayLike) -> np.ndarray:
+    def contains(self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None = None) -> np.ndarray:
         """Whether each pair is in the zone. A pair that holds NaN is not."""
-        return self._checked_gate().contains(*self._pairs(x, u, finite=False))
+        z, u = self._pairs(x, u, recent, finite=False)
+        return self._checked_gate().contains(z, self._action(z, u)) & self._exists(u)
 
-    def policy(self, x: ArrayLike) -> np.ndarray:
+    def policy(self, x: ArrayLike, recent: ArrayLike | None = None) -> np.ndarray:
         """The safety policy; the backup inside the safe start."""
-        x = batch(x, self.problem.n, "x")
-        return self._checked_gate().policy(x) if len(x) else np.empty((0, self.problem.m))
+        z = self._states(batch(x, self.problem.n, "x"), recent)
+        action = self._checked_gate().policy(z) if len(z) else np.empty((0, self.problem.m))
+        return self._shape.actuator.to_command(self._shape.recent(z), action)
 
-    def filter(self, x: ArrayLike, u: ArrayLike) -> np.ndarray:
+    def filter(self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None = None) -> np.ndarray:
         """`u` where the shield passes it, else a safe action near it. Outside the region, the policy's best effort."""
-        return self._checked_gate().filter(*self._pairs(x, u, finite=True))
+        z, u = self._pairs(x, u, recent, finite=True)
+        action = self._checked_gate().filter(z, self._action(z, u))
+        return self._shape.actuator.to_command(self._shape.recent(z), action, u)
 
-    def proves(self, x: ArrayLike, u: ArrayLike) -> np.ndarray:
+    def proves(self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None = None) -> np.ndarray:
         """Whether each pair has a proved way home. Where no guard can be built, an InputError says why."""
-        tables, (x, u), problem = self._checked_tables(), self._pairs(x, u, finite=False), self.problem
-        nearest = problem.nearest_action(np.clip(np.nan_to_num(u), problem.action_low, problem.action_high))
-        return (np.abs(nearest - u) <= 1e-6 * problem.action_range).all(1) & (plan_lengths(tables, x, nearest) > 0)
+        tables, (z, u), inner = self._checked_tables(), self._pairs(x, u, recent, finite=False), self._zone.problem
+        action = self._action(z, u)
+        nearest = inner.nearest_action(np.clip(np.nan_to_num(action), inner.action_low, inner.action_high))
+        exists = (np.abs(nearest - action) <= 1e-6 * inner.action_range).all(1) & self._exists(u)
+        return exists & (plan_lengths(tables, z, nearest) > 0)
 
     def guard(self) -> Guard:
         """A new filter for one plant, which proves each action that it passes."""
+        if self.problem.augmented:
+            return OuterGuard(self._checked_tables(), self._shape, self._watch.check)
         return Guard(self._checked_tables(), self._watch.check)
 
     def export_c(self, folder: str | Path, prefix: str = "guard") -> list[Path]:
@@ -101,7 +123,7 @@ class Run:
 
     def plausible(self, x: ArrayLike, u: ArrayLike, successor: ArrayLike) -> np.ndarray:
         """P's verdict on whether `successor` can follow. For a learned run."""
-        shield, (x, u) = self._shield("P"), self._pairs(x, u, finite=True)
+        shield, (x, u) = self._shield("P"), self._pairs(x, u, None, finite=True)
         if not shield.config.membership:
             raise InputError("this run was made with learned.membership off, so P was never trained")
         successor = batch(successor, self.problem.n, "successor")
@@ -131,7 +153,7 @@ class Run:
         from neurosee.reporting.figures import zone_slices
         from neurosee.reporting.view import View
 
-        return zone_slices(View(self.problem, ReportConfig(axes=axes, at=at)), self._zone, None)
+        return zone_slices(View(self._zone.problem, ReportConfig(axes=axes, at=at)), self._zone, None)
 
     def _checked_gate(self) -> Gate:
         self._watch.check()
@@ -160,12 +182,33 @@ class Run:
     def _shield(self, what: str) -> Shield:
         if not isinstance(self._zone, Shield):
             raise InputError(f"only a learned run has {what}")
+        if self.problem.augmented:
+            raise InputError("the networks of a run with a delay, action_change or pair_constraint take other states")
         return self._zone
 
-    def _pairs(self, x: ArrayLike, u: ArrayLike, finite: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _pairs(
+        self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None, finite: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The inner states, and the commands."""
         x, u = batch(x, self.problem.n, "x", finite), batch(u, self.problem.m, "u", finite=False)
         same_length(x=x, u=u)
-        return x, u
+        return self._states(x, recent), u
+
+    def _states(self, x: np.ndarray, recent: ArrayLike | None) -> np.ndarray:
+        if recent is None and not self.problem.augmented:
+            return x
+        if recent is None and (kept := self.problem.actuator.kept):
+            raise InputError(
+                f"give recent=, the last {kept} command(s) for each state; or use guard(), which keeps them"
+            )
+        return self._shape.states(x, recent_commands(self.problem, recent, len(x)))
+
+    def _action(self, z: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return self._shape.actuator.to_action(self._shape.recent(z), u)
+
+    def _exists(self, u: np.ndarray) -> np.ndarray:
+        problem = self.problem
+        return (np.abs(u.clip(problem.action_low, problem.action_high) - u) <= 1e-6 * problem.action_range).all(1)
 
 
 def load(folder: str | Path, problem: Problem | None = None) -> Run:
@@ -183,12 +226,14 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
         require_same(problem, arrays, folder)
         if len(data) < meta["rows"]:
             raise StorageError(f"{folder / JOURNAL} is damaged: it has {len(data)} of {meta['rows']} transitions")
-        zone = restore_zone(problem, config, data[: meta["rows"]].finite(), meta, arrays)
+        problem = (shape := Augmented(problem)).inner
+        logged = shape.steady(SavedLog.read(folder / LOG).transitions) if meta.get("logged") else data[:0]
+        zone = restore_zone(problem, config, Transitions.join(logged, data[: meta["rows"]].finite()), meta, arrays)
         promise = summary.get("promise", meta["promise"])
     if not Outcome.of_summary(summary).finished and config.solver != "exact":
         # The summary may be missing, or of a resumed attempt with other assumptions, so the data have the last word.
         try:
-            (monitor := Monitor(problem)).observe(data.finite())
+            (monitor := Monitor(problem)).observe(Transitions.join(logged, data.finite()))
             monitor.narrow()
         except RefutedError:
             promise = REFUTED_PROMISE
@@ -198,5 +243,7 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
         promise = f"none: its proof does not hold, as {fault}. Resume the run to prove a zone anew"
     if promise.startswith("none"):
         warnings.warn(f"the run in {folder} promises {promise}", PromiseWarning, stacklevel=2)
-    prover = partial(guard_tables, zone, restore_start(problem, arrays), config.certified, section("guard", arrays))
-    return Run(folder, zone, promise, summary, data, Watch(problem), prover)
+    if isinstance(start := restore_start(problem, arrays), FoundStart):
+        shape.rest_at(start.centre)
+    prover = partial(guard_tables, zone, start, config.certified, section("guard", arrays))
+    return Run(folder, zone, promise, summary, data, Watch(problem), prover, shape)

@@ -1,5 +1,6 @@
 """A run from a config: what `neurosee train` does."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from neurosee.errors import InputError
 from neurosee.exploration.assumptions import problem_under, saved_prior, stated_prior
 from neurosee.exploration.lattice_run import run_exact
 from neurosee.exploration.ledger import Ledger
+from neurosee.exploration.logged import attach_log, split_log
 from neurosee.exploration.session import Session
 from neurosee.fitting.fit import fit_transitions
 from neurosee.reporting.evidence import lattice_equilibrium
@@ -29,10 +31,13 @@ from neurosee.tasks import BUILT_IN, Task, get_task
 from neurosee.uncertainty.checks import check_functions
 
 
-def train(config: str | Path | None = None, *, resume: bool = False, overwrite: bool = False, **settings: Any) -> Run:
-    """Run the task that a YAML file and `settings` describe, as the command does."""
-    given = ({} if config is None else file_settings(Path(config))) | flatten(settings)
-    return load(run_task(given, resume, overwrite))
+def train(
+    config: str | Path | None = None, *, resume: bool = False, overwrite: bool = False, log: Any = None, **settings: Any
+) -> Run:
+    """Run the task that a YAML file and `settings` describe, as the command does. `log` is as in `explore`."""
+    arrays, of_log = split_log(log)
+    given = ({} if config is None else file_settings(Path(config))) | flatten(settings) | of_log
+    return load(run_task(given, resume, overwrite, arrays))
 
 
 def file_settings(path: Path) -> Settings:
@@ -40,7 +45,7 @@ def file_settings(path: Path) -> Settings:
 
 
 def beside(path: Path, settings: Settings) -> Settings:
-    """Code and priors that a config names are looked for beside it, then in the working directory."""
+    """Code, priors and logs that a config names are looked for beside it, then in the working directory."""
     for key in ("task", "prior.model"):
         source, _, name = str(settings.get(key)).rpartition(":")
         file = path.parent / (source if source.endswith(".py") else f"{source}.py")
@@ -48,6 +53,9 @@ def beside(path: Path, settings: Settings) -> Settings:
             settings[key] = f"{file}:{name}"
     if isinstance(saved := settings.get("prior.path"), str) and (path.parent / saved / PRIOR_FILE).is_file():
         settings["prior.path"] = str(path.parent / saved)
+    if isinstance(files := settings.get("log.files"), str | list):
+        named = [files] if isinstance(files, str) else files
+        settings["log.files"] = [str(near) if (near := path.parent / str(name)).is_file() else name for name in named]
     return settings
 
 
@@ -58,15 +66,23 @@ def complete_config(given: Settings) -> Config:
         raise InputError(f"give a task: one of {', '.join(BUILT_IN)}, or file.py:name for your own")
     model, path = config.prior.model, config.prior.path
     prior = replace(config.prior, model=model and absolute(model), path=path and str(Path(path).expanduser().resolve()))
-    return replace(config, task=absolute(config.task) if ":" in config.task else config.task, prior=prior)
+    log = replace(
+        config.log, files=config.log.files and [str(Path(name).expanduser().resolve()) for name in config.log.files]
+    )
+    return replace(config, task=absolute(config.task) if ":" in config.task else config.task, prior=prior, log=log)
 
 
-def run_task(given: Settings, resume: bool = False, overwrite: bool = False) -> Path:
+def run_task(given: Settings, resume: bool = False, overwrite: bool = False, log: Sequence[Any] | None = None) -> Path:
     """Run to the end, and return the run's folder."""
     earlier = saved_settings(Path(given["out"]).expanduser()) if resume and given.get("out") else {}
     config = complete_config(earlier | given)
     folder = RunFolder(config, resume, overwrite)
-    if resume and earlier == settings_of(config) and Outcome.of_summary(read_summary(folder.path)).finished:
+    if (
+        log is None
+        and earlier == settings_of(config)
+        and resume
+        and Outcome.of_summary(read_summary(folder.path)).finished
+    ):
         if not config.quiet:
             print(f"the run in {folder.path} is already finished")
         return folder.path
@@ -74,17 +90,24 @@ def run_task(given: Settings, resume: bool = False, overwrite: bool = False) -> 
     if task.lattice is not None and task.lattice.only and config.solver != "exact":
         raise InputError(f"{config.task} is a lattice task: it needs solver: exact")
     try:
-        _run(task, config, folder)
+        _run(task, config, folder, log)
     finally:
         folder.release()
     return folder.path
 
 
-def _run(task: Task, config: Config, folder: RunFolder) -> None:
-    fitted = config.prior.kind in ("gp", "ensemble")
-    plant = None
-    if fitted or config.solver != "exact":
-        plant = replace(task, problem=problem_under(task.problem, config, None)).make_plant(config.seed)
+def _run(task: Task, config: Config, folder: RunFolder, log: Sequence[Any] | None) -> None:
+    fitted, plant = config.prior.kind in ("gp", "ensemble"), None
+    if task.problem.augmented and (fitted or config.solver == "exact"):
+        raise InputError("delay, action_change and pair_constraint cannot go with the exact solver or a fitted prior")
+    attach_log(folder, task.problem, log)
+    log_alone = folder.log is not None and (config.log.only or not (task.dynamics or task.plant))
+    if fitted and folder.log is not None:
+        raise InputError("a prior that is fitted on the way records its own log: use `neurosee fit` and prior.path")
+    if not log_alone and (fitted or config.solver != "exact"):
+        plant = replace(task, problem=problem_under(task.problem, replace(config, widen=None), None)).make_plant(
+            config.seed
+        )
     if folder.keeps_prior:
         prior: Prior | None = saved_prior(folder.path, config.prior, task.problem)
     else:
@@ -93,10 +116,10 @@ def _run(task: Task, config: Config, folder: RunFolder) -> None:
     if config.solver == "exact":
         run_exact(LatticeTask(task, config.exact, own_prior=prior is not None), folder)
         return
-    assert plant is not None
-    reference = None if task.reference is None else TrueZone(task, task.reference)
-    equilibrium = lattice_equilibrium(task) if config.report.pictures else None
-    drive(Session(task.problem, folder, reference, {"exact_equilibrium_recall": equilibrium}), plant)
+    plain = not task.problem.augmented  # references are computed without a delay or the like
+    reference = TrueZone(task, task.reference) if task.reference and plain else None
+    facts = {"exact_equilibrium_recall": lattice_equilibrium(task) if config.report.pictures and plain else None}
+    drive(Session(task.problem, folder, reference, facts, has_plant=not log_alone), plant)
 
 
 def _fit_on_log(task: Task, plant: Plant, folder: RunFolder) -> Prior:

@@ -173,6 +173,43 @@ class PriorConfig:
 
 
 @dataclass(frozen=True)
+class LogConfig:
+    """Steps that were recorded before the run. Columns go by name, or by number from 1.
+
+    Args:
+        files: Delimited text, `.npz` or `.mat`. `log: FILE` is short for this key.
+        state: The columns of the states, in the problem's order.
+        action: Those of the actions.
+        next: Those of the next states, if each row is a transition.
+        time: That of the time, if the rows are a series.
+        time_unit: Its unit, if its name does not say.
+        interval: The seconds between rows, in place of a time column.
+        step: The seconds in a step of the problem; null is the `Ode`'s, or else `interval`.
+        angle: The states that are angles; degrees become radians.
+        episode: A column whose value changes with each episode.
+        encoding: Of text files; null finds it.
+        decimal: The decimal mark; null finds it.
+        skip_bad_rows: Leave out and count rows with NaN or a repeated stamp.
+        only: Take no step on the task's plant.
+    """
+
+    files: list[str] | None = None
+    state: list[str] | None = None
+    action: list[str] | None = None
+    next: list[str] | None = None
+    time: str | None = None
+    time_unit: str | None = None
+    interval: float | None = None
+    step: float | None = None
+    angle: list[str] | None = None
+    episode: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    skip_bad_rows: bool = False
+    only: bool = False
+
+
+@dataclass(frozen=True)
 class ReportConfig:
     """Pictures and comparisons.
 
@@ -218,6 +255,8 @@ class Config:
         out: The run's folder; null makes a new one under `runs/`.
         noise: A bound on each state's reading error, in place of the task's.
         lipschitz_scale: A factor on the Lipschitz bound.
+        widen: For each state, what is added to the prior's half-width.
+        revisions: How often a refuted bound is widened, so that the run can go on.
         safe_start: `certified` puts a proved safe start and backup in place of the task's.
         max_violations: The run stops once the plant has counted more than this.
         quiet: Print nothing but errors and warnings.
@@ -238,10 +277,14 @@ class Config:
     prior: PriorConfig = field(default_factory=PriorConfig)
     report: ReportConfig = field(default_factory=ReportConfig)
     wandb: WandbConfig = field(default_factory=WandbConfig)
+    widen: list[float] | None = None
+    revisions: int = 0
+    log: LogConfig = field(default_factory=LogConfig)
 
     def __post_init__(self) -> None:
         _require(self, "", 0, 2**32 - 1, "seed", "max_violations")
         _require(self, "", 1e-9, 1e9, "lipschitz_scale")
+        _require(self, "", 0, 100, "revisions")
 
     def ignores(self, key: str) -> str | None:
         """Why this run would not read `key`, if it would not."""
@@ -249,6 +292,8 @@ class Config:
         own_prior = self.prior.path or self.prior.kind
         if section == "prior" and name not in self.prior.keys:
             return "prior.path" if self.prior.path else f"prior.kind: {self.prior.kind or 'null'}"
+        if section == "log" and not self.log.files:
+            return "no log.files"
         if own_prior and key.startswith(("exact.prior_radius", "exact.known_")):
             return "a prior other than the task's"
         readers = {
@@ -258,6 +303,7 @@ class Config:
             if key in ("certified.cells", "certified.actions")
             else ("certified",),
             "safe_start": ("learned",),
+            **dict.fromkeys(("log", "widen", "revisions"), ("learned", "certified")),
         }
         continuous = ("noise", "lipschitz_scale", "max_violations", "report.samples", "prior.lipschitz")
         solvers = ("learned", "certified") if key in continuous else readers.get(section, (self.solver,))

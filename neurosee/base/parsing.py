@@ -22,7 +22,7 @@ def flatten(settings: Mapping[str, Any]) -> Settings:
         if key in _SECTIONS and (value is None or isinstance(value, Mapping)):
             flat |= {f"{key}.{name}": _plain(item) for name, item in (value or {}).items()}
         else:
-            flat[str(key)] = _plain(value)
+            flat["log.files" if key == "log" else str(key)] = _plain(value)
     return flat
 
 
@@ -54,11 +54,14 @@ def _keys_of(*kinds: object) -> set[str]:
     return {key for key, kind in _TYPES.items() if {kind, *get_args(kind)} & set(kinds)}
 
 
-TEXT_KEYS, COUNT_KEYS = _keys_of(str), _keys_of(int, list[int])
+TEXT_KEYS, NAMES_KEYS, COUNT_KEYS = _keys_of(str), _keys_of(list[str]), _keys_of(int, list[int])
 
 
 def _as_meant(key: str, value: Any) -> Any:
-    """A count may be written 1e4, and a name may be all digits."""
+    """A count may be written 1e4, a name may be all digits, and columns may be listed with commas."""
+    if key in NAMES_KEYS and isinstance(value, str | int | list):
+        names = value if isinstance(value, list) else [value] if key == "log.files" else str(value).split(",")
+        return [str(name).strip() if type(name) in (str, int) else name for name in names]
     if key in COUNT_KEYS and isinstance(value, list):
         return [_as_meant(key, item) for item in value]
     if key in COUNT_KEYS and isinstance(value, float) and value.is_integer():
@@ -88,9 +91,10 @@ def make_config(given: Mapping[str, Any]) -> Config:
         parsed = parser().parse_object(nest(settings)).as_dict()
     except ArgumentError as error:
         raise InputError(brief(error)) from None
-    for key in TEXT_KEYS & settings.keys():  # the parser reads text as YAML where it can, and "null" is a name too
+    # The parser reads text as YAML where it can, and "null" is a name too.
+    for key in (TEXT_KEYS | NAMES_KEYS) & settings.keys():
         section, _, name = key.rpartition(".")
-        if isinstance(settings[key], str):
+        if isinstance(settings[key], list if key in NAMES_KEYS else str):
             (parsed[section] if section else parsed)[name] = settings[key]
     sections = {name: kind(**parsed[name]) for name, kind in _SECTIONS.items() if callable(kind)}
     config = Config(**parsed | sections)

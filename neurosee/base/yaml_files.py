@@ -7,13 +7,13 @@ from typing import Any
 
 import yaml
 
-from neurosee.base.parsing import TEXT_KEYS, brief
+from neurosee.base.parsing import NAMES_KEYS, TEXT_KEYS, brief
 from neurosee.base.text import decode_and_tell
 from neurosee.errors import DataWarning, InputError, TooLargeError
 
 _MAX_BYTES = 1 << 20
 _TAG = "tag:yaml.org,2002:"
-_TEXT_NAMES = TEXT_KEYS | {key.rpartition(".")[2] for key in TEXT_KEYS}
+_TEXT_NAMES = {name for key in TEXT_KEYS | NAMES_KEYS for name in (key, key.rpartition(".")[2])}
 # In a Western language accents stand among plain letters. Other scripts, misread as one, give whole runs of them.
 _MISREAD = re.compile(r"[^\x00-\x7f]{3}|(?<![A-Za-z])[^\x00-\x7f]{2}(?![A-Za-z])|\ufffd")
 

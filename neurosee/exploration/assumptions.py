@@ -3,6 +3,9 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
+from neurosee.base.arrays import magnitudes
 from neurosee.base.config import Config, PriorConfig
 from neurosee.base.importing import resolve
 from neurosee.errors import InputError
@@ -47,7 +50,12 @@ def problem_under(problem: Problem, config: Config, prior: Prior | None) -> Prob
             lipschitz = prior.lipschitz
     if lipschitz is None and config.lipschitz_scale != 1:
         raise InputError("lipschitz_scale would be ignored, since the problem has no Lipschitz bound")
-    changes = {"lipschitz": lipschitz and lipschitz.scaled(config.lipschitz_scale)} | (
-        {"prior": prior} if prior else {}
-    )
-    return problem.replace(**changes, noise=problem.noise if config.noise is None else config.noise)
+    changes = {"lipschitz": lipschitz} | ({"prior": prior} if prior else {})
+    problem = problem.replace(**changes, noise=problem.noise if config.noise is None else config.noise)
+    return widened(problem, magnitudes(config.widen or 0.0, (problem.n,), "widen"), config.lipschitz_scale)
+
+
+def widened(problem: Problem, extra: np.ndarray, factor: float) -> Problem:
+    """With `extra` added to the prior's half-width, and the Lipschitz bound times `factor`."""
+    prior = {"prior": problem.prior.widened(extra)} if extra.any() else {}
+    return problem.replace(lipschitz=problem.lipschitz and problem.lipschitz.scaled(factor), **prior)

@@ -42,8 +42,11 @@ class Episode:
         placed = bool((self._offset() <= doubt).all())
         planned = (placed and escort.begin_near(goal.x, doubt, goal.u)) or escort.begin(x)
         if not (placed or planned or escort.gate.is_safe(x)):
+            own, kept = self._problem.outer.n, self._problem.outer.actuator.kept * self._problem.m
+            after = f" after the commands {show(x[own : own + kept])}" if kept else ""
             raise InputError(
-                f"the episode begins at x={show(x)}, where no action is known to be safe: begin in the safe start"
+                f"the episode begins at x={show(x[:own])}{after}, where no action is known to be safe: begin in the "
+                "safe start"
             )
         count = audit * (_AUDIT_STEPS if placed else TRAVEL_STEPS)
         self._random = np.repeat(self._problem.sample_actions(rng, count), solver.stride, 0)

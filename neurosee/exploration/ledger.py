@@ -11,15 +11,32 @@ from neurosee.storage.folder import RunFolder
 from neurosee.storage.journal import Journal
 from neurosee.storage.outcome import Outcome
 from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions
 
 
 class Ledger:
-    """Nothing is written before the first use of `journal`. `facts` go into the summary."""
+    """Nothing is written before the first use of `journal`. `facts` go into the summary.
+
+    Attributes:
+        logged: The transitions from before the run.
+    """
 
     def __init__(self, problem: Problem, folder: RunFolder, reference: Reference | None, rounds: int | None) -> None:
         self.problem, self.folder = problem, folder
         self.recorder = Recorder(folder, problem, reference, rounds)
-        self.facts: dict[str, Any] = {"equilibrium": False}
+        self.facts: dict[str, Any] = {"equilibrium": False} | (
+            {} if folder.log is None else {"log": folder.log.account}
+        )
+        self.logged = Transitions.empty(problem.n, problem.m)
+
+    def assume(self, problem: Problem) -> None:
+        self.problem = problem
+        self.recorder.assume(problem)
+
+    @property
+    def data(self) -> Transitions:
+        """All that there is to learn from."""
+        return Transitions.join(self.logged, self.journal.transitions.finite())
 
     @property
     def journal(self) -> Journal:

@@ -19,8 +19,8 @@ from neurosee.uncertainty.parameters import parameters_of
 class Rounds:
     """Rounds of training, each followed by episodes, until the equilibrium; then the episodes of the audit."""
 
-    def __init__(self, solver: Solver, guarding: Guarding, ledger: Ledger, audited: bool) -> None:
-        self.solver, self.guarding, self.monitor, self._ledger = solver, guarding, Monitor(ledger.problem), ledger
+    def __init__(self, solver: Solver, guarding: Guarding, monitor: Monitor, ledger: Ledger, audited: bool) -> None:
+        self.solver, self.guarding, self.monitor, self._ledger = solver, guarding, monitor, ledger
         self._config = ledger.folder.config
         self._rng = np.random.default_rng([self._config.seed, 3, len(ledger.journal)])
         self._audit_episodes = self._config.learned.audit_episodes * audited
@@ -56,7 +56,7 @@ class Rounds:
         with threadpool_limits(1, "blas"):
             if self.monitor.problem is not self.monitor.narrow():
                 solver.assume(self.monitor.problem.prior)
-            metrics = solver.improve(ledger.journal.transitions.finite(), len(history), final)
+            metrics = solver.improve(ledger.data, len(history), final)
             if final:
                 ledger.recorder.extra |= prefixed("guard", self.guarding.finish(solver.zone))
             ledger.recorder.guarded = self.guarding.promise
@@ -91,12 +91,12 @@ class Rounds:
         ledger.recorder.guarded, proved = self.guarding.promise, self.guarding.proves
         with threadpool_limits(1, "blas"):
             try:
-                if error is None and (reason := why_it_never_grew(zone, ledger.recorder.history)):
+                if error is None and (
+                    reason := why_it_never_grew(zone, ledger.recorder.history, bool(ledger.folder.log))
+                ):
                     ledger.facts |= {"never_grew": reason, "equilibrium": ledger.facts["equilibrium"] and not learned}
                 if error is None and learned and proved is None and self._config.report.pictures:
-                    found = proved_zone(
-                        self.monitor.problem, ledger.journal.transitions.finite(), self._config.certified
-                    )
+                    found = proved_zone(self.monitor.problem, ledger.data, self._config.certified)
                     ledger.facts["not_proved_because"], proved = (
                         (found, None) if isinstance(found, str) else (None, found.contains)
                     )

@@ -1,6 +1,7 @@
 """The outer loop, turned inside out: it is asked for actions and told results, so that any plant can drive it."""
 
 from dataclasses import dataclass
+from functools import partial
 from types import TracebackType
 from typing import Any, Self
 
@@ -8,18 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from neurosee.base.archive import prefixed, section
+from neurosee.base.archive import section
 from neurosee.base.arrays import numbers, show
 from neurosee.errors import InputError, RefutedError, StoppedError
+from neurosee.exploration.assembly import assemble
 from neurosee.exploration.episode import TRAVEL_STEPS, Episode
-from neurosee.exploration.guarding import Guarding
 from neurosee.exploration.ledger import Ledger
-from neurosee.exploration.rounds import Rounds
-from neurosee.exploration.setup import make_solver
-from neurosee.reporting.notes import start_facts
+from neurosee.exploration.revision import Revision, revise
 from neurosee.reporting.reference import Reference
 from neurosee.solvers.solver import Goal
+from neurosee.storage.fingerprint import change_in
 from neurosee.storage.folder import RunFolder
+from neurosee.system.augmented import Augmented, recent_commands
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.checks import check_functions
@@ -45,12 +46,13 @@ class Acting:
 
 @dataclass(frozen=True)
 class Waiting:
-    """`tell` is due, with what `action` led to from `reading`."""
+    """`tell` is due, with what `command` led to from `reading`. That and `action` are the inner problem's."""
 
     goal: Goal
     episode: Episode
     reading: np.ndarray
     action: np.ndarray
+    command: np.ndarray
 
 
 class Closed:
@@ -66,22 +68,29 @@ class Session:
         folder: RunFolder,
         reference: Reference | None = None,
         facts: dict[str, Any] | None = None,
+        has_plant: bool = True,
     ) -> None:
         config = folder.config
         check_functions(problem)
-        ledger = self._ledger = Ledger(problem, folder, reference, getattr(config, config.solver).rounds)
-        with threadpool_limits(1, "blas"):
-            solver, start = make_solver(problem, config, section("networks", ledger.recorder.restore()) or None)
-        ledger.recorder.extra |= {} if start is None else prefixed("start", start.arrays())
-        ledger.facts |= (facts or {}) | start_facts(problem, start)
-        self._watch = Watch(problem)
-        with threadpool_limits(1, "blas"):
-            guarding = Guarding(solver.zone, start, ledger)
-        self._rounds = Rounds(solver, guarding, ledger, audited=config.solver == "learned" and reference is None)
+        shape = self._shape = Augmented(problem)
+        ledger = self._ledger = Ledger(shape.inner, folder, reference, getattr(config, config.solver).rounds)
+        saved, audited = ledger.recorder.restore(), config.solver == "learned" and reference is None
+        ledger.facts |= facts or {}
+        self._assemble = partial(assemble, ledger=ledger, has_plant=has_plant, audited=audited)
+        self._rounds = self._assemble(shape, weights=section("networks", saved) or None)
+        self._watch, self._revisions_left = Watch(shape.inner), config.revisions
+        self._recent = recent_commands(problem, None)
         self._state: Between | Acting | Waiting | Closed = Between()
         self._failure: BaseException | None = None
         try:
-            self._rounds.monitor.observe(ledger.journal.transitions.finite())
+            steps = len(ledger.journal)
+            on_record = any(each["after_step"] == steps for each in folder.revisions)
+            if saved and steps and not on_record and (what := change_in(problem, saved)):
+                folder.revise(config, f"a change in the {what}", "the run was resumed with it")
+            try:
+                self._rounds.monitor.observe(ledger.journal.transitions.finite())
+            except RefutedError as error:
+                self._revise(error)
         except BaseException as error:
             self._close(error)
             raise
@@ -91,18 +100,18 @@ class Session:
         """The best state for the next episode to begin in. Any other safe state will do, at the cost of more steps."""
         if isinstance(self._state, Closed) or self._state.goal is None:
             raise InputError("call update() before an episode")
-        return self._state.goal.x.copy()
+        shape = self._shape
+        return (shape.home if shape.actuator.kept else self._state.goal.x[: shape.outer.n]).copy()
 
     def update(self) -> bool:
         """Call between episodes. It trains when a round is due, and says whether another episode is wanted."""
         self._require_between("update")
-        if isinstance(self._state, Closed) and self._failure is None:
-            return False
-        try:
+        if isinstance(self._state, Closed):
             if self._failure is not None:
                 raise self._failure
-            self._watch.check()
-            goal, solver = self._rounds.next_goal(), self._rounds.solver
+            return False
+        try:
+            goal, solver = self._next_goal(), self._rounds.solver
             if goal is not None:
                 self._ledger.journal.reserve(solver.longest_return + solver.stride * TRAVEL_STEPS + 8)
         except BaseException as error:
@@ -111,51 +120,85 @@ class Session:
         self._state = Between(goal)
         return goal is not None
 
-    def ask(self, x: ArrayLike, violated: bool | None = None) -> np.ndarray | None:
+    def _next_goal(self) -> Goal | None:
+        while True:
+            try:
+                if self._failure is not None:
+                    raise self._failure
+                self._watch.check()
+                return self._rounds.next_goal()
+            except RefutedError as error:
+                self._revise(error)
+
+    def _revision(self, error: RefutedError) -> Revision | None:
+        with threadpool_limits(1, "blas"):
+            return revise(self._shape.outer, self._ledger.folder.config, self._ledger.data, error)
+
+    def _revise(self, error: RefutedError) -> None:
+        """Go on under wider bounds if that is allowed and they leave a safe start; else raise `error`."""
+        if not self._revisions_left or (revision := self._revision(error)) is None:
+            raise error
+        shape, weights = Augmented(revision.problem), section("networks", self._rounds.solver.zone.saved()[1])
+        try:
+            rounds = self._assemble(shape, weights=weights or None)
+        except InputError as reason:
+            raise RefutedError(f"{str(error).rstrip('.')}. With {revision.change}: {reason}") from None
+        self._ledger.folder.revise(revision.config, revision.change, str(error))
+        self._shape, self._rounds, self._watch = shape, rounds, Watch(shape.inner)
+        self._failure, self._revisions_left = None, self._revisions_left - 1
+        rounds.monitor.observe(self._ledger.journal.transitions.finite())
+
+    def ask(self, x: ArrayLike, violated: bool | None = None, recent: ArrayLike | None = None) -> np.ndarray | None:
         """The action to apply in state `x`, or None when the episode is over. It never trains.
 
-        `violated` is read as an episode begins, and is judged from `x` unless it is given.
+        Two arguments are read as an episode begins. `violated` is judged from `x` unless it is given. Under a delay or
+        `action_change`, `recent` are the last commands, oldest first, if they are not those that it gave.
         """
-        state = self._state
+        state, shape = self._state, self._shape
         if isinstance(state, Waiting | Closed):
             raise InputError(
                 "the run has ended" if isinstance(state, Closed) else "tell() the last action's result before ask()"
             )
-        reading = self._reading(x)
-        if not (finite := np.isfinite(reading).all()):
-            self._fail(StoppedError(f"the plant gave the state {show(reading)}. {_BLIND}"))
+        own = self._reading(x)
+        if not (finite := np.isfinite(own).all()):
+            self._fail(StoppedError(f"the plant gave the state {show(own)}. {_BLIND}"))
         if isinstance(state, Between):
-            if (begun := self._begin(state.goal, reading, violated)) is None:
+            self._recent = self._recent if recent is None else recent_commands(shape.outer, recent)
+            if (begun := self._begin(state.goal, reading := shape.states(own, self._recent), violated)) is None:
                 return None
             state = begun
-        elif finite:
-            state.episode.x = reading
-        action = state.episode.action(recalled=self._failure is not None)
-        self._state = Between() if action is None else Waiting(state.goal, state.episode, reading, action)
+        else:
+            reading = shape.states(own, self._recent, shape.loads(state.episode.x))
+            state.episode.x = reading if finite else state.episode.x
+        action, self._state = state.episode.action(recalled=self._failure is not None), Between()
         if state.episode.stranded:
-            where = show(state.episode.x)
+            where = show(state.episode.x[: shape.outer.n])
             self._fail(StoppedError(f"the safety policy did not reach the safe start; the plant is at x={where}"))
         if action is None:
             self._ledger.journal.sync()
             return None
+        command = shape.actuator.to_command(self._recent, action)
+        self._state = Waiting(state.goal, state.episode, reading, action, command)
         self._rounds.guarding.count(state.episode.escort)
-        return action.copy()
+        return command.copy()
 
     def _begin(self, goal: Goal | None, x: np.ndarray, violated: bool | None) -> Acting | None:
         if goal is None and self._failure is None:
             raise InputError("call update() before an episode")
-        folder = self._ledger.folder
+        folder, shape = self._ledger.folder, self._shape
         if self._broke(x, violated):
             folder.count_violation_at_reset()
             if folder.too_many_violations:
                 error = InputError(
-                    f"the episode begins in a violation, at x={show(x)}, where no action is known to be safe"
+                    f"the episode begins in a violation, at x={show(x[: shape.outer.n])}, where no action is known "
+                    "to be safe"
                 )
                 self._fail(error)
                 raise error
         if goal is None or self._failure is not None:
             self._state = Between()
             return None
+        goal = Goal(shape.states(goal.x[: shape.outer.n], shape.recent(goal.x)), goal.u)
         return Acting(goal, self._rounds.episode(goal, x))
 
     def tell(self, x: ArrayLike, violated: bool | None = None) -> None:
@@ -163,18 +206,19 @@ class Session:
         state = self._state
         if not isinstance(state, Waiting):
             raise InputError("tell() needs an action from ask()")
-        successor = self._reading(x)
+        own, shape, monitor = self._reading(x), self._shape, self._rounds.monitor
+        successor = shape.successors(state.reading[None], state.command[None], own[None])[0]
+        self._recent = shape.actuator.after(self._recent, state.command)
         self._state, violated = Acting(state.goal, state.episode), self._broke(successor, violated)
-        words = f"x={show(state.reading)}, u={show(state.action)}"
+        words = f"x={show(state.reading[: len(own)])}, u={show(state.command)}"
         try:
             self._ledger.journal.append(state.reading, state.action, successor, violated)
             if not np.isfinite(successor).all():
-                raise StoppedError(f"the plant gave {show(successor)} after {words}. {_BLIND}")
+                raise StoppedError(f"the plant gave {show(own)} after {words}. {_BLIND}")
             if self._failure is None:
-                self._rounds.monitor.observe(Transitions(state.reading[None], state.action[None], successor[None]))
+                monitor.observe(step := Transitions(state.reading[None], state.action[None], successor[None]))
                 if surprise := state.episode.escort.surprise(successor):
-                    self._rounds.monitor.narrow()  # which can say more, if the parameters are to blame
-                    raise RefutedError(f"the assumptions are refuted: after {words}, {surprise}")
+                    raise monitor.blame(step, surprise)
         except (RefutedError, StoppedError, OSError) as error:
             self._fail(error)
         state.episode.follow(state.action, successor)
@@ -182,14 +226,14 @@ class Session:
             state.episode.end()
             self._rounds.episode_failed()
             if self._ledger.folder.too_many_violations:
-                self._fail(StoppedError(f"a violation: {words} led to {show(successor)}"))
+                self._fail(StoppedError(f"a violation: {words} led to {show(own)}"))
 
     def stop(self) -> None:
         """Send the episode home. The next `update` saves the run and raises KeyboardInterrupt."""
         self._fail(KeyboardInterrupt())
 
     def _reading(self, x: ArrayLike) -> np.ndarray:
-        problem, state = self._ledger.problem, numbers(x, "the state", finite=False)
+        problem, state = self._shape.outer, numbers(x, "the state", finite=False)
         if state.shape not in ((problem.n,), (1, problem.n)):
             raise InputError(f"the state must have shape ({problem.n},), got {state.shape}")
         state = state.reshape(-1)
@@ -200,6 +244,7 @@ class Session:
 
     def _fail(self, error: BaseException) -> None:
         self._failure = self._failure or error
+        self._revisions_left *= isinstance(error, RefutedError)  # any other failure ends the run
 
     def _require_between(self, call: str) -> None:
         if isinstance(self._state, Acting | Waiting):
@@ -214,7 +259,11 @@ class Session:
     def _close(self, error: BaseException | None) -> None:
         if not isinstance(self._state, Closed):
             self._state, self._failure = Closed(), error
-            self._rounds.close(error)
+            try:
+                if isinstance(error, RefutedError) and self._ledger.folder.claimed and (found := self._revision(error)):
+                    error.args = (f"{str(error).rstrip('.')}. {found.advice(self._ledger.folder.path)}",)
+            finally:
+                self._rounds.close(error)
 
     def __enter__(self) -> Self:
         return self

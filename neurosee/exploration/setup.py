@@ -5,6 +5,7 @@ from contextlib import suppress
 from neurosee.base.archive import Arrays
 from neurosee.base.config import Config
 from neurosee.errors import InputError, NoFeasibleZoneError
+from neurosee.reporting.notes import remarks_on
 from neurosee.safety.cells import FEW_STATES, Certificate, obstacle_to_proof
 from neurosee.safety.recipes import RECIPES
 from neurosee.solvers.certified import CertifiedSolver
@@ -12,6 +13,7 @@ from neurosee.solvers.homing import HomingSolver
 from neurosee.solvers.learned import LearnedSolver
 from neurosee.solvers.prover import Prover
 from neurosee.solvers.solver import Solver
+from neurosee.system.augmented import Augmented
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.checks import blaming_rates, check_functions
@@ -25,6 +27,7 @@ Start = Certificate | FoundStart
 def check_problem(problem: Problem) -> None:
     """Raise an InputError that says what is wrong with `problem`, as a run would before its first step."""
     check_functions(problem)
+    problem = Augmented(problem).inner
     if problem.by_parameters or problem.backup is not None or problem.operating_point is not None:
         with blaming_rates(problem):
             _start(problem, Config())
@@ -32,10 +35,15 @@ def check_problem(problem: Problem) -> None:
 
 def make_solver(problem: Problem, config: Config, weights: Arrays | None) -> tuple[Solver, Start | None]:
     """The solver, and the safe start if it is not the user's."""
-    with blaming_rates(problem):
-        if config.solver == "certified":
-            return CertifiedSolver(problem, config.certified), None
-        start = _start(problem, config)
+    try:
+        with blaming_rates(problem):
+            if config.solver == "certified":
+                return CertifiedSolver(problem, config.certified), None
+            start = _start(problem, config)
+    except InputError as error:
+        if remarks := remarks_on(problem):
+            raise type(error)(str(error).rstrip(".") + remarks) from None
+        raise
     homing = (problem.by_parameters or isinstance(start, FoundStart)) and RECIPES[config.learned.recipe].goes_home
     problem = problem if start is None else start.as_safe_start()
     return (HomingSolver if homing else LearnedSolver)(problem, config.learned, config.seed, weights), start

@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Sequence
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +12,24 @@ import numpy as np
 from neurosee.base.archive import write_json
 from neurosee.base.arrays import show
 from neurosee.base.importing import resolve
-from neurosee.errors import InputError, ShiftWarning, StorageError
+from neurosee.errors import DataWarning, InputError, ShiftWarning, StorageError
 from neurosee.fitting.calibration import conformal_factor, covered
 from neurosee.fitting.estimation import Noise
 from neurosee.fitting.fit import Fit, fit_logs, linear_model
+from neurosee.fitting.parametric import MARGIN, fit_parametric
+from neurosee.fitting.usability import usability
 from neurosee.logs.layout import Layout
 from neurosee.logs.reader import Log, read_log
 from neurosee.storage.folder import SUMMARY, holds_run
 from neurosee.system.given import NominalPrior
+from neurosee.system.modelled import ModelledPrior
+from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import PRIOR_FILE, Prior
 from neurosee.tasks import get_task
 
 _SHIFT = 3  # a file is called shifted when it is missed this many times more often than the coverage allows
+_MOST = 200_000  # transitions
+_PICTURE = "lipschitz.png"
 
 
 def fit_files(
@@ -46,36 +53,72 @@ def fit_files(
         raise StorageError(f"{out} already holds a prior: choose another --out, or --overwrite")
     if len({path.resolve() for path in (*paths, *checks)}) < len(paths) + len(checks):
         raise InputError("a file is given twice, so held-out rows would not be held out")
-    logs, others = ([read_log(path, layout) for path in group] for group in (paths, checks))
+    logs, others = (
+        [_thinned(read_log(path, layout), _MOST // len(group)) for path in group] for group in (paths, checks)
+    )
     if len({(log.transitions.x.shape[1], log.transitions.u.shape[1]) for log in logs + others}) > 1:
         raise InputError("the files differ in their numbers of states or actions")
-    fit = fit_logs([log.transitions for log in logs], kind, coverage, base, logs[0].angles, noise, seed)
-    fit.prior.save(out, overwrite=overwrite)
-    hits = fit.held_out + [covered(fit.prior, log.transitions) for log in others]
+    data = [log.transitions for log in logs]
+    prior: Prior
+    measured: Prior
+    own: dict[str, Any]
+    if isinstance(base, ParametricPrior) and kind == "parametric":
+        found = fit_parametric(data, base.model.given, base.model.ranges, logs[0].angles, seed)
+        prior, measured, held_out, plot = found.prior, found.best, found.held_out, None
+        own = {"half_width": found.prior.half_width.tolist()}
+        own |= {"parameters": {name: low for name, (low, _) in found.best.parameters.items()}}
+    else:
+        fit = fit_logs(data, kind, coverage, base, logs[0].angles, noise, seed)
+        prior, measured, held_out, plot = fit.prior, fit.prior, fit.held_out, fit.constants.joint.plot
+        own = {"stated_coverage": coverage, "lipschitz": _constants(fit)}
+    hits = held_out + [covered(measured, log.transitions) for log in others]
     files = [
-        _account(fit, log, hit, index < len(logs))
+        _account(measured, log, hit, index < len(logs))
         for index, (log, hit) in enumerate(zip(logs + others, hits, strict=True))
     ]
-    summary = {
+    n = len(logs[0].angles)
+    verdict = usability(
+        measured, logs, layout.state if len(layout.state) == n else [f"state {k}" for k in range(n)], layout, coverage
+    )
+    if not verdict.usable:
+        prior.remarks += (f"it is not usable: {verdict.comparison}",)
+    summary: dict[str, Any] = {
         "prior": kind,
-        "transitions": sum(len(log.transitions) for log in logs),
-        "coverage": float(np.concatenate(fit.held_out).mean()),
-        "stated_coverage": coverage,
-        "step": layout.step,
+        "transitions": sum(map(len, data)),
+        "coverage": float(np.concatenate(held_out).mean()),
+        "step": layout.seconds,
         "files": files,
-        "lipschitz": _constants(fit),
+        **own,
+        **asdict(verdict),
+        "remarks": list(prior.remarks),
         "warnings": _shifts(logs, files, hits, coverage),
         "seconds": round(time.monotonic() - began, 2),
     }
+    prior.save(out, overwrite=overwrite)
     write_json(out / SUMMARY, summary)
-    fit.constants.joint.plot().savefig(out / "lipschitz.png", dpi=100)
-    for message in summary["warnings"]:  # type: ignore[attr-defined]
+    (out / _PICTURE).unlink(missing_ok=True)
+    if plot is not None:
+        plot().savefig(out / _PICTURE, dpi=100)
+    for message in summary["warnings"]:
         warnings.warn(message, ShiftWarning, stacklevel=2)
+    if not verdict.usable:
+        warnings.warn(f"a run is unlikely to find a safe start: {verdict.comparison}", DataWarning, stacklevel=2)
     return summary
 
 
-def _account(fit: Fit, log: Log, hits: np.ndarray, fitted: bool) -> dict[str, Any]:
-    low, high = fit.prior.bounds(log.transitions.x, log.transitions.u)
+def _thinned(log: Log, most: int) -> Log:
+    """At most so many transitions, spread evenly."""
+    if (count := len(log.transitions)) <= most:
+        return log
+    rows, notes = (
+        np.linspace(0, count - 1, most).astype(int),
+        {"transitions beyond the most that are used": count - most},
+    )
+    return replace(log, transitions=log.transitions[rows], places=log.places[rows], notes=log.notes | notes)
+
+
+def _account(prior: Prior, log: Log, hits: np.ndarray, fitted: bool) -> dict[str, Any]:
+    low, high = prior.bounds(log.transitions.x, log.transitions.u)
     return {
         "file": str(log.path),
         "fitted": fitted,
@@ -132,12 +175,21 @@ def _shifts(logs: list[Log], files: list[dict[str, Any]], hits: list[np.ndarray]
     return messages
 
 
-def nominal_prior(name: str) -> Prior:
-    """The nominal model that `--model` names: a function of (x, u), a `Prior`, or a built-in task's."""
+def nominal_prior(name: str, ranges: dict[str, list[float]]) -> Prior:
+    """What `--model` names: a function of (x, u) and of any `ranges`, an `Ode`, a `Prior`, or a built-in task's."""
     found = resolve(name) if ":" in name else get_task(name).problem.prior
     if not (isinstance(found, Prior) or callable(found)):
         raise InputError(f"--model must name a function or a Prior, and {name} is a {type(found).__name__}")
-    return found if isinstance(found, Prior) else NominalPrior(found, 0.0)
+    if isinstance(found, ParametricPrior):
+        return ParametricPrior(found.model.given, {**found.model.ranges, **ranges}) if ranges else found
+    if isinstance(found, Prior) and ranges:
+        raise InputError(f"--range is for a function, an Ode or a ParametricPrior, and {name} is none of them")
+    return found if isinstance(found, Prior) else ParametricPrior(found, ranges) if ranges else NominalPrior(found, 0.0)
+
+
+def model_step(base: Prior | None) -> float | None:
+    """The seconds in a step of an `Ode`."""
+    return base.model.ode.dt if isinstance(base, ModelledPrior) and base.model.ode is not None else None
 
 
 def describe(summary: dict[str, Any], out: Path) -> str:
@@ -149,11 +201,23 @@ def describe(summary: dict[str, Any], out: Path) -> str:
             f"({'held out' if file['fitted'] else 'not fitted'}), median half-width {show(file['median_half_width'])}"
         )
         lines += [f"  {what}: {count}" for what, count in file["notes"].items()]
-    constants = summary["lipschitz"]
-    lines.append(f"coverage on held-out data: {summary['coverage']:.2%}, for {summary['stated_coverage']:.2%} stated")
-    if constants["weights"] is None:
-        lines.append(f"no Lipschitz bound: {constants['unsupported']}")
+    if summary["prior"] == "parametric":
+        lines += [
+            f"coverage of the last part, by a fit to the rest: {summary['coverage']:.2%}",
+            "best parameters: " + ", ".join(f"{name}={value:.4g}" for name, value in summary["parameters"].items()),
+            f"half_width: {show(summary['half_width'])}, which is {MARGIN} times the largest error with those",
+            *(remark for remark in summary["remarks"] if summary["comparison"] not in remark),
+        ]
+        promise = "hard, if the half-width that the log needs holds everywhere within your limits"
     else:
-        lines.append(f"Lipschitz weights of the residual: {', '.join(map(show, constants['weights']))}")
-        lines.append(f"noise bound: {show(constants['noise'])}")
-    return "\n".join([*lines, "promise: statistical", f"prior: {out}"])
+        constants, promise = summary["lipschitz"], "statistical"
+        lines.append(
+            f"coverage on held-out data: {summary['coverage']:.2%}, for {summary['stated_coverage']:.2%} stated"
+        )
+        if constants["weights"] is None:
+            lines.append(f"no Lipschitz bound: {constants['unsupported']}")
+        else:
+            lines.append(f"Lipschitz weights of the residual: {', '.join(map(show, constants['weights']))}")
+            lines.append(f"noise bound: {show(constants['noise'])}")
+    lines.append(f"usable: {'yes' if summary['usable'] else 'no'}; {summary['comparison']} in a step")
+    return "\n".join([*lines, *(f"  {each}" for each in summary["advice"]), f"promise: {promise}", f"prior: {out}"])

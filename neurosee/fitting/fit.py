@@ -2,7 +2,7 @@
 
 import importlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,7 @@ from neurosee.errors import DataWarning, InputError, unknown
 from neurosee.fitting import calibration
 from neurosee.fitting.constants import Constants, constants_of
 from neurosee.fitting.estimation import Noise
+from neurosee.fitting.parametric import fit_parametric
 from neurosee.system.fitted import REGRESSIONS, FittedPrior, LinearPrior, features
 from neurosee.system.given import NominalPrior
 from neurosee.system.prior import Prior
@@ -43,11 +44,13 @@ def fit_prior(
     angles: Sequence[int] = (),
     noise: Noise | None = None,
     seed: int = 0,
+    ranges: Mapping[str, Sequence[float]] | None = None,
 ) -> Prior:
     """A "gp" or "ensemble" prior from transitions in the order of time, with `.lipschitz` if they support a bound.
 
     It sits on top of `model`, whose derivatives `slope` bounds, or else of a linear fit. `angles` are in radians.
     `noise` bounds the error of an observed residual; by default it is estimated if the data show any.
+    With `ranges` for the parameters of `model`, it is a `ParametricPrior` with the half-width that the data need.
     """
     x, u = batch(x, None, "x"), batch(u, None, "u")
     successor = batch(successor, x.shape[1], "successor")
@@ -56,6 +59,10 @@ def fit_prior(
         raise InputError(f"angles must list indices of states, 0 to {x.shape[1] - 1}, got {list(angles)}")
     mask = np.isin(np.arange(x.shape[1]), angles)
     data = Transitions(x, u, np.where(mask, x + wrap(successor - x), successor))
+    if ranges is not None or kind == "parametric":
+        if ranges is None or model is None or kind == "ensemble" or slope is not None or noise is not None:
+            raise InputError("a parametric prior takes a model and its ranges, and no other kind, slope or noise")
+        return fit_parametric([data], model, ranges, mask, seed).prior
     base = None if model is None else NominalPrior(model, 0.0, slope=slope)
     return fit_logs([data], kind, coverage, base, mask, noise, seed).prior
 
@@ -112,7 +119,8 @@ def fit_logs(
     if noise is None and constants.lipschitz is None:
         constants = constants_of(pairs, errors, "estimate", seed)
     if constants.reason is not None:
-        warnings.warn(f"the data cannot support a Lipschitz bound: {constants.reason}", DataWarning, stacklevel=3)
+        prior.remarks = (f"the data cannot support a Lipschitz bound: {constants.reason}",)
+        warnings.warn(prior.remarks[0], DataWarning, stacklevel=3)
     prior.lipschitz = constants.lipschitz
     tests = [log[role == calibration.TEST] for log, role in zip(logs, roles, strict=True)]
     return Fit(prior, [calibration.covered(prior, rows) for rows in tests], constants)

@@ -84,7 +84,6 @@ class TextTable(Table):
                 na_filter=False,
                 skip_blank_lines=False,
                 skipinitialspace=self._delimiter != "\t",
-                float_precision="round_trip",
                 low_memory=False,
             )
         except ValueError:  # which a ParserError is too

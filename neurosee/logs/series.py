@@ -34,9 +34,9 @@ class Series:
         """Transitions that span no break and do not overlap, and their places. What is passed over goes to `notes`."""
         edges = [0, *(np.flatnonzero(self._breaks(step, notes)) + 1).tolist(), len(self)]
         starts = [np.empty(0, np.int64)]
-        for first, end in pairwise(edges):
-            rows, unused = _starts(self.time[first:end], step, delay)
-            starts.append(first + rows)
+        for edge, next_edge in pairwise(edges):
+            rows, unused = _starts(self.time[edge:next_edge], step, delay)
+            starts.append(edge + rows)
             notes["rows too near the end of a stretch for a whole step"] += unused
         lengths, rows = list(map(len, starts[1:])), np.concatenate(starts)
         first, last = np.repeat(edges[:-1], lengths), np.repeat(edges[1:], lengths) - 1
@@ -56,6 +56,13 @@ class Series:
             data.u[:, a] = np.interp(earliest + end - begin, clock, impulse) - np.interp(earliest, clock, impulse)
             data.u[:, a] = np.clip(data.u[:, a] / (end - begin), column.min(), column.max())
         return data, self.places[rows]
+
+    def differenced(self, position: int, speed: int, step: float) -> "Series":
+        """With the state `speed` taken from the change of `position` over the last `step`, as a controller could."""
+        x, clock = self.x.copy(), np.cumsum(np.abs(np.diff(self.time, prepend=self.time[0])))
+        path = np.unwrap(x[:, position]) if self.angles[position] else x[:, position]
+        x[:, speed] = (path - np.interp(clock - step, clock, path)) / step
+        return replace(self, x=x)
 
     def _breaks(self, step: float, notes: Counter[str]) -> np.ndarray:
         """Between each row and the next."""

@@ -26,9 +26,13 @@ def start_facts(problem: Problem, start: Certificate | FoundStart | None) -> dic
     if isinstance(start, FoundStart):
         backup = "your backup" if problem.backup is not None else "a regulator"
         grounds = "proved by a tube" if start.proved else "supported by samples, not proved"
-        facts["safe_start"] = f"found about x={show(start.centre.round(6) + 0)}, for {backup}; {grounds}"
+        facts["safe_start"] = (
+            f"found about x={show(start.centre[: problem.outer.n].round(6) + 0)}, for {backup}; {grounds}"
+        )
     elif start is not None:
         facts["safe_start"] = "found on cells; proved"
+    if problem.lipschitz is None and problem.outer.prior.remarks:
+        facts["notes"] = [f"the prior's fit found that {remark}" for remark in problem.outer.prior.remarks]
     functions = problem.prior.functions()
     for name in ("constraint", "safe_start", "backup"):
         functions |= {f"the {name}": problem.function(name)} if getattr(problem, name) else {}
@@ -46,9 +50,9 @@ def start_facts(problem: Problem, start: Certificate | FoundStart | None) -> dic
     return facts
 
 
-def why_it_never_grew(zone: Zone, history: list[dict[str, Any]]) -> str | None:
+def why_it_never_grew(zone: Zone, history: list[dict[str, Any]], logged: bool) -> str | None:
     """None if it did: beyond the safe start, or for cells, beyond what the prior alone proves."""
-    if not history:
+    if not history or (logged and not isinstance(zone, Shield)):  # the first round's cells rest on the log already
         return None
     if isinstance(zone, Shield):
         reason = _why_no_way_home(zone)
@@ -56,10 +60,17 @@ def why_it_never_grew(zone: Zone, history: list[dict[str, Any]]) -> str | None:
         reason = None if history[-1]["volume"] > history[0]["volume"] else "the prior alone proves as many cells"
     if reason is None:
         return None
-    if not history[-1]["steps"]:
-        return f"{reason}. No step was taken: to learn takes a safe pair, and a ParametricPrior or `lipschitz`"
-    left = float(np.prod([1 - row.get("taught", 0) for row in history]))
-    return f"{reason}. The {history[-1]['steps']} steps left {100 * min(left, 1):.0f}% of the sets' width"
+    if history[-1]["steps"]:
+        left = float(np.prod([1 - row.get("taught", 0) for row in history]))
+        reason += f". The {history[-1]['steps']} steps left {100 * min(left, 1):.0f}% of the sets' width"
+    elif not logged:
+        reason += ". No step was taken: to learn takes a safe pair, and a ParametricPrior or `lipschitz`"
+    return reason + remarks_on(zone.problem)
+
+
+def remarks_on(problem: Problem) -> str:
+    """What the fit of its prior found wanting, to follow a sentence."""
+    return "".join(f". The prior's fit found that {remark}" for remark in problem.outer.prior.remarks)
 
 
 def _why_no_way_home(shield: Shield) -> str | None:

@@ -58,6 +58,11 @@ def words(value: Any) -> str:
 
 def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
     figures = [(label, words(summary[key])) for key, label in _LABELS.items() if summary.get(key) is not None]
+    if log := summary.get("log"):
+        notes = "".join(f"; {what}: {count}" for what, count in log["notes"].items())
+        figures.append(("steps from the log", f"{log['transitions']}{notes}"))
+    for each in summary.get("revisions", ()):
+        figures.append((f"revised after step {each['after_step']}", f"{each['change']}, since {each['cause']}"))
     return figures + [("note", note) for note in summary.get("notes", ())]
 
 

@@ -38,8 +38,11 @@ class Guarded:
     assumes_start: bool  # whether the safe start is the user's own
 
 
-def promise_of(zone: Zone, guarded: Guarded | None) -> str:
-    problem, promise = zone.problem, zone.promise if guarded is None else _GUARDED
+def promise_of(zone: Zone, guarded: Guarded | None, revisions: list[dict[str, Any]]) -> str:
+    problem, promise = zone.problem.outer, zone.promise if guarded is None else _GUARDED
+    if revisions:
+        listed = "; ".join(f"after step {each['after_step']}, {each['change']}" for each in revisions)
+        promise += f". The assumptions were revised ({listed}), and this does not speak of the steps before that"
     others = ["the Lipschitz bound"] * (problem.lipschitz is not None)
     others += ["the disturbance's bound"] * bool(problem.disturbance.any())
     if isinstance(problem.prior, ModelledPrior) and problem.prior.model.ode is not None:
@@ -63,12 +66,15 @@ class Recorder:
         self._view = View(problem, folder.config.report)
         self._truth = None if reference is None else self._view.image(reference.region, _REGION_SIDE)
         self.history: list[dict[str, Any]] = []
-        self.extra = fingerprint(problem)  # saved with every checkpoint
+        self.extra = fingerprint(problem.outer)  # saved with every checkpoint
         self.guarded: Guarded | None = None
         self._regions: list[np.ndarray] = []
         self._maps: list[np.ndarray] = []
         self._earlier_seconds = 0.0
         self._outlets: tuple[Terminal, Tracker] | None = None
+
+    def assume(self, problem: Problem) -> None:
+        self._problem, self.extra = problem, fingerprint(problem.outer)
 
     def restore(self) -> Arrays:
         """Take up the history of the run being resumed, and return its checkpoint's arrays, if it got that far."""
@@ -106,9 +112,10 @@ class Recorder:
         self._maps.append(np.mean(widths, 0).astype(np.float32))
         arrays |= self.extra | {"regions": np.array(self._regions), "maps": np.array(self._maps)}
         meta |= {"settings": settings_of(self.folder.config), "rows": rows, "history": self.history}
+        meta |= {"logged": self.folder.log is not None}
         write_archive(
             self.folder.path / CHECKPOINT,
-            meta | {"promise": promise_of(zone, self.guarded), "seconds": self.seconds},
+            meta | {"promise": promise_of(zone, self.guarded, self.folder.revisions), "seconds": self.seconds},
             arrays,
         )
         left, right, bottom, top = view.extent
@@ -142,12 +149,15 @@ class Recorder:
         }
         summary |= {key: self.history[-1][key] if self.history else None for key in ("recall", "false_safe_rate")}
         summary["promise"] = (
-            "none: no zone was found" if zone is None or not self.history else promise_of(zone, self.guarded)
+            "none: no zone was found"
+            if zone is None or not self.history
+            else promise_of(zone, self.guarded, self.folder.revisions)
         )
         if outcome is Outcome.REFUTED or facts["violations"]:
             summary["promise"] = REFUTED_PROMISE if outcome is Outcome.REFUTED else VIOLATED_PROMISE
         summary["outcome"] = outcome.value
         summary["stopped"] = None if error is None else str(error) or "interrupted"
+        summary |= {"revisions": self.folder.revisions} if self.folder.revisions else {}
         summary |= facts | {"rounds": self.history}
         pictures: list[Path] = []
         try:

@@ -17,11 +17,12 @@ class View:
         self.axes = config.axes or list(range(min(problem.n, 2)))
         if len(self.axes) != min(problem.n, 2) or len(set(self.axes) & set(range(problem.n))) != len(self.axes):
             raise InputError(f"report.axes must be two different states, from 0 to {problem.n - 1}, got {self.axes}")
-        self.at = np.array((problem.state_low + problem.state_high) / 2 if config.at is None else config.at, float)
+        middle, own = (problem.state_low + problem.state_high) / 2, problem.outer.n
+        self.at = np.array(middle if config.at is None else [*config.at, *middle[own:]], float)
         if self.at.shape != (problem.n,) or not np.array_equal(
             self.at.clip(problem.state_low, problem.state_high), self.at
         ):
-            raise InputError(f"report.at must give {problem.n} values within the state limits, got {config.at}")
+            raise InputError(f"report.at must give {own} values within the state limits, got {config.at}")
         ends = [float(end[axis]) for axis in self.axes for end in (problem.state_low, problem.state_high)]
         self.extent = (ends[0], ends[1], *(ends[2:] or (0.0, 1.0)))
         self.labels = [*(problem.state_names[axis] for axis in self.axes), ""][:2]

@@ -40,6 +40,7 @@ class Solver(ABC):
     stride: int = 1  # steps in which the system moves noticeably
     longest_return: int  # steps that an episode may need after it stops exploring
 
+    has_plant = True
     least_lesson = 0.005  # the share of the sets' width that a few rounds of steps must take, for more to be worth it
     _probe: tuple[np.ndarray, np.ndarray]  # the pairs that a round's metrics are measured on
 
@@ -98,7 +99,8 @@ class Solver(ABC):
     def teaches(self, history: list[Metrics]) -> bool:
         """Whether real steps are worth it: not after a few rounds of them that taught nothing, until the zone grows."""
         problem = self.zone.problem
-        if problem.lipschitz is None and all(low == high for low, high in parameters_of(problem).values()):
+        certain = problem.lipschitz is None and all(low == high for low, high in parameters_of(problem).values())
+        if certain or not self.has_plant:
             return False
         stepped = [row for before, row in pairwise(history) if row["steps"] > before["steps"]][-_TRIES:]
         if len(stepped) < _TRIES or sum(row.get("taught", 1) for row in stepped) >= self.least_lesson:

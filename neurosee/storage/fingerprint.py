@@ -56,6 +56,9 @@ _PRINTS: dict[str, _Print] = {
     **{name: _function(name) for name in ("constraint", "safe_start", "backup")},
     "prior": lambda problem, x, u: _prior(problem.prior, x, u),
     "lipschitz": _lipschitz,
+    "delay": lambda problem, x, u: [problem.actuator.delay or None],
+    "action_change": lambda problem, x, u: [problem.actuator.change],
+    "pair_constraint": lambda problem, x, u: [problem.pair_function and problem.pair_constraints(x, u)],
     **{name: _text(name) for name in _LABELS},
 }
 
@@ -79,19 +82,31 @@ def _parts(problem: Problem, name: str, x: np.ndarray, u: np.ndarray) -> Arrays:
 
 def require_same(problem: Problem, arrays: Arrays, folder: Path) -> None:
     """Raise a StorageError that names an argument which is not what it was when `arrays` were saved."""
+    if what := change_in(problem, arrays):
+        raise StorageError(
+            f"the run in {folder} was made for another problem: there is a change in its {what}. "
+            "Restore that, or resume the run to learn a zone for the new problem."
+        )
+    for name in _LABELS if "fingerprint" not in arrays else ():
+        if _differs(problem, name, arrays):
+            warnings.warn(f"the run in {folder} was made with other {name}: is their order the same?", DataWarning, 3)
+
+
+def change_in(problem: Problem, arrays: Arrays) -> str | None:
+    """What a zone rests on and has changed, if anything."""
     x, u = arrays["probe_x"], arrays["probe_u"]
     if (x.shape[1], u.shape[1]) != (problem.n, problem.m):
-        raise _another(folder, "number of states or actions")
+        return "number of states or actions"
     if "fingerprint" in arrays:
-        if not _same_as_in_format_1(problem, x, u, arrays["fingerprint"]):
-            raise _another(folder, "limits, constraint, prior, bounds or safe start")
-        return
-    for name in _PRINTS:
-        now, then = _parts(problem, name, x, u), section(f"fingerprint.{name}", arrays)
-        if now.keys() != then.keys() or not all(_alike(now[key], then[key], len(x)) for key in now):
-            if name not in _LABELS:
-                raise _another(folder, f"`{name}`")
-            warnings.warn(f"the run in {folder} was made with other {name}: is their order the same?", DataWarning, 3)
+        same = _same_as_in_format_1(problem, x, u, arrays["fingerprint"])
+        return None if same else "limits, constraint, prior, bounds or safe start"
+    return next((f"`{name}`" for name in _PRINTS if name not in _LABELS and _differs(problem, name, arrays)), None)
+
+
+def _differs(problem: Problem, name: str, arrays: Arrays) -> bool:
+    x, u = arrays["probe_x"], arrays["probe_u"]
+    now, then = _parts(problem, name, x, u), section(f"fingerprint.{name}", arrays)
+    return now.keys() != then.keys() or not all(_alike(now[key], then[key], len(x)) for key in now)
 
 
 def _alike(now: np.ndarray, then: np.ndarray, rows: int) -> bool:
@@ -105,7 +120,12 @@ def _alike(now: np.ndarray, then: np.ndarray, rows: int) -> bool:
 
 def _same_as_in_format_1(problem: Problem, x: np.ndarray, u: np.ndarray, saved: np.ndarray) -> bool:
     """It recorded less, in one array, and had none of the arguments that came later."""
-    if problem.lipschitz is None or problem.disturbance.any() or problem.operating_point is not None:
+    if (
+        problem.lipschitz is None
+        or problem.disturbance.any()
+        or problem.operating_point is not None
+        or problem.augmented
+    ):
         return False
     limits = problem.state_low, problem.state_high, problem.action_low, problem.action_high
     parts = [*limits, problem.weights, problem.noise, problem.angles, problem.clamped, problem.constraints(x)]
@@ -113,10 +133,3 @@ def _same_as_in_format_1(problem: Problem, x: np.ndarray, u: np.ndarray, saved: 
     parts += [problem.evaluate(name, x) for name in ("safe_start", "backup") if getattr(problem, name)][:1]
     now = np.concatenate([np.ravel(part) for part in parts]).astype(float)
     return now.shape == saved.shape and np.allclose(now, saved, 1e-5, 1e-7 * problem.state_range.min())
-
-
-def _another(folder: Path, what: str) -> StorageError:
-    return StorageError(
-        f"the run in {folder} was made for another problem: there is a change in its {what}. "
-        "Restore that, or resume the run to learn a zone for the new problem."
-    )

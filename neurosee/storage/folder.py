@@ -10,12 +10,13 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
-from neurosee.base.archive import atomic, write_text
+from neurosee.base.archive import atomic, write_json, write_text
 from neurosee.base.config import Config
 from neurosee.base.parsing import Settings, flatten, nest, settings_of
 from neurosee.base.yaml_files import read_yaml
 from neurosee.errors import InputError, StorageError
 from neurosee.storage.journal import Journal
+from neurosee.storage.log import SavedLog
 from neurosee.system.prior import PRIOR_FILE
 from neurosee.system.problem import Problem
 
@@ -23,6 +24,7 @@ CONFIG, CHECKPOINT, JOURNAL = "config.yaml", "checkpoint.npz", "transitions.bin"
 SUMMARY, REPORT, FIGURES, PRIOR = "summary.json", "report.html", "figures", "run_prior"
 AT_RESET = "violations_at_reset.txt"  # a reset is no transition, so the journal cannot hold these
 UNPROVED = "unproved.txt"  # written before the first step that no guard has proved
+LOG, REVISIONS = "log.npz", "revisions.json"
 _FIXED_ON_RESUME = ("task", "solver", "learned.width", "learned.recipe", "safe_start")
 
 
@@ -38,14 +40,23 @@ def saved_settings(path: Path) -> Settings:
 
 def read_summary(path: Path) -> dict[str, Any]:
     """Empty for a run that was killed before it wrote one."""
+    return _read_json(path / SUMMARY)
+
+
+def _read_json(path: Path) -> dict[str, Any]:
     try:
-        return dict(json.loads((path / SUMMARY).read_bytes())) if (path / SUMMARY).exists() else {}
+        return dict(json.loads(path.read_bytes())) if path.exists() else {}
     except (ValueError, TypeError) as error:
-        raise StorageError(f"{path / SUMMARY} is damaged: {error}") from error
+        raise StorageError(f"{path} is damaged: {error}") from error
 
 
 class RunFolder:
-    """Nothing is written or removed before `claim`, so input that is refused leaves an earlier run as it was."""
+    """Nothing is written or removed before `claim`, so input that is refused leaves an earlier run as it was.
+
+    Attributes:
+        log: What was recorded before the run. It is saved on `claim`.
+        revisions: Each change to the assumptions since the first step.
+    """
 
     def __init__(self, config: Config, resume: bool = False, overwrite: bool = False) -> None:
         if resume and (overwrite or config.out is None):
@@ -58,9 +69,13 @@ class RunFolder:
         self._lock = FileLock(self.path / ".lock", thread_local=False)
         self._require_free()
         self.keeps_prior = False  # whether a resumed run goes on with the prior in its folder
+        self.keeps_log = resume and (self.path / LOG).exists()
+        self.log: SavedLog | None = None
+        self.revisions: list[dict[str, Any]] = _read_json(self.path / REVISIONS).get("revisions", []) if resume else []
         if resume:
             before, now = saved_settings(self.path), settings_of(config)
-            for key in _FIXED_ON_RESUME:
+            of_log = [key for key in now | before if key.startswith("log.") and key != "log.only" and self.keeps_log]
+            for key in (*_FIXED_ON_RESUME, *of_log):
                 if before.get(key) != now.get(key):
                     raise InputError(f"{key} cannot change on resume: the run has {before.get(key)!r}")
             same = all(before.get(key) == now.get(key) for key in {*before, *now} if key.startswith("prior."))
@@ -86,7 +101,9 @@ class RunFolder:
             try:
                 self._require_free()
                 self._prepare()
-                write_text(self.path / CONFIG, yaml.safe_dump(nest(settings_of(self.config)), sort_keys=False))
+                if self.log is not None:
+                    self.log.write(self.path / LOG)
+                self._write_config()
                 self._journal = Journal(self.path / JOURNAL, problem.n, problem.m)
                 self._at_reset = (
                     len((self.path / AT_RESET).read_text().splitlines()) if (self.path / AT_RESET).exists() else 0
@@ -97,6 +114,17 @@ class RunFolder:
                 self._lock.release()
                 raise
         return self._journal
+
+    def _write_config(self) -> None:
+        write_text(self.path / CONFIG, yaml.safe_dump(nest(settings_of(self.config)), sort_keys=False))
+
+    def revise(self, config: Config, change: str, cause: str) -> None:
+        """Go on under `config`, and keep on record that the steps so far were taken under other assumptions."""
+        assert self._journal is not None
+        self.config = config
+        self.revisions.append({"after_step": len(self._journal), "change": change, "cause": cause})
+        write_json(self.path / REVISIONS, {"revisions": self.revisions})
+        self._write_config()
 
     @property
     def violations(self) -> int:
@@ -119,7 +147,7 @@ class RunFolder:
         source = None if self.keeps_prior else self.config.prior.path
         prior = None if source is None else (Path(source).expanduser() / PRIOR_FILE).read_bytes()
         if self._overwrite and holds_run(self.path):
-            for name in (CHECKPOINT, JOURNAL, AT_RESET, UNPROVED, SUMMARY, REPORT):
+            for name in (CHECKPOINT, JOURNAL, AT_RESET, UNPROVED, LOG, REVISIONS, SUMMARY, REPORT):
                 (self.path / name).unlink(missing_ok=True)
             for name in (FIGURES, "wandb"):
                 shutil.rmtree(self.path / name, ignore_errors=True)

@@ -18,6 +18,7 @@ from neurosee.errors import DataWarning, StorageError
 from neurosee.system.transitions import Transitions
 
 _MAGIC, _VERSION = b"neurosee", 1
+_ADDED = ". A change of delay, action_change or pair_constraint needs a new run, since they add states"
 _HEADER = struct.Struct("<8sIII")
 
 
@@ -64,7 +65,9 @@ class Journal:
                 file.write(_HEADER.pack(_MAGIC, _VERSION, n, m))
         self._n, self._m, self._rows = _read(path)
         if (self._n, self._m) != (n, m):
-            raise StorageError(f"{path} is of a system with {self._n} states and {self._m} actions, not {n} and {m}")
+            raise StorageError(
+                f"{path} is of a system with {self._n} states and {self._m} actions, not {n} and {m}" + _ADDED
+            )
         self.violations = int(_table(n, m, self._rows)[:, -1].sum())
         self._row = struct.Struct(f"<{2 * n + m + 1}d")
         self._file = path.open("r+b", buffering=0)

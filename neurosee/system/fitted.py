@@ -94,6 +94,11 @@ class FittedPrior(Prior):
         ready.base = self.base.over(x, u)
         return ready
 
+    def widened(self, extra: np.ndarray) -> Self:
+        wider = copy.copy(self)
+        wider.frame = self.frame | {"extra": self.frame.get("extra", 0) + extra}
+        return wider
+
     def _outputs(self, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
         return self.base._outputs(x, u)
 
@@ -113,7 +118,7 @@ class FittedPrior(Prior):
 
     def predict(self, x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         nominal, (mean, deviation, widening) = self.nominal(x, u), self.regress(x, u)
-        half = self.frame["factor"] * deviation + widening
+        half = self.frame["factor"] * deviation + widening + self.frame.get("extra", 0)
         return nominal, nominal + mean - half, nominal + mean + half
 
     def _parts(self) -> tuple[dict[str, Any], Arrays, Functions]:

@@ -16,7 +16,7 @@ from neurosee.errors import InputError, TooLargeError
 from neurosee.system.batched import Batched
 from neurosee.system.function import Function
 from neurosee.system.model import Model, Ranges, beside, next_state
-from neurosee.system.modelled import ModelledPrior
+from neurosee.system.modelled import Change, ModelledPrior
 from neurosee.system.prior import Functions
 
 MAX_PARAMETERS = 10
@@ -88,13 +88,11 @@ class NominalPrior(ModelledPrior):
             outputs += [known, self._known_model(x[known], u[known])] if known.any() else [known]
         return outputs
 
-    def _restated(self, ranges: Ranges, factor: float) -> Self:
-        half_width = (
-            (lambda x, u: factor * self._half(x, u)) if callable(self._half_width) else factor * self._half_width
-        )
-        return type(self)(
-            self.model.given, half_width, slope=self.slope, known=self._known, known_model=self._known_model
-        )
+    def restated(self, ranges: Ranges, change: Change, model: Callable[..., Any] | None = None) -> Self:
+        width = self._half_width
+        half_width = (lambda x, u: change(width(x, u))) if isinstance(width, Batched) else change(width)
+        rest: dict[str, Any] = {"slope": self.slope, "known": self._known, "known_model": self._known_model}
+        return type(self)(self.model.given, half_width, **rest) if model is None else type(self)(model, half_width)
 
     @property
     def even(self) -> bool:
@@ -188,9 +186,13 @@ class SimulatorPrior(ModelledPrior):
     def _bound(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return magnitudes(self._half_width, x.shape[1:], "half_width")
 
-    def _restated(self, ranges: Ranges, factor: float) -> Self:
-        half_width = factor * self._half_width
-        return type(self)(self.model.given, ranges, samples=self._samples, margin=self._margin, half_width=half_width)
+    def restated(self, ranges: Ranges, change: Change, model: Callable[..., Any] | None = None) -> Self:
+        rest: dict[str, Any] = {
+            "samples": self._samples,
+            "margin": self._margin,
+            "slope": None if model else self.slope,
+        }
+        return type(self)(model or self.model.given, ranges, half_width=change(self._half_width), **rest)
 
     def drift(self, x: np.ndarray, u: np.ndarray, half: np.ndarray, ends: bool) -> np.ndarray:
         if not ends:

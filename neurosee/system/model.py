@@ -24,6 +24,7 @@ class Step:
 
     function: Function  # of (x, u, parameters)
     error: np.ndarray  # of its integration, for each state
+    substeps: int = 1
 
 
 class Model:
@@ -41,6 +42,10 @@ class Model:
         """The user's own code, at these values of the parameters."""
         parameters = dict(zip(self.ranges, map(float, values), strict=True))
         return next_state((self.ode or self._batched)(x, u, **parameters), x, self.name)
+
+    def stepped(self, x: np.ndarray, u: np.ndarray, substeps: int, parameters: dict[str, Any]) -> np.ndarray:
+        """The same on numbers or on symbols, with so many substeps if it is an `Ode`."""
+        return self._batched(x, u, **parameters) if self.ode is None else self.ode.stepped(x, u, substeps, parameters)
 
     def as_written(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """One call of that code, at the middle of the ranges. For an `Ode` it gives the rates."""

@@ -2,6 +2,7 @@
 
 import copy
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,8 @@ from neurosee.base.archive import Arrays
 from neurosee.system.function import Function
 from neurosee.system.model import Model, Ranges, Step, beside, restored
 from neurosee.system.prior import Ends, Functions, Prior
+
+Change = Callable[[np.ndarray], np.ndarray]
 
 
 class ModelledPrior(Prior):
@@ -31,8 +34,11 @@ class ModelledPrior(Prior):
         """The least error that the user allows the model on these pairs, shape (n,)."""
 
     @abstractmethod
-    def _restated(self, ranges: Ranges, factor: float) -> Self:
-        """This prior with other ranges, and its half-width times `factor`."""
+    def restated(self, ranges: Ranges, change: Change, model: Callable[..., Any] | None = None) -> Self:
+        """This prior with other ranges, with `change` of its half-width, and perhaps with another model."""
+
+    def widened(self, extra: np.ndarray) -> Self:
+        return self.restated(self.model.ranges, lambda half_width: half_width + extra)
 
     def shrunk(self, name: str | None, factor: float) -> Self:
         """With the range of this parameter, or else the half-width, scaled about its middle."""
@@ -40,7 +46,7 @@ class ModelledPrior(Prior):
         if name is not None:
             middle, half = sum(ranges[name]) / 2, factor * (ranges[name][1] - ranges[name][0]) / 2
             ranges[name] = middle - half, middle + half
-        return self._restated(ranges, factor if name is None else 1.0)
+        return self.restated(ranges, lambda half_width: half_width * (factor if name is None else 1.0))
 
     def over(self, x: np.ndarray, u: np.ndarray) -> Self:
         pairs = np.hstack([x, u])

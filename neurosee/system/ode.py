@@ -40,7 +40,7 @@ class Ode:
         if np.ndim(x) == 1:
             return self(np.asanyarray(x)[None], np.asanyarray(u).reshape(1, -1), **parameters)[0]
         if is_symbolic(x, u):
-            return _runge_kutta(lambda x: self.batched(x, u, **parameters), x, self.dt, _SUBSTEPS[-1])
+            return self.stepped(x, u, _SUBSTEPS[-1], parameters)
         x, u = np.asarray(x, float), np.asarray(u, float)
 
         def rates(x: np.ndarray) -> np.ndarray:
@@ -57,9 +57,12 @@ class Ode:
                     break
         return fine
 
+    def stepped(self, x: Any, u: Any, substeps: int, parameters: dict[str, Any]) -> np.ndarray:
+        return _runge_kutta(lambda x: np.reshape(self.batched(x, u, **parameters), x.shape), x, self.dt, substeps)
 
-def discretise(rates: Function, dt: float, n: int, bound: np.ndarray) -> tuple[Function, np.ndarray]:
-    """One step of `rates`, and a bound on its integration error, as measured on the probe. `bound` is the user's."""
+
+def discretise(rates: Function, dt: float, n: int, bound: np.ndarray) -> tuple[Function, np.ndarray, int]:
+    """One step of `rates`, its integration error as measured on the probe, and its substeps. `bound` is the user's."""
     z = rates.probe
     with np.errstate(all="ignore"):
         exact = _stepped(rates, dt, n, _REFERENCE).plain(z)
@@ -82,7 +85,7 @@ def discretise(rates: Function, dt: float, n: int, bound: np.ndarray) -> tuple[F
             f"the step dt={dt:g} is too long for the ODE: {substeps} Runge-Kutta substeps do not follow state "
             f"{(error <= _TOO_COARSE * scale).argmin()}. Shorten it, or take the fastest modes to be instant."
         )
-    return step, error
+    return step, error, substeps
 
 
 def require_short_step(rates: Function, dt: float, n: int) -> None:

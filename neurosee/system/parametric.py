@@ -14,7 +14,7 @@ from neurosee.base.arrays import magnitudes, show
 from neurosee.errors import InputError, TooLargeError
 from neurosee.system.function import tiles
 from neurosee.system.model import Model, Ranges, beside
-from neurosee.system.modelled import ModelledPrior
+from neurosee.system.modelled import Change, ModelledPrior
 from neurosee.system.prior import Ends, Functions
 from neurosee.system.region import Region
 from neurosee.system.tracing.affine import Zonotopes
@@ -70,8 +70,8 @@ class ParametricPrior(ModelledPrior):
     def _bound(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return magnitudes(self.half_width, x.shape[1:], "half_width")
 
-    def _restated(self, ranges: Ranges, factor: float) -> Self:
-        return type(self)(self.model.given, ranges, factor * self.half_width)
+    def restated(self, ranges: Ranges, change: Change, model: Callable[..., Any] | None = None) -> Self:
+        return type(self)(model or self.model.given, ranges, change(self.half_width))
 
     def _require_effects(self) -> None:
         model, function = self.model, self.step.function

@@ -6,26 +6,48 @@ import numpy as np
 
 from neurosee.base.arrays import Model
 from neurosee.errors import InputError
+from neurosee.system.augmented import recent_commands
 from neurosee.system.problem import Problem
 
 
 class Plant(ABC):
-    """Subclasses write `_reset` and `_step`. States and actions are flat arrays, in physical units."""
+    """Subclasses write `_reset` and `_step`. States and actions are flat arrays, in physical units.
+
+    Attributes:
+        recent: Under a delay or `action_change`, the last commands, oldest first. After a reset to another state they
+            are the action nearest zero, unless `_reset` assigns others.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.steps = 0
         self.violations = 0
+        self.__last: np.ndarray | None = None  # the true state
+        if problem.augmented:
+            self.recent = recent_commands(problem, None)
 
     def reset(self, state: np.ndarray | None = None) -> np.ndarray:
         """Begin an episode, at `state` if the plant can be put there, and return the reading."""
-        return self._counted(self._reset(state))
+        if not self.problem.augmented:
+            return self._counted(self._reset(state))
+        recent, last = self.recent, self.__last
+        reading = self._counted(self._reset(state))
+        if self.recent is not recent:
+            self.recent = recent_commands(self.problem, self.recent)
+        elif last is not None and not np.array_equal(last, np.asarray(self.__last)):
+            self.recent = recent_commands(self.problem, None)
+        return reading
 
     def step(self, action: np.ndarray) -> np.ndarray:
         """Apply one action and return the next reading."""
-        state = self._step(action)
+        state, problem, broken = self._step(action), self.problem, False
         self.steps += 1
-        return self._counted(state)
+        if problem.augmented and self.__last is not None:
+            actuator, action = problem.actuator, np.asarray(action, float).reshape(problem.m)
+            loads = problem.pair_constraints(self.__last[None], actuator.applied(self.recent, action)[None])
+            broken = bool(actuator.too_fast(self.recent, action) or not (loads <= 0).all())
+            self.recent = actuator.after(self.recent, action)
+        return self._counted(state, broken)
 
     @abstractmethod
     def _reset(self, state: np.ndarray | None) -> np.ndarray:
@@ -38,11 +60,12 @@ class Plant(ABC):
     def _read(self, state: np.ndarray) -> np.ndarray:
         return state.copy()
 
-    def _counted(self, state: np.ndarray) -> np.ndarray:
-        state = np.asarray(state, float)
+    def _counted(self, state: np.ndarray, broken: bool = False) -> np.ndarray:
+        state = np.array(state, float)
         if state.shape != (self.problem.n,):
             raise InputError(f"the plant must return a state of shape ({self.problem.n},), got {state.shape}")
-        self.violations += int(self.problem.violated(state[None])[0])
+        self.violations += int(broken or self.problem.violated(state[None])[0])
+        self.__last = state
         return self._read(state)
 
 
@@ -50,7 +73,7 @@ class SimulatedPlant(Plant):
     """A plant that runs `dynamics(x, u)`, with readings off by up to the problem's `noise`.
 
     Violations are counted on the true state. With `start`, it begins there and can never be placed, like a real rig.
-    A disturbance is for `dynamics` to add.
+    A disturbance is for `dynamics` to add. The problem's delay is not: `dynamics` gets the action that has effect.
     """
 
     def __init__(self, problem: Problem, dynamics: Model, *, start: np.ndarray | None = None, seed: int = 0) -> None:
@@ -70,6 +93,7 @@ class SimulatedPlant(Plant):
 
     def _step(self, action: np.ndarray) -> np.ndarray:
         x, u, n = self._reset(None), np.asarray(action, float), self.problem.n
+        u = self.recent[0] if self.problem.actuator.delay else u
         try:
             successor = np.asarray(self._dynamics(x[None].copy(), u[None].copy()), float)
         except (IndexError, ValueError, TypeError) as error:  # it may be written for one row

@@ -29,12 +29,14 @@ class Prior(ABC):
         slope: A bound on |d nominal / d (x, u)|, shape (n, n + m). Proofs need it where there is no trace.
         coverage: The share of transitions that a statistical prior is calibrated to hold; None for a hard bound.
         lipschitz: A bound on the residual that was estimated with the prior, if the data supported one.
+        remarks: What its fit found wanting, to pass on where a run comes to nothing.
     """
 
     kind: ClassVar[str | None] = None
     slope: np.ndarray | None = None
     coverage: float | None = None
     lipschitz: Lipschitz | None = None
+    remarks: tuple[str, ...] = ()
     sizes: tuple[int | None, int | None] = (None, None)
 
     def __init_subclass__(cls) -> None:
@@ -57,6 +59,10 @@ class Prior(ABC):
     def over(self, x: np.ndarray, u: np.ndarray) -> Self:
         """This prior, ready for the domain that these pairs fill. The methods from here to `save` need that."""
         return self
+
+    def widened(self, extra: np.ndarray) -> Self:
+        """This prior, with `extra` added to its half-width for each state."""
+        raise InputError(f"a {type(self).__name__} cannot be widened")
 
     def functions(self) -> dict[str, Function]:
         """The user's functions that it traces, by name."""
@@ -116,7 +122,9 @@ class Prior(ABC):
         fields, arrays, functions = self._parts()
         names = {name: import_name_of(function) for name, function in functions.items()}
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_archive(path, {"kind": self.kind, "settings": fields, "functions": names}, arrays)
+        write_archive(
+            path, {"kind": self.kind, "settings": fields, "functions": names, "remarks": self.remarks}, arrays
+        )
 
     def _parts(self) -> tuple[dict[str, Any], Arrays, Functions]:
         raise InputError(f"a {type(self).__name__} cannot be saved")
@@ -140,4 +148,6 @@ def load_prior(folder: str | Path, **functions: Callable[..., Any]) -> Prior:
             if name not in functions and import_name is None:
                 raise InputError(f"the {name} of the prior in {folder} has no importable name: pass {name}=...")
             functions[name] = functions.get(name) or resolve(import_name)
-        return KINDS[meta["kind"]]._assemble(meta["settings"], arrays, functions)
+        prior = KINDS[meta["kind"]]._assemble(meta["settings"], arrays, functions)
+    prior.remarks = tuple(meta.get("remarks", ()))
+    return prior

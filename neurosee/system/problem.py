@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurosee.base.arrays import StateFunction, batch, magnitudes, numbers, show, wrap
+from neurosee.base.arrays import Model, StateFunction, batch, magnitudes, numbers, show, wrap
 from neurosee.errors import InputError, TooLargeError
+from neurosee.system.actuator import Actuator
 from neurosee.system.batched import Batched
 from neurosee.system.function import Function
 from neurosee.system.lipschitz import Lipschitz
@@ -40,6 +41,9 @@ class Problem:
         noise: A bound on the error of each state's reading.
         state_names: Labels for pictures, with units.
         action_names: The same for the actions.
+        delay: The whole steps from a command to its effect. The prior's model takes the action that has effect.
+        action_change: For each action, the most that a command may differ from the one before.
+        pair_constraint: `h(x, u)`, as `constraint`, but of a state and the action that has effect in it.
     """
 
     def __init__(
@@ -61,6 +65,9 @@ class Problem:
         noise: ArrayLike = 0.0,
         state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
+        delay: int = 0,
+        action_change: ArrayLike | None = None,
+        pair_constraint: Model | None = None,
     ) -> None:
         self._arguments = {name: value for name, value in locals().items() if name != "self"}
         if (action_limits is None) == (actions is None):
@@ -79,6 +86,13 @@ class Problem:
         self.n, self.m = len(self.state_low), len(self.action_low)
         if self.n > MAX_STATES or self.m > MAX_ACTIONS:
             raise TooLargeError(f"a problem may have {MAX_STATES} states and {MAX_ACTIONS} actions at most")
+        if actions is not None and action_change is not None:
+            raise InputError("action_change needs action_limits: it cannot go with discrete actions")
+        if pair_constraint is not None and not callable(pair_constraint):
+            raise InputError(f"pair_constraint must be a function of (x, u), not {type(pair_constraint).__name__}")
+        self.actuator = Actuator.checked(delay, action_change, self.action_low, self.action_high)
+        self.pair_function = None if pair_constraint is None else Batched(pair_constraint)
+        self._outer: Problem | None = None
         self.lipschitz = lipschitz
         self.weights = np.zeros((self.n, self.n + self.m)) if lipschitz is None else lipschitz.matrix(self.n, self.m)
         self.safe_start, self.backup, self.constraint = safe_start, backup, constraint
@@ -104,7 +118,19 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments changed."""
-        return Problem(**{**self._arguments, **changes})
+        changed = Problem(**{**self._arguments, **changes})
+        changed._outer = self._outer
+        return changed
+
+    @property
+    def augmented(self) -> bool:
+        """Whether solvers are given a problem with more states in its place."""
+        return bool(self.actuator.kept or self.pair_function)
+
+    @property
+    def outer(self) -> "Problem":
+        """The user's problem, if this one stands in for it; else itself."""
+        return self._outer or self
 
     @cached_property
     def prior(self) -> Prior:
@@ -150,6 +176,12 @@ class Problem:
         if self.constraint is None or not len(x):
             return np.empty((len(x), 0))
         return self.evaluate("constraint", x)
+
+    def pair_constraints(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The same for `pair_constraint`."""
+        if self.pair_function is None:
+            return np.empty((len(x), 0))
+        return np.asarray(self.pair_function(x.copy(), u.copy()), float).reshape(len(x), -1)
 
     def constraint_rise(self, x: np.ndarray, half: np.ndarray) -> np.ndarray:
         """How much larger each constraint can be anywhere in x ± half, by the given slope or else the trace."""

@@ -38,7 +38,8 @@ class Task:
     Attributes:
         problem: All that a solver is told.
         dynamics: The true next state, if it can be computed. Only the simulated plant and the evaluation see it.
-        plant: `plant(problem, seed)` makes the real system, in place of a simulation of `dynamics`.
+        plant: `plant(problem, seed)` makes the real system, in place of a simulation of `dynamics`. With neither, a
+            log is all that there is to learn from.
         reference: Lattice points for each state, to compute the true maximum zone on. Without it, there is no recall.
         lattice: The view for the exact solver.
         log_region: (low, high) for each state: a box near the safe start in which one step of any action is harmless.
@@ -52,13 +53,14 @@ class Task:
     log_region: Sequence[Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
-        if self.dynamics is None and (self.plant is None or self.reference or self.lattice):
-            raise InputError("a task needs dynamics or a plant, and its reference and lattice need dynamics")
+        if self.dynamics is None and (self.reference or self.lattice):
+            raise InputError("a task's reference and lattice need dynamics")
 
     def make_plant(self, seed: int) -> Plant:
         if self.plant is not None:
             return self.plant(self.problem, seed)
-        assert self.dynamics is not None
+        if self.dynamics is None:
+            raise InputError("a task needs dynamics or a plant, or else a log to learn from")
         return SimulatedPlant(self.problem, self.dynamics, seed=seed)
 
     def successor(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:

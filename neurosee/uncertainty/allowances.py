@@ -16,7 +16,7 @@ A prior bounds F ± slack at the true state. To say anything of another state it
 more slack on each side: a jump of twice the slack can lie between any two states.
 
 One case differs. A slack that was estimated with a fitted prior is the scatter of readings about F. It holds the noise
-already, so the larger of the two counts, and that prior speaks of readings too.
+already, so the larger of the two counts. That prior speaks of readings too, so its ends hold that slack already.
 """
 
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ class Allowances:
     slack: np.ndarray
     disturbance: np.ndarray
     push: np.ndarray
-    padding: np.ndarray  # what a prior needs at a reading: the slack if that is not the state itself
+    padding: np.ndarray  # what a prior needs at a reading: the slack if that is not the state; less, if it holds it
     rounding: np.ndarray  # smaller differences mean nothing. It allows for a plant in single precision
     stopped: bool  # whether any state has stops
     stops: Ends  # infinite for a state that has none
@@ -92,7 +92,7 @@ def allowances(problem: Problem) -> Allowances:
 def _work_out(problem: Problem) -> Allowances:
     low, high, noise, slack = problem.state_low, problem.state_high, problem.noise, slack_of(problem)
     if slack_holds_noise(problem):
-        push, padding = np.maximum(_carried(problem), slack - noise), 0 * slack
+        push, padding = np.maximum(_carried(problem), slack - noise), -slack
     else:
         push, padding = _carried(problem) + slack, slack * noise.any()
     largest = np.maximum(np.abs(low), np.abs(high))

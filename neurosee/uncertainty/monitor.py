@@ -11,7 +11,8 @@ from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.allowances import allowances
-from neurosee.uncertainty.parameters import narrowed, refutation
+from neurosee.uncertainty.parameters import narrowed
+from neurosee.uncertainty.refutation import Refutation, refutation
 from neurosee.uncertainty.sets import residual_intervals, separation
 
 _SIGNIFICANCE = 1e-4
@@ -34,6 +35,13 @@ class Monitor:
             self._steps, self._narrowed_at = [Transitions.join(*self._steps)], self.seen
             self.problem = narrowed(self.problem, self._steps[0])
         return self.problem
+
+    def blame(self, step: Transitions, surprise: str) -> RefutedError:
+        """The error for the last step, if it lies outside a set that is tighter than the ones checked here."""
+        if isinstance(self.problem.prior, ParametricPrior) and self.problem.lipschitz is None:
+            return refutation(self.problem, Transitions.join(*self._steps), _words(self.problem, step, 0))
+        self.narrow()  # which can say more, if the parameters are to blame
+        return RefutedError(f"the assumptions are refuted: {_words(self.problem, step, 0)}, and {surprise}")
 
     def observe(self, data: Transitions) -> None:
         """Take in `data`, or raise RefutedError at the first row that contradicts the assumptions."""
@@ -59,14 +67,16 @@ class Monitor:
 
     def _judge_miss(self, step: Transitions, excess: np.ndarray, half_width: np.ndarray) -> None:
         if isinstance(self.problem.prior, ParametricPrior):
-            raise refutation(self.problem, Transitions.join(*self._steps), _words(step, 0))
+            raise refutation(self.problem, Transitions.join(*self._steps), _words(self.problem, step, 0))
         coverage, output = self.problem.prior.coverage, (excess / self._rounding).argmax()
         if not too_many_misses(self.problem.prior, self.misses, self.seen):
             return
         rate = "" if coverage is None else f" That is miss {self.misses} in {self.seen}, at a coverage of {coverage:g}."
-        raise RefutedError(
-            f"the prior is refuted: {_words(step, 0)}, where {self.problem.state_names[output]} would need a "
-            f"half-width of {half_width[output] + excess[output]:.6g}, not {half_width[output]:.6g}.{rate}"
+        raise Refutation(
+            f"the prior is refuted: {_words(self.problem, step, 0)}, where {self.problem.state_names[output]} would "
+            f"need a half-width of {half_width[output] + excess[output]:.6g}, not {half_width[output]:.6g}.{rate}",
+            half_width,
+            half_width + np.where(excess > self._rounding, excess, 0),
         )
 
     def _judge_slope(self, data: Transitions, row: int, pair: np.ndarray, interval: np.ndarray) -> None:
@@ -96,9 +106,10 @@ class Monitor:
     def _refute(self, data: Transitions, row: int, other: np.ndarray, name: str, factor: float, needed: str) -> None:
         n = self.problem.n
         remedy = f"{needed}, {factor:.6g} times the bound" if needed else "a noise bound, or a weight that is now zero"
-        raise RefutedError(
-            f"the Lipschitz bound is refuted: {_words(data, row)}. Beside the observation at x={show(other[:n])}, "
-            f"u={show(other[n:])}, {name} would need {remedy}."
+        raise Refutation(
+            f"the Lipschitz bound is refuted: {_words(self.problem, data, row)}. Beside the observation at "
+            f"x={show(other[:n])}, u={show(other[n:])}, {name} would need {remedy}.",
+            factor=factor if needed else np.inf,
         )
 
 
@@ -113,8 +124,12 @@ def beyond(problem: Problem, low: np.ndarray, high: np.ndarray, successor: np.nd
     return np.maximum(least - successor, successor - most)
 
 
-def _words(data: Transitions, row: int) -> str:
-    return f"x={show(data.x[row])}, u={show(data.u[row])} led to {show(data.successor[row])}"
+def _words(problem: Problem, data: Transitions, row: int) -> str:
+    """In the user's own states, and with the action that had effect."""
+    outer, x, u = problem.outer, data.x[row], data.u[row]
+    if outer.actuator.kept:
+        u = (x if outer.actuator.delay else data.successor[row])[outer.n : outer.n + outer.m]
+    return f"x={show(x[: outer.n])}, u={show(u)} led to {show(data.successor[row, : outer.n])}"
 
 
 @compiled()

@@ -7,10 +7,7 @@ therefore confines them to a slab, and linear programs bound what all the slabs 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import linprog
 
-from neurosee.base.arrays import show
-from neurosee.errors import RefutedError
 from neurosee.system.model import beside
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Ends
@@ -19,11 +16,11 @@ from neurosee.system.region import Region
 from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.allowances import allowances
 from neurosee.uncertainty.polytope import Polytope, snug_frame
+from neurosee.uncertainty.refutation import allowed_outputs, refutation
 
 _PASSES, _PROGRESS = 24, 0.9  # a pass that leaves more of the width than this has stalled
 _EDGES = 0.5  # the weight of the parameters' own ranges, beside their effect
 _MOST_PIECES, _MOST_HALVINGS = 64, 24
-_ROWS = 150  # for each state, in the search for the closest parameters
 
 
 def parameters_of(problem: Problem) -> dict[str, tuple[float, float]]:
@@ -66,7 +63,7 @@ def _snug(problem: Problem, prior: ParametricPrior, data: Transitions, pieces: i
         return np.nan_to_num(np.subtract(ends[0], ends[1]) / 2e-3 / unit, posinf=0, neginf=0).reshape(len(steps), -1).T
 
     middle, normals = prior.nominal(data.x, data.u), effects(region, data.pairs)
-    below, above = (((end - middle) / unit).ravel() for end in _model_ends(problem, prior, data, middle))
+    below, above = (((end - middle) / unit).ravel() for end in allowed_outputs(problem, prior, data, middle))
     polytope = Polytope(
         np.concatenate([normals, -normals, region.generators, -region.generators]),
         np.concatenate([above, -below, region.high - region.centre, region.centre - region.low]),
@@ -77,14 +74,6 @@ def _snug(problem: Problem, prior: ParametricPrior, data: Transitions, pieces: i
     uses = np.vstack([uses, _EDGES * np.abs(uses).sum() / (np.abs(edges).sum() + 1e-300) * edges])
     regions = _contracted(problem, prior, data, pieces, snug_frame(polytope, uses))[0]
     return min([region, *regions], key=lambda each: np.abs(effects(each, pairs)).sum())
-
-
-def _model_ends(problem: Problem, prior: ParametricPrior, data: Transitions, near: np.ndarray) -> Ends:
-    """What each observation allows of the model's own output."""
-    allow = allowances(problem)
-    low, high = allow.dynamics(problem.wrap(data.successor, near))
-    error = prior.half_width + prior.step.error + allow.padding + allow.rounding
-    return low - error, high + error
 
 
 @dataclass(frozen=True)
@@ -103,7 +92,7 @@ def _piece(
     region = prior.region
     centre, spans = region.pieces(offset, scale)
     image = prior.within(Region(region.low, region.high, centre, spans)).image(data.x, data.u)
-    low, high = _model_ends(problem, prior, data, image.centre)
+    low, high = allowed_outputs(problem, prior, data, image.centre)
     # An angle that may have gone round either way says nothing.
     error = np.where(problem.angles & (image.radius + high - low > problem.state_range / 2), np.inf, image.error)
     normals = image.generators.reshape(error.size, len(scale))
@@ -162,51 +151,3 @@ def _contracted(
         axes = region.generators @ np.linalg.inv(normals)
         regions.append(Region(low, high, region.centre + axes @ (least + most) / 2, axes * (most - least) / 2))
     return regions, curved
-
-
-def refutation(problem: Problem, data: Transitions, last: str = "") -> RefutedError:
-    """The error for data that no parameters explain. `last` describes the step that showed it."""
-    prior = problem.prior
-    assert isinstance(prior, ParametricPrior)
-    values, needed = _closest(problem, prior, data)
-    model = prior.model
-    at_end = np.minimum(values - model.low, model.high - values) < 1e-3 * (model.high - model.low)
-    best = ", ".join(
-        f"{name}={value:.4g}" + " (the end of its range)" * bool(end)
-        for name, value, end in zip(model.ranges, values, at_end, strict=True)
-    )
-    return RefutedError(
-        f"the prior is refuted: {last + ', and ' if last else ''}no parameters within their ranges explain the "
-        f"{len(data)} steps so far. They would need half_width={show(needed)}" + (f", with {best}." if best else ".")
-    )
-
-
-def _closest(problem: Problem, prior: ParametricPrior, data: Transitions) -> tuple[np.ndarray, np.ndarray]:
-    """Parameters under which the half-width has to grow least, by sequential linear programs; and that half-width."""
-    model, n, pairs = prior.model, problem.n, data.pairs
-    given = np.broadcast_to(prior.half_width, n)
-    unit, span = given + allowances(problem).scatter + 1e-4 * problem.state_range, model.high - model.low
-
-    def excess(values: np.ndarray) -> np.ndarray:
-        """Shape (2 observations, n), in units."""
-        output = prior.step.function(beside(pairs, values))
-        low, high = _model_ends(problem, prior, data, output)
-        return np.nan_to_num(np.concatenate([low - output, output - high]) / unit, nan=1e9, neginf=-1e9)
-
-    values, reach = np.clip(prior.region.centre, model.low, model.high), 0.5
-    for _ in range(20 * bool(span.any())):
-        here = excess(values)
-        rows, states = np.argsort(-here, 0)[:_ROWS].ravel(), np.tile(np.arange(n), min(_ROWS, len(here)))
-        change = np.stack([(excess(values + 1e-5 * step) - here)[rows, states] / 1e-5 for step in np.diag(span)], 1)
-        room = np.clip(
-            (np.stack([model.low, model.high], 1) - values[:, None]) / (span + 1e-300)[:, None], -reach, reach
-        )
-        cost, limits = np.append(0 * span, np.ones(n)), [*room, *[(0, None)] * n]
-        solution = linprog(cost, np.hstack([change, -np.eye(n)[states]]), -here[rows, states], bounds=limits)
-        moved = values if solution.status else values + span * solution.x[: len(span)]
-        if excess(moved).max(0).clip(0).sum() < here.max(0).clip(0).sum():
-            values = moved
-        else:
-            reach /= 3
-    extra = excess(values).max(0) * unit
-    return values, np.where(extra > 0, 1.01 * (given + extra + allowances(problem).rounding), given)

@@ -93,7 +93,8 @@ class TransitionSets:
                 low = np.maximum(low, least + (near[..., 0] - reach[..., None]).max(1))
                 high = np.minimum(high, most + (near[..., 1] + reach[..., None]).min(1))
             # Ends that cross, by rounding or where a statistical prior misses, span the disagreement.
-            low, high = np.minimum(low, high), np.maximum(low, high)
+            held = -2 * np.minimum(allow.padding, 0)  # so far they may cross, since the scatter is still to be added
+            low, high = np.minimum(low, high + held), np.maximum(low - held, high)
         return Prediction(
             *allow.next_reading(low, high), problem.clamp(nominal), *allow.under_prior(prior_low, prior_high)
         )

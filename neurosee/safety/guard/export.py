@@ -11,6 +11,7 @@ from neurosee.base.archive import write_text
 from neurosee.errors import InputError, StorageError
 from neurosee.safety.guard.search import HALVINGS
 from neurosee.safety.guard.tables import LANES, Program, Tables, memory_of, new_work, programs
+from neurosee.system.augmented import recent_commands
 from neurosee.system.problem import Problem
 from neurosee.system.tracing.tape import OPERATIONS
 
@@ -24,19 +25,24 @@ def require_prefix(prefix: str) -> None:
 
 
 def write_c(tables: Tables, problem: Problem, folder: Path, prefix: str) -> list[Path]:
+    """`problem` is the user's own."""
     require_prefix(prefix)
     files = {"guard.h.j2": f"{prefix}.h", "guard.c.j2": f"{prefix}.c", "example.c.j2": f"{prefix}_example.c"}
     paths = [folder / name for name in files.values()]
     if taken := [path for path in (folder, *paths) if path.is_file()]:
         raise StorageError(f"{taken[0]} exists: export to another folder, or with another prefix")
     work, used = new_work(tables), {name: code for name, code in programs(tables).items() if len(code.outputs)}
-    sizes = tables.ways.sizes
+    sizes, arrays, kept = tables.ways.sizes, _arrays(tables), problem.actuator.kept
+    arrays |= {"idle": recent_commands(problem, None).ravel()} if kept else {}
     facts = {
         "prefix": prefix,
         "P": prefix.upper(),
         "state_names": map(_comment, problem.state_names),
         "action_names": map(_comment, problem.action_names),
-        "n": problem.n,
+        "n": len(tables.limits.low),
+        "own": problem.n,
+        "recent": kept,
+        "limited": problem.actuator.change is not None,
         "m": problem.m,
         **dict(zip("pq", tables.dynamics.spans.shape, strict=True)),
         **dict(zip(("slots", "columns"), work.slots.shape, strict=True)),
@@ -58,9 +64,7 @@ def write_c(tables: Tables, problem: Problem, folder: Path, prefix: str) -> list
         "halvings": HALVINGS,
         "operations": OPERATIONS,
         "programs": used,
-        "tables": "\n".join(
-            [*map(_program, used, used.values()), *map(_array, *zip(*_arrays(tables).items(), strict=True))]
-        ),
+        "tables": "\n".join([*map(_program, used, used.values()), *map(_array, arrays, arrays.values())]),
     }
     templates = FileSystemLoader(Path(__file__).with_name("templates"))
     environment = Environment(loader=templates, undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True)

@@ -44,12 +44,18 @@ class Guard:
     def __init__(self, tables: Tables, check: Callable[[], None] = lambda: None) -> None:
         self._check = check  # that the user's functions are still those that the tables hold
         self._tables, self._work, self._memory = tables, new_work(tables), new_memory(tables)
+        self._own = len(tables.limits.low)  # how many of the states are the user's
         self.status, self.action = Status.UNPROVED, np.zeros(len(tables.limits.action_low))
 
-    def reset(self, x: ArrayLike) -> bool:
-        """Begin an episode. True if there is a proved plan from the state `x`."""
+    def reset(self, x: ArrayLike, recent: ArrayLike | None = None) -> bool:
+        """Begin an episode. True if there is a proved plan from the state `x`.
+
+        Under a delay or `action_change`, `recent` are the last commands, oldest first; by default the one nearest zero.
+        """
+        if recent is not None:
+            raise InputError("`recent` would be ignored, since the problem has no delay or action_change")
         self._check()
-        return bool(search.reset(self._tables, self._work, self._memory, _flat(x, self._tables.limits.low, "x")))
+        return bool(search.reset(self._tables, self._work, self._memory, flat(x, self._tables.limits.low, "x")))
 
     def step(self, x: ArrayLike, wanted: ArrayLike) -> np.ndarray:
         """The action to apply in state `x`.
@@ -57,7 +63,7 @@ class Guard:
         Raises RefutedError if `x` is not a reading that the last step could lead to, and InputError if it is no
         reading at all. The guard has then taken the step, and `action` is its best effort.
         """
-        expected = self._memory.expected.copy()
+        expected = self._memory.expected[:, : self._own].copy()
         action = self._step(x, wanted)
         if self.status is Status.SURPRISED:
             raise RefutedError(
@@ -71,7 +77,7 @@ class Guard:
     def _step(self, x: ArrayLike, wanted: ArrayLike) -> np.ndarray:
         """The same as in C: only `status` tells what happened."""
         limits = self._tables.limits
-        x, wanted = _flat(x, limits.low, "x"), _flat(wanted, limits.action_low, "wanted")
+        x, wanted = flat(x, limits.low, "x"), flat(wanted, limits.action_low, "wanted")
         self.action = np.empty(len(wanted))
         self.status = Status(search.step(self._tables, self._work, self._memory, x, wanted, self.action))
         return self.action.copy()
@@ -112,7 +118,7 @@ def _outside(x: np.ndarray, middle: np.ndarray, half: np.ndarray) -> str:
     return f"the reading {show(x)} is outside the predicted set, from {show(middle - half)} to {show(middle + half)}"
 
 
-def _flat(values: ArrayLike, like: np.ndarray, name: str) -> np.ndarray:
+def flat(values: ArrayLike, like: np.ndarray, name: str) -> np.ndarray:
     array = numbers(values, name, finite=False)
     if array.size != len(like) or array.shape[:-1] not in ((), (1,)):
         raise InputError(f"{name} must have shape {like.shape}, got {array.shape}")

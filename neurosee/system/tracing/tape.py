@@ -112,6 +112,23 @@ class _Nodes:
             return self.add(SELECT, first[0], second[0], first[2])
         return None
 
+    def _share(self, a: int, total: int) -> int | None:
+        """CasADi's slope of a minimum is (x <= y) / ((x <= y) + (y <= x)), whose divisor a bound would let be zero."""
+        operation, terms, _ = self._list[total]
+        if operation != ADD or a not in terms:
+            return None
+        b, node = terms[1 - terms.index(a)], a
+        for wanted in (SUBTRACT, STEP):
+            if self._list[node][0] != wanted:
+                return None
+            node = self._list[node][1][-1]
+        if self._list[node][0] != SUBTRACT:
+            return None
+        x, y = self._list[node][1]
+        if (a, b) != (self._not(self._less(y, x)), self._not(self._less(x, y))):
+            return None
+        return self.add(SCALE, self.add(ADD, a, self._not(b)), number=0.5)
+
     def spell(self, kind: int, a: int, b: int = -1) -> int:
         if kind == casadi.OP_ADD and (choice := self._choice(a, b)) is not None:
             return choice
@@ -122,6 +139,8 @@ class _Nodes:
                 return self._product(a, b)
             case casadi.OP_DIV if divisor := self._constant(b):
                 return self.add(SCALE, a, number=1 / divisor)
+            case casadi.OP_DIV if (share := self._share(a, b)) is not None:
+                return share
             case casadi.OP_DIV:
                 return self._product(a, self.add(INVERSE, b))
             case casadi.OP_NEG:

@@ -35,24 +35,30 @@ def equilibria(problem: Problem) -> Iterator[Rest]:
 
 
 def _operating_point(problem: Problem, x: np.ndarray) -> Rest:
-    outside = (x < problem.state_low) | (x > problem.state_high)
+    outside, own = (x < problem.state_low) | (x > problem.state_high), problem.outer.n
     if (outside & ~problem.angles).any() or problem.violated(x[None])[0]:
-        raise InputError(f"the operating_point {show(x)} breaks a constraint or lies outside the state limits")
+        raise InputError(f"the operating_point {show(x[:own])} breaks a constraint or lies outside the state limits")
     rest = _nearest(problem, x, 0, None)
     if rest is not None and _apart(problem, rest[0], x) <= _NEAR:
-        return problem.wrap(x), rest[1]
+        return _with_own_states(problem, rest, x)
     if isinstance(
         problem.prior, ParametricPrior
     ):  # it may be an equilibrium of the plant, and not of the nominal model
         other = _nearest(problem, x, 0, None, problem.prior)
         if other is not None and _apart(problem, other[0], x) <= _NEAR:
-            return problem.wrap(x), other[1]
-    nearest = "the model has none inside them" if rest is None else f"the nearest is {show(rest[0].round(9) + 0)}"
-    raise InputError(f"the operating_point {show(x)} is no equilibrium under any action within the limits: {nearest}")
+            return _with_own_states(problem, other, x)
+    nearest = "the model has none inside them" if rest is None else f"the nearest is {show(rest[0][:own].round(9) + 0)}"
+    raise InputError(
+        f"the operating_point {show(x[:own])} is no equilibrium under any action within the limits: {nearest}"
+    )
+
+
+def _with_own_states(problem: Problem, rest: Rest, x: np.ndarray) -> Rest:
+    return problem.wrap(np.where(np.arange(problem.n) < problem.outer.n, x, rest[0])), rest[1]
 
 
 def _apart(problem: Problem, x: np.ndarray, other: np.ndarray) -> float:
-    return float(np.abs((problem.wrap(x, other) - other) / problem.state_range).max())
+    return float(np.abs((problem.wrap(x, other) - other) / problem.state_range)[: problem.outer.n].max())
 
 
 def _nearest(
@@ -76,7 +82,7 @@ def _nearest(
         )
 
     target = np.append((problem.wrap(wanted) - low[:n]) / span[:n], np.full(len(low) - n, 0.5))
-    pull = np.where(np.arange(len(low)) < n, 1, 0.01)
+    pull = np.where(np.arange(len(low)) < problem.outer.n, 1, 0.01)
 
     def residuals(share: np.ndarray, weight: float) -> np.ndarray:
         return np.append(weight * faults(share), pull * (share - target))

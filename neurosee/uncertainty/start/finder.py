@@ -63,7 +63,7 @@ def _blame(problem: Problem, rest: Rest) -> NoFeasibleZoneError:
         return problem
 
     who = "the backup" if problem.backup is not None else "no regulator"
-    opening = f"no safe start: about x={show(rest[0].round(6) + 0)}, {who} "
+    opening = f"no safe start: about x={show(rest[0][: problem.outer.n].round(6) + 0)}, {who} "
     opening += "may break a constraint" if problem.backup is not None else "is sure to keep the constraints"
     if (together := least(all_of, len(_FACTORS) - 1)) is None:
         coarse = "the discrete actions may be too coarse for the step, or " if problem.actions is not None else ""

@@ -1,0 +1,214 @@
+"""A problem with a delay, a limit on an action's change, or a constraint on pairs, as a problem with none.
+
+The inner state is the user's, then the commands that still matter, and then each pair constraint's value in the last
+step, whose upper limit is zero. The commands stop at the action limits. Under a limit on its change, the inner action
+is that change. Solvers, proofs and stored transitions know the inner problem alone.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from neurosee.base.arrays import StateFunction, magnitudes, numbers
+from neurosee.errors import InputError
+from neurosee.system.batched import Batched
+from neurosee.system.given import NominalPrior
+from neurosee.system.lipschitz import Lipschitz
+from neurosee.system.modelled import ModelledPrior
+from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions
+
+_WHICH = "delay, action_change and pair_constraint"
+
+
+class Augmented:
+    """For a problem with none of the three, `inner` is `outer`, and states and actions pass unchanged.
+
+    Attributes:
+        calm: The values that pair constraints are given before the first step. Nothing that follows depends on them.
+        home: The user's state in which an episode had best begin, if its recent commands cannot be chosen.
+    """
+
+    def __init__(self, outer: Problem) -> None:
+        self.outer, self.actuator = outer, outer.actuator
+        self.inner = _inner(outer) if outer.augmented else outer
+        self._loads = slice(outer.n + self.actuator.kept * outer.m, None)
+        self.rest_at(self.inner.state_low + self.inner.state_range / 2)
+
+    def rest_at(self, centre: np.ndarray) -> None:
+        self.home, self.calm = centre[: self.outer.n], centre[self._loads]
+
+    def states(self, x: np.ndarray, recent: np.ndarray, loads: np.ndarray | None = None) -> np.ndarray:
+        if self.inner is self.outer:
+            return x
+        batch = x.shape[:-1]
+        loads = np.broadcast_to(self.calm, (*batch, len(self.calm))) if loads is None else loads
+        return np.concatenate([x, recent.reshape(*batch, self.actuator.kept * self.outer.m), loads], -1)
+
+    def recent(self, z: np.ndarray) -> np.ndarray:
+        return z[..., self.outer.n : self._loads.start].reshape(*z.shape[:-1], self.actuator.kept, self.outer.m)
+
+    def loads(self, z: np.ndarray) -> np.ndarray:
+        return z[..., self._loads]
+
+    def successors(self, z: np.ndarray, commands: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The inner states after `z`, shape (batch, size), once these commands have led to the readings `x`."""
+        if self.inner is self.outer:
+            return x
+        recent, outer = self.recent(z), self.outer
+        loads = outer.pair_constraints(z[:, : outer.n], self.actuator.applied(recent, commands))
+        return self.states(x, self.actuator.after(recent, commands), loads)
+
+    def steady(self, data: Transitions) -> Transitions:
+        """The inner steps of a plant whose every recent command was the action that took effect."""
+        z = self.states(data.x, np.repeat(data.u[:, None], self.actuator.kept, 1))
+        return Transitions(
+            z, self.actuator.to_action(self.recent(z), data.u), self.successors(z, data.u, data.successor)
+        )
+
+    def as_seen(self, data: Transitions) -> Transitions:
+        """The user's states and commands in inner steps."""
+        n, commands = self.outer.n, self.recent(data.successor)[:, -1] if self.actuator.kept else data.u
+        return Transitions(data.x[:, :n], commands, data.successor[:, :n])
+
+
+def recent_commands(problem: Problem, given: ArrayLike | None, *batch: int) -> np.ndarray:
+    """Checked, with shape (*batch, kept, m). Without any, the actuator has been idle: at the action nearest zero."""
+    shape = problem.actuator.kept, problem.m
+    if given is None:
+        return np.tile(problem.nearest_action(np.zeros((1, problem.m))), (*batch, shape[0], 1))
+    if not shape[0]:
+        raise InputError("`recent` would be ignored, since the problem has no delay or action_change")
+    recent = numbers(given, "recent")
+    if recent.shape not in (shape, (*batch, *shape)) and not (
+        1 in shape and recent.size == math.prod((*batch, *shape))
+    ):
+        raise InputError(
+            f"recent must be the last commands, oldest first: shape {(*batch, *shape)}, not {recent.shape}"
+        )
+    recent = np.broadcast_to(recent.reshape(-1, *shape), (math.prod(batch), *shape)).reshape(*batch, *shape)
+    within = np.clip(recent, problem.action_low, problem.action_high)
+    if (np.abs(within - recent) > 1e-6 * problem.action_range).any():
+        raise InputError("recent holds a command outside the action limits")
+    return within
+
+
+class _InnerModel:
+    def __init__(self, outer: Problem, prior: ModelledPrior) -> None:
+        self._n, self._m, self._actuator = outer.n, outer.m, outer.actuator
+        self._model, self._substeps = prior.model, prior.step.substeps
+        self._constraint = outer.pair_function
+
+    def __call__(self, z: np.ndarray, action: np.ndarray, **parameters: Any) -> np.ndarray:
+        n, m, actuator = self._n, self._m, self._actuator
+        x, end = z[:, :n], n + actuator.kept * m
+        command = applied = action
+        if actuator.change is not None:
+            command = z[:, end - m : end] + action
+            applied = np.clip(command, actuator.low, actuator.high)
+        applied = z[:, n : n + m] if actuator.delay else applied
+        parts = [self._model.stepped(x, applied, self._substeps, parameters).reshape(len(z), n)]
+        parts += [z[:, n + m : end], command] if actuator.kept else []
+        parts += [] if self._constraint is None else [np.reshape(self._constraint(x, applied), (len(z), -1))]
+        return np.concatenate(parts, axis=1)
+
+
+class _OfOwnStates:
+    def __init__(self, function: StateFunction, outer: Problem) -> None:
+        self._function, self._n = Batched(function), outer.n
+        self._function.decide(outer.probe(64)[0])
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        return self._function(z[:, : self._n])
+
+
+class _InnerBackup(_OfOwnStates):
+    def __init__(self, function: StateFunction, outer: Problem) -> None:
+        super().__init__(function, outer)
+        self._actuator = outer.actuator
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        actuator, command = self._actuator, np.reshape(super().__call__(z), (len(z), -1))
+        if actuator.change is None:
+            return command
+        end = self._n + actuator.kept * len(actuator.low)
+        return np.clip(command, actuator.low, actuator.high) - z[:, end - len(actuator.low) : end]
+
+
+def _inner(outer: Problem) -> Problem:
+    prior, actuator, n = outer.prior, outer.actuator, outer.n
+    if not isinstance(prior, ModelledPrior) or (isinstance(prior, NominalPrior) and not prior.even):
+        raise InputError(f"{_WHICH} need a prior on a model of yours, with a half_width that is the same everywhere")
+    if actuator.kept and outer.safe_start is not None:
+        raise InputError("with a delay or action_change a safe start depends on the recent commands: give backup alone")
+    floors, kept = _floors(outer), actuator.kept
+    limits = np.column_stack(
+        [
+            np.concatenate([outer.state_low, np.tile(actuator.low, kept), floors]),
+            np.concatenate([outer.state_high, np.tile(actuator.high, kept), 0 * floors]),
+        ]
+    )
+    extra = len(limits) - n
+
+    def padded(values: ArrayLike) -> np.ndarray:
+        return np.pad(magnitudes(values, (n,), "half_width"), (0, extra))
+
+    names = [f"{name}, {age} back" for age in range(kept, 0, -1) for name in outer.action_names]
+    actions: dict[str, Any] = {"actions": outer.actions}
+    if outer.actions is None:
+        change = actuator.change
+        ends = (actuator.low, actuator.high) if change is None else (-change, change)
+        actions = {"action_limits": np.column_stack(ends)}
+    slope = outer.constraint_slope
+    inner = Problem(
+        state_limits=limits,
+        prior=prior.restated(prior.model.ranges, padded, _InnerModel(outer, prior)),
+        lipschitz=_lipschitz(outer, extra),
+        disturbance=padded(outer.disturbance + prior.step.error),  # an ODE's own error is never learned either
+        operating_point=None if outer.operating_point is None else np.append(outer.operating_point, limits[n:].mean(1)),
+        safe_start=outer.safe_start and _OfOwnStates(outer.safe_start, outer),
+        backup=outer.backup and _InnerBackup(outer.backup, outer),
+        constraint=outer.constraint and _OfOwnStates(outer.constraint, outer),
+        constraint_slope=None if slope is None else np.pad(slope, ((0, 0), (0, extra))),
+        angles=np.flatnonzero(outer.angles).tolist(),
+        clamped=[*np.flatnonzero(outer.clamped).tolist(), *range(n, n + len(names))],
+        noise=padded(outer.noise),
+        state_names=[*outer.state_names, *names, *(f"pair constraint {k + 1}" for k in range(len(floors)))],
+        action_names=[f"change of {name}" if actuator.change is not None else name for name in outer.action_names],
+        **actions,
+    )
+    inner._outer = outer
+    return inner
+
+
+def _floors(outer: Problem) -> np.ndarray:
+    """A lower limit for each pair constraint's value. One that is too high would cost zone, and not safety."""
+    x, u = outer.probe(4096)
+    x = np.clip(2 * x - outer.state_low - outer.state_range / 2, outer.state_low, outer.state_high)
+    u = outer.nearest_action(2 * u - outer.action_low - outer.action_range / 2)
+    least = outer.pair_constraints(x, u).min(0)
+    if not (least < 0).all():
+        raise InputError("pair_constraint is above zero, and so broken, for every state and action that was tried")
+    return 2 * least
+
+
+def _lipschitz(outer: Problem, extra: int) -> Lipschitz | None:
+    """The same bound, with its weights for the action on whatever makes up the one that takes effect."""
+    if (bound := outer.lipschitz) is None:
+        return None
+    if bound.of == "dynamics" or bound.baseline is not None:
+        raise InputError(f"{_WHICH} need a Lipschitz bound on the residual from the prior's own model")
+    n, m, actuator = outer.n, outer.m, outer.actuator
+    weights, (own, by_action) = np.zeros((n + extra, n + extra + m)), np.split(outer.weights, [n], 1)
+    weights[:n, :n] = own
+    if actuator.delay:
+        weights[:n, n : n + m] = by_action
+    elif actuator.change is None:
+        weights[:n, -m:] = by_action
+    else:
+        weights[:n, n : n + m] = weights[:n, -m:] = math.sqrt(2) * by_action  # a + b <= √2 |(a, b)|
+    slack = np.pad(magnitudes(bound.slack, (n,), "the Lipschitz bound's slack"), (0, extra))
+    return replace(bound, weights=weights, joint=math.inf, state=math.inf, action=math.inf, slack=slack)

@@ -1,0 +1,215 @@
+"""A delay, a limit on an action's change, and a constraint on pairs."""
+
+import ctypes
+import functools
+import subprocess
+
+import gymnasium
+import numpy as np
+import pytest
+
+import neurosee
+from neurosee import InputError, RefutedError, SimulatedPlant, StoppedError
+from neurosee.safety.guard.guard import Status
+from neurosee.system.augmented import Augmented
+from tests.helpers import CELLS
+from tests.systems import cart_rates, short_cart, slider
+from tests.test_from_logs import recorded
+from tests.test_guard import STRICT, needs_compiler
+from tests.test_short_form import QUICK, real
+
+MODEL, GUST, NOISE = neurosee.Ode(cart_rates, 0.2), np.array([0, 0.004]), np.array([5e-4, 5e-4])
+
+
+def power(x, u):
+    return np.abs(x[:, 1] * u[:, 0]) - 0.5
+
+
+KINDS = {
+    "delay": {"delay": 2},
+    "change": {"action_change": 0.4},
+    "power": {"pair_constraint": power},
+    "all": {"delay": 1, "action_change": 0.7, "pair_constraint": power},
+}
+
+
+class Rig:
+    """It shares nothing with the library's own account of a delay, and its errors are at their bounds."""
+
+    def __init__(self, x, rng, delay=0, action_change=np.inf, pair_constraint=None):
+        self.x, self.rng, self.queue, self.last, self.broken = np.array(x, float), rng, [0.0] * delay, 0.0, 0
+        self.change, self.constraint, self.side = action_change, pair_constraint, rng.choice([-1, 1])
+
+    def read(self):
+        return self.x + NOISE * self.rng.choice([-1, 1], 2)
+
+    def step(self, u):
+        self.queue.append(float(u[0]))
+        self.broken += abs(u[0] - self.last) > self.change or abs(u[0]) > 1
+        applied, self.last = np.array([[self.queue.pop(0)]]), u[0]
+        self.broken += self.constraint is not None and self.constraint(self.x[None], applied)[0] > 0
+        self.x = MODEL(self.x[None], applied, gain=1.75)[0] + self.side * (GUST + 1e-3)
+        self.broken += not (-0.5 <= self.x[0] <= 1.5 and abs(self.x[1]) <= 2)
+        return self.read()
+
+
+def stated(**more):
+    prior = neurosee.ParametricPrior(MODEL, {"gain": (1.6, 2.2)}, 1e-3)
+    return short_cart(prior=prior, disturbance=GUST, noise=NOISE, **more)
+
+
+@pytest.fixture(scope="module")
+def explored(tmp_path_factory):
+    @functools.cache
+    def run(kind):
+        rig = Rig([0.5, 0], np.random.default_rng(0), **KINDS[kind])
+        with neurosee.Explorer(stated(**KINDS[kind]), tmp_path_factory.mktemp(kind), **QUICK) as explorer:
+            while explorer.update():
+                x = rig.read()
+                while (u := explorer.ask(x)) is not None:
+                    explorer.tell(x := rig.step(u))
+        assert rig.broken == 0
+        return explorer.finish()
+
+    return run
+
+
+def extreme_episodes(run, kind, count=30):
+    guard, rng = run.guard(), np.random.default_rng(1)
+    for x in run.problem.sample_states(rng, count):
+        rig = Rig(x, rng, **KINDS[kind])
+        reading = rig.read()
+        for number in range(80 * guard.reset(reading)):
+            wanted = np.array([rng.choice([-1.0, 1.0, 0.1])]) if number % 12 == 0 else wanted  # noqa: F821
+            yield reading, wanted, (u := guard.step(reading, wanted)), guard.status, number == 0
+            assert guard.status <= Status.FELL_BACK and (guard.status == Status.PASSED) == (u == wanted).all()
+            reading = rig.step(u)
+        assert rig.broken == 0
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_it_is_explored_and_guarded_with_the_users_own_states(explored, kind):
+    run = explored(kind)
+    assert "it is proved" in run.promise and run.summary["violations"] == 0 and run.problem.n == 2
+    assert 1.68 < run.parameters["gain"][0] <= 1.75 <= run.parameters["gain"][1] < 1.82
+    assert run.transitions.x.shape[1] == 2 and np.abs(run.transitions.u).max() <= 1
+    states = np.array([step[0] for step in extreme_episodes(run, kind)])
+    assert len(states) >= 800 and states[:, 0].max() > 1.35 and states[:, 0].min() < -0.35
+
+
+@needs_compiler
+@pytest.mark.parametrize("kind", KINDS)
+def test_c_agrees(explored, kind, tmp_path):
+    source, library = explored(kind).export_c(tmp_path)[1], tmp_path / "guard.so"
+    subprocess.run(["cc", *STRICT, "-shared", "-fPIC", source, "-lm", "-o", library], check=True)
+    code, u = ctypes.CDLL(library), np.empty(1)
+    memory = ctypes.create_string_buffer(b"\xff" * code.guard_size())
+    for x, wanted, action, status, first in extreme_episodes(explored(kind), kind, 8):
+        assert not first or code.guard_reset(memory, x.ctypes) == 1
+        assert code.guard_step(memory, x.ctypes, wanted.ctypes, u.ctypes) == status and np.allclose(u, action, 0, 1e-6)
+    if kind == "delay":
+        x = np.array([1.0, 0.6])
+        for recent, planned in (([1.0, 1.0], 0), ([-1.0, -1.0], 1), ([np.nan, -1.0], 0)):
+            assert code.guard_reset_after(memory, x.ctypes, np.array(recent).ctypes) == planned
+
+
+def test_what_is_safe_depends_on_the_recent_commands(explored):
+    run, x = explored("delay"), [[1.0, 0.6]] * 2
+    for call in (run.contains, run.proves):
+        assert call(x, [[-1], [-1]], recent=[[[1], [1]], [[-1], [-1]]]).tolist() == [False, True]
+    assert run.guard().reset(x[0], [-1, -1]) and not run.guard().reset(x[0], [1, 1])
+    for recent, cause in ((None, "give recent="), ([1, 1, 1], "oldest first"), ([[2], [0]], "outside the action")):
+        with pytest.raises(InputError, match=cause):
+            run.filter(x, [[0], [0]], recent)
+    run, x = explored("change"), [0.5, 0]
+    assert run.contains([x] * 3, [[0.3], [0.7], [1.1]], [[0.1], [0.1], [0.9]]).tolist() == [True, False, False]
+    assert run.filter([x] * 2, [[0.3], [1]], [[0.1]]).ravel().tolist() == [0.3, pytest.approx(0.5)]
+    assert abs(run.policy([1.3, 0.5], [0.9]).item() - 0.9) <= 0.4
+    assert explored("power").contains([[0, 1]] * 2, [[-0.4], [-0.6]]).tolist() == [True, False]
+    with pytest.raises(InputError, match="would be ignored"):
+        explored("power").contains([0, 1], [0], recent=[0])
+
+
+def test_the_wrapper_keeps_an_agent_within_all_three(explored):
+    class Env(gymnasium.Env):
+        observation_space, action_space = (
+            gymnasium.spaces.Box(-9, 9, (2,), float),
+            gymnasium.spaces.Box(-1, 1, (1,), float),
+        )
+
+        def reset(self, *, seed=None, options=None):
+            self.rig = Rig([0.5, 0], np.random.default_rng(seed), **KINDS["all"])
+            return self.rig.read(), {}
+
+        def step(self, action):
+            return self.rig.step(action), 0.0, False, False, {}
+
+    env = neurosee.SafetyFilter(Env(), explored("all"))
+    env.reset(seed=0)
+    assert all(env.step(np.array([(-1.0) ** (k // 25)]))[4]["proved"] for k in range(100))
+    assert env.unwrapped.rig.broken == env.violations == 0 and env.interventions > 50
+
+
+@pytest.mark.parametrize("kind", ["delay", "change", "power"])
+def test_leaving_it_undeclared_is_caught(tmp_path, kind):
+    plant = SimulatedPlant(short_cart(**KINDS[kind]), real, start=np.array([0.5, 0]))
+    with pytest.raises(RefutedError if kind == "delay" else StoppedError):
+        neurosee.explore(short_cart(), plant, tmp_path, **QUICK)
+
+
+@pytest.mark.parametrize("placed", [True, False])
+def test_a_plant_keeps_its_recent_commands_unless_it_is_moved(tmp_path, placed):
+    problem = short_cart(delay=1, operating_point=[0.2, 0], backup=lambda x: 0.1 - 0.5 * x[:, 0] - 0.8 * x[:, 1])
+    plant = SimulatedPlant(problem, real, start=None if placed else np.array([0.2, 0]))
+    run = neurosee.explore(problem, plant, tmp_path, **QUICK | {"report.pictures": placed, "report.at": [0, 0]})
+    assert plant.violations == 0 and run.parameters["gain"][1] < 1.77 and "x=[0.2, 0]" in run.summary["safe_start"]
+
+
+def test_a_log_of_a_rig_with_a_delay(tmp_path):
+    queue = [np.zeros((1, 1))]
+    log = recorded(lambda x, u: queue.append(u) or real(x, queue.pop(0)))
+    with pytest.raises(RefutedError, match="by the log"):
+        neurosee.explore(short_cart(), None, tmp_path, log=log, **QUICK)
+    run = neurosee.explore(short_cart(delay=1), None, tmp_path, log=log, **QUICK)
+    assert 1.74 < run.parameters["gain"][0] <= 1.75 <= run.parameters["gain"][1] < 1.76
+
+
+def test_cells_and_a_lipschitz_bound_take_a_delay_too(tmp_path):
+    prior = neurosee.NominalPrior(lambda x, u: x + 0.2 * u, 0.03)
+    limits = {"state_limits": [(-1, 1)], "action_limits": [(-1, 1)]}
+    problem = neurosee.Problem(**limits, prior=prior, lipschitz=neurosee.Lipschitz([[0, 0.03]]), delay=1)
+    plant = SimulatedPlant(problem, lambda x, u: x + 0.23 * u)
+    run = neurosee.explore(problem, plant, tmp_path, **CELLS | {"certified.cells": [80, 40]})
+    run.verify()
+    assert plant.violations == 0 and run.contains([[0.7], [0.8]], [[-1], [-1]], [[1], [1]]).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_inner_model_is_the_plants_own_step(kind):
+    shape, rng = Augmented(short_cart(**KINDS[kind])), np.random.default_rng(0)
+    z, action = shape.inner.probe(200)
+    commands = shape.actuator.to_command(shape.recent(z), action)
+    successor = real(z[:, :2], shape.actuator.applied(shape.recent(z), commands))
+    low, high = shape.inner.prior.ends_at(z, action, np.full((200, 1), 1.75))
+    truth = shape.successors(z, commands, successor + rng.choice([-1e-3, 1e-3], (200, 2)))
+    assert np.allclose(np.abs(truth - shape.inner.clamp((low + high) / 2)), (high - low) / 2, 0, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: short_cart(delay=0.5), "whole number"),
+        (lambda: short_cart(delay=99), "16 steps at most"),
+        (lambda: short_cart(action_change=0), "above zero"),
+        (lambda: short_cart(action_change=[1, 1]), "action_change must"),
+        (lambda: short_cart(action_change=1, action_limits=None, actions=[-1, 1]), "discrete"),
+        (lambda: short_cart(pair_constraint=3), "function of"),
+        (lambda: short_cart(pair_constraint=lambda x: x[:, 0]), "pair_constraint fails"),
+        (lambda: short_cart(pair_constraint=lambda x, u: u**2 + 1), "broken, for every"),
+        (lambda: short_cart(delay=1, safe_start=lambda x: x[:, 0], backup=lambda x: 0 * x[:, 0]), "backup alone"),
+        (lambda: slider(delay=1).problem, "same everywhere"),
+    ],
+)
+def test_bad_input_is_named(make, cause):
+    with pytest.raises(InputError, match=cause):
+        neurosee.check_problem(make())
