@@ -130,7 +130,7 @@ def test_fit_gives_a_parametric_prior_the_half_width_that_the_log_needs(tmp_path
     prior, summary = neurosee.load_prior(tmp_path / "prior"), json.loads((tmp_path / "prior/summary.json").read_text())
     assert status == 0 and "usable: yes" in said and summary["usable"] and summary["coverage"] == 1
     assert isinstance(prior, neurosee.ParametricPrior) and prior.parameters == {"gain": (1, 3)}
-    assert np.allclose(prior.half_width, [0.00125, 0.0125], 0.05) and abs(summary["parameters"]["gain"] - 1.75) < 0.01
+    assert np.allclose(prior.half_width, [0.0011, 0.011], 0.03) and abs(summary["parameters"]["gain"] - 1.75) < 0.01
     same = neurosee.fit_prior(x[:-1], u[:-1], x[1:], model=cart, ranges={"gain": (1, 3)})
     assert np.allclose(same.half_width, prior.half_width, 1e-3)
     log = {"files": tmp_path / "rig.csv", "state": "pos,vel", "action": "force", "interval": 0.2}

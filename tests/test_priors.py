@@ -129,3 +129,10 @@ def test_the_real_pendulum(cli, rig_logs, tmp_path, kind):
         assert neurosee.estimate_lipschitz(raw[:-1], raw[1:, :2]).bound == np.inf
     here, a_turn_on = (neurosee.load_prior(tmp_path).bounds([angle, 1], [0]) for angle in (1, 1 + 2 * np.pi))
     assert np.allclose(np.subtract(a_turn_on, here), [2 * np.pi, 0], atol=1e-4)
+
+
+def test_an_ode_prior_takes_a_batch_in_which_a_state_is_constant():
+    model = neurosee.Ode(lambda x, u, drag: np.stack([x[:, 1], u[:, 0] - drag * np.tanh(x[:, 1])], 1), 0.1)
+    x, u = np.stack([np.full(100, 0.5), np.linspace(-1, 1, 100)], 1), np.ones((100, 1))
+    low, high = neurosee.ParametricPrior(model, {"drag": (1, 2)}, 1e-3).bounds(x, u)
+    assert (low <= model(x, u, drag=1.2)).all() and (model(x, u, drag=1.2) <= high).all()

@@ -64,7 +64,9 @@ def test_a_lipschitz_bound_is_revised_and_the_cells_are_proved_anew(tmp_path):
 
 
 def test_no_revision_is_made_that_leaves_no_safe_start(tmp_path):
-    plant = SimulatedPlant(short_cart(), lambda x, u: real(x, u) + [0, 0.5 * (plant.steps == 0)], start=np.zeros(2))
+    plant = SimulatedPlant(
+        short_cart(), lambda x, u: real(x, u) + np.array([0, 0.5]) * (not plant.steps), start=np.zeros(2)
+    )
     with pytest.raises(RefutedError, match=r"wider by.*no safe start"):
         neurosee.explore(short_cart(), plant, tmp_path, revisions=3, **KEYS)
     assert not (tmp_path / "revisions.json").exists()

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, linprog
 
 from neurosee.base.arrays import wrap
 from neurosee.errors import InputError
@@ -12,16 +12,17 @@ from neurosee.system.model import beside
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.transitions import Transitions
 
-MARGIN = 1.25  # on the largest error that the log shows
+MARGIN = 1.1  # on the least half-width that holds the log
 _FIRST_PART = 0.7  # of each log: a fit to it alone is measured on the rest
 _FITTED_ROWS, _PROBED_ROWS, _STARTS, _FEWEST = 5000, 509, 3, 10
+_WORST_ROWS, _TURNS = 300, 25
 _Errors = Callable[[Transitions, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
 class ParametricFit:
     prior: ParametricPrior  # with the ranges as they were given
-    best: ParametricPrior  # with each at its least-squares value
+    best: ParametricPrior  # with each at the value whose largest errors are least
     held_out: list[np.ndarray]  # for each log, whether each step of its last part is held by a fit to the first parts
 
 
@@ -44,6 +45,7 @@ def fit_parametric(
 
     def fitted(rows: Transitions) -> tuple[np.ndarray, np.ndarray]:
         values = _least_squares(errors, rows.thinned(_FITTED_ROWS), stated.model.low, stated.model.high, seed)
+        values = _least_largest(errors, rows, values, stated.model.low, stated.model.high)
         if not np.isfinite(largest := np.abs(errors(rows, values)).max(0)).all():
             raise InputError("the model gives NaN or infinity on these transitions")
         return values, MARGIN * largest
@@ -59,7 +61,7 @@ def fit_parametric(
         for name, value, low, high in zip(ranges, values, prior.model.low, prior.model.high, strict=True)
         if min(value - low, high - value) < 1e-3 * (high - low)
     )
-    return ParametricFit(prior, ParametricPrior(model, points, half_width), held)
+    return ParametricFit(prior, ParametricPrior(model, points, half_width).over(some.x, some.u), held)
 
 
 def _least_squares(errors: _Errors, data: Transitions, low: np.ndarray, high: np.ndarray, seed: int) -> np.ndarray:
@@ -81,3 +83,35 @@ def _least_squares(errors: _Errors, data: Transitions, low: np.ndarray, high: np
             shares = least_squares(lambda at, unit=unit: scaled(at, unit).ravel(), shares, bounds=(0, 1), max_nfev=40).x
         found.append(shares)
     return low + min(found, key=lambda shares: np.log(scatter(shares)).sum()) * (high - low)
+
+
+def _least_largest(
+    errors: _Errors, data: Transitions, values: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """From `values`, by sequential linear programs: the least sum of the states' largest errors, each in its own size."""
+    span, n, reach = high - low, data.x.shape[1], 0.2
+    here = errors(data, values)
+    if not np.isfinite(here).all():
+        return values
+    unit = np.abs(here).max(0) + 1e-9 * np.abs(data.successor).max(0) + 1e-300
+    for _ in range(_TURNS * bool(span.any())):
+        rows = np.unique(np.argsort(-np.abs(here), 0)[:_WORST_ROWS])
+        moved = [errors(data[rows], values + 1e-6 * step) for step in np.diag(span)]
+        slopes, offsets = (
+            np.stack((moved - here[rows]) / unit / 1e-6, -1).reshape(-1, len(span)),
+            (here[rows] / unit).ravel(),
+        )
+        sizes = np.tile(np.eye(n), (len(rows), 1))
+        room = np.clip((np.stack([low, high], 1) - values[:, None]) / (span + 1e-300)[:, None], -reach, reach)
+        solution = linprog(
+            np.append(0 * span, np.ones(n)),
+            np.nan_to_num(np.block([[slopes, -sizes], [-slopes, -sizes]]), posinf=0, neginf=0),
+            np.append(-offsets, offsets),
+            bounds=[*room, *[(0, None)] * n],
+        )
+        tried = values if solution.status else np.clip(values + span * solution.x[: len(span)], low, high)
+        if np.abs((there := errors(data, tried)) / unit).max(0).sum() < np.abs(here / unit).max(0).sum():
+            values, here = tried, there
+        else:
+            reach /= 3
+    return values

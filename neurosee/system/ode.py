@@ -66,7 +66,8 @@ def discretise(rates: Function, dt: float, n: int, bound: np.ndarray) -> tuple[F
     z = rates.probe
     with np.errstate(all="ignore"):
         exact = _stepped(rates, dt, n, _REFERENCE).plain(z)
-        scale = np.maximum(np.ptp(z[:, :n], axis=0), 1e-3 * np.abs(np.nan_to_num(exact)).max(0) * (len(z) < 64))
+        spread = np.ptp(z[:, :n], axis=0)  # outside a problem, a few pairs or a line of them tell no range
+        scale = np.maximum(spread, 1e-3 * np.abs(np.nan_to_num(exact)).max(0) * ((len(z) < 64) | (spread == 0)))
         for substeps in _SUBSTEPS:
             step = _stepped(rates, dt, n, substeps)
             error = _MARGIN * np.abs(step.plain(z) - exact).max(0)
