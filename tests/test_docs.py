@@ -33,7 +33,7 @@ def empty_folder(tmp_path, monkeypatch):
     sys.modules.pop("cart", None)
 
 
-@pytest.mark.parametrize("pages", [["README.md"], ["docs/your-own-system.md", "docs/guard.md"]])
+@pytest.mark.parametrize("pages", [["README.md"], ["docs/your-own-system.md", "docs/guard.md", "docs/rigs.md"]])
 def test_snippets_run_in_order(pages, empty_folder, cli):
     ran, text = 0, "".join((ROOT / page).read_text() for page in pages)
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):

@@ -20,7 +20,7 @@ from neurosee.uncertainty.start.found import FoundStart
 
 
 def assemble(shape: Augmented, ledger: Ledger, weights: Arrays | None, has_plant: bool, audited: bool) -> Rounds:
-    """Check the log, find or check the safe start, and make the solver and its first guard. Nothing is written."""
+    """Check the log, find or check the safe start, and make the solver and its first guard."""
     folder, monitor = ledger.folder, Monitor(shape.inner)
     with threadpool_limits(1, "blas"):
         if folder.log is not None:

@@ -42,10 +42,12 @@ class Plant(ABC):
         """Apply one action and return the next reading."""
         state, problem, broken = self._step(action), self.problem, False
         self.steps += 1
-        if problem.augmented and self.__last is not None:
+        if problem.augmented:
             actuator, action = problem.actuator, np.asarray(action, float).reshape(problem.m)
-            loads = problem.pair_constraints(self.__last[None], actuator.applied(self.recent, action)[None])
-            broken = bool(actuator.too_fast(self.recent, action) or not (loads <= 0).all())
+            broken = bool(actuator.too_fast(self.recent, action))
+            if self.__last is not None:
+                applied = actuator.applied(self.recent, action)
+                broken |= not (problem.pair_constraints(self.__last[None], applied[None]) <= 0).all()
             self.recent = actuator.after(self.recent, action)
         return self._counted(state, broken)
 
