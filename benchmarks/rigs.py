@@ -111,7 +111,7 @@ def long() -> None:
         "a comment in every 1,000 rows": "{:.3f}".format,
     }
     stamps["clock times"] = lambda t: f"2024-01-31 {int(t) // 3600:02}:{int(t) // 60 % 60:02}:{t % 60:06.3f}"
-    rows = [f",{np.sin(t):.6f},{np.cos(t):.6f},{np.sin(3 * t):.4f}\n" for t in np.arange(1000) * np.pi / 500]
+    rows = [f",{np.sin(t):.4f},{np.cos(t):.4f},{np.sin(3 * t):.2f}\n" for t in np.arange(1000) * np.pi / 500]
     for form, stamp in stamps.items():
         OUT.mkdir(parents=True, exist_ok=True)
         with (path := OUT / "long.csv").open("w") as file:

@@ -136,3 +136,10 @@ def test_an_ode_prior_takes_a_batch_in_which_a_state_is_constant():
     x, u = np.stack([np.full(100, 0.5), np.linspace(-1, 1, 100)], 1), np.ones((100, 1))
     low, high = neurosee.ParametricPrior(model, {"drag": (1, 2)}, 1e-3).bounds(x, u)
     assert (low <= model(x, u, drag=1.2)).all() and (model(x, u, drag=1.2) <= high).all()
+
+
+def test_a_wide_half_width_does_not_make_a_step_too_long():
+    model = neurosee.Ode(lambda x, u: np.stack([x[:, 1], u[:, 0] - 20 * np.sin(x[:, 0])], 1), 0.3)
+    limits = {"state_limits": [(-3, 3), (-12, 12)], "action_limits": [(-1, 1)]}
+    step = neurosee.Problem(**limits, prior=neurosee.NominalPrior(model, [2, 10])).prior.step
+    assert step.substeps > 1 and (step.error <= [0.06, 0.24]).all()

@@ -2,6 +2,7 @@
 
 from array import array
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -9,6 +10,8 @@ import numpy as np
 
 from neurosee.base.arrays import wrap
 from neurosee.system.transitions import Transitions
+
+_CHUNK = 1 << 18  # steps at a time, to bound the memory
 
 
 def usual_wait(wait: np.ndarray) -> float:
@@ -38,23 +41,35 @@ class Series:
             rows, unused = _starts(self.time[edge:next_edge], step, delay)
             starts.append(edge + rows)
             notes["rows too near the end of a stretch for a whole step"] += unused
-        lengths, rows = list(map(len, starts[1:])), np.concatenate(starts)
-        first, last = np.repeat(edges[:-1], lengths), np.repeat(edges[1:], lengths) - 1
+        rows, ends = np.concatenate(starts), np.array(edges)
+        starts.clear()
         # On a clock that never goes back, all the stretches are interpolated at once.
-        wait = np.diff(self.time, prepend=self.time[0])
-        wait[edges[1:-1]] = step
-        clock = np.cumsum(wait) if len(edges) > 2 else self.time
-        begin, end = clock[rows], np.minimum(clock[rows] + step, clock[last])
-        earliest = np.maximum(begin - delay * step, clock[first]) if delay else begin
-        del starts, first, last
+        clock = self.time
+        if len(edges) > 2:
+            clock = np.diff(clock, prepend=clock[0])
+            clock[edges[1:-1]] = step
+            np.cumsum(clock, out=clock)
+
+        def spans() -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+            """Some of the steps; when each begins and ends; and when its action began."""
+            for part in (slice(k, k + _CHUNK) for k in range(0, len(rows), _CHUNK)):
+                begin, stretch = clock[rows[part]], np.searchsorted(ends, rows[part], "right")
+                first, last = clock[ends[stretch - 1]], clock[ends[stretch] - 1]
+                yield part, begin, np.minimum(begin + step, last), np.maximum(begin - delay * step, first)
+
         data = Transitions(*(np.empty((len(rows), part.shape[1])) for part in (self.x, self.u, self.x)))
         for i, column in enumerate(self.x.T):
-            column = np.unwrap(column) if self.angles[i] else column
-            data.x[:, i], data.successor[:, i] = column[rows], np.interp(end, clock, column)
+            column = np.unwrap(column) if self.angles[i] else column.copy()
+            for part, _, end, _ in spans():
+                data.x[part, i], data.successor[part, i] = column[rows[part]], np.interp(end, clock, column)
         for a, column in enumerate(self.u.T):  # the mean of those that are held meanwhile
-            impulse = np.cumsum(np.append(0, column[:-1]) * wait)
-            data.u[:, a] = np.interp(earliest + end - begin, clock, impulse) - np.interp(earliest, clock, impulse)
-            data.u[:, a] = np.clip(data.u[:, a] / (end - begin), column.min(), column.max())
+            impulse = np.diff(clock, prepend=clock[0])
+            impulse[1:] *= column[:-1]
+            np.cumsum(impulse, out=impulse)
+            for part, begin, end, given in spans():
+                total = np.interp(given + (end - begin), clock, impulse) - np.interp(given, clock, impulse)
+                data.u[part, a] = total / (end - begin)
+            np.clip(data.u[:, a], column.min(), column.max(), out=data.u[:, a])
         return data, self.places[rows]
 
     def differenced(self, position: int, speed: int, step: float) -> "Series":

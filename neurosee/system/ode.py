@@ -71,7 +71,7 @@ def discretise(rates: Function, dt: float, n: int, bound: np.ndarray) -> tuple[F
         for substeps in _SUBSTEPS:
             step = _stepped(rates, dt, n, substeps)
             error = _MARGIN * np.abs(step.plain(z) - exact).max(0)
-            if (error <= np.maximum(_SHARE_OF_BOUND * bound, 1e-6 * scale)).all():
+            if (error <= np.clip(_SHARE_OF_BOUND * bound, 1e-6 * scale, _TOO_COARSE * scale)).all():
                 break
     if (
         0 < np.isnan(exact).any(1).mean() < 0.5
