@@ -25,9 +25,18 @@ _READ = """
 import sys, resource, pathlib
 from neurosee.logs.layout import Layout
 from neurosee.logs.reader import read_log
-log = read_log(pathlib.Path(sys.argv[1]), Layout(["position", "velocity"], ["torque"], "time", 0.005))
+log = read_log(pathlib.Path(sys.argv[1]), Layout(["position", "velocity"], ["torque"], "time", 0.005, skip_bad_rows=True))
 print(log.rows, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
 """
+_FORMS = {
+    "plain": ("{:.3f}".format, str),
+    "decimal commas": ("{:.3f}".format, lambda text: text.replace(",", ";").replace(".", ",")),
+    "empty rows, comments and NaN": (
+        "{:.3f}".format,
+        lambda text: text.replace(",0.0063", ",nan").replace("\n", "\n\n") + "#\n",
+    ),
+    "clock times": (lambda t: f"2024-01-31 {int(t) // 3600:02}:{int(t) // 60 % 60:02}:{t % 60:06.3f}", str),
+}
 
 
 def _carriage(
@@ -105,21 +114,14 @@ def pendulum(folder: Path) -> None:
 def long() -> None:
     """Under a cap of 2 GB on the address space."""
     header("form", "rows", "seconds", "GB")
-    stamps = {
-        "plain": "{:.3f}".format,
-        "decimal commas": "{:.3f}".format,
-        "a comment in every 1,000 rows": "{:.3f}".format,
-    }
-    stamps["clock times"] = lambda t: f"2024-01-31 {int(t) // 3600:02}:{int(t) // 60 % 60:02}:{t % 60:06.3f}"
     rows = [f",{np.sin(t):.4f},{np.cos(t):.4f},{np.sin(3 * t):.2f}\n" for t in np.arange(1000) * np.pi / 500]
-    for form, stamp in stamps.items():
-        OUT.mkdir(parents=True, exist_ok=True)
+    OUT.mkdir(parents=True, exist_ok=True)
+    for form, (stamp, damage) in _FORMS.items():
         with (path := OUT / "long.csv").open("w") as file:
             text, count = "time,position,velocity,torque\n", 0
             while file.tell() < 250e6:
-                text += "".join(stamp(0.005 * (count + k)) + rest for k, rest in enumerate(rows))
-                file.write(text.replace(",", ";").replace(".", ",") if form == "decimal commas" else text)
-                text, count = "# mark\n" * ("comment" in form), count + len(rows)
+                file.write(damage(text + "".join(stamp(0.005 * (count + k)) + rest for k, rest in enumerate(rows))))
+                text, count = "", count + len(rows)
         began = time.monotonic()
         read, gb = subprocess.check_output([sys.executable, "-c", _READ, path], preexec_fn=_capped).split()
         row(form, int(read), f"{(seconds := time.monotonic() - began):.0f}", f"{float(gb):.2f}")

@@ -186,3 +186,22 @@ def test_a_row_may_lack_its_last_flag_in_any_block(read, monkeypatch):
     monkeypatch.setattr("neurosee.base.text.BLOCK", 600)
     lines = [LINES[0] + ",done", *(line + ",false" * (k % 7 != 3) + "\n" * (k == 200) for k, line in enumerate(BODY))]
     assert_whole(read(lines))
+
+
+@pytest.mark.parametrize("sign", ["", "# "])
+def test_damage_is_counted_alike_in_any_block(read, monkeypatch, sign):
+    lines = [sign + LINES[0], *(line + "\n" * (k % 9 == 0) for k, line in enumerate(BODY))]
+    for row, line in {
+        20: "# paused",
+        50: "0.245,nan,1,1",
+        80: ",,,",
+        110: lines[0],
+        140: "0.695,#N/A,,",
+        170: " #",
+    }.items():
+        lines[row] = line
+    whole = read(lines, LENIENT)
+    monkeypatch.setattr("neurosee.base.text.BLOCK", 600)
+    parts = read(lines, LENIENT)
+    assert parts.notes == whole.notes and np.array_equal(parts.places, whole.places)
+    assert [whole.notes[what] for what in ("comments", "bad rows", "repeated headers", "empty rows")] == [2, 2, 1, 24]

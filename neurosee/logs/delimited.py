@@ -1,6 +1,7 @@
 """Logs that are text. A block of plain rows goes to pandas, and any other is read row by row."""
 
 import io
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import chain, pairwise
@@ -15,6 +16,7 @@ from neurosee.logs.header import HEADER_LINES, Row, find_header, is_comment, row
 from neurosee.logs.table import Table, key
 
 _TEXT = np.dtypes.StringDType()
+_LEADING_SIGN = re.compile(r"^[ \t\"']*#", re.MULTILINE)
 _PATTERN = 20  # rows that show how wide the last cell should be
 Block = tuple[int, str, bool]  # the lines before it, its text, and whether it is the last
 Part = dict[int, np.ndarray]  # by column, with the rows' lines under -1
@@ -68,12 +70,26 @@ class TextTable(Table):
         return ":" in next((row[column] for row in rows if any(map(str.isdigit, row[column]))), "")
 
     def _plain(self, block: Block) -> Part | None:
-        """None unless every line is a row whose numbers `_row_by_row` would read alike."""
+        """None unless each line is empty, a comment, or a row whose numbers `_row_by_row` would read alike."""
+        before, text, _ = block
+        lines, skipped = np.arange(text.count("\n"), dtype=np.int32), Counter[str]()
+        if "#" in text or "\n\n" in text or text.startswith("\n"):
+            whole, title = _lines(text), (self._header.written or [""])[0]
+            comments = [is_comment([line]) and not (title.startswith("#") and line.startswith(title)) for line in whole]
+            lines = np.flatnonzero(
+                [line != "\n" and not comment for line, comment in zip(whole, comments, strict=True)]
+            )
+            skipped.update({"comments": sum(comments), "empty rows": len(whole) - len(lines) - sum(comments)})
+            if _LEADING_SIGN.search(text := "".join(whole[line] for line in lines.tolist())):
+                return None
+        if (part := self._by_pandas(text, len(lines))) is None:
+            return None
+        self.skipped.update(skipped)
+        return part | {-1: (before + 1 + lines).astype(np.int32)}
+
+    def _by_pandas(self, text: str, rows: int) -> Part | None:
         import pandas
 
-        before, text, _ = block
-        if "#" in text:
-            return None
         try:
             frame = pandas.read_csv(
                 io.StringIO(text),
@@ -81,24 +97,25 @@ class TextTable(Table):
                 decimal=self._mark or ".",
                 header=None,
                 dtype=dict.fromkeys(self._textual, object),
-                na_filter=False,
+                na_values=dict.fromkeys(self._numeric, ("", "nan", "NaN")),
+                keep_default_na=False,
                 skip_blank_lines=False,
                 skipinitialspace=self._delimiter != "\t",
                 low_memory=False,
             )
         except ValueError:  # which a ParserError is too
             return None
-        if len(frame) != text.count("\n") or frame.shape[1] <= max(*self._numeric, *self._textual):
+        if len(frame) != rows or frame.shape[1] <= max(*self._numeric, *self._textual):
             return None
         if any((frame[extra] != "").any() for extra in range(len(self.names), frame.shape[1])):
             return None
         if any(frame[column].dtype.kind not in "fiu" for column in self._numeric):
             return None
         part = {column: frame[column].to_numpy(float, copy=True) for column in self._numeric}
-        if not all(np.isfinite(values).all() for values in part.values()):
+        finite = np.isfinite(list(part.values()))
+        if not (finite.any(0) if self.lenient else finite).all():  # a row with no number at all may be an empty one
             return None
-        part |= {column: _texts(frame[column].tolist()) for column in self._textual}
-        return part | {-1: np.arange(before + 1, before + 1 + len(frame), dtype=np.int32)}
+        return part | {column: _texts(frame[column].tolist()) for column in self._textual}
 
     def _row_by_row(self, block: Block, count: int) -> Part:
         """`count` rows have been read."""
