@@ -105,3 +105,11 @@ def windy_cart():
         disturbance=[0, 0.01],
     )
     return Task(problem, lambda x, u: model(x, u, gain=1.75))
+
+
+def delayed_cart():
+    """The same holds of this one."""
+    problem = windy_cart().problem.replace(
+        delay=1, action_change=1.0, pair_constraint=lambda x, u: x[:, 1] * u[:, 0] - 1
+    )
+    return Task(problem, windy_cart().dynamics)

@@ -54,6 +54,9 @@ def test_a_number_is_a_name_where_the_header_has_it_and_a_row_is_never_taken_for
     assert_whole(read(["time,3,2,1", *BODY], Layout(["3", "2"], ["1"], "time", 0.02)))
     data = read(["7,5,9", "3,1,2", "4,4,4"], Layout(["1"], ["2"], next=["3"])).transitions
     assert data.x.ravel().tolist() == [7, 3, 4]
+    assert read(["t,1,2,3", "0,7,5,9"], Layout(["1"], ["2"], next=["3"])).transitions.pairs.tolist() == [[7, 5]]
+    with pytest.raises(InputError, match="line 1, column '2': 'n/a'"):
+        read(["0,n/a,0,1", *BODY[1:]], NUMBERED)
     with pytest.raises(InputError, match="numbered from 1 to 4"):
         read(BODY, replace(NUMBERED, action=["5"]))
     with pytest.raises(InputError, match="with no header, give numbers"):

@@ -47,6 +47,14 @@ def test_a_run_of_format_2_opens_whole(solver):
         run.verify()
 
 
+def test_a_run_of_format_2_with_a_log_a_delay_and_a_revision_opens_whole():
+    run, then = neurosee.load(SECOND / "rig"), np.load(SECOND / "rig/expected.npz")
+    given = then["x"], then["u"], then["recent"]
+    assert np.array_equal(run.contains(*given), then["contains"]) and run.proves(*given)[then["proves"]].mean() > 0.97
+    assert len(run.transitions) == run.summary["steps"] and run.summary["log"]["transitions"] == 39
+    assert run.problem.prior.half_width == pytest.approx([1e-3, 1.1e-3]) and len(run.summary["revisions"]) == 1
+
+
 def test_a_prior_of_format_2_opens_whole():
     prior, then = neurosee.load_prior(SECOND / "parametric"), np.load(SECOND / "expected.npz")
     assert np.allclose(prior.bounds(then["x"], then["u"]), then["parametric.bounds"], atol=1e-4)

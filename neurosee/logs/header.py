@@ -110,7 +110,7 @@ def _by_name(path: Path, lines: list[str], wanted: Sequence[str]) -> tuple[int, 
                 best = merit, start, names
     lacking = next((name for name in wanted if not columns_for(best[2], name)), None)
     if lacking is None:
-        raise InputError(f"{path}: no line has a number in each of the columns {', '.join(wanted)}")
+        raise InputError(f"{path}: no line has numbers in the columns {', '.join(wanted)}")
     raise missing(f"{path}, line {best[1] + 1}", lacking, best[2])
 
 
@@ -118,7 +118,10 @@ def _by_number(path: Path, lines: list[str], wanted: Sequence[str]) -> tuple[int
     """The first row with numbers in these columns, or the header above it; the delimiter; and which it is."""
     for (start, line), delimiter in product(enumerate(lines[:HEADER_LINES]), ";\t|, "):
         row = [] if line.lstrip().startswith(("#", "%")) else _cells(path, line, delimiter)
-        if all(0 < int(name) <= len(row) and _DATUM.fullmatch(row[int(name) - 1]) for name in wanted):
+        if not all(0 < int(name) <= len(row) for name in wanted):
+            continue
+        share = sum(bool(_DATUM.fullmatch(row[int(name) - 1])) for name in wanted) / len(wanted)
+        if share == 1 or (share > 0.5 and not set(wanted) <= set(row)):  # a bad cell does not make a row a header
             if _counts(row):
                 return start, delimiter, True
             for above in range(max(start - 3, 0), start):
