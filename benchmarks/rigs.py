@@ -25,7 +25,8 @@ _READ = """
 import sys, resource, pathlib
 from neurosee.logs.layout import Layout
 from neurosee.logs.reader import read_log
-log = read_log(pathlib.Path(sys.argv[1]), Layout(["position", "velocity"], ["torque"], "time", 0.005, skip_bad_rows=True))
+layout = Layout(["position", "velocity"], ["torque"], "time", 0.005, skip_bad_rows=True)
+log = read_log(pathlib.Path(sys.argv[1]), layout)
 print(log.rows, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
 """
 _FORMS = {

@@ -20,7 +20,7 @@ from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.gate import Gate
 from neurosee.safety.guard.dynamics import NoGuardError
 from neurosee.safety.guard.export import require_prefix, write_c
-from neurosee.safety.guard.guard import Guard, plan_lengths
+from neurosee.safety.guard.guard import Guard, plan_lengths, warmed
 from neurosee.safety.guard.outer import OuterGuard
 from neurosee.safety.guard.tables import Tables
 from neurosee.safety.restore import restore_start, restore_zone
@@ -177,7 +177,7 @@ class Run:
     @cached_property
     def _tables(self) -> Tables:
         with threadpool_limits(1, "blas"):
-            return self._prover()
+            return warmed(self._prover())
 
     def _shield(self, what: str) -> Shield:
         if not isinstance(self._zone, Shield):

@@ -88,7 +88,7 @@ def _least_squares(errors: _Errors, data: Transitions, low: np.ndarray, high: np
 def _least_largest(
     errors: _Errors, data: Transitions, values: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
-    """From `values`, by sequential linear programs: the least sum of the states' largest errors, each in its own size."""
+    """From `values`, by linear programs in turn: the least sum of the states' largest errors, each in its own size."""
     span, n, reach = high - low, data.x.shape[1], 0.2
     here = errors(data, values)
     if not np.isfinite(here).all():

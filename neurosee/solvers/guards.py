@@ -10,7 +10,7 @@ from neurosee.errors import NoFeasibleZoneError, TooLargeError
 from neurosee.safety.cells import FEW_STATES, Certificate, CertifiedZone, obstacle_to_proof
 from neurosee.safety.guard.build import by_cells, by_tubes
 from neurosee.safety.guard.dynamics import NoGuardError
-from neurosee.safety.guard.guard import plan_lengths
+from neurosee.safety.guard.guard import plan_lengths, warmed
 from neurosee.safety.guard.tables import Tables
 from neurosee.safety.guard.tuning import Tuning, pairs_in
 from neurosee.safety.shield import Shield
@@ -69,7 +69,7 @@ class Guards:
             first = by_tubes(shield, self._start)[0]
         if not len(first.dynamics.offsets.outputs):
             raise NoGuardError("the prior's width cannot be traced")
-        self.tables = self._first = [first]
+        self.tables = self._first = [warmed(first)]
 
     def update(self, shield: Shield, last: bool) -> None:
         """Rest on this round's data, parameters and π. Raises NoGuardError if there is no guard at all."""

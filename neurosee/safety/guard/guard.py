@@ -31,6 +31,14 @@ def plan_lengths(tables: Tables, x: np.ndarray, u: np.ndarray, half: np.ndarray 
     return lengths
 
 
+def warmed(tables: Tables) -> Tables:
+    """Compile or load the kernels now, and not while a plant is waiting for its action."""
+    guard, x = Guard(tables), tables.home.centre
+    guard.reset(x)
+    guard._step(x, tables.limits.action_low)
+    return tables
+
+
 class Guard:
     """It passes an action only with a proof of a way home, and follows its last such way when it has no new one.
 
