@@ -8,9 +8,11 @@ from scipy.special import erf
 import neurosee
 from neurosee import Lipschitz, NominalPrior, Problem, SimulatedPlant
 from neurosee.errors import PromiseWarning
+from neurosee.solvers.homing import HomingSolver
 from neurosee.uncertainty.start.finder import find_start
 from tests.helpers import ROOT, SILENT, TINY
 from tests.random_plants import random_plant
+from tests.systems import cart as cart_step
 from tests.systems import short_cart, windy_cart
 
 PROVED = "it is proved that there is no violation in exploration"
@@ -117,11 +119,30 @@ def test_the_wrapper_says_whether_each_action_is_proved(cart, guard):
     assert np.ptp([step[0][0] for step in steps]) > 1.7
 
 
-def test_an_episode_that_begins_where_nothing_is_proved_warns_and_is_taken_over_later(cart):
-    x = cart.problem.probe(20000)[0]
+def test_an_episode_that_begins_where_nothing_is_proved_warns_and_is_taken_over_later():
+    cart = neurosee.load(ROOT / "tests/data/format-2/learned")
+    cart._tables = cart._tables._replace(ways=cart._tables.ways._replace(horizon=1))
+    x = cart.problem.probe(2000)[0]
     x = next(state for state in x[cart.contains(x, cart.policy(x))] if not cart.guard().reset(state))
     env = neurosee.SafetyFilter(Windy(), cart)
     with pytest.warns(PromiseWarning, match="no plan"):
         env.reset(options={"state": x})
     proved = [env.step(cart.policy(env.unwrapped.x[None])[0])[-1]["proved"] for _ in range(30)]
     assert not proved[0] and proved[-1] and proved == sorted(proved)
+
+
+def test_a_policy_that_stalls_on_the_way_home_gives_way_to_the_backup(tmp_path, monkeypatch):
+    def stalling(x):
+        return -2 * x[:, 1:]  # it brakes, wherever it is
+
+    def follow(solver, x, steps):
+        with monkeypatch.context() as patch:
+            patch.setattr(solver.zone, "ways", (stalling, stalling))
+            patch.setattr(solver.zone, "best_way", lambda x: [0])
+            late.append(steps)
+            return homeward(solver, x, steps)
+
+    homeward, late = HomingSolver.homeward, []
+    monkeypatch.setattr(HomingSolver, "homeward", follow)
+    run = explore(short_cart(), lambda x, u: cart_step(x, u, 1.75), tmp_path)
+    assert run.summary["stopped"] is None and max(late) > TINY["learned.horizon"]

@@ -72,7 +72,7 @@ class TextTable(Table):
     def _plain(self, block: Block) -> Part | None:
         """None unless each line is empty, a comment, or a row whose numbers `_row_by_row` would read alike."""
         before, text, _ = block
-        lines, skipped = np.arange(text.count("\n"), dtype=np.int32), Counter[str]()
+        lines, skipped = np.arange(text.count("\n")), Counter[str]()
         if "#" in text or "\n\n" in text or text.startswith("\n"):
             whole, title = _lines(text), (self._header.written or [""])[0]
             comments = [is_comment([line]) and not (title.startswith("#") and line.startswith(title)) for line in whole]

@@ -142,7 +142,7 @@ class HomingSolver(LearnedSolver):
             return None
         if steps % (_RETHINK * self.stride) == 0:
             self._way = int(shield.best_way(x)[0])
-        return shield.ways[self._way](x)[0]
+        return (shield.backup if self._backups_turn(steps) else shield.ways[self._way])(x)[0]
 
 
 def _policy_of(weights: Arrays) -> Arrays:

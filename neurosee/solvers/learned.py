@@ -17,7 +17,7 @@ from neurosee.solvers.solver import Goal, Metrics, PairTest, Solver, spread_out
 from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.start.sampling import sample_safe_start
+from neurosee.uncertainty.start.sampling import backup_action, sample_safe_start
 
 if TYPE_CHECKING:
     from neurosee.learning.module import Learner
@@ -163,9 +163,15 @@ class LearnedSolver(Solver):
             return u[0] if steps < self._horizon // 4 else None
         if steps < self._horizon // 2:
             return u[0]
+        if self._backups_turn(steps):
+            return backup_action(self._problem, x)[0]
         candidates = np.concatenate([u, self._problem.action_grid(7)])
         verdict = shield.judge(np.repeat(x, len(candidates), 0), candidates)
         return candidates[np.where(verdict.passed, verdict.steps, np.inf).argmin()]
+
+    def _backups_turn(self, steps: int) -> bool:
+        """A policy that gets home against the worst errors can stall under milder ones, so an overdue one gives way."""
+        return steps >= self._horizon and (4 * steps // self._horizon) % 2 == 0
 
 
 def membership_threshold(shield: Shield, count: int, seed: list[int]) -> float:
