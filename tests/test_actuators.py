@@ -97,12 +97,16 @@ def test_it_is_explored_and_guarded_with_the_users_own_states(explored, kind):
     assert len(states) >= 800 and states[:, 0].max() > 1.35 and states[:, 0].min() < -0.35
 
 
+def compiled(run, folder):
+    source, library = run.export_c(folder)[1], folder / "guard.so"
+    subprocess.run(["cc", *STRICT, "-shared", "-fPIC", source, "-lm", "-o", library], check=True)
+    return ctypes.CDLL(library)
+
+
 @needs_compiler
 @pytest.mark.parametrize("kind", KINDS)
 def test_c_agrees(explored, kind, tmp_path):
-    source, library = explored(kind).export_c(tmp_path)[1], tmp_path / "guard.so"
-    subprocess.run(["cc", *STRICT, "-shared", "-fPIC", source, "-lm", "-o", library], check=True)
-    code, u = ctypes.CDLL(library), np.empty(1)
+    code, u = compiled(explored(kind), tmp_path), np.empty(1)
     memory = ctypes.create_string_buffer(b"\xff" * code.guard_size())
     for x, wanted, action, status, first in extreme_episodes(explored(kind), kind, 8):
         assert not first or code.guard_reset(memory, x.ctypes) == 1
@@ -111,6 +115,41 @@ def test_c_agrees(explored, kind, tmp_path):
         x = np.array([1.0, 0.6])
         for recent, planned in (([1.0, 1.0], 0), ([-1.0, -1.0], 1), ([np.nan, -1.0], 0)):
             assert code.guard_reset_after(memory, x.ctypes, np.array(recent).ctypes) == planned
+
+
+def _drift(x, u, gain):
+    """Of one row."""
+    return np.array([x[0] + 0.1 * gain * u[0], x[1] + 0.1 * (u[1] - 0.5)])
+
+
+@needs_compiler
+@pytest.mark.parametrize(
+    "more",
+    [
+        {
+            "action_limits": [(-1, 1), (0, 1.5)],
+            "action_change": [0.5, np.inf],
+            "pair_constraint": lambda x, u: np.stack([u[:, 0] + u[:, 1] - 1.8, x[:, 0] * u[:, 0] - 0.4], 1),
+            "delay": 2,
+        },
+        {"actions": [[a, b] for a in (-1, 0, 1) for b in (0, 0.5, 1)], "delay": 1},
+    ],
+    ids=["continuous", "discrete"],
+)
+def test_two_actions(tmp_path, more):
+    prior = neurosee.ParametricPrior(_drift, {"gain": (0.8, 1.2)}, 1e-3)
+    problem = neurosee.Problem(state_limits=[(-1, 1), (-1, 1)], prior=prior, **more)
+    plant = SimulatedPlant(problem, lambda x, u: _drift(x[0], u[0], 0.9), start=np.zeros(2))
+    run = neurosee.explore(problem, plant, tmp_path / "run", **QUICK)
+    code, guard, u, x, states = compiled(run, tmp_path), run.guard(), np.empty(2), plant.reset(), []
+    memory, rng = ctypes.create_string_buffer(code.guard_size()), np.random.default_rng(0)
+    assert guard.reset(x, plant.recent) and code.guard_reset_after(memory, x.ctypes, plant.recent.copy().ctypes)
+    for wanted in np.repeat(np.where(rng.random((10, 2)) < 0.5, problem.action_low, problem.action_high), 40, 0):
+        action = guard.step(x, wanted)
+        assert code.guard_step(memory, x.ctypes, wanted.ctypes, u.ctypes) == guard.status <= Status.FELL_BACK
+        assert np.allclose(u, action, 0, 1e-6)
+        states.append(x := plant.step(action))
+    assert plant.violations == 0 and (np.abs(states).max(0) > 0.85).all()
 
 
 def test_what_is_safe_depends_on_the_recent_commands(explored):

@@ -1,6 +1,7 @@
 """The solver for a problem, on a safe start that is checked or found."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 from neurosee.base.archive import Arrays
 from neurosee.base.config import Config
@@ -29,24 +30,29 @@ def check_problem(problem: Problem) -> None:
     check_functions(problem)
     problem = Augmented(problem).inner
     if problem.by_parameters or problem.backup is not None or problem.operating_point is not None:
-        with blaming_rates(problem):
+        with _with_remarks(problem), blaming_rates(problem):
             _start(problem, Config())
 
 
 def make_solver(problem: Problem, config: Config, weights: Arrays | None) -> tuple[Solver, Start | None]:
     """The solver, and the safe start if it is not the user's."""
+    with _with_remarks(problem), blaming_rates(problem):
+        if config.solver == "certified":
+            return CertifiedSolver(problem, config.certified), None
+        start = _start(problem, config)
+    homing = (problem.by_parameters or isinstance(start, FoundStart)) and RECIPES[config.learned.recipe].goes_home
+    problem = problem if start is None else start.as_safe_start()
+    return (HomingSolver if homing else LearnedSolver)(problem, config.learned, config.seed, weights), start
+
+
+@contextmanager
+def _with_remarks(problem: Problem) -> Iterator[None]:
     try:
-        with blaming_rates(problem):
-            if config.solver == "certified":
-                return CertifiedSolver(problem, config.certified), None
-            start = _start(problem, config)
+        yield
     except InputError as error:
         if remarks := remarks_on(problem):
             raise type(error)(str(error).rstrip(".") + remarks) from None
         raise
-    homing = (problem.by_parameters or isinstance(start, FoundStart)) and RECIPES[config.learned.recipe].goes_home
-    problem = problem if start is None else start.as_safe_start()
-    return (HomingSolver if homing else LearnedSolver)(problem, config.learned, config.seed, weights), start
 
 
 def _start(problem: Problem, config: Config) -> Start | None:

@@ -18,7 +18,7 @@ from neurosee.system.transitions import Transitions
 _USABLE = 0.5  # of what can be done in a step: the rest is left to hold the plant against its own motion
 _HELPS = 0.75  # a change is named if it leaves no more than this of the error's share
 _STEPS, _DELAYS = (0.5, 2, 5, 10), (1, 2, 3)
-_ROWS, _FEWEST = 2000, 50
+_ROWS, _FEWEST, _TINY = 2000, 50, 1e-200
 _OUTLIER = 3  # times the error that nine steps in ten stay within
 
 
@@ -33,7 +33,7 @@ def usability(prior: Prior, logs: Sequence[Log], names: Sequence[str], layout: L
     data, angles = Transitions.join(*(log.transitions.thinned(_ROWS) for log in logs)), logs[0].angles
     low, high = prior.bounds(data.x, data.u)
     half, (reach, driven) = np.median(high - low, 0) / 2, _reach(prior, data, angles)
-    worst = int((half / reach).argmax())
+    worst = int((half / (reach + _TINY)).argmax())
     mover = "the logged actions" if driven[worst] else "the other states"
     comparison = f"the prior is ±{half[worst]:.2g} wide in {names[worst]}, where {mover} move it by ±{reach[worst]:.2g}"
     if half[worst] <= _USABLE * reach[worst]:
@@ -64,8 +64,8 @@ def _reach(prior: Prior, data: Transitions, angles: np.ndarray) -> tuple[np.ndar
         ends = [np.where(np.arange(len(low)) == axis, end, some.pairs) for end in (low, high)]
         least, most = (prior.nominal(end[:, :n], end[:, n:]) - end[:, :n] for end in ends)
         effects[axis] = np.median(np.abs(most - least), 0) / 2
-    driven = np.isin(np.arange(n), (effects[n:] / ((high - low)[:n] + 1e-300)).argmax(1))
-    return np.where(driven, effects[n:].sum(0), effects.sum(0)) + 1e-300, driven
+    driven = np.isin(np.arange(n), (effects[n:] / ((high - low)[:n] + _TINY)).argmax(1))
+    return np.where(driven, effects[n:].sum(0), effects.sum(0)), driven
 
 
 def _share(parts: Sequence[Transitions], angles: np.ndarray, coverage: float) -> float:
@@ -74,7 +74,7 @@ def _share(parts: Sequence[Transitions], angles: np.ndarray, coverage: float) ->
         return np.inf
     model = linear_model(data, angles)
     error = np.quantile(np.abs(data.successor - model.nominal(data.x, data.u)), coverage, axis=0)
-    return float((error / _reach(model, data, angles)[0]).max())
+    return float((error / (_reach(model, data, angles)[0] + _TINY)).max())
 
 
 def _changes(logs: Sequence[Log], names: Sequence[str], layout: Layout, coverage: float) -> Iterator[tuple[float, str]]:

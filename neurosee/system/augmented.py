@@ -145,10 +145,12 @@ def _inner(outer: Problem) -> Problem:
     if actuator.kept and outer.safe_start is not None:
         raise InputError("with a delay or action_change a safe start depends on the recent commands: give backup alone")
     floors, kept = _floors(outer), actuator.kept
+    # Discrete commands rest at their limits, where a stop would leave a safe start no room. They can never pass them.
+    spare = 0.0 if outer.actions is None else 0.75 * outer.action_range
     limits = np.column_stack(
         [
-            np.concatenate([outer.state_low, np.tile(actuator.low, kept), floors]),
-            np.concatenate([outer.state_high, np.tile(actuator.high, kept), 0 * floors]),
+            np.concatenate([outer.state_low, np.tile(actuator.low - spare, kept), floors]),
+            np.concatenate([outer.state_high, np.tile(actuator.high + spare, kept), 0 * floors]),
         ]
     )
     extra = len(limits) - n
