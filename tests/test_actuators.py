@@ -10,9 +10,16 @@ import pytest
 
 import neurosee
 from neurosee import InputError, RefutedError, SimulatedPlant, StoppedError
+from neurosee.base.config import LearnedConfig
+from neurosee.safety.guard.build import by_tubes
 from neurosee.safety.guard.guard import Status
+from neurosee.safety.guard.outer import OuterGuard
+from neurosee.solvers.homing import HomingSolver
 from neurosee.system.augmented import Augmented
+from neurosee.uncertainty.start.equilibrium import equilibria
+from neurosee.uncertainty.start.search import search_start
 from tests.helpers import CELLS
+from tests.random_plants import random_plant
 from tests.systems import cart_rates, short_cart, slider
 from tests.test_from_logs import recorded
 from tests.test_guard import STRICT, needs_compiler
@@ -150,6 +157,40 @@ def test_two_actions(tmp_path, more):
         assert np.allclose(u, action, 0, 1e-6)
         states.append(x := plant.step(action))
     assert plant.violations == 0 and (np.abs(states).max(0) > 0.85).all()
+
+
+def attacked(seed):
+    """Steps under the guard on a random plant with a random mix of the three; None where no start is proved."""
+    plant, rng = random_plant(seed, 2 + seed % 3), np.random.default_rng([seed, 1])
+    unit, m, delay = plant.problem.state_high, plant.problem.m, int(rng.integers(3))
+    change = rng.uniform(0.3, 1, m) if plant.problem.actions is None and rng.random() < 0.6 else None
+    load = (lambda x, u: x[:, -1] / unit[-1] * u[:, 0] - 0.45) if rng.random() < 0.6 or not delay else None
+    shape = Augmented(plant.problem.replace(delay=delay, action_change=change, pair_constraint=load))
+    start = search_start(shape.inner, next(equilibria(shape.inner)), any_will_do=True)
+    if start is None or not start.proved:
+        return None
+    zone = HomingSolver(start.as_safe_start(), LearnedConfig(width=16, horizon=60), 0).zone
+    guard, problem, steps = OuterGuard(by_tubes(zone, start, tries=10)[0], shape), plant.problem, 0
+    middle, kept = start.centre[: problem.n], shape.actuator.kept
+    for x in (middle + rng.random((40, 1)) * (problem.sample_states(rng, 40) - middle))[:, None]:
+        given, side = list(problem.sample_actions(rng, kept)), rng.choice([-1, 1], problem.n)
+        reading = plant.read(x, rng)[0]
+        for number in range(60 * guard.reset(reading, given or None)):
+            if number % 12 == 0:
+                wanted = np.where(rng.random(m) < 0.5, problem.action_low, problem.action_high)
+            given.append(guard.step(reading, wanted))
+            applied, steps = given[-1 - delay][None], steps + 1
+            assert guard.status <= Status.FELL_BACK and (problem.nearest_action(applied) == applied).all()
+            assert change is None or (np.abs(given[-1] - given[-2]) <= change).all()
+            assert load is None or load(x, applied) <= 0
+            x = plant.step(x, applied, side if steps // 60 % 2 else np.sign(x - middle))
+            assert not problem.violated(x)[0]
+            reading = plant.read(x, rng)[0]
+    return steps
+
+
+def test_the_guard_holds_on_random_plants_with_errors_at_their_bounds():
+    assert sum(attacked(seed) or 0 for seed in range(8)) >= 3000
 
 
 def test_what_is_safe_depends_on_the_recent_commands(explored):

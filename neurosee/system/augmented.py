@@ -1,8 +1,8 @@
 """A problem with a delay, a limit on an action's change, or a constraint on pairs, as a problem with none.
 
 The inner state is the user's, then the commands that still matter, and then each pair constraint's value in the last
-step, whose upper limit is zero. The commands stop at the action limits. Under a limit on its change, the inner action
-is that change. Solvers, proofs and stored transitions know the inner problem alone.
+step, whose upper limit is zero. Continuous commands stop at the action limits. Under a limit on its change, the inner
+action is that change. Solvers, proofs and stored transitions know the inner problem alone.
 """
 
 import math
