@@ -260,6 +260,7 @@ def test_a_tube_under_a_lipschitz_bound_ends_in_the_users_safe_start(tmp_path):
     if shutil.which("cc"):
         record = list(episodes(task.problem, lambda x, u, side: task.successor(x, u), np.copy, guard, rng))
         same_in_c(write_c(tables, task.problem, tmp_path / "c", "guard"), record)
+        same_in_c(write_c(tables, task.problem, tmp_path / "fast", "guard"), record, flags=["-DGUARD_UNROLLED"])
 
 
 def test_what_cannot_be_proved_is_refused_with_the_reason(finished, tmp_path):

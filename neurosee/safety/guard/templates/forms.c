@@ -138,9 +138,21 @@ INLINE void run(const Instruction *code, int length, const double *inputs, doubl
     for (int row = 0; row < length; row++) operate(code[row], inputs, slots, stride, k, rounding);
 }
 
-/* On g->inputs, with no generators. */
+/* A program on g->inputs. Unrolled, each row is compiled for its own operation and slots. */
+#ifdef UNROLLED
+#define ONE_ROW(code, row) operate(code[row], g->inputs, g->slots, COLUMNS, generators, margin);
+#define RUN(code, k, rounding) do { const int generators = k; const double margin = rounding; code##_ROWS } while (0)
+#else
+#define RUN(code, k, rounding) run_program(g, code, COUNT(code), k, rounding)
+
 static inline void run_at_point(Self *g, const Instruction *code, int length, double rounding) {
     run(code, length, g->inputs, g->slots, COLUMNS, 0, rounding);
 }
+
+INLINE void run_program(Self *g, const Instruction *code, int length, int k, double rounding) {
+    if (k) run(code, length, g->inputs, g->slots, COLUMNS, k, rounding);
+    else run_at_point(g, code, length, rounding);
+}
+#endif
 
 INLINE const double *slot(const Self *g, long index) { return g->slots + index * COLUMNS; }
