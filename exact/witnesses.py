@@ -1,7 +1,7 @@
 """One compiled pass of Algorithm 3: every target set against a tree of witnesses.
 
-A witness can remove nothing if one of its successors is within reach of a ball about the target's set. A node of the
-tree bounds its witnesses' pairs and one successor of each, so the same test passes over a whole node.
+A witness can remove nothing if a ball inside its set is within reach of a ball about the target's set. A node of the
+tree bounds its witnesses' pairs and inner balls, so the same test passes over a whole node.
 
 The loops that run most often go over contiguous arrays, with no branch, so that they compile to vector instructions.
 `n` and `m` arrive as the lengths of tuples, which makes them constants.
@@ -20,15 +20,43 @@ _inner = compiled(_nrt=False, forceinline=True, fastmath=True)
 
 
 @compiled()
+def _inner_radius(members: np.ndarray, centre: np.ndarray) -> float:
+    """How much nearer than `centre` some member is to any lattice point that is not one itself.
+
+    Every lattice point nearer to `centre` than the first hole is a member, and any point is within √n / 2 of a lattice
+    point. That much is lost twice: to stay short of the hole, and on the way to the far point.
+    """
+    n = len(centre)
+    reach = int(0.6 * len(members) ** (1 / n))
+    if reach + 1 <= math.sqrt(n):
+        return 0.0
+    side, hole = 2 * reach + 1, (reach + 1) ** 2
+    held = np.zeros(side**n, np.bool_)
+    for row in range(len(members)):
+        index, within = 0, True
+        for axis in range(n):
+            offset = members[row, axis] - centre[axis]
+            index, within = index * side + offset + reach, within and abs(offset) <= reach
+        if within:
+            held[index] = True
+    for index in np.flatnonzero(~held):
+        distance, rest = 0, index
+        for _ in range(n):
+            distance, rest = distance + (rest % side - reach) ** 2, rest // side
+        hole = min(hole, distance)
+    return max(math.sqrt(hole) - math.sqrt(n) - 0.01, 0.0)
+
+
+@compiled()
 def build_tree(
     members: np.ndarray, pairs: np.ndarray, points: np.ndarray, start: np.ndarray, count: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Columns (pair, its most central successor) of the members, leaf by leaf, and a heap of their bounding boxes."""
+    """Columns (pair, most central successor, inner radius) of the members, leaf by leaf, and a heap of their boxes."""
     d, n = pairs.shape[1], points.shape[1]
     leaves = 1 << math.ceil(math.log2((len(members) + LEAF - 1) // LEAF))
-    columns = np.zeros((leaves, d + n, LEAF), np.float32)
-    low = np.full((2 * leaves, d + n), 1e9, np.float32)
-    high = np.full((2 * leaves, d + n), -1e9, np.float32)
+    columns = np.zeros((leaves, d + n + 1, LEAF), np.float32)
+    low = np.full((2 * leaves, d + n + 1), 1e9, np.float32)
+    high = np.full((2 * leaves, d + n + 1), -1e9, np.float32)
     mean = np.empty(n)
     for k, pair in enumerate(members):
         mean[:] = 0.0
@@ -42,14 +70,14 @@ def build_tree(
                 distance += (points[row, axis] - mean[axis]) ** 2
             if distance < least:
                 central, least = row, distance
-        leaf = k // LEAF
-        for axis in range(d + n):
-            value = pairs[pair, axis] if axis < d else points[central, axis - d]
+        leaf, inner = k // LEAF, _inner_radius(points[start[pair] : start[pair] + count[pair]], points[central])
+        for axis in range(d + n + 1):
+            value = pairs[pair, axis] if axis < d else points[central, axis - d] if axis < d + n else inner
             columns[leaf, axis, k % LEAF] = value
             low[leaves + leaf, axis] = min(low[leaves + leaf, axis], value)
             high[leaves + leaf, axis] = max(high[leaves + leaf, axis], value)
     for node in range(leaves - 1, 0, -1):
-        for axis in range(d + n):
+        for axis in range(d + n + 1):
             low[node, axis] = min(low[2 * node, axis], low[2 * node + 1, axis])
             high[node, axis] = max(high[2 * node, axis], high[2 * node + 1, axis])
     return columns, low, high
@@ -85,12 +113,12 @@ def _node_is_harmless(
     for axis in range(n, n + m):
         gap = max(low[node, axis] - target[axis], target[axis] - high[node, axis], zero)
         action_gap += gap * gap
-    return math.sqrt(farthest) + radius < reach[np.uint32(state_gap), np.uint32(action_gap)]
+    return math.sqrt(farthest) + radius - low[node, 2 * n + m] < reach[np.uint32(state_gap), np.uint32(action_gap)]
 
 
 @_inner
 def _measure_leaf(target: np.ndarray, columns: np.ndarray, leaf: int, gaps: np.ndarray, n: int, m: int) -> None:
-    """For each member: dx², du², and the distance from its central successor to the target's middle."""
+    """For each member: dx², du², and the distance from its inner ball to the target's middle."""
     for k in range(LEAF):
         state_gap = action_gap = apart = np.float32(0)
         for axis in range(n):
@@ -101,36 +129,70 @@ def _measure_leaf(target: np.ndarray, columns: np.ndarray, leaf: int, gaps: np.n
         for axis in range(n, n + m):
             gap = columns[leaf, axis, k] - target[axis]
             action_gap += gap * gap
-        gaps[0, k], gaps[1, k], gaps[2, k] = state_gap, action_gap, np.sqrt(apart)
+        gaps[0, k], gaps[1, k], gaps[2, k] = state_gap, action_gap, np.sqrt(apart) - columns[leaf, 2 * n + m, k]
+
+
+@_inner
+def _place_of(value: np.int32, values: np.ndarray, count: int) -> np.int32:
+    place = np.int32(0)
+    for k in range(np.uint64(count)):
+        place = max(place, np.int32(np.int32(k) * np.int32(values[k] == value)))
+    return place
+
+
+@_inner
+def _nearest(flat: np.ndarray, first: int, count: int, point: np.ndarray, distances: np.ndarray, n: int) -> int:
+    """The row, of `count` from `first` on, that is nearest to `point`. `flat` holds the rows end to end."""
+    least = np.int32(1 << 30)
+    for k in range(np.uint64(count)):
+        distance = np.int32(0)
+        for axis in range(n):
+            gap = np.int32(flat[np.uint64((first + np.int64(k)) * n + axis)] - point[axis])
+            distance = np.int32(distance + gap * gap)
+        distances[k] = distance
+        least = min(least, distance)
+    return first + _place_of(least, distances, count)
+
+
+@_inner
+def _draw_near(coordinates: np.ndarray, size: int, point: np.ndarray, least: np.ndarray, n: int) -> np.int32:
+    """Lower each successor's squared distance in `least` to that from `point`, and return the largest."""
+    worst = np.int32(0)
+    for k in range(np.uint64(size)):
+        distance = np.int32(0)
+        for axis in range(n):
+            gap = np.int32(coordinates[axis, k] - point[axis])
+            distance = np.int32(distance + gap * gap)
+        least[k] = min(least[k], distance)
+        worst = max(worst, least[k])
+    return worst
 
 
 @_inner
 def _any_unmatched(
-    coordinates: np.ndarray,
-    size: int,
-    points: np.ndarray,
-    first: int,
-    count: int,
-    limit: int,
-    least: np.ndarray,
-    n: int,
+    coordinates: np.ndarray, size: int, flat: np.ndarray, first: int, count: int, limit: int, work: np.ndarray, n: int
 ) -> bool:
-    """Fill `least` with each successor's squared distance to a witness's set, or with any value within `limit`."""
-    padded = np.uint64((size + _LANES - 1) // _LANES * _LANES)
-    for k in range(padded):
+    """Put -1 in `work[0]` for each successor that is beyond `limit` from all of a witness's set, in squared distance.
+
+    The successor that is farthest from the points tried so far gets its nearest point, which serves its neighbours
+    too. So a few points settle a large set.
+    """
+    least, distances, point, found = work[0], work[1], work[2], False
+    padded, row = (size + _LANES - 1) // _LANES * _LANES, first + count // 2
+    for k in range(np.uint64(padded)):
         least[k] = 1 << 30 if k < size else 0
-    for other in range(np.uint64(first), np.uint64(first + count)):
-        worst = np.int32(0)
-        for k in range(padded):
-            distance = np.int32(0)
-            for axis in range(n):
-                gap = np.int32(coordinates[axis, k] - points[other, axis])
-                distance = np.int32(distance + gap * gap)
-            least[k] = min(least[k], distance)
-            worst = max(worst, least[k])
+    while True:
+        for axis in range(n):
+            point[axis] = flat[row * n + axis]
+        worst = _draw_near(coordinates, padded, point, least, n)
         if worst <= limit:
-            return False
-    return True
+            return found
+        farthest = _place_of(worst, least, padded)
+        for axis in range(n):
+            point[axis] = coordinates[axis, farthest]
+        row = _nearest(flat, first, count, point, distances, n)
+        if distances[row - first] > limit:
+            least[farthest], found = -1, True
 
 
 @compiled(nogil=True)
@@ -156,7 +218,8 @@ def rule_out(
     """Mark in `doomed` what the witnesses rule out, and in `culprit` the witness that empties a set."""
     n, m, leaves, room = len(state_shape), len(action_shape), len(columns), count.max() + _LANES
     stack, gaps, target = np.empty(64, np.int64), np.empty((3, LEAF), np.float32), np.empty(2 * n + m, np.float32)
-    coordinates, least, rows = np.zeros((n, room), np.int32), np.empty(room, np.int32), np.empty(room, np.int64)
+    coordinates, work, rows = np.zeros((n, room), np.int32), np.empty((3, room + n), np.int32), np.empty(room, np.int64)
+    flat = points.reshape(-1)
     for pair in targets[begin:end]:
         size = count[pair]
         for k in range(size):
@@ -183,10 +246,10 @@ def rule_out(
                 if gaps[2, k] + radius < reach[state_gap, action_gap]:
                     continue
                 witness, limit = members[leaf * LEAF + k], table[state_gap, action_gap]
-                if not _any_unmatched(coordinates, size, points, start[witness], count[witness], limit, least, n):
+                if not _any_unmatched(coordinates, size, flat, start[witness], count[witness], limit, work, n):
                     continue
                 for j in range(size - 1, -1, -1):
-                    if least[j] > limit:
+                    if work[0, j] < 0:
                         doomed[rows[j]] = True
                         size -= 1
                         rows[j] = rows[size]
