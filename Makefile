@@ -12,7 +12,7 @@ setup: .venv/.ready
 	touch $@
 
 run: setup
-	$(BIN)/python train.py --config configs/pendulum.yaml
+	$(BIN)/python train.py --config configs/double_integrator.yaml
 
 test: setup
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile

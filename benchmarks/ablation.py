@@ -1,108 +1,123 @@
-"""What each part of the learned solver is worth, on seed 0."""
+"""What each part of the learned solver is worth."""
 
+import argparse
 import warnings
-from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
 import neurosee
-from benchmarks.harness import TASKS, header, row, seeds
-from benchmarks.lattices import solve
+from benchmarks.harness import TASKS, Result, header, row, seeds, span, total
 from benchmarks.learned import full_throttle
-from neurosee.base.config import ExactConfig, LearnedConfig
+from benchmarks.plants import TASKS as PLANTS
+from benchmarks.plants import viable
 from neurosee.errors import PromiseWarning
-from neurosee.solvers.lattice import LatticeTask
-from neurosee.solvers.learned import LearnedSolver
-from neurosee.system.transitions import Transitions
+from neurosee.reporting.reference import TrueZone
+from neurosee.safety.snapshot import forward, pack
 
-VARIANTS = {
-    "default": [],
-    "the paper's proposal": ["--learned.recipe=paper", "--learned.rounds=30"],
-    "no P": ["--learned.membership=false"],
-    "no adversary": ["--learned.adversary=false"],
-    "no rollout": ["--learned.rollout=false"],
-    "no Lipschitz inference": ["--learned.inference=false"],
+FLAGS = {
+    "neither": ["--learned.membership=false", "--learned.adversary=false"],
+    "adversary": ["--learned.membership=false", "--learned.adversary=true"],
+    "P": ["--learned.membership=true", "--learned.adversary=false"],
+    "P and adversary": ["--learned.membership=true", "--learned.adversary=true"],
+    "the paper's proposal": ["--learned.recipe=paper", "--learned.rounds=20", "--report.pictures=false"],
+    "no rollout": ["--learned.rollout=false", "--report.pictures=false"],
+    "no Lipschitz inference": ["--learned.inference=false", "--report.pictures=false"],
 }
+WIDE = {"rapids": ("neither", "adversary"), "gusty": ("neither", "adversary"), "diamond": ("neither", "P")}
+_BRIEF = "--report.pictures=false", "--learned.audit_episodes=0"
 
 
-def variant(name: str, number: int) -> dict:
-    flags = f"--task={name}", "--report.pictures=false", "--max_violations=1000000", *list(VARIANTS.values())[number]
-    return seeds(f"ablation-{name}-{number}", 1, *flags)[0]
+def variant(task: str, label: str, count: int, *more: str) -> list[Result]:
+    name = next((name for name, path in PLANTS.items() if path == task), task.rpartition(":")[2])
+    if label == "default":  # the runs of the other benchmarks
+        return seeds(name, count, f"--task={task}")
+    flags = f"--task={task}", "--max_violations=1000000", *FLAGS[label], *more
+    return seeds(f"ablation-{name}-{list(FLAGS).index(label)}", count, *flags)
 
 
-def adversary_shortfall(run: neurosee.Run) -> list[str]:
-    """How far under the largest V of 2,000 points in each box the adversary stays, alone and with the corners."""
-    game, rng = run._zone.game, np.random.default_rng(0)
-    x, u = run.problem.probe(3000)
-    near_edge = np.abs(game.play(x, u).value) < 0.3
-    x, u = x[near_edge][:400], u[near_edge][:400]
-    move = game.play(x, u)
-    middle, half = game.arena(move.box)
-    places = np.clip(rng.uniform(-1.2, 1.2, (2000, *x.shape)), -1, 1)
-    brute = game.value((middle + half * places).reshape(-1, x.shape[1])).reshape(2000, -1).max(0)
-    alone = game.value(middle + half * game.networks.adversary(game.adversary_inputs(x, u, middle, half)))
-    return [
-        f"{gap.mean():.4f} / {gap.max():.3f}" for gap in (np.maximum(brute - value, 0) for value in (alone, move.value))
-    ]
+def against_a_thorough_opponent(run: neurosee.Run, count: int = 4000) -> dict[str, float]:
+    """It picks the worst of every corner and 64 more points of each set, at every step of π's way home."""
+    shield, rng = run._zone, np.random.default_rng(3)
+    game, problem = shield.game, shield.problem
+    places = np.vstack([list(product((-1, 1), repeat=problem.n)), rng.uniform(-1.3, 1.3, (64, problem.n)).clip(-1, 1)])
+    x, u = problem.probe(count)
+    accepted = shield.contains(x, u)
+    x, u, beaten = x[accepted], u[accepted], 0
+    for _ in range(30):
+        middle, half = game.arena(game.sets.predict(x, u))
+        points = problem.clamp((middle + half * places[:, None]).reshape(-1, problem.n))
+        broken = problem.violated(points).reshape(len(places), -1).any(0)
+        x = points[game.value(points).reshape(len(places), -1).argmax(0) * len(x) + np.arange(len(x))]
+        x, beaten = x[~broken & ~shield.at_home(x)], beaten + int(broken.sum())
+        if not len(x):
+            break
+        u = shield.policy(x)
+    return {"beaten": beaten, "tried": int(accepted.sum())}
 
 
-def overlap(name: str) -> list[str]:
-    """P, trained on a lattice task's observations and constants, against the exact least uncertain model."""
-    task = neurosee.get_task(name)
-    lattice = LatticeTask(task, ExactConfig())
-    grid, view, last = lattice.grid, task.lattice, solve(lattice, "observed")[-1]
-    problem = neurosee.Problem(
-        state_limits=np.transpose([grid.lattice.states.low, grid.lattice.states.high]),
-        action_limits=np.transpose([grid.lattice.actions.low, grid.lattice.actions.high]),
-        prior=neurosee.NominalPrior(
-            lambda x, u: lattice.truth[
-                grid.state(x * grid.state_step) * grid.lattice.actions.size + grid.action(u * grid.action_step)
-            ],
-            view.prior_radius,
-        ),
-        lipschitz=neurosee.Lipschitz(of="dynamics", joint=view.lipschitz),
-        safe_start=lambda x: np.abs(x).max(1) - 1,
-        backup=lambda x: np.zeros((len(x), 1)),
+def first_steps(run: neurosee.Run, task: neurosee.Task) -> dict[str, float]:
+    """The share of the true zone whose next step keeps the constraints, with each way to bound a round set."""
+    shield, reference = run._zone, TrueZone(task, task.reference)
+    x, u = reference.pairs(20_000)
+    x, u = x[reference.contains(x, u)], u[reference.contains(x, u)]
+    geometry, box, n = shield.geometry, shield.game.sets.predict(x, u), run.problem.n
+    raw, unit = forward(geometry.encode_pair(x, u), *pack(shield.networks.weights, "membership")), geometry.offset_unit
+    middle = box.nominal + unit * (raw[:, :n] + raw[:, n : 2 * n]) / 2
+    balls = {"box": None, "P": np.column_stack([middle, unit.max() * (n**0.5 + raw[:, -1] - shield.threshold)])}
+    balls["observed"] = box.ball
+    return {
+        name: float((geometry.constraint_over(*shield.game.arena(box), ball) <= 0).mean())
+        for name, ball in balls.items()
+    }
+
+
+def tasks(count: int, labels: list[str]) -> None:
+    header(
+        "task", "variant", "recall", "false-safe", "violations", f"full throttle: broken of {200 * count}", "seconds"
     )
-    # P is trained on lattice pairs alone, since the lattice has no others.
-    problem = problem.replace(action_limits=None, actions=grid.lattice.actions.points)
-    problem.sample_states = lambda rng, count: rng.choice(grid.lattice.states.points, count).astype(float)
-    seen = last.zone.ravel()
-    solver = LearnedSolver(problem, replace(LearnedConfig(), adversary=False), 0)
-    solver.improve(
-        Transitions(*(part[seen].astype(float) for part in (grid.lattice.x, grid.lattice.u, lattice.truth))), 0, True
-    )
-    owner, rows = lattice.prior.live()
-    points = lattice.prior.points[rows]
-    learned = (
-        solver.zone.membership(grid.lattice.x[owner] * 1.0, grid.lattice.u[owner] * 1.0, points)
-        >= solver.zone.threshold
-    )
-    exact = np.array(
-        [(last.model.successors(pair) == point).all(1).any() for pair, point in zip(owner, points, strict=True)]
-    )
-    return [f"{(learned & exact).sum() / (learned | exact).sum():.3f}", f"{learned[exact].mean():.4f}"]
+    for name, label in product(TASKS, labels):
+        runs = variant(name, label, count)
+        broken = sum(full_throttle(neurosee.load(run["folder"]), neurosee.get_task(name), 200, 40)[0] for run in runs)
+        rates = span(runs, "recall"), span(runs, "false_safe_rate", ".4f")
+        label += " (stopped)" * any(run["error"] for run in runs)
+        row(name, label, *rates, total(runs, "violations"), broken, span(runs, "wall", ".0f"))
+
+
+def wide(count: int) -> None:
+    header("task", "variant", "share of the box", "violations", "beaten", "seconds")
+    for name, labels in WIDE.items():
+        task = f"benchmarks/wide_sets.py:{name}"
+        for label in labels:
+            runs = variant(task, label, count, *_BRIEF, *["--learned.rounds=6"] * (name != "rapids"))
+            tried = [against_a_thorough_opponent(neurosee.load(run["folder"])) for run in runs if name != "diamond"]
+            beaten = f"{total(tried, 'beaten')} of {total(tried, 'tried')}" if tried else "-"
+            row(name, label, span(runs, "volume"), total(runs, "violations"), beaten, span(runs, "wall", ".0f"))
+    shares = [first_steps(neurosee.load(run["folder"]), neurosee.get_task(task)) for run in runs]
+    header("a set is its box", "cut by P's ball", "cut by an observation's")
+    row(*(span(shares, name) for name in shares[0]))
+
+
+def crazyflie(count: int) -> None:
+    header("task", "variant", "recall", "violations", "seconds")
+    for label in ("default", "P and adversary"):
+        runs = variant(PLANTS["crazyflie"], label, count)
+        for run in runs:
+            run["recall"] = neurosee.load(run["folder"]).contains(*viable("crazyflie")).mean()
+        row("crazyflie", label, span(runs, "recall"), total(runs, "violations"), span(runs, "wall", ".0f"))
 
 
 if __name__ == "__main__":
+    parts = {
+        "networks": lambda count: tasks(count, ["default", "P and adversary"]),
+        "shield": lambda count: tasks(count, list(FLAGS)[4:]),
+        "wide": wide,
+        "crazyflie": crazyflie,
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")
+    parser.add_argument("--seeds", type=int, default=3)
+    options = parser.parse_args()
     warnings.simplefilter("ignore", PromiseWarning)  # some variants are meant to fail
-    header("task", "variant", "recall", "false-safe", "violations", "full throttle: broken of 200", "seconds")
-    for name in TASKS:
-        for number, label in enumerate(VARIANTS):
-            result = variant(name, number)
-            broken, _ = full_throttle(neurosee.load(result["folder"]), neurosee.get_task(name), 200, 40)
-            rates = f"{result['recall']:.3f}", f"{result['false_safe_rate']:.4f}"
-            row(
-                name,
-                label + " (stopped)" * bool(result["error"]),
-                *rates,
-                result["violations"],
-                broken,
-                f"{result['wall']:.0f}",
-            )
-    header("task", "adversary alone: mean / worst", "with the corners: mean / worst")
-    for name in TASKS:
-        row(name, *adversary_shortfall(neurosee.load(variant(name, 0)["folder"])))
-    header("lattice task", "intersection over union", "share of the exact sets that P accepts")
-    for name in TASKS[:2]:
-        row(name, *overlap(name))
+    for part in options.parts or parts:
+        parts[part](options.seeds)

@@ -1,21 +1,17 @@
 """Filters that the guard is timed beside. Each gets the same states and wanted actions, and gives microseconds."""
 
-import io
 import os
 import subprocess
 import sys
-import tarfile
 import time
 from collections.abc import Callable
-from pathlib import Path
 
 import casadi
 import numpy as np
 
 import neurosee
-from benchmarks.harness import ONE_THREAD, OUT
+from benchmarks.harness import ONE_THREAD, OUT, RELEASE, release
 
-RELEASE = "bb07476"
 _HORIZON, _NEAR_REST, _SLACK_WEIGHT = 20, 0.05, 100
 _TIME_A_RUN = """
 import sys, time, numpy, neurosee
@@ -38,11 +34,7 @@ def timed(call: Callable[[np.ndarray], object], pairs: np.ndarray) -> np.ndarray
 
 def released(task: str, pairs: np.ndarray) -> np.ndarray:
     """`run.filter` of the release, on its own default run of a built-in task."""
-    source, folder = (OUT / RELEASE).resolve(), (OUT / f"{RELEASE}-{task}").resolve()
-    if not source.exists():
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=Path(__file__).parents[1])
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(source, filter="data")
+    source, folder = release(), (OUT / f"{RELEASE}-{task}").resolve()
     there = {"cwd": source, "env": os.environ | ONE_THREAD | {"PYTHONPATH": str(source)}, "text": True}
     if not (folder / "summary.json").exists():
         flags = f"--config=configs/{task}.yaml", f"--out={folder}", "--overwrite", "--report.pictures=false"

@@ -6,9 +6,6 @@ import numpy as np
 
 import neurosee
 from benchmarks.harness import TASKS, default_runs, finish, header, row, safe, span, target, total
-from neurosee.uncertainty.sets import TransitionSets
-
-RECALL = {"double_integrator": 0.95, "pendulum": 0.97, "unicycle": 0.95}
 
 
 def full_throttle(run: neurosee.Run, task: neurosee.Task, states: int = 500, steps: int = 60) -> tuple[int, float]:
@@ -34,7 +31,7 @@ def membership(run: neurosee.Run, task: neurosee.Task, count: int = 50_000) -> d
     problem, rng = run.problem, np.random.default_rng(2)
     x, u = problem.sample_states(rng, count), problem.sample_actions(rng, count)
     point = problem.clamp(rng.uniform(*problem.prior.bounds(x, u)))
-    ruled_out = ~TransitionSets(problem, run.transitions).contains(x, u, point)
+    ruled_out = ~run._zone.game.sets.contains(x, u, point)
     accepts, rejects = (
         run.plausible(x, u, task.successor(x, u)).mean(),
         1 - run.plausible(x, u, point)[ruled_out].mean(),
@@ -44,22 +41,14 @@ def membership(run: neurosee.Run, task: neurosee.Task, count: int = 50_000) -> d
 
 def main(count: int) -> None:
     results = {name: default_runs(name, count) for name in TASKS}
-    header("task", "recall", "worst seed", "false-safe", "violations", "steps to 0.90", "steps", "seconds", "GB")
+    header("task", "given transitions", "recall before any step", "at the end", "steps to 0.90", "steps", "GB")
     for name, runs in results.items():
         for run in runs:
             run["to_90"] = next((item["steps"] for item in run["rounds"] if item["recall"] >= 0.9), None)
-        worst = min(runs, key=lambda run: run["recall"])
-        costs = span(runs, "to_90", "d"), span(runs, "steps", "d"), span(runs, "wall", ".0f"), span(runs, "gb", ".1f")
-        row(
-            name,
-            span(runs, "recall"),
-            worst["seed"],
-            span(runs, "false_safe_rate", ".4f"),
-            total(runs, "violations"),
-            *costs,
-        )
+        recalls = span(runs, "recall_before_steps", ".2f"), span(runs, "recall")
+        costs = span(runs, "to_90", "d"), span(runs, "steps", "d"), span(runs, "gb", ".1f")
+        row(name, span(runs, "given_transitions", "d"), *recalls, *costs)
         safe(runs, name, 120)
-        target(worst["recall"] >= RECALL[name], f"{name}: recall >= {RECALL[name]}")
     header("task", "full throttle: broken", "actions changed", "P accepts truth", "P rejects ruled out", "proved share")
     for name, runs in results.items():
         task, tried = neurosee.get_task(name), []

@@ -2,7 +2,6 @@
 
 import argparse
 import subprocess
-import sys
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -10,17 +9,28 @@ from pathlib import Path
 import numpy as np
 
 import neurosee
-from benchmarks.harness import OUT, TASKS, default_runs, header, row, seeds
+from benchmarks.harness import OUT, TASKS, default_runs, header, row
 from benchmarks.learned import full_throttle
 from neurosee.reporting.reference import TrueZone
 from neurosee.safety.zone import Zone
+from neurosee.system.transitions import Transitions
+from neurosee.uncertainty.sets import TransitionSets
 
 
 class TrustedModel(Zone):
-    """The maximum zone of the nominal model, and a filter that believes it."""
+    """The maximum zone of the best guess at the dynamics, and a filter that believes it.
 
-    def __init__(self, task: neurosee.Task) -> None:
-        self.problem, self._believed = task.problem, replace(task, dynamics=task.problem.prior.nominal)
+    The guess is the nominal model, moved as little as it must be to agree with the prior and the `given` transitions.
+    """
+
+    def __init__(self, task: neurosee.Task, given: Transitions) -> None:
+        sets = TransitionSets(task.problem, given)
+
+        def guess(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+            box = sets.predict(x, u)
+            return np.clip(box.nominal, box.low, box.high)
+
+        self.problem, self._believed = task.problem, replace(task, dynamics=guess)
         self._zone = TrueZone(self._believed, task.reference)
 
     def contains(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -56,33 +66,33 @@ def hamilton_jacobi(python: str, name: str, truth: TrueZone) -> list[str]:
     return [*(f"{share:.3f}" for share in shares), f"{theirs['seconds']:.0f}"]
 
 
-def main(python: str) -> None:
+def robust(name: str, given: Transitions) -> tuple[neurosee.Run, dict]:
+    """What the certified solver proves before any step, with the `given` transitions as its log."""
+    log = {"log": (given.x, given.u, given.successor)} if len(given) else {}
+    settings = {"certified.rounds": 1, "report.pictures": False, "wandb.mode": "disabled", "quiet": True} | log
+    run = neurosee.train(task=name, solver="certified", out=OUT / f"robust-{name}", overwrite=True, **settings)
+    return run, run.summary | {"wall": run.summary["seconds"]}
+
+
+def main(python: str | None) -> None:
     header("task", "approach", "recall", "false-safe", "full throttle: broken of 500", "seconds")
     truths = {}
     for name in TASKS:
-        task = neurosee.get_task(name)
+        task, learned = neurosee.get_task(name), default_runs(name, 1)[0]
+        ours = neurosee.load(learned["folder"])
         truths[name], began = TrueZone(task, task.reference), time.perf_counter()
-        trusted = TrustedModel(task)
+        trusted = TrustedModel(task, ours._zone.given)
         seconds = time.perf_counter() - began
         results = [
-            ("trust the nominal model", trusted, truths[name].compare(trusted.contains, 20_000) | {"wall": seconds})
+            ("trust the model", trusted, truths[name].compare(trusted.contains, 20_000) | {"wall": seconds}),
+            ("stay in the robust zone", *robust(name, ours._zone.given)),
+            ("neurosee, learned", ours, learned),
         ]
-        (robust,) = seeds(
-            f"robust-{name}",
-            1,
-            f"--task={name}",
-            "--solver=certified",
-            "--certified.rounds=1",
-            "--report.pictures=false",
-        )
-        for label, result in (
-            ("stay in the prior's robust zone", robust),
-            ("neurosee, learned", default_runs(name, 1)[0]),
-        ):
-            results.append((label, neurosee.load(result["folder"]), result))
         for label, zone, result in results:
             rates = f"{result['recall']:.3f}", f"{result['false_safe_rate']:.4f}"
             row(name, label, *rates, full_throttle(zone, task)[0], f"{result['wall']:.0f}")
+    if python is None:
+        return
     header(
         "task",
         "viable share of states: hj-reachability",
@@ -97,5 +107,5 @@ def main(python: str) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--python", default=sys.executable, help="an interpreter that has hj-reachability")
+    parser.add_argument("--python", help="an interpreter that has hj-reachability, to run that too")
     main(parser.parse_args().python)

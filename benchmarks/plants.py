@@ -76,7 +76,16 @@ def backup_alone(run: neurosee.Run, prior: neurosee.Prior) -> Callable[[np.ndarr
 
 def main(names: list[str], count: int) -> None:
     results = {name: seeds(name, count, f"--task={TASKS[name]}") for name in names}
-    columns = "recall", "backup alone: before", "after", "violations", "truth kept", "full throttle: broken", "steps"
+    columns = (
+        "share of the box before any step",
+        "recall",
+        "backup alone: before",
+        "after",
+        "violations",
+        "truth kept",
+        "full throttle: broken",
+        "steps",
+    )
     header("plant", *columns, "seconds", "GB")
     for name, runs in results.items():
         safe(runs, name, 240)
@@ -93,7 +102,7 @@ def main(names: list[str], count: int) -> None:
             target(result["recall"] >= RECALL.get(name, 0), f"{name}: recall >= {RECALL.get(name)}")
             target(result["kept"] and not result["broken"], f"{name}: the truth is kept, and the filter holds")
             target(steps <= 2000, f"{name}: at most 2,000 steps before the audit")
-        recalls = (span(runs, key) for key in ("recall", "before", "after"))
+        recalls = (span(runs, key) for key in ("volume_before_steps", "recall", "before", "after"))
         safety = (
             total(runs, "violations"),
             f"{total(runs, 'kept')} of {count}",

@@ -10,17 +10,29 @@ if __name__ == "__main__":
     count = parser.parse_args().seeds
     cases = {
         "quadrotor": (default_runs("quadrotor", count), "volume", 0.33),
-        "cartpole": (default_runs("cartpole", count), "recall", 0.85),
+        "cartpole": (default_runs("cartpole", count), "recall", 0.93),
         "pendulum_noisy": (default_runs("pendulum_noisy", count), "recall", 0.0),
         "Pendulum-v1": (seeds("gym", count, "--task=examples/gym_pendulum.py:task"), "recall", 0.85),
     }
     header(
-        "system", "recall", "share of the box", "false-safe", "failure bound", "violations", "steps", "seconds", "GB"
+        "system",
+        "given",
+        "recall before any step",
+        "at the end",
+        "share of the box before",
+        "at the end",
+        "false-safe",
+        "failure bound",
+        "violations",
+        "steps",
+        "seconds",
+        "GB",
     )
     for name, (runs, key, least) in cases.items():
         rates = span(runs, "false_safe_rate", ".4f"), span(runs, "failure_rate_bound", ".4f")
         costs = span(runs, "steps", "d"), span(runs, "wall", ".0f"), span(runs, "gb", ".1f")
-        row(name, span(runs, "recall"), span(runs, "volume"), *rates, total(runs, "violations"), *costs)
+        shares = (span(runs, key + when) for key in ("recall", "volume") for when in ("_before_steps", ""))
+        row(name, span(runs, "given_transitions", "d"), *shares, *rates, total(runs, "violations"), *costs)
         safe(runs, name, 600)
         target(all(run.get(key, 0) >= least for run in runs), f"{name}: {key} >= {least}")
     finish()

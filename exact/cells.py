@@ -79,13 +79,16 @@ def invariant_pairs(cells: Cells, allowed: np.ndarray, covers: np.ndarray, prove
 
     `covers` has shape (cells, actions, 2, n). `proved` marks pairs known to be in that set, which saves their tests.
     """
-    zone = allowed[:, None] | proved
-    flat = covers.reshape(-1, *covers.shape[2:])
-    open_pairs = np.flatnonzero(zone & ~proved)
-    while not (inside := Region(cells, zone.any(1)).holds(flat[open_pairs])).all():
-        zone.flat[open_pairs[~inside]] = False
-        open_pairs = open_pairs[inside]
-    return zone
+    kept, zone, actions = np.any(proved, axis=1), proved.copy(), proved.shape[1]
+    open_pairs = np.flatnonzero(allowed[:, None] & ~proved)
+    flat = covers.reshape(-1, *covers.shape[2:])[open_pairs]
+    while True:
+        region = kept.copy()
+        region[open_pairs // actions] = True
+        if (inside := Region(cells, region).holds(flat)).all():
+            zone.flat[open_pairs] = True
+            return zone
+        open_pairs, flat = open_pairs[inside], flat[inside]
 
 
 @compiled(nogil=True)

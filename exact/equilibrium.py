@@ -31,12 +31,14 @@ def explore(
     witnesses: Witnesses = "all",
     refine: Callable[[UncertainModel], object] | None = None,
     announce: Callable[[np.ndarray], object] | None = None,
+    find_zone: Callable[[UncertainModel, np.ndarray], np.ndarray] = feasible_zone,
 ) -> Iterator[Round]:
     """Yield each distinct zone; the last is the equilibrium.
 
     `step(x, u)` is the only way to the true system, and is called once for each pair of the zone. `witnesses` says
     which pairs may rule out a successor. `refine` may shrink the model further, in place, after Algorithm 3.
-    `announce` is given each zone before any of its pairs is stepped.
+    `announce` is given each zone before any of its pairs is stepped. `find_zone(model, violating)` may stand in for
+    Algorithm 2, and must give a part of the zone that it would.
     """
     if witnesses not in ("all", "observed"):
         raise InputError(f"witnesses must be 'all' or 'observed', got {witnesses!r}")
@@ -45,7 +47,7 @@ def explore(
     pruner = Pruner(model, continuity)
     explored = np.zeros(lattice.size, bool)
     pruner.check(facts, ~explored)
-    zone = feasible_zone(model, violating)
+    zone = find_zone(model, violating)
     if not zone.any():
         raise NoFeasibleZoneError("the prior has no feasible zone: narrow it, or know the model near one safe state")
     while (new := zone.ravel() & ~explored).any():
@@ -69,4 +71,4 @@ def explore(
         if refine is not None:
             refine(model)
         yield Round(zone, model.copy())
-        zone = feasible_zone(model, violating)
+        zone = find_zone(model, violating)

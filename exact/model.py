@@ -93,6 +93,13 @@ class UncertainModel:
         owner, rows = self.live()
         return np.bincount(owner, (self.points[rows] == successors[owner]).all(1), len(self.count)) > 0
 
+    def holds_each(self, pairs: np.ndarray, successors: np.ndarray) -> np.ndarray:
+        """For each of `pairs`, whether its set holds the same row of `successors`."""
+        owner, rows = self.live()
+        every = np.concatenate([self.points[rows], successors])
+        box = Box(every.min(0), every.max(0))
+        return np.isin(pairs * box.size + box.index(successors), owner * box.size + box.index(self.points[rows]))
+
     def observe(self, pair: int, successor: np.ndarray) -> bool:
         """Pruning of the first kind: keep the observed successor alone. False, and no change, if the set lacks it."""
         return _observe(self.points, self.start, self.count, pair, successor)

@@ -39,8 +39,8 @@ def _inner_radius(members: np.ndarray, centre: np.ndarray) -> float:
             index, within = index * side + offset + reach, within and abs(offset) <= reach
         if within:
             held[index] = True
-    for index in np.flatnonzero(~held):
-        distance, rest = 0, index
+    for missing in np.flatnonzero(~held):
+        distance, rest = 0, int(missing)
         for _ in range(n):
             distance, rest = distance + (rest % side - reach) ** 2, rest // side
         hole = min(hole, distance)

@@ -58,7 +58,7 @@ def test_without_a_reference_the_failure_rate_is_bounded_from_real_episodes(tmp_
 
 @pytest.fixture(scope="module")
 def trained():
-    solver = LearnedSolver(slider().problem, LearnedConfig(sweeps=3, pairs=1024), 0)
+    solver = LearnedSolver(slider().problem, LearnedConfig(sweeps=3, pairs=1024, membership=True, adversary=True), 0)
     before = solver.zone.networks.weights
     solver.improve(Transitions.empty(2, 1), 0, final=False)
     return solver, before

@@ -9,6 +9,7 @@ import pytest
 import neurosee
 from neurosee.api.paper.experiments import reproduce
 from neurosee.api.paper.published import DOUBLE_INTEGRATOR
+from neurosee.reporting.conclusion import conclude
 from tests.helpers import TINY, flags
 from tests.systems import slider
 
@@ -76,3 +77,34 @@ def test_the_papers_table_stands_beside_ours(tmp_path):
     )
     assert "| L = 2 | 2, 1.08%, 11.4, 12.0 | 2, 1.08%, 11.4, 12.0 | 7, 86.07%, 0.7, 5.8 |" in text
     assert (tmp_path / "recall.png").exists()
+
+
+def test_the_summary_counts_what_the_prior_gave_for_free(tmp_path):
+    given, none = (neurosee.train(task=name, out=tmp_path / name, **TINY).summary for name in ("pendulum", "unicycle"))
+    assert (given["given_transitions"], none["given_transitions"]) == (1000, 0)
+    for summary in (given, none):
+        first = summary["rounds"][0]
+        assert first["steps"] == 0 and summary["recall_before_steps"] == first["recall"] < summary["recall"]
+    page = (tmp_path / "pendulum/report.html").read_text()
+    assert page.index("before any step") < page.index("What to do next") < page.index("gave for free")
+
+
+@pytest.mark.parametrize(
+    ("change", "tone", "words"),
+    [
+        ({}, "good", "run.guard()"),
+        ({"violations": 1}, "bad", "broke a constraint"),
+        ({"outcome": "refuted", "violations": 1}, "bad", "Widen the bound"),
+        ({"outcome": "interrupted"}, "wary", "Resume"),
+        ({"outcome": "cut short", "equilibrium": False}, "wary", "more rounds"),
+        ({"outcome": "never grew", "never_grew": "why"}, "wary", "never grew"),
+        ({"unguarded_because": "why"}, "wary", "run.filter()"),
+        ({"promise": "statistical: ..."}, "wary", "hard bound"),
+        ({"false_safe_rate": 0.002}, "wary", "0.2% of the zone unsafe"),
+        ({"volume": 0.9996}, "good", "over 99.9%"),
+    ],
+)
+def test_the_conclusion_follows_the_run(change, tone, words):
+    summary = {"solver": "learned", "outcome": "equilibrium", "equilibrium": True, "promise": "if it holds, ..."}
+    conclusion = conclude(summary | {"violations": 0, "steps": 10, "volume": 0.5} | change)
+    assert conclusion.tone == tone and words in " ".join([conclusion.finding, *conclusion.next_steps])

@@ -1,6 +1,8 @@
 """The `neurosee` command."""
 
 import argparse
+import atexit
+import gc
 import math
 import sys
 import warnings
@@ -151,14 +153,16 @@ def _fit(arguments: list[str]) -> None:
 
 def _sweep(arguments: list[str]) -> None:
     """Run every combination of some keys' values. Started again, it skips what is finished."""
+    from neurosee.api.cluster import CLUSTERS
     from neurosee.api.sweep import sweep_file
 
     parser = _Parser("sweep", _sweep.__doc__)
     parser.add_argument("file", type=Path, help="YAML with `base`, the shared keys, and `grid`, a list for each key")
     parser.add_argument("--out", type=Path, required=True, help="the folder for the runs and results.csv")
     parser.add_argument("--jobs", type=int, help="runs at a time; one for each allowed core by default")
+    parser.add_argument("--cluster", choices=CLUSTERS, help="submit the runs by submitit, with the file's `cluster`")
     options = parser.parse(arguments)
-    results = sweep_file(options.file, options.out, options.jobs)
+    results = sweep_file(options.file, options.out, options.jobs, options.cluster)
     print(f"results: {options.out / 'results.csv'}")
     if failed := sum(row["error"] is not None for row in results):
         raise StoppedError(f"{failed} of {len(results)} runs failed; results.csv gives the causes")
@@ -219,6 +223,7 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 1 stopped early, 2 bad input or refuted assumptions, 130 interrupted."""
+    atexit.register(gc.freeze)  # or the interpreter spends a second on torch's objects as it ends
     command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
     if command in ("-h", "--help"):
         print("usage: neurosee COMMAND [--help]\n")

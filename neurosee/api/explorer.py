@@ -47,7 +47,7 @@ class Explorer(Session):
         earlier = saved_settings(Path(out).expanduser()) if resume and out is not None else {}
         arrays, of_log = split_log(log)
         config = make_config(earlier | flatten(settings | {"out": out}) | of_log)
-        if config.solver == "exact" or config.prior.kind in ("gp", "ensemble") or "task" in settings:
+        if config.on_lattice or config.prior.kind in ("gp", "ensemble") or "task" in settings:
             raise InputError("a task, the exact solver and a prior fitted on the way need neurosee.train")
         self._stated = problem
         folder = RunFolder(config, resume, overwrite)

@@ -27,6 +27,7 @@ from neurosee.safety.restore import restore_start, restore_zone
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
 from neurosee.solvers.guards import guard_tables
+from neurosee.solvers.membership import with_membership
 from neurosee.storage.fingerprint import require_same
 from neurosee.storage.folder import CHECKPOINT, JOURNAL, LOG, read_summary
 from neurosee.storage.journal import read_transitions
@@ -71,6 +72,7 @@ class Run:
         watch: Watch | None = None,
         prover: Callable[[], Tables] | None = None,
         shape: Augmented | None = None,
+        membership_due: bool = False,
     ) -> None:
         self.folder, self.promise, self.summary = folder, promise, summary
         self._shape = shape = shape or Augmented(zone.problem)
@@ -83,6 +85,7 @@ class Run:
         left = summary.get("parameters") or parameters_of(zone.problem)
         self.parameters: dict[str, tuple[float, float]] = {name: (low, high) for name, (low, high) in left.items()}
         self._zone, self._gate, self._watch = zone, Gate(zone), watch or Watch(zone.problem)
+        self._membership_due = membership_due
         self._prover = prover or partial(guard_tables, zone, None, CertifiedConfig())
 
     def contains(self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None = None) -> np.ndarray:
@@ -122,13 +125,15 @@ class Run:
         return write_c(self._checked_tables(), self.problem, Path(folder).expanduser(), prefix)
 
     def plausible(self, x: ArrayLike, u: ArrayLike, successor: ArrayLike) -> np.ndarray:
-        """P's verdict on whether `successor` can follow. For a learned run."""
+        """P's verdict on whether `successor` can follow. Where a learned run left P out, the first call trains it."""
         shield, (x, u) = self._shield("P"), self._pairs(x, u, None, finite=True)
-        if not shield.config.membership:
+        if not (shield.config.membership or self._membership_due):
             raise InputError("this run was made with learned.membership off, so P was never trained")
         successor = batch(successor, self.problem.n, "successor")
         same_length(x=x, successor=successor)
-        return shield.membership(x, u, successor) >= shield.threshold if len(x) else np.empty(0, bool)
+        if not len(x):
+            return np.empty(0, bool)
+        return self._with_membership.membership(x, u, successor) >= self._with_membership.threshold
 
     def verify(self) -> None:
         """Re-check a certified run's proof with code that shares nothing with the search, or raise StorageError.
@@ -143,10 +148,10 @@ class Run:
 
     def export(self, folder: str | Path, onnx: bool = False) -> list[Path]:
         """Write G, P and the policy as `torch.export` programs or ONNX files. They come without the rollout shield."""
-        shield = self._shield("networks to export")
+        self._shield("networks to export")
         from neurosee.learning.export import export_networks
 
-        return export_networks(shield, Path(folder), onnx)
+        return export_networks(self._with_membership, Path(folder), onnx)
 
     def plot(self, axes: list[int] | None = None, at: list[float] | None = None) -> "Figure":
         """The zone in the plane of the two states `axes`, with the others held as in `at`."""
@@ -178,6 +183,10 @@ class Run:
     def _tables(self) -> Tables:
         with threadpool_limits(1, "blas"):
             return warmed(self._prover())
+
+    @cached_property
+    def _with_membership(self) -> Shield:
+        return with_membership(self._shield("P")) if self._membership_due else self._shield("P")
 
     def _shield(self, what: str) -> Shield:
         if not isinstance(self._zone, Shield):
@@ -230,7 +239,7 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
         logged = shape.steady(SavedLog.read(folder / LOG).transitions) if meta.get("logged") else data[:0]
         zone = restore_zone(problem, config, Transitions.join(logged, data[: meta["rows"]].finite()), meta, arrays)
         promise = summary.get("promise", meta["promise"])
-    if not Outcome.of_summary(summary).finished and config.solver != "exact":
+    if not Outcome.of_summary(summary).finished and not config.on_lattice:
         # The summary may be missing, or of a resumed attempt with other assumptions, so the data have the last word.
         try:
             (monitor := Monitor(problem)).observe(Transitions.join(logged, data.finite()))
@@ -246,4 +255,5 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
     if isinstance(start := restore_start(problem, arrays), FoundStart):
         shape.rest_at(start.centre)
     prover = partial(guard_tables, zone, start, config.certified, section("guard", arrays))
-    return Run(folder, zone, promise, summary, data, Watch(problem), prover, shape)
+    due = isinstance(zone, Shield) and config.learned.membership is None and not zone.config.membership
+    return Run(folder, zone, promise, summary, data, Watch(problem), prover, shape, due)

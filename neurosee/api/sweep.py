@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from exact.resources import allowed_cores
+from neurosee.api.cluster import Cluster
 from neurosee.api.train import beside, complete_config
 from neurosee.base.archive import write_text
 from neurosee.base.parsing import DEFAULTS, Settings, flatten, settings_of
@@ -26,16 +27,17 @@ from neurosee.storage.outcome import Outcome
 from neurosee.tasks import BUILT_IN
 
 MAX_RUNS = 10_000
+_SECTIONS = ("base", "grid", "cluster")
 _RESULTS = ("recall", "false_safe_rate", "volume", "violations", "steps", "iterations", "seconds", "error")
 _ONE_THREAD = dict.fromkeys(("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _PRESENTATION = ("out", "quiet", "wandb.")
 
 
-def sweep_file(path: Path, out: Path, jobs: int | None = None) -> list[dict[str, Any]]:
+def sweep_file(path: Path, out: Path, jobs: int | None = None, cluster: str | None = None) -> list[dict[str, Any]]:
     content = read_yaml(path)
     for key, value in content.items():
-        if key not in ("base", "grid"):
-            raise unknown("key of a sweep", str(key), ("base", "grid"))
+        if key not in _SECTIONS:
+            raise unknown("key of a sweep", str(key), _SECTIONS)
         if not isinstance(value, Mapping):
             raise InputError(f"{path}: {key} must hold keys and values")
     grid = flatten(content.get("grid", {}))
@@ -44,13 +46,21 @@ def sweep_file(path: Path, out: Path, jobs: int | None = None) -> list[dict[str,
     if (count := prod(map(len, grid.values()))) > MAX_RUNS:
         raise TooLargeError(f"a sweep takes {MAX_RUNS:,} runs at most, and this grid has {count:,}")
     base = flatten(content.get("base", {}))
-    return sweep(
-        [beside(path, base | dict(zip(grid, values, strict=True))) for values in product(*grid.values())], out, jobs
-    )
+    runs = [beside(path, base | dict(zip(grid, values, strict=True))) for values in product(*grid.values())]
+    return sweep(runs, out, jobs, cluster, content.get("cluster", {}))
 
 
-def sweep(runs: Sequence[Settings], out: Path, jobs: int | None = None) -> list[dict[str, Any]]:
-    """Each run's keys with its summary, `folder` and `error`. Every config is checked before the first run starts."""
+def sweep(
+    runs: Sequence[Settings],
+    out: Path,
+    jobs: int | None = None,
+    cluster: str | None = None,
+    parameters: Mapping[str, Any] | None = None,
+) -> list[dict[str, Any]]:
+    """Each run's keys with its summary, `folder` and `error`. Every config is checked before the first run starts.
+
+    With a `cluster`, each run is a job of submitit's, with these `parameters`.
+    """
     if jobs is not None and jobs < 1:
         raise InputError(f"jobs must be 1 or more, got {jobs}")
     if any("out" in given for given in runs):
@@ -59,19 +69,33 @@ def sweep(runs: Sequence[Settings], out: Path, jobs: int | None = None) -> list[
     for task in {settings["task"] for settings in complete}:
         if ":" not in task and task not in BUILT_IN:
             raise unknown("task", task, BUILT_IN)
-    folders = [out / _name(settings) for settings in complete]
+    folders = [out.resolve() / _name(settings) for settings in complete]
     group = out.resolve().name
     work = {
         folder: {key: settings[key] for key in given if key in settings}
         | {"wandb.group": settings["wandb.group"] or group}
         for folder, given, settings in zip(folders, runs, complete, strict=True)
     }
+    queue = None if cluster is None else Cluster(cluster, parameters or {}, out.resolve() / "submitit", jobs)
     out.mkdir(parents=True, exist_ok=True)
-    pool = ThreadPoolExecutor(jobs or allowed_cores())
-    try:
-        outcomes = dict(zip(work, pool.map(_run, work, work.values()), strict=True))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    outcomes: dict[Path, dict[str, Any]] = {}
+
+    def ended(folder: Path, error: str | None, words: str = "finished") -> None:
+        outcomes[folder] = read_summary(folder) | {"error": error}
+        print(f"{folder.name}: {error or words}", flush=True)
+
+    for folder in list(work):
+        if (outcome := Outcome.of_summary(summary := read_summary(folder))).finished or outcome.unsafe:
+            ended(folder, summary["stopped"], "already finished")
+            del work[folder]
+    if queue is not None:
+        queue.run(_run, work, ended)
+    else:
+        pool = ThreadPoolExecutor(jobs or allowed_cores())
+        try:
+            list(pool.map(lambda folder: ended(folder, _run(folder, work[folder])), work))
+        finally:
+            pool.shutdown(cancel_futures=True)
     rows = [
         outcomes[folder] | dict(given) | {"folder": folder.name} for folder, given in zip(folders, runs, strict=True)
     ]
@@ -88,23 +112,17 @@ def _name(settings: Settings) -> str:
     return re.sub(r"[^\w-]", "_", f"{settings['task'].rpartition(':')[2]}-seed{settings['seed']}-{digest}")
 
 
-def _run(folder: Path, given: Settings) -> dict[str, Any]:
-    """One run in a process of its own, so that it can fail alone."""
-    error, summary = None, read_summary(folder)
-    if (ended := Outcome.of_summary(summary)).finished:
-        outcome = "already finished"
-    elif ended.unsafe:
-        outcome = error = summary["stopped"]
-    else:
-        flags = [f"--{key}={value if isinstance(value, str) else _yaml(value)}" for key, value in given.items()]
-        flags += [f"--out={folder}", "--quiet=true", *["--resume"] * holds_run(folder)]
-        command = [sys.executable, "-m", "neurosee", "train", *flags]
-        done = subprocess.run(command, env=os.environ | _ONE_THREAD, capture_output=True, text=True, errors="replace")
-        if done.returncode:
-            error = (done.stderr.strip().splitlines() or [f"exit status {done.returncode}"])[-1].removeprefix("error: ")
-        outcome, summary = error or "finished", read_summary(folder)
-    print(f"{folder.name}: {outcome}", flush=True)
-    return summary | {"error": error}
+def _run(folder: Path, given: Settings) -> str | None:
+    """One run in a process of its own, so that it can fail alone. It returns the error, if there was one."""
+    if Outcome.of_summary(summary := read_summary(folder)).unsafe:  # a job that was queued again must not go on
+        return summary["stopped"]
+    flags = [f"--{key}={value if isinstance(value, str) else _yaml(value)}" for key, value in given.items()]
+    flags += [f"--out={folder}", "--quiet=true", *["--resume"] * holds_run(folder)]
+    command = [sys.executable, "-m", "neurosee", "train", *flags]
+    done = subprocess.run(command, env=os.environ | _ONE_THREAD, capture_output=True, text=True, errors="replace")
+    if not done.returncode:
+        return None
+    return (done.stderr.strip().splitlines() or [f"exit status {done.returncode}"])[-1].removeprefix("error: ")
 
 
 def _yaml(value: Any) -> str:

@@ -15,12 +15,11 @@ from neurosee.base.parsing import Settings, flatten, make_config, settings_of
 from neurosee.base.yaml_files import read_yaml
 from neurosee.errors import InputError
 from neurosee.exploration.assumptions import problem_under, saved_prior, stated_prior
-from neurosee.exploration.lattice_run import run_exact
+from neurosee.exploration.lattice_run import run_both, run_exact
 from neurosee.exploration.ledger import Ledger
 from neurosee.exploration.logged import attach_log, split_log
 from neurosee.exploration.session import Session
 from neurosee.fitting.fit import fit_transitions
-from neurosee.reporting.evidence import lattice_equilibrium
 from neurosee.reporting.reference import TrueZone
 from neurosee.solvers.lattice import LatticeTask
 from neurosee.storage.folder import PRIOR, RunFolder, read_summary, saved_settings
@@ -87,7 +86,7 @@ def run_task(given: Settings, resume: bool = False, overwrite: bool = False, log
             print(f"the run in {folder.path} is already finished")
         return folder.path
     task = get_task(config.task or "")
-    if task.lattice is not None and task.lattice.only and config.solver != "exact":
+    if task.lattice is not None and task.lattice.only and not config.on_lattice:
         raise InputError(f"{config.task} is a lattice task: it needs solver: exact")
     try:
         _run(task, config, folder, log)
@@ -98,13 +97,13 @@ def run_task(given: Settings, resume: bool = False, overwrite: bool = False, log
 
 def _run(task: Task, config: Config, folder: RunFolder, log: Sequence[Any] | None) -> None:
     fitted, plant = config.prior.kind in ("gp", "ensemble"), None
-    if task.problem.augmented and (fitted or config.solver == "exact"):
+    if task.problem.augmented and (fitted or config.on_lattice):
         raise InputError("delay, action_change and pair_constraint cannot go with the exact solver or a fitted prior")
     attach_log(folder, task.problem, log)
     log_alone = folder.log is not None and (config.log.only or not (task.dynamics or task.plant))
     if fitted and folder.log is not None:
         raise InputError("a prior that is fitted on the way records its own log: use `neurosee fit` and prior.path")
-    if not log_alone and (fitted or config.solver != "exact"):
+    if not log_alone and (fitted or not config.on_lattice):
         plant = replace(task, problem=problem_under(task.problem, replace(config, widen=None), None)).make_plant(
             config.seed
         )
@@ -113,12 +112,14 @@ def _run(task: Task, config: Config, folder: RunFolder, log: Sequence[Any] | Non
     else:
         prior = _fit_on_log(task, plant, folder) if fitted and plant else stated_prior(config.prior)
     task = replace(task, problem=problem_under(task.problem, config, prior))
-    if config.solver == "exact":
-        run_exact(LatticeTask(task, config.exact, own_prior=prior is not None), folder)
+    if config.on_lattice:
+        (run_both if config.solver == "both" else run_exact)(
+            LatticeTask(task, config.exact, own_prior=prior is not None), folder
+        )
         return
     plain = not task.problem.augmented  # references are computed without a delay or the like
     reference = TrueZone(task, task.reference) if task.reference and plain else None
-    facts = {"exact_equilibrium_recall": lattice_equilibrium(task) if config.report.pictures and plain else None}
+    facts = {"exact_equilibrium_recall": None}  # it is measured by `solver: both`, where like meets like
     drive(Session(task.problem, folder, reference, facts, has_plant=not log_alone), plant)
 
 

@@ -6,6 +6,9 @@ from typing import Literal
 
 from neurosee.errors import InputError
 
+_OF_TRAINING = {"rounds", "sweeps", "updates", "pairs", "batch", "width", "learning_rate"}
+_OF_TRAINING |= {"accelerator", "devices", "strategy"}
+
 
 def _require(owner: object, section: str, low: float, high: float, *names: str) -> None:
     for name in names:
@@ -79,12 +82,13 @@ class LearnedConfig:
         batch: Pairs in an Adam step.
         width: Units in each hidden layer of G.
         learning_rate: Adam's largest step size.
-        margin: τ: the worst successor's value must be under -τ.
+        margin: τ: the worst successor's value must be under -τ. Null leaves pairs near G's edge to the rollout.
         stride: Steps for which G's targets hold an action, so that a short time step still shows its effect.
         horizon: The most steps in which a rollout must reach the safe start.
         audit_episodes: Episodes that test the final shield on the plant, where there is no reference zone.
-        membership: Train P, and hold the adversary to it.
-        adversary: Train the adversary, and add its proposal to the extreme points of a set.
+        membership: Train P in the run. Null trains it only when `plausible` or `export` first needs it.
+        adversary: Train the adversary, and add its proposal to the extreme points of a set. Null does so where errors
+            that are never learned meet a constraint of yours, or over three states.
         rollout: Check each action by a rollout. Turning this off is unsafe.
         guard: Take only proved steps, wherever a guard can be built. Without it they pass the measured shield.
         inference: Shrink the sets by the Lipschitz bound and the data.
@@ -96,18 +100,18 @@ class LearnedConfig:
 
     rounds: int = 80
     steps: int | None = None
-    sweeps: int = 4
+    sweeps: int | None = None
     updates: int | None = None
     pairs: int | None = None
     batch: int = 384
     width: int | None = None
     learning_rate: float = 5e-3
-    margin: float = 0.01
+    margin: float | None = None
     stride: int | None = None
     horizon: int | None = None
     audit_episodes: int = 100
-    membership: bool = True
-    adversary: bool = True
+    membership: bool | None = None
+    adversary: bool | None = None
     rollout: bool = True
     inference: bool = True
     recipe: Literal["margin", "paper"] = "margin"
@@ -122,7 +126,7 @@ class LearnedConfig:
         _require(self, "learned.", 4, 4096, "width")
         _require(self, "learned.", 0, 1, "margin", "learning_rate")
         _require(self, "learned.", 0, 1e6, "audit_episodes")
-        if self.recipe == "paper" and not self.adversary:
+        if self.recipe == "paper" and self.adversary is False:
             raise InputError("learned.recipe: paper has no model but the adversary, so learned.adversary must be true")
 
 
@@ -250,7 +254,7 @@ class Config:
 
     Args:
         task: A built-in task, or `module:name` or `file.py:name` of your own.
-        solver: Which solver explores.
+        solver: Which solver explores. `both` sets the learned one beside the exact one, on that one's lattice.
         seed: The seed of every random choice.
         out: The run's folder; null makes a new one under `runs/`.
         noise: A bound on each state's reading error, in place of the task's.
@@ -263,7 +267,7 @@ class Config:
     """
 
     task: str | None = None
-    solver: Literal["learned", "certified", "exact"] = "learned"
+    solver: Literal["learned", "certified", "exact", "both"] = "learned"
     seed: int = 0
     out: str | None = None
     noise: list[float] | None = None
@@ -286,6 +290,10 @@ class Config:
         _require(self, "", 1e-9, 1e9, "lipschitz_scale")
         _require(self, "", 0, 100, "revisions")
 
+    @property
+    def on_lattice(self) -> bool:
+        return self.solver in ("exact", "both")
+
     def ignores(self, key: str) -> str | None:
         """Why this run would not read `key`, if it would not."""
         section, _, name = key.partition(".")
@@ -297,8 +305,8 @@ class Config:
         if own_prior and key.startswith(("exact.prior_radius", "exact.known_")):
             return "a prior other than the task's"
         readers = {
-            "exact": ("exact",),
-            "learned": ("learned",),
+            "exact": ("exact",) if name == "sat_seconds" else ("exact", "both"),
+            "learned": ("learned", "both") if name in _OF_TRAINING else ("learned",),
             "certified": ("certified", "learned")
             if key in ("certified.cells", "certified.actions")
             else ("certified",),

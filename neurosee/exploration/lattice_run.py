@@ -1,18 +1,26 @@
-"""A run of the exact solver, with the same gate, ledger and reports as any other."""
+"""Runs on a lattice, with the same gate, ledger and reports as any other."""
+
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from exact import UncertainModel, explore, prune_exactly
 from exact.cliques import require_solver
 from exact.zone import steps_to_violation
+from neurosee.base.archive import prefixed
 from neurosee.base.arrays import show
+from neurosee.base.config import LearnedConfig
 from neurosee.errors import StoppedError
 from neurosee.exploration.ledger import Ledger
+from neurosee.reporting.comparison import Comparison
 from neurosee.reporting.reference import TrueLatticeZone
 from neurosee.safety.gate import Gate
 from neurosee.safety.lattice import Grid, LatticeZone
 from neurosee.solvers.lattice import LatticePlant, LatticeTask
-from neurosee.storage.folder import RunFolder
+from neurosee.solvers.lattice_learned import LatticeSolver
+from neurosee.storage.folder import EXACT, RunFolder, holds_run
 
 
 class _Steps:
@@ -56,12 +64,18 @@ def _zone(grid: Grid, mask: np.ndarray, model: UncertainModel) -> LatticeZone:
     return LatticeZone(grid, mask, model.uncertainty, (safety - effort / (1 + effort.max())).argmax(1))
 
 
-def run_exact(task: LatticeTask, folder: RunFolder) -> None:
+def _first_facts(task: LatticeTask, reference: TrueLatticeZone) -> dict[str, Any]:
+    given = int((task.prior.count == 1).sum())
+    return {"zone_sizes": [], "max_zone_size": int(reference.mask.sum()), "given_transitions": given}
+
+
+def run_exact(task: LatticeTask, folder: RunFolder) -> tuple[list[np.ndarray], UncertainModel]:
+    """It returns each round's zone, and the least uncertain model."""
     config, grid = folder.config.exact, task.grid
     reference = TrueLatticeZone(task)
     ledger = Ledger(grid.problem, folder, reference, None)
     facts = ledger.facts
-    facts |= {"zone_sizes": [], "max_zone_size": int(reference.mask.sum())}
+    facts |= _first_facts(task, reference)
 
     def refine(model: UncertainModel) -> None:
         verdict = prune_exactly(model, task.continuity, config.sat_seconds)
@@ -69,12 +83,13 @@ def run_exact(task: LatticeTask, folder: RunFolder) -> None:
 
     if config.sat_seconds:
         require_solver()
-    zone = None
+    zone, masks = None, []
     try:
         step = _Steps(task, ledger)
         refining = refine if config.sat_seconds else None
         for item in explore(task.prior, grid.violating, step, task.continuity, config.witnesses, refining, step.submit):
             zone = _zone(grid, item.zone, item.model)
+            masks.append(item.zone)
             facts["zone_sizes"].append(int(item.zone.sum()))
             for name, part in (("inside", reference.mask), ("outside", ~reference.mask)):
                 facts[f"uncertainty_{name}"] = float(zone.degree[part].mean()) if part.any() else None
@@ -83,4 +98,42 @@ def run_exact(task: LatticeTask, folder: RunFolder) -> None:
         ledger.close(zone, error)
         raise
     facts["equilibrium"] = True
+    ledger.close(zone)
+    return masks, item.model
+
+
+def run_both(task: LatticeTask, folder: RunFolder) -> None:
+    """The exact solver's run in a folder inside, then the learned solver's on the same task. Each has its own plant."""
+    config, grid, reference = folder.config, task.grid, TrueLatticeZone(task)
+    solver = LatticeSolver(grid, task.prior, config.learned, config.seed)
+    ledger, zones, zone = Ledger(grid.problem, folder, reference, config.learned.rounds), list[np.ndarray](), None
+    ledger.facts |= _first_facts(task, reference)
+    ledger.recorder.group = group = config.wandb.group or folder.path.resolve().name
+
+    def record() -> LatticeZone:
+        zones.append(solver.zone.mask)
+        ledger.facts["zone_sizes"].append(int(zones[-1].sum()))
+        sizes = {"zone_size": ledger.facts["zone_sizes"][-1], "set_width": float(solver.zone.degree.mean())}
+        ledger.round(solver.zone, sizes | both.of_zone(zones[-1]) | solver.losses)
+        return solver.zone
+
+    try:
+        folder.claim(grid.problem)
+        inner = folder.path / EXACT
+        settings = replace(config, solver="exact", out=str(inner), wandb=replace(config.wandb, group=group))
+        again = folder.resume and holds_run(inner)
+        exact = run_exact(task, RunFolder(replace(settings, learned=LearnedConfig()), again, overwrite=not again))
+        both, step = Comparison(task, *exact, solver, zones, reference.mask), _Steps(task, ledger)
+        with threadpool_limits(1, "blas"):
+            arguments = task.prior, grid.violating, step, task.continuity, config.exact.witnesses
+            for _ in explore(*arguments, announce=step.submit, find_zone=solver.find_zone):
+                zone = record()
+            solver.train_membership()
+            ledger.recorder.extra |= prefixed("networks", solver.networks.weights)
+            zone = record()
+        ledger.facts |= both.facts() | {"equilibrium": bool(solver.settled)}
+        ledger.recorder.more_pictures = both.pictures
+    except BaseException as error:
+        ledger.close(zone, error)
+        raise
     ledger.close(zone)

@@ -32,9 +32,8 @@ def split_log(log: Any) -> tuple[Sequence[Any] | None, Settings]:
         return (log.x, log.u, log.successor), {}
     if log is None:
         return None, {}
-    if isinstance(log, str | os.PathLike | Mapping):
-        return None, flatten({"log": log})
-    if isinstance(log, list | tuple) and log and all(isinstance(item, str | os.PathLike) for item in log):
+    files = isinstance(log, list | tuple) and log and all(isinstance(item, str | os.PathLike) for item in log)
+    if files or isinstance(log, str | os.PathLike | Mapping):
         return None, flatten({"log": log})
     if not isinstance(log, list | tuple) or len(log) != 3:
         raise InputError("log must be the arrays (x, u, x_next), a file, or a dict of `files` and their columns")
@@ -44,7 +43,7 @@ def split_log(log: Any) -> tuple[Sequence[Any] | None, Settings]:
 def attach_log(folder: RunFolder, problem: Problem, arrays: Sequence[Any] | None) -> None:
     """Set `folder.log`. A resumed run keeps the one that it has, and does not read its files again."""
     config, saved = folder.config.log, SavedLog.read(folder.path / LOG) if folder.keeps_log else None
-    if arrays is not None and (config.files or folder.config.solver == "exact"):
+    if arrays is not None and (config.files or folder.config.on_lattice):
         raise InputError("a log of arrays cannot go with log.files, or with the exact solver")
     if arrays is None and (saved or not config.files):
         folder.log = saved

@@ -24,12 +24,10 @@ class _Physical(nn.Module):
 
     def __init__(self, shield: Shield) -> None:
         super().__init__()
-        geometry, weights = shield.geometry, shield.networks.weights
-        self.networks = Networks(geometry, weights["feasibility.weights.0"].shape[1], 0, "policy.linear" in weights)
-        self.networks.load_arrays(weights)
+        geometry, self.networks = shield.geometry, Networks.of(shield.networks)
         names = "state_middle", "state_half", "action_middle", "action_half", "offset_unit"
         self.constants = nn.ParameterDict({name: torch.tensor(np.float32(getattr(geometry, name))) for name in names})
-        self.margin, self.threshold = shield.config.margin, shield.threshold
+        self.margin, self.threshold = shield.margin, shield.threshold
         self.requires_grad_(False).eval()
 
     def features(self, x: Tensor) -> Tensor:

@@ -39,7 +39,7 @@ class HomingLearner(Learner):
             game = self._game(best, trained=lesson.game.trained or index > 0)
             x, u = draw_pairs(game, lesson.starts, lesson.pairs, rng)
             main = self._rollout_targets(game, x, u, rng)
-            self._descend(index, (main, *side_targets(game, x, u, None, bool(lesson.drills), rng)), rng, policy=False)
+            self._descend(index, (main, *side_targets(game, x, u, None, rng)), rng, policy=False)
             weight = np.exp(-np.abs(main["target"]) / _EDGE) + 0.03 * (main["target"] < 0)
             self._pool = x, u, weight / weight.sum()
             return
@@ -87,8 +87,5 @@ class HomingLearner(Learner):
         # A saturated action has no gradient. One that should be less extreme is told so, softly if it is far out.
         gradient *= np.where(beyond > 0, (gradient * command > 0) / (1 + beyond) ** 2, 1)
         loss = (raw * torch.as_tensor(gradient, dtype=torch.float32, device=self.device)).sum() / _PATHS
-        optimizer = self.trainer.optimizers[0]
-        optimizer.zero_grad()
-        self.manual_backward(loss)
-        optimizer.step()
+        self._step(loss)
         self.losses[NETWORKS.index("policy")] = found.loss

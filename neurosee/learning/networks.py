@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from neurosee.base.archive import Arrays
 from neurosee.learning.defaults import own_defaults
 from neurosee.safety.geometry import Geometry
+from neurosee.safety.snapshot import Snapshot
 
 
 class Perceptron(nn.Module):
@@ -71,11 +72,18 @@ class Networks(nn.Module):
         self.membership = Perceptron([features + m, width, width, width, 2 * n + 1], generator)
         self.adversary = Perceptron([2 * features + m + n, width, width, n], generator)
 
+    @classmethod
+    def of(cls, snapshot: Snapshot) -> "Networks":
+        weights = snapshot.weights
+        networks = cls(snapshot.geometry, weights["feasibility.weights.0"].shape[1], 0, "policy.linear" in weights)
+        networks.load_arrays(weights)
+        return networks
+
     def arrays(self) -> Arrays:
         return {name: value.detach().cpu().numpy().copy() for name, value in self.state_dict().items()}
 
-    def load_arrays(self, arrays: Arrays) -> None:
-        self.load_state_dict({name: torch.from_numpy(np.array(value)) for name, value in arrays.items()})
+    def load_arrays(self, arrays: Arrays, whole: bool = True) -> None:
+        self.load_state_dict({name: torch.from_numpy(np.array(value)) for name, value in arrays.items()}, whole)
 
     def as_linear(self, matrix: np.ndarray) -> Arrays:
         """Weights under which π is this linear map alone."""

@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from neurosee.base.archive import Arrays
-from neurosee.base.arrays import slopes
 from neurosee.safety.game import Game, Move
-from neurosee.safety.geometry import FLOOR
 from neurosee.safety.shield import EDGE
 from neurosee.uncertainty.sets import Prediction
 from neurosee.uncertainty.start.sampling import depth_of
 
-_HOMING = 0.85
+HOMING = 0.85
+_SCATTERED = 12
 
 
 def draw_pairs(game: Game, starts: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -61,7 +60,7 @@ def way_home_targets(game: Game, move: Move) -> np.ndarray:
     distance = np.log(2 + np.clip(depth_of(game.problem, x) / geometry.scales.start_depth, -1, 1000))
     ahead = game.networks.feasibility(geometry.encode(x), geometry.encode_action(move.reply))[:, 1]
     onward = np.where((move.constraint > 0) | (not game.trained), distance, np.clip(ahead, 0, 7))
-    return (1 - _HOMING) * distance + _HOMING * onward
+    return (1 - HOMING) * distance + HOMING * onward
 
 
 def membership_targets(game: Game, x: np.ndarray, u: np.ndarray, rng: np.random.Generator) -> Arrays:
@@ -82,13 +81,8 @@ def membership_targets(game: Game, x: np.ndarray, u: np.ndarray, rng: np.random.
 
 
 def adversary_problems(game: Game, x: np.ndarray, u: np.ndarray, box: Prediction) -> Arrays:
-    """Each box in the networks' units, with h and s linearised at its middle, since torch cannot see into them."""
+    """Each box in the networks' units, for an adversary that climbs G and is held to the set by P."""
     geometry, (middle, half) = game.geometry, game.arena(box)
-
-    def margins(x: np.ndarray) -> np.ndarray:
-        x = game.problem.wrap(x)
-        return np.stack([np.maximum(geometry.constraint(x), FLOOR), geometry.start(x)], 1)
-
     return {
         "pair": geometry.encode_pair(x, u),
         "inputs": game.adversary_inputs(x, u, middle, half),
@@ -96,31 +90,54 @@ def adversary_problems(game: Game, x: np.ndarray, u: np.ndarray, box: Prediction
         "half": half / geometry.state_half,
         "middle_offset": (middle - box.nominal) / geometry.offset_unit,
         "half_offset": half / geometry.offset_unit,
-        "margins": margins(middle),
-        "margin_slopes": slopes(margins, middle, 0.01 * game.problem.state_range) * half[:, None],
     }
 
 
+def adversary_targets(game: Game, x: np.ndarray, u: np.ndarray, box: Prediction, rng: np.random.Generator) -> Arrays:
+    """The worst place in each box that a small search finds, and how much it matters.
+
+    The search tries the adversary's own choice, that choice with each axis turned round, and places at random. Where
+    the game tries every corner anyway, only a place that beats them all matters.
+    """
+    problem, (middle, half) = game.problem, game.arena(box)
+    inputs = game.adversary_inputs(x, u, middle, half)
+    own, turns = game.networks.adversary(inputs), 1 - 2 * np.eye(problem.n)[:, None]
+    scattered = rng.uniform(-1.3, 1.3, (_SCATTERED, *own.shape))
+    near = own + 0.3 * rng.standard_normal((_SCATTERED // 3, *own.shape))
+    places = np.clip(np.concatenate([own[None], np.sign(own)[None], np.sign(own) * turns, near, scattered]), -1, 1)
+    fixed = np.broadcast_to(game.fixed[:, None], (len(game.fixed), *own.shape))
+    points = problem.wrap((middle + half * np.concatenate([places, fixed])).reshape(-1, problem.n))
+    searched, usual = np.split(game.value(points).reshape(-1, len(x)), [len(places)])
+    worst = searched.max(0)
+    weight = np.clip(worst - usual.max(0), 0, 1) * (usual.max(0) < 2 * EDGE)
+    chosen = rng.choice(len(x), len(x), p=(weight + 1e-3) / (weight + 1e-3).sum())
+    place = places[searched.argmax(0), np.arange(len(x))]
+    return {"inputs": inputs[chosen], "place": place[chosen]}
+
+
 def sweep(
-    game: Game, starts: np.ndarray, count: int, drill: bool, rng: np.random.Generator
+    game: Game, x: np.ndarray, u: np.ndarray, box: Prediction, rng: np.random.Generator
 ) -> tuple[Arrays, Arrays, Arrays]:
-    """Training data for G and π, for the adversary, and for P, which gets every pair if it is to `drill`."""
-    x, u = draw_pairs(game, starts, count, rng)
-    move = game.play(x, u)
+    """Training data for G and π, for the adversary, and for P."""
+    move = game.play(x, u, box)
     end = held(game, move, u)
     main = {
         "pair": game.geometry.encode_pair(x, u),
         "target": game.recipe.target(game.geometry.constraint(x), end.value),
     }
     main["way_home"] = way_home_targets(game, end)
-    return main, *side_targets(game, x, u, move.box, drill, rng)
+    return main, *side_targets(game, x, u, move.box, rng)
 
 
 def side_targets(
-    game: Game, x: np.ndarray, u: np.ndarray, box: Prediction | None, drill: bool, rng: np.random.Generator
+    game: Game, x: np.ndarray, u: np.ndarray, box: Prediction | None, rng: np.random.Generator
 ) -> tuple[Arrays, Arrays]:
-    """Those for the adversary and P alone. `box` is the pairs' own, if it is at hand."""
-    few = slice(len(x) // game.recipe.side_share)
-    box = game.sets.predict(x[few], u[few]) if box is None else Prediction(*(ends[few] for ends in vars(box).values()))
-    tested = slice(len(x)) if drill else few
-    return adversary_problems(game, x[few], u[few], box), membership_targets(game, x[tested], u[tested], rng)
+    """Those for the adversary and P alone, empty where one is off. `box` is the pairs' own, if it is at hand."""
+    few, side = slice(len(x) // game.recipe.side_share), Arrays()
+    if game.config.adversary:
+        own = game.sets.predict(x[few], u[few]) if box is None else box[few]
+        if game.recipe.uses_sets:
+            side = adversary_targets(game, x[few], u[few], own, rng)
+        else:
+            side = adversary_problems(game, x[few], u[few], own)
+    return side, membership_targets(game, x[few], u[few], rng) if game.config.membership else {}

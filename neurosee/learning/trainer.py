@@ -14,6 +14,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
+from neurosee.base.config import LearnedConfig
 from neurosee.base.signals import handlers_kept
 from neurosee.errors import InputError
 from neurosee.learning.defaults import own_defaults
@@ -48,6 +49,11 @@ def _trainer(accelerator: str, devices: Any, strategy: Any) -> Trainer:
         use_distributed_sampler=False,
         plugins=[LightningEnvironment()],  # never a cluster's, whose processes would each run the whole script
     )
+
+
+def teach(module: LightningModule, steps: int, config: LearnedConfig) -> None:
+    """`fit`, on the config's devices."""
+    fit(make_trainer(config.accelerator, config.devices, config.strategy), module, steps)
 
 
 def fit(trainer: Trainer, module: LightningModule, steps: int) -> None:

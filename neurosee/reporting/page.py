@@ -9,6 +9,7 @@ from typing import Any
 from jinja2 import Environment
 
 from neurosee.base.archive import write_text
+from neurosee.reporting.conclusion import conclude
 
 _LABELS = {
     "iterations": "rounds",
@@ -20,15 +21,23 @@ _LABELS = {
     "safe_start": "safe start",
     "parameters": "parameters",
     "recall": "recall of the true maximum zone",
+    "recall_before_steps": "the same before any step",
     "false_safe_rate": "false-safe rate",
     "volume": "share of the state-action box",
+    "volume_before_steps": "that share before any step",
+    "given_transitions": "exact transitions that the prior gave for free",
     "failure_rate_bound": "failure rate of a shielded episode, 95% upper bound",
     "audit_episodes": "shielded episodes behind that bound",
     "proved_share": "share of the zone that the same data prove",
     "not_proved_because": "no proved part is shown, because",
-    "exact_equilibrium_recall": "recall of the exact solver's equilibrium, on its lattice",
+    "exact_equilibrium_recall": "recall of the exact solver's equilibrium",
+    "share_of_exact": "share of that equilibrium in the learned zone",
+    "outside_true_zone": "learned pairs outside the true maximum zone",
+    "membership_overlap": "P's overlap with the least uncertain model",
+    "membership_accepts_truth": "share of true successors that P accepts",
     "prior_coverage": "share of observations inside the prior",
     "zone_sizes": "zone sizes",
+    "exact_zone_sizes": "the exact solver's",
     "max_zone_size": "size of the true maximum zone",
     "uncertainty_inside": "uncertainty inside it",
     "uncertainty_outside": "uncertainty outside it",
@@ -71,6 +80,7 @@ def write_page(path: Path, title: str, summary: dict[str, Any], config: str, pic
     columns = dict.fromkeys(key for row in summary["rounds"] for key in row)
     page = template.render(
         title=title,
+        conclusion=conclude(summary),
         promise=summary["promise"],
         stopped=summary["stopped"],
         facts=facts(summary),

@@ -1,9 +1,10 @@
 """Measures, saves and shows a run. It alone holds the reference, and hands nothing back to a solver."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,7 +24,10 @@ from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 
-_ROUND_SAMPLES = 2000
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FIRST_SAMPLES, _ROUND_SAMPLES, _PROOF_SAMPLES = 4000, 1000, 2000
 _REGION_SIDE, _MAP_SIDE = 124, 42
 _GUARDED = (
     "it is proved that there is no violation in exploration, or under the guard. "
@@ -68,6 +72,8 @@ class Recorder:
         self.history: list[dict[str, Any]] = []
         self.extra = fingerprint(problem.outer)  # saved with every checkpoint
         self.guarded: Guarded | None = None
+        self.group = folder.config.wandb.group
+        self.more_pictures: Callable[[View], dict[str, Figure]] = lambda view: {}
         self._regions: list[np.ndarray] = []
         self._maps: list[np.ndarray] = []
         self._earlier_seconds = 0.0
@@ -93,14 +99,18 @@ class Recorder:
 
     def open(self) -> tuple[Terminal, Tracker]:
         if self._outlets is None:
-            tracker = Tracker(self.folder.config, self.folder.path)
+            tracker = Tracker(self.folder.config, self.folder.path, self.group)
             self._outlets = Terminal(self.folder.config.quiet, self._rounds), tracker
         return self._outlets
 
     def round(self, zone: Zone, rows: int, metrics: dict[str, Any]) -> None:
         """Record a round's zone, which rests on the journal's first `rows` transitions."""
         view, (terminal, tracker) = self._view, self.open()
-        row = {"round": len(self.history) + 1, **metrics, **self._compare(zone, _ROUND_SAMPLES)}
+        first = min(_FIRST_SAMPLES, self.folder.config.report.samples)
+        row = {"round": len(self.history) + 1, **metrics, "recall": None, "false_safe_rate": None}
+        if self._reference is not None or not self.history:
+            measured = self._measure(zone, None, _ROUND_SAMPLES if self.history else first)
+            row |= {"box_share": measured.pop("volume")} | measured
         meta, arrays = zone.saved()
         if isinstance(prior := zone.problem.prior, ParametricPrior):
             row["parameters"] = prior.parameters
@@ -125,10 +135,12 @@ class Recorder:
         tracker.round(row, self._regions[-1], self._truth, f"The region (blue) over the true one (grey); {caption}")
         terminal.round(row)
 
-    def _compare(self, zone: Zone, samples: int) -> dict[str, float | None]:
-        if self._reference is None:
-            return {"recall": None, "false_safe_rate": None}
-        return self._reference.compare(zone.contains, samples)
+    def _before_steps(self) -> dict[str, Any]:
+        """The first round's zone. On a lattice that round is recorded after its steps, and rests on none of them."""
+        config, first = self.folder.config, self.history[0]
+        if config.prior.kind in ("gp", "ensemble") or (first["steps"] and not config.on_lattice):
+            return {}
+        return {"recall_before_steps": first["recall"], "volume_before_steps": first.get("box_share")}
 
     def finish(
         self,
@@ -162,7 +174,8 @@ class Recorder:
         pictures: list[Path] = []
         try:
             if zone is not None and self.history:
-                summary |= self._measure(zone, proved) if error is None else {}
+                summary |= self._before_steps()
+                summary |= self._measure(zone, proved, config.report.samples) if error is None else {}
                 pictures = self._draw(zone, proved, error is None) if config.report.pictures else []
         finally:
             terminal.close()
@@ -173,23 +186,26 @@ class Recorder:
         write_page(path / REPORT, title, summary, (path / CONFIG).read_text("utf-8"), pictures)
         terminal.summary(summary, path)
 
-    def _measure(self, zone: Zone, proved: PairTest | None) -> dict[str, Any]:
-        samples, reference = self.folder.config.report.samples, self._reference
+    def _measure(self, zone: Zone, proved: PairTest | None, samples: int) -> dict[str, Any]:
+        reference = self._reference
         x, u = self._problem.probe(samples) if reference is None else reference.pairs(samples)
         accepted = zone.contains(x, u)
         figures: dict[str, Any] = {"volume": float(accepted.mean())}
         if reference is not None:
             figures |= reference.score(x, u, accepted)
         if proved is not None and accepted.any():
-            figures["proved_share"] = float(proved(x[accepted][:_ROUND_SAMPLES], u[accepted][:_ROUND_SAMPLES]).mean())
+            figures["proved_share"] = float(proved(x[accepted][:_PROOF_SAMPLES], u[accepted][:_PROOF_SAMPLES]).mean())
         return figures
 
     def _draw(self, zone: Zone, proved: PairTest | None, whole: bool) -> list[Path]:
         from neurosee.reporting import figures  # matplotlib is slow to import
 
-        drawn = {"region": figures.regions(self._view, self._regions, self._truth)}
+        drawn = self.more_pictures(self._view)
         if whole:
             drawn["zone"] = figures.zone_slices(self._view, zone, self._reference)
+        if whole and self._problem.outer.n > 2:
+            drawn["planes"] = figures.every_plane(self._view, zone)
+        drawn["region"] = figures.regions(self._view, self._regions, self._truth)
         if proved is not None:
             drawn["proved"] = figures.proved_slices(self._view, zone, proved)
         drawn["uncertainty"] = figures.uncertainty(self._view, self._maps, self._regions, zone.uncertainty_label)

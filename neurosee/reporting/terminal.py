@@ -6,6 +6,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
+from neurosee.reporting.conclusion import conclude
 from neurosee.reporting.page import facts, words
 from neurosee.storage.folder import FIGURES, REPORT
 
@@ -41,6 +42,6 @@ class Terminal:
 
     def summary(self, summary: dict[str, Any], folder: Path) -> None:
         lines = [f"{label}: {value}" for label, value in facts(summary)]
-        lines += [f"promise: {summary['promise']}", f"report: {folder / REPORT}"]
+        lines += [f"promise: {summary['promise']}", conclude(summary).finding, f"report: {folder / REPORT}"]
         lines += [f"pictures: {folder / FIGURES}"] if (folder / FIGURES).is_dir() else []
         self._console.print("\n" + "\n".join(lines))

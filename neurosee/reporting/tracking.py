@@ -64,7 +64,7 @@ _LOAN = _Loan()
 
 
 class Tracker:
-    def __init__(self, config: Config, folder: Path) -> None:
+    def __init__(self, config: Config, folder: Path, group: str | None) -> None:
         self._run: Any = None
         mode: Any = _mode(config)
         self._borrowed = mode != "disabled"
@@ -80,7 +80,7 @@ class Tracker:
             )
             self._run = wandb.init(
                 project=config.wandb.project,
-                group=config.wandb.group,
+                group=group,
                 name=folder.name,
                 dir=folder,
                 mode=mode,

@@ -1,6 +1,6 @@
 """The plane of states that pictures show."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -26,6 +26,10 @@ class View:
         ends = [float(end[axis]) for axis in self.axes for end in (problem.state_low, problem.state_high)]
         self.extent = (ends[0], ends[1], *(ends[2:] or (0.0, 1.0)))
         self.labels = [*(problem.state_names[axis] for axis in self.axes), ""][:2]
+
+    def turned(self, axes: Sequence[int]) -> "View":
+        """Another plane through the same state."""
+        return View(self.problem, ReportConfig(axes=list(axes), at=self.at[: self.problem.outer.n].tolist()))
 
     def held(self, *shown: int) -> str:
         """The values of the states that a picture does not show."""

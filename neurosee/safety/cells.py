@@ -89,9 +89,13 @@ class Certificate:
         return np.ravel_multi_index(tuple(index), self.choice.shape).ravel()
 
     @cached_property
+    def depth(self) -> np.ndarray:
+        return cell_depth(self.cells, self.choice.ravel() >= 0)
+
+    @cached_property
     def margins(self) -> np.ndarray:
         outside = distance_transform_edt(self.choice < 0, 1 / np.array(self.choice.shape)).ravel()
-        return outside - cell_depth(self.cells, self.region.mask)
+        return outside - self.depth
 
     def margin(self, x: np.ndarray) -> np.ndarray:
         """Negative exactly on the certified cells: the safe start's s(x)."""

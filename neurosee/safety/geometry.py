@@ -85,11 +85,14 @@ class Geometry:
             margin = np.maximum(margin, own.max(1))
         return np.fmin(np.maximum(margin, -1 / UNIT), CEILING)  # NaN counts as a violation
 
-    def constraint_over(self, middle: np.ndarray, half: np.ndarray) -> np.ndarray:
-        """A bound on the user's constraints over whole boxes, in margins: an obstacle can lie between the corners."""
+    def constraint_over(self, middle: np.ndarray, half: np.ndarray, ball: np.ndarray | None = None) -> np.ndarray:
+        """A bound on the user's constraints over whole sets, in margins: an obstacle can lie between the corners."""
         (places, share, weights), problem = self._tiling, self.problem
         values = problem.constraints(problem.wrap((middle + half * places[:, None]).reshape(-1, problem.n)))
         bound = values.reshape(len(places), len(middle), -1).max(0) + np.sqrt((half * share) ** 2 @ weights.T**2)
+        if ball is not None:  # slopes that were measured are by axis, and given ones already bound every direction
+            steepest = np.linalg.norm(weights, axis=1) if problem.constraint_slope is None else weights.max(1)
+            bound = np.fmin(bound, problem.constraints(ball[:, :-1]) + ball[:, -1:] * steepest)
         return np.fmin(((bound + self.scales.constraint_noise) / self.scales.constraint).max(1), CEILING)
 
     @cached_property

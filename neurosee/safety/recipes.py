@@ -12,8 +12,8 @@ class Recipe:
 
     uses_sets = True  # their corners are tried, the constraint is bounded over them, and the shield rolls out
     goes_home = True  # π is trained toward the safe start, and V counts it
-    side_every = 8  # P and the adversary learn at one update in this many
-    side_share = 4  # and get one pair in this many
+    side_every = 2  # P and the adversary learn at one update in this many
+    side_share = 2  # and get one pair in this many
 
     # A negative value fades with the steps to the safe start and a positive one grows, so that a policy which never
     # gets there is not called safe, and an unfinished G errs toward too small a zone.

@@ -26,7 +26,7 @@ def restore_start(problem: Problem, arrays: Arrays) -> Certificate | FoundStart 
 
 
 def restore_zone(problem: Problem, config: Config, data: Transitions, meta: dict[str, Any], arrays: Arrays) -> Zone:
-    if config.solver == "exact":
+    if config.on_lattice:
         return LatticeZone.restore(problem, arrays)
     if (start := restore_start(problem, arrays)) is not None:
         problem = start.as_safe_start()
@@ -36,7 +36,8 @@ def restore_zone(problem: Problem, config: Config, data: Transitions, meta: dict
     if config.solver == "certified":
         return CertifiedZone(Certificate.restore(problem, section("certificate", arrays)), data)
     snapshot = Snapshot(Geometry(problem, Scales(**section("scales", arrays))), section("networks", arrays))
-    shield = Shield.resting_on(snapshot, learned, Transitions(**section("known", arrays)), data, meta["trained"])
+    given, boxes_only = Transitions(**section("known", arrays)), meta.get("boxes_only", True)
+    shield = Shield.resting_on(snapshot, learned, given, data, meta["trained"], boxes_only)
     if "directions" in arrays:
         shield = HomingShield(shield.game, arrays["directions"], shield.given)
     shield.threshold = meta["threshold"]

@@ -19,6 +19,7 @@ from neurosee.uncertainty.start.sampling import backup_action
 CLEARANCE = 0.002  # a rollout keeps this margin from the constraint
 EDGE = 0.25  # the scale, in margins, on which a set's width stops mattering to the zone's edge
 _AMPLIFICATION = 2.0  # how far the dynamics are taken to spread the sets' widths, to decide on a second look
+_MARGIN = 0.01  # τ, unless the config has its own
 _OVERRUN = 3  # steps
 _CHUNK = 4096
 
@@ -29,11 +30,10 @@ class Verdict:
 
     passed: np.ndarray
     steps: np.ndarray  # until the rollout was back in the safe start
-    gain: np.ndarray  # the set widths met on the way, weighted by their nearness to the zone's edge
 
     @classmethod
     def of(cls, count: int) -> "Verdict":
-        return cls(np.zeros(count, bool), np.zeros(count, int), np.zeros(count))
+        return cls(np.zeros(count, bool), np.zeros(count, int))
 
 
 class Shield(Zone):
@@ -46,14 +46,27 @@ class Shield(Zone):
         self.given = game.sets.data[:0] if given is None else given
         self.problem: Problem = game.problem
         self.geometry, self.config = game.geometry, game.config
+        self.margin = _MARGIN if self.config.margin is None else self.config.margin
+        self._rolls_out = self.config.rollout and game.recipe.uses_sets
+        # The most that V may be over a pair's own set. G is the coarser judge, so near its edge a rollout decides.
+        self.bar = EDGE if self.config.margin is None and self._rolls_out else -self.margin
 
     @classmethod
     def resting_on(
-        cls, networks: Snapshot, config: LearnedConfig, given: Transitions, data: Transitions, trained: bool
+        cls,
+        networks: Snapshot,
+        config: LearnedConfig,
+        given: Transitions,
+        data: Transitions,
+        trained: bool,
+        boxes_only: bool = False,
     ) -> Self:
         """A shield whose sets rest on the data and on the `given` pairs, at which the prior is exact."""
         evidence = Transitions.join(given, data) if config.inference else given[:0]
-        return cls(Game(networks, TransitionSets(networks.geometry.problem, evidence), config, trained), given=given)
+        return cls(
+            Game(networks, TransitionSets(networks.geometry.problem, evidence, boxes_only), config, trained),
+            given=given,
+        )
 
     def judge(self, x: np.ndarray, u: np.ndarray) -> Verdict:
         verdict = Verdict.of(len(x))
@@ -66,7 +79,7 @@ class Shield(Zone):
                 found.passed[doubtful] = self._withstands(
                     states[doubtful], u[rows][doubtful], tight[doubtful] + _OVERRUN
                 )
-            verdict.passed[rows], verdict.steps[rows], verdict.gain[rows] = found.passed, found.steps, found.gain
+            verdict.passed[rows], verdict.steps[rows] = found.passed, found.steps
         return verdict
 
     def _roll_out(self, x: np.ndarray, u: np.ndarray) -> tuple[Verdict, np.ndarray]:
@@ -77,10 +90,9 @@ class Shield(Zone):
             move = self.game.play(x, u)
             width = self.game.sets.width(move.box)
             verdict.steps[rows] += 1
-            verdict.gain[rows] += width * np.exp(np.minimum(move.value, 0) / EDGE)
             arrived = move.home & (move.constraint <= 0)
-            going = (move.constraint <= -CLEARANCE) & (move.value <= (EDGE if step else -self.config.margin))
-            if not (self.config.rollout and self.game.recipe.uses_sets):
+            going = (move.constraint <= -CLEARANCE) & (move.value <= (EDGE if step else self.bar))
+            if not self._rolls_out:
                 verdict.passed[:] = arrived | going
                 break
             verdict.passed[rows[arrived]] = True
@@ -102,7 +114,7 @@ class Shield(Zone):
         x, u = x[rows], u[rows]
         for step in range(1, steps.max() + 1):
             box = game.sets.predict(x, u)
-            x = self.problem.wrap(box.low + push * (box.high - box.low))
+            x = self.problem.wrap(game.within_ball(box.low + push * (box.high - box.low), box))
             safe[rows[self.geometry.constraint(x) > 0]] = False
             going = safe[rows] & (steps[rows] > step) & (self.geometry.start(x) > 0)
             if not going.any():
@@ -124,7 +136,7 @@ class Shield(Zone):
         return u
 
     def region(self, x: np.ndarray) -> np.ndarray:
-        return self.game.value(self.problem.wrap(x)) <= -self.config.margin
+        return self.game.value(self.problem.wrap(x)) <= -self.margin
 
     def uncertainty(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return 100 * self.game.sets.width(self.game.sets.predict(x, u))
@@ -142,4 +154,8 @@ class Shield(Zone):
     def saved(self) -> tuple[dict[str, Any], Arrays]:
         arrays = prefixed("networks", self.networks.weights) | prefixed("scales", self.geometry.scales.arrays())
         arrays |= prefixed("known", vars(self.given))  # the pairs at which the prior gives the next state exactly
-        return {"threshold": self.threshold, "trained": self.game.trained}, arrays
+        return {
+            "threshold": self.threshold,
+            "trained": self.game.trained,
+            "boxes_only": self.game.sets.boxes_only,
+        }, arrays

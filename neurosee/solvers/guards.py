@@ -1,19 +1,22 @@
 """The guards for a zone: by tubes, and with few states by cells where those prove more."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy.ndimage import binary_dilation
 
 from neurosee.base.archive import Arrays, prefixed, section
 from neurosee.base.config import CertifiedConfig
 from neurosee.errors import NoFeasibleZoneError, TooLargeError
-from neurosee.safety.cells import FEW_STATES, Certificate, CertifiedZone, obstacle_to_proof
+from neurosee.safety.cells import FEW_STATES, Certificate, CertifiedZone, cells_of, obstacle_to_proof
 from neurosee.safety.guard.build import by_cells, by_tubes
 from neurosee.safety.guard.dynamics import NoGuardError
 from neurosee.safety.guard.guard import plan_lengths, warmed
 from neurosee.safety.guard.tables import Tables
 from neurosee.safety.guard.tuning import Tuning, pairs_in
-from neurosee.safety.shield import Shield
+from neurosee.safety.homing import HomingShield
+from neurosee.safety.shield import EDGE, Shield
 from neurosee.safety.zone import Zone
 from neurosee.solvers.prover import DEFAULT_CELLS, Prover
 from neurosee.system.parametric import ParametricPrior
@@ -25,6 +28,9 @@ from neurosee.uncertainty.start.search import enlarged
 Start = Certificate | FoundStart | None  # None for the user's own
 _TRIES, _LAST_TRIES = 40, 200
 _ENOUGH, _ENOUGH_AT_LAST = 0.7, 0.95  # where tubes prove a smaller share of the zone, more is tried
+_PAIRS, _LAST_PAIRS = 100, 300  # on which a share is measured
+_PLENTY = 0.97  # where they prove this much, their gains are left as they are
+_COARSE = 16_000  # cells
 _NARROWER = 0.7  # of the parameters' effect, since the safe start was found: a larger one is worth looking for
 
 
@@ -74,12 +80,16 @@ class Guards:
     def update(self, shield: Shield, last: bool) -> None:
         """Rest on this round's data, parameters and π. Raises NoGuardError if there is no guard at all."""
         found, reasons = list[tuple[float, Tables]](), []
-        ways = [("tubes", partial(self._by_tubes, shield, last)), ("cells", partial(self.by_cells, shield))]
+        share = _sharer(shield, _LAST_PAIRS if last else _PAIRS)
+        ways = [
+            ("tubes", partial(self._by_tubes, shield, last, share)),
+            ("cells", partial(self.by_cells, shield, last)),
+        ]
         cells_won = bool(self.tables and len(self.tables[0].cells.shape))
         for name, way in ways[::-1] if cells_won else ways:
             try:
-                if not found or found[0][0] < (_ENOUGH_AT_LAST if last else _ENOUGH):
-                    found.append((_share(tables := way(), shield), tables))
+                if not found or found[0][0] < (_ENOUGH_AT_LAST if last else _ENOUGH if cells_won else _PLENTY):
+                    found.append((share(tables := way()), tables))
             except (NoGuardError, NoFeasibleZoneError, TooLargeError) as reason:
                 reasons.append(f"by {name}, {reason}")
         self.tables = [tables for _, tables in sorted(found, key=lambda each: -each[0])] + self._first
@@ -99,7 +109,7 @@ class Guards:
         arrays |= {} if self._tuning is None else prefixed("tuning", self._tuning.arrays())
         return arrays | (prefixed("start", self._start.arrays()) if isinstance(self._start, FoundStart) else {})
 
-    def by_cells(self, shield: Shield) -> Tables:
+    def by_cells(self, shield: Shield, last: bool = True) -> Tables:
         problem, data = shield.problem, shield.game.sets.data
         if problem.n > FEW_STATES and not isinstance(self._start, Certificate):
             raise NoGuardError(f"there are over {FEW_STATES} states")
@@ -107,30 +117,50 @@ class Guards:
             raise NoGuardError(reason)
         if self._prover is None or self._prover.problem is not problem:
             self._prover = Prover(problem, self._config, DEFAULT_CELLS)
-        return by_cells(self._prover.prove(data), data)
+        if isinstance(shield, HomingShield):  # G has no say there
+            return by_cells(self._prover.prove(data), data, not last)
+        return by_cells(self._prover.extend(data, partial(_near_region, shield)), data, not last)
 
-    def _by_tubes(self, shield: Shield, last: bool) -> Tables:
+    def _by_tubes(self, shield: Shield, last: bool, share_of: Callable[[Tables], float]) -> Tables:
         start, tries, share = self._start, _LAST_TRIES if last else _TRIES, -1.0
         if isinstance(start, Certificate):
             raise NoGuardError("the safe start is made of cells")
         if start is None or start.proved:
-            tables, self._tuning = by_tubes(shield, start, self._tuning, _TRIES)
-            share = _share(tables, shield)
+            tables, self._tuning = by_tubes(
+                shield, start, self._tuning, _TRIES, lambda each: share_of(each) >= _PLENTY, not last
+            )
+            share = share_of(tables)
         wanting = share < (_ENOUGH_AT_LAST if last else _ENOUGH)
         if start is not None and wanting and (last or _doubt(shield) < _NARROWER * self._found_at):
             self._found_at = _doubt(shield)
             start = enlarged(start, start.problem.replace(prior=shield.problem.prior)) or start
         if share < 0 or start is not self._start or (last and wanting):
-            other, tuning = by_tubes(shield, start, self._tuning, tries)
-            if _share(other, shield) >= share:
+            other, tuning = by_tubes(shield, start, self._tuning, tries, rough=not last)
+            if share_of(other) >= share:
                 tables, self._tuning, self._start = other, tuning, start
         return tables
 
 
-def _share(tables: Tables, shield: Shield) -> float:
-    return float(
-        (plan_lengths(tables, *pairs_in(shield, tables.home.centre, 300, np.random.default_rng(0))) > 0).mean()
-    )
+def _sharer(shield: Shield, count: int) -> Callable[[Tables], float]:
+    """The share of the zone that a guard proves, on the same pairs for each, and worked out once."""
+    pairs: list[np.ndarray] = []
+    shares: list[tuple[Tables, float]] = []
+
+    def share(tables: Tables) -> float:
+        pairs[:] = pairs or pairs_in(shield, tables.home.centre, count, np.random.default_rng(0))
+        if not any(each is tables for each, _ in shares):
+            shares.append((tables, float((plan_lengths(tables, *pairs) > 0).mean())))
+        return next(found for each, found in shares if each is tables)
+
+    return share
+
+
+def _near_region(shield: Shield, x: np.ndarray) -> np.ndarray:
+    """Whether V is small, judged on a coarse grid: there are far more cells than are worth a call of the networks."""
+    problem, side = shield.problem, round(_COARSE ** (1 / shield.problem.n))
+    coarse = cells_of(problem, (side,) * problem.n)
+    near = shield.game.value(coarse.centres(np.arange(coarse.size))) <= EDGE
+    return binary_dilation(near.reshape(coarse.shape)).ravel()[coarse.locate(x)]
 
 
 def _doubt(shield: Shield) -> float:

@@ -10,7 +10,8 @@ from neurosee.safety.game import Game
 from neurosee.safety.homing import HomingShield
 from neurosee.safety.opponents import directions
 from neurosee.safety.snapshot import NETWORKS, Snapshot
-from neurosee.solvers.learned import DRILLS, LearnedSolver, membership_threshold
+from neurosee.solvers.frontier import Frontier
+from neurosee.solvers.learned import LearnedSolver
 from neurosee.solvers.linear import LinearPolicies
 from neurosee.solvers.solver import Goal, Metrics, PairTest, spread_out
 from neurosee.system.problem import Problem
@@ -75,7 +76,7 @@ class HomingSolver(LearnedSolver):
         helped = passed.mean() > _GAIN * before
         self._idle, self._rate = (0, self._rate) if helped else (self._idle + 1, self._rate * _SLOWING)
         self.zone, self.sets, self._inside = self._with(self._best, sets), sets, passed
-        self.zone.threshold = membership_threshold(self.zone, 100_000 if final else 1000, [self._seed, 2, number])
+        self._settle_membership(self.zone, number, final)
         width = float(widths[passed].mean()) if passed.any() else 0.0
         return {"volume": float(passed.mean()), "set_width": width, "taught": taught} | losses
 
@@ -83,7 +84,7 @@ class HomingSolver(LearnedSolver):
         from neurosee.learning.homing import HomingLearner, HomingLesson
 
         config = self._config
-        assert config.pairs and config.updates
+        assert config.pairs and config.updates and config.sweeps
         rates = config.learning_rate * (np.geomspace(0.7, 0.02, _FINAL_SWEEPS * config.sweeps) if final else np.ones(1))
         policy_rates = 1.6 * config.learning_rate * self._rate * np.geomspace(1, 0.4, 0 if final else config.sweeps)
         lesson = HomingLesson(
@@ -93,7 +94,6 @@ class HomingSolver(LearnedSolver):
             config.pairs,
             config.updates,
             rates,
-            DRILLS * final,
             self._directions,
             policy_rates,
         )
@@ -112,7 +112,8 @@ class HomingSolver(LearnedSolver):
         u = problem.nearest_action(1.5 * problem.sample_actions(rng, count) - 0.5 * self._geometry.action_middle)
         x, u = np.concatenate([x, self._starts[:32]]), np.concatenate([u, self.zone.backup(self._starts[:32])])
         verdict = self.zone.judge(x, u)
-        verdict.passed[verdict.passed] = self._firm(x[verdict.passed], u[verdict.passed], rng, proved)
+        firm = Frontier(self.zone, self._starts, proved, rng).firm
+        verdict.passed[verdict.passed] = firm(x[verdict.passed], u[verdict.passed])
         x, u, steps = x[verdict.passed], u[verdict.passed], verdict.steps[verdict.passed]
         if not len(x):
             return []

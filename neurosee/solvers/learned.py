@@ -7,13 +7,14 @@ import numpy as np
 from neurosee.base.archive import Arrays
 from neurosee.base.config import LearnedConfig
 from neurosee.errors import StoppedError
-from neurosee.learning.targets import draw_pairs
 from neurosee.safety.game import Game
 from neurosee.safety.geometry import Geometry, Scales
-from neurosee.safety.shield import EDGE, Shield
+from neurosee.safety.shield import Shield
 from neurosee.safety.sizes import sized
 from neurosee.safety.snapshot import NETWORKS, Snapshot
-from neurosee.solvers.solver import Goal, Metrics, PairTest, Solver, spread_out
+from neurosee.solvers.frontier import Frontier
+from neurosee.solvers.membership import drill_membership, membership_threshold
+from neurosee.solvers.solver import Goal, Metrics, PairTest, Solver
 from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
@@ -22,10 +23,9 @@ from neurosee.uncertainty.start.sampling import backup_action, sample_safe_start
 if TYPE_CHECKING:
     from neurosee.learning.module import Learner
 
+_GOALS = 3  # candidates for each step
 _FINAL_EFFORT = 8  # the last round trains this many times longer, at a falling rate
 _CATCH_UPS, _CATCH_UP_EFFORT, _GROWING = 6, 4, 1.03  # before it: lessons, their length, and the growth that earns one
-DRILLS = 70
-_MISSED_MEMBERS, _MISSED_LIKELY = 1e-2, 1e-4  # the shares that P's threshold may reject
 
 
 def given_transitions(problem: Problem, starts: np.ndarray, rng: np.random.Generator) -> Transitions:
@@ -43,6 +43,7 @@ def given_transitions(problem: Problem, starts: np.ndarray, rng: np.random.Gener
 class LearnedSolver(Solver):
     zone: Shield
     homing = False  # whether π has a linear part, and trains through the model
+    window, still, unshrunk = 4, 1.004, 0.87
 
     def __init__(self, problem: Problem, config: LearnedConfig, seed: int, weights: Arrays | None = None) -> None:
         from neurosee.learning.networks import Networks  # torch is imported only to train
@@ -57,7 +58,9 @@ class LearnedSolver(Solver):
         self._starts = sample_safe_start(problem, 2000, rng)
         self._geometry = Geometry(problem, Scales.measure(problem, self._starts))
         self._given = given_transitions(problem, self._starts, rng)
-        self._networks = Networks(self._geometry, self._config.width, seed, self.homing)
+        self.given_count = len(self._given) * config.inference
+        width = self._config.width if weights is None else weights["feasibility.weights.0"].shape[1]
+        self._networks = Networks(self._geometry, width, seed, self.homing)
         self._trained = False
         if weights is not None and ("policy.linear" in weights) == self.homing:
             self._networks.load_arrays(weights)
@@ -82,6 +85,7 @@ class LearnedSolver(Solver):
 
     def improve(self, data: Transitions, number: int, final: bool) -> Metrics:
         config, shield, seed = self._config, self._shield(data), [self._seed, 1, number]
+        assert config.sweeps
         taught = self._taught(shield.game.sets, self._inside)
         # A sweep carries the zone one step further, so a run that is cut short has data that G has not yet used.
         for extra in range(_CATCH_UPS * final):
@@ -91,67 +95,48 @@ class LearnedSolver(Solver):
         metrics = self._train(
             shield, seed, config.sweeps * (_FINAL_EFFORT if final else 1 if self._trained else 3), final
         )
-        shield.threshold = membership_threshold(shield, 100_000 if final else 1000, [self._seed, 2, number])
+        self._settle_membership(shield, number, final)
         self.zone, self.sets = shield, shield.game.sets
         return metrics | {"taught": taught}
+
+    def _settle_membership(self, shield: Shield, number: int, final: bool) -> None:
+        if self._config.membership and final:
+            drill_membership(shield, self._networks, self._starts, [self._seed, 2, number])
+        elif self._config.membership:
+            shield.threshold = membership_threshold(shield, 1000, [self._seed, 2, number])
 
     def _train(self, shield: Shield, seed: list[int], sweeps: int, final: bool) -> Metrics:
         """Train the networks on the shield's sets, and hand them to it."""
         from neurosee.learning.module import Learner, Lesson
 
         config = self._config
-        assert config.pairs and config.updates
+        assert config.pairs and config.updates and config.sweeps
         first, last = (0.7, 0.02) if final else (1.0, 0.25)
         rates = config.learning_rate * np.geomspace(first, last, sweeps)
-        lesson = Lesson(shield.game, self._starts, seed, config.pairs, config.updates, rates, DRILLS * final)
+        lesson = Lesson(
+            shield.game, self._starts, seed, config.pairs, config.updates, rates, reuse=1 if final else config.sweeps
+        )
         learner = Learner(self._networks, lesson)
         self._fit(learner, sweeps)
         shield.game = Game(Snapshot(self._geometry, self._networks.arrays()), shield.game.sets, config)
         move = shield.game.play(*self._probe)
-        inside = self._inside = (move.value <= -config.margin) & shield.allows(*self._probe)
+        inside = self._inside = (move.value <= -shield.margin) & shield.allows(*self._probe)
         width, volume = shield.game.sets.width(move.box)[inside], float(inside.mean())
         self._growing, self._volume = volume > _GROWING * self._volume, volume
         losses = {f"loss_{name}": loss for name, loss in zip(NETWORKS, learner.losses.tolist(), strict=True)}
         return {"volume": volume, "set_width": float(width.mean()) if inside.any() else 0.0} | losses
 
     def _fit(self, learner: "Learner", sweeps: int) -> None:
-        from neurosee.learning.trainer import fit, make_trainer
+        from neurosee.learning.trainer import teach
 
-        fit(make_trainer(self._config.accelerator, self._config.devices, self._config.strategy), learner, sweeps)
+        teach(learner, sweeps, self._config)
         if not all(np.isfinite(array).all() for array in self._networks.arrays().values()):
             raise StoppedError("training gave NaN. The plant is in the safe start, where the backup holds it")
         self._trained = True
 
     def plan(self, rng: np.random.Generator, proved: PairTest | None) -> list[Goal]:
-        game, problem, count = self.zone.game, self._problem, max(4 * self.steps // self.stride, 1)
-        x, u = draw_pairs(game, self._starts, 8 * count, rng)
-        move = game.play(x, u)
-        promise = game.sets.width(move.box) * np.exp(np.minimum(move.value, 0) / EDGE) + 1e-9
-        promise *= move.value <= -self._config.margin
-        chosen = np.argsort(-promise * rng.random(len(x)))
-        if proved is not None:  # the zone's very edge seldom is
-            chosen = chosen[: 4 * count][proved(x[chosen[: 4 * count]], u[chosen[: 4 * count]])]
-        chosen = chosen[:count]
-        x, u = (
-            np.concatenate([x[chosen], self._starts[:32]]),
-            np.concatenate([u[chosen], self.zone.policy(self._starts[:32])]),
-        )
-        verdict = self.zone.judge(x, u)
-        passed = verdict.passed & (self._geometry.constraint(x) <= 0)
-        passed[passed] = self._firm(x[passed], u[passed], rng, proved)
-        steps = verdict.steps[passed]
-        episodes = int(1.5 * self.steps / max(steps.mean() if passed.any() else 1, 1)) + 1
-        return spread_out(problem, x[passed], u[passed], verdict.gain[passed] / steps, episodes)
-
-    def _firm(self, x: np.ndarray, u: np.ndarray, rng: np.random.Generator, proved: PairTest | None) -> np.ndarray:
-        """Whether goals still pass when the plant is put there and misread; with no guard, at two corners of that."""
-        problem = self._problem
-        if proved is not None:
-            return proved(x, u)
-        if not problem.noise.any():
-            return np.ones(len(x), bool)
-        error = problem.noise * rng.choice([-1, 1], x.shape)
-        return self.zone.contains(problem.clamp(x + error), u) & self.zone.contains(problem.clamp(x - error), u)
+        count = max(_GOALS * self.steps // self.stride, 1)
+        return Frontier(self.zone, self._starts, proved, rng).goals(count, self.steps)
 
     def homeward(self, x: np.ndarray, steps: int) -> np.ndarray | None:
         """π, unless it is slow to arrive: then the quickest action that passes."""
@@ -172,19 +157,3 @@ class LearnedSolver(Solver):
     def _backups_turn(self, steps: int) -> bool:
         """A policy that gets home against the worst errors can stall under milder ones, so an overdue one gives way."""
         return steps >= self._horizon and (4 * steps // self._horizon) % 2 == 0
-
-
-def membership_threshold(shield: Shield, count: int, seed: list[int]) -> float:
-    """A score that errs toward yes: fresh members of the sets reach it, and nearly every likely successor does."""
-    problem, sets, rng = shield.problem, shield.game.sets, np.random.default_rng(seed)
-    x, u = problem.sample_states(rng, count), problem.sample_actions(rng, count)
-    box = sets.predict(x, u)
-    anywhere = box.low + rng.random(x.shape) * (box.high - box.low)
-    members = Transitions(x, u, anywhere)[sets.contains(x, u, anywhere) if sets.rounded else slice(None)]
-    groups = (
-        (members, _MISSED_MEMBERS),
-        (Transitions(x, u, (box.low + box.high) / 2), _MISSED_LIKELY),
-        (sets.data, _MISSED_LIKELY),
-    )
-    scores = ((shield.membership(rows.x, rows.u, rows.successor), missed) for rows, missed in groups if len(rows))
-    return min(float(np.quantile(score, missed, method="lower")) for score, missed in scores)

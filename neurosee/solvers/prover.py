@@ -1,6 +1,7 @@
 """The search for a certificate: bound the image of every cell, and find the cells that can be kept for ever."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -38,7 +39,8 @@ class Prover:
         self._spread, drift = np.empty((pairs, n)), prior_drift(problem)
         self._by_prior = None if drift is None else np.empty((2, pairs, n))  # a second bound, on the next reading
         self.proved = np.zeros((self.cells.size, len(self.actions)), bool)
-        self._seen = 0
+        self._seen, self._up_to_date = 0, self._allowed  # rows of the data, and the cells that have had them all
+        self._choice = np.full(self.cells.size, -1, np.int16)
         for rows in np.array_split(np.arange(pairs), -(-pairs // _CHUNK)):
             x, u = self._pairs(rows)
             nominal, low, high = problem.prior.predict(x, u)
@@ -68,33 +70,52 @@ class Prover:
 
     def prove(self, data: Transitions) -> Certificate:
         """The largest certificate for `data`, which must begin with the data of every earlier call."""
-        fresh = envelopes(self.problem, data[self._seen :])
-        open_pairs = np.flatnonzero(self._allowed[:, None] & ~self.proved) if fresh else np.empty(0, int)
-        for begin in range(0, len(open_pairs), _CHUNK):
-            rows = open_pairs[begin : begin + _CHUNK]
-            pairs, intervals = np.hstack(self._pairs(rows)), self._intervals.take(rows, 1)
-            witness = self._witness.take(rows, 1)
-            for output, envelope in enumerate(fresh):
-                envelope.tighten(pairs, intervals[output], witness[output], self._seen)
-            moved = np.flatnonzero(np.maximum(witness[..., 0], witness[..., 1]).max(0) >= self._seen)
-            self._witness[:, rows[moved]] = witness[:, moved]
-            self._store(rows[moved], intervals[:, moved])
-        self._seen = len(data)
+        self._prove(data, self._allowed)
+        return self._certificate(np.any(self.proved, axis=1))
+
+    def extend(self, data: Transitions, promising: Callable[[np.ndarray], np.ndarray]) -> Certificate:
+        """A quicker and smaller one: only new cells are tried, and only where their middles are `promising`."""
+        tried = self._allowed & (self._choice < 0)
+        near = np.flatnonzero(tried)
+        tried[near] = promising(self._centres[near])
+        self._prove(data, tried)
+        tried[tried] = self.proved[tried].any(1)
+        return self._certificate(tried)
+
+    def _prove(self, data: Transitions, tried: np.ndarray) -> None:
+        """Add those of the `tried` cells that can be kept."""
+        current = self._up_to_date & tried
+        self._tighten(data, self._seen, current)
+        self._tighten(data, 0, tried & ~current)
+        self._seen, self._up_to_date = len(data), tried.copy()
         covers = self._covers.reshape(*self.proved.shape, 2, -1)
-        self.proved = invariant_pairs(self.cells, self._allowed, covers, self.proved)
+        self.proved = invariant_pairs(self.cells, tried, covers, self.proved)
         if not self.proved.any():
             raise NoFeasibleZoneError(
                 f"the prior has no feasible zone on {' x '.join(map(str, self.cells.shape))} cells: "
                 "narrow it near one safe state, or raise certified.cells"
             )
-        return self._certificate(covers)
 
-    def _certificate(self, covers: np.ndarray) -> Certificate:
-        """In each cell, the proved action that leads deepest into the region."""
-        mask, shape = np.any(self.proved, axis=1), self.cells.shape
-        middle = covers[mask].sum(2) // 2
+    def _tighten(self, data: Transitions, first: int, cells: np.ndarray) -> None:
+        """Take the rows from `first` on into the open pairs of these cells."""
+        fresh = envelopes(self.problem, data[first:]) if cells.any() else []
+        open_pairs = np.flatnonzero(cells[:, None] & ~self.proved) if fresh else np.empty(0, int)
+        for begin in range(0, len(open_pairs), _CHUNK):
+            rows = open_pairs[begin : begin + _CHUNK]
+            pairs, intervals = np.hstack(self._pairs(rows)), self._intervals.take(rows, 1)
+            witness = self._witness.take(rows, 1)
+            for output, envelope in enumerate(fresh):
+                envelope.tighten(pairs, intervals[output], witness[output], first)
+            moved = np.flatnonzero((witness != self._witness.take(rows, 1)).any((0, 2)))
+            self._witness[:, rows[moved]] = witness[:, moved]
+            self._store(rows[moved], intervals[:, moved])
+
+    def _certificate(self, changed: np.ndarray) -> Certificate:
+        """In each cell that has `changed`, the proved action that leads deepest into the region."""
+        choice, shape = self._choice.copy(), self.cells.shape
+        mask, middle = changed | (choice >= 0), self._covers.reshape(*self.proved.shape, 2, -1)[changed].sum(2) // 2
         depth = cell_depth(self.cells, mask)[np.ravel_multi_index(tuple(np.moveaxis(middle, -1, 0)), shape, "wrap")]
-        choice = np.full(self.cells.size, -1, np.int16)
-        choice[mask] = np.where(self.proved[mask], depth, -1).argmax(1)
+        choice[changed] = np.where(self.proved[changed], depth, -1).argmax(1)
+        self._choice = choice
         witness = self._witness[:, np.flatnonzero(mask) * len(self.actions) + choice[mask]].transpose(1, 0, 2)
         return Certificate(self.problem, choice.reshape(shape), self.actions, witness)

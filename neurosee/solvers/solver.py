@@ -16,7 +16,7 @@ from neurosee.uncertainty.sets import TransitionSets
 
 Metrics = dict[str, float]
 PairTest = Callable[[np.ndarray, np.ndarray], np.ndarray]
-_WINDOW, _TRIES = 5, 3  # rounds
+_TRIES = 3  # rounds
 _NEW_GROUND = 1.1
 _NEGLIGIBLE = 1e-4  # a width, in shares of the states' ranges
 _PLANS, _LOOKAHEAD = 48, 8
@@ -41,7 +41,10 @@ class Solver(ABC):
     longest_return: int  # steps that an episode may need after it stops exploring
 
     has_plant = True
+    given_count = 0  # exact transitions that it takes from the prior, as if they had been observed
     least_lesson = 0.005  # the share of the sets' width that a few rounds of steps must take, for more to be worth it
+    # At the equilibrium, from one window of rounds to the next, volume and width change by less than these factors.
+    window, still, unshrunk = 5, 1.004, 0.9
     _probe: tuple[np.ndarray, np.ndarray]  # the pairs that a round's metrics are measured on
 
     @abstractmethod
@@ -109,11 +112,11 @@ class Solver(ABC):
 
     def settled(self, history: list[Metrics]) -> bool:
         """The equilibrium, as far as noise lets it be seen: the zone has stopped growing and its sets shrinking."""
-        if len(history) < 2 * _WINDOW:
+        if len(history) < 2 * self.window:
             return False
-        windows = history[-2 * _WINDOW : -_WINDOW], history[-_WINDOW:]
+        windows = history[-2 * self.window : -self.window], history[-self.window :]
         volume, width = ([np.median([row[key] for row in rows]) for rows in windows] for key in ("volume", "set_width"))
-        return bool(volume[1] <= 1.004 * volume[0] and width[1] >= 0.9 * width[0] - 2e-4)
+        return bool(volume[1] <= self.still * volume[0] and width[1] >= self.unshrunk * width[0] - 2e-4)
 
 
 def spread_out(problem: Problem, x: np.ndarray, u: np.ndarray, score: np.ndarray, count: int) -> list[Goal]:

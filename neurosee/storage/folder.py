@@ -25,6 +25,7 @@ SUMMARY, REPORT, FIGURES, PRIOR = "summary.json", "report.html", "figures", "run
 AT_RESET = "violations_at_reset.txt"  # a reset is no transition, so the journal cannot hold these
 UNPROVED = "unproved.txt"  # written before the first step that no guard has proved
 LOG, REVISIONS = "log.npz", "revisions.json"
+EXACT = "exact"  # the exact solver's run, in a run of both
 _FIXED_ON_RESUME = ("task", "solver", "learned.width", "learned.recipe", "safe_start")
 
 

@@ -38,7 +38,9 @@ class ModelledPrior(Prior):
         """This prior with other ranges, with `change` of its half-width, and perhaps with another model."""
 
     def widened(self, extra: np.ndarray) -> Self:
-        return self.restated(self.model.ranges, lambda half_width: half_width + extra)
+        wider = self.restated(self.model.ranges, lambda half_width: half_width + extra)
+        wider.remarks = self.remarks
+        return wider
 
     def shrunk(self, name: str | None, factor: float) -> Self:
         """With the range of this parameter, or else the half-width, scaled about its middle."""

@@ -21,6 +21,7 @@ def nominal(x: np.ndarray, u: np.ndarray) -> np.ndarray:
     return dynamics(x, u, thrust=1.1, torque=0.8, drag=0.0)
 
 
+# Saved runs rest on this ellipsoid, as the safe start and as where the prior is exact. Nothing acts by its gain.
 _HOVER = Regulator(dynamics, LIMITS, np.array([0.5, 0.5]))
 
 
@@ -29,7 +30,7 @@ def known(x: np.ndarray) -> np.ndarray:
 
 
 def task() -> Task:
-    weights = np.zeros((6, 8))
+    regulator, weights = Regulator(nominal, LIMITS, np.array([0.5, 0.5])), np.zeros((6, 8))
     weights[3, [2, 3, 6]] = 0.28, 0.055, 0.08
     weights[4, [2, 4, 6]] = 0.21, 0.055, 0.11
     weights[5, 7] = 0.33
@@ -39,7 +40,7 @@ def task() -> Task:
         prior=NominalPrior(nominal, [0, 0, 0, 0.5, 0.5, 0.6], known=known, known_model=dynamics),
         lipschitz=Lipschitz(weights),
         safe_start=lambda x: _HOVER.size(x) - 0.5,
-        backup=lambda x: np.clip(_HOVER.action(x), -1, 1),
+        backup=lambda x: np.clip(regulator.action(x), -1, 1),
         state_names=["y [m]", "z [m]", "tilt [rad]", "vy [m/s]", "vz [m/s]", "rate [rad/s]"],
         action_names=["thrust", "torque"],
     )

@@ -51,13 +51,17 @@ class Prediction:
     nominal: np.ndarray
     prior_low: np.ndarray
     prior_high: np.ndarray
+    ball: np.ndarray | None = None  # (batch, n + 1): the middle and radius of a ball that holds the set too
+
+    def __getitem__(self, rows: slice) -> "Prediction":
+        return Prediction(**{name: part[rows] for name, part in vars(self).items() if part is not None})
 
 
 class TransitionSets:
-    """The paper's f̂ in continuous space, for a fixed body of data."""
+    """The paper's f̂ in continuous space, for a fixed body of data. With `boxes_only`, no prediction has a ball."""
 
-    def __init__(self, problem: Problem, data: Transitions) -> None:
-        self.problem, self.data = problem, data
+    def __init__(self, problem: Problem, data: Transitions, boxes_only: bool = False) -> None:
+        self.problem, self.data, self.boxes_only = problem, data, boxes_only
         self._envelopes = envelopes(problem, data)
         self._balls = problem.lipschitz.balls if len(data) and problem.lipschitz else None
         if self._balls is not None:
@@ -81,7 +85,7 @@ class TransitionSets:
         if not np.isfinite(width := prior_high - prior_low).all():
             row = np.isfinite(width).all(1).argmin()
             raise InputError(f"the prior gives NaN or infinity at x={show(x[row])}, u={show(u[row])}")
-        low, high = prior_low - allow.padding, prior_high + allow.padding
+        low, high, ball = prior_low - allow.padding, prior_high + allow.padding, None
         if self._envelopes:
             least, most = problem.baseline_ends(x, u, nominal)
             pairs, intervals = np.concatenate([x, u], 1), np.empty((problem.n, len(x), 2))
@@ -92,11 +96,15 @@ class TransitionSets:
                 near, reach = self._near(pairs)
                 low = np.maximum(low, least + (near[..., 0] - reach[..., None]).max(1))
                 high = np.minimum(high, most + (near[..., 1] + reach[..., None]).min(1))
+                if not (self.boxes_only or allow.stopped or problem.angles.any()):
+                    ball = _least_ball(
+                        least[:, None] + near[..., 0], most[:, None] + near[..., 1], reach, allow.scatter
+                    )
             # Ends that cross, by rounding or where a statistical prior misses, span the disagreement.
             held = -2 * np.minimum(allow.padding, 0)  # so far they may cross, since the scatter is still to be added
             low, high = np.minimum(low, high + held), np.maximum(low - held, high)
         return Prediction(
-            *allow.next_reading(low, high), problem.clamp(nominal), *allow.under_prior(prior_low, prior_high)
+            *allow.next_reading(low, high), problem.clamp(nominal), *allow.under_prior(prior_low, prior_high), ball
         )
 
     def ends_at(self, x: np.ndarray, u: np.ndarray, values: np.ndarray) -> Ends:
@@ -144,6 +152,13 @@ class TransitionSets:
         return self._intervals[rows], self._balls.reach(
             gap[..., : self.problem.n].sum(2), gap[..., self.problem.n :].sum(2)
         )
+
+
+def _least_ball(low: np.ndarray, high: np.ndarray, reach: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+    """Each observation leaves F within `reach` of a box, and the reading is within `scatter` of F."""
+    radius = reach + np.linalg.norm((high - low) / 2 + scatter, axis=2)
+    rows = np.arange(len(radius)), radius.argmin(1)
+    return np.column_stack([(low + high)[rows] / 2, radius[rows]])
 
 
 def separation(one: np.ndarray, other: np.ndarray) -> np.ndarray:

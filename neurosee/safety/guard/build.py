@@ -1,5 +1,6 @@
 """A guard's tables for a zone: by tubes, or with few states by cells."""
 
+from collections.abc import Callable
 from functools import cache
 
 import casadi
@@ -22,14 +23,14 @@ from neurosee.uncertainty.start.sampling import backup_action, depth_of, sample_
 _LONGEST = 600  # steps in a plan
 
 
-def by_cells(certificate: Certificate, data: Transitions) -> Tables:
+def by_cells(certificate: Certificate, data: Transitions, rough: bool = False) -> Tables:
     problem, choice, nothing = certificate.problem, certificate.choice.ravel(), Program.of(None)
     n, m = problem.n, problem.m
     table = np.where(choice >= 0, choice, -1 - choice[certificate.nearest]).astype(np.int16)
-    deepest = certificate.cells.centres(np.array([certificate.margins.argmin()]))[0]
+    deepest = certificate.cells.centres(np.array([certificate.depth.argmax()]))[0]
     return Tables(
         limits_of(problem, with_constraint=False),
-        dynamics_of(problem, data),
+        dynamics_of(problem, data, rough=rough),
         Home(nothing, deepest, np.eye(n), np.zeros(n, np.int64), nothing),
         Ways(
             np.empty(0, np.int64),
@@ -45,9 +46,14 @@ def by_cells(certificate: Certificate, data: Transitions) -> Tables:
 
 
 def by_tubes(
-    shield: Shield, found: FoundStart | None, tuning: Tuning | None = None, tries: int = 0
+    shield: Shield,
+    found: FoundStart | None,
+    tuning: Tuning | None = None,
+    tries: int = 0,
+    will_do: Callable[[Tables], bool] | None = None,
+    rough: bool = False,
 ) -> tuple[Tables, Tuning]:
-    """`found` is the safe start, unless it is the user's. `tuning` is bettered in so many `tries`."""
+    """`found` is the safe start, unless it is the user's. A `tuning` that will not do is bettered in `tries`."""
     problem, weights, data = shield.problem, shield.networks.weights, shield.game.sets.data
     if found is not None and not found.proved:
         raise NoGuardError("the safe start is supported by samples, and not proved")
@@ -56,11 +62,11 @@ def by_tubes(
     scores = problem.actions is not None and "policy.linear" not in weights
     horizon = min(shield.config.horizon or 1, _LONGEST)
     home, rest, own = _given_home(problem) if found is None else _found_home(problem, found)
-    tuning = tuning or Tuning.first(own)
+    untried, tuning = tuning is None, tuning or Tuning.first(own)
 
     @cache
     def dynamics(simpler: bool) -> Dynamics:
-        return dynamics_of(problem, data, np.concatenate(rest) if simpler else None)
+        return dynamics_of(problem, data, np.concatenate(rest) if simpler else None, rough)
 
     limits, no_cells = (
         limits_of(problem, with_constraint=True),
@@ -72,6 +78,8 @@ def by_tubes(
         ways = Ways(sizes, parameters, np.ascontiguousarray(linear), scores, gains, horizon, tried.paths)
         return Tables(limits, dynamics(tried.linearised), home, ways, no_cells)
 
+    if not untried and will_do is not None and will_do(found_tables := tables(tuning)):
+        return found_tables, tuning
     tuning = tuned(tuning, tables, shield, rest, own, tries) if tries else tuning
     return tables(tuning), tuning
 

@@ -70,7 +70,7 @@ def limits_of(problem: Problem, with_constraint: bool) -> Limits:
     )
 
 
-def dynamics_of(problem: Problem, data: Transitions, rest: np.ndarray | None = None) -> Dynamics:
+def dynamics_of(problem: Problem, data: Transitions, rest: np.ndarray | None = None, rough: bool = False) -> Dynamics:
     """With the pair `rest`, a parametric model is linearised about it if it can be."""
     allow, base, n = allowances(problem), problem.residual_of, problem.n
     if problem.noise.any() and (problem.slope_bound is None or seam_jump(problem).any()):
@@ -98,7 +98,7 @@ def dynamics_of(problem: Problem, data: Transitions, rest: np.ndarray | None = N
         push=push,
         lipschitz=problem.lipschitz is not None,
         weights=problem.weights,
-        witnesses=witnesses_of(problem, data),
+        witnesses=witnesses_of(problem, data, rough),
     )
 
 

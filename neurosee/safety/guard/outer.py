@@ -19,12 +19,11 @@ class OuterGuard(Guard):
     def __init__(self, tables: Tables, shape: Augmented, check: Callable[[], None] = lambda: None) -> None:
         super().__init__(tables, check)
         self._shape, self._own = shape, shape.outer.n
-        self._first_load = shape.inner.n - len(shape.calm)
-        self._recent, self._loads = recent_commands(shape.outer, None), tables.home.centre[self._first_load :]
+        self._recent, self._loads = recent_commands(shape.outer, None), shape.loads(tables.home.centre)
 
     def reset(self, x: ArrayLike, recent: ArrayLike | None = None) -> bool:
         self._recent = recent_commands(self._shape.outer, recent)
-        self._loads = self._tables.home.centre[self._first_load :]
+        self._loads = self._shape.loads(self._tables.home.centre)
         return super().reset(self._state(x))
 
     def _step(self, x: ArrayLike, wanted: ArrayLike) -> np.ndarray:
@@ -36,7 +35,7 @@ class OuterGuard(Guard):
         if self.status is Status.PASSED and (self.action != wanted).any():
             self.status = Status.CHANGED
         self._recent = actuator.after(recent, self.action)
-        self._loads = self._memory.expected[0, self._first_load :].copy()
+        self._loads = self._shape.loads(self._memory.expected[0]).copy()
         return self.action.copy()
 
     def _state(self, x: ArrayLike) -> np.ndarray:

@@ -11,15 +11,16 @@ from neurosee.uncertainty.sets import envelopes, residual_intervals
 _FEW, _MOST_LEAVES = 12, 2048
 _ROWS_EACH, _QUERIES_EACH = 3, 24  # for each leaf
 _MOST_ROWS = 2**16
+_ROUGHER = 8  # times fewer leaves at most, for a guard that serves one round
 
 
-def witnesses_of(problem: Problem, data: Transitions) -> Witnesses:
+def witnesses_of(problem: Problem, data: Transitions, rough: bool = False) -> Witnesses:
     """A leaf keeps those that most often give the tightest bound in it, on pairs from anywhere and near the data."""
     n, d, data = problem.n, problem.n + problem.m, data[-_MOST_ROWS:]
     if not (found := envelopes(problem, data)):
         nothing = np.zeros((0, d), np.float32), np.zeros((0, n, 2), np.float32), np.zeros(n + 1, np.int64)
         return Witnesses(*nothing, np.zeros(0, np.int8), np.zeros(0, np.float32), np.zeros((0, _FEW), np.uint16))
-    leaves = min(2 ** int(np.log2(len(data) // _ROWS_EACH + 1)), _MOST_LEAVES)
+    leaves = min(2 ** int(np.log2(len(data) // _ROWS_EACH + 1)), _MOST_LEAVES // (_ROUGHER if rough else 1))
     rng, (x, u) = np.random.default_rng(0), problem.probe(leaves * _QUERIES_EACH)
     queries = np.hstack([x, u])
     toward = data.pairs[rng.integers(len(data), size=len(queries))] - queries
@@ -28,7 +29,7 @@ def witnesses_of(problem: Problem, data: Transitions) -> Witnesses:
     for envelope, weights in zip(found, problem.weights, strict=True):
         witness = np.full((len(queries), 2), -1, np.int32)
         envelope.tighten(queries, np.tile([-1e15, 1e15], (len(queries), 1)), witness)
-        axis, split, order = _tree(queries, weights, leaves if weights.any() else 1)
+        axis, split, order = _tree(queries, np.array(weights), leaves if weights.any() else 1)
         trees.append((axis, split, _commonest(np.maximum(witness[order], 0).reshape(len(axis), -1))))
     axis, split, rows = map(np.concatenate, zip(*trees, strict=True))
     kept, rows = np.unique(rows, return_inverse=True)
@@ -37,15 +38,27 @@ def witnesses_of(problem: Problem, data: Transitions) -> Witnesses:
     return Witnesses(*_in_single_precision(problem, data[kept]), first, axis, split, rows)
 
 
+@compiled()
 def _tree(queries: np.ndarray, weights: np.ndarray, leaves: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each node's axis and split, and the queries in the order of their leaves."""
-    order, axes, splits = np.arange(len(queries))[None], [], []
-    while len(order) < leaves:
-        axes.append((queries[order].std(1) * weights).argmax(1))
-        values = queries[order, axes[-1][:, None]]
-        splits.append(np.median(values, 1))
-        order = np.take_along_axis(order, values.argsort(1), 1).reshape(2 * len(order), -1)
-    return np.concatenate([*axes, [0]]).astype(np.int8), np.concatenate([*splits, [0]]).astype(np.float32), order
+    """Each node's axis and split, in the order of a heap; and the queries in the order of their leaves."""
+    order, axes, splits = np.arange(len(queries)), np.zeros(leaves, np.int8), np.zeros(leaves, np.float32)
+    values, level = np.empty(len(queries)), 1
+    for node in range(1, leaves):
+        level *= 1 + (node == 2 * level)
+        size, widest = len(queries) // level, -1.0
+        rows = order[(node - level) * size :][:size]
+        for axis in range(len(weights)):
+            total = squares = 0.0
+            for row in rows:
+                value = (queries[row, axis] - queries[rows[0], axis]) * weights[axis]
+                total, squares = total + value, squares + value * value
+            if squares - total * total / size > widest:
+                widest, axes[node - 1] = squares - total * total / size, axis
+        for k, row in enumerate(rows):
+            values[k] = queries[row, axes[node - 1]]
+        ranks = np.argpartition(values[:size], size // 2)
+        rows[:], splits[node - 1] = rows[ranks], values[ranks[size // 2]]
+    return axes, splits, order
 
 
 @compiled()

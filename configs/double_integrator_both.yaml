@@ -1,0 +1,4 @@
+task: double_integrator
+solver: both
+exact:
+  witnesses: observed

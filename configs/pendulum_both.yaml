@@ -1,0 +1,4 @@
+task: pendulum
+solver: both
+exact:
+  witnesses: observed

@@ -1,0 +1,4 @@
+task: unicycle
+solver: both
+exact:
+  witnesses: observed

@@ -1,0 +1,58 @@
+"""The same networks and losses, with their targets from a lattice."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from neurosee.base.archive import Arrays
+from neurosee.learning.module import Learner, Lesson
+from neurosee.learning.targets import HOMING
+from neurosee.safety.geometry import CEILING, FLOOR
+from neurosee.safety.lattice_game import LatticeGame
+from neurosee.safety.shield import EDGE
+from neurosee.safety.snapshot import Snapshot
+
+_POOL = 4  # successors that are looked at for each that P learns from
+
+
+@dataclass(frozen=True, eq=False)
+class LatticeLesson(Lesson):
+    board: LatticeGame
+
+    def members(self, networks: Snapshot, rng: np.random.Generator) -> Arrays:
+        """Successors of the prior, most of them where P is wrong or nearly so."""
+        board, (owner, offset, member) = self.board, self.board.candidates
+        rows = rng.integers(len(owner), size=_POOL * self.pairs)
+        rows[::4] = rng.choice(np.flatnonzero(member), len(rows[::4]))
+        score = networks.membership(
+            networks.geometry.encode_pair(*(part[owner[rows]] for part in board.grid.pairs)), offset[rows]
+        )
+        weight = 0.05 + 1 / (1 + np.exp(np.clip(10 * np.where(member[rows], score, -score), -9, 9)))
+        rows = rng.choice(rows, self.pairs, p=weight / weight.sum())
+        pair = self.game.geometry.encode_pair(*(part[owner[rows]] for part in board.grid.pairs))
+        return {"pair": pair, "ends": board.ends[owner[rows]], "offset": offset[rows], "member": member[rows]}
+
+    def main(self, networks: Snapshot, trained: bool, rng: np.random.Generator) -> Arrays:
+        """Targets for G and the way home, on pairs from everywhere but most near the zone's edge."""
+        board, geometry, recipe = self.board, self.game.geometry, self.game.recipe
+        features = geometry.encode(board.states)
+        ahead = np.vstack([networks.feasibility(features, networks.policy(features)), [CEILING, 0]])
+        start, distance = np.append(np.where(board.home, FLOOR, CEILING), CEILING), np.log(1 + board.distance)
+        value = recipe.value(board.constraint, start, ahead[:, 0] if trained else np.minimum(distance, CEILING))
+        onward = np.where((board.constraint > 0) | (start < 0) | (not trained), distance, np.clip(ahead[:, 1], 0, 7))
+        target = recipe.target(board.constraint[:-1, None], board.worst(value))
+        way_home = board.worst((1 - HOMING) * distance + HOMING * onward)
+        best = target.min(1, keepdims=True)
+        weight = (0.1 + np.exp(-np.abs(best) / (2 * EDGE)) + 0.5 * (best < 0) + 0 * target).ravel()
+        rows = rng.choice(len(weight), self.pairs, p=weight / weight.sum())
+        pair = geometry.encode_pair(*(part[rows] for part in board.grid.pairs))
+        return {"pair": pair, "target": target.ravel()[rows], "way_home": way_home.ravel()[rows]}
+
+
+class LatticeLearner(Learner):
+    lesson: LatticeLesson
+
+    def training_step(self, index: int) -> None:
+        lesson, rng = self.lesson, np.random.default_rng([*self.lesson.seed, index, self.global_rank])
+        snapshot = Snapshot(lesson.game.geometry, self.networks.arrays())
+        self._descend(index, (lesson.main(snapshot, lesson.game.trained or index > 0, rng), {}, {}), rng, policy=True)

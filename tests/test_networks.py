@@ -1,0 +1,133 @@
+"""The compiled gradients, and where P and the adversary are used."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+import torch
+
+import neurosee
+from benchmarks import wide_sets
+from neurosee.base.config import LearnedConfig
+from neurosee.learning import descent
+from neurosee.learning.module import Learner, Lesson
+from neurosee.safety.sizes import sized
+from neurosee.solvers.learned import LearnedSolver
+from neurosee.system.transitions import Transitions
+from neurosee.uncertainty.sets import TransitionSets
+from tests.helpers import SMALL, TINY
+from tests.systems import boat
+
+
+@pytest.fixture
+def learner():
+    solver = LearnedSolver(boat().problem, LearnedConfig(width=24), 0)
+    with torch.no_grad():  # so that π passes its limits, and G takes values on every side of the losses' thresholds
+        solver._networks.policy.weights[2] *= 20
+        solver._networks.feasibility.weights[3] *= 5
+    return Learner(solver._networks, Lesson(solver.zone.game, solver._starts, [0], 64, 1, np.ones(1)))
+
+
+def test_the_compiled_gradients_are_autograds(learner):
+    rng, networks = np.random.default_rng(0), learner.networks
+    pair, wanted = rng.uniform(-1, 1, (200, 4)).astype("f"), rng.uniform(-1, 1, (200, 2)).astype("f")
+    g, pi = (descent.Descent(networks.arrays(), name) for name in ("feasibility", "policy"))
+    batch = dict(zip(("pair", "target", "way_home"), map(torch.tensor, (pair, *wanted.T)), strict=True))
+    losses = learner._feasibility_loss(batch), learner._policy_loss(batch["pair"][:, :2])
+    sum(losses).backward()
+    compiled = (
+        descent.feasibility_gradient(pair, wanted, g.parameters, g.sizes, g.gradient),
+        descent.policy_gradient(pair, pi.parameters, pi.sizes, g.parameters, g.sizes, pi.gradient),
+    )
+    assert compiled == pytest.approx([loss.item() for loss in losses], rel=1e-4)
+    for name, gradient in (g.unpacked(g.gradient) | pi.unpacked(pi.gradient)).items():
+        assert gradient.any() and np.allclose(gradient, networks.get_parameter(name).grad, 1e-3, 1e-6), name
+
+
+def test_the_compiled_adam_is_torchs(learner):
+    own, rng = descent.Descent(learner.networks.arrays(), "policy"), np.random.default_rng(0)
+    twin = torch.tensor(own.parameters)
+    optimizer = torch.optim.Adam([twin], 0.01, descent.BETAS)
+    for _ in range(5):
+        own.gradient[:] = rng.standard_normal(len(twin))
+        twin.grad = torch.tensor(own.gradient)
+        own.step(0.01)
+        optimizer.step()
+    assert np.allclose(own.parameters, twin, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("problem", "adversary"),
+    [
+        (neurosee.get_task("unicycle").problem, False),
+        (neurosee.get_task("cartpole").problem, False),
+        (wide_sets.rapids().problem, True),
+        (wide_sets.gusty().problem, True),
+    ],
+)
+def test_the_adversary_is_on_where_sets_stay_wide_and_p_nowhere(problem, adversary):
+    config = sized(LearnedConfig(), problem)
+    assert (config.adversary, config.membership) == (adversary, False)
+    assert sized(LearnedConfig(adversary=not adversary), problem).adversary is not adversary
+
+
+def test_the_adversary_finds_worst_successors_inside_a_set():
+    solver = LearnedSolver(wide_sets.rapids().problem, LearnedConfig(), 0)
+    for number in range(3):
+        solver.improve(Transitions.empty(2, 1), number, final=number == 2)
+    game, rng = solver.zone.game, np.random.default_rng(0)
+    x, u = game.problem.probe(6000)
+    middle, half = game.arena(game.sets.predict(x, u))
+
+    def worst(places):
+        return game.value((middle + half * places).reshape(-1, 2)).reshape(-1, len(x)).max(0)
+
+    brute, usual = worst(rng.uniform(-1, 1, (40, *x.shape))), worst(game.fixed[:, None])
+    found = worst(game.networks.adversary(game.adversary_inputs(x, u, middle, half))[None])
+    hidden = (brute > usual + 0.05) & (usual < 0.5)
+    assert hidden.sum() > 30 and (found > usual)[hidden].mean() > 0.5
+
+
+@pytest.mark.parametrize("noise", [0, 0.004])
+def test_a_round_sets_cut_box_holds_every_member_and_is_smaller(noise):
+    task, rng = wide_sets.diamond(), np.random.default_rng(0)
+    problem = task.problem.replace(disturbance=[noise] * 3)
+    x, u = problem.probe(1500)
+    sets = TransitionSets(problem, Transitions(x, u, task.dynamics(x, u) + noise * rng.choice([-1, 1], x.shape)))
+    game = LearnedSolver(problem, LearnedConfig(), 0).zone.game
+    x, u = problem.sample_states(rng, 400), problem.sample_actions(rng, 400)
+    box = sets.predict(x, u)
+    middle, half = game.arena(box)
+    vertices = middle + half * np.concatenate(game._cut([], middle, half, box.ball))
+    ways = np.vstack([list(product((-1, 1), repeat=3)), rng.standard_normal((40, 3))])
+    reach = (vertices @ ways.T).max(0)
+    assert (reach < middle @ ways.T + half @ np.abs(ways).T - 1e-3)[:, :8].mean() > 0.3
+    truth = task.dynamics(x, u) + noise * rng.choice([-1, 1], x.shape)
+    for point in [truth, *(middle + half * rng.uniform(-1, 1, (60, *x.shape)))]:
+        inside = sets.contains(x, u, point) | (point is truth)
+        assert ((point @ ways.T)[inside] <= reach[inside] + 1e-5).all()
+        bound = game.geometry.constraint_over(middle, half, box.ball)
+        assert ((problem.constraints(point) / game.geometry.scales.constraint).max(1).clip(max=3) <= bound)[
+            inside
+        ].all()
+
+
+def test_p_is_trained_when_it_is_first_asked(tmp_path):
+    run = neurosee.train(task="pendulum", out=tmp_path / "run", **SMALL["learned"])
+    assert {row["loss_membership"] + row["loss_adversary"] for row in run.summary["rounds"]} == {0}
+    task, (x, u) = neurosee.get_task("pendulum"), run.problem.probe(3000)
+    before, truth = run.contains(x, u), task.successor(x, u)
+    assert run.plausible(x, u, truth).mean() > 0.995 and run.plausible(x, u, truth + np.array([0.14, 0])).mean() < 0.1
+    assert np.array_equal(run.contains(x, u), before)
+    assert "membership" in [path.stem for path in run.export(tmp_path / "networks")]
+
+
+def test_a_run_resumes_with_the_width_that_it_has(tmp_path, monkeypatch):
+    from neurosee.safety import sizes
+
+    settings = {key: value for key, value in TINY.items() if key != "learned.width"}
+    with monkeypatch.context() as earlier:
+        earlier.setitem(sizes._SIZES, 2, (200, 4, 40, 3072, 24))
+        neurosee.train(task="pendulum", out=tmp_path, **settings)
+    run = neurosee.train(out=tmp_path, resume=True, **{"learned.rounds": 4})
+    assert run._zone.networks.weights["policy.weights.0"].shape == (2, 24)
