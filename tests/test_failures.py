@@ -69,16 +69,15 @@ def test_ctrl_c_in_an_episode_first_sends_the_plant_home(tmp_path):
     assert signal.getsignal(signal.SIGINT) is before
 
 
-def test_nan_in_training_keeps_the_last_good_round(tmp_path, monkeypatch):
-    from neurosee.learning.module import Learner
+@pytest.mark.parametrize("adversary", [False, True])
+def test_nan_in_training_keeps_the_last_good_round(tmp_path, monkeypatch, adversary):
+    from neurosee.learning.descent import Descent
 
-    task, loss = slider(), Learner._feasibility_loss
+    task, step = slider(), Descent.step
     plant = task.make_plant(0)
-    monkeypatch.setattr(
-        Learner, "_feasibility_loss", lambda self, batch: loss(self, batch) * (np.nan if plant.steps else 1)
-    )
+    monkeypatch.setattr(Descent, "step", lambda self, rate: step(self, np.nan if plant.steps else rate))
     with pytest.raises(neurosee.StoppedError, match="training gave NaN"):
-        neurosee.explore(task.problem, plant, tmp_path, **TINY)
+        neurosee.explore(task.problem, plant, tmp_path, **TINY | {"learned.adversary": adversary})
     run = neurosee.load(tmp_path, task.problem)
     assert len(run.transitions) == plant.steps > 0 and task.problem.safe_start(run.transitions.successor[-1:]) <= 0
     assert np.isfinite(run.policy([[2, 1]])).all()

@@ -10,7 +10,8 @@ import neurosee
 from benchmarks import wide_sets
 from neurosee.base.config import LearnedConfig
 from neurosee.learning import descent
-from neurosee.learning.module import Learner, Lesson
+from neurosee.learning.lesson import Lesson
+from neurosee.learning.module import Learner
 from neurosee.safety.sizes import sized
 from neurosee.solvers.learned import LearnedSolver
 from neurosee.system.transitions import Transitions
@@ -21,7 +22,7 @@ from tests.systems import boat
 
 @pytest.fixture
 def learner():
-    solver = LearnedSolver(boat().problem, LearnedConfig(width=24), 0)
+    solver = LearnedSolver(boat().problem, LearnedConfig(width=24, adversary=True), 0)
     with torch.no_grad():  # so that π passes its limits, and G takes values on every side of the losses' thresholds
         solver._networks.policy.weights[2] *= 20
         solver._networks.feasibility.weights[3] *= 5

@@ -111,13 +111,13 @@ def test_exported_networks_agree_with_the_run(finished, tmp_path, onnx):
     import torch
 
     run = finished("learned")
-    shield, (x, u) = run._zone, run.problem.probe(77)
+    shield, with_p, (x, u) = run._zone, run._with_membership, run.problem.probe(77)
     successor, features = TASK.successor(x, u), shield.geometry.encode(x)
     inputs = {"x": x, "u": u, "offset": successor - run.problem.prior.nominal(x, u)}
     expected = {
         "policy": (1, shield.game.decode(shield.networks.policy(features))),
         "feasibility": (2, shield.networks.feasibility(features, shield.geometry.encode_action(u))[:, 0] + 0.01),
-        "membership": (3, shield.membership(x, u, successor) - shield.threshold),
+        "membership": (3, with_p.membership(x, u, successor) - with_p.threshold),
     }
     runtime = pytest.importorskip("onnxruntime") if onnx else None
     paths = run.export(tmp_path, onnx=onnx)

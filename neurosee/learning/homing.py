@@ -7,7 +7,8 @@ import torch
 
 from neurosee.base.archive import Arrays
 from neurosee.learning.adjoint import action_gradients, trail
-from neurosee.learning.module import Learner, Lesson
+from neurosee.learning.lesson import Lesson
+from neurosee.learning.module import Learner
 from neurosee.learning.targets import draw_pairs, side_targets
 from neurosee.safety.game import Game
 from neurosee.safety.geometry import CEILING, FLOOR
@@ -33,7 +34,7 @@ class HomingLearner(Learner):
     lesson: HomingLesson
 
     def training_step(self, index: int) -> None:
-        lesson, rng = self.lesson, np.random.default_rng([*self.lesson.seed, index, self.global_rank])
+        lesson, rng = self.lesson, self.lesson.generator(index, self.global_rank)
         if index < len(lesson.rates):
             best = {name: array for name, array in lesson.game.networks.weights.items() if name.startswith("policy.")}
             game = self._game(best, trained=lesson.game.trained or index > 0)

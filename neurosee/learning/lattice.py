@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from neurosee.base.archive import Arrays
-from neurosee.learning.module import Learner, Lesson
+from neurosee.learning.lesson import Lesson
 from neurosee.learning.targets import HOMING
 from neurosee.safety.geometry import CEILING, FLOOR
 from neurosee.safety.lattice_game import LatticeGame
@@ -32,9 +32,10 @@ class LatticeLesson(Lesson):
         pair = self.game.geometry.encode_pair(*(part[owner[rows]] for part in board.grid.pairs))
         return {"pair": pair, "ends": board.ends[owner[rows]], "offset": offset[rows], "member": member[rows]}
 
-    def main(self, networks: Snapshot, trained: bool, rng: np.random.Generator) -> Arrays:
+    def targets(self, index: int, weights: Arrays, rng: np.random.Generator) -> tuple[Arrays, Arrays, Arrays]:
         """Targets for G and the way home, on pairs from everywhere but most near the zone's edge."""
         board, geometry, recipe = self.board, self.game.geometry, self.game.recipe
+        networks, trained = Snapshot(geometry, weights), self.game.trained or index > 0
         features = geometry.encode(board.states)
         ahead = np.vstack([networks.feasibility(features, networks.policy(features)), [CEILING, 0]])
         start, distance = np.append(np.where(board.home, FLOOR, CEILING), CEILING), np.log(1 + board.distance)
@@ -46,13 +47,4 @@ class LatticeLesson(Lesson):
         weight = (0.1 + np.exp(-np.abs(best) / (2 * EDGE)) + 0.5 * (best < 0) + 0 * target).ravel()
         rows = rng.choice(len(weight), self.pairs, p=weight / weight.sum())
         pair = geometry.encode_pair(*(part[rows] for part in board.grid.pairs))
-        return {"pair": pair, "target": target.ravel()[rows], "way_home": way_home.ravel()[rows]}
-
-
-class LatticeLearner(Learner):
-    lesson: LatticeLesson
-
-    def training_step(self, index: int) -> None:
-        lesson, rng = self.lesson, np.random.default_rng([*self.lesson.seed, index, self.global_rank])
-        snapshot = Snapshot(lesson.game.geometry, self.networks.arrays())
-        self._descend(index, (lesson.main(snapshot, lesson.game.trained or index > 0, rng), {}, {}), rng, policy=True)
+        return {"pair": pair, "target": target.ravel()[rows], "way_home": way_home.ravel()[rows]}, {}, {}

@@ -1,9 +1,7 @@
 """One round of training for the four networks."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import torch
 from lightning.pytorch import LightningModule
@@ -12,41 +10,15 @@ from torch.nn import functional
 
 from neurosee.base.archive import Arrays
 from neurosee.learning import descent
+from neurosee.learning.compiled import Compiled, batch_of
 from neurosee.learning.defaults import own_defaults
+from neurosee.learning.lesson import Lesson
 from neurosee.learning.networks import Networks, membership_score
-from neurosee.learning.targets import draw_pairs, membership_targets, sweep
-from neurosee.safety.game import Game
 from neurosee.safety.snapshot import NETWORKS, Snapshot
 
 Batch = dict[str, Tensor]
-Metrics = dict[str, float]
 _SHARPNESS = 20.0  # logits for one unit of P's score
 _SIDE_BATCH = 256
-
-
-@dataclass(frozen=True, eq=False)
-class Lesson:
-    """What a round of training works from. It holds no plant."""
-
-    game: Game
-    starts: np.ndarray
-    seed: list[int]
-    pairs: int
-    updates: int
-    rates: np.ndarray  # one learning rate for each sweep
-    reuse: int = field(default=1, kw_only=True)  # sweeps that share their pairs, whose sets are costly to work out
-
-    def members(self, networks: Snapshot, rng: np.random.Generator) -> Arrays:
-        """A sweep's targets for P alone."""
-        return membership_targets(self.game, *draw_pairs(self.game, self.starts, self.pairs, rng), rng)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A worker process needs the user's functions, and plain pickle refuses lambdas."""
-        return _unpack, (type(self), cloudpickle.dumps(vars(self)))
-
-
-def _unpack(kind: type[Lesson], content: bytes) -> Lesson:
-    return kind(**cloudpickle.loads(content))
 
 
 class Learner(LightningModule):
@@ -60,7 +32,7 @@ class Learner(LightningModule):
         self.automatic_optimization = False
         self.networks, self.lesson = networks, lesson
         self.register_buffer("losses", torch.zeros(len(NETWORKS)))
-        self._descents: dict[str, descent.Descent] = {}
+        self._compiled: Compiled | None = None
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(
@@ -68,21 +40,19 @@ class Learner(LightningModule):
         )
 
     def training_step(self, index: int) -> None:
-        lesson, rng = self.lesson, np.random.default_rng([*self.lesson.seed, index, self.global_rank])
-        snapshot = Snapshot(lesson.game.geometry, self.networks.arrays())
-        game = Game(snapshot, lesson.game.sets, lesson.game.config, trained=lesson.game.trained or index > 0)
-        if index % lesson.reuse == 0:
-            x, u = draw_pairs(game, lesson.starts, lesson.pairs, rng)
-            self._drawn = x, u, game.sets.predict(x, u)
-        self._descend(index, sweep(game, *self._drawn, rng), rng, policy=True)
+        rng = self.lesson.generator(index, self.global_rank)
+        self._descend(index, self.lesson.targets(index, self.networks.arrays(), rng), rng, policy=True)
 
     def _descend(self, index: int, targets: tuple[Arrays, ...], rng: np.random.Generator, policy: bool) -> None:
         """Toward the targets of G, the adversary and P. With `policy`, π descends G."""
         lesson, config, optimizer = self.lesson, self.lesson.game.config, self.trainer.optimizers[0]
-        warmth = np.minimum(np.arange(1, lesson.updates + 1) / (1 if index else 10), 1)  # Adam starts afresh each round
-        rates, latest = lesson.rates[index] * warmth, dict[str, Any]()
+        rates, latest = lesson.paces(index), dict[str, Any]()
         if self.device.type == "cpu" and self.trainer.world_size == 1 and lesson.game.recipe.goes_home:
-            latest = self._descend_compiled(targets[0], rates, rng, policy and self.networks.actions is None)
+            self._compiled = self._compiled or Compiled(
+                self.networks.arrays(), policy and self.networks.actions is None
+            )
+            latest = self._compiled.descend(targets[0], rates, config.batch, rng)
+            self.networks.load_arrays(self._compiled.weights, whole=False)
         done = set(latest)
         main, side, members = map(self._tensors, targets)
         for update, rate in enumerate(rates):
@@ -111,28 +81,6 @@ class Learner(LightningModule):
         optimizer.zero_grad()
         self.manual_backward(loss)
         optimizer.step()
-
-    def _descend_compiled(self, main: Arrays, rates: np.ndarray, rng: np.random.Generator, policy: bool) -> Metrics:
-        """The same steps for G, and with `policy` for π, without autograd. It returns their last losses."""
-        if not self._descents:
-            weights = self.networks.arrays()
-            self._descents = {name: descent.Descent(weights, name) for name in NETWORKS[: 1 + policy]}
-        g, pi, losses = self._descents["feasibility"], self._descents.get("policy"), Metrics()
-        pair, wanted = main["pair"], np.stack([main["target"], main["way_home"]], 1, dtype=np.float32)
-        for update, rate in enumerate(rates):
-            rows = _run(len(pair), self.lesson.game.config.batch, rng)
-            losses["feasibility"] = descent.feasibility_gradient(
-                pair[rows], wanted[rows], g.parameters, g.sizes, g.gradient
-            )
-            g.step(rate)
-            if pi is not None and update % 2 == 0:
-                losses["policy"] = descent.policy_gradient(
-                    pair[rows], pi.parameters, pi.sizes, g.parameters, g.sizes, pi.gradient
-                )
-                pi.step(rate)
-        for each in self._descents.values():
-            self.networks.load_arrays(each.unpacked(each.parameters), whole=False)
-        return losses
 
     def _feasibility_loss(self, batch: Batch) -> Tensor:
         (value, way_home), target = self.networks.feasibility(batch["pair"]).unbind(1), batch["target"]
@@ -186,11 +134,10 @@ class MembershipLearner(Learner):
     """P alone."""
 
     def training_step(self, index: int) -> None:
-        lesson, rng = self.lesson, np.random.default_rng([*self.lesson.seed, index, self.global_rank])
+        lesson, rng = self.lesson, self.lesson.generator(index, self.global_rank)
         members = self._tensors(lesson.members(Snapshot(lesson.game.geometry, self.networks.arrays()), rng))
-        for update in range(lesson.updates):
-            warmth = 1 if index else min((update + 1) / 10, 1)
-            self.trainer.optimizers[0].param_groups[0]["lr"] = float(lesson.rates[index]) * warmth
+        for rate in lesson.paces(index):
+            self.trainer.optimizers[0].param_groups[0]["lr"] = float(rate)
             self._step(loss := self._membership_loss(_rows(members, lesson.game.config.batch, rng)))
         self.losses[NETWORKS.index("membership")] = loss.detach()
 
@@ -201,12 +148,6 @@ def _clipped(raw: Tensor) -> tuple[Tensor, Tensor]:
     return clipped, descent.RUNAWAY * (raw.abs() - 1).relu().square().mean()
 
 
-def _run(total: int, count: int, rng: np.random.Generator) -> slice:
-    """Rows are drawn in random order, so a run of them is a random batch."""
-    begin = int(rng.integers(max(total - count, 0) + 1))
-    return slice(begin, begin + count)
-
-
 def _rows(data: Batch, count: int, rng: np.random.Generator) -> Batch:
-    rows = _run(len(next(iter(data.values()))), count, rng)
+    rows = batch_of(len(next(iter(data.values()))), count, rng)
     return {name: tensor[rows] for name, tensor in data.items()}

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from neurosee.base.archive import Arrays
+from neurosee.learning.compiled import spreads
 from neurosee.learning.defaults import own_defaults
 from neurosee.safety.geometry import Geometry
-from neurosee.safety.snapshot import Snapshot
+from neurosee.safety.snapshot import Snapshot, layer_sizes
 
 
 class Perceptron(nn.Module):
@@ -20,9 +21,9 @@ class Perceptron(nn.Module):
         super().__init__()
         self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
         for layer, (rows, columns) in enumerate(pairwise(sizes)):
-            spread = math.sqrt(2 / rows) * (0.1 if layer == len(sizes) - 2 else 1)
-            self.weights.append(spread * torch.randn(rows, columns, generator=generator))
-            self.biases.append((0.3 if layer == 0 else 0.01) * torch.randn(columns, generator=generator))
+            matrix, bias = spreads(layer, sizes)
+            self.weights.append(matrix * torch.randn(rows, columns, generator=generator))
+            self.biases.append(bias * torch.randn(columns, generator=generator))
 
     def forward(self, hidden: Tensor, frozen: bool = False) -> Tensor:
         layers = zip(self.weights._parameters.values(), self.biases._parameters.values(), strict=True)
@@ -60,17 +61,16 @@ class Networks(nn.Module):
     def __init__(self, geometry: Geometry, width: int, seed: int, linear: bool = False) -> None:
         super().__init__()
         problem, generator = geometry.problem, torch.Generator().manual_seed(seed)
-        features, n, m = geometry.features, problem.n, problem.m
+        sizes = layer_sizes(geometry, width, linear)
         table = None if problem.actions is None else torch.from_numpy(geometry.encode_action(problem.actions))
         self.register_buffer("actions", table, persistent=False)
         self.register_buffer("is_angle", torch.from_numpy(problem.angles), persistent=False)
         self.angles = geometry.angles.tolist()
-        self.feasibility = Perceptron([features + m, width, width, width, 2], generator)
         self._scores = table is not None and not linear
-        outputs = len(table) if table is not None and self._scores else m
-        self.policy = (LinearPlus if linear else Perceptron)([features, width, width, outputs], generator)
-        self.membership = Perceptron([features + m, width, width, width, 2 * n + 1], generator)
-        self.adversary = Perceptron([2 * features + m + n, width, width, n], generator)
+        self.feasibility = Perceptron(sizes["feasibility"], generator)
+        self.policy = (LinearPlus if linear else Perceptron)(sizes["policy"], generator)
+        self.membership = Perceptron(sizes["membership"], generator)
+        self.adversary = Perceptron(sizes["adversary"], generator)
 
     @classmethod
     def of(cls, snapshot: Snapshot) -> "Networks":

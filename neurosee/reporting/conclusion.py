@@ -35,6 +35,8 @@ def conclude(summary: dict[str, Any]) -> Conclusion:
     if outcome in _ENDED_BADLY:
         finding, step = _ENDED_BADLY[outcome]
         return Conclusion("bad" if outcome.unsafe else "wary", finding, [step])
+    if "volume" not in summary:
+        return Conclusion("wary", "The run ended before it had a zone.", ["Resume it."])
     if "never_grew" in summary:
         advice = "Narrow the prior, or mend what the cause below names, and run again."
         return Conclusion("wary", "The zone never grew beyond where it began.", [advice])

@@ -42,6 +42,17 @@ class Snapshot:
         return np.minimum(np.minimum(offset - low, high - offset).min(1), in_ball)
 
 
+def layer_sizes(geometry: Geometry, width: int, linear: bool) -> dict[str, list[int]]:
+    """Among discrete actions π gives a score to each, unless it has a `linear` part."""
+    features, n, m, actions = geometry.features, geometry.problem.n, geometry.problem.m, geometry.problem.actions
+    return {
+        "feasibility": [features + m, width, width, width, 2],
+        "policy": [features, width, width, m if actions is None or linear else len(actions)],
+        "membership": [features + m, width, width, width, 2 * n + 1],
+        "adversary": [2 * features + m + n, width, width, n],
+    }
+
+
 def pack(weights: Arrays, network: str) -> tuple[np.ndarray, np.ndarray]:
     layers = range(sum(name.startswith(f"{network}.weights.") for name in weights))
     matrices = [weights[f"{network}.weights.{layer}"] for layer in layers]

@@ -30,6 +30,7 @@ _TRIES, _LAST_TRIES = 40, 200
 _ENOUGH, _ENOUGH_AT_LAST = 0.7, 0.95  # where tubes prove a smaller share of the zone, more is tried
 _PAIRS, _LAST_PAIRS = 100, 300  # on which a share is measured
 _PLENTY = 0.97  # where they prove this much, their gains are left as they are
+_SPARES_CELLS = 0.85  # tubes can prove most of a small zone and none of its edge, where it has to grow
 _COARSE = 16_000  # cells
 _NARROWER = 0.7  # of the parameters' effect, since the safe start was found: a larger one is worth looking for
 
@@ -88,7 +89,7 @@ class Guards:
         cells_won = bool(self.tables and len(self.tables[0].cells.shape))
         for name, way in ways[::-1] if cells_won else ways:
             try:
-                if not found or found[0][0] < (_ENOUGH_AT_LAST if last else _ENOUGH if cells_won else _PLENTY):
+                if not found or found[0][0] < (_ENOUGH_AT_LAST if last else _ENOUGH if cells_won else _SPARES_CELLS):
                     found.append((share(tables := way()), tables))
             except (NoGuardError, NoFeasibleZoneError, TooLargeError) as reason:
                 reasons.append(f"by {name}, {reason}")

@@ -1,15 +1,16 @@
 """The learned solver with π as a regulator plus a network, trained through the model."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from neurosee.base.archive import Arrays
 from neurosee.base.config import LearnedConfig
+from neurosee.learning.lesson import Lesson
 from neurosee.safety.game import Game
 from neurosee.safety.homing import HomingShield
 from neurosee.safety.opponents import directions
-from neurosee.safety.snapshot import NETWORKS, Snapshot
+from neurosee.safety.snapshot import Snapshot
 from neurosee.solvers.frontier import Frontier
 from neurosee.solvers.learned import LearnedSolver
 from neurosee.solvers.linear import LinearPolicies
@@ -17,6 +18,10 @@ from neurosee.solvers.solver import Goal, Metrics, PairTest, spread_out
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.sets import TransitionSets
+
+if TYPE_CHECKING:
+    from neurosee.learning.module import Learner
+    from neurosee.learning.networks import Networks
 
 _MEASURED = 3000  # pairs on which one π is held against another
 _GAIN = 1.002  # a round in which the zone grows less than this has not helped
@@ -28,6 +33,7 @@ _RETHINK = 10  # steps between looks at which way home is better
 
 class HomingSolver(LearnedSolver):
     zone: HomingShield
+    _networks: "Networks"
     homing = True
 
     def __init__(self, problem: Problem, config: LearnedConfig, seed: int, weights: Arrays | None = None) -> None:
@@ -81,7 +87,7 @@ class HomingSolver(LearnedSolver):
         return {"volume": float(passed.mean()), "set_width": width, "taught": taught} | losses
 
     def _teach(self, game: Game, seed: list[int], final: bool) -> Metrics:
-        from neurosee.learning.homing import HomingLearner, HomingLesson
+        from neurosee.learning.homing import HomingLesson
 
         config = self._config
         assert config.pairs and config.updates and config.sweeps
@@ -97,9 +103,13 @@ class HomingSolver(LearnedSolver):
             self._directions,
             policy_rates,
         )
-        learner = HomingLearner(self._networks, lesson)
-        self._fit(learner, len(rates) + len(policy_rates))
-        return {f"loss_{name}": loss for name, loss in zip(NETWORKS, learner.losses.tolist(), strict=True)}
+        return self._learn(lesson)
+
+    def _learner(self, networks: "Networks", lesson: Lesson) -> tuple["Learner", int]:
+        from neurosee.learning.homing import HomingLearner, HomingLesson
+
+        assert isinstance(lesson, HomingLesson)
+        return HomingLearner(networks, lesson), len(lesson.rates) + len(lesson.policy_rates)
 
     def settled(self, history: list[dict[str, Any]]) -> bool:
         return self._idle >= _PATIENCE and not self.teaches(history)

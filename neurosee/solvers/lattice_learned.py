@@ -1,13 +1,14 @@
 """The learned solver on the exact solver's lattice: the networks stand in for Algorithm 2, and nothing else differs."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from exact import UncertainModel, feasible_zone
 from exact.errors import NoFeasibleZoneError
 from neurosee.base.config import LearnedConfig
+from neurosee.learning.lattice import LatticeLesson
 from neurosee.safety.game import Game
 from neurosee.safety.geometry import Geometry, Scales
 from neurosee.safety.lattice import Grid, LatticeZone
@@ -15,9 +16,6 @@ from neurosee.safety.lattice_game import LatticeGame
 from neurosee.safety.snapshot import NETWORKS, Snapshot
 from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.sets import TransitionSets
-
-if TYPE_CHECKING:
-    from neurosee.learning.lattice import LatticeLesson
 
 _SIZES = {"sweeps": 4, "updates": 60, "pairs": 8192, "width": 96}
 _EFFORT, _FINAL_EFFORT, _MEMBERSHIP_EFFORT = 2, 16, (16, 64)  # times the config's sweeps
@@ -75,9 +73,7 @@ class LatticeSolver:
         self._stepped = self._stepped | mask
         return mask
 
-    def _lesson(self, rates: np.ndarray) -> "LatticeLesson":
-        from neurosee.learning.lattice import LatticeLesson
-
+    def _lesson(self, rates: np.ndarray) -> LatticeLesson:
         problem, config = self._geometry.problem, self._config
         assert config.pairs
         sets = TransitionSets(problem, Transitions.empty(problem.n, problem.m))
@@ -86,10 +82,10 @@ class LatticeSolver:
         return LatticeLesson(game, starts, seed, config.pairs, self._updates, config.learning_rate * rates, self.board)
 
     def _train(self, rates: np.ndarray) -> None:
-        from neurosee.learning.lattice import LatticeLearner
+        from neurosee.learning.module import Learner
         from neurosee.learning.trainer import teach
 
-        board, learner = self.board, LatticeLearner(self._networks, self._lesson(rates))
+        board, learner = self.board, Learner(self._networks, self._lesson(rates))
         teach(learner, len(rates), self._config)
         self.losses = {f"loss_{name}": loss for name, loss in zip(NETWORKS[:2], learner.losses.tolist(), strict=False)}
         choice = np.where(board.home, self._start.argmax(1), board.choice(self.networks))

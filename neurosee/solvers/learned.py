@@ -7,6 +7,8 @@ import numpy as np
 from neurosee.base.archive import Arrays
 from neurosee.base.config import LearnedConfig
 from neurosee.errors import StoppedError
+from neurosee.learning.compiled import PlainNetworks
+from neurosee.learning.lesson import Lesson
 from neurosee.safety.game import Game
 from neurosee.safety.geometry import Geometry, Scales
 from neurosee.safety.shield import Shield
@@ -22,6 +24,7 @@ from neurosee.uncertainty.start.sampling import backup_action, sample_safe_start
 
 if TYPE_CHECKING:
     from neurosee.learning.module import Learner
+    from neurosee.learning.networks import Networks
 
 _GOALS = 3  # candidates for each step
 _FINAL_EFFORT = 8  # the last round trains this many times longer, at a falling rate
@@ -46,11 +49,7 @@ class LearnedSolver(Solver):
     window, still, unshrunk = 4, 1.004, 0.87
 
     def __init__(self, problem: Problem, config: LearnedConfig, seed: int, weights: Arrays | None = None) -> None:
-        from neurosee.learning.networks import Networks  # torch is imported only to train
-        from neurosee.learning.trainer import make_trainer
-
         self._problem, self._config, self._seed = problem, sized(config, problem, self.homing), seed
-        make_trainer(config.accelerator, config.devices, config.strategy)
         assert self._config.steps and self._config.width and self._config.horizon and self._config.stride
         self.rounds, self.steps, self.stride = config.rounds, self._config.steps, self._config.stride
         self._horizon, self.longest_return = self._config.horizon, 5 * self._config.horizon
@@ -60,7 +59,7 @@ class LearnedSolver(Solver):
         self._given = given_transitions(problem, self._starts, rng)
         self.given_count = len(self._given) * config.inference
         width = self._config.width if weights is None else weights["feasibility.weights.0"].shape[1]
-        self._networks = Networks(self._geometry, width, seed, self.homing)
+        self._networks = self._new_networks(width)
         self._trained = False
         if weights is not None and ("policy.linear" in weights) == self.homing:
             self._networks.load_arrays(weights)
@@ -73,6 +72,16 @@ class LearnedSolver(Solver):
         self._inside = np.zeros(0, bool)  # the pairs of the probe that the last zone held
         self.zone = self._shield(self._given[:0])
         self.sets = self.zone.game.sets
+
+    def _new_networks(self, width: int) -> "Networks | PlainNetworks":
+        config = self._config
+        if not self.homing and PlainNetworks.suffice(self._geometry, config):
+            return PlainNetworks(self._geometry, width, self._seed)
+        from neurosee.learning.networks import Networks  # torch is slow to import
+        from neurosee.learning.trainer import make_trainer
+
+        make_trainer(config.accelerator, config.devices, config.strategy)  # it is refused now, if at all
+        return Networks(self._geometry, width, self._seed, self.homing)
 
     def assume(self, prior: Prior) -> None:
         if self._config.inference:
@@ -101,14 +110,13 @@ class LearnedSolver(Solver):
 
     def _settle_membership(self, shield: Shield, number: int, final: bool) -> None:
         if self._config.membership and final:
+            assert not isinstance(self._networks, PlainNetworks)
             drill_membership(shield, self._networks, self._starts, [self._seed, 2, number])
         elif self._config.membership:
             shield.threshold = membership_threshold(shield, 1000, [self._seed, 2, number])
 
     def _train(self, shield: Shield, seed: list[int], sweeps: int, final: bool) -> Metrics:
         """Train the networks on the shield's sets, and hand them to it."""
-        from neurosee.learning.module import Learner, Lesson
-
         config = self._config
         assert config.pairs and config.updates and config.sweeps
         first, last = (0.7, 0.02) if final else (1.0, 0.25)
@@ -116,23 +124,34 @@ class LearnedSolver(Solver):
         lesson = Lesson(
             shield.game, self._starts, seed, config.pairs, config.updates, rates, reuse=1 if final else config.sweeps
         )
-        learner = Learner(self._networks, lesson)
-        self._fit(learner, sweeps)
+        losses = self._learn(lesson)
         shield.game = Game(Snapshot(self._geometry, self._networks.arrays()), shield.game.sets, config)
         move = shield.game.play(*self._probe)
         inside = self._inside = (move.value <= -shield.margin) & shield.allows(*self._probe)
         width, volume = shield.game.sets.width(move.box)[inside], float(inside.mean())
         self._growing, self._volume = volume > _GROWING * self._volume, volume
-        losses = {f"loss_{name}": loss for name, loss in zip(NETWORKS, learner.losses.tolist(), strict=True)}
         return {"volume": volume, "set_width": float(width.mean()) if inside.any() else 0.0} | losses
 
-    def _fit(self, learner: "Learner", sweeps: int) -> None:
-        from neurosee.learning.trainer import teach
+    def _learn(self, lesson: Lesson) -> Metrics:
+        """It returns each network's last loss."""
+        if isinstance(self._networks, PlainNetworks):
+            losses = self._networks.learn(lesson)
+        else:
+            from neurosee.learning.trainer import teach
 
-        teach(learner, sweeps, self._config)
+            learner, steps = self._learner(self._networks, lesson)
+            teach(learner, steps, self._config)
+            losses = dict(zip(NETWORKS, learner.losses.tolist(), strict=True))
         if not all(np.isfinite(array).all() for array in self._networks.arrays().values()):
             raise StoppedError("training gave NaN. The plant is in the safe start, where the backup holds it")
         self._trained = True
+        return {f"loss_{name}": losses.get(name, 0.0) for name in NETWORKS}
+
+    def _learner(self, networks: "Networks", lesson: Lesson) -> tuple["Learner", int]:
+        """And how many training steps it takes."""
+        from neurosee.learning.module import Learner
+
+        return Learner(networks, lesson), len(lesson.rates)
 
     def plan(self, rng: np.random.Generator, proved: PairTest | None) -> list[Goal]:
         count = max(_GOALS * self.steps // self.stride, 1)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from neurosee.learning.lesson import Lesson
 from neurosee.safety.game import Game
 from neurosee.safety.shield import Shield
 from neurosee.safety.snapshot import Snapshot
@@ -21,7 +22,7 @@ _SWEEPS, _UPDATES = 8, 2  # times the config's
 
 def drill_membership(shield: Shield, networks: "Networks", starts: np.ndarray, seed: list[int]) -> None:
     """Train the P of `networks` on the shield's sets, at a falling rate, and give it to the shield."""
-    from neurosee.learning.module import Lesson, MembershipLearner
+    from neurosee.learning.module import MembershipLearner
     from neurosee.learning.trainer import teach
 
     game, config = shield.game, shield.config
