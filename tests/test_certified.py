@@ -153,3 +153,18 @@ def test_wrapping_and_clamped_systems_are_certified(tmp_path, task, cells):
 def test_what_holds_only_at_points_is_refused(problem, cause):
     with pytest.raises(neurosee.InputError, match=cause):
         Prover(problem, CertifiedConfig())
+
+
+def test_a_certificate_that_is_extended_where_it_is_promising_is_valid_and_no_larger():
+    task, rng = neurosee.get_task("double_integrator"), np.random.default_rng(0)
+    problem, config = task.problem, CertifiedConfig(cells=[90, 90])
+    x, u = problem.probe(9000)
+    data, lazy = Transitions(x, u, task.successor(x, u)), Prover(problem, config)
+    sizes = []
+    for rows in (1500, 3000, 6000, 9000):  # a cell that is left out for a round must catch up on its data
+        found = lazy.extend(data[:rows], lambda x: (rng.random(len(x)) < 0.9) | (np.abs(x).max(1) < 4))
+        assert CertifiedZone(found, data[:rows]).fault() is None
+        sizes.append(found.region.mask.sum())
+    whole = Prover(problem, config).prove(data).region.mask
+    assert sizes == sorted(sizes) and sizes[0] < sizes[-1] and whole[found.region.mask].all()
+    assert np.array_equal(lazy.extend(data, lambda x: np.ones(len(x), bool)).region.mask, whole)

@@ -81,7 +81,9 @@ def test_training_leaves_handlers_and_torch_as_the_host_set_them(tmp_path):
             faulthandler.register(number, stacks)
         try:
             with torch.no_grad():
-                run = neurosee.explore(task.problem, task.make_plant(0), tmp_path / "run", **TINY)
+                run = neurosee.explore(
+                    task.problem, task.make_plant(0), tmp_path / "run", **TINY | {"learned.adversary": True}
+                )
                 run.export(tmp_path / "networks")
             for number in (signal.SIGUSR1, signal.SIGTERM):
                 signal.raise_signal(number)

@@ -1,5 +1,7 @@
 """The compiled gradients, and where P and the adversary are used."""
 
+import subprocess
+import sys
 from itertools import product
 
 import numpy as np
@@ -132,3 +134,8 @@ def test_a_run_resumes_with_the_width_that_it_has(tmp_path, monkeypatch):
         neurosee.train(task="pendulum", out=tmp_path, **settings)
     run = neurosee.train(out=tmp_path, resume=True, **{"learned.rounds": 4})
     assert run._zone.networks.weights["policy.weights.0"].shape == (2, 24)
+
+
+def test_a_run_of_g_and_pi_alone_never_imports_torch(tmp_path):
+    code = f"import sys, neurosee; neurosee.train(task='pendulum', out={str(tmp_path)!r}, **{TINY!r})"
+    assert subprocess.check_output([sys.executable, "-c", code + "; print('torch' in sys.modules)"]).strip() == b"False"

@@ -3,13 +3,17 @@
 import csv
 import json
 import os
+from itertools import combinations
 
 import pytest
 
 import neurosee
 from neurosee.api.paper.experiments import reproduce
 from neurosee.api.paper.published import DOUBLE_INTEGRATOR
+from neurosee.base.config import ReportConfig
 from neurosee.reporting.conclusion import conclude
+from neurosee.reporting.figures import every_plane
+from neurosee.reporting.view import View
 from tests.helpers import TINY, flags
 from tests.systems import slider
 
@@ -108,3 +112,10 @@ def test_the_conclusion_follows_the_run(change, tone, words):
     summary = {"solver": "learned", "outcome": "equilibrium", "equilibrium": True, "promise": "if it holds, ..."}
     conclusion = conclude(summary | {"violations": 0, "steps": 10, "volume": 0.5} | change)
     assert conclusion.tone == tone and words in " ".join([conclusion.finding, *conclusion.next_steps])
+
+
+def test_with_many_states_every_pair_is_drawn(tmp_path):
+    run = neurosee.train(task="quadrotor", out=tmp_path, **TINY | {"report.pictures": True, "learned.rounds": 1})
+    figure = every_plane(View(run.problem, ReportConfig()), run._zone)
+    shown = [(axes.get_xlabel(), axes.get_ylabel()) for axes in figure.axes]
+    assert shown == list(combinations(run.problem.state_names, 2)) and (tmp_path / "figures/planes.png").exists()

@@ -87,3 +87,9 @@ def test_no_revision_follows_other_trouble_on_the_way_home(tmp_path, trouble):
             rig.tell(x := real(x[None], u[None])[0])
         rig.update()
     assert not (tmp_path / "revisions.json").exists()
+
+
+def test_a_widened_prior_keeps_the_remarks_of_its_fit():
+    prior = neurosee.NominalPrior(lambda x, u: x + u, 0.1)
+    prior.remarks = ("its error is larger than what the actions can do",)
+    assert prior.widened(np.array([0.1])).remarks == prior.remarks

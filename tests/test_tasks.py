@@ -5,7 +5,7 @@ import pytest
 
 import neurosee
 from neurosee.system.transitions import Transitions
-from neurosee.tasks import BUILT_IN
+from neurosee.tasks import BUILT_IN, quadrotor
 from neurosee.uncertainty.monitor import Monitor
 
 OWN = ["examples/own_system.py:task", "examples/gym_pendulum.py:task", "benchmarks.scaling:chain10"]
@@ -44,3 +44,11 @@ def test_the_plant_counts_every_violation_on_the_true_state():
     readings = [plant.step(np.zeros(1)) for _ in range(3)]
     assert (plant.steps, plant.violations) == (3, 2)
     assert 0 < np.abs(readings[0] - [20, 1]).max() <= 5
+
+
+def test_the_quadrotors_backup_owes_nothing_to_its_true_dynamics(monkeypatch):
+    x = quadrotor.task().problem.probe(50)[0] / 10
+    before = quadrotor.task().problem.backup(x)
+    monkeypatch.setattr(quadrotor._HOVER, "_gain", None)
+    monkeypatch.setattr(quadrotor.dynamics, "__defaults__", (1.05, 0.9, 0.1))
+    assert np.array_equal(quadrotor.task().problem.backup(x), before) and before.any()

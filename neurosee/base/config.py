@@ -221,7 +221,7 @@ class ReportConfig:
         axes: Indices of the two states that pictures show.
         at: The value of every state in the slice; the two shown are ignored. Null is the middle of the box.
         samples: Pairs on which the final zone is measured.
-        pictures: Draw the figures, and compare the zone with the other two solvers'.
+        pictures: Draw the figures. With no guard, also find the part of the zone that cells prove.
     """
 
     axes: list[int] | None = None

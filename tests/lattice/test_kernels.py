@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
 
 from benchmarks import literal
-from exact import decay_function, feasible_zone
+from exact import Box, Continuity, Lattice, UncertainModel, decay_function, feasible_zone
 from exact.cells import Cells, Region, invariant_pairs
 from exact.pruning import Pruner
 from exact.viability import Field
@@ -38,6 +38,20 @@ def test_pruning_matches_algorithm_3_as_data_arrive(seed, everyone):
         pruner.prune(explored | everyone)
         literal.prune(slow, system.continuity, explored, explored | everyone)
         assert sets(fast) == sets(slow)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_pruning_matches_algorithm_3_on_large_sets_with_holes(seed):
+    rng, n = np.random.default_rng(seed), seed % 3 + 1
+    lattice = Lattice(Box([0] * n, [[9], [2, 2], [1, 1, 1]][n - 1]), Box([0], [1]))
+    truth, offsets = 2 * lattice.x, Box([-(12, 7, 4)[n - 1]] * n, [(12, 7, 4)[n - 1]] * n).points
+    keep = np.linalg.norm(offsets, axis=1) <= rng.uniform(0, offsets.max(), (lattice.size, 1))
+    keep &= (rng.random(keep.shape) > 0.02 * (seed % 2)) | ~offsets.any(1)
+    fast = UncertainModel.packed(lattice, (truth[:, None] + offsets)[keep], keep.sum(1))
+    slow, everyone = fast.copy(), np.ones(lattice.size, bool)
+    Pruner(fast, Continuity(2.0)).prune(everyone)
+    literal.prune(slow, Continuity(2.0), ~everyone, everyone)
+    assert sets(fast) == sets(slow) and fast.count.sum() < keep.sum()
 
 
 def _touched(cells, low, high):
