@@ -2,18 +2,21 @@
 
 import argparse
 
-from benchmarks.harness import default_runs, finish, header, row, safe, seeds, span, target, total
+from benchmarks.harness import finish, header, row, safe, seeds, span, target, total
+
+CASES = {  # the flag that names it, and its target
+    "quadrotor": ("--config=configs/quadrotor.yaml", "volume", 0.33),
+    "cartpole": ("--config=configs/cartpole.yaml", "recall", 0.93),
+    "pendulum_noisy": ("--config=configs/pendulum_noisy.yaml", "recall", 0.0),
+    "Pendulum-v1": ("--task=examples/gym_pendulum.py:task", "recall", 0.85),
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(CASES))
     parser.add_argument("--seeds", type=int, default=3)
-    count = parser.parse_args().seeds
-    cases = {
-        "quadrotor": (default_runs("quadrotor", count), "volume", 0.33),
-        "cartpole": (default_runs("cartpole", count), "recall", 0.93),
-        "pendulum_noisy": (default_runs("pendulum_noisy", count), "recall", 0.0),
-        "Pendulum-v1": (seeds("gym", count, "--task=examples/gym_pendulum.py:task"), "recall", 0.85),
-    }
+    options = parser.parse_args()
+    cases = {name: (seeds(name, options.seeds, CASES[name][0]), *CASES[name][1:]) for name in options.names}
     header(
         "system",
         "given",

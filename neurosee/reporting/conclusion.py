@@ -14,7 +14,7 @@ _ENDED_BADLY = {
     ),
     Outcome.VIOLATED: (
         "Do not use this zone: the plant broke a constraint.",
-        f"Look for what the problem leaves out, such as a delay, a slow actuator, noise or a disturbance. {_ANEW}",
+        "Look for what the problem leaves out, such as a delay, a slow actuator or a disturbance, and run again.",
     ),
     Outcome.FAILED: ("The run failed before its end.", f"Mend the cause that the message below names. {_ANEW}"),
     Outcome.INTERRUPTED: ("The run was interrupted before its end.", "Resume it: every step that it took is kept."),
