@@ -1,6 +1,7 @@
 """The same networks and losses, with their targets from a lattice."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -18,6 +19,7 @@ _POOL = 4  # successors that are looked at for each that P learns from
 @dataclass(frozen=True, eq=False)
 class LatticeLesson(Lesson):
     board: LatticeGame
+    lean: ClassVar[float] = 2.0  # the ends are already half a step out
 
     def members(self, networks: Snapshot, rng: np.random.Generator) -> Arrays:
         """Successors of the prior, most of them where P is wrong or nearly so."""

@@ -1,7 +1,7 @@
 """What the networks train on in a round."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import cloudpickle
 import numpy as np
@@ -23,6 +23,7 @@ class Lesson:
     updates: int
     rates: np.ndarray  # one learning rate for each sweep
     reuse: int = field(default=1, kw_only=True)  # sweeps that share their pairs, whose sets are costly to work out
+    lean: ClassVar[float] = 4.0  # an end of P's box that falls short weighs this many times more than one beyond
     _drawn: list[Any] = field(default_factory=list, kw_only=True)
 
     def generator(self, index: int, rank: int = 0) -> np.random.Generator:

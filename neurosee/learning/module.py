@@ -112,7 +112,7 @@ class Learner(LightningModule):
         score = membership_score(raw, batch["offset"])
         outward = torch.tensor([-1.0, 1.0], device=self.device).repeat_interleave(batch["offset"].shape[1])
         shortfall = (batch["ends"] - raw[:, :-1]) * outward
-        ends = (torch.where(shortfall > 0, 2 * descent.OPTIMISM, 1.0) * shortfall.abs()).mean()
+        ends = (torch.where(shortfall > 0, self.lesson.lean, 1.0) * shortfall.abs()).mean()
         return ends + functional.binary_cross_entropy_with_logits(_SHARPNESS * score, batch["member"]) / _SHARPNESS
 
     def _adversary_loss(self, batch: Batch) -> Tensor:

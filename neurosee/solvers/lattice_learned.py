@@ -21,7 +21,7 @@ _SIZES = {"sweeps": 4, "updates": 60, "pairs": 8192, "width": 96}
 _EFFORT, _FINAL_EFFORT, _MEMBERSHIP_EFFORT = 2, 16, (16, 64)  # times the config's sweeps
 _SUCCESSORS_EACH = 20_000  # of the prior, for each unit of P's effort between those
 _FEW, _TRIES = 0.002, 2  # a round trains again, so often, while less than this share of the zone is new
-_MISSED_MEMBERS, _MISSED_SEEN = 0.03, 1e-4  # the shares that P's threshold may reject
+_MISSED_MEMBERS, _MISSED_SEEN = 0.03, 4e-4  # the shares that P's threshold may reject
 
 
 class LatticeSolver:
@@ -97,7 +97,7 @@ class LatticeSolver:
         from neurosee.learning.trainer import teach
 
         effort = int(np.clip(self.board.prior.count.sum() // _SUCCESSORS_EACH, *_MEMBERSHIP_EFFORT))
-        rates = np.geomspace(1, 0.01, effort * self._sweeps)
+        rates = np.geomspace(2, 0.02, effort * self._sweeps)
         teach(MembershipLearner(self._networks, self._lesson(rates)), len(rates), self._config)
         (owner, _, member), scores = self.board.candidates, self.board.scores(self.networks)
         groups = (member, _MISSED_MEMBERS), (member & self._stepped.ravel()[owner], _MISSED_SEEN)

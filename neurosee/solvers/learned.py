@@ -9,6 +9,7 @@ from neurosee.base.config import LearnedConfig
 from neurosee.errors import StoppedError
 from neurosee.learning.compiled import PlainNetworks
 from neurosee.learning.lesson import Lesson
+from neurosee.safety.cells import FEW_STATES
 from neurosee.safety.game import Game
 from neurosee.safety.geometry import Geometry, Scales
 from neurosee.safety.shield import Shield
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from neurosee.learning.networks import Networks
 
 _GOALS = 3  # candidates for each step
+_STILL_WITH_FEW = 1.0065  # with few states a zone grows quickly while it has room, so slow growth is its end
 _FINAL_EFFORT = 8  # the last round trains this many times longer, at a falling rate
 _CATCH_UPS, _CATCH_UP_EFFORT, _GROWING = 6, 4, 1.03  # before it: lessons, their length, and the growth that earns one
 
@@ -52,6 +54,8 @@ class LearnedSolver(Solver):
         self._problem, self._config, self._seed = problem, sized(config, problem, self.homing), seed
         assert self._config.steps and self._config.width and self._config.horizon and self._config.stride
         self.rounds, self.steps, self.stride = config.rounds, self._config.steps, self._config.stride
+        if problem.n <= FEW_STATES and not self.homing:
+            self.still = _STILL_WITH_FEW
         self._horizon, self.longest_return = self._config.horizon, 5 * self._config.horizon
         rng = np.random.default_rng([seed, 0])
         self._starts = sample_safe_start(problem, 2000, rng)
