@@ -252,6 +252,8 @@ def test_a_log_of_a_rig_with_a_delay(tmp_path):
         neurosee.explore(short_cart(), None, tmp_path, log=log, **QUICK)
     run = neurosee.explore(short_cart(delay=1), None, tmp_path, log=log, **QUICK)
     assert 1.74 < run.parameters["gain"][0] <= 1.75 <= run.parameters["gain"][1] < 1.76
+    with pytest.raises(InputError, match="for a delay of 1"):  # as many inner states, so the journal would not tell
+        neurosee.explore(short_cart(action_change=0.5), None, tmp_path, resume=True)
 
 
 def test_cells_and_a_lipschitz_bound_take_a_delay_too(tmp_path):

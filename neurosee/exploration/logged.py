@@ -45,6 +45,8 @@ def attach_log(folder: RunFolder, problem: Problem, arrays: Sequence[Any] | None
     config, saved = folder.config.log, SavedLog.read(folder.path / LOG) if folder.keeps_log else None
     if arrays is not None and (config.files or folder.config.on_lattice):
         raise InputError("a log of arrays cannot go with log.files, or with the exact solver")
+    if saved is not None and saved.delay != problem.actuator.delay:
+        raise InputError(f"the run's log was paired with its commands for a delay of {saved.delay}: begin a new run")
     if arrays is None and (saved or not config.files):
         folder.log = saved
         return
@@ -103,4 +105,5 @@ def _usable(problem: Problem, data: Transitions, notes: Counter[str]) -> SavedLo
         raise InputError(f"none of the log's {given} steps begins within the limits: check its columns and their units")
     used = data.thinned(_MOST_FOR_PARAMETERS if problem.lipschitz is None else _MOST)
     notes["steps beyond the most that are used"] = len(data) - len(used)
-    return SavedLog(used, {"transitions": len(used), "notes": {what: count for what, count in notes.items() if count}})
+    account = {"transitions": len(used), "notes": {what: count for what, count in notes.items() if count}}
+    return SavedLog(used, account, problem.actuator.delay)

@@ -25,6 +25,7 @@ from neurosee.system.given import NominalPrior
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import PRIOR_FILE, Prior
+from neurosee.system.transitions import evenly
 from neurosee.tasks import get_task
 
 _SHIFT = 3  # a file is called shifted when it is missed this many times more often than the coverage allows
@@ -110,10 +111,7 @@ def _thinned(log: Log, most: int) -> Log:
     """At most so many transitions, spread evenly."""
     if (count := len(log.transitions)) <= most:
         return log
-    rows, notes = (
-        np.linspace(0, count - 1, most).astype(int),
-        {"transitions beyond the most that are used": count - most},
-    )
+    rows, notes = evenly(count, most), {"transitions beyond the most that are used": count - most}
     return replace(log, transitions=log.transitions[rows], places=log.places[rows], notes=log.notes | notes)
 
 

@@ -29,9 +29,9 @@ class Conclusion:
 
 
 def conclude(summary: dict[str, Any]) -> Conclusion:
-    outcome = Outcome.VIOLATED if summary["violations"] else Outcome.of_summary(summary)
-    if Outcome.of_summary(summary) is Outcome.REFUTED:
-        outcome = Outcome.REFUTED
+    outcome = Outcome.of_summary(summary)
+    if summary["violations"] and outcome is not Outcome.REFUTED:
+        outcome = Outcome.VIOLATED
     if outcome in _ENDED_BADLY:
         finding, step = _ENDED_BADLY[outcome]
         return Conclusion("bad" if outcome.unsafe else "wary", finding, [step])

@@ -10,16 +10,17 @@ from neurosee.system.transitions import Transitions
 
 @dataclass(frozen=True)
 class SavedLog:
-    """In the user's own states, and with the action that had effect. `account` is the summary's `log`."""
+    """In the user's own states, with the action that had effect under this `delay`. `account` is for the summary."""
 
     transitions: Transitions
     account: dict[str, Any]
+    delay: int
 
     def write(self, path: Path) -> None:
-        write_archive(path, {"account": self.account}, vars(self.transitions))
+        write_archive(path, {"account": self.account, "delay": self.delay}, vars(self.transitions))
 
     @classmethod
     def read(cls, path: Path) -> Self:
         meta, arrays = read_archive(path)
         with complete(path):
-            return cls(Transitions(arrays["x"], arrays["u"], arrays["successor"]), meta["account"])
+            return cls(Transitions(arrays["x"], arrays["u"], arrays["successor"]), meta["account"], meta["delay"])

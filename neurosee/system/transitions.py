@@ -7,6 +7,11 @@ import numpy as np
 from neurosee.base.arrays import wrap
 
 
+def evenly(count: int, most: int) -> np.ndarray:
+    """`most` of `count` rows, from the first to the last."""
+    return np.linspace(0, count - 1, most).astype(int)
+
+
 @dataclass(frozen=True)
 class Transitions:
     """Action `u[i]` in state `x[i]` led to `successor[i]`. Rows are in the order in which they were observed."""
@@ -43,7 +48,7 @@ class Transitions:
 
     def thinned(self, most: int) -> "Transitions":
         """At most so many, spread evenly."""
-        return self if len(self) <= most else self[np.linspace(0, len(self) - 1, most).astype(int)]
+        return self if len(self) <= most else self[evenly(len(self), most)]
 
     def __len__(self) -> int:
         return len(self.x)
