@@ -106,6 +106,7 @@ def test_the_summary_counts_what_the_prior_gave_for_free(tmp_path):
         ({"promise": "statistical: ..."}, "wary", "hard bound"),
         ({"false_safe_rate": 0.002}, "wary", "0.2% of the zone unsafe"),
         ({"volume": 0.9996}, "good", "over 99.9%"),
+        ({"audit_episodes": 2, "rounds": [{"steps": 3}]}, "good", "The last 7 of them only tested"),
     ],
 )
 def test_the_conclusion_follows_the_run(change, tone, words):

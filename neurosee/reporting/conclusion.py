@@ -52,6 +52,8 @@ def _finding(summary: dict[str, Any]) -> str:
     text = f"The zone holds {_percent(summary[key])} of {whole}"
     text += "" if before is None else f", against {_percent(before)} before any step"
     text += f". It took {summary['steps']:,} steps, with no violation." if summary["steps"] else ". It took no step."
+    if summary.get("audit_episodes"):
+        text += f" The last {summary['steps'] - summary['rounds'][-1]['steps']:,} of them only tested the result."
     if "share_of_exact" in summary:
         text += f" The networks reach {_percent(summary['share_of_exact'])} of the exact solver's equilibrium."
     return text

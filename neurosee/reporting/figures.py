@@ -33,9 +33,9 @@ _PIXELS = 12_000  # in all the planes of every pair of states, if that leaves ea
 
 
 @plain_text
-def regions(view: View, masks: Sequence[np.ndarray], truth: np.ndarray | None) -> Figure:
+def regions(view: View, masks: Sequence[np.ndarray], truth: np.ndarray | None, label: str) -> Figure:
     shown = some(len(masks), 8)
-    figure, axes = panels(len(shown), titled("The safe region, round by round", view))
+    figure, axes = panels(len(shown), titled(f"{label}, round by round", view))
     for panel, number, before in zip(axes, shown, [None, *shown], strict=False):
         image = masks[number] * (1 + (0 if before is None else masks[before].astype(int)))
         draw(panel, image, view.extent, view.labels, f"round {number + 1}", **classes(WHITE, LIGHT, DARK))

@@ -87,7 +87,7 @@ def sets(
             pair = order[int(share * len(order))]
             for rows, colour in ((owner == pair, GREY), ((owner == pair) & part, DARK)):
                 panel.plot(*(points[rows] * grid.state_step)[:, shown].T, "o", markersize=8, color=colour)
-            panel.plot(*(truth[pair] * grid.state_step)[shown], "x", color=RED)
+            panel.plot(*(truth[pair] * grid.state_step)[shown], "x", color=RED, markersize=13, markeredgewidth=1.5)
             panel.set(title=f"{name}: {grid.lattice.name(pair)}", xlabel=view.labels[0])
             panel.margins(0.15)
     return figure

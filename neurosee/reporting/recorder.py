@@ -182,7 +182,7 @@ class Recorder:
             tracker.close(summary, pictures, outcome.finished)
             summary["seconds"] = self.seconds
             write_json(path / SUMMARY, summary)
-        title = f"neurosee: {config.task or path.name}, {config.solver} solver"
+        title = f"neurosee: {config.task or path.name}, {config.solver} solver{'s' * (config.solver == 'both')}"
         write_page(path / REPORT, title, summary, (path / CONFIG).read_text("utf-8"), pictures)
         terminal.summary(summary, path)
 
@@ -205,7 +205,7 @@ class Recorder:
             drawn["zone"] = figures.zone_slices(self._view, zone, self._reference)
         if whole and self._problem.outer.n > 2:
             drawn["planes"] = figures.every_plane(self._view, zone)
-        drawn["region"] = figures.regions(self._view, self._regions, self._truth)
+        drawn["region"] = figures.regions(self._view, self._regions, self._truth, zone.region_label)
         if proved is not None:
             drawn["proved"] = figures.proved_slices(self._view, zone, proved)
         drawn["uncertainty"] = figures.uncertainty(self._view, self._maps, self._regions, zone.uncertainty_label)

@@ -40,6 +40,7 @@ class Shield(Zone):
     """A pair passes if its worst successor is in G's region, and π, against the adversary, then gets safely home."""
 
     promise = "no violation as measured, which is not a proof"
+    region_label = "G's estimate of the safe region"
 
     def __init__(self, game: Game, threshold: float = 0.0, given: Transitions | None = None) -> None:
         self.game, self.threshold = game, threshold

@@ -33,6 +33,7 @@ class Zone(ABC):
         """How much is still unknown about each pair's successor, in the units of `uncertainty_label`."""
 
     uncertainty_label = "set width [% of the state range]"
+    region_label = "The safe region"
 
     @abstractmethod
     def saved(self) -> tuple[dict[str, Any], Arrays]:
