@@ -10,6 +10,7 @@ import torch
 
 import neurosee
 from benchmarks import wide_sets
+from benchmarks.learned import membership
 from neurosee.base.config import LearnedConfig
 from neurosee.learning import descent
 from neurosee.learning.lesson import Lesson
@@ -18,7 +19,7 @@ from neurosee.safety.sizes import sized
 from neurosee.solvers.learned import LearnedSolver
 from neurosee.system.transitions import Transitions
 from neurosee.uncertainty.sets import TransitionSets
-from tests.helpers import SMALL, TINY
+from tests.helpers import SILENT, SMALL, TINY
 from tests.systems import boat
 
 
@@ -123,6 +124,13 @@ def test_p_is_trained_when_it_is_first_asked(tmp_path):
     assert run.plausible(x, u, truth).mean() > 0.995 and run.plausible(x, u, truth + np.array([0.14, 0])).mean() < 0.1
     assert np.array_equal(run.contains(x, u), before)
     assert "membership" in [path.stem for path in run.export(tmp_path / "networks")]
+
+
+def test_p_is_tight_on_sets_that_ripple(tmp_path):
+    settings = SILENT | {"learned.rounds": 8, "report.samples": 500}
+    run = neurosee.train(task="double_integrator", out=tmp_path, **settings)
+    found = membership(run, neurosee.get_task("double_integrator"), 10_000)
+    assert found["accepts"] >= 0.999 and found["rejects"] >= 0.85  # on evenly drawn sets it learns 0.80
 
 
 def test_a_run_resumes_with_the_width_that_it_has(tmp_path, monkeypatch):

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from neurosee.learning.networks import Networks
 
 _MISSED_MEMBERS, _MISSED_LIKELY = 3e-3, 1e-4  # the shares that P's threshold may reject
-_SWEEPS, _UPDATES = 8, 2  # times the config's
+_SWEEPS, _UPDATES, _RATE = 12, 2, 2  # times the config's
 
 
 def drill_membership(shield: Shield, networks: "Networks", starts: np.ndarray, seed: list[int]) -> None:
@@ -27,7 +27,7 @@ def drill_membership(shield: Shield, networks: "Networks", starts: np.ndarray, s
 
     game, config = shield.game, shield.config
     assert config.pairs and config.updates and config.sweeps
-    rates = config.learning_rate * np.geomspace(1, 0.02, _SWEEPS * config.sweeps)
+    rates = _RATE * config.learning_rate * np.geomspace(1, 0.02, _SWEEPS * config.sweeps)
     lesson = Lesson(game, starts, seed, config.pairs, _UPDATES * config.updates, rates)
     teach(MembershipLearner(networks, lesson), len(rates), config)
     trained = {name: array for name, array in networks.arrays().items() if name.startswith("membership.")}
