@@ -78,9 +78,11 @@ def main(names: list[str], count: int) -> None:
     results = {name: seeds(name, count, f"--task={TASKS[name]}") for name in names}
     columns = (
         "share of the box before any step",
+        "at the end",
         "recall",
         "backup alone: before",
         "after",
+        "proved share",
         "violations",
         "truth kept",
         "full throttle: broken",
@@ -102,7 +104,9 @@ def main(names: list[str], count: int) -> None:
             target(result["recall"] >= RECALL.get(name, 0), f"{name}: recall >= {RECALL.get(name)}")
             target(result["kept"] and not result["broken"], f"{name}: the truth is kept, and the filter holds")
             target(steps <= 2000, f"{name}: at most 2,000 steps before the audit")
-        recalls = (span(runs, key) for key in ("volume_before_steps", "recall", "before", "after"))
+        recalls = (
+            span(runs, key) for key in ("volume_before_steps", "volume", "recall", "before", "after", "proved_share")
+        )
         safety = (
             total(runs, "violations"),
             f"{total(runs, 'kept')} of {count}",
