@@ -13,7 +13,6 @@ from benchmarks.plants import TASKS as PLANTS
 from benchmarks.plants import viable
 from neurosee.errors import PromiseWarning
 from neurosee.reporting.reference import TrueZone
-from neurosee.safety.snapshot import forward, pack
 
 FLAGS = {
     "neither": ["--learned.membership=false", "--learned.adversary=false"],
@@ -62,7 +61,7 @@ def first_steps(run: neurosee.Run, task: neurosee.Task) -> dict[str, float]:
     x, u = reference.pairs(20_000)
     x, u = x[reference.contains(x, u)], u[reference.contains(x, u)]
     geometry, box, n = shield.geometry, shield.game.sets.predict(x, u), run.problem.n
-    raw, unit = forward(geometry.encode_pair(x, u), *pack(shield.networks.weights, "membership")), geometry.offset_unit
+    raw, unit = shield.networks.outline(geometry.encode_pair(x, u)), geometry.offset_unit
     middle = box.nominal + unit * (raw[:, :n] + raw[:, n : 2 * n]) / 2
     balls = {"box": None, "P": np.column_stack([middle, unit.max() * (n**0.5 + raw[:, -1] - shield.threshold)])}
     balls["observed"] = box.ball

@@ -104,7 +104,7 @@ def main(names: list[str], count: int) -> None:
             target(result["recall"] >= RECALL.get(name, 0), f"{name}: recall >= {RECALL.get(name)}")
             target(result["kept"] and not result["broken"], f"{name}: the truth is kept, and the filter holds")
             target(steps <= 2000, f"{name}: at most 2,000 steps before the audit")
-        recalls = (
+        shares = (
             span(runs, key) for key in ("volume_before_steps", "volume", "recall", "before", "after", "proved_share")
         )
         safety = (
@@ -112,7 +112,7 @@ def main(names: list[str], count: int) -> None:
             f"{total(runs, 'kept')} of {count}",
             f"{total(runs, 'broken')} of {200 * count}",
         )
-        row(name, *recalls, *safety, span(runs, "explored", "d"), span(runs, "wall", ".0f"), span(runs, "gb", ".1f"))
+        row(name, *shares, *safety, span(runs, "explored", "d"), span(runs, "wall", ".0f"), span(runs, "gb", ".1f"))
     finish()
 
 

@@ -81,7 +81,7 @@ class LearnedConfig:
         pairs: State-action pairs drawn for a sweep.
         batch: Pairs in an Adam step.
         width: Units in each hidden layer of G.
-        learning_rate: Adam's largest step size.
+        learning_rate: Adam's largest step size. P's last training takes twice this.
         margin: τ: the worst successor's value must be under -τ. Null leaves pairs near G's edge to the rollout.
         stride: Steps for which G's targets hold an action, so that a short time step still shows its effect.
         horizon: The most steps in which a rollout must reach the safe start.

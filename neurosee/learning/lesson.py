@@ -9,7 +9,7 @@ import numpy as np
 from neurosee.base.archive import Arrays
 from neurosee.learning.targets import draw_pairs, membership_targets, sweep
 from neurosee.safety.game import Game
-from neurosee.safety.snapshot import Snapshot, forward, pack
+from neurosee.safety.snapshot import Snapshot
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class Lesson:
     def members(self, networks: Snapshot, rng: np.random.Generator) -> Arrays:
         """A sweep's targets for P alone. Half are drawn by how far its box falls short, which sets its threshold."""
         targets = membership_targets(self.game, *draw_pairs(self.game, self.starts, 2 * self.pairs, rng), rng)
-        ends = forward(targets["pair"], *pack(networks.weights, "membership"))[:, :-1]
+        ends = networks.outline(targets["pair"])[:, :-1]
         short = ((targets["ends"] - ends) * np.repeat([-1, 1], self.game.problem.n)).max(1).clip(1e-9)
         weight = short + short.mean()
         rows = rng.choice(len(weight), len(weight), p=weight / weight.sum())

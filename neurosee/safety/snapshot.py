@@ -34,9 +34,13 @@ class Snapshot:
         """A place in a box, in [-1, 1] on each axis."""
         return np.minimum(np.maximum(forward(inputs, *self._packed["adversary"]), -1), 1)
 
+    def outline(self, pair: np.ndarray) -> np.ndarray:
+        """P's output: the low ends of its box, the high ends, and its ball's radius less √n."""
+        return forward(pair, *self._packed["membership"])
+
     def membership(self, pair: np.ndarray, offset: np.ndarray) -> np.ndarray:
         """P's score: how deep `offset` lies in both a learned box and a learned ball about that box's middle."""
-        n, raw = offset.shape[1], forward(pair, *self._packed["membership"])
+        n, raw = offset.shape[1], self.outline(pair)
         low, high = raw[:, :n], raw[:, n : 2 * n]
         in_ball = np.sqrt(n) + raw[:, -1] - np.linalg.norm(offset - (low + high) / 2, axis=1)
         return np.minimum(np.minimum(offset - low, high - offset).min(1), in_ball)
