@@ -11,10 +11,10 @@ import numpy as np
 import neurosee
 from benchmarks.harness import OUT, TASKS, default_runs, header, row
 from benchmarks.learned import full_throttle
+from neurosee.proof.transition_sets import TransitionSets
 from neurosee.reporting.reference import TrueZone
 from neurosee.safety.zone import Zone
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.sets import TransitionSets
 
 
 class TrustedModel(Zone):

@@ -12,9 +12,9 @@ import neurosee
 from benchmarks.harness import finish, header, row, safe, seeds, span, target, total
 from benchmarks.learned import full_throttle
 from neurosee.base.arrays import Model
-from neurosee.safety.game import Game
-from neurosee.safety.homing import HomingShield
-from neurosee.uncertainty.sets import TransitionSets
+from neurosee.proof.transition_sets import TransitionSets
+from neurosee.safety.bellman import Game
+from neurosee.safety.recovery import HomingShield
 
 RECALL = {"mujoco_pendulum": 0.90, "gym_cartpole": 0.85, "lane_keeping": 0.96, "crazyflie": 0.80}
 TASKS = {name: f"examples/{name}.py:task" for name in RECALL}

@@ -14,7 +14,7 @@ from benchmarks import literal
 from benchmarks.harness import finish, header, row, target
 from benchmarks.lattices import lattice_task, solve
 from exact import UncertainModel, feasible_zone
-from neurosee.solvers.lattice import LatticeTask
+from neurosee.solvers.lattice.task import LatticeTask
 
 
 def solve_literally(task: LatticeTask) -> UncertainModel:

@@ -17,9 +17,9 @@ from benchmarks.harness import OUT, finish, header, measure, row, seeds, span, t
 from neurosee.fitting.parametric import fit_parametric
 from neurosee.logs.layout import Layout
 from neurosee.logs.reader import read_log
+from neurosee.proof.transition_sets import TransitionSets
+from neurosee.synthesis.terminal.search import search_start
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.sets import TransitionSets
-from neurosee.uncertainty.start.search import search_start
 
 _READ = """
 import sys, resource, pathlib

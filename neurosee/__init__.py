@@ -8,10 +8,11 @@ from neurosee.api.explorer import Explorer, explore
 from neurosee.api.run import Run, load
 from neurosee.api.train import train
 from neurosee.errors import InputError, RefutedError, StoppedError, StorageError
-from neurosee.exploration.setup import check_problem
 from neurosee.fitting.constants import estimate_constants
 from neurosee.fitting.estimation import estimate_lipschitz
 from neurosee.fitting.fit import fit_prior
+from neurosee.guard.guard import Guard, Status
+from neurosee.solvers.choice import check_problem
 from neurosee.system.given import NominalPrior, SimulatorPrior
 from neurosee.system.lipschitz import Lipschitz
 from neurosee.system.ode import Ode
@@ -26,6 +27,7 @@ register_tasks()
 
 __all__ = [
     "Explorer",
+    "Guard",
     "GymPlant",
     "InputError",
     "LatticeView",
@@ -41,6 +43,7 @@ __all__ = [
     "SafetyFilter",
     "SimulatedPlant",
     "SimulatorPrior",
+    "Status",
     "StoppedError",
     "StorageError",
     "Task",

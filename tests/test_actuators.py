@@ -11,13 +11,13 @@ import pytest
 import neurosee
 from neurosee import InputError, RefutedError, SimulatedPlant, StoppedError
 from neurosee.base.config import LearnedConfig
-from neurosee.safety.guard.build import by_tubes
-from neurosee.safety.guard.guard import Status
-from neurosee.safety.guard.outer import OuterGuard
-from neurosee.solvers.homing import HomingSolver
+from neurosee.guard.guard import Status
+from neurosee.guard.outer import OuterGuard
+from neurosee.solvers.recovery.solver import HomingSolver
+from neurosee.synthesis.equilibrium import equilibria
+from neurosee.synthesis.guard import by_tubes
+from neurosee.synthesis.terminal.search import search_start
 from neurosee.system.augmented import Augmented
-from neurosee.uncertainty.start.equilibrium import equilibria
-from neurosee.uncertainty.start.search import search_start
 from tests.helpers import CELLS
 from tests.random_plants import random_plant
 from tests.systems import cart_rates, short_cart, slider

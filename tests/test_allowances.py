@@ -10,12 +10,12 @@ from neurosee import Lipschitz, NominalPrior, Problem
 from neurosee.base.archive import read_archive, write_archive
 from neurosee.base.config import CertifiedConfig
 from neurosee.errors import PromiseWarning
+from neurosee.exploration.monitor import Monitor
+from neurosee.proof import error_bounds as home
+from neurosee.proof.transition_sets import TransitionSets
 from neurosee.safety.cells import CertifiedZone
-from neurosee.solvers.prover import Prover
+from neurosee.solvers.certified.prover import Prover
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty import allowances as home
-from neurosee.uncertainty.monitor import Monitor
-from neurosee.uncertainty.sets import TransitionSets
 from tests.generator import System, trial
 from tests.helpers import CELLS
 
@@ -62,7 +62,7 @@ def test_the_checker_refuses_what_a_search_with_no_allowances_proves(monkeypatch
     assert proved(problem).fault() is None
     work_out, zero = home._work_out, np.zeros(1)
     monkeypatch.setattr(home, "_work_out", lambda given: replace(work_out(given), push=zero, slack=zero))
-    monkeypatch.setattr("neurosee.solvers.prover.prior_drift", lambda problem: None)
+    monkeypatch.setattr("neurosee.solvers.certified.prover.prior_drift", lambda problem: None)
     monkeypatch.setattr("neurosee.safety.cells.prior_drift", lambda problem: None)
     assert "may le" in proved(problem.replace()).fault()
 

@@ -9,8 +9,8 @@ import yaml
 import neurosee
 from neurosee import InputError, RefutedError, SimulatedPlant
 from neurosee.errors import DataWarning
+from neurosee.proof.transition_sets import TransitionSets
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.sets import TransitionSets
 from tests.helpers import CELLS, SILENT, flags
 from tests.systems import cart, short_cart, slider, windy_cart
 from tests.test_short_form import QUICK, real, recall

@@ -13,19 +13,19 @@ from scipy.optimize import linprog
 
 import neurosee
 from neurosee.base.config import LearnedConfig
-from neurosee.safety.guard import forms
-from neurosee.safety.guard.build import by_tubes
-from neurosee.safety.guard.checker import _run, check_plan
-from neurosee.safety.guard.dynamics import dynamics_of
-from neurosee.safety.guard.export import write_c
-from neurosee.safety.guard.guard import Guard, Status, plan_lengths
-from neurosee.safety.guard.image import advance
-from neurosee.safety.guard.tables import CENTRE, ERROR, GENERATORS, Program, new_work
-from neurosee.solvers.homing import HomingSolver
-from neurosee.system.tracing.tape import Tape
+from neurosee.guard import forms
+from neurosee.guard.export import write_c
+from neurosee.guard.guard import Guard, Status, plan_lengths
+from neurosee.guard.image import advance
+from neurosee.proof.checker import _run, check_plan
+from neurosee.proof.dynamics import dynamics_of
+from neurosee.proof.guard_data import CENTRE, ERROR, GENERATORS, Program, new_work
+from neurosee.sets.tape import Tape
+from neurosee.solvers.recovery.solver import HomingSolver
+from neurosee.synthesis.guard import by_tubes
+from neurosee.synthesis.identification import narrowed
+from neurosee.synthesis.terminal.finder import find_start
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.parameters import narrowed
-from neurosee.uncertainty.start.finder import find_start
 from tests.generator import System, explored
 from tests.helpers import ROOT, TINY
 from tests.random_plants import random_plant
@@ -138,7 +138,7 @@ def test_one_step_holds_every_pair_of_a_box_under_every_parameter(seed, linear, 
     (plant, tables), rng = guarded(seed, smooth), np.random.default_rng(seed)
     problem, (x, u) = plant.problem, plant.problem.probe(20)
     rest = np.append(tables.home.centre, problem.action_low + problem.action_range / 2) if linear else None
-    tables = tables._replace(dynamics=dynamics_of(problem, Transitions.empty(problem.n, problem.m), rest))
+    tables = tables._replace(dynamics=dynamics_of(problem, tables.dynamics.witnesses, rest))
     work, region = new_work(tables), problem.prior.region
     for pair in 0.9 * np.hstack([x, u]):
         work.pair[:], work.reach[:] = pair, 0.02 * np.append(problem.state_range, problem.action_range)

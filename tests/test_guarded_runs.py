@@ -8,8 +8,8 @@ from scipy.special import erf
 import neurosee
 from neurosee import Lipschitz, NominalPrior, Problem, SimulatedPlant
 from neurosee.errors import PromiseWarning
-from neurosee.solvers.homing import HomingSolver
-from neurosee.uncertainty.start.finder import find_start
+from neurosee.solvers.recovery.solver import HomingSolver
+from neurosee.synthesis.terminal.finder import find_start
 from tests.helpers import ROOT, SILENT, TINY
 from tests.random_plants import random_plant
 from tests.systems import cart as cart_step

@@ -11,10 +11,10 @@ from benchmarks.learned import full_throttle
 from neurosee.base.config import LearnedConfig
 from neurosee.learning.networks import membership_score
 from neurosee.learning.targets import held
-from neurosee.safety.game import Game
+from neurosee.safety.bellman import Game
 from neurosee.safety.shield import Shield
 from neurosee.safety.snapshot import NETWORKS, Snapshot
-from neurosee.solvers.learned import LearnedSolver
+from neurosee.solvers.bellman.solver import LearnedSolver
 from neurosee.system.transitions import Transitions
 from tests.helpers import MODEST, TINY
 from tests.systems import boat, slider

@@ -13,12 +13,12 @@ from benchmarks import wide_sets
 from benchmarks.learned import membership
 from neurosee.base.config import LearnedConfig
 from neurosee.learning import descent
-from neurosee.learning.lesson import Lesson
 from neurosee.learning.module import Learner
+from neurosee.learning.training_round import Lesson
+from neurosee.proof.transition_sets import TransitionSets
 from neurosee.safety.sizes import sized
-from neurosee.solvers.learned import LearnedSolver
+from neurosee.solvers.bellman.solver import LearnedSolver
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.sets import TransitionSets
 from tests.helpers import SILENT, SMALL, TINY
 from tests.systems import boat
 

@@ -7,10 +7,11 @@ import pytest
 
 import neurosee
 from neurosee import ParametricPrior, Problem
+from neurosee.exploration.monitor import Monitor
+from neurosee.proof.parameter_bounds import parameters_of
+from neurosee.proof.transition_sets import TransitionSets
+from neurosee.synthesis.identification import narrowed
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.monitor import Monitor
-from neurosee.uncertainty.parameters import narrowed, parameters_of
-from neurosee.uncertainty.sets import TransitionSets
 from tests.random_plants import random_plant
 
 

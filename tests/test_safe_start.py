@@ -7,11 +7,11 @@ import pytest
 
 import neurosee
 from neurosee import NominalPrior, Ode, ParametricPrior, Problem
-from neurosee.uncertainty.start.finder import find_start
-from neurosee.uncertainty.start.loop import Loops
-from neurosee.uncertainty.start.sampling import backup_action
-from neurosee.uncertainty.start.search import _best_box
-from neurosee.uncertainty.start.tube import Tubes
+from neurosee.proof.terminal.closed_loop import Loops
+from neurosee.synthesis.terminal.finder import find_start
+from neurosee.synthesis.terminal.search import _best_box
+from neurosee.synthesis.terminal.tubes import Tubes
+from neurosee.system.safe_start import backup_action
 from tests.random_plants import RandomPlant, random_plant
 from tests.systems import cart, short_cart
 

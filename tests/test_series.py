@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 import neurosee
-from neurosee.safety.guard.linearised import linearised
-from neurosee.system.region import Region
-from neurosee.system.tracing.tape import Tape
-from neurosee.system.tracing.taylor import polynomials
-from neurosee.uncertainty.start.finder import find_start
-from neurosee.uncertainty.start.loop import Loops
+from neurosee.proof.linearised import linearised
+from neurosee.proof.terminal.closed_loop import Loops
+from neurosee.sets.parallelotope import Region
+from neurosee.sets.tape import Tape
+from neurosee.sets.taylor import polynomials
+from neurosee.synthesis.terminal.finder import find_start
 from tests.random_plants import random_plant
 
 Z = casadi.SX.sym("z", 2)

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 
 import neurosee
 from neurosee import Lipschitz, RefutedError
+from neurosee.exploration.monitor import Monitor
+from neurosee.proof.envelope import Envelope
+from neurosee.proof.transition_sets import TransitionSets
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.envelope import Envelope
-from neurosee.uncertainty.monitor import Monitor
-from neurosee.uncertainty.sets import TransitionSets
 
 
 def observations(task, count, seed, noise=0.0):

@@ -12,8 +12,8 @@ from neurosee import NominalPrior, ParametricPrior, SimulatedPlant, Task
 from neurosee.base.config import LearnedConfig
 from neurosee.reporting.reference import TrueZone
 from neurosee.safety.paths import follow
-from neurosee.solvers.homing import HomingSolver
-from neurosee.uncertainty.start.finder import find_start
+from neurosee.solvers.recovery.solver import HomingSolver
+from neurosee.synthesis.terminal.finder import find_start
 from tests.helpers import CELLS, ROOT, SILENT, TINY, flags
 from tests.random_plants import random_plant
 from tests.systems import boat, cart, short_cart, slider
@@ -179,7 +179,7 @@ def test_an_outside_plant_from_the_command(cli, tmp_path):
 
 @pytest.mark.parametrize("name", plants.RECALL)
 def test_each_example_has_a_proved_start_and_holds_its_plant(name, monkeypatch):
-    from neurosee.uncertainty.start.finder import find_start
+    from neurosee.synthesis.terminal.finder import find_start
 
     monkeypatch.chdir(ROOT)
     problem = neurosee.get_task(plants.TASKS[name]).problem

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import neurosee
+from neurosee.exploration.monitor import Monitor
 from neurosee.system.transitions import Transitions
 from neurosee.tasks import BUILT_IN, quadrotor
-from neurosee.uncertainty.monitor import Monitor
 
 OWN = ["examples/own_system.py:task", "examples/gym_pendulum.py:task", "benchmarks.scaling:chain10"]
 OWN += [f"tests.systems:{name}" for name in ("slider", "ring", "boat")]

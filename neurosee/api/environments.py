@@ -12,14 +12,14 @@ from neurosee.api.bridge import Bridge, Observe
 from neurosee.api.run import Run
 from neurosee.base.arrays import batch, show
 from neurosee.errors import InputError, PromiseWarning, RefutedError, StoppedError
-from neurosee.safety.escort import Escort
+from neurosee.exploration.monitor import beyond, too_many_misses
+from neurosee.proof.error_bounds import allowances
+from neurosee.safety.supervisor import Escort
 from neurosee.system.augmented import recent_commands
 from neurosee.system.plant import Plant
 from neurosee.system.problem import Problem
+from neurosee.system.safe_start import sample_safe_start
 from neurosee.tasks import get_task
-from neurosee.uncertainty.allowances import allowances
-from neurosee.uncertainty.monitor import beyond, too_many_misses
-from neurosee.uncertainty.start.sampling import sample_safe_start
 
 ENVIRONMENTS = {
     "neurosee/DoubleIntegrator-v0": "double_integrator",

@@ -16,18 +16,23 @@ from neurosee.base.config import CertifiedConfig, ReportConfig
 from neurosee.base.parsing import make_config
 from neurosee.errors import InputError, PromiseWarning, RefutedError, StorageError
 from neurosee.exploration.assumptions import problem_under, saved_prior
+from neurosee.exploration.change_detector import Watch
+from neurosee.exploration.monitor import Monitor
+from neurosee.guard.export import require_prefix, write_c
+from neurosee.guard.guard import Guard, plan_lengths, warmed
+from neurosee.guard.outer import OuterGuard
+from neurosee.proof.dynamics import NoGuardError
+from neurosee.proof.error_bounds import slack_of
+from neurosee.proof.guard_data import Tables
+from neurosee.proof.parameter_bounds import parameters_of
+from neurosee.proof.terminal.terminal_set import FoundStart
 from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.gate import Gate
-from neurosee.safety.guard.dynamics import NoGuardError
-from neurosee.safety.guard.export import require_prefix, write_c
-from neurosee.safety.guard.guard import Guard, plan_lengths, warmed
-from neurosee.safety.guard.outer import OuterGuard
-from neurosee.safety.guard.tables import Tables
 from neurosee.safety.restore import restore_start, restore_zone
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
+from neurosee.solvers.bellman.membership import with_membership
 from neurosee.solvers.guards import guard_tables
-from neurosee.solvers.membership import with_membership
 from neurosee.storage.fingerprint import require_same
 from neurosee.storage.folder import CHECKPOINT, JOURNAL, LOG, read_summary
 from neurosee.storage.journal import read_transitions
@@ -38,11 +43,6 @@ from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 from neurosee.tasks import get_task
-from neurosee.uncertainty.allowances import slack_of
-from neurosee.uncertainty.monitor import Monitor
-from neurosee.uncertainty.parameters import parameters_of
-from neurosee.uncertainty.start.found import FoundStart
-from neurosee.uncertainty.watch import Watch
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

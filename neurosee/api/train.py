@@ -16,18 +16,18 @@ from neurosee.base.yaml_files import read_yaml
 from neurosee.errors import InputError
 from neurosee.exploration.assumptions import problem_under, saved_prior, stated_prior
 from neurosee.exploration.lattice_run import run_both, run_exact
-from neurosee.exploration.ledger import Ledger
 from neurosee.exploration.logged import attach_log, split_log
+from neurosee.exploration.run_record import Ledger
 from neurosee.exploration.session import Session
 from neurosee.fitting.fit import fit_transitions
 from neurosee.reporting.reference import TrueZone
-from neurosee.solvers.lattice import LatticeTask
+from neurosee.solvers.lattice.task import LatticeTask
 from neurosee.storage.folder import PRIOR, RunFolder, read_summary, saved_settings
 from neurosee.storage.outcome import Outcome
+from neurosee.system.checks import check_functions
 from neurosee.system.plant import Plant
 from neurosee.system.prior import PRIOR_FILE, Prior
 from neurosee.tasks import BUILT_IN, Task, get_task
-from neurosee.uncertainty.checks import check_functions
 
 
 def train(

@@ -6,17 +6,17 @@ from threadpoolctl import threadpool_limits
 from neurosee.base.archive import Arrays, prefixed
 from neurosee.errors import NoFeasibleZoneError, RefutedError
 from neurosee.exploration.guarding import Guarding
-from neurosee.exploration.ledger import Ledger
+from neurosee.exploration.monitor import Monitor
 from neurosee.exploration.revision import revise
 from neurosee.exploration.rounds import Rounds
-from neurosee.exploration.setup import make_solver
+from neurosee.exploration.run_record import Ledger
+from neurosee.proof.terminal.terminal_set import FoundStart
 from neurosee.reporting.notes import start_facts
+from neurosee.solvers.choice import make_solver
 from neurosee.storage.folder import JOURNAL
 from neurosee.storage.journal import read_transitions
+from neurosee.synthesis.identification import narrowed
 from neurosee.system.augmented import Augmented, recent_commands
-from neurosee.uncertainty.monitor import Monitor
-from neurosee.uncertainty.parameters import narrowed
-from neurosee.uncertainty.start.found import FoundStart
 
 
 def assemble(shape: Augmented, ledger: Ledger, weights: Arrays | None, has_plant: bool, audited: bool) -> Rounds:

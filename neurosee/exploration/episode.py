@@ -6,9 +6,9 @@ import numpy as np
 
 from neurosee.base.arrays import show
 from neurosee.errors import InputError
-from neurosee.safety.escort import Escort
+from neurosee.proof.error_bounds import allowances
+from neurosee.safety.supervisor import Escort
 from neurosee.solvers.solver import Goal, Solver
-from neurosee.uncertainty.allowances import allowances
 
 TRAVEL_STEPS = 25  # in strides
 _AUDIT_STEPS = 5

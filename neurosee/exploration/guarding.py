@@ -7,13 +7,13 @@ import numpy as np
 
 from neurosee.base.archive import Arrays, write_text
 from neurosee.errors import StorageError
-from neurosee.exploration.ledger import Ledger
+from neurosee.exploration.run_record import Ledger
+from neurosee.guard.guard import plan_lengths
+from neurosee.proof.dynamics import NoGuardError
 from neurosee.reporting.recorder import Guarded
-from neurosee.safety.escort import Escort
 from neurosee.safety.gate import Gate
-from neurosee.safety.guard.dynamics import NoGuardError
-from neurosee.safety.guard.guard import plan_lengths
 from neurosee.safety.shield import Shield
+from neurosee.safety.supervisor import Escort
 from neurosee.safety.zone import Zone
 from neurosee.solvers.guards import Guards, Start
 from neurosee.solvers.solver import PairTest

@@ -16,12 +16,12 @@ from neurosee.base.parsing import Settings, flatten
 from neurosee.errors import InputError
 from neurosee.logs.layout import Layout
 from neurosee.logs.reader import read_log
+from neurosee.proof.error_bounds import allowances
 from neurosee.storage.folder import LOG, RunFolder
 from neurosee.storage.log import SavedLog
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.allowances import allowances
 
 _MOST, _MOST_FOR_PARAMETERS = 20_000, 5000
 

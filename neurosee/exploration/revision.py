@@ -10,11 +10,11 @@ import numpy as np
 from neurosee.base.config import Config
 from neurosee.errors import InputError, RefutedError
 from neurosee.exploration.assumptions import widened
+from neurosee.exploration.monitor import Monitor
+from neurosee.synthesis.refutation import Refutation
 from neurosee.system.augmented import Augmented
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.monitor import Monitor
-from neurosee.uncertainty.refutation import Refutation
 
 _MARGIN = 1.25  # on what the data need
 _TRIES = 30

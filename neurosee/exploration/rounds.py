@@ -8,12 +8,12 @@ from threadpoolctl import threadpool_limits
 from neurosee.base.archive import prefixed
 from neurosee.exploration.episode import Episode
 from neurosee.exploration.guarding import Guarding
-from neurosee.exploration.ledger import Ledger
+from neurosee.exploration.monitor import Monitor
+from neurosee.exploration.run_record import Ledger
+from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.reporting.evidence import failure_bound, proved_zone
 from neurosee.reporting.notes import why_it_never_grew
 from neurosee.solvers.solver import Goal, Solver
-from neurosee.uncertainty.monitor import Monitor
-from neurosee.uncertainty.parameters import parameters_of
 
 
 class Rounds:

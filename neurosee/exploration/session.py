@@ -13,18 +13,18 @@ from neurosee.base.archive import section
 from neurosee.base.arrays import numbers, show
 from neurosee.errors import InputError, RefutedError, StoppedError
 from neurosee.exploration.assembly import assemble
+from neurosee.exploration.change_detector import Watch
 from neurosee.exploration.episode import TRAVEL_STEPS, Episode
-from neurosee.exploration.ledger import Ledger
 from neurosee.exploration.revision import Revision, revise
+from neurosee.exploration.run_record import Ledger
 from neurosee.reporting.reference import Reference
 from neurosee.solvers.solver import Goal
 from neurosee.storage.fingerprint import change_in
 from neurosee.storage.folder import RunFolder
 from neurosee.system.augmented import Augmented, recent_commands
+from neurosee.system.checks import check_functions
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.checks import check_functions
-from neurosee.uncertainty.watch import Watch
 
 _BLIND = "Without readings it is steered home by dead reckoning, so it may have ended outside the safe start"
 

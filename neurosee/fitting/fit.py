@@ -14,12 +14,12 @@ from neurosee.fitting import calibration
 from neurosee.fitting.constants import Constants, constants_of
 from neurosee.fitting.estimation import Noise
 from neurosee.fitting.parametric import fit_parametric
+from neurosee.proof.transition_sets import residual_intervals
 from neurosee.system.fitted import REGRESSIONS, FittedPrior, LinearPrior, features
 from neurosee.system.given import NominalPrior
 from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.sets import residual_intervals
 
 _ANCHORS = 64
 _SLOPE_ROWS = 20_000

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import expit
 
 from neurosee.base.arrays import slopes
-from neurosee.safety.game import Game
+from neurosee.safety.bellman import Game
 from neurosee.safety.paths import HOPELESS, Controller, Moment, follow
-from neurosee.uncertainty.start.sampling import depth_of
+from neurosee.system.safe_start import depth_of
 
 _SOFTNESS = 0.3  # of the count, in margins
 _PEAK = 0.05  # of the maximum along a path

@@ -8,7 +8,7 @@ import numpy as np
 from neurosee.base.archive import Arrays
 from neurosee.base.config import LearnedConfig
 from neurosee.learning.descent import Descent, feasibility_gradient, policy_gradient
-from neurosee.learning.lesson import Lesson
+from neurosee.learning.training_round import Lesson
 from neurosee.safety.geometry import Geometry
 from neurosee.safety.snapshot import layer_sizes
 

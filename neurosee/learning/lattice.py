@@ -6,10 +6,10 @@ from typing import ClassVar
 import numpy as np
 
 from neurosee.base.archive import Arrays
-from neurosee.learning.lesson import Lesson
 from neurosee.learning.targets import HOMING
+from neurosee.learning.training_round import Lesson
 from neurosee.safety.geometry import CEILING, FLOOR
-from neurosee.safety.lattice_game import LatticeGame
+from neurosee.safety.lattice_bellman import LatticeGame
 from neurosee.safety.shield import EDGE
 from neurosee.safety.snapshot import Snapshot
 

@@ -12,8 +12,8 @@ from neurosee.base.archive import Arrays
 from neurosee.learning import descent
 from neurosee.learning.compiled import Compiled, batch_of
 from neurosee.learning.defaults import own_defaults
-from neurosee.learning.lesson import Lesson
 from neurosee.learning.networks import Networks, membership_score
+from neurosee.learning.training_round import Lesson
 from neurosee.safety.snapshot import NETWORKS, Snapshot
 
 Batch = dict[str, Tensor]

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from neurosee.base.archive import Arrays
-from neurosee.safety.game import Game, Move
+from neurosee.proof.transition_sets import Prediction
+from neurosee.safety.bellman import Game, Move
 from neurosee.safety.shield import EDGE
-from neurosee.uncertainty.sets import Prediction
-from neurosee.uncertainty.start.sampling import depth_of
+from neurosee.system.safe_start import depth_of
 
 HOMING = 0.85
 _SCATTERED = 12

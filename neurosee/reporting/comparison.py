@@ -9,8 +9,8 @@ import numpy as np
 
 from exact import UncertainModel, decay_function
 from neurosee.reporting.view import View
-from neurosee.solvers.lattice import LatticeTask
-from neurosee.solvers.lattice_learned import LatticeSolver
+from neurosee.solvers.lattice.solver import LatticeSolver
+from neurosee.solvers.lattice.task import LatticeTask
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,8 +4,9 @@ from scipy.special import betaincinv
 
 from neurosee.base.config import CertifiedConfig
 from neurosee.errors import NoFeasibleZoneError
-from neurosee.safety.cells import FEW_STATES, CertifiedZone, obstacle_to_proof
-from neurosee.solvers.prover import Prover
+from neurosee.proof.cells import obstacle_to_proof
+from neurosee.safety.cells import FEW_STATES, CertifiedZone
+from neurosee.solvers.certified.prover import Prover
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 

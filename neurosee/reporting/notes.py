@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from neurosee.base.arrays import show
+from neurosee.proof.terminal.terminal_set import FoundStart
 from neurosee.safety.cells import Certificate
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
+from neurosee.solvers.choice import remarks_on
 from neurosee.system.problem import Problem
-from neurosee.uncertainty.start.found import FoundStart
-from neurosee.uncertainty.start.sampling import sample_safe_start
+from neurosee.system.safe_start import sample_safe_start
 
 _GROWN = 0.005  # of the pairs tried outside the safe start
 _COSTS = {
@@ -66,11 +67,6 @@ def why_it_never_grew(zone: Zone, history: list[dict[str, Any]], logged: bool) -
     elif not logged:
         reason += ". No step was taken: to learn takes a safe pair, and a ParametricPrior or `lipschitz`"
     return reason + remarks_on(zone.problem)
-
-
-def remarks_on(problem: Problem) -> str:
-    """What the fit of its prior found wanting, to follow a sentence."""
-    return "".join(f". The prior's fit found that {remark}" for remark in problem.outer.prior.remarks)
 
 
 def _why_no_way_home(shield: Shield) -> str | None:

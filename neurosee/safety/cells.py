@@ -1,8 +1,7 @@
 """The certified solver's result: cells that can be kept for ever, and the zone that they make."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,38 +10,16 @@ from scipy.ndimage import distance_transform_edt
 from exact.cells import Cells, Region
 from exact.certificate import Assumptions, check_certificate
 from neurosee.base.archive import Arrays, prefixed
+from neurosee.proof.cells import obstacle_to_proof, prior_drift
+from neurosee.proof.error_bounds import allowances, slack_holds_noise, slack_of
+from neurosee.proof.parameter_bounds import parameters_of
+from neurosee.proof.transition_sets import TransitionSets
 from neurosee.safety.zone import Zone
 from neurosee.system.problem import Problem
+from neurosee.system.safe_start import backup_action, depth_of
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.allowances import allowances, seam_jump, slack_holds_noise, slack_of
-from neurosee.uncertainty.parameters import parameters_of
-from neurosee.uncertainty.sets import TransitionSets
-from neurosee.uncertainty.start.sampling import backup_action, depth_of
 
-MAX_STATES = 5
 FEW_STATES = 3  # up to which cells are fine enough to be tried unasked
-
-
-def obstacle_to_proof(problem: Problem) -> str | None:
-    """Why nothing can be proved about whole cells of `problem`, if so."""
-    if problem.n > MAX_STATES:
-        return f"cells take up to {MAX_STATES} states, and this problem has {problem.n}"
-    if problem.residual_of is not None and (reason := problem.residual_of.obstacle_to_drift(problem.lipschitz is None)):
-        return reason
-    if problem.noise.any() and problem.slope_bound is None:
-        return "the model's trace has jumps or poles, so nothing bounds how far it carries noise: give its `slope`"
-    if seam_jump(problem).any():
-        return "the model jumps where a noisy angle wraps, so nothing bounds how far it carries noise: make it periodic"
-    if problem.constraint is not None and problem.constraint_slope is None and problem.function("constraint").untraced:
-        return "the constraint cannot be traced, so it holds at points only: give `constraint_slope`"
-    return None
-
-
-def prior_drift(problem: Problem) -> Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None:
-    """A bound on how far the prior's own ends move within x ± half, where there is slack for it to spare a proof."""
-    if not slack_of(problem).any() or problem.prior.obstacle_to_drift(ends=True):
-        return None
-    return partial(problem.prior.drift, ends=True)
 
 
 def cells_of(problem: Problem, shape: tuple[int, ...]) -> Cells:

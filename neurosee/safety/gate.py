@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from neurosee.proof.error_bounds import allowances
 from neurosee.safety.zone import Zone
-from neurosee.uncertainty.allowances import allowances
 
 _FAR = 10  # in ranges past a limit: the policy acts on a wilder reading as it would here
 _MOST_TURNS = 1e6  # beyond these, rounding has lost where on its circle an angle is

@@ -8,9 +8,9 @@ import numpy as np
 
 from neurosee.base.archive import Arrays
 from neurosee.base.arrays import slopes
+from neurosee.proof.error_bounds import allowances
 from neurosee.system.problem import Problem
-from neurosee.uncertainty.allowances import allowances
-from neurosee.uncertainty.start.sampling import TOLERANCE, depth_of
+from neurosee.system.safe_start import TOLERANCE, depth_of
 
 UNIT = 0.1  # a margin of 1 is this share of a state's range
 FLOOR, CEILING = -1.0, 3.0

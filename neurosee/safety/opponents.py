@@ -6,7 +6,7 @@ import numpy as np
 
 from neurosee.base.arrays import slopes
 from neurosee.system.problem import Problem
-from neurosee.uncertainty.start.equilibrium import Rest
+from neurosee.system.safe_start import Rest
 
 _ALL_CORNERS = 3  # up to this many states
 _MOST = 12  # each with its opposite

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neurosee.safety.game import Game
+from neurosee.safety.bellman import Game
 
 Controller = Callable[[np.ndarray], np.ndarray]
 HOPELESS = 1.0  # a path that fails is followed up to this h, where it matters by how much

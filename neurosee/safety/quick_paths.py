@@ -9,17 +9,17 @@ from functools import partial
 import numpy as np
 
 from exact.resources import compiled
-from neurosee.safety.game import Game
+from neurosee.proof.error_bounds import allowances
+from neurosee.proof.terminal.terminal_set import FoundStart
+from neurosee.safety.bellman import Game
 from neurosee.safety.geometry import CEILING, UNIT
 from neurosee.safety.paths import CHOOSING, Paths
 from neurosee.safety.snapshot import forward, pack
+from neurosee.sets.affine import enclose_code
+from neurosee.sets.tape import run_code
 from neurosee.system.model import beside
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.tracing.affine import enclose_code
-from neurosee.system.tracing.tape import run_code
-from neurosee.uncertainty.allowances import allowances
-from neurosee.uncertainty.start.found import FoundStart
-from neurosee.uncertainty.start.sampling import TOLERANCE
+from neurosee.system.safe_start import TOLERANCE
 
 Follower = Callable[[bool, np.ndarray, np.ndarray, np.ndarray, float], Paths]  # whether under π, then as `follow`
 

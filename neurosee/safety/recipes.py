@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from neurosee.proof.transition_sets import Prediction
 from neurosee.safety.geometry import CEILING, FLOOR
 from neurosee.system.prior import Ends
-from neurosee.uncertainty.sets import Prediction
 
 
 class Recipe:

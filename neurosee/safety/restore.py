@@ -4,19 +4,19 @@ from typing import Any
 
 from neurosee.base.archive import Arrays, section
 from neurosee.base.config import Config
+from neurosee.proof.terminal.terminal_set import FoundStart
 from neurosee.safety.cells import Certificate, CertifiedZone
 from neurosee.safety.geometry import Geometry, Scales
-from neurosee.safety.homing import HomingShield
 from neurosee.safety.lattice import LatticeZone
+from neurosee.safety.recovery import HomingShield
 from neurosee.safety.shield import Shield
 from neurosee.safety.sizes import sized
 from neurosee.safety.snapshot import Snapshot
 from neurosee.safety.zone import Zone
+from neurosee.sets.parallelotope import Region
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
-from neurosee.system.region import Region
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.start.found import FoundStart
 
 
 def restore_start(problem: Problem, arrays: Arrays) -> Certificate | FoundStart | None:

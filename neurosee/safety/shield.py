@@ -7,14 +7,14 @@ import numpy as np
 
 from neurosee.base.archive import Arrays, prefixed
 from neurosee.base.config import LearnedConfig
-from neurosee.safety.game import Game
+from neurosee.proof.transition_sets import TransitionSets
+from neurosee.safety.bellman import Game
 from neurosee.safety.geometry import UNIT
 from neurosee.safety.snapshot import Snapshot
 from neurosee.safety.zone import Zone
 from neurosee.system.problem import Problem
+from neurosee.system.safe_start import backup_action
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.sets import TransitionSets
-from neurosee.uncertainty.start.sampling import backup_action
 
 CLEARANCE = 0.002  # a rollout keeps this margin from the constraint
 EDGE = 0.25  # the scale, in margins, on which a set's width stops mattering to the zone's edge

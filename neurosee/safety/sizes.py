@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from neurosee.base.config import LearnedConfig
-from neurosee.safety.game import ALL_CORNERS
+from neurosee.proof.error_bounds import allowances
+from neurosee.safety.bellman import ALL_CORNERS
 from neurosee.system.problem import Problem
-from neurosee.uncertainty.allowances import allowances
 
 _PACE, _LONGEST_STRIDE = 0.025, 20  # the share of its range that the slowest state should move in a stride
 _NAMES = "steps", "sweeps", "updates", "pairs", "width"

@@ -1,1 +1,1 @@
-"""The three solvers, behind the run that they share."""
+"""A folder for each solver. `choice` picks one."""

@@ -9,21 +9,22 @@ from scipy.ndimage import binary_dilation
 from neurosee.base.archive import Arrays, prefixed, section
 from neurosee.base.config import CertifiedConfig
 from neurosee.errors import NoFeasibleZoneError, TooLargeError
-from neurosee.safety.cells import FEW_STATES, Certificate, CertifiedZone, cells_of, obstacle_to_proof
-from neurosee.safety.guard.build import by_cells, by_tubes
-from neurosee.safety.guard.dynamics import NoGuardError
-from neurosee.safety.guard.guard import plan_lengths, warmed
-from neurosee.safety.guard.tables import Tables
-from neurosee.safety.guard.tuning import Tuning, pairs_in
-from neurosee.safety.homing import HomingShield
+from neurosee.guard.guard import plan_lengths, warmed
+from neurosee.proof.cells import obstacle_to_proof
+from neurosee.proof.dynamics import NoGuardError
+from neurosee.proof.error_bounds import allowances
+from neurosee.proof.guard_data import Tables
+from neurosee.proof.terminal.terminal_set import FoundStart
+from neurosee.safety.cells import FEW_STATES, Certificate, CertifiedZone, cells_of
+from neurosee.safety.recovery import HomingShield
 from neurosee.safety.shield import EDGE, Shield
 from neurosee.safety.zone import Zone
-from neurosee.solvers.prover import DEFAULT_CELLS, Prover
+from neurosee.solvers.certified.prover import DEFAULT_CELLS, Prover
+from neurosee.synthesis.guard import by_cells, by_tubes
+from neurosee.synthesis.terminal.search import enlarged
+from neurosee.synthesis.tuning import Tuning, pairs_in
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
-from neurosee.uncertainty.allowances import allowances
-from neurosee.uncertainty.start.found import FoundStart
-from neurosee.uncertainty.start.search import enlarged
 
 Start = Certificate | FoundStart | None  # None for the user's own
 _TRIES, _LAST_TRIES = 40, 200

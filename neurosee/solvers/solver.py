@@ -7,12 +7,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from neurosee.proof.parameter_bounds import parameters_of
+from neurosee.proof.transition_sets import TransitionSets
 from neurosee.safety.zone import Zone
 from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
-from neurosee.uncertainty.parameters import parameters_of
-from neurosee.uncertainty.sets import TransitionSets
 
 Metrics = dict[str, float]
 PairTest = Callable[[np.ndarray, np.ndarray], np.ndarray]

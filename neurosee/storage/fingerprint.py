@@ -10,10 +10,10 @@ import numpy as np
 
 from neurosee.base.archive import Arrays, prefixed, section
 from neurosee.errors import DataWarning, InputError, StorageError
+from neurosee.proof.error_bounds import slack_of
 from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
-from neurosee.uncertainty.allowances import slack_of
-from neurosee.uncertainty.start.sampling import sample_safe_start
+from neurosee.system.safe_start import sample_safe_start
 
 _PAIRS, _AT_HOME = 192, 64
 _LABELS = ("state_names", "action_names")  # the zone does not rest on these, so a change is only warned of

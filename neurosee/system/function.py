@@ -10,9 +10,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from neurosee.base.arrays import show, slopes
+from neurosee.sets.affine import Zonotopes, enclose, principal_axes
+from neurosee.sets.tape import Tape
+from neurosee.sets.tiles import tiles
 from neurosee.system.batched import Batched
-from neurosee.system.tracing.affine import Zonotopes, enclose
-from neurosee.system.tracing.tape import Tape
 from neurosee.system.tracing.trace import expressions, symbols
 
 _AGREEMENT = 1e-7  # of each output's spread, between a trace and the function itself
@@ -175,22 +176,6 @@ class Function:
         return Zonotopes(
             value.centre, np.concatenate([*parts, remainder], 2), value.error + slope.error.reshape(shape) @ half
         )
-
-
-def principal_axes(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each stack of column `vectors`, a basis that lies along them, and their coordinates in it."""
-    unit = np.abs(vectors).max(2, keepdims=True, initial=1e-150)
-    scaled = vectors / unit
-    axes = np.linalg.eigh(scaled @ scaled.mT)[1]
-    return unit * axes, axes.mT @ scaled
-
-
-def tiles(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Middles of up to `count` equal boxes that fill [-1, 1]^k, and their half-width. Heavy axes are cut most."""
-    parts = np.ones(len(weights), int)
-    while 2 * parts.prod() <= count and weights.any():
-        parts[(weights / parts).argmax()] *= 2
-    return np.array(list(product(*((2 * np.arange(k) + 1) / k - 1 for k in parts)))), 1 / parts
 
 
 def _corners(count: int) -> np.ndarray:

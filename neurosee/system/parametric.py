@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 from neurosee.base.archive import Arrays
 from neurosee.base.arrays import magnitudes, show
 from neurosee.errors import InputError, TooLargeError
-from neurosee.system.function import tiles
+from neurosee.sets.affine import Zonotopes
+from neurosee.sets.parallelotope import Region
+from neurosee.sets.tiles import tiles
 from neurosee.system.model import Model, Ranges, beside
 from neurosee.system.modelled import Change, ModelledPrior
 from neurosee.system.prior import Ends, Functions
-from neurosee.system.region import Region
-from neurosee.system.tracing.affine import Zonotopes
 
 MAX_PARAMETERS = 16
 _TILES, _SMALL_REMAINDER = 8, 0.15

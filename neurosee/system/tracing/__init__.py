@@ -1,1 +1,1 @@
-"""Plain NumPy as a CasADi graph, and that graph on batches of points and of sets."""
+"""Plain NumPy as a CasADi graph."""

@@ -1,0 +1,1 @@
+"""The safety filter's kernel in C, its binding and its export."""

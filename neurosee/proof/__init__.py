@@ -1,0 +1,1 @@
+"""What "proved" rests on, with `sets` and `guard`. It checks what it is given, and searches for nothing."""

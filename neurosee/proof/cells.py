@@ -1,0 +1,33 @@
+"""What a proof on cells needs of a problem. `exact.certificate` checks the proof itself."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from neurosee.proof.error_bounds import seam_jump, slack_of
+from neurosee.system.problem import Problem
+
+MAX_STATES = 5
+
+
+def obstacle_to_proof(problem: Problem) -> str | None:
+    """Why nothing can be proved about whole cells of `problem`, if so."""
+    if problem.n > MAX_STATES:
+        return f"cells take up to {MAX_STATES} states, and this problem has {problem.n}"
+    if problem.residual_of is not None and (reason := problem.residual_of.obstacle_to_drift(problem.lipschitz is None)):
+        return reason
+    if problem.noise.any() and problem.slope_bound is None:
+        return "the model's trace has jumps or poles, so nothing bounds how far it carries noise: give its `slope`"
+    if seam_jump(problem).any():
+        return "the model jumps where a noisy angle wraps, so nothing bounds how far it carries noise: make it periodic"
+    if problem.constraint is not None and problem.constraint_slope is None and problem.function("constraint").untraced:
+        return "the constraint cannot be traced, so it holds at points only: give `constraint_slope`"
+    return None
+
+
+def prior_drift(problem: Problem) -> Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None:
+    """A bound on how far the prior's own ends move within x ± half, where there is slack for it to spare a proof."""
+    if not slack_of(problem).any() or problem.prior.obstacle_to_drift(ends=True):
+        return None
+    return partial(problem.prior.drift, ends=True)

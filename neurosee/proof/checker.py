@@ -1,0 +1,227 @@
+"""Re-checks a tube's plan. It shares no code with the search, only the tables: read it on its own.
+
+A set is a matrix: its first column is the centre, and the others are generators. Rounding is left to the margin that
+the tables hold in `push`.
+"""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from neurosee.proof.guard_data import Program, Tables, Witnesses
+from neurosee.sets import tape as op
+
+_TURNS: dict[int, tuple[Any, Any]] = {  # where each function has the slope s
+    op.INVERSE: (np.reciprocal, lambda s: np.sqrt(-1 / s)),
+    op.EXP: (np.exp, np.log),
+    op.LOG: (np.log, np.reciprocal),
+    op.TANH: (np.tanh, lambda s: np.arctanh(np.sqrt(1 - s))),
+    op.ATAN: (np.arctan, lambda s: np.sqrt(1 / s - 1)),
+}
+Form = tuple[np.ndarray, float]  # a row of a set, and an error beside it
+
+
+@np.errstate(all="ignore")
+def check_plan(tables: Tables, plan: np.ndarray) -> str | None:
+    """None if the plant stays allowed and ends in the safe start, from the plan's first state; else the fault."""
+    limits, dynamics = tables.limits, tables.dynamics
+    n, m, q = len(limits.low), len(limits.action_low), dynamics.spans.shape[1]
+    states = np.column_stack([plan[0, :n], np.zeros((n, q))])
+    for number, row in enumerate(plan):
+        if not _allowed(tables, states):
+            return f"the set at step {number} may break a constraint"
+        offsets = np.column_stack([_within_half_a_turn(states[:, 0] - row[:n], limits.period), states[:, 1:]])
+        actions = row[n + m : -1, None] * tables.ways.gains[int(row[-1])] @ offsets
+        actions[:, 0] += row[n : n + m]
+        room = 1e-9 * (limits.action_high - limits.action_low) - _radius(actions)
+        exists = not len(limits.actions) or (
+            (limits.actions == actions[:, 0]).all(1).any() and not actions[:, 1:].any()
+        )
+        if not (
+            exists
+            and (actions[:, 0] - room <= limits.action_high).all()
+            and (actions[:, 0] + room >= limits.action_low).all()
+        ):
+            return f"the action at step {number} may not exist"
+        states = _step(tables, np.vstack([states, actions]))
+    if not _allowed(tables, states):
+        return "the last set may break a constraint"
+    return None if _at_home(tables, states) else "the last set may lie outside the safe start"
+
+
+def _radius(rows: np.ndarray) -> np.ndarray:
+    return np.abs(rows[..., 1:]).sum(-1)
+
+
+def _within_half_a_turn(offset: np.ndarray, period: np.ndarray) -> np.ndarray:
+    return np.where(period > 0, (offset + period / 2) % period - period / 2, offset)
+
+
+def _laps(tables: Tables, centre: np.ndarray, half: np.ndarray) -> list[np.ndarray]:
+    """Shifts of a set that, between them, bring each of its points within the angles' limits."""
+    limits, n = tables.limits, len(tables.limits.low)
+    under, over = centre[:n] - half[:n] < limits.low, centre[:n] + half[:n] > limits.high
+    turns = [
+        {0, period * below, -period * above} for period, below, above in zip(limits.period, under, over, strict=True)
+    ]
+    return [np.pad(lap, (0, len(centre) - n)) for lap in product(*turns)]
+
+
+def _at_most_zero(tables: Tables, program: Program, states: np.ndarray, noise: np.ndarray) -> bool:
+    """On the set itself, or else on its box."""
+    centre, half = states[:, 0], _radius(states) + noise
+    return any(
+        all(
+            row[0] + _radius(row) + error <= 0
+            for lap in _laps(tables, centre, half)
+            for row, error in _run(program, np.column_stack([centre + lap, generators]))
+        )
+        for generators in (np.hstack([states[:, 1:], np.diag(noise)]), np.diag(half))
+    )
+
+
+def _allowed(tables: Tables, states: np.ndarray) -> bool:
+    limits, centre, half = tables.limits, states[:, 0], _radius(states) + tables.limits.noise
+    within = np.where(
+        limits.period > 0, half < limits.period / 2, (centre - half >= limits.low) & (centre + half <= limits.high)
+    )
+    return bool((within | np.isfinite(limits.stop_low)).all()) and _at_most_zero(
+        tables, limits.constraint, states, limits.noise
+    )
+
+
+def _at_home(tables: Tables, states: np.ndarray) -> bool:
+    home = tables.home
+    if len(home.start.outputs):
+        return _at_most_zero(tables, home.start, states, np.zeros(len(states)))
+    terms = home.root.T @ np.column_stack(
+        [_within_half_a_turn(states[:, 0] - home.centre, tables.limits.period), states[:, 1:]]
+    )
+    for part in (terms[home.group == group] for group in set(home.group.tolist())):
+        lengths = np.linalg.norm(part, axis=0) + 1e-300
+        by_lengths = lengths.sum() * np.linalg.norm(part / np.sqrt(lengths), 2) ** 2
+        if not min(by_lengths, (np.abs(part).sum(1) ** 2).sum()) <= 1:
+            return False
+    return True
+
+
+def _step(tables: Tables, pairs: np.ndarray) -> np.ndarray:
+    limits, (d, width), q = tables.limits, pairs.shape, tables.dynamics.spans.shape[1]
+    n, centre, half = len(limits.low), pairs[:, 0], _radius(pairs)
+    rows, errors = map(
+        np.array, zip(*(_image(tables, centre + lap, half) for lap in _laps(tables, centre, half)), strict=True)
+    )
+    rows[..., 0] = rows[0, :, 0] + _within_half_a_turn(rows[..., 0] - rows[0, :, 0], limits.period)
+    mean = rows.mean(0)
+    result, channels = np.zeros((n, width + n)), np.zeros_like(mean[:, 1 + d + q :])
+    for i, form in enumerate(zip(mean, (errors + np.abs(rows - mean).sum(2)).max(0), strict=True)):
+        if np.isfinite(limits.stop_low[i]):
+            stops = limits.stop_low[i], limits.stop_high[i]
+            form = _by_chord(form, lambda x, stops=stops: np.clip(x, *stops), lambda slope, stops=stops: stops)
+        by_pair, by_parameter, channels[i] = np.split(form[0][1:], [d, d + q])
+        result[i, 1:width] = np.where(half > 0, by_pair / half, 0) @ pairs[:, 1:]
+        result[i, 1 : 1 + q] += by_parameter
+        result[i, 0], result[i, width + i] = form[0][0], form[1] + limits.noise[i]
+    middle = (limits.low + limits.high) / 2
+    result[:, 0] = middle + _within_half_a_turn(result[:, 0] - middle, limits.period)
+    return np.hstack([result, channels])
+
+
+def _image(tables: Tables, centre: np.ndarray, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of a box of pairs, before the stops: rows in its sides, the parameters and the channels; and their errors."""
+    limits, dynamics, channels = tables.limits, tables.dynamics, tables.dynamics.channels
+    n, d, q = len(limits.low), len(centre), dynamics.spans.shape[1]
+    box = np.column_stack([centre, np.diag(half), np.zeros((d, q))])
+    parameters = np.column_stack([dynamics.parameters, np.zeros((len(dynamics.spans), d)), dynamics.spans])
+    rows, errors = map(np.array, zip(*_run(dynamics.model, np.vstack([box, parameters])), strict=True))
+    if len(channels.axes):
+        size = np.abs(centre - channels.rest) + half
+        lengths = np.diff(np.minimum(channels.shares, (size / channels.room).max() + 1e-300), prepend=0)
+        errors[n:] += channels.level + np.average(channels.slopes, 0, lengths) @ size
+    rows = np.hstack([rows[:n] + channels.axes.T @ rows[n:], channels.axes.T * errors[n:]])
+    low, high = np.full(n, -np.inf), np.full(n, np.inf)
+    nearest = np.append(np.clip(centre[:n], limits.low, limits.high), centre[n:])[:, None]
+    for k, (row, error) in enumerate(_run(dynamics.offsets, nearest if dynamics.lipschitz else box)):
+        (low if k < n else high)[k % n] = row[0] + (_radius(row) + error) * (-1 if k < n else 1)
+    for i, weights in enumerate(dynamics.weights):
+        seen = _witnesses(dynamics.witnesses, i, centre)
+        ends, distance = (
+            dynamics.witnesses.ends[seen, i],
+            np.linalg.norm((dynamics.witnesses.pairs[seen] - centre) * weights, axis=1),
+        )
+        least, most = sorted(
+            [(ends[:, 0] - distance).max(initial=low[i]), (ends[:, 1] + distance).min(initial=high[i])]
+        )
+        rows[i, 0] += (least + most) / 2
+        errors[i] += (most - least) / 2 + np.linalg.norm(weights * half) + dynamics.push[i]
+    return rows, errors[:n]
+
+
+def _witnesses(trees: Witnesses, output: int, pair: np.ndarray) -> np.ndarray:
+    """Any would be valid. These are the ones that the plan was made with."""
+    own, place = slice(*trees.first[output : output + 2]), 1
+    while place < len(trees.rows[own]):
+        place = 2 * place + int(pair[trees.axis[own][place - 1]] > trees.split[own][place - 1])
+    return trees.rows[own][place - len(trees.rows[own]) :][:1].ravel()
+
+
+def _run(program: Program, inputs: np.ndarray) -> list[Form]:
+    values, one = dict[int, Form](), np.eye(1, inputs.shape[1])[0]
+    for (operation, out, *operands), number in zip(program.code.tolist(), program.numbers, strict=True):
+        if operation in (op.INPUT, op.CONSTANT):
+            values[out] = inputs[int(number)] if operation == op.INPUT else number * one, 0.0
+        else:
+            values[out] = _apply(operation, number, one, *(values.get(slot, (one, 0.0)) for slot in operands))
+    return [values[slot] for slot in program.outputs.tolist()]
+
+
+def _apply(operation: int, number: float, one: np.ndarray, first: Form, second: Form, third: Form) -> Form:
+    (a, error_a), (b, error_b) = first, second
+    reach, apart = float(_radius(a)) + error_a, float(_radius(a - b)) + error_a + error_b
+    match operation:
+        case op.ADD | op.SUBTRACT:
+            return a + b if operation == op.ADD else a - b, error_a + error_b
+        case op.SCALE:
+            return number * a, abs(number) * error_a
+        case op.MULTIPLY:
+            error = abs(b[0]) * error_a + abs(a[0]) * error_b + reach * (_radius(b) + error_b)
+            return b[0] * a + a[0] * b - a[0] * b[0] * one, error
+        case op.SQUARE:
+            return _by_chord(first, np.square, lambda slope: [slope / 2])
+        case op.MAXIMUM if abs(a[0] - b[0]) >= apart:
+            return first if a[0] > b[0] else second
+        case op.MAXIMUM:
+            share = (1 + (a[0] - b[0]) / apart) / 2
+            lift = share * (1 - share) * apart
+            return share * a + (1 - share) * b + lift * one, share * error_a + (1 - share) * error_b + lift
+        case op.SELECT if _radius(third[0]) + third[1] < 0.25:
+            return first if third[0][0] > 0.5 else second
+        case op.SELECT:
+            return (a + b) / 2, (error_a + error_b + abs(a[0] - b[0]) + apart) / 2
+        case op.STEP | op.FLOOR:
+            ends = a[0] + np.array([-reach, reach])
+            low, high = np.floor(ends) if operation == op.FLOOR else np.array([ends[0] > 0, not ends[1] <= 0], float)
+            return (low + high) / 2 * one, (high - low) / 2
+        case op.SIN | op.COS:  # by Taylor: cos d is in [1 - d²/2, 1], and sin d within |d|³/6 of d
+            value, slope = (np.sin(a[0]), np.cos(a[0])) if operation == op.SIN else (np.cos(a[0]), -np.sin(a[0]))
+            error = abs(value) * reach**2 / 4 + abs(slope) * reach**3 / 6
+            line = slope * a + (value * (1 - reach**2 / 4) - slope * a[0]) * one
+            return (line, error + abs(slope) * error_a) if error < 1 else (0 * one, 1.0)
+        case op.POWER:
+            return _by_chord(first, lambda x: x**number, lambda slope: [(slope / number) ** (1 / (number - 1))], 0)
+    function, turn = _TURNS[operation]
+    if operation == op.INVERSE and abs(a[0]) <= reach:
+        return 0 * one, np.inf
+    return _by_chord(first, function, lambda slope: [turn(slope), -turn(slope)])
+
+
+def _by_chord(form: Form, function: Any, turns: Any, least: float = -np.inf) -> Form:
+    """A function is furthest from its chord at its `turns`: its kinks, or where it is parallel to the chord."""
+    (row, error), reach = form, _radius(form[0]) + form[1]
+    low, high = np.maximum(row[0] - reach, least), row[0] + reach
+    slope = (function(high) - function(low)) / (high - low) if high > low else 0.0
+    points = np.array([low, high, *(turn for turn in turns(np.float64(slope)) if low < turn < high)])
+    gaps = function(points) - slope * points
+    line = slope * row + (gaps.max() + gaps.min()) / 2 * (np.arange(len(row)) == 0)
+    return line, abs(slope) * error + np.ptp(gaps) / 2

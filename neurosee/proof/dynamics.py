@@ -1,0 +1,137 @@
+"""A problem's limits and dynamics as a guard's tables."""
+
+import casadi
+import numpy as np
+
+from neurosee.errors import InputError
+from neurosee.proof.error_bounds import allowances, seam_jump
+from neurosee.proof.guard_data import Channels, Dynamics, Limits, Program, Witnesses
+from neurosee.proof.linearised import linearised
+from neurosee.proof.transition_sets import residual_intervals
+from neurosee.sets.tape import Tape
+from neurosee.system.batched import Batched
+from neurosee.system.fitted import FittedPrior
+from neurosee.system.function import Function
+from neurosee.system.modelled import ModelledPrior
+from neurosee.system.parametric import ParametricPrior
+from neurosee.system.prior import Prior
+from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions
+
+
+class NoGuardError(InputError):
+    """Nothing can be proved of this problem's actions. The message says why."""
+
+
+def traced(function: Function, name: str, z: casadi.SX) -> casadi.SX:
+    if function.untraced:
+        raise NoGuardError(f"{name} cannot be traced ({function.untraced})")
+    return function.expression(z)
+
+
+def program_of(problem: Problem, name: str) -> Program:
+    """The "constraint", "safe_start" or "backup"."""
+    if getattr(problem, name) is None:
+        return Program.of(None)
+    x = casadi.SX.sym("x", problem.n)
+    value = traced(problem.function(name), f"the {name.replace('_', ' ')}", x)
+    return Program.of(
+        Tape.of(
+            x,
+            value
+            if name == "backup"
+            else casadi.vertcat(*map(_squared, casadi.vertsplit(casadi.densify(casadi.vec(value))))),
+        )
+    )
+
+
+def _squared(value: casadi.SX) -> casadi.SX:
+    """A length less a number has the sign of their squares' difference, which is bounded more tightly."""
+    if value.is_op(casadi.OP_SUB) and value.dep(0).is_op(casadi.OP_SQRT) and value.dep(1).is_constant():
+        return value.dep(0).dep(0) - value.dep(1) ** 2 if float(value.dep(1)) > 0 else value
+    return value
+
+
+def limits_of(problem: Problem, with_constraint: bool) -> Limits:
+    allow = allowances(problem)
+    return Limits(
+        low=problem.state_low,
+        high=problem.state_high,
+        period=problem.state_range * problem.angles,
+        stop_low=allow.stops[0],
+        stop_high=allow.stops[1],
+        wall_low=allow.walls[0],
+        wall_high=allow.walls[1],
+        noise=allow.noise,
+        constraint=program_of(problem, "constraint") if with_constraint else Program.of(None),
+        action_low=problem.action_low,
+        action_high=problem.action_high,
+        actions=np.empty((0, problem.m)) if problem.actions is None else np.ascontiguousarray(problem.actions),
+    )
+
+
+def dynamics_of(problem: Problem, witnesses: Witnesses, rest: np.ndarray | None = None) -> Dynamics:
+    """With the pair `rest`, a parametric model is linearised about it if it can be."""
+    allow, base, n = allowances(problem), problem.residual_of, problem.n
+    if problem.noise.any() and (problem.slope_bound is None or seam_jump(problem).any()):
+        raise NoGuardError("the model has jumps or poles, so nothing bounds how far it carries noise")
+    base = base.base if isinstance(base, FittedPrior) else base
+    parameters, spans, pair = np.empty(0), np.empty((0, 0)), casadi.SX.sym("pair", n + problem.m)
+    if isinstance(base, ParametricPrior):
+        parameters, spans = base.region.centre, base.region.generators
+    values = casadi.SX.sym("values", len(parameters))
+    model = casadi.SX.zeros(n) if base is None else _nominal(problem, base, pair, values)
+    error = base.step.error if isinstance(base, ModelledPrior) else np.zeros(n)
+    offsets, channels = _offsets(problem, base, pair, model, error), Channels.none(n)
+    push = allow.push + error + 2 * allow.rounding  # twice, to leave the checker room for its own
+    if rest is not None and isinstance(base, ParametricPrior) and offsets is not None and problem.lipschitz is None:
+        xi = casadi.SX.sym("xi", size := spans.shape[1])
+        if (found := linearised(problem, rest, pair, xi, push + base.half_width)) is not None:
+            model, channels = found
+            values, parameters, spans = xi, np.zeros(size), np.eye(size)
+    return Dynamics(
+        model=Program.of(Tape.of(casadi.vertcat(pair, values), model)),
+        parameters=np.ascontiguousarray(parameters),
+        spans=np.ascontiguousarray(spans),
+        channels=channels,
+        offsets=Program.of(None if offsets is None else Tape.of(pair, offsets)),
+        push=push,
+        lipschitz=problem.lipschitz is not None,
+        weights=problem.weights,
+        witnesses=witnesses,
+    )
+
+
+def _nominal(problem: Problem, prior: Prior, pair: casadi.SX, values: casadi.SX) -> casadi.SX:
+    if not isinstance(prior, ModelledPrior):
+        return traced(Function.of(Batched(prior.nominal), *problem.probe(509)), "the model", pair)
+    chosen = values if isinstance(prior, ParametricPrior) else casadi.DM(prior.values)
+    return traced(prior.step.function, "the model", casadi.vertcat(pair, chosen))
+
+
+def _offsets(
+    problem: Problem, base: Prior | None, pair: casadi.SX, model: casadi.SX, error: np.ndarray
+) -> casadi.SX | None:
+    """Bounds on F less the exact model, from the prior. With a Lipschitz bound the data can stand in for them."""
+    prior, slack = problem.prior, allowances(problem).slack
+    try:
+        low, high = prior._offsets(pair)
+        if prior is not base:
+            if isinstance(prior, ParametricPrior) or isinstance(base, ParametricPrior):
+                raise TypeError("its parameters are not those of the Lipschitz bound's baseline")
+            assert isinstance(prior, ModelledPrior)
+            apart, doubt = _nominal(problem, prior, pair, casadi.SX()) - model, prior.step.error + error
+            low, high = low + apart - doubt, high + apart + doubt
+    except (TypeError, NoGuardError) as reason:
+        if problem.lipschitz is None:
+            raise NoGuardError(f"the prior's width cannot be traced ({reason})") from None
+        return None
+    return casadi.vertcat(low - slack, high + slack)
+
+
+def in_single_precision(problem: Problem, data: Transitions) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs, and the residual's ends at the rounded pairs, rounded outward."""
+    pairs = data.pairs.astype(np.float32)
+    moved = np.linalg.norm((pairs - data.pairs)[:, None] * problem.weights, axis=2)
+    ends = (residual_intervals(problem, data) + moved[..., None] * [-1, 1]).astype(np.float32)
+    return np.ascontiguousarray(pairs), np.nextafter(ends, np.array([-np.inf, np.inf], np.float32), order="C")

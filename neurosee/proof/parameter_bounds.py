@@ -1,0 +1,108 @@
+"""Set-membership identification: bounds on the parameters that no observation contradicts.
+
+Over a region, the model at an observed pair is linear in the parameters to within a bounded remainder. An observation
+therefore confines them to a slab, and linear programs bound what all the slabs leave. Every step only widens the slabs.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from neurosee.proof.error_bounds import allowances
+from neurosee.sets.parallelotope import Region
+from neurosee.sets.polytope import Polytope
+from neurosee.system.parametric import ParametricPrior
+from neurosee.system.prior import Ends
+from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions
+
+_MOST_HALVINGS = 24
+
+
+def parameters_of(problem: Problem) -> dict[str, tuple[float, float]]:
+    return problem.prior.parameters if isinstance(problem.prior, ParametricPrior) else {}
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """What the data leave of the part of a region at ξ = offset + scale η."""
+
+    offset: np.ndarray
+    polytope: Polytope  # in η
+    information: np.ndarray  # large along the ξ that the data pin down
+    curved: bool  # whether its remainders widen the slabs much
+
+
+def _piece(
+    problem: Problem, prior: ParametricPrior, data: Transitions, offset: np.ndarray, scale: np.ndarray
+) -> _Piece:
+    region = prior.region
+    centre, spans = region.pieces(offset, scale)
+    image = prior.within(Region(region.low, region.high, centre, spans)).image(data.x, data.u)
+    low, high = allowed_outputs(problem, prior, data, image.centre)
+    # An angle that may have gone round either way says nothing.
+    error = np.where(problem.angles & (image.radius + high - low > problem.state_range / 2), np.inf, image.error)
+    normals = image.generators.reshape(error.size, len(scale))
+    above, below = (high - image.centre + error).ravel(), (image.centre - low + error).ravel()
+    polytope = Polytope(
+        np.concatenate([normals, -normals, spans, -spans]),
+        np.concatenate([above, below, region.high - centre, centre - region.low]),
+    )
+    polytope.support(np.ones(len(scale)))  # which shows whether it is empty
+    telling = np.nan_to_num(normals / scale / (above + below)[:, None], posinf=0, neginf=0)
+    widening = np.quantile(np.nan_to_num(error / (high - low), nan=1, posinf=1), 0.9)
+    return _Piece(offset, polytope, telling.T @ telling / len(data), bool(widening > 0.1))
+
+
+def contracted(
+    problem: Problem, prior: ParametricPrior, data: Transitions, budget: int, frame: np.ndarray | None = None
+) -> tuple[list[Region], bool]:
+    """Regions that each hold all that `data` leave of the prior's; and whether remainders stand in the way.
+
+    A remainder falls with the square of a piece's size, so those that are not ruled out are halved, within a budget.
+    """
+    region = prior.region
+    size = region.generators.shape[1]
+    offsets, scale = [np.zeros(size)], np.ones(size)
+    for _ in range(_MOST_HALVINGS):
+        kept = [piece for at in offsets if not (piece := _piece(problem, prior, data, at, scale)).polytope.empty]
+        curved, last = any(piece.curved for piece in kept), scale
+        if not curved or 2 * len(kept) > budget or not size:
+            break
+        cut = scale / 2 * (np.arange(size) == prior.most_curved(scale))
+        offsets, scale = [piece.offset + side * cut for piece in kept for side in (-1, 1)], scale - cut
+
+    def extent(directions: np.ndarray) -> Ends:
+        """The least and the most of each row of `directions` times ξ."""
+
+        def most(row: np.ndarray) -> float:
+            best = -np.inf
+            for piece in sorted(kept, key=lambda piece: -row @ piece.offset):
+                if row @ piece.offset + np.abs(row) @ last > best:
+                    best = max(best, row @ piece.offset + piece.polytope.support(row * last))
+            return best
+
+        rounding = 1e-6 * np.abs(directions).sum(1)  # the truth may be at the very end of a range
+        return -np.array([most(-row) for row in directions]) - rounding, [most(row) for row in directions] + rounding
+
+    information = sum((piece.information for piece in kept), np.eye(size))
+    order = np.argsort(-np.diag(information))
+    sheared = np.linalg.cholesky(information[np.ix_(order, order)]).T[:, order.argsort()]
+    frames = (np.eye(size), sheared) if frame is None else (frame,)
+    (least, most), *along = (extent(directions) for directions in (region.generators, *frames))
+    if all(piece.polytope.empty for piece in kept):
+        return [], curved
+    low, high = np.clip(region.centre + np.sort([least, most], 0), region.low, region.high)
+    regions = [Region.box(low, high)]
+    for normals, (least, most) in zip(frames, along, strict=True):
+        axes = region.generators @ np.linalg.inv(normals)
+        regions.append(Region(low, high, region.centre + axes @ (least + most) / 2, axes * (most - least) / 2))
+    return regions, curved
+
+
+def allowed_outputs(problem: Problem, prior: ParametricPrior, data: Transitions, near: np.ndarray) -> Ends:
+    """What each observation allows of the model's own output."""
+    allow = allowances(problem)
+    low, high = allow.dynamics(problem.wrap(data.successor, near))
+    error = prior.half_width + prior.step.error + allow.padding + allow.rounding
+    return low - error, high + error

@@ -1,0 +1,54 @@
+"""The states from which a backup keeps the constraints for ever, by a tube about its state of rest.
+
+Guess a box about the rest. Inside it, and for one piece of the parameters' region, the closed loop is
+
+    d' = A d + c + G ξ + E e,        d = reading - rest,
+
+where ξ is constant and e may change at every step, both in [-1, 1]. E holds every remainder over the box, the model's
+error, noise, disturbance and the rounding to a discrete action. So for as long as the box has not been left, each
+watched output C d is C Aᵗ d₀ plus a drift with a known bound. If that sum is within the box at every step, the box is
+never left, by induction. Beyond T steps the same holds of C A^T d, for the d of T steps before, which was in the box.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from neurosee.proof.terminal.closed_loop import Loop
+
+_FADED = 0.01  # T is doubled until C A^T d is this share of the box
+_MOST_NUMBERS = 2e7
+
+
+@dataclass(frozen=True)
+class Tube:
+    """If `excess` is under 1, the box is never left from any d₀ with |normals @ d₀| <= 1."""
+
+    normals: np.ndarray
+    drift: np.ndarray  # the largest, for each state and then each action
+    excess: float  # the largest share of its bound that a drift takes
+    steps: int  # T
+
+
+def tube_of(loop: Loop | None, most_steps: float = np.inf) -> Tube | None:
+    """None where the loop does not settle, or too slowly."""
+    if loop is None or np.abs(np.linalg.eigvals(loop.a)).max() >= 1:
+        return None
+    outputs, bounds, (pieces, n, _) = loop.outputs, loop.bounds, loop.a.shape
+    box = bounds[:n]
+    watched, power = np.broadcast_to(outputs, (pieces, 1, *outputs.shape)), loop.a  # C Aᵗ for t < T, and A^T
+    while (np.abs(outputs @ power) @ box > _FADED * bounds).any():
+        if watched.size * loop.varying.shape[2] / n > _MOST_NUMBERS or 2 * watched.shape[1] > most_steps:
+            return None
+        watched, power = np.concatenate([watched, watched @ power[:, None]], 1), power @ power
+    flat, shape = watched.reshape(pieces, -1, n), (*watched.shape[:3], -1)
+    steady = np.abs((flat @ loop.constant).reshape(shape).cumsum(1)).sum(3)
+    drift = steady + np.abs(flat @ loop.varying).reshape(shape).sum(3).cumsum(1)  # after 1 to T steps
+    drift = loop.taken + np.concatenate([0 * drift[:, :1], drift], 1)
+    drift[:, -1] += np.abs(outputs @ power) @ box
+    largest = drift.max((0, 1))
+    normals, excess = np.diag(1 / box), float((largest / bounds).max())
+    if excess < 1:
+        faces = (watched / (bounds - drift[:, :-1])[..., None]).reshape(-1, n)
+        normals = np.vstack([normals, faces[np.abs(faces) @ box > 1]])  # the box itself implies the others
+    return Tube(normals, largest[: loop.boxed], excess, watched.shape[1])

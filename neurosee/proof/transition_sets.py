@@ -1,0 +1,166 @@
+"""Transition sets: what the prior, the Lipschitz bound and the observations leave of the next state."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from neurosee.base.arrays import show
+from neurosee.errors import InputError
+from neurosee.proof.envelope import Envelope
+from neurosee.proof.error_bounds import allowances
+from neurosee.system.prior import Ends
+from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions
+
+_NEIGHBOURS = 12
+Predicted = tuple[np.ndarray, np.ndarray, np.ndarray]  # nominal, low and high
+
+
+def residual_intervals(problem: Problem, data: Transitions, predicted: Predicted | None = None) -> np.ndarray:
+    """What each observation allows of the residual at its own pair, shape (observations, n, 2).
+
+    `predicted` is what the prior says of those pairs, if it is at hand.
+    """
+    allow, successor, silent = allowances(problem), data.successor, False
+    if problem.angles.any():  # only the prior can tell how many turns an angle made, and only if it is narrow
+        nominal, low, high = predicted = predicted or problem.prior.predict(data.x, data.u)
+        doubt = np.maximum(high - nominal, nominal - low) + allow.slack + allow.scatter + allow.rounding
+        successor, silent = problem.wrap(successor, nominal), problem.angles & (doubt >= problem.state_range / 2)
+    (low, high), (least, most) = (
+        allow.dynamics(successor),
+        problem.baseline_ends(data.x, data.u, predicted and predicted[0]),
+    )
+    return np.stack([np.where(silent, -np.inf, low - most), np.where(silent, np.inf, high - least)], -1)
+
+
+def envelopes(problem: Problem, data: Transitions) -> list[Envelope]:
+    """One for each output, or none without data or a Lipschitz bound."""
+    if not len(data) or problem.lipschitz is None:
+        return []
+    intervals, pairs = residual_intervals(problem, data), data.pairs
+    return [Envelope(pairs, intervals[:, j, 0], intervals[:, j, 1], problem.weights[j]) for j in range(problem.n)]
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Boxes about the next reading, clamped but not wrapped. Every array has shape (batch, n)."""
+
+    low: np.ndarray
+    high: np.ndarray
+    nominal: np.ndarray
+    prior_low: np.ndarray
+    prior_high: np.ndarray
+    ball: np.ndarray | None = None  # (batch, n + 1): the middle and radius of a ball that holds the set too
+
+    def __getitem__(self, rows: slice) -> "Prediction":
+        return Prediction(**{name: part[rows] for name, part in vars(self).items() if part is not None})
+
+
+class TransitionSets:
+    """The paper's f̂ in continuous space, for a fixed body of data. With `boxes_only`, no prediction has a ball."""
+
+    def __init__(self, problem: Problem, data: Transitions, boxes_only: bool = False) -> None:
+        self.problem, self.data, self.boxes_only = problem, data, boxes_only
+        self._envelopes = envelopes(problem, data)
+        self._balls = problem.lipschitz.balls if len(data) and problem.lipschitz else None
+        if self._balls is not None:
+            self._tree, self._intervals = KDTree(data.pairs), residual_intervals(problem, data)
+
+    @property
+    def rounded(self) -> bool:
+        """Whether Euclidean constants make the sets smaller than their boxes."""
+        return self._balls is not None
+
+    def narrow(self, pairs: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+        """Shrink residual `intervals`, shape (n, batch, 2), in place; return the observation behind each end, or -1."""
+        witness = np.full(intervals.shape, -1, np.int32)
+        for output, envelope in enumerate(self._envelopes):
+            envelope.tighten(pairs, intervals[output], witness[output])
+        return witness
+
+    def predict(self, x: np.ndarray, u: np.ndarray) -> Prediction:
+        problem, allow = self.problem, allowances(self.problem)
+        nominal, prior_low, prior_high = problem.prior.predict(x, u)
+        if not np.isfinite(width := prior_high - prior_low).all():
+            row = np.isfinite(width).all(1).argmin()
+            raise InputError(f"the prior gives NaN or infinity at x={show(x[row])}, u={show(u[row])}")
+        low, high, ball = prior_low - allow.padding, prior_high + allow.padding, None
+        if self._envelopes:
+            least, most = problem.baseline_ends(x, u, nominal)
+            pairs, intervals = np.concatenate([x, u], 1), np.empty((problem.n, len(x), 2))
+            intervals[..., 0], intervals[..., 1] = (low - least).T, (high - most).T
+            self.narrow(pairs, intervals)
+            low, high = intervals[..., 0].T + least, intervals[..., 1].T + most
+            if self._balls is not None:
+                near, reach = self._near(pairs)
+                low = np.maximum(low, least + (near[..., 0] - reach[..., None]).max(1))
+                high = np.minimum(high, most + (near[..., 1] + reach[..., None]).min(1))
+                if not (self.boxes_only or allow.stopped or problem.angles.any()):
+                    ball = _least_ball(
+                        least[:, None] + near[..., 0], most[:, None] + near[..., 1], reach, allow.scatter
+                    )
+            # Ends that cross, by rounding or where a statistical prior misses, span the disagreement.
+            held = -2 * np.minimum(allow.padding, 0)  # so far they may cross, since the scatter is still to be added
+            low, high = np.minimum(low, high + held), np.maximum(low - held, high)
+        return Prediction(
+            *allow.next_reading(low, high), problem.clamp(nominal), *allow.under_prior(prior_low, prior_high), ball
+        )
+
+    def ends_at(self, x: np.ndarray, u: np.ndarray, values: np.ndarray) -> Ends:
+        """The box about the next reading if the parameters had these values. It may hold NaN.
+
+        One parameter moves all the outputs together, so an opponent picks the parameters and a corner of this box.
+        """
+        low, high = allowances(self.problem).under_prior(*self.problem.prior.ends_at(x, u, values))
+        if self._envelopes and (rows := np.isfinite(high - low).all(1)).any():
+            box = self.predict(x[rows], u[rows])
+            low[rows], high[rows] = np.clip(low[rows], box.low, box.high), np.clip(high[rows], box.low, box.high)
+        return low, high
+
+    def width(self, box: Prediction) -> np.ndarray:
+        """Each box's mean side, as a share of the state's range."""
+        return (box.high - box.low) @ (1 / (self.problem.n * self.problem.state_range))
+
+    def learnable_width(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The same without the part that no observation can remove."""
+        problem = self.problem
+        if problem.lipschitz is None:
+            low, high = problem.prior.model_ends(x, u)
+            return ((high - low) / problem.state_range).mean(1)
+        lasting = (2 * allowances(problem).scatter / problem.state_range).mean()
+        return np.maximum(self.width(self.predict(x, u)) - lasting, 0)
+
+    def contains(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> np.ndarray:
+        """Membership of the set itself, which Euclidean constants make smaller than its box."""
+        problem, box = self.problem, self.predict(x, u)
+        allow, rounding = allowances(problem), allowances(problem).rounding
+        inside, successor = allow.could_read(successor), problem.clamp(successor)
+        successor = problem.wrap(successor, (box.low + box.high) / 2)
+        inside &= ((successor >= box.low - rounding) & (successor <= box.high + rounding)).all(1)
+        if self._balls is not None:
+            near, reach = self._near(np.concatenate([x, u], 1))
+            own = residual_intervals(problem, Transitions(x, u, successor))[:, None]
+            inside &= (np.linalg.norm(separation(own, near), axis=2) <= reach + np.linalg.norm(rounding)).all(1)
+        return inside
+
+    def _near(self, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest observations' intervals, and the radius that each allows."""
+        assert self._balls is not None
+        _, rows = self._tree.query(pairs, list(range(1, min(_NEIGHBOURS, len(self.data)) + 1)))
+        gap = (pairs[:, None] - self._tree.data[rows]) ** 2
+        return self._intervals[rows], self._balls.reach(
+            gap[..., : self.problem.n].sum(2), gap[..., self.problem.n :].sum(2)
+        )
+
+
+def _least_ball(low: np.ndarray, high: np.ndarray, reach: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+    """Each observation leaves F within `reach` of a box, and the reading is within `scatter` of F."""
+    radius = reach + np.linalg.norm((high - low) / 2 + scatter, axis=2)
+    rows = np.arange(len(radius)), radius.argmin(1)
+    return np.column_stack([(low + high)[rows] / 2, radius[rows]])
+
+
+def separation(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The distance between intervals, whose last axis holds their two ends."""
+    return np.maximum(np.maximum(one[..., 0] - other[..., 1], other[..., 0] - one[..., 1]), 0)

@@ -1,1 +1,0 @@
-"""The guard: it passes an action only with a proof of a way home."""

@@ -1,0 +1,52 @@
+"""One plant's way from proposals to actions, over an episode."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from neurosee.guard.guard import Guard, plan_lengths
+from neurosee.proof.guard_data import Tables
+from neurosee.safety.gate import Gate
+
+
+class Escort:
+    """Actions are those of the first of `guards` to have a plan, from then on. Until one has, they are the gate's.
+
+    Attributes:
+        proved: Whether a guard proved the last action.
+    """
+
+    def __init__(self, gate: Gate, guards: Sequence[Tables]) -> None:
+        self.gate, self._guards, self.proved = gate, [Guard(tables) for tables in guards], False
+        self._guard: Guard | None = None
+
+    def begin(self, x: np.ndarray) -> bool:
+        """Whether a guard has a plan from the reading `x`."""
+        self._guard = next((guard for guard in self._guards if guard.reset(x)), None)
+        return self._guard is not None
+
+    def begin_near(self, x: np.ndarray, half: np.ndarray, u: np.ndarray) -> bool:
+        """Whether a guard has a plan that begins with `u`, for every reading in x ± half."""
+        self._guard = next((guard for guard in self._guards if guard._foresee(x, half, u)), None)
+        return self._guard is not None
+
+    def action(self, x: np.ndarray, proposals: np.ndarray) -> np.ndarray:
+        """The first of `proposals`, shape (k, m), that passes; or else an action near the first of all."""
+        if self._guard is None:
+            self.begin(x)
+        if (guard := self._guard) is not None:
+            action = guard._step(x, proposals[0] if len(proposals) == 1 else self._first_proved(guard, x, proposals))
+            if guard._has_plan:
+                self.proved = True
+                return action
+        self._guard, self.proved = None, False
+        return self.gate.filter(x[None], proposals)[0] if len(proposals) == 1 else self.gate.first(x, proposals)
+
+    def surprise(self, reading: np.ndarray) -> str | None:
+        """What is wrong, if a guard says that the last action could not lead to this reading."""
+        return None if self._guard is None else self._guard._surprise(reading)
+
+    def _first_proved(self, guard: Guard, x: np.ndarray, proposals: np.ndarray) -> np.ndarray:
+        problem = self.gate.problem
+        actions = problem.nearest_action(np.clip(np.nan_to_num(proposals), problem.action_low, problem.action_high))
+        return actions[(plan_lengths(guard._tables, np.tile(x, (len(actions), 1)), actions) > 0).argmax()]

@@ -1,0 +1,1 @@
+"""Sets and their arithmetic: intervals, zonotopes, polytopes, ellipsoids and Taylor models."""

@@ -1,0 +1,41 @@
+"""What many slabs leave of a cube."""
+
+import numpy as np
+from scipy.optimize import linprog
+
+_ROWS = 150  # added to a linear program at a time
+
+
+class Polytope:
+    """The ξ in [-1, 1]^k with normals @ ξ <= limits.
+
+    Attributes:
+        corners: Those that `support` has come upon.
+    """
+
+    def __init__(self, normals: np.ndarray, limits: np.ndarray) -> None:
+        reach = np.abs(normals).sum(1)
+        cutting = limits < reach  # false also for a row that is NaN or infinite, which says nothing
+        self.empty = bool((limits < -reach)[cutting].any())
+        cutting &= reach > 0
+        self._normals, self._limits = normals[cutting] / reach[cutting, None], limits[cutting] / reach[cutting]
+        self._used, self.corners = np.argsort(self._limits)[:_ROWS], list[np.ndarray]()
+
+    def support(self, direction: np.ndarray) -> float:
+        """An upper bound on direction @ ξ. It is worked out from the multipliers, so it holds even if they are off."""
+        size = bound = float(np.abs(direction).sum())
+        while len(self._used) and size and not self.empty:
+            normals, limits = self._normals[self._used], self._limits[self._used]
+            solution = linprog(-direction / size, normals, limits, bounds=(-1, 1), options={"presolve": False})
+            if solution.status:
+                self.empty = solution.status == 2
+                break
+            weights = size * np.maximum(-solution.ineqlin.marginals, 0)
+            bound = min(bound, weights @ limits + np.abs(direction - weights @ normals).sum())
+            excess = self._normals @ solution.x - self._limits
+            worst = np.argsort(-excess)[:_ROWS]
+            if not len(broken := np.setdiff1d(worst[excess[worst] > 1e-6], self._used)):
+                self.corners.append(solution.x)
+                break
+            self._used = np.concatenate([self._used, broken])
+        return -np.inf if self.empty else bound

@@ -1,0 +1,182 @@
+"""The learned solver: train the networks on the transition sets, and explore behind the shield."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from neurosee.base.archive import Arrays
+from neurosee.base.config import LearnedConfig
+from neurosee.errors import StoppedError
+from neurosee.learning.compiled import PlainNetworks
+from neurosee.learning.training_round import Lesson
+from neurosee.safety.bellman import Game
+from neurosee.safety.cells import FEW_STATES
+from neurosee.safety.geometry import Geometry, Scales
+from neurosee.safety.shield import Shield
+from neurosee.safety.sizes import sized
+from neurosee.safety.snapshot import NETWORKS, Snapshot
+from neurosee.solvers.bellman.frontier import Frontier
+from neurosee.solvers.bellman.membership import drill_membership, membership_threshold
+from neurosee.solvers.solver import Goal, Metrics, PairTest, Solver
+from neurosee.system.prior import Prior
+from neurosee.system.problem import Problem
+from neurosee.system.safe_start import backup_action, sample_safe_start
+from neurosee.system.transitions import Transitions
+
+if TYPE_CHECKING:
+    from neurosee.learning.module import Learner
+    from neurosee.learning.networks import Networks
+
+_GOALS = 3  # candidates for each step
+_STILL_WITH_FEW = 1.0065  # with few states a zone grows quickly while it has room, so slow growth is its end
+_FINAL_EFFORT = 8  # the last round trains this many times longer, at a falling rate
+_CATCH_UPS, _CATCH_UP_EFFORT, _GROWING = 6, 4, 1.03  # before it: lessons, their length, and the growth that earns one
+
+
+def given_transitions(problem: Problem, starts: np.ndarray, rng: np.random.Generator) -> Transitions:
+    """Pairs round the safe start at which the prior is exact. They bound their neighbours as observations do."""
+    x = starts[rng.integers(len(starts), size=4000)]
+    x = np.clip(x + rng.standard_normal(x.shape) * starts.std(0), problem.state_low, problem.state_high)
+    u = problem.nearest_action(
+        problem.sample_actions(rng, len(x)) * 1.5 - (problem.action_low + problem.action_high) / 4
+    )
+    _, low, high = problem.prior.predict(x, u)
+    exact = (low == high).all(1) & (problem.lipschitz is not None)
+    return Transitions(x, u, problem.wrap(problem.clamp(low)))[np.flatnonzero(exact)[:1000]]
+
+
+class LearnedSolver(Solver):
+    zone: Shield
+    homing = False  # whether π has a linear part, and trains through the model
+    window, still, unshrunk = 4, 1.004, 0.87
+
+    def __init__(self, problem: Problem, config: LearnedConfig, seed: int, weights: Arrays | None = None) -> None:
+        self._problem, self._config, self._seed = problem, sized(config, problem, self.homing), seed
+        assert self._config.steps and self._config.width and self._config.horizon and self._config.stride
+        self.rounds, self.steps, self.stride = config.rounds, self._config.steps, self._config.stride
+        if problem.n <= FEW_STATES and not self.homing:
+            self.still = _STILL_WITH_FEW
+        self._horizon, self.longest_return = self._config.horizon, 5 * self._config.horizon
+        rng = np.random.default_rng([seed, 0])
+        self._starts = sample_safe_start(problem, 2000, rng)
+        self._geometry = Geometry(problem, Scales.measure(problem, self._starts))
+        self._given = given_transitions(problem, self._starts, rng)
+        self.given_count = len(self._given) * config.inference
+        width = self._config.width if weights is None else weights["feasibility.weights.0"].shape[1]
+        self._networks = self._new_networks(width)
+        self._trained = False
+        if weights is not None and ("policy.linear" in weights) == self.homing:
+            self._networks.load_arrays(weights)
+            self._trained = True
+        self._growing, self._volume = False, 0.0
+        # Uniform pairs pulled toward the safe start by every amount: growth shows while the zone is still tiny.
+        pull = np.minimum(rng.uniform(0, 2, (6000, 1)), 1)
+        home = self._starts[rng.integers(len(self._starts), size=6000)]
+        self._probe = home + pull * (problem.sample_states(rng, 6000) - home), problem.sample_actions(rng, 6000)
+        self._inside = np.zeros(0, bool)  # the pairs of the probe that the last zone held
+        self.zone = self._shield(self._given[:0])
+        self.sets = self.zone.game.sets
+
+    def _new_networks(self, width: int) -> "Networks | PlainNetworks":
+        config = self._config
+        if not self.homing and PlainNetworks.suffice(self._geometry, config):
+            return PlainNetworks(self._geometry, width, self._seed)
+        from neurosee.learning.networks import Networks  # torch is slow to import
+        from neurosee.learning.trainer import make_trainer
+
+        make_trainer(config.accelerator, config.devices, config.strategy)  # it is refused now, if at all
+        return Networks(self._geometry, width, self._seed, self.homing)
+
+    def assume(self, prior: Prior) -> None:
+        if self._config.inference:
+            self._problem = self._problem.replace(prior=prior)
+            self._geometry = Geometry(self._problem, self._geometry.scales)
+
+    def _shield(self, data: Transitions) -> Shield:
+        snapshot = Snapshot(self._geometry, self._networks.arrays())
+        return Shield.resting_on(snapshot, self._config, self._given, data, self._trained)
+
+    def improve(self, data: Transitions, number: int, final: bool) -> Metrics:
+        config, shield, seed = self._config, self._shield(data), [self._seed, 1, number]
+        assert config.sweeps
+        taught = self._taught(shield.game.sets, self._inside)
+        # A sweep carries the zone one step further, so a run that is cut short has data that G has not yet used.
+        for extra in range(_CATCH_UPS * final):
+            if not self._growing:
+                break
+            self._train(shield, [*seed, extra + 1], _CATCH_UP_EFFORT * config.sweeps, final=False)
+        metrics = self._train(
+            shield, seed, config.sweeps * (_FINAL_EFFORT if final else 1 if self._trained else 3), final
+        )
+        self._settle_membership(shield, number, final)
+        self.zone, self.sets = shield, shield.game.sets
+        return metrics | {"taught": taught}
+
+    def _settle_membership(self, shield: Shield, number: int, final: bool) -> None:
+        if self._config.membership and final:
+            assert not isinstance(self._networks, PlainNetworks)
+            drill_membership(shield, self._networks, self._starts, [self._seed, 2, number])
+        elif self._config.membership:
+            shield.threshold = membership_threshold(shield, 1000, [self._seed, 2, number])
+
+    def _train(self, shield: Shield, seed: list[int], sweeps: int, final: bool) -> Metrics:
+        """Train the networks on the shield's sets, and hand them to it."""
+        config = self._config
+        assert config.pairs and config.updates and config.sweeps
+        first, last = (0.7, 0.02) if final else (1.0, 0.25)
+        rates = config.learning_rate * np.geomspace(first, last, sweeps)
+        lesson = Lesson(
+            shield.game, self._starts, seed, config.pairs, config.updates, rates, reuse=1 if final else config.sweeps
+        )
+        losses = self._learn(lesson)
+        shield.game = Game(Snapshot(self._geometry, self._networks.arrays()), shield.game.sets, config)
+        move = shield.game.play(*self._probe)
+        inside = self._inside = (move.value <= -shield.margin) & shield.allows(*self._probe)
+        width, volume = shield.game.sets.width(move.box)[inside], float(inside.mean())
+        self._growing, self._volume = volume > _GROWING * self._volume, volume
+        return {"volume": volume, "set_width": float(width.mean()) if inside.any() else 0.0} | losses
+
+    def _learn(self, lesson: Lesson) -> Metrics:
+        """It returns each network's last loss."""
+        if isinstance(self._networks, PlainNetworks):
+            losses = self._networks.learn(lesson)
+        else:
+            from neurosee.learning.trainer import teach
+
+            learner, steps = self._learner(self._networks, lesson)
+            teach(learner, steps, self._config)
+            losses = dict(zip(NETWORKS, learner.losses.tolist(), strict=True))
+        if not all(np.isfinite(array).all() for array in self._networks.arrays().values()):
+            raise StoppedError("training gave NaN. The plant is in the safe start, where the backup holds it")
+        self._trained = True
+        return {f"loss_{name}": losses.get(name, 0.0) for name in NETWORKS}
+
+    def _learner(self, networks: "Networks", lesson: Lesson) -> tuple["Learner", int]:
+        """And how many training steps it takes."""
+        from neurosee.learning.module import Learner
+
+        return Learner(networks, lesson), len(lesson.rates)
+
+    def plan(self, rng: np.random.Generator, proved: PairTest | None) -> list[Goal]:
+        count = max(_GOALS * self.steps // self.stride, 1)
+        return Frontier(self.zone, self._starts, proved, rng).goals(count, self.steps)
+
+    def homeward(self, x: np.ndarray, steps: int) -> np.ndarray | None:
+        """π, unless it is slow to arrive: then the quickest action that passes."""
+        shield, x = self.zone, x[None]
+        if shield.at_home(x)[0]:
+            return None
+        u = shield.policy(x)
+        if not shield.game.recipe.goes_home:
+            return u[0] if steps < self._horizon // 4 else None
+        if steps < self._horizon // 2:
+            return u[0]
+        if self._backups_turn(steps):
+            return backup_action(self._problem, x)[0]
+        candidates = np.concatenate([u, self._problem.action_grid(7)])
+        verdict = shield.judge(np.repeat(x, len(candidates), 0), candidates)
+        return candidates[np.where(verdict.passed, verdict.steps, np.inf).argmin()]
+
+    def _backups_turn(self, steps: int) -> bool:
+        """A policy that gets home against the worst errors can stall under milder ones, so an overdue one gives way."""
+        return steps >= self._horizon and (4 * steps // self._horizon) % 2 == 0

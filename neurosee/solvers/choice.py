@@ -1,0 +1,93 @@
+"""The solver for a problem, on a safe start that is checked or found."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from neurosee.base.archive import Arrays
+from neurosee.base.config import Config
+from neurosee.errors import InputError, NoFeasibleZoneError
+from neurosee.proof.cells import obstacle_to_proof
+from neurosee.proof.terminal.terminal_set import FoundStart
+from neurosee.safety.cells import FEW_STATES, Certificate
+from neurosee.safety.recipes import RECIPES
+from neurosee.solvers.bellman.solver import LearnedSolver
+from neurosee.solvers.certified.prover import Prover
+from neurosee.solvers.certified.solver import CertifiedSolver
+from neurosee.solvers.recovery.solver import HomingSolver
+from neurosee.solvers.solver import Solver
+from neurosee.synthesis.terminal.falsification import check_safe_start
+from neurosee.synthesis.terminal.finder import find_start
+from neurosee.system.augmented import Augmented
+from neurosee.system.checks import blaming_rates, check_functions
+from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions
+
+Start = Certificate | FoundStart
+
+
+def check_problem(problem: Problem) -> None:
+    """Raise an InputError that says what is wrong with `problem`, as a run would before its first step."""
+    check_functions(problem)
+    problem = Augmented(problem).inner
+    if problem.by_parameters or problem.backup is not None or problem.operating_point is not None:
+        with _with_remarks(problem), blaming_rates(problem):
+            _start(problem, Config())
+
+
+def make_solver(problem: Problem, config: Config, weights: Arrays | None) -> tuple[Solver, Start | None]:
+    """The solver, and the safe start if it is not the user's."""
+    with _with_remarks(problem), blaming_rates(problem):
+        if config.solver == "certified":
+            return CertifiedSolver(problem, config.certified), None
+        start = _start(problem, config)
+    homing = (problem.by_parameters or isinstance(start, FoundStart)) and RECIPES[config.learned.recipe].goes_home
+    problem = problem if start is None else start.as_safe_start()
+    return (HomingSolver if homing else LearnedSolver)(problem, config.learned, config.seed, weights), start
+
+
+@contextmanager
+def _with_remarks(problem: Problem) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if remarks := remarks_on(problem):
+            raise type(error)(str(error).rstrip(".") + remarks) from None
+        raise
+
+
+def _start(problem: Problem, config: Config) -> Start | None:
+    def cells() -> Certificate:
+        return Prover(problem, config.certified).prove(Transitions.empty(problem.n, problem.m))
+
+    if config.safe_start == "certified":
+        try:
+            return cells()
+        except InputError as error:
+            raise type(error)(f"a safe start must be given or certified, and {error}") from None
+    if problem.safe_start is not None:
+        check_safe_start(problem)
+        return None
+    may_use_cells = problem.backup is None and problem.operating_point is None and not obstacle_to_proof(problem)
+    slopes_given = problem.baseline_slope is not None and (
+        problem.constraint is None or problem.constraint_slope is not None
+    )
+    if may_use_cells and slopes_given and not problem.by_parameters:
+        try:
+            return cells()
+        except NoFeasibleZoneError as first:
+            try:
+                return find_start(problem)
+            except NoFeasibleZoneError as error:
+                raise NoFeasibleZoneError(f"{first}. There is also {error}") from None
+    try:
+        return find_start(problem)
+    except NoFeasibleZoneError:
+        if may_use_cells and problem.n <= FEW_STATES:  # a system that cannot rest can still circle
+            with suppress(NoFeasibleZoneError):
+                return cells()
+        raise
+
+
+def remarks_on(problem: Problem) -> str:
+    """What the fit of its prior found wanting, to follow a sentence."""
+    return "".join(f". The prior's fit found that {remark}" for remark in problem.outer.prior.remarks)

@@ -1,0 +1,1 @@
+"""Tasks on a lattice, for the exact solver and for the networks beside it."""

@@ -1,0 +1,106 @@
+"""The learned solver on the exact solver's lattice: the networks stand in for Algorithm 2, and nothing else differs."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from exact import UncertainModel, feasible_zone
+from exact.errors import NoFeasibleZoneError
+from neurosee.base.config import LearnedConfig
+from neurosee.learning.lattice import LatticeLesson
+from neurosee.proof.transition_sets import TransitionSets
+from neurosee.safety.bellman import Game
+from neurosee.safety.geometry import Geometry, Scales
+from neurosee.safety.lattice import Grid, LatticeZone
+from neurosee.safety.lattice_bellman import LatticeGame
+from neurosee.safety.snapshot import NETWORKS, Snapshot
+from neurosee.system.transitions import Transitions
+
+_SIZES = {"sweeps": 4, "updates": 60, "pairs": 8192, "width": 96}
+_EFFORT, _FINAL_EFFORT, _MEMBERSHIP_EFFORT = 2, 16, (16, 64)  # times the config's sweeps
+_SUCCESSORS_EACH = 20_000  # of the prior, for each unit of P's effort between those
+_FEW, _TRIES = 0.002, 2  # a round trains again, so often, while less than this share of the zone is new
+_MISSED_MEMBERS, _MISSED_SEEN = 0.03, 4e-4  # the shares that P's threshold may reject
+
+
+class LatticeSolver:
+    """It is given the prior and the models that follow from it, and never the truth or the exact solver's zone.
+
+    Attributes:
+        zone: The latest.
+        board: The sets that it rests on.
+        settled: Whether the zone stopped growing before the rounds ran out.
+    """
+
+    def __init__(self, grid: Grid, prior: UncertainModel, config: LearnedConfig, seed: int) -> None:
+        from neurosee.learning.networks import Networks  # torch is imported only to train
+        from neurosee.learning.trainer import make_trainer
+
+        self._start = feasible_zone(prior, grid.violating)
+        if not self._start.any():
+            raise NoFeasibleZoneError(
+                "the prior has no feasible zone: narrow it, or know the model near one safe state"
+            )
+        make_trainer(config.accelerator, config.devices, config.strategy)
+        sizes: dict[str, Any] = {name: getattr(config, name) or size for name, size in _SIZES.items()}
+        self._config, self._seed = replace(config, membership=False, adversary=False, **sizes), seed
+        self._sweeps, self._updates = sizes["sweeps"], sizes["updates"]
+        actions = grid.pairs[1][: grid.lattice.actions.size]
+        problem = grid.problem.replace(action_limits=None, actions=actions)
+        self._geometry = Geometry(problem, Scales(np.empty(0), np.empty(0), np.ones(()), np.zeros(problem.n)))
+        self._networks = Networks(self._geometry, sizes["width"], seed)
+        self.board = LatticeGame(grid, prior, prior, np.any(self._start, axis=1))
+        self._stepped, self._lessons, self._rounds = np.zeros_like(self._start), 0, 0
+        self.settled, self.threshold, self.losses = False, 0.0, dict[str, float]()
+
+    @property
+    def networks(self) -> Snapshot:
+        return Snapshot(self._geometry, self._networks.arrays())
+
+    def find_zone(self, model: UncertainModel, violating: np.ndarray) -> np.ndarray:
+        """The pairs to step next, for `exact.explore`. After the last round none of them is new."""
+        self.board, self._rounds = replace(self.board, model=model.copy()), self._rounds + 1
+        for _ in range(_TRIES + 1):
+            self._train(np.geomspace(1, 0.1, _EFFORT * self._sweeps))
+            mask = self.zone.mask
+            self.settled = (mask & ~self._stepped).sum() <= _FEW * mask.sum()
+            if not self.settled:
+                break
+        if self.settled or self._rounds >= max(self._config.rounds, 2):
+            self._train(np.geomspace(0.7, 0.01, _FINAL_EFFORT * self._sweeps))
+            return self._stepped
+        self._stepped = self._stepped | mask
+        return mask
+
+    def _lesson(self, rates: np.ndarray) -> LatticeLesson:
+        problem, config = self._geometry.problem, self._config
+        assert config.pairs
+        sets = TransitionSets(problem, Transitions.empty(problem.n, problem.m))
+        game, self._lessons = Game(self.networks, sets, config, trained=self._lessons > 0), self._lessons + 1
+        starts, seed = self.board.states[self.board.home], [self._seed, 1, self._lessons]
+        return LatticeLesson(game, starts, seed, config.pairs, self._updates, config.learning_rate * rates, self.board)
+
+    def _train(self, rates: np.ndarray) -> None:
+        from neurosee.learning.module import Learner
+        from neurosee.learning.trainer import teach
+
+        board, learner = self.board, Learner(self._networks, self._lesson(rates))
+        teach(learner, len(rates), self._config)
+        self.losses = {f"loss_{name}": loss for name, loss in zip(NETWORKS[:2], learner.losses.tolist(), strict=False)}
+        choice = np.where(board.home, self._start.argmax(1), board.choice(self.networks))
+        self.zone = LatticeZone(board.grid, board.zone(choice), board.model.uncertainty, choice)
+
+    def train_membership(self) -> None:
+        """P, on the latest sets, with a threshold that errs toward yes."""
+        from neurosee.learning.module import MembershipLearner
+        from neurosee.learning.trainer import teach
+
+        effort = int(np.clip(self.board.prior.count.sum() // _SUCCESSORS_EACH, *_MEMBERSHIP_EFFORT))
+        rates = np.geomspace(2, 0.02, effort * self._sweeps)
+        teach(MembershipLearner(self._networks, self._lesson(rates)), len(rates), self._config)
+        (owner, _, member), scores = self.board.candidates, self.board.scores(self.networks)
+        groups = (member, _MISSED_MEMBERS), (member & self._stepped.ravel()[owner], _MISSED_SEEN)
+        self.threshold = min(
+            0.0, *(float(np.quantile(scores[rows], missed, method="lower")) for rows, missed in groups)
+        )

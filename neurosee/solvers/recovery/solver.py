@@ -1,0 +1,160 @@
+"""The learned solver with π as a regulator plus a network, trained through the model."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from neurosee.base.archive import Arrays
+from neurosee.base.config import LearnedConfig
+from neurosee.learning.training_round import Lesson
+from neurosee.proof.transition_sets import TransitionSets
+from neurosee.safety.bellman import Game
+from neurosee.safety.opponents import directions
+from neurosee.safety.recovery import HomingShield
+from neurosee.safety.snapshot import Snapshot
+from neurosee.solvers.bellman.frontier import Frontier
+from neurosee.solvers.bellman.solver import LearnedSolver
+from neurosee.solvers.recovery.linear import LinearPolicies
+from neurosee.solvers.solver import Goal, Metrics, PairTest, spread_out
+from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions
+
+if TYPE_CHECKING:
+    from neurosee.learning.module import Learner
+    from neurosee.learning.networks import Networks
+
+_MEASURED = 3000  # pairs on which one π is held against another
+_GAIN = 1.002  # a round in which the zone grows less than this has not helped
+_PATIENCE = 5  # such rounds in a row end the run. Each lowers the learning rate
+_SLOWING, _RELAPSE = 0.6, 0.97
+_FINAL_SWEEPS = 2  # times the usual
+_RETHINK = 10  # steps between looks at which way home is better
+
+
+class HomingSolver(LearnedSolver):
+    zone: HomingShield
+    _networks: "Networks"
+    homing = True
+
+    def __init__(self, problem: Problem, config: LearnedConfig, seed: int, weights: Arrays | None = None) -> None:
+        self._directions = np.empty((0, problem.n))
+        self._best: Arrays = {}  # the weights of the π that measured best
+        super().__init__(problem, config, seed, weights)
+        self._linear = LinearPolicies(self._geometry, self._starts)
+        self._directions = directions(
+            problem, self._linear.rest, self._linear.backup_gain, self._geometry.scales.prior_width, 8 * self.stride
+        )
+        self._probe = self._probe[0][:_MEASURED], self._probe[1][:_MEASURED]
+        self._best = _policy_of(self._networks.arrays())
+        self._searched_at, self._idle, self._rate, self._way = np.inf, 0, 1.0, 0
+        self.zone = self._shield(self._given[:0])
+        if problem.lipschitz is None:
+            self.least_lesson = 0.04
+
+    def _shield(self, data: Transitions) -> HomingShield:
+        sets = TransitionSets(
+            self._problem, Transitions.join(self._given, data) if self._config.inference else data[:0]
+        )
+        return self._with(self._best, sets)
+
+    def _with(self, policy: Arrays, sets: TransitionSets) -> HomingShield:
+        snapshot = Snapshot(self._geometry, self._networks.arrays() | policy)
+        return HomingShield(Game(snapshot, sets, self._config, self._trained), self._directions, self._given)
+
+    def improve(self, data: Transitions, number: int, final: bool) -> Metrics:
+        sets, rng = self._shield(data).game.sets, np.random.default_rng([self._seed, 5, number])
+        widths = sets.width(sets.predict(*self._probe))
+        passed = self._with(self._best, sets).contains(*self._probe)
+        before, taught = passed.mean(), self._taught(sets, self._inside)
+        if widths.mean() < 0.5 * self._searched_at:  # the best regulator changes as the sets shrink
+            self._searched_at = widths.mean()
+            linear = self._networks.as_linear(self._linear.best(self._with({}, sets), self._probe, rng))
+            if (rival := self._with(linear, sets).contains(*self._probe)).mean() >= passed.mean():
+                passed, self._best = rival, linear
+                self._networks.load_arrays(self._networks.arrays() | linear)
+        losses = self._teach(self._with(self._best, sets).game, [self._seed, 1, number], final)
+        pupil = _policy_of(self._networks.arrays())
+        rival = self._with({} if not final else self._best, sets).contains(*self._probe)
+        if rival.mean() >= passed.mean() or final:
+            passed, self._best = rival, self._best if final else pupil
+        elif rival.mean() < _RELAPSE * passed.mean():
+            self._networks.load_arrays(self._networks.arrays() | self._best)
+        helped = passed.mean() > _GAIN * before
+        self._idle, self._rate = (0, self._rate) if helped else (self._idle + 1, self._rate * _SLOWING)
+        self.zone, self.sets, self._inside = self._with(self._best, sets), sets, passed
+        self._settle_membership(self.zone, number, final)
+        width = float(widths[passed].mean()) if passed.any() else 0.0
+        return {"volume": float(passed.mean()), "set_width": width, "taught": taught} | losses
+
+    def _teach(self, game: Game, seed: list[int], final: bool) -> Metrics:
+        from neurosee.learning.recovery import HomingLesson
+
+        config = self._config
+        assert config.pairs and config.updates and config.sweeps
+        rates = config.learning_rate * (np.geomspace(0.7, 0.02, _FINAL_SWEEPS * config.sweeps) if final else np.ones(1))
+        policy_rates = 1.6 * config.learning_rate * self._rate * np.geomspace(1, 0.4, 0 if final else config.sweeps)
+        lesson = HomingLesson(
+            game,
+            self._starts,
+            seed,
+            config.pairs,
+            config.updates,
+            rates,
+            self._directions,
+            policy_rates,
+        )
+        return self._learn(lesson)
+
+    def _learner(self, networks: "Networks", lesson: Lesson) -> tuple["Learner", int]:
+        from neurosee.learning.recovery import HomingLearner, HomingLesson
+
+        assert isinstance(lesson, HomingLesson)
+        return HomingLearner(networks, lesson), len(lesson.rates) + len(lesson.policy_rates)
+
+    def settled(self, history: list[dict[str, Any]]) -> bool:
+        return self._idle >= _PATIENCE and not self.teaches(history)
+
+    def plan(self, rng: np.random.Generator, proved: PairTest | None) -> list[Goal]:
+        """Safe pairs whose successors are most in doubt, beside the error that no step can remove."""
+        problem, count = self._problem, 1500
+        home = self._starts[rng.integers(len(self._starts), size=count)]
+        x = home + np.minimum(rng.uniform(0, 2, (count, 1)), 1) * (problem.sample_states(rng, count) - home)
+        u = problem.nearest_action(1.5 * problem.sample_actions(rng, count) - 0.5 * self._geometry.action_middle)
+        x, u = np.concatenate([x, self._starts[:32]]), np.concatenate([u, self.zone.backup(self._starts[:32])])
+        verdict = self.zone.judge(x, u)
+        firm = Frontier(self.zone, self._starts, proved, rng).firm
+        verdict.passed[verdict.passed] = firm(x[verdict.passed], u[verdict.passed])
+        x, u, steps = x[verdict.passed], u[verdict.passed], verdict.steps[verdict.passed]
+        if not len(x):
+            return []
+        box = self.sets.predict(x, u)
+        width = box.high - box.low
+        doubt = ((width - width.min(0)) / (width.mean(0) + 1e-9 * problem.state_range)).sum(1)
+        return spread_out(problem, x, u, doubt, int(1.5 * self.steps / steps.mean()) + 1)
+
+    def _ranked(self, x: np.ndarray, goal: Goal, plans: np.ndarray) -> np.ndarray:
+        """A parameter can be learned anywhere, so by the doubt that a plan meets, of the kind that the goal has."""
+        problem = self._problem
+        if problem.lipschitz is not None:
+            return super()._ranked(x, goal, plans)
+        plans = problem.nearest_action(3 * plans.reshape(-1, problem.m) - 2 * self._geometry.action_middle).reshape(
+            plans.shape
+        )
+        states = self._foreseen(x, plans)[:-1].reshape(-1, problem.n)
+        low, high = problem.prior.model_ends(np.vstack([goal.x, states]), np.vstack([goal.u, *plans]))
+        doubt = (high - low) / ((high - low).mean(0) + 1e-9 * problem.state_range)
+        inside = np.minimum.accumulate((self._geometry.constraint(states) < 0).reshape(plans.shape[:2]))
+        worth = ((doubt[1:] ** 4 @ doubt[0] ** 2).reshape(inside.shape) * inside).sum(0)
+        return plans[0, np.argsort(-worth)[[0, 1, 2, 4, 8, 16, 24, 32]]]
+
+    def homeward(self, x: np.ndarray, steps: int) -> np.ndarray | None:
+        shield, x = self.zone, self._problem.wrap(x[None])
+        if shield.at_home(x)[0]:
+            return None
+        if steps % (_RETHINK * self.stride) == 0:
+            self._way = int(shield.best_way(x)[0])
+        return (shield.backup if self._backups_turn(steps) else shield.ways[self._way])(x)[0]
+
+
+def _policy_of(weights: Arrays) -> Arrays:
+    return {name: array for name, array in weights.items() if name.startswith("policy.")}

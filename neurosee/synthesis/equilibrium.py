@@ -1,0 +1,123 @@
+"""Where the system can rest."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from neurosee.base.arrays import show
+from neurosee.errors import InputError, NoFeasibleZoneError
+from neurosee.system.model import beside
+from neurosee.system.parametric import ParametricPrior
+from neurosee.system.problem import Problem
+from neurosee.system.safe_start import Rest, backup_action
+
+# Shares of the range to keep from the limits and from the constraint. The first gives the nearest equilibrium.
+_CLEARANCES = ((0.02, 0.08), (0.15, 0.15), (0.3, 0.25), (0.003, 0.01))
+_NEAR = 0.01  # of each state's range: an operating point may be given in round numbers
+_SETTLING = 3000  # steps
+
+
+def equilibria(problem: Problem) -> Iterator[Rest]:
+    """The operating point. Or else the equilibrium nearest the middle of the limits, then some with more room."""
+    if problem.operating_point is not None:
+        yield _operating_point(problem, problem.operating_point)
+        return
+    middle, found = problem.state_low + problem.state_range / 2, list[np.ndarray]()
+    for clearances in _CLEARANCES:
+        rest = _nearest(problem, middle, *clearances)
+        if rest is not None and all(_apart(problem, rest[0], other) > 0.03 for other in found):
+            found.append(rest[0])
+            yield rest
+    if not found:
+        raise NoFeasibleZoneError("the model has no equilibrium inside the limits and the constraint")
+
+
+def _operating_point(problem: Problem, x: np.ndarray) -> Rest:
+    outside, own = (x < problem.state_low) | (x > problem.state_high), problem.outer.n
+    if (outside & ~problem.angles).any() or problem.violated(x[None])[0]:
+        raise InputError(f"the operating_point {show(x[:own])} breaks a constraint or lies outside the state limits")
+    rest = _nearest(problem, x, 0, None)
+    if rest is not None and _apart(problem, rest[0], x) <= _NEAR:
+        return _with_own_states(problem, rest, x)
+    if isinstance(
+        problem.prior, ParametricPrior
+    ):  # it may be an equilibrium of the plant, and not of the nominal model
+        other = _nearest(problem, x, 0, None, problem.prior)
+        if other is not None and _apart(problem, other[0], x) <= _NEAR:
+            return _with_own_states(problem, other, x)
+    nearest = "the model has none inside them" if rest is None else f"the nearest is {show(rest[0][:own].round(9) + 0)}"
+    raise InputError(
+        f"the operating_point {show(x[:own])} is no equilibrium under any action within the limits: {nearest}"
+    )
+
+
+def _with_own_states(problem: Problem, rest: Rest, x: np.ndarray) -> Rest:
+    return problem.wrap(np.where(np.arange(problem.n) < problem.outer.n, x, rest[0])), rest[1]
+
+
+def _apart(problem: Problem, x: np.ndarray, other: np.ndarray) -> float:
+    return float(np.abs((problem.wrap(x, other) - other) / problem.state_range)[: problem.outer.n].max())
+
+
+def _nearest(
+    problem: Problem, wanted: np.ndarray, room: float, clearance: float | None, free: ParametricPrior | None = None
+) -> Rest | None:
+    """By least squares from several starts, with a rising weight on rest. With `free`, its parameters may vary too."""
+    n, m = problem.n, problem.m
+    low = np.concatenate([problem.state_low, problem.action_low, free.region.low if free else []])
+    span = np.concatenate([problem.state_high, problem.action_high, free.region.high if free else []]) - low
+    x, u = problem.probe(256)
+    motion = np.abs(problem.wrap(problem.prior.nominal(x, u), x) - x).mean(0) + 1e-12 * problem.state_range
+    height = np.ptp(problem.constraints(x), axis=0) + 1e-300
+
+    def faults(share: np.ndarray) -> np.ndarray:
+        z = low + span * share[None]
+        x, u = z[:, :n], z[:, n : n + m]
+        moved = free.step.function(beside(z[:, : n + m], z[0, n + m :])) if free else problem.prior.nominal(x, u)
+        intrusion = np.empty((1, 0)) if clearance is None else (problem.constraints(x) / height + clearance).clip(0)
+        return np.nan_to_num(
+            np.append((problem.wrap(moved, x) - x) / motion, intrusion), nan=1e3, posinf=1e3, neginf=-1e3
+        )
+
+    target = np.append((problem.wrap(wanted) - low[:n]) / span[:n], np.full(len(low) - n, 0.5))
+    pull = np.where(np.arange(len(low)) < problem.outer.n, 1, 0.01)
+
+    def residuals(share: np.ndarray, weight: float) -> np.ndarray:
+        return np.append(weight * faults(share), pull * (share - target))
+
+    best, least = None, np.inf
+    for share in np.clip([target, *np.random.default_rng(0).random((5, len(low)))], room, 1 - room):
+        for weight in (3, 100, 1e4):
+            share = least_squares(residuals, share, bounds=(room, 1 - room), args=(weight,), max_nfev=40).x
+        distance = float(np.linalg.norm(pull * (share - target)))
+        if np.abs(faults(share)).max() < 1e-4 and distance < least - 1e-3:
+            best, least = low + span * share, distance
+        if least < 0.02:
+            break
+    return None if best is None else (best[:n], best[n : n + m])
+
+
+def rest_of_backup(problem: Problem) -> Rest:
+    """Where the user's backup takes the nominal model: from the operating point, or else nearest the middle."""
+    wanted = problem.state_low + problem.state_range / 2
+    x = np.vstack([wanted, np.clip(0, problem.state_low, problem.state_high), problem.probe(62)[0]])
+    if problem.operating_point is not None:
+        x = _operating_point(problem, problem.operating_point)[0][None]
+    path = [x]
+    with np.errstate(all="ignore"):
+        while len(path) < _SETTLING and len(x) and (len(path) < 200 or np.abs(path[-1] - path[-2]).max() > 0):
+            moved = problem.wrap(problem.clamp(problem.prior.nominal(x, backup_action(problem, x))))
+            x = np.clip(
+                np.nan_to_num(moved), problem.state_low - problem.state_range, problem.state_high + problem.state_range
+            )
+            path.append(x)
+    late = problem.wrap(np.array(path[-len(path) // 4 :]), x)
+    safe = ~problem.violated(late.reshape(-1, problem.n)).reshape(len(late), -1).any(0)
+    if not safe.any():
+        raise NoFeasibleZoneError(
+            "the backup does not hold the model inside the limits and the constraint: check its sign"
+        )
+    rests = problem.wrap(late.mean(0)[safe])
+    rest = min(rests, key=lambda rest: _apart(problem, rest, wanted))
+    return rest, backup_action(problem, rest[None])[0]

@@ -1,0 +1,51 @@
+"""Linear-quadratic regulators about a state of rest."""
+
+import numpy as np
+from scipy.linalg import eig, solve_discrete_are
+
+from neurosee.base.arrays import show
+from neurosee.errors import NoFeasibleZoneError
+from neurosee.system.problem import Problem
+from neurosee.system.safe_start import Rest
+
+
+class Regulators:
+    """One for each vector of log weights, on the states and then the actions, in units of the room about the rest."""
+
+    def __init__(self, problem: Problem, rest: Rest) -> None:
+        self.problem, (self.x, self.u) = problem, rest
+        low, high = np.append(problem.state_low, problem.action_low), np.append(problem.state_high, problem.action_high)
+        z, n = np.concatenate(rest), problem.n
+        room = np.where(np.append(problem.angles, np.zeros(problem.m)), (high - low) / 2, np.minimum(z - low, high - z))
+        self._unit = np.maximum(room, 0.01 * (high - low))
+        jacobian = problem.prior.jacobian(self.x[None], self.u[None], 1e-6 * (high - low))[0]
+        scaled = np.nan_to_num(jacobian, posinf=0, neginf=0) * self._unit / self._unit[:n, None]
+        self._a, self._b = scaled[:, :n], scaled[:, n:]
+
+    def gain(self, weights: np.ndarray) -> np.ndarray | None:
+        """K, shape (m, n), of the action u + K (x - rest). None if there is no such regulator."""
+        a, b, n = self._a, self._b, self.problem.n
+        effort = np.diag(np.exp(weights[n:]))
+        try:
+            cost = solve_discrete_are(a, b, np.diag(np.exp(weights[:n])), effort)
+            return -np.linalg.solve(effort + b.T @ cost @ b, b.T @ cost @ a) * self._unit[n:, None] / self._unit[:n]
+        except (np.linalg.LinAlgError, ValueError):
+            return None
+
+    def require_stabilisable(self) -> None:
+        """Hautus's test: at each mode that does not decay, the model and the actions together have full rank."""
+        n = self.problem.n
+        for mode in sorted(eig(self._a, right=False), key=abs, reverse=True):
+            left, sizes, _ = np.linalg.svd(np.hstack([self._a - mode * np.eye(n), self._b]))
+            if abs(mode) > 1 - 1e-9 and sizes[-1] < 1e-7 * max(sizes[0], 1e-2):
+                share = np.abs(left[:, -1])
+                names = ", ".join(
+                    self.problem.state_names[index] for index in np.flatnonzero(share > 0.3 * share.max())
+                )
+                kind = (
+                    f"is unstable (it grows {abs(mode):.4g} times a step)" if abs(mode) > 1 + 1e-6 else "never decays"
+                )
+                raise NoFeasibleZoneError(
+                    f"at x={show(self.x.round(9) + 0)}, a mode in {names} {kind} and is uncontrollable: "
+                    "no action moves it"
+                )

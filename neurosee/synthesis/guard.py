@@ -1,0 +1,110 @@
+"""A guard's tables for a zone: by tubes, or with few states by cells."""
+
+from collections.abc import Callable
+from functools import cache
+
+import casadi
+import numpy as np
+
+from neurosee.base.arrays import slopes
+from neurosee.proof.dynamics import NoGuardError, dynamics_of, limits_of, program_of
+from neurosee.proof.guard_data import Cells, Dynamics, Home, Program, Tables, Ways
+from neurosee.proof.terminal.terminal_set import FoundStart
+from neurosee.safety.cells import Certificate
+from neurosee.safety.shield import Shield
+from neurosee.safety.snapshot import pack
+from neurosee.sets.tape import Tape
+from neurosee.synthesis.tuning import Tuning, tuned
+from neurosee.synthesis.witnesses import witnesses_of
+from neurosee.system.problem import Problem
+from neurosee.system.safe_start import Rest, backup_action, depth_of, sample_safe_start
+from neurosee.system.transitions import Transitions
+
+_LONGEST = 600  # steps in a plan
+
+
+def by_cells(certificate: Certificate, data: Transitions, rough: bool = False) -> Tables:
+    problem, choice, nothing = certificate.problem, certificate.choice.ravel(), Program.of(None)
+    n, m = problem.n, problem.m
+    table = np.where(choice >= 0, choice, -1 - choice[certificate.nearest]).astype(np.int16)
+    deepest = certificate.cells.centres(np.array([certificate.depth.argmax()]))[0]
+    return Tables(
+        limits_of(problem, with_constraint=False),
+        dynamics_of(problem, witnesses_of(problem, data, rough)),
+        Home(nothing, deepest, np.eye(n), np.zeros(n, np.int64), nothing),
+        Ways(
+            np.empty(0, np.int64),
+            np.empty(0, np.float32),
+            np.empty((0, 0), np.float32),
+            False,
+            np.zeros((3, m, n)),
+            1,
+            1,
+        ),
+        Cells(np.array(certificate.choice.shape, np.int64), table, np.ascontiguousarray(certificate.actions)),
+    )
+
+
+def by_tubes(
+    shield: Shield,
+    found: FoundStart | None,
+    tuning: Tuning | None = None,
+    tries: int = 0,
+    will_do: Callable[[Tables], bool] | None = None,
+    rough: bool = False,
+) -> tuple[Tables, Tuning]:
+    """`found` is the safe start, unless it is the user's. A `tuning` that will not do is bettered in `tries`."""
+    problem, weights, data = shield.problem, shield.networks.weights, shield.game.sets.data
+    if found is not None and not found.proved:
+        raise NoGuardError("the safe start is supported by samples, and not proved")
+    parameters, sizes = pack(weights, "policy")
+    linear = weights.get("policy.linear", np.zeros((sizes[0] + 1, sizes[-1]), np.float32))
+    scores = problem.actions is not None and "policy.linear" not in weights
+    horizon = min(shield.config.horizon or 1, _LONGEST)
+    home, rest, own = _given_home(problem) if found is None else _found_home(problem, found)
+    untried, tuning = tuning is None, tuning or Tuning.first(own)
+
+    @cache
+    def dynamics(simpler: bool) -> Dynamics:
+        return dynamics_of(problem, witnesses_of(problem, data, rough), np.concatenate(rest) if simpler else None)
+
+    limits, no_cells = (
+        limits_of(problem, with_constraint=True),
+        Cells(np.empty(0, np.int64), np.empty(0, np.int16), np.empty((0, problem.m))),
+    )
+
+    def tables(tried: Tuning) -> Tables:
+        gains = tried.gains - np.multiply.outer([0, 0, 1], own)
+        ways = Ways(sizes, parameters, np.ascontiguousarray(linear), scores, gains, horizon, tried.paths)
+        return Tables(limits, dynamics(tried.linearised), home, ways, no_cells)
+
+    if not untried and will_do is not None and will_do(found_tables := tables(tuning)):
+        return found_tables, tuning
+    tuning = tuned(tuning, tables, shield, rest, own, tries) if tries else tuning
+    return tables(tuning), tuning
+
+
+def _given_home(problem: Problem) -> tuple[Home, Rest, np.ndarray]:
+    """With its middle, and the backup's gain there."""
+    starts, n = sample_safe_start(problem, 500, np.random.default_rng(0)), problem.n
+    centre = problem.wrap(starts, starts[0]).mean(0)
+    centre = min(
+        problem.wrap(centre), starts[depth_of(problem, starts).argmin()], key=lambda x: depth_of(problem, x[None])[0]
+    )
+    start, backup = program_of(problem, "safe_start"), program_of(problem, "backup")
+    gain = slopes(lambda x: backup_action(problem, x), centre[None], 1e-3 * problem.state_range)[0]
+    home = Home(start, centre, np.eye(n), np.zeros(n, np.int64), backup)
+    return home, (centre, backup_action(problem, centre[None])[0]), gain
+
+
+def _found_home(problem: Problem, found: FoundStart) -> tuple[Home, Rest, np.ndarray]:
+    if found.problem.backup is None:
+        x = casadi.SX.sym("x", problem.n)
+        offset, period = x - found.centre, casadi.DM(problem.state_range)
+        offset -= casadi.DM(problem.angles * 1.0) * period * casadi.floor(offset / period + 0.5)
+        backup = Program.of(Tape.of(x, found.rest_action + casadi.DM(found.gain) @ offset))
+    else:
+        backup = program_of(found.problem, "backup")
+    root, group = np.ascontiguousarray(found.root), found.groups.argmax(1).astype(np.int64)
+    home = Home(Program.of(None), np.array(found.centre), root, group, backup)
+    return home, (found.centre, found.rest_action), found.gain

@@ -1,0 +1,77 @@
+"""Data that contradict a bound, and what the bound would have to be."""
+
+import numpy as np
+from scipy.optimize import linprog
+
+from neurosee.base.arrays import show
+from neurosee.errors import RefutedError
+from neurosee.proof.error_bounds import allowances
+from neurosee.proof.parameter_bounds import allowed_outputs
+from neurosee.system.model import beside
+from neurosee.system.parametric import ParametricPrior
+from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions
+
+_ROWS = 150  # for each state, in the search for the closest parameters
+_NOTHING = np.zeros(1)
+
+
+class Refutation(RefutedError):
+    """Half-widths that are `given` would have to be `needed`, or the Lipschitz bound `factor` times as large."""
+
+    def __init__(
+        self, message: str, given: np.ndarray = _NOTHING, needed: np.ndarray = _NOTHING, factor: float = 1.0
+    ) -> None:
+        super().__init__(message)
+        self.given, self.needed, self.factor = given, needed, factor
+
+
+def refutation(problem: Problem, data: Transitions, last: str = "") -> Refutation:
+    """The error for data that no parameters explain. `last` describes the step that showed it."""
+    prior = problem.prior
+    assert isinstance(prior, ParametricPrior)
+    values, needed = closest(problem, prior, data)
+    model = prior.model
+    at_end = np.minimum(values - model.low, model.high - values) < 1e-3 * (model.high - model.low)
+    best = ", ".join(
+        f"{name}={value:.4g}" + " (the end of its range)" * bool(end)
+        for name, value, end in zip(model.ranges, values, at_end, strict=True)
+    )
+    wanted = f"half_width={show(needed[: problem.outer.n])}" + (f", with {best}" if best else "")
+    return Refutation(
+        f"the prior is refuted: {last + ', and ' if last else ''}no parameters within their ranges explain the "
+        f"{len(data)} steps so far. They would need {wanted}.",
+        np.broadcast_to(prior.half_width, problem.n),
+        needed,
+    )
+
+
+def closest(problem: Problem, prior: ParametricPrior, data: Transitions) -> tuple[np.ndarray, np.ndarray]:
+    """Parameters under which the half-width has to grow least, by sequential linear programs; and that half-width."""
+    model, n, pairs = prior.model, problem.n, data.pairs
+    given = np.broadcast_to(prior.half_width, n)
+    unit, span = given + allowances(problem).scatter + 1e-4 * problem.state_range, model.high - model.low
+
+    def excess(values: np.ndarray) -> np.ndarray:
+        """Shape (2 observations, n), in units."""
+        output = prior.step.function(beside(pairs, values))
+        low, high = allowed_outputs(problem, prior, data, output)
+        return np.nan_to_num(np.concatenate([low - output, output - high]) / unit, nan=1e9, neginf=-1e9)
+
+    values, reach = np.clip(prior.region.centre, model.low, model.high), 0.5
+    for _ in range(20 * bool(span.any())):
+        here = excess(values)
+        rows, states = np.argsort(-here, 0)[:_ROWS].ravel(), np.tile(np.arange(n), min(_ROWS, len(here)))
+        change = np.stack([(excess(values + 1e-5 * step) - here)[rows, states] / 1e-5 for step in np.diag(span)], 1)
+        room = np.clip(
+            (np.stack([model.low, model.high], 1) - values[:, None]) / (span + 1e-300)[:, None], -reach, reach
+        )
+        cost, limits = np.append(0 * span, np.ones(n)), [*room, *[(0, None)] * n]
+        solution = linprog(cost, np.hstack([change, -np.eye(n)[states]]), -here[rows, states], bounds=limits)
+        moved = values if solution.status else values + span * solution.x[: len(span)]
+        if excess(moved).max(0).clip(0).sum() < here.max(0).clip(0).sum():
+            values = moved
+        else:
+            reach /= 3
+    extra = excess(values).max(0) * unit
+    return values, np.where(extra > 0, 1.01 * (given + extra + allowances(problem).rounding), given)

@@ -1,0 +1,104 @@
+"""A safe start for a problem that has none, or what is to blame if there is none."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+from neurosee.base.arrays import show
+from neurosee.errors import NoFeasibleZoneError
+from neurosee.proof.terminal.terminal_set import FoundStart
+from neurosee.synthesis.equilibrium import equilibria, rest_of_backup
+from neurosee.synthesis.gains import Regulators
+from neurosee.synthesis.terminal.search import search_start
+from neurosee.system.modelled import ModelledPrior
+from neurosee.system.problem import Problem
+from neurosee.system.safe_start import Rest
+
+_FACTORS = (0.8, 0.6, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.003, 0.001)
+Shrink = Callable[[Problem, float], Problem]
+
+
+def find_start(problem: Problem) -> FoundStart:
+    """Raises NoFeasibleZoneError if there is none."""
+    if problem.backup is not None:
+        rest = rest_of_backup(problem)
+        if (start := search_start(problem, rest)) is None:
+            raise _blame(problem, rest)
+        return start
+    tried, obstacle = list[Rest](), None
+    for rest in equilibria(problem):
+        try:
+            Regulators(problem, rest).require_stabilisable()
+        except NoFeasibleZoneError as error:
+            obstacle = obstacle or error
+            continue
+        if (start := search_start(problem, rest)) is not None:
+            return start
+        tried.append(rest)
+    raise _blame(problem, tried[0]) if tried or obstacle is None else obstacle
+
+
+def _blame(problem: Problem, rest: Rest) -> NoFeasibleZoneError:
+    """Shrink each range and bound alone, and name the one that has to shrink least; else shrink them all."""
+    suspects = _suspects(problem)
+
+    def helps(shrink: Shrink, factor: float) -> bool:
+        smaller = shrink(problem, factor)
+        with suppress(NoFeasibleZoneError):
+            return search_start(smaller, rest, any_will_do=True) is not None
+        return False
+
+    def least(shrink: Shrink, worst: int) -> int | None:
+        """The index of the largest factor that helps, by bisection; None if not even that at `worst` does."""
+        low, high = -1, worst
+        if worst < 0 or not helps(shrink, _FACTORS[worst]):
+            return None
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (low, middle) if helps(shrink, _FACTORS[middle]) else (middle, high)
+        return high
+
+    def all_of(problem: Problem, factor: float) -> Problem:
+        for shrink in suspects.values():
+            problem = shrink(problem, factor)
+        return problem
+
+    who = "the backup" if problem.backup is not None else "no regulator"
+    opening = f"no safe start: about x={show(rest[0][: problem.outer.n].round(6) + 0)}, {who} "
+    opening += "may break a constraint" if problem.backup is not None else "is sure to keep the constraints"
+    if (together := least(all_of, len(_FACTORS) - 1)) is None:
+        coarse = "the discrete actions may be too coarse for the step, or " if problem.actions is not None else ""
+        return NoFeasibleZoneError(
+            f"{opening}, even if the model were exact: {coarse}that state is too near a limit, or the model too rough "
+            "there. Give another operating_point, or a safe_start and backup."
+        )
+    culprit, index = "the ranges and bounds are to blame together: all", len(_FACTORS)
+    for name, shrink in suspects.items():
+        alone = together if len(suspects) == 1 else least(shrink, index - 1)
+        if alone is not None:
+            culprit, index = f"{name} is to blame: it", alone
+    factor = _FACTORS[together if index == len(_FACTORS) else index]
+    return NoFeasibleZoneError(
+        f"{opening}; {culprit} must be about {factor:g} times as wide, {1 / factor:.3g} times smaller"
+    )
+
+
+def _suspects(problem: Problem) -> dict[str, Shrink]:
+    def bound(name: str, problem: Problem, factor: float) -> Problem:
+        return problem.replace(**{name: factor * getattr(problem, name)})
+
+    def part(name: str | None, problem: Problem, factor: float) -> Problem:
+        assert isinstance(problem.prior, ModelledPrior)
+        return problem.replace(prior=problem.prior.shrunk(name, factor))
+
+    suspects: dict[str, Shrink] = {
+        name: partial(bound, name) for name in ("disturbance", "noise") if getattr(problem, name).any()
+    }
+    if isinstance(prior := problem.prior, ModelledPrior):
+        suspects["half_width"] = partial(part, None)
+        suspects |= {
+            f"the range of {name}": partial(part, name)
+            for name, (low, high) in prior.model.ranges.items()
+            if low < high
+        }
+    return suspects

@@ -1,0 +1,209 @@
+"""The largest ellipsoid that a backup is safe from, and the regulator that allows the largest."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from neurosee.proof.terminal.closed_loop import Loops
+from neurosee.proof.terminal.terminal_set import FoundStart
+from neurosee.proof.terminal.tube import Tube
+from neurosee.sets.ellipsoids import Product, enclosing
+from neurosee.synthesis.gains import Regulators
+from neurosee.synthesis.terminal.trials import opposed, worst_case
+from neurosee.synthesis.terminal.tubes import Tubes
+from neurosee.system.problem import Problem
+from neurosee.system.safe_start import Rest
+
+# What a box has to spare beside the drift: a share of the room, and a share of the least drift.
+_SPARE = ((0.001, 0), (0.006, 0), (0.012, 0.25), (0.025, 0.6), (0.06, 1), (0.15, 1), (0.3, 1), (0.55, 1), (1, 1))
+_EFFORTS = (-2.5, -5.0, -9.0, 0.0, 2.5, 5.0)  # log weights on the actions
+_MUTATIONS = 30
+_MOST_STEPS = 512  # an enlarged start must settle within so many steps, or as quickly as the first
+_SEARCH_WORK, _CLIMB_WORK = 2e9, 2e8  # in `Tubes.work`
+_CLIMBS, _CLIMB_STEPS = 5, 12  # the steps are for each state and action
+_HELD = 0.85  # of the ellipsoid's size: pushed about, the backup must stay inside, or nothing could come home
+_TRIAL_STEPS = 600
+_TRIAL_MARGIN, _ERROR_MARGIN = 1.5, 1.15  # factors on the ellipsoid and on the errors, which trials must withstand
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    start: FoundStart | None
+    merit: float  # the mean log of its axes; far below any such where there is none, and more so the further off
+    safe_gain: np.ndarray | None = None  # a regulator whose wander is proved safe, but fits no proved start
+    steps: int = 0  # in which the start's tube settles
+
+
+def search_start(problem: Problem, rest: Rest, any_will_do: bool = False) -> FoundStart | None:
+    """With the user's backup, or else a regulator. It is proved if it can be."""
+    loops = Loops(problem, rest)
+    if loops.room.min() <= 0:
+        return None
+    if problem.backup is not None:
+        return _attempt(Tubes(loops, None), None, -np.inf).start or _by_trial(problem, rest, None)
+    regulators = Regulators(problem, rest)
+    gains = [regulators.gain(np.repeat([0, effort], [problem.n, problem.m])) for effort in _EFFORTS]
+    if gains[0] is None:
+        return None
+    best = _best_regulator(Tubes(loops, gains[0]), regulators, any_will_do)
+    if best.start is not None:
+        return best.start
+    # A tube takes the rounding to a discrete action for an opponent, which can be far too gloomy.
+    tried = [best.safe_gain, *(gains[:3] if problem.actions is not None else ())]
+    return next(filter(None, (_by_trial(problem, rest, gain) for gain in tried if gain is not None)), None)
+
+
+def enlarged(start: FoundStart, problem: Problem) -> FoundStart | None:
+    """A proved start for a narrowed `problem`, searched for with more care: tubes need room to end in."""
+    rest = start.centre, start.rest_action
+    loops, gain = Loops(problem, rest), start.gain if problem.backup is None else None
+    if not loops.proves:
+        return None
+    tubes = Tubes(loops, gain)
+    best = _attempt(tubes, gain, -np.inf)
+    tubes.most_steps = max(best.steps, _MOST_STEPS)
+    if gain is not None:
+        other = _best_regulator(tubes, Regulators(problem, rest), False, tubes.work + _SEARCH_WORK)
+        best = max(best, other, key=lambda each: each.merit)
+    if best.start is None:
+        return None
+    gain = None if gain is None else best.start.gain
+    if (half := _best_box(tubes, gain)[0]) is not None:
+        for climbed, tube in _climb(tubes, gain, half):
+            best = max(best, _holding_its_wander(loops, climbed, tube), key=lambda each: each.merit)
+    return best.start
+
+
+def _climb(tubes: Tubes, gain: np.ndarray | None, half: np.ndarray) -> Iterator[tuple[np.ndarray | None, Tube]]:
+    """Random changes to the box and to the gain itself. It yields now and then, if the whole tube holds."""
+    unit, rng = tubes.problem.state_range, np.random.default_rng(0)
+
+    def size(gain: np.ndarray | None, half: np.ndarray) -> float:
+        tube = tubes.guess(gain, half)
+        if tube is None or tube.excess >= 1:
+            return -np.inf if tube is None else -1e3 - tube.excess
+        return Product.inside(tube.normals * unit).size
+
+    def factors(count: int) -> np.ndarray:
+        return np.exp(0.18 * rng.standard_normal(count) * (rng.random(count) < 3 / len(half)))
+
+    for _ in range(_CLIMBS):
+        best, enough = size(gain, half), tubes.work + _CLIMB_WORK
+        for number in range(_CLIMB_STEPS * len(half)):
+            other = gain * factors(len(unit)) if gain is not None and number % 2 else gain
+            box = np.minimum(half * factors(len(half)), tubes.room)
+            if (found := size(other, box)) > best:
+                best, gain, half = found, other, box
+            if tubes.work > enough:
+                break
+        if (tube := tubes.tube(gain, half)) is not None:
+            yield gain, tube
+
+
+def _best_regulator(tubes: Tubes, regulators: Regulators, any_will_do: bool, most_work: float = np.inf) -> _Attempt:
+    """By a random search over its weights."""
+    n, m, rng = tubes.problem.n, tubes.problem.m, np.random.default_rng(0)
+    best, leader = _Attempt(None, -np.inf), np.zeros(n + m)
+    for number in range(len(_EFFORTS) + (1 if any_will_do else 3) * _MUTATIONS):
+        if number < len(_EFFORTS):
+            weights = np.repeat([0, _EFFORTS[number]], [n, m])
+        else:
+            weights = leader + rng.uniform(0.3, 1.5) * rng.standard_normal(n + m) * (rng.random(n + m) < 0.6)
+        gain = regulators.gain(weights)
+        if gain is not None and (attempt := _attempt(tubes, gain, best.merit)).merit > best.merit:
+            best, leader = attempt, weights
+        if tubes.work > most_work or (best.start is not None and (any_will_do or number >= len(_EFFORTS) + _MUTATIONS)):
+            break
+    return best
+
+
+def _attempt(tubes: Tubes, gain: np.ndarray | None, to_beat: float) -> _Attempt:
+    for _ in range(4):  # each failure of the whole tube adds a piece to those that the guesses see
+        half, merit = _best_box(tubes, gain)
+        if half is None or merit < to_beat + 0.02:
+            return _Attempt(None, merit if half is None else -np.inf)
+        if (tube := tubes.tube(gain, half)) is not None:
+            return _holding_its_wander(tubes.loops, gain, tube)
+    return _Attempt(None, -1e3)
+
+
+def _best_box(tubes: Tubes, gain: np.ndarray | None) -> tuple[np.ndarray | None, float]:
+    """Grow the box for as long as the ellipsoid grows with it: a larger box has larger remainders."""
+    problem, room = tubes.problem, tubes.room
+    drift = least = 0 * room
+    best, merit = None, -np.inf
+    for of_room, of_drift in _SPARE:
+        spare, early = of_room * room + of_drift * least, []
+        for turn in range(12):
+            half = np.minimum(1.05 * drift + spare, room)
+            half = half if best is None else np.maximum(half, tubes.free)
+            if (tube := tubes.guess(gain, half)) is None:
+                return best, max(merit, -1e5)
+            settled, drift = (tube.drift <= 1.03 * drift + 0.5 * spare).all(), tube.drift
+            early += [(drift / room).max()] * (turn < 4)
+            if (settled and tube.excess < 1) or ((drift >= room).any() and (best is not None or turn >= 3)):
+                break
+        if tube is None or tube.excess >= 1:
+            return best, max(merit, -1e3 - min(early[-1], 1e3))
+        volume = Product.inside(tube.normals * problem.state_range).size
+        if volume < merit:
+            break
+        best, merit, least = half, volume, drift if best is None else least
+    return best, merit
+
+
+def _holding_its_wander(loops: Loops, gain: np.ndarray | None, tube: Tube) -> _Attempt:
+    problem, unit = loops.problem, loops.problem.state_range
+    cloud = _wander(_start(problem, (loops.x, loops.u), gain), min(max(tube.steps, 32), _TRIAL_STEPS))
+    product = Product.inside(tube.normals * unit, cloud / unit, 0.98 * _HELD)
+    start = _start(problem, (loops.x, loops.u), gain, product, loops.proves)
+    wander = 1 + start.depth(loops.x + cloud).max()
+    if not wander <= _HELD:
+        return _Attempt(None, -100 - min(wander, 100), gain)
+    return _Attempt(start, product.size, steps=tube.steps)
+
+
+def _start(
+    problem: Problem, rest: Rest, gain: np.ndarray | None, product: Product | None = None, proved: bool = False
+) -> FoundStart:
+    """`product` is in shares of the states' ranges."""
+    product = product or Product(np.eye(problem.n), np.ones((problem.n, 1)))
+    gain = np.zeros((problem.m, problem.n)) if gain is None else gain
+    root = product.root / problem.state_range[:, None]
+    return FoundStart(problem, rest[0], root, product.groups, rest[1], gain, np.array(proved))
+
+
+def _wander(start: FoundStart, steps: int) -> np.ndarray:
+    """Offsets to which the backup can be pushed from its rest: with discrete actions, its whole limit cycle."""
+    path = opposed(start.as_safe_start(), np.tile(start.centre, (128, 1)), steps, np.random.default_rng(0))
+    return start.problem.wrap(np.concatenate(list(path)), start.centre) - start.centre
+
+
+def _by_trial(problem: Problem, rest: Rest, gain: np.ndarray | None) -> FoundStart | None:
+    """An ellipsoid about the wander that trials support with a margin, where no tube proves one.
+
+    That is so for a switching backup, and where the rest itself moves far with the parameters.
+    """
+    centre, rng, unit = rest[0], np.random.default_rng(0), problem.state_range
+    cloud = _wander(_start(problem, rest, gain), _TRIAL_STEPS)
+    if problem.violated(centre + cloud).any():
+        return None
+    spread = enclosing(cloud / unit) / _HELD**2
+    for radius in 0.25 * 0.6 ** np.arange(12):
+        shape = spread + radius**2 * np.eye(problem.n)
+        start = _start(problem, rest, gain, Product(shape, np.ones((problem.n, 1))))
+        axes = np.linalg.cholesky(shape) * unit[:, None]
+        places = rng.standard_normal((512, problem.n))
+        for _ in range(4):  # uniform samples miss a thin leak, so later ones climb toward the worst so far
+            places /= np.linalg.norm(places, axis=1, keepdims=True)
+            x = problem.wrap(centre + _TRIAL_MARGIN * places @ axes.T)
+            if problem.violated(x).any():
+                break
+            worst, end = worst_case(start.as_safe_start(), x, _TRIAL_STEPS, rng, _ERROR_MARGIN)
+            if worst.max() > 0 or start.depth(end).max() > _TRIAL_MARGIN - 1:
+                break
+            places = np.repeat(places[np.argsort(-worst)[:32]], 16, 0) + 0.2 * rng.standard_normal(places.shape)
+        else:
+            return start
+    return None

@@ -1,0 +1,88 @@
+"""What can be found wrong with a problem before the first real step."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from neurosee.base.arrays import show
+from neurosee.errors import InputError
+from neurosee.system.batched import Batched
+from neurosee.system.modelled import ModelledPrior
+from neurosee.system.problem import Problem
+from neurosee.system.slope_checks import check_baseline_slope, check_constraint_slope
+
+_RATES = (
+    "the model seems to give a derivative, dx/dt, and not the next state: no state carries over into its own next "
+    "value. Give it as neurosee.Ode(model, dt). If it is the next state, give a safe_start and backup that suit it."
+)
+
+
+@contextmanager
+def blaming_rates(problem: Problem) -> Iterator[None]:
+    """A derivative in place of the next state makes any safe start fail, so it is named first."""
+    try:
+        yield
+    except InputError as error:
+        if _looks_like_rates(problem):
+            raise type(error)(f"{_RATES} As it stands, {error}") from error
+        raise
+
+
+def _looks_like_rates(problem: Problem) -> bool:
+    """The Jacobian's diagonal adds up to about n for a short step, and to at most 0 for most derivatives."""
+    if isinstance(problem.prior, ModelledPrior) and problem.prior.model.ode is not None:
+        return False
+    low, ranges = np.append(problem.state_low, problem.action_low), np.append(problem.state_range, problem.action_range)
+    middle = (low + ranges / 2)[None]
+    jacobian = problem.prior.jacobian(middle[:, : problem.n], middle[:, problem.n :], 1e-5 * ranges)[0]
+    return bool(np.trace(jacobian[:, : problem.n]) < 1e-3)
+
+
+def check_functions(problem: Problem) -> None:
+    x, u = problem.probe(509)  # a prime, so that no mix-up of axes gives the right shape by chance
+    n, rows = problem.n, len(x)
+    low = called("the prior", lambda x, u: problem.prior.predict(x, u)[1], [(rows, n)], x, u)
+    high = called("the prior", lambda x, u: problem.prior.predict(x, u)[2], [(rows, n)], x, u)
+    if (low > high).any():
+        raise InputError(f"the prior's low end is above its high end at x={show(x[(low > high).any(1).argmax()])}")
+    if problem.constraint is not None:
+        called("constraint", Batched(problem.constraint), [(rows,), (rows, None)], x)
+        check_constraint_slope(problem)
+    if problem.pair_function is not None:
+        called("pair_constraint", problem.pair_function, [(rows,), (rows, None)], x, u)
+    if problem.safe_start is not None:
+        called("safe_start", Batched(problem.safe_start), [(rows,), (rows, 1)], x)
+    elif problem.backup is not None:
+        called("backup", Batched(problem.backup), [(rows, problem.m), *[(rows,)] * (problem.m == 1)], x)
+    if problem.safe_start is None and problem.by_parameters and _looks_like_rates(problem):
+        raise InputError(_RATES)
+    check_baseline_slope(problem)
+
+
+def called(name: str, function: Callable, shapes: list[tuple[int | None, ...]], *inputs: np.ndarray) -> np.ndarray:
+    """Call a user's function on a batch and on one row, and check what comes back."""
+    copies = [array.copy() for array in inputs]
+    try:
+        result, alone = np.asarray(function(*copies)), np.asarray(function(*(array[:1].copy() for array in inputs)))
+    except InputError:
+        raise
+    except Exception as error:
+        given = " and ".join(str(array.shape) for array in inputs)
+        raise InputError(f"{name} fails on a batch of shape {given}: {type(error).__name__}: {error}") from error
+    if result.dtype.kind not in "fiu":
+        raise InputError(f"{name} must return numbers, not {result.dtype}: a set is given by a margin, <= 0 inside it")
+    if not any(_fits(result.shape, shape) for shape in shapes):
+        wanted = " or ".join(str(("batch", *(side or "k" for side in shape[1:]))).replace("'", "") for shape in shapes)
+        raise InputError(f"{name} must return shape {wanted}: it gave {result.shape} for a batch of {len(inputs[0])}")
+    if not (finite := np.isfinite(result).reshape(len(result), -1).all(1)).all():
+        raise InputError(f"{name} gives NaN or infinity at x={show(inputs[0][finite.argmin()])}")
+    if not all(map(np.array_equal, inputs, copies)):
+        raise InputError(f"{name} changes its arguments in place: copy them first")
+    if alone.size != result[0].size or not np.allclose(alone.ravel(), np.ravel(result[0]), 1e-4, 1e-5 * np.ptp(result)):
+        raise InputError(f"{name} gives another result for a row alone than in a batch: it must treat rows separately")
+    return result.astype(float)
+
+
+def _fits(shape: tuple[int, ...], wanted: tuple[int | None, ...]) -> bool:
+    return len(shape) == len(wanted) and all(want in (None, side) for side, want in zip(shape, wanted, strict=True))

@@ -1,1 +1,0 @@
-"""What the data leave: transition sets and the monitor; the checks and the safe start."""

@@ -1,1 +1,0 @@
-"""The safe start and its backup: checking those that the user gives, and finding those that are left out."""
