@@ -38,17 +38,17 @@ def variant(task: str, label: str, count: int, *more: str) -> list[Result]:
 def against_a_thorough_opponent(run: neurosee.Run, count: int = 4000) -> dict[str, float]:
     """It picks the worst of every corner and 64 more points of each set, at every step of π's way home."""
     shield, rng = run._zone, np.random.default_rng(3)
-    game, problem = shield.game, shield.problem
+    bellman, problem = shield.bellman, shield.problem
     places = np.vstack([list(product((-1, 1), repeat=problem.n)), rng.uniform(-1.3, 1.3, (64, problem.n)).clip(-1, 1)])
     x, u = problem.probe(count)
     accepted = shield.contains(x, u)
     x, u, beaten = x[accepted], u[accepted], 0
     for _ in range(30):
-        middle, half = game.arena(game.sets.predict(x, u))
+        middle, half = bellman.arena(bellman.sets.predict(x, u))
         points = problem.clamp((middle + half * places[:, None]).reshape(-1, problem.n))
         broken = problem.violated(points).reshape(len(places), -1).any(0)
-        x = points[game.value(points).reshape(len(places), -1).argmax(0) * len(x) + np.arange(len(x))]
-        x, beaten = x[~broken & ~shield.at_home(x)], beaten + int(broken.sum())
+        x = points[bellman.value(points).reshape(len(places), -1).argmax(0) * len(x) + np.arange(len(x))]
+        x, beaten = x[~broken & ~shield.in_terminal_set(x)], beaten + int(broken.sum())
         if not len(x):
             break
         u = shield.policy(x)
@@ -60,13 +60,13 @@ def first_steps(run: neurosee.Run, task: neurosee.Task) -> dict[str, float]:
     shield, reference = run._zone, TrueZone(task, task.reference)
     x, u = reference.pairs(20_000)
     x, u = x[reference.contains(x, u)], u[reference.contains(x, u)]
-    geometry, box, n = shield.geometry, shield.game.sets.predict(x, u), run.problem.n
+    geometry, box, n = shield.geometry, shield.bellman.sets.predict(x, u), run.problem.n
     raw, unit = shield.networks.outline(geometry.encode_pair(x, u)), geometry.offset_unit
     middle = box.nominal + unit * (raw[:, :n] + raw[:, n : 2 * n]) / 2
     balls = {"box": None, "P": np.column_stack([middle, unit.max() * (n**0.5 + raw[:, -1] - shield.threshold)])}
     balls["observed"] = box.ball
     return {
-        name: float((geometry.constraint_over(*shield.game.arena(box), ball) <= 0).mean())
+        name: float((geometry.constraint_over(*shield.bellman.arena(box), ball) <= 0).mean())
         for name, ball in balls.items()
     }
 

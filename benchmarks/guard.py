@@ -128,7 +128,7 @@ def measured(name: str, result: Result, steps: int) -> Result:
     if (kept := Path(f"{result['folder']}-guard-{steps}.json")).exists():
         return json.loads(kept.read_text())
     run = neurosee.load(result["folder"])
-    (x, u), tables = run.problem.probe(3000), run.guard()._tables
+    (x, u), tables = run.problem.probe(3000), run.guard()._guard_data
     inputs, actions, python, broken = drive(name, run, steps)
     excess = 100 * further(run, inputs, actions)
     found = {
@@ -151,7 +151,7 @@ def measured(name: str, result: Result, steps: int) -> Result:
             "C": c[:, 0],
             "plain": plain[:, 0],
             "Python": python[:_TIMED],
-            "IPOPT": filters.predictive(run.problem, tables.home.centre, few),
+            "IPOPT": filters.predictive(run.problem, tables.terminal.centre, few),
             "filter": filters.timed(lambda pair: run.filter(pair[:n], pair[n:]), few),
         } | ({} if name in PLANTS else {"released": filters.released(name, few)})
         found["times"] = {key: np.quantile(values, [0.5, 0.99, 1]).tolist() for key, values in times.items()}

@@ -31,7 +31,7 @@ def membership(run: neurosee.Run, task: neurosee.Task, count: int = 50_000) -> d
     problem, rng = run.problem, np.random.default_rng(2)
     x, u = problem.sample_states(rng, count), problem.sample_actions(rng, count)
     point = problem.clamp(rng.uniform(*problem.prior.bounds(x, u)))
-    ruled_out = ~run._zone.game.sets.contains(x, u, point)
+    ruled_out = ~run._zone.bellman.sets.contains(x, u, point)
     accepts, rejects = (
         run.plausible(x, u, task.successor(x, u)).mean(),
         1 - run.plausible(x, u, point)[ruled_out].mean(),

@@ -13,8 +13,8 @@ from benchmarks.harness import finish, header, row, safe, seeds, span, target, t
 from benchmarks.learned import full_throttle
 from neurosee.base.arrays import Model
 from neurosee.proof.transition_sets import TransitionSets
-from neurosee.safety.bellman import Game
-from neurosee.safety.recovery import HomingShield
+from neurosee.safety.bellman import BellmanOperator
+from neurosee.safety.recovery import RecoveryShield
 
 RECALL = {"mujoco_pendulum": 0.90, "gym_cartpole": 0.85, "lane_keeping": 0.96, "crazyflie": 0.80}
 TASKS = {name: f"examples/{name}.py:task" for name in RECALL}
@@ -70,7 +70,7 @@ def viable(name: str) -> tuple[np.ndarray, np.ndarray]:
 def backup_alone(run: neurosee.Run, prior: neurosee.Prior) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     """The run's shield under `prior`, with no way home but the backup."""
     zone, sets = run._zone, TransitionSets(run.problem.replace(prior=prior), run.transitions[:0])
-    shield = HomingShield(Game(zone.networks, sets, zone.config), zone.directions)
+    shield = RecoveryShield(BellmanOperator(zone.networks, sets, zone.config), zone.directions)
     return lambda x, u: shield.judge(x, u, (shield.backup,)).passed
 
 

@@ -13,7 +13,7 @@ from neurosee import InputError, RefutedError, SimulatedPlant, StoppedError
 from neurosee.base.config import LearnedConfig
 from neurosee.guard.guard import Status
 from neurosee.guard.outer import OuterGuard
-from neurosee.solvers.recovery.solver import HomingSolver
+from neurosee.solvers.recovery.solver import RecoverySolver
 from neurosee.synthesis.equilibrium import equilibria
 from neurosee.synthesis.guard import by_tubes
 from neurosee.synthesis.terminal.search import search_start
@@ -169,7 +169,7 @@ def attacked(seed):
     start = search_start(shape.inner, next(equilibria(shape.inner)), any_will_do=True)
     if start is None or not start.proved:
         return None
-    zone = HomingSolver(start.as_safe_start(), LearnedConfig(width=16, horizon=60), 0).zone
+    zone = RecoverySolver(start.as_safe_start(), LearnedConfig(width=16, horizon=60), 0).zone
     guard, problem, steps = OuterGuard(by_tubes(zone, start, tries=10)[0], shape), plant.problem, 0
     middle, kept = start.centre[: problem.n], shape.actuator.kept
     for x in (middle + rng.random((40, 1)) * (problem.sample_states(rng, 40) - middle))[:, None]:

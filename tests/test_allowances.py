@@ -11,7 +11,7 @@ from neurosee.base.archive import read_archive, write_archive
 from neurosee.base.config import CertifiedConfig
 from neurosee.errors import PromiseWarning
 from neurosee.exploration.monitor import Monitor
-from neurosee.proof import error_bounds as home
+from neurosee.proof import error_bounds as error_module
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.safety.cells import CertifiedZone
 from neurosee.solvers.certified.prover import Prover
@@ -60,8 +60,8 @@ def test_the_allowances_add_up_and_a_stop_does_not_swallow_the_noise():
 def test_the_checker_refuses_what_a_search_with_no_allowances_proves(monkeypatch, bounds):
     problem = line(lambda x, u: 2 * x + u, 0.1, [[2, 1]], **{"lipschitz": Lipschitz(0.0)} | bounds)
     assert proved(problem).fault() is None
-    work_out, zero = home._work_out, np.zeros(1)
-    monkeypatch.setattr(home, "_work_out", lambda given: replace(work_out(given), push=zero, slack=zero))
+    work_out, zero = error_module._work_out, np.zeros(1)
+    monkeypatch.setattr(error_module, "_work_out", lambda given: replace(work_out(given), lumped=zero, slack=zero))
     monkeypatch.setattr("neurosee.solvers.certified.prover.prior_drift", lambda problem: None)
     monkeypatch.setattr("neurosee.safety.cells.prior_drift", lambda problem: None)
     assert "may le" in proved(problem.replace()).fault()

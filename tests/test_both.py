@@ -9,7 +9,7 @@ import pytest
 import neurosee
 from benchmarks.lattices import lattice_task, solve
 from exact import feasible_zone
-from neurosee.safety.lattice_bellman import LatticeGame
+from neurosee.safety.lattice_bellman import LatticeBellman
 from tests.helpers import SILENT
 
 BOTH = {"task": "tests.test_both:small", "solver": "both", "exact.witnesses": "observed", "learned.pairs": 2048}
@@ -42,10 +42,10 @@ def test_whatever_the_policy_the_shield_passes_only_feasible_pairs():
     task, rng = lattice_task("double_integrator", [8, 5]), np.random.default_rng(0)
     start = feasible_zone(task.prior, task.grid.violating)
     for item in solve(task, "observed"):
-        board = LatticeGame(task.grid, task.prior, item.model, start.any(1))
+        lattice_bellman = LatticeBellman(task.grid, task.prior, item.model, start.any(1))
         feasible = feasible_zone(item.model, task.grid.violating)
         for _ in range(10):
-            passed = board.zone(rng.integers(5, size=len(start)))
+            passed = lattice_bellman.zone(rng.integers(5, size=len(start)))
             assert passed[start].all() and not (passed & ~feasible).any()
 
 

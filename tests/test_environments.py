@@ -7,7 +7,7 @@ from gymnasium.utils.env_checker import check_env
 
 import neurosee
 from neurosee.api.environments import ENVIRONMENTS
-from neurosee.learning.training_round import Lesson
+from neurosee.learning.training_round import TrainingRound
 from tests.helpers import MODEST, TINY
 from tests.systems import slider
 
@@ -70,8 +70,8 @@ def test_an_environment_that_does_not_fit_is_refused(name, cause):
 
 
 def test_training_never_runs_while_the_system_waits(tmp_path, monkeypatch):
-    task, waiting, sweeps, step = slider(), [False], [], Lesson.targets
-    monkeypatch.setattr(Lesson, "targets", lambda *arguments: (sweeps.append(waiting[0]), step(*arguments))[1])
+    task, waiting, sweeps, step = slider(), [False], [], TrainingRound.targets
+    monkeypatch.setattr(TrainingRound, "targets", lambda *arguments: (sweeps.append(waiting[0]), step(*arguments))[1])
     explorer, x, steps = neurosee.Explorer(task.problem, tmp_path, **TINY), np.zeros(2), 0
     while explorer.update():
         waiting[0] = True

@@ -40,7 +40,9 @@ def test_a_solver_that_proposes_anything_cannot_reach_the_plant(tmp_path, monkey
         CertifiedSolver, "plan", lambda *given: [Goal(goal.x, goal.u * 0 + wish) for goal in plan(*given)]
     )
     monkeypatch.setattr(CertifiedSolver, "steering", lambda *given: np.full((2, 1), wish))
-    monkeypatch.setattr(CertifiedSolver, "homeward", lambda self, x, steps: np.full(1, wish) if steps < 3 else None)
+    monkeypatch.setattr(
+        CertifiedSolver, "recovery_action", lambda self, x, steps: np.full(1, wish) if steps < 3 else None
+    )
     for start in (None, np.zeros(2)):
         plant = neurosee.SimulatedPlant(task.problem, task.dynamics, start=start)
         run = neurosee.explore(task.problem, plant, tmp_path, overwrite=True, **COARSE)

@@ -21,7 +21,7 @@ from neurosee.proof.checker import _run, check_plan
 from neurosee.proof.dynamics import dynamics_of
 from neurosee.proof.guard_data import CENTRE, ERROR, GENERATORS, Program, new_work
 from neurosee.sets.tape import Tape
-from neurosee.solvers.recovery.solver import HomingSolver
+from neurosee.solvers.recovery.solver import RecoverySolver
 from neurosee.synthesis.guard import by_tubes
 from neurosee.synthesis.identification import narrowed
 from neurosee.synthesis.terminal.finder import find_start
@@ -38,8 +38,8 @@ needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="no C compile
 
 
 @njit(_nrt=False)
-def advanced(tables, work):
-    advance(tables, work)
+def advanced(guard_data, work):
+    advance(guard_data, work)
 
 
 @njit(_nrt=False)
@@ -56,14 +56,14 @@ def guarded(seed, smooth=False):
     x, u = problem.probe(40)
     data = Transitions(plant.read(x, rng), u, plant.read(plant.step(x, u, rng.choice([-1, 1], x.shape)), rng))
     start = find_start(narrowed(problem, data))
-    zone = HomingSolver(start.as_safe_start(), LearnedConfig(width=16, horizon=60), 0).zone
+    zone = RecoverySolver(start.as_safe_start(), LearnedConfig(width=16, horizon=60), 0).zone
     return plant, by_tubes(zone, start, tries=10)[0]
 
 
 def episodes(problem, step, read, guard, rng, count=12, steps=60):
     """Yields (reading, wanted, action, status, whether it is the first), and asserts that nothing is ever broken."""
     for state in problem.sample_states(rng, 40 * count):
-        middle = guard._tables.home.centre
+        middle = guard._guard_data.terminal.centre
         state, side = middle + rng.uniform(0.2, 1) * (state - middle), rng.choice([-1, 1], problem.n)
         if not guard.reset(reading := read(state[None])[0]):
             continue
@@ -83,8 +83,8 @@ def episodes(problem, step, read, guard, rng, count=12, steps=60):
 
 
 def tube_episodes(seed, guard=None, **sizes):
-    (plant, tables), rng = guarded(seed), np.random.default_rng(seed)
-    return episodes(plant.problem, plant.step, lambda x: plant.read(x, rng), guard or Guard(tables), rng, **sizes)
+    (plant, guard_data), rng = guarded(seed), np.random.default_rng(seed)
+    return episodes(plant.problem, plant.step, lambda x: plant.read(x, rng), guard or Guard(guard_data), rng, **sizes)
 
 
 def cell_episodes(system, guard):
@@ -104,13 +104,15 @@ def test_tubes_hold_against_errors_at_their_bounds_and_the_checker_agrees(seed):
 
 @pytest.mark.parametrize("seed", [1, 3, 8])
 def test_the_kept_plan_alone_is_safe_for_ever(seed):
-    plant, tables = guarded(seed)
-    guard, fell_back = Guard(tables), 0
+    plant, guard_data = guarded(seed)
+    guard, fell_back = Guard(guard_data), 0
     for *_, status, first in tube_episodes(seed, guard, steps=150, count=6):
         fell_back += status == Status.FELL_BACK
         # From the second step on nothing new can be proved, since every state seems to be past a wall.
-        guard._tables = tables._replace(limits=tables.limits._replace(wall_high=plant.problem.state_low - 1))
-        guard._tables = tables if fell_back and fell_back % 149 == 0 and not first else guard._tables
+        guard._guard_data = guard_data._replace(
+            limits=guard_data.limits._replace(wall_high=plant.problem.state_low - 1)
+        )
+        guard._guard_data = guard_data if fell_back and fell_back % 149 == 0 and not first else guard._guard_data
     assert fell_back == 6 * 149
 
 
@@ -135,14 +137,14 @@ def in_zonotope(point, generators):
 @pytest.mark.parametrize("seed", [1, 2, 6])
 @pytest.mark.parametrize(("linear", "smooth"), [(False, False), (True, False), (True, True)])
 def test_one_step_holds_every_pair_of_a_box_under_every_parameter(seed, linear, smooth):
-    (plant, tables), rng = guarded(seed, smooth), np.random.default_rng(seed)
+    (plant, guard_data), rng = guarded(seed, smooth), np.random.default_rng(seed)
     problem, (x, u) = plant.problem, plant.problem.probe(20)
-    rest = np.append(tables.home.centre, problem.action_low + problem.action_range / 2) if linear else None
-    tables = tables._replace(dynamics=dynamics_of(problem, tables.dynamics.witnesses, rest))
-    work, region = new_work(tables), problem.prior.region
+    rest = np.append(guard_data.terminal.centre, problem.action_low + problem.action_range / 2) if linear else None
+    guard_data = guard_data._replace(dynamics=dynamics_of(problem, guard_data.dynamics.witnesses, rest))
+    work, region = new_work(guard_data), problem.prior.region
     for pair in 0.9 * np.hstack([x, u]):
         work.pair[:], work.reach[:] = pair, 0.02 * np.append(problem.state_range, problem.action_range)
-        advanced(tables, work)
+        advanced(guard_data, work)
         for xi in np.clip(rng.uniform(-3, 3, (8, len(pair) + 3)), -1, 1):
             z, values = work.pair + work.reach * xi[:-3], region.centre + region.generators @ xi[-3:]
             truth = plant.model(z[None, : problem.n], z[None, problem.n :], *values)[0]
@@ -163,7 +165,7 @@ def test_a_tube_crosses_the_seam_of_an_angle(tmp_path):
     limits = {"state_limits": [(-np.pi, np.pi), (-3, 3)], "action_limits": [(-1, 1)], "angles": [0]}
     problem = neurosee.Problem(**limits, prior=prior, constraint=lambda x: np.cos(x[:, 0]) - 0.5)
     start = find_start(problem.replace(operating_point=[2.5, 0]))
-    zone = HomingSolver(start.as_safe_start(), LearnedConfig(width=16, horizon=60), 0).zone
+    zone = RecoverySolver(start.as_safe_start(), LearnedConfig(width=16, horizon=60), 0).zone
     guard, crossings, record = Guard(by_tubes(zone, start, tries=10)[0]), 0, []
     for item in episodes(problem, lambda x, u, side: problem.wrap(wheel(x, u, 3.8) + 1e-3 * side), np.copy, guard, rng):
         record.append(item)
@@ -171,7 +173,7 @@ def test_a_tube_crosses_the_seam_of_an_angle(tmp_path):
             guard.verify()
     assert crossings > 50
     if shutil.which("cc"):
-        same_in_c(write_c(guard._tables, problem, tmp_path, "guard"), record)
+        same_in_c(write_c(guard._guard_data, problem, tmp_path, "guard"), record)
 
 
 def _every_operation(z):
@@ -200,15 +202,19 @@ def test_the_search_and_the_checker_each_enclose_every_operation():
 
 
 def test_the_checker_refuses_plans_that_do_not_hold():
-    tables = guarded(2)[1]
-    guard = Guard(tables)
+    guard_data = guarded(2)[1]
+    guard = Guard(guard_data)
     plan = next(guard._plan.copy() for _ in tube_episodes(2, guard) if len(guard._plan) > 3)
-    n, m = len(tables.limits.low), len(tables.limits.action_low)
-    assert check_plan(tables, plan) is None
-    assert "outside the safe start" in check_plan(tables, plan[:1])
-    assert "may not exist" in check_plan(tables, plan + 3 * np.eye(1, n + 2 * m + 1, n))
+    n, m = len(guard_data.limits.low), len(guard_data.limits.action_low)
+    assert check_plan(guard_data, plan) is None
+    assert "outside the safe start" in check_plan(guard_data, plan[:1])
+    assert "may not exist" in check_plan(guard_data, plan + 3 * np.eye(1, n + 2 * m + 1, n))
     assert check_plan(
-        tables._replace(dynamics=tables.dynamics._replace(push=30 * tables.dynamics.push + 0.01 * tables.limits.high)),
+        guard_data._replace(
+            dynamics=guard_data.dynamics._replace(
+                lumped=30 * guard_data.dynamics.lumped + 0.01 * guard_data.limits.high
+            )
+        ),
         plan,
     )
 
@@ -250,17 +256,17 @@ def test_a_reading_outside_the_predicted_set_is_reported_at_once(cart):
 def test_a_tube_under_a_lipschitz_bound_ends_in_the_users_safe_start(tmp_path):
     task, rng = slider(constraint=lambda x: x[:, 0] + x[:, 1] - 2.5), np.random.default_rng(0)
     run = neurosee.explore(task.problem, task.make_plant(0), tmp_path, **TINY)
-    guard = Guard(tables := by_tubes(run._zone, None, tries=10)[0])
+    guard = Guard(guard_data := by_tubes(run._zone, None, tries=10)[0])
     for _ in zip(
         episodes(task.problem, lambda x, u, side: task.successor(x, u), np.copy, guard, rng), range(200), strict=False
     ):
         guard.verify()
     x, u = task.problem.probe(500)
-    assert (plan_lengths(tables, x, u) > 0).mean() > 0.2 and run.proves(x, u).mean() > 0.4
+    assert (plan_lengths(guard_data, x, u) > 0).mean() > 0.2 and run.proves(x, u).mean() > 0.4
     if shutil.which("cc"):
         record = list(episodes(task.problem, lambda x, u, side: task.successor(x, u), np.copy, guard, rng))
-        same_in_c(write_c(tables, task.problem, tmp_path / "c", "guard"), record)
-        same_in_c(write_c(tables, task.problem, tmp_path / "fast", "guard"), record, flags=["-DGUARD_UNROLLED"])
+        same_in_c(write_c(guard_data, task.problem, tmp_path / "c", "guard"), record)
+        same_in_c(write_c(guard_data, task.problem, tmp_path / "fast", "guard"), record, flags=["-DGUARD_UNROLLED"])
 
 
 def test_what_cannot_be_proved_is_refused_with_the_reason(finished, tmp_path):
@@ -290,15 +296,15 @@ def same_in_c(paths, record, prefix="guard", flags=()):
 @needs_compiler
 @pytest.mark.parametrize("seed", PLANTS)
 def test_c_agrees_on_tubes(seed, tmp_path):
-    plant, tables = guarded(seed)
-    same_in_c(write_c(tables, plant.problem, tmp_path, "guard"), list(tube_episodes(seed, count=4)))
+    plant, guard_data = guarded(seed)
+    same_in_c(write_c(guard_data, plant.problem, tmp_path, "guard"), list(tube_episodes(seed, count=4)))
 
 
 @needs_compiler
 @pytest.mark.parametrize("seed", list(PLANTS)[:2])
 def test_unrolled_c_agrees(seed, tmp_path):
-    plant, tables = guarded(seed)
-    paths = write_c(tables, plant.problem, tmp_path, "fast")
+    plant, guard_data = guarded(seed)
+    paths = write_c(guard_data, plant.problem, tmp_path, "fast")
     assert "#ifdef FAST_UNROLLED" in paths[1].read_text()
     same_in_c(paths, list(tube_episodes(seed, count=4)), "fast", ["-DFAST_UNROLLED"])
 
@@ -316,7 +322,10 @@ def test_c_agrees_on_cells(seed, tmp_path):
 def test_two_guards_link_and_wild_input_is_clean_under_the_sanitizers(cart, finished, cli, tmp_path):
     assert cli("export", SAVED, "--out", tmp_path)[0] == 0
     hostile = cart.problem.replace(state_names=["*/ #error x /*", "a\\\n??/"])
-    others = write_c(cart._tables, hostile, tmp_path, "second")[1], finished("certified").export_c(tmp_path, "third")[1]
+    others = (
+        write_c(cart._guard_data, hostile, tmp_path, "second")[1],
+        finished("certified").export_c(tmp_path, "third")[1],
+    )
     wild = ["nan", "inf", "-inf", "1e308", "0", "0.5", "-0.2", "1e-320"]
     lines = "\n".join(map(" ".join, [["0", "0", "0"], *np.random.default_rng(0).choice(wild, (400, 3))]))
     for example in ("guard_example.c", "third_example.c"):

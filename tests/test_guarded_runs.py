@@ -8,7 +8,7 @@ from scipy.special import erf
 import neurosee
 from neurosee import Lipschitz, NominalPrior, Problem, SimulatedPlant
 from neurosee.errors import PromiseWarning
-from neurosee.solvers.recovery.solver import HomingSolver
+from neurosee.solvers.recovery.solver import RecoverySolver
 from neurosee.synthesis.terminal.finder import find_start
 from tests.helpers import ROOT, SILENT, TINY
 from tests.random_plants import random_plant
@@ -121,7 +121,7 @@ def test_the_wrapper_says_whether_each_action_is_proved(cart, guard):
 
 def test_an_episode_that_begins_where_nothing_is_proved_warns_and_is_taken_over_later():
     cart = neurosee.load(ROOT / "tests/data/format-2/learned")
-    cart._tables = cart._tables._replace(ways=cart._tables.ways._replace(horizon=1))
+    cart._guard_data = cart._guard_data._replace(policies=cart._guard_data.policies._replace(horizon=1))
     x = cart.problem.probe(2000)[0]
     x = next(state for state in x[cart.contains(x, cart.policy(x))] if not cart.guard().reset(state))
     env = neurosee.SafetyFilter(Windy(), cart)
@@ -137,12 +137,12 @@ def test_a_policy_that_stalls_on_the_way_home_gives_way_to_the_backup(tmp_path, 
 
     def follow(solver, x, steps):
         with monkeypatch.context() as patch:
-            patch.setattr(solver.zone, "ways", (stalling, stalling))
-            patch.setattr(solver.zone, "best_way", lambda x: [0])
+            patch.setattr(solver.zone, "policies", (stalling, stalling))
+            patch.setattr(solver.zone, "best_policy", lambda x: [0])
             late.append(steps)
-            return homeward(solver, x, steps)
+            return recovery_action(solver, x, steps)
 
-    homeward, late = HomingSolver.homeward, []
-    monkeypatch.setattr(HomingSolver, "homeward", follow)
+    recovery_action, late = RecoverySolver.recovery_action, []
+    monkeypatch.setattr(RecoverySolver, "recovery_action", follow)
     run = explore(short_cart(), lambda x, u: cart_step(x, u, 1.75), tmp_path)
     assert run.summary["stopped"] is None and max(late) > TINY["learned.horizon"]

@@ -11,10 +11,10 @@ from benchmarks.learned import full_throttle
 from neurosee.base.config import LearnedConfig
 from neurosee.learning.networks import membership_score
 from neurosee.learning.targets import held
-from neurosee.safety.bellman import Game
+from neurosee.safety.bellman import BellmanOperator
 from neurosee.safety.shield import Shield
 from neurosee.safety.snapshot import NETWORKS, Snapshot
-from neurosee.solvers.bellman.solver import LearnedSolver
+from neurosee.solvers.bellman.solver import BellmanSolver
 from neurosee.system.transitions import Transitions
 from tests.helpers import MODEST, TINY
 from tests.systems import boat, slider
@@ -58,7 +58,7 @@ def test_without_a_reference_the_failure_rate_is_bounded_from_real_episodes(tmp_
 
 @pytest.fixture(scope="module")
 def trained():
-    solver = LearnedSolver(slider().problem, LearnedConfig(sweeps=3, pairs=1024, membership=True, adversary=True), 0)
+    solver = BellmanSolver(slider().problem, LearnedConfig(sweeps=3, pairs=1024, membership=True, adversary=True), 0)
     before = solver.zone.networks.weights
     solver.improve(Transitions.empty(2, 1), 0, final=False)
     return solver, before
@@ -80,13 +80,13 @@ def test_all_four_networks_learn_and_the_snapshot_is_their_twin(trained):
 
 def test_the_shield_holds_when_g_calls_everything_safe(trained):
     """With a flat G the adversary is blind, and on this system h ties between the corners of every set."""
-    game, task = trained[0].zone.game, slider()
-    weights = dict(game.networks.weights)
+    bellman, task = trained[0].zone.bellman, slider()
+    weights = dict(bellman.networks.weights)
     weights["feasibility.weights.3"], weights["feasibility.biases.3"] = (
         0 * weights["feasibility.weights.3"],
         -np.ones(2, "f"),
     )
-    blind = Shield(Game(Snapshot(game.geometry, weights), game.sets, game.config))
+    blind = Shield(BellmanOperator(Snapshot(bellman.geometry, weights), bellman.sets, bellman.config))
     x, u = task.problem.probe(20_000)
     passed = blind.contains(x, u)
     assert passed.mean() > 0.4
@@ -102,17 +102,17 @@ def test_an_obstacle_smaller_than_a_set_is_not_straddled():
         prior=neurosee.NominalPrior(lambda x, u: x + 0.5 * u, 0.3),
         constraint=lambda x: 0.03 - np.hypot(*(x - [3, 1]).T),
     )
-    game = LearnedSolver(problem, LearnedConfig(), 0).zone.game
+    bellman = BellmanSolver(problem, LearnedConfig(), 0).zone.bellman
     x = np.array([3, 1]) + np.random.default_rng(0).uniform(-0.3, 0.3, (500, 2))
-    assert (game.play(x, 0 * x).constraint > 0).all() and (game.play(x + 0.9, 0 * x).constraint < 0).all()
+    assert (bellman.apply(x, 0 * x).constraint > 0).all() and (bellman.apply(x + 0.9, 0 * x).constraint < 0).all()
 
 
 def test_a_short_time_step_is_made_up_for_by_holding_actions():
     prior = neurosee.NominalPrior(lambda x, u: x + 0.02 * np.hstack([x[:, 1:], u]), 0)
-    solver = LearnedSolver(slider().problem.replace(prior=prior), LearnedConfig(), 0)
-    game, u = solver.zone.game, np.ones((1, 1))
-    end = held(game, game.play(np.array([[2.95, 1.0]]), u), u)
-    assert 5 < solver.stride < 10 and game.config.horizon == 100 * solver.stride
+    solver = BellmanSolver(slider().problem.replace(prior=prior), LearnedConfig(), 0)
+    bellman, u = solver.zone.bellman, np.ones((1, 1))
+    end = held(bellman, bellman.apply(np.array([[2.95, 1.0]]), u), u)
+    assert 5 < solver.stride < 10 and bellman.config.horizon == 100 * solver.stride
     assert end.successor[0, 1] == pytest.approx(1 + 0.02 * solver.stride) and end.constraint > 0
 
 

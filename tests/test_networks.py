@@ -14,10 +14,10 @@ from benchmarks.learned import membership
 from neurosee.base.config import LearnedConfig
 from neurosee.learning import descent
 from neurosee.learning.module import Learner
-from neurosee.learning.training_round import Lesson
+from neurosee.learning.training_round import TrainingRound
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.safety.sizes import sized
-from neurosee.solvers.bellman.solver import LearnedSolver
+from neurosee.solvers.bellman.solver import BellmanSolver
 from neurosee.system.transitions import Transitions
 from tests.helpers import SILENT, SMALL, TINY
 from tests.systems import boat
@@ -25,18 +25,18 @@ from tests.systems import boat
 
 @pytest.fixture
 def learner():
-    solver = LearnedSolver(boat().problem, LearnedConfig(width=24, adversary=True), 0)
+    solver = BellmanSolver(boat().problem, LearnedConfig(width=24, adversary=True), 0)
     with torch.no_grad():  # so that π passes its limits, and G takes values on every side of the losses' thresholds
         solver._networks.policy.weights[2] *= 20
         solver._networks.feasibility.weights[3] *= 5
-    return Learner(solver._networks, Lesson(solver.zone.game, solver._starts, [0], 64, 1, np.ones(1)))
+    return Learner(solver._networks, TrainingRound(solver.zone.bellman, solver._starts, [0], 64, 1, np.ones(1)))
 
 
 def test_the_compiled_gradients_are_autograds(learner):
     rng, networks = np.random.default_rng(0), learner.networks
     pair, wanted = rng.uniform(-1, 1, (200, 4)).astype("f"), rng.uniform(-1, 1, (200, 2)).astype("f")
     g, pi = (descent.Descent(networks.arrays(), name) for name in ("feasibility", "policy"))
-    batch = dict(zip(("pair", "target", "way_home"), map(torch.tensor, (pair, *wanted.T)), strict=True))
+    batch = dict(zip(("pair", "target", "recovery_cost"), map(torch.tensor, (pair, *wanted.T)), strict=True))
     losses = learner._feasibility_loss(batch), learner._policy_loss(batch["pair"][:, :2])
     sum(losses).backward()
     compiled = (
@@ -76,18 +76,18 @@ def test_the_adversary_is_on_where_sets_stay_wide_and_p_nowhere(problem, adversa
 
 
 def test_the_adversary_finds_worst_successors_inside_a_set():
-    solver = LearnedSolver(wide_sets.rapids().problem, LearnedConfig(), 0)
+    solver = BellmanSolver(wide_sets.rapids().problem, LearnedConfig(), 0)
     for number in range(3):
         solver.improve(Transitions.empty(2, 1), number, final=number == 2)
-    game, rng = solver.zone.game, np.random.default_rng(0)
-    x, u = game.problem.probe(6000)
-    middle, half = game.arena(game.sets.predict(x, u))
+    bellman, rng = solver.zone.bellman, np.random.default_rng(0)
+    x, u = bellman.problem.probe(6000)
+    middle, half = bellman.arena(bellman.sets.predict(x, u))
 
     def worst(places):
-        return game.value((middle + half * places).reshape(-1, 2)).reshape(-1, len(x)).max(0)
+        return bellman.value((middle + half * places).reshape(-1, 2)).reshape(-1, len(x)).max(0)
 
-    brute, usual = worst(rng.uniform(-1, 1, (40, *x.shape))), worst(game.fixed[:, None])
-    found = worst(game.networks.adversary(game.adversary_inputs(x, u, middle, half))[None])
+    brute, usual = worst(rng.uniform(-1, 1, (40, *x.shape))), worst(bellman.fixed[:, None])
+    found = worst(bellman.networks.adversary(bellman.adversary_inputs(x, u, middle, half))[None])
     hidden = (brute > usual + 0.05) & (usual < 0.5)
     assert hidden.sum() > 30 and (found > usual)[hidden].mean() > 0.5
 
@@ -98,20 +98,20 @@ def test_a_round_sets_cut_box_holds_every_member_and_is_smaller(noise):
     problem = task.problem.replace(disturbance=[noise] * 3)
     x, u = problem.probe(1500)
     sets = TransitionSets(problem, Transitions(x, u, task.dynamics(x, u) + noise * rng.choice([-1, 1], x.shape)))
-    game = LearnedSolver(problem, LearnedConfig(), 0).zone.game
+    bellman = BellmanSolver(problem, LearnedConfig(), 0).zone.bellman
     x, u = problem.sample_states(rng, 400), problem.sample_actions(rng, 400)
     box = sets.predict(x, u)
-    middle, half = game.arena(box)
-    vertices = middle + half * np.concatenate(game._cut([], middle, half, box.ball))
-    ways = np.vstack([list(product((-1, 1), repeat=3)), rng.standard_normal((40, 3))])
-    reach = (vertices @ ways.T).max(0)
-    assert (reach < middle @ ways.T + half @ np.abs(ways).T - 1e-3)[:, :8].mean() > 0.3
+    middle, half = bellman.arena(box)
+    vertices = middle + half * np.concatenate(bellman._cut([], middle, half, box.ball))
+    policies = np.vstack([list(product((-1, 1), repeat=3)), rng.standard_normal((40, 3))])
+    reach = (vertices @ policies.T).max(0)
+    assert (reach < middle @ policies.T + half @ np.abs(policies).T - 1e-3)[:, :8].mean() > 0.3
     truth = task.dynamics(x, u) + noise * rng.choice([-1, 1], x.shape)
     for point in [truth, *(middle + half * rng.uniform(-1, 1, (60, *x.shape)))]:
         inside = sets.contains(x, u, point) | (point is truth)
-        assert ((point @ ways.T)[inside] <= reach[inside] + 1e-5).all()
-        bound = game.geometry.constraint_over(middle, half, box.ball)
-        assert ((problem.constraints(point) / game.geometry.scales.constraint).max(1).clip(max=3) <= bound)[
+        assert ((point @ policies.T)[inside] <= reach[inside] + 1e-5).all()
+        bound = bellman.geometry.constraint_over(middle, half, box.ball)
+        assert ((problem.constraints(point) / bellman.geometry.scales.constraint).max(1).clip(max=3) <= bound)[
             inside
         ].all()
 

@@ -115,7 +115,7 @@ def test_exported_networks_agree_with_the_run(finished, tmp_path, onnx):
     successor, features = TASK.successor(x, u), shield.geometry.encode(x)
     inputs = {"x": x, "u": u, "offset": successor - run.problem.prior.nominal(x, u)}
     expected = {
-        "policy": (1, shield.game.decode(shield.networks.policy(features))),
+        "policy": (1, shield.bellman.decode(shield.networks.policy(features))),
         "feasibility": (2, shield.networks.feasibility(features, shield.geometry.encode_action(u))[:, 0] + 0.01),
         "membership": (3, with_p.membership(x, u, successor) - with_p.threshold),
     }

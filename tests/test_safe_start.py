@@ -7,7 +7,7 @@ import pytest
 
 import neurosee
 from neurosee import NominalPrior, Ode, ParametricPrior, Problem
-from neurosee.proof.terminal.closed_loop import Loops
+from neurosee.proof.terminal.closed_loop import ClosedLoops
 from neurosee.synthesis.terminal.finder import find_start
 from neurosee.synthesis.terminal.search import _best_box
 from neurosee.synthesis.terminal.tubes import Tubes
@@ -52,7 +52,7 @@ def test_a_tube_holds_its_box_from_its_faces(seed, smooth):
     """The box is far inside the limits, so this is the sharper test of the proof. The attack must reach its sides."""
     plant, rng = random_plant(seed, smooth=smooth), np.random.default_rng(seed)
     problem, start = plant.problem, find_start(plant.problem)
-    tubes = Tubes(Loops(problem, (start.centre, start.rest_action)), start.gain)
+    tubes = Tubes(ClosedLoops(problem, (start.centre, start.rest_action)), start.gain)
     half = _best_box(tubes, start.gain)[0]
     normals, side = tubes.tube(start.gain, half).normals, rng.choice([-1, 1], (2000, problem.n))
     offsets = rng.choice([-1, 1], side.shape) * rng.random(side.shape) ** 0.3 * half[: problem.n]

@@ -6,8 +6,8 @@ import pytest
 
 import neurosee
 from neurosee.proof.linearised import linearised
-from neurosee.proof.terminal.closed_loop import Loops
-from neurosee.sets.parallelotope import Region
+from neurosee.proof.terminal.closed_loop import ClosedLoops
+from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.tape import Tape
 from neurosee.sets.taylor import polynomials
 from neurosee.synthesis.terminal.finder import find_start
@@ -39,7 +39,7 @@ def test_a_pole_or_a_kink_has_no_series(value):
 def test_a_series_holds_the_step_from_a_box_for_each_piece_of_the_parameters(seed):
     problem, rng = random_plant(seed, 2 + seed % 3, smooth=True).problem, np.random.default_rng(seed)
     start, prior = find_start(problem), problem.prior
-    loops, used = Loops(problem, (start.centre, start.rest_action)), 0
+    loops, used = ClosedLoops(problem, (start.centre, start.rest_action)), 0
     for _ in range(10):
         half, scale = loops.room * 10 ** rng.uniform(-2, -0.3, len(loops.room)), rng.choice([1, 0.5, 0.1], 3)
         offsets, size = (1 - scale) * rng.uniform(-1, 1, (2, 3)), len(half) + 3
@@ -63,7 +63,7 @@ def test_the_linear_model_holds_all_of_a_region_that_is_within_the_ranges():
     prior = neurosee.ParametricPrior(model, {"mass": (1, 1.6), "arm": (0.5, 0.9)}, half_width=1e-4)
     problem = neurosee.Problem(state_limits=[(-1, 0.7), (-2, 2)], action_limits=[(-1, 2)], prior=prior)
     low, high, rng = prior.region.low, prior.region.high, np.random.default_rng(0)
-    region = Region(low, high, (low + high) / 2, np.array([[0.25, 0.2], [-0.2, 0.15]]))  # its corners stick out
+    region = ParameterSet(low, high, (low + high) / 2, np.array([[0.25, 0.2], [-0.2, 0.15]]))  # its corners stick out
     problem = problem.replace(prior=problem.prior.within(region))
     pair, xi = casadi.SX.sym("pair", 3), casadi.SX.sym("xi", 2)
     linear, channels = linearised(problem, np.zeros(3), pair, xi, np.full(2, 1e-3))

@@ -13,8 +13,8 @@ from neurosee.api.run import Run
 from neurosee.base.arrays import batch, show
 from neurosee.errors import InputError, PromiseWarning, RefutedError, StoppedError
 from neurosee.exploration.monitor import beyond, too_many_misses
-from neurosee.proof.error_bounds import allowances
-from neurosee.safety.supervisor import Escort
+from neurosee.proof.error_bounds import error_bounds
+from neurosee.safety.supervisor import Supervisor
 from neurosee.system.augmented import recent_commands
 from neurosee.system.plant import Plant
 from neurosee.system.problem import Problem
@@ -101,7 +101,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         super().__init__(env)
         self._run, self._bridge = run, Bridge(run.problem, env, observe)
         self._guards = run._guards() if guard else []
-        self._escort = Escort(run._checked_gate(), self._guards)
+        self._supervisor = Supervisor(run._checked_gate(), self._guards)
         self._state: np.ndarray | None = None
         self.steps = self.interventions = self.violations = self._misses = 0
         self._ended = False
@@ -112,7 +112,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         own, shape = self._bridge.state(observation), self._run._shape
         self.violations += int(self._run.problem.violated(own[None])[0])
         state = shape.states(own, recent_commands(shape.outer, None))
-        gate, planned = self._run._checked_gate(), self._escort.begin(state)
+        gate, planned = self._run._checked_gate(), self._supervisor.begin(state)
         if not (planned or gate.is_safe(state)):
             raise InputError(f"the environment begins at x={show(own)}, outside the zone: no filter can keep it safe")
         if self._guards and not planned:
@@ -126,7 +126,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         z, wanted, shape = self._state, self._bridge.from_env(action), self._run._shape
         self._run._checked_gate()
         recent = shape.recent(z)
-        safe = self._escort.action(batch(z, len(z), "the state")[0], shape.actuator.to_action(recent, wanted)[None])
+        safe = self._supervisor.action(batch(z, len(z), "the state")[0], shape.actuator.to_action(recent, wanted)[None])
         command = shape.actuator.to_command(recent, safe, wanted)
         applied, intervened = self._bridge.to_env(command), not np.array_equal(command, wanted)
         observation, reward, terminated, truncated, info = self.env.step(applied)
@@ -137,7 +137,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         if not self._ended:  # a step after the end may be a reset in disguise
             self._check(z, safe, self._state)
         self._ended = terminated or truncated
-        facts = {"intervened": intervened, "applied_action": applied, "proved": self._escort.proved}
+        facts = {"intervened": intervened, "applied_action": applied, "proved": self._supervisor.proved}
         return observation, reward, terminated, truncated, {**info, **facts}
 
     def _check(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> None:
@@ -145,8 +145,8 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         if problem.violated(x[None])[0]:  # nothing is assumed there
             return
         _, low, high = problem.prior.predict(problem.wrap(problem.clamp(x[None])), u[None])
-        if (beyond(problem, low, high, successor[None]) <= allowances(problem).rounding).all():
-            if surprise := self._escort.surprise(successor):
+        if (beyond(problem, low, high, successor[None]) <= error_bounds(problem).rounding).all():
+            if surprise := self._supervisor.surprise(successor):
                 self._state = None
                 raise RefutedError(
                     f"the environment is not the run's plant: after x={show(x)}, u={show(u)}, {surprise}"

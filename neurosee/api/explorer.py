@@ -61,7 +61,7 @@ class Explorer(Session):
     def finish(self) -> Run:
         """End the run between episodes, at the equilibrium or before it; write its report and return it."""
         self._finish()
-        return load(self._ledger.folder.path, self._stated)
+        return load(self._run_record.folder.path, self._stated)
 
 
 class _LogAlone(Explorer):
@@ -109,7 +109,7 @@ def drive(session: Session, plant: Plant | None) -> None:
 
 @contextmanager
 def _interrupts_deferred(session: Session) -> Iterator[None]:
-    """Ctrl-C or SIGTERM in an episode first sends the plant home. A second one ends the run at once."""
+    """Ctrl-C or SIGTERM in an episode first recovers the plant. A second one ends the run at once."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

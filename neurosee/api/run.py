@@ -16,23 +16,23 @@ from neurosee.base.config import CertifiedConfig, ReportConfig
 from neurosee.base.parsing import make_config
 from neurosee.errors import InputError, PromiseWarning, RefutedError, StorageError
 from neurosee.exploration.assumptions import problem_under, saved_prior
-from neurosee.exploration.change_detector import Watch
+from neurosee.exploration.change_detector import ChangeDetector
 from neurosee.exploration.monitor import Monitor
 from neurosee.guard.export import require_prefix, write_c
 from neurosee.guard.guard import Guard, plan_lengths, warmed
 from neurosee.guard.outer import OuterGuard
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.error_bounds import slack_of
-from neurosee.proof.guard_data import Tables
+from neurosee.proof.guard_data import GuardData
 from neurosee.proof.parameter_bounds import parameters_of
-from neurosee.proof.terminal.terminal_set import FoundStart
+from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.gate import Gate
 from neurosee.safety.restore import restore_start, restore_zone
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
 from neurosee.solvers.bellman.membership import with_membership
-from neurosee.solvers.guards import guard_tables
+from neurosee.solvers.guards import guard_data_of
 from neurosee.storage.fingerprint import require_same
 from neurosee.storage.folder import CHECKPOINT, JOURNAL, LOG, read_summary
 from neurosee.storage.journal import read_transitions
@@ -69,8 +69,8 @@ class Run:
         promise: str,
         summary: dict[str, Any],
         data: Transitions,
-        watch: Watch | None = None,
-        prover: Callable[[], Tables] | None = None,
+        detector: ChangeDetector | None = None,
+        prover: Callable[[], GuardData] | None = None,
         shape: Augmented | None = None,
         membership_due: bool = False,
     ) -> None:
@@ -84,9 +84,9 @@ class Run:
             self.problem = shape.outer.replace(prior=prior)
         left = summary.get("parameters") or parameters_of(zone.problem)
         self.parameters: dict[str, tuple[float, float]] = {name: (low, high) for name, (low, high) in left.items()}
-        self._zone, self._gate, self._watch = zone, Gate(zone), watch or Watch(zone.problem)
+        self._zone, self._gate, self._detector = zone, Gate(zone), detector or ChangeDetector(zone.problem)
         self._membership_due = membership_due
-        self._prover = prover or partial(guard_tables, zone, None, CertifiedConfig())
+        self._prover = prover or partial(guard_data_of, zone, None, CertifiedConfig())
 
     def contains(self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None = None) -> np.ndarray:
         """Whether each pair is in the zone. A pair that holds NaN is not."""
@@ -106,23 +106,27 @@ class Run:
         return self._shape.actuator.to_command(self._shape.recent(z), action, u)
 
     def proves(self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None = None) -> np.ndarray:
-        """Whether each pair has a proved way home. Where no guard can be built, an InputError says why."""
-        tables, (z, u), inner = self._checked_tables(), self._pairs(x, u, recent, finite=False), self._zone.problem
+        """Whether each pair has a proved backup trajectory. Where no guard can be built, an InputError says why."""
+        guard_data, (z, u), inner = (
+            self._checked_guard_data(),
+            self._pairs(x, u, recent, finite=False),
+            self._zone.problem,
+        )
         action = self._action(z, u)
         nearest = inner.nearest_action(np.clip(np.nan_to_num(action), inner.action_low, inner.action_high))
         exists = (np.abs(nearest - action) <= 1e-6 * inner.action_range).all(1) & self._exists(u)
-        return exists & (plan_lengths(tables, z, nearest) > 0)
+        return exists & (plan_lengths(guard_data, z, nearest) > 0)
 
     def guard(self) -> Guard:
         """A new filter for one plant, which proves each action that it passes."""
         if self.problem.augmented:
-            return OuterGuard(self._checked_tables(), self._shape, self._watch.check)
-        return Guard(self._checked_tables(), self._watch.check)
+            return OuterGuard(self._checked_guard_data(), self._shape, self._detector.check)
+        return Guard(self._checked_guard_data(), self._detector.check)
 
     def export_c(self, folder: str | Path, prefix: str = "guard") -> list[Path]:
         """Write the guard as C99: a header, its source and an example program, all named by `prefix`."""
         require_prefix(prefix)
-        return write_c(self._checked_tables(), self.problem, Path(folder).expanduser(), prefix)
+        return write_c(self._checked_guard_data(), self.problem, Path(folder).expanduser(), prefix)
 
     def plausible(self, x: ArrayLike, u: ArrayLike, successor: ArrayLike) -> np.ndarray:
         """P's verdict on whether `successor` can follow. Where a learned run left P out, the first call trains it."""
@@ -140,7 +144,7 @@ class Run:
 
         It covers each cell's certified action, and not the others that `contains` accepts there.
         """
-        self._watch.check()
+        self._detector.check()
         if not isinstance(self._zone, CertifiedZone):
             raise InputError("only a certified run has a certificate")
         if (fault := self._zone.fault()) is not None:
@@ -161,26 +165,26 @@ class Run:
         return zone_slices(View(self._zone.problem, ReportConfig(axes=axes, at=at)), self._zone, None)
 
     def _checked_gate(self) -> Gate:
-        self._watch.check()
+        self._detector.check()
         return self._gate
 
-    def _checked_tables(self) -> Tables:
+    def _checked_guard_data(self) -> GuardData:
         if self.promise.startswith("none"):
             raise InputError(f"no guard can be built: the run promises {self.promise}")
-        self._watch.check()
-        return self._tables
+        self._detector.check()
+        return self._guard_data
 
-    def _guards(self) -> list[Tables]:
+    def _guards(self) -> list[GuardData]:
         """For a filter that does without where there is none. A statistical prior's misses would stop one."""
         if self.promise.startswith("none") or self.problem.prior.coverage is not None:
             return []
         try:
-            return [self._checked_tables()]
+            return [self._checked_guard_data()]
         except NoGuardError:
             return []
 
     @cached_property
-    def _tables(self) -> Tables:
+    def _guard_data(self) -> GuardData:
         with threadpool_limits(1, "blas"):
             return warmed(self._prover())
 
@@ -246,14 +250,14 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
             monitor.narrow()
         except RefutedError:
             promise = REFUTED_PROMISE
-    # The proofs of format 1 left too little room for noise at a stop or a seam, and for slack.
+    # The proofs of format 1 left too little room for noise at a stop or a wrap-around, and for slack.
     doubted = meta["format_version"] == 1 and (problem.noise.any() or slack_of(problem).any())
     if doubted and isinstance(zone, CertifiedZone) and not promise.startswith("none") and (fault := zone.fault()):
         promise = f"none: its proof does not hold, as {fault}. Resume the run to prove a zone anew"
     if promise.startswith("none"):
         warnings.warn(f"the run in {folder} promises {promise}", PromiseWarning, stacklevel=2)
-    if isinstance(start := restore_start(problem, arrays), FoundStart):
+    if isinstance(start := restore_start(problem, arrays), TerminalSet):
         shape.rest_at(start.centre)
-    prover = partial(guard_tables, zone, start, config.certified, section("guard", arrays))
+    prover = partial(guard_data_of, zone, start, config.certified, section("guard", arrays))
     due = isinstance(zone, Shield) and config.learned.membership is None and not zone.config.membership
-    return Run(folder, zone, promise, summary, data, Watch(problem), prover, shape, due)
+    return Run(folder, zone, promise, summary, data, ChangeDetector(problem), prover, shape, due)

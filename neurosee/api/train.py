@@ -17,7 +17,7 @@ from neurosee.errors import InputError
 from neurosee.exploration.assumptions import problem_under, saved_prior, stated_prior
 from neurosee.exploration.lattice_run import run_both, run_exact
 from neurosee.exploration.logged import attach_log, split_log
-from neurosee.exploration.run_record import Ledger
+from neurosee.exploration.run_record import RunRecord
 from neurosee.exploration.session import Session
 from neurosee.fitting.fit import fit_transitions
 from neurosee.reporting.reference import TrueZone
@@ -147,7 +147,7 @@ def _fit_on_log(task: Task, plant: Plant, folder: RunFolder) -> Prior:
             journal.append(problem.clamp(x), action, problem.clamp(successor), plant.violations > before)
         if folder.too_many_violations:
             error = InputError("the task's log_region, or a step from it, broke a constraint: make that region smaller")
-            Ledger(problem, folder, None, None).close(None, error)
+            RunRecord(problem, folder, None, None).close(None, error)
             raise error
     assert config.prior.kind is not None
     log = journal.transitions[: len(starts)].finite()

@@ -9,8 +9,8 @@ from neurosee.exploration.guarding import Guarding
 from neurosee.exploration.monitor import Monitor
 from neurosee.exploration.revision import revise
 from neurosee.exploration.rounds import Rounds
-from neurosee.exploration.run_record import Ledger
-from neurosee.proof.terminal.terminal_set import FoundStart
+from neurosee.exploration.run_record import RunRecord
+from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.reporting.notes import start_facts
 from neurosee.solvers.choice import make_solver
 from neurosee.storage.folder import JOURNAL
@@ -19,13 +19,13 @@ from neurosee.synthesis.identification import narrowed
 from neurosee.system.augmented import Augmented, recent_commands
 
 
-def assemble(shape: Augmented, ledger: Ledger, weights: Arrays | None, has_plant: bool, audited: bool) -> Rounds:
+def assemble(shape: Augmented, run_record: RunRecord, weights: Arrays | None, has_plant: bool, audited: bool) -> Rounds:
     """Check the log, find or check the safe start, and make the solver and its first guard."""
-    folder, monitor = ledger.folder, Monitor(shape.inner)
+    folder, monitor = run_record.folder, Monitor(shape.inner)
     with threadpool_limits(1, "blas"):
         if folder.log is not None:
-            ledger.logged = shape.steady(folder.log.transitions)
-            _check_log(shape, ledger, monitor)
+            run_record.logged = shape.steady(folder.log.transitions)
+            _check_log(shape, run_record, monitor)
         try:
             solver, start = make_solver(monitor.problem, folder.config, weights)
         except NoFeasibleZoneError:  # a bound that was widened may leave none until the steps so far are counted
@@ -37,24 +37,24 @@ def assemble(shape: Augmented, ledger: Ledger, weights: Arrays | None, has_plant
             monitor.problem = problem
             solver, start = make_solver(problem, folder.config, weights)
         solver.has_plant = has_plant
-        ledger.assume(shape.inner)
-        ledger.recorder.extra |= {} if start is None else prefixed("start", start.arrays())
-        ledger.facts |= start_facts(shape.inner, start)
-        if isinstance(start, FoundStart):
+        run_record.assume(shape.inner)
+        run_record.recorder.extra |= {} if start is None else prefixed("start", start.arrays())
+        run_record.facts |= start_facts(shape.inner, start)
+        if isinstance(start, TerminalSet):
             shape.rest_at(start.centre)
         elif shape.actuator.kept:
             x = shape.outer.probe(2048)[0]
             z = shape.states(x, recent_commands(shape.outer, None, len(x)))
             z = z[inside] if (inside := solver.zone.region(z)).any() else z
             shape.rest_at(z[np.abs((z - z.mean(0)) / shape.inner.state_range).max(1).argmin()])
-        return Rounds(solver, Guarding(solver.zone, start, ledger), monitor, ledger, audited and has_plant)
+        return Rounds(solver, Guarding(solver.zone, start, run_record), monitor, run_record, audited and has_plant)
 
 
-def _check_log(shape: Augmented, ledger: Ledger, monitor: Monitor) -> None:
+def _check_log(shape: Augmented, run_record: RunRecord, monitor: Monitor) -> None:
     try:
-        monitor.observe(ledger.logged)
+        monitor.observe(run_record.logged)
         monitor.narrow()
     except RefutedError as error:
-        revision = revise(shape.outer, ledger.folder.config, ledger.logged, error)
+        revision = revise(shape.outer, run_record.folder.config, run_record.logged, error)
         advice = "" if revision is None else f" {revision.advice(None)}"
         raise RefutedError(f"by the log, and before any step, {str(error).rstrip('.')}.{advice}") from None

@@ -8,7 +8,7 @@ from neurosee.system.problem import Problem
 _FEW, _MANY = 8, 64  # rows. A constraint may change in one place only
 
 
-class Watch:
+class ChangeDetector:
     """Traces, cells and networks hold what a function gave once, so none of them would follow it."""
 
     def __init__(self, problem: Problem) -> None:

@@ -1,4 +1,4 @@
-"""One episode: go to a goal, try it, and come home. Each action is a proposal that has been through the escort."""
+"""One episode: go to a goal, try it, and recover. Each action is a proposal that has been supervised."""
 
 from enum import Enum, auto
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from neurosee.base.arrays import show
 from neurosee.errors import InputError
-from neurosee.proof.error_bounds import allowances
-from neurosee.safety.supervisor import Escort
+from neurosee.proof.error_bounds import error_bounds
+from neurosee.safety.supervisor import Supervisor
 from neurosee.solvers.solver import Goal, Solver
 
 TRAVEL_STEPS = 25  # in strides
@@ -21,7 +21,7 @@ class Leg(Enum):
     TRAVEL = auto()  # a plant that cannot be placed is steered toward the goal
     GOAL = auto()
     AUDIT = auto()  # random actions
-    HOME = auto()
+    RECOVERY = auto()
     OVER = auto()
 
 
@@ -30,18 +30,18 @@ class Episode:
 
     Attributes:
         x: Where the plant is: its last reading, or without one, where it should be.
-        stranded: Whether the way home ran out of steps.
+        stranded: Whether the recovery ran out of steps.
     """
 
     def __init__(
-        self, solver: Solver, escort: Escort, goal: Goal, x: np.ndarray, rng: np.random.Generator, audit: bool
+        self, solver: Solver, supervisor: Supervisor, goal: Goal, x: np.ndarray, rng: np.random.Generator, audit: bool
     ) -> None:
-        self._solver, self.escort, self._goal, self._rng = solver, escort, goal, rng
+        self._solver, self.supervisor, self._goal, self._rng = solver, supervisor, goal, rng
         self._problem, self.x = solver.zone.problem, x
-        doubt = allowances(self._problem).noise + allowances(self._problem).rounding
+        doubt = error_bounds(self._problem).noise + error_bounds(self._problem).rounding
         placed = bool((self._offset() <= doubt).all())
-        planned = (placed and escort.begin_near(goal.x, doubt, goal.u)) or escort.begin(x)
-        if not (placed or planned or escort.gate.is_safe(x)):
+        planned = (placed and supervisor.begin_near(goal.x, doubt, goal.u)) or supervisor.begin(x)
+        if not (placed or planned or supervisor.gate.is_safe(x)):
             own, kept = self._problem.outer.n, self._problem.outer.actuator.kept * self._problem.m
             after = f" after the commands {show(x[own : own + kept])}" if kept else ""
             raise InputError(
@@ -57,34 +57,34 @@ class Episode:
         self._begin(Leg.OVER)
 
     def action(self, recalled: bool) -> np.ndarray | None:
-        """None once the episode is over. One that is `recalled` goes home now, and ends on the backup."""
-        solver, escort, x = self._solver, self.escort, self.x
-        if recalled and self._leg not in (Leg.HOME, Leg.OVER):
-            self._begin(Leg.HOME)
+        """None once the episode is over. One that is `recalled` recovers now, and ends on the backup."""
+        solver, supervisor, x = self._solver, self.supervisor, self.x
+        if recalled and self._leg not in (Leg.RECOVERY, Leg.OVER):
+            self._begin(Leg.RECOVERY)
         self._steps += 1
         if self._leg is Leg.TRAVEL:
             if (
                 self._steps <= TRAVEL_STEPS * solver.stride
                 and (self._offset() >= _NEAR * self._problem.state_range).any()
             ):
-                return escort.action(x, solver.steering(x, self._goal, self._rng))
+                return supervisor.action(x, solver.steering(x, self._goal, self._rng))
             self._begin(Leg.GOAL)
         if self._leg is Leg.GOAL:
             self._begin(Leg.AUDIT)
-            return escort.action(x, self._goal.u[None])
+            return supervisor.action(x, self._goal.u[None])
         if self._leg is Leg.AUDIT:
             if self._steps <= len(self._random):
-                return escort.action(x, self._random[self._steps - 1, None])
-            self._begin(Leg.HOME)
+                return supervisor.action(x, self._random[self._steps - 1, None])
+            self._begin(Leg.RECOVERY)
             self._steps = 1
-        if self._leg is Leg.HOME:
-            proposal = solver.homeward(x, self._steps - 1)
+        if self._leg is Leg.RECOVERY:
+            proposal = solver.recovery_action(x, self._steps - 1)
             self.stranded = proposal is not None and self._steps > solver.longest_return
             if proposal is not None and not self.stranded:
-                return escort.action(x, proposal[None])
+                return supervisor.action(x, proposal[None])
             self.end()
             if recalled or self.stranded:
-                return escort.action(x, escort.gate.policy(x[None]))
+                return supervisor.action(x, supervisor.gate.policy(x[None]))
         return None
 
     def follow(self, action: np.ndarray, reading: np.ndarray) -> None:

@@ -7,13 +7,13 @@ import numpy as np
 
 from neurosee.base.archive import Arrays, write_text
 from neurosee.errors import StorageError
-from neurosee.exploration.run_record import Ledger
+from neurosee.exploration.run_record import RunRecord
 from neurosee.guard.guard import plan_lengths
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.reporting.recorder import Guarded
 from neurosee.safety.gate import Gate
 from neurosee.safety.shield import Shield
-from neurosee.safety.supervisor import Escort
+from neurosee.safety.supervisor import Supervisor
 from neurosee.safety.zone import Zone
 from neurosee.solvers.guards import Guards, Start
 from neurosee.solvers.solver import PairTest
@@ -27,14 +27,14 @@ class Guarding:
         proves: After the last round, the pairs that the finished guard proves.
     """
 
-    def __init__(self, zone: Zone, start: Start, ledger: Ledger) -> None:
-        config, history = ledger.folder.config, ledger.recorder.history
-        self._mark = ledger.folder.path / UNPROVED if isinstance(zone, Shield) else None
+    def __init__(self, zone: Zone, start: Start, run_record: RunRecord) -> None:
+        config, history = run_record.folder.config, run_record.recorder.history
+        self._mark = run_record.folder.path / UNPROVED if isinstance(zone, Shield) else None
         self._guards: Guards | None = None
         self._reason: str | None = None
         self._given_start = start is None
         # A resumed run that was guarded all along has counted, and left no mark.
-        self._unproved: int = history[-1].get("unproved_steps", len(ledger.journal)) if history else 0
+        self._unproved: int = history[-1].get("unproved_steps", len(run_record.journal)) if history else 0
         self._unproved = max(self._unproved, int(self._mark is not None and self._mark.exists()))
         self.proves: PairTest | None = None
         if not isinstance(zone, Shield):
@@ -42,7 +42,7 @@ class Guarding:
         try:
             if not config.learned.guard:
                 raise NoGuardError("learned.guard is off")
-            if not (config.learned.rollout and zone.game.recipe.uses_sets):
+            if not (config.learned.rollout and zone.bellman.recipe.uses_sets):
                 raise NoGuardError("the run is to show how a weaker shield fares")
             (guards := Guards(start, config.certified)).begin(zone)
             self._guards = guards
@@ -58,27 +58,27 @@ class Guarding:
         if self._guards is None:
             return {}
         self.update(zone, last=True)
-        tables = self._guards.tables[0]
+        guard_data = self._guards.guard_data[0]
 
         def proves(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-            return plan_lengths(tables, x, zone.problem.nearest_action(u)) > 0
+            return plan_lengths(guard_data, x, zone.problem.nearest_action(u)) > 0
 
         self.proves = proves
         return self._guards.saved()
 
-    def escort(self, zone: Zone) -> Escort:
-        return Escort(Gate(zone), [] if self._guards is None else self._guards.tables)
+    def supervisor(self, zone: Zone) -> Supervisor:
+        return Supervisor(Gate(zone), [] if self._guards is None else self._guards.guard_data)
 
     def foreseen(self, zone: Zone) -> PairTest | None:
         """The pairs at which an episode may be placed."""
         return None if self._guards is None else partial(self._guards.foresee, problem=zone.problem)
 
-    def count(self, escort: Escort) -> None:
+    def count(self, supervisor: Supervisor) -> None:
         """Take note of the step that it has just given."""
-        if not (escort.proved or self._unproved or self._mark is None):
+        if not (supervisor.proved or self._unproved or self._mark is None):
             with suppress(OSError, StorageError):  # the plant is waiting for its action
                 write_text(self._mark, "Some steps of this run were not proved by a guard.\n")
-        self._unproved += not escort.proved
+        self._unproved += not supervisor.proved
 
     @property
     def counts(self) -> dict[str, int]:

@@ -1,4 +1,4 @@
-"""Runs on a lattice, with the same gate, ledger and reports as any other."""
+"""Runs on a lattice, with the same gate, run record and reports as any other."""
 
 from dataclasses import replace
 from typing import Any
@@ -13,7 +13,7 @@ from neurosee.base.archive import prefixed
 from neurosee.base.arrays import show
 from neurosee.base.config import LearnedConfig
 from neurosee.errors import StoppedError
-from neurosee.exploration.run_record import Ledger
+from neurosee.exploration.run_record import RunRecord
 from neurosee.reporting.comparison import Comparison
 from neurosee.reporting.reference import TrueLatticeZone
 from neurosee.safety.gate import Gate
@@ -26,12 +26,12 @@ from neurosee.storage.folder import EXACT, RunFolder, holds_run
 class _Steps:
     """The solver's way to the plant. Each step is journalled, and one that a resumed run has seen is not repeated."""
 
-    def __init__(self, task: LatticeTask, ledger: Ledger) -> None:
-        self._grid, self._ledger, self._plant = task.grid, ledger, LatticePlant(task)
+    def __init__(self, task: LatticeTask, run_record: RunRecord) -> None:
+        self._grid, self._run_record, self._plant = task.grid, run_record, LatticePlant(task)
         self._passed: dict[bytes, int] = {}  # the pairs that the gate has passed, with their rows
         self._seen: dict[bytes, np.ndarray] = {}
-        if ledger.folder.resume:
-            data, grid = ledger.journal.transitions, task.grid
+        if run_record.folder.resume:
+            data, grid = run_record.journal.transitions, task.grid
             pairs = data.pairs / np.concatenate([grid.state_step, grid.action_step])
             exact = (np.abs(pairs - np.rint(pairs)) < 1e-9).all(1)
             points = (np.rint(part[exact]).astype(np.int64) for part in (pairs, data.successor / grid.state_step))
@@ -50,7 +50,7 @@ class _Steps:
             return self._seen[pair]
         if (row := self._passed.get(pair)) is None:
             raise StoppedError(f"the solver asked for the lattice pair x={show(x)}, u={show(u)}, outside its zone")
-        journal, before = self._ledger.journal, plant.violations
+        journal, before = self._run_record.journal, plant.violations
         journal.reserve(256)
         successor = plant.step_from(x, u)
         journal.append(grid.pairs[0][row], grid.pairs[1][row], successor * grid.state_step, plant.violations > before)
@@ -73,8 +73,8 @@ def run_exact(task: LatticeTask, folder: RunFolder) -> tuple[list[np.ndarray], U
     """It returns each round's zone, and the least uncertain model."""
     config, grid = folder.config.exact, task.grid
     reference = TrueLatticeZone(task)
-    ledger = Ledger(grid.problem, folder, reference, None)
-    facts = ledger.facts
+    run_record = RunRecord(grid.problem, folder, reference, None)
+    facts = run_record.facts
     facts |= _first_facts(task, reference)
 
     def refine(model: UncertainModel) -> None:
@@ -85,7 +85,7 @@ def run_exact(task: LatticeTask, folder: RunFolder) -> tuple[list[np.ndarray], U
         require_solver()
     zone, masks = None, []
     try:
-        step = _Steps(task, ledger)
+        step = _Steps(task, run_record)
         refining = refine if config.sat_seconds else None
         for item in explore(task.prior, grid.violating, step, task.continuity, config.witnesses, refining, step.submit):
             zone = _zone(grid, item.zone, item.model)
@@ -93,12 +93,12 @@ def run_exact(task: LatticeTask, folder: RunFolder) -> tuple[list[np.ndarray], U
             facts["zone_sizes"].append(int(item.zone.sum()))
             for name, part in (("inside", reference.mask), ("outside", ~reference.mask)):
                 facts[f"uncertainty_{name}"] = float(zone.degree[part].mean()) if part.any() else None
-            ledger.round(zone, {"zone_size": facts["zone_sizes"][-1], "set_width": float(zone.degree.mean())})
+            run_record.round(zone, {"zone_size": facts["zone_sizes"][-1], "set_width": float(zone.degree.mean())})
     except BaseException as error:
-        ledger.close(zone, error)
+        run_record.close(zone, error)
         raise
     facts["equilibrium"] = True
-    ledger.close(zone)
+    run_record.close(zone)
     return masks, item.model
 
 
@@ -106,15 +106,19 @@ def run_both(task: LatticeTask, folder: RunFolder) -> None:
     """The exact solver's run in a folder inside, then the learned solver's on the same task. Each has its own plant."""
     config, grid, reference = folder.config, task.grid, TrueLatticeZone(task)
     solver = LatticeSolver(grid, task.prior, config.learned, config.seed)
-    ledger, zones, zone = Ledger(grid.problem, folder, reference, config.learned.rounds), list[np.ndarray](), None
-    ledger.facts |= _first_facts(task, reference)
-    ledger.recorder.group = group = config.wandb.group or folder.path.resolve().name
+    run_record, zones, zone = (
+        RunRecord(grid.problem, folder, reference, config.learned.rounds),
+        list[np.ndarray](),
+        None,
+    )
+    run_record.facts |= _first_facts(task, reference)
+    run_record.recorder.group = group = config.wandb.group or folder.path.resolve().name
 
     def record() -> LatticeZone:
         zones.append(solver.zone.mask)
-        ledger.facts["zone_sizes"].append(int(zones[-1].sum()))
-        sizes = {"zone_size": ledger.facts["zone_sizes"][-1], "set_width": float(solver.zone.degree.mean())}
-        ledger.round(solver.zone, sizes | both.of_zone(zones[-1]) | solver.losses)
+        run_record.facts["zone_sizes"].append(int(zones[-1].sum()))
+        sizes = {"zone_size": run_record.facts["zone_sizes"][-1], "set_width": float(solver.zone.degree.mean())}
+        run_record.round(solver.zone, sizes | both.of_zone(zones[-1]) | solver.losses)
         return solver.zone
 
     try:
@@ -123,17 +127,17 @@ def run_both(task: LatticeTask, folder: RunFolder) -> None:
         settings = replace(config, solver="exact", out=str(inner), wandb=replace(config.wandb, group=group))
         again = folder.resume and holds_run(inner)
         exact = run_exact(task, RunFolder(replace(settings, learned=LearnedConfig()), again, overwrite=not again))
-        both, step = Comparison(task, *exact, solver, zones, reference.mask), _Steps(task, ledger)
+        both, step = Comparison(task, *exact, solver, zones, reference.mask), _Steps(task, run_record)
         with threadpool_limits(1, "blas"):
             arguments = task.prior, grid.violating, step, task.continuity, config.exact.witnesses
             for _ in explore(*arguments, announce=step.submit, find_zone=solver.find_zone):
                 zone = record()
             solver.train_membership()
-            ledger.recorder.extra |= prefixed("networks", solver.networks.weights)
+            run_record.recorder.extra |= prefixed("networks", solver.networks.weights)
             zone = record()
-        ledger.facts |= both.facts() | {"equilibrium": bool(solver.settled)}
-        ledger.recorder.more_pictures = both.pictures
+        run_record.facts |= both.facts() | {"equilibrium": bool(solver.settled)}
+        run_record.recorder.more_pictures = both.pictures
     except BaseException as error:
-        ledger.close(zone, error)
+        run_record.close(zone, error)
         raise
-    ledger.close(zone)
+    run_record.close(zone)

@@ -16,7 +16,7 @@ from neurosee.base.parsing import Settings, flatten
 from neurosee.errors import InputError
 from neurosee.logs.layout import Layout
 from neurosee.logs.reader import read_log
-from neurosee.proof.error_bounds import allowances
+from neurosee.proof.error_bounds import error_bounds
 from neurosee.storage.folder import LOG, RunFolder
 from neurosee.storage.log import SavedLog
 from neurosee.system.modelled import ModelledPrior
@@ -96,7 +96,7 @@ def _usable(problem: Problem, data: Transitions, notes: Counter[str]) -> SavedLo
     """Nothing is assumed of a pair beyond the limits, so nothing is learned from one."""
     given, x = len(data), problem.wrap(problem.clamp(data.x))
     u = problem.nearest_action(data.u.clip(problem.action_low, problem.action_high))
-    inside = allowances(problem).could_read(data.x) & ((x >= problem.state_low) & (x <= problem.state_high)).all(1)
+    inside = error_bounds(problem).could_read(data.x) & ((x >= problem.state_low) & (x <= problem.state_high)).all(1)
     exists = (np.abs(u - data.u) <= 1e-6 * problem.action_range).all(1)
     notes["steps from outside the state limits"] = int((~inside).sum())
     notes["steps whose action the problem does not have"] = int((inside & ~exists).sum())

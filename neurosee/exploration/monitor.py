@@ -6,7 +6,7 @@ from scipy.special import bdtrc
 from exact.resources import compiled
 from neurosee.base.arrays import show
 from neurosee.errors import RefutedError
-from neurosee.proof.error_bounds import allowances
+from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.transition_sets import residual_intervals, separation
 from neurosee.synthesis.identification import narrowed
 from neurosee.synthesis.refutation import Refutation, refutation
@@ -27,7 +27,7 @@ class Monitor:
         self._count, self._steps = 0, list[Transitions]()
         self._pairs = np.empty((problem.n + problem.m, 1024))
         self._intervals = np.empty((problem.n, 2, 1024))
-        self._rounding = allowances(problem).rounding
+        self._rounding = error_bounds(problem).rounding
 
     def narrow(self) -> Problem:
         """The problem with the parameters that the observations leave together. Later ones are held to those."""
@@ -119,7 +119,7 @@ def too_many_misses(prior: Prior, misses: int, seen: int) -> bool:
 
 def beyond(problem: Problem, low: np.ndarray, high: np.ndarray, successor: np.ndarray) -> np.ndarray:
     """How far each next reading lies outside those that a prior with these ends allows; at most zero inside."""
-    least, most = allowances(problem).under_prior(low, high)
+    least, most = error_bounds(problem).under_prior(low, high)
     successor = problem.wrap(problem.clamp(successor), (least + most) / 2)
     return np.maximum(least - successor, successor - most)
 

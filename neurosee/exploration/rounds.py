@@ -9,7 +9,7 @@ from neurosee.base.archive import prefixed
 from neurosee.exploration.episode import Episode
 from neurosee.exploration.guarding import Guarding
 from neurosee.exploration.monitor import Monitor
-from neurosee.exploration.run_record import Ledger
+from neurosee.exploration.run_record import RunRecord
 from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.reporting.evidence import failure_bound, proved_zone
 from neurosee.reporting.notes import why_it_never_grew
@@ -19,10 +19,12 @@ from neurosee.solvers.solver import Goal, Solver
 class Rounds:
     """Rounds of training, each followed by episodes, until the equilibrium; then the episodes of the audit."""
 
-    def __init__(self, solver: Solver, guarding: Guarding, monitor: Monitor, ledger: Ledger, audited: bool) -> None:
-        self.solver, self.guarding, self.monitor, self._ledger = solver, guarding, monitor, ledger
-        self._config = ledger.folder.config
-        self._rng = np.random.default_rng([self._config.seed, 3, len(ledger.journal)])
+    def __init__(
+        self, solver: Solver, guarding: Guarding, monitor: Monitor, run_record: RunRecord, audited: bool
+    ) -> None:
+        self.solver, self.guarding, self.monitor, self._run_record = solver, guarding, monitor, run_record
+        self._config = run_record.folder.config
+        self._rng = np.random.default_rng([self._config.seed, 3, len(run_record.journal)])
         self._audit_episodes = self._config.learned.audit_episodes * audited
         self._goals: list[Goal] = []
         self._round_ends = 0  # the journal's length at which the round's episodes stop
@@ -30,7 +32,7 @@ class Rounds:
 
     def next_goal(self) -> Goal | None:
         """It trains first if a round is due. None when there is nothing left to try."""
-        while self._audits is None and not (self._goals and len(self._ledger.journal) < self._round_ends):
+        while self._audits is None and not (self._goals and len(self._run_record.journal) < self._round_ends):
             self._train()
         if not self._goals:
             self.monitor.narrow()  # the last steps too must be explained together with the rest
@@ -39,7 +41,7 @@ class Rounds:
 
     def episode(self, goal: Goal, x: np.ndarray) -> Episode:
         episode = Episode(
-            self.solver, self.guarding.escort(self.solver.zone), goal, x, self._rng, audit=self._audits is not None
+            self.solver, self.guarding.supervisor(self.solver.zone), goal, x, self._rng, audit=self._audits is not None
         )
         if self._audits is not None:
             self._audits.append(False)
@@ -50,29 +52,29 @@ class Rounds:
             self._audits[-1] = True
 
     def _train(self) -> None:
-        solver, ledger, history = self.solver, self._ledger, self._ledger.recorder.history
+        solver, run_record, history = self.solver, self._run_record, self._run_record.recorder.history
         settled = solver.settled(history)
         final = settled or len(history) + 1 >= solver.rounds
         with threadpool_limits(1, "blas"):
             if self.monitor.problem is not self.monitor.narrow():
                 solver.assume(self.monitor.problem.prior)
-            metrics = solver.improve(ledger.data, len(history), final)
+            metrics = solver.improve(run_record.data, len(history), final)
             if final:
-                ledger.recorder.extra |= prefixed("guard", self.guarding.finish(solver.zone))
-            ledger.recorder.guarded = self.guarding.promise
-            ledger.round(solver.zone, metrics | self.guarding.counts)
+                run_record.recorder.extra |= prefixed("guard", self.guarding.finish(solver.zone))
+            run_record.recorder.guarded = self.guarding.promise
+            run_record.round(solver.zone, metrics | self.guarding.counts)
             self._goals = []
             if final:
                 self._goals = self._audit_goals()
             elif solver.teaches(history):
                 self.guarding.update(solver.zone)
                 self._goals = solver.plan(self._rng, self.guarding.foreseen(solver.zone))
-        self._audits, ledger.facts["equilibrium"] = [] if final else None, settled
-        self._round_ends = len(ledger.journal) + solver.steps
+        self._audits, run_record.facts["equilibrium"] = [] if final else None, settled
+        self._round_ends = len(run_record.journal) + solver.steps
 
     def _audit_goals(self) -> list[Goal]:
         """Pairs drawn evenly from the zone, so that the bound on the failure rate speaks for all of it."""
-        problem, goals = self._ledger.problem, list[Goal]()
+        problem, goals = self._run_record.problem, list[Goal]()
         proved = self.guarding.foreseen(self.solver.zone)
         for _ in range(100):
             if len(goals) >= self._audit_episodes:
@@ -85,25 +87,28 @@ class Rounds:
         return goals[: self._audit_episodes]
 
     def close(self, error: BaseException | None) -> None:
-        """Sum the rounds up in the ledger, and close it."""
-        ledger, zone, learned = self._ledger, self.solver.zone, self._config.solver == "learned"
-        ledger.facts |= self._facts() | self.guarding.facts
-        ledger.recorder.guarded, proved = self.guarding.promise, self.guarding.proves
+        """Sum the rounds up in the run record, and close it."""
+        run_record, zone, learned = self._run_record, self.solver.zone, self._config.solver == "learned"
+        run_record.facts |= self._facts() | self.guarding.facts
+        run_record.recorder.guarded, proved = self.guarding.promise, self.guarding.proves
         with threadpool_limits(1, "blas"):
             try:
                 if error is None and (
-                    reason := why_it_never_grew(zone, ledger.recorder.history, bool(ledger.folder.log))
+                    reason := why_it_never_grew(zone, run_record.recorder.history, bool(run_record.folder.log))
                 ):
-                    ledger.facts |= {"never_grew": reason, "equilibrium": ledger.facts["equilibrium"] and not learned}
+                    run_record.facts |= {
+                        "never_grew": reason,
+                        "equilibrium": run_record.facts["equilibrium"] and not learned,
+                    }
                 if error is None and learned and proved is None and self._config.report.pictures:
-                    found = proved_zone(self.monitor.problem, ledger.data, self._config.certified)
-                    ledger.facts["not_proved_because"], proved = (
+                    found = proved_zone(self.monitor.problem, run_record.data, self._config.certified)
+                    run_record.facts["not_proved_because"], proved = (
                         (found, None) if isinstance(found, str) else (None, found.contains)
                     )
             except BaseException as late:
-                ledger.close(zone, late)
+                run_record.close(zone, late)
                 raise
-            ledger.close(zone, error, proved)
+            run_record.close(zone, error, proved)
 
     def _facts(self) -> dict[str, Any]:
         monitor, facts = self.monitor, dict[str, Any]()

@@ -14,7 +14,7 @@ from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 
 
-class Ledger:
+class RunRecord:
     """Nothing is written before the first use of `journal`. `facts` go into the summary.
 
     Attributes:

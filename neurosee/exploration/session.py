@@ -13,10 +13,10 @@ from neurosee.base.archive import section
 from neurosee.base.arrays import numbers, show
 from neurosee.errors import InputError, RefutedError, StoppedError
 from neurosee.exploration.assembly import assemble
-from neurosee.exploration.change_detector import Watch
+from neurosee.exploration.change_detector import ChangeDetector
 from neurosee.exploration.episode import TRAVEL_STEPS, Episode
 from neurosee.exploration.revision import Revision, revise
-from neurosee.exploration.run_record import Ledger
+from neurosee.exploration.run_record import RunRecord
 from neurosee.reporting.reference import Reference
 from neurosee.solvers.solver import Goal
 from neurosee.storage.fingerprint import change_in
@@ -60,7 +60,7 @@ class Closed:
 
 
 class Session:
-    """It is in one of the four states above. A failure sends the episode home, and is raised between episodes."""
+    """It is in one of the four states above. A failure starts the recovery, and is raised between episodes."""
 
     def __init__(
         self,
@@ -73,22 +73,22 @@ class Session:
         config = folder.config
         check_functions(problem)
         shape = self._shape = Augmented(problem)
-        ledger = self._ledger = Ledger(shape.inner, folder, reference, getattr(config, config.solver).rounds)
-        saved, audited = ledger.recorder.restore(), config.solver == "learned" and reference is None
-        ledger.facts |= facts or {}
-        self._assemble = partial(assemble, ledger=ledger, has_plant=has_plant, audited=audited)
+        run_record = self._run_record = RunRecord(shape.inner, folder, reference, getattr(config, config.solver).rounds)
+        saved, audited = run_record.recorder.restore(), config.solver == "learned" and reference is None
+        run_record.facts |= facts or {}
+        self._assemble = partial(assemble, run_record=run_record, has_plant=has_plant, audited=audited)
         self._rounds = self._assemble(shape, weights=section("networks", saved) or None)
-        self._watch, self._revisions_left = Watch(shape.inner), config.revisions
+        self._detector, self._revisions_left = ChangeDetector(shape.inner), config.revisions
         self._recent = recent_commands(problem, None)
         self._state: Between | Acting | Waiting | Closed = Between()
         self._failure: BaseException | None = None
         try:
-            steps = len(ledger.journal)
+            steps = len(run_record.journal)
             on_record = any(each["after_step"] == steps for each in folder.revisions)
             if saved and steps and not on_record and (what := change_in(problem, saved)):
                 folder.revise(config, f"a change in the {what}", "the run was resumed with it")
             try:
-                self._rounds.monitor.observe(ledger.journal.transitions.finite())
+                self._rounds.monitor.observe(run_record.journal.transitions.finite())
             except RefutedError as error:
                 self._revise(error)
         except BaseException as error:
@@ -101,7 +101,7 @@ class Session:
         if isinstance(self._state, Closed) or self._state.goal is None:
             raise InputError("call update() before an episode")
         shape = self._shape
-        return (shape.home if shape.actuator.kept else self._state.goal.x[: shape.outer.n]).copy()
+        return (shape.best_start if shape.actuator.kept else self._state.goal.x[: shape.outer.n]).copy()
 
     def update(self) -> bool:
         """Call between episodes. It trains when a round is due, and says whether another episode is wanted."""
@@ -113,7 +113,7 @@ class Session:
         try:
             goal, solver = self._next_goal(), self._rounds.solver
             if goal is not None:
-                self._ledger.journal.reserve(solver.longest_return + solver.stride * TRAVEL_STEPS + 8)
+                self._run_record.journal.reserve(solver.longest_return + solver.stride * TRAVEL_STEPS + 8)
         except BaseException as error:
             self._close(error)
             raise
@@ -125,14 +125,14 @@ class Session:
             try:
                 if self._failure is not None:
                     raise self._failure
-                self._watch.check()
+                self._detector.check()
                 return self._rounds.next_goal()
             except RefutedError as error:
                 self._revise(error)
 
     def _revision(self, error: RefutedError) -> Revision | None:
         with threadpool_limits(1, "blas"):
-            return revise(self._shape.outer, self._ledger.folder.config, self._ledger.data, error)
+            return revise(self._shape.outer, self._run_record.folder.config, self._run_record.data, error)
 
     def _revise(self, error: RefutedError) -> None:
         """Go on under wider bounds if that is allowed and they leave a safe start; else raise `error`."""
@@ -143,10 +143,10 @@ class Session:
             rounds = self._assemble(shape, weights=weights or None)
         except InputError as reason:
             raise RefutedError(f"{str(error).rstrip('.')}. With {revision.change}: {reason}") from None
-        self._ledger.folder.revise(revision.config, revision.change, str(error))
-        self._shape, self._rounds, self._watch = shape, rounds, Watch(shape.inner)
+        self._run_record.folder.revise(revision.config, revision.change, str(error))
+        self._shape, self._rounds, self._detector = shape, rounds, ChangeDetector(shape.inner)
         self._failure, self._revisions_left = None, self._revisions_left - 1
-        rounds.monitor.observe(self._ledger.journal.transitions.finite())
+        rounds.monitor.observe(self._run_record.journal.transitions.finite())
 
     def ask(self, x: ArrayLike, violated: bool | None = None, recent: ArrayLike | None = None) -> np.ndarray | None:
         """The action to apply in state `x`, or None when the episode is over. It never trains.
@@ -175,17 +175,17 @@ class Session:
             where = show(state.episode.x[: shape.outer.n])
             self._fail(StoppedError(f"the safety policy did not reach the safe start; the plant is at x={where}"))
         if action is None:
-            self._ledger.journal.sync()
+            self._run_record.journal.sync()
             return None
         command = shape.actuator.to_command(self._recent, action)
         self._state = Waiting(state.goal, state.episode, reading, action, command)
-        self._rounds.guarding.count(state.episode.escort)
+        self._rounds.guarding.count(state.episode.supervisor)
         return command.copy()
 
     def _begin(self, goal: Goal | None, x: np.ndarray, violated: bool | None) -> Acting | None:
         if goal is None and self._failure is None:
             raise InputError("call update() before an episode")
-        folder, shape = self._ledger.folder, self._shape
+        folder, shape = self._run_record.folder, self._shape
         if self._broke(x, violated):
             folder.count_violation_at_reset()
             if folder.too_many_violations:
@@ -212,12 +212,12 @@ class Session:
         self._state, violated = Acting(state.goal, state.episode), self._broke(successor, violated)
         words = f"x={show(state.reading[: len(own)])}, u={show(state.command)}"
         try:
-            self._ledger.journal.append(state.reading, state.action, successor, violated)
+            self._run_record.journal.append(state.reading, state.action, successor, violated)
             if not np.isfinite(successor).all():
                 raise StoppedError(f"the plant gave {show(own)} after {words}. {_BLIND}")
             if self._failure is None:
                 monitor.observe(step := Transitions(state.reading[None], state.action[None], successor[None]))
-                if surprise := state.episode.escort.surprise(successor):
+                if surprise := state.episode.supervisor.surprise(successor):
                     raise monitor.blame(step, surprise)
         except (RefutedError, StoppedError, OSError) as error:
             self._fail(error)
@@ -225,11 +225,11 @@ class Session:
         if violated:
             state.episode.end()
             self._rounds.episode_failed()
-            if self._ledger.folder.too_many_violations:
+            if self._run_record.folder.too_many_violations:
                 self._fail(StoppedError(f"a violation: {words} led to {show(own)}"))
 
     def stop(self) -> None:
-        """Send the episode home. The next `update` saves the run and raises KeyboardInterrupt."""
+        """Start the recovery. The next `update` saves the run and raises KeyboardInterrupt."""
         self._fail(KeyboardInterrupt())
 
     def _reading(self, x: ArrayLike) -> np.ndarray:
@@ -240,7 +240,7 @@ class Session:
         return problem.wrap(problem.clamp(state)) if np.isfinite(state).all() else state
 
     def _broke(self, reading: np.ndarray, violated: bool | None) -> bool:
-        return bool(self._ledger.problem.violated(reading[None])[0] if violated is None else violated)
+        return bool(self._run_record.problem.violated(reading[None])[0] if violated is None else violated)
 
     def _fail(self, error: BaseException) -> None:
         self._failure = self._failure or error
@@ -260,8 +260,12 @@ class Session:
         if not isinstance(self._state, Closed):
             self._state, self._failure = Closed(), error
             try:
-                if isinstance(error, RefutedError) and self._ledger.folder.claimed and (found := self._revision(error)):
-                    error.args = (f"{str(error).rstrip('.')}. {found.advice(self._ledger.folder.path)}",)
+                if (
+                    isinstance(error, RefutedError)
+                    and self._run_record.folder.claimed
+                    and (found := self._revision(error))
+                ):
+                    error.args = (f"{str(error).rstrip('.')}. {found.advice(self._run_record.folder.path)}",)
             finally:
                 self._rounds.close(error)
 

@@ -10,7 +10,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from neurosee.base.archive import write_text
 from neurosee.errors import InputError, StorageError
 from neurosee.guard.search import HALVINGS
-from neurosee.proof.guard_data import LANES, Program, Tables, memory_of, new_work, programs
+from neurosee.proof.guard_data import LANES, GuardData, Program, memory_of, new_work, programs
 from neurosee.sets.tape import OPERATIONS
 from neurosee.system.augmented import recent_commands
 from neurosee.system.problem import Problem
@@ -24,43 +24,43 @@ def require_prefix(prefix: str) -> None:
         raise InputError(f"the prefix must be a letter and up to 39 letters, digits or underscores, got {prefix!r}")
 
 
-def write_c(tables: Tables, problem: Problem, folder: Path, prefix: str) -> list[Path]:
+def write_c(guard_data: GuardData, problem: Problem, folder: Path, prefix: str) -> list[Path]:
     """`problem` is the user's own."""
     require_prefix(prefix)
     files = {"guard.h.j2": f"{prefix}.h", "guard.c.j2": f"{prefix}.c", "example.c.j2": f"{prefix}_example.c"}
     paths = [folder / name for name in files.values()]
     if taken := [path for path in (folder, *paths) if path.is_file()]:
         raise StorageError(f"{taken[0]} exists: export to another folder, or with another prefix")
-    work, used = new_work(tables), {name: code for name, code in programs(tables).items() if len(code.outputs)}
-    sizes, arrays, kept = tables.ways.sizes, _arrays(tables), problem.actuator.kept
+    work, used = new_work(guard_data), {name: code for name, code in programs(guard_data).items() if len(code.outputs)}
+    sizes, arrays, kept = guard_data.policies.sizes, _arrays(guard_data), problem.actuator.kept
     arrays |= {"idle": recent_commands(problem, None).ravel()} if kept else {}
     facts = {
         "prefix": prefix,
         "P": prefix.upper(),
         "state_names": map(_comment, problem.state_names),
         "action_names": map(_comment, problem.action_names),
-        "n": len(tables.limits.low),
+        "n": len(guard_data.limits.low),
         "own": problem.n,
         "recent": kept,
         "limited": problem.actuator.change is not None,
         "m": problem.m,
-        **dict(zip("pq", tables.dynamics.spans.shape, strict=True)),
+        **dict(zip("pq", guard_data.dynamics.spans.shape, strict=True)),
         **dict(zip(("slots", "columns"), work.slots.shape, strict=True)),
         **dict(zip(("wide_slots", "wide"), work.wide_slots.shape, strict=True)),
-        "r": len(tables.dynamics.channels.axes),
+        "r": len(guard_data.dynamics.channels.axes),
         "lanes": LANES,
         "sizes": sizes.tolist(),
         "layers": np.cumsum([0, *((sizes[:-1] + 1) * sizes[1:])]).tolist(),
-        "paths": tables.ways.paths,
-        "witnesses": len(tables.dynamics.witnesses.pairs),
+        "paths": guard_data.policies.paths,
+        "witnesses": len(guard_data.dynamics.witnesses.pairs),
         "widest": work.hidden.shape[1],
-        "horizon": tables.ways.horizon,
-        "memory": memory_of(tables),
-        "choices": len(tables.limits.actions),
-        "groups": tables.home.group.max() + 1,
-        "cells": len(tables.cells.shape),
-        "lipschitz": tables.dynamics.lipschitz,
-        "scores": tables.ways.scores,
+        "horizon": guard_data.policies.horizon,
+        "memory": memory_of(guard_data),
+        "choices": len(guard_data.limits.actions),
+        "groups": guard_data.terminal.group.max() + 1,
+        "cells": len(guard_data.cells.shape),
+        "lipschitz": guard_data.dynamics.lipschitz,
+        "scores": guard_data.policies.scores,
         "halvings": HALVINGS,
         "operations": OPERATIONS,
         "programs": used,
@@ -75,11 +75,11 @@ def write_c(tables: Tables, problem: Problem, folder: Path, prefix: str) -> list
     return paths
 
 
-def _arrays(tables: Tables) -> dict[str, np.ndarray]:
+def _arrays(guard_data: GuardData) -> dict[str, np.ndarray]:
     """Only those that the C of this guard reads."""
-    limits, dynamics, home, ways, cells = tables
+    limits, dynamics, terminal, policies, cells = guard_data
     names = "low", "high", "period", "stop_low", "stop_high", "noise", "action_low", "action_high"
-    arrays = {name: getattr(limits, name) for name in names} | {"push": dynamics.push, "rest": home.centre}
+    arrays = {name: getattr(limits, name) for name in names} | {"push": dynamics.lumped, "rest": terminal.centre}
     arrays |= {"actions": limits.actions} if len(limits.actions) else {}
     if len(dynamics.parameters):
         arrays |= {"parameters": dynamics.parameters, "spans": np.append(dynamics.spans, 0)}  # C has no empty array
@@ -87,13 +87,16 @@ def _arrays(tables: Tables) -> dict[str, np.ndarray]:
     if len(dynamics.witnesses.pairs):
         arrays |= dict(zip(("seen", "ends", "first_leaf", "axis", "split", "leaves"), dynamics.witnesses, strict=True))
     if len(dynamics.channels.axes):
-        arrays |= {f"channel_{name}": array for name, array in dynamics.channels._asdict().items()}
+        arrays |= {
+            f"channel_{name.replace('equilibrium', 'rest')}": array
+            for name, array in dynamics.channels._asdict().items()
+        }
     if len(cells.shape):
         choice = cells.choice.astype(np.int8) if len(cells.actions) < 128 else cells.choice
         return arrays | {"shape": cells.shape, "choice": choice, "cell_actions": cells.actions}
-    arrays |= {"wall_low": limits.wall_low, "wall_high": limits.wall_high, "gains": ways.gains}
-    arrays |= {"network": ways.weights, "linear": ways.linear}
-    return arrays | ({} if len(home.start.outputs) else {"root": home.root.T, "group": home.group})
+    arrays |= {"wall_low": limits.wall_low, "wall_high": limits.wall_high, "gains": policies.gains}
+    arrays |= {"network": policies.weights, "linear": policies.linear}
+    return arrays | ({} if len(terminal.start.outputs) else {"root": terminal.root.T, "group": terminal.group})
 
 
 def _literal(value: float, suffix: str = "") -> str:

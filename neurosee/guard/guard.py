@@ -10,7 +10,7 @@ from neurosee.base.arrays import numbers, show
 from neurosee.errors import InputError, RefutedError
 from neurosee.guard import search
 from neurosee.proof.checker import check_plan
-from neurosee.proof.guard_data import KEPT, LENGTH, PROVED, Tables, new_memory, new_work
+from neurosee.proof.guard_data import KEPT, LENGTH, PROVED, GuardData, new_memory, new_work
 
 
 class Status(IntEnum):
@@ -24,19 +24,21 @@ class Status(IntEnum):
     NO_READING = search.NO_READING  # it is NaN or absurd: a best effort, by dead reckoning
 
 
-def plan_lengths(tables: Tables, x: np.ndarray, u: np.ndarray, half: np.ndarray | float = 0.0) -> np.ndarray:
+def plan_lengths(guard_data: GuardData, x: np.ndarray, u: np.ndarray, half: np.ndarray | float = 0.0) -> np.ndarray:
     """For each pair, the steps of its proved way home from x ± half, or 0 if it has none. The actions must exist."""
     lengths, (x, u) = np.zeros(len(x), np.int64), (np.array(part, float, order="C") for part in (x, u))
-    search.prove_each(tables, new_work(tables), new_memory(tables), x, np.zeros(x.shape[1]) + half, u, lengths)
+    search.prove_each(
+        guard_data, new_work(guard_data), new_memory(guard_data), x, np.zeros(x.shape[1]) + half, u, lengths
+    )
     return lengths
 
 
-def warmed(tables: Tables) -> Tables:
+def warmed(guard_data: GuardData) -> GuardData:
     """Compile or load the kernels now, and not while a plant is waiting for its action."""
-    guard, x = Guard(tables), tables.home.centre
+    guard, x = Guard(guard_data), guard_data.terminal.centre
     guard.reset(x)
-    guard._step(x, tables.limits.action_low)
-    return tables
+    guard._step(x, guard_data.limits.action_low)
+    return guard_data
 
 
 class Guard:
@@ -49,11 +51,11 @@ class Guard:
         action: The last step's action. It is set even where that step raised an error.
     """
 
-    def __init__(self, tables: Tables, check: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, guard_data: GuardData, check: Callable[[], None] = lambda: None) -> None:
         self._check = check  # that the user's functions are still those that the tables hold
-        self._tables, self._work, self._memory = tables, new_work(tables), new_memory(tables)
-        self._own = len(tables.limits.low)  # how many of the states are the user's
-        self.status, self.action = Status.UNPROVED, np.zeros(len(tables.limits.action_low))
+        self._guard_data, self._work, self._memory = guard_data, new_work(guard_data), new_memory(guard_data)
+        self._own = len(guard_data.limits.low)  # how many of the states are the user's
+        self.status, self.action = Status.UNPROVED, np.zeros(len(guard_data.limits.action_low))
 
     def reset(self, x: ArrayLike, recent: ArrayLike | None = None) -> bool:
         """Begin an episode. True if there is a proved plan from the state `x`.
@@ -63,7 +65,7 @@ class Guard:
         if recent is not None:
             raise InputError("`recent` would be ignored, since the problem has no delay or action_change")
         self._check()
-        return bool(search.reset(self._tables, self._work, self._memory, flat(x, self._tables.limits.low, "x")))
+        return bool(search.reset(self._guard_data, self._work, self._memory, flat(x, self._guard_data.limits.low, "x")))
 
     def step(self, x: ArrayLike, wanted: ArrayLike) -> np.ndarray:
         """The action to apply in state `x`.
@@ -84,21 +86,21 @@ class Guard:
 
     def _step(self, x: ArrayLike, wanted: ArrayLike) -> np.ndarray:
         """The same as in C: only `status` tells what happened."""
-        limits = self._tables.limits
+        limits = self._guard_data.limits
         x, wanted = flat(x, limits.low, "x"), flat(wanted, limits.action_low, "wanted")
         self.action = np.empty(len(wanted))
-        self.status = Status(search.step(self._tables, self._work, self._memory, x, wanted, self.action))
+        self.status = Status(search.step(self._guard_data, self._work, self._memory, x, wanted, self.action))
         return self.action.copy()
 
     def _foresee(self, x: np.ndarray, half: np.ndarray, u: np.ndarray) -> bool:
         """Begin an episode before its first reading. True if a plan that begins with `u` serves all of x ± half."""
         lengths, (x, u) = np.zeros(1, np.int64), (np.array([part], float) for part in (x, u))
-        search.prove_each(self._tables, self._work, self._memory, x, np.array(half), u, lengths)
+        search.prove_each(self._guard_data, self._work, self._memory, x, np.array(half), u, lengths)
         return bool(lengths[0])
 
     def _surprise(self, x: np.ndarray) -> str | None:
         """What the next step would find wrong with this reading."""
-        limits, (middle, half) = self._tables.limits, self._memory.expected
+        limits, (middle, half) = self._guard_data.limits, self._memory.expected
         gap = np.clip(x, limits.stop_low, limits.stop_high) - middle
         gap -= limits.period * np.round(gap / np.where(limits.period, limits.period, 1))
         return _outside(x, middle, half) if (np.abs(gap) > half).any() else None
@@ -111,9 +113,9 @@ class Guard:
         """Re-check the kept plan with code that shares nothing with the search, or raise InputError."""
         if not self._has_plan:
             raise InputError("the guard has no proved plan")
-        if len(self._tables.cells.shape):
+        if len(self._guard_data.cells.shape):
             raise InputError("this guard proves by cells, and keeps no plan")
-        if len(self._plan) and (fault := check_plan(self._tables, self._plan)) is not None:
+        if len(self._plan) and (fault := check_plan(self._guard_data, self._plan)) is not None:
             raise InputError(f"the guard's plan is not valid: {fault}")
 
     @property

@@ -3,7 +3,7 @@
 import numpy as np
 
 from neurosee.guard.forms import ROUNDING, kernel, part, run, set_box, size_of
-from neurosee.proof.guard_data import CENTRE, ERROR, GENERATORS, RADIUS, Channels, Dynamics, Limits, Tables, Work
+from neurosee.proof.guard_data import CENTRE, ERROR, GENERATORS, RADIUS, Channels, Dynamics, GuardData, Limits, Work
 
 
 @kernel
@@ -44,17 +44,17 @@ def seam(limits: Limits, work: Work) -> tuple[int, float]:
 
 
 @kernel
-def advance(tables: Tables, work: Work) -> None:
+def advance(guard_data: GuardData, work: Work) -> None:
     """From the pairs `work.pair` ± `work.reach` to the next readings, `work.image`. Angles are not wrapped.
 
     The generators are one for each state and action, over its whole reach; the parameters'; and the channels'.
     """
-    limits, image, (axis, lap) = tables.limits, work.image, seam(tables.limits, work)
-    _next_state(tables, work, image)
+    limits, image, (axis, lap) = guard_data.limits, work.image, seam(guard_data.limits, work)
+    _next_state(guard_data, work, image)
     if lap and work.reach[axis]:  # nothing says that the dynamics are periodic, so one form must hold both sides
         middle = work.pair[axis]
         work.pair[axis] += lap
-        _next_state(tables, work, work.lapped)
+        _next_state(guard_data, work, work.lapped)
         work.pair[axis] = middle
         for i in range(len(image)):
             _join(image[i], work.lapped[i], limits.period[i])
@@ -66,9 +66,9 @@ def advance(tables: Tables, work: Work) -> None:
 
 
 @kernel
-def _next_state(tables: Tables, work: Work, image: np.ndarray) -> None:
+def _next_state(guard_data: GuardData, work: Work, image: np.ndarray) -> None:
     """Before its stops, and with no radius."""
-    limits, dynamics, inputs, slots = tables.limits, tables.dynamics, work.inputs, work.slots
+    limits, dynamics, inputs, slots = guard_data.limits, guard_data.dynamics, work.inputs, work.slots
     n, d, outputs, offsets = len(image), len(work.pair), dynamics.model.outputs, dynamics.offsets.outputs
     k, axes = d + dynamics.spans.shape[1], dynamics.channels.axes
     set_box(inputs, work.pair, work.reach, d, k)
@@ -102,7 +102,7 @@ def _next_state(tables: Tables, work: Work, image: np.ndarray) -> None:
         if dynamics.lipschitz:
             low, high = _by_data(dynamics, work, i, low, high)
         image[i, CENTRE] += (low + high) / 2
-        image[i, ERROR] += (high - low) / 2 + dynamics.push[i]
+        image[i, ERROR] += (high - low) / 2 + dynamics.lumped[i]
 
 
 @part
@@ -110,11 +110,11 @@ def _channel_error(channels: Channels, work: Work, channel: int) -> float:
     """At the box's corner that is furthest from the rest, and so all over it."""
     share, passed, error = 1e-300, 0.0, 0.0
     for j in range(len(work.pair)):
-        share = max(share, (abs(work.pair[j] - channels.rest[j]) + work.reach[j]) / channels.room[j])
+        share = max(share, (abs(work.pair[j] - channels.equilibrium[j]) + work.reach[j]) / channels.room[j])
     for shell in range(len(channels.shares)):
         length, passed = min(channels.shares[shell], share) - passed, min(channels.shares[shell], share)
         for j in range(len(work.pair) if length else 0):
-            size = abs(work.pair[j] - channels.rest[j]) + work.reach[j]
+            size = abs(work.pair[j] - channels.equilibrium[j]) + work.reach[j]
             error += length / share * channels.slopes[shell, channel, j] * size
     return channels.level[channel] + error
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from neurosee.guard.forms import at_most_zero, in_any_order, kernel, part, set_box, size_of
 from neurosee.guard.image import seam, turned
-from neurosee.proof.guard_data import CENTRE, ERROR, GENERATORS, RADIUS, Limits, Program, Tables, Work
+from neurosee.proof.guard_data import CENTRE, ERROR, GENERATORS, RADIUS, GuardData, Limits, Program, Work
 
 SPARE = 1 + 1e-9  # on a sum's bound, for its own rounding
 
@@ -49,15 +49,15 @@ def _holds(program: Program, limits: Limits, work: Work, count: int | np.int64, 
 
 
 @kernel
-def centre_in_start(tables: Tables, work: Work) -> bool:
-    home, n, squares = tables.home, len(tables.limits.low), work.vectors[1]
-    if len(home.start.outputs):
+def centre_in_start(guard_data: GuardData, work: Work) -> bool:
+    terminal, n, squares = guard_data.terminal, len(guard_data.limits.low), work.vectors[1]
+    if len(terminal.start.outputs):
         set_box(work.inputs, work.pair, work.reach, n, 0)
-        return at_most_zero(home.start, work.inputs, work.slots, 0)
+        return at_most_zero(terminal.start, work.inputs, work.slots, 0)
     for i in range(n):
         squares[i] = 0
     for i in range(n):
-        squares[home.group[i]] += _along(tables, work, i) ** 2
+        squares[terminal.group[i]] += _along(guard_data, work, i) ** 2
     inside = True
     for group in range(n):
         inside &= squares[group] * SPARE <= 1
@@ -65,39 +65,42 @@ def centre_in_start(tables: Tables, work: Work) -> bool:
 
 
 @kernel
-def _along(tables: Tables, work: Work, i: int) -> float:
+def _along(guard_data: GuardData, work: Work, i: int) -> float:
     """The set's centre, on axis i of the ellipsoids."""
     total = 0.0
-    for j in range(len(tables.limits.low)):
-        total += turned(work.pair[j] - tables.home.centre[j], tables.limits.period[j]) * tables.home.root[j, i]
+    for j in range(len(guard_data.limits.low)):
+        total += (
+            turned(work.pair[j] - guard_data.terminal.centre[j], guard_data.limits.period[j])
+            * guard_data.terminal.root[j, i]
+        )
     return total
 
 
 @kernel
-def inside_start(tables: Tables, work: Work, count: int | np.int64) -> bool:
-    if len(tables.home.start.outputs):
-        return _holds(tables.home.start, tables.limits, work, count, 0.0)
+def inside_start(guard_data: GuardData, work: Work, count: int | np.int64) -> bool:
+    if len(guard_data.terminal.start.outputs):
+        return _holds(guard_data.terminal.start, guard_data.limits, work, count, 0.0)
     inside = True
-    for group in range(len(tables.limits.low)):
-        inside = inside and _inside_ellipsoid(tables, work, count, group)
+    for group in range(len(guard_data.limits.low)):
+        inside = inside and _inside_ellipsoid(guard_data, work, count, group)
     return inside
 
 
 @part
-def _inside_ellipsoid(tables: Tables, work: Work, count: int | np.int64, group: int) -> bool:
+def _inside_ellipsoid(guard_data: GuardData, work: Work, count: int | np.int64, group: int) -> bool:
     """In its own axes the set is Σ ξ_g t_g, with its centre among the terms t_g.
 
     Its box gives one bound on its squared length. By Cauchy and Schwarz another is Σ |t_g| times the largest
     eigenvalue of Σ t_g t_gᵀ / |t_g|, which is at most the fourth root of the sum of the eigenvalues' fourth powers.
     """
-    home, n, size, by_box = tables.home, len(tables.limits.low), 0, 0.0
+    terminal, n, size, by_box = guard_data.terminal, len(guard_data.limits.low), 0, 0.0
     terms, matrix, column, scale = work.mixed, work.matrix, work.vectors[1], work.mixed[-1]
     for i in range(n):
-        if home.group[i] == group:
+        if terminal.group[i] == group:
             for j in range(n):
-                column[j] = home.root[j, i]
+                column[j] = terminal.root[j, i]
             mix(terms[size], column, work.states, count)
-            terms[size, count] = _along(tables, work, i)
+            terms[size, count] = _along(guard_data, work, i)
             side = size_of(terms[size, : count + 1])
             if not side <= 1:
                 return False

@@ -5,13 +5,13 @@ import numpy as np
 from neurosee.guard.forms import kernel
 from neurosee.guard.image import advance
 from neurosee.guard.proposals import copy, distance
-from neurosee.proof.guard_data import CENTRE, RADIUS, Tables, Work
+from neurosee.proof.guard_data import CENTRE, RADIUS, GuardData, Work
 
 
 @kernel
-def certified_action(tables: Tables, x: np.ndarray, u: np.ndarray) -> bool:
+def certified_action(guard_data: GuardData, x: np.ndarray, u: np.ndarray) -> bool:
     """Whether `x` is in a certified cell. `u` becomes that cell's action, or the nearest certified cell's."""
-    limits, cells, cell, within = tables.limits, tables.cells, 0, True
+    limits, cells, cell, within = guard_data.limits, guard_data.cells, 0, True
     for i in range(len(x)):
         place = (x[i] - limits.low[i]) / (limits.high[i] - limits.low[i]) * cells.shape[i]
         within &= limits.low[i] <= x[i] <= limits.high[i]
@@ -22,22 +22,22 @@ def certified_action(tables: Tables, x: np.ndarray, u: np.ndarray) -> bool:
 
 
 @kernel
-def stays_certified(tables: Tables, work: Work, x: np.ndarray, u: np.ndarray) -> bool:
-    limits, n = tables.limits, len(x)
-    if not certified_action(tables, x, work.actions[0]):
+def stays_certified(guard_data: GuardData, work: Work, x: np.ndarray, u: np.ndarray) -> bool:
+    limits, n = guard_data.limits, len(x)
+    if not certified_action(guard_data, x, work.actions[0]):
         return False
     if distance(limits, u, work.actions[0]) == 0:
         return True
     for i in range(len(work.pair)):
         work.pair[i], work.reach[i] = x[i] if i < n else u[i - n], 0
-    advance(tables, work)
-    return image_certified(tables, work)
+    advance(guard_data, work)
+    return image_certified(guard_data, work)
 
 
 @kernel
-def image_certified(tables: Tables, work: Work) -> bool:
+def image_certified(guard_data: GuardData, work: Work) -> bool:
     """Whether every reading in the box about `work.image` is in a certified cell."""
-    limits, cells, n = tables.limits, tables.cells, len(work.image)
+    limits, cells, n = guard_data.limits, guard_data.cells, len(work.image)
     first, sides, at, total = work.places[0], work.places[1], work.places[2], 1
     for i in range(n):
         size, scale = cells.shape[i], cells.shape[i] / (limits.high[i] - limits.low[i])

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from neurosee.guard.guard import Guard, Status, flat
-from neurosee.proof.guard_data import Tables
+from neurosee.proof.guard_data import GuardData
 from neurosee.system.augmented import Augmented, recent_commands
 
 
@@ -16,14 +16,14 @@ class OuterGuard(Guard):
     A pair constraint's value moves nothing, so the middle of its predicted set, which is proved allowed, stands for it.
     """
 
-    def __init__(self, tables: Tables, shape: Augmented, check: Callable[[], None] = lambda: None) -> None:
-        super().__init__(tables, check)
+    def __init__(self, guard_data: GuardData, shape: Augmented, check: Callable[[], None] = lambda: None) -> None:
+        super().__init__(guard_data, check)
         self._shape, self._own = shape, shape.outer.n
-        self._recent, self._loads = recent_commands(shape.outer, None), shape.loads(tables.home.centre)
+        self._recent, self._loads = recent_commands(shape.outer, None), shape.loads(guard_data.terminal.centre)
 
     def reset(self, x: ArrayLike, recent: ArrayLike | None = None) -> bool:
         self._recent = recent_commands(self._shape.outer, recent)
-        self._loads = self._shape.loads(self._tables.home.centre)
+        self._loads = self._shape.loads(self._guard_data.terminal.centre)
         return super().reset(self._state(x))
 
     def _step(self, x: ArrayLike, wanted: ArrayLike) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from neurosee.guard.forms import kernel, run, set_box
-from neurosee.proof.guard_data import CENTRE, Limits, Tables, Work
+from neurosee.proof.guard_data import CENTRE, GuardData, Limits, Work
 
 
 @kernel
@@ -37,41 +37,41 @@ def to_nearest(limits: Limits, u: np.ndarray) -> None:
 
 
 @kernel
-def backup(tables: Tables, work: Work, x: np.ndarray, u: np.ndarray) -> None:
+def backup(guard_data: GuardData, work: Work, x: np.ndarray, u: np.ndarray) -> None:
     """Its command, which may pass the limits."""
-    set_box(work.inputs, x, x, len(tables.limits.low), 0)
-    run(tables.home.backup, work.inputs, work.slots, 0, 0.0)
+    set_box(work.inputs, x, x, len(guard_data.limits.low), 0)
+    run(guard_data.terminal.backup, work.inputs, work.slots, 0, 0.0)
     for a in range(len(u)):
-        u[a] = work.slots[tables.home.backup.outputs[a], CENTRE]
+        u[a] = work.slots[guard_data.terminal.backup.outputs[a], CENTRE]
 
 
 @kernel
-def policy(tables: Tables, work: Work, x: np.ndarray, u: np.ndarray) -> None:
+def policy(guard_data: GuardData, work: Work, x: np.ndarray, u: np.ndarray) -> None:
     """π's command, as `Snapshot.policy` has it before it is clipped."""
-    limits, ways, features = tables.limits, tables.ways, work.hidden[2]
+    limits, policies, features = guard_data.limits, guard_data.policies, work.hidden[2]
     count = n = len(limits.low)
     for i in range(n):
         normal = (2 * x[i] - limits.low[i] - limits.high[i]) / (limits.high[i] - limits.low[i])
         features[i] = np.sin(np.pi * normal) if limits.period[i] else normal
         if limits.period[i]:
             features[count], count = np.cos(np.pi * normal), count + 1
-    before, offset, last = features, 0, len(ways.sizes) - 1
+    before, offset, last = features, 0, len(policies.sizes) - 1
     for layer in range(1, last + 1):
-        rows, columns, after = ways.sizes[layer - 1], ways.sizes[layer], work.hidden[layer % 2]
+        rows, columns, after = policies.sizes[layer - 1], policies.sizes[layer], work.hidden[layer % 2]
         for column in range(columns):
-            after[column] = ways.weights[offset + rows * columns + column]
+            after[column] = policies.weights[offset + rows * columns + column]
         for row in range(rows):
-            value, weights = before[row], ways.weights[offset + row * columns :]
+            value, weights = before[row], policies.weights[offset + row * columns :]
             for column in range(columns if layer == 1 or value > 0 else 0):  # a ReLU
                 after[column] += value * weights[column]
         before, offset = after, offset + (rows + 1) * columns
-    for column in range(ways.sizes[last]):
+    for column in range(policies.sizes[last]):
         for row in range(count):
-            before[column] += features[row] * ways.linear[row, column]
-        before[column] += ways.linear[count, column]
-    if ways.scores:
+            before[column] += features[row] * policies.linear[row, column]
+        before[column] += policies.linear[count, column]
+    if policies.scores:
         best = 0
-        for column in range(1, ways.sizes[last]):
+        for column in range(1, policies.sizes[last]):
             best = column if before[column] > before[best] else best
         copy(u, limits.actions[best])
         return

@@ -17,14 +17,14 @@ from neurosee.guard.forms import kernel, part, size_of
 from neurosee.guard.image import advance, settled, turned
 from neurosee.guard.inclusion import SPARE, allowed, centre_in_start, inside_start, mix
 from neurosee.guard.proposals import backup, copy, policy, to_nearest
-from neurosee.proof.guard_data import CENTRE, ERROR, GENERATORS, MEMORY, Tables, Work
+from neurosee.proof.guard_data import CENTRE, ERROR, GENERATORS, MEMORY, GuardData, Work
 
 
 @kernel
-def tube(tables: Tables, work: Work, x: np.ndarray, u: np.ndarray, by_backup: bool, plan: np.ndarray) -> int:
+def tube(guard_data: GuardData, work: Work, x: np.ndarray, u: np.ndarray, by_backup: bool, plan: np.ndarray) -> int:
     """The length of the plan that begins with `u` at x ± `work.doubt`, or 0 if it is not proved."""
-    n, m, q = len(x), len(u), tables.dynamics.spans.shape[1]
-    fresh, arrived = n + len(tables.dynamics.channels.axes), bool(np.False_)
+    n, m, q = len(x), len(u), guard_data.dynamics.spans.shape[1]
+    fresh, arrived = n + len(guard_data.dynamics.channels.axes), bool(np.False_)
     memory, first = min(len(plan), MEMORY), int(size_of(work.doubt) > 0)
     count = q + first * fresh
     for i in range(n + m):
@@ -34,32 +34,32 @@ def tube(tables: Tables, work: Work, x: np.ndarray, u: np.ndarray, by_backup: bo
     for i in range(n):
         for g in range(count):
             work.states[i, GENERATORS + g] = work.doubt[i] if g == q + i else 0
-    if not allowed(tables.limits, work, count):
+    if not allowed(guard_data.limits, work, count):
         return 0
     for step in range(1, len(plan) + 1):
-        advance(tables, work)
-        count = _carry(tables, work, plan[step - 1], count, q + (first + step - 1) % memory * fresh)
-        if not allowed(tables.limits, work, count):
+        advance(guard_data, work)
+        count = _carry(guard_data, work, plan[step - 1], count, q + (first + step - 1) % memory * fresh)
+        if not allowed(guard_data.limits, work, count):
             return 0
-        if centre_in_start(tables, work):
-            if inside_start(tables, work, count):
+        if centre_in_start(guard_data, work):
+            if inside_start(guard_data, work, count):
                 return step
             arrived = True
         if step < len(plan):
-            _steer(tables, work, plan[step], count, by_backup, arrived)
+            _steer(guard_data, work, plan[step], count, by_backup, arrived)
     return 0
 
 
 @part
-def _carry(tables: Tables, work: Work, row: np.ndarray, count: int, place: int) -> int:
+def _carry(guard_data: GuardData, work: Work, row: np.ndarray, count: int, place: int) -> int:
     """Take the set through `work.image`. Its errors go to the generators from `place` on. Returns their count."""
     image, matrix, (r, n), q = (
         work.image,
         work.matrix,
-        tables.dynamics.channels.axes.shape,
-        tables.dynamics.spans.shape[1],
+        guard_data.dynamics.channels.axes.shape,
+        guard_data.dynamics.spans.shape[1],
     )
-    d, gain = len(work.pair), tables.ways.gains[int(row[-1])]
+    d, gain = len(work.pair), guard_data.policies.gains[int(row[-1])]
     for i in range(n):
         for j in range(n):
             matrix[i, j] = image[i, GENERATORS + j] / work.reach[j] if work.reach[j] else 0.0
@@ -78,22 +78,24 @@ def _carry(tables: Tables, work: Work, row: np.ndarray, count: int, place: int) 
         error = image[i, ERROR] + size_of(moved[place : place + n + r])  # those that must make room go into its box
         for j in range(n + r):
             terms[place + j] = image[i, GENERATORS + d + q + j - n] if j >= n else error if i == j else 0.0
-        work.pair[i], work.reach[i] = settled(tables.limits, i, image[i, CENTRE]), size_of(terms) * SPARE
+        work.pair[i], work.reach[i] = settled(guard_data.limits, i, image[i, CENTRE]), size_of(terms) * SPARE
     return total
 
 
 @part
-def _steer(tables: Tables, work: Work, row: np.ndarray, count: int, by_backup: bool, arrived: bool) -> None:
+def _steer(guard_data: GuardData, work: Work, row: np.ndarray, count: int, by_backup: bool, arrived: bool) -> None:
     """Write this step of the plan, and its actions' box."""
-    limits, command = tables.limits, work.actions[0]
-    n, m, gain = len(limits.low), len(command), tables.ways.gains[int(arrived)]
+    limits, command = guard_data.limits, work.actions[0]
+    n, m, gain = len(limits.low), len(command), guard_data.policies.gains[int(arrived)]
     if by_backup or arrived:
-        backup(tables, work, work.pair, command)
+        backup(guard_data, work, work.pair, command)
     else:
-        policy(tables, work, work.pair, command)
+        policy(guard_data, work, work.pair, command)
     for a in range(m if arrived else 0):
         for j in range(n):
-            command[a] += tables.ways.gains[2, a, j] * turned(work.pair[j] - tables.home.centre[j], limits.period[j])
+            command[a] += guard_data.policies.gains[2, a, j] * turned(
+                work.pair[j] - guard_data.terminal.centre[j], limits.period[j]
+            )
     if len(limits.actions):  # nothing lies between discrete actions, so they cannot track
         to_nearest(limits, command)
         count = 0

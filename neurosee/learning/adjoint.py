@@ -6,13 +6,13 @@ import numpy as np
 from scipy.special import expit
 
 from neurosee.base.arrays import slopes
-from neurosee.safety.bellman import Game
+from neurosee.safety.bellman import BellmanOperator
 from neurosee.safety.paths import HOPELESS, Controller, Moment, follow
 from neurosee.system.safe_start import depth_of
 
 _SOFTNESS = 0.3  # of the count, in margins
 _PEAK = 0.05  # of the maximum along a path
-_HOMING = 0.001  # the cost of a stride, for each doubling of the distance from the safe start
+_RECOVERY_COST = 0.001  # the cost of a stride, for each doubling of the distance from the safe start
 _STEEPEST = 30.0  # no path's gradient counts for more: on an unstable system a few would drown the rest
 
 
@@ -28,9 +28,11 @@ class Trail:
     by_action: np.ndarray
 
 
-def trail(game: Game, controller: Controller, x: np.ndarray, u: np.ndarray, direction: np.ndarray) -> Trail:
-    problem, geometry, moments = game.problem, game.geometry, list[Moment]()
-    paths = follow(game, controller, x, u, direction, HOPELESS, moments)
+def trail(
+    bellman: BellmanOperator, controller: Controller, x: np.ndarray, u: np.ndarray, direction: np.ndarray
+) -> Trail:
+    problem, geometry, moments = bellman.problem, bellman.geometry, list[Moment]()
+    paths = follow(bellman, controller, x, u, direction, HOPELESS, moments)
     rows, states, margin = (np.concatenate([getattr(moment, name) for moment in moments]) for name in vars(moments[0]))
     states = np.clip(
         np.nan_to_num(states), problem.state_low - geometry.state_half, problem.state_high + geometry.state_half
@@ -46,7 +48,9 @@ def trail(game: Game, controller: Controller, x: np.ndarray, u: np.ndarray, dire
     def distance(x: np.ndarray) -> np.ndarray:
         return np.log2(2 + np.maximum(depth_of(problem, problem.wrap(x)) / geometry.scales.start_depth, -1))
 
-    direct += _HOMING / (game.config.stride or 1) * inside[rows, None] * slopes(distance, states, 5 * step)[:, 0]
+    direct += (
+        _RECOVERY_COST / (bellman.config.stride or 1) * inside[rows, None] * slopes(distance, states, 5 * step)[:, 0]
+    )
     units = np.append(geometry.state_half, geometry.action_half)
     with np.errstate(all="ignore"):
         jacobian = (

@@ -8,7 +8,7 @@ import numpy as np
 from neurosee.base.archive import Arrays
 from neurosee.base.config import LearnedConfig
 from neurosee.learning.descent import Descent, feasibility_gradient, policy_gradient
-from neurosee.learning.training_round import Lesson
+from neurosee.learning.training_round import TrainingRound
 from neurosee.safety.geometry import Geometry
 from neurosee.safety.snapshot import layer_sizes
 
@@ -29,7 +29,7 @@ class Compiled:
     def descend(self, targets: Arrays, rates: np.ndarray, batch: int, rng: np.random.Generator) -> Losses:
         """One update at each rate. It returns the last losses."""
         g, pi, losses = self._g, self._pi, Losses()
-        pair, wanted = targets["pair"], np.stack([targets["target"], targets["way_home"]], 1, dtype=np.float32)
+        pair, wanted = targets["pair"], np.stack([targets["target"], targets["recovery_cost"]], 1, dtype=np.float32)
         for update, rate in enumerate(rates):
             rows = batch_of(len(pair), batch, rng)
             losses["feasibility"] = feasibility_gradient(pair[rows], wanted[rows], g.parameters, g.sizes, g.gradient)
@@ -65,12 +65,12 @@ class PlainNetworks:
     def load_arrays(self, arrays: Arrays) -> None:
         self._weights = {name: np.array(array) for name, array in arrays.items()}
 
-    def learn(self, lesson: Lesson) -> Losses:
+    def learn(self, training: TrainingRound) -> Losses:
         compiled, losses = Compiled(self._weights, policy=True), Losses()
-        for index in range(len(lesson.rates)):
-            rng = lesson.generator(index)
-            targets = lesson.targets(index, self._weights, rng)[0]
-            losses = compiled.descend(targets, lesson.paces(index), lesson.game.config.batch, rng)
+        for index in range(len(training.rates)):
+            rng = training.generator(index)
+            targets = training.targets(index, self._weights, rng)[0]
+            losses = compiled.descend(targets, training.paces(index), training.bellman.config.batch, rng)
             self._weights = self._weights | compiled.weights
         return losses
 

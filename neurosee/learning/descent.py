@@ -15,7 +15,7 @@ from neurosee.safety.snapshot import pack
 BETAS, EPSILON = (0.9, 0.99), 1e-8
 OPTIMISM = 2.0  # an error toward "safe" weighs this many times more
 KNEE = 0.1  # G's loss is quadratic up to this error
-NEAR_ZONE = 0.3  # the way home is learned under this target
+NEAR_ZONE = 0.3  # the recovery cost is learned under this target
 SPARE, RAMP = 0.1, 0.15  # π heads home where G has the first to spare, and fully so with both
 RUNAWAY = 0.1  # the weight of π's loss for a command beyond the limits
 
@@ -98,9 +98,9 @@ def policy_gradient(
             own[row, features + axis] = min(max(layers[-1][row, axis], -1), 1)
     judged, slope = _forward(own, critic, critic_sizes), np.empty((count, 2), _f)
     for row in range(count):
-        homeward = min(max((-SPARE - judged[-1][row, 0]) / RAMP, 0), 1)
-        slope[row, 0], slope[row, 1] = 1 / count, homeward / count
-        loss += judged[-1][row, 0] + homeward * judged[-1][row, 1]
+        recovery_action = min(max((-SPARE - judged[-1][row, 0]) / RAMP, 0), 1)
+        slope[row, 0], slope[row, 1] = 1 / count, recovery_action / count
+        loss += judged[-1][row, 0] + recovery_action * judged[-1][row, 1]
     slope = np.ascontiguousarray(_backward(judged, slope, critic, gradient[:0])[:, features:])
     for row in range(count):
         for axis in range(m):

@@ -13,7 +13,7 @@ from neurosee.learning import descent
 from neurosee.learning.compiled import Compiled, batch_of
 from neurosee.learning.defaults import own_defaults
 from neurosee.learning.networks import Networks, membership_score
-from neurosee.learning.training_round import Lesson
+from neurosee.learning.training_round import TrainingRound
 from neurosee.safety.snapshot import NETWORKS, Snapshot
 
 Batch = dict[str, Tensor]
@@ -27,10 +27,10 @@ class Learner(LightningModule):
     losses: Tensor
 
     @own_defaults()
-    def __init__(self, networks: Networks, lesson: Lesson) -> None:
+    def __init__(self, networks: Networks, training: TrainingRound) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.networks, self.lesson = networks, lesson
+        self.networks, self.round = networks, training
         self.register_buffer("losses", torch.zeros(len(NETWORKS)))
         self._compiled: Compiled | None = None
 
@@ -40,14 +40,14 @@ class Learner(LightningModule):
         )
 
     def training_step(self, index: int) -> None:
-        rng = self.lesson.generator(index, self.global_rank)
-        self._descend(index, self.lesson.targets(index, self.networks.arrays(), rng), rng, policy=True)
+        rng = self.round.generator(index, self.global_rank)
+        self._descend(index, self.round.targets(index, self.networks.arrays(), rng), rng, policy=True)
 
     def _descend(self, index: int, targets: tuple[Arrays, ...], rng: np.random.Generator, policy: bool) -> None:
         """Toward the targets of G, the adversary and P. With `policy`, π descends G."""
-        lesson, config, optimizer = self.lesson, self.lesson.game.config, self.trainer.optimizers[0]
-        rates, latest = lesson.paces(index), dict[str, Any]()
-        if self.device.type == "cpu" and self.trainer.world_size == 1 and lesson.game.recipe.goes_home:
+        training, config, optimizer = self.round, self.round.bellman.config, self.trainer.optimizers[0]
+        rates, latest = training.paces(index), dict[str, Any]()
+        if self.device.type == "cpu" and self.trainer.world_size == 1 and training.bellman.recipe.recovers:
             self._compiled = self._compiled or Compiled(
                 self.networks.arrays(), policy and self.networks.actions is None
             )
@@ -60,9 +60,9 @@ class Learner(LightningModule):
             if "feasibility" not in done:
                 losses["feasibility"] = self._feasibility_loss(_rows(main, config.batch, rng))
             if policy and "policy" not in done and update % 2 == 0:
-                features = _rows(main, config.batch, rng)["pair"][:, : lesson.game.geometry.features]
+                features = _rows(main, config.batch, rng)["pair"][:, : training.bellman.geometry.features]
                 losses["policy"] = self._policy_loss(features)
-            if update % lesson.game.recipe.side_every == 0:
+            if update % training.bellman.recipe.side_every == 0:
                 if members:
                     losses["membership"] = self._membership_loss(_rows(members, _SIDE_BATCH, rng))
                 if side:
@@ -83,28 +83,28 @@ class Learner(LightningModule):
         optimizer.step()
 
     def _feasibility_loss(self, batch: Batch) -> Tensor:
-        (value, way_home), target = self.networks.feasibility(batch["pair"]).unbind(1), batch["target"]
+        (value, recovery_cost), target = self.networks.feasibility(batch["pair"]).unbind(1), batch["target"]
         weight = torch.where(value < target, descent.OPTIMISM, 1.0) / (1 + 2 * target.clamp(min=0))
         error = weight * functional.smooth_l1_loss(value, target, reduction="none", beta=descent.KNEE)
-        return (error + (target < descent.NEAR_ZONE) * (way_home - batch["way_home"]).square()).mean()
+        return (error + (target < descent.NEAR_ZONE) * (recovery_cost - batch["recovery_cost"]).square()).mean()
 
-    def _cost(self, value: Tensor, way_home: Tensor, best: Tensor) -> Tensor:
-        """What π descends: G, and the way home where the `best` G has margin to spare."""
-        if not self.lesson.game.recipe.goes_home:
+    def _cost(self, value: Tensor, recovery_cost: Tensor, best: Tensor) -> Tensor:
+        """What π descends: G, and the recovery cost where the `best` G has margin to spare."""
+        if not self.round.bellman.recipe.recovers:
             return value
-        return value + ((-descent.SPARE - best) / descent.RAMP).clamp(0, 1) * way_home
+        return value + ((-descent.SPARE - best) / descent.RAMP).clamp(0, 1) * recovery_cost
 
     def _policy_loss(self, features: Tensor) -> Tensor:
         networks = self.networks
         if networks.actions is None:
             place, overshoot = _clipped(networks.policy(features))
-            value, way_home = networks.value(features, place).unbind(1)
-            return self._cost(value, way_home, value.detach()).mean() + overshoot
+            value, recovery_cost = networks.value(features, place).unbind(1)
+            return self._cost(value, recovery_cost, value.detach()).mean() + overshoot
         features = features[: max(32, 2048 // len(networks.actions))]
         with torch.no_grad():
             every = features.repeat_interleave(len(networks.actions), 0), networks.actions.repeat(len(features), 1)
-            value, way_home = networks.value(*every).view(len(features), -1, 2).unbind(2)
-            cost = self._cost(value, way_home, value.amin(1, keepdim=True))
+            value, recovery_cost = networks.value(*every).view(len(features), -1, 2).unbind(2)
+            cost = self._cost(value, recovery_cost, value.amin(1, keepdim=True))
         return functional.cross_entropy(networks.policy(features), (-cost / 0.02).softmax(1))
 
     def _membership_loss(self, batch: Batch) -> Tensor:
@@ -112,11 +112,11 @@ class Learner(LightningModule):
         score = membership_score(raw, batch["offset"])
         outward = torch.tensor([-1.0, 1.0], device=self.device).repeat_interleave(batch["offset"].shape[1])
         shortfall = (batch["ends"] - raw[:, :-1]) * outward
-        ends = (torch.where(shortfall > 0, self.lesson.lean, 1.0) * shortfall.abs()).mean()
+        ends = (torch.where(shortfall > 0, self.round.lean, 1.0) * shortfall.abs()).mean()
         return ends + functional.binary_cross_entropy_with_logits(_SHARPNESS * score, batch["member"]) / _SHARPNESS
 
     def _adversary_loss(self, batch: Batch) -> Tensor:
-        networks, config = self.networks, self.lesson.game.config
+        networks, config = self.networks, self.round.bellman.config
         place, overshoot = _clipped(networks.adversary(batch["inputs"]))
         if "place" in batch:
             return overshoot + functional.smooth_l1_loss(place, batch["place"], beta=descent.KNEE)
@@ -134,11 +134,11 @@ class MembershipLearner(Learner):
     """P alone."""
 
     def training_step(self, index: int) -> None:
-        lesson, rng = self.lesson, self.lesson.generator(index, self.global_rank)
-        members = self._tensors(lesson.members(Snapshot(lesson.game.geometry, self.networks.arrays()), rng))
-        for rate in lesson.paces(index):
+        training, rng = self.round, self.round.generator(index, self.global_rank)
+        members = self._tensors(training.members(Snapshot(training.bellman.geometry, self.networks.arrays()), rng))
+        for rate in training.paces(index):
             self.trainer.optimizers[0].param_groups[0]["lr"] = float(rate)
-            self._step(loss := self._membership_loss(_rows(members, lesson.game.config.batch, rng)))
+            self._step(loss := self._membership_loss(_rows(members, training.bellman.config.batch, rng)))
         self.losses[NETWORKS.index("membership")] = loss.detach()
 
 

@@ -107,7 +107,7 @@ class Networks(nn.Module):
         return self.actions[(raw if self._scores else -(raw[:, None] - self.actions).square().sum(2)).argmax(1)]
 
     def value(self, features: Tensor, action: Tensor) -> Tensor:
-        """G, and the way home as a second column."""
+        """G, and the recovery cost as a second column."""
         return self.feasibility(torch.cat([features, action], 1), frozen=True)
 
 

@@ -9,11 +9,11 @@ from neurosee.base.archive import Arrays
 from neurosee.learning.adjoint import action_gradients, trail
 from neurosee.learning.module import Learner
 from neurosee.learning.targets import draw_pairs, side_targets
-from neurosee.learning.training_round import Lesson
-from neurosee.safety.bellman import Game
+from neurosee.learning.training_round import TrainingRound
+from neurosee.safety.bellman import BellmanOperator
 from neurosee.safety.geometry import CEILING, FLOOR
 from neurosee.safety.paths import HOPELESS
-from neurosee.safety.recovery import HomingShield
+from neurosee.safety.recovery import RecoveryShield
 from neurosee.safety.snapshot import NETWORKS, Snapshot
 
 _PATHS = 128  # in an update
@@ -23,61 +23,67 @@ _EDGE = 0.3  # in margins: π learns mostly from pairs this near the zone's edge
 
 
 @dataclass(frozen=True, eq=False)
-class HomingLesson(Lesson):
+class RecoveryRound(TrainingRound):
     """The first `rates` are for G, P and the adversary, on the best π so far. Then a new π trains at `policy_rates`."""
 
     directions: np.ndarray
     policy_rates: np.ndarray
 
 
-class HomingLearner(Learner):
-    lesson: HomingLesson
+class RecoveryLearner(Learner):
+    round: RecoveryRound
 
     def training_step(self, index: int) -> None:
-        lesson, rng = self.lesson, self.lesson.generator(index, self.global_rank)
-        if index < len(lesson.rates):
-            best = {name: array for name, array in lesson.game.networks.weights.items() if name.startswith("policy.")}
-            game = self._game(best, trained=lesson.game.trained or index > 0)
-            x, u = draw_pairs(game, lesson.starts, lesson.pairs, rng)
-            main = self._rollout_targets(game, x, u, rng)
-            self._descend(index, (main, *side_targets(game, x, u, None, rng)), rng, policy=False)
+        training, rng = self.round, self.round.generator(index, self.global_rank)
+        if index < len(training.rates):
+            best = {
+                name: array for name, array in training.bellman.networks.weights.items() if name.startswith("policy.")
+            }
+            bellman = self._bellman(best, trained=training.bellman.trained or index > 0)
+            x, u = draw_pairs(bellman, training.starts, training.pairs, rng)
+            main = self._rollout_targets(bellman, x, u, rng)
+            self._descend(index, (main, *side_targets(bellman, x, u, None, rng)), rng, policy=False)
             weight = np.exp(-np.abs(main["target"]) / _EDGE) + 0.03 * (main["target"] < 0)
             self._pool = x, u, weight / weight.sum()
             return
-        rate, count = lesson.policy_rates[index - len(lesson.rates)], max(lesson.updates // _POLICY_SHARE, 1)
+        rate, count = training.policy_rates[index - len(training.rates)], max(training.updates // _POLICY_SHARE, 1)
         for update in range(count):
             warmth = (
-                min(1.0, (update + 1) / 5) if index == len(lesson.rates) else 1.0
+                min(1.0, (update + 1) / 5) if index == len(training.rates) else 1.0
             )  # Adam starts afresh in each round
             self.trainer.optimizers[0].param_groups[0]["lr"] = float(rate) * warmth
             self._improve_policy(rng)
 
-    def _game(self, weights: Arrays, trained: bool = True) -> Game:
-        game = self.lesson.game
-        return Game(Snapshot(game.geometry, self.networks.arrays() | weights), game.sets, game.config, trained)
+    def _bellman(self, weights: Arrays, trained: bool = True) -> BellmanOperator:
+        bellman = self.round.bellman
+        return BellmanOperator(
+            Snapshot(bellman.geometry, self.networks.arrays() | weights), bellman.sets, bellman.config, trained
+        )
 
     def _opponents(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self.lesson.directions[rng.integers(len(self.lesson.directions), size=count)]
+        return self.round.directions[rng.integers(len(self.round.directions), size=count)]
 
-    def _rollout_targets(self, game: Game, x: np.ndarray, u: np.ndarray, rng: np.random.Generator) -> Arrays:
-        """The largest h on the better way home, against one opponent; and how long that way takes."""
+    def _rollout_targets(
+        self, bellman: BellmanOperator, x: np.ndarray, u: np.ndarray, rng: np.random.Generator
+    ) -> Arrays:
+        """The largest h on the better backup trajectory, against one opponent; and how long that way takes."""
         direction, rows = self._opponents(len(x), rng), np.arange(len(x))
         target, steps = np.full(len(x), CEILING), np.zeros(len(x))
-        shield = HomingShield(game, self.lesson.directions)
-        for way in shield.ways:
+        shield = RecoveryShield(bellman, self.round.directions)
+        for way in shield.policies:
             paths = shield.follow(way, x[rows], u[rows], direction[rows], HOPELESS)
-            margin = np.clip(np.where(paths.home, paths.worst, np.maximum(paths.worst, 0.1)), FLOOR, HOPELESS)
+            margin = np.clip(np.where(paths.arrived, paths.worst, np.maximum(paths.worst, 0.1)), FLOOR, HOPELESS)
             target[rows], steps[rows] = np.minimum(target[rows], margin), paths.steps
             rows = rows[margin > 0]
-        return {"pair": game.geometry.encode_pair(x, u), "target": target, "way_home": np.log1p(steps) / 2}
+        return {"pair": bellman.geometry.encode_pair(x, u), "target": target, "recovery_cost": np.log1p(steps) / 2}
 
     def _improve_policy(self, rng: np.random.Generator) -> None:
-        game, (x, u, weight) = self._game({}), self._pool
-        problem, rows = game.problem, rng.choice(len(x), _PATHS, p=weight)
+        bellman, (x, u, weight) = self._bellman({}), self._pool
+        problem, rows = bellman.problem, rng.choice(len(x), _PATHS, p=weight)
         x = x[rows] + _JITTER * problem.state_range * rng.standard_normal((_PATHS, problem.n))
         x = np.clip(problem.wrap(x), problem.state_low, problem.state_high)
         found = trail(
-            game, HomingShield(game, self.lesson.directions).learned, x, u[rows], self._opponents(_PATHS, rng)
+            bellman, RecoveryShield(bellman, self.round.directions).learned, x, u[rows], self._opponents(_PATHS, rng)
         )
         normal = torch.tensor(found.normal, dtype=torch.float32, device=self.device, requires_grad=True)
         raw = self.networks.policy(self.networks.encode(normal))

@@ -8,15 +8,15 @@ import numpy as np
 
 from neurosee.base.archive import Arrays
 from neurosee.learning.targets import draw_pairs, membership_targets, sweep
-from neurosee.safety.bellman import Game
+from neurosee.safety.bellman import BellmanOperator
 from neurosee.safety.snapshot import Snapshot
 
 
 @dataclass(frozen=True, eq=False)
-class Lesson:
+class TrainingRound:
     """What a round of training works from. It holds no plant."""
 
-    game: Game
+    bellman: BellmanOperator
     starts: np.ndarray
     seed: list[int]
     pairs: int
@@ -30,24 +30,26 @@ class Lesson:
         return np.random.default_rng([*self.seed, index, rank])
 
     def paces(self, index: int) -> np.ndarray:
-        """The learning rate of each update in a sweep. Adam starts afresh in each lesson, so the first warms up."""
+        """The learning rate of each update in a sweep. Adam starts afresh in each round, so the first warms up."""
         return self.rates[index] * np.minimum(np.arange(1, self.updates + 1) / (1 if index else 10), 1)
 
     def targets(self, index: int, weights: Arrays, rng: np.random.Generator) -> tuple[Arrays, Arrays, Arrays]:
         """Those of a sweep, under these weights: for G and π, for the adversary, and for P."""
-        snapshot = Snapshot(self.game.geometry, weights)
-        game = Game(snapshot, self.game.sets, self.game.config, trained=self.game.trained or index > 0)
+        snapshot = Snapshot(self.bellman.geometry, weights)
+        bellman = BellmanOperator(
+            snapshot, self.bellman.sets, self.bellman.config, trained=self.bellman.trained or index > 0
+        )
         if index % self.reuse == 0:
-            x, u = draw_pairs(game, self.starts, self.pairs, rng)
-            self._drawn[:] = x, u, game.sets.predict(x, u)
+            x, u = draw_pairs(bellman, self.starts, self.pairs, rng)
+            self._drawn[:] = x, u, bellman.sets.predict(x, u)
         x, u, box = self._drawn
-        return sweep(game, x, u, box, rng)
+        return sweep(bellman, x, u, box, rng)
 
     def members(self, networks: Snapshot, rng: np.random.Generator) -> Arrays:
         """A sweep's targets for P alone. Half are drawn by how far its box falls short, which sets its threshold."""
-        targets = membership_targets(self.game, *draw_pairs(self.game, self.starts, 2 * self.pairs, rng), rng)
+        targets = membership_targets(self.bellman, *draw_pairs(self.bellman, self.starts, 2 * self.pairs, rng), rng)
         ends = networks.outline(targets["pair"])[:, :-1]
-        short = ((targets["ends"] - ends) * np.repeat([-1, 1], self.game.problem.n)).max(1).clip(1e-9)
+        short = ((targets["ends"] - ends) * np.repeat([-1, 1], self.bellman.problem.n)).max(1).clip(1e-9)
         weight = short + short.mean()
         rows = rng.choice(len(weight), len(weight), p=weight / weight.sum())
         return {name: array[rows] for name, array in targets.items()}
@@ -57,5 +59,5 @@ class Lesson:
         return _unpack, (type(self), cloudpickle.dumps(vars(self)))
 
 
-def _unpack(kind: type[Lesson], content: bytes) -> Lesson:
+def _unpack(kind: type[TrainingRound], content: bytes) -> TrainingRound:
     return kind(**cloudpickle.loads(content))

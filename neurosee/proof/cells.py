@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from neurosee.proof.error_bounds import seam_jump, slack_of
+from neurosee.proof.error_bounds import slack_of, wrap_jump
 from neurosee.system.problem import Problem
 
 MAX_STATES = 5
@@ -19,7 +19,7 @@ def obstacle_to_proof(problem: Problem) -> str | None:
         return reason
     if problem.noise.any() and problem.slope_bound is None:
         return "the model's trace has jumps or poles, so nothing bounds how far it carries noise: give its `slope`"
-    if seam_jump(problem).any():
+    if wrap_jump(problem).any():
         return "the model jumps where a noisy angle wraps, so nothing bounds how far it carries noise: make it periodic"
     if problem.constraint is not None and problem.constraint_slope is None and problem.function("constraint").untraced:
         return "the constraint cannot be traced, so it holds at points only: give `constraint_slope`"

@@ -1,7 +1,7 @@
-"""Re-checks a tube's plan. It shares no code with the search, only the tables: read it on its own.
+"""Re-checks a tube's plan. It shares no code with the search, only the guard's data: read it on its own.
 
 A set is a matrix: its first column is the centre, and the others are generators. Rounding is left to the margin that
-the tables hold in `push`.
+the data hold in `lumped`.
 """
 
 from itertools import product
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from neurosee.proof.guard_data import Program, Tables, Witnesses
+from neurosee.proof.guard_data import GuardData, Program, Witnesses
 from neurosee.sets import tape as op
 
 _TURNS: dict[int, tuple[Any, Any]] = {  # where each function has the slope s
@@ -23,16 +23,16 @@ Form = tuple[np.ndarray, float]  # a row of a set, and an error beside it
 
 
 @np.errstate(all="ignore")
-def check_plan(tables: Tables, plan: np.ndarray) -> str | None:
+def check_plan(guard_data: GuardData, plan: np.ndarray) -> str | None:
     """None if the plant stays allowed and ends in the safe start, from the plan's first state; else the fault."""
-    limits, dynamics = tables.limits, tables.dynamics
+    limits, dynamics = guard_data.limits, guard_data.dynamics
     n, m, q = len(limits.low), len(limits.action_low), dynamics.spans.shape[1]
     states = np.column_stack([plan[0, :n], np.zeros((n, q))])
     for number, row in enumerate(plan):
-        if not _allowed(tables, states):
+        if not _allowed(guard_data, states):
             return f"the set at step {number} may break a constraint"
         offsets = np.column_stack([_within_half_a_turn(states[:, 0] - row[:n], limits.period), states[:, 1:]])
-        actions = row[n + m : -1, None] * tables.ways.gains[int(row[-1])] @ offsets
+        actions = row[n + m : -1, None] * guard_data.policies.gains[int(row[-1])] @ offsets
         actions[:, 0] += row[n : n + m]
         room = 1e-9 * (limits.action_high - limits.action_low) - _radius(actions)
         exists = not len(limits.actions) or (
@@ -44,10 +44,10 @@ def check_plan(tables: Tables, plan: np.ndarray) -> str | None:
             and (actions[:, 0] + room >= limits.action_low).all()
         ):
             return f"the action at step {number} may not exist"
-        states = _step(tables, np.vstack([states, actions]))
-    if not _allowed(tables, states):
+        states = _step(guard_data, np.vstack([states, actions]))
+    if not _allowed(guard_data, states):
         return "the last set may break a constraint"
-    return None if _at_home(tables, states) else "the last set may lie outside the safe start"
+    return None if _in_terminal_set(guard_data, states) else "the last set may lie outside the safe start"
 
 
 def _radius(rows: np.ndarray) -> np.ndarray:
@@ -58,9 +58,9 @@ def _within_half_a_turn(offset: np.ndarray, period: np.ndarray) -> np.ndarray:
     return np.where(period > 0, (offset + period / 2) % period - period / 2, offset)
 
 
-def _laps(tables: Tables, centre: np.ndarray, half: np.ndarray) -> list[np.ndarray]:
+def _laps(guard_data: GuardData, centre: np.ndarray, half: np.ndarray) -> list[np.ndarray]:
     """Shifts of a set that, between them, bring each of its points within the angles' limits."""
-    limits, n = tables.limits, len(tables.limits.low)
+    limits, n = guard_data.limits, len(guard_data.limits.low)
     under, over = centre[:n] - half[:n] < limits.low, centre[:n] + half[:n] > limits.high
     turns = [
         {0, period * below, -period * above} for period, below, above in zip(limits.period, under, over, strict=True)
@@ -68,37 +68,37 @@ def _laps(tables: Tables, centre: np.ndarray, half: np.ndarray) -> list[np.ndarr
     return [np.pad(lap, (0, len(centre) - n)) for lap in product(*turns)]
 
 
-def _at_most_zero(tables: Tables, program: Program, states: np.ndarray, noise: np.ndarray) -> bool:
+def _at_most_zero(guard_data: GuardData, program: Program, states: np.ndarray, noise: np.ndarray) -> bool:
     """On the set itself, or else on its box."""
     centre, half = states[:, 0], _radius(states) + noise
     return any(
         all(
             row[0] + _radius(row) + error <= 0
-            for lap in _laps(tables, centre, half)
+            for lap in _laps(guard_data, centre, half)
             for row, error in _run(program, np.column_stack([centre + lap, generators]))
         )
         for generators in (np.hstack([states[:, 1:], np.diag(noise)]), np.diag(half))
     )
 
 
-def _allowed(tables: Tables, states: np.ndarray) -> bool:
-    limits, centre, half = tables.limits, states[:, 0], _radius(states) + tables.limits.noise
+def _allowed(guard_data: GuardData, states: np.ndarray) -> bool:
+    limits, centre, half = guard_data.limits, states[:, 0], _radius(states) + guard_data.limits.noise
     within = np.where(
         limits.period > 0, half < limits.period / 2, (centre - half >= limits.low) & (centre + half <= limits.high)
     )
     return bool((within | np.isfinite(limits.stop_low)).all()) and _at_most_zero(
-        tables, limits.constraint, states, limits.noise
+        guard_data, limits.constraint, states, limits.noise
     )
 
 
-def _at_home(tables: Tables, states: np.ndarray) -> bool:
-    home = tables.home
-    if len(home.start.outputs):
-        return _at_most_zero(tables, home.start, states, np.zeros(len(states)))
-    terms = home.root.T @ np.column_stack(
-        [_within_half_a_turn(states[:, 0] - home.centre, tables.limits.period), states[:, 1:]]
+def _in_terminal_set(guard_data: GuardData, states: np.ndarray) -> bool:
+    terminal = guard_data.terminal
+    if len(terminal.start.outputs):
+        return _at_most_zero(guard_data, terminal.start, states, np.zeros(len(states)))
+    terms = terminal.root.T @ np.column_stack(
+        [_within_half_a_turn(states[:, 0] - terminal.centre, guard_data.limits.period), states[:, 1:]]
     )
-    for part in (terms[home.group == group] for group in set(home.group.tolist())):
+    for part in (terms[terminal.group == group] for group in set(terminal.group.tolist())):
         lengths = np.linalg.norm(part, axis=0) + 1e-300
         by_lengths = lengths.sum() * np.linalg.norm(part / np.sqrt(lengths), 2) ** 2
         if not min(by_lengths, (np.abs(part).sum(1) ** 2).sum()) <= 1:
@@ -106,11 +106,11 @@ def _at_home(tables: Tables, states: np.ndarray) -> bool:
     return True
 
 
-def _step(tables: Tables, pairs: np.ndarray) -> np.ndarray:
-    limits, (d, width), q = tables.limits, pairs.shape, tables.dynamics.spans.shape[1]
+def _step(guard_data: GuardData, pairs: np.ndarray) -> np.ndarray:
+    limits, (d, width), q = guard_data.limits, pairs.shape, guard_data.dynamics.spans.shape[1]
     n, centre, half = len(limits.low), pairs[:, 0], _radius(pairs)
     rows, errors = map(
-        np.array, zip(*(_image(tables, centre + lap, half) for lap in _laps(tables, centre, half)), strict=True)
+        np.array, zip(*(_image(guard_data, centre + lap, half) for lap in _laps(guard_data, centre, half)), strict=True)
     )
     rows[..., 0] = rows[0, :, 0] + _within_half_a_turn(rows[..., 0] - rows[0, :, 0], limits.period)
     mean = rows.mean(0)
@@ -128,15 +128,15 @@ def _step(tables: Tables, pairs: np.ndarray) -> np.ndarray:
     return np.hstack([result, channels])
 
 
-def _image(tables: Tables, centre: np.ndarray, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _image(guard_data: GuardData, centre: np.ndarray, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of a box of pairs, before the stops: rows in its sides, the parameters and the channels; and their errors."""
-    limits, dynamics, channels = tables.limits, tables.dynamics, tables.dynamics.channels
+    limits, dynamics, channels = guard_data.limits, guard_data.dynamics, guard_data.dynamics.channels
     n, d, q = len(limits.low), len(centre), dynamics.spans.shape[1]
     box = np.column_stack([centre, np.diag(half), np.zeros((d, q))])
     parameters = np.column_stack([dynamics.parameters, np.zeros((len(dynamics.spans), d)), dynamics.spans])
     rows, errors = map(np.array, zip(*_run(dynamics.model, np.vstack([box, parameters])), strict=True))
     if len(channels.axes):
-        size = np.abs(centre - channels.rest) + half
+        size = np.abs(centre - channels.equilibrium) + half
         lengths = np.diff(np.minimum(channels.shares, (size / channels.room).max() + 1e-300), prepend=0)
         errors[n:] += channels.level + np.average(channels.slopes, 0, lengths) @ size
     rows = np.hstack([rows[:n] + channels.axes.T @ rows[n:], channels.axes.T * errors[n:]])
@@ -154,7 +154,7 @@ def _image(tables: Tables, centre: np.ndarray, half: np.ndarray) -> tuple[np.nda
             [(ends[:, 0] - distance).max(initial=low[i]), (ends[:, 1] + distance).min(initial=high[i])]
         )
         rows[i, 0] += (least + most) / 2
-        errors[i] += (most - least) / 2 + np.linalg.norm(weights * half) + dynamics.push[i]
+        errors[i] += (most - least) / 2 + np.linalg.norm(weights * half) + dynamics.lumped[i]
     return rows, errors[:n]
 
 

@@ -1,10 +1,10 @@
-"""A problem's limits and dynamics as a guard's tables."""
+"""A problem's limits and dynamics as the guard's data."""
 
 import casadi
 import numpy as np
 
 from neurosee.errors import InputError
-from neurosee.proof.error_bounds import allowances, seam_jump
+from neurosee.proof.error_bounds import error_bounds, wrap_jump
 from neurosee.proof.guard_data import Channels, Dynamics, Limits, Program, Witnesses
 from neurosee.proof.linearised import linearised
 from neurosee.proof.transition_sets import residual_intervals
@@ -53,16 +53,16 @@ def _squared(value: casadi.SX) -> casadi.SX:
 
 
 def limits_of(problem: Problem, with_constraint: bool) -> Limits:
-    allow = allowances(problem)
+    errors = error_bounds(problem)
     return Limits(
         low=problem.state_low,
         high=problem.state_high,
         period=problem.state_range * problem.angles,
-        stop_low=allow.stops[0],
-        stop_high=allow.stops[1],
-        wall_low=allow.walls[0],
-        wall_high=allow.walls[1],
-        noise=allow.noise,
+        stop_low=errors.stops[0],
+        stop_high=errors.stops[1],
+        wall_low=errors.walls[0],
+        wall_high=errors.walls[1],
+        noise=errors.noise,
         constraint=program_of(problem, "constraint") if with_constraint else Program.of(None),
         action_low=problem.action_low,
         action_high=problem.action_high,
@@ -70,10 +70,10 @@ def limits_of(problem: Problem, with_constraint: bool) -> Limits:
     )
 
 
-def dynamics_of(problem: Problem, witnesses: Witnesses, rest: np.ndarray | None = None) -> Dynamics:
-    """With the pair `rest`, a parametric model is linearised about it if it can be."""
-    allow, base, n = allowances(problem), problem.residual_of, problem.n
-    if problem.noise.any() and (problem.slope_bound is None or seam_jump(problem).any()):
+def dynamics_of(problem: Problem, witnesses: Witnesses, equilibrium: np.ndarray | None = None) -> Dynamics:
+    """With the pair `equilibrium`, a parametric model is linearised about it if it can be."""
+    errors, base, n = error_bounds(problem), problem.residual_of, problem.n
+    if problem.noise.any() and (problem.slope_bound is None or wrap_jump(problem).any()):
         raise NoGuardError("the model has jumps or poles, so nothing bounds how far it carries noise")
     base = base.base if isinstance(base, FittedPrior) else base
     parameters, spans, pair = np.empty(0), np.empty((0, 0)), casadi.SX.sym("pair", n + problem.m)
@@ -83,10 +83,15 @@ def dynamics_of(problem: Problem, witnesses: Witnesses, rest: np.ndarray | None 
     model = casadi.SX.zeros(n) if base is None else _nominal(problem, base, pair, values)
     error = base.step.error if isinstance(base, ModelledPrior) else np.zeros(n)
     offsets, channels = _offsets(problem, base, pair, model, error), Channels.none(n)
-    push = allow.push + error + 2 * allow.rounding  # twice, to leave the checker room for its own
-    if rest is not None and isinstance(base, ParametricPrior) and offsets is not None and problem.lipschitz is None:
+    lumped = errors.lumped + error + 2 * errors.rounding  # twice, to leave the checker room for its own
+    if (
+        equilibrium is not None
+        and isinstance(base, ParametricPrior)
+        and offsets is not None
+        and problem.lipschitz is None
+    ):
         xi = casadi.SX.sym("xi", size := spans.shape[1])
-        if (found := linearised(problem, rest, pair, xi, push + base.half_width)) is not None:
+        if (found := linearised(problem, equilibrium, pair, xi, lumped + base.half_width)) is not None:
             model, channels = found
             values, parameters, spans = xi, np.zeros(size), np.eye(size)
     return Dynamics(
@@ -95,7 +100,7 @@ def dynamics_of(problem: Problem, witnesses: Witnesses, rest: np.ndarray | None 
         spans=np.ascontiguousarray(spans),
         channels=channels,
         offsets=Program.of(None if offsets is None else Tape.of(pair, offsets)),
-        push=push,
+        lumped=lumped,
         lipschitz=problem.lipschitz is not None,
         weights=problem.weights,
         witnesses=witnesses,
@@ -113,7 +118,7 @@ def _offsets(
     problem: Problem, base: Prior | None, pair: casadi.SX, model: casadi.SX, error: np.ndarray
 ) -> casadi.SX | None:
     """Bounds on F less the exact model, from the prior. With a Lipschitz bound the data can stand in for them."""
-    prior, slack = problem.prior, allowances(problem).slack
+    prior, slack = problem.prior, error_bounds(problem).slack
     try:
         low, high = prior._offsets(pair)
         if prior is not base:

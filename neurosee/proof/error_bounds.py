@@ -7,7 +7,7 @@ reading of the state x. Then
 
 Everything is kept in the space of readings. F(x, u) lies within `carried` of F(y, u), by F's slopes, and so
 
-    y' = clamp(clamp(F(y, u) ± push) ± noise)        push = carried + slack + disturbance
+    y' = clamp(clamp(F(y, u) ± lumped) ± noise)        lumped = carried + slack + disturbance
 
 The terms add up, since each can be at its bound at once. The inner clamp matters: however hard the dynamics press on a
 stop, the state is at that stop and no further, so it can read a whole `noise` inside it.
@@ -31,13 +31,13 @@ from neurosee.system.problem import Problem
 
 
 @dataclass(frozen=True)
-class Allowances:
+class ErrorBounds:
     """Every array has shape (n,)."""
 
     noise: np.ndarray
     slack: np.ndarray
     disturbance: np.ndarray
-    push: np.ndarray
+    lumped: np.ndarray
     padding: np.ndarray  # what a prior needs at a reading: the slack if that is not the state; less, if it holds it
     rounding: np.ndarray  # smaller differences mean nothing. It allows for a plant in single precision
     stopped: bool  # whether any state has stops
@@ -47,11 +47,11 @@ class Allowances:
     @property
     def scatter(self) -> np.ndarray:
         """How far the next reading can lie from F at the present one, away from the stops."""
-        return self.push + self.noise
+        return self.lumped + self.noise
 
     def next_reading(self, low: np.ndarray, high: np.ndarray) -> Ends:
         """From bounds on F at the present reading."""
-        return self._read(low - self.push, high + self.push)
+        return self._read(low - self.lumped, high + self.lumped)
 
     def under_prior(self, low: np.ndarray, high: np.ndarray) -> Ends:
         """The same from the prior's ends."""
@@ -80,27 +80,27 @@ class Allowances:
         return np.minimum(np.maximum(x, self.stops[0]), self.stops[1])
 
 
-_WORKED_OUT: WeakKeyDictionary[Problem, Allowances] = WeakKeyDictionary()
+_WORKED_OUT: WeakKeyDictionary[Problem, ErrorBounds] = WeakKeyDictionary()
 
 
-def allowances(problem: Problem) -> Allowances:
+def error_bounds(problem: Problem) -> ErrorBounds:
     if (found := _WORKED_OUT.get(problem)) is None:
         found = _WORKED_OUT[problem] = _work_out(problem)
     return found
 
 
-def _work_out(problem: Problem) -> Allowances:
+def _work_out(problem: Problem) -> ErrorBounds:
     low, high, noise, slack = problem.state_low, problem.state_high, problem.noise, slack_of(problem)
     if slack_holds_noise(problem):
-        push, padding = np.maximum(_carried(problem), slack - noise), -slack
+        lumped, padding = np.maximum(_carried(problem), slack - noise), -slack
     else:
-        push, padding = _carried(problem) + slack, slack * noise.any()
+        lumped, padding = _carried(problem) + slack, slack * noise.any()
     largest = np.maximum(np.abs(low), np.abs(high))
-    return Allowances(
+    return ErrorBounds(
         noise=noise,
         slack=slack,
         disturbance=problem.disturbance,
-        push=push + problem.disturbance,
+        lumped=lumped + problem.disturbance,
         padding=padding,
         rounding=1e-6 * np.clip(largest, problem.state_range, 100 * problem.state_range),
         stopped=bool(problem.clamped.any()),
@@ -128,7 +128,7 @@ def _carried(problem: Problem) -> np.ndarray:
         measured = slopes(lambda x: _moving_parts(problem, x, u), x, 1e-5 * problem.state_range)
         slope = np.maximum(1.25 * np.abs(measured).reshape(-1, n, n).max(0), 0 if slope is None else slope[:, :n])
     growth = np.linalg.norm(problem.weights[:, :n] * problem.noise, axis=1)
-    return slope[:, :n] @ problem.noise + growth + seam_jump(problem)
+    return slope[:, :n] @ problem.noise + growth + wrap_jump(problem)
 
 
 def _moving_parts(problem: Problem, x: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -136,7 +136,7 @@ def _moving_parts(problem: Problem, x: np.ndarray, u: np.ndarray) -> np.ndarray:
     return np.stack(problem.baseline_ends(x, u) if problem.lipschitz else problem.prior.predict(x, u)[1:], 1)
 
 
-def seam_jump(problem: Problem) -> np.ndarray:
+def wrap_jump(problem: Problem) -> np.ndarray:
     """How far the model jumps where a noisy angle wraps, as measured. Reading and state may be on opposite sides."""
     jump = np.zeros(problem.n)
     for axis in np.flatnonzero(problem.angles & (problem.noise > 0)):
@@ -150,12 +150,12 @@ def seam_jump(problem: Problem) -> np.ndarray:
 
 def all_allowed(problem: Problem, x: np.ndarray, half: np.ndarray) -> np.ndarray:
     """Whether no state behind any reading in x ± half breaks a limit or a constraint."""
-    allow = allowances(problem)
-    room = np.where(allow.noise > 0, half + allow.rounding, 0)  # without noise a cell may touch a wall
-    allowed = ((x - room >= allow.walls[0]) & (x + room <= allow.walls[1])).all(1)
-    reach, low, high = half + allow.noise + allow.rounding, problem.state_low, problem.state_high
-    turning = problem.angles & (allow.noise > 0)
-    # Noise can put the state across an angle's seam, where the constraint is that at the other limit.
+    errors = error_bounds(problem)
+    room = np.where(errors.noise > 0, half + errors.rounding, 0)  # without noise a cell may touch a wall
+    allowed = ((x - room >= errors.walls[0]) & (x + room <= errors.walls[1])).all(1)
+    reach, low, high = half + errors.noise + errors.rounding, problem.state_low, problem.state_high
+    turning = problem.angles & (errors.noise > 0)
+    # Noise can put the state across an angle's wrap-around, where the constraint is that at the other limit.
     for laps in product(*((0, -1, 1) if turns else (0,) for turns in turning)):
         lap = np.array(laps)
         rows = np.flatnonzero(((lap == 0) | np.where(lap > 0, x - reach < low, x + reach > high)).all(1))

@@ -68,12 +68,12 @@ class Witnesses(NamedTuple):
 class Channels(NamedTuple):
     """Directions in which an error moves the states together, which a box would forget. There may be none.
 
-    At d = pair - rest a channel's error is at most level + mean slope · |d|. The mean is over the way from the rest,
-    and on it `slopes[k]` holds for as long as max(|d| / room) is within `shares[k]`.
+    At d = pair - equilibrium a channel's error is at most level + mean slope · |d|. The mean is over the segment
+    from 0 to d, on which `slopes[k]` holds for as long as max(|d| / room) is within `shares[k]`.
     """
 
     axes: np.ndarray  # (r, n)
-    rest: np.ndarray
+    equilibrium: np.ndarray
     room: np.ndarray
     shares: np.ndarray  # the last is infinite
     slopes: np.ndarray  # (shares, r, n + m), and they never fall from one share to the next
@@ -85,7 +85,7 @@ class Channels(NamedTuple):
 
 
 class Dynamics(NamedTuple):
-    """The next state is model + residual + channels @ axes ± push, before its stops.
+    """The next state is model + residual + channels @ axes ± lumped, before its stops.
 
     Under a Lipschitz bound the residual is within `offsets` and within reach of every observation. Without one it is
     within `offsets` alone.
@@ -96,13 +96,13 @@ class Dynamics(NamedTuple):
     spans: np.ndarray  # (p, q)
     channels: Channels
     offsets: Program  # of (x, u): n lower bounds, then n upper ones. Empty where the prior cannot be traced
-    push: np.ndarray
+    lumped: np.ndarray
     lipschitz: bool
     weights: np.ndarray  # (n, n + m)
     witnesses: Witnesses
 
 
-class Home(NamedTuple):
+class TerminalData(NamedTuple):
     """The safe start: where `start` is at most zero, or without that program, a product of ellipsoids."""
 
     start: Program  # of x
@@ -112,7 +112,7 @@ class Home(NamedTuple):
     backup: Program  # of x, before it is taken to the nearest action
 
 
-class Ways(NamedTuple):
+class Policies(NamedTuple):
     """What proposes a tube's path and keeps the plant near it. No proof rests on any of it."""
 
     sizes: np.ndarray  # of π's layers
@@ -132,11 +132,11 @@ class Cells(NamedTuple):
     actions: np.ndarray
 
 
-class Tables(NamedTuple):
+class GuardData(NamedTuple):
     limits: Limits
     dynamics: Dynamics
-    home: Home
-    ways: Ways
+    terminal: TerminalData
+    policies: Policies
     cells: Cells
 
 
@@ -149,7 +149,7 @@ class Work(NamedTuple):
     reach: np.ndarray  # and its half-width
     doubt: np.ndarray  # (n,): the half-width of the first reading, which is zero once it has been taken
     image: np.ndarray  # (n, columns): the forms of the box's next state
-    lapped: np.ndarray  # the same from the other side of an angle's seam
+    lapped: np.ndarray  # the same from the other side of an angle's wrap-around
     states: np.ndarray  # (n, wide): the forms of a tube's present set
     mixed: np.ndarray  # (n + 1, wide): a matrix times them, and a row to spare
     wide_slots: np.ndarray  # for a program on them
@@ -175,22 +175,26 @@ KEPT, LENGTH, NEXT, PROVED, EXPECTING = range(5)
 MEMORY = 48  # steps whose errors a tube keeps apart. Older ones are put in a box
 
 
-def memory_of(tables: Tables) -> int:
-    return min(tables.ways.horizon, MEMORY)
+def memory_of(guard_data: GuardData) -> int:
+    return min(guard_data.policies.horizon, MEMORY)
 
 
-def programs(tables: Tables) -> dict[str, Program]:
-    dynamics, home = tables.dynamics, tables.home
-    found = {"model": dynamics.model, "offsets": dynamics.offsets, "constraint": tables.limits.constraint}
-    return found | {"start": home.start, "backup": home.backup}
+def programs(guard_data: GuardData) -> dict[str, Program]:
+    dynamics, terminal = guard_data.dynamics, guard_data.terminal
+    found = {"model": dynamics.model, "offsets": dynamics.offsets, "constraint": guard_data.limits.constraint}
+    return found | {"start": terminal.start, "backup": terminal.backup}
 
 
-def new_work(tables: Tables) -> Work:
-    (r, n), (p, q), m = tables.dynamics.channels.axes.shape, tables.dynamics.spans.shape, len(tables.limits.action_low)
-    columns, wide = (GENERATORS + k + -k % LANES for k in (n + m + q + r, q + memory_of(tables) * (n + r)))
+def new_work(guard_data: GuardData) -> Work:
+    (r, n), (p, q), m = (
+        guard_data.dynamics.channels.axes.shape,
+        guard_data.dynamics.spans.shape,
+        len(guard_data.limits.action_low),
+    )
+    columns, wide = (GENERATORS + k + -k % LANES for k in (n + m + q + r, q + memory_of(guard_data) * (n + r)))
     return Work(
         inputs=np.zeros((n + m + p, columns)),
-        slots=np.zeros((max(program.slots for program in programs(tables).values()), columns)),
+        slots=np.zeros((max(program.slots for program in programs(guard_data).values()), columns)),
         pair=np.zeros(n + m),
         reach=np.zeros(n + m),
         doubt=np.zeros(n),
@@ -198,15 +202,15 @@ def new_work(tables: Tables) -> Work:
         lapped=np.zeros((n, columns)),
         states=np.zeros((n, wide)),
         mixed=np.zeros((n + 1, wide)),
-        wide_slots=np.zeros((max(tables.limits.constraint.slots, tables.home.start.slots), wide)),
+        wide_slots=np.zeros((max(guard_data.limits.constraint.slots, guard_data.terminal.start.slots), wide)),
         matrix=np.zeros((n, n)),
         vectors=np.zeros((2, n)),
-        hidden=np.zeros((3, tables.ways.sizes.max(initial=1)), np.float32),
+        hidden=np.zeros((3, guard_data.policies.sizes.max(initial=1)), np.float32),
         actions=np.zeros((4, m)),
         places=np.zeros((3, n), np.int64),
     )
 
 
-def new_memory(tables: Tables) -> Memory:
-    n, m = len(tables.limits.low), len(tables.limits.action_low)
-    return Memory(np.zeros((2, tables.ways.horizon, n + 2 * m + 1)), np.zeros(5, np.int64), np.zeros((2, n)))
+def new_memory(guard_data: GuardData) -> Memory:
+    n, m = len(guard_data.limits.low), len(guard_data.limits.action_low)
+    return Memory(np.zeros((2, guard_data.policies.horizon, n + 2 * m + 1)), np.zeros(5, np.int64), np.zeros((2, n)))

@@ -1,13 +1,13 @@
 """A model that is linear in its parameters, in place of one that is not, with a bound on the difference.
 
 Affine arithmetic cannot see a mass cancel above and below a line, so on a wide range it bounds a step far too loosely
-for a tube. That work can be done once, and with more care. With θ = centre + generators ξ and d = pair - rest,
+for a tube. That work can be done once, and with more care. With θ = centre + generators ξ and d = pair - equilibrium,
 
     model(pair, θ) = model(pair, centre) + T ((D + E d) ξ + R(pair, ξ))
 
 defines R, whatever D, E and the basis T are. T's first axes are those along which the parameters act most: a wrong
 mass moves every speed, but all together, as a force would, and feedback can undo that. By the mean value theorem
-|R| <= max |R(rest, ξ)| + max |∂R/∂pair| |d|, over the limits and the parameters' region. The slope is smaller near the
+|R| <= max |R(equilibrium, ξ)| + max |∂R/∂pair| |d|, over the limits and the parameters' region. The slope is smaller near the
 rest, so it is bounded on each of some nested boxes about that: from R's Taylor model, or else on many small tiles.
 """
 
@@ -19,7 +19,7 @@ import numpy as np
 
 from neurosee.proof.guard_data import Channels
 from neurosee.sets.affine import enclose
-from neurosee.sets.parallelotope import Region
+from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.tape import Tape
 from neurosee.sets.taylor import polynomials
 from neurosee.sets.tiles import tiles
@@ -32,12 +32,12 @@ _MATTERS = 1.05  # an axis that raises the slopes by less is left whole in every
 _SERIES_ERROR = 0.5  # of the other errors: a series that leaves more gives way to tiles
 _SERIES_WORK, _PIECE_WORK, _SERIES_TERMS, _SERIES_HALVINGS = 600_000, 2_000_000, 24, 4
 _NEGLIGIBLE = 0.01  # of an output's other errors: smaller terms of E are left to R
-# Terms of R that join the model; for the rest, the level and the slopes of `Channels`; and the whole axes.
+# Terms of R that join the model; for the others, the level and the slopes of `Channels`; and the whole axes.
 Bounds = tuple[casadi.SX, np.ndarray, np.ndarray, np.ndarray]
 
 
 def linearised(
-    problem: Problem, rest: np.ndarray, pair: casadi.SX, xi: casadi.SX, error: np.ndarray
+    problem: Problem, equilibrium: np.ndarray, pair: casadi.SX, xi: casadi.SX, error: np.ndarray
 ) -> tuple[casadi.SX, Channels] | None:
     """The model at the centre and then (D + E d) ξ, in `pair` and `xi`; and R's bound. None if it has none.
 
@@ -52,7 +52,7 @@ def linearised(
     whole = function.expression(casadi.vertcat(pair, region.centre + casadi.DM(region.generators) @ xi))
     by_xi = casadi.vec(casadi.jacobian(whole, xi))
     slopes = casadi.Function("slopes", [pair, xi], [by_xi, casadi.jacobian(by_xi, pair)])
-    constant, slope = map(np.array, slopes(rest, np.zeros(q)))
+    constant, slope = map(np.array, slopes(equilibrium, np.zeros(q)))
     if not np.isfinite(np.append(constant, slope)).all():
         return None
     effects = np.hstack([constant, slope * (high - low) / 2]).reshape(q, n, -1)
@@ -61,16 +61,20 @@ def linearised(
     to_channels, axes = axes / error, axes * error
     effects = (to_channels @ effects).reshape(q * n, -1)
     constant, slope = np.split(effects * (np.abs(effects) > _NEGLIGIBLE), [1], 1)
-    offset, middle = pair - rest, function.expression(casadi.vertcat(pair, region.centre))
+    offset, middle = pair - equilibrium, function.expression(casadi.vertcat(pair, region.centre))
     gains = casadi.sparsify(casadi.DM(constant)) + casadi.sparsify(casadi.DM(slope * 2 / (high - low))) @ offset
     channels = casadi.reshape(gains, n, q) @ xi
     inputs, remainder = casadi.vertcat(pair, xi), casadi.DM(to_channels) @ (whole - middle) - channels
-    found = _by_series(inputs, remainder, rest, (low, high), region) or _on_tiles(inputs, remainder, rest, (low, high))
+    found = _by_series(inputs, remainder, equilibrium, (low, high), region) or _on_tiles(
+        inputs, remainder, equilibrium, (low, high)
+    )
     largest, level, steepest, whole_axes = found
     if not np.isfinite(np.append(level, steepest)).all():
         return None
-    room = np.where(whole_axes, np.inf, np.maximum(np.minimum(high - rest, rest - low), 1e-9 * (high - low)))
-    parts = axes, rest, room, np.append(_SHARES[:-1], np.inf), steepest, level
+    room = np.where(
+        whole_axes, np.inf, np.maximum(np.minimum(high - equilibrium, equilibrium - low), 1e-9 * (high - low))
+    )
+    parts = axes, equilibrium, room, np.append(_SHARES[:-1], np.inf), steepest, level
     return casadi.vertcat(middle, channels + largest), Channels(*map(np.ascontiguousarray, parts))
 
 
@@ -79,13 +83,19 @@ def _whole_axes(steepness: Callable[[np.ndarray], float], size: int) -> np.ndarr
     return np.array([steepness(np.maximum(least, axis)) <= _MATTERS * steepness(least) for axis in np.eye(size)])
 
 
-def _by_series(inputs: casadi.SX, remainder: casadi.SX, rest: np.ndarray, ends: Ends, region: Region) -> Bounds | None:
+def _by_series(
+    inputs: casadi.SX, remainder: casadi.SX, equilibrium: np.ndarray, ends: Ends, region: ParameterSet
+) -> Bounds | None:
     """The largest terms are kept. On each piece of the region, the sum of the others' sizes bounds them.
 
     Its slopes grow with |d|. A piece that lies outside the parameters' own ranges cannot hold the truth.
     """
-    size, q, extent = len(rest), inputs.numel() - len(rest), np.maximum(ends[1] - rest, rest - ends[0])
-    centre, half = np.pad(rest, (0, q)), np.append(extent, np.ones(q))
+    size, q, extent = (
+        len(equilibrium),
+        inputs.numel() - len(equilibrium),
+        np.maximum(ends[1] - equilibrium, equilibrium - ends[0]),
+    )
+    centre, half = np.pad(equilibrium, (0, q)), np.append(extent, np.ones(q))
     if (whole := polynomials(Tape.of(inputs, remainder), centre, half, _SERIES_WORK)) is None:
         return None
     sizes, z, largest = np.abs(whole.terms), (inputs - centre) / half, casadi.SX.zeros(len(whole.terms))
@@ -102,7 +112,7 @@ def _by_series(inputs: casadi.SX, remainder: casadi.SX, rest: np.ndarray, ends: 
     offsets = offsets[((middles + reach >= region.low) & (middles - reach <= region.high)).all(1)]
     tape, pieces = Tape.of(inputs, remainder - largest), []
     for offset in offsets:
-        piece = polynomials(tape, np.append(rest, offset), np.append(extent, scale), _PIECE_WORK)
+        piece = polynomials(tape, np.append(equilibrium, offset), np.append(extent, scale), _PIECE_WORK)
         if piece is None or piece.error.max() > _SERIES_ERROR:
             return None
         pieces.append(piece)
@@ -116,21 +126,23 @@ def _by_series(inputs: casadi.SX, remainder: casadi.SX, rest: np.ndarray, ends: 
     return largest, level, np.array([slopes(np.maximum(share, whole_axes)) for share in _SHARES]), whole_axes
 
 
-def _on_tiles(inputs: casadi.SX, remainder: casadi.SX, rest: np.ndarray, ends: Ends) -> Bounds:
-    (low, high), n, ones = ends, remainder.numel(), np.ones(inputs.numel() - len(rest))
-    at_rest = np.append(rest, -ones), np.append(rest, ones)
+def _on_tiles(inputs: casadi.SX, remainder: casadi.SX, equilibrium: np.ndarray, ends: Ends) -> Bounds:
+    (low, high), n, ones = ends, remainder.numel(), np.ones(inputs.numel() - len(equilibrium))
+    at_rest = np.append(equilibrium, -ones), np.append(equilibrium, ones)
     level = _largest(Tape.of(inputs, remainder), *at_rest, np.ones(n), _HALVINGS - 3)
     weights = np.repeat((high - low) / 2, n)
-    steepness = Tape.of(inputs, casadi.vec(casadi.jacobian(remainder, inputs[: len(rest)])))
+    steepness = Tape.of(inputs, casadi.vec(casadi.jacobian(remainder, inputs[: len(equilibrium)])))
 
     def box(share: np.ndarray) -> Ends:
-        return np.append(rest + share * (low - rest), -ones), np.append(rest + share * (high - rest), ones)
+        return np.append(equilibrium + share * (low - equilibrium), -ones), np.append(
+            equilibrium + share * (high - equilibrium), ones
+        )
 
     def sampled(share: np.ndarray) -> float:
         (first, last), places = box(share), np.random.default_rng(0).uniform(-1, 2, (256, inputs.numel())).clip(0, 1)
         return float(np.abs(steepness(first + places * (last - first))).max(0) @ weights)
 
-    whole_axes = _whole_axes(sampled, len(rest))
+    whole_axes = _whole_axes(sampled, len(equilibrium))
     bounds = [_largest(steepness, *box(np.maximum(share, whole_axes)), weights, _HALVINGS) for share in _SHARES]
     steepest = np.maximum.accumulate(bounds).reshape(len(_SHARES), -1, n).transpose(0, 2, 1)
     return casadi.SX.zeros(n), level, steepest, whole_axes

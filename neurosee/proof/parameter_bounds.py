@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neurosee.proof.error_bounds import allowances
-from neurosee.sets.parallelotope import Region
+from neurosee.proof.error_bounds import error_bounds
+from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.polytope import Polytope
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Ends
@@ -38,7 +38,7 @@ def _piece(
 ) -> _Piece:
     region = prior.region
     centre, spans = region.pieces(offset, scale)
-    image = prior.within(Region(region.low, region.high, centre, spans)).image(data.x, data.u)
+    image = prior.within(ParameterSet(region.low, region.high, centre, spans)).image(data.x, data.u)
     low, high = allowed_outputs(problem, prior, data, image.centre)
     # An angle that may have gone round either way says nothing.
     error = np.where(problem.angles & (image.radius + high - low > problem.state_range / 2), np.inf, image.error)
@@ -56,7 +56,7 @@ def _piece(
 
 def contracted(
     problem: Problem, prior: ParametricPrior, data: Transitions, budget: int, frame: np.ndarray | None = None
-) -> tuple[list[Region], bool]:
+) -> tuple[list[ParameterSet], bool]:
     """Regions that each hold all that `data` leave of the prior's; and whether remainders stand in the way.
 
     A remainder falls with the square of a piece's size, so those that are not ruled out are halved, within a budget.
@@ -93,16 +93,16 @@ def contracted(
     if all(piece.polytope.empty for piece in kept):
         return [], curved
     low, high = np.clip(region.centre + np.sort([least, most], 0), region.low, region.high)
-    regions = [Region.box(low, high)]
+    regions = [ParameterSet.box(low, high)]
     for normals, (least, most) in zip(frames, along, strict=True):
         axes = region.generators @ np.linalg.inv(normals)
-        regions.append(Region(low, high, region.centre + axes @ (least + most) / 2, axes * (most - least) / 2))
+        regions.append(ParameterSet(low, high, region.centre + axes @ (least + most) / 2, axes * (most - least) / 2))
     return regions, curved
 
 
 def allowed_outputs(problem: Problem, prior: ParametricPrior, data: Transitions, near: np.ndarray) -> Ends:
     """What each observation allows of the model's own output."""
-    allow = allowances(problem)
-    low, high = allow.dynamics(problem.wrap(data.successor, near))
-    error = prior.half_width + prior.step.error + allow.padding + allow.rounding
+    errors = error_bounds(problem)
+    low, high = errors.dynamics(problem.wrap(data.successor, near))
+    error = prior.half_width + prior.step.error + errors.padding + errors.rounding
     return low - error, high + error

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from neurosee.base.arrays import show
 from neurosee.errors import InputError
 from neurosee.proof.envelope import Envelope
-from neurosee.proof.error_bounds import allowances
+from neurosee.proof.error_bounds import error_bounds
 from neurosee.system.prior import Ends
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
@@ -22,13 +22,13 @@ def residual_intervals(problem: Problem, data: Transitions, predicted: Predicted
 
     `predicted` is what the prior says of those pairs, if it is at hand.
     """
-    allow, successor, silent = allowances(problem), data.successor, False
+    errors, successor, silent = error_bounds(problem), data.successor, False
     if problem.angles.any():  # only the prior can tell how many turns an angle made, and only if it is narrow
         nominal, low, high = predicted = predicted or problem.prior.predict(data.x, data.u)
-        doubt = np.maximum(high - nominal, nominal - low) + allow.slack + allow.scatter + allow.rounding
+        doubt = np.maximum(high - nominal, nominal - low) + errors.slack + errors.scatter + errors.rounding
         successor, silent = problem.wrap(successor, nominal), problem.angles & (doubt >= problem.state_range / 2)
     (low, high), (least, most) = (
-        allow.dynamics(successor),
+        errors.dynamics(successor),
         problem.baseline_ends(data.x, data.u, predicted and predicted[0]),
     )
     return np.stack([np.where(silent, -np.inf, low - most), np.where(silent, np.inf, high - least)], -1)
@@ -80,12 +80,12 @@ class TransitionSets:
         return witness
 
     def predict(self, x: np.ndarray, u: np.ndarray) -> Prediction:
-        problem, allow = self.problem, allowances(self.problem)
+        problem, errors = self.problem, error_bounds(self.problem)
         nominal, prior_low, prior_high = problem.prior.predict(x, u)
         if not np.isfinite(width := prior_high - prior_low).all():
             row = np.isfinite(width).all(1).argmin()
             raise InputError(f"the prior gives NaN or infinity at x={show(x[row])}, u={show(u[row])}")
-        low, high, ball = prior_low - allow.padding, prior_high + allow.padding, None
+        low, high, ball = prior_low - errors.padding, prior_high + errors.padding, None
         if self._envelopes:
             least, most = problem.baseline_ends(x, u, nominal)
             pairs, intervals = np.concatenate([x, u], 1), np.empty((problem.n, len(x), 2))
@@ -96,15 +96,15 @@ class TransitionSets:
                 near, reach = self._near(pairs)
                 low = np.maximum(low, least + (near[..., 0] - reach[..., None]).max(1))
                 high = np.minimum(high, most + (near[..., 1] + reach[..., None]).min(1))
-                if not (self.boxes_only or allow.stopped or problem.angles.any()):
+                if not (self.boxes_only or errors.stopped or problem.angles.any()):
                     ball = _least_ball(
-                        least[:, None] + near[..., 0], most[:, None] + near[..., 1], reach, allow.scatter
+                        least[:, None] + near[..., 0], most[:, None] + near[..., 1], reach, errors.scatter
                     )
             # Ends that cross, by rounding or where a statistical prior misses, span the disagreement.
-            held = -2 * np.minimum(allow.padding, 0)  # so far they may cross, since the scatter is still to be added
+            held = -2 * np.minimum(errors.padding, 0)  # so far they may cross, since the scatter is still to be added
             low, high = np.minimum(low, high + held), np.maximum(low - held, high)
         return Prediction(
-            *allow.next_reading(low, high), problem.clamp(nominal), *allow.under_prior(prior_low, prior_high), ball
+            *errors.next_reading(low, high), problem.clamp(nominal), *errors.under_prior(prior_low, prior_high), ball
         )
 
     def ends_at(self, x: np.ndarray, u: np.ndarray, values: np.ndarray) -> Ends:
@@ -112,7 +112,7 @@ class TransitionSets:
 
         One parameter moves all the outputs together, so an opponent picks the parameters and a corner of this box.
         """
-        low, high = allowances(self.problem).under_prior(*self.problem.prior.ends_at(x, u, values))
+        low, high = error_bounds(self.problem).under_prior(*self.problem.prior.ends_at(x, u, values))
         if self._envelopes and (rows := np.isfinite(high - low).all(1)).any():
             box = self.predict(x[rows], u[rows])
             low[rows], high[rows] = np.clip(low[rows], box.low, box.high), np.clip(high[rows], box.low, box.high)
@@ -128,14 +128,14 @@ class TransitionSets:
         if problem.lipschitz is None:
             low, high = problem.prior.model_ends(x, u)
             return ((high - low) / problem.state_range).mean(1)
-        lasting = (2 * allowances(problem).scatter / problem.state_range).mean()
+        lasting = (2 * error_bounds(problem).scatter / problem.state_range).mean()
         return np.maximum(self.width(self.predict(x, u)) - lasting, 0)
 
     def contains(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> np.ndarray:
         """Membership of the set itself, which Euclidean constants make smaller than its box."""
         problem, box = self.problem, self.predict(x, u)
-        allow, rounding = allowances(problem), allowances(problem).rounding
-        inside, successor = allow.could_read(successor), problem.clamp(successor)
+        errors, rounding = error_bounds(problem), error_bounds(problem).rounding
+        inside, successor = errors.could_read(successor), problem.clamp(successor)
         successor = problem.wrap(successor, (box.low + box.high) / 2)
         inside &= ((successor >= box.low - rounding) & (successor <= box.high + rounding)).all(1)
         if self._balls is not None:

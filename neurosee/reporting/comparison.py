@@ -34,9 +34,9 @@ class Comparison:
     @cached_property
     def sets(self) -> tuple[np.ndarray, np.ndarray]:
         """Of every successor in the prior: whether the exact solver's last model holds it, and whether P accepts it."""
-        board = self.solver.board
-        accepted = board.scores(self.solver.networks) >= self.solver.threshold
-        return replace(board, model=self.model).candidates[2], accepted
+        lattice_bellman = self.solver.lattice_bellman
+        accepted = lattice_bellman.scores(self.solver.networks) >= self.solver.threshold
+        return replace(lattice_bellman, model=self.model).candidates[2], accepted
 
     @cached_property
     def points(self) -> tuple[np.ndarray, np.ndarray]:
@@ -60,7 +60,7 @@ class Comparison:
         grid, networks, exact = self.task.grid, self.solver.networks, self.exact
         states, actions = grid.pairs
         value = networks.feasibility(networks.geometry.encode(states), networks.geometry.encode_action(actions))[:, 0]
-        value = np.maximum(value.reshape(grid.lattice.shape).min(1), self.solver.board.constraint[:-1])
+        value = np.maximum(value.reshape(grid.lattice.shape).min(1), self.solver.lattice_bellman.constraint[:-1])
         decay = decay_function(self.model, grid.violating).min(1)
         return {
             "both_zones": draw.zones(view, grid, exact, self.zones),

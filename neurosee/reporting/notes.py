@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from neurosee.base.arrays import show
-from neurosee.proof.terminal.terminal_set import FoundStart
+from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.cells import Certificate
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
@@ -21,10 +21,10 @@ _COSTS = {
 }
 
 
-def start_facts(problem: Problem, start: Certificate | FoundStart | None) -> dict[str, Any]:
+def start_facts(problem: Problem, start: Certificate | TerminalSet | None) -> dict[str, Any]:
     """The summary's `safe_start` and `notes`, where there is something to say."""
     facts: dict[str, Any] = {}
-    if isinstance(start, FoundStart):
+    if isinstance(start, TerminalSet):
         backup = "your backup" if problem.backup is not None else "a regulator"
         grounds = "proved by a tube" if start.proved else "supported by samples, not proved"
         facts["safe_start"] = (
@@ -37,9 +37,9 @@ def start_facts(problem: Problem, start: Certificate | FoundStart | None) -> dic
     functions = problem.prior.functions()
     for name in ("constraint", "safe_start", "backup"):
         functions |= {f"the {name}": problem.function(name)} if getattr(problem, name) else {}
-    needs_bounds = isinstance(start, FoundStart) or problem.by_parameters
+    needs_bounds = isinstance(start, TerminalSet) or problem.by_parameters
     for name, function in functions.items():
-        bounded = needs_bounds and name in _COSTS and (name != "the backup" or isinstance(start, FoundStart))
+        bounded = needs_bounds and name in _COSTS and (name != "the backup" or isinstance(start, TerminalSet))
         if (bounded or function.row_wise) and function.untraced:
             costs = [_COSTS[name]] if bounded else []
             costs += ["it is called for one row at a time, which can be a hundred times slower"] * function.row_wise
@@ -56,7 +56,7 @@ def why_it_never_grew(zone: Zone, history: list[dict[str, Any]], logged: bool) -
     if not history or (logged and not isinstance(zone, Shield)):  # the first round's cells rest on the log already
         return None
     if isinstance(zone, Shield):
-        reason = _why_no_way_home(zone)
+        reason = _why_no_recovery(zone)
     else:
         reason = None if history[-1]["volume"] > history[0]["volume"] else "the prior alone proves as many cells"
     if reason is None:
@@ -69,20 +69,20 @@ def why_it_never_grew(zone: Zone, history: list[dict[str, Any]], logged: bool) -
     return reason + remarks_on(zone.problem)
 
 
-def _why_no_way_home(shield: Shield) -> str | None:
+def _why_no_recovery(shield: Shield) -> str | None:
     problem, rng = shield.problem, np.random.default_rng(0)
-    home = sample_safe_start(problem, 1000, rng)
-    x = home + rng.random((len(home), 1)) * (problem.sample_states(rng, len(home)) - home)
-    x = x[~shield.at_home(x) & ~problem.violated(x)]
+    terminal = sample_safe_start(problem, 1000, rng)
+    x = terminal + rng.random((len(terminal), 1)) * (problem.sample_states(rng, len(terminal)) - terminal)
+    x = x[~shield.in_terminal_set(x) & ~problem.violated(x)]
     if len(x) < 50 or shield.contains(x, shield.policy(x)).mean() > _GROWN:
         return None
     arrived, safe = np.zeros(len(x), bool), np.ones(len(x), bool)
     for _ in range(shield.config.horizon or 0):  # the same policy, with no error at all
-        action = shield.game.decode(shield.networks.policy(shield.geometry.encode(x)))
+        action = shield.bellman.decode(shield.networks.policy(shield.geometry.encode(x)))
         moved = problem.wrap(problem.clamp(problem.prior.nominal(x, action)))
         safe &= arrived | (shield.geometry.constraint(moved) <= 0)
         x = np.where((safe & ~arrived)[:, None], moved, x)
-        arrived |= safe & shield.at_home(x)
+        arrived |= safe & shield.in_terminal_set(x)
     if arrived.mean() > 10 * _GROWN:
         return "the policy reaches the safe start on the nominal model, but not against the errors that the sets allow"
     if safe.mean() > 10 * _GROWN:

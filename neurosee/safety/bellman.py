@@ -1,4 +1,4 @@
-"""One step of the game between the safety policy and the worst that the transition sets allow."""
+"""The worst-case Bellman backup: the safety policy against the worst successor that the transition sets allow."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -15,18 +15,18 @@ ALL_CORNERS = 3  # up to this many uncertain outputs, every corner of a box is t
 
 
 @dataclass(frozen=True)
-class Move:
+class WorstCase:
     """The adversary's answer to a batch of pairs."""
 
     box: Prediction
     value: np.ndarray  # the largest V over the set
     constraint: np.ndarray  # the largest h over the set
-    home: np.ndarray  # whether the whole set is in the safe start
+    arrived: np.ndarray  # whether the whole set is in the safe start
     successor: np.ndarray  # the worst point, and one outside the safe start if there is one
     reply: np.ndarray  # π's action there
 
 
-class Game:
+class BellmanOperator:
     """V(x) = max(h(x), min(s(x), G(x, π(x)))) is at most zero where π can reach the safe start without a violation."""
 
     def __init__(self, networks: Snapshot, sets: TransitionSets, config: LearnedConfig, trained: bool = True) -> None:
@@ -49,7 +49,7 @@ class Game:
                 [self.corners, np.eye(self.problem.n)[uncertain], -np.eye(self.problem.n)[uncertain]]
             )
 
-    def with_networks(self, networks: Snapshot) -> "Game":
+    def with_networks(self, networks: Snapshot) -> "BellmanOperator":
         return type(self)(networks, self.sets, self.config, self.trained)
 
     def value(self, x: np.ndarray) -> np.ndarray:
@@ -112,7 +112,7 @@ class Game:
         inward = [place * (1 - depth.max((0, 2))[:, None] / n) for place in places]
         return [*inward, vertices, np.zeros((1, *middle.shape))]
 
-    def play(self, x: np.ndarray, u: np.ndarray, box: Prediction | None = None) -> Move:
+    def apply(self, x: np.ndarray, u: np.ndarray, box: Prediction | None = None) -> WorstCase:
         """`box` is the pairs' own, if it is at hand."""
         box = box or self.sets.predict(x, u)
         middle, half = self.arena(box)
@@ -140,4 +140,4 @@ class Game:
         if self.problem.constraint is not None and self.recipe.uses_sets:
             largest = np.maximum(largest, self.geometry.constraint_over(middle, half, ball))
             value = np.maximum(value, largest)
-        return Move(box, value, largest, ~np.any(away, axis=0), points[worst], self.decode(action[worst]))
+        return WorstCase(box, value, largest, ~np.any(away, axis=0), points[worst], self.decode(action[worst]))

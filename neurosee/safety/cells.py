@@ -11,7 +11,7 @@ from exact.cells import Cells, Region
 from exact.certificate import Assumptions, check_certificate
 from neurosee.base.archive import Arrays, prefixed
 from neurosee.proof.cells import obstacle_to_proof, prior_drift
-from neurosee.proof.error_bounds import allowances, slack_holds_noise, slack_of
+from neurosee.proof.error_bounds import error_bounds, slack_holds_noise, slack_of
 from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.safety.zone import Zone
@@ -108,9 +108,9 @@ class CertifiedZone(Zone):
             box = self.sets.predict(x, u)
             low, high = box.low, box.high
             if (drift := prior_drift(self.problem)) is not None:  # as for whole cells, so that no pair is ever lost
-                allow, (_, least, most) = allowances(self.problem), self.problem.prior.predict(x, u)
-                moved = drift(x, u, allow.noise)
-                least, most = allow.from_state(least - moved, most + moved)
+                errors, (_, least, most) = error_bounds(self.problem), self.problem.prior.predict(x, u)
+                moved = drift(x, u, errors.noise)
+                least, most = errors.from_state(least - moved, most + moved)
                 low, high = np.maximum(low, least), np.minimum(high, most)
             covered = self.holds(low, high)
             inside[inside] = covered | (u == self.certificate.action(x)).all(1)
@@ -118,15 +118,15 @@ class CertifiedZone(Zone):
 
     def holds(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """Whether every reading in each box is in a certified cell."""
-        rounding = allowances(self.problem).rounding
+        rounding = error_bounds(self.problem).rounding
         return self.certificate.region.holds(self.certificate.cells.cover(low - rounding, high + rounding))
 
     def policy(self, x: np.ndarray) -> np.ndarray:
         """The cell's certified action; in a safe start of the user's, the backup wherever the proof covers it."""
         problem, u = self.problem, self.certificate.action(x)
-        if problem.safe_start is not None and len(home := np.flatnonzero(depth_of(problem, problem.wrap(x)) <= 0)):
-            backup = backup_action(problem, x[home])
-            u[home] = np.where(self.contains(x[home], backup)[:, None], backup, u[home])
+        if problem.safe_start is not None and len(terminal := np.flatnonzero(depth_of(problem, problem.wrap(x)) <= 0)):
+            backup = backup_action(problem, x[terminal])
+            u[terminal] = np.where(self.contains(x[terminal], backup)[:, None], backup, u[terminal])
         return u
 
     def region(self, x: np.ndarray) -> np.ndarray:

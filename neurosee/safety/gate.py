@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from neurosee.proof.error_bounds import allowances
+from neurosee.proof.error_bounds import error_bounds
 from neurosee.safety.zone import Zone
 
 _FAR = 10  # in ranges past a limit: the policy acts on a wilder reading as it would here
@@ -63,7 +63,7 @@ class Gate:
         near = (np.abs(x - problem.state_low) <= np.where(problem.angles, _MOST_TURNS, _FAR) * problem.state_range).all(
             1
         )
-        return near & allowances(problem).could_read(np.where(near[:, None], x, problem.state_low))
+        return near & error_bounds(problem).could_read(np.where(near[:, None], x, problem.state_low))
 
     def _state(self, x: np.ndarray) -> np.ndarray:
         problem = self.problem

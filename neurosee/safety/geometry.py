@@ -8,7 +8,7 @@ import numpy as np
 
 from neurosee.base.archive import Arrays
 from neurosee.base.arrays import slopes
-from neurosee.proof.error_bounds import allowances
+from neurosee.proof.error_bounds import error_bounds
 from neurosee.system.problem import Problem
 from neurosee.system.safe_start import TOLERANCE, depth_of
 
@@ -29,7 +29,7 @@ class Scales:
     def measure(cls, problem: Problem, starts: np.ndarray) -> "Scales":
         x, u = problem.probe(2048)
         _, low, high = problem.prior.predict(x, u)
-        half = (high - low) / 2 + allowances(problem).scatter
+        half = (high - low) / 2 + error_bounds(problem).scatter
         width = np.where(np.median(half, 0) > 0, np.median(half, 0), half.max(0))
         values = problem.constraints(x)
         scale, noise = np.ones(values.shape[1]), np.zeros(values.shape[1])
@@ -56,7 +56,7 @@ class Geometry:
         self.features = problem.n + len(self.angles)
         # P sees a successor in units of the prior's width. Where that is zero, any small unit will do.
         self.offset_unit = np.maximum(scales.prior_width, 1e-3 * problem.state_range)
-        self._walls = self.normal(allowances(problem).walls[1])[:, None]
+        self._walls = self.normal(error_bounds(problem).walls[1])[:, None]
 
     def normal(self, x: np.ndarray) -> np.ndarray:
         return (x - self.state_middle) / self.state_half

@@ -1,4 +1,4 @@
-"""The game of `game.py` on a lattice, where a set's successors are few enough to try them all."""
+"""The operator of `bellman.py` on a lattice, where a set's successors are few enough to try them all."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,17 +15,17 @@ _STEP = 0.5  # the margin that one step of the lattice is worth
 
 
 @dataclass(frozen=True, eq=False)
-class LatticeGame:
+class LatticeBellman:
     """Arrays over states have one more entry, last, for all that lies outside the lattice.
 
     Attributes:
-        home: The states of the safe start: those that the prior alone can keep safe.
+        terminal: The states of the safe start: those that the prior alone can keep safe.
     """
 
     grid: Grid
     prior: UncertainModel
     model: UncertainModel
-    home: np.ndarray
+    terminal: np.ndarray
 
     @cached_property
     def states(self) -> np.ndarray:
@@ -55,7 +55,7 @@ class LatticeGame:
     @cached_property
     def distance(self) -> np.ndarray:
         """In steps of the lattice, from the safe start."""
-        steps = distance_transform_edt(~self.home.reshape(self.grid.lattice.states.shape)).ravel()
+        steps = distance_transform_edt(~self.terminal.reshape(self.grid.lattice.states.shape)).ravel()
         return np.append(steps, steps.max() + 1)
 
     def choice(self, networks: Snapshot) -> np.ndarray:
@@ -67,7 +67,7 @@ class LatticeGame:
 
     def zone(self, choice: np.ndarray) -> np.ndarray:
         """The shield: the pairs after which these actions reach the safe start safely, whichever successors come."""
-        allowed, lost = ~self.grid.violating, np.append(~self.home, True)
+        allowed, lost = ~self.grid.violating, np.append(~self.terminal, True)
         while True:
             passed = ~self.worst(lost) & allowed[:, None]
             if not (won := lost[:-1] & passed[np.arange(len(choice)), choice]).any():

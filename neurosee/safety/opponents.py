@@ -6,15 +6,17 @@ import numpy as np
 
 from neurosee.base.arrays import slopes
 from neurosee.system.problem import Problem
-from neurosee.system.safe_start import Rest
+from neurosee.system.safe_start import Equilibrium
 
 _ALL_CORNERS = 3  # up to this many states
 _MOST = 12  # each with its opposite
 _TELLING = 0.05  # of a direction's whole effect
 
 
-def directions(problem: Problem, rest: Rest, gain: np.ndarray, width: np.ndarray, steps: int) -> np.ndarray:
-    """Shape (opponents, n). `width` is that of a usual set, and `gain` that of a controller about the `rest`.
+def directions(
+    problem: Problem, equilibrium: Equilibrium, gain: np.ndarray, width: np.ndarray, steps: int
+) -> np.ndarray:
+    """Shape (opponents, n). `width` is that of a usual set, and `gain` that of a controller about the `equilibrium`.
 
     With few states they are all the corners. With more, each is the steady push that does most to one limit or
     constraint over `steps`: unopposed, as when the actions are saturated, or against the controller.
@@ -23,7 +25,9 @@ def directions(problem: Problem, rest: Rest, gain: np.ndarray, width: np.ndarray
     if n <= _ALL_CORNERS:
         return np.array(list(product((-1.0, 1.0), repeat=n))) / width
     ranges = np.append(problem.state_range, problem.action_range)
-    jacobian = np.nan_to_num(problem.prior.jacobian(rest[0][None], rest[1][None], 1e-6 * ranges)[0], posinf=0, neginf=0)
+    jacobian = np.nan_to_num(
+        problem.prior.jacobian(equilibrium[0][None], equilibrium[1][None], 1e-6 * ranges)[0], posinf=0, neginf=0
+    )
     free, held = jacobian[:, :n], jacobian[:, :n] + jacobian[:, n:] @ gain
     outputs = np.vstack([_constraint_normals(problem), np.eye(n)])
     kept: list[np.ndarray] = []

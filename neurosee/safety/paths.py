@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neurosee.safety.bellman import Game
+from neurosee.safety.bellman import BellmanOperator
 
 Controller = Callable[[np.ndarray], np.ndarray]
 HOPELESS = 1.0  # a path that fails is followed up to this h, where it matters by how much
@@ -17,7 +17,7 @@ class Paths:
     """One entry for each path."""
 
     worst: np.ndarray  # the largest h on it
-    home: np.ndarray  # whether it reached the safe start
+    arrived: np.ndarray  # whether it reached the safe start
     steps: np.ndarray
 
 
@@ -31,7 +31,7 @@ class Moment:
 
 
 def follow(
-    game: Game,
+    bellman: BellmanOperator,
     controller: Controller,
     x: np.ndarray,
     u: np.ndarray,
@@ -39,29 +39,34 @@ def follow(
     given_up: float = 0.0,
     record: list[Moment] | None = None,
 ) -> Paths:
-    """From each pair, until the path is home, or h passes `given_up`, or the horizon ends.
+    """From each pair, until the path has arrived, or h passes `given_up`, or the horizon ends.
 
     The opponent takes the parameters that its `direction` favours, and all the other errors on that side. It picks the
     parameters anew in each stride, which the plant cannot, but only at first: no backup need come to rest against that.
     """
-    problem, geometry, horizon, stride = game.problem, game.geometry, game.config.horizon or 0, game.config.stride or 1
+    problem, geometry, horizon, stride = (
+        bellman.problem,
+        bellman.geometry,
+        bellman.config.horizon or 0,
+        bellman.config.stride or 1,
+    )
     paths = Paths(np.full(len(x), -np.inf), np.zeros(len(x), bool), np.full(len(x), horizon))
     rows, side, worst = np.arange(len(x)), (np.sign(direction) + 1) / 2, paths.worst
     with np.errstate(all="ignore"):
         for step in range(horizon if len(x) else 0):
             if step <= 1 or (step % stride == 0 and step < CHOOSING * horizon):
                 values = problem.prior.favoured(x, u, direction[rows])
-            low, high = game.sets.ends_at(x, u, values)
+            low, high = bellman.sets.ends_at(x, u, values)
             x = problem.wrap(low + side * (high - low))
             margin = geometry.constraint(x)
             if problem.constraint is not None:
                 margin = np.maximum(margin, geometry.constraint_over((low + high) / 2, (high - low) / 2))
             if record is not None:
                 record.append(Moment(rows, x, margin))
-            worst, home = np.maximum(worst, margin), geometry.start(x) <= 0
-            if (ended := home | ~(margin <= given_up)).any():
+            worst, arrived = np.maximum(worst, margin), geometry.start(x) <= 0
+            if (ended := arrived | ~(margin <= given_up)).any():
                 done, going = rows[ended], ~ended
-                paths.worst[done], paths.home[done], paths.steps[done] = worst[ended], home[ended], step + 1
+                paths.worst[done], paths.arrived[done], paths.steps[done] = worst[ended], arrived[ended], step + 1
                 rows, x, side, values, worst = rows[going], x[going], side[going], values[going], worst[going]
                 if not len(rows):
                     break

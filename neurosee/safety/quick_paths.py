@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 
 from exact.resources import compiled
-from neurosee.proof.error_bounds import allowances
-from neurosee.proof.terminal.terminal_set import FoundStart
-from neurosee.safety.bellman import Game
+from neurosee.proof.error_bounds import error_bounds
+from neurosee.proof.terminal.terminal_set import TerminalSet
+from neurosee.safety.bellman import BellmanOperator
 from neurosee.safety.geometry import CEILING, UNIT
 from neurosee.safety.paths import CHOOSING, Paths
 from neurosee.safety.snapshot import forward, pack
@@ -24,15 +24,15 @@ from neurosee.system.safe_start import TOLERANCE
 Follower = Callable[[bool, np.ndarray, np.ndarray, np.ndarray, float], Paths]  # whether under π, then as `follow`
 
 
-def quick_follower(game: Game) -> Follower | None:
+def quick_follower(bellman: BellmanOperator) -> Follower | None:
     """None if the problem has anything more."""
-    problem, prior, geometry = game.problem, game.problem.prior, game.geometry
+    problem, prior, geometry = bellman.problem, bellman.problem.prior, bellman.geometry
     start = getattr(problem.safe_start, "__self__", None)
-    if not (isinstance(prior, ParametricPrior) and isinstance(start, FoundStart) and start.problem.backup is None):
+    if not (isinstance(prior, ParametricPrior) and isinstance(start, TerminalSet) and start.problem.backup is None):
         return None
     if problem.lipschitz or problem.constraint or not problem.walled.all() or prior.step.function.untraced:
         return None
-    function, region, allow = prior.step.function, prior.region, allowances(problem)
+    function, region, errors = prior.step.function, prior.region, error_bounds(problem)
     spans = np.pad(region.generators, ((function.variables, 0), (0, 0)))[None]
     if not np.isfinite(
         function.enclose(beside(function.probe[:64, : function.variables], region.centre), spans).error
@@ -42,7 +42,7 @@ def quick_follower(game: Game) -> Follower | None:
     def table(*rows: np.ndarray) -> np.ndarray:
         return np.array(rows, float, order="C")
 
-    tape, weights = function.tape, game.networks.weights
+    tape, weights = function.tape, bellman.networks.weights
     fixed = (
         (
             tape.code,
@@ -52,10 +52,10 @@ def quick_follower(game: Game) -> Follower | None:
             table(region.centre, region.low, region.high),
         ),
         table(
-            prior.half_width + prior.step.error + allow.scatter,
+            prior.half_width + prior.step.error + errors.scatter,
             geometry.state_middle,
             geometry.state_half,
-            geometry.normal(allow.walls[1]),
+            geometry.normal(errors.walls[1]),
         ),
         (
             *map(np.ascontiguousarray, (start.centre, start.root, start.groups, start.gain)),
@@ -64,8 +64,8 @@ def quick_follower(game: Game) -> Follower | None:
         (*pack(weights, "policy"), np.ascontiguousarray(weights["policy.linear"])),
         table(problem.action_low, problem.action_high, start.rest_action),
         np.empty((0, problem.m)) if problem.actions is None else np.ascontiguousarray(problem.actions),
-        game.config.horizon,
-        game.config.stride,
+        bellman.config.horizon,
+        bellman.config.stride,
     )
 
     return partial(_followed, fixed)
@@ -111,7 +111,7 @@ def _follow(
             for j in range(n):
                 beyond = (abs((z[going, j] - states[1, j]) / states[2, j]) - states[3, j]) / (2 * UNIT)
                 margin = max(margin, beyond if beyond < CEILING else CEILING)  # NaN counts as a violation
-            worst[row], home[row] = max(worst[row], margin), _at_home(start, z[going])
+            worst[row], home[row] = max(worst[row], margin), _in_terminal_set(start, z[going])
             if home[row] or margin > given_up:
                 steps[row] = step + 1
             else:
@@ -141,7 +141,7 @@ def _favour(model: tuple, z: np.ndarray, direction: np.ndarray, rows: np.ndarray
 
 
 @compiled(nogil=True, error_model="numpy")
-def _at_home(start: tuple, z: np.ndarray) -> bool:
+def _in_terminal_set(start: tuple, z: np.ndarray) -> bool:
     centre, root, groups, _, reach = start
     for group in range(groups.shape[1]):
         square = 0.0

@@ -11,7 +11,7 @@ class Recipe:
     """G is a margin that grows from the safe start, and the transition sets themselves are the model."""
 
     uses_sets = True  # their corners are tried, the constraint is bounded over them, and the shield rolls out
-    goes_home = True  # π is trained toward the safe start, and V counts it
+    recovers = True  # π is trained toward the safe start, and V counts it
     side_every = 2  # P and the adversary learn at one update in this many
     side_share = 2  # and get one pair in this many
 
@@ -35,7 +35,7 @@ class Recipe:
 class PaperRecipe(Recipe):
     """The paper's sketch to the letter: G is the decay function, and P and the adversary are the only model."""
 
-    uses_sets = goes_home = False
+    uses_sets = recovers = False
     side_every = side_share = 1
 
     _DECAY = 0.9  # the paper's γ

@@ -1,4 +1,4 @@
-"""The learned solver's zone where π is trained through the model: the pairs with a way home against every opponent."""
+"""The learned solver's zone where π is trained through the model: the pairs that recover against every opponent."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from neurosee.base.archive import Arrays
-from neurosee.safety.bellman import Game
+from neurosee.safety.bellman import BellmanOperator
 from neurosee.safety.geometry import CEILING
 from neurosee.safety.paths import HOPELESS, Controller, Paths, follow
 from neurosee.safety.quick_paths import Follower, quick_follower
@@ -21,7 +21,7 @@ _CHUNK = 1024  # pairs
 
 @dataclass(frozen=True)
 class Outlook:
-    """How one way home fares from a batch of pairs, against the opponent that does worst to it."""
+    """How one recovery policy fares from a batch of pairs, against the opponent that does worst to it."""
 
     margin: np.ndarray  # at most -CLEARANCE where it passes
     steps: np.ndarray
@@ -31,37 +31,37 @@ class Outlook:
         return self.margin <= -CLEARANCE
 
 
-class HomingShield(Shield):
-    """There are two ways home, π and the plain backup. G has no say: it holds back no pair whose rollouts pass."""
+class RecoveryShield(Shield):
+    """The recovery policies are π and the plain backup. G has no say: it holds back no pair whose rollouts pass."""
 
-    def __init__(self, game: Game, directions: np.ndarray, given: Transitions | None = None) -> None:
-        super().__init__(game, given=given)
+    def __init__(self, bellman: BellmanOperator, directions: np.ndarray, given: Transitions | None = None) -> None:
+        super().__init__(bellman, given=given)
         self.directions = directions
-        self.ways: tuple[Controller, ...] = self.learned, self.backup
+        self.policies: tuple[Controller, ...] = self.learned, self.backup
 
     def learned(self, x: np.ndarray) -> np.ndarray:
-        return self.game.decode(self.networks.policy(self.geometry.encode(x)))
+        return self.bellman.decode(self.networks.policy(self.geometry.encode(x)))
 
     def backup(self, x: np.ndarray) -> np.ndarray:
         return backup_action(self.problem, x)
 
     @cached_property
     def _quick(self) -> Follower | None:
-        return quick_follower(self.game)
+        return quick_follower(self.bellman)
 
     def follow(self, way: Controller, x: np.ndarray, u: np.ndarray, direction: np.ndarray, given_up: float) -> Paths:
         """`way` is one of the two."""
         if self._quick is None:
-            return follow(self.game, way, x, u, direction, given_up)
+            return follow(self.bellman, way, x, u, direction, given_up)
         return self._quick(way == self.learned, x, u, direction, given_up)
 
-    def judge(self, x: np.ndarray, u: np.ndarray, ways: tuple[Controller, ...] | None = None) -> Verdict:
+    def judge(self, x: np.ndarray, u: np.ndarray, policies: tuple[Controller, ...] | None = None) -> Verdict:
         if not self.config.rollout:
             return super().judge(x, u)
         verdict, allowed = Verdict.of(len(x)), np.flatnonzero(self.allows(x, u))
         for begin in range(0, len(allowed), _CHUNK):
             rows = allowed[begin : begin + _CHUNK]
-            for way in ways or self.ways:
+            for way in policies or self.policies:
                 outlook = self.outlook(way, self.problem.wrap(x[rows]), u[rows])
                 verdict.passed[rows], verdict.steps[rows] = outlook.passed, outlook.steps
                 if not len(rows := rows[~outlook.passed]):
@@ -70,40 +70,40 @@ class HomingShield(Shield):
 
     def outlook(self, way: Controller, x: np.ndarray, u: np.ndarray, given_up: float = -CLEARANCE) -> Outlook:
         """The pair's own set is held to the constraints whole. From there on it is a matter of the opponents' paths."""
-        game, box = self.game, self.game.sets.predict(x, u)
-        middle, half = game.arena(box)
+        bellman, box = self.bellman, self.bellman.sets.predict(x, u)
+        middle, half = bellman.arena(box)
         margin = np.maximum(*(self.geometry.constraint(self.problem.wrap(end)) for end in (box.low, box.high)))
         if self.problem.constraint is not None:
             margin = np.maximum(margin, self.geometry.constraint_over(middle, half))
         opponents = np.tile(np.vstack([np.zeros(self.problem.n), self.directions]), (len(x), 1, 1))
         if self.config.adversary:
-            place = self.networks.adversary(game.adversary_inputs(x, u, middle, half))
+            place = self.networks.adversary(bellman.adversary_inputs(x, u, middle, half))
             opponents = np.concatenate([opponents, (place / (half + 1e-9 * self.problem.state_range))[:, None]], 1)
         steps = np.zeros(len(x), int)
         for part in np.split(opponents, [1] if len(x) * opponents.shape[1] > _AT_ONCE else [], 1):
             rows, count = np.flatnonzero(margin <= given_up), part.shape[1]
             pairs = np.repeat(x[rows], count, 0), np.repeat(u[rows], count, 0)
             paths = self.follow(way, *pairs, part[rows].reshape(-1, self.problem.n), given_up)
-            worst = np.where(paths.home, paths.worst, np.maximum(paths.worst, 0))
+            worst = np.where(paths.arrived, paths.worst, np.maximum(paths.worst, 0))
             margin[rows] = np.maximum(margin[rows], worst.reshape(-1, count).max(1))
             steps[rows] = np.maximum(steps[rows], paths.steps.reshape(-1, count).max(1))
         return Outlook(margin, steps)
 
-    def best_way(self, x: np.ndarray) -> np.ndarray:
+    def best_policy(self, x: np.ndarray) -> np.ndarray:
         """For each state the index of the quickest way that passes, or else of the one that comes nearest to it."""
-        cost = np.full((len(self.ways), len(x)), 2 * CEILING)
+        cost = np.full((len(self.policies), len(x)), 2 * CEILING)
         near = np.flatnonzero(self.geometry.constraint(x) < HOPELESS)
         for rows in np.array_split(near, -(-len(near) // _CHUNK)) if len(near) else ():
             states = np.clip(x[rows], self.problem.state_low, self.problem.state_high)
-            for index, way in enumerate(self.ways):
+            for index, way in enumerate(self.policies):
                 outlook = self.outlook(way, states, way(states), HOPELESS)
                 cost[index, rows] = np.where(outlook.passed, -1 - 1 / np.maximum(outlook.steps, 1), outlook.margin)
         return cost.argmin(0)
 
     def policy(self, x: np.ndarray) -> np.ndarray:
         x = self.problem.wrap(x)
-        u, away = self.backup(x), np.flatnonzero(~self.at_home(x))
-        if len(away) and len(learned := away[self.best_way(x[away]) == 0]):
+        u, away = self.backup(x), np.flatnonzero(~self.in_terminal_set(x))
+        if len(away) and len(learned := away[self.best_policy(x[away]) == 0]):
             u[learned] = self.learned(x[learned])
         return u
 

@@ -4,25 +4,25 @@ from typing import Any
 
 from neurosee.base.archive import Arrays, section
 from neurosee.base.config import Config
-from neurosee.proof.terminal.terminal_set import FoundStart
+from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.cells import Certificate, CertifiedZone
 from neurosee.safety.geometry import Geometry, Scales
 from neurosee.safety.lattice import LatticeZone
-from neurosee.safety.recovery import HomingShield
+from neurosee.safety.recovery import RecoveryShield
 from neurosee.safety.shield import Shield
 from neurosee.safety.sizes import sized
 from neurosee.safety.snapshot import Snapshot
 from neurosee.safety.zone import Zone
-from neurosee.sets.parallelotope import Region
+from neurosee.sets.parallelotope import ParameterSet
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 
 
-def restore_start(problem: Problem, arrays: Arrays) -> Certificate | FoundStart | None:
+def restore_start(problem: Problem, arrays: Arrays) -> Certificate | TerminalSet | None:
     """None if the safe start is the user's, or there is none."""
     start = section("start", arrays)
-    return (Certificate if "choice" in start else FoundStart).restore(problem, start) if start else None
+    return (Certificate if "choice" in start else TerminalSet).restore(problem, start) if start else None
 
 
 def restore_zone(problem: Problem, config: Config, data: Transitions, meta: dict[str, Any], arrays: Arrays) -> Zone:
@@ -30,15 +30,15 @@ def restore_zone(problem: Problem, config: Config, data: Transitions, meta: dict
         return LatticeZone.restore(problem, arrays)
     if (start := restore_start(problem, arrays)) is not None:
         problem = start.as_safe_start()
-    learned = sized(config.learned, problem, homing="directions" in arrays)
+    learned = sized(config.learned, problem, recovery="directions" in arrays)
     if isinstance(problem.prior, ParametricPrior):
-        problem = problem.replace(prior=problem.prior.within(Region(**section("parameters", arrays))))
+        problem = problem.replace(prior=problem.prior.within(ParameterSet(**section("parameters", arrays))))
     if config.solver == "certified":
         return CertifiedZone(Certificate.restore(problem, section("certificate", arrays)), data)
     snapshot = Snapshot(Geometry(problem, Scales(**section("scales", arrays))), section("networks", arrays))
     given, boxes_only = Transitions(**section("known", arrays)), meta.get("boxes_only", True)
     shield = Shield.resting_on(snapshot, learned, given, data, meta["trained"], boxes_only)
     if "directions" in arrays:
-        shield = HomingShield(shield.game, arrays["directions"], shield.given)
+        shield = RecoveryShield(shield.bellman, arrays["directions"], shield.given)
     shield.threshold = meta["threshold"]
     return shield

@@ -8,7 +8,7 @@ import numpy as np
 from neurosee.base.archive import Arrays, prefixed
 from neurosee.base.config import LearnedConfig
 from neurosee.proof.transition_sets import TransitionSets
-from neurosee.safety.bellman import Game
+from neurosee.safety.bellman import BellmanOperator
 from neurosee.safety.geometry import UNIT
 from neurosee.safety.snapshot import Snapshot
 from neurosee.safety.zone import Zone
@@ -37,18 +37,18 @@ class Verdict:
 
 
 class Shield(Zone):
-    """A pair passes if its worst successor is in G's region, and π, against the adversary, then gets safely home."""
+    """A pair passes if its worst successor is in G's region, and π, against the adversary, then recovers safely."""
 
     promise = "no violation as measured, which is not a proof"
     region_label = "G's estimate of the safe region"
 
-    def __init__(self, game: Game, threshold: float = 0.0, given: Transitions | None = None) -> None:
-        self.game, self.threshold = game, threshold
-        self.given = game.sets.data[:0] if given is None else given
-        self.problem: Problem = game.problem
-        self.geometry, self.config = game.geometry, game.config
+    def __init__(self, bellman: BellmanOperator, threshold: float = 0.0, given: Transitions | None = None) -> None:
+        self.bellman, self.threshold = bellman, threshold
+        self.given = bellman.sets.data[:0] if given is None else given
+        self.problem: Problem = bellman.problem
+        self.geometry, self.config = bellman.geometry, bellman.config
         self.margin = _MARGIN if self.config.margin is None else self.config.margin
-        self._rolls_out = self.config.rollout and game.recipe.uses_sets
+        self._rolls_out = self.config.rollout and bellman.recipe.uses_sets
         # The most that V may be over a pair's own set. G is the coarser judge, so near its edge a rollout decides.
         self.bar = EDGE if self.config.margin is None and self._rolls_out else -self.margin
 
@@ -65,7 +65,7 @@ class Shield(Zone):
         """A shield whose sets rest on the data and on the `given` pairs, at which the prior is exact."""
         evidence = Transitions.join(given, data) if config.inference else given[:0]
         return cls(
-            Game(networks, TransitionSets(networks.geometry.problem, evidence, boxes_only), config, trained),
+            BellmanOperator(networks, TransitionSets(networks.geometry.problem, evidence, boxes_only), config, trained),
             given=given,
         )
 
@@ -88,10 +88,10 @@ class Shield(Zone):
         verdict, rows = Verdict.of(len(x)), np.arange(len(x))
         tight, drift = np.zeros(len(x), int), np.zeros(len(x))
         for step in range(self.config.horizon or 0):
-            move = self.game.play(x, u)
-            width = self.game.sets.width(move.box)
+            move = self.bellman.apply(x, u)
+            width = self.bellman.sets.width(move.box)
             verdict.steps[rows] += 1
-            arrived = move.home & (move.constraint <= 0)
+            arrived = move.arrived & (move.constraint <= 0)
             going = (move.constraint <= -CLEARANCE) & (move.value <= (EDGE if step else self.bar))
             if not self._rolls_out:
                 verdict.passed[:] = arrived | going
@@ -110,41 +110,41 @@ class Shield(Zone):
 
         The adversary chooses by G, and is blind wherever G is wrong. These opponents owe nothing to any network.
         """
-        game, safe = self.game, np.ones(len(x), bool)
-        rows, push = np.repeat(np.arange(len(x)), len(game.corners)), np.tile((game.corners + 1) / 2, (len(x), 1))
+        bellman, safe = self.bellman, np.ones(len(x), bool)
+        rows, push = np.repeat(np.arange(len(x)), len(bellman.corners)), np.tile((bellman.corners + 1) / 2, (len(x), 1))
         x, u = x[rows], u[rows]
         for step in range(1, steps.max() + 1):
-            box = game.sets.predict(x, u)
-            x = self.problem.wrap(game.within_ball(box.low + push * (box.high - box.low), box))
+            box = bellman.sets.predict(x, u)
+            x = self.problem.wrap(bellman.within_ball(box.low + push * (box.high - box.low), box))
             safe[rows[self.geometry.constraint(x) > 0]] = False
             going = safe[rows] & (steps[rows] > step) & (self.geometry.start(x) > 0)
             if not going.any():
                 break
             x, rows, push = x[going], rows[going], push[going]
-            u = game.decode(self.networks.policy(self.geometry.encode(x)))
+            u = bellman.decode(self.networks.policy(self.geometry.encode(x)))
         return safe
 
     def contains(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return self.judge(x, u).passed
 
-    def at_home(self, x: np.ndarray) -> np.ndarray:
+    def in_terminal_set(self, x: np.ndarray) -> np.ndarray:
         return self.geometry.start(self.problem.wrap(x)) <= 0
 
     def policy(self, x: np.ndarray) -> np.ndarray:
-        u = self.game.decode(self.networks.policy(self.geometry.encode(x)))
-        if (home := self.at_home(x)).any():
-            u[home] = backup_action(self.problem, x[home])
+        u = self.bellman.decode(self.networks.policy(self.geometry.encode(x)))
+        if (terminal := self.in_terminal_set(x)).any():
+            u[terminal] = backup_action(self.problem, x[terminal])
         return u
 
     def region(self, x: np.ndarray) -> np.ndarray:
-        return self.game.value(self.problem.wrap(x)) <= -self.margin
+        return self.bellman.value(self.problem.wrap(x)) <= -self.margin
 
     def uncertainty(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return 100 * self.game.sets.width(self.game.sets.predict(x, u))
+        return 100 * self.bellman.sets.width(self.bellman.sets.predict(x, u))
 
     @property
     def networks(self) -> Snapshot:
-        return self.game.networks
+        return self.bellman.networks
 
     def membership(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> np.ndarray:
         """P's score. It says yes from `threshold` up."""
@@ -157,6 +157,6 @@ class Shield(Zone):
         arrays |= prefixed("known", vars(self.given))  # the pairs at which the prior gives the next state exactly
         return {
             "threshold": self.threshold,
-            "trained": self.game.trained,
-            "boxes_only": self.game.sets.boxes_only,
+            "trained": self.bellman.trained,
+            "boxes_only": self.bellman.sets.boxes_only,
         }, arrays

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from neurosee.base.config import LearnedConfig
-from neurosee.proof.error_bounds import allowances
+from neurosee.proof.error_bounds import error_bounds
 from neurosee.safety.bellman import ALL_CORNERS
 from neurosee.system.problem import Problem
 
@@ -15,23 +15,23 @@ _NAMES = "steps", "sweeps", "updates", "pairs", "width"
 _SIZES = {2: (200, 4, 40, 3072, 64), 3: (250, 4, 60, 3072, 64), 4: (500, 6, 120, 6144, 96)}  # by the number of states
 
 
-def sized(config: LearnedConfig, problem: Problem, homing: bool = False) -> LearnedConfig:
-    """`config` with the settings that it leaves open chosen for `problem`; with `homing`, for that solver."""
+def sized(config: LearnedConfig, problem: Problem, recovery: bool = False) -> LearnedConfig:
+    """`config` with the settings that it leaves open chosen for `problem`; with `recovery`, for that solver."""
     n, (x, u) = problem.n, problem.probe()
     pace = np.median(np.abs(problem.wrap(problem.prior.nominal(x, u), x) - x), 0) / problem.state_range
     stride = config.stride or int(np.clip(_PACE / pace[pace > 1e-9].min(initial=1), 1, _LONGEST_STRIDE))
     chosen: dict[str, Any] = dict(zip(_NAMES, _SIZES[min(max(n, 2), 4)], strict=True))
-    if homing:
+    if recovery:
         chosen |= {"sweeps": 4, "updates": 100, "pairs": 4096, "width": 64 if n <= 5 else 128}
-    if homing and not problem.lipschitz:  # a parameter that is learned anywhere holds everywhere, so few steps go far
+    if recovery and not problem.lipschitz:  # a parameter that is learned anywhere holds everywhere, so few steps go far
         chosen["steps"] = 120 // stride
     chosen |= {"stride": stride, "steps": chosen["steps"] * stride, "horizon": 100 * stride}
     paper = config.recipe == "paper"
-    chosen |= {"membership": paper, "adversary": paper or (not homing and _hides_its_worst(problem))}
+    chosen |= {"membership": paper, "adversary": paper or (not recovery and _hides_its_worst(problem))}
     return replace(config, **{name: value for name, value in chosen.items() if getattr(config, name) is None})
 
 
 def _hides_its_worst(problem: Problem) -> bool:
     """Whether sets stay wide, and can hold an obstacle or have too many corners to try."""
-    lasting = int((allowances(problem).scatter > 0).sum())
+    lasting = int((error_bounds(problem).scatter > 0).sum())
     return lasting > ALL_CORNERS or (lasting > 0 and problem.constraint is not None)

@@ -21,13 +21,13 @@ class Snapshot:
         """π, in [-1, 1]."""
         geometry, raw = self.geometry, forward(features, *self._packed["policy"])
         if (linear := self.weights.get("policy.linear")) is not None:
-            raw += features @ linear[:-1] + linear[-1]  # `Game.decode` rounds it to a discrete action
+            raw += features @ linear[:-1] + linear[-1]  # `BellmanOperator.decode` rounds it to a discrete action
         elif geometry.problem.actions is not None:
             return geometry.encode_action(geometry.problem.actions)[raw.argmax(1)]
         return np.minimum(np.maximum(raw, -1), 1)
 
     def feasibility(self, features: np.ndarray, action: np.ndarray) -> np.ndarray:
-        """G, and the way home as a second column."""
+        """G, and the recovery cost as a second column."""
         return forward(np.concatenate([features, action], 1), *self._packed["feasibility"])
 
     def adversary(self, inputs: np.ndarray) -> np.ndarray:

@@ -5,19 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from neurosee.guard.guard import Guard, plan_lengths
-from neurosee.proof.guard_data import Tables
+from neurosee.proof.guard_data import GuardData
 from neurosee.safety.gate import Gate
 
 
-class Escort:
+class Supervisor:
     """Actions are those of the first of `guards` to have a plan, from then on. Until one has, they are the gate's.
 
     Attributes:
         proved: Whether a guard proved the last action.
     """
 
-    def __init__(self, gate: Gate, guards: Sequence[Tables]) -> None:
-        self.gate, self._guards, self.proved = gate, [Guard(tables) for tables in guards], False
+    def __init__(self, gate: Gate, guards: Sequence[GuardData]) -> None:
+        self.gate, self._guards, self.proved = gate, [Guard(guard_data) for guard_data in guards], False
         self._guard: Guard | None = None
 
     def begin(self, x: np.ndarray) -> bool:
@@ -49,4 +49,4 @@ class Escort:
     def _first_proved(self, guard: Guard, x: np.ndarray, proposals: np.ndarray) -> np.ndarray:
         problem = self.gate.problem
         actions = problem.nearest_action(np.clip(np.nan_to_num(proposals), problem.action_low, problem.action_high))
-        return actions[(plan_lengths(guard._tables, np.tile(x, (len(actions), 1)), actions) > 0).argmax()]
+        return actions[(plan_lengths(guard._guard_data, np.tile(x, (len(actions), 1)), actions) > 0).argmax()]

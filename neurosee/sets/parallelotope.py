@@ -7,7 +7,7 @@ import numpy as np
 
 
 @dataclass(frozen=True)
-class Region:
+class ParameterSet:
     """The values between `low` and `high` that are also centre + generators @ ξ, for some ξ in [-1, 1]^k.
 
     The box is what users are shown. The parallelotope keeps what the data tie together, such as a ratio of two masses.

@@ -7,13 +7,13 @@ from neurosee.base.archive import Arrays
 from neurosee.base.config import Config
 from neurosee.errors import InputError, NoFeasibleZoneError
 from neurosee.proof.cells import obstacle_to_proof
-from neurosee.proof.terminal.terminal_set import FoundStart
+from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.cells import FEW_STATES, Certificate
 from neurosee.safety.recipes import RECIPES
-from neurosee.solvers.bellman.solver import LearnedSolver
+from neurosee.solvers.bellman.solver import BellmanSolver
 from neurosee.solvers.certified.prover import Prover
 from neurosee.solvers.certified.solver import CertifiedSolver
-from neurosee.solvers.recovery.solver import HomingSolver
+from neurosee.solvers.recovery.solver import RecoverySolver
 from neurosee.solvers.solver import Solver
 from neurosee.synthesis.terminal.falsification import check_safe_start
 from neurosee.synthesis.terminal.finder import find_start
@@ -22,7 +22,7 @@ from neurosee.system.checks import blaming_rates, check_functions
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 
-Start = Certificate | FoundStart
+Start = Certificate | TerminalSet
 
 
 def check_problem(problem: Problem) -> None:
@@ -40,9 +40,9 @@ def make_solver(problem: Problem, config: Config, weights: Arrays | None) -> tup
         if config.solver == "certified":
             return CertifiedSolver(problem, config.certified), None
         start = _start(problem, config)
-    homing = (problem.by_parameters or isinstance(start, FoundStart)) and RECIPES[config.learned.recipe].goes_home
+    recovery = (problem.by_parameters or isinstance(start, TerminalSet)) and RECIPES[config.learned.recipe].recovers
     problem = problem if start is None else start.as_safe_start()
-    return (HomingSolver if homing else LearnedSolver)(problem, config.learned, config.seed, weights), start
+    return (RecoverySolver if recovery else BellmanSolver)(problem, config.learned, config.seed, weights), start
 
 
 @contextmanager

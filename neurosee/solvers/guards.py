@@ -12,11 +12,11 @@ from neurosee.errors import NoFeasibleZoneError, TooLargeError
 from neurosee.guard.guard import plan_lengths, warmed
 from neurosee.proof.cells import obstacle_to_proof
 from neurosee.proof.dynamics import NoGuardError
-from neurosee.proof.error_bounds import allowances
-from neurosee.proof.guard_data import Tables
-from neurosee.proof.terminal.terminal_set import FoundStart
+from neurosee.proof.error_bounds import error_bounds
+from neurosee.proof.guard_data import GuardData
+from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.cells import FEW_STATES, Certificate, CertifiedZone, cells_of
-from neurosee.safety.recovery import HomingShield
+from neurosee.safety.recovery import RecoveryShield
 from neurosee.safety.shield import EDGE, Shield
 from neurosee.safety.zone import Zone
 from neurosee.solvers.certified.prover import DEFAULT_CELLS, Prover
@@ -26,7 +26,7 @@ from neurosee.synthesis.tuning import Tuning, pairs_in
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 
-Start = Certificate | FoundStart | None  # None for the user's own
+Start = Certificate | TerminalSet | None  # None for the user's own
 _TRIES, _LAST_TRIES = 40, 200
 _ENOUGH, _ENOUGH_AT_LAST = 0.7, 0.95  # where tubes prove a smaller share of the zone, more is tried
 _PAIRS, _LAST_PAIRS = 100, 300  # on which a share is measured
@@ -36,7 +36,7 @@ _COARSE = 16_000  # cells
 _NARROWER = 0.7  # of the parameters' effect, since the safe start was found: a larger one is worth looking for
 
 
-def guard_tables(zone: Zone, start: Start, config: CertifiedConfig, saved: Arrays | None = None) -> Tables:
+def guard_data_of(zone: Zone, start: Start, config: CertifiedConfig, saved: Arrays | None = None) -> GuardData:
     """The guard of a finished zone, by the choices that its run `saved`, if any. Raises NoGuardError, with reasons."""
     if isinstance(zone, CertifiedZone):
         return by_cells(zone.certificate, zone.sets.data)
@@ -45,27 +45,27 @@ def guard_tables(zone: Zone, start: Start, config: CertifiedConfig, saved: Array
     if saved and saved["by_cells"]:
         return Guards(start, config).by_cells(zone)
     if saved:
-        if isinstance(start, FoundStart):
-            start = FoundStart.restore(start.problem, section("start", saved))
+        if isinstance(start, TerminalSet):
+            start = TerminalSet.restore(start.problem, section("start", saved))
         assert not isinstance(start, Certificate)
         return by_tubes(zone, start, Tuning.restore(section("tuning", saved)))[0]
     (guards := Guards(start, config)).update(zone, last=True)
-    return guards.tables[0]
+    return guards.guard_data[0]
 
 
 class Guards:
     """The guards of a learned run, round by round.
 
     Attributes:
-        tables: The latest guards, best first; and then the run's first, which has a plan all over the safe start.
+        guard_data: The latest guards, best first; and then the run's first, which has a plan all over the safe start.
     """
 
     def __init__(self, start: Start, config: CertifiedConfig) -> None:
         self._start, self._config, self._found_at = start, config, np.inf
         self._tuning: Tuning | None = None
         self._prover: Prover | None = None
-        self._first: list[Tables] = []
-        self.tables: list[Tables] = []
+        self._first: list[GuardData] = []
+        self.guard_data: list[GuardData] = []
 
     def begin(self, shield: Shield) -> None:
         """Build the guard that exploration starts under, or raise NoGuardError."""
@@ -77,61 +77,61 @@ class Guards:
             first = by_tubes(shield, self._start)[0]
         if not len(first.dynamics.offsets.outputs):
             raise NoGuardError("the prior's width cannot be traced")
-        self.tables = self._first = [warmed(first)]
+        self.guard_data = self._first = [warmed(first)]
 
     def update(self, shield: Shield, last: bool) -> None:
         """Rest on this round's data, parameters and π. Raises NoGuardError if there is no guard at all."""
-        found, reasons = list[tuple[float, Tables]](), []
+        found, reasons = list[tuple[float, GuardData]](), []
         share = _sharer(shield, _LAST_PAIRS if last else _PAIRS)
-        ways = [
+        policies = [
             ("tubes", partial(self._by_tubes, shield, last, share)),
             ("cells", partial(self.by_cells, shield, last)),
         ]
-        cells_won = bool(self.tables and len(self.tables[0].cells.shape))
-        for name, way in ways[::-1] if cells_won else ways:
+        cells_won = bool(self.guard_data and len(self.guard_data[0].cells.shape))
+        for name, way in policies[::-1] if cells_won else policies:
             try:
                 if not found or found[0][0] < (_ENOUGH_AT_LAST if last else _ENOUGH if cells_won else _SPARES_CELLS):
-                    found.append((share(tables := way()), tables))
+                    found.append((share(guard_data := way()), guard_data))
             except (NoGuardError, NoFeasibleZoneError, TooLargeError) as reason:
                 reasons.append(f"by {name}, {reason}")
-        self.tables = [tables for _, tables in sorted(found, key=lambda each: -each[0])] + self._first
-        if not self.tables:
+        self.guard_data = [guard_data for _, guard_data in sorted(found, key=lambda each: -each[0])] + self._first
+        if not self.guard_data:
             raise NoGuardError(f"no guard can be built: {'; '.join(reasons)}")
 
     def foresee(self, x: np.ndarray, u: np.ndarray, problem: Problem) -> np.ndarray:
         """Whether each pair is proved for a plant that is put there, whatever it then reads."""
-        proved, allow = np.zeros(len(x), bool), allowances(problem)
-        for tables in self.tables[:-1] or self.tables:
-            proved[~proved] = plan_lengths(tables, x[~proved], u[~proved], allow.noise + allow.rounding) > 0
+        proved, errors = np.zeros(len(x), bool), error_bounds(problem)
+        for guard_data in self.guard_data[:-1] or self.guard_data:
+            proved[~proved] = plan_lengths(guard_data, x[~proved], u[~proved], errors.noise + errors.rounding) > 0
         return proved
 
     def saved(self) -> Arrays:
         """The choices behind the best guard, from which it is quickly built again."""
-        arrays = {"by_cells": np.array(len(self.tables[0].cells.shape) > 0)}
+        arrays = {"by_cells": np.array(len(self.guard_data[0].cells.shape) > 0)}
         arrays |= {} if self._tuning is None else prefixed("tuning", self._tuning.arrays())
-        return arrays | (prefixed("start", self._start.arrays()) if isinstance(self._start, FoundStart) else {})
+        return arrays | (prefixed("start", self._start.arrays()) if isinstance(self._start, TerminalSet) else {})
 
-    def by_cells(self, shield: Shield, last: bool = True) -> Tables:
-        problem, data = shield.problem, shield.game.sets.data
+    def by_cells(self, shield: Shield, last: bool = True) -> GuardData:
+        problem, data = shield.problem, shield.bellman.sets.data
         if problem.n > FEW_STATES and not isinstance(self._start, Certificate):
             raise NoGuardError(f"there are over {FEW_STATES} states")
         if reason := obstacle_to_proof(problem):
             raise NoGuardError(reason)
         if self._prover is None or self._prover.problem is not problem:
             self._prover = Prover(problem, self._config, DEFAULT_CELLS)
-        if isinstance(shield, HomingShield):  # G has no say there
+        if isinstance(shield, RecoveryShield):  # G has no say there
             return by_cells(self._prover.prove(data), data, not last)
         return by_cells(self._prover.extend(data, partial(_near_region, shield)), data, not last)
 
-    def _by_tubes(self, shield: Shield, last: bool, share_of: Callable[[Tables], float]) -> Tables:
+    def _by_tubes(self, shield: Shield, last: bool, share_of: Callable[[GuardData], float]) -> GuardData:
         start, tries, share = self._start, _LAST_TRIES if last else _TRIES, -1.0
         if isinstance(start, Certificate):
             raise NoGuardError("the safe start is made of cells")
         if start is None or start.proved:
-            tables, self._tuning = by_tubes(
+            guard_data, self._tuning = by_tubes(
                 shield, start, self._tuning, _TRIES, lambda each: share_of(each) >= _PLENTY, not last
             )
-            share = share_of(tables)
+            share = share_of(guard_data)
         wanting = share < (_ENOUGH_AT_LAST if last else _ENOUGH)
         if start is not None and wanting and (last or _doubt(shield) < _NARROWER * self._found_at):
             self._found_at = _doubt(shield)
@@ -139,20 +139,20 @@ class Guards:
         if share < 0 or start is not self._start or (last and wanting):
             other, tuning = by_tubes(shield, start, self._tuning, tries, rough=not last)
             if share_of(other) >= share:
-                tables, self._tuning, self._start = other, tuning, start
-        return tables
+                guard_data, self._tuning, self._start = other, tuning, start
+        return guard_data
 
 
-def _sharer(shield: Shield, count: int) -> Callable[[Tables], float]:
+def _sharer(shield: Shield, count: int) -> Callable[[GuardData], float]:
     """The share of the zone that a guard proves, on the same pairs for each, and worked out once."""
     pairs: list[np.ndarray] = []
-    shares: list[tuple[Tables, float]] = []
+    shares: list[tuple[GuardData, float]] = []
 
-    def share(tables: Tables) -> float:
-        pairs[:] = pairs or pairs_in(shield, tables.home.centre, count, np.random.default_rng(0))
-        if not any(each is tables for each, _ in shares):
-            shares.append((tables, float((plan_lengths(tables, *pairs) > 0).mean())))
-        return next(found for each, found in shares if each is tables)
+    def share(guard_data: GuardData) -> float:
+        pairs[:] = pairs or pairs_in(shield, guard_data.terminal.centre, count, np.random.default_rng(0))
+        if not any(each is guard_data for each, _ in shares):
+            shares.append((guard_data, float((plan_lengths(guard_data, *pairs) > 0).mean())))
+        return next(found for each, found in shares if each is guard_data)
 
     return share
 
@@ -161,7 +161,7 @@ def _near_region(shield: Shield, x: np.ndarray) -> np.ndarray:
     """Whether V is small, judged on a coarse grid: there are far more cells than are worth a call of the networks."""
     problem, side = shield.problem, round(_COARSE ** (1 / shield.problem.n))
     coarse = cells_of(problem, (side,) * problem.n)
-    near = shield.game.value(coarse.centres(np.arange(coarse.size))) <= EDGE
+    near = shield.bellman.value(coarse.centres(np.arange(coarse.size))) <= EDGE
     return binary_dilation(near.reshape(coarse.shape)).ravel()[coarse.locate(x)]
 
 

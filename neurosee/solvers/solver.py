@@ -42,7 +42,9 @@ class Solver(ABC):
 
     has_plant = True
     given_count = 0  # exact transitions that it takes from the prior, as if they had been observed
-    least_lesson = 0.005  # the share of the sets' width that a few rounds of steps must take, for more to be worth it
+    least_narrowing = (
+        0.005  # the share of the sets' width that a few rounds of steps must take, for more to be worth it
+    )
     # At the equilibrium, from one window of rounds to the next, volume and width change by less than these factors.
     window, still, unshrunk = 5, 1.004, 0.9
     _probe: tuple[np.ndarray, np.ndarray]  # the pairs that a round's metrics are measured on
@@ -60,7 +62,7 @@ class Solver(ABC):
         """Starts for a round's episodes, best first. Under a guard, only pairs that it has `proved`."""
 
     @abstractmethod
-    def homeward(self, x: np.ndarray, steps: int) -> np.ndarray | None:
+    def recovery_action(self, x: np.ndarray, steps: int) -> np.ndarray | None:
         """The action to propose at `x`, `steps` after the episode stopped exploring; None once it may end."""
 
     def steering(self, x: np.ndarray, goal: Goal, rng: np.random.Generator) -> np.ndarray:
@@ -106,7 +108,7 @@ class Solver(ABC):
         if certain or not self.has_plant:
             return False
         stepped = [row for before, row in pairwise(history) if row["steps"] > before["steps"]][-_TRIES:]
-        if len(stepped) < _TRIES or sum(row.get("taught", 1) for row in stepped) >= self.least_lesson:
+        if len(stepped) < _TRIES or sum(row.get("taught", 1) for row in stepped) >= self.least_narrowing:
             return True
         return history[-1]["volume"] > _NEW_GROUND * stepped[-1]["volume"]
 

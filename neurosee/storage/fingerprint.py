@@ -15,7 +15,7 @@ from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
 from neurosee.system.safe_start import sample_safe_start
 
-_PAIRS, _AT_HOME = 192, 64
+_PAIRS, _FROM_TERMINAL_SET = 192, 64
 _LABELS = ("state_names", "action_names")  # the zone does not rest on these, so a change is only warned of
 _Print = Callable[[Problem, np.ndarray, np.ndarray], list]
 
@@ -68,7 +68,7 @@ def fingerprint(problem: Problem) -> Arrays:
     x, u = problem.probe(_PAIRS)
     if problem.safe_start is not None:
         with suppress(InputError):  # a solver that needs no safe start takes an empty one
-            x[:_AT_HOME] = sample_safe_start(problem, _AT_HOME, np.random.default_rng(0))
+            x[:_FROM_TERMINAL_SET] = sample_safe_start(problem, _FROM_TERMINAL_SET, np.random.default_rng(0))
     arrays = {"probe_x": x, "probe_u": u}
     for name in _PRINTS:
         arrays |= prefixed(f"fingerprint.{name}", _parts(problem, name, x, u))

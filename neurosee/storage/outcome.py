@@ -16,7 +16,7 @@ class Outcome(StrEnum):
     CUT_SHORT = "cut short"  # by the most rounds, or by the user between episodes
     NEVER_GREW = "never grew"
     INTERRUPTED = "interrupted"  # or killed, so that there is no summary
-    FAILED = "failed"  # the plant, the disk, training or the way home did
+    FAILED = "failed"  # the plant, the disk, training or the recovery did
     REFUTED = "refuted"
     VIOLATED = "violated"
 

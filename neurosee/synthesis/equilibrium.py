@@ -10,7 +10,7 @@ from neurosee.errors import InputError, NoFeasibleZoneError
 from neurosee.system.model import beside
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
-from neurosee.system.safe_start import Rest, backup_action
+from neurosee.system.safe_start import Equilibrium, backup_action
 
 # Shares of the range to keep from the limits and from the constraint. The first gives the nearest equilibrium.
 _CLEARANCES = ((0.02, 0.08), (0.15, 0.15), (0.3, 0.25), (0.003, 0.01))
@@ -18,42 +18,46 @@ _NEAR = 0.01  # of each state's range: an operating point may be given in round 
 _SETTLING = 3000  # steps
 
 
-def equilibria(problem: Problem) -> Iterator[Rest]:
+def equilibria(problem: Problem) -> Iterator[Equilibrium]:
     """The operating point. Or else the equilibrium nearest the middle of the limits, then some with more room."""
     if problem.operating_point is not None:
         yield _operating_point(problem, problem.operating_point)
         return
     middle, found = problem.state_low + problem.state_range / 2, list[np.ndarray]()
     for clearances in _CLEARANCES:
-        rest = _nearest(problem, middle, *clearances)
-        if rest is not None and all(_apart(problem, rest[0], other) > 0.03 for other in found):
-            found.append(rest[0])
-            yield rest
+        equilibrium = _nearest(problem, middle, *clearances)
+        if equilibrium is not None and all(_apart(problem, equilibrium[0], other) > 0.03 for other in found):
+            found.append(equilibrium[0])
+            yield equilibrium
     if not found:
         raise NoFeasibleZoneError("the model has no equilibrium inside the limits and the constraint")
 
 
-def _operating_point(problem: Problem, x: np.ndarray) -> Rest:
+def _operating_point(problem: Problem, x: np.ndarray) -> Equilibrium:
     outside, own = (x < problem.state_low) | (x > problem.state_high), problem.outer.n
     if (outside & ~problem.angles).any() or problem.violated(x[None])[0]:
         raise InputError(f"the operating_point {show(x[:own])} breaks a constraint or lies outside the state limits")
-    rest = _nearest(problem, x, 0, None)
-    if rest is not None and _apart(problem, rest[0], x) <= _NEAR:
-        return _with_own_states(problem, rest, x)
+    equilibrium = _nearest(problem, x, 0, None)
+    if equilibrium is not None and _apart(problem, equilibrium[0], x) <= _NEAR:
+        return _with_own_states(problem, equilibrium, x)
     if isinstance(
         problem.prior, ParametricPrior
     ):  # it may be an equilibrium of the plant, and not of the nominal model
         other = _nearest(problem, x, 0, None, problem.prior)
         if other is not None and _apart(problem, other[0], x) <= _NEAR:
             return _with_own_states(problem, other, x)
-    nearest = "the model has none inside them" if rest is None else f"the nearest is {show(rest[0][:own].round(9) + 0)}"
+    nearest = (
+        "the model has none inside them"
+        if equilibrium is None
+        else f"the nearest is {show(equilibrium[0][:own].round(9) + 0)}"
+    )
     raise InputError(
         f"the operating_point {show(x[:own])} is no equilibrium under any action within the limits: {nearest}"
     )
 
 
-def _with_own_states(problem: Problem, rest: Rest, x: np.ndarray) -> Rest:
-    return problem.wrap(np.where(np.arange(problem.n) < problem.outer.n, x, rest[0])), rest[1]
+def _with_own_states(problem: Problem, equilibrium: Equilibrium, x: np.ndarray) -> Equilibrium:
+    return problem.wrap(np.where(np.arange(problem.n) < problem.outer.n, x, equilibrium[0])), equilibrium[1]
 
 
 def _apart(problem: Problem, x: np.ndarray, other: np.ndarray) -> float:
@@ -62,7 +66,7 @@ def _apart(problem: Problem, x: np.ndarray, other: np.ndarray) -> float:
 
 def _nearest(
     problem: Problem, wanted: np.ndarray, room: float, clearance: float | None, free: ParametricPrior | None = None
-) -> Rest | None:
+) -> Equilibrium | None:
     """By least squares from several starts, with a rising weight on rest. With `free`, its parameters may vary too."""
     n, m = problem.n, problem.m
     low = np.concatenate([problem.state_low, problem.action_low, free.region.low if free else []])
@@ -98,7 +102,7 @@ def _nearest(
     return None if best is None else (best[:n], best[n : n + m])
 
 
-def rest_of_backup(problem: Problem) -> Rest:
+def backup_equilibrium(problem: Problem) -> Equilibrium:
     """Where the user's backup takes the nominal model: from the operating point, or else nearest the middle."""
     wanted = problem.state_low + problem.state_range / 2
     x = np.vstack([wanted, np.clip(0, problem.state_low, problem.state_high), problem.probe(62)[0]])
@@ -119,5 +123,5 @@ def rest_of_backup(problem: Problem) -> Rest:
             "the backup does not hold the model inside the limits and the constraint: check its sign"
         )
     rests = problem.wrap(late.mean(0)[safe])
-    rest = min(rests, key=lambda rest: _apart(problem, rest, wanted))
-    return rest, backup_action(problem, rest[None])[0]
+    equilibrium = min(rests, key=lambda equilibrium: _apart(problem, equilibrium, wanted))
+    return equilibrium, backup_action(problem, equilibrium[None])[0]

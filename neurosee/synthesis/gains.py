@@ -1,4 +1,4 @@
-"""Linear-quadratic regulators about a state of rest."""
+"""Linear-quadratic regulators about an equilibrium."""
 
 import numpy as np
 from scipy.linalg import eig, solve_discrete_are
@@ -6,16 +6,16 @@ from scipy.linalg import eig, solve_discrete_are
 from neurosee.base.arrays import show
 from neurosee.errors import NoFeasibleZoneError
 from neurosee.system.problem import Problem
-from neurosee.system.safe_start import Rest
+from neurosee.system.safe_start import Equilibrium
 
 
-class Regulators:
+class Lqr:
     """One for each vector of log weights, on the states and then the actions, in units of the room about the rest."""
 
-    def __init__(self, problem: Problem, rest: Rest) -> None:
-        self.problem, (self.x, self.u) = problem, rest
+    def __init__(self, problem: Problem, equilibrium: Equilibrium) -> None:
+        self.problem, (self.x, self.u) = problem, equilibrium
         low, high = np.append(problem.state_low, problem.action_low), np.append(problem.state_high, problem.action_high)
-        z, n = np.concatenate(rest), problem.n
+        z, n = np.concatenate(equilibrium), problem.n
         room = np.where(np.append(problem.angles, np.zeros(problem.m)), (high - low) / 2, np.minimum(z - low, high - z))
         self._unit = np.maximum(room, 0.01 * (high - low))
         jacobian = problem.prior.jacobian(self.x[None], self.u[None], 1e-6 * (high - low))[0]

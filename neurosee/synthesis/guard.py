@@ -1,4 +1,4 @@
-"""A guard's tables for a zone: by tubes, or with few states by cells."""
+"""The guard's data for a zone: by tubes, or with few states by cells."""
 
 from collections.abc import Callable
 from functools import cache
@@ -8,8 +8,8 @@ import numpy as np
 
 from neurosee.base.arrays import slopes
 from neurosee.proof.dynamics import NoGuardError, dynamics_of, limits_of, program_of
-from neurosee.proof.guard_data import Cells, Dynamics, Home, Program, Tables, Ways
-from neurosee.proof.terminal.terminal_set import FoundStart
+from neurosee.proof.guard_data import Cells, Dynamics, GuardData, Policies, Program, TerminalData
+from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.cells import Certificate
 from neurosee.safety.shield import Shield
 from neurosee.safety.snapshot import pack
@@ -17,22 +17,22 @@ from neurosee.sets.tape import Tape
 from neurosee.synthesis.tuning import Tuning, tuned
 from neurosee.synthesis.witnesses import witnesses_of
 from neurosee.system.problem import Problem
-from neurosee.system.safe_start import Rest, backup_action, depth_of, sample_safe_start
+from neurosee.system.safe_start import Equilibrium, backup_action, depth_of, sample_safe_start
 from neurosee.system.transitions import Transitions
 
 _LONGEST = 600  # steps in a plan
 
 
-def by_cells(certificate: Certificate, data: Transitions, rough: bool = False) -> Tables:
+def by_cells(certificate: Certificate, data: Transitions, rough: bool = False) -> GuardData:
     problem, choice, nothing = certificate.problem, certificate.choice.ravel(), Program.of(None)
     n, m = problem.n, problem.m
     table = np.where(choice >= 0, choice, -1 - choice[certificate.nearest]).astype(np.int16)
     deepest = certificate.cells.centres(np.array([certificate.depth.argmax()]))[0]
-    return Tables(
+    return GuardData(
         limits_of(problem, with_constraint=False),
         dynamics_of(problem, witnesses_of(problem, data, rough)),
-        Home(nothing, deepest, np.eye(n), np.zeros(n, np.int64), nothing),
-        Ways(
+        TerminalData(nothing, deepest, np.eye(n), np.zeros(n, np.int64), nothing),
+        Policies(
             np.empty(0, np.int64),
             np.empty(0, np.float32),
             np.empty((0, 0), np.float32),
@@ -47,44 +47,46 @@ def by_cells(certificate: Certificate, data: Transitions, rough: bool = False) -
 
 def by_tubes(
     shield: Shield,
-    found: FoundStart | None,
+    found: TerminalSet | None,
     tuning: Tuning | None = None,
     tries: int = 0,
-    will_do: Callable[[Tables], bool] | None = None,
+    will_do: Callable[[GuardData], bool] | None = None,
     rough: bool = False,
-) -> tuple[Tables, Tuning]:
+) -> tuple[GuardData, Tuning]:
     """`found` is the safe start, unless it is the user's. A `tuning` that will not do is bettered in `tries`."""
-    problem, weights, data = shield.problem, shield.networks.weights, shield.game.sets.data
+    problem, weights, data = shield.problem, shield.networks.weights, shield.bellman.sets.data
     if found is not None and not found.proved:
         raise NoGuardError("the safe start is supported by samples, and not proved")
     parameters, sizes = pack(weights, "policy")
     linear = weights.get("policy.linear", np.zeros((sizes[0] + 1, sizes[-1]), np.float32))
     scores = problem.actions is not None and "policy.linear" not in weights
     horizon = min(shield.config.horizon or 1, _LONGEST)
-    home, rest, own = _given_home(problem) if found is None else _found_home(problem, found)
+    terminal, equilibrium, own = _given_terminal(problem) if found is None else _found_terminal(problem, found)
     untried, tuning = tuning is None, tuning or Tuning.first(own)
 
     @cache
     def dynamics(simpler: bool) -> Dynamics:
-        return dynamics_of(problem, witnesses_of(problem, data, rough), np.concatenate(rest) if simpler else None)
+        return dynamics_of(
+            problem, witnesses_of(problem, data, rough), np.concatenate(equilibrium) if simpler else None
+        )
 
     limits, no_cells = (
         limits_of(problem, with_constraint=True),
         Cells(np.empty(0, np.int64), np.empty(0, np.int16), np.empty((0, problem.m))),
     )
 
-    def tables(tried: Tuning) -> Tables:
+    def guard_data(tried: Tuning) -> GuardData:
         gains = tried.gains - np.multiply.outer([0, 0, 1], own)
-        ways = Ways(sizes, parameters, np.ascontiguousarray(linear), scores, gains, horizon, tried.paths)
-        return Tables(limits, dynamics(tried.linearised), home, ways, no_cells)
+        policies = Policies(sizes, parameters, np.ascontiguousarray(linear), scores, gains, horizon, tried.paths)
+        return GuardData(limits, dynamics(tried.linearised), terminal, policies, no_cells)
 
-    if not untried and will_do is not None and will_do(found_tables := tables(tuning)):
-        return found_tables, tuning
-    tuning = tuned(tuning, tables, shield, rest, own, tries) if tries else tuning
-    return tables(tuning), tuning
+    if not untried and will_do is not None and will_do(unchanged := guard_data(tuning)):
+        return unchanged, tuning
+    tuning = tuned(tuning, guard_data, shield, equilibrium, own, tries) if tries else tuning
+    return guard_data(tuning), tuning
 
 
-def _given_home(problem: Problem) -> tuple[Home, Rest, np.ndarray]:
+def _given_terminal(problem: Problem) -> tuple[TerminalData, Equilibrium, np.ndarray]:
     """With its middle, and the backup's gain there."""
     starts, n = sample_safe_start(problem, 500, np.random.default_rng(0)), problem.n
     centre = problem.wrap(starts, starts[0]).mean(0)
@@ -93,11 +95,11 @@ def _given_home(problem: Problem) -> tuple[Home, Rest, np.ndarray]:
     )
     start, backup = program_of(problem, "safe_start"), program_of(problem, "backup")
     gain = slopes(lambda x: backup_action(problem, x), centre[None], 1e-3 * problem.state_range)[0]
-    home = Home(start, centre, np.eye(n), np.zeros(n, np.int64), backup)
-    return home, (centre, backup_action(problem, centre[None])[0]), gain
+    terminal = TerminalData(start, centre, np.eye(n), np.zeros(n, np.int64), backup)
+    return terminal, (centre, backup_action(problem, centre[None])[0]), gain
 
 
-def _found_home(problem: Problem, found: FoundStart) -> tuple[Home, Rest, np.ndarray]:
+def _found_terminal(problem: Problem, found: TerminalSet) -> tuple[TerminalData, Equilibrium, np.ndarray]:
     if found.problem.backup is None:
         x = casadi.SX.sym("x", problem.n)
         offset, period = x - found.centre, casadi.DM(problem.state_range)
@@ -106,5 +108,5 @@ def _found_home(problem: Problem, found: FoundStart) -> tuple[Home, Rest, np.nda
     else:
         backup = program_of(found.problem, "backup")
     root, group = np.ascontiguousarray(found.root), found.groups.argmax(1).astype(np.int64)
-    home = Home(Program.of(None), np.array(found.centre), root, group, backup)
-    return home, (found.centre, found.rest_action), found.gain
+    terminal = TerminalData(Program.of(None), np.array(found.centre), root, group, backup)
+    return terminal, (found.centre, found.rest_action), found.gain

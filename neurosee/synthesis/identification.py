@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from neurosee.proof.error_bounds import allowances
+from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.parameter_bounds import allowed_outputs, contracted
-from neurosee.sets.parallelotope import Region
+from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.polytope import Polytope
 from neurosee.synthesis.frames import snug_frame
 from neurosee.synthesis.refutation import refutation
@@ -25,7 +25,7 @@ def narrowed(problem: Problem, data: Transitions) -> Problem:
         return problem
     x, u = problem.probe(128)
 
-    def width(region: Region) -> float:
+    def width(region: ParameterSet) -> float:
         return float(np.nan_to_num(prior.within(region).image(x, u).radius / problem.state_range, nan=np.inf).mean())
 
     region, pieces = prior.region, 1
@@ -41,14 +41,14 @@ def narrowed(problem: Problem, data: Transitions) -> Problem:
     return problem.replace(prior=prior.within(_snug(problem, prior.within(region), data, pieces)))
 
 
-def _snug(problem: Problem, prior: ParametricPrior, data: Transitions, pieces: int) -> Region:
+def _snug(problem: Problem, prior: ParametricPrior, data: Transitions, pieces: int) -> ParameterSet:
     """The region in a frame of its own, if its corners then move the next state less: tubes pay for each corner."""
-    region, (x, u), allow = prior.region, problem.probe(128), allowances(problem)
+    region, (x, u), errors = prior.region, problem.probe(128), error_bounds(problem)
     if region.generators.shape[1] < 2:
         return region
-    unit = prior.half_width + prior.step.error + allow.scatter + 1e-4 * problem.state_range
+    unit = prior.half_width + prior.step.error + errors.scatter + 1e-4 * problem.state_range
 
-    def effects(of: Region, pairs: np.ndarray) -> np.ndarray:
+    def effects(of: ParameterSet, pairs: np.ndarray) -> np.ndarray:
         steps = 1e-3 * of.generators.T
         ends = [[prior.step.function(beside(pairs, of.centre + side * step)) for step in steps] for side in (1, -1)]
         return np.nan_to_num(np.subtract(ends[0], ends[1]) / 2e-3 / unit, posinf=0, neginf=0).reshape(len(steps), -1).T

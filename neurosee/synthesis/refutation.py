@@ -5,7 +5,7 @@ from scipy.optimize import linprog
 
 from neurosee.base.arrays import show
 from neurosee.errors import RefutedError
-from neurosee.proof.error_bounds import allowances
+from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.parameter_bounds import allowed_outputs
 from neurosee.system.model import beside
 from neurosee.system.parametric import ParametricPrior
@@ -50,7 +50,7 @@ def closest(problem: Problem, prior: ParametricPrior, data: Transitions) -> tupl
     """Parameters under which the half-width has to grow least, by sequential linear programs; and that half-width."""
     model, n, pairs = prior.model, problem.n, data.pairs
     given = np.broadcast_to(prior.half_width, n)
-    unit, span = given + allowances(problem).scatter + 1e-4 * problem.state_range, model.high - model.low
+    unit, span = given + error_bounds(problem).scatter + 1e-4 * problem.state_range, model.high - model.low
 
     def excess(values: np.ndarray) -> np.ndarray:
         """Shape (2 observations, n), in units."""
@@ -74,4 +74,4 @@ def closest(problem: Problem, prior: ParametricPrior, data: Transitions) -> tupl
         else:
             reach /= 3
     extra = excess(values).max(0) * unit
-    return values, np.where(extra > 0, 1.01 * (given + extra + allowances(problem).rounding), given)
+    return values, np.where(extra > 0, 1.01 * (given + extra + error_bounds(problem).rounding), given)

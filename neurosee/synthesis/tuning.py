@@ -9,12 +9,12 @@ import numpy as np
 
 from neurosee.base.archive import Arrays
 from neurosee.guard.guard import plan_lengths
-from neurosee.proof.guard_data import Tables
+from neurosee.proof.guard_data import GuardData
 from neurosee.safety.shield import Shield
-from neurosee.synthesis.gains import Regulators
+from neurosee.synthesis.gains import Lqr
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
-from neurosee.system.safe_start import Rest
+from neurosee.system.safe_start import Equilibrium
 
 _PAIRS, _HEATS, _BEHIND = 150, 6, 2.5
 _GOOD = 0.85  # below this merit, the model is also tried as linear in its parameters
@@ -26,8 +26,8 @@ _TOGETHER = ([0, 1], [1], [2], [0], [1, 2])  # the gains that a try changes
 
 @dataclass(frozen=True)
 class Tuning:
-    gains: np.ndarray  # as in `Ways`, but the last is the path's whole gain, which outlasts a change of backup
-    weights: np.ndarray  # (3, n + m): of the regulators that the gains came from
+    gains: np.ndarray  # as in `Policies`, but the last is the path's whole gain, which outlasts a change of backup
+    weights: np.ndarray  # (3, n + m): of the LQRs that the gains came from
     linearised: bool
     paths: int
 
@@ -62,22 +62,27 @@ def _curved_in_parameters(problem: Problem) -> bool:
 
 
 def tuned(
-    best: Tuning, tables: Callable[[Tuning], Tables], shield: Shield, rest: Rest, own: np.ndarray, tries: int
+    best: Tuning,
+    guard_data: Callable[[Tuning], GuardData],
+    shield: Shield,
+    equilibrium: Equilibrium,
+    own: np.ndarray,
+    tries: int,
 ) -> Tuning:
     """By a random search, for the share of the shield's pairs that are proved, less a little for long plans."""
-    problem, rng, regulators = (
+    problem, rng, lqr = (
         shield.problem,
-        np.random.default_rng(len(shield.game.sets.data)),
-        Regulators(shield.problem, rest),
+        np.random.default_rng(len(shield.bellman.sets.data)),
+        Lqr(shield.problem, equilibrium),
     )
-    x, u = pairs_in(shield, rest[0], _PAIRS, rng)
+    x, u = pairs_in(shield, equilibrium[0], _PAIRS, rng)
 
     def merits(tried: Tuning, rival: np.ndarray | None = None) -> np.ndarray:
         """For each pair. It is given up, with zeros for the rest, once it is clearly behind its `rival`."""
-        found, scores = tables(tried), np.zeros(len(x))
+        found, scores = guard_data(tried), np.zeros(len(x))
         for rows in np.array_split(np.arange(len(x)), _HEATS):
             lengths = plan_lengths(found, x[rows], u[rows])
-            scores[rows], done = (lengths > 0) * (1 - 0.2 * lengths / found.ways.horizon), rows.max(initial=0) + 1
+            scores[rows], done = (lengths > 0) * (1 - 0.2 * lengths / found.policies.horizon), rows.max(initial=0) + 1
             if rival is not None and (scores - rival)[:done].sum() < -_BEHIND:
                 break
         return scores
@@ -89,14 +94,14 @@ def tuned(
         return leader, scores
 
     def regulated(tuning: Tuning, which: list[int], weights: np.ndarray) -> Tuning:
-        if problem.actions is not None or (gain := regulators.gain(weights)) is None:
+        if problem.actions is not None or (gain := lqr.gain(weights)) is None:
             return tuning
         gains, every = tuning.gains.copy(), tuning.weights.copy()
         gains[which], every[which] = gain, weights
         return replace(tuning, gains=gains, weights=every)
 
     def changed(tuning: Tuning, which: list[int]) -> Tuning:
-        """Another regulator; or the same gains, with what they make of each state scaled."""
+        """Another LQR; or the same gains, with what they make of each state scaled."""
         change = rng.standard_normal(problem.n + problem.m) * (rng.random(problem.n + problem.m) < 0.5)
         if rng.random() < 0.6:
             return regulated(tuning, which, tuning.weights[which[0]] + rng.uniform(0.5, 2.5) * change)

@@ -29,7 +29,7 @@ class Augmented:
 
     Attributes:
         calm: The values that pair constraints are given before the first step. Nothing that follows depends on them.
-        home: The user's state in which an episode had best begin, if its recent commands cannot be chosen.
+        best_start: The user's state in which an episode had best begin, if its recent commands cannot be chosen.
     """
 
     def __init__(self, outer: Problem) -> None:
@@ -39,7 +39,7 @@ class Augmented:
         self.rest_at(self.inner.state_low + self.inner.state_range / 2)
 
     def rest_at(self, centre: np.ndarray) -> None:
-        self.home, self.calm = centre[: self.outer.n], centre[self._loads]
+        self.best_start, self.calm = centre[: self.outer.n], centre[self._loads]
 
     def states(self, x: np.ndarray, recent: np.ndarray, loads: np.ndarray | None = None) -> np.ndarray:
         if self.inner is self.outer:

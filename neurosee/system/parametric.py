@@ -13,7 +13,7 @@ from neurosee.base.archive import Arrays
 from neurosee.base.arrays import magnitudes, show
 from neurosee.errors import InputError, TooLargeError
 from neurosee.sets.affine import Zonotopes
-from neurosee.sets.parallelotope import Region
+from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.tiles import tiles
 from neurosee.system.model import Model, Ranges, beside
 from neurosee.system.modelled import Change, ModelledPrior
@@ -42,7 +42,7 @@ class ParametricPrior(ModelledPrior):
         if len(ranges) > MAX_PARAMETERS:
             raise TooLargeError(f"a parametric prior takes {MAX_PARAMETERS} parameters at most")
         self.half_width = magnitudes(half_width, np.shape(half_width), "half_width")
-        self.region = Region.box(self.model.low, self.model.high)
+        self.region = ParameterSet.box(self.model.low, self.model.high)
 
     @property
     def parameters(self) -> dict[str, tuple[float, float]]:
@@ -53,7 +53,7 @@ class ParametricPrior(ModelledPrior):
     def values(self) -> np.ndarray:
         return self.region.centre
 
-    def within(self, region: Region) -> Self:
+    def within(self, region: ParameterSet) -> Self:
         """This prior, with its parameters known to lie in `region`."""
         narrowed = copy.copy(self)
         narrowed.region = region

@@ -60,4 +60,4 @@ def _holds(problem: Problem, x: np.ndarray) -> np.ndarray:
     return (clipped == x).all(1) & (depth_of(problem, clipped) <= 0)
 
 
-Rest = tuple[np.ndarray, np.ndarray]  # a state, and the action that holds it
+Equilibrium = tuple[np.ndarray, np.ndarray]  # a state, and the action that holds it

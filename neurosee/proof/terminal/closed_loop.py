@@ -1,4 +1,4 @@
-"""The closed loop in a box about its state of rest, as a linear system with bounded errors."""
+"""The closed loop in a box about its equilibrium, as a linear system with bounded errors."""
 
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -9,10 +9,10 @@ import casadi
 import numpy as np
 from scipy.linalg import block_diag
 
-from neurosee.proof.error_bounds import allowances, seam_jump
+from neurosee.proof.error_bounds import error_bounds, wrap_jump
 from neurosee.proof.terminal.series import Series
 from neurosee.sets.affine import Zonotopes, principal_axes
-from neurosee.sets.parallelotope import Region
+from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.tiles import tiles
 from neurosee.system.function import Function
 from neurosee.system.given import NominalPrior
@@ -20,7 +20,7 @@ from neurosee.system.model import beside
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
-from neurosee.system.safe_start import Rest
+from neurosee.system.safe_start import Equilibrium
 
 
 class Form(Enum):
@@ -32,7 +32,7 @@ class Form(Enum):
 
 
 @dataclass(frozen=True)
-class Loop:
+class ClosedLoop:
     """d' = a d + constant ξ + varying e, while |outputs @ d| + taken <= bounds. The first three are stacks, by piece.
 
     The outputs are the states, the backup's command and the constraints. The first `boxed` are the box.
@@ -47,22 +47,22 @@ class Loop:
     boxed: int
 
 
-class Loops:
-    """For one problem and one state of rest. `room` is the largest box: half-widths of the states, then the actions."""
+class ClosedLoops:
+    """For one problem and one equilibrium. `room` is the largest box: half-widths of the states, then the actions."""
 
-    def __init__(self, problem: Problem, rest: Rest) -> None:
-        self.problem, (self.x, self.u) = problem, rest
-        prior, allow = problem.prior, allowances(problem)
+    def __init__(self, problem: Problem, equilibrium: Equilibrium) -> None:
+        self.problem, (self.x, self.u) = problem, equilibrium
+        prior, errors = problem.prior, error_bounds(problem)
         to_limit = np.minimum(
             self.x - problem.state_low, problem.state_high - self.x
         )  # a stop too ends the linear loop
-        states = np.where(problem.angles, 0.49 * problem.state_range, to_limit - allow.noise - allow.rounding)
-        self._scatter = allow.padding + allow.scatter + allow.rounding
+        states = np.where(problem.angles, 0.49 * problem.state_range, to_limit - errors.noise - errors.rounding)
+        self._scatter = errors.padding + errors.scatter + errors.rounding
         self._rounding, overrun = _rounding(problem)
         actions = np.minimum(self.u - problem.action_low, problem.action_high - self.u) + overrun
         self.room = np.append(states, actions)
         values = prior.values if isinstance(prior, ModelledPrior) else np.empty(0)
-        self.region = prior.region if isinstance(prior, ParametricPrior) else Region.box(values, values)
+        self.region = prior.region if isinstance(prior, ParametricPrior) else ParameterSet.box(values, values)
         self._model = prior.step.function if isinstance(prior, ModelledPrior) else _sampled_model(problem)
         self._places = np.clip(np.random.default_rng(0).uniform(-2, 2, (256, problem.n + problem.m)), -1, 1)
 
@@ -72,14 +72,14 @@ class Loops:
         problem, prior = self.problem, self.problem.prior
         functions = [problem.function(name) for name in ("constraint", "backup") if getattr(problem, name)]
         even = isinstance(prior, ParametricPrior) or (isinstance(prior, NominalPrior) and prior.even)
-        carried = not problem.noise.any() or (problem.slope_bound is not None and not seam_jump(problem).any())
+        carried = not problem.noise.any() or (problem.slope_bound is not None and not wrap_jump(problem).any())
         return even and carried and not any(function.untraced for function in (self._model, *functions))
 
     @np.errstate(all="ignore")
     def loop(
         self, gain: np.ndarray | None, half: np.ndarray, offsets: np.ndarray, scale: np.ndarray, form: Form
-    ) -> Loop | None:
-        """Under the regulator with this gain, or else the user's backup, for the region's pieces at offsets ± scale.
+    ) -> ClosedLoop | None:
+        """Under the LQR with this gain, or else the user's backup, for the region's pieces at offsets ± scale.
 
         None where something has no bound in the box.
         """
@@ -105,7 +105,7 @@ class Loops:
         ]
         slopes, clearance = self._constraints(half[:n])
         not_linear = np.abs(command.centre[0] - self.u) + np.abs(loose).sum(1) + command.error[0]
-        loop = Loop(
+        loop = ClosedLoop(
             a=by_state / half[:n] + b @ gain,
             constant=np.concatenate([offset[..., None], by_parameter], 2),
             varying=np.concatenate(varying, 2),
@@ -157,8 +157,8 @@ class Loops:
         problem = self.problem
         if problem.constraint is None:
             return np.empty((0, problem.n)), np.empty(0)
-        reach = half + allowances(problem).noise + allowances(problem).rounding
-        # Where the box runs over the seam of an angle, the constraint is seen on both sides of it.
+        reach = half + error_bounds(problem).noise + error_bounds(problem).rounding
+        # Where the box runs over the wrap-around of an angle, the constraint is seen on both sides of it.
         laps = problem.angles * (1 * (self.x - reach < problem.state_low) - 1 * (self.x + reach > problem.state_high))
         centres = self.x + problem.state_range * np.array(list(product(*({0, lap} for lap in laps))))
         image = problem.function("constraint").enclose(centres, np.diag(reach)[None])

@@ -4,7 +4,7 @@ import casadi
 import numpy as np
 
 from neurosee.sets.affine import Zonotopes
-from neurosee.sets.parallelotope import Region
+from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.tape import Tape
 from neurosee.sets.taylor import Polynomials, polynomials
 from neurosee.system.function import Function
@@ -17,7 +17,9 @@ _CURVED_TERMS = 8  # for each state, keep their directions. The rest go into a b
 class Series:
     """`room` is the largest box about the pair `rest`, and `error` is a step's other errors."""
 
-    def __init__(self, model: Function, region: Region, rest: np.ndarray, room: np.ndarray, error: np.ndarray) -> None:
+    def __init__(
+        self, model: Function, region: ParameterSet, rest: np.ndarray, room: np.ndarray, error: np.ndarray
+    ) -> None:
         self._rest, self._room, self._error, self._size = rest, room, error, region.generators.shape[1]
         pair, xi = casadi.SX.sym("pair", len(rest)), casadi.SX.sym("xi", self._size)
         values = casadi.SX(region.centre) + casadi.DM(region.generators.reshape(len(region.centre), self._size)) @ xi

@@ -1,4 +1,4 @@
-"""A safe start that was found: a product of ellipsoids, and a regulator where the user gave no backup."""
+"""A safe start that was found: a product of ellipsoids, and an LQR where the user gave no backup."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -10,7 +10,7 @@ from neurosee.system.problem import Problem
 
 
 @dataclass(frozen=True)
-class FoundStart:
+class TerminalSet:
     problem: Problem
     centre: np.ndarray
     root: np.ndarray  # in the safe start, (x - centre) @ root has a length of at most 1 in each group

@@ -1,8 +1,8 @@
-"""The states from which a backup keeps the constraints for ever, by a tube about its state of rest.
+"""The states from which a backup keeps the constraints for ever, by a tube about its equilibrium.
 
-Guess a box about the rest. Inside it, and for one piece of the parameters' region, the closed loop is
+Guess a box about the equilibrium. Inside it, and for one piece of the parameters' region, the closed loop is
 
-    d' = A d + c + G ξ + E e,        d = reading - rest,
+    d' = A d + c + G ξ + E e,        d = reading - equilibrium,
 
 where ξ is constant and e may change at every step, both in [-1, 1]. E holds every remainder over the box, the model's
 error, noise, disturbance and the rounding to a discrete action. So for as long as the box has not been left, each
@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neurosee.proof.terminal.closed_loop import Loop
+from neurosee.proof.terminal.closed_loop import ClosedLoop
 
 _FADED = 0.01  # T is doubled until C A^T d is this share of the box
 _MOST_NUMBERS = 2e7
@@ -30,7 +30,7 @@ class Tube:
     steps: int  # T
 
 
-def tube_of(loop: Loop | None, most_steps: float = np.inf) -> Tube | None:
+def tube_of(loop: ClosedLoop | None, most_steps: float = np.inf) -> Tube | None:
     """None where the loop does not settle, or too slowly."""
     if loop is None or np.abs(np.linalg.eigvals(loop.a)).max() >= 1:
         return None

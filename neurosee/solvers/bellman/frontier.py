@@ -10,7 +10,7 @@ from neurosee.solvers.solver import Goal, PairTest, spread_out
 
 _OWN_SHARE, _OWN_WORTH = 0.7, 4.0  # of pairs with π's action: the whole region upstream of one rests on its set
 _REACH, _PUSH = 0.02, 0.04  # of each state's range: where nearness is judged, and how far a goal may be moved
-_HALVINGS, _AT_HOME = 5, 32
+_HALVINGS, _FROM_TERMINAL_SET = 5, 32
 
 
 @dataclass(frozen=True)
@@ -25,11 +25,11 @@ class Frontier:
     def goals(self, count: int, steps: int) -> list[Goal]:
         """The best of about `count` candidates, for episodes of `steps` in all."""
         x, u, worth = self._candidates(8 * count)
-        best, home = np.argsort(-worth * self.rng.uniform(0.3, 1, len(x)))[:count], self.starts[:_AT_HOME]
-        x, u = np.concatenate([x[best], home]), np.concatenate([u[best], self.shield.policy(home)])
+        best, terminal = np.argsort(-worth * self.rng.uniform(0.3, 1, len(x)))[:count], self.starts[:_FROM_TERMINAL_SET]
+        x, u = np.concatenate([x[best], terminal]), np.concatenate([u[best], self.shield.policy(terminal)])
         if not (usable := self._usable(x, u)).any():
             return []
-        x, u, worth = x[usable], u[usable], np.append(worth[best], np.zeros(len(home)))[usable]
+        x, u, worth = x[usable], u[usable], np.append(worth[best], np.zeros(len(terminal)))[usable]
         some = self.rng.permutation(len(x))[:32]
         length = max(self.shield.judge(x[some], u[some]).steps.mean(), 1)
         return self._pushed(spread_out(self.shield.problem, x, u, worth, int(1.5 * steps / length) + 1))
@@ -54,19 +54,21 @@ class Frontier:
 
     def _candidates(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Pairs that G does not rule out, and the worth of seeing each."""
-        shield, game, problem, rng = self.shield, self.shield.game, self.shield.problem, self.rng
-        x, u = draw_pairs(game, self.starts, count // 2, rng)
+        shield, bellman, problem, rng = self.shield, self.shield.bellman, self.shield.problem, self.rng
+        x, u = draw_pairs(bellman, self.starts, count // 2, rng)
         x = np.concatenate([x, problem.sample_states(rng, count // 2)])
         u = np.concatenate([u, problem.sample_actions(rng, count // 2)])
         own = rng.random(len(x)) < _OWN_SHARE
         u[own] = shield.policy(x[own])
-        move = game.play(x, u)
+        move = bellman.apply(x, u)
         inside = (move.value <= shield.bar) & shield.allows(x, u) & (shield.geometry.constraint(x) <= 0)
-        middle, half = (part[inside] for part in game.arena(move.box))
+        middle, half = (part[inside] for part in bellman.arena(move.box))
         # V can be flat right up to a steep edge, so nearness is judged a little outside each set.
-        beyond = middle + (half + _REACH * problem.state_range) * game.corners[:, None]
-        near = game.value(problem.wrap(beyond.reshape(-1, problem.n))).reshape(beyond.shape[:2]).max(0)
-        worth = (game.sets.width(move.box) * np.where(own, _OWN_WORTH, 1))[inside] * np.exp(np.minimum(near, 0) / EDGE)
+        beyond = middle + (half + _REACH * problem.state_range) * bellman.corners[:, None]
+        near = bellman.value(problem.wrap(beyond.reshape(-1, problem.n))).reshape(beyond.shape[:2]).max(0)
+        worth = (bellman.sets.width(move.box) * np.where(own, _OWN_WORTH, 1))[inside] * np.exp(
+            np.minimum(near, 0) / EDGE
+        )
         return x[inside], u[inside], worth + 1e-12
 
     def _pushed(self, goals: list[Goal]) -> list[Goal]:
@@ -78,7 +80,9 @@ class Frontier:
             return np.clip(problem.wrap(x), problem.state_low, problem.state_high)
 
         moves = _PUSH * problem.state_range * np.vstack([np.eye(problem.n), -np.eye(problem.n)])
-        ahead = self.shield.game.play(within((x + moves[:, None]).reshape(-1, problem.n)), np.tile(u, (len(moves), 1)))
+        ahead = self.shield.bellman.apply(
+            within((x + moves[:, None]).reshape(-1, problem.n)), np.tile(u, (len(moves), 1))
+        )
         move = moves[ahead.value.reshape(len(moves), -1).argmax(0)]
         for halving in range(1, _HALVINGS + 1):
             usable = self._usable(moved := within(x + move / 2**halving), u)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from neurosee.learning.training_round import Lesson
-from neurosee.safety.bellman import Game
+from neurosee.learning.training_round import TrainingRound
+from neurosee.safety.bellman import BellmanOperator
 from neurosee.safety.shield import Shield
 from neurosee.safety.snapshot import Snapshot
 from neurosee.system.safe_start import sample_safe_start
@@ -25,13 +25,13 @@ def drill_membership(shield: Shield, networks: "Networks", starts: np.ndarray, s
     from neurosee.learning.module import MembershipLearner
     from neurosee.learning.trainer import teach
 
-    game, config = shield.game, shield.config
+    bellman, config = shield.bellman, shield.config
     assert config.pairs and config.updates and config.sweeps
     rates = _RATE * config.learning_rate * np.geomspace(1, 0.02, _SWEEPS * config.sweeps)
-    lesson = Lesson(game, starts, seed, config.pairs, _UPDATES * config.updates, rates)
-    teach(MembershipLearner(networks, lesson), len(rates), config)
+    training = TrainingRound(bellman, starts, seed, config.pairs, _UPDATES * config.updates, rates)
+    teach(MembershipLearner(networks, training), len(rates), config)
     trained = {name: array for name, array in networks.arrays().items() if name.startswith("membership.")}
-    shield.game = game.with_networks(Snapshot(game.geometry, game.networks.weights | trained))
+    shield.bellman = bellman.with_networks(Snapshot(bellman.geometry, bellman.networks.weights | trained))
     shield.threshold = membership_threshold(shield, 100_000, seed)
 
 
@@ -40,7 +40,7 @@ def with_membership(shield: Shield) -> Shield:
     from neurosee.learning.networks import Networks
 
     config = replace(shield.config, membership=True, accelerator="cpu", devices=1, strategy="auto")
-    copy = Shield(Game(shield.networks, shield.game.sets, config, shield.game.trained))
+    copy = Shield(BellmanOperator(shield.networks, shield.bellman.sets, config, shield.bellman.trained))
     with threadpool_limits(1, "blas"):
         starts = sample_safe_start(shield.problem, 2000, np.random.default_rng(0))
         drill_membership(copy, Networks.of(shield.networks), starts, [0])
@@ -49,7 +49,7 @@ def with_membership(shield: Shield) -> Shield:
 
 def membership_threshold(shield: Shield, count: int, seed: list[int]) -> float:
     """A score that errs toward yes: fresh members of the sets reach it, and nearly every likely successor does."""
-    problem, sets, rng = shield.problem, shield.game.sets, np.random.default_rng(seed)
+    problem, sets, rng = shield.problem, shield.bellman.sets, np.random.default_rng(seed)
     x, u = problem.sample_states(rng, count), problem.sample_actions(rng, count)
     box = sets.predict(x, u)
     # Where a Lipschitz bound is tight the truth lies on a set's very edge, so edges and corners get their share.

@@ -8,8 +8,8 @@ from neurosee.base.archive import Arrays
 from neurosee.base.config import LearnedConfig
 from neurosee.errors import StoppedError
 from neurosee.learning.compiled import PlainNetworks
-from neurosee.learning.training_round import Lesson
-from neurosee.safety.bellman import Game
+from neurosee.learning.training_round import TrainingRound
+from neurosee.safety.bellman import BellmanOperator
 from neurosee.safety.cells import FEW_STATES
 from neurosee.safety.geometry import Geometry, Scales
 from neurosee.safety.shield import Shield
@@ -30,7 +30,11 @@ if TYPE_CHECKING:
 _GOALS = 3  # candidates for each step
 _STILL_WITH_FEW = 1.0065  # with few states a zone grows quickly while it has room, so slow growth is its end
 _FINAL_EFFORT = 8  # the last round trains this many times longer, at a falling rate
-_CATCH_UPS, _CATCH_UP_EFFORT, _GROWING = 6, 4, 1.03  # before it: lessons, their length, and the growth that earns one
+_CATCH_UPS, _CATCH_UP_EFFORT, _GROWING = (
+    6,
+    4,
+    1.03,
+)  # before it: extra rounds, their length, and the growth that earns one
 
 
 def given_transitions(problem: Problem, starts: np.ndarray, rng: np.random.Generator) -> Transitions:
@@ -45,16 +49,16 @@ def given_transitions(problem: Problem, starts: np.ndarray, rng: np.random.Gener
     return Transitions(x, u, problem.wrap(problem.clamp(low)))[np.flatnonzero(exact)[:1000]]
 
 
-class LearnedSolver(Solver):
+class BellmanSolver(Solver):
     zone: Shield
-    homing = False  # whether π has a linear part, and trains through the model
+    recovery = False  # whether π has a linear part, and trains through the model
     window, still, unshrunk = 4, 1.004, 0.87
 
     def __init__(self, problem: Problem, config: LearnedConfig, seed: int, weights: Arrays | None = None) -> None:
-        self._problem, self._config, self._seed = problem, sized(config, problem, self.homing), seed
+        self._problem, self._config, self._seed = problem, sized(config, problem, self.recovery), seed
         assert self._config.steps and self._config.width and self._config.horizon and self._config.stride
         self.rounds, self.steps, self.stride = config.rounds, self._config.steps, self._config.stride
-        if problem.n <= FEW_STATES and not self.homing:
+        if problem.n <= FEW_STATES and not self.recovery:
             self.still = _STILL_WITH_FEW
         self._horizon, self.longest_return = self._config.horizon, 5 * self._config.horizon
         rng = np.random.default_rng([seed, 0])
@@ -65,27 +69,27 @@ class LearnedSolver(Solver):
         width = self._config.width if weights is None else weights["feasibility.weights.0"].shape[1]
         self._networks = self._new_networks(width)
         self._trained = False
-        if weights is not None and ("policy.linear" in weights) == self.homing:
+        if weights is not None and ("policy.linear" in weights) == self.recovery:
             self._networks.load_arrays(weights)
             self._trained = True
         self._growing, self._volume = False, 0.0
         # Uniform pairs pulled toward the safe start by every amount: growth shows while the zone is still tiny.
         pull = np.minimum(rng.uniform(0, 2, (6000, 1)), 1)
-        home = self._starts[rng.integers(len(self._starts), size=6000)]
-        self._probe = home + pull * (problem.sample_states(rng, 6000) - home), problem.sample_actions(rng, 6000)
+        terminal = self._starts[rng.integers(len(self._starts), size=6000)]
+        self._probe = terminal + pull * (problem.sample_states(rng, 6000) - terminal), problem.sample_actions(rng, 6000)
         self._inside = np.zeros(0, bool)  # the pairs of the probe that the last zone held
         self.zone = self._shield(self._given[:0])
-        self.sets = self.zone.game.sets
+        self.sets = self.zone.bellman.sets
 
     def _new_networks(self, width: int) -> "Networks | PlainNetworks":
         config = self._config
-        if not self.homing and PlainNetworks.suffice(self._geometry, config):
+        if not self.recovery and PlainNetworks.suffice(self._geometry, config):
             return PlainNetworks(self._geometry, width, self._seed)
         from neurosee.learning.networks import Networks  # torch is slow to import
         from neurosee.learning.trainer import make_trainer
 
         make_trainer(config.accelerator, config.devices, config.strategy)  # it is refused now, if at all
-        return Networks(self._geometry, width, self._seed, self.homing)
+        return Networks(self._geometry, width, self._seed, self.recovery)
 
     def assume(self, prior: Prior) -> None:
         if self._config.inference:
@@ -99,7 +103,7 @@ class LearnedSolver(Solver):
     def improve(self, data: Transitions, number: int, final: bool) -> Metrics:
         config, shield, seed = self._config, self._shield(data), [self._seed, 1, number]
         assert config.sweeps
-        taught = self._taught(shield.game.sets, self._inside)
+        taught = self._taught(shield.bellman.sets, self._inside)
         # A sweep carries the zone one step further, so a run that is cut short has data that G has not yet used.
         for extra in range(_CATCH_UPS * final):
             if not self._growing:
@@ -109,7 +113,7 @@ class LearnedSolver(Solver):
             shield, seed, config.sweeps * (_FINAL_EFFORT if final else 1 if self._trained else 3), final
         )
         self._settle_membership(shield, number, final)
-        self.zone, self.sets = shield, shield.game.sets
+        self.zone, self.sets = shield, shield.bellman.sets
         return metrics | {"taught": taught}
 
     def _settle_membership(self, shield: Shield, number: int, final: bool) -> None:
@@ -125,25 +129,25 @@ class LearnedSolver(Solver):
         assert config.pairs and config.updates and config.sweeps
         first, last = (0.7, 0.02) if final else (1.0, 0.25)
         rates = config.learning_rate * np.geomspace(first, last, sweeps)
-        lesson = Lesson(
-            shield.game, self._starts, seed, config.pairs, config.updates, rates, reuse=1 if final else config.sweeps
+        training = TrainingRound(
+            shield.bellman, self._starts, seed, config.pairs, config.updates, rates, reuse=1 if final else config.sweeps
         )
-        losses = self._learn(lesson)
-        shield.game = Game(Snapshot(self._geometry, self._networks.arrays()), shield.game.sets, config)
-        move = shield.game.play(*self._probe)
+        losses = self._learn(training)
+        shield.bellman = BellmanOperator(Snapshot(self._geometry, self._networks.arrays()), shield.bellman.sets, config)
+        move = shield.bellman.apply(*self._probe)
         inside = self._inside = (move.value <= -shield.margin) & shield.allows(*self._probe)
-        width, volume = shield.game.sets.width(move.box)[inside], float(inside.mean())
+        width, volume = shield.bellman.sets.width(move.box)[inside], float(inside.mean())
         self._growing, self._volume = volume > _GROWING * self._volume, volume
         return {"volume": volume, "set_width": float(width.mean()) if inside.any() else 0.0} | losses
 
-    def _learn(self, lesson: Lesson) -> Metrics:
+    def _learn(self, training: TrainingRound) -> Metrics:
         """It returns each network's last loss."""
         if isinstance(self._networks, PlainNetworks):
-            losses = self._networks.learn(lesson)
+            losses = self._networks.learn(training)
         else:
             from neurosee.learning.trainer import teach
 
-            learner, steps = self._learner(self._networks, lesson)
+            learner, steps = self._learner(self._networks, training)
             teach(learner, steps, self._config)
             losses = dict(zip(NETWORKS, learner.losses.tolist(), strict=True))
         if not all(np.isfinite(array).all() for array in self._networks.arrays().values()):
@@ -151,23 +155,23 @@ class LearnedSolver(Solver):
         self._trained = True
         return {f"loss_{name}": losses.get(name, 0.0) for name in NETWORKS}
 
-    def _learner(self, networks: "Networks", lesson: Lesson) -> tuple["Learner", int]:
+    def _learner(self, networks: "Networks", training: TrainingRound) -> tuple["Learner", int]:
         """And how many training steps it takes."""
         from neurosee.learning.module import Learner
 
-        return Learner(networks, lesson), len(lesson.rates)
+        return Learner(networks, training), len(training.rates)
 
     def plan(self, rng: np.random.Generator, proved: PairTest | None) -> list[Goal]:
         count = max(_GOALS * self.steps // self.stride, 1)
         return Frontier(self.zone, self._starts, proved, rng).goals(count, self.steps)
 
-    def homeward(self, x: np.ndarray, steps: int) -> np.ndarray | None:
+    def recovery_action(self, x: np.ndarray, steps: int) -> np.ndarray | None:
         """π, unless it is slow to arrive: then the quickest action that passes."""
         shield, x = self.zone, x[None]
-        if shield.at_home(x)[0]:
+        if shield.in_terminal_set(x)[0]:
             return None
         u = shield.policy(x)
-        if not shield.game.recipe.goes_home:
+        if not shield.bellman.recipe.recovers:
             return u[0] if steps < self._horizon // 4 else None
         if steps < self._horizon // 2:
             return u[0]
@@ -178,5 +182,5 @@ class LearnedSolver(Solver):
         return candidates[np.where(verdict.passed, verdict.steps, np.inf).argmin()]
 
     def _backups_turn(self, steps: int) -> bool:
-        """A policy that gets home against the worst errors can stall under milder ones, so an overdue one gives way."""
+        """A policy that recovers against the worst errors can stall under milder ones, so an overdue one gives way."""
         return steps >= self._horizon and (4 * steps // self._horizon) % 2 == 0

@@ -10,7 +10,7 @@ from exact.resources import require_memory
 from neurosee.base.config import CertifiedConfig
 from neurosee.errors import InputError, NoFeasibleZoneError, TooLargeError
 from neurosee.proof.cells import MAX_STATES, obstacle_to_proof, prior_drift
-from neurosee.proof.error_bounds import all_allowed, allowances
+from neurosee.proof.error_bounds import all_allowed, error_bounds
 from neurosee.proof.transition_sets import envelopes
 from neurosee.safety.cells import Certificate, cell_depth, cells_of
 from neurosee.system.problem import Problem
@@ -34,7 +34,7 @@ class Prover:
         pairs = math.prod(shape) * len(self.actions)
         require_memory(pairs * (104 * n + 40), f"a grid of {pairs:,} cell-action pairs")
         self._centres = self.cells.centres(np.arange(self.cells.size))
-        self._allow, self._allowed = allowances(problem), all_allowed(problem, self._centres, self.cells.width / 2)
+        self._errors, self._allowed = error_bounds(problem), all_allowed(problem, self._centres, self.cells.width / 2)
         self._intervals, self._witness = np.empty((n, pairs, 2)), np.full((n, pairs, 2), -1, np.int32)
         self._baseline, self._covers = np.empty((2, pairs, n)), np.empty((pairs, 2, n), np.int32)
         self._spread, drift = np.empty((pairs, n)), prior_drift(problem)
@@ -50,11 +50,11 @@ class Prover:
             least, most = self._baseline[:, rows] = problem.baseline_ends(x, u, nominal)
             # In a cell F differs from F at the centre by no more than the drift, so the prior and the data need
             # to hold at the centre alone. Twice the rounding leaves the checker room for its own.
-            self._spread[rows] = problem.drift(x, u, self.cells.width / 2) + 2 * self._allow.rounding
+            self._spread[rows] = problem.drift(x, u, self.cells.width / 2) + 2 * self._errors.rounding
             if drift is not None and self._by_prior is not None:
-                moved = drift(x, u, self.cells.width / 2 + self._allow.noise) + 2 * self._allow.rounding
-                self._by_prior[:, rows] = self._allow.from_state(low - moved, high + moved)
-            slack = self._allow.slack
+                moved = drift(x, u, self.cells.width / 2 + self._errors.noise) + 2 * self._errors.rounding
+                self._by_prior[:, rows] = self._errors.from_state(low - moved, high + moved)
+            slack = self._errors.slack
             self._store(rows, np.stack([(low - slack - least).T, (high + slack - most).T], -1))
 
     def _pairs(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -63,10 +63,10 @@ class Prover:
     def _store(self, rows: np.ndarray, intervals: np.ndarray) -> None:
         self._intervals[:, rows] = intervals
         (one, other), spread = intervals.T + self._baseline[:, rows], self._spread[rows]
-        low, high = self._allow.next_reading(np.minimum(one, other) - spread, np.maximum(one, other) + spread)
+        low, high = self._errors.next_reading(np.minimum(one, other) - spread, np.maximum(one, other) + spread)
         if self._by_prior is not None:
             low, high = np.maximum(low, self._by_prior[0, rows]), np.minimum(high, self._by_prior[1, rows])
-        room = self._allow.rounding * self.problem.clamped  # a stop takes away the room that the spread left
+        room = self._errors.rounding * self.problem.clamped  # a stop takes away the room that the spread left
         self._covers[rows] = self.cells.cover(low - room, high + room)
 
     def prove(self, data: Transitions) -> Certificate:

@@ -6,7 +6,7 @@ import numpy as np
 
 from neurosee.base.config import CertifiedConfig
 from neurosee.errors import NoFeasibleZoneError
-from neurosee.proof.error_bounds import allowances
+from neurosee.proof.error_bounds import error_bounds
 from neurosee.safety.cells import CertifiedZone
 from neurosee.solvers.certified.prover import Prover
 from neurosee.solvers.solver import Goal, Metrics, PairTest, Solver, spread_out
@@ -29,7 +29,7 @@ class CertifiedSolver(Solver):
         self.zone = CertifiedZone(self._prover.prove(nothing), nothing)
         self.sets = self.zone.sets
         if problem.lipschitz is None:
-            self.least_lesson = 0.04
+            self.least_narrowing = 0.04
 
     def assume(self, prior: Prior) -> None:
         self._narrower = prior
@@ -59,7 +59,7 @@ class CertifiedSolver(Solver):
         u = self._prover.actions[rng.integers(len(self._prover.actions), size=count)]
         u[::3] = problem.sample_actions(rng, count)[::3]
         u = np.where(zone.contains(x, u)[:, None], u, zone.certificate.action(x))
-        reach = allowances(problem).noise + allowances(problem).rounding
+        reach = error_bounds(problem).noise + error_bounds(problem).rounding
         firm = zone.holds(x - reach, x + reach)  # a plant that is put there reads as a certified state
         if not firm.any():
             return []
@@ -68,6 +68,6 @@ class CertifiedSolver(Solver):
         score = (zone.uncertainty(x, u) + 1e-6) * np.exp(2 * depth / -depth.min())
         return spread_out(problem, x, u, score, -(-self.steps // (_POLICY_STEPS + 1)))
 
-    def homeward(self, x: np.ndarray, steps: int) -> np.ndarray | None:
+    def recovery_action(self, x: np.ndarray, steps: int) -> np.ndarray | None:
         """Every certified state is safe for ever, so an episode may end anywhere."""
         return self.zone.certificate.action(x[None])[0] if steps < _POLICY_STEPS else None

@@ -8,12 +8,12 @@ import numpy as np
 from exact import UncertainModel, feasible_zone
 from exact.errors import NoFeasibleZoneError
 from neurosee.base.config import LearnedConfig
-from neurosee.learning.lattice import LatticeLesson
+from neurosee.learning.lattice import LatticeRound
 from neurosee.proof.transition_sets import TransitionSets
-from neurosee.safety.bellman import Game
+from neurosee.safety.bellman import BellmanOperator
 from neurosee.safety.geometry import Geometry, Scales
 from neurosee.safety.lattice import Grid, LatticeZone
-from neurosee.safety.lattice_bellman import LatticeGame
+from neurosee.safety.lattice_bellman import LatticeBellman
 from neurosee.safety.snapshot import NETWORKS, Snapshot
 from neurosee.system.transitions import Transitions
 
@@ -50,8 +50,8 @@ class LatticeSolver:
         problem = grid.problem.replace(action_limits=None, actions=actions)
         self._geometry = Geometry(problem, Scales(np.empty(0), np.empty(0), np.ones(()), np.zeros(problem.n)))
         self._networks = Networks(self._geometry, sizes["width"], seed)
-        self.board = LatticeGame(grid, prior, prior, np.any(self._start, axis=1))
-        self._stepped, self._lessons, self._rounds = np.zeros_like(self._start), 0, 0
+        self.lattice_bellman = LatticeBellman(grid, prior, prior, np.any(self._start, axis=1))
+        self._stepped, self._trainings, self._rounds = np.zeros_like(self._start), 0, 0
         self.settled, self.threshold, self.losses = False, 0.0, dict[str, float]()
 
     @property
@@ -60,7 +60,7 @@ class LatticeSolver:
 
     def find_zone(self, model: UncertainModel, violating: np.ndarray) -> np.ndarray:
         """The pairs to step next, for `exact.explore`. After the last round none of them is new."""
-        self.board, self._rounds = replace(self.board, model=model.copy()), self._rounds + 1
+        self.lattice_bellman, self._rounds = replace(self.lattice_bellman, model=model.copy()), self._rounds + 1
         for _ in range(_TRIES + 1):
             self._train(np.geomspace(1, 0.1, _EFFORT * self._sweeps))
             mask = self.zone.mask
@@ -73,33 +73,40 @@ class LatticeSolver:
         self._stepped = self._stepped | mask
         return mask
 
-    def _lesson(self, rates: np.ndarray) -> LatticeLesson:
+    def _training(self, rates: np.ndarray) -> LatticeRound:
         problem, config = self._geometry.problem, self._config
         assert config.pairs
         sets = TransitionSets(problem, Transitions.empty(problem.n, problem.m))
-        game, self._lessons = Game(self.networks, sets, config, trained=self._lessons > 0), self._lessons + 1
-        starts, seed = self.board.states[self.board.home], [self._seed, 1, self._lessons]
-        return LatticeLesson(game, starts, seed, config.pairs, self._updates, config.learning_rate * rates, self.board)
+        bellman, self._trainings = (
+            BellmanOperator(self.networks, sets, config, trained=self._trainings > 0),
+            self._trainings + 1,
+        )
+        starts, seed = self.lattice_bellman.states[self.lattice_bellman.terminal], [self._seed, 1, self._trainings]
+        return LatticeRound(
+            bellman, starts, seed, config.pairs, self._updates, config.learning_rate * rates, self.lattice_bellman
+        )
 
     def _train(self, rates: np.ndarray) -> None:
         from neurosee.learning.module import Learner
         from neurosee.learning.trainer import teach
 
-        board, learner = self.board, Learner(self._networks, self._lesson(rates))
+        lattice_bellman, learner = self.lattice_bellman, Learner(self._networks, self._training(rates))
         teach(learner, len(rates), self._config)
         self.losses = {f"loss_{name}": loss for name, loss in zip(NETWORKS[:2], learner.losses.tolist(), strict=False)}
-        choice = np.where(board.home, self._start.argmax(1), board.choice(self.networks))
-        self.zone = LatticeZone(board.grid, board.zone(choice), board.model.uncertainty, choice)
+        choice = np.where(lattice_bellman.terminal, self._start.argmax(1), lattice_bellman.choice(self.networks))
+        self.zone = LatticeZone(
+            lattice_bellman.grid, lattice_bellman.zone(choice), lattice_bellman.model.uncertainty, choice
+        )
 
     def train_membership(self) -> None:
         """P, on the latest sets, with a threshold that errs toward yes."""
         from neurosee.learning.module import MembershipLearner
         from neurosee.learning.trainer import teach
 
-        effort = int(np.clip(self.board.prior.count.sum() // _SUCCESSORS_EACH, *_MEMBERSHIP_EFFORT))
+        effort = int(np.clip(self.lattice_bellman.prior.count.sum() // _SUCCESSORS_EACH, *_MEMBERSHIP_EFFORT))
         rates = np.geomspace(2, 0.02, effort * self._sweeps)
-        teach(MembershipLearner(self._networks, self._lesson(rates)), len(rates), self._config)
-        (owner, _, member), scores = self.board.candidates, self.board.scores(self.networks)
+        teach(MembershipLearner(self._networks, self._training(rates)), len(rates), self._config)
+        (owner, _, member), scores = self.lattice_bellman.candidates, self.lattice_bellman.scores(self.networks)
         groups = (member, _MISSED_MEMBERS), (member & self._stepped.ravel()[owner], _MISSED_SEEN)
         self.threshold = min(
             0.0, *(float(np.quantile(scores[rows], missed, method="lower")) for rows, missed in groups)

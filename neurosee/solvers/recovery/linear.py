@@ -1,11 +1,11 @@
-"""The saturated regulator that keeps most pairs safe: where π begins."""
+"""The saturated LQR that keeps most pairs safe: where π begins."""
 
 import numpy as np
 
 from neurosee.safety.geometry import Geometry
 from neurosee.safety.paths import follow
-from neurosee.safety.recovery import HomingShield
-from neurosee.synthesis.gains import Regulators
+from neurosee.safety.recovery import RecoveryShield
+from neurosee.synthesis.gains import Lqr
 from neurosee.system.safe_start import backup_action, depth_of
 
 _EFFORTS = (0.0, -2.0, 2.0, -5.0)  # log weights on the actions
@@ -27,33 +27,37 @@ class LinearPolicies:
             path.append((x[0], (u := backup_action(problem, x))[0]))
             x = problem.wrap(problem.clamp(problem.prior.nominal(x, u)))
         states, actions = map(np.array, zip(*path[300:], strict=True))
-        self.rest = problem.wrap(problem.wrap(states, x[0]).mean(0)), actions.mean(0)
-        offsets = (problem.wrap(starts, self.rest[0]) - self.rest[0]) / problem.state_range
+        self.equilibrium = problem.wrap(problem.wrap(states, x[0]).mean(0)), actions.mean(0)
+        offsets = (problem.wrap(starts, self.equilibrium[0]) - self.equilibrium[0]) / problem.state_range
         self.backup_gain = (
-            np.linalg.lstsq(offsets, backup_action(problem, starts) - self.rest[1])[0].T / problem.state_range
+            np.linalg.lstsq(offsets, backup_action(problem, starts) - self.equilibrium[1])[0].T / problem.state_range
         )
 
     def _matrix(self, gain: np.ndarray) -> np.ndarray:
         """An angle's offset enters by its sine, which is linear in the features."""
         geometry, problem = self._geometry, self._geometry.problem
         x, turn = problem.probe()[0], problem.state_range / (2 * np.pi)
-        offsets = np.where(problem.angles, turn * np.sin((x - self.rest[0]) / turn), x - self.rest[0])
+        offsets = np.where(problem.angles, turn * np.sin((x - self.equilibrium[0]) / turn), x - self.equilibrium[0])
         features = np.column_stack([geometry.encode(x), np.ones(len(x))])
-        return np.linalg.lstsq(features, geometry.encode_action(self.rest[1] + offsets @ gain.T))[0].astype(np.float32)
+        return np.linalg.lstsq(features, geometry.encode_action(self.equilibrium[1] + offsets @ gain.T))[0].astype(
+            np.float32
+        )
 
-    def best(self, shield: HomingShield, probe: tuple[np.ndarray, np.ndarray], rng: np.random.Generator) -> np.ndarray:
+    def best(
+        self, shield: RecoveryShield, probe: tuple[np.ndarray, np.ndarray], rng: np.random.Generator
+    ) -> np.ndarray:
         """By a random search over the weights of an LQR, each tried on the same pairs and opponents."""
-        game, problem, (x, u) = shield.game, shield.problem, (part[:_PAIRS] for part in probe)
-        regulators, direction = Regulators(problem, self.rest), rng.choice(shield.directions, len(x))
+        bellman, problem, (x, u) = shield.bellman, shield.problem, (part[:_PAIRS] for part in probe)
+        lqr, direction = Lqr(problem, self.equilibrium), rng.choice(shield.directions, len(x))
 
         def merit(gain: np.ndarray) -> float:
             matrix = self._matrix(gain)
 
             def controller(x: np.ndarray) -> np.ndarray:
-                return game.decode(game.geometry.encode(x) @ matrix[:-1] + matrix[-1])
+                return bellman.decode(bellman.geometry.encode(x) @ matrix[:-1] + matrix[-1])
 
-            paths = follow(game, controller, x, u, direction)
-            return float((paths.home * (1 - 0.02 * paths.steps / (game.config.horizon or 1))).mean())
+            paths = follow(bellman, controller, x, u, direction)
+            return float((paths.arrived * (1 - 0.02 * paths.steps / (bellman.config.horizon or 1))).mean())
 
         best, most, leader, lead = self.backup_gain, merit(self.backup_gain), np.zeros(problem.n + problem.m), -1.0
         for number in range(len(_EFFORTS) + _MUTATIONS):
@@ -61,7 +65,7 @@ class LinearPolicies:
                 weights = np.repeat([0, _EFFORTS[number]], [problem.n, problem.m])
             else:
                 weights = leader + rng.uniform(0.3, 1.5) * rng.standard_normal(len(leader))
-            if (gain := regulators.gain(weights)) is not None and (found := merit(gain)) > lead:
+            if (gain := lqr.gain(weights)) is not None and (found := merit(gain)) > lead:
                 leader, lead = weights, found
                 best, most = (gain, found) if found > most else (best, most)
         return self._matrix(best)

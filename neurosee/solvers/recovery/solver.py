@@ -1,4 +1,4 @@
-"""The learned solver with π as a regulator plus a network, trained through the model."""
+"""The learned solver with π as an LQR plus a network, trained through the model."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,14 +6,14 @@ import numpy as np
 
 from neurosee.base.archive import Arrays
 from neurosee.base.config import LearnedConfig
-from neurosee.learning.training_round import Lesson
+from neurosee.learning.training_round import TrainingRound
 from neurosee.proof.transition_sets import TransitionSets
-from neurosee.safety.bellman import Game
+from neurosee.safety.bellman import BellmanOperator
 from neurosee.safety.opponents import directions
-from neurosee.safety.recovery import HomingShield
+from neurosee.safety.recovery import RecoveryShield
 from neurosee.safety.snapshot import Snapshot
 from neurosee.solvers.bellman.frontier import Frontier
-from neurosee.solvers.bellman.solver import LearnedSolver
+from neurosee.solvers.bellman.solver import BellmanSolver
 from neurosee.solvers.recovery.linear import LinearPolicies
 from neurosee.solvers.solver import Goal, Metrics, PairTest, spread_out
 from neurosee.system.problem import Problem
@@ -28,13 +28,13 @@ _GAIN = 1.002  # a round in which the zone grows less than this has not helped
 _PATIENCE = 5  # such rounds in a row end the run. Each lowers the learning rate
 _SLOWING, _RELAPSE = 0.6, 0.97
 _FINAL_SWEEPS = 2  # times the usual
-_RETHINK = 10  # steps between looks at which way home is better
+_RETHINK = 10  # steps between looks at which recovery policy is better
 
 
-class HomingSolver(LearnedSolver):
-    zone: HomingShield
+class RecoverySolver(BellmanSolver):
+    zone: RecoveryShield
     _networks: "Networks"
-    homing = True
+    recovery = True
 
     def __init__(self, problem: Problem, config: LearnedConfig, seed: int, weights: Arrays | None = None) -> None:
         self._directions = np.empty((0, problem.n))
@@ -42,37 +42,43 @@ class HomingSolver(LearnedSolver):
         super().__init__(problem, config, seed, weights)
         self._linear = LinearPolicies(self._geometry, self._starts)
         self._directions = directions(
-            problem, self._linear.rest, self._linear.backup_gain, self._geometry.scales.prior_width, 8 * self.stride
+            problem,
+            self._linear.equilibrium,
+            self._linear.backup_gain,
+            self._geometry.scales.prior_width,
+            8 * self.stride,
         )
         self._probe = self._probe[0][:_MEASURED], self._probe[1][:_MEASURED]
         self._best = _policy_of(self._networks.arrays())
-        self._searched_at, self._idle, self._rate, self._way = np.inf, 0, 1.0, 0
+        self._searched_at, self._idle, self._rate, self._policy = np.inf, 0, 1.0, 0
         self.zone = self._shield(self._given[:0])
         if problem.lipschitz is None:
-            self.least_lesson = 0.04
+            self.least_narrowing = 0.04
 
-    def _shield(self, data: Transitions) -> HomingShield:
+    def _shield(self, data: Transitions) -> RecoveryShield:
         sets = TransitionSets(
             self._problem, Transitions.join(self._given, data) if self._config.inference else data[:0]
         )
         return self._with(self._best, sets)
 
-    def _with(self, policy: Arrays, sets: TransitionSets) -> HomingShield:
+    def _with(self, policy: Arrays, sets: TransitionSets) -> RecoveryShield:
         snapshot = Snapshot(self._geometry, self._networks.arrays() | policy)
-        return HomingShield(Game(snapshot, sets, self._config, self._trained), self._directions, self._given)
+        return RecoveryShield(
+            BellmanOperator(snapshot, sets, self._config, self._trained), self._directions, self._given
+        )
 
     def improve(self, data: Transitions, number: int, final: bool) -> Metrics:
-        sets, rng = self._shield(data).game.sets, np.random.default_rng([self._seed, 5, number])
+        sets, rng = self._shield(data).bellman.sets, np.random.default_rng([self._seed, 5, number])
         widths = sets.width(sets.predict(*self._probe))
         passed = self._with(self._best, sets).contains(*self._probe)
         before, taught = passed.mean(), self._taught(sets, self._inside)
-        if widths.mean() < 0.5 * self._searched_at:  # the best regulator changes as the sets shrink
+        if widths.mean() < 0.5 * self._searched_at:  # the best LQR changes as the sets shrink
             self._searched_at = widths.mean()
             linear = self._networks.as_linear(self._linear.best(self._with({}, sets), self._probe, rng))
             if (rival := self._with(linear, sets).contains(*self._probe)).mean() >= passed.mean():
                 passed, self._best = rival, linear
                 self._networks.load_arrays(self._networks.arrays() | linear)
-        losses = self._teach(self._with(self._best, sets).game, [self._seed, 1, number], final)
+        losses = self._teach(self._with(self._best, sets).bellman, [self._seed, 1, number], final)
         pupil = _policy_of(self._networks.arrays())
         rival = self._with({} if not final else self._best, sets).contains(*self._probe)
         if rival.mean() >= passed.mean() or final:
@@ -86,15 +92,15 @@ class HomingSolver(LearnedSolver):
         width = float(widths[passed].mean()) if passed.any() else 0.0
         return {"volume": float(passed.mean()), "set_width": width, "taught": taught} | losses
 
-    def _teach(self, game: Game, seed: list[int], final: bool) -> Metrics:
-        from neurosee.learning.recovery import HomingLesson
+    def _teach(self, bellman: BellmanOperator, seed: list[int], final: bool) -> Metrics:
+        from neurosee.learning.recovery import RecoveryRound
 
         config = self._config
         assert config.pairs and config.updates and config.sweeps
         rates = config.learning_rate * (np.geomspace(0.7, 0.02, _FINAL_SWEEPS * config.sweeps) if final else np.ones(1))
         policy_rates = 1.6 * config.learning_rate * self._rate * np.geomspace(1, 0.4, 0 if final else config.sweeps)
-        lesson = HomingLesson(
-            game,
+        training = RecoveryRound(
+            bellman,
             self._starts,
             seed,
             config.pairs,
@@ -103,13 +109,13 @@ class HomingSolver(LearnedSolver):
             self._directions,
             policy_rates,
         )
-        return self._learn(lesson)
+        return self._learn(training)
 
-    def _learner(self, networks: "Networks", lesson: Lesson) -> tuple["Learner", int]:
-        from neurosee.learning.recovery import HomingLearner, HomingLesson
+    def _learner(self, networks: "Networks", training: TrainingRound) -> tuple["Learner", int]:
+        from neurosee.learning.recovery import RecoveryLearner, RecoveryRound
 
-        assert isinstance(lesson, HomingLesson)
-        return HomingLearner(networks, lesson), len(lesson.rates) + len(lesson.policy_rates)
+        assert isinstance(training, RecoveryRound)
+        return RecoveryLearner(networks, training), len(training.rates) + len(training.policy_rates)
 
     def settled(self, history: list[dict[str, Any]]) -> bool:
         return self._idle >= _PATIENCE and not self.teaches(history)
@@ -117,8 +123,8 @@ class HomingSolver(LearnedSolver):
     def plan(self, rng: np.random.Generator, proved: PairTest | None) -> list[Goal]:
         """Safe pairs whose successors are most in doubt, beside the error that no step can remove."""
         problem, count = self._problem, 1500
-        home = self._starts[rng.integers(len(self._starts), size=count)]
-        x = home + np.minimum(rng.uniform(0, 2, (count, 1)), 1) * (problem.sample_states(rng, count) - home)
+        terminal = self._starts[rng.integers(len(self._starts), size=count)]
+        x = terminal + np.minimum(rng.uniform(0, 2, (count, 1)), 1) * (problem.sample_states(rng, count) - terminal)
         u = problem.nearest_action(1.5 * problem.sample_actions(rng, count) - 0.5 * self._geometry.action_middle)
         x, u = np.concatenate([x, self._starts[:32]]), np.concatenate([u, self.zone.backup(self._starts[:32])])
         verdict = self.zone.judge(x, u)
@@ -147,13 +153,13 @@ class HomingSolver(LearnedSolver):
         worth = ((doubt[1:] ** 4 @ doubt[0] ** 2).reshape(inside.shape) * inside).sum(0)
         return plans[0, np.argsort(-worth)[[0, 1, 2, 4, 8, 16, 24, 32]]]
 
-    def homeward(self, x: np.ndarray, steps: int) -> np.ndarray | None:
+    def recovery_action(self, x: np.ndarray, steps: int) -> np.ndarray | None:
         shield, x = self.zone, self._problem.wrap(x[None])
-        if shield.at_home(x)[0]:
+        if shield.in_terminal_set(x)[0]:
             return None
         if steps % (_RETHINK * self.stride) == 0:
-            self._way = int(shield.best_way(x)[0])
-        return (shield.backup if self._backups_turn(steps) else shield.ways[self._way])(x)[0]
+            self._policy = int(shield.best_policy(x)[0])
+        return (shield.backup if self._backups_turn(steps) else shield.policies[self._policy])(x)[0]
 
 
 def _policy_of(weights: Arrays) -> Arrays:

@@ -6,46 +6,46 @@ from functools import partial
 
 from neurosee.base.arrays import show
 from neurosee.errors import NoFeasibleZoneError
-from neurosee.proof.terminal.terminal_set import FoundStart
-from neurosee.synthesis.equilibrium import equilibria, rest_of_backup
-from neurosee.synthesis.gains import Regulators
+from neurosee.proof.terminal.terminal_set import TerminalSet
+from neurosee.synthesis.equilibrium import backup_equilibrium, equilibria
+from neurosee.synthesis.gains import Lqr
 from neurosee.synthesis.terminal.search import search_start
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.problem import Problem
-from neurosee.system.safe_start import Rest
+from neurosee.system.safe_start import Equilibrium
 
 _FACTORS = (0.8, 0.6, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.003, 0.001)
 Shrink = Callable[[Problem, float], Problem]
 
 
-def find_start(problem: Problem) -> FoundStart:
+def find_start(problem: Problem) -> TerminalSet:
     """Raises NoFeasibleZoneError if there is none."""
     if problem.backup is not None:
-        rest = rest_of_backup(problem)
-        if (start := search_start(problem, rest)) is None:
-            raise _blame(problem, rest)
+        equilibrium = backup_equilibrium(problem)
+        if (start := search_start(problem, equilibrium)) is None:
+            raise _blame(problem, equilibrium)
         return start
-    tried, obstacle = list[Rest](), None
-    for rest in equilibria(problem):
+    tried, obstacle = list[Equilibrium](), None
+    for equilibrium in equilibria(problem):
         try:
-            Regulators(problem, rest).require_stabilisable()
+            Lqr(problem, equilibrium).require_stabilisable()
         except NoFeasibleZoneError as error:
             obstacle = obstacle or error
             continue
-        if (start := search_start(problem, rest)) is not None:
+        if (start := search_start(problem, equilibrium)) is not None:
             return start
-        tried.append(rest)
+        tried.append(equilibrium)
     raise _blame(problem, tried[0]) if tried or obstacle is None else obstacle
 
 
-def _blame(problem: Problem, rest: Rest) -> NoFeasibleZoneError:
+def _blame(problem: Problem, equilibrium: Equilibrium) -> NoFeasibleZoneError:
     """Shrink each range and bound alone, and name the one that has to shrink least; else shrink them all."""
     suspects = _suspects(problem)
 
     def helps(shrink: Shrink, factor: float) -> bool:
         smaller = shrink(problem, factor)
         with suppress(NoFeasibleZoneError):
-            return search_start(smaller, rest, any_will_do=True) is not None
+            return search_start(smaller, equilibrium, any_will_do=True) is not None
         return False
 
     def least(shrink: Shrink, worst: int) -> int | None:
@@ -64,7 +64,7 @@ def _blame(problem: Problem, rest: Rest) -> NoFeasibleZoneError:
         return problem
 
     who = "the backup" if problem.backup is not None else "no regulator"
-    opening = f"no safe start: about x={show(rest[0][: problem.outer.n].round(6) + 0)}, {who} "
+    opening = f"no safe start: about x={show(equilibrium[0][: problem.outer.n].round(6) + 0)}, {who} "
     opening += "may break a constraint" if problem.backup is not None else "is sure to keep the constraints"
     if (together := least(all_of, len(_FACTORS) - 1)) is None:
         coarse = "the discrete actions may be too coarse for the step, or " if problem.actions is not None else ""

@@ -1,19 +1,19 @@
-"""The largest ellipsoid that a backup is safe from, and the regulator that allows the largest."""
+"""The largest ellipsoid that a backup is safe from, and the LQR that allows the largest."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from neurosee.proof.terminal.closed_loop import Loops
-from neurosee.proof.terminal.terminal_set import FoundStart
+from neurosee.proof.terminal.closed_loop import ClosedLoops
+from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.proof.terminal.tube import Tube
 from neurosee.sets.ellipsoids import Product, enclosing
-from neurosee.synthesis.gains import Regulators
+from neurosee.synthesis.gains import Lqr
 from neurosee.synthesis.terminal.trials import opposed, worst_case
 from neurosee.synthesis.terminal.tubes import Tubes
 from neurosee.system.problem import Problem
-from neurosee.system.safe_start import Rest
+from neurosee.system.safe_start import Equilibrium
 
 # What a box has to spare beside the drift: a share of the room, and a share of the least drift.
 _SPARE = ((0.001, 0), (0.006, 0), (0.012, 0.25), (0.025, 0.6), (0.06, 1), (0.15, 1), (0.3, 1), (0.55, 1), (1, 1))
@@ -22,56 +22,56 @@ _MUTATIONS = 30
 _MOST_STEPS = 512  # an enlarged start must settle within so many steps, or as quickly as the first
 _SEARCH_WORK, _CLIMB_WORK = 2e9, 2e8  # in `Tubes.work`
 _CLIMBS, _CLIMB_STEPS = 5, 12  # the steps are for each state and action
-_HELD = 0.85  # of the ellipsoid's size: pushed about, the backup must stay inside, or nothing could come home
+_HELD = 0.85  # of the ellipsoid's size: pushed about, the backup must stay inside, or nothing could arrive
 _TRIAL_STEPS = 600
 _TRIAL_MARGIN, _ERROR_MARGIN = 1.5, 1.15  # factors on the ellipsoid and on the errors, which trials must withstand
 
 
 @dataclass(frozen=True)
 class _Attempt:
-    start: FoundStart | None
+    start: TerminalSet | None
     merit: float  # the mean log of its axes; far below any such where there is none, and more so the further off
-    safe_gain: np.ndarray | None = None  # a regulator whose wander is proved safe, but fits no proved start
+    safe_gain: np.ndarray | None = None  # an LQR whose ultimate bound is proved safe, but fits no proved start
     steps: int = 0  # in which the start's tube settles
 
 
-def search_start(problem: Problem, rest: Rest, any_will_do: bool = False) -> FoundStart | None:
-    """With the user's backup, or else a regulator. It is proved if it can be."""
-    loops = Loops(problem, rest)
+def search_start(problem: Problem, equilibrium: Equilibrium, any_will_do: bool = False) -> TerminalSet | None:
+    """With the user's backup, or else an LQR. It is proved if it can be."""
+    loops = ClosedLoops(problem, equilibrium)
     if loops.room.min() <= 0:
         return None
     if problem.backup is not None:
-        return _attempt(Tubes(loops, None), None, -np.inf).start or _by_trial(problem, rest, None)
-    regulators = Regulators(problem, rest)
-    gains = [regulators.gain(np.repeat([0, effort], [problem.n, problem.m])) for effort in _EFFORTS]
+        return _attempt(Tubes(loops, None), None, -np.inf).start or _by_trial(problem, equilibrium, None)
+    lqr = Lqr(problem, equilibrium)
+    gains = [lqr.gain(np.repeat([0, effort], [problem.n, problem.m])) for effort in _EFFORTS]
     if gains[0] is None:
         return None
-    best = _best_regulator(Tubes(loops, gains[0]), regulators, any_will_do)
+    best = _best_regulator(Tubes(loops, gains[0]), lqr, any_will_do)
     if best.start is not None:
         return best.start
     # A tube takes the rounding to a discrete action for an opponent, which can be far too gloomy.
     tried = [best.safe_gain, *(gains[:3] if problem.actions is not None else ())]
-    return next(filter(None, (_by_trial(problem, rest, gain) for gain in tried if gain is not None)), None)
+    return next(filter(None, (_by_trial(problem, equilibrium, gain) for gain in tried if gain is not None)), None)
 
 
-def enlarged(start: FoundStart, problem: Problem) -> FoundStart | None:
+def enlarged(start: TerminalSet, problem: Problem) -> TerminalSet | None:
     """A proved start for a narrowed `problem`, searched for with more care: tubes need room to end in."""
-    rest = start.centre, start.rest_action
-    loops, gain = Loops(problem, rest), start.gain if problem.backup is None else None
+    equilibrium = start.centre, start.rest_action
+    loops, gain = ClosedLoops(problem, equilibrium), start.gain if problem.backup is None else None
     if not loops.proves:
         return None
     tubes = Tubes(loops, gain)
     best = _attempt(tubes, gain, -np.inf)
     tubes.most_steps = max(best.steps, _MOST_STEPS)
     if gain is not None:
-        other = _best_regulator(tubes, Regulators(problem, rest), False, tubes.work + _SEARCH_WORK)
+        other = _best_regulator(tubes, Lqr(problem, equilibrium), False, tubes.work + _SEARCH_WORK)
         best = max(best, other, key=lambda each: each.merit)
     if best.start is None:
         return None
     gain = None if gain is None else best.start.gain
     if (half := _best_box(tubes, gain)[0]) is not None:
         for climbed, tube in _climb(tubes, gain, half):
-            best = max(best, _holding_its_wander(loops, climbed, tube), key=lambda each: each.merit)
+            best = max(best, _holding_its_ultimate_bound(loops, climbed, tube), key=lambda each: each.merit)
     return best.start
 
 
@@ -101,7 +101,7 @@ def _climb(tubes: Tubes, gain: np.ndarray | None, half: np.ndarray) -> Iterator[
             yield gain, tube
 
 
-def _best_regulator(tubes: Tubes, regulators: Regulators, any_will_do: bool, most_work: float = np.inf) -> _Attempt:
+def _best_regulator(tubes: Tubes, lqr: Lqr, any_will_do: bool, most_work: float = np.inf) -> _Attempt:
     """By a random search over its weights."""
     n, m, rng = tubes.problem.n, tubes.problem.m, np.random.default_rng(0)
     best, leader = _Attempt(None, -np.inf), np.zeros(n + m)
@@ -110,7 +110,7 @@ def _best_regulator(tubes: Tubes, regulators: Regulators, any_will_do: bool, mos
             weights = np.repeat([0, _EFFORTS[number]], [n, m])
         else:
             weights = leader + rng.uniform(0.3, 1.5) * rng.standard_normal(n + m) * (rng.random(n + m) < 0.6)
-        gain = regulators.gain(weights)
+        gain = lqr.gain(weights)
         if gain is not None and (attempt := _attempt(tubes, gain, best.merit)).merit > best.merit:
             best, leader = attempt, weights
         if tubes.work > most_work or (best.start is not None and (any_will_do or number >= len(_EFFORTS) + _MUTATIONS)):
@@ -124,7 +124,7 @@ def _attempt(tubes: Tubes, gain: np.ndarray | None, to_beat: float) -> _Attempt:
         if half is None or merit < to_beat + 0.02:
             return _Attempt(None, merit if half is None else -np.inf)
         if (tube := tubes.tube(gain, half)) is not None:
-            return _holding_its_wander(tubes.loops, gain, tube)
+            return _holding_its_ultimate_bound(tubes.loops, gain, tube)
     return _Attempt(None, -1e3)
 
 
@@ -153,46 +153,50 @@ def _best_box(tubes: Tubes, gain: np.ndarray | None) -> tuple[np.ndarray | None,
     return best, merit
 
 
-def _holding_its_wander(loops: Loops, gain: np.ndarray | None, tube: Tube) -> _Attempt:
+def _holding_its_ultimate_bound(loops: ClosedLoops, gain: np.ndarray | None, tube: Tube) -> _Attempt:
     problem, unit = loops.problem, loops.problem.state_range
-    cloud = _wander(_start(problem, (loops.x, loops.u), gain), min(max(tube.steps, 32), _TRIAL_STEPS))
+    cloud = _ultimate_bound(_start(problem, (loops.x, loops.u), gain), min(max(tube.steps, 32), _TRIAL_STEPS))
     product = Product.inside(tube.normals * unit, cloud / unit, 0.98 * _HELD)
     start = _start(problem, (loops.x, loops.u), gain, product, loops.proves)
-    wander = 1 + start.depth(loops.x + cloud).max()
-    if not wander <= _HELD:
-        return _Attempt(None, -100 - min(wander, 100), gain)
+    ultimate = 1 + start.depth(loops.x + cloud).max()
+    if not ultimate <= _HELD:
+        return _Attempt(None, -100 - min(ultimate, 100), gain)
     return _Attempt(start, product.size, steps=tube.steps)
 
 
 def _start(
-    problem: Problem, rest: Rest, gain: np.ndarray | None, product: Product | None = None, proved: bool = False
-) -> FoundStart:
+    problem: Problem,
+    equilibrium: Equilibrium,
+    gain: np.ndarray | None,
+    product: Product | None = None,
+    proved: bool = False,
+) -> TerminalSet:
     """`product` is in shares of the states' ranges."""
     product = product or Product(np.eye(problem.n), np.ones((problem.n, 1)))
     gain = np.zeros((problem.m, problem.n)) if gain is None else gain
     root = product.root / problem.state_range[:, None]
-    return FoundStart(problem, rest[0], root, product.groups, rest[1], gain, np.array(proved))
+    return TerminalSet(problem, equilibrium[0], root, product.groups, equilibrium[1], gain, np.array(proved))
 
 
-def _wander(start: FoundStart, steps: int) -> np.ndarray:
+def _ultimate_bound(start: TerminalSet, steps: int) -> np.ndarray:
     """Offsets to which the backup can be pushed from its rest: with discrete actions, its whole limit cycle."""
     path = opposed(start.as_safe_start(), np.tile(start.centre, (128, 1)), steps, np.random.default_rng(0))
     return start.problem.wrap(np.concatenate(list(path)), start.centre) - start.centre
 
 
-def _by_trial(problem: Problem, rest: Rest, gain: np.ndarray | None) -> FoundStart | None:
-    """An ellipsoid about the wander that trials support with a margin, where no tube proves one.
+def _by_trial(problem: Problem, equilibrium: Equilibrium, gain: np.ndarray | None) -> TerminalSet | None:
+    """An ellipsoid about the ultimate bound that trials support with a margin, where no tube proves one.
 
     That is so for a switching backup, and where the rest itself moves far with the parameters.
     """
-    centre, rng, unit = rest[0], np.random.default_rng(0), problem.state_range
-    cloud = _wander(_start(problem, rest, gain), _TRIAL_STEPS)
+    centre, rng, unit = equilibrium[0], np.random.default_rng(0), problem.state_range
+    cloud = _ultimate_bound(_start(problem, equilibrium, gain), _TRIAL_STEPS)
     if problem.violated(centre + cloud).any():
         return None
     spread = enclosing(cloud / unit) / _HELD**2
     for radius in 0.25 * 0.6 ** np.arange(12):
         shape = spread + radius**2 * np.eye(problem.n)
-        start = _start(problem, rest, gain, Product(shape, np.ones((problem.n, 1))))
+        start = _start(problem, equilibrium, gain, Product(shape, np.ones((problem.n, 1))))
         axes = np.linalg.cholesky(shape) * unit[:, None]
         places = rng.standard_normal((512, problem.n))
         for _ in range(4):  # uniform samples miss a thin leak, so later ones climb toward the worst so far

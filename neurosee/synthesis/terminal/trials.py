@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from neurosee.base.arrays import StateFunction
-from neurosee.proof.error_bounds import allowances
+from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.system.problem import Problem
 from neurosee.system.safe_start import backup_action
@@ -38,7 +38,7 @@ def worst_case(
     problem: Problem, x: np.ndarray, steps: int, rng: np.random.Generator, factor: float = 1.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """How near each row comes to a violation, in shares of a range and above zero for one; and where it ends."""
-    worst, end, near = np.full(len(x), -np.inf), x, nearness(problem, allowances(problem).noise)
+    worst, end, near = np.full(len(x), -np.inf), x, nearness(problem, error_bounds(problem).noise)
     for end in opposed(problem, x, steps, rng, factor):
         worst = np.maximum(worst, near(end))
     return worst, end

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from neurosee.proof.terminal.closed_loop import Form, Loops
+from neurosee.proof.terminal.closed_loop import ClosedLoops, Form
 from neurosee.proof.terminal.tube import Tube, tube_of
 from neurosee.sets.tiles import tiles
 from neurosee.system.problem import Problem
@@ -23,7 +23,7 @@ class Tubes:
         work: The numbers that have gone into tubes so far, by which a search can limit its time.
     """
 
-    def __init__(self, loops: Loops, gain: np.ndarray | None) -> None:
+    def __init__(self, loops: ClosedLoops, gain: np.ndarray | None) -> None:
         """The pieces, and the form of the remainder, are those under which the backup with `gain` drifts least."""
         self.loops, self.room, self.most_steps, self.work = loops, loops.room, np.inf, 0
         self.problem: Problem = loops.problem
