@@ -52,7 +52,7 @@ def cli(capsys):
 def read(tmp_path):
     """Reads text, bytes or a list of lines as a log."""
     from neurosee.logs.reader import read_log
-    from tests.test_logs import SERIES
+    from tests.logs.test_logs import SERIES
 
     def read(content, layout=SERIES):
         content = "\n".join(content) if isinstance(content, list) else content

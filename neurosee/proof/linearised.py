@@ -7,8 +7,8 @@ for a tube. That work can be done once, and with more care. With θ = centre + g
 
 defines R, whatever D, E and the basis T are. T's first axes are those along which the parameters act most: a wrong
 mass moves every speed, but all together, as a force would, and feedback can undo that. By the mean value theorem
-|R| <= max |R(equilibrium, ξ)| + max |∂R/∂pair| |d|, over the limits and the parameters' region. The slope is smaller near the
-rest, so it is bounded on each of some nested boxes about that: from R's Taylor model, or else on many small tiles.
+|R| <= max |R(equilibrium, ξ)| + max |∂R/∂pair| |d|, over the limits and the parameters' region. The slope is smaller
+near the equilibrium, so it is bounded on nested boxes about that: from R's Taylor model, or else on many small tiles.
 """
 
 from collections.abc import Callable

@@ -13,7 +13,7 @@ from exact import Box, Continuity, Lattice, UncertainModel, decay_function, feas
 from exact.cells import Cells, Region, invariant_pairs
 from exact.pruning import Pruner
 from exact.viability import Field
-from tests.lattice.random_systems import random_system, sets
+from tests.exact.random_systems import random_system, sets
 
 seeds = st.integers(0, 10_000)
 

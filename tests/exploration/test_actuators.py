@@ -18,12 +18,12 @@ from neurosee.synthesis.equilibrium import equilibria
 from neurosee.synthesis.guard import by_tubes
 from neurosee.synthesis.terminal.search import search_start
 from neurosee.system.augmented import Augmented
+from tests.exploration.test_from_logs import recorded
+from tests.guard.test_guard import STRICT, needs_compiler
 from tests.helpers import CELLS
 from tests.random_plants import random_plant
+from tests.solvers.test_recovery import QUICK, real
 from tests.systems import cart_rates, short_cart, slider
-from tests.test_from_logs import recorded
-from tests.test_guard import STRICT, needs_compiler
-from tests.test_short_form import QUICK, real
 
 MODEL, GUST, NOISE = neurosee.Ode(cart_rates, 0.2), np.array([0, 0.004]), np.array([5e-4, 5e-4])
 

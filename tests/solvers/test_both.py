@@ -12,7 +12,7 @@ from exact import feasible_zone
 from neurosee.safety.lattice_bellman import LatticeBellman
 from tests.helpers import SILENT
 
-BOTH = {"task": "tests.test_both:small", "solver": "both", "exact.witnesses": "observed", "learned.pairs": 2048}
+BOTH = {"task": "tests.solvers.test_both:small", "solver": "both", "exact.witnesses": "observed", "learned.pairs": 2048}
 BRIEF = BOTH | SILENT | {"learned.sweeps": 1, "learned.width": 16, "learned.updates": 10}
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from exact import Box, Continuity, Lattice, RefutedError, TooLargeError, UncertainModel, prune_exactly
 from exact.pruning import Pruner
-from tests.lattice.random_systems import random_system, sets
+from tests.exact.random_systems import random_system, sets
 
 pytest.importorskip("pysat")
 

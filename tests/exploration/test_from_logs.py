@@ -12,8 +12,8 @@ from neurosee.errors import DataWarning
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.system.transitions import Transitions
 from tests.helpers import CELLS, SILENT, flags
+from tests.solvers.test_recovery import QUICK, real, recall
 from tests.systems import cart, short_cart, slider, windy_cart
-from tests.test_short_form import QUICK, real, recall
 
 
 def recorded(step=real, count=200, seed=0, reach=1.0):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from exact import Box, Continuity, Lattice, UncertainModel, explore, feasible_zone, is_pessimistic
 from exact.lattice import truncate
-from tests.lattice.random_systems import random_system, sets
+from tests.exact.random_systems import random_system, sets
 
 seeds, witnesses = st.integers(0, 10_000), st.sampled_from(["all", "observed"])
 

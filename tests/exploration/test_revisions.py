@@ -8,8 +8,8 @@ import pytest
 import neurosee
 from neurosee import RefutedError, SimulatedPlant, StoppedError, Task
 from tests.helpers import CELLS, flags
+from tests.solvers.test_recovery import QUICK, real
 from tests.systems import short_cart, slider
-from tests.test_short_form import QUICK, real
 
 KEYS = QUICK | {"learned.rounds": 5}
 
@@ -24,7 +24,9 @@ def rough_cart():
 
 
 def test_stopping_is_the_default_and_its_message_has_the_command_that_goes_on(tmp_path, cli):
-    status, _, said = cli("train", "--task=tests.test_revisions:rough_cart", "--out", tmp_path / "a b", *flags(KEYS))
+    status, _, said = cli(
+        "train", "--task=tests.exploration.test_revisions:rough_cart", "--out", tmp_path / "a b", *flags(KEYS)
+    )
     assert status == 2 and "the prior is refuted" in said
     with pytest.warns(neurosee.errors.PromiseWarning):
         steps = neurosee.load(tmp_path / "a b").summary["steps"]

@@ -10,7 +10,7 @@ from neurosee import InputError
 from neurosee.logs.delimited import TextTable
 from neurosee.logs.layout import Layout
 from neurosee.logs.reader import read_log
-from tests.test_logs import FORMS, LINES, ROWS, SERIES, TEXT, changed, clocked, table
+from tests.logs.test_logs import FORMS, LINES, ROWS, SERIES, TEXT, changed, clocked, table
 
 NUMBERED = Layout(["2", "3"], ["4"], "1", 0.02, angle=["2"])
 LENIENT = replace(SERIES, skip_bad_rows=True)
