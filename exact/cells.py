@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exact.resources import compiled, in_threads
+from exact.compilation import compiled
+from exact.resources import in_threads
 
 _SLACK = 1e-9  # in cells: far above rounding error, so that a box which touches a cell is taken to enter it
 _FAR = 1e15

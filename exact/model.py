@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from exact.compilation import compiled
 from exact.errors import InputError
 from exact.lattice import Box, Lattice
-from exact.resources import compiled, require_memory
+from exact.resources import require_memory
 
 
 def require_model_memory(lattice: Lattice, mean_set_size: float) -> None:

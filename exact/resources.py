@@ -1,4 +1,4 @@
-"""Compilation, threads and memory for the compiled kernels."""
+"""Threads and memory for the compiled kernels."""
 
 import math
 import os
@@ -6,25 +6,12 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numba
 
 from exact.errors import TooLargeError
 
 _CHUNKS_PER_THREAD = 8
-
-
-def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """`numba.njit` with these options. It is cached, if any folder can be written to."""
-
-    def decorate(function: Callable[..., Any]) -> Any:
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:
-            return numba.njit(**options)(function)
-
-    return decorate
 
 
 def allowed_cores() -> int:

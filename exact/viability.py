@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exact.resources import compiled, in_threads, require_memory
+from exact.compilation import compiled
+from exact.resources import in_threads, require_memory
 
 _CHUNK = 1 << 18
 

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from exact.resources import compiled
+from exact.compilation import compiled
 
 LEAF = 32
 _LANES = 16

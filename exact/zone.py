@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from exact.compilation import compiled
 from exact.model import UncertainModel
-from exact.resources import compiled
 
 
 def steps_to_violation(model: UncertainModel, violating: np.ndarray) -> np.ndarray:

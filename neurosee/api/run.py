@@ -19,8 +19,7 @@ from neurosee.exploration.assumptions import problem_under, saved_prior
 from neurosee.exploration.change_detector import ChangeDetector
 from neurosee.exploration.monitor import Monitor
 from neurosee.guard.export import require_prefix, write_c
-from neurosee.guard.guard import Guard, plan_lengths, warmed
-from neurosee.guard.outer import OuterGuard
+from neurosee.guard.guard import Guard, proved_pairs
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.error_bounds import slack_of
 from neurosee.proof.guard_data import GuardData
@@ -115,18 +114,16 @@ class Run:
         action = self._action(z, u)
         nearest = inner.nearest_action(np.clip(np.nan_to_num(action), inner.action_low, inner.action_high))
         exists = (np.abs(nearest - action) <= 1e-6 * inner.action_range).all(1) & self._exists(u)
-        return exists & (plan_lengths(guard_data, z, nearest) > 0)
+        return exists & proved_pairs(guard_data, z, nearest)
 
     def guard(self) -> Guard:
         """A new filter for one plant, which proves each action that it passes."""
-        if self.problem.augmented:
-            return OuterGuard(self._checked_guard_data(), self._shape, self._detector.check)
-        return Guard(self._checked_guard_data(), self._detector.check)
+        return Guard(self._checked_guard_data(), self._shape, self._detector.check)
 
     def export_c(self, folder: str | Path, prefix: str = "guard") -> list[Path]:
         """Write the guard as C99: a header, its source and an example program, all named by `prefix`."""
         require_prefix(prefix)
-        return write_c(self._checked_guard_data(), self.problem, Path(folder).expanduser(), prefix)
+        return write_c(self._checked_guard_data(), self._shape, Path(folder).expanduser(), prefix)
 
     def plausible(self, x: ArrayLike, u: ArrayLike, successor: ArrayLike) -> np.ndarray:
         """P's verdict on whether `successor` can follow. Where a learned run left P out, the first call trains it."""
@@ -186,7 +183,7 @@ class Run:
     @cached_property
     def _guard_data(self) -> GuardData:
         with threadpool_limits(1, "blas"):
-            return warmed(self._prover())
+            return self._prover()
 
     @cached_property
     def _with_membership(self) -> Shield:

@@ -8,7 +8,7 @@ import numpy as np
 from neurosee.base.archive import Arrays, write_text
 from neurosee.errors import StorageError
 from neurosee.exploration.run_record import RunRecord
-from neurosee.guard.guard import plan_lengths
+from neurosee.guard.guard import proved_pairs
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.reporting.recorder import Guarded
 from neurosee.safety.gate import Gate
@@ -61,7 +61,7 @@ class Guarding:
         guard_data = self._guards.guard_data[0]
 
         def proves(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-            return plan_lengths(guard_data, x, zone.problem.nearest_action(u)) > 0
+            return proved_pairs(guard_data, x, zone.problem.nearest_action(u))
 
         self.proves = proves
         return self._guards.saved()

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import bdtrc
 
-from exact.resources import compiled
+from exact.compilation import compiled
 from neurosee.base.arrays import show
 from neurosee.errors import RefutedError
 from neurosee.proof.error_bounds import error_bounds

@@ -8,64 +8,71 @@ from numpy.typing import ArrayLike
 
 from neurosee.base.arrays import numbers, show
 from neurosee.errors import InputError, RefutedError
-from neurosee.guard import search
+from neurosee.guard.kernel import Kernel
 from neurosee.proof.checker import check_plan
-from neurosee.proof.guard_data import KEPT, LENGTH, PROVED, GuardData, new_memory, new_work
+from neurosee.proof.guard_data import Commands, GuardData
+from neurosee.system.augmented import Augmented, recent_commands
 
 
 class Status(IntEnum):
     """What a step came to. The first three are proved safe for ever."""
 
-    PASSED = search.PASSED
-    CHANGED = search.CHANGED  # to the nearest action that could be proved
-    FELL_BACK = search.FELL_BACK  # on the kept plan
-    UNPROVED = search.UNPROVED  # there is no plan from here: a best effort
-    SURPRISED = search.SURPRISED  # the reading is outside the predicted set
-    NO_READING = search.NO_READING  # it is NaN or absurd: a best effort, by dead reckoning
+    PASSED = 0
+    CHANGED = 1  # to the nearest action that could be proved
+    FELL_BACK = 2  # on the kept plan
+    UNPROVED = 3  # there is no plan from here: a best effort
+    SURPRISED = 4  # the reading is outside the predicted set
+    NO_READING = 5  # it is NaN or absurd: a best effort, by dead reckoning
 
 
-def plan_lengths(guard_data: GuardData, x: np.ndarray, u: np.ndarray, half: np.ndarray | float = 0.0) -> np.ndarray:
-    """For each pair, the steps of its proved way home from x ± half, or 0 if it has none. The actions must exist."""
-    lengths, (x, u) = np.zeros(len(x), np.int64), (np.array(part, float, order="C") for part in (x, u))
-    search.prove_each(
-        guard_data, new_work(guard_data), new_memory(guard_data), x, np.zeros(x.shape[1]) + half, u, lengths
-    )
-    return lengths
+def plan_lengths(guard_data: GuardData, x: np.ndarray, u: np.ndarray, half: np.ndarray | None = None) -> np.ndarray:
+    """For each pair, the steps of its proved backup trajectory from x ± half, or 0. The actions must exist."""
+    return Kernel(guard_data).prove(x, u, half)
 
 
-def warmed(guard_data: GuardData) -> GuardData:
-    """Compile or load the kernels now, and not while a plant is waiting for its action."""
-    guard, x = Guard(guard_data), guard_data.terminal.centre
-    guard.reset(x)
-    guard._step(x, guard_data.limits.action_low)
-    return guard_data
+def proved_pairs(guard_data: GuardData, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Those with a backup trajectory, at states where a reset finds one too: no search tries every action."""
+    kernel = Kernel(guard_data)
+    proved = kernel.prove(x, u) > 0
+    proved[proved] = kernel.begins(x[proved])
+    return proved
+
+
+def for_commands(guard_data: GuardData, shape: Augmented) -> GuardData:
+    """The guard of the inner problem, made to take the user's own states and commands."""
+    actuator, idle = shape.actuator, np.append(recent_commands(shape.outer, None), shape.calm)
+    return guard_data._replace(commands=Commands(actuator.kept, actuator.change is not None, idle))
 
 
 class Guard:
-    """It passes an action only with a proof of a way home, and follows its last such way when it has no new one.
+    """It passes an action only with a proved backup trajectory, and follows its last one when it has no new one.
 
-    Give it every reading of one plant in turn, and apply every action that it returns.
+    Get one from `Run.guard`. Give it every reading of one plant in turn, and apply every action that it returns.
 
     Attributes:
         status: The last step's `Status`.
         action: The last step's action. It is set even where that step raised an error.
     """
 
-    def __init__(self, guard_data: GuardData, check: Callable[[], None] = lambda: None) -> None:
-        self._check = check  # that the user's functions are still those that the tables hold
-        self._guard_data, self._work, self._memory = guard_data, new_work(guard_data), new_memory(guard_data)
-        self._own = len(guard_data.limits.low)  # how many of the states are the user's
-        self.status, self.action = Status.UNPROVED, np.zeros(len(guard_data.limits.action_low))
+    def __init__(
+        self, guard_data: GuardData, shape: Augmented | None = None, check: Callable[[], None] | None = None
+    ) -> None:
+        self._check = check  # that the user's functions are still those that were traced
+        self._guard_data, self._shape = guard_data, shape
+        self._kernel = Kernel(guard_data if shape is None else for_commands(guard_data, shape))
+        self._n, self._m = self._kernel.state.OWN, self._kernel.state.M
+        self.status, self.action = Status.UNPROVED, np.zeros(self._m)
 
     def reset(self, x: ArrayLike, recent: ArrayLike | None = None) -> bool:
         """Begin an episode. True if there is a proved plan from the state `x`.
 
         Under a delay or `action_change`, `recent` are the last commands, oldest first; by default the one nearest zero.
         """
-        if recent is not None:
-            raise InputError("`recent` would be ignored, since the problem has no delay or action_change")
-        self._check()
-        return bool(search.reset(self._guard_data, self._work, self._memory, flat(x, self._guard_data.limits.low, "x")))
+        assert recent is None or self._shape is not None
+        commands = None if self._shape is None else recent_commands(self._shape.outer, recent)
+        if self._check is not None:
+            self._check()
+        return self._kernel.reset(_flat(x, self._n, "x"), commands)
 
     def step(self, x: ArrayLike, wanted: ArrayLike) -> np.ndarray:
         """The action to apply in state `x`.
@@ -73,7 +80,7 @@ class Guard:
         Raises RefutedError if `x` is not a reading that the last step could lead to, and InputError if it is no
         reading at all. The guard has then taken the step, and `action` is its best effort.
         """
-        expected = self._memory.expected[:, : self._own].copy()
+        expected = self._kernel.memory["expected"][:, : self._n].copy()
         action = self._step(x, wanted)
         if self.status is Status.SURPRISED:
             raise RefutedError(
@@ -84,33 +91,10 @@ class Guard:
             raise InputError(f"x={show(np.asarray(x, float))} holds NaN, or is no state of this plant")
         return action
 
-    def _step(self, x: ArrayLike, wanted: ArrayLike) -> np.ndarray:
-        """The same as in C: only `status` tells what happened."""
-        limits = self._guard_data.limits
-        x, wanted = flat(x, limits.low, "x"), flat(wanted, limits.action_low, "wanted")
-        self.action = np.empty(len(wanted))
-        self.status = Status(search.step(self._guard_data, self._work, self._memory, x, wanted, self.action))
-        return self.action.copy()
-
-    def _foresee(self, x: np.ndarray, half: np.ndarray, u: np.ndarray) -> bool:
-        """Begin an episode before its first reading. True if a plan that begins with `u` serves all of x ± half."""
-        lengths, (x, u) = np.zeros(1, np.int64), (np.array([part], float) for part in (x, u))
-        search.prove_each(self._guard_data, self._work, self._memory, x, np.array(half), u, lengths)
-        return bool(lengths[0])
-
-    def _surprise(self, x: np.ndarray) -> str | None:
-        """What the next step would find wrong with this reading."""
-        limits, (middle, half) = self._guard_data.limits, self._memory.expected
-        gap = np.clip(x, limits.stop_low, limits.stop_high) - middle
-        gap -= limits.period * np.round(gap / np.where(limits.period, limits.period, 1))
-        return _outside(x, middle, half) if (np.abs(gap) > half).any() else None
-
-    @property
-    def _has_plan(self) -> bool:
-        return bool(self._memory.counters[PROVED])
-
     def verify(self) -> None:
         """Re-check the kept plan with code that shares nothing with the search, or raise InputError."""
+        if self._check is not None:
+            self._check()
         if not self._has_plan:
             raise InputError("the guard has no proved plan")
         if len(self._guard_data.cells.shape):
@@ -118,18 +102,38 @@ class Guard:
         if len(self._plan) and (fault := check_plan(self._guard_data, self._plan)) is not None:
             raise InputError(f"the guard's plan is not valid: {fault}")
 
+    def _step(self, x: ArrayLike, wanted: ArrayLike) -> np.ndarray:
+        """As in C: only `status` tells what happened."""
+        status, self.action = self._kernel.step(_flat(x, self._n, "x"), _flat(wanted, self._m, "wanted"))
+        self.status = Status(status)
+        return self.action.copy()
+
+    def _foresee(self, x: np.ndarray, half: np.ndarray, u: np.ndarray) -> bool:
+        """Begin an episode before its first reading. True if a plan that begins with `u` serves all of x ± half."""
+        return bool(self._kernel.prove(x[None], u[None], half)[0])
+
+    def _surprise(self, x: np.ndarray) -> str | None:
+        """What the next step would find wrong with this reading."""
+        limits, (middle, half) = self._guard_data.limits, self._kernel.memory["expected"]
+        gap = np.clip(x, limits.stop_low, limits.stop_high) - middle
+        gap -= limits.period * np.round(gap / np.where(limits.period, limits.period, 1))
+        return _outside(x, middle, half) if (np.abs(gap) > half).any() else None
+
+    @property
+    def _has_plan(self) -> bool:
+        return bool(self._kernel.state.proved)
+
     @property
     def _plan(self) -> np.ndarray:
-        counters = self._memory.counters
-        return self._memory.plans[counters[KEPT], : counters[LENGTH]]
+        return self._kernel.memory["plans"][self._kernel.state.kept, : self._kernel.state.length]
 
 
 def _outside(x: np.ndarray, middle: np.ndarray, half: np.ndarray) -> str:
     return f"the reading {show(x)} is outside the predicted set, from {show(middle - half)} to {show(middle + half)}"
 
 
-def flat(values: ArrayLike, like: np.ndarray, name: str) -> np.ndarray:
+def _flat(values: ArrayLike, size: int, name: str) -> np.ndarray:
     array = numbers(values, name, finite=False)
-    if array.size != len(like) or array.shape[:-1] not in ((), (1,)):
-        raise InputError(f"{name} must have shape {like.shape}, got {array.shape}")
+    if array.size != size or array.shape[:-1] not in ((), (1,)):
+        raise InputError(f"{name} must have shape ({size},), got {array.shape}")
     return array.ravel()

@@ -1,6 +1,6 @@
 """One round of training for the four networks."""
 
-from typing import Any
+from functools import reduce
 
 import numpy as np
 import torch
@@ -9,8 +9,6 @@ from torch import Tensor
 from torch.nn import functional
 
 from neurosee.base.archive import Arrays
-from neurosee.learning import descent
-from neurosee.learning.compiled import Compiled, batch_of
 from neurosee.learning.defaults import own_defaults
 from neurosee.learning.networks import Networks, membership_score
 from neurosee.learning.training_round import TrainingRound
@@ -19,6 +17,12 @@ from neurosee.safety.snapshot import NETWORKS, Snapshot
 Batch = dict[str, Tensor]
 _SHARPNESS = 20.0  # logits for one unit of P's score
 _SIDE_BATCH = 256
+_BETAS = 0.9, 0.99
+_OPTIMISM = 2.0  # an error toward "safe" weighs this many times more
+_KNEE = 0.1  # G's loss is quadratic up to this error
+_NEAR_ZONE = 0.3  # the recovery cost is learned under this target
+_SPARE, _RAMP = 0.1, 0.15  # π heads for the terminal set where G has the first to spare, and fully so with both
+_RUNAWAY = 0.1  # the weight of π's loss for a command beyond the limits
 
 
 class Learner(LightningModule):
@@ -32,12 +36,9 @@ class Learner(LightningModule):
         self.automatic_optimization = False
         self.networks, self.round = networks, training
         self.register_buffer("losses", torch.zeros(len(NETWORKS)))
-        self._compiled: Compiled | None = None
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(
-            self.networks.parameters(), betas=descent.BETAS, fused=self.device.type in ("cpu", "cuda")
-        )
+        return torch.optim.Adam(self.networks.parameters(), betas=_BETAS, fused=self.device.type in ("cpu", "cuda"))
 
     def training_step(self, index: int) -> None:
         rng = self.round.generator(index, self.global_rank)
@@ -46,32 +47,24 @@ class Learner(LightningModule):
     def _descend(self, index: int, targets: tuple[Arrays, ...], rng: np.random.Generator, policy: bool) -> None:
         """Toward the targets of G, the adversary and P. With `policy`, π descends G."""
         training, config, optimizer = self.round, self.round.bellman.config, self.trainer.optimizers[0]
-        rates, latest = training.paces(index), dict[str, Any]()
-        if self.device.type == "cpu" and self.trainer.world_size == 1 and training.bellman.recipe.recovers:
-            self._compiled = self._compiled or Compiled(
-                self.networks.arrays(), policy and self.networks.actions is None
-            )
-            latest = self._compiled.descend(targets[0], rates, config.batch, rng)
-            self.networks.load_arrays(self._compiled.weights, whole=False)
-        done = set(latest)
+        rates, latest = training.paces(index), dict[str, Tensor]()
         main, side, members = map(self._tensors, targets)
         for update, rate in enumerate(rates):
-            losses = {}
-            if "feasibility" not in done:
-                losses["feasibility"] = self._feasibility_loss(_rows(main, config.batch, rng))
-            if policy and "policy" not in done and update % 2 == 0:
-                features = _rows(main, config.batch, rng)["pair"][:, : training.bellman.geometry.features]
-                losses["policy"] = self._policy_loss(features)
+            batch = _rows(main, config.batch, rng)
+            losses = {"feasibility": self._feasibility_loss(batch)}
+            if policy and update % 2 == 0:
+                losses["policy"] = self._policy_loss(batch["pair"][:, : training.bellman.geometry.features])
             if update % training.bellman.recipe.side_every == 0:
                 if members:
                     losses["membership"] = self._membership_loss(_rows(members, _SIDE_BATCH, rng))
                 if side:
                     losses["adversary"] = self._adversary_loss(_rows(side, _SIDE_BATCH, rng))
-            if losses:
-                optimizer.param_groups[0]["lr"] = float(rate)
-                self._step(torch.stack(list(losses.values())).sum())
-                latest |= {name: loss.detach() for name, loss in losses.items()}
-        self.losses = torch.tensor([float(latest.get(name, 0)) for name in NETWORKS], device=self.device)
+            optimizer.param_groups[0]["lr"] = float(rate)
+            self._step(reduce(torch.add, losses.values()))
+            latest |= losses
+        self.losses = torch.tensor(
+            [latest[name].item() if name in latest else 0.0 for name in NETWORKS], device=self.device
+        )
 
     def _tensors(self, arrays: Arrays) -> Batch:
         return {name: torch.as_tensor(array, dtype=torch.float32, device=self.device) for name, array in arrays.items()}
@@ -84,15 +77,15 @@ class Learner(LightningModule):
 
     def _feasibility_loss(self, batch: Batch) -> Tensor:
         (value, recovery_cost), target = self.networks.feasibility(batch["pair"]).unbind(1), batch["target"]
-        weight = torch.where(value < target, descent.OPTIMISM, 1.0) / (1 + 2 * target.clamp(min=0))
-        error = weight * functional.smooth_l1_loss(value, target, reduction="none", beta=descent.KNEE)
-        return (error + (target < descent.NEAR_ZONE) * (recovery_cost - batch["recovery_cost"]).square()).mean()
+        weight = torch.where(value < target, _OPTIMISM, 1.0) / (1 + 2 * target.clamp(min=0))
+        error = weight * functional.smooth_l1_loss(value, target, reduction="none", beta=_KNEE)
+        return (error + (target < _NEAR_ZONE) * (recovery_cost - batch["recovery_cost"]).square()).mean()
 
     def _cost(self, value: Tensor, recovery_cost: Tensor, best: Tensor) -> Tensor:
         """What π descends: G, and the recovery cost where the `best` G has margin to spare."""
         if not self.round.bellman.recipe.recovers:
             return value
-        return value + ((-descent.SPARE - best) / descent.RAMP).clamp(0, 1) * recovery_cost
+        return value + ((-_SPARE - best) / _RAMP).clamp(0, 1) * recovery_cost
 
     def _policy_loss(self, features: Tensor) -> Tensor:
         networks = self.networks
@@ -119,7 +112,7 @@ class Learner(LightningModule):
         networks, config = self.networks, self.round.bellman.config
         place, overshoot = _clipped(networks.adversary(batch["inputs"]))
         if "place" in batch:
-            return overshoot + functional.smooth_l1_loss(place, batch["place"], beta=descent.KNEE)
+            return overshoot + functional.smooth_l1_loss(place, batch["place"], beta=_KNEE)
         features = networks.encode(batch["middle"] + batch["half"] * place)
         value = networks.value(features, networks.act(features.detach()))[:, 0]
         if config.membership:
@@ -145,9 +138,10 @@ class MembershipLearner(Learner):
 def _clipped(raw: Tensor) -> tuple[Tensor, Tensor]:
     """`raw` in [-1, 1] with its gradient kept, so that extremes are reached exactly; and a loss for running away."""
     clipped = raw + (raw.clamp(-1, 1) - raw).detach()
-    return clipped, descent.RUNAWAY * (raw.abs() - 1).relu().square().mean()
+    return clipped, _RUNAWAY * (raw.abs() - 1).relu().square().mean()
 
 
 def _rows(data: Batch, count: int, rng: np.random.Generator) -> Batch:
-    rows = batch_of(len(next(iter(data.values()))), count, rng)
-    return {name: tensor[rows] for name, tensor in data.items()}
+    """Rows are drawn in random order, so a run of them is a random batch."""
+    begin = int(rng.integers(max(len(next(iter(data.values()))) - count, 0) + 1))
+    return {name: tensor[begin : begin + count] for name, tensor in data.items()}

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from neurosee.base.archive import Arrays
-from neurosee.learning.compiled import spreads
 from neurosee.learning.defaults import own_defaults
 from neurosee.safety.geometry import Geometry
 from neurosee.safety.snapshot import Snapshot, layer_sizes
@@ -21,7 +20,8 @@ class Perceptron(nn.Module):
         super().__init__()
         self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
         for layer, (rows, columns) in enumerate(pairwise(sizes)):
-            matrix, bias = spreads(layer, sizes)
+            matrix = math.sqrt(2 / rows) * (0.1 if layer == len(sizes) - 2 else 1)
+            bias = 0.3 if layer == 0 else 0.01
             self.weights.append(matrix * torch.randn(rows, columns, generator=generator))
             self.biases.append(bias * torch.randn(columns, generator=generator))
 
@@ -82,8 +82,8 @@ class Networks(nn.Module):
     def arrays(self) -> Arrays:
         return {name: value.detach().cpu().numpy().copy() for name, value in self.state_dict().items()}
 
-    def load_arrays(self, arrays: Arrays, whole: bool = True) -> None:
-        self.load_state_dict({name: torch.from_numpy(np.array(value)) for name, value in arrays.items()}, whole)
+    def load_arrays(self, arrays: Arrays) -> None:
+        self.load_state_dict({name: torch.from_numpy(np.array(value)) for name, value in arrays.items()})
 
     def as_linear(self, matrix: np.ndarray) -> Arrays:
         """Weights under which π is this linear map alone."""

@@ -12,7 +12,7 @@ from neurosee.learning.targets import draw_pairs, side_targets
 from neurosee.learning.training_round import TrainingRound
 from neurosee.safety.bellman import BellmanOperator
 from neurosee.safety.geometry import CEILING, FLOOR
-from neurosee.safety.paths import HOPELESS
+from neurosee.safety.paths import HOPELESS, follow
 from neurosee.safety.recovery import RecoveryShield
 from neurosee.safety.snapshot import NETWORKS, Snapshot
 
@@ -71,7 +71,7 @@ class RecoveryLearner(Learner):
         target, steps = np.full(len(x), CEILING), np.zeros(len(x))
         shield = RecoveryShield(bellman, self.round.directions)
         for way in shield.policies:
-            paths = shield.follow(way, x[rows], u[rows], direction[rows], HOPELESS)
+            paths = follow(bellman, way, x[rows], u[rows], direction[rows], HOPELESS)
             margin = np.clip(np.where(paths.arrived, paths.worst, np.maximum(paths.worst, 0.1)), FLOOR, HOPELESS)
             target[rows], steps[rows] = np.minimum(target[rows], margin), paths.steps
             rows = rows[margin > 0]

@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from neurosee.proof.guard_data import GuardData, Program, Witnesses
-from neurosee.sets import tape as op
+from neurosee.proof.guard_data import GuardData, Witnesses
+from neurosee.sets import operations as op
+from neurosee.sets.tape import Tape
 
 _TURNS: dict[int, tuple[Any, Any]] = {  # where each function has the slope s
     op.INVERSE: (np.reciprocal, lambda s: np.sqrt(-1 / s)),
     op.EXP: (np.exp, np.log),
     op.LOG: (np.log, np.reciprocal),
-    op.TANH: (np.tanh, lambda s: np.arctanh(np.sqrt(1 - s))),
+    op.TANH: (np.tanh, lambda s: np.arccosh(s**-0.5)),
     op.ATAN: (np.arctan, lambda s: np.sqrt(1 / s - 1)),
 }
 Form = tuple[np.ndarray, float]  # a row of a set, and an error beside it
@@ -68,7 +69,7 @@ def _laps(guard_data: GuardData, centre: np.ndarray, half: np.ndarray) -> list[n
     return [np.pad(lap, (0, len(centre) - n)) for lap in product(*turns)]
 
 
-def _at_most_zero(guard_data: GuardData, program: Program, states: np.ndarray, noise: np.ndarray) -> bool:
+def _at_most_zero(guard_data: GuardData, program: Tape, states: np.ndarray, noise: np.ndarray) -> bool:
     """On the set itself, or else on its box."""
     centre, half = states[:, 0], _radius(states) + noise
     return any(
@@ -166,17 +167,26 @@ def _witnesses(trees: Witnesses, output: int, pair: np.ndarray) -> np.ndarray:
     return trees.rows[own][place - len(trees.rows[own]) :][:1].ravel()
 
 
-def _run(program: Program, inputs: np.ndarray) -> list[Form]:
+def _run(program: Tape, inputs: np.ndarray) -> list[Form]:
     values, one = dict[int, Form](), np.eye(1, inputs.shape[1])[0]
-    for (operation, out, *operands), number in zip(program.code.tolist(), program.numbers, strict=True):
+    for (operation, out, *operands), number, defined in zip(
+        program.code.tolist(), program.numbers, program.defined, strict=True
+    ):
         if operation in (op.INPUT, op.CONSTANT):
             values[out] = inputs[int(number)] if operation == op.INPUT else number * one, 0.0
         else:
-            values[out] = _apply(operation, number, one, *(values.get(slot, (one, 0.0)) for slot in operands))
+            forms = [values[slot] for slot in operands]
+            bounded = operation == op.SELECT or all(np.isfinite(np.append(*form)).all() for form in forms)
+            values[out] = (
+                _apply(operation, number, 0 if defined else -np.inf, one, *forms) if bounded else (one, np.inf)
+            )
     return [values[slot] for slot in program.outputs.tolist()]
 
 
-def _apply(operation: int, number: float, one: np.ndarray, first: Form, second: Form, third: Form) -> Form:
+def _apply(
+    operation: int, number: float, least: float, one: np.ndarray, first: Form, second: Form, third: Form
+) -> Form:
+    """`least` is a bound under the first operand that is known beforehand."""
     (a, error_a), (b, error_b) = first, second
     reach, apart = float(_radius(a)) + error_a, float(_radius(a - b)) + error_a + error_b
     match operation:
@@ -199,27 +209,44 @@ def _apply(operation: int, number: float, one: np.ndarray, first: Form, second: 
             return first if third[0][0] > 0.5 else second
         case op.SELECT:
             return (a + b) / 2, (error_a + error_b + abs(a[0] - b[0]) + apart) / 2
-        case op.STEP | op.FLOOR:
-            ends = a[0] + np.array([-reach, reach])
-            low, high = np.floor(ends) if operation == op.FLOOR else np.array([ends[0] > 0, not ends[1] <= 0], float)
-            return (low + high) / 2 * one, (high - low) / 2
+        case op.STEP | op.SIGN_BIT | op.FLOOR:
+            low, high = a[0] - reach, a[0] + reach
+            ends = {op.STEP: (low > 0, high > 0), op.SIGN_BIT: (high < 0, low <= 0), op.FLOOR: np.floor([low, high])}
+            return _between(np.array(ends[operation], float), one)
+        case op.RAISE if a[0] > reach:
+            exponent = _apply(op.MULTIPLY, 0, least, one, _apply(op.LOG, 0, least, one, *[first] * 3), second, second)
+            composed = _apply(op.EXP, 0, -np.inf, one, *[exponent] * 3)
+            return min(composed, _by_corners(first, second, least, one), key=lambda form: form[1])
+        case op.RAISE:
+            return _by_corners(first, second, least, one)
         case op.SIN | op.COS:  # by Taylor: cos d is in [1 - d²/2, 1], and sin d within |d|³/6 of d
             value, slope = (np.sin(a[0]), np.cos(a[0])) if operation == op.SIN else (np.cos(a[0]), -np.sin(a[0]))
             error = abs(value) * reach**2 / 4 + abs(slope) * reach**3 / 6
             line = slope * a + (value * (1 - reach**2 / 4) - slope * a[0]) * one
             return (line, error + abs(slope) * error_a) if error < 1 else (0 * one, 1.0)
         case op.POWER:
-            return _by_chord(first, lambda x: x**number, lambda slope: [(slope / number) ** (1 / (number - 1))], 0)
+            return _by_chord(first, lambda x: x**number, lambda slope: [(slope / number) ** (1 / (number - 1))], least)
     function, turn = _TURNS[operation]
     if operation == op.INVERSE and abs(a[0]) <= reach:
         return 0 * one, np.inf
     return _by_chord(first, function, lambda slope: [turn(slope), -turn(slope)])
 
 
+def _between(values: np.ndarray, one: np.ndarray) -> Form:
+    return (values.max() + values.min()) / 2 * one, np.ptp(values) / 2
+
+
+def _by_corners(base: Form, exponent: Form, least: float, one: np.ndarray) -> Form:
+    """A power of a base that is not negative is monotone in both."""
+    bases, exponents = (row[0] + (_radius(row) + error) * np.array([-1, 1]) for row, error in (base, exponent))
+    bases = np.maximum(bases, least)
+    return _between(np.power.outer(bases, exponents), one) if bases[0] >= 0 else (one, np.inf)
+
+
 def _by_chord(form: Form, function: Any, turns: Any, least: float = -np.inf) -> Form:
     """A function is furthest from its chord at its `turns`: its kinks, or where it is parallel to the chord."""
     (row, error), reach = form, _radius(form[0]) + form[1]
-    low, high = np.maximum(row[0] - reach, least), row[0] + reach
+    low, high = np.maximum([row[0] - reach, row[0] + reach], least)
     slope = (function(high) - function(low)) / (high - low) if high > low else 0.0
     points = np.array([low, high, *(turn for turn in turns(np.float64(slope)) if low < turn < high)])
     gaps = function(points) - slope * points

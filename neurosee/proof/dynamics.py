@@ -5,7 +5,7 @@ import numpy as np
 
 from neurosee.errors import InputError
 from neurosee.proof.error_bounds import error_bounds, wrap_jump
-from neurosee.proof.guard_data import Channels, Dynamics, Limits, Program, Witnesses
+from neurosee.proof.guard_data import Channels, Dynamics, Limits, Witnesses
 from neurosee.proof.linearised import linearised
 from neurosee.proof.transition_sets import residual_intervals
 from neurosee.sets.tape import Tape
@@ -14,7 +14,7 @@ from neurosee.system.fitted import FittedPrior
 from neurosee.system.function import Function
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.prior import Prior
+from neurosee.system.prior import Ends, Prior
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 
@@ -29,27 +29,28 @@ def traced(function: Function, name: str, z: casadi.SX) -> casadi.SX:
     return function.expression(z)
 
 
-def program_of(problem: Problem, name: str) -> Program:
+def program_of(problem: Problem, name: str) -> Tape:
     """The "constraint", "safe_start" or "backup"."""
     if getattr(problem, name) is None:
-        return Program.of(None)
-    x = casadi.SX.sym("x", problem.n)
+        return Tape.empty()
+    x, domain = casadi.SX.sym("x", problem.n), (problem.state_low, problem.state_high)
     value = traced(problem.function(name), f"the {name.replace('_', ' ')}", x)
-    return Program.of(
-        Tape.of(
-            x,
-            value
-            if name == "backup"
-            else casadi.vertcat(*map(_squared, casadi.vertsplit(casadi.densify(casadi.vec(value))))),
+    if name != "backup":
+        value = casadi.vertcat(
+            *(_squared(x, row, domain) for row in casadi.vertsplit(casadi.densify(casadi.vec(value))))
         )
-    )
+    return Tape.of(x, value, domain)
 
 
-def _squared(value: casadi.SX) -> casadi.SX:
-    """A length less a number has the sign of their squares' difference, which is bounded more tightly."""
-    if value.is_op(casadi.OP_SUB) and value.dep(0).is_op(casadi.OP_SQRT) and value.dep(1).is_constant():
-        return value.dep(0).dep(0) - value.dep(1) ** 2 if float(value.dep(1)) > 0 else value
-    return value
+def _squared(x: casadi.SX, value: casadi.SX, domain: Ends) -> casadi.SX:
+    """A root less a number has the sign of their squares' difference, which is bounded more tightly.
+
+    That holds only where the root is defined.
+    """
+    if not (value.is_op(casadi.OP_SUB) and value.dep(0).is_op(casadi.OP_SQRT) and value.dep(1).is_constant()):
+        return value
+    root, number = value.dep(0), float(value.dep(1))
+    return root.dep(0) - number**2 if number > 0 and Tape.of(x, root, domain).defined[-1] else value
 
 
 def limits_of(problem: Problem, with_constraint: bool) -> Limits:
@@ -63,7 +64,7 @@ def limits_of(problem: Problem, with_constraint: bool) -> Limits:
         wall_low=errors.walls[0],
         wall_high=errors.walls[1],
         noise=errors.noise,
-        constraint=program_of(problem, "constraint") if with_constraint else Program.of(None),
+        constraint=program_of(problem, "constraint") if with_constraint else Tape.empty(),
         action_low=problem.action_low,
         action_high=problem.action_high,
         actions=np.empty((0, problem.m)) if problem.actions is None else np.ascontiguousarray(problem.actions),
@@ -94,12 +95,15 @@ def dynamics_of(problem: Problem, witnesses: Witnesses, equilibrium: np.ndarray 
         if (found := linearised(problem, equilibrium, pair, xi, lumped + base.half_width)) is not None:
             model, channels = found
             values, parameters, spans = xi, np.zeros(size), np.eye(size)
+    # A tube is carried on only from sets within the limits.
+    low = np.concatenate([problem.state_low, problem.action_low, parameters - np.abs(spans).sum(1)])
+    high = np.concatenate([problem.state_high, problem.action_high, parameters + np.abs(spans).sum(1)])
     return Dynamics(
-        model=Program.of(Tape.of(casadi.vertcat(pair, values), model)),
+        model=Tape.of(casadi.vertcat(pair, values), model, (low, high)),
         parameters=np.ascontiguousarray(parameters),
         spans=np.ascontiguousarray(spans),
         channels=channels,
-        offsets=Program.of(None if offsets is None else Tape.of(pair, offsets)),
+        offsets=Tape.empty() if offsets is None else Tape.of(pair, offsets, (low, high)),
         lumped=lumped,
         lipschitz=problem.lipschitz is not None,
         weights=problem.weights,

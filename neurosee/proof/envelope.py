@@ -6,7 +6,8 @@ however far away it is. Observations sit in blocks, and a block is passed over w
 
 import numpy as np
 
-from exact.resources import compiled, in_threads
+from exact.compilation import compiled
+from exact.resources import in_threads
 
 _BLOCK = 64
 _FAR = 1e18

@@ -1,37 +1,10 @@
-"""All that a guard rests on and works in, as plain arrays. The kernels read them, and the C export writes them out."""
+"""All that a guard rests on, as plain arrays. Its kernel and the checker both read them. A tape may be empty."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from neurosee.sets.tape import ADD, CONSTANT, INPUT, SCALE, SUBTRACT, Tape
-
-CENTRE, ERROR, RADIUS, GENERATORS = 0, 1, 2, 4  # the columns of an affine form
-LANES = 4  # generators are padded with zeros to a multiple of this, so that loops over them vectorise
-
-
-class Program(NamedTuple):
-    """A `Tape`. It may be empty."""
-
-    code: np.ndarray
-    numbers: np.ndarray
-    outputs: np.ndarray
-    tight: np.ndarray  # for each instruction, whether its result's radius matters beyond the rounding
-
-    @classmethod
-    def of(cls, tape: Tape | None) -> "Program":
-        if tape is None:
-            return cls(np.empty((0, 5), np.int64), np.empty(0), np.empty(0, np.int64), np.empty(0, bool))
-        wanted, tight = set(tape.outputs.tolist()), []
-        for operation, out, *operands in tape.code.tolist()[::-1]:
-            tight.append(out in wanted)
-            wanted |= set() if operation in (INPUT, CONSTANT, ADD, SUBTRACT, SCALE) else set(operands)
-            wanted.discard(out)
-        return cls(tape.code.astype(np.int64), tape.numbers, tape.outputs.astype(np.int64), np.array(tight[::-1]))
-
-    @property
-    def slots(self) -> int:
-        return 1 + int(self.code[:, 1].max(initial=0))
+from neurosee.sets.tape import Tape
 
 
 class Limits(NamedTuple):
@@ -45,7 +18,7 @@ class Limits(NamedTuple):
     wall_low: np.ndarray  # for readings
     wall_high: np.ndarray
     noise: np.ndarray
-    constraint: Program  # of x
+    constraint: Tape  # of x
     action_low: np.ndarray
     action_high: np.ndarray
     actions: np.ndarray  # (k, m), and none unless they are discrete
@@ -91,11 +64,11 @@ class Dynamics(NamedTuple):
     within `offsets` alone.
     """
 
-    model: Program  # of (x, u, parameters): n states, then r channels
+    model: Tape  # of (x, u, parameters): n states, then r channels
     parameters: np.ndarray  # (p,): they are these plus `spans` times a constant vector in [-1, 1]^q
     spans: np.ndarray  # (p, q)
     channels: Channels
-    offsets: Program  # of (x, u): n lower bounds, then n upper ones. Empty where the prior cannot be traced
+    offsets: Tape  # of (x, u): n lower bounds, then n upper ones. Empty where the prior cannot be traced
     lumped: np.ndarray
     lipschitz: bool
     weights: np.ndarray  # (n, n + m)
@@ -105,11 +78,11 @@ class Dynamics(NamedTuple):
 class TerminalData(NamedTuple):
     """The safe start: where `start` is at most zero, or without that program, a product of ellipsoids."""
 
-    start: Program  # of x
+    start: Tape  # of x
     centre: np.ndarray
     root: np.ndarray  # (n, n): (x - centre) @ root has a length of at most 1 in each group
     group: np.ndarray  # (n,)
-    backup: Program  # of x, before it is taken to the nearest action
+    backup: Tape  # of x, before it is taken to the nearest action
 
 
 class Policies(NamedTuple):
@@ -132,85 +105,24 @@ class Cells(NamedTuple):
     actions: np.ndarray
 
 
+class Commands(NamedTuple):
+    """What lies between the user's states and commands and the inner ones. By default, nothing."""
+
+    kept: int = 0  # recent commands
+    limited: bool = False  # whether the inner action is a command's change
+    idle: np.ndarray = np.empty(0)  # the inner states after the user's own, before the first step
+
+
 class GuardData(NamedTuple):
     limits: Limits
     dynamics: Dynamics
     terminal: TerminalData
     policies: Policies
     cells: Cells
+    commands: Commands = Commands()
 
-
-class Work(NamedTuple):
-    """Room to work in. The kernels allocate nothing, like their twins in C."""
-
-    inputs: np.ndarray  # affine forms, for (x, u, parameters)
-    slots: np.ndarray  # and for a program's values
-    pair: np.ndarray  # the middle of a box of pairs
-    reach: np.ndarray  # and its half-width
-    doubt: np.ndarray  # (n,): the half-width of the first reading, which is zero once it has been taken
-    image: np.ndarray  # (n, columns): the forms of the box's next state
-    lapped: np.ndarray  # the same from the other side of an angle's wrap-around
-    states: np.ndarray  # (n, wide): the forms of a tube's present set
-    mixed: np.ndarray  # (n + 1, wide): a matrix times them, and a row to spare
-    wide_slots: np.ndarray  # for a program on them
-    matrix: np.ndarray  # (n, n): the closed loop
-    vectors: np.ndarray  # (2, n)
-    hidden: np.ndarray  # float32 (3, widest layer)
-    actions: np.ndarray  # (4, m)
-    places: np.ndarray  # (3, n), among the cells
-
-
-class Memory(NamedTuple):
-    """What one plant's guard keeps from step to step.
-
-    Step t of a plan is the row (centre, action, share of the gain for each action, which gain).
-    """
-
-    plans: np.ndarray  # (2, horizon, n + 2 m + 1): the kept one, and one on trial
-    counters: np.ndarray  # by the indices below
-    expected: np.ndarray  # (2, n): the middle and half-width of the next reading's box
-
-
-KEPT, LENGTH, NEXT, PROVED, EXPECTING = range(5)
-MEMORY = 48  # steps whose errors a tube keeps apart. Older ones are put in a box
-
-
-def memory_of(guard_data: GuardData) -> int:
-    return min(guard_data.policies.horizon, MEMORY)
-
-
-def programs(guard_data: GuardData) -> dict[str, Program]:
-    dynamics, terminal = guard_data.dynamics, guard_data.terminal
-    found = {"model": dynamics.model, "offsets": dynamics.offsets, "constraint": guard_data.limits.constraint}
-    return found | {"start": terminal.start, "backup": terminal.backup}
-
-
-def new_work(guard_data: GuardData) -> Work:
-    (r, n), (p, q), m = (
-        guard_data.dynamics.channels.axes.shape,
-        guard_data.dynamics.spans.shape,
-        len(guard_data.limits.action_low),
-    )
-    columns, wide = (GENERATORS + k + -k % LANES for k in (n + m + q + r, q + memory_of(guard_data) * (n + r)))
-    return Work(
-        inputs=np.zeros((n + m + p, columns)),
-        slots=np.zeros((max(program.slots for program in programs(guard_data).values()), columns)),
-        pair=np.zeros(n + m),
-        reach=np.zeros(n + m),
-        doubt=np.zeros(n),
-        image=np.zeros((n, columns)),
-        lapped=np.zeros((n, columns)),
-        states=np.zeros((n, wide)),
-        mixed=np.zeros((n + 1, wide)),
-        wide_slots=np.zeros((max(guard_data.limits.constraint.slots, guard_data.terminal.start.slots), wide)),
-        matrix=np.zeros((n, n)),
-        vectors=np.zeros((2, n)),
-        hidden=np.zeros((3, guard_data.policies.sizes.max(initial=1)), np.float32),
-        actions=np.zeros((4, m)),
-        places=np.zeros((3, n), np.int64),
-    )
-
-
-def new_memory(guard_data: GuardData) -> Memory:
-    n, m = len(guard_data.limits.low), len(guard_data.limits.action_low)
-    return Memory(np.zeros((2, guard_data.policies.horizon, n + 2 * m + 1)), np.zeros(5, np.int64), np.zeros((2, n)))
+    @property
+    def programs(self) -> dict[str, Tape]:
+        """By their names in the C."""
+        found = {"MODEL": self.dynamics.model, "OFFSETS": self.dynamics.offsets, "CONSTRAINT": self.limits.constraint}
+        return found | {"START": self.terminal.start, "BACKUP": self.terminal.backup}

@@ -1,7 +1,6 @@
 """The learned solver's zone where π is trained through the model: the pairs that recover against every opponent."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,7 @@ import numpy as np
 from neurosee.base.archive import Arrays
 from neurosee.safety.bellman import BellmanOperator
 from neurosee.safety.geometry import CEILING
-from neurosee.safety.paths import HOPELESS, Controller, Paths, follow
-from neurosee.safety.quick_paths import Follower, quick_follower
+from neurosee.safety.paths import HOPELESS, Controller, follow
 from neurosee.safety.shield import CLEARANCE, Shield, Verdict
 from neurosee.system.safe_start import backup_action
 from neurosee.system.transitions import Transitions
@@ -45,16 +43,6 @@ class RecoveryShield(Shield):
     def backup(self, x: np.ndarray) -> np.ndarray:
         return backup_action(self.problem, x)
 
-    @cached_property
-    def _quick(self) -> Follower | None:
-        return quick_follower(self.bellman)
-
-    def follow(self, way: Controller, x: np.ndarray, u: np.ndarray, direction: np.ndarray, given_up: float) -> Paths:
-        """`way` is one of the two."""
-        if self._quick is None:
-            return follow(self.bellman, way, x, u, direction, given_up)
-        return self._quick(way == self.learned, x, u, direction, given_up)
-
     def judge(self, x: np.ndarray, u: np.ndarray, policies: tuple[Controller, ...] | None = None) -> Verdict:
         if not self.config.rollout:
             return super().judge(x, u)
@@ -83,7 +71,7 @@ class RecoveryShield(Shield):
         for part in np.split(opponents, [1] if len(x) * opponents.shape[1] > _AT_ONCE else [], 1):
             rows, count = np.flatnonzero(margin <= given_up), part.shape[1]
             pairs = np.repeat(x[rows], count, 0), np.repeat(u[rows], count, 0)
-            paths = self.follow(way, *pairs, part[rows].reshape(-1, self.problem.n), given_up)
+            paths = follow(bellman, way, *pairs, part[rows].reshape(-1, self.problem.n), given_up)
             worst = np.where(paths.arrived, paths.worst, np.maximum(paths.worst, 0))
             margin[rows] = np.maximum(margin[rows], worst.reshape(-1, count).max(1))
             steps[rows] = np.maximum(steps[rows], paths.steps.reshape(-1, count).max(1))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from exact.resources import compiled
+from exact.compilation import compiled
 from neurosee.base.archive import Arrays
 from neurosee.safety.geometry import Geometry
 

@@ -12,13 +12,14 @@ from math import comb
 import numpy as np
 from scipy.special import factorial
 
-from exact.resources import compiled
-from neurosee.sets import tape as op
+from exact.compilation import compiled
+from neurosee.sets import operations as op
+from neurosee.sets.tape import Tape
 
 _ROUNDING = 2.0**-40
 _ORDERS = range(8, 2, -1)
 _CURVES = op.SIN, op.COS, op.EXP, op.LOG, op.ATAN, op.INVERSE, op.POWER
-_SMOOTH = {op.INPUT, op.CONSTANT, op.ADD, op.SUBTRACT, op.SCALE, op.MULTIPLY, op.SQUARE, *_CURVES}
+_SMOOTH = {op.INPUT, op.CONSTANT, op.ADD, op.SUBTRACT, op.SCALE, op.MULTIPLY, op.SQUARE, op.RAISE, *_CURVES}
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Polynomials:
 
 
 @np.errstate(all="ignore")
-def polynomials(tape: op.Tape, centre: np.ndarray, half: np.ndarray, work: int = 140_000) -> Polynomials | None:
+def polynomials(tape: Tape, centre: np.ndarray, half: np.ndarray, work: int = 140_000) -> Polynomials | None:
     """At the inputs centre + half z. None for a tape with a kink or a pole in the box, or with too many inputs.
 
     The order is the highest at which a product of two values has no more than `work` terms.
@@ -53,6 +54,8 @@ def polynomials(tape: op.Tape, centre: np.ndarray, half: np.ndarray, work: int =
             value = _weighted(1, values[a]) + _weighted(1 if operation == op.ADD else -1, values[b])
         elif operation in (op.MULTIPLY, op.SQUARE):
             value = ring.product(values[a], values[a if operation == op.SQUARE else b])
+        elif operation == op.RAISE:
+            value = ring.curve(op.EXP, 0, ring.product(values[b], ring.curve(op.LOG, 0, values[a])))
         else:
             value = ring.curve(operation, number, values[a])
         if not np.isfinite(value).all():

@@ -9,7 +9,7 @@ from scipy.ndimage import binary_dilation
 from neurosee.base.archive import Arrays, prefixed, section
 from neurosee.base.config import CertifiedConfig
 from neurosee.errors import NoFeasibleZoneError, TooLargeError
-from neurosee.guard.guard import plan_lengths, warmed
+from neurosee.guard.guard import plan_lengths
 from neurosee.proof.cells import obstacle_to_proof
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.error_bounds import error_bounds
@@ -77,7 +77,7 @@ class Guards:
             first = by_tubes(shield, self._start)[0]
         if not len(first.dynamics.offsets.outputs):
             raise NoGuardError("the prior's width cannot be traced")
-        self.guard_data = self._first = [warmed(first)]
+        self.guard_data = self._first = [first]
 
     def update(self, shield: Shield, last: bool) -> None:
         """Rest on this round's data, parameters and π. Raises NoGuardError if there is no guard at all."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from neurosee.base.arrays import slopes
 from neurosee.proof.dynamics import NoGuardError, dynamics_of, limits_of, program_of
-from neurosee.proof.guard_data import Cells, Dynamics, GuardData, Policies, Program, TerminalData
+from neurosee.proof.guard_data import Cells, Dynamics, GuardData, Policies, TerminalData
 from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.cells import Certificate
 from neurosee.safety.shield import Shield
@@ -24,7 +24,7 @@ _LONGEST = 600  # steps in a plan
 
 
 def by_cells(certificate: Certificate, data: Transitions, rough: bool = False) -> GuardData:
-    problem, choice, nothing = certificate.problem, certificate.choice.ravel(), Program.of(None)
+    problem, choice, nothing = certificate.problem, certificate.choice.ravel(), Tape.empty()
     n, m = problem.n, problem.m
     table = np.where(choice >= 0, choice, -1 - choice[certificate.nearest]).astype(np.int16)
     deepest = certificate.cells.centres(np.array([certificate.depth.argmax()]))[0]
@@ -104,9 +104,9 @@ def _found_terminal(problem: Problem, found: TerminalSet) -> tuple[TerminalData,
         x = casadi.SX.sym("x", problem.n)
         offset, period = x - found.centre, casadi.DM(problem.state_range)
         offset -= casadi.DM(problem.angles * 1.0) * period * casadi.floor(offset / period + 0.5)
-        backup = Program.of(Tape.of(x, found.rest_action + casadi.DM(found.gain) @ offset))
+        backup = Tape.of(x, found.rest_action + casadi.DM(found.gain) @ offset)
     else:
         backup = program_of(found.problem, "backup")
     root, group = np.ascontiguousarray(found.root), found.groups.argmax(1).astype(np.int64)
-    terminal = TerminalData(Program.of(None), np.array(found.centre), root, group, backup)
+    terminal = TerminalData(Tape.empty(), np.array(found.centre), root, group, backup)
     return terminal, (found.centre, found.rest_action), found.gain

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from exact.resources import compiled
+from exact.compilation import compiled
 from neurosee.proof.dynamics import in_single_precision
 from neurosee.proof.guard_data import Witnesses
 from neurosee.proof.transition_sets import envelopes

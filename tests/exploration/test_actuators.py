@@ -11,8 +11,7 @@ import pytest
 import neurosee
 from neurosee import InputError, RefutedError, SimulatedPlant, StoppedError
 from neurosee.base.config import LearnedConfig
-from neurosee.guard.guard import Status
-from neurosee.guard.outer import OuterGuard
+from neurosee.guard.guard import Guard, Status
 from neurosee.solvers.recovery.solver import RecoverySolver
 from neurosee.synthesis.equilibrium import equilibria
 from neurosee.synthesis.guard import by_tubes
@@ -169,8 +168,9 @@ def attacked(seed):
     start = search_start(shape.inner, next(equilibria(shape.inner)), any_will_do=True)
     if start is None or not start.proved:
         return None
+    shape.rest_at(start.centre)
     zone = RecoverySolver(start.as_safe_start(), LearnedConfig(width=16, horizon=60), 0).zone
-    guard, problem, steps = OuterGuard(by_tubes(zone, start, tries=10)[0], shape), plant.problem, 0
+    guard, problem, steps = Guard(by_tubes(zone, start, tries=10)[0], shape), plant.problem, 0
     middle, kept = start.centre[: problem.n], shape.actuator.kept
     for x in (middle + rng.random((40, 1)) * (problem.sample_states(rng, 40) - middle))[:, None]:
         given, side = list(problem.sample_actions(rng, kept)), rng.choice([-1, 1], problem.n)

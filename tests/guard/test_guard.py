@@ -5,26 +5,23 @@ import functools
 import shutil
 import subprocess
 
-import casadi
 import numpy as np
 import pytest
-from numba import njit
 from scipy.optimize import linprog
 
 import neurosee
 from neurosee.base.config import LearnedConfig
-from neurosee.guard import forms
 from neurosee.guard.export import write_c
 from neurosee.guard.guard import Guard, Status, plan_lengths
-from neurosee.guard.image import advance
-from neurosee.proof.checker import _run, check_plan
+from neurosee.guard.kernel import Kernel
+from neurosee.guard.layout import CENTRE, ERROR, GENERATORS
+from neurosee.proof.checker import check_plan
 from neurosee.proof.dynamics import dynamics_of
-from neurosee.proof.guard_data import CENTRE, ERROR, GENERATORS, Program, new_work
-from neurosee.sets.tape import Tape
 from neurosee.solvers.recovery.solver import RecoverySolver
 from neurosee.synthesis.guard import by_tubes
 from neurosee.synthesis.identification import narrowed
 from neurosee.synthesis.terminal.finder import find_start
+from neurosee.system.augmented import Augmented
 from neurosee.system.transitions import Transitions
 from tests.generator import System, explored
 from tests.helpers import ROOT, TINY
@@ -35,17 +32,6 @@ SAVED = ROOT / "tests/data/format-2/learned"
 PLANTS = {1: 2, 2: 4, 3: 2, 6: 3, 8: 2, 10: 8}  # seeds and states. They hold every feature of `random_plant`
 STRICT = "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O2"
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
-
-
-@njit(_nrt=False)
-def advanced(guard_data, work):
-    advance(guard_data, work)
-
-
-@njit(_nrt=False)
-def enclosed(program, inputs, slots, middle, half):
-    forms.set_box(inputs, middle, half, 2, 2)
-    forms.run(program, inputs, slots, 2, forms.ROUNDING)
 
 
 @functools.cache
@@ -105,28 +91,31 @@ def test_tubes_hold_against_errors_at_their_bounds_and_the_checker_agrees(seed):
 @pytest.mark.parametrize("seed", [1, 3, 8])
 def test_the_kept_plan_alone_is_safe_for_ever(seed):
     plant, guard_data = guarded(seed)
-    guard, fell_back = Guard(guard_data), 0
+    walls = guard_data.limits.wall_high.copy()
+    guard, fell_back = Guard(guard_data._replace(limits=guard_data.limits._replace(wall_high=walls))), 0
     for *_, status, first in tube_episodes(seed, guard, steps=150, count=6):
         fell_back += status == Status.FELL_BACK
         # From the second step on nothing new can be proved, since every state seems to be past a wall.
-        guard._guard_data = guard_data._replace(
-            limits=guard_data.limits._replace(wall_high=plant.problem.state_low - 1)
-        )
-        guard._guard_data = guard_data if fell_back and fell_back % 149 == 0 and not first else guard._guard_data
+        ended = fell_back and fell_back % 149 == 0 and not first
+        walls[:] = guard_data.limits.wall_high if ended else plant.problem.state_low - 1
     assert fell_back == 6 * 149
 
 
-@pytest.mark.parametrize("seed", range(18))
-def test_cells_hold_against_errors_at_their_bounds(seed, tmp_path):
-    system = System(seed, n=1 + seed % 4 // 2)
-    system.has -= {"unplaced"}
-    try:
-        run = explored(system, tmp_path, seed)[0]
-    except neurosee.errors.NoFeasibleZoneError:
-        pytest.skip("nothing can be proved of this system")
-    assert len(list(cell_episodes(system, run.guard()))) == 360
-    x, u = system.problem.probe(2000)
-    assert (run.proves(x, u) != run.contains(x, u)).mean() < 0.15
+@pytest.mark.parametrize("seeds", [range(6), range(6, 12), range(12, 18)])
+def test_cells_hold_against_errors_at_their_bounds(seeds, tmp_path):
+    proved = 0
+    for seed in seeds:
+        system = System(seed, n=1 + seed % 4 // 2)
+        system.has -= {"unplaced"}
+        try:
+            run = explored(system, tmp_path / str(seed), seed)[0]
+        except neurosee.errors.NoFeasibleZoneError:
+            continue
+        assert len(list(cell_episodes(system, run.guard()))) == 360
+        x, u = system.problem.probe(2000)
+        assert (run.proves(x, u) != run.contains(x, u)).mean() < 0.15
+        proved += 1
+    assert proved >= 4
 
 
 def in_zonotope(point, generators):
@@ -141,17 +130,16 @@ def test_one_step_holds_every_pair_of_a_box_under_every_parameter(seed, linear, 
     problem, (x, u) = plant.problem, plant.problem.probe(20)
     rest = np.append(guard_data.terminal.centre, problem.action_low + problem.action_range / 2) if linear else None
     guard_data = guard_data._replace(dynamics=dynamics_of(problem, guard_data.dynamics.witnesses, rest))
-    work, region = new_work(guard_data), problem.prior.region
+    kernel, region = Kernel(guard_data), problem.prior.region
     for pair in 0.9 * np.hstack([x, u]):
-        work.pair[:], work.reach[:] = pair, 0.02 * np.append(problem.state_range, problem.action_range)
-        advanced(guard_data, work)
+        image = kernel.reachable(pair, half := 0.02 * np.append(problem.state_range, problem.action_range))
         for xi in np.clip(rng.uniform(-3, 3, (8, len(pair) + 3)), -1, 1):
-            z, values = work.pair + work.reach * xi[:-3], region.centre + region.generators @ xi[-3:]
+            z, values = pair + half * xi[:-3], region.centre + region.generators @ xi[-3:]
             truth = plant.model(z[None, : problem.n], z[None, problem.n :], *values)[0]
             for side in (-1, 1):
                 state = problem.clamp(truth + side * (problem.prior.half_width + problem.disturbance))
-                slopes, channels = np.split(work.image[:, GENERATORS:], [len(xi)], 1)
-                missed, room = state - work.image[:, CENTRE] - slopes @ xi, work.image[:, ERROR] - problem.noise
+                slopes, channels = np.split(image[:, GENERATORS:], [len(xi)], 1)
+                missed, room = state - image[:, CENTRE] - slopes @ xi, image[:, ERROR] - problem.noise
                 assert channels.any() == linear and in_zonotope(missed, np.hstack([channels, np.diag(room)]))
 
 
@@ -173,32 +161,7 @@ def test_a_tube_crosses_the_seam_of_an_angle(tmp_path):
             guard.verify()
     assert crossings > 50
     if shutil.which("cc"):
-        same_in_c(write_c(guard._guard_data, problem, tmp_path, "guard"), record)
-
-
-def _every_operation(z):
-    a, b = z[0], z[1]
-    smooth = a * b / (3 + b), casadi.sin(a) * casadi.cos(b), casadi.exp(a) - casadi.log(4 + b), a**2 + (3 + a) ** 1.5
-    bent = casadi.tanh(a), casadi.atan(b), casadi.fmax(a, b), casadi.fabs(a), casadi.sqrt(a * a + b * b)
-    return casadi.vertcat(*smooth, *bent, casadi.if_else(a < b, a, 2 * b), casadi.floor(a), casadi.sign(b))
-
-
-def test_the_search_and_the_checker_each_enclose_every_operation():
-    z, rng = casadi.SX.sym("z", 2), np.random.default_rng(0)
-    tape = Tape.of(z, _every_operation(z))
-    program, inputs, slots = (
-        Program.of(tape),
-        np.zeros((2, GENERATORS + 2)),
-        np.zeros((Program.of(tape).slots, GENERATORS + 2)),
-    )
-    for middle, half in zip(rng.uniform(-1.5, 1.5, (200, 2)), 10 ** rng.uniform(-6, 0, (200, 2)), strict=True):
-        xi = np.clip(rng.uniform(-1.5, 1.5, (100, 2)), -1, 1)
-        enclosed(program, inputs, slots, middle, half)
-        found, truth = slots[program.outputs], tape(middle + half * xi)
-        assert (np.abs(truth - found[:, CENTRE] - xi @ found[:, GENERATORS:].T) <= found[:, ERROR]).all()
-        with np.errstate(all="ignore"):
-            rows, errors = map(np.array, zip(*_run(program, np.column_stack([middle, np.diag(half)])), strict=True))
-        assert (np.abs(truth - rows[:, 0] - xi @ rows[:, 1:].T) <= errors + 1e-12).all()
+        same_in_c(write_c(guard._guard_data, Augmented(problem), tmp_path, "guard"), record)
 
 
 def test_the_checker_refuses_plans_that_do_not_hold():
@@ -265,8 +228,10 @@ def test_a_tube_under_a_lipschitz_bound_ends_in_the_users_safe_start(tmp_path):
     assert (plan_lengths(guard_data, x, u) > 0).mean() > 0.2 and run.proves(x, u).mean() > 0.4
     if shutil.which("cc"):
         record = list(episodes(task.problem, lambda x, u, side: task.successor(x, u), np.copy, guard, rng))
-        same_in_c(write_c(guard_data, task.problem, tmp_path / "c", "guard"), record)
-        same_in_c(write_c(guard_data, task.problem, tmp_path / "fast", "guard"), record, flags=["-DGUARD_UNROLLED"])
+        same_in_c(write_c(guard_data, Augmented(task.problem), tmp_path / "c", "guard"), record)
+        same_in_c(
+            write_c(guard_data, Augmented(task.problem), tmp_path / "fast", "guard"), record, flags=["-DGUARD_UNROLLED"]
+        )
 
 
 def test_what_cannot_be_proved_is_refused_with_the_reason(finished, tmp_path):
@@ -297,14 +262,14 @@ def same_in_c(paths, record, prefix="guard", flags=()):
 @pytest.mark.parametrize("seed", PLANTS)
 def test_c_agrees_on_tubes(seed, tmp_path):
     plant, guard_data = guarded(seed)
-    same_in_c(write_c(guard_data, plant.problem, tmp_path, "guard"), list(tube_episodes(seed, count=4)))
+    same_in_c(write_c(guard_data, Augmented(plant.problem), tmp_path, "guard"), list(tube_episodes(seed, count=4)))
 
 
 @needs_compiler
 @pytest.mark.parametrize("seed", list(PLANTS)[:2])
 def test_unrolled_c_agrees(seed, tmp_path):
     plant, guard_data = guarded(seed)
-    paths = write_c(guard_data, plant.problem, tmp_path, "fast")
+    paths = write_c(guard_data, Augmented(plant.problem), tmp_path, "fast")
     assert "#ifdef FAST_UNROLLED" in paths[1].read_text()
     same_in_c(paths, list(tube_episodes(seed, count=4)), "fast", ["-DFAST_UNROLLED"])
 
@@ -323,7 +288,7 @@ def test_two_guards_link_and_wild_input_is_clean_under_the_sanitizers(cart, fini
     assert cli("export", SAVED, "--out", tmp_path)[0] == 0
     hostile = cart.problem.replace(state_names=["*/ #error x /*", "a\\\n??/"])
     others = (
-        write_c(cart._guard_data, hostile, tmp_path, "second")[1],
+        write_c(cart._guard_data, Augmented(hostile), tmp_path, "second")[1],
         finished("certified").export_c(tmp_path, "third")[1],
     )
     wild = ["nan", "inf", "-inf", "1e308", "0", "0.5", "-0.2", "1e-320"]

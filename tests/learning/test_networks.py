@@ -1,63 +1,19 @@
 """The compiled gradients, and where P and the adversary are used."""
 
-import subprocess
-import sys
 from itertools import product
 
 import numpy as np
 import pytest
-import torch
 
 import neurosee
 from benchmarks import wide_sets
 from benchmarks.learned import membership
 from neurosee.base.config import LearnedConfig
-from neurosee.learning import descent
-from neurosee.learning.module import Learner
-from neurosee.learning.training_round import TrainingRound
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.safety.sizes import sized
 from neurosee.solvers.bellman.solver import BellmanSolver
 from neurosee.system.transitions import Transitions
 from tests.helpers import SILENT, SMALL, TINY
-from tests.systems import boat
-
-
-@pytest.fixture
-def learner():
-    solver = BellmanSolver(boat().problem, LearnedConfig(width=24, adversary=True), 0)
-    with torch.no_grad():  # so that π passes its limits, and G takes values on every side of the losses' thresholds
-        solver._networks.policy.weights[2] *= 20
-        solver._networks.feasibility.weights[3] *= 5
-    return Learner(solver._networks, TrainingRound(solver.zone.bellman, solver._starts, [0], 64, 1, np.ones(1)))
-
-
-def test_the_compiled_gradients_are_autograds(learner):
-    rng, networks = np.random.default_rng(0), learner.networks
-    pair, wanted = rng.uniform(-1, 1, (200, 4)).astype("f"), rng.uniform(-1, 1, (200, 2)).astype("f")
-    g, pi = (descent.Descent(networks.arrays(), name) for name in ("feasibility", "policy"))
-    batch = dict(zip(("pair", "target", "recovery_cost"), map(torch.tensor, (pair, *wanted.T)), strict=True))
-    losses = learner._feasibility_loss(batch), learner._policy_loss(batch["pair"][:, :2])
-    sum(losses).backward()
-    compiled = (
-        descent.feasibility_gradient(pair, wanted, g.parameters, g.sizes, g.gradient),
-        descent.policy_gradient(pair, pi.parameters, pi.sizes, g.parameters, g.sizes, pi.gradient),
-    )
-    assert compiled == pytest.approx([loss.item() for loss in losses], rel=1e-4)
-    for name, gradient in (g.unpacked(g.gradient) | pi.unpacked(pi.gradient)).items():
-        assert gradient.any() and np.allclose(gradient, networks.get_parameter(name).grad, 1e-3, 1e-6), name
-
-
-def test_the_compiled_adam_is_torchs(learner):
-    own, rng = descent.Descent(learner.networks.arrays(), "policy"), np.random.default_rng(0)
-    twin = torch.tensor(own.parameters)
-    optimizer = torch.optim.Adam([twin], 0.01, descent.BETAS)
-    for _ in range(5):
-        own.gradient[:] = rng.standard_normal(len(twin))
-        twin.grad = torch.tensor(own.gradient)
-        own.step(0.01)
-        optimizer.step()
-    assert np.allclose(own.parameters, twin, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -142,8 +98,3 @@ def test_a_run_resumes_with_the_width_that_it_has(tmp_path, monkeypatch):
         neurosee.train(task="pendulum", out=tmp_path, **settings)
     run = neurosee.train(out=tmp_path, resume=True, **{"learned.rounds": 4})
     assert run._zone.networks.weights["policy.weights.0"].shape == (2, 24)
-
-
-def test_a_run_of_g_and_pi_alone_never_imports_torch(tmp_path):
-    code = f"import sys, neurosee; neurosee.train(task='pendulum', out={str(tmp_path)!r}, **{TINY!r})"
-    assert subprocess.check_output([sys.executable, "-c", code + "; print('torch' in sys.modules)"]).strip() == b"False"

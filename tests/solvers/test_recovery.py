@@ -9,13 +9,8 @@ import neurosee
 from benchmarks import plants
 from benchmarks.learned import full_throttle
 from neurosee import NominalPrior, ParametricPrior, SimulatedPlant, Task
-from neurosee.base.config import LearnedConfig
 from neurosee.reporting.reference import TrueZone
-from neurosee.safety.paths import follow
-from neurosee.solvers.recovery.solver import RecoverySolver
-from neurosee.synthesis.terminal.finder import find_start
 from tests.helpers import CELLS, ROOT, SILENT, TINY, flags
-from tests.random_plants import random_plant
 from tests.systems import boat, cart, short_cart, slider
 
 QUICK = SILENT | {"report.samples": 1000, "learned.rounds": 4, "learned.pairs": 1024, "learned.updates": 30}
@@ -187,18 +182,3 @@ def test_each_example_has_a_proved_start_and_holds_its_plant(name, monkeypatch):
     (low, high), successor = problem.prior.bounds(x, u), plants.placed(name)(x, u)
     assert ((low - problem.disturbance <= successor) & (successor <= high + problem.disturbance)).all()
     assert find_start(problem).proved
-
-
-@pytest.mark.parametrize("seed", [2, 3, 6])
-def test_compiled_paths_are_those_of_numpy(seed):
-    start, rng = find_start(random_plant(seed, 2 + seed % 2).problem), np.random.default_rng(seed)
-    solver = RecoverySolver(start.as_safe_start(), LearnedConfig(width=16, horizon=40), seed)
-    linear = solver._linear._matrix(0.7 * start.gain)
-    shield = solver._with({"policy.linear": linear}, solver.sets)
-    x, u = start.problem.probe(1000)
-    direction = rng.choice(shield.directions, len(x))
-    assert shield._quick is not None
-    for way in shield.policies:
-        quick, plain = shield.follow(way, x, u, direction, 1.0), follow(shield.bellman, way, x, u, direction, 1.0)
-        same = (quick.steps == plain.steps) & (quick.home == plain.home) & np.isclose(quick.worst, plain.worst, 0, 1e-4)
-        assert same.mean() > 0.995 and 0.05 < plain.home.mean() < 1

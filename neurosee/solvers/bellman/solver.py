@@ -7,7 +7,6 @@ import numpy as np
 from neurosee.base.archive import Arrays
 from neurosee.base.config import LearnedConfig
 from neurosee.errors import StoppedError
-from neurosee.learning.compiled import PlainNetworks
 from neurosee.learning.training_round import TrainingRound
 from neurosee.safety.bellman import BellmanOperator
 from neurosee.safety.cells import FEW_STATES
@@ -81,10 +80,8 @@ class BellmanSolver(Solver):
         self.zone = self._shield(self._given[:0])
         self.sets = self.zone.bellman.sets
 
-    def _new_networks(self, width: int) -> "Networks | PlainNetworks":
+    def _new_networks(self, width: int) -> "Networks":
         config = self._config
-        if not self.recovery and PlainNetworks.suffice(self._geometry, config):
-            return PlainNetworks(self._geometry, width, self._seed)
         from neurosee.learning.networks import Networks  # torch is slow to import
         from neurosee.learning.trainer import make_trainer
 
@@ -118,7 +115,6 @@ class BellmanSolver(Solver):
 
     def _settle_membership(self, shield: Shield, number: int, final: bool) -> None:
         if self._config.membership and final:
-            assert not isinstance(self._networks, PlainNetworks)
             drill_membership(shield, self._networks, self._starts, [self._seed, 2, number])
         elif self._config.membership:
             shield.threshold = membership_threshold(shield, 1000, [self._seed, 2, number])
@@ -142,18 +138,14 @@ class BellmanSolver(Solver):
 
     def _learn(self, training: TrainingRound) -> Metrics:
         """It returns each network's last loss."""
-        if isinstance(self._networks, PlainNetworks):
-            losses = self._networks.learn(training)
-        else:
-            from neurosee.learning.trainer import teach
+        from neurosee.learning.trainer import teach
 
-            learner, steps = self._learner(self._networks, training)
-            teach(learner, steps, self._config)
-            losses = dict(zip(NETWORKS, learner.losses.tolist(), strict=True))
+        learner, steps = self._learner(self._networks, training)
+        teach(learner, steps, self._config)
         if not all(np.isfinite(array).all() for array in self._networks.arrays().values()):
             raise StoppedError("training gave NaN. The plant is in the safe start, where the backup holds it")
         self._trained = True
-        return {f"loss_{name}": losses.get(name, 0.0) for name in NETWORKS}
+        return {f"loss_{name}": loss for name, loss in zip(NETWORKS, learner.losses.tolist(), strict=True)}
 
     def _learner(self, networks: "Networks", training: TrainingRound) -> tuple["Learner", int]:
         """And how many training steps it takes."""

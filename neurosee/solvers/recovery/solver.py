@@ -33,7 +33,6 @@ _RETHINK = 10  # steps between looks at which recovery policy is better
 
 class RecoverySolver(BellmanSolver):
     zone: RecoveryShield
-    _networks: "Networks"
     recovery = True
 
     def __init__(self, problem: Problem, config: LearnedConfig, seed: int, weights: Arrays | None = None) -> None:

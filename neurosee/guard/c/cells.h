@@ -1,0 +1,52 @@
+/* A proof by cells: a pair passes if its state is in a certified cell, and so is every next reading. */
+
+/* Whether x is in a certified cell. u becomes that cell's action, or the nearest certified cell's. */
+static int certified_action(const Self *g, const double *x, double *u) {
+    long cell = 0;
+    int within = 1;
+    for (int i = 0; i < N; i++) {
+        const double place = (x[i] - LOW[i]) / (HIGH[i] - LOW[i]) * SHAPE[i];
+        within &= LOW[i] <= x[i] && x[i] <= HIGH[i];
+        cell = cell * SHAPE[i] + (place > 0 ? (long)clip(place, 0, SHAPE[i] - 1) : 0);
+    }
+    const int choice = CHOICE[cell];
+    memcpy(u, CERTIFIED + (choice >= 0 ? choice : -1 - choice) * M, M * sizeof *u);
+    return within && choice >= 0;
+}
+
+/* Whether every reading in the box about g->image is in a certified cell. */
+static int image_certified(const Self *g) {
+    long first[N], sides[N], at[N], total = 1;
+    for (int i = 0; i < N; i++) {
+        const long size = SHAPE[i];
+        const double scale = size / (HIGH[i] - LOW[i]), *form = IMAGE(i);
+        double least = floor((form[CENTRE] - form[RADIUS] - LOW[i]) * scale - 1e-9);
+        double most = floor((form[CENTRE] + form[RADIUS] - LOW[i]) * scale + 1e-9);
+        if (!(least > -1e9 && most < 1e9)) return 0;
+        if (STOP_LOW[i] > -INFINITY) least = clip(least, 0, size - 1), most = clip(most, 0, size - 1);
+        else if (PERIOD[i] == 0 && (least < 0 || most >= size)) return 0;
+        first[i] = ((long)least % size + size) % size;
+        sides[i] = (long)clip(most - least + 1, 1, size);
+        at[i] = 0;
+        total *= sides[i];
+    }
+    for (; total > 0; total--) {
+        long cell = 0;
+        for (int i = 0; i < N; i++) cell = cell * SHAPE[i] + (first[i] + at[i]) % SHAPE[i];
+        if (CHOICE[cell] < 0) return 0;
+        for (int i = N - 1; i >= 0; i--) /* the next cell, with a carry */
+            if ((at[i] = (at[i] + 1) % sides[i]) != 0) break;
+    }
+    return 1;
+}
+
+/* With `half`, every reading in x +- half must be in a certified cell too: from each, that cell's action will do. */
+static int stays_certified(Self *g, const double *x, const double *half, const double *u) {
+    double certified[M];
+    for (int i = 0; i < N && half; i++) IMAGE(i)[CENTRE] = x[i], IMAGE(i)[RADIUS] = half[i];
+    if (!certified_action(g, x, certified) || (half && !image_certified(g))) return 0;
+    if (distance(g, u, certified) == 0) return 1;
+    set_pair(g, x, 0, u);
+    advance(g);
+    return image_certified(g);
+}

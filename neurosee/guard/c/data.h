@@ -1,0 +1,106 @@
+/* The guard's data, where its sizes are known at run time alone. `kernel.py` reads this struct and fills it in, and
+ * `layout.py` says what each name holds. An export has the same names as constants, and its memory as arrays. */
+
+typedef struct {
+    int N, M, D, P, Q, R, COLUMNS, WIDE, CHOICES, CANDIDATES, GRID_SIDE, HORIZON, MEMORY, PATHS, LAYERS, WIDEST, SCORES,
+        GROUPS, CELLS, LIPSCHITZ, PER_LEAF, SHELLS, OWN, DELAYED, LIMITED, MODEL_LENGTH, MODEL_COUNT, OFFSETS_LENGTH,
+        OFFSETS_COUNT, CONSTRAINT_LENGTH, CONSTRAINT_COUNT, START_LENGTH, START_COUNT, BACKUP_LENGTH, BACKUP_COUNT;
+    const double *LOW, *HIGH, *PERIOD, *STOP_LOW, *STOP_HIGH, *WALL_LOW, *WALL_HIGH, *NOISE, *ACTION_LOW, *ACTION_HIGH,
+        *DISCRETE, *PARAMETERS, *SPANS, *LUMPED, *WEIGHTS, *CHANNEL_AXES, *CHANNEL_EQUILIBRIUM, *CHANNEL_ROOM,
+        *CHANNEL_SHARES, *CHANNEL_SLOPES, *CHANNEL_LEVEL, *EQUILIBRIUM, *ROOT, *GAINS, *CERTIFIED, *IDLE;
+    const float *SEEN, *ENDS, *SPLIT, *NETWORK, *LINEAR;
+    const int *FIRST_LEAF, *GROUP, *WIDTHS, *SHAPE;
+    const short *CHOICE;
+    const signed char *AXIS;
+    const unsigned short *LEAVES, *MODEL_OUTPUTS, *OFFSETS_OUTPUTS, *CONSTRAINT_OUTPUTS, *START_OUTPUTS,
+        *BACKUP_OUTPUTS;
+    const Instruction *MODEL, *OFFSETS, *CONSTRAINT, *START, *BACKUP;
+    double *plans, *expected, *inner, *inputs, *slots, *image, *other_image, *pair, *half, *states, *mixed, *wide_slots;
+    float *hidden;
+    int *active;
+    int kept, length, next, proved, expecting;
+} Self;
+
+#define N (g->N)
+#define M (g->M)
+#define D (g->D)
+#define P (g->P)
+#define Q (g->Q)
+#define R (g->R)
+#define COLUMNS (g->COLUMNS)
+#define WIDE (g->WIDE)
+#define CHOICES (g->CHOICES)
+#define CANDIDATES (g->CANDIDATES)
+#define GRID_SIDE (g->GRID_SIDE)
+#define HORIZON (g->HORIZON)
+#define MEMORY (g->MEMORY)
+#define PATHS (g->PATHS)
+#define LAYERS (g->LAYERS)
+#define WIDEST (g->WIDEST)
+#define SCORES (g->SCORES)
+#define GROUPS (g->GROUPS)
+#define CELLS (g->CELLS)
+#define LIPSCHITZ (g->LIPSCHITZ)
+#define PER_LEAF (g->PER_LEAF)
+#define SHELLS (g->SHELLS)
+#define OWN (g->OWN)
+#define DELAYED (g->DELAYED)
+#define LIMITED (g->LIMITED)
+#define MODEL_LENGTH (g->MODEL_LENGTH)
+#define MODEL_COUNT (g->MODEL_COUNT)
+#define OFFSETS_LENGTH (g->OFFSETS_LENGTH)
+#define OFFSETS_COUNT (g->OFFSETS_COUNT)
+#define CONSTRAINT_LENGTH (g->CONSTRAINT_LENGTH)
+#define CONSTRAINT_COUNT (g->CONSTRAINT_COUNT)
+#define START_LENGTH (g->START_LENGTH)
+#define START_COUNT (g->START_COUNT)
+#define BACKUP_LENGTH (g->BACKUP_LENGTH)
+#define BACKUP_COUNT (g->BACKUP_COUNT)
+#define LOW (g->LOW)
+#define HIGH (g->HIGH)
+#define PERIOD (g->PERIOD)
+#define STOP_LOW (g->STOP_LOW)
+#define STOP_HIGH (g->STOP_HIGH)
+#define WALL_LOW (g->WALL_LOW)
+#define WALL_HIGH (g->WALL_HIGH)
+#define NOISE (g->NOISE)
+#define ACTION_LOW (g->ACTION_LOW)
+#define ACTION_HIGH (g->ACTION_HIGH)
+#define DISCRETE (g->DISCRETE)
+#define PARAMETERS (g->PARAMETERS)
+#define SPANS (g->SPANS)
+#define LUMPED (g->LUMPED)
+#define WEIGHTS (g->WEIGHTS)
+#define CHANNEL_AXES (g->CHANNEL_AXES)
+#define CHANNEL_EQUILIBRIUM (g->CHANNEL_EQUILIBRIUM)
+#define CHANNEL_ROOM (g->CHANNEL_ROOM)
+#define CHANNEL_SHARES (g->CHANNEL_SHARES)
+#define CHANNEL_SLOPES (g->CHANNEL_SLOPES)
+#define CHANNEL_LEVEL (g->CHANNEL_LEVEL)
+#define EQUILIBRIUM (g->EQUILIBRIUM)
+#define ROOT (g->ROOT)
+#define GAINS (g->GAINS)
+#define CERTIFIED (g->CERTIFIED)
+#define IDLE (g->IDLE)
+#define SEEN (g->SEEN)
+#define ENDS (g->ENDS)
+#define SPLIT (g->SPLIT)
+#define NETWORK (g->NETWORK)
+#define LINEAR (g->LINEAR)
+#define FIRST_LEAF (g->FIRST_LEAF)
+#define GROUP (g->GROUP)
+#define WIDTHS (g->WIDTHS)
+#define SHAPE (g->SHAPE)
+#define CHOICE (g->CHOICE)
+#define AXIS (g->AXIS)
+#define LEAVES (g->LEAVES)
+#define MODEL_OUTPUTS (g->MODEL_OUTPUTS)
+#define OFFSETS_OUTPUTS (g->OFFSETS_OUTPUTS)
+#define CONSTRAINT_OUTPUTS (g->CONSTRAINT_OUTPUTS)
+#define START_OUTPUTS (g->START_OUTPUTS)
+#define BACKUP_OUTPUTS (g->BACKUP_OUTPUTS)
+#define MODEL (g->MODEL)
+#define OFFSETS (g->OFFSETS)
+#define CONSTRAINT (g->CONSTRAINT)
+#define START (g->START)
+#define BACKUP (g->BACKUP)

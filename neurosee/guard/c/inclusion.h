@@ -1,0 +1,137 @@
+/* Whether a tube's set keeps the constraints, and whether it lies in the terminal set.
+ * The set is g->pair plus the first `count` generators of g->states. Its box is g->pair +- g->half. */
+
+#define STATE(i) (g->states + (i) * WIDE)
+#define MIXED(i) (g->mixed + (i) * WIDE)
+
+static const double SPARE = 1 + 1e-9; /* on a sum's bound, for its own rounding */
+
+/* The generators of the states' weighted sum. */
+static void mix(const Self *g, double *restrict total, const double *weights, int count) {
+    for (int t = 0; t < PADDED(count); t++) total[t] = 0;
+    for (int j = 0; j < N; j++) {
+        const double weight = weights[j], *restrict terms = STATE(j) + GENERATORS;
+        for (int t = 0; t < count && weight != 0; t += LANES)
+            for (int lane = 0; lane < LANES; lane++) total[t + lane] += weight * terms[t + lane];
+    }
+}
+
+/* Whether every output is at most zero on the set, on both sides of a wrap-around. With no generators, on its box. */
+static int holds(Self *g, const Instruction *code, int length, const unsigned short *outputs, int rows, int count, int noisy) {
+    int axis, kept = 1;
+    const double shift = wrap_shift(g, &axis);
+    for (int side = 0; side < (shift != 0 ? 2 : 1); side++) {
+        for (int i = 0; i < N; i++) {
+            double *form = STATE(i);
+            form[CENTRE] = g->pair[i] + (side && i == axis ? shift : 0);
+            form[RADIUS] = g->half[i] + noisy * NOISE[i];
+            form[ERR] = count ? noisy * NOISE[i] : form[RADIUS];
+        }
+        run(code, length, g->states, g->wide_slots, WIDE, PADDED(count));
+        for (int i = 0; i < rows; i++) {
+            const Range output = range_of(g->wide_slots + outputs[i] * WIDE);
+            kept &= output.centre + output.radius <= 0;
+        }
+    }
+    return kept;
+}
+
+/* Whether the model speaks of every state behind a reading in the box. */
+static int within_limits(const Self *g) {
+    int axis;
+    for (int i = 0; i < N; i++)
+        if (!(WALL_LOW[i] + g->half[i] <= g->pair[i] && g->pair[i] <= WALL_HIGH[i] - g->half[i])) return 0;
+    return !isnan(wrap_shift(g, &axis));
+}
+
+/* Whether every state behind a reading in the set is. The box is far quicker, and is enough but near a constraint. */
+static int allowed(Self *g, int count) {
+    if (!within_limits(g)) return 0;
+    if (CONSTRAINT_COUNT == 0 || holds(g, CONSTRAINT, CONSTRAINT_LENGTH, CONSTRAINT_OUTPUTS, CONSTRAINT_COUNT, 0, 1)) return 1;
+    return count > 0 && holds(g, CONSTRAINT, CONSTRAINT_LENGTH, CONSTRAINT_OUTPUTS, CONSTRAINT_COUNT, count, 1);
+}
+
+/* The set's centre, on axis i of the ellipsoids. */
+static double along(const Self *g, int i) {
+    double total = 0;
+    for (int j = 0; j < N; j++) total += wrapped(g->pair[j] - EQUILIBRIUM[j], PERIOD[j]) * ROOT[i * N + j];
+    return total;
+}
+
+static int centre_in_terminal_set(Self *g) {
+    if (START_COUNT > 0) {
+        set_box(g, g->pair, g->half, N, 0);
+        RUN(START, 0);
+        return SLOT(START_OUTPUTS[0])[CENTRE] + SLOT(START_OUTPUTS[0])[RADIUS] <= 0;
+    }
+    for (int group = 0; group < GROUPS; group++) {
+        double square = 0;
+        for (int i = 0; i < N; i++) {
+            const double part = GROUP[i] == group ? along(g, i) : 0;
+            square += part * part;
+        }
+        if (!(square * SPARE <= 1)) return 0;
+    }
+    return 1;
+}
+
+/* Whether the set leaves the ellipsoid in the direction of its centre. That is quick to see, and settles most cases. */
+static int sticks_out(Self *g, int count, int group) {
+    double outward[N], square = 0;
+    for (int j = 0; j < N; j++) outward[j] = 0;
+    for (int i = 0; i < N; i++) {
+        const double part = GROUP[i] == group ? along(g, i) : 0;
+        for (int j = 0; j < N; j++) outward[j] += part * ROOT[i * N + j];
+        square += part * part;
+    }
+    mix(g, MIXED(0), outward, count);
+    return square + size_of(MIXED(0), count) > sqrt(square);
+}
+
+/* In the ellipsoid's own axes the set is the sum of xi_g t_g, with its centre among the terms t_g. Its box gives one
+ * bound on its squared length. By Cauchy and Schwarz, another is the sum of |t_g| times the largest eigenvalue of the
+ * sum of t_g t_g' / |t_g|. That is at most the fourth root of the sum of the eigenvalues' fourth powers. */
+static int inside_ellipsoid(Self *g, int count, int group) {
+    double centre[N], matrix[N][N], by_box = 0, length = 1e-300, fourth = 0, *scale = MIXED(N);
+    int size = 0;
+    for (int i = 0; i < N; i++) {
+        if (GROUP[i] != group) continue;
+        mix(g, MIXED(size), ROOT + i * N, count);
+        centre[size] = along(g, i);
+        const double side = size_of(MIXED(size), count) + fabs(centre[size]);
+        if (!(side <= 1)) return 0;
+        by_box += side * side;
+        length += centre[size] * centre[size];
+        size++;
+    }
+    if (by_box * SPARE <= 1) return 1;
+    for (int t = 0; t < count; t++) scale[t] = 1e-300;
+    for (int i = 0; i < size; i++)
+        for (int t = 0; t < count; t++) scale[t] += MIXED(i)[t] * MIXED(i)[t];
+    for (int t = 0; t < count; t++) scale[t] = sqrt(scale[t]);
+    const double lengths = size_of(scale, count) + sqrt(length);
+    for (int t = 0; t < count; t++) scale[t] = 1 / scale[t];
+    for (int i = 0; i < size; i++)
+        for (int j = 0; j <= i; j++) {
+            double sums[LANES] = {centre[i] / sqrt(length) * centre[j]};
+            for (int t = 0; t < count; t += LANES)
+                for (int lane = 0; lane < LANES; lane++) sums[lane] += MIXED(i)[t + lane] * scale[t + lane] * MIXED(j)[t + lane];
+            matrix[i][j] = matrix[j][i] = (sums[0] + sums[2]) + (sums[1] + sums[3]);
+        }
+    for (int i = 0; i < size; i++)
+        for (int j = 0; j < size; j++) {
+            double entry = 0;
+            for (int k = 0; k < size; k++) entry += matrix[i][k] * matrix[k][j];
+            fourth += entry * entry;
+        }
+    return lengths * sqrt(sqrt(fourth)) * SPARE <= 1;
+}
+
+static int in_terminal_set(Self *g, int count) {
+    if (START_COUNT > 0) return holds(g, START, START_LENGTH, START_OUTPUTS, 1, count, 0);
+    for (int group = 0; group < GROUPS; group++)
+        if (sticks_out(g, PADDED(count), group)) return 0;
+    for (int group = 0; group < GROUPS; group++)
+        if (!inside_ellipsoid(g, PADDED(count), group)) return 0;
+    return 1;
+}

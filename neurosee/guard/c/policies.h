@@ -1,0 +1,74 @@
+/* What proposes actions: the backup and the learned policy. Only the backup matters to a proof, after a plan's end. */
+
+/* Between two actions: squared, in shares of their ranges. */
+static inline double distance(const Self *g, const double *one, const double *other) {
+    double total = 0;
+    for (int a = 0; a < M; a++) {
+        const double share = (one[a] - other[a]) / (ACTION_HIGH[a] - ACTION_LOW[a]);
+        total += share * share;
+    }
+    return total;
+}
+
+/* Make u an action that exists, whatever it holds. */
+static void to_nearest(const Self *g, double *u) {
+    for (int a = 0; a < M; a++) u[a] = isnan(u[a]) ? 0 : u[a];
+    const double *best = DISCRETE;
+    for (int row = 1; row < CHOICES; row++)
+        if (distance(g, DISCRETE + row * M, u) < distance(g, best, u)) best = DISCRETE + row * M;
+    for (int a = 0; a < M; a++) u[a] = clip(CHOICES > 0 ? best[a] : u[a], ACTION_LOW[a], ACTION_HIGH[a]);
+}
+
+/* Its command, which may pass the limits. */
+static void backup(Self *g, const double *x, double *u) {
+    EVALUATE(BACKUP, x);
+    for (int a = 0; a < M; a++) u[a] = g->slots[BACKUP_OUTPUTS[a]];
+}
+
+/* The weights are a matrix of `rows` by `columns`, and then the bias. After a ReLU, most inputs are zero. */
+static void layer(float *restrict after, const float *restrict before, const float *weights, int rows, int columns, int *active) {
+    enum { BLOCK = 32 }; /* sums that stay in registers */
+    const int blocked = columns / BLOCK * BLOCK;
+    int count = 0;
+    for (int row = 0; row < rows; row++) active[count] = row, count += before[row] != 0;
+    for (int first = 0; first < blocked; first += BLOCK) {
+        float sums[BLOCK];
+        for (int j = 0; j < BLOCK; j++) sums[j] = weights[rows * columns + first + j];
+        for (int k = 0; k < count; k++) {
+            const float value = before[active[k]], *terms = weights + active[k] * columns + first;
+            for (int j = 0; j < BLOCK; j++) sums[j] += value * terms[j];
+        }
+        for (int j = 0; j < BLOCK; j++) after[first + j] = sums[j];
+    }
+    for (int j = blocked; j < columns; j++) {
+        float sum = weights[rows * columns + j];
+        for (int k = 0; k < count; k++) sum += before[active[k]] * weights[active[k] * columns + j];
+        after[j] = sum;
+    }
+}
+
+/* Its command, as `Snapshot.policy` has it before it is clipped. */
+static void policy(Self *g, const double *x, double *u) {
+    const double half_turn = 3.141592653589793;
+    float *features = g->hidden + 2 * WIDEST, *values = features;
+    int count = N;
+    for (int i = 0; i < N; i++) {
+        const double normal = (2 * x[i] - LOW[i] - HIGH[i]) / (HIGH[i] - LOW[i]);
+        features[i] = (float)(PERIOD[i] != 0 ? sin(half_turn * normal) : normal);
+        if (PERIOD[i] != 0) features[count++] = (float)cos(half_turn * normal);
+    }
+    const float *weights = NETWORK;
+    for (int k = 0; k < LAYERS; k++) {
+        float *after = g->hidden + k % 2 * WIDEST;
+        layer(after, values, weights, WIDTHS[k], WIDTHS[k + 1], g->active);
+        for (int j = 0; j < WIDTHS[k + 1] && k < LAYERS - 1; j++) after[j] = after[j] > 0 ? after[j] : 0;
+        weights += (WIDTHS[k] + 1) * WIDTHS[k + 1];
+        values = after;
+    }
+    for (int row = 0; row <= count; row++)
+        for (int j = 0; j < WIDTHS[LAYERS]; j++) values[j] += (row < count ? features[row] : 1) * LINEAR[row * WIDTHS[LAYERS] + j];
+    int best = 0;
+    for (int row = 1; row < CHOICES && SCORES; row++) best = values[row] > values[best] ? row : best;
+    for (int a = 0; a < M; a++)
+        u[a] = SCORES ? DISCRETE[best * M + a] : (ACTION_LOW[a] + ACTION_HIGH[a] + values[a] * (ACTION_HIGH[a] - ACTION_LOW[a])) / 2;
+}

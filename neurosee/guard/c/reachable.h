@@ -1,0 +1,165 @@
+/* The one-step reachable set of a box of pairs, g->pair +- g->half, under all that the assumptions leave open.
+ * It is N forms. Their generators are one for each side of the box, then the parameters', and then the channels'. */
+
+#define IMAGE(i) (g->image + (i) * COLUMNS)
+
+/* An angle's offset, within half a period. Any other state has the period zero. */
+static double wrapped(double offset, double period) {
+    return period != 0 ? offset - period * floor(offset / period + 0.5) : offset;
+}
+
+/* State i within its limits, if it is an angle or saturates. */
+static double normalised(const Self *g, int i, double value) {
+    const double middle = (LOW[i] + HIGH[i]) / 2;
+    if (PERIOD[i] != 0 && !(LOW[i] <= value && value <= HIGH[i])) return middle + wrapped(value - middle, PERIOD[i]);
+    return clip(value, STOP_LOW[i], STOP_HIGH[i]);
+}
+
+static void set_pair(Self *g, const double *x, const double *half, const double *u) {
+    for (int i = 0; i < N; i++) g->pair[i] = x[i], g->half[i] = half ? half[i] : 0;
+    for (int a = 0; a < M; a++) g->pair[N + a] = u[a], g->half[N + a] = 0;
+}
+
+/* The shift to the other side of the wrap-around that the states behind the box cross, and on which axis. It is zero if
+ * they cross none, and NaN if they cross several or spread over half a period. */
+static double wrap_shift(const Self *g, int *axis) {
+    double shift = 0;
+    *axis = 0;
+    for (int i = 0; i < N; i++) {
+        const double middle = g->pair[i], half = g->half[i] + NOISE[i];
+        if (PERIOD[i] == 0 || (middle - half >= LOW[i] && middle + half <= HIGH[i])) continue;
+        *axis = i;
+        if (shift != 0 || !(half < PERIOD[i] / 4)) return NAN;
+        shift = middle - half < LOW[i] ? PERIOD[i] : -PERIOD[i];
+    }
+    return shift;
+}
+
+/* Narrow the bounds on residual i at the box's middle by the observations, and widen them to the whole box. */
+static void by_lipschitz(const Self *g, int i, double *low, double *high) {
+    const double *weights = WEIGHTS + i * D;
+    const int first = FIRST_LEAF[i], leaves = FIRST_LEAF[i + 1] - first;
+    int node = 0;
+    while (node < leaves - 1) node = 2 * node + 1 + (g->pair[AXIS[first + node]] > SPLIT[first + node]);
+    for (int turn = 0; turn < PER_LEAF && leaves > 0; turn++) {
+        const int row = LEAVES[(first + node - (leaves - 1)) * PER_LEAF + turn];
+        double square = 0;
+        for (int axis = 0; axis < D; axis++) {
+            const double gap = weights[axis] * (SEEN[row * D + axis] - g->pair[axis]);
+            square += gap * gap;
+        }
+        const float *ends = ENDS + 2 * (row * N + i);
+        const double below = ends[0] - sqrt(square), above = ends[1] + sqrt(square);
+        *low = below > *low ? below : *low;
+        *high = above < *high ? above : *high;
+    }
+    double growth = 0;
+    for (int axis = 0; axis < D; axis++) growth += (weights[axis] * g->half[axis]) * (weights[axis] * g->half[axis]);
+    /* The ends can cross by rounding, or where a statistical prior misses. They then span the disagreement. */
+    const double least = *low > *high ? *high : *low, most = *low > *high ? *low : *high;
+    *low = least - sqrt(growth);
+    *high = most + sqrt(growth);
+}
+
+/* A channel's error is taken at the box's corner that is furthest from the equilibrium, and so holds all over it. */
+static void add_channels(const Self *g, double *image) {
+    double size[D], share = 1e-300;
+    for (int j = 0; j < D; j++) {
+        size[j] = fabs(g->pair[j] - CHANNEL_EQUILIBRIUM[j]) + g->half[j];
+        share = size[j] / CHANNEL_ROOM[j] > share ? size[j] / CHANNEL_ROOM[j] : share;
+    }
+    for (int channel = 0; channel < R; channel++) {
+        const double *form = SLOT(MODEL_OUTPUTS[N + channel]);
+        double error = form[ERR] + CHANNEL_LEVEL[channel], passed = 0;
+        for (int shell = 0; shell < SHELLS && passed < share; shell++) {
+            const double end = CHANNEL_SHARES[shell] < share ? CHANNEL_SHARES[shell] : share;
+            double slope = 0;
+            for (int j = 0; j < D; j++) slope += CHANNEL_SLOPES[(shell * R + channel) * D + j] * size[j];
+            error += (end - passed) / share * slope;
+            passed = end;
+        }
+        for (int i = 0; i < N; i++) {
+            double *restrict out = image + i * COLUMNS;
+            const double axis = CHANNEL_AXES[channel * N + i];
+            out[CENTRE] += axis * form[CENTRE];
+            out[GENERATORS + D + Q + channel] = axis * error;
+            for (int j = GENERATORS; j < GENERATORS + D + Q; j++) out[j] += axis * form[j];
+        }
+    }
+}
+
+/* Before the states saturate, and with no radius. */
+static void next_state(Self *g, double *image) {
+    set_box(g, g->pair, g->half, D, PADDED(D + Q));
+    for (int i = 0; i < P; i++) {
+        double *form = memset(g->inputs + (D + i) * COLUMNS, 0, COLUMNS * sizeof *form);
+        form[CENTRE] = PARAMETERS[i];
+        for (int j = 0; j < Q; j++) form[GENERATORS + D + j] = SPANS[i * Q + j], form[RADIUS] += fabs(SPANS[i * Q + j]);
+    }
+    RUN(MODEL, PADDED(D + Q));
+    memset(image, 0, N * COLUMNS * sizeof *image);
+    for (int i = 0; i < N; i++) memcpy(image + i * COLUMNS, SLOT(MODEL_OUTPUTS[i]), (GENERATORS + D + Q) * sizeof *image);
+    if (R > 0) add_channels(g, image);
+    /* A Lipschitz bound carries the residual over the box, so the prior need hold only at its middle. */
+    for (int i = 0; i < D && LIPSCHITZ; i++) {
+        g->inputs[i * COLUMNS + CENTRE] = i < N ? clip(g->pair[i], LOW[i], HIGH[i]) : g->pair[i];
+        g->inputs[i * COLUMNS + RADIUS] = 0;
+    }
+    RUN(OFFSETS, LIPSCHITZ ? 0 : PADDED(D));
+    for (int i = 0; i < N; i++) {
+        double low = -INFINITY, high = INFINITY;
+        if (OFFSETS_COUNT > 0) {
+            const double *below = SLOT(OFFSETS_OUTPUTS[i]), *above = SLOT(OFFSETS_OUTPUTS[N + i]);
+            low = below[CENTRE] - below[RADIUS];
+            high = above[CENTRE] + above[RADIUS];
+        }
+        if (LIPSCHITZ) by_lipschitz(g, i, &low, &high);
+        image[i * COLUMNS + CENTRE] += (low + high) / 2;
+        image[i * COLUMNS + ERR] += (high - low) / 2 + LUMPED[i];
+    }
+}
+
+/* Make `form` the mean of the two, with an error that reaches both. */
+static void join(const Self *g, double *form, const double *other, double period) {
+    const double gap = wrapped(other[CENTRE] - form[CENTRE], period);
+    double apart = fabs(gap) + fabs(other[ERR] - form[ERR]);
+    for (int j = GENERATORS; j < COLUMNS; j++) apart += fabs(other[j] - form[j]), form[j] = (form[j] + other[j]) / 2;
+    form[CENTRE] += gap / 2;
+    form[ERR] = (form[ERR] + other[ERR] + apart) / 2;
+}
+
+/* Between the form's own ends, saturation is its chord to within the gaps at the two kinks. */
+static void saturate(const Self *g, double *form, double low, double high) {
+    const double least = form[CENTRE] - form[RADIUS], most = form[CENTRE] + form[RADIUS];
+    if (!(least < low || most > high)) return;
+    const double first = clip(least, low, high), last = clip(most, low, high);
+    const double slope = last > first ? (last - first) / (most - least) : 0;
+    const double under = slope * clip(first - least, 0, INFINITY), over = slope * clip(most - last, 0, INFINITY);
+    for (int j = GENERATORS; j < COLUMNS; j++) form[j] *= slope;
+    form[CENTRE] = (first + last + over - under) / 2;
+    /* Saturation has cut off the step's own margin for rounding. */
+    const double own = (over + under) / 2 + ROUNDING * (fabs(least) + fabs(most));
+    form[ERR] = slope * form[ERR] + own;
+    form[RADIUS] = slope * form[RADIUS] + own;
+}
+
+/* The next readings, into g->image. Angles are not wrapped. Nothing says that the dynamics are periodic, so where the
+ * box crosses a wrap-around, one form must hold both sides. */
+static void advance(Self *g) {
+    int axis;
+    const double shift = wrap_shift(g, &axis), middle = g->pair[axis];
+    const int sides = shift != 0 && g->half[axis] != 0 ? 2 : 1;
+    for (int side = 0; side < sides; side++) {
+        if (side) g->pair[axis] += shift;
+        next_state(g, side ? g->other_image : g->image);
+    }
+    g->pair[axis] = middle;
+    for (int i = 0; i < N; i++) {
+        double *form = IMAGE(i);
+        if (sides == 2) join(g, form, g->other_image + i * COLUMNS, PERIOD[i]);
+        form[RADIUS] = size_of(form + GENERATORS, COLUMNS - GENERATORS) + form[ERR];
+        saturate(g, form, STOP_LOW[i], STOP_HIGH[i]);
+        form[ERR] += NOISE[i];
+        form[RADIUS] += NOISE[i];
+    }
+}

@@ -1,0 +1,102 @@
+/* A proof by a tube: zonotopes that hold every reading on the way from a pair into the terminal set.
+ *
+ * At each step the set is centre + the sum of xi_g generator_g. The first generators are the parameters', whose xi never
+ * change, and each step adds one for each state's error and each channel's. A policy proposes a command at the centre.
+ * The plan's action is
+ *
+ *     u = action + share * gain (reading - centre)
+ *
+ * with `action` and `share` such that u is within its limits all over the set: the chord of the saturated command. Over
+ * the set's box the plant is linear to within a bounded error, so the next set is this one under the closed loop, plus
+ * that error. The tube passes if every set is allowed and the last lies in the terminal set.
+ *
+ * A step of a plan is the row (centre, action, share for each action, which gain).
+ */
+
+#define ROW (N + 2 * M + 1)
+#define PLAN(which, step) (g->plans + ((which) * HORIZON + (step)) * ROW)
+#define GAIN(which, a) (GAINS + ((int)(which) * M + (a)) * N)
+
+/* Take the set through g->image. The step's errors go to the generators from `place` on. Returns their new count. */
+static int propagate(Self *g, const double *row, int count, int place) {
+    const int total = count > place + N + R ? count : place + N + R;
+    for (int i = 0; i < N; i++) {
+        const double *slopes = IMAGE(i) + GENERATORS;
+        double closed[N];
+        for (int j = 0; j < N; j++) closed[j] = g->half[j] != 0 ? slopes[j] / g->half[j] : 0;
+        for (int a = 0; a < M; a++) {
+            const double slope = g->half[N + a] != 0 ? slopes[N + a] / g->half[N + a] * row[D + a] : 0;
+            for (int j = 0; j < N; j++) closed[j] += slope * GAIN(row[ROW - 1], a)[j];
+        }
+        mix(g, MIXED(i), closed, count);
+    }
+    for (int i = 0; i < N; i++) {
+        const double *form = IMAGE(i);
+        double *terms = memcpy(STATE(i) + GENERATORS, MIXED(i), count * sizeof *terms), error = form[ERR];
+        for (int t = 0; t < Q; t++) terms[t] += form[GENERATORS + D + t];
+        /* Old generators that must make room go into the box of this step's error. */
+        for (int j = 0; j < N + R && place < count; j++) error += fabs(terms[place + j]);
+        for (int j = 0; j < N; j++) terms[place + j] = i == j ? error : 0;
+        for (int j = 0; j < R; j++) terms[place + N + j] = form[GENERATORS + D + Q + j];
+        for (int t = total; t < PADDED(total); t++) terms[t] = 0;
+        g->pair[i] = normalised(g, i, form[CENTRE]);
+        g->half[i] = size_of(terms, PADDED(total)) * SPARE;
+    }
+    return total;
+}
+
+/* Write this step of the plan, and its actions' box. */
+static void steer(Self *g, double *row, int count, int by_backup, int arrived) {
+    double command[M];
+    if (by_backup || arrived) backup(g, g->pair, command);
+    else policy(g, g->pair, command);
+    for (int a = 0; a < M && arrived; a++)
+        for (int j = 0; j < N; j++) command[a] += GAIN(2, a)[j] * wrapped(g->pair[j] - EQUILIBRIUM[j], PERIOD[j]);
+    /* Nothing lies between discrete actions, so they cannot track. */
+    if (CHOICES > 0) to_nearest(g, command), count = 0;
+    for (int a = 0; a < M; a++) {
+        mix(g, MIXED(0), GAIN(arrived, a), count);
+        const double spread = size_of(MIXED(0), PADDED(count)) * SPARE;
+        const double wanted = isnan(command[a]) ? 0 : command[a];
+        const double least = clip(wanted - spread, ACTION_LOW[a], ACTION_HIGH[a]);
+        const double most = clip(wanted + spread, ACTION_LOW[a], ACTION_HIGH[a]);
+        g->pair[N + a] = (least + most) / 2;
+        g->half[N + a] = (most - least) / 2;
+        row[D + a] = spread != 0 ? g->half[N + a] / spread : 0;
+    }
+    memcpy(row, g->pair, D * sizeof *row);
+    row[ROW - 1] = arrived;
+}
+
+/* The length of the plan that begins with u at the readings x +- half, or 0 if it is not proved. `half` may be null.
+ * The plan is written beside the kept one. */
+static int tube(Self *g, const double *x, const double *half, const double *u, int by_backup) {
+    const int trial = 1 - g->kept, first = half != 0;
+    int count = Q + first * (N + R), arrived = 0;
+    set_pair(g, x, half, u);
+    for (int i = 0; i < ROW; i++) PLAN(trial, 0)[i] = i < D ? g->pair[i] : 0;
+    for (int i = 0; i < N; i++)
+        for (int t = 0; t < PADDED(count); t++) STATE(i)[GENERATORS + t] = t == Q + i ? g->half[i] : 0;
+    if (!allowed(g, first ? count : 0)) return 0;
+    for (int step = 1; step <= HORIZON; step++) {
+        advance(g);
+        count = propagate(g, PLAN(trial, step - 1), count, Q + (first + step - 1) % MEMORY * (N + R));
+        if (!allowed(g, count)) return 0;
+        if (centre_in_terminal_set(g)) {
+            if (in_terminal_set(g, count)) return step;
+            arrived = 1;
+        }
+        if (step < HORIZON) steer(g, PLAN(trial, step), count, by_backup, arrived);
+    }
+    return 0;
+}
+
+/* The kept plan's action at the reading x. */
+static void follow_plan(const Self *g, const double *x, double *u) {
+    const double *row = PLAN(g->kept, g->next);
+    for (int a = 0; a < M; a++) {
+        double feedback = 0;
+        for (int j = 0; j < N; j++) feedback += GAIN(row[ROW - 1], a)[j] * wrapped(x[j] - row[j], PERIOD[j]);
+        u[a] = row[N + a] + row[D + a] * feedback;
+    }
+}
