@@ -134,6 +134,9 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         self.steps += 1
         self.interventions += intervened
         self.violations += int(shape.inner.violated(self._state[None])[0])
+        if not np.isfinite(self._state).all():
+            lost, self._state = self._state[: shape.outer.n], None
+            raise InputError(f"the environment gave the state {show(lost)}, which is no reading: call reset()")
         if not self._ended:  # a step after the end may be a reset in disguise
             self._check(z, safe, self._state)
         self._ended = terminated or truncated

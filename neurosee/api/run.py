@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from neurosee.base.archive import complete, read_archive, section
+from neurosee.base.archive import complete, prefixed, read_archive, section
 from neurosee.base.arrays import batch, same_length
 from neurosee.base.config import CertifiedConfig, ReportConfig
 from neurosee.base.parsing import make_config
@@ -18,10 +18,10 @@ from neurosee.errors import InputError, PromiseWarning, RefutedError, StorageErr
 from neurosee.exploration.assumptions import problem_under, saved_prior
 from neurosee.exploration.change_detector import ChangeDetector
 from neurosee.exploration.monitor import Monitor
+from neurosee.exploration.reproof import Stored, prove_again
 from neurosee.guard.export import require_prefix, write_c
 from neurosee.guard.guard import Guard, proved_pairs
 from neurosee.proof.dynamics import NoGuardError
-from neurosee.proof.error_bounds import slack_of
 from neurosee.proof.guard_data import GuardData
 from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.terminal.terminal_set import TerminalSet
@@ -30,9 +30,10 @@ from neurosee.safety.gate import Gate
 from neurosee.safety.restore import restore_start, restore_zone
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
+from neurosee.sets.parallelotope import ParameterSet
 from neurosee.solvers.bellman.membership import with_membership
 from neurosee.solvers.guards import guard_data_of
-from neurosee.storage.fingerprint import require_same
+from neurosee.storage.fingerprint import has_same_traces, require_same
 from neurosee.storage.folder import CHECKPOINT, JOURNAL, LOG, read_summary
 from neurosee.storage.journal import read_transitions
 from neurosee.storage.log import SavedLog
@@ -118,11 +119,13 @@ class Run:
 
     def guard(self) -> Guard:
         """A new filter for one plant, which proves each action that it passes."""
+        self._detector.check_traces()
         return Guard(self._checked_guard_data(), self._shape, self._detector.check)
 
     def export_c(self, folder: str | Path, prefix: str = "guard") -> list[Path]:
         """Write the guard as C99: a header, its source and an example program, all named by `prefix`."""
         require_prefix(prefix)
+        self._detector.check_traces()
         return write_c(self._checked_guard_data(), self._shape, Path(folder).expanduser(), prefix)
 
     def plausible(self, x: ArrayLike, u: ArrayLike, successor: ArrayLike) -> np.ndarray:
@@ -141,7 +144,7 @@ class Run:
 
         It covers each cell's certified action, and not the others that `contains` accepts there.
         """
-        self._detector.check()
+        self._detector.check_traces()
         if not isinstance(self._zone, CertifiedZone):
             raise InputError("only a certified run has a certificate")
         if (fault := self._zone.fault()) is not None:
@@ -175,6 +178,7 @@ class Run:
         """For a filter that does without where there is none. A statistical prior's misses would stop one."""
         if self.promise.startswith("none") or self.problem.prior.coverage is not None:
             return []
+        self._detector.check_traces()
         try:
             return [self._checked_guard_data()]
         except NoGuardError:
@@ -238,8 +242,13 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
             raise StorageError(f"{folder / JOURNAL} is damaged: it has {len(data)} of {meta['rows']} transitions")
         problem = (shape := Augmented(problem)).inner
         logged = shape.steady(SavedLog.read(folder / LOG).transitions) if meta.get("logged") else data[:0]
-        zone = restore_zone(problem, config, Transitions.join(logged, data[: meta["rows"]].finite()), meta, arrays)
+        restored = partial(restore_zone, problem, config, Transitions.join(logged, data[: meta["rows"]].finite()), meta)
+        zone = restored(arrays)
         promise = summary.get("promise", meta["promise"])
+
+    def zone_within(region: ParameterSet) -> Zone:
+        return restored(arrays | prefixed("parameters", vars(region)))
+
     if not Outcome.of_summary(summary).finished and not config.on_lattice:
         # The summary may be missing, or of a resumed attempt with other assumptions, so the data have the last word.
         try:
@@ -247,14 +256,20 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
             monitor.narrow()
         except RefutedError:
             promise = REFUTED_PROMISE
-    # The proofs of format 1 left too little room for noise at a stop or a wrap-around, and for slack.
-    doubted = meta["format_version"] == 1 and (problem.noise.any() or slack_of(problem).any())
-    if doubted and isinstance(zone, CertifiedZone) and not promise.startswith("none") and (fault := zone.fault()):
-        promise = f"none: its proof does not hold, as {fault}. Resume the run to prove a zone anew"
-    if promise.startswith("none"):
-        warnings.warn(f"the run in {folder} promises {promise}", PromiseWarning, stacklevel=2)
     if isinstance(start := restore_start(problem, arrays), TerminalSet):
         shape.rest_at(start.centre)
     prover = partial(guard_data_of, zone, start, config.certified, section("guard", arrays))
+    stored = Stored(zone, promise, summary.get("parameters") or parameters_of(zone.problem), prover)
+    if not (
+        promise.startswith("none")
+        or config.on_lattice
+        or (meta["format_version"] > 2 and has_same_traces(shape.outer, arrays))
+    ):
+        with threadpool_limits(1, "blas"):
+            prove_again(stored, problem, Transitions.join(logged, data.finite()), start, config, arrays, zone_within)
+    for loss in stored.losses + [f"promises {stored.promise}"] * stored.promise.startswith("none"):
+        warnings.warn(f"the run in {folder} {loss}", PromiseWarning, stacklevel=2)
     due = isinstance(zone, Shield) and config.learned.membership is None and not zone.config.membership
-    return Run(folder, zone, promise, summary, data, ChangeDetector(problem), prover, shape, due)
+    run = Run(folder, stored.zone, stored.promise, summary, data, ChangeDetector(problem), stored.prover, shape, due)
+    run.parameters = {name: (low, high) for name, (low, high) in stored.parameters.items()}
+    return run

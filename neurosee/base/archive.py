@@ -13,7 +13,7 @@ import numpy as np
 
 from neurosee.errors import StorageError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Arrays = dict[str, np.ndarray]
 
 

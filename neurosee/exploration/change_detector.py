@@ -3,6 +3,7 @@
 import numpy as np
 
 from neurosee.errors import InputError
+from neurosee.storage.traces import Likeness, functions_of, likeness
 from neurosee.system.problem import Problem
 
 _FEW, _MANY = 8, 64  # rows. A constraint may change in one place only
@@ -15,15 +16,21 @@ class ChangeDetector:
         self._problem, (self._x, self._u) = problem, problem.probe(_MANY)
         self._names = [name for name in ("constraint", "safe_start", "backup") if getattr(problem, name)]
         self._then = self._outputs()
+        self._traced = {name: each for name, each in functions_of(problem.outer).items() if not each.untraced}
 
     def check(self) -> None:
         for name, now in self._outputs().items():
             then = self._then[name]
             if not np.array_equal(now, then) and not _alike(now, then):
-                raise InputError(
-                    f"the problem's {name} gives other values than when the zone was made, so the zone no longer "
-                    "holds. Restore it, or resume the run to learn a zone for the new one."
-                )
+                raise _changed(name)
+
+    def check_traces(self) -> None:
+        """It traces each function again, which is slower and sees a change anywhere."""
+        self.check()
+        for name, function in self._traced.items():
+            now = function.retraced()
+            if now.untraced or likeness(function.tape, now) is not Likeness.SAME:
+                raise _changed(name.partition(".")[0])
 
     def _outputs(self) -> dict[str, np.ndarray]:
         problem, few = self._problem, (self._x[:_FEW], self._u[:_FEW])
@@ -35,6 +42,13 @@ class ChangeDetector:
             function = problem.function(name)
             outputs[name] = function.plain(few[0] if function.row_wise else self._x)
         return outputs
+
+
+def _changed(name: str) -> InputError:
+    return InputError(
+        f"the problem's {name} gives other values than when the zone was made, so the zone no longer holds. "
+        "Restore it, or resume the run to learn a zone for the new one."
+    )
 
 
 def _alike(now: np.ndarray, then: np.ndarray) -> bool:

@@ -73,12 +73,12 @@ class Guarding:
         """The pairs at which an episode may be placed."""
         return None if self._guards is None else partial(self._guards.foresee, problem=zone.problem)
 
-    def count(self, supervisor: Supervisor) -> None:
-        """Take note of the step that it has just given."""
-        if not (supervisor.proved or self._unproved or self._mark is None):
+    def count(self, proved: bool) -> None:
+        """Take note of a step. One that is taken without a reading is not proved."""
+        if not (proved or self._unproved or self._mark is None):
             with suppress(OSError, StorageError):  # the plant is waiting for its action
                 write_text(self._mark, "Some steps of this run were not proved by a guard.\n")
-        self._unproved += not supervisor.proved
+        self._unproved += not proved
 
     @property
     def counts(self) -> dict[str, int]:

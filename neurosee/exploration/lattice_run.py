@@ -111,7 +111,7 @@ def run_both(task: LatticeTask, folder: RunFolder) -> None:
         list[np.ndarray](),
         None,
     )
-    run_record.facts |= _first_facts(task, reference)
+    run_record.facts |= _first_facts(task, reference) | {"method": "bellman"}
     run_record.recorder.group = group = config.wandb.group or folder.path.resolve().name
 
     def record() -> LatticeZone:

@@ -112,6 +112,7 @@ class Rounds:
 
     def _facts(self) -> dict[str, Any]:
         monitor, facts = self.monitor, dict[str, Any]()
+        facts["method"] = self.solver.method
         facts["given_transitions"] = self.solver.given_count
         if monitor.seen and monitor.problem.prior.coverage is not None:
             facts["prior_coverage"] = 1 - monitor.misses / monitor.seen

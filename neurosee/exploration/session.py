@@ -126,7 +126,10 @@ class Session:
                 if self._failure is not None:
                     raise self._failure
                 self._detector.check()
-                return self._rounds.next_goal()
+                rounds, goal = len(self._run_record.recorder.history), self._rounds.next_goal()
+                if len(self._run_record.recorder.history) > rounds:
+                    self._detector.check_traces()
+                return goal
             except RefutedError as error:
                 self._revise(error)
 
@@ -179,7 +182,7 @@ class Session:
             return None
         command = shape.actuator.to_command(self._recent, action)
         self._state = Waiting(state.goal, state.episode, reading, action, command)
-        self._rounds.guarding.count(state.episode.supervisor)
+        self._rounds.guarding.count(proved=bool(finite) and state.episode.supervisor.proved)
         return command.copy()
 
     def _begin(self, goal: Goal | None, x: np.ndarray, violated: bool | None) -> Acting | None:

@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from neurosee.proof.error_bounds import slack_of, wrap_jump
+from neurosee.proof.error_bounds import error_bounds, slack_of
+from neurosee.proof.obstacles import unbounded_error
 from neurosee.system.problem import Problem
 
 MAX_STATES = 5
@@ -18,12 +19,12 @@ def obstacle_to_proof(problem: Problem) -> str | None:
     if problem.residual_of is not None and (reason := problem.residual_of.obstacle_to_drift(problem.lipschitz is None)):
         return reason
     if problem.noise.any() and problem.slope_bound is None:
-        return "the model's trace has jumps or poles, so nothing bounds how far it carries noise: give its `slope`"
-    if wrap_jump(problem).any():
-        return "the model jumps where a noisy angle wraps, so nothing bounds how far it carries noise: make it periodic"
+        return "the model's trace has jumps or poles, and cells need a slope to carry noise by: give its `slope`"
+    if error_bounds(problem).carried.at_wraps.any():
+        return "the model jumps where a noisy angle wraps, and cells need a slope to carry noise by: make it periodic"
     if problem.constraint is not None and problem.constraint_slope is None and problem.function("constraint").untraced:
         return "the constraint cannot be traced, so it holds at points only: give `constraint_slope`"
-    return None
+    return unbounded_error(problem)
 
 
 def prior_drift(problem: Problem) -> Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None:

@@ -4,9 +4,10 @@ import casadi
 import numpy as np
 
 from neurosee.errors import InputError
-from neurosee.proof.error_bounds import error_bounds, wrap_jump
+from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.guard_data import Channels, Dynamics, Limits, Witnesses
 from neurosee.proof.linearised import linearised
+from neurosee.proof.obstacles import unbounded_error
 from neurosee.proof.transition_sets import residual_intervals
 from neurosee.sets.tape import Tape
 from neurosee.system.batched import Batched
@@ -74,8 +75,8 @@ def limits_of(problem: Problem, with_constraint: bool) -> Limits:
 def dynamics_of(problem: Problem, witnesses: Witnesses, equilibrium: np.ndarray | None = None) -> Dynamics:
     """With the pair `equilibrium`, a parametric model is linearised about it if it can be."""
     errors, base, n = error_bounds(problem), problem.residual_of, problem.n
-    if problem.noise.any() and (problem.slope_bound is None or wrap_jump(problem).any()):
-        raise NoGuardError("the model has jumps or poles, so nothing bounds how far it carries noise")
+    if reason := unbounded_error(problem):
+        raise NoGuardError(reason)
     base = base.base if isinstance(base, FittedPrior) else base
     parameters, spans, pair = np.empty(0), np.empty((0, 0)), casadi.SX.sym("pair", n + problem.m)
     if isinstance(base, ParametricPrior):

@@ -5,7 +5,7 @@ reading of the state x. Then
 
     x' = clamp(F(x, u) ± slack ± disturbance)        y' = clamp(x' ± noise)        x = y ± noise
 
-Everything is kept in the space of readings. F(x, u) lies within `carried` of F(y, u), by F's slopes, and so
+Everything is kept in the space of readings. F(x, u) lies within `carried` of F(y, u), and so
 
     y' = clamp(clamp(F(y, u) ± lumped) ± noise)        lumped = carried + slack + disturbance
 
@@ -25,7 +25,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from neurosee.base.arrays import magnitudes, slopes, wrap
+from neurosee.base.arrays import magnitudes
+from neurosee.proof.noise import CarriedNoise, carried_noise
 from neurosee.system.prior import Ends
 from neurosee.system.problem import Problem
 
@@ -38,6 +39,7 @@ class ErrorBounds:
     slack: np.ndarray
     disturbance: np.ndarray
     lumped: np.ndarray
+    carried: CarriedNoise  # the model's part of it
     padding: np.ndarray  # what a prior needs at a reading: the slack if that is not the state; less, if it holds it
     rounding: np.ndarray  # smaller differences mean nothing. It allows for a plant in single precision
     stopped: bool  # whether any state has stops
@@ -91,16 +93,19 @@ def error_bounds(problem: Problem) -> ErrorBounds:
 
 def _work_out(problem: Problem) -> ErrorBounds:
     low, high, noise, slack = problem.state_low, problem.state_high, problem.noise, slack_of(problem)
+    by_model = carried_noise(problem)
+    carried = by_model.inside + by_model.at_wraps + np.linalg.norm(problem.weights[:, : problem.n] * noise, axis=1)
     if slack_holds_noise(problem):
-        lumped, padding = np.maximum(_carried(problem), slack - noise), -slack
+        lumped, padding = np.maximum(carried, slack - noise), -slack
     else:
-        lumped, padding = _carried(problem) + slack, slack * noise.any()
+        lumped, padding = carried + slack, slack * noise.any()
     largest = np.maximum(np.abs(low), np.abs(high))
     return ErrorBounds(
         noise=noise,
         slack=slack,
         disturbance=problem.disturbance,
         lumped=lumped + problem.disturbance,
+        carried=by_model,
         padding=padding,
         rounding=1e-6 * np.clip(largest, problem.state_range, 100 * problem.state_range),
         stopped=bool(problem.clamped.any()),
@@ -118,34 +123,6 @@ def slack_holds_noise(problem: Problem) -> bool:
     """Whether the slack is the one that was estimated with the prior, from readings."""
     estimated = problem.prior.lipschitz
     return estimated is not None and bool((slack_of(problem) == np.asarray(estimated.slack)).all())
-
-
-def _carried(problem: Problem) -> np.ndarray:
-    """Where no slope is given it is also measured, and no proof is made unless the trace bounds it."""
-    n, slope = problem.n, problem.slope_bound if problem.noise.any() else problem.weights
-    if slope is None or (problem.baseline_slope is None and problem.noise.any()):
-        x, u = problem.probe(2048)
-        measured = slopes(lambda x: _moving_parts(problem, x, u), x, 1e-5 * problem.state_range)
-        slope = np.maximum(1.25 * np.abs(measured).reshape(-1, n, n).max(0), 0 if slope is None else slope[:, :n])
-    growth = np.linalg.norm(problem.weights[:, :n] * problem.noise, axis=1)
-    return slope[:, :n] @ problem.noise + growth + wrap_jump(problem)
-
-
-def _moving_parts(problem: Problem, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """What carries a set from one state to the next, shape (batch, 2, n)."""
-    return np.stack(problem.baseline_ends(x, u) if problem.lipschitz else problem.prior.predict(x, u)[1:], 1)
-
-
-def wrap_jump(problem: Problem) -> np.ndarray:
-    """How far the model jumps where a noisy angle wraps, as measured. Reading and state may be on opposite sides."""
-    jump = np.zeros(problem.n)
-    for axis in np.flatnonzero(problem.angles & (problem.noise > 0)):
-        (x, u), here = problem.probe(), np.arange(problem.n) == axis
-        one, other = (
-            _moving_parts(problem, np.where(here, end, x), u) for end in (problem.state_low, problem.state_high)
-        )
-        jump += np.abs(np.where(problem.angles, wrap(one - other, problem.state_range), one - other)).max((0, 1))
-    return np.where(jump > 1e-7 * problem.state_range, 1.25 * jump, 0)
 
 
 def all_allowed(problem: Problem, x: np.ndarray, half: np.ndarray) -> np.ndarray:

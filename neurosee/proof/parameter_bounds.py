@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neurosee.proof.error_bounds import error_bounds
+from neurosee.proof.error_bounds import error_bounds, slack_holds_noise
+from neurosee.sets.affine import Zonotopes
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.polytope import Polytope
 from neurosee.system.parametric import ParametricPrior
@@ -33,13 +34,31 @@ class _Piece:
     curved: bool  # whether its remainders widen the slabs much
 
 
+def _noise_is_enclosed(problem: Problem, prior: ParametricPrior) -> bool:
+    """Where the model has no slope, a bound on the noise that it carries is loose, or there is none. Each observation
+    is then given its own."""
+    traced = not prior.step.function.untraced and problem.residual_of is problem.prior
+    return traced and not error_bounds(problem).carried.by_slope and not slack_holds_noise(problem)
+
+
+def _image(problem: Problem, prior: ParametricPrior, data: Transitions) -> Zonotopes:
+    """The model's outputs at the observations, over the prior's region."""
+    if not _noise_is_enclosed(problem, prior):
+        return prior.image(data.x, data.u)
+    image = prior.image(data.x, data.u, problem.noise)
+    by_region, by_noise = np.split(image.generators, [prior.region.generators.shape[1]], 2)
+    return Zonotopes(image.centre, by_region, image.error + np.abs(by_noise).sum(2))
+
+
 def _piece(
     problem: Problem, prior: ParametricPrior, data: Transitions, offset: np.ndarray, scale: np.ndarray
 ) -> _Piece:
     region = prior.region
     centre, spans = region.pieces(offset, scale)
-    image = prior.within(ParameterSet(region.low, region.high, centre, spans)).image(data.x, data.u)
+    image = _image(problem, prior.within(ParameterSet(region.low, region.high, centre, spans)), data)
     low, high = allowed_outputs(problem, prior, data, image.centre)
+    if _noise_is_enclosed(problem, prior):
+        low, high = low + error_bounds(problem).carried.inside, high - error_bounds(problem).carried.inside
     # An angle that may have gone round either way says nothing.
     error = np.where(problem.angles & (image.radius + high - low > problem.state_range / 2), np.inf, image.error)
     normals = image.generators.reshape(error.size, len(scale))

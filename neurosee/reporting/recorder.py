@@ -20,7 +20,6 @@ from neurosee.solvers.solver import PairTest
 from neurosee.storage.fingerprint import fingerprint
 from neurosee.storage.folder import CHECKPOINT, CONFIG, FIGURES, REPORT, SUMMARY, RunFolder
 from neurosee.storage.outcome import REFUTED_PROMISE, VIOLATED_PROMISE, Outcome
-from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 
@@ -29,7 +28,7 @@ if TYPE_CHECKING:
 
 _FIRST_SAMPLES, _ROUND_SAMPLES, _PROOF_SAMPLES = 4000, 1000, 2000
 _REGION_SIDE, _MAP_SIDE = 124, 42
-_GUARDED = (
+GUARDED_PROMISE = (
     "it is proved that there is no violation in exploration, or under the guard. "
     "`contains` and `filter` have none as measured"
 )
@@ -43,13 +42,13 @@ class Guarded:
 
 
 def promise_of(zone: Zone, guarded: Guarded | None, revisions: list[dict[str, Any]]) -> str:
-    problem, promise = zone.problem.outer, zone.promise if guarded is None else _GUARDED
+    problem, promise = zone.problem.outer, zone.promise if guarded is None else GUARDED_PROMISE
     if revisions:
         listed = "; ".join(f"after step {each['after_step']}, {each['change']}" for each in revisions)
         promise += f". The assumptions were revised ({listed}), and this does not speak of the steps before that"
     others = ["the Lipschitz bound"] * (problem.lipschitz is not None)
     others += ["the disturbance's bound"] * bool(problem.disturbance.any())
-    if isinstance(problem.prior, ModelledPrior) and problem.prior.model.ode is not None:
+    if (integration := problem.prior._integration()) is not None and not integration.bounded:
         others.append("the measured bound on the integration error")
     others += ["your safe start"] * (guarded is not None and guarded.assumes_start)
 

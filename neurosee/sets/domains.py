@@ -12,11 +12,11 @@ import numpy as np
 
 from neurosee.sets import operations as op
 from neurosee.sets.operations import Node
+from neurosee.sets.sums import ONE, as_sum
 
 Box = tuple[np.ndarray, np.ndarray]  # low and high
 _Range = tuple[float, float]
-_Sum = dict[int, float]  # a weight for each node, and under `_ONE` a constant
-_ONE, _ANY, _MOST_TERMS = -1, (-math.inf, math.inf), 4096
+_ANY = -math.inf, math.inf
 _FIXED = {op.SIN: (-1.0, 1.0), op.COS: (-1.0, 1.0), op.STEP: (0.0, 1.0), op.SIGN_BIT: (0.0, 1.0)}
 _FIXED[op.POWER] = 0.0, math.inf
 _RISING = {op.EXP: np.exp, op.TANH: np.tanh, op.ATAN: np.arctan, op.FLOOR: np.floor}
@@ -74,32 +74,12 @@ def _range(nodes: list[Node], node: int, ranges: dict[int, _Range], domain: Box 
     return _FIXED.get(operation, _ANY)
 
 
-def _as_sum(nodes: list[Node], node: int, shifts: bool = True) -> _Sum:
-    """Without `shifts`, a value plus a constant is left as one node."""
-    total, pending = defaultdict[int, float](float), [(node, 1.0)]
-    for _ in range(_MOST_TERMS):
-        if not pending:
-            return {term: weight for term, weight in total.items() if weight}
-        node, weight = pending.pop()
-        operation, operands, number = nodes[node]
-        shifted = any(nodes[operand][0] == op.CONSTANT for operand in operands)
-        if operation == op.CONSTANT:
-            total[_ONE] += weight * number
-        elif operation == op.SCALE:
-            pending.append((operands[0], weight * number))
-        elif operation in (op.ADD, op.SUBTRACT) and (shifts or not shifted):
-            pending += [(operands[0], weight), (operands[1], weight if operation == op.ADD else -weight)]
-        else:
-            total[node] += weight
-    return {_ONE: math.nan}  # too long to follow, and NaN passes no test
-
-
 def _is_definite(nodes: list[Node], node: int) -> bool:
-    terms, matrix = _as_sum(nodes, node), defaultdict[tuple[int, int], float](float)
-    if not terms.pop(_ONE, 0) >= 0 or any(nodes[term][0] not in (op.MULTIPLY, op.SQUARE) for term in terms):
+    terms, matrix = as_sum(nodes, node), defaultdict[tuple[int, int], float](float)
+    if not terms.pop(ONE, 0) >= 0 or any(nodes[term][0] not in (op.MULTIPLY, op.SQUARE) for term in terms):
         return False
     for term, weight in terms.items():
-        left, right = (_as_sum(nodes, nodes[term][1][side], shifts=False) for side in (0, -1))
+        left, right = (as_sum(nodes, nodes[term][1][side], shifts=False) for side in (0, -1))
         for i in left:
             for j in right:
                 matrix[i, j] += weight * left[i] * right[j]
@@ -131,8 +111,8 @@ def _implies(nodes: list[Node], condition: int, value: bool, base: int) -> bool:
         return any(_implies(nodes, operand, value, base) for operand in operands)
     if operation != op.STEP:
         return False
-    known, wanted = _as_sum(nodes, operands[0]), _as_sum(nodes, base)
-    known_shift, shift = known.pop(_ONE, 0), wanted.pop(_ONE, 0)
+    known, wanted = as_sum(nodes, operands[0]), as_sum(nodes, base)
+    known_shift, shift = known.pop(ONE, 0), wanted.pop(ONE, 0)
     if not known or known.keys() != wanted.keys():
         return False
     factor, *others = (wanted[term] / known[term] for term in known)

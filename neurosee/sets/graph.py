@@ -1,5 +1,7 @@
 """A CasADi graph in the operations of a tape."""
 
+import math
+
 import casadi
 
 from neurosee.sets.operations import (
@@ -26,7 +28,9 @@ from neurosee.sets.operations import (
     TANH,
     Node,
 )
+from neurosee.sets.sums import as_sum
 
+_FEW_TERMS = 32
 _DIRECT = {
     casadi.OP_ADD: ADD,
     casadi.OP_SUB: SUBTRACT,
@@ -52,7 +56,7 @@ def nodes_of(inputs: casadi.SX, outputs: casadi.SX) -> tuple[list[Node], list[in
     for k in range(graph.n_instructions()):
         kind, read, written = graph.instruction_id(k), graph.instruction_input(k), graph.instruction_output(k)
         if kind == casadi.OP_OUTPUT:
-            results[written[1]] = held[read[0]]
+            results[written[1]] = nodes.without_false_jumps(held[read[0]])
         elif kind == casadi.OP_INPUT:
             held[written[0]] = nodes.add(INPUT, number=read[1])
         elif kind == casadi.OP_CONST:
@@ -102,6 +106,23 @@ class _Nodes:
             return self.add(SELECT, first[0], second[0], first[2])
         return None
 
+    def without_false_jumps(self, node: int) -> int:
+        """A choice such as where(d > 0, k d, 0) does not jump. As a maximum, its bounds show that."""
+        operation, operands, _ = self.all[node]
+        if operation != SELECT:
+            return node
+        a, b, condition = operands
+        if self.all[condition][0] == SUBTRACT and self._constant(self.all[condition][1][0]) == 1:
+            a, b, condition = b, a, self.all[condition][1][1]
+        if self.all[condition][0] != STEP:
+            return node
+        switch = self.all[condition][1][0]
+        gap, terms = (as_sum(self.all, each, most_terms=_FEW_TERMS) for each in (self.add(SUBTRACT, a, b), switch))
+        factors = [gap[term] / terms[term] for term in terms] if terms and gap.keys() == terms.keys() else [math.nan]
+        if not all(math.isclose(factor, factors[0], rel_tol=1e-14) for factor in factors):
+            return node
+        return self.add(ADD, b, self.add(SCALE, self.add(MAXIMUM, switch, self.add(CONSTANT)), number=factors[0]))
+
     def _share(self, a: int, total: int) -> int | None:
         """CasADi's slope of a minimum is (x <= y) / ((x <= y) + (y <= x)), whose divisor a bound would let be zero."""
         operation, terms, _ = self.all[total]
@@ -122,6 +143,7 @@ class _Nodes:
     def spell(self, kind: int, a: int, b: int = -1) -> int:
         if kind == casadi.OP_ADD and (choice := self._choice(a, b)) is not None:
             return choice
+        a, b = (self.without_false_jumps(operand) if operand >= 0 else operand for operand in (a, b))
         if kind in _DIRECT:
             return self.add(_DIRECT[kind], *((a, b) if _DIRECT[kind] < SELECT else (a,)))
         match kind:

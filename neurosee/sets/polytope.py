@@ -4,19 +4,21 @@ import numpy as np
 from scipy.optimize import linprog
 
 _ROWS = 150  # added to a linear program at a time
+_ROUNDING = 1e-9
 
 
 class Polytope:
     """The ξ in [-1, 1]^k with normals @ ξ <= limits.
 
     Attributes:
+        empty: Whether it has been shown to be. The solver's word is never taken for that.
         corners: Those that `support` has come upon.
     """
 
     def __init__(self, normals: np.ndarray, limits: np.ndarray) -> None:
         reach = np.abs(normals).sum(1)
         cutting = limits < reach  # false also for a row that is NaN or infinite, which says nothing
-        self.empty = bool((limits < -reach)[cutting].any())
+        self.empty = bool((limits < -reach * (1 + _ROUNDING))[cutting].any())
         cutting &= reach > 0
         self._normals, self._limits = normals[cutting] / reach[cutting, None], limits[cutting] / reach[cutting]
         self._used, self.corners = np.argsort(self._limits)[:_ROWS], list[np.ndarray]()
@@ -28,7 +30,7 @@ class Polytope:
             normals, limits = self._normals[self._used], self._limits[self._used]
             solution = linprog(-direction / size, normals, limits, bounds=(-1, 1), options={"presolve": False})
             if solution.status:
-                self.empty = solution.status == 2
+                self.empty = _is_empty(normals, limits)
                 break
             weights = size * np.maximum(-solution.ineqlin.marginals, 0)
             bound = min(bound, weights @ limits + np.abs(direction - weights @ normals).sum())
@@ -39,3 +41,14 @@ class Polytope:
                 break
             self._used = np.concatenate([self._used, broken])
         return -np.inf if self.empty else bound
+
+
+def _is_empty(normals: np.ndarray, limits: np.ndarray) -> bool:
+    """By Farkas's certificate: a sum of the rows, with weights of zero or more, that no point of the cube can meet."""
+    rows, size = normals.shape
+    bounds = [*[(-1, 1)] * size, (None, None)]
+    solution = linprog(np.eye(size + 1)[-1], np.column_stack([normals, -np.ones(rows)]), limits, bounds=bounds)
+    if solution.status:
+        return False
+    weights = np.maximum(-solution.ineqlin.marginals, 0)
+    return bool(weights @ limits + np.abs(weights @ normals).sum() < -_ROUNDING * weights.sum())

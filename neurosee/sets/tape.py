@@ -14,7 +14,7 @@ import numpy as np
 from neurosee.base.native import library
 from neurosee.sets.domains import Box, defined_powers
 from neurosee.sets.graph import nodes_of
-from neurosee.sets.operations import INPUT, JUMPS, LINEAR, Node
+from neurosee.sets.operations import CONSTANT, INPUT, JUMPS, LINEAR, MAXIMUM, Node
 
 _MOST_SLOTS = 2**16
 _INSTRUCTION = np.dtype(
@@ -58,6 +58,18 @@ class Tape:
     def inputs(self) -> int:
         """How many it needs."""
         return 1 + int(self.numbers[self.code[:, 0] == INPUT].max(initial=-1))
+
+    def has_kinks_in(self, variables: int) -> bool:
+        """Whether the first inputs reach an operation that is not smooth."""
+        moves: dict[int, bool] = {}
+        for (operation, out, *operands), number in zip(self.code.tolist(), self.numbers.tolist(), strict=True):
+            if operation in (INPUT, CONSTANT):
+                moves[out] = operation == INPUT and number < variables
+            else:
+                moves[out] = any(moves[slot] for slot in operands)
+            if moves[out] and operation in (MAXIMUM, *JUMPS):
+                return True
+        return False
 
     def reads(self, index: int) -> bool:
         return bool(((self.code[:, 0] == INPUT) & (self.numbers == index)).any())

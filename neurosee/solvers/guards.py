@@ -36,20 +36,26 @@ _COARSE = 16_000  # cells
 _NARROWER = 0.7  # of the parameters' effect, since the safe start was found: a larger one is worth looking for
 
 
-def guard_data_of(zone: Zone, start: Start, config: CertifiedConfig, saved: Arrays | None = None) -> GuardData:
-    """The guard of a finished zone, by the choices that its run `saved`, if any. Raises NoGuardError, with reasons."""
+def guard_data_of(
+    zone: Zone, start: Start, config: CertifiedConfig, saved: Arrays | None = None, retune: bool = False
+) -> GuardData:
+    """The guard of a finished zone, by the choices that its run `saved`, if any. Raises NoGuardError, with reasons.
+
+    With `retune`, `start` takes the place of the saved one, and the saved gains are only where a search begins.
+    """
     if isinstance(zone, CertifiedZone):
         return by_cells(zone.certificate, zone.sets.data)
     if not isinstance(zone, Shield):
         raise NoGuardError("no guard can be built: an exact run proves nothing between the points of its lattice")
     if saved and saved["by_cells"]:
         return Guards(start, config).by_cells(zone)
-    if saved:
+    if saved and not retune:
         if isinstance(start, TerminalSet):
             start = TerminalSet.restore(start.problem, section("start", saved))
         assert not isinstance(start, Certificate)
         return by_tubes(zone, start, Tuning.restore(section("tuning", saved)))[0]
-    (guards := Guards(start, config)).update(zone, last=True)
+    tuning = Tuning.restore(section("tuning", saved)) if saved else None
+    (guards := Guards(start, config, tuning)).update(zone, last=True)
     return guards.guard_data[0]
 
 
@@ -60,9 +66,9 @@ class Guards:
         guard_data: The latest guards, best first; and then the run's first, which has a plan all over the safe start.
     """
 
-    def __init__(self, start: Start, config: CertifiedConfig) -> None:
+    def __init__(self, start: Start, config: CertifiedConfig, tuning: Tuning | None = None) -> None:
         self._start, self._config, self._found_at = start, config, np.inf
-        self._tuning: Tuning | None = None
+        self._tuning = tuning
         self._prover: Prover | None = None
         self._first: list[GuardData] = []
         self.guard_data: list[GuardData] = []

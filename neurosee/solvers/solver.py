@@ -33,6 +33,7 @@ class Goal:
 class Solver(ABC):
     """Turns data into a zone, and says where to look next. It sees neither the plant nor a reference."""
 
+    method: str  # its name in a run's summary
     zone: Zone
     sets: TransitionSets
     rounds: int  # the most
@@ -42,9 +43,7 @@ class Solver(ABC):
 
     has_plant = True
     given_count = 0  # exact transitions that it takes from the prior, as if they had been observed
-    least_narrowing = (
-        0.005  # the share of the sets' width that a few rounds of steps must take, for more to be worth it
-    )
+    least_narrowing = 0.005  # the share of the sets' width that a few rounds must take, for more steps to be worth it
     # At the equilibrium, from one window of rounds to the next, volume and width change by less than these factors.
     window, still, unshrunk = 5, 1.004, 0.9
     _probe: tuple[np.ndarray, np.ndarray]  # the pairs that a round's metrics are measured on

@@ -11,6 +11,7 @@ import numpy as np
 from neurosee.base.archive import Arrays, prefixed, section
 from neurosee.errors import DataWarning, InputError, StorageError
 from neurosee.proof.error_bounds import slack_of
+from neurosee.storage.traces import Likeness, compared, saved_traces
 from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
 from neurosee.system.safe_start import sample_safe_start
@@ -64,7 +65,7 @@ _PRINTS: dict[str, _Print] = {
 
 
 def fingerprint(problem: Problem) -> Arrays:
-    """For a checkpoint: some arrays for each argument of the problem, and the pairs that its functions were given."""
+    """For a checkpoint: arrays for each argument, the pairs that its functions were given, and their traces."""
     x, u = problem.probe(_PAIRS)
     if problem.safe_start is not None:
         with suppress(InputError):  # a solver that needs no safe start takes an empty one
@@ -72,7 +73,7 @@ def fingerprint(problem: Problem) -> Arrays:
     arrays = {"probe_x": x, "probe_u": u}
     for name in _PRINTS:
         arrays |= prefixed(f"fingerprint.{name}", _parts(problem, name, x, u))
-    return arrays
+    return arrays | prefixed("trace", saved_traces(problem))
 
 
 def _parts(problem: Problem, name: str, x: np.ndarray, u: np.ndarray) -> Arrays:
@@ -100,7 +101,16 @@ def change_in(problem: Problem, arrays: Arrays) -> str | None:
     if "fingerprint" in arrays:
         same = _same_as_in_format_1(problem, x, u, arrays["fingerprint"])
         return None if same else "limits, constraint, prior, bounds or safe start"
-    return next((f"`{name}`" for name in _PRINTS if name not in _LABELS and _differs(problem, name, arrays)), None)
+    if name := next((name for name in _PRINTS if name not in _LABELS and _differs(problem, name, arrays)), None):
+        return f"`{name}`"
+    traces = compared(problem, saved) if (saved := section("trace", arrays)) else {}
+    return next((f"`{name.partition('.')[0]}`" for name, each in traces.items() if each is Likeness.CHANGED), None)
+
+
+def has_same_traces(problem: Problem, arrays: Arrays) -> bool:
+    """If not, the run's proofs may not be of this problem. Formats 1 and 2 kept no traces."""
+    saved = section("trace", arrays)
+    return bool(saved) and all(each is Likeness.SAME for each in compared(problem, saved).values())
 
 
 def _differs(problem: Problem, name: str, arrays: Arrays) -> bool:

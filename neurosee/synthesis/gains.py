@@ -1,4 +1,6 @@
-"""Linear-quadratic regulators about an equilibrium."""
+"""Linear-quadratic regulators about an equilibrium, and the search among them."""
+
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import eig, solve_discrete_are
@@ -31,6 +33,33 @@ class Lqr:
             return -np.linalg.solve(effort + b.T @ cost @ b, b.T @ cost @ a) * self._unit[n:, None] / self._unit[:n]
         except (np.linalg.LinAlgError, ValueError):
             return None
+
+    def weights(self, effort: float) -> np.ndarray:
+        """Even ones on the states, and this one on each action."""
+        return np.repeat([0, effort], [self.problem.n, self.problem.m])
+
+    def search(
+        self,
+        merit: Callable[[np.ndarray], float],
+        efforts: Sequence[float],
+        mutations: int,
+        rng: np.random.Generator,
+        share: float = 1.0,
+    ) -> Iterator[int]:
+        """A random search over the weights, which shows each gain to `merit` and yields the number of each try.
+
+        It tries the `efforts`, and then changes about this `share` of the best weights so far, so many times.
+        """
+        leader, lead = self.weights(0), -np.inf
+        for number in range(len(efforts) + mutations):
+            if number < len(efforts):
+                weights = self.weights(efforts[number])
+            else:
+                change = rng.uniform(0.3, 1.5) * rng.standard_normal(len(leader))
+                weights = leader + (change if share == 1 else change * (rng.random(len(leader)) < share))
+            if (gain := self.gain(weights)) is not None and (found := merit(gain)) > lead:
+                leader, lead = weights, found
+            yield number
 
     def require_stabilisable(self) -> None:
         """Hautus's test: at each mode that does not decay, the model and the actions together have full rank."""

@@ -115,7 +115,7 @@ def tuned(
     best = replace(best, paths=2)
     plain = replace(Tuning.first(own), linearised=best.linearised)
     first = [replace(plain, gains=np.array([best.gains[0], own, own])), plain]
-    first += [regulated(plain, [0, 1], np.repeat([0, effort], [problem.n, problem.m])) for effort in _EFFORTS]
+    first += [regulated(plain, [0, 1], lqr.weights(effort)) for effort in _EFFORTS]
     best, scores = best_of(best, merits(best), first)
     if scores.mean() < _GOOD and _curved_in_parameters(problem):
         best, scores = best_of(best, scores, [replace(each, linearised=not each.linearised) for each in (best, *first)])

@@ -99,7 +99,7 @@ def recent_commands(problem: Problem, given: ArrayLike | None, *batch: int) -> n
 class _InnerModel:
     def __init__(self, outer: Problem, prior: ModelledPrior) -> None:
         self._n, self._m, self._actuator = outer.n, outer.m, outer.actuator
-        self._model, self._substeps = prior.model, prior.step.substeps
+        self._model, self._substeps = prior.model, prior.step.integration.substeps
         self._constraint = outer.pair_function
 
     def __call__(self, z: np.ndarray, action: np.ndarray, **parameters: Any) -> np.ndarray:

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from neurosee.system.tracing.trace import is_symbolic, traced
+from neurosee.system.tracing.symbols import is_symbolic
+from neurosee.system.tracing.trace import traced
 
 
 class Batched:

@@ -7,6 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from neurosee.base.archive import Arrays, prefixed, section
+from neurosee.system.function import Function
+from neurosee.system.integration.discretisation import Integration
 from neurosee.system.lipschitz import Lipschitz
 from neurosee.system.prior import KINDS, Functions, Prior
 
@@ -93,6 +95,17 @@ class FittedPrior(Prior):
         ready = copy.copy(self)
         ready.base = self.base.over(x, u)
         return ready
+
+    def _as_probed(self) -> Self:
+        probed = copy.copy(self)
+        probed.base = self.base._as_probed()
+        return probed
+
+    def _integration(self) -> Integration | None:
+        return self.base._integration()
+
+    def _written(self) -> dict[str, Function]:
+        return self.base._written()
 
     def widened(self, extra: np.ndarray) -> Self:
         wider = copy.copy(self)

@@ -30,6 +30,7 @@ class Function:
         probe: Inputs from all over the domain, on which the trace is checked.
         variables: How many of the inputs, from the first, derivatives are taken by. The rest are parameters.
         row_wise: Whether `plain` calls the user's code once for each row.
+        checked: Whether the trace is held to `plain`. One that is made of checked traces need not be.
     """
 
     def __init__(
@@ -39,7 +40,9 @@ class Function:
         probe: np.ndarray,
         variables: int,
         row_wise: bool,
+        checked: bool = True,
     ) -> None:
+        self._checked = checked
         self.plain, self._spell, self.probe, self.variables, self.row_wise = plain, spell, probe, variables, row_wise
 
     @classmethod
@@ -60,7 +63,7 @@ class Function:
 
         def spell(z: casadi.SX) -> casadi.SX:
             row = symbols(z)
-            return casadi.vertcat(*expressions(call(row[None], list(row[edges[-1] :]))))
+            return casadi.vertcat(*expressions(call(row[None], row[edges[-1] :].tolist())))
 
         points = np.column_stack([*probe, *(parameters or {}).values()])
         plain(points[:1].copy())  # tracing has to know whether it takes batches
@@ -74,13 +77,22 @@ class Function:
             graph, tape = casadi.Function("graph", [z], [value]), Tape.of(z, value)
         except Exception as error:
             return " ".join(str(error).split())[:160] or type(error).__name__
-        expected, found = self.plain(self.probe.copy()), tape(self.probe)
+        if not self._checked:
+            return graph, tape
+        with np.errstate(all="ignore"):
+            expected, found = self.plain(self.probe.copy()), tape(self.probe)
         if expected.shape != found.shape:
             return "its trace has another shape than its result"
-        allowed = _AGREEMENT * np.ptp(np.nan_to_num(expected), axis=0) + 1e-12 * np.abs(expected)
-        if (wrong := (np.isfinite(expected) & ~(np.abs(found - expected) <= allowed)).any(1)).any():
+        allowed = _AGREEMENT * np.ptp(np.nan_to_num(expected, posinf=0, neginf=0), axis=0) + 1e-12 * np.abs(expected)
+        with np.errstate(invalid="ignore"):
+            differs = (np.isfinite(expected) & ~(np.abs(found - expected) <= allowed)).any(1)
+        if (wrong := differs | (np.isnan(expected).any(1) & np.isfinite(found).all(1))).any():
             return f"its trace differs from it at {show(self.probe[wrong.argmax()])}"
         return graph, tape
+
+    def retraced(self) -> "Function":
+        """The same, with a trace of the user's code as it is now."""
+        return Function(self.plain, self._spell, self.probe, self.variables, self.row_wise, self._checked)
 
     @property
     def untraced(self) -> str | None:
@@ -115,11 +127,18 @@ class Function:
         return Tape.of(z, casadi.vec(casadi.jacobian(self.expression(z), z[: self.variables]).T))
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
-        """Shape (batch, outputs, variables)."""
-        if self.untraced is None:
-            return self._derivative(z).reshape(len(z), -1, self.variables)
+        """Shape (batch, outputs, variables). By differences where the trace's is NaN, as that of v |v|^k is at 0."""
+        if self.untraced:
+            return self._by_differences(z)
+        found = self._derivative(z).reshape(len(z), -1, self.variables)
+        if (rows := np.isnan(found).any((1, 2))).any():
+            with np.errstate(all="ignore"):
+                found[rows] = np.where(np.isnan(found[rows]), self._by_differences(z[rows]), found[rows])
+        return found
+
+    def _by_differences(self, z: np.ndarray) -> np.ndarray:
         step, rest = 1e-5 * np.ptp(self.probe[:, : self.variables], axis=0), z[:, self.variables :]
-        return slopes(lambda moved: self.plain(np.hstack([moved, rest])), z[:, : self.variables], step)
+        return slopes(lambda moved: self(np.hstack([moved, rest])), z[:, : self.variables], step)
 
     def slope(self, low: np.ndarray, high: np.ndarray) -> np.ndarray | None:
         """A bound on the Jacobian's size between `low` and `high`. None without a trace, or with jumps or poles."""

@@ -49,6 +49,7 @@ class NominalPrior(ModelledPrior):
         self.model, self._known, self._known_model = Model(model, {}, "the prior's model"), known, known_model
         self._half_width = Batched(half_width) if callable(half_width) else _magnitudes(half_width, "half_width")
         self._half_function: Function | None = None
+        self._exact: dict[str, Function] = {}
         self.slope = None if slope is None else _magnitudes(slope, "slope")
 
     def nominal(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -76,9 +77,8 @@ class NominalPrior(ModelledPrior):
         half = casadi.SX.zeros(n) + width
         if self._known is None or self._known_model is None:
             return -half, half
-        x, u = np.split(self.step.function.probe, [n], 1)
-        known = Function.of(Batched(self._known), x).expression(pair[:n])
-        exact = Function.of(Batched(self._known_model), x, u).expression(pair) - self.step.function.expression(pair)
+        known = self._exact["known"].expression(pair[:n])
+        exact = self._exact["known_model"].expression(pair) - self.step.function.expression(pair)
         return casadi.if_else(known, exact - error, -half), casadi.if_else(known, exact + error, half)
 
     def _outputs(self, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
@@ -103,7 +103,15 @@ class NominalPrior(ModelledPrior):
         ready = super().over(x, u)
         if ready is not self and isinstance(self._half_width, Batched):
             ready._half_function = Function.of(self._half_width, x, u)
+        if ready is not self and self._known is not None and self._known_model is not None:
+            ready._exact = {
+                "known": Function.of(Batched(self._known), x),
+                "known_model": Function.of(Batched(self._known_model), x, u),
+            }
         return ready
+
+    def _written(self) -> dict[str, Function]:
+        return super()._written() | self._exact | ({"half_width": self._half_function} if self._half_function else {})
 
     def functions(self) -> dict[str, Function]:
         return super().functions() | ({} if self._half_function is None else {"half_width": self._half_function})
@@ -118,6 +126,8 @@ class NominalPrior(ModelledPrior):
         return moved + self._half_function.drift(np.hstack([x, u]), half) if ends and self._half_function else moved
 
     def traced_slope(self, low: np.ndarray, high: np.ndarray, ends: bool) -> np.ndarray | None:
+        if ends and self._known is not None:  # they jump at its edge
+            return None
         own = super().traced_slope(low, high, ends) if self.slope is None else self.slope
         widening = self._half_function.slope(low, high) if ends and self._half_function else 0.0
         return None if own is None or widening is None else own + widening

@@ -12,7 +12,9 @@ from neurosee.base.arrays import batch, show
 from neurosee.errors import InputError, unknown
 from neurosee.system.batched import Batched
 from neurosee.system.function import Function
-from neurosee.system.ode import Ode, discretise, require_short_step
+from neurosee.system.integration.discretisation import Integration, integration_of, on_probe
+from neurosee.system.integration.runge_kutta import stepped
+from neurosee.system.ode import Ode, require_short_step
 
 Ranges = dict[str, tuple[float, float]]
 _PROBED_VALUES = 11  # few, since a model without a trace is called once for each
@@ -23,8 +25,13 @@ class Step:
     """The model within one problem's limits."""
 
     function: Function  # of (x, u, parameters)
-    error: np.ndarray  # of its integration, for each state
-    substeps: int = 1
+    integration: Integration
+    written: Function  # the user's own function, which for an `Ode` gives the rates
+
+    @property
+    def error(self) -> np.ndarray:
+        """Of its integration, for each state."""
+        return self.integration.error
 
 
 class Model:
@@ -63,14 +70,22 @@ class Model:
         values = (self.low + shares * (self.high - self.low))[np.arange(len(x)) % _PROBED_VALUES]
         function = Function.of(self._batched, x, u, parameters=dict(zip(self.ranges, values.T, strict=True)))
         if self.ode is None:
-            return Step(function, np.zeros(x.shape[1]))
+            return Step(function, Integration(1, np.zeros(x.shape[1]), bounded=True), function)
         if not (finite := np.isfinite(function(function.probe)).all(1)).all():
             raise InputError(
                 f"the ODE's rates are NaN or infinity at (x, u, parameters)={show(function.probe[~finite][0])}"
             )
         if len(x) >= 64:
             require_short_step(function, self.ode.dt, x.shape[1])
-        return Step(*discretise(function, self.ode.dt, x.shape[1], bound))
+        found = integration_of(function, self.ode.dt, x.shape[1], bound)
+        return Step(stepped(function, self.ode.dt, x.shape[1], found.substeps), found, function)
+
+    def as_probed(self, step: Step, bound: np.ndarray) -> Step:
+        """The same with the substeps and the error that fingerprints rest on."""
+        if self.ode is None:
+            return step
+        found = on_probe(step.written, self.ode.dt, len(bound), bound)
+        return Step(stepped(step.written, self.ode.dt, len(bound), found.substeps), found, step.written)
 
     def _require_callable(self, x: np.ndarray, u: np.ndarray) -> None:
         try:

@@ -9,6 +9,7 @@ import numpy as np
 
 from neurosee.base.archive import Arrays
 from neurosee.system.function import Function
+from neurosee.system.integration.discretisation import Integration
 from neurosee.system.model import Model, Ranges, Step, beside, restored
 from neurosee.system.prior import Ends, Functions, Prior
 
@@ -57,6 +58,20 @@ class ModelledPrior(Prior):
         ready = copy.copy(self)
         ready._step = self.model.over(x, u, self._bound(x, u))
         return ready
+
+    def _as_probed(self) -> Self:
+        probed, (x, u, _) = (
+            copy.copy(self),
+            np.split(self.step.function.probe, [len(self.step.error), self.step.function.variables], 1),
+        )
+        probed._step = self.model.as_probed(self.step, self._bound(x, u))
+        return probed
+
+    def _integration(self) -> Integration | None:
+        return self.step.integration
+
+    def _written(self) -> dict[str, Function]:
+        return {"model": self.step.written}
 
     def functions(self) -> dict[str, Function]:
         return {"the model": self.step.function}

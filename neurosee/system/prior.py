@@ -14,6 +14,7 @@ from neurosee.base.arrays import batch, magnitudes, same_length, slopes
 from neurosee.base.importing import import_name_of, resolve
 from neurosee.errors import InputError, StorageError
 from neurosee.system.function import Function
+from neurosee.system.integration.discretisation import Integration
 from neurosee.system.lipschitz import Lipschitz
 
 PRIOR_FILE = "prior.npz"
@@ -104,7 +105,19 @@ class Prior(ABC):
 
     def signature(self, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
         """Numbers that change when the prior does, and stay the same from release to release."""
-        return list(self.predict(x, u))
+        return list(self._as_probed().predict(x, u))
+
+    def _as_probed(self) -> Self:
+        """With an `Ode` integrated as its `signature` needs."""
+        return self
+
+    def _integration(self) -> Integration | None:
+        """That of its model, if it has one."""
+        return None
+
+    def _written(self) -> dict[str, Function]:
+        """Each of the user's functions in it, as it was written."""
+        return {}
 
     def _offsets(self, pair: casadi.SX) -> tuple[casadi.SX, casadi.SX]:
         """The ends of the next state less the exact model, as a trace. It raises TypeError if it has none."""

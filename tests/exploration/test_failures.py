@@ -71,11 +71,11 @@ def test_ctrl_c_in_an_episode_first_sends_the_plant_home(tmp_path):
 
 @pytest.mark.parametrize("adversary", [False, True])
 def test_nan_in_training_keeps_the_last_good_round(tmp_path, monkeypatch, adversary):
-    from neurosee.learning.descent import Descent
+    from neurosee.learning.module import Learner
 
-    task, step = slider(), Descent.step
+    task, step = slider(), Learner._step
     plant = task.make_plant(0)
-    monkeypatch.setattr(Descent, "step", lambda self, rate: step(self, np.nan if plant.steps else rate))
+    monkeypatch.setattr(Learner, "_step", lambda self, loss: step(self, loss * (np.nan if plant.steps else 1)))
     with pytest.raises(neurosee.StoppedError, match="training gave NaN"):
         neurosee.explore(task.problem, plant, tmp_path, **TINY | {"learned.adversary": adversary})
     run = neurosee.load(tmp_path, task.problem)

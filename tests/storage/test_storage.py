@@ -87,8 +87,8 @@ def test_newer_formats_are_refused_by_name(folder, tmp_path):
         neurosee.load(folder)
     for path, load in ((folder / "checkpoint.npz", neurosee.load), (prior / "prior.npz", neurosee.load_prior)):
         meta, arrays = read_archive(path)
-        write_archive(path, meta | {"format_version": 3}, arrays)
-        with pytest.raises(neurosee.StorageError, match=f"{path.name} has format version 3"):
+        write_archive(path, meta | {"format_version": 4}, arrays)
+        with pytest.raises(neurosee.StorageError, match=f"{path.name} has format version 4"):
             load(path.parent)
 
 

@@ -142,4 +142,4 @@ def test_a_wide_half_width_does_not_make_a_step_too_long():
     model = neurosee.Ode(lambda x, u: np.stack([x[:, 1], u[:, 0] - 20 * np.sin(x[:, 0])], 1), 0.3)
     limits = {"state_limits": [(-3, 3), (-12, 12)], "action_limits": [(-1, 1)]}
     step = neurosee.Problem(**limits, prior=neurosee.NominalPrior(model, [2, 10])).prior.step
-    assert step.substeps > 1 and (step.error <= [0.06, 0.24]).all()
+    assert step.integration.substeps > 1 and (step.error <= [0.06, 0.24]).all()

@@ -99,7 +99,7 @@ def test_an_expansion_holds_every_value_and_lets_a_mass_cancel():
     ("function", "cause"),
     [
         (CubicSpline([-1, 0, 0.5, 1], [1, 0, 2, 1]), "float"),
-        (lambda x: x + (0 if x.dtype == float else 1), "differs"),
+        (lambda x: x + (0 if type(x) is np.ndarray else 1), "differs"),
         (lambda x: np.rint(x), "np.rint"),
     ],
 )

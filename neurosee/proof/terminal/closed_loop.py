@@ -1,5 +1,6 @@
 """The closed loop in a box about its equilibrium, as a linear system with bounded errors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
@@ -9,10 +10,12 @@ import casadi
 import numpy as np
 from scipy.linalg import block_diag
 
-from neurosee.proof.error_bounds import error_bounds, wrap_jump
+from neurosee.proof.error_bounds import error_bounds
+from neurosee.proof.obstacles import unbounded_error
 from neurosee.proof.terminal.series import Series
 from neurosee.sets.affine import Zonotopes, principal_axes
 from neurosee.sets.parallelotope import ParameterSet
+from neurosee.sets.periods import is_periodic
 from neurosee.sets.tiles import tiles
 from neurosee.system.function import Function
 from neurosee.system.given import NominalPrior
@@ -53,9 +56,8 @@ class ClosedLoops:
     def __init__(self, problem: Problem, equilibrium: Equilibrium) -> None:
         self.problem, (self.x, self.u) = problem, equilibrium
         prior, errors = problem.prior, error_bounds(problem)
-        to_limit = np.minimum(
-            self.x - problem.state_low, problem.state_high - self.x
-        )  # a stop too ends the linear loop
+        # Saturation too ends the linear loop.
+        to_limit = np.minimum(self.x - problem.state_low, problem.state_high - self.x)
         states = np.where(problem.angles, 0.49 * problem.state_range, to_limit - errors.noise - errors.rounding)
         self._scatter = errors.padding + errors.scatter + errors.rounding
         self._rounding, overrun = _rounding(problem)
@@ -72,8 +74,11 @@ class ClosedLoops:
         problem, prior = self.problem, self.problem.prior
         functions = [problem.function(name) for name in ("constraint", "backup") if getattr(problem, name)]
         even = isinstance(prior, ParametricPrior) or (isinstance(prior, NominalPrior) and prior.even)
-        carried = not problem.noise.any() or (problem.slope_bound is not None and not wrap_jump(problem).any())
-        return even and carried and not any(function.untraced for function in (self._model, *functions))
+        return (
+            even
+            and not unbounded_error(problem)
+            and not any(function.untraced for function in (self._model, *functions))
+        )
 
     @np.errstate(all="ignore")
     def loop(
@@ -90,9 +95,11 @@ class ClosedLoops:
         low = np.maximum(self.u - half[n:] - self._rounding, problem.action_low)
         high = np.minimum(self.u + half[n:] + self._rounding, problem.action_high)
         middle, reach = (low + high) / 2, (high - low) / 2
-        image = self._image(np.append(self.x, middle), np.append(half[:n], reach), offsets, scale, form)
-        if image is None:
+        sides = self._sides(half[:n], self._model_is_periodic)
+        images = [self._image(np.append(x, middle), np.append(half[:n], reach), offsets, scale, form) for x in sides]
+        if any(image is None for image in images):
             return None
+        image = _joined(list(filter(None, images)), len(half) + len(scale), problem.wrap)
         by_state, by_action, by_parameter, remainder = np.split(
             image.generators, np.cumsum([n, problem.m, len(scale)]), 2
         )
@@ -126,9 +133,35 @@ class ClosedLoops:
 
     def _command(self, gain: np.ndarray | None, half: np.ndarray) -> Zonotopes:
         """The backup's action over the box, before it is rounded."""
-        if gain is None:
-            return self.problem.function("backup").enclose(self.x[None], np.diag(half)[None], feedback=True)
-        return Zonotopes(self.u[None], (gain * half)[None], 0 * self.u[None])
+        if gain is not None:  # an LQR takes each angle's offset from the equilibrium, which is under half a period
+            return Zonotopes(self.u[None], (gain * half)[None], 0 * self.u[None])
+        backup, sides = self.problem.function("backup"), self._sides(half, self._backup_is_periodic)
+        commands = [backup.enclose(x[None], np.diag(half)[None], feedback=True) for x in sides]
+        return _joined(commands, len(half), lambda command, near: command)
+
+    def _sides(self, half: np.ndarray, periodic: np.ndarray | bool = False) -> np.ndarray:
+        """The box's middle, and its copies across each wrap-around that it crosses.
+
+        A function sees an angle within its limits, so it must be bounded about each copy, unless it is `periodic`.
+        """
+        problem, turning = self.problem, self.problem.angles & ~np.asarray(periodic)
+        below, above = turning & (self.x - half < problem.state_low), turning & (self.x + half >= problem.state_high)
+        turns = [[0, *[1] * int(under), *[-1] * int(over)] for under, over in zip(below, above, strict=True)]
+        return self.x + problem.state_range * np.array(list(product(*turns)))
+
+    @cached_property
+    def _model_is_periodic(self) -> np.ndarray:
+        return self._periodic(self._model, self.problem.state_range * self.problem.angles)
+
+    @cached_property
+    def _backup_is_periodic(self) -> np.ndarray:
+        return self._periodic(self.problem.function("backup"), 0.0)
+
+    def _periodic(self, function: Function, output_periods: np.ndarray | float) -> np.ndarray:
+        periodic, periods = np.zeros(self.problem.n, bool), self.problem.state_range
+        for axis in np.flatnonzero(self.problem.angles & (function.untraced is None)).tolist():
+            periodic[axis] = is_periodic(function.tape, axis, periods[axis], output_periods)
+        return periodic
 
     def _image(
         self, centre: np.ndarray, half: np.ndarray, offsets: np.ndarray, scale: np.ndarray, form: Form
@@ -158,12 +191,20 @@ class ClosedLoops:
         if problem.constraint is None:
             return np.empty((0, problem.n)), np.empty(0)
         reach = half + error_bounds(problem).noise + error_bounds(problem).rounding
-        # Where the box runs over the wrap-around of an angle, the constraint is seen on both sides of it.
-        laps = problem.angles * (1 * (self.x - reach < problem.state_low) - 1 * (self.x + reach > problem.state_high))
-        centres = self.x + problem.state_range * np.array(list(product(*({0, lap} for lap in laps))))
-        image = problem.function("constraint").enclose(centres, np.diag(reach)[None])
+        image = problem.function("constraint").enclose(self._sides(reach), np.diag(reach)[None])
         slopes = (image.generators / reach).reshape(-1, problem.n)
         return slopes, -(image.centre + image.error).ravel() - np.abs(slopes) @ (reach - half)
+
+
+def _joined(images: list[Zonotopes], shared: int, nearest: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Zonotopes:
+    """One form that holds them all, in the first `shared` generators. `nearest` brings a centre near another."""
+    if len(images) == 1:
+        return images[0]
+    centres = np.array([nearest(image.centre, images[0].centre) for image in images])
+    slopes = np.array([image.generators[..., :shared] for image in images])
+    own = np.array([np.abs(image.generators[..., shared:]).sum(2) + image.error for image in images])
+    apart = np.abs(centres - centres.mean(0)) + np.abs(slopes - slopes.mean(0)).sum(3)
+    return Zonotopes(centres.mean(0), slopes.mean(0), (own + apart).max(0))
 
 
 def _rounding(problem: Problem) -> tuple[np.ndarray, np.ndarray]:

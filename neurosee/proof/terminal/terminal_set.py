@@ -17,7 +17,7 @@ class TerminalSet:
     groups: np.ndarray  # (n, groups)
     rest_action: np.ndarray
     gain: np.ndarray  # (m, n); not used beside a backup of the user's
-    proved: np.ndarray  # a bool: whether nothing behind it was sampled, but for an ODE's integration error
+    proved: np.ndarray  # a bool: `check.checked` sets it
 
     def depth(self, x: np.ndarray) -> np.ndarray:
         scaled = (self.problem.wrap(x, self.centre) - self.centre) @ self.root

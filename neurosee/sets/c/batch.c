@@ -1,11 +1,12 @@
-/* A tape on a batch of points or of sets, for `tape.py` and `affine.py`. Each instruction is run on ROWS of them at a
- * time, so that every live value stays in cache. Both functions return 0 if they find no memory. */
+/* A tape on a batch of points or of sets, for `tape.py`, `affine.py` and `slopes.py`. An instruction is run on ROWS
+ * of them at a time, so that every live value stays in cache. Each function returns 0 if it finds no memory. */
 #include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "rules.h"
+#include "slopes.h"
 
 enum { ROWS = 64, POINT = -1 };
 
@@ -105,17 +106,21 @@ INLINE void lines(int operation, Instruction now, Forms *restrict out, const For
     }
 }
 
+static int is_sharp(Range a) { return a.radius <= 1e-9 * fabs(a.centre); }
+
 /* At a single point, a value may overflow and return, as in 1 / (1 + exp(1000)), or be the root of an exact zero. */
 static void keep_plain_values(Instruction now, Forms *out, const Forms *slots, int rows) {
     for (int row = 0; row < rows; row++) {
         if (out->error[row] < INFINITY) continue;
-        const Forms *a = slots + now.a, *b = slots + now.b;
-        if (!(a->error[row] + b->error[row] < INFINITY)) continue;
-        const double value = value_of(now.operation, now.number, a->centre[row], b->centre[row], slots[now.c].centre[row]);
-        if (isinf(value) || isinf(a->centre[row]) || isinf(b->centre[row]))
-            out->centre[row] = value, out->error[row] = isinf(value) ? 0 : ROUNDING * fabs(value);
-        else if (now.operation == POWER && a->centre[row] >= 0 && now.number > 0)
-            out->centre[row] = value, out->error[row] = 2 * pow(a->centre[row] + a->error[row], now.number);
+        Range a = {slots[now.a].centre[row], slots[now.a].error[row]}, b = {slots[now.b].centre[row], slots[now.b].error[row]};
+        const Range c = {slots[now.c].centre[row], slots[now.c].error[row]};
+        if (now.operation == SELECT && !surely_true(c) && !surely_false(c)) continue;
+        if (now.operation == SELECT) a = b = surely_true(c) ? a : b;
+        const double value = value_of(now.operation, now.number, a.centre, b.centre, 1);
+        if (a.radius + b.radius < INFINITY && is_sharp(a) && is_sharp(b) && (isinf(value) || isinf(a.centre) || isinf(b.centre)))
+            out->centre[row] = value, out->error[row] = isinf(value) ? 0 : 1e-9 * fabs(value);
+        else if (now.operation == POWER && now.number > 0 && a.centre >= 0 && a.radius < 1e-9)
+            out->centre[row] = value, out->error[row] = pow(a.centre + a.radius, now.number);
     }
 }
 
@@ -190,6 +195,26 @@ int enclose(const Tape *tape, const double *z, int64_t count, int64_t inputs, co
                 errors[at] = fabs(found->centre[row]) + found->radius[row] < INFINITY ? found->error[row] : INFINITY;
                 for (int j = 0; j < found->live; j++) generators[at * total + j] = found->generators[j * width + row];
             }
+    }
+    free(slots);
+    return 1;
+}
+
+/* Over the boxes from `low` to `high`, by the first `variables` inputs. An output's row of `results` is its two ends, its
+ * jump, and then the two ends of each slope. `roughness` gets each box's flags. */
+int slopes(const Tape *tape, const double *low, int64_t count, int64_t inputs, const double *high, int64_t variables,
+           int64_t mode, double *results, int64_t *roughness) {
+    Variation *slots = malloc(tape->slots * (sizeof *slots + variables * sizeof(Interval)));
+    if (!slots) return 0;
+    for (int64_t slot = 0; slot < tape->slots; slot++) slots[slot].slopes = (Interval *)(slots + tape->slots) + slot * variables;
+    for (int64_t row = 0; row < count; row++, low += inputs, high += inputs) {
+        for (int64_t k = 0; k < tape->length; k++) vary(tape->code[k], slots, low, high, variables, mode);
+        for (int64_t i = 0; i < tape->output_count; i++) {
+            const Variation *found = slots + tape->outputs[i];
+            *results++ = found->values.low, *results++ = found->values.high, *results++ = found->jump;
+            for (int j = 0; j < variables; j++) *results++ = found->slopes[j].low, *results++ = found->slopes[j].high;
+            roughness[row] |= found->roughness;
+        }
     }
     free(slots);
     return 1;

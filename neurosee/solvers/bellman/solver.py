@@ -50,6 +50,7 @@ def given_transitions(problem: Problem, starts: np.ndarray, rng: np.random.Gener
 
 class BellmanSolver(Solver):
     zone: Shield
+    method = "bellman"
     recovery = False  # whether π has a linear part, and trains through the model
     window, still, unshrunk = 4, 1.004, 0.87
 

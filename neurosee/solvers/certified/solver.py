@@ -18,6 +18,7 @@ _POLICY_STEPS = 3
 
 
 class CertifiedSolver(Solver):
+    method = "cells"
     zone: CertifiedZone
 
     def __init__(self, problem: Problem, config: CertifiedConfig) -> None:

@@ -16,7 +16,7 @@ class LinearPolicies:
     """A policy is a matrix from the networks' features, with a 1 after them, to actions in [-1, 1].
 
     Attributes:
-        rest: Where the backup takes the nominal model, and its mean action there.
+        equilibrium: Where the backup takes the nominal model, and its mean action there.
         backup_gain: The backup's slope in the safe start, by least squares.
     """
 
@@ -49,6 +49,7 @@ class LinearPolicies:
         """By a random search over the weights of an LQR, each tried on the same pairs and opponents."""
         bellman, problem, (x, u) = shield.bellman, shield.problem, (part[:_PAIRS] for part in probe)
         lqr, direction = Lqr(problem, self.equilibrium), rng.choice(shield.directions, len(x))
+        tried: list[tuple[float, np.ndarray]] = []
 
         def merit(gain: np.ndarray) -> float:
             matrix = self._matrix(gain)
@@ -57,15 +58,11 @@ class LinearPolicies:
                 return bellman.decode(bellman.geometry.encode(x) @ matrix[:-1] + matrix[-1])
 
             paths = follow(bellman, controller, x, u, direction)
-            return float((paths.arrived * (1 - 0.02 * paths.steps / (bellman.config.horizon or 1))).mean())
+            tried.append(
+                (float((paths.arrived * (1 - 0.02 * paths.steps / (bellman.config.horizon or 1))).mean()), gain)
+            )
+            return tried[-1][0]
 
-        best, most, leader, lead = self.backup_gain, merit(self.backup_gain), np.zeros(problem.n + problem.m), -1.0
-        for number in range(len(_EFFORTS) + _MUTATIONS):
-            if number < len(_EFFORTS):
-                weights = np.repeat([0, _EFFORTS[number]], [problem.n, problem.m])
-            else:
-                weights = leader + rng.uniform(0.3, 1.5) * rng.standard_normal(len(leader))
-            if (gain := lqr.gain(weights)) is not None and (found := merit(gain)) > lead:
-                leader, lead = weights, found
-                best, most = (gain, found) if found > most else (best, most)
-        return self._matrix(best)
+        merit(self.backup_gain)
+        list(lqr.search(merit, _EFFORTS, _MUTATIONS, rng))
+        return self._matrix(max(tried, key=lambda each: each[0])[1])

@@ -33,6 +33,7 @@ _RETHINK = 10  # steps between looks at which recovery policy is better
 
 class RecoverySolver(BellmanSolver):
     zone: RecoveryShield
+    method = "recovery"
     recovery = True
 
     def __init__(self, problem: Problem, config: LearnedConfig, seed: int, weights: Arrays | None = None) -> None:

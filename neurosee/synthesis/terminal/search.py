@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from neurosee.proof.terminal.check import Hint, checked
 from neurosee.proof.terminal.closed_loop import ClosedLoops
 from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.proof.terminal.tube import Tube
@@ -33,6 +34,10 @@ class _Attempt:
     merit: float  # the mean log of its axes; far below any such where there is none, and more so the further off
     safe_gain: np.ndarray | None = None  # an LQR whose ultimate bound is proved safe, but fits no proved start
     steps: int = 0  # in which the start's tube settles
+    hint: Hint | None = None
+
+    def result(self, loops: ClosedLoops) -> TerminalSet | None:
+        return None if self.start is None or self.hint is None else checked(self.start, loops, self.hint)
 
 
 def search_start(problem: Problem, equilibrium: Equilibrium, any_will_do: bool = False) -> TerminalSet | None:
@@ -41,14 +46,14 @@ def search_start(problem: Problem, equilibrium: Equilibrium, any_will_do: bool =
     if loops.room.min() <= 0:
         return None
     if problem.backup is not None:
-        return _attempt(Tubes(loops, None), None, -np.inf).start or _by_trial(problem, equilibrium, None)
+        return _attempt(Tubes(loops, None), None, -np.inf).result(loops) or _by_trial(problem, equilibrium, None)
     lqr = Lqr(problem, equilibrium)
-    gains = [lqr.gain(np.repeat([0, effort], [problem.n, problem.m])) for effort in _EFFORTS]
+    gains = [lqr.gain(lqr.weights(effort)) for effort in _EFFORTS]
     if gains[0] is None:
         return None
     best = _best_regulator(Tubes(loops, gains[0]), lqr, any_will_do)
     if best.start is not None:
-        return best.start
+        return best.result(loops)
     # A tube takes the rounding to a discrete action for an opponent, which can be far too gloomy.
     tried = [best.safe_gain, *(gains[:3] if problem.actions is not None else ())]
     return next(filter(None, (_by_trial(problem, equilibrium, gain) for gain in tried if gain is not None)), None)
@@ -70,12 +75,24 @@ def enlarged(start: TerminalSet, problem: Problem) -> TerminalSet | None:
         return None
     gain = None if gain is None else best.start.gain
     if (half := _best_box(tubes, gain)[0]) is not None:
-        for climbed, tube in _climb(tubes, gain, half):
-            best = max(best, _holding_its_ultimate_bound(loops, climbed, tube), key=lambda each: each.merit)
-    return best.start
+        for climbed in _climb(tubes, gain, half):
+            best = max(best, climbed, key=lambda each: each.merit)
+    return best.result(loops)
 
 
-def _climb(tubes: Tubes, gain: np.ndarray | None, half: np.ndarray) -> Iterator[tuple[np.ndarray | None, Tube]]:
+def proved_again(start: TerminalSet, problem: Problem) -> TerminalSet | None:
+    """A proved start about the same equilibrium, found quickly if its backup still serves."""
+    loops, gain = (
+        ClosedLoops(problem, (start.centre, start.rest_action)),
+        start.gain if problem.backup is None else None,
+    )
+    if loops.room.min() <= 0 or not loops.proves:
+        return None
+    found = _attempt(Tubes(loops, gain), gain, -np.inf).result(loops) or enlarged(start, problem)
+    return found if found is not None and found.proved else None
+
+
+def _climb(tubes: Tubes, gain: np.ndarray | None, half: np.ndarray) -> Iterator[_Attempt]:
     """Random changes to the box and to the gain itself. It yields now and then, if the whole tube holds."""
     unit, rng = tubes.problem.state_range, np.random.default_rng(0)
 
@@ -98,21 +115,19 @@ def _climb(tubes: Tubes, gain: np.ndarray | None, half: np.ndarray) -> Iterator[
             if tubes.work > enough:
                 break
         if (tube := tubes.tube(gain, half)) is not None:
-            yield gain, tube
+            yield _holding_its_ultimate_bound(tubes, gain, half, tube)
 
 
 def _best_regulator(tubes: Tubes, lqr: Lqr, any_will_do: bool, most_work: float = np.inf) -> _Attempt:
-    """By a random search over its weights."""
-    n, m, rng = tubes.problem.n, tubes.problem.m, np.random.default_rng(0)
-    best, leader = _Attempt(None, -np.inf), np.zeros(n + m)
-    for number in range(len(_EFFORTS) + (1 if any_will_do else 3) * _MUTATIONS):
-        if number < len(_EFFORTS):
-            weights = np.repeat([0, _EFFORTS[number]], [n, m])
-        else:
-            weights = leader + rng.uniform(0.3, 1.5) * rng.standard_normal(n + m) * (rng.random(n + m) < 0.6)
-        gain = lqr.gain(weights)
-        if gain is not None and (attempt := _attempt(tubes, gain, best.merit)).merit > best.merit:
-            best, leader = attempt, weights
+    best, most = _Attempt(None, -np.inf), (1 if any_will_do else 3) * _MUTATIONS
+
+    def merit(gain: np.ndarray) -> float:
+        nonlocal best
+        attempt = _attempt(tubes, gain, best.merit)
+        best = max(best, attempt, key=lambda each: each.merit)
+        return attempt.merit
+
+    for number in lqr.search(merit, _EFFORTS, most, np.random.default_rng(0), share=0.6):
         if tubes.work > most_work or (best.start is not None and (any_will_do or number >= len(_EFFORTS) + _MUTATIONS)):
             break
     return best
@@ -124,7 +139,7 @@ def _attempt(tubes: Tubes, gain: np.ndarray | None, to_beat: float) -> _Attempt:
         if half is None or merit < to_beat + 0.02:
             return _Attempt(None, merit if half is None else -np.inf)
         if (tube := tubes.tube(gain, half)) is not None:
-            return _holding_its_ultimate_bound(tubes.loops, gain, tube)
+            return _holding_its_ultimate_bound(tubes, gain, half, tube)
     return _Attempt(None, -1e3)
 
 
@@ -153,15 +168,15 @@ def _best_box(tubes: Tubes, gain: np.ndarray | None) -> tuple[np.ndarray | None,
     return best, merit
 
 
-def _holding_its_ultimate_bound(loops: ClosedLoops, gain: np.ndarray | None, tube: Tube) -> _Attempt:
-    problem, unit = loops.problem, loops.problem.state_range
+def _holding_its_ultimate_bound(tubes: Tubes, gain: np.ndarray | None, half: np.ndarray, tube: Tube) -> _Attempt:
+    loops, problem, unit = tubes.loops, tubes.problem, tubes.problem.state_range
     cloud = _ultimate_bound(_start(problem, (loops.x, loops.u), gain), min(max(tube.steps, 32), _TRIAL_STEPS))
     product = Product.inside(tube.normals * unit, cloud / unit, 0.98 * _HELD)
-    start = _start(problem, (loops.x, loops.u), gain, product, loops.proves)
+    start = _start(problem, (loops.x, loops.u), gain, product)
     ultimate = 1 + start.depth(loops.x + cloud).max()
     if not ultimate <= _HELD:
         return _Attempt(None, -100 - min(ultimate, 100), gain)
-    return _Attempt(start, product.size, steps=tube.steps)
+    return _Attempt(start, product.size, steps=tube.steps, hint=tubes.hint(half))
 
 
 def _start(
@@ -169,13 +184,12 @@ def _start(
     equilibrium: Equilibrium,
     gain: np.ndarray | None,
     product: Product | None = None,
-    proved: bool = False,
 ) -> TerminalSet:
     """`product` is in shares of the states' ranges."""
     product = product or Product(np.eye(problem.n), np.ones((problem.n, 1)))
     gain = np.zeros((problem.m, problem.n)) if gain is None else gain
-    root = product.root / problem.state_range[:, None]
-    return TerminalSet(problem, equilibrium[0], root, product.groups, equilibrium[1], gain, np.array(proved))
+    root = (1 + 1e-6) * product.root / problem.state_range[:, None]
+    return TerminalSet(problem, equilibrium[0], root, product.groups, equilibrium[1], gain, np.array(False))
 
 
 def _ultimate_bound(start: TerminalSet, steps: int) -> np.ndarray:

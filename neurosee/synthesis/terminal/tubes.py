@@ -4,13 +4,10 @@ from itertools import product
 
 import numpy as np
 
+from neurosee.proof.terminal.check import CHUNK, Hint, pieces
 from neurosee.proof.terminal.closed_loop import ClosedLoops, Form
 from neurosee.proof.terminal.tube import Tube, tube_of
-from neurosee.sets.tiles import tiles
 from neurosee.system.problem import Problem
-
-_CHUNK = 8  # pieces
-
 
 _PIECES_EACH, _MOST_PIECES = 12, 256
 
@@ -46,7 +43,7 @@ class Tubes:
             half *= 0.4 if drift(0.05 * self._scale) == np.inf else 1
         expanded, series = in_pieces(Form.EXPANDED), in_pieces(Form.SERIES)
         self._scale, self._form = min(expanded, (expanded[0], Form.PLAIN), series, key=lambda way: drift(*way))
-        self._offsets = tiles(1 / self._scale, round(1 / self._scale.prod()))[0]
+        self._offsets = pieces(self._scale)[0]
         self._few = np.unique([0, len(self._offsets) - 1])
         self.free = self._free_room(gain)
 
@@ -62,19 +59,22 @@ class Tubes:
                     free = wider
         return free
 
-    def _over(self, pieces: np.ndarray, gain: np.ndarray | None, half: np.ndarray) -> Tube | None:
-        loop = self.loops.loop(gain, half, self._offsets[pieces], self._scale, self._form)
+    def _over(self, rows: np.ndarray, gain: np.ndarray | None, half: np.ndarray) -> Tube | None:
+        loop = self.loops.loop(gain, half, self._offsets[rows], self._scale, self._form)
         if loop is None or (tube := tube_of(loop, self.most_steps)) is None:
             return None
         self.work += tube.steps * len(loop.outputs) * loop.varying[:, 0].size
         return tube
+
+    def hint(self, half: np.ndarray) -> Hint:
+        return Hint(half, self._scale, self._form)
 
     def guess(self, gain: np.ndarray | None, half: np.ndarray) -> Tube | None:
         return self._over(self._few, gain, half)
 
     def tube(self, gain: np.ndarray | None, half: np.ndarray) -> Tube | None:
         """None if it fails. The piece that fails worst then joins the few."""
-        chunks = np.array_split(np.arange(len(self._offsets)), -(-len(self._offsets) // _CHUNK))
+        chunks = np.array_split(np.arange(len(self._offsets)), -(-len(self._offsets) // CHUNK))
         tubes = [self._over(chunk, gain, half) for chunk in chunks]
         held = [tube for tube in tubes if tube is not None and tube.excess < 1]
         if len(held) < len(tubes):

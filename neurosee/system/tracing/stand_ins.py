@@ -11,35 +11,51 @@ from typing import Any
 
 import numpy as np
 
-from neurosee.system.tracing.symbols import Symbol, symbolic
+from neurosee.system.tracing.functions import full
+from neurosee.system.tracing.symbols import (
+    FLOAT,
+    Symbol,
+    as_symbol,
+    checked_kind,
+    holds_objects,
+    is_symbolic,
+    ones_like,
+    refuse,
+    symbolic,
+)
 
 _MATH = {name: name for name in ("sin", "cos", "tan", "tanh", "sinh", "cosh", "exp", "sqrt", "fabs", "hypot")}
 _MATH |= {"atan": "arctan", "atan2": "arctan2", "asin": "arcsin", "acos": "arccos", "pow": "power"}
 _MATH |= {name: name for name in ("log", "log10", "copysign", "radians", "degrees")}
 
 
-def _roomy(make: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
+def _roomy(make: Callable[..., np.ndarray], kinds: tuple[np.dtype, ...]) -> Callable[..., np.ndarray]:
     def call(*arguments: Any, **options: Any) -> np.ndarray:
+        if make is np.full and is_symbolic(*arguments, *options.values()):
+            return full(*arguments, **options)
         array = make(*arguments, **options)
-        return symbolic(array.astype(object)) if array.dtype.kind == "f" else array
+        return symbolic(array.astype(object), array.dtype) if array.dtype in kinds else array
 
     return call
 
 
 def _keeping(convert: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
     def call(value: Any, dtype: Any = None, **options: Any) -> np.ndarray:
-        array = convert(value, **options)
-        if array.dtype == object and (dtype is None or np.issubdtype(dtype, np.floating)):
-            return symbolic(array)
-        return convert(value, dtype, **options)
+        if not holds_objects(array := convert(value, **options)):
+            return convert(value, dtype, **options)
+        array = symbolic(array, checked_kind(np.asarray(ones_like(value)).dtype))
+        return array if dtype is None else array.astype(dtype, copy=False)
 
     return call
 
 
 def _either(name: str) -> Callable[..., Any]:
     def call(*values: Any) -> Any:
-        traced = any(isinstance(value, Symbol) for value in values)
-        return (getattr(np, _MATH[name]) if traced else getattr(math, name))(*values)
+        if not any(isinstance(value, Symbol) for value in values):
+            return getattr(math, name)(*values)
+        if len(values) != (ufunc := getattr(np, _MATH[name])).nin:
+            refuse(f"math.{name} is not traced with {len(values)} arguments")
+        return ufunc(*(as_symbol(value, FLOAT) for value in values)).as_native()
 
     return call
 
@@ -52,36 +68,40 @@ class _Module:
         return getattr(self._module, name)
 
 
-_NUMPY = {name: _roomy(getattr(np, name)) for name in ("zeros", "ones", "empty", "eye", "identity")}
-_NUMPY |= {name: _keeping(getattr(np, name)) for name in ("array", "asarray", "asanyarray")}
-_STAND_INS: dict[int, Any] = {id(getattr(np, name)): function for name, function in _NUMPY.items()}
-_STAND_INS |= {id(getattr(math, name)): _either(name) for name in _MATH}
-_STAND_INS |= {id(np): _Module(np, _NUMPY), id(math): _Module(math, {name: _either(name) for name in _MATH})}
+class StandIns:
+    """New arrays of these `kinds` can hold symbols."""
 
+    def __init__(self, *kinds: np.dtype) -> None:
+        in_numpy = {
+            name: _roomy(getattr(np, name), kinds) for name in ("zeros", "ones", "empty", "full", "eye", "identity")
+        }
+        in_numpy |= {name: _keeping(getattr(np, name)) for name in ("array", "asarray", "asanyarray")}
+        self._by_id: dict[int, Any] = {}
+        for module, own in ((np, in_numpy), (math, {name: _either(name) for name in _MATH})):
+            self._by_id |= {id(getattr(module, name)): function for name, function in own.items()}
+            self._by_id[id(module)] = _Module(module, own)
+        self._scopes: dict[int, dict[str, Any]] = {}
 
-def with_stand_ins(value: Any, scopes: dict[int, dict[str, Any]] | None = None) -> Any:
-    """`value`, and the functions of its own module that it calls, with the stand-ins among their globals."""
-    if isinstance(value, partial):
-        return partial(with_stand_ins(value.func), *value.args, **value.keywords)
-    if isinstance(value, MethodType):
-        return MethodType(with_stand_ins(value.__func__), value.__self__)
-    if not isinstance(value, FunctionType) or str(value.__module__).partition(".")[0] in ("numpy", "scipy"):
-        return _STAND_INS.get(id(value), value)
-    scopes = {} if scopes is None else scopes
-    own, fresh = value.__globals__, id(value.__globals__) not in scopes
-    scope = scopes.setdefault(id(own), {})
-    if fresh:
-        for name, item in list(own.items()):
-            foreign = (
-                isinstance(item, FunctionType | partial | MethodType) and getattr(item, "__globals__", None) is not own
-            )
-            scope[name] = item if foreign else with_stand_ins(item, scopes)
-    cells = tuple(_cell(cell, value, scopes) for cell in value.__closure__ or ())
-    copy = FunctionType(value.__code__, scope, value.__name__, value.__defaults__, cells)
-    copy.__kwdefaults__ = value.__kwdefaults__
-    return copy
+    def within(self, value: Any) -> Any:
+        """`value`, and the functions of its own module that it calls, with the stand-ins among their globals."""
+        if isinstance(value, partial):
+            return partial(self.within(value.func), *value.args, **value.keywords)
+        if isinstance(value, MethodType):
+            return MethodType(self.within(value.__func__), value.__self__)
+        if not isinstance(value, FunctionType) or str(value.__module__).partition(".")[0] in ("numpy", "scipy"):
+            return self._by_id.get(id(value), value)
+        scope = self._scope(value.__globals__)
+        contents = (cell.cell_contents for cell in value.__closure__ or ())
+        cells = tuple(CellType(content if content is value else self.within(content)) for content in contents)
+        copy = FunctionType(value.__code__, scope, value.__name__, value.__defaults__, cells)
+        copy.__kwdefaults__ = value.__kwdefaults__
+        return copy
 
-
-def _cell(cell: CellType, owner: FunctionType, scopes: dict[int, dict[str, Any]]) -> CellType:
-    content = cell.cell_contents
-    return CellType(content if content is owner else with_stand_ins(content, scopes))
+    def _scope(self, own: dict[str, Any]) -> dict[str, Any]:
+        if id(own) not in self._scopes:
+            scope = self._scopes[id(own)] = {}
+            for name, item in list(own.items()):
+                is_function = isinstance(item, FunctionType | partial | MethodType) and id(item) not in self._by_id
+                foreign = is_function and getattr(item, "__globals__", None) is not own
+                scope[name] = item if foreign else self.within(item)
+        return self._scopes[id(own)]

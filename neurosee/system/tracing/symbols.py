@@ -1,261 +1,306 @@
-"""Numbers that record what is done to them, and arrays of them that NumPy takes for its own."""
+"""Numbers that record what is done to them, and arrays of them that NumPy takes for its own.
 
-import operator
+A trace does what NumPy does, or it is refused. Each value knows the type that it would have: a boolean, an integer or a
+double. A result's type is found by running NumPy itself on ones of the operands' types.
+"""
+
+import sys
 from collections.abc import Callable
 from contextvars import ContextVar
-from functools import reduce
-from typing import Any
+from functools import partial, partialmethod
+from typing import Any, NoReturn
 
-import casadi
 import numpy as np
 from casadi import SX
 
-# Answers `if` on a symbol. `trace.traced` sets it, and runs the function once for each way through.
-decide: ContextVar[Callable[[SX], bool]] = ContextVar("decide")
-_TESTS = (casadi.OP_LT, casadi.OP_LE, casadi.OP_EQ, casadi.OP_NE, casadi.OP_NOT, casadi.OP_AND, casadi.OP_OR)
+from neurosee.system.tracing.partial import Hazards, hazards_of
+from neurosee.system.tracing.rebinding import only_rebinds, references
+from neurosee.system.tracing.ufuncs import ON_BOOLEANS, TESTS, UFUNCS, truncated, truth
+
+# `trace.traced` sets both. It answers `if` on a symbol, and runs the function once for each way through.
+decide: ContextVar[Callable[["Symbol"], bool]] = ContextVar("decide")
+refusals: ContextVar[list[str]] = ContextVar("refusals")
+FUNCTIONS: dict[Callable, Callable] = {}  # `functions` fills it with those that NumPy's own code would get wrong
+BOOL, INT, FLOAT = _KINDS = np.dtype(bool), np.dtype(np.int64), np.dtype(float)
 
 
-def expression(value: Any) -> SX:
-    if isinstance(value, np.ndarray):
-        value = value.item()
-    return value.expression if isinstance(value, Symbol) else SX(float(value))
+def refuse(reason: str) -> NoReturn:
+    """It is recorded too, since the user's code may catch it and go on another way."""
+    refusals.get([]).append(reason)
+    raise TypeError(reason)
 
 
-def _truth(a: SX) -> SX:
-    """0 or 1."""
-    return a if a.op() in _TESTS else a != 0
+def checked_kind(dtype: Any) -> np.dtype:
+    return np.dtype(dtype) if np.dtype(dtype) in _KINDS else refuse(f"it computes in {np.dtype(dtype)}")
 
 
-def _where(condition: SX, a: Any, b: Any) -> SX:
-    return casadi.if_else(_truth(condition), a, b)
+def as_symbol(value: Any, kind: np.dtype | None = None) -> "Symbol":
+    """One number, converted as NumPy would convert it to `kind`."""
+    value = value[()] if isinstance(value, np.ndarray) else value
+    if not isinstance(value, Symbol):
+        number = np.asarray(value)
+        own = {"b": BOOL, "i": INT, "u": INT, "f": FLOAT}.get(number.dtype.kind)
+        if own is None or number.ndim:
+            refuse(f"it computes with a {type(value).__name__}")
+        return Symbol(SX(float(number.astype(kind or own))), kind or own)
+    if kind is None or (kind == value.kind and not value.native):
+        return value
+    narrowed = _KINDS.index(kind) < _KINDS.index(value.kind)
+    convert = (truth if kind == BOOL else truncated) if narrowed else SX
+    return Symbol(convert(value.expression), kind, value.hazards)
 
 
-def _maximum(a: SX, b: SX) -> SX:
-    for one, other in ((a, b), (b, a)):
-        if one.is_constant() and float(one) == -np.inf:
-            return other
-    return casadi.fmax(a, b)
+def symbolic(value: Any, kind: np.dtype | None = None) -> Any:
+    """Arrays of objects as `Symbols`, of this `kind` or else of the widest among their entries."""
+    if isinstance(value, list | tuple):
+        return type(value)(symbolic(item, kind) for item in value)
+    if not holds_objects(value):
+        return as_symbol(value, kind) if kind is not None else value
+    kind = kind or (value.kind if isinstance(value, Symbols) else _widest(value))
+    array = value.view(Symbols)
+    array.kind = kind
+    return array
 
 
-def _minimum(a: SX, b: SX) -> SX:
-    return -_maximum(-a, -b)
+def holds_objects(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == object
 
 
-def _power(a: SX, b: SX) -> SX:
-    return a**b if b.is_constant() else casadi.exp(b * casadi.log(a))
+def is_symbolic(*values: Any) -> bool:
+    return any(isinstance(value, Symbol) or holds_objects(value) for value in values)
 
 
-def _arcsin(a: SX) -> SX:
-    return 2 * casadi.atan(a / (1 + casadi.sqrt(1 - a * a)))
+def _widest(array: np.ndarray) -> np.dtype:
+    return max((as_symbol(item).kind for item in array.flat), key=_KINDS.index, default=FLOAT)
 
 
-def _arctan2(y: SX, x: SX) -> SX:
-    steep = _where(y != 0, casadi.sign(y) * np.pi / 2 - casadi.atan(x / y), np.pi * (x < 0))
-    return _where(x > 0, casadi.atan(y / x), steep)
+def converted(value: Any, kind: np.dtype | None = None) -> np.ndarray:
+    """A new, plain array of symbols of one kind. An array's own entries are converted only as they are read."""
+    array = value if isinstance(value, np.ndarray) else np.array(value, object)
+    own = array.kind if isinstance(array, Symbols) else None
+    kind, result = kind or own or _widest(array), np.empty(array.shape, object)
+    for index, item in np.ndenumerate(array.view(np.ndarray)):
+        result[index] = as_symbol(as_symbol(item, own), kind)
+    return result
 
 
-# By the names of NumPy's ufuncs. Rare ones are spelled in common ones, so that few operations need bounds on sets.
-OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(casadi, name) for name in ("sin", "cos", "tan", "tanh", "exp", "log", "sqrt", "sign", "floor")},
-    "add": operator.add,
-    "subtract": operator.sub,
-    "multiply": operator.mul,
-    "divide": operator.truediv,
-    "negative": operator.neg,
-    "positive": lambda a: a,
-    "conjugate": lambda a: a,
-    "reciprocal": lambda a: 1 / a,
-    "square": lambda a: a * a,
-    "power": _power,
-    "float_power": _power,
-    "absolute": casadi.fabs,
-    "fabs": casadi.fabs,
-    "maximum": _maximum,
-    "minimum": _minimum,
-    "fmax": _maximum,
-    "fmin": _minimum,
-    "clip": lambda a, low, high: _minimum(_maximum(a, low), high),
-    "ceil": lambda a: -casadi.floor(-a),
-    "remainder": lambda a, b: a - b * casadi.floor(a / b),
-    "floor_divide": lambda a, b: casadi.floor(a / b),
-    "copysign": lambda a, b: _where(b < 0, -casadi.fabs(a), casadi.fabs(a)),
-    "heaviside": lambda a, b: _where(a == 0, b, a > 0),
-    "hypot": lambda a, b: casadi.sqrt(a * a + b * b),
-    "arctan": casadi.atan,
-    "arctan2": _arctan2,
-    "arcsin": _arcsin,
-    "arccos": lambda a: np.pi / 2 - _arcsin(a),
-    "sinh": lambda a: (casadi.exp(a) - casadi.exp(-a)) / 2,
-    "cosh": lambda a: (casadi.exp(a) + casadi.exp(-a)) / 2,
-    "expm1": lambda a: casadi.exp(a) - 1,
-    "log1p": lambda a: casadi.log(1 + a),
-    "log10": lambda a: casadi.log(a) / np.log(10),
-    "log2": lambda a: casadi.log(a) / np.log(2),
-    **dict.fromkeys(("radians", "deg2rad"), lambda a: a * (np.pi / 180)),
-    **dict.fromkeys(("degrees", "rad2deg"), lambda a: a * (180 / np.pi)),
-    "less": operator.lt,
-    "less_equal": operator.le,
-    "greater": operator.gt,
-    "greater_equal": operator.ge,
-    "equal": operator.eq,
-    "not_equal": operator.ne,
-    **dict.fromkeys(("logical_and", "bitwise_and"), lambda a, b: casadi.logic_and(_truth(a), _truth(b))),
-    **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: casadi.logic_or(_truth(a), _truth(b))),
-    **dict.fromkeys(("logical_not", "invert"), lambda a: casadi.logic_not(_truth(a))),
-}
-
-
-def _plain(value: Any) -> Any:
-    """The same, in a form that NumPy does not hand back to us."""
+def ones_like(value: Any) -> Any:
+    """What NumPy would have in its place, but for the values."""
+    if isinstance(value, list | tuple):
+        return type(value)(map(ones_like, value))
     if isinstance(value, Symbol):
-        return np.array([value], object).reshape(())
-    if isinstance(value, list | tuple):
-        return type(value)(_plain(item) if isinstance(item, np.ndarray | list | tuple) else item for item in value)
-    return value.view(np.ndarray) if isinstance(value, Symbols) else value
+        return value.kind.type(1).item() if value.native else value.kind.type(1)
+    return np.ones(value.shape, symbolic(value).kind) if holds_objects(value) else value
 
 
-def symbolic(value: Any) -> Any:
-    """Arrays of objects as `Symbols`."""
-    if isinstance(value, list | tuple):
-        return type(value)(map(symbolic, value))
-    return value.view(Symbols) if isinstance(value, np.ndarray) and value.dtype == object else value
+def joint_hazards(*values: "Symbol") -> Hazards:
+    return {key: hazard for value in values for key, hazard in value.hazards.items()}
 
 
-def _elementwise(operation: Callable[..., SX], count: int) -> np.ufunc:
-    return np.frompyfunc(lambda *values: Symbol(operation(*map(expression, values))), count, 1, identity=None)
+def _applied(ufunc: np.ufunc, name: str, kind: np.dtype, *values: Any) -> "Symbol":
+    operands = [as_symbol(value) for value in values]
+    expressions = [operand.expression for operand in operands]
+    if all(expression.is_constant() for expression in expressions):
+        result = SX(float(getattr(np, name, ufunc)(*map(float, expressions))))
+    else:
+        result = SX(UFUNCS[name](*expressions))
+    return Symbol(result, kind, joint_hazards(*operands) | hazards_of(name, expressions, result))
+
+
+def _traced_name(ufunc: np.ufunc, kind: np.dtype, inputs: tuple) -> str:
+    """The entry of `UFUNCS` that does its work, where its result is of this kind."""
+    name = ON_BOOLEANS.get(ufunc.__name__, ufunc.__name__) if kind == BOOL else ufunc.__name__
+    if name not in UFUNCS or (name == "reciprocal" and kind != FLOAT):
+        refuse(f"np.{name} of {kind} is not among the operations that are traced")
+    if ufunc.__name__ not in TESTS and not all(
+        np.can_cast(np.asarray(item).dtype, kind, "same_kind") for item in inputs
+    ):
+        refuse(f"it has np.{ufunc.__name__} convert its operands to {kind}")
+    return name
+
+
+def _computed(ufunc: np.ufunc, method: str, inputs: tuple, options: dict[str, Any]) -> Any:
+    if method not in ("__call__", "reduce", "accumulate", "outer"):
+        refuse(f"np.{ufunc.__name__}.{method} is not traced")
+    shown = {name: ones_like(value) for name, value in options.items() if name != "dtype" or value != np.dtype(object)}
+    with np.errstate(all="ignore"):
+        kind = checked_kind(np.asarray(getattr(ufunc, method)(*ones_like(inputs), **shown)).dtype)
+    operands = [converted(value) for value in inputs]
+    options = {name: value for name, value in options.items() if name not in ("dtype", "casting", "subok")}
+    if ufunc is np.matmul:
+        return symbolic(np.matmul(*(converted(operand, FLOAT) for operand in operands), **options), kind)
+    if "initial" in options:
+        options["initial"] = converted(options["initial"], kind)
+    apply = partial(_applied, ufunc, _traced_name(ufunc, kind, ones_like(inputs)), kind)
+    return symbolic(getattr(np.frompyfunc(apply, ufunc.nin, 1, identity=None), method)(*operands, **options), kind)
 
 
 def _ufunc(self: Any, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
-    options.pop("dtype", None)
-    if ufunc.__name__ not in OPERATIONS and ufunc is not np.matmul:
-        raise TypeError(f"np.{ufunc.__name__} is not among the operations that are traced")
-    function = ufunc if ufunc is np.matmul else _elementwise(OPERATIONS[ufunc.__name__], ufunc.nin)
-    result = symbolic(getattr(function, method)(*map(_plain, inputs), **options))
-    if out is None:
+    count = references(out) if out else 0
+    mask = options.pop("where", True)
+    if mask is not True and (method != "__call__" or not out):
+        refuse("`where=` is traced only beside `out=`, and in no reduction")
+    if out and method != "__call__" and options.get("dtype") is None:  # a reduction works in the type of its `out`
+        options["dtype"] = ones_like(out[0]).dtype
+    result = _computed(ufunc, method, inputs, options)
+    if not out:
         return result
-    if out[0].dtype != object:  # `total += symbols` on an array of floats: the name is bound to what we return
-        return result
-    out[0][...] = result
-    return out[0]
+    target = out[0]
+    if not holds_objects(target) and only_rebinds(sys._getframe(1), target, count):
+        target = symbolic(target.astype(object), checked_kind(target.dtype))
+    return written(target, result if mask is True else np.where(mask, result, target))
 
 
-def _norm(a: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    if ord not in (None, 1, 2, np.inf) or (ord is not None and axis is None and np.ndim(a) > 1):
-        raise TypeError("only the 1-, 2- and ∞-norms of vectors are traced")
-    if ord in (None, 2):
-        return np.sqrt((a * a).sum(axis, keepdims=keepdims))
-    return (np.sum if ord == 1 else np.max)(abs(a), axis, keepdims=keepdims)
-
-
-def _inverse(a: Any) -> Any:
-    """By cofactors, which need no pivot."""
-    result = np.empty(a.shape, object)
-    for index in np.ndindex(a.shape[:-2]):
-        inverse = casadi.inv_minor(casadi.blockcat([list(map(expression, row)) for row in _plain(a)[index]]))
-        result[index] = [[Symbol(inverse[i, j]) for j in range(a.shape[-1])] for i in range(a.shape[-1])]
-    return symbolic(result)
-
-
-def _solve(a: Any, b: Any) -> Any:
-    return (_inverse(a) if a.dtype == object else np.linalg.inv(a)) @ b
-
-
-def _interp(x: Any, xp: Any, fp: Any) -> Any:
-    pieces = zip(xp[:-1], xp[1:], fp[:-1], fp[1:], strict=True)
-    return sum(((np.clip(x, x0, x1) - x0) * ((y1 - y0) / (x1 - x0)) for x0, x1, y0, y1 in pieces), fp[0])
-
-
-def where(*values: Any) -> Any:
-    return symbolic(_elementwise(_where, 3)(*map(_plain, values)))
-
-
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    low, high = a_min if min is None else min, a_max if max is None else max
-    a = a if low is None else np.maximum(a, low)
-    return a if high is None else np.minimum(a, high)
-
-
-_FUNCTIONS: dict[Callable, Callable] = {
-    np.where: where,
-    np.clip: _clip,
-    np.select: lambda tests, choices, default=0: reduce(
-        lambda rest, pair: where(*pair, rest), reversed(list(zip(tests, choices, strict=True))), default
-    ),
-    np.interp: _interp,
-    np.linalg.norm: _norm,
-    np.linalg.inv: _inverse,
-    np.linalg.solve: _solve,
-}
+def written(target: Any, result: Any) -> Any:
+    """What `out=target` does."""
+    if not holds_objects(target):
+        refuse("it writes through `out=` or in place into an array of plain numbers")
+    if not np.can_cast(np.asarray(ones_like(result)).dtype, symbolic(target).kind):
+        refuse("it writes a result into an array of a narrower type")
+    symbolic(target)[...] = result
+    return target
 
 
 def _function(self: Any, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-    if function in _FUNCTIONS:
-        return _FUNCTIONS[function](*arguments, **options)
-    if options.get("dtype") is not None and np.issubdtype(options["dtype"], np.floating):
-        options = options | {"dtype": object}
-    arguments = tuple(symbolic(_plain(item)) if isinstance(item, Symbol) else item for item in arguments)
-    return symbolic(function._implementation(*arguments, **options))
+    options = dict(options)
+    if (target := options.pop("out", None)) is not None:
+        return written(target, _function(self, function, types, arguments, options))
+    if function in FUNCTIONS:
+        return FUNCTIONS[function](*arguments, **options)
+    kinds: set[np.dtype] = set()
+    ready = [_ready(item, kinds) for item in arguments]
+    result = symbolic(function._implementation(*ready, **{name: _ready(item, kinds) for name, item in options.items()}))
+    if kinds - {FLOAT} and isinstance(result, Symbol | Symbols):  # on objects, NumPy's code may not do as on booleans
+        with np.errstate(all="ignore"):
+            expected = function(*ones_like(arguments), **{name: ones_like(item) for name, item in options.items()})
+        if np.asarray(expected).dtype != result.kind:
+            refuse(f"np.{function.__name__} is not traced on booleans or integers")
+    return result
+
+
+def _ready(value: Any, kinds: set[np.dtype]) -> Any:
+    """An argument for NumPy's own code, which reads the entries as they are. Its kind is added to `kinds`."""
+    if isinstance(value, list | tuple):
+        return type(value)(item if isinstance(item, Symbol) else _ready(item, kinds) for item in value)
+    if not isinstance(value, Symbol) and not holds_objects(value):
+        return value
+    array = symbolic(converted(value) if isinstance(value, Symbol) else value)
+    if array.flags.writeable:
+        array.view(np.ndarray)[...] = converted(array)
+    kinds.add(array.kind)
+    return array
 
 
 class Symbol:
-    """One number."""
+    """One number. It is `native` if it would be one of Python's, and not one of NumPy's."""
 
     __array_ufunc__, __array_function__ = _ufunc, _function
+    __hash__ = None  # type: ignore[assignment]
     shape, ndim, size = (), 0, 1
 
-    def __init__(self, value: SX) -> None:
-        self.expression = value
+    def __init__(self, value: SX, kind: np.dtype = FLOAT, hazards: Hazards | None = None, native: bool = False) -> None:
+        self.expression, self.kind, self.hazards, self.native = value, kind, hazards or {}, native
+
+    def as_native(self) -> "Symbol":
+        return Symbol(self.expression, self.kind, self.hazards, native=True)
+
+    def astype(self, dtype: Any) -> "Symbol":
+        return as_symbol(self, checked_kind(dtype))
 
     def __bool__(self) -> bool:
-        return bool(float(self.expression)) if self.expression.is_constant() else decide.get()(_truth(self.expression))
+        return bool(float(self)) if self._is_constant else decide.get()(as_symbol(self, BOOL))
 
     def __float__(self) -> float:
-        if not self.expression.is_constant():
-            raise TypeError("it turns a value into a float, or hands it to compiled code")
+        if not self._is_constant:
+            refuse("it turns a value into a float, or hands it to compiled code")
         return float(self.expression)
 
+    @property
+    def _is_constant(self) -> bool:
+        return self.expression.is_constant() and not self.hazards
 
-def _method(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
-    return lambda *values: ufunc(*(values[::-1] if reflected else values))
+
+def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
+    """Python's own booleans count as integers."""
+
+    def apply(*values: Any) -> Any:
+        values = values[::-1] if reflected else values
+        if not all(isinstance(value, Symbol | int | float | np.generic) for value in values):
+            return ufunc(*values)
+        operands = [as_symbol(value) for value in values]
+        native = all(
+            value.native if isinstance(value, Symbol) else not isinstance(value, np.generic) for value in values
+        )
+        if all(operand.kind == BOOL for operand in operands):
+            if ufunc is np.add:  # they may be entries of an array of objects, whose sum counts them
+                refuse("it adds two single booleans: write `|` for `or`, or multiply one by 1.0 to count them")
+            if native and ufunc not in (np.bitwise_and, np.bitwise_or, np.bitwise_xor):
+                values = tuple(as_symbol(operand, INT) for operand in operands)
+        return ufunc(*values).as_native() if native else ufunc(*values)
+
+    return apply
 
 
-_BINARY: dict[str, np.ufunc] = {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "truediv": np.divide,
-    "pow": np.power,
-}
-_BINARY |= {"mod": np.remainder, "floordiv": np.floor_divide, "and": np.bitwise_and, "or": np.bitwise_or}
+_BINARY: dict[str, np.ufunc] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide}
+_BINARY |= {"pow": np.power, "mod": np.remainder, "floordiv": np.floor_divide}
+_BINARY |= {"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor}
 _OTHERS = {"neg": np.negative, "pos": np.positive, "abs": np.absolute, "invert": np.invert, "eq": np.equal}
 _OTHERS |= {"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal, "ne": np.not_equal}
 for _name, _operation in (_BINARY | _OTHERS).items():
-    setattr(Symbol, f"__{_name}__", _method(_operation))
+    setattr(Symbol, f"__{_name}__", _operator(_operation))
 for _name, _operation in _BINARY.items():
-    setattr(Symbol, f"__r{_name}__", _method(_operation, reflected=True))
-for _name in OPERATIONS:  # on a plain array of objects, np.sin calls each one's `sin`
-    setattr(Symbol, _name, _method(getattr(np, _name)))
+    setattr(Symbol, f"__r{_name}__", _operator(_operation, reflected=True))
+for _name in UFUNCS:  # on a plain array of objects, np.sin calls each one's `sin`
+    setattr(Symbol, _name, partialmethod(getattr(np, _name)))
 
 
 class Symbols(np.ndarray):
-    """An array of them."""
+    """An array of them, whose type would be `kind`."""
 
     __array_ufunc__, __array_function__ = _ufunc, _function  # type: ignore[assignment]
+    kind: np.dtype
 
-    def astype(self, dtype: Any, *arguments: Any, **options: Any) -> Any:
-        if not np.issubdtype(dtype, np.floating):
-            raise TypeError(f"it converts values to {np.dtype(dtype)}")
-        return self.copy()
+    def __array_finalize__(self, source: Any) -> None:
+        self.kind = getattr(source, "kind", FLOAT)
+
+    @property
+    def dtype(self) -> np.dtype:  # type: ignore[override]
+        """The user's code is told `kind`. NumPy's and ours must make room for objects."""
+        inside = sys._getframe(1).f_globals.get("__name__", "").startswith(("numpy.", "neurosee.system.tracing."))
+        return np.dtype(object) if inside else self.kind
+
+    def astype(self, dtype: Any, *arguments: Any, copy: bool = True, **options: Any) -> Any:
+        kind = self.kind if np.dtype(dtype) == object else checked_kind(dtype)
+        return self if kind == self.kind and not copy else symbolic(converted(self, kind), kind)
+
+    def mean(self, *arguments: Any, **options: Any) -> Any:
+        return np.ndarray.mean(self.astype(float), *arguments, **options)
+
+    def dot(self, *arguments: Any, **options: Any) -> Any:
+        return np.dot(self, *arguments, **options)
+
+    def choose(self, *arguments: Any, **options: Any) -> Any:
+        refuse("`choose` is not traced")
+
+    def item(self, *index: Any) -> Any:
+        return as_symbol(super().item(*index), self.kind).as_native()
+
+    def tolist(self) -> Any:
+        return [row.tolist() if self.ndim > 1 else row.as_native() for row in self] if self.ndim else self.item()
 
     def __getitem__(self, key: Any) -> Any:
-        return super().__getitem__(_decided(key))
+        found = super().__getitem__(_decided(key))
+        return found if isinstance(found, np.ndarray) else as_symbol(found, self.kind)
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        super().__setitem__(_decided(key), value)
+        entries = converted(value, self.kind)
+        super().__setitem__(_decided(key), entries if entries.ndim else entries[()])
 
 
 def _decided(key: Any) -> Any:
     """A mask of symbols as booleans."""
     if isinstance(key, tuple):
         return tuple(map(_decided, key))
-    return _plain(key).astype(bool) if isinstance(key, Symbols) else key
+    if isinstance(key, Symbols) and key.kind != BOOL:
+        refuse("it takes an index from a value")
+    return converted(key).astype(bool) if isinstance(key, Symbols) else key

@@ -8,8 +8,21 @@ from typing import Any
 import numpy as np
 from casadi import SX
 
-from neurosee.system.tracing.stand_ins import with_stand_ins
-from neurosee.system.tracing.symbols import Symbol, decide, expression, symbolic, where
+from neurosee.system.tracing.functions import where
+from neurosee.system.tracing.partial import lost, restored
+from neurosee.system.tracing.stand_ins import StandIns
+from neurosee.system.tracing.symbols import (
+    BOOL,
+    FLOAT,
+    INT,
+    Symbol,
+    converted,
+    decide,
+    joint_hazards,
+    refusals,
+    refuse,
+    symbolic,
+)
 
 MAX_WAYS, _MAX_DEPTH = 256, 32
 
@@ -18,25 +31,31 @@ def symbols(vector: SX) -> np.ndarray:
     return symbolic(np.array([Symbol(vector[index]) for index in range(vector.numel())], object))
 
 
-def is_symbolic(*values: Any) -> bool:
-    return any(
-        isinstance(value, Symbol) or (isinstance(value, np.ndarray) and value.dtype.hasobject) for value in values
-    )
-
-
 def expressions(array: np.ndarray) -> list[SX]:
-    return [expression(item) for item in np.asarray(array).flat]
+    """One of them is undefined wherever the function that gave `array` is."""
+    values = list(converted(array).flat)
+    missing = lost([value.expression for value in values], joint_hazards(*values))
+    return [
+        restored(value.expression, {key: missing[key] for key in value.hazards if key in missing}) for value in values
+    ]
 
 
 def traced(function: Callable[..., Any], *arrays: np.ndarray, **parameters: Any) -> np.ndarray:
-    """What `function` returns for arrays of symbols."""
+    """What `function` returns for arrays of symbols.
+
+    The stand-ins' arrays are refused by compiled code and as indices, even where they hold plain numbers. So it is
+    tried with new arrays of floats standing in, then with all new arrays, and then with none.
+    """
+    own = function.__call__ if isfunction(type(function).__call__) else function  # type: ignore[operator]
+    errors = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        try:
-            own = function.__call__ if isfunction(type(function).__call__) else function  # type: ignore[operator]
-            return _over_branches(with_stand_ins(own), arrays, parameters)
-        except Exception:  # the stand-ins' arrays are refused by compiled code, even where they hold plain numbers
-            return _over_branches(function, arrays, parameters)
+        for kinds in ((FLOAT,), (BOOL, INT, FLOAT), ()):
+            try:
+                return _over_branches(StandIns(*kinds).within(own) if kinds else function, arrays, parameters)
+            except Exception as error:
+                errors.append(error)
+    refuse(str(errors[0]) or type(errors[0]).__name__)
 
 
 def _over_branches(function: Callable[..., Any], arrays: tuple, parameters: dict[str, Any]) -> np.ndarray:
@@ -45,23 +64,28 @@ def _over_branches(function: Callable[..., Any], arrays: tuple, parameters: dict
     def follow(given: list[bool]) -> np.ndarray:
         """The result where the first branches go as `given`. Later ones are taken, and then each is refused in turn."""
         nonlocal ways
-        conditions: list[SX] = []
+        conditions, answers, refused = list[Symbol](), dict[int, bool](), list[str]()
         ways += 1
 
-        def answer(condition: SX) -> bool:
-            conditions.append(condition)
-            if ways > MAX_WAYS or len(conditions) > _MAX_DEPTH:
-                raise TypeError(f"it has over {MAX_WAYS} ways through its `if` and `while` statements")
-            return len(conditions) > len(given) or given[len(conditions) - 1]
+        def answer(condition: Symbol) -> bool:
+            if (key := condition.expression.element_hash()) not in answers:
+                conditions.append(condition)
+                if ways > MAX_WAYS or len(conditions) > _MAX_DEPTH:
+                    refuse(f"it has over {MAX_WAYS} ways through its `if` and `while` statements")
+                answers[key] = len(conditions) > len(given) or given[len(conditions) - 1]
+            return answers[key]
 
-        token = decide.set(answer)
+        tokens = decide.set(answer), refusals.set(refused)
         try:
-            result = symbolic(np.array(function(*(array.copy() for array in arrays), **parameters), object))
+            result = symbolic(converted(function(*(symbolic(array).copy() for array in arrays), **parameters), FLOAT))
         finally:
-            decide.reset(token)
+            decide.reset(tokens[0])
+            refusals.reset(tokens[1])
+        if refused:
+            raise TypeError(refused[0])
         for depth in reversed(range(len(given), len(conditions))):
             other = follow([*given, *[True] * (depth - len(given)), False])
-            result = symbolic(np.array(where(Symbol(conditions[depth]), result, other), object))
+            result = symbolic(converted(where(conditions[depth], result, other)))
         return result
 
     return follow([])

@@ -1,0 +1,113 @@
+"""Proves a stored run again, where the proof that it was saved with cannot be trusted.
+
+That is so for formats 1 and 2, whose traces, integration errors, noise and wrap-arounds were not always bounded, and
+for a run whose functions now have other traces.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from neurosee.base.archive import Arrays, section
+from neurosee.base.config import Config
+from neurosee.errors import InputError, RefutedError
+from neurosee.proof.dynamics import NoGuardError
+from neurosee.proof.guard_data import GuardData
+from neurosee.proof.terminal.terminal_set import TerminalSet
+from neurosee.reporting.recorder import GUARDED_PROMISE
+from neurosee.safety.cells import CertifiedZone
+from neurosee.safety.shield import Shield
+from neurosee.safety.zone import Zone
+from neurosee.sets.parallelotope import ParameterSet
+from neurosee.solvers.certified.prover import Prover
+from neurosee.solvers.guards import Guards, Start, guard_data_of
+from neurosee.storage.outcome import REFUTED_PROMISE
+from neurosee.synthesis.identification import narrowed
+from neurosee.synthesis.terminal.search import proved_again
+from neurosee.system.parametric import ParametricPrior
+from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions
+
+_ALIKE = 1e-3  # of a parameter's width: what two narrowings of the same data may differ by
+
+
+@dataclass
+class Stored:
+    """What a run's folder gives, and after `prove_again`, what still holds of it."""
+
+    zone: Zone
+    promise: str
+    parameters: dict[str, tuple[float, float]]
+    prover: Callable[[], GuardData]
+    losses: list[str] = field(default_factory=list)  # to be warned of
+
+
+def prove_again(
+    stored: Stored,
+    problem: Problem,
+    data: Transitions,
+    start: Start,
+    config: Config,
+    arrays: Arrays,
+    zone_within: Callable[[ParameterSet], Zone],
+) -> None:
+    """`problem` is as the user states it. Whatever is proved rests on parameters that are narrowed anew from `data`."""
+    zone = stored.zone
+    if isinstance(problem.prior, ParametricPrior):
+        try:
+            problem = narrowed(problem, data)
+        except RefutedError:
+            stored.promise = REFUTED_PROMISE
+            return
+        assert isinstance(problem.prior, ParametricPrior) and isinstance(zone.problem.prior, ParametricPrior)
+        if not _holds(zone.problem.prior.region, problem.prior.region):
+            zone = zone_within(problem.prior.region)
+        if lost := _lost(stored.parameters, problem.prior.parameters):
+            stored.zone, stored.parameters = zone, problem.prior.parameters
+            stored.losses.append(f"left too narrow a range of {', '.join(lost)}, which has been worked out anew")
+    if isinstance(zone, CertifiedZone):
+        _certify(stored, zone, config)
+    elif isinstance(zone, Shield):
+        _guard(stored, zone, problem, start, config, section("guard", arrays))
+
+
+def _holds(stored: ParameterSet, found: ParameterSet) -> bool:
+    """Whether `stored` holds all of `found`, as far as that is quick to see."""
+    if stored.generators.shape[0] != stored.generators.shape[1] or np.linalg.cond(stored.generators) > 1e8:
+        return False
+    within = (stored.low <= found.low) & (found.high <= stored.high)
+    axes = np.linalg.solve(stored.generators, np.column_stack([found.centre - stored.centre, found.generators]))
+    return bool(within.all() and (np.abs(axes).sum(1) <= 1).all())
+
+
+def _lost(stored: dict[str, tuple[float, float]], found: dict[str, tuple[float, float]]) -> list[str]:
+    excess = {name: max(low - found[name][0], found[name][1] - high) for name, (low, high) in stored.items()}
+    return [name for name, (low, high) in stored.items() if excess[name] > _ALIKE * (high - low)]
+
+
+def _certify(stored: Stored, zone: CertifiedZone, config: Config) -> None:
+    if (fault := zone.fault()) is not None:
+        try:
+            zone = CertifiedZone(Prover(zone.problem, config.certified).prove(zone.sets.data), zone.sets.data)
+        except InputError:
+            stored.promise = f"none: its proof does not hold, as {fault}. Resume the run to prove a zone anew"
+            return
+        stored.losses.append(f"has a zone that is proved anew: its proof does not hold, as {fault}")
+    stored.zone, stored.prover = zone, partial(guard_data_of, zone, None, config.certified)
+
+
+def _guard(stored: Stored, zone: Shield, problem: Problem, start: Start, config: Config, saved: Arrays) -> None:
+    """A guard is built from the present traces whenever it is asked for. Only a found safe start is taken on trust."""
+    if isinstance(start, TerminalSet):
+        last = TerminalSet.restore(problem, section("start", saved) or start.arrays())
+        unproved = TerminalSet.restore(problem, last.arrays() | {"proved": np.array(False)})
+        start = (proved_again(last, problem) if last.proved else None) or unproved
+    stored.prover = partial(guard_data_of, zone, start, config.certified, saved, retune=isinstance(start, TerminalSet))
+    if GUARDED_PROMISE in stored.promise:
+        try:
+            Guards(start, config.certified).begin(zone)
+        except NoGuardError as reason:
+            stored.promise = stored.promise.replace(GUARDED_PROMISE, Shield.promise)
+            stored.losses.append(f"promises less than it did: its proof does not hold, as {reason}")

@@ -1,0 +1,131 @@
+"""How far the model moves between a state and its reading.
+
+It is bounded by a slope that is given or traced; or, where the trace jumps, by its slopes and jumps on each of many
+boxes. Only without a trace is it measured, and no proof is then made.
+"""
+
+from dataclasses import dataclass
+
+import casadi
+import numpy as np
+
+from neurosee.base.arrays import slopes, wrap
+from neurosee.sets.affine import enclose
+from neurosee.sets.domains import Box
+from neurosee.sets.periods import is_periodic
+from neurosee.sets.refinement import refined
+from neurosee.sets.slopes import Mode, variation
+from neurosee.sets.tape import Tape
+from neurosee.sets.tiles import tiles
+from neurosee.system.fitted import FittedPrior
+from neurosee.system.modelled import ModelledPrior
+from neurosee.system.parametric import ParametricPrior
+from neurosee.system.problem import Problem
+
+_PARTS, _MEASURED_MARGIN = 2048, 1.25
+
+
+@dataclass(frozen=True)
+class CarriedNoise:
+    """Arrays have shape (n,)."""
+
+    inside: np.ndarray  # where both are on the same side of each wrap-around
+    at_wraps: np.ndarray  # what is added where they are not
+    by_slope: bool = True  # whether `inside` is `Problem.slope_bound` times the noise
+    bounded: bool = True  # whether nothing is measured
+
+
+def carried_noise(problem: Problem) -> CarriedNoise:
+    n, noise, slope = problem.n, problem.noise, problem.slope_bound if problem.noise.any() else problem.weights
+    turning = np.flatnonzero(problem.angles & (noise > 0)).tolist()
+    if slope is not None and not turning:
+        return CarriedNoise(slope[:, :n] @ noise, 0 * noise)
+    trace, bounded = _Trace.of(problem), True
+    inside = slope[:, :n] @ noise if slope is not None else trace.change() if trace else np.full(n, np.inf)
+    if not np.isfinite(inside).all():
+        inside, bounded = _measured_change(problem), False
+    at_wraps = sum((trace.jump(axis) if trace else np.full(n, np.inf) for axis in turning), 0 * noise)
+    if not np.isfinite(at_wraps).all():
+        at_wraps = sum((_measured_jump(problem, axis) for axis in turning), 0 * noise)
+        bounded &= (
+            slope is not None and problem.baseline_slope is not None
+        )  # a slope that is given speaks for both sides
+    # A smaller jump is within the margin for rounding. With no slope, the way to each limit may hold a jump of its own.
+    at_wraps = np.where(at_wraps > 1e-7 * problem.state_range, at_wraps, 0) + inside * len(turning) * (slope is None)
+    return CarriedNoise(inside, at_wraps, slope is not None, bounded)
+
+
+@dataclass(frozen=True)
+class _Trace:
+    """What carries a set from one state to the next: n outputs, or 2 n. Its inputs are (x, u, parameters) in `box`."""
+
+    problem: Problem
+    function: casadi.Function
+    box: Box
+
+    @classmethod
+    def of(cls, problem: Problem) -> "_Trace | None":
+        base = problem.residual_of
+        base = base.base if isinstance(base, FittedPrior) and problem.lipschitz is not None else base
+        if not isinstance(base, ModelledPrior):
+            return None
+        ends = (base.model.low, base.model.high) if isinstance(base, ParametricPrior) else (base.values, base.values)
+        low = np.concatenate([problem.state_low, problem.action_low, ends[0]])
+        high = np.concatenate([problem.state_high, problem.action_high, ends[1]])
+        z = casadi.SX.sym("z", len(low))
+        try:
+            value = base.step.function.expression(z)
+            if problem.lipschitz is None:
+                value = casadi.vertcat(*(value + offset for offset in base._offsets(z[: problem.n + problem.m])))
+        except TypeError:
+            return None
+        return cls(problem, casadi.Function("ends", [z], [value]), (low, high))
+
+    def change(self) -> np.ndarray:
+        """Each part of the box is widened by the noise, so that it holds a state together with its reading."""
+        problem, z = self.problem, casadi.SX.sym("z", len(self.box[0]))
+        tape, noise = Tape.of(z, self.function(z)), np.pad(problem.noise, (0, z.numel() - problem.n))
+
+        def bound(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+            modes = (
+                variation(tape, low - noise, high + noise, problem.n, mode)
+                for mode in (Mode.SLOPES, Mode.STEEP_AS_JUMPS)
+            )
+            least = np.fmin(*(each.steepest @ problem.noise + each.jump for each in modes))
+            return np.where(np.isnan(least), np.inf, least).reshape(len(low), -1, problem.n).max(1)
+
+        with np.errstate(all="ignore"):
+            parts = refined(lambda *part: 1e9 * (bound(*part) / problem.state_range).sum(1), self.box, _PARTS)
+            return bound(*parts).max(0)
+
+    def jump(self, axis: int) -> np.ndarray:
+        """Between this angle's two limits."""
+        problem, (low, high), z = self.problem, self.box, casadi.SX.sym("z", len(self.box[0]))
+        periods = np.resize(problem.state_range * problem.angles, self.function.numel_out())
+        if is_periodic(Tape.of(z, self.function(z)), axis, problem.state_range[axis], periods):
+            return np.zeros(problem.n)
+        one, other = (self.function(casadi.substitute(z, z[axis], end[axis])) for end in self.box)
+        half = np.where(np.arange(len(low)) == axis, 0, (high - low) / 2)
+        offsets, scale = tiles(1.0 * (half > 0), _PARTS)
+        gap = enclose(Tape.of(z, one - other), (low + high) / 2 + offsets * half, np.diag(scale * half)[None])
+        with np.errstate(all="ignore"):
+            size = np.abs(np.where(periods > 0, wrap(gap.centre, periods), gap.centre)) + gap.radius
+        return size.reshape(-1, problem.n).max(0)
+
+
+def _sampled(problem: Problem, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """The same as `_Trace`, shape (batch, 2, n)."""
+    return np.stack(problem.baseline_ends(x, u) if problem.lipschitz else problem.prior.predict(x, u)[1:], 1)
+
+
+def _measured_change(problem: Problem) -> np.ndarray:
+    x, u = problem.probe(_PARTS)
+    measured = slopes(lambda x: _sampled(problem, x, u), x, 1e-5 * problem.state_range)
+    return _MEASURED_MARGIN * np.abs(measured).reshape(-1, problem.n, problem.n).max(0) @ problem.noise
+
+
+def _measured_jump(problem: Problem, axis: int) -> np.ndarray:
+    (x, u), here = problem.probe(), np.arange(problem.n) == axis
+    one, other = (_sampled(problem, np.where(here, end, x), u) for end in (problem.state_low, problem.state_high))
+    gap = np.where(problem.angles, wrap(one - other, problem.state_range), one - other)
+    return _MEASURED_MARGIN * np.abs(gap).max((0, 1))

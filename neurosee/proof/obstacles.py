@@ -1,0 +1,14 @@
+"""What keeps any proof from being made of a problem."""
+
+from neurosee.proof.error_bounds import error_bounds
+from neurosee.system.problem import Problem
+
+
+def unbounded_error(problem: Problem) -> str | None:
+    """Which of a step's errors has no bound that a proof may rest on, if any."""
+    for prior in (problem.outer.prior, problem.outer.residual_of):
+        if prior is not None and (integration := prior._integration()) is not None and integration.obstacle:
+            return integration.obstacle
+    if not error_bounds(problem).carried.bounded:
+        return "the model has poles or no trace, so nothing bounds how far it carries noise"
+    return None

@@ -1,0 +1,1 @@
+"""An `Ode` as Runge-Kutta substeps, and their error."""
