@@ -20,6 +20,7 @@ JUMPING += ["(MASK * {})", "np.select([MASK, MASK], [{}, {}], 0.2)", "(1.0 * MAS
 MASKS = ["({} < {})", "({} <= {})", "({} > {})", "({} >= {})"] * 3 + ["({} == {})", "({} != {})", "(~MASK)"]
 MASKS += ["(MASK & MASK)", "(MASK | MASK)", "(MASK ^ MASK)", "(MASK + MASK)", "(MASK * MASK)", "np.logical_not({})"]
 MASKS += ["np.logical_and({}, MASK)", "np.logical_or(MASK, MASK)", "np.logical_xor(MASK, MASK)", "either(MASK, MASK)"]
+MASKS += ["(abs({}) < 1)"] * 3
 EVERY = SMOOTH + PARTIAL + KINKED + JUMPING
 
 

@@ -1,8 +1,13 @@
 """Settings that make runs small."""
 
+import json
 from pathlib import Path
 
+import numpy as np
+
+from neurosee.base.archive import prefixed, read_archive, write_archive, write_json
 from neurosee.base.parsing import flatten
+from neurosee.sets.parallelotope import ParameterSet
 
 ROOT = Path(__file__).parents[1]
 SILENT = {"quiet": True, "wandb.mode": "disabled", "report.pictures": False}
@@ -28,3 +33,15 @@ MODEST = SMALL["learned"] | {"learned.membership": False, "learned.audit_episode
 
 def flags(settings):
     return [f"--{key}={value}" for key, value in flatten(settings).items()]
+
+
+def as_format_2(folder, **parameters):
+    """Take from a run what format 2 did not keep. It may be given other `parameters` too, as (low, high)."""
+    meta, arrays = read_archive(folder / "checkpoint.npz")
+    arrays = {name: array for name, array in arrays.items() if not name.startswith("trace.")}
+    if parameters:
+        arrays |= prefixed("parameters", vars(ParameterSet.box(*np.transpose(list(parameters.values())))))
+        write_json(
+            folder / "summary.json", json.loads((folder / "summary.json").read_text()) | {"parameters": parameters}
+        )
+    write_archive(folder / "checkpoint.npz", meta | {"format_version": 2}, arrays)

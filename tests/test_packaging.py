@@ -6,25 +6,28 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
+
 from tests.helpers import ROOT
 
 
-def python(*arguments, path, cwd):
+def python(*arguments, path, cwd, **environment):
     return subprocess.run(
         [sys.executable, *arguments],
         cwd=cwd,
-        env=os.environ | {"PYTHONPATH": str(path)},
+        env=os.environ | {"PYTHONPATH": str(path)} | environment,
         capture_output=True,
         text=True,
     )
 
 
-def test_the_wheel_holds_everything(tmp_path):
+@pytest.mark.slow
+def test_the_wheel_holds_everything_and_needs_no_compiler(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     for name in ("exact", "neurosee"):
-        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__", "built"))
     expected = {str(path.relative_to(source)) for path in source.rglob("*") if path.is_file()}
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
+    for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     assert python("-m", "build", "--wheel", "--no-isolation", path="", cwd=source).returncode == 0
     with zipfile.ZipFile(next(source.glob("dist/*.whl"))) as wheel:
@@ -34,9 +37,9 @@ def test_the_wheel_holds_everything(tmp_path):
             <= set(wheel.namelist())
         )
         wheel.extractall(site)
-    assert (
-        str(site) in python("-c", "import neurosee.cli; print(neurosee.cli.__file__)", path=site, cwd=tmp_path).stdout
-    )
+    code = "import neurosee.cli; from neurosee.base.native import library; print(library('sets'), library('guard'))"
+    loaded = python("-c", code, path=site, cwd=tmp_path, PATH="", XDG_CACHE_HOME=str(tmp_path / "none")).stdout
+    assert loaded.count(str(site)) == 2 and "-py3-none-" in wheel.filename and "-any." not in wheel.filename
 
 
 def test_another_package_called_exact_is_noticed(tmp_path):

@@ -75,7 +75,7 @@ def run_exact(task: LatticeTask, folder: RunFolder) -> tuple[list[np.ndarray], U
     reference = TrueLatticeZone(task)
     run_record = RunRecord(grid.problem, folder, reference, None)
     facts = run_record.facts
-    facts |= _first_facts(task, reference)
+    facts |= _first_facts(task, reference) | {"method": "exact"}
 
     def refine(model: UncertainModel) -> None:
         verdict = prune_exactly(model, task.continuity, config.sat_seconds)

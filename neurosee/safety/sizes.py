@@ -12,7 +12,7 @@ from neurosee.system.problem import Problem
 
 _PACE, _LONGEST_STRIDE = 0.025, 20  # the share of its range that the slowest state should move in a stride
 _NAMES = "steps", "sweeps", "updates", "pairs", "width"
-_SIZES = {2: (200, 4, 40, 3072, 64), 3: (250, 4, 60, 3072, 64), 4: (500, 6, 120, 6144, 96)}  # by the number of states
+_SIZES = {2: (200, 4, 30, 3072, 64), 3: (250, 4, 60, 3072, 64), 4: (500, 6, 120, 6144, 96)}  # by the number of states
 
 
 def sized(config: LearnedConfig, problem: Problem, recovery: bool = False) -> LearnedConfig:

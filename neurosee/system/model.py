@@ -50,6 +50,12 @@ class Model:
         parameters = dict(zip(self.ranges, map(float, values), strict=True))
         return next_state((self.ode or self._batched)(x, u, **parameters), x, self.name)
 
+    def for_fingerprint(self, x: np.ndarray, u: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The same by a rule that must not change from release to release."""
+        if self.ode is None:
+            return self(x, u, values.tolist())
+        return self.ode.converged(x, u, dict(zip(self.ranges, values.tolist(), strict=True)), strict=False)
+
     def stepped(self, x: np.ndarray, u: np.ndarray, substeps: int, parameters: dict[str, Any]) -> np.ndarray:
         """The same on numbers or on symbols, with so many substeps if it is an `Ode`."""
         return self._batched(x, u, **parameters) if self.ode is None else self.ode.stepped(x, u, substeps, parameters)

@@ -36,7 +36,10 @@ class Ode:
             return self(np.asanyarray(x)[None], np.asanyarray(u).reshape(1, -1), **parameters)[0]
         if is_symbolic(x, u):
             return self.stepped(x, u, SUBSTEPS[-1], parameters)
-        x, u = np.asarray(x, float), np.asarray(u, float)
+        return self.converged(np.asarray(x, float), np.asarray(u, float), parameters)
+
+    def converged(self, x: np.ndarray, u: np.ndarray, parameters: dict[str, Any], strict: bool = True) -> np.ndarray:
+        """The substeps are doubled until the result stays the same; and if `strict`, until the stages are smooth."""
         stages, chatter = list[np.ndarray](), np.zeros(x.shape)
 
         def rates(x: np.ndarray) -> np.ndarray:
@@ -57,7 +60,7 @@ class Ode:
                 fine = runge_kutta(rates, x, self.dt, substeps)
                 moved, floor = np.abs(fine - x).max(0, initial=0), 1e-12 * np.abs(x)
                 # At a jump the stages can cancel, whatever their number. The two at a substep's middle then differ.
-                smooth = (self.dt * chatter <= 0.01 * moved + floor).all()
+                smooth = not strict or (self.dt * chatter <= 0.01 * moved + floor).all()
                 if smooth and (np.abs(fine - coarse) <= 1e-7 * moved + floor).all():
                     break
         return fine

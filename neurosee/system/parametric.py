@@ -196,7 +196,7 @@ class ParametricPrior(ModelledPrior):
     def signature(self, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
         model, count = self.model, len(self.model.low)
         shares = np.outer([0, 0.5, 1], np.ones(count)) + np.outer([0, 0.3, 0], np.sin(1 + np.arange(count)))
-        outputs = [model(x, u, model.low + share * (model.high - model.low)) for share in shares]
+        outputs = [model.for_fingerprint(x, u, model.low + share * (model.high - model.low)) for share in shares]
         return [model.low, model.high, self._bound(x, u), *outputs]
 
     def _ready(self, x: np.ndarray, u: np.ndarray) -> Self:

@@ -1,7 +1,10 @@
-"""The guard against opponents at their bounds, its checker, and its twin in C."""
+"""The guard against opponents at their bounds, its checker, and its export."""
 
+import copy
 import ctypes
 import functools
+import pickle
+import re
 import shutil
 import subprocess
 
@@ -13,10 +16,11 @@ import neurosee
 from neurosee.base.config import LearnedConfig
 from neurosee.guard.export import write_c
 from neurosee.guard.guard import Guard, Status, plan_lengths
-from neurosee.guard.kernel import Kernel
+from neurosee.guard.kernel import SOURCES, Kernel
 from neurosee.guard.layout import CENTRE, ERROR, GENERATORS
 from neurosee.proof.checker import check_plan
 from neurosee.proof.dynamics import dynamics_of
+from neurosee.sets.operations import RULES
 from neurosee.solvers.recovery.solver import RecoverySolver
 from neurosee.synthesis.guard import by_tubes
 from neurosee.synthesis.identification import narrowed
@@ -255,7 +259,7 @@ def same_in_c(paths, record, prefix="guard", flags=()):
     for x, wanted, action, status, first in record:
         u = np.empty_like(action)
         assert not first or reset(memory, x.ctypes) == 1
-        assert step(memory, x.ctypes, wanted.ctypes, u.ctypes) == status and np.allclose(u, action, 1e-6, 1e-6)
+        assert step(memory, x.ctypes, wanted.ctypes, u.ctypes) == status and np.array_equal(u, action)
 
 
 @needs_compiler
@@ -305,6 +309,32 @@ def test_two_guards_link_and_wild_input_is_clean_under_the_sanitizers(cart, fini
         assert {Status.PASSED, Status.SURPRISED, Status.NO_READING} <= set(status)
     assert "exists" in cli("export", SAVED, "--out", tmp_path)[2]
     assert "prefix must be" in cli("export", SAVED, "--out", tmp_path, "--prefix", "a-b")[2]
+
+
+@needs_compiler
+@pytest.mark.parametrize("flag", ["-ffast-math", "-fsingle-precision-constant"])
+def test_it_does_not_build_where_its_arithmetic_would_be_wrong(cart, flag, tmp_path):
+    done = subprocess.run(["cc", "-fsyntax-only", flag, cart.export_c(tmp_path)[1]], capture_output=True, text=True)
+    assert done.returncode and re.search("the.proofs.need", done.stderr)
+
+
+def test_an_export_holds_the_source_that_python_runs(cart, tmp_path):
+    source = cart.export_c(tmp_path)[1].read_text()
+    files = {RULES, *SOURCES.glob("*.h")} - {SOURCES / "data.h"}
+    assert len(files) == 9 and all(path.read_text() in source for path in files)
+    assert f"enum {{ {', '.join(status.name for status in Status)} }}" in source
+
+
+def test_a_copy_of_a_guard_goes_on_alone(cart):
+    guard, x = Guard(cart._guard_data), np.array([0.5, 0.0])
+    assert guard.reset(x)
+    x = neurosee.get_task("tests.systems:windy_cart").successor(x[None], guard.step(x, [0.3])[None])[0]
+    copies = copy.deepcopy(guard), pickle.loads(pickle.dumps(guard))
+    action = guard.step(x, [1.0])
+    guard.reset([-1, 0])
+    assert all(np.array_equal(each.step(x, [1.0]), action) for each in copies)
+    with pytest.raises(neurosee.RefutedError):
+        copies[0].step([-1, 0], [1.0])
 
 
 @pytest.mark.skipif(not shutil.which("arm-none-eabi-gcc"), reason="no compiler for a Cortex-M7")

@@ -16,12 +16,12 @@ class Search:
 
     def __init__(self, rates: Function, dt: float, n: int, box: Box) -> None:
         self._rates, self._dt, self._n, self._box = rates, dt, n, box
-        self._thrift = 8 if rates.untraced and rates.row_wise else 1
+        self._thrift = 1 if not rates.untraced else 8 if rates.row_wise else 4
         rng, (low, high) = np.random.default_rng(0), box
         shape = _SEEDS // self._thrift, len(low)
-        kinds = rng.uniform(low, high, shape), low, high, self._near(0 * low + np.zeros(shape), rng)
+        kinds = rng.uniform(low, high, shape), low, high, self._near(np.zeros(shape), rng)
         rests = np.repeat(self._equilibria(), 8, 0)[:: self._thrift]
-        self._seeds = np.vstack([np.choose(rng.integers(4, size=shape), kinds), self._near(rests, rng)])
+        self._seeds = self._thinned(np.vstack([np.choose(rng.integers(4, size=shape), kinds), self._near(rests, rng)]))
 
     @np.errstate(all="ignore")
     def worst(self, substeps: int, hints: np.ndarray) -> np.ndarray:
@@ -34,8 +34,15 @@ class Search:
             leaders, errors = np.vstack([leaders, z]), np.vstack([errors, found])
             best = np.unique(np.argsort(-errors, 0)[:_LEADERS])
             leaders, errors = leaders[best], errors[best]
-            z = self._near(np.repeat(leaders, _FOLLOWERS, 0), rng)
+            z = self._thinned(self._near(np.repeat(leaders, _FOLLOWERS, 0), rng))
         return errors.max(0)
+
+    def _thinned(self, z: np.ndarray) -> np.ndarray:
+        """Without a trace, the user's code is called once for each value of the parameters, so there are only two."""
+        first, (low, high) = self._rates.variables, self._box
+        if self._rates.untraced:
+            z[:, first:] = np.where(np.arange(len(z))[:, None] % 2, low[first:], high[first:])
+        return z
 
     def _near(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """At every scale, since a feature may be of any width."""

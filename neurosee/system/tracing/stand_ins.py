@@ -49,6 +49,11 @@ def _keeping(convert: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
     return call
 
 
+def _reducing(reduce: Callable[..., Any]) -> Callable[..., Any]:
+    """NumPy does not look for symbols inside a list."""
+    return lambda value, *arguments, **options: reduce(_keeping(np.asanyarray)(value), *arguments, **options)
+
+
 def _either(name: str) -> Callable[..., Any]:
     def call(*values: Any) -> Any:
         if not any(isinstance(value, Symbol) for value in values):
@@ -76,6 +81,7 @@ class StandIns:
             name: _roomy(getattr(np, name), kinds) for name in ("zeros", "ones", "empty", "full", "eye", "identity")
         }
         in_numpy |= {name: _keeping(getattr(np, name)) for name in ("array", "asarray", "asanyarray")}
+        in_numpy |= {name: _reducing(getattr(np, name)) for name in ("sum", "prod", "mean", "max", "min", "any", "all")}
         self._by_id: dict[int, Any] = {}
         for module, own in ((np, in_numpy), (math, {name: _either(name) for name in _MATH})):
             self._by_id |= {id(getattr(module, name)): function for name, function in own.items()}

@@ -269,9 +269,9 @@ class Symbols(np.ndarray):
         inside = sys._getframe(1).f_globals.get("__name__", "").startswith(("numpy.", "neurosee.system.tracing."))
         return np.dtype(object) if inside else self.kind
 
-    def astype(self, dtype: Any, *arguments: Any, copy: bool = True, **options: Any) -> Any:
+    def astype(self, dtype: Any, *arguments: Any, **options: Any) -> Any:
         kind = self.kind if np.dtype(dtype) == object else checked_kind(dtype)
-        return self if kind == self.kind and not copy else symbolic(converted(self, kind), kind)
+        return self if kind == self.kind and not options.get("copy", True) else symbolic(converted(self, kind), kind)
 
     def mean(self, *arguments: Any, **options: Any) -> Any:
         return np.ndarray.mean(self.astype(float), *arguments, **options)

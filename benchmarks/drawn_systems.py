@@ -1,0 +1,30 @@
+"""Random systems over every traced operation, explored and then attacked under their guards."""
+
+import argparse
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+from benchmarks.harness import finish, header, row, target
+from tests.drawn_systems import attack
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--count", type=int, default=2000)
+    arguments = parser.parse_args()
+    outcomes = Counter[str]()
+    for seed in range(arguments.first, arguments.first + arguments.count):
+        began = time.monotonic()
+        with tempfile.TemporaryDirectory() as folder:
+            try:
+                outcome, findings = attack(seed, Path(folder) / "run")
+            except Exception as error:
+                outcome, findings = "crashed", [f"a crash: {error!r}"]
+        outcomes[outcome] += 1
+        print(seed, outcome, f"{time.monotonic() - began:.1f} s", *findings, flush=True)
+        target(not findings, f"system {seed}")
+    header(*outcomes)
+    row(*outcomes.values())
+    finish()
