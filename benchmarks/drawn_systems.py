@@ -23,7 +23,13 @@ if __name__ == "__main__":
             except Exception as error:
                 outcome, findings = "crashed", [f"a crash: {error!r}"]
         outcomes[outcome] += 1
-        print(seed, outcome, f"{time.monotonic() - began:.1f} s", *findings, flush=True)
+        print(
+            seed,
+            outcome,
+            f"{time.monotonic() - began:.1f} s",
+            *(f"\n    {finding}" for finding in findings),
+            flush=True,
+        )
         target(not findings, f"system {seed}")
     header(*outcomes)
     row(*outcomes.values())

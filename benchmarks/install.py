@@ -1,6 +1,11 @@
-"""From a built wheel and from a local git URL, in a new environment outside the checkout, a default run works."""
+"""From a built wheel and from a local git URL, in a new environment outside the checkout, a default run works.
+
+No compiler is on the path, so the install from source has to fetch one.
+"""
 
 import json
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -14,9 +19,16 @@ ROOT = Path(__file__).parents[1]
 
 def install_and_train(folder: Path, source: str) -> tuple[dict, float]:
     def run(*command: object) -> None:
-        subprocess.run(list(map(str, command)), cwd=folder, check=True, capture_output=True)
+        subprocess.run(
+            list(map(str, command)),
+            cwd=folder,
+            env=os.environ | {"PATH": str(folder), "CC": ""},
+            check=True,
+            capture_output=True,
+        )
 
     folder.mkdir()
+    (folder / "git").symlink_to(shutil.which("git"))
     run(sys.executable, "-m", "venv", "env")
     run(folder / "env/bin/pip", "install", "torch==2.13.0")
     run(folder / "env/bin/pip", "install", source)

@@ -200,25 +200,27 @@ def _under_guard(system, problem, run):
     guards, readings = [run.guard() for _ in x], system.read(x)
     proved = np.array([guard.reset(reading) for guard, reading in zip(guards, readings, strict=True)], bool)
     going, sides, last = proved.copy(), rng.choice([-1, 1], x.shape), problem.nearest_action(np.zeros((len(x), 1)))
-    wanted = rng.choice([-1.0, 1.0], (len(x), 1))
+    wanted, findings = rng.choice([-1.0, 1.0], (len(x), 1)), {}
+    lost = [False] * len(x)
     for step in range(STEPS):
         u, wanted = last.copy(), wanted * rng.choice([1, -1], wanted.shape, p=[0.9, 0.1])
         for k in np.flatnonzero(going):
             try:
                 guards[k].step(readings[k] * (np.nan if step and rng.random() < 0.02 else 1), wanted[k])
             except neurosee.RefutedError as error:
-                return [f"the guard is surprised{'' if proved[k] else ' after a lost reading'}: {error}"]
+                findings["the guard is surprised" + " after a lost reading" * lost[k]] = str(error)
             except neurosee.InputError:
                 pass
+            lost[k] = guards[k].status.name == "NO_READING"
             u[k], proved[k] = guards[k].action, guards[k].status.name in PROVED
         before, x = x, system.step(x, last if "delay" in system.has else u, sides)
         going &= np.isfinite(x).all(1)
         x, last = np.where(going[:, None], x, before), u
         if (wrong := going & proved & problem.violated(x)).any():
-            return [f"a proved step violates: {before[wrong][0]}, {u[wrong][0]} led to {x[wrong][0]}"]
+            findings["a proved step violates"] = f"{before[wrong][0]}, {u[wrong][0]} led to {x[wrong][0]}"
         going &= ~problem.violated(x)
         readings = system.read(x)
-    return []
+    return [f"{kind}: {example}" for kind, example in findings.items()]
 
 
 def _no_reset(system, run):

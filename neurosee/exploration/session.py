@@ -26,7 +26,7 @@ from neurosee.system.checks import check_functions
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 
-_BLIND = "Without readings it is steered home by dead reckoning, so it may have ended outside the safe start"
+_BLIND = "Without readings it is steered back by dead reckoning, so it may have ended outside the safe start"
 
 
 @dataclass(frozen=True)

@@ -59,14 +59,14 @@ def _within_half_a_turn(offset: np.ndarray, period: np.ndarray) -> np.ndarray:
     return np.where(period > 0, (offset + period / 2) % period - period / 2, offset)
 
 
-def _laps(guard_data: GuardData, centre: np.ndarray, half: np.ndarray) -> list[np.ndarray]:
+def _shifts(guard_data: GuardData, centre: np.ndarray, half: np.ndarray) -> list[np.ndarray]:
     """Shifts of a set that, between them, bring each of its points within the angles' limits."""
     limits, n = guard_data.limits, len(guard_data.limits.low)
     under, over = centre[:n] - half[:n] < limits.low, centre[:n] + half[:n] > limits.high
     turns = [
         {0, period * below, -period * above} for period, below, above in zip(limits.period, under, over, strict=True)
     ]
-    return [np.pad(lap, (0, len(centre) - n)) for lap in product(*turns)]
+    return [np.pad(shift, (0, len(centre) - n)) for shift in product(*turns)]
 
 
 def _at_most_zero(guard_data: GuardData, program: Tape, states: np.ndarray, noise: np.ndarray) -> bool:
@@ -75,8 +75,8 @@ def _at_most_zero(guard_data: GuardData, program: Tape, states: np.ndarray, nois
     return any(
         all(
             row[0] + _radius(row) + error <= 0
-            for lap in _laps(guard_data, centre, half)
-            for row, error in _run(program, np.column_stack([centre + lap, generators]))
+            for shift in _shifts(guard_data, centre, half)
+            for row, error in _run(program, np.column_stack([centre + shift, generators]))
         )
         for generators in (np.hstack([states[:, 1:], np.diag(noise)]), np.diag(half))
     )
@@ -111,7 +111,8 @@ def _step(guard_data: GuardData, pairs: np.ndarray) -> np.ndarray:
     limits, (d, width), q = guard_data.limits, pairs.shape, guard_data.dynamics.spans.shape[1]
     n, centre, half = len(limits.low), pairs[:, 0], _radius(pairs)
     rows, errors = map(
-        np.array, zip(*(_image(guard_data, centre + lap, half) for lap in _laps(guard_data, centre, half)), strict=True)
+        np.array,
+        zip(*(_image(guard_data, centre + shift, half) for shift in _shifts(guard_data, centre, half)), strict=True),
     )
     rows[..., 0] = rows[0, :, 0] + _within_half_a_turn(rows[..., 0] - rows[0, :, 0], limits.period)
     mean = rows.mean(0)

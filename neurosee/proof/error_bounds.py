@@ -133,10 +133,10 @@ def all_allowed(problem: Problem, x: np.ndarray, half: np.ndarray) -> np.ndarray
     reach, low, high = half + errors.noise + errors.rounding, problem.state_low, problem.state_high
     turning = problem.angles & (errors.noise > 0)
     # Noise can put the state across an angle's wrap-around, where the constraint is that at the other limit.
-    for laps in product(*((0, -1, 1) if turns else (0,) for turns in turning)):
-        lap = np.array(laps)
-        rows = np.flatnonzero(((lap == 0) | np.where(lap > 0, x - reach < low, x + reach > high)).all(1))
+    for sides in product(*((0, -1, 1) if turns else (0,) for turns in turning)):
+        side = np.array(sides)
+        rows = np.flatnonzero(((side == 0) | np.where(side > 0, x - reach < low, x + reach > high)).all(1))
         if len(rows):
-            moved = np.where(lap == 0, x[rows], np.where(lap > 0, high, low))
+            moved = np.where(side == 0, x[rows], np.where(side > 0, high, low))
             allowed[rows] &= (problem.constraints(moved) + problem.constraint_rise(moved, reach) <= 0).all(1)
     return allowed
