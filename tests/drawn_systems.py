@@ -186,10 +186,19 @@ def attack(seed, folder):
 
 
 def _outside_bounds(system):
-    x = system.near_spots(400)
-    u = system.problem.sample_actions(system.rng, len(x))
-    (low, high), truth = system.problem.prior.bounds(x, u), system.exact(x, u)
-    excess = np.nan_to_num(np.maximum(low - truth, truth - high)) / system.span
+    """At the true parameters and with the half-width taken off, only the integration error is left."""
+    x, problem = system.near_spots(400), system.problem
+    u = problem.sample_actions(system.rng, len(x))
+    if "ode" in system.has:
+        ode, ranges = (
+            neurosee.Ode(system.function, float(system.dt)),
+            {name: (at, at) for name, at in system.truth.items()},
+        )
+        problem = problem.replace(prior=neurosee.ParametricPrior(ode, ranges, system.half_width))
+    (low, high), truth = problem.prior.bounds(x, u), system.exact(x, u)
+    excess = (
+        np.nan_to_num(np.maximum(low - truth, truth - high) + system.half_width * ("ode" in system.has)) / system.span
+    )
     return [f"the prior's bounds miss the truth: by {excess.max():.2g}"] if excess.max(initial=0) > 1e-6 else []
 
 

@@ -45,13 +45,13 @@ def carried_noise(problem: Problem) -> CarriedNoise:
     if not np.isfinite(inside).all():
         inside, bounded = _measured_change(problem), False
     at_wraps = sum((trace.jump(axis) if trace else np.full(n, np.inf) for axis in turning), 0 * noise)
-    if not np.isfinite(at_wraps).all():
+    if measured := not np.isfinite(at_wraps).all():
         at_wraps = sum((_measured_jump(problem, axis) for axis in turning), 0 * noise)
-        bounded &= (
-            slope is not None and problem.baseline_slope is not None
-        )  # a slope that is given speaks for both sides
-    # A smaller jump is within the margin for rounding. With no slope, the way to each limit may hold a jump of its own.
-    at_wraps = np.where(at_wraps > 1e-7 * problem.state_range, at_wraps, 0) + inside * len(turning) * (slope is None)
+    at_wraps = np.where(at_wraps > 1e-7 * problem.state_range, at_wraps, 0)  # less is within the margin for rounding
+    if measured:  # a slope that is given speaks for the way across too, unless that is seen to be false
+        bounded = bounded and problem.baseline_slope is not None and not at_wraps.any()
+    if slope is None:  # the way from each side to its limit may hold a jump of its own
+        at_wraps = at_wraps + len(turning) * inside
     return CarriedNoise(inside, at_wraps, slope is not None, bounded)
 
 

@@ -1,6 +1,7 @@
 """A user's function of one vector z, with its derivatives and its bounds on sets: from its trace, or else sampled."""
 
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from functools import cached_property
 from itertools import product
 from typing import Self
@@ -11,6 +12,7 @@ from scipy.linalg import block_diag
 
 from neurosee.base.arrays import show, slopes
 from neurosee.sets.affine import Zonotopes, enclose, principal_axes
+from neurosee.sets.slopes import variation
 from neurosee.sets.tape import Tape
 from neurosee.sets.tiles import tiles
 from neurosee.system.batched import Batched
@@ -19,6 +21,7 @@ from neurosee.system.tracing.trace import expressions, symbols
 _AGREEMENT = 1e-7  # of each output's spread, between a trace and the function itself
 _SAMPLED_MARGIN = 1.5
 _SLOPE_PIECES = 2048
+inner_rates: ContextVar[list[list[casadi.SX]]] = ContextVar("inner_rates")  # of each `Ode` that a trace has called
 
 
 class Function:
@@ -71,12 +74,16 @@ class Function:
 
     @cached_property
     def _trace(self) -> tuple[casadi.Function, Tape] | str:
+        z, token = casadi.SX.sym("z", self.probe.shape[1]), inner_rates.set(called := [])
         try:
-            z = casadi.SX.sym("z", self.probe.shape[1])
             value = self._spell(z)
+            if not all(self._is_smooth(Tape.of(z, casadi.vertcat(*rates))) for rates in called):
+                return "it calls an Ode with a kink or a steep part: give the prior that Ode itself, as its model"
             graph, tape = casadi.Function("graph", [z], [value]), Tape.of(z, value)
         except Exception as error:
             return " ".join(str(error).split())[:160] or type(error).__name__
+        finally:
+            inner_rates.reset(token)
         if not self._checked:
             return graph, tape
         with np.errstate(all="ignore"):
@@ -89,6 +96,14 @@ class Function:
         if (wrong := differs | (np.isnan(expected).any(1) & np.isfinite(found).all(1))).any():
             return f"its trace differs from it at {show(self.probe[wrong.argmax()])}"
         return graph, tape
+
+    def _is_smooth(self, rates: Tape) -> bool:
+        """If so, the probe shows whether a trace's substeps follow them. The states are the first inputs."""
+        (low, high), count = (self.probe.min(0), self.probe.max(0)), min(len(rates.outputs), self.variables)
+        offsets, scale = tiles((high > low) * 1.0, _SLOPE_PIECES)
+        middles, half = (low + high + offsets * (high - low)) / 2, scale * (high - low) / 2
+        found = variation(rates, middles - half, middles + half, count)
+        return not (rates.has_kinks_in(count) or found.kinked.any() or found.steep.any())
 
     def retraced(self) -> "Function":
         """The same, with a trace of the user's code as it is now."""

@@ -54,7 +54,7 @@ class Model:
         """The same by a rule that must not change from release to release."""
         if self.ode is None:
             return self(x, u, values.tolist())
-        return self.ode.converged(x, u, dict(zip(self.ranges, values.tolist(), strict=True)), strict=False)
+        return self.ode._converged(x, u, dict(zip(self.ranges, values.tolist(), strict=True)), strict=False)
 
     def stepped(self, x: np.ndarray, u: np.ndarray, substeps: int, parameters: dict[str, Any]) -> np.ndarray:
         """The same on numbers or on symbols, with so many substeps if it is an `Ode`."""

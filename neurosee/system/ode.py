@@ -8,9 +8,10 @@ import numpy as np
 
 from neurosee.errors import InputError
 from neurosee.system.batched import Batched
-from neurosee.system.function import Function
+from neurosee.system.function import Function, inner_rates
 from neurosee.system.integration.runge_kutta import SUBSTEPS, runge_kutta
 from neurosee.system.tracing.symbols import is_symbolic
+from neurosee.system.tracing.trace import expressions
 
 _FINEST = 1024  # substeps
 _MOST_GROWTH = 20.0  # in one step
@@ -34,11 +35,12 @@ class Ode:
     def __call__(self, x: Any, u: Any, **parameters: Any) -> np.ndarray:
         if np.ndim(x) == 1:
             return self(np.asanyarray(x)[None], np.asanyarray(u).reshape(1, -1), **parameters)[0]
-        if is_symbolic(x, u):
+        if is_symbolic(x, u):  # within a function of the user's, where no prior can add its error
+            inner_rates.get([]).append(expressions(self.batched(x, u, **parameters)))
             return self.stepped(x, u, SUBSTEPS[-1], parameters)
-        return self.converged(np.asarray(x, float), np.asarray(u, float), parameters)
+        return self._converged(np.asarray(x, float), np.asarray(u, float), parameters)
 
-    def converged(self, x: np.ndarray, u: np.ndarray, parameters: dict[str, Any], strict: bool = True) -> np.ndarray:
+    def _converged(self, x: np.ndarray, u: np.ndarray, parameters: dict[str, Any], strict: bool = True) -> np.ndarray:
         """The substeps are doubled until the result stays the same; and if `strict`, until the stages are smooth."""
         stages, chatter = list[np.ndarray](), np.zeros(x.shape)
 

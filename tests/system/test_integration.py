@@ -96,3 +96,10 @@ def test_the_bound_holds_for_generated_rates(substeps):
         assert not (np.abs(coarse - fine) > 1.03 * error + 1e-12).any(), source
         bounded += np.isfinite(error).all(1).sum()
     assert bounded > 600
+
+
+@pytest.mark.parametrize("name", ["viscous", "dry", "smoothed"])
+def test_an_ode_inside_a_model_is_traced_only_if_it_is_smooth(name):
+    ode = neurosee.Ode(lambda x, u: np.stack([x[:, 1], np.clip(u[:, 0], 0, 1) - FORCES[name][0](*x.T)], 1), 0.01)
+    function = Function.of(Batched(lambda x, u: ode(x, 2 * u)), 2 * PROBE, PROBE[:, :1])
+    assert function.untraced is None if name == "viscous" else "give the prior that Ode" in function.untraced
