@@ -120,10 +120,10 @@ class System:
     def known(self, x):
         return np.abs(x[:, 0] - self.rest[0]) < np.abs(self.spots[3][0] - self.rest[0]) + 0.2
 
-    def exact(self, x, u):
+    def exact(self, x, u, share_of_step=1):
         if "ode" not in self.has:
             return self.function(x, u, **self.truth)
-        h = self.dt / TRUE_SUBSTEPS
+        h = share_of_step * self.dt / TRUE_SUBSTEPS
         for _ in range(TRUE_SUBSTEPS):
             stages = [self.function(x, u, **self.truth)]
             for share in (0.5, 0.5, 1):
@@ -186,16 +186,19 @@ def attack(seed, folder):
 
 
 def _outside_bounds(system):
-    """At the true parameters and with the half-width taken off, only the integration error is left."""
+    """At the true parameters and with the half-width taken off, only the integration error is left.
+
+    The step is short, so that few pairs cross a kink in it.
+    """
     x, problem = system.near_spots(400), system.problem
     u = problem.sample_actions(system.rng, len(x))
     if "ode" in system.has:
         ode, ranges = (
-            neurosee.Ode(system.function, float(system.dt)),
+            neurosee.Ode(system.function, float(system.dt) / 20),
             {name: (at, at) for name, at in system.truth.items()},
         )
         problem = problem.replace(prior=neurosee.ParametricPrior(ode, ranges, system.half_width))
-    (low, high), truth = problem.prior.bounds(x, u), system.exact(x, u)
+    (low, high), truth = problem.prior.bounds(x, u), system.exact(x, u, 1 / 20)
     excess = (
         np.nan_to_num(np.maximum(low - truth, truth - high) + system.half_width * ("ode" in system.has)) / system.span
     )
