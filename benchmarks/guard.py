@@ -128,11 +128,11 @@ def measured(name: str, result: Result, steps: int) -> Result:
     if (kept := Path(f"{result['folder']}-guard-{steps}.json")).exists():
         return json.loads(kept.read_text())
     run = neurosee.load(result["folder"])
-    (x, u), tables = run.problem.probe(3000), run.guard()._guard_data
+    (x, u), data = run.problem.probe(3000), run.guard()._guard_data
     inputs, actions, python, broken = drive(name, run, steps)
     excess = 100 * further(run, inputs, actions)
     found = {
-        "proof": "cells" if len(tables.cells.shape) else "tubes",
+        "proof": "cells" if len(data.cells.shape) else "tubes",
         "share": run.proves(x, u)[run.contains(x, u)].mean(),
         "unguarded": "unguarded_because" in result,
         "broken": broken,
@@ -151,9 +151,9 @@ def measured(name: str, result: Result, steps: int) -> Result:
             "C": c[:, 0],
             "plain": plain[:, 0],
             "Python": python[:_TIMED],
-            "IPOPT": filters.predictive(run.problem, tables.terminal.centre, few),
+            "IPOPT": filters.predictive(run.problem, data.terminal.centre, few),
             "filter": filters.timed(lambda pair: run.filter(pair[:n], pair[n:]), few),
-        } | ({} if name in PLANTS else {"released": filters.released(name, few)})
+        }
         found["times"] = {key: np.quantile(values, [0.5, 0.99, 1]).tolist() for key, values in times.items()}
     kept.write_text(json.dumps(found))
     return found
@@ -171,16 +171,15 @@ def main(names: list[str], count: int, steps: int) -> None:
         target(not total(found, "broken") and found[0]["agrees"], f"{name}: no violation, and C agrees")
         target(min(each["share"] for each in found) >= SHARES.get(name, 0), f"{name}: proves {SHARES.get(name)}")
         target(max(each["median"] for each in found) < 1, f"{name}: moves an action under 1% too far")
-    others = "C, not unrolled", "IPOPT", "`filter`", "`filter` as released"
+    others = "C, not unrolled", "IPOPT", "`filter`"
     header("run", "C: median, 99%, worst", "Python", *others, "IPOPT / C", "flash (unrolled), RAM, stack [kB]")
     for name, (first, *_) in results.items():
         times = first["times"]
         spreads = (", ".join(f"{value:.0f}" for value in times[key]) for key in ("C", "Python"))
-        medians = (f"{times[key][0]:.0f}" if key in times else "-" for key in ("plain", "IPOPT", "filter", "released"))
+        medians = (f"{times[key][0]:.0f}" for key in ("plain", "IPOPT", "filter"))
         row(name, *spreads, *medians, f"{(ratio := times['IPOPT'][0] / times['C'][0]):.0f}", first["sizes"])
         target(ratio >= 50, f"{name}: C is 50 times as fast as IPOPT")
-        slower = times.get("released", times["filter"])[0]
-        target(slower >= 5 * times["Python"][0], f"{name}: the Python guard is 5 times as fast as the filter")
+        target(times["filter"][0] >= 5 * times["Python"][0], f"{name}: the Python guard is 5 times as fast as the filter")
     finish()
 
 

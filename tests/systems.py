@@ -3,6 +3,7 @@
 import numpy as np
 
 from neurosee import Lipschitz, NominalPrior, Ode, ParametricPrior, Problem, Task
+from neurosee.reporting.reference import TrueZone
 
 
 def slider(scale=(1.0, 1.0), order=(0, 1), **changes):
@@ -85,6 +86,23 @@ def cart(x, u, gain):
     return np.stack([x[:, 0] + 0.2 * x[:, 1], x[:, 1] + 0.2 * gain * u[:, 0]], 1)
 
 
+def real(x, u):
+    return cart(x, u, 1.75)
+
+
+def recall(run, dynamics=real):
+    return TrueZone(Task(run.problem, dynamics), (81, 81)).compare(run.contains, 3000)
+
+
+def recorded(step=real, count=200, seed=0, reach=1.0):
+    """One episode under a controller that is pushed about."""
+    rng, x, u = np.random.default_rng(seed), [np.array([0.5, 0.0])], []
+    for _ in range(count):
+        u.append(np.clip(0.25 - 0.5 * x[-1][:1] - 0.5 * x[-1][1:] + reach * rng.uniform(-1, 1, 1), -reach, reach))
+        x.append(step(x[-1][None], u[-1][None])[0])
+    return np.array(x[:-1]), np.array(u), np.array(x[1:])
+
+
 def short_cart(**changes):
     """Limits, a model and a range, and nothing else."""
     prior = ParametricPrior(cart, {"gain": (1.6, 2.4)}, 1e-3)
@@ -96,7 +114,7 @@ def cart_rates(x, u, gain):
 
 
 def windy_cart():
-    """The runs in tests/data/format-2 are of this task, so it must not change."""
+    """The runs in tests/data/format-2 and format-3 are of this task, so it must not change."""
     model = Ode(cart_rates, 0.2)
     problem = Problem(
         state_limits=[(-0.5, 1.5), (-2, 2)],

@@ -55,6 +55,7 @@ def test_the_heater_from_its_config_and_in_its_own_loop(empty_folder):
         assert run.summary["violations"] == 0 and run.summary["steps"] > 0 and run.summary["recall"] is None
 
 
+@pytest.mark.slow
 def test_an_agent_trains_under_the_filter(empty_folder):
     pytest.importorskip("stable_baselines3")
     results = importlib.import_module("reward").main(empty_folder / "out", steps=256)

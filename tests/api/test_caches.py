@@ -20,6 +20,7 @@ def printed(code, folder, **environment):
     return done.stdout.split()
 
 
+@pytest.mark.slow
 def test_numbas_cache_follows_all_that_a_function_names(tmp_path):
     def run(constant, factor, offset):
         header = "from exact.compilation import compiled\n"

@@ -24,6 +24,7 @@ def results(tmp_path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_jobs_are_collected_skipped_and_resumed_as_local_runs_are(tmp_path, capsys):
     def jobs():
         return len(list((tmp_path / "out/submitit").glob("*_result.pkl")))

@@ -187,6 +187,7 @@ def test_a_config_in_a_legacy_encoding_is_never_garbled(tmp_path, word, encoding
         assert read_yaml(path) == {"out": "Größe"}
 
 
+@pytest.mark.slow
 def test_onnx_outputs_have_their_files_names(finished, tmp_path):
     onnx = pytest.importorskip("onnx")
     for path in finished("learned").export(tmp_path, onnx=True):

@@ -74,6 +74,7 @@ def test_a_moved_run_is_the_zone_that_was_measured(finished, solver, tmp_path):
     assert run.contains(x, u).mean() == run.summary["volume"]
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_result(solver, tmp_path):
     settings = {"task": "pendulum", **(TINY if solver == "learned" else SMALL[solver])}
     first, other = (neurosee.train(out=tmp_path / f"{seed}", seed=seed, **settings) for seed in (3, 4))
@@ -84,6 +85,7 @@ def test_the_same_seed_gives_the_same_result(solver, tmp_path):
     assert np.array_equal(first.transitions.x, other.transitions.x) == (solver == "exact")
 
 
+@pytest.mark.slow
 def test_an_exact_run_and_a_loaded_filter_never_import_torch(finished, tmp_path):
     arguments = ["train", "--task=pendulum", "--solver=exact", f"--out={tmp_path}", *flags({"quiet": True})]
     code = (

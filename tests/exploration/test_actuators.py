@@ -17,12 +17,9 @@ from neurosee.synthesis.equilibrium import equilibria
 from neurosee.synthesis.guard import by_tubes
 from neurosee.synthesis.terminal.search import search_start
 from neurosee.system.augmented import Augmented
-from tests.exploration.test_from_logs import recorded
-from tests.guard.test_guard import STRICT, needs_compiler
-from tests.helpers import CELLS
+from tests.helpers import CELLS, QUICK, STRICT, needs_compiler
 from tests.random_plants import random_plant
-from tests.solvers.test_recovery import QUICK, real
-from tests.systems import cart_rates, short_cart, slider
+from tests.systems import cart_rates, real, recorded, short_cart, slider
 
 MODEL, GUST, NOISE = neurosee.Ode(cart_rates, 0.2), np.array([0, 0.004]), np.array([5e-4, 5e-4])
 
@@ -128,6 +125,7 @@ def _drift(x, u, gain):
     return np.array([x[0] + 0.1 * gain * u[0], x[1] + 0.1 * (u[1] - 0.5)])
 
 
+@pytest.mark.slow
 @needs_compiler
 @pytest.mark.parametrize(
     "more",
@@ -189,6 +187,7 @@ def attacked(seed):
     return steps
 
 
+@pytest.mark.slow
 def test_the_guard_holds_on_random_plants_with_errors_at_their_bounds():
     assert sum(attacked(seed) or 0 for seed in range(8)) >= 3000
 
@@ -237,6 +236,7 @@ def test_leaving_it_undeclared_is_caught(tmp_path, kind):
         neurosee.explore(short_cart(), plant, tmp_path, **QUICK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("placed", [True, False])
 def test_a_plant_keeps_its_recent_commands_unless_it_is_moved(tmp_path, placed):
     problem = short_cart(delay=1, operating_point=[0.2, 0], backup=lambda x: 0.1 - 0.5 * x[:, 0] - 0.8 * x[:, 1])

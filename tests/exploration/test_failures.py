@@ -113,6 +113,7 @@ def _command(folder, *more):
     return [sys.executable, "-m", "neurosee", "train", f"--out={folder}", *more]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "settings"),
     [
@@ -143,6 +144,7 @@ def test_a_killed_process_resumes_with_every_transition(tmp_path, cli, number, s
     assert solver != "exact" or run.summary["steps"] == 27249
 
 
+@pytest.mark.slow
 def test_a_full_disk_stops_the_run_before_a_step_is_lost(tmp_path):
     code = (
         "import neurosee; from tests.helpers import CELLS; from tests.systems import slider; task = slider();"

@@ -11,18 +11,8 @@ from neurosee import InputError, RefutedError, SimulatedPlant
 from neurosee.errors import DataWarning
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.system.transitions import Transitions
-from tests.helpers import CELLS, SILENT, flags
-from tests.solvers.test_recovery import QUICK, real, recall
-from tests.systems import cart, short_cart, slider, windy_cart
-
-
-def recorded(step=real, count=200, seed=0, reach=1.0):
-    """One episode under a controller that is pushed about."""
-    rng, x, u = np.random.default_rng(seed), [np.array([0.5, 0.0])], []
-    for _ in range(count):
-        u.append(np.clip(0.25 - 0.5 * x[-1][:1] - 0.5 * x[-1][1:] + reach * rng.uniform(-1, 1, 1), -reach, reach))
-        x.append(step(x[-1][None], u[-1][None])[0])
-    return np.array(x[:-1]), np.array(u), np.array(x[1:])
+from tests.helpers import CELLS, QUICK, SILENT, flags
+from tests.systems import cart, real, recall, recorded, short_cart, slider, windy_cart
 
 
 def as_csv(path, x, u, dt=0.2):
@@ -31,6 +21,7 @@ def as_csv(path, x, u, dt=0.2):
     return path
 
 
+@pytest.mark.slow
 def test_a_log_alone_gives_a_zone_a_guard_and_a_report(tmp_path):
     log, problem = recorded(reach=1.6), short_cart()
     run = neurosee.explore(problem, None, tmp_path, log=log, **QUICK | {"report.pictures": True})
@@ -54,6 +45,7 @@ def test_a_log_alone_gives_a_zone_a_guard_and_a_report(tmp_path):
         neurosee.explore(problem, None, tmp_path, resume=True, log=recorded(seed=1))
 
 
+@pytest.mark.slow
 def test_a_log_narrows_ranges_that_have_no_safe_start_alone(tmp_path):
     problem = short_cart(prior=neurosee.ParametricPrior(cart, {"gain": (-1, 3)}, 1e-3))
     with pytest.raises(InputError, match="no safe start"):
@@ -151,6 +143,7 @@ def _swaying(count=6000):
     return np.concatenate(x[:-1]), np.concatenate(u)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::neurosee.errors.DataWarning")
 def test_fit_says_that_a_prior_is_of_no_use_and_what_would_help(tmp_path, cli):
     x, u = _swaying()
@@ -177,6 +170,7 @@ def test_a_prior_with_no_lipschitz_bound_passes_on_the_reason(tmp_path):
     assert str(caught[0].message) in str(refusal.value)
 
 
+@pytest.mark.slow
 def test_the_noise_in_a_fitted_prior_is_counted_once():
     problem, rng = short_cart(), np.random.default_rng(1)
     x, u = problem.probe(1500)

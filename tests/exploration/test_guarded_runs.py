@@ -22,6 +22,7 @@ def explore(problem, dynamics, out, **settings):
     return neurosee.explore(problem, SimulatedPlant(problem, dynamics), out, **TINY | settings)
 
 
+@pytest.mark.slow
 def test_a_thin_band_between_the_corners_of_a_set_is_never_entered(tmp_path):
     def nominal(x, u):
         return x + 0.5 * np.column_stack([x[:, 1], u[:, 0]])
@@ -44,6 +45,7 @@ def test_a_thin_band_between_the_corners_of_a_set_is_never_entered(tmp_path):
     assert run.transitions.x[:, 0].max() > 0.7  # it has jumped the band
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "states"), [(1, 2), (2, 4), (6, 3)])
 def test_random_plants_with_errors_at_their_bounds_are_explored_by_proved_steps(seed, states, tmp_path):
     plant, rng = random_plant(seed, states), np.random.default_rng(seed)

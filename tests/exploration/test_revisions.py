@@ -7,9 +7,8 @@ import pytest
 
 import neurosee
 from neurosee import RefutedError, SimulatedPlant, StoppedError, Task
-from tests.helpers import CELLS, flags
-from tests.solvers.test_recovery import QUICK, real
-from tests.systems import short_cart, slider
+from tests.helpers import CELLS, QUICK, flags
+from tests.systems import real, short_cart, slider
 
 KEYS = QUICK | {"learned.rounds": 5}
 
@@ -65,6 +64,7 @@ def test_a_lipschitz_bound_is_revised_and_the_cells_are_proved_anew(tmp_path):
     assert "Lipschitz bound" in run.summary["revisions"][0]["change"] and 0.06 < run.problem.weights[1, 2] < 0.08
 
 
+@pytest.mark.slow
 def test_no_revision_is_made_that_leaves_no_safe_start(tmp_path):
     plant = SimulatedPlant(
         short_cart(), lambda x, u: real(x, u) + np.array([0, 0.5]) * (not plant.steps), start=np.zeros(2)

@@ -28,14 +28,12 @@ from neurosee.synthesis.terminal.finder import find_start
 from neurosee.system.augmented import Augmented
 from neurosee.system.transitions import Transitions
 from tests.generator import System, explored
-from tests.helpers import ROOT, TINY
+from tests.helpers import ROOT, STRICT, TINY, needs_compiler
 from tests.random_plants import random_plant
 from tests.systems import short_cart, slider
 
 SAVED = ROOT / "tests/data/format-2/learned"
 PLANTS = {1: 2, 2: 4, 3: 2, 6: 3, 8: 2, 10: 8}  # seeds and states. They hold every feature of `random_plant`
-STRICT = "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O2"
-needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 
 
 @functools.cache
@@ -127,6 +125,7 @@ def in_zonotope(point, generators):
     return linprog(0 * generators[0], A_eq=generators / scale[:, None], b_eq=point / scale, bounds=(-1, 1)).success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 6])
 @pytest.mark.parametrize(("linear", "smooth"), [(False, False), (True, False), (True, True)])
 def test_one_step_holds_every_pair_of_a_box_under_every_parameter(seed, linear, smooth):
@@ -287,6 +286,7 @@ def test_c_agrees_on_cells(seed, tmp_path):
     same_in_c(run.export_c(tmp_path / "c"), list(cell_episodes(system, run.guard())))
 
 
+@pytest.mark.slow
 @needs_compiler
 def test_two_guards_link_and_wild_input_is_clean_under_the_sanitizers(cart, finished, cli, tmp_path):
     assert cli("export", SAVED, "--out", tmp_path)[0] == 0

@@ -31,6 +31,7 @@ def test_the_adversary_is_on_where_sets_stay_wide_and_p_nowhere(problem, adversa
     assert sized(LearnedConfig(adversary=not adversary), problem).adversary is not adversary
 
 
+@pytest.mark.slow
 def test_the_adversary_finds_worst_successors_inside_a_set():
     solver = BellmanSolver(wide_sets.rapids().problem, LearnedConfig(), 0)
     for number in range(3):
@@ -72,6 +73,7 @@ def test_a_round_sets_cut_box_holds_every_member_and_is_smaller(noise):
         ].all()
 
 
+@pytest.mark.slow
 def test_p_is_trained_when_it_is_first_asked(tmp_path):
     run = neurosee.train(task="pendulum", out=tmp_path / "run", **SMALL["learned"])
     assert {row["loss_membership"] + row["loss_adversary"] for row in run.summary["rounds"]} == {0}
@@ -82,6 +84,7 @@ def test_p_is_trained_when_it_is_first_asked(tmp_path):
     assert "membership" in [path.stem for path in run.export(tmp_path / "networks")]
 
 
+@pytest.mark.slow
 def test_p_is_tight_on_sets_that_ripple(tmp_path):
     settings = SILENT | {"learned.rounds": 8, "report.samples": 500}
     run = neurosee.train(task="double_integrator", out=tmp_path, **settings)

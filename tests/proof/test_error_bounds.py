@@ -31,6 +31,7 @@ def proved(problem, cells=200):
     return CertifiedZone(Prover(problem, CertifiedConfig([cells])).prove(NOTHING), NOTHING)
 
 
+@pytest.mark.slow
 def test_nothing_that_is_proved_of_random_systems_fails(tmp_path):
     found = {seed: trial(seed, tmp_path) for seed in (*range(36), 422, 506, 1724)}
     assert not {seed: faults for seed, faults in found.items() if faults}

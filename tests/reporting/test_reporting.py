@@ -83,6 +83,7 @@ def test_the_papers_table_stands_beside_ours(tmp_path):
     assert (tmp_path / "recall.png").exists()
 
 
+@pytest.mark.slow
 def test_the_summary_counts_what_the_prior_gave_for_free(tmp_path):
     given, none = (neurosee.train(task=name, out=tmp_path / name, **TINY).summary for name in ("pendulum", "unicycle"))
     assert (given["given_transitions"], none["given_transitions"]) == (1000, 0)

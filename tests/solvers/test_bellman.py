@@ -20,6 +20,7 @@ from tests.helpers import MODEST, TINY
 from tests.systems import boat, slider
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["thousandfold", "boat", "ring"])
 def test_own_systems_are_explored_safely(tmp_path, name):
     cells = {"certified.cells": [100, 80]} if name == "ring" else {}
@@ -32,6 +33,7 @@ def test_own_systems_are_explored_safely(tmp_path, name):
         assert np.array_equal(run.contains(x + np.array([4 * np.pi, 0]), u), run.contains(x, u))
 
 
+@pytest.mark.slow
 def test_swapping_two_axes_swaps_the_zone(tmp_path):
     tasks = slider(), slider(order=(1, 0))
     runs = [neurosee.explore(t.problem, t.make_plant(0), tmp_path / str(k), **MODEST) for k, t in enumerate(tasks)]
@@ -116,6 +118,7 @@ def test_a_short_time_step_is_made_up_for_by_holding_actions():
     assert end.successor[0, 1] == pytest.approx(1 + 0.02 * solver.stride) and end.constraint > 0
 
 
+@pytest.mark.slow
 def test_with_two_processes_only_one_touches_the_plant(tmp_path):
     task, trainers, plants = slider(), tmp_path / "trainers", tmp_path / "plants"
 

@@ -21,6 +21,7 @@ def small():
     return replace(task, problem=task.problem.replace(state_limits=[(-8, 8), (-5, 5)]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_the_networks_reach_the_exact_equilibrium(tmp_path, seed):
     shown = SILENT if seed else {"quiet": True}

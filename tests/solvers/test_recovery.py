@@ -9,26 +9,15 @@ import neurosee
 from benchmarks import plants
 from benchmarks.learned import full_throttle
 from neurosee import NominalPrior, ParametricPrior, SimulatedPlant, Task
-from neurosee.reporting.reference import TrueZone
-from tests.helpers import CELLS, ROOT, SILENT, TINY, flags
-from tests.systems import boat, cart, short_cart, slider
-
-QUICK = SILENT | {"report.samples": 1000, "learned.rounds": 4, "learned.pairs": 1024, "learned.updates": 30}
-QUICK |= {"learned.audit_episodes": 3, "learned.membership": False}
-
-
-def real(x, u):
-    return cart(x, u, 1.75)
+from tests.helpers import CELLS, QUICK, ROOT, TINY, flags
+from tests.systems import boat, cart, real, recall, short_cart, slider
 
 
 def explore(problem, folder, dynamics=real, start=(0.0, 0.0), **keys):
     return neurosee.explore(problem, SimulatedPlant(problem, dynamics, start=np.array(start)), folder, **QUICK | keys)
 
 
-def recall(run, dynamics=real):
-    return TrueZone(Task(run.problem, dynamics), (81, 81)).compare(run.contains, 3000)
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_cart_learns_its_gain_and_then_stops_stepping(tmp_path, seed):
     run = explore(short_cart(), tmp_path, seed=seed, **{"learned.rounds": 20})
@@ -54,6 +43,7 @@ def test_the_filter_holds_against_errors_at_their_bounds(tmp_path):
         assert not problem.violated(x).any()
 
 
+@pytest.mark.slow
 def test_training_beats_the_regulator_that_it_starts_from(tmp_path):
     """No linear controller goes round an obstacle."""
     task = boat()
@@ -75,6 +65,7 @@ def test_with_nothing_to_learn_only_the_audit_steps(tmp_path):
     assert recall(run)["recall"] > 0.85 and "never_grew" not in run.summary
 
 
+@pytest.mark.slow
 def test_steps_stop_under_a_lipschitz_bound_that_teaches_nothing(tmp_path):
     task = slider(lipschitz=neurosee.Lipschitz(1e4))
     run = neurosee.explore(task.problem, task.make_plant(0), tmp_path, **TINY | {"learned.rounds": 10})
@@ -82,6 +73,7 @@ def test_steps_stop_under_a_lipschitz_bound_that_teaches_nothing(tmp_path):
     assert steps[3] > 0 and len(set(steps)) <= 7
 
 
+@pytest.mark.slow
 def test_a_run_that_never_grew_says_why(tmp_path):
     def lazy(x, u, gain):
         return x + 0.002 * np.hstack([x[:, 1:], gain * u]) - 1e-4 * x
@@ -98,6 +90,7 @@ def test_a_run_that_never_grew_says_why(tmp_path):
     assert "never grew" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_model_that_cannot_be_traced_works_and_the_run_says_what_it_costs(tmp_path):
     motor = CubicSpline([-1, 0, 1], [-1, 0, 1])
     problem = short_cart(
@@ -157,6 +150,7 @@ def test_the_certified_solver_takes_its_slopes_from_the_trace(tmp_path, prior):
     assert grew == isinstance(prior, ParametricPrior) == ("never_grew" not in run.summary)
 
 
+@pytest.mark.slow
 def test_an_outside_plant_from_the_command(cli, tmp_path):
     keys = QUICK | {"quiet": False, "wandb.mode": "offline", "report.pictures": True, "learned.rounds": 3}
     status, printed, _ = cli(
@@ -172,6 +166,7 @@ def test_an_outside_plant_from_the_command(cli, tmp_path):
     assert run.summary["violations"] == 0 and run.contains(*plants.viable("lane_keeping")).mean() > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", plants.RECALL)
 def test_each_example_has_a_proved_start_and_holds_its_plant(name, monkeypatch):
     from neurosee.synthesis.terminal.finder import find_start

@@ -12,7 +12,7 @@ from neurosee.storage.journal import Journal, read_transitions
 from tests.helpers import ROOT, TINY
 from tests.systems import slider
 
-SAVED, SECOND = ROOT / "tests/data/format-1", ROOT / "tests/data/format-2"
+SAVED, SECOND, THIRD = (ROOT / f"tests/data/format-{version}" for version in (1, 2, 3))
 
 
 @pytest.fixture
@@ -59,6 +59,26 @@ def test_a_prior_of_format_2_opens_whole():
     prior, then = neurosee.load_prior(SECOND / "parametric"), np.load(SECOND / "expected.npz")
     assert np.allclose(prior.bounds(then["x"], then["u"]), then["parametric.bounds"], atol=1e-4)
     assert prior.parameters == {"gain": (1.6, 2.4)} and prior.model.ode.dt == 0.2
+
+
+@pytest.mark.parametrize("name", ["learned", "certified"])
+@pytest.mark.filterwarnings("error::neurosee.errors.PromiseWarning")
+def test_a_run_of_format_3_opens_whole(name):
+    run, then = neurosee.load(THIRD / name), np.load(THIRD / "expected.npz")
+    assert len(run.transitions) == run.summary["steps"] and run.parameters["gain"] == tuple(then[f"{name}.gain"])
+    assert np.array_equal(run.contains(then["x"], then["u"]), then[f"{name}.contains"]) and "proved" in run.promise
+    assert run.proves(then["x"], then["u"])[then[f"{name}.proves"]].mean() > 0.97
+    assert np.allclose(run.policy(then["x"]), then[f"{name}.policy"], atol=1e-4)
+
+
+def test_a_prior_of_format_3_opens_whole():
+    prior, then = neurosee.load_prior(THIRD / "parametric"), np.load(THIRD / "expected.npz")
+    assert np.allclose(prior.bounds(then["x"], then["u"]), then["parametric.bounds"], atol=1e-4)
+
+
+def test_a_run_with_the_same_traces_is_not_proved_again(finished, monkeypatch):
+    monkeypatch.setattr("neurosee.api.run.prove_again", lambda *arguments: pytest.fail("its proof was not trusted"))
+    assert "proved" in neurosee.load(finished("certified").folder).promise
 
 
 def test_a_run_of_format_1_resumes(folder):

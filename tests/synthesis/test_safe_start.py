@@ -39,6 +39,7 @@ def attack(plant, start, steps=150, rows=300):
     return nearest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
 def test_a_found_start_is_never_left_unsafely(seed):
     plant = random_plant(seed)
@@ -46,6 +47,7 @@ def test_a_found_start_is_never_left_unsafely(seed):
     assert attack(plant, start) <= 0.5 and (start.proved or plant.problem.actions is not None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 5, 6, 9, 11, 14])
 @pytest.mark.parametrize("smooth", [False, True])
 def test_a_tube_holds_its_box_from_its_faces(seed, smooth):
@@ -129,6 +131,7 @@ def test_a_start_is_found_for_a_backup_alone(changes, proved):
         assert attack(RandomPlant(problem, {"gain": gain}, cart), start) <= 0.5
 
 
+@pytest.mark.slow
 def test_a_rest_that_moves_far_with_a_parameter():
     problem = neurosee.get_task("benchmarks.own_plants:maglev").problem
     start = find_start(problem)
@@ -149,6 +152,7 @@ def unstable(x, u, gain, drag=0.0):
     return (1.2 - drag) * x + gain * u
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("culprit", "make"),
     [

@@ -55,6 +55,7 @@ def test_contract(kind, tmp_path):
         prior.bounds([np.nan, 0], [0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [TINY, CELLS | {"certified.cells": [70, 70]}, SILENT | {"solver": "exact"}])
 @pytest.mark.parametrize("kind", KINDS[:4])
 def test_every_solver_takes_every_prior_from_a_config(kind, settings, tmp_path):
@@ -72,6 +73,7 @@ def test_a_prior_can_be_spelt_out_in_a_config(tmp_path):
     assert isinstance(run.problem.prior, neurosee.SimulatorPrior) and run.summary["violations"] == 0
 
 
+@pytest.mark.slow
 def test_from_a_log_near_the_safe_start_to_a_zone(tmp_path):
     run = neurosee.train(task="pendulum", out=tmp_path, prior={"kind": "ensemble", "transitions": 400}, **MODEST)
     assert (np.abs(run.transitions.x[:400]) <= [0.15, 0.6]).all() and run.problem.weights[1, 1] < 0.05
@@ -115,6 +117,7 @@ def test_calibration_meets_its_coverage_and_splits_by_stretches():
         neurosee.fit_prior(*sample(100, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["gp", "ensemble"])
 def test_the_real_pendulum(cli, rig_logs, tmp_path, kind):
     columns = "--time time --state position,velocity --action torque --angle position --step 0.02"

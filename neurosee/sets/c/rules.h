@@ -50,7 +50,7 @@ INLINE double value_of(int operation, double number, double a, double b, double 
     case ADD: return a + b;
     case SUBTRACT: return a - b;
     case MULTIPLY: return a * b;
-    case MAXIMUM: return a > b || a != a ? a : b;
+    case MAXIMUM: return a == 0 && b == 0 ? a + b : a > b || a != a ? a : b; /* so that |0| is not -0 */
     case RAISE: return a != a || b != b ? a + b : pow(a, b);
     case SELECT: return c != c ? c : c != 0 ? a : b;
     case SCALE: return number * a;
@@ -162,7 +162,7 @@ static Line raised(int defined, Range a, Range b) {
 INLINE Line larger(Range a, Range b, double apart) {
     const double gap = a.centre - b.centre;
     apart *= 1 + ROUNDING;
-    if (gap >= apart) return (Line){a.centre, 1, 0, 0, 0};
+    if (gap >= apart) return (Line){value_of(MAXIMUM, 0, a.centre, b.centre, 0), 1, 0, 0, 0};
     if (-gap >= apart) return (Line){b.centre, 0, 1, 0, 0};
     const double share = (gap + apart) / (2 * apart), own = share * (apart - gap) / 2;
     return (Line){b.centre + share * gap + own, share, 1 - share, 0, own};
