@@ -1,8 +1,5 @@
 """Filters that the guard is timed beside. Each gets the same states and wanted actions, and gives microseconds."""
 
-import os
-import subprocess
-import sys
 import time
 from collections.abc import Callable
 
@@ -10,17 +7,8 @@ import casadi
 import numpy as np
 
 import neurosee
-from benchmarks.harness import ONE_THREAD, OUT, RELEASE, release
 
 _HORIZON, _NEAR_REST, _SLACK_WEIGHT = 20, 0.05, 100
-_TIME_A_RUN = """
-import sys, time, numpy, neurosee
-run = neurosee.load(sys.argv[1])
-for pair in numpy.loadtxt(sys.stdin):
-    began = time.thread_time()
-    run.filter(*numpy.split(pair, [run.problem.n]))
-    print(1e6 * (time.thread_time() - began))
-"""
 
 
 def timed(call: Callable[[np.ndarray], object], pairs: np.ndarray) -> np.ndarray:
@@ -30,17 +18,6 @@ def timed(call: Callable[[np.ndarray], object], pairs: np.ndarray) -> np.ndarray
         call(pair)
         times.append(1e6 * (time.thread_time() - began))
     return np.array(times)
-
-
-def released(task: str, pairs: np.ndarray) -> np.ndarray:
-    """`run.filter` of the release, on its own default run of a built-in task."""
-    source, folder = release(), (OUT / f"{RELEASE}-{task}").resolve()
-    there = {"cwd": source, "env": os.environ | ONE_THREAD | {"PYTHONPATH": str(source)}, "text": True}
-    if not (folder / "summary.json").exists():
-        flags = f"--config=configs/{task}.yaml", f"--out={folder}", "--overwrite", "--report.pictures=false"
-        subprocess.check_output([sys.executable, "-m", "neurosee", "train", *flags], **there)
-    rows = "\n".join(" ".join(map(repr, pair)) for pair in pairs.tolist())
-    return np.loadtxt(subprocess.check_output([sys.executable, "-c", _TIME_A_RUN, folder], input=rows, **there).split())
 
 
 def predictive(problem: neurosee.Problem, rest: np.ndarray, pairs: np.ndarray) -> np.ndarray:

@@ -179,7 +179,9 @@ def main(names: list[str], count: int, steps: int) -> None:
         medians = (f"{times[key][0]:.0f}" for key in ("plain", "IPOPT", "filter"))
         row(name, *spreads, *medians, f"{(ratio := times['IPOPT'][0] / times['C'][0]):.0f}", first["sizes"])
         target(ratio >= 50, f"{name}: C is 50 times as fast as IPOPT")
-        target(times["filter"][0] >= 5 * times["Python"][0], f"{name}: the Python guard is 5 times as fast as the filter")
+        target(
+            times["filter"][0] >= 5 * times["Python"][0], f"{name}: the Python guard is 5 times as fast as the filter"
+        )
     finish()
 
 

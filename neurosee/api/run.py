@@ -107,11 +107,8 @@ class Run:
 
     def proves(self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None = None) -> np.ndarray:
         """Whether each pair has a proved backup trajectory. Where no guard can be built, an InputError says why."""
-        guard_data, (z, u), inner = (
-            self._checked_guard_data(),
-            self._pairs(x, u, recent, finite=False),
-            self._zone.problem,
-        )
+        guard_data, inner = self._checked_guard_data(), self._zone.problem
+        z, u = self._pairs(x, u, recent, finite=False)
         action = self._action(z, u)
         nearest = inner.nearest_action(np.clip(np.nan_to_num(action), inner.action_low, inner.action_high))
         exists = (np.abs(nearest - action) <= 1e-6 * inner.action_range).all(1) & self._exists(u)
@@ -260,11 +257,8 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
         shape.rest_at(start.centre)
     prover = partial(guard_data_of, zone, start, config.certified, section("guard", arrays))
     stored = Stored(zone, promise, summary.get("parameters") or parameters_of(zone.problem), prover)
-    if not (
-        promise.startswith("none")
-        or config.on_lattice
-        or (meta["format_version"] > 2 and has_same_traces(shape.outer, arrays))
-    ):
+    trusted = meta["format_version"] > 2 and has_same_traces(shape.outer, arrays)
+    if not (trusted or config.on_lattice or promise.startswith("none")):
         with threadpool_limits(1, "blas"):
             prove_again(stored, problem, Transitions.join(logged, data.finite()), start, config, arrays, zone_within)
     for loss in stored.losses + [f"promises {stored.promise}"] * stored.promise.startswith("none"):

@@ -82,15 +82,12 @@ class _Discretisation:
         for substeps in SUBSTEPS:
             if ((error := self._on_probe(substeps)) <= self._wanted).all():
                 break
-        self._require_fine(error)
-        return Integration(substeps, error)
-
-    def _require_fine(self, error: np.ndarray) -> None:
         if not (error <= self._most).all():
             raise InputError(
-                f"the step dt={self._dt:g} is too long for the ODE: {SUBSTEPS[-1]} Runge-Kutta substeps do not follow "
+                f"the step dt={self._dt:g} is too long for the ODE: {substeps} Runge-Kutta substeps do not follow "
                 f"state {(error <= self._most).argmin()}. Shorten it, or take the fastest modes to be instant."
             )
+        return Integration(substeps, error)
 
     def choose(self) -> Integration:
         """The fewest substeps whose error is as small as is wanted; or else nearly as small as it can be made."""
@@ -98,7 +95,7 @@ class _Discretisation:
         search = Search(self._rates, self._dt, self._n, self._box)
         first = self._with(counts[0], search)
         if len(counts) == 1 or (self._excess(first) <= 1 and not first.obstacle):
-            return self._checked(first)
+            return first
         best = self._with(counts[-1], search)
         enough = max(1, 1.3 * self._excess(best))
         low, high = -1, len(counts) - 1
@@ -109,11 +106,7 @@ class _Discretisation:
                 best, high = tried, middle
             else:
                 low = middle
-        return self._checked(best)
-
-    def _checked(self, found: Integration) -> Integration:
-        self._require_fine(found.error)
-        return found
+        return best
 
     def _excess(self, found: Integration) -> float:
         return float((found.error / np.maximum(self._wanted, 1e-300)).max())
@@ -131,6 +124,9 @@ class _Discretisation:
         steep = errors[bounds.steep & ~bounds.kinked].max(0, initial=0)
         error = np.maximum(measured, np.where(steep <= np.minimum(_LOOSEST * measured, self._most), steep, 0))
         at_kinks = errors[bounds.kinked].max(0, initial=0) if self._has_kinks else 0 * error
+        if not (error <= self._most).all():
+            reason = "the ODE's substeps do not follow it everywhere: shorten dt"
+            return Integration(substeps, error, obstacle=reason)
         if not (at_kinks <= self._most).all():
             reason = "no useful bound on the ODE's integration error was found at its kinks and jumps: shorten dt"
             return Integration(substeps, error, obstacle=reason)

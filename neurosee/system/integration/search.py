@@ -30,7 +30,7 @@ class Search:
         step, reference = (stepped(self._rates, self._dt, self._n, count).plain for count in (substeps, fine))
         leaders, errors, z = hints[:0], np.empty((0, self._n)), np.vstack([self._seeds, hints])
         for _ in range(1 + _CLIMBS // self._thrift):
-            found = np.nan_to_num(np.abs(step(z) - reference(z)), nan=0, posinf=np.inf)
+            found = np.nan_to_num(np.abs(step(z) - reference(z)), nan=0, posinf=0)
             leaders, errors = np.vstack([leaders, z]), np.vstack([errors, found])
             best = np.unique(np.argsort(-errors, 0)[:_LEADERS])
             leaders, errors = leaders[best], errors[best]
