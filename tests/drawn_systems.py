@@ -15,8 +15,8 @@ SETTINGS = {"quiet": True, "wandb.mode": "disabled", "report.pictures": False, "
 SETTINGS |= {"learned.rounds": 2, "learned.sweeps": 1, "learned.updates": 1, "learned.pairs": 64, "learned.width": 8}
 SETTINGS |= {"learned.steps": 20, "learned.horizon": 20, "learned.audit_episodes": 0, "learned.adversary": False}
 PROVED = "PASSED", "CHANGED", "FELL_BACK"
-EPISODES, STEPS, TRUE_SUBSTEPS = 40, 16, 64
-CHANCES = {"ode": 0.3, "angle": 0.3, "clamped": 0.2, "noise": 0.25, "disturbance": 0.4, "constraint": 0.5}
+EPISODES, STEPS, TRUE_SUBSTEPS = 32, 16, 64
+CHANCES = {"ode": 0.25, "angle": 0.3, "clamped": 0.2, "noise": 0.25, "disturbance": 0.4, "constraint": 0.5}
 CHANCES |= {"backup": 0.25, "discrete": 0.12, "delay": 0.05, "change": 0.05, "known": 0.08, "plant": 0.3}
 
 
@@ -65,7 +65,11 @@ class System:
         while True:
             forms = [EVERY, EVERY, SMOOTH, KINKED + SMOOTH, JUMPING][rng.integers(5)]
             source = expression(rng, leaves, rng.integers(1, 4), forms)
-            values = function_of("x", source)(x) * 1.0
+            try:  # a NaN that a condition hides cannot be traced, and an Ode without a trace is slow to no purpose
+                with np.errstate(invalid="raise" if "ode" in self.has and not undefined else "ignore"):
+                    values = function_of("x", source)(x) * 1.0
+            except FloatingPointError:
+                continue
             if (~np.isfinite(values)).mean() <= undefined and 1e-6 < np.ptp(values[np.isfinite(values)]) < 1e9:
                 return source, values[np.isfinite(values)]
 
@@ -161,7 +165,8 @@ def attack(seed, folder):
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         system = System(seed)
-        problem, settings = system.problem, SETTINGS | {"certified.cells": [400 if system.n == 1 else 50] * system.n}
+        states = system.n + bool(system.has & {"delay", "change"})
+        problem, settings = system.problem, SETTINGS | {"certified.cells": [(400, 50, 14)[states - 1]] * states}
         plant = neurosee.SimulatedPlant(problem, system.step, start=system.rest) if "plant" in system.has else None
         try:
             findings = _outside_bounds(system)

@@ -1,7 +1,7 @@
 """How far the model moves between a state and its reading.
 
 It is bounded by a slope that is given or traced; or, where the trace jumps, by its slopes and jumps on each of many
-boxes. Only without a trace is it measured, and no proof is then made.
+boxes. Only without a trace, or beside a pole, is it measured, and no proof is then made.
 """
 
 from dataclasses import dataclass
@@ -41,9 +41,10 @@ def carried_noise(problem: Problem) -> CarriedNoise:
     if slope is not None and not turning:
         return CarriedNoise(slope[:, :n] @ noise, 0 * noise)
     trace, bounded = _Trace.of(problem), True
-    inside = slope[:, :n] @ noise if slope is not None else trace.change() if trace else np.full(n, np.inf)
-    if not np.isfinite(inside).all():
-        inside, bounded = _measured_change(problem), False
+    parts = (slope[:, :n] @ noise)[None] if slope is not None else trace.changes() if trace else np.full((1, n), np.inf)
+    inside = np.where(np.isfinite(parts), parts, 0).max(0)
+    if not np.isfinite(parts).all():
+        inside, bounded = np.fmax(inside, _measured_change(problem)), False
     at_wraps = sum((trace.jump(axis) if trace else np.full(n, np.inf) for axis in turning), 0 * noise)
     if measured := not np.isfinite(at_wraps).all():
         at_wraps = sum((_measured_jump(problem, axis) for axis in turning), 0 * noise)
@@ -81,8 +82,8 @@ class _Trace:
             return None
         return cls(problem, casadi.Function("ends", [z], [value]), (low, high))
 
-    def change(self) -> np.ndarray:
-        """Each part of the box is widened by the noise, so that it holds a state together with its reading."""
+    def changes(self) -> np.ndarray:
+        """A bound for each part of the box. A part is widened by the noise, to hold a state with its reading."""
         problem, z = self.problem, casadi.SX.sym("z", len(self.box[0]))
         tape, noise = Tape.of(z, self.function(z)), np.pad(problem.noise, (0, z.numel() - problem.n))
 
@@ -95,8 +96,8 @@ class _Trace:
             return np.where(np.isnan(least), np.inf, least).reshape(len(low), -1, problem.n).max(1)
 
         with np.errstate(all="ignore"):
-            parts = refined(lambda *part: 1e9 * (bound(*part) / problem.state_range).sum(1), self.box, _PARTS)
-            return bound(*parts).max(0)
+            parts = refined(lambda *part: 1e9 * (bound(*part) / problem.state_range).sum(1), self.box)
+            return bound(*parts)
 
     def jump(self, axis: int) -> np.ndarray:
         """Between this angle's two limits."""

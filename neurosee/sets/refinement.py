@@ -6,11 +6,10 @@ import numpy as np
 
 from neurosee.sets.domains import Box
 
-_FEW = 8  # the worst parts, on which each axis is tried
-_ROUNDS, _PATIENCE, _PROGRESS = 40, 6, 0.97
+_AT_ONCE, _ROUNDS, _PATIENCE, _PROGRESS = 24, 48, 8, 0.97
 
 
-def refined(cost: Callable[[np.ndarray, np.ndarray], np.ndarray], box: Box, most_parts: int) -> Box:
+def refined(cost: Callable[[np.ndarray, np.ndarray], np.ndarray], box: Box) -> Box:
     """The parts' low and high corners. A part is halved while its `cost` is over 1, for as long as that helps.
 
     Any partition gives a valid bound, so nothing rests on these choices.
@@ -23,19 +22,21 @@ def refined(cost: Callable[[np.ndarray, np.ndarray], np.ndarray], box: Box, most
 
     found = costs(low, high)
     for _ in range(_ROUNDS * bool(len(axes))):
-        order, worst = np.argsort(-found), found.max()
-        rows = order[: min((found > max(1, worst / 1.5)).sum(), most_parts - len(low))]
+        worst = found.max()
+        rows = np.argsort(-found)[: min((found > max(1, worst / 2)).sum(), _AT_ONCE)]
         if not len(rows) or idle >= _PATIENCE + len(axes):
             break
-        few = np.repeat(rows[:: -(-len(rows) // _FEW)], len(axes))
-        tried = costs(*_halves(low[few], high[few], np.resize(axes, len(few)))).reshape(2, -1, len(axes))
-        merit = np.log1p(tried).mean((0, 1)) + np.log1p(tried).max(0).mean(0)
+        each = np.repeat(rows, len(axes))
+        halves = _halves(low[each], high[each], np.resize(axes, len(each)))
+        tried = costs(*halves)
+        logs = np.log1p(tried).reshape(2, len(rows), len(axes))
         # Among axes that serve alike, the longest is cut.
-        length = ((high - low)[rows][:, axes] / (box[1] - box[0])[axes]).mean(0)
-        halves = _halves(low[rows], high[rows], np.full(len(rows), axes[(merit - 0.02 * np.log(length)).argmin()]))
+        length = (high - low)[rows][:, axes] / (box[1] - box[0])[axes]
+        best = (logs.max(0) + logs.mean(0).clip(logs.max(0) - 1) - 0.03 * np.log(length)).argmin(1)
+        chosen = (np.arange(len(rows)) * len(axes) + best + [[0], [len(each)]]).ravel()
         low, high, found = (
-            np.concatenate([np.delete(whole, rows, 0), new])
-            for whole, new in zip((low, high, found), (*halves, costs(*halves)), strict=True)
+            np.concatenate([np.delete(whole, rows, 0), new[chosen]])
+            for whole, new in zip((low, high, found), (*halves, tried), strict=True)
         )
         idle = 0 if found.max() < _PROGRESS * worst else idle + 1
     return low, high

@@ -28,6 +28,7 @@ class Variation:
     jump: np.ndarray
     least: np.ndarray  # (boxes, outputs, variables)
     most: np.ndarray
+    bend: np.ndarray  # the part of the slopes' radius that is due to kinks and steep parts
     kinked: np.ndarray  # (boxes,): whether the variables may cross a kink or a jump, or meet an infinite slope
     steep: np.ndarray  # or whether some part is several times as steep as it is on average
 
@@ -39,7 +40,7 @@ class Variation:
 def variation(tape: Tape, low: np.ndarray, high: np.ndarray, variables: int, mode: Mode = Mode.SLOPES) -> Variation:
     """The variables are so many of the inputs, from the first."""
     high = np.ascontiguousarray(np.broadcast_to(high, low.shape), float)
-    found, flags = np.empty((len(low), len(tape.outputs), 3 + 2 * variables)), np.zeros(len(low), np.int64)
+    found, flags = np.empty((len(low), len(tape.outputs), 3 + 3 * variables)), np.zeros(len(low), np.int64)
     tape.run("slopes", low, high.ctypes.data, variables, mode, found.ctypes.data, flags.ctypes.data)
-    ends, slopes = (found[..., 0], found[..., 1]), (found[..., 3::2], found[..., 4::2])
+    ends, slopes = (found[..., 0], found[..., 1]), (found[..., 3::3], found[..., 4::3], found[..., 5::3])
     return Variation(*ends, found[..., 2], *slopes, kinked=flags & 1 > 0, steep=flags & 2 > 0)

@@ -201,18 +201,23 @@ int enclose(const Tape *tape, const double *z, int64_t count, int64_t inputs, co
 }
 
 /* Over the boxes from `low` to `high`, by the first `variables` inputs. An output's row of `results` is its two ends, its
- * jump, and then the two ends of each slope. `roughness` gets each box's flags. */
+ * jump, and then each slope's two ends and its bend. `roughness` gets each box's flags. */
 int slopes(const Tape *tape, const double *low, int64_t count, int64_t inputs, const double *high, int64_t variables,
            int64_t mode, double *results, int64_t *roughness) {
-    Variation *slots = malloc(tape->slots * (sizeof *slots + variables * sizeof(Interval)));
+    Variation *slots = malloc(tape->slots * (sizeof *slots + variables * (sizeof(Interval) + sizeof(double))));
     if (!slots) return 0;
-    for (int64_t slot = 0; slot < tape->slots; slot++) slots[slot].slopes = (Interval *)(slots + tape->slots) + slot * variables;
+    Interval *intervals = (Interval *)(slots + tape->slots);
+    for (int64_t slot = 0; slot < tape->slots; slot++) {
+        slots[slot].slopes = intervals + slot * variables;
+        slots[slot].bends = (double *)(intervals + tape->slots * variables) + slot * variables;
+    }
     for (int64_t row = 0; row < count; row++, low += inputs, high += inputs) {
         for (int64_t k = 0; k < tape->length; k++) vary(tape->code[k], slots, low, high, variables, mode);
         for (int64_t i = 0; i < tape->output_count; i++) {
             const Variation *found = slots + tape->outputs[i];
             *results++ = found->values.low, *results++ = found->values.high, *results++ = found->jump;
-            for (int j = 0; j < variables; j++) *results++ = found->slopes[j].low, *results++ = found->slopes[j].high;
+            for (int j = 0; j < variables; j++)
+                *results++ = found->slopes[j].low, *results++ = found->slopes[j].high, *results++ = found->bends[j];
             roughness[row] |= found->roughness;
         }
     }

@@ -2,7 +2,7 @@
  *
  * For any two points p and q of the box that differ only in the variables, f(p) - f(q) is within `jump` of slopes . (p - q),
  * for some slopes in their intervals. That holds across kinks and jumps, where a derivative says nothing. Values that may
- * be undefined are NaN.
+ * be undefined are NaN. Those across a pole are infinite, so that atan(y / x) still has a bound.
  */
 
 typedef struct {
@@ -11,7 +11,7 @@ typedef struct {
 
 typedef struct {
     Interval values, *slopes;
-    double jump;
+    double jump, *bends; /* for each slope, the part of its radius that is due to kinks and steep parts */
     int moves, roughness; /* whether it depends on a variable; and the flags below, of all that it came from */
 } Variation;
 
@@ -47,7 +47,9 @@ static Interval squared(Interval a) {
     return (Interval){nearest * nearest, largest(a) * largest(a)};
 }
 
-static Interval inverted(Interval a) { return a.low > 0 || a.high < 0 ? ordered(1 / a.low, 1 / a.high) : UNDEFINED; }
+static Interval inverted(Interval a) {
+    return a.low <= 0 && 0 <= a.high ? (Interval){-INFINITY, INFINITY} : ordered(1 / a.low, 1 / a.high);
+}
 
 /* Of cos(a - quarters pi / 2), which is extreme at its ends or at a multiple of pi. */
 static Interval cosines(Interval a, int quarters) {
@@ -104,7 +106,7 @@ static Interval slopes_of(Instruction now, Interval a, Interval b, Interval valu
 }
 
 static void set_still(Variation *out, int variables) {
-    for (int j = 0; j < variables; j++) out->slopes[j] = NOTHING;
+    for (int j = 0; j < variables; j++) out->slopes[j] = NOTHING, out->bends[j] = 0;
     out->jump = 0;
 }
 
@@ -115,8 +117,11 @@ static void vary_either(Instruction now, Variation *out, const Variation *a, con
     else if (choice ? c->values.high < 0.75 : b->values.low >= a->values.high) a = b;
     const int switches = choice && a != b && c->moves;
     const Interval gap = switches ? plus(a->values, negated(b->values)) : NOTHING;
-    for (int j = 0; j < variables; j++)
-        out->slopes[j] = plus(hull(a->slopes[j], b->slopes[j]), switches ? times(gap, c->slopes[j]) : NOTHING);
+    for (int j = 0; j < variables; j++) {
+        const Interval either = hull(a->slopes[j], b->slopes[j]);
+        out->slopes[j] = plus(either, switches ? times(gap, c->slopes[j]) : NOTHING);
+        out->bends[j] = a == b ? a->bends[j] : width(either) / 2;
+    }
     out->jump = most_of(a->jump, b->jump) + (mode == SIGNED ? 0 : largest(gap));
     out->moves = a->moves || b->moves || switches;
     out->roughness = a->roughness | b->roughness | (a != b && out->moves && (switches || !choice) ? KINKED : 0);
@@ -141,7 +146,11 @@ static void vary_by_slopes(Instruction now, Variation *out, const Variation *a, 
             own = (1 - now.number) * pow(at, now.number), by_a.high = now.number * pow(at, now.number - 1);
         }
     }
-    for (int j = 0; j < variables; j++) out->slopes[j] = outward(plus(times(by_a, a->slopes[j]), times(by_b, b->slopes[j])));
+    for (int j = 0; j < variables; j++) {
+        out->slopes[j] = outward(plus(times(by_a, a->slopes[j]), times(by_b, b->slopes[j])));
+        out->bends[j] = by(largest(by_a), a->bends[j]) + by(largest(by_b), b->bends[j]);
+        if (infinite || steep) out->bends[j] = width(out->slopes[j]) / 2;
+    }
     out->jump = (own + by(largest(by_a), a->jump) + by(largest(by_b), b->jump)) * (1 + ROUNDING);
 }
 
@@ -159,7 +168,7 @@ static void vary(Instruction now, Variation *slots, const double *low, const dou
     const Interval base = now.defined ? (Interval){most_of(a->values.low, 0), most_of(a->values.high, 0)} : a->values;
     out->values = values_of(now, base, b->values, c->values);
     if (now.operation != SELECT && now.operation != MAXIMUM && now.operation < STEP) out->values = outward(out->values);
-    if (!(largest(out->values) < INFINITY)) out->values = UNDEFINED;
+    if (isnan(largest(out->values))) out->values = UNDEFINED;
     if (now.operation == SELECT || now.operation == MAXIMUM) vary_either(now, out, a, b, c, variables, mode);
     else vary_by_slopes(now, out, a, b, base, variables, mode);
     if (mode != SIGNED && !(out->jump < width(out->values))) { /* no change is larger than its values' width */

@@ -36,8 +36,10 @@ class Bounds:
     """For a batch of boxes."""
 
     error: np.ndarray  # (boxes, n); infinite where there is no bound
+    by_kinks: np.ndarray  # the same for the terms that kinks, jumps and steep parts add to those of a smooth system
     kinked: np.ndarray  # whether the path may meet a kink or a jump
     steep: np.ndarray
+    lost: np.ndarray  # whether no box was found that holds the path
 
 
 @np.errstate(all="ignore")
@@ -45,16 +47,14 @@ def error_bounds(rates: Tape, low: np.ndarray, high: np.ndarray, dt: float, subs
     n, h = len(rates.outputs), dt / substeps
     paths = _enclosure(rates, low, high, h, substeps)
     plain = variation(rates, *paths, n)
-    error, lost = _by_constants(plain, h, substeps), ~np.isfinite(plain.high - plain.low).all(1)
+    errors, lost = _by_constants(plain, h, substeps), ~np.isfinite(plain.high - plain.low).all(1)
     if (rough := (plain.kinked | plain.steep) & ~lost).any():
-        coarse, signed = (
-            variation(rates, paths[0][rough], paths[1][rough], n, mode) for mode in (Mode.STEEP_AS_JUMPS, Mode.SIGNED)
-        )
+        coarse = variation(rates, paths[0][rough], paths[1][rough], n, Mode.STEEP_AS_JUMPS)
+        signed = variation(rates, paths[0][rough], paths[1][rough], n, Mode.SIGNED)
         others = np.fmin(_by_constants(coarse, h, substeps), _by_monotony(coarse, signed, h, dt))
-        error[rough] = np.fmin(error[rough], others)
-    return Bounds(
-        np.where(lost[:, None] | np.isnan(error), np.inf, error * (1 + 1e-6)), plain.kinked | lost, plain.steep
-    )
+        errors[:, rough] = np.fmin(errors[:, rough], others)
+    whole, by_kinks = np.where(lost[:, None] | np.isnan(errors), np.inf, errors * (1 + 1e-6))
+    return Bounds(whole, by_kinks, plain.kinked & ~lost, plain.steep & ~lost, lost)
 
 
 def _enclosure(
@@ -87,17 +87,19 @@ def _enclosure(
 
 
 def _by_constants(f: Variation, h: float, substeps: int) -> np.ndarray:
+    """The whole error, and then the part that is left with the bends for Δ and without the linear system's own."""
     speed, jump = np.maximum(-f.low, f.high)[..., None], f.jump[..., None]
     linear, spread = (f.least + f.most) / 2, (f.most - f.least) / 2
     size, own = np.abs(linear), np.eye(linear.shape[1], dtype=bool)
     growth, carried = _exponential(h * size), _exponential(h * np.where(own, np.maximum(linear, 0), size))
     truncation = h**5 / 120 * np.abs(np.linalg.matrix_power(linear, 4)) @ growth @ speed
-    error = 0 * speed
+    delta, truncation = np.stack([spread, f.bend]), np.stack([truncation, 0 * speed])
+    error = 0 * truncation
     for _ in range(substeps):
         apart = error + h * speed
         change = np.minimum((f.high - f.low)[..., None], (size + spread) @ apart + jump)
-        quadrature = spread @ (5 / 36 * h * h * speed + h * error + h * h / 2 * change) + h * jump
-        error = carried @ error + truncation + quadrature + h * (growth - own) @ (spread @ apart + jump)
+        quadrature = delta @ (5 / 36 * h * h * speed + h * h / 2 * change) + h * (spread @ error + jump)
+        error = carried @ error + truncation + quadrature + h * (growth - own) @ (delta @ apart + jump)
     return error[..., 0]
 
 

@@ -1,10 +1,11 @@
 """How many substeps an `Ode` takes within a problem's limits, and the error that is allowed for them.
 
-Wherever a path may meet a kink or a jump, that error is bounded from the trace. Elsewhere it is too, if the bound is
-small enough to cost little. If not, it is the worst that a search finds there, with a margin.
+That error is bounded from the trace, if the bound is small enough to cost little. If not, what kinks and jumps add to
+it is bounded all the same. The rest, which is that of a smooth system, is the worst that a search finds, with a margin.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from neurosee.errors import InputError
 from neurosee.sets.domains import Box
 from neurosee.sets.refinement import refined
 from neurosee.system.function import Function
-from neurosee.system.integration.bound import Bounds, error_bounds
+from neurosee.system.integration.bound import error_bounds
 from neurosee.system.integration.runge_kutta import SUBSTEPS, stepped
 from neurosee.system.integration.search import Search
 
@@ -21,9 +22,11 @@ _REFERENCE = 96  # substeps
 _PROBE_MARGIN, _SEARCH_MARGIN = 2.0, 1.25
 _BOUND_MARGIN = 1.05  # a plant that calls the same `Ode` has a small error of its own
 _SHARE_OF_BOUND = 0.2  # of the user's: more substeps are taken until the error is no more than this
+_LENIENCE = 2.5  # times as much for what kinks add. It falls slowly, and each substep slows the guard
 _TOO_COARSE = 0.01  # of a state's range
 _LOOSEST = 30  # times the worst that is found: a looser bound on a part that is merely steep is not used
-_PARTS, _HINTS, _REMEMBERED = 1024, 256, 64
+_REFINED_AT = 4  # substeps
+_HINTS, _REMEMBERED = 256, 64
 
 
 @dataclass(frozen=True)
@@ -109,24 +112,28 @@ class _Discretisation:
         return best
 
     def _excess(self, found: Integration) -> float:
-        return float((found.error / np.maximum(self._wanted, 1e-300)).max())
+        return float((found.error / np.maximum(self._wanted, 1e-300)).max()) / (_LENIENCE if self._has_kinks else 1)
 
     def _with(self, substeps: int, search: Search) -> Integration:
         if self._rates.untraced:
             return Integration(substeps, self._measured(substeps, search, self._rates.probe[:0]))
-        (low, high), bounds = self._bounds(substeps)
+        low, high = self._parts
+        bounds = error_bounds(self._rates.tape, low, high, self._dt, substeps)
         errors = _BOUND_MARGIN * bounds.error
         if (errors <= self._wanted).all():
             return Integration(substeps, errors.max(0), bounded=True)
         rng, rough = np.random.default_rng(0), np.flatnonzero(bounds.kinked | bounds.steep)
         rows = rng.choice(rough, _HINTS) if len(rough) else rough
         measured = self._measured(substeps, search, rng.uniform(low[rows], high[rows]))
-        steep = errors[bounds.steep & ~bounds.kinked].max(0, initial=0)
+        if not (measured <= self._most).all():
+            return Integration(
+                substeps, measured, obstacle="the ODE's substeps do not follow it everywhere: shorten dt"
+            )
+        allowed = np.minimum(errors, measured + _BOUND_MARGIN * bounds.by_kinks)
+        steep = allowed[bounds.steep & ~bounds.kinked].max(0, initial=0)
         error = np.maximum(measured, np.where(steep <= np.minimum(_LOOSEST * measured, self._most), steep, 0))
-        at_kinks = errors[bounds.kinked].max(0, initial=0) if self._has_kinks else 0 * error
-        if not (error <= self._most).all():
-            reason = "the ODE's substeps do not follow it everywhere: shorten dt"
-            return Integration(substeps, error, obstacle=reason)
+        # A path that is lost may meet any kink that the rates have.
+        at_kinks = allowed[bounds.kinked | (bounds.lost & self._has_kinks)].max(0, initial=0)
         if not (at_kinks <= self._most).all():
             reason = "no useful bound on the ODE's integration error was found at its kinks and jumps: shorten dt"
             return Integration(substeps, error, obstacle=reason)
@@ -136,15 +143,17 @@ class _Discretisation:
     def _measured(self, substeps: int, search: Search, hints: np.ndarray) -> np.ndarray:
         return np.maximum(self._on_probe(substeps), _SEARCH_MARGIN * search.worst(substeps, hints))
 
-    @property
+    @cached_property
     def _has_kinks(self) -> bool:
-        """A box whose paths have no enclosure may meet any kink that the rates have."""
-        return self._rates.tape.has_kinks_in(self._n)
+        return not self._rates.untraced and self._rates.tape.has_kinks_in(self._n)
 
-    def _bounds(self, substeps: int) -> tuple[Box, Bounds]:
+    @cached_property
+    def _parts(self) -> Box:
+        """One partition serves every number of substeps. What kinks add falls about in proportion to that number."""
+        substeps = max(self.first_guess().substeps, _REFINED_AT)
+
         def cost(low: np.ndarray, high: np.ndarray) -> np.ndarray:
             found = error_bounds(self._rates.tape, low, high, self._dt, substeps)
-            return (found.kinked | found.steep) * (found.error / np.maximum(self._wanted, 1e-300)).max(1).clip(0, 1e20)
+            return substeps * (found.by_kinks / np.maximum(self._wanted, 1e-300)).max(1).clip(0, 1e20)
 
-        parts = refined(cost, self._box, _PARTS)
-        return parts, error_bounds(self._rates.tape, *parts, self._dt, substeps)
+        return refined(cost, self._box)

@@ -44,8 +44,12 @@ def _arcsin(a: SX) -> SX:
 
 
 def _arctan2(y: SX, x: SX) -> SX:
-    on_axis = casadi.copysign(np.pi, y) * (1 - casadi.copysign(1, x)) / 2
-    return choose(x > 0, casadi.atan(y / x), choose(y != 0, casadi.sign(y) * np.pi / 2 - casadi.atan(x / y), on_axis))
+    """Each of its two forms has a pole, well inside the other's sector."""
+    radius, half_turn = casadi.sqrt(x * x + y * y), casadi.copysign(np.pi, y)
+    behind = choose(
+        radius > 0, half_turn - 2 * casadi.atan(y / (radius - x)), half_turn * (1 - casadi.copysign(1, x)) / 2
+    )
+    return choose(2 * x > casadi.fabs(y), casadi.atan(y / x), behind)
 
 
 # Those that give booleans whatever they are given.
