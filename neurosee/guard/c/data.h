@@ -1,6 +1,8 @@
 /* The guard's data, where its sizes are known at run time alone. `kernel.py` reads this struct and fills it in, and
  * `layout.py` says what each name holds. An export has the same names as constants, and its memory as arrays. */
 
+#define SIZES_AT_RUN_TIME
+
 typedef struct {
     int N, M, D, P, Q, R, COLUMNS, WIDE, CHOICES, CANDIDATES, GRID_SIDE, HORIZON, MEMORY, PATHS, LAYERS, WIDEST, SCORES,
         GROUPS, CELLS, LIPSCHITZ, PER_LEAF, SHELLS, OWN, DELAYED, LIMITED, MODEL_LENGTH, MODEL_COUNT, OFFSETS_LENGTH,

@@ -118,7 +118,8 @@ static int search_continuous(Self *g, const double *x, double *far, double *u) {
 /* Move u from the fallback toward `wanted`, as far as can be proved. */
 static int nearest(Self *g, const double *x, const double *wanted, double *u) {
     double trial[M], far[M];
-    for (int a = 0; a < M; a++) trial[a] = far[a] = isnan(wanted[a]) ? u[a] : clip(wanted[a], ACTION_LOW[a], ACTION_HIGH[a]);
+    for (int a = 0; a < M; a++)
+        trial[a] = far[a] = isnan(wanted[a]) ? u[a] : clip(wanted[a], ACTION_LOW[a], ACTION_HIGH[a]);
     to_nearest(g, trial);
     if (prove(g, x, 0, trial)) {
         int exact = 1;

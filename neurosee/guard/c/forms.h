@@ -31,7 +31,9 @@ INLINE void operate(int operation, const Instruction *now, const double *inputs,
         return;
     }
     if (operation == INPUT || (operation == SELECT && (surely_true(range_of(c)) || surely_false(range_of(c))))) {
-        const double *copied = operation == INPUT ? inputs + (int)now->number * stride : surely_true(range_of(c)) ? a : b;
+        const double *copied = operation == INPUT         ? inputs + (int)now->number * stride
+                               : surely_true(range_of(c)) ? a
+                                                          : b;
         for (int j = 0; j < GENERATORS + k; j++) out[j] = copied[j];
         return;
     }
@@ -70,6 +72,11 @@ INLINE void run_rows(const Instruction *code, int length, const double *inputs, 
 
 static void run(const Instruction *code, int length, const double *inputs, double *slots, int stride, int k) {
     if (k == 0) run_rows(code, length, inputs, slots, stride, 0);
+#ifdef SIZES_AT_RUN_TIME /* the commonest are then compiled one by one */
+    else if (k == 8) run_rows(code, length, inputs, slots, stride, 8);
+    else if (k == 12) run_rows(code, length, inputs, slots, stride, 12);
+    else if (k == 16) run_rows(code, length, inputs, slots, stride, 16);
+#endif
     else run_rows(code, length, inputs, slots, stride, k);
 }
 

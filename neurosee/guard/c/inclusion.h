@@ -6,18 +6,22 @@
 
 static const double SPARE = 1 + 1e-9; /* on a sum's bound, for its own rounding */
 
-/* The generators of the states' weighted sum. */
+/* The generators of the states' weighted sum. Most weights are often zero. Each pass adds two of the others. */
 static void mix(const Self *g, double *restrict total, const double *weights, int count) {
-    for (int t = 0; t < PADDED(count); t++) total[t] = 0;
+    const int padded = PADDED(count);
+    for (int t = 0; t < padded; t++) total[t] = 0;
     for (int j = 0; j < N; j++) {
-        const double weight = weights[j], *restrict terms = STATE(j) + GENERATORS;
-        for (int t = 0; t < count && weight != 0; t += LANES)
-            for (int lane = 0; lane < LANES; lane++) total[t + lane] += weight * terms[t + lane];
+        if (weights[j] == 0) continue;
+        const double first = weights[j], *restrict one = STATE(j) + GENERATORS;
+        while (j + 1 < N && weights[j + 1] == 0) j++;
+        const double second = ++j < N ? weights[j] : 0, *restrict other = j < N ? STATE(j) + GENERATORS : one;
+        for (int t = 0; t < padded; t++) total[t] = total[t] + first * one[t] + second * other[t];
     }
 }
 
 /* Whether every output is at most zero on the set, on both sides of a wrap-around. With no generators, on its box. */
-static int holds(Self *g, const Instruction *code, int length, const unsigned short *outputs, int rows, int count, int noisy) {
+static int holds(Self *g, const Instruction *code, int length, const unsigned short *outputs, int rows, int count,
+                 int noisy) {
     int axis, kept = 1;
     const double shift = wrap_shift(g, &axis);
     for (int side = 0; side < (shift != 0 ? 2 : 1); side++) {
@@ -47,7 +51,8 @@ static int within_limits(const Self *g) {
 /* Whether every state behind a reading in the set is. The box is far quicker, and is enough but near a constraint. */
 static int allowed(Self *g, int count) {
     if (!within_limits(g)) return 0;
-    if (CONSTRAINT_COUNT == 0 || holds(g, CONSTRAINT, CONSTRAINT_LENGTH, CONSTRAINT_OUTPUTS, CONSTRAINT_COUNT, 0, 1)) return 1;
+    if (CONSTRAINT_COUNT == 0 || holds(g, CONSTRAINT, CONSTRAINT_LENGTH, CONSTRAINT_OUTPUTS, CONSTRAINT_COUNT, 0, 1))
+        return 1;
     return count > 0 && holds(g, CONSTRAINT, CONSTRAINT_LENGTH, CONSTRAINT_OUTPUTS, CONSTRAINT_COUNT, count, 1);
 }
 
@@ -115,7 +120,8 @@ static int inside_ellipsoid(Self *g, int count, int group) {
         for (int j = 0; j <= i; j++) {
             double sums[LANES] = {centre[i] / sqrt(length) * centre[j]};
             for (int t = 0; t < count; t += LANES)
-                for (int lane = 0; lane < LANES; lane++) sums[lane] += MIXED(i)[t + lane] * scale[t + lane] * MIXED(j)[t + lane];
+                for (int lane = 0; lane < LANES; lane++)
+                    sums[lane] += MIXED(i)[t + lane] * scale[t + lane] * MIXED(j)[t + lane];
             matrix[i][j] = matrix[j][i] = (sums[0] + sums[2]) + (sums[1] + sums[3]);
         }
     for (int i = 0; i < size; i++)

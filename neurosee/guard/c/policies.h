@@ -26,7 +26,8 @@ static void backup(Self *g, const double *x, double *u) {
 }
 
 /* The weights are a matrix of `rows` by `columns`, and then the bias. After a ReLU, most inputs are zero. */
-static void layer(float *restrict after, const float *restrict before, const float *weights, int rows, int columns, int *active) {
+static void layer(float *restrict after, const float *restrict before, const float *weights, int rows, int columns,
+                  int *active) {
     enum { BLOCK = 32 }; /* sums that stay in registers */
     const int blocked = columns / BLOCK * BLOCK;
     int count = 0;
@@ -66,9 +67,11 @@ static void policy(Self *g, const double *x, double *u) {
         values = after;
     }
     for (int row = 0; row <= count; row++)
-        for (int j = 0; j < WIDTHS[LAYERS]; j++) values[j] += (row < count ? features[row] : 1) * LINEAR[row * WIDTHS[LAYERS] + j];
+        for (int j = 0; j < WIDTHS[LAYERS]; j++)
+            values[j] += (row < count ? features[row] : 1) * LINEAR[row * WIDTHS[LAYERS] + j];
     int best = 0;
     for (int row = 1; row < CHOICES && SCORES; row++) best = values[row] > values[best] ? row : best;
     for (int a = 0; a < M; a++)
-        u[a] = SCORES ? DISCRETE[best * M + a] : (ACTION_LOW[a] + ACTION_HIGH[a] + values[a] * (ACTION_HIGH[a] - ACTION_LOW[a])) / 2;
+        u[a] = SCORES ? DISCRETE[best * M + a]
+                      : (ACTION_LOW[a] + ACTION_HIGH[a] + values[a] * (ACTION_HIGH[a] - ACTION_LOW[a])) / 2;
 }

@@ -98,7 +98,8 @@ static void next_state(Self *g, double *image) {
     }
     RUN(MODEL, PADDED(D + Q));
     memset(image, 0, N * COLUMNS * sizeof *image);
-    for (int i = 0; i < N; i++) memcpy(image + i * COLUMNS, SLOT(MODEL_OUTPUTS[i]), (GENERATORS + D + Q) * sizeof *image);
+    for (int i = 0; i < N; i++)
+        memcpy(image + i * COLUMNS, SLOT(MODEL_OUTPUTS[i]), (GENERATORS + D + Q) * sizeof *image);
     if (R > 0) add_channels(g, image);
     /* A Lipschitz bound carries the residual over the box, so the prior need hold only at its middle. */
     for (int i = 0; i < D && LIPSCHITZ; i++) {

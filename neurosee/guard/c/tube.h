@@ -1,8 +1,8 @@
 /* A proof by a tube: zonotopes that hold every reading on the way from a pair into the terminal set.
  *
- * At each step the set is centre + the sum of xi_g generator_g. The first generators are the parameters', whose xi never
- * change, and each step adds one for each state's error and each channel's. A policy proposes a command at the centre.
- * The plan's action is
+ * At each step the set is centre + the sum of xi_g generator_g. The first generators are the parameters', whose xi
+ * never change, and each step adds one for each state's error and each channel's. A policy proposes a command at the
+ * centre. The plan's action is
  *
  *     u = action + share * gain (reading - centre)
  *

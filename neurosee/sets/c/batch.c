@@ -112,12 +112,14 @@ static int is_sharp(Range a) { return a.radius <= 1e-9 * fabs(a.centre); }
 static void keep_plain_values(Instruction now, Forms *out, const Forms *slots, int rows) {
     for (int row = 0; row < rows; row++) {
         if (out->error[row] < INFINITY) continue;
-        Range a = {slots[now.a].centre[row], slots[now.a].error[row]}, b = {slots[now.b].centre[row], slots[now.b].error[row]};
+        Range a = {slots[now.a].centre[row], slots[now.a].error[row]},
+              b = {slots[now.b].centre[row], slots[now.b].error[row]};
         const Range c = {slots[now.c].centre[row], slots[now.c].error[row]};
         if (now.operation == SELECT && !surely_true(c) && !surely_false(c)) continue;
         if (now.operation == SELECT) a = b = surely_true(c) ? a : b;
         const double value = value_of(now.operation, now.number, a.centre, b.centre, 1);
-        if (a.radius + b.radius < INFINITY && is_sharp(a) && is_sharp(b) && (isinf(value) || isinf(a.centre) || isinf(b.centre)))
+        if (a.radius + b.radius < INFINITY && is_sharp(a) && is_sharp(b) &&
+            (isinf(value) || isinf(a.centre) || isinf(b.centre)))
             out->centre[row] = value, out->error[row] = isinf(value) ? 0 : 1e-9 * fabs(value);
         else if (now.operation == POWER && now.number > 0 && a.centre >= 0 && a.radius < 1e-9)
             out->centre[row] = value, out->error[row] = pow(a.centre + a.radius, now.number);
@@ -167,7 +169,8 @@ int enclose(const Tape *tape, const double *z, int64_t count, int64_t inputs, co
     for (int64_t slot = 0; slot < tape->slots; slot++)
         slots[slot].generators = (double *)(slots + tape->slots) + slot * total * width;
     for (int64_t begin = 0; begin < count; begin += ROWS) {
-        Pass pass = {.rows = count - begin < ROWS ? count - begin : ROWS, .width = width, .used = given, .fresh = fresh > 0};
+        Pass pass = {
+            .rows = count - begin < ROWS ? count - begin : ROWS, .width = width, .used = given, .fresh = fresh > 0};
         for (int64_t k = 0; k < tape->length; k++) {
             const Instruction now = tape->code[k];
             Forms *out = slots + now.out;
@@ -176,7 +179,8 @@ int enclose(const Tape *tape, const double *z, int64_t count, int64_t inputs, co
             } else {
                 out->live = POINT;
                 for (int row = 0; row < pass.rows; row++) {
-                    out->centre[row] = now.operation == INPUT ? z[(begin + row) * inputs + (int)now.number] : now.number;
+                    out->centre[row] =
+                        now.operation == INPUT ? z[(begin + row) * inputs + (int)now.number] : now.number;
                     out->error[row] = 0;
                     for (int j = 0; j < given && now.operation == INPUT; j++) {
                         const double term = spans[(begin + row) * step + (int)now.number * given + j];
@@ -200,8 +204,8 @@ int enclose(const Tape *tape, const double *z, int64_t count, int64_t inputs, co
     return 1;
 }
 
-/* Over the boxes from `low` to `high`, by the first `variables` inputs. An output's row of `results` is its two ends, its
- * jump, and then each slope's two ends and its bend. `roughness` gets each box's flags. */
+/* Over the boxes from `low` to `high`, by the first `variables` inputs. An output's row of `results` is its two ends,
+ * its jump, and then each slope's two ends and its bend. `roughness` gets each box's flags. */
 int slopes(const Tape *tape, const double *low, int64_t count, int64_t inputs, const double *high, int64_t variables,
            int64_t mode, double *results, int64_t *roughness) {
     Variation *slots = malloc(tape->slots * (sizeof *slots + variables * (sizeof(Interval) + sizeof(double))));

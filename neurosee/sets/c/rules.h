@@ -73,8 +73,12 @@ INLINE double value_of(int operation, double number, double a, double b, double 
 static inline int is_bounded(Range a) { return fabs(a.centre) + a.radius < INFINITY; }
 
 /* A range's ends, rounded outward. */
-static inline double low_end(Range a) { return a.centre - a.radius - (a.radius != 0) * 0x1p-52 * fabs(a.centre - a.radius); }
-static inline double high_end(Range a) { return a.centre + a.radius + (a.radius != 0) * 0x1p-52 * fabs(a.centre + a.radius); }
+static inline double low_end(Range a) {
+    return a.centre - a.radius - (a.radius != 0) * 0x1p-52 * fabs(a.centre - a.radius);
+}
+static inline double high_end(Range a) {
+    return a.centre + a.radius + (a.radius != 0) * 0x1p-52 * fabs(a.centre + a.radius);
+}
 
 static inline Range between(double one, double other) { return (Range){(one + other) / 2, fabs(other - one) / 2}; }
 
@@ -188,7 +192,8 @@ INLINE Line line_of(int operation, double number, int defined, Range a, Range b,
     case SUBTRACT: return (Line){a.centre - b.centre, 1, -1, 0, 0};
     case SCALE: return (Line){number * a.centre, number, 0, 0, 0};
     case MULTIPLY: return (Line){a.centre * b.centre, b.centre, a.centre, 0, a.radius * b.radius};
-    case SQUARE: return (Line){a.centre * a.centre + a.radius * a.radius / 2, 2 * a.centre, 0, 0, a.radius * a.radius / 2};
+    case SQUARE:
+        return (Line){a.centre * a.centre + a.radius * a.radius / 2, 2 * a.centre, 0, 0, a.radius * a.radius / 2};
     case MAXIMUM: return larger(a, b, apart);
     case RAISE: return raised(defined, a, b);
     case SELECT: return choice(a, b, c, apart, ramp);

@@ -1,8 +1,11 @@
 /* How much a trace can change within a box, by interval arithmetic on its values and on their differences.
  *
- * For any two points p and q of the box that differ only in the variables, f(p) - f(q) is within `jump` of slopes . (p - q),
- * for some slopes in their intervals. That holds across kinks and jumps, where a derivative says nothing. Values that may
- * be undefined are NaN. Those across a pole are infinite, so that atan(y / x) still has a bound.
+ * For any two points p and q of the box that differ only in the variables, and for some slopes in their intervals,
+ *
+ *     |f(p) - f(q) - slopes . (p - q)| <= jump.
+ *
+ * That holds across kinks and jumps, where a derivative says nothing. Values that may be undefined are NaN. Those
+ * across a pole are infinite, so that atan(y / x) still has a bound.
  */
 
 typedef struct {
@@ -15,7 +18,7 @@ typedef struct {
     int moves, roughness; /* whether it depends on a variable; and the flags below, of all that it came from */
 } Variation;
 
-/* Where a function's change goes. With SIGNED, a jump is an infinite slope, and p and q differ in one variable alone. */
+/* What counts as a jump. With SIGNED it is an infinite slope, and p and q differ in one variable alone. */
 enum { SLOPES, STEEP_AS_JUMPS, SIGNED };
 enum { KINKED = 1, STEEP = 2 };
 
@@ -25,7 +28,9 @@ static const double STEEPNESS = 4; /* times its mean slope */
 static inline double least_of(double a, double b) { return a < b || a != a ? a : b; }
 static inline double most_of(double a, double b) { return a > b || a != a ? a : b; }
 static inline Interval ordered(double a, double b) { return (Interval){least_of(a, b), most_of(a, b)}; }
-static inline Interval hull(Interval a, Interval b) { return (Interval){least_of(a.low, b.low), most_of(a.high, b.high)}; }
+static inline Interval hull(Interval a, Interval b) {
+    return (Interval){least_of(a.low, b.low), most_of(a.high, b.high)};
+}
 static inline Interval plus(Interval a, Interval b) { return (Interval){a.low + b.low, a.high + b.high}; }
 static inline Interval negated(Interval a) { return (Interval){-a.high, -a.low}; }
 static inline double largest(Interval a) { return most_of(-a.low, a.high); }
@@ -39,7 +44,8 @@ static inline Interval times(Interval a, Interval b) {
 }
 
 static inline Interval outward(Interval a) {
-    return (Interval){a.low * (a.low > 0 ? 1 - ROUNDING : 1 + ROUNDING), a.high * (a.high > 0 ? 1 + ROUNDING : 1 - ROUNDING)};
+    return (Interval){a.low * (a.low > 0 ? 1 - ROUNDING : 1 + ROUNDING),
+                      a.high * (a.high > 0 ? 1 + ROUNDING : 1 - ROUNDING)};
 }
 
 static Interval squared(Interval a) {
@@ -78,7 +84,9 @@ static Interval values_of(Instruction now, Interval a, Interval b, Interval c) {
     case SIN: return cosines(a, 1);
     case COS: return cosines(a, 0);
     case SIGN_BIT: return width(a) >= 0 ? (Interval){a.high < 0, a.low <= 0} : UNDEFINED;
-    default: return ordered(value_of(now.operation, now.number, a.low, 0, 0), value_of(now.operation, now.number, a.high, 0, 0));
+    default:
+        return ordered(value_of(now.operation, now.number, a.low, 0, 0),
+                       value_of(now.operation, now.number, a.high, 0, 0));
     }
 }
 
@@ -111,7 +119,8 @@ static void set_still(Variation *out, int variables) {
 }
 
 /* A maximum, and a choice, change by no more than one operand or the other. A choice that switches adds their gap. */
-static void vary_either(Instruction now, Variation *out, const Variation *a, const Variation *b, const Variation *c, int variables, int mode) {
+static void vary_either(Instruction now, Variation *out, const Variation *a, const Variation *b, const Variation *c,
+                        int variables, int mode) {
     const int choice = now.operation == SELECT;
     if (choice ? c->values.low > 0.25 : a->values.low >= b->values.high) b = a;
     else if (choice ? c->values.high < 0.75 : b->values.low >= a->values.high) a = b;
@@ -127,14 +136,17 @@ static void vary_either(Instruction now, Variation *out, const Variation *a, con
     out->roughness = a->roughness | b->roughness | (a != b && out->moves && (switches || !choice) ? KINKED : 0);
 }
 
-static void vary_by_slopes(Instruction now, Variation *out, const Variation *a, const Variation *b, Interval base, int variables, int mode) {
+static void vary_by_slopes(Instruction now, Variation *out, const Variation *a, const Variation *b, Interval base,
+                           int variables, int mode) {
     Interval by_a = a->moves ? outward(slopes_of(now, base, b->values, out->values)) : NOTHING, by_b = NOTHING;
-    if (b->moves && (now.operation == ADD || now.operation == SUBTRACT)) by_b.low = by_b.high = now.operation == ADD ? 1 : -1;
+    if (b->moves && (now.operation == ADD || now.operation == SUBTRACT))
+        by_b.low = by_b.high = now.operation == ADD ? 1 : -1;
     if (b->moves && now.operation == MULTIPLY) by_b = base;
     if (b->moves && now.operation == RAISE) by_b = outward(times(out->values, ordered(log(base.low), log(base.high))));
     const int curved = now.operation == RAISE || now.operation > SQUARE;
     const int infinite = curved && !(largest(by_a) + largest(by_b) < INFINITY);
-    const int steep = curved && largest(by_a) * width(base) > STEEPNESS * width(out->values) + ROUNDING * largest(out->values);
+    const int steep =
+        curved && largest(by_a) * width(base) > STEEPNESS * width(out->values) + ROUNDING * largest(out->values);
     out->moves = (a->moves || b->moves) && width(out->values) != 0;
     out->roughness = a->roughness | b->roughness | (infinite ? KINKED : steep ? STEEP : 0);
     double own = 0;
