@@ -74,7 +74,7 @@ class Function:
 
     @cached_property
     def _trace(self) -> tuple[casadi.Function, Tape] | str:
-        z, token = casadi.SX.sym("z", self.probe.shape[1]), inner_rates.set(called := [])
+        z, token = casadi.SX.sym("z", self.probe.shape[1]), inner_rates.set(called := list[list[casadi.SX]]())
         try:
             value = self._spell(z)
             if not all(self._is_smooth(Tape.of(z, casadi.vertcat(*rates))) for rates in called):

@@ -264,7 +264,7 @@ class Symbols(np.ndarray):
         self.kind = getattr(source, "kind", FLOAT)
 
     @property
-    def dtype(self) -> np.dtype:  # type: ignore[override]
+    def dtype(self) -> np.dtype:
         """The user's code is told `kind`. NumPy's and ours must make room for objects."""
         inside = sys._getframe(1).f_globals.get("__name__", "").startswith(("numpy.", "neurosee.system.tracing."))
         return np.dtype(object) if inside else self.kind
