@@ -211,6 +211,7 @@ def _apply(
         case op.SELECT:
             return (a + b) / 2, (error_a + error_b + abs(a[0] - b[0]) + apart) / 2
         case op.STEP | op.SIGN_BIT | op.FLOOR:
+            reach += 1e-13 * abs(a[0])  # a quotient may be rounded to either side of a whole number
             low, high = a[0] - reach, a[0] + reach
             ends = {op.STEP: (low > 0, high > 0), op.SIGN_BIT: (high < 0, low <= 0), op.FLOOR: np.floor([low, high])}
             return _between(np.array(ends[operation], float), one)
