@@ -157,7 +157,12 @@ class System:
         u = self.problem.sample_actions(self.rng, len(x))
         following = self.step(x, u)
         kept = np.isfinite(following).all(1) & ~self.problem.violated(following)
-        return self.read(x[kept]), u[kept], self.read(following[kept])
+        log = self.read(x[kept]), u[kept], self.read(following[kept])
+        if "delay" not in self.has:
+            return log
+        # A log holds commands, so each step follows one in which its command is given.
+        earlier = self.problem.sample_states(self.rng, kept.sum()), log[1], log[0]
+        return tuple(np.stack(rows, 1).reshape(2 * kept.sum(), -1) for rows in zip(earlier, log, strict=True))
 
 
 def attack(seed, folder):
