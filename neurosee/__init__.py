@@ -20,6 +20,7 @@ from neurosee.system.parametric import ParametricPrior
 from neurosee.system.plant import Plant, SimulatedPlant
 from neurosee.system.prior import Prior, load_prior
 from neurosee.system.problem import Problem
+from neurosee.system.sensor import Sensor
 from neurosee.tasks import get_task
 from neurosee.tasks.task import LatticeView, Task
 
@@ -41,6 +42,7 @@ __all__ = [
     "RefutedError",
     "Run",
     "SafetyFilter",
+    "Sensor",
     "SimulatedPlant",
     "SimulatorPrior",
     "Status",

@@ -21,8 +21,9 @@ class Bridge:
         seen = env.observation_space
         if observe is None and not isinstance(seen, spaces.Box):
             raise InputError(f"the environment's observation space must be a Box, not {seen}, unless you give observe")
-        if observe is None and np.prod(seen.shape or ()) != problem.n:
-            raise InputError(f"observations of shape {seen.shape} are not {problem.n} states: give observe")
+        self._size, self._what = problem.reading_size, "state" if problem.sensor is None else "reading"
+        if observe is None and np.prod(seen.shape or ()) != self._size:
+            raise InputError(f"observations of shape {seen.shape} are not {self._size} {self._what}s: give observe")
         self._choices = None  # for a discrete space, the environment's form of each of the problem's actions
         if isinstance(self._space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary):
             self._choices = _choices(problem, self._space)
@@ -30,9 +31,12 @@ class Bridge:
             _require_box(problem, self._space)
 
     def state(self, observation: Any) -> np.ndarray:
+        """With a sensor, the reading."""
         state = np.array(observation if self._observe is None else self._observe(observation), float).ravel()
-        if len(state) != self._problem.n:
-            raise InputError(f"observe must give {self._problem.n} numbers, one for each state, and gave {len(state)}")
+        if len(state) != self._size:
+            raise InputError(
+                f"observe must give {self._size} numbers, one for each {self._what}, and gave {len(state)}"
+            )
         return state
 
     def to_env(self, u: np.ndarray) -> Any:

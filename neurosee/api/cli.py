@@ -7,6 +7,7 @@ import math
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -94,6 +95,7 @@ def _range(text: str) -> tuple[str, list[float]]:
 def _fit(arguments: list[str]) -> None:
     """Fit a prior and a Lipschitz bound to logs."""
     from neurosee.fitting.command import describe, fit_files, model_step, nominal_prior
+    from neurosee.fitting.readings import describe_readings, fit_readings, sensed_problem
     from neurosee.logs.layout import Layout
     from neurosee.system.parametric import ParametricPrior
 
@@ -101,6 +103,7 @@ def _fit(arguments: list[str]) -> None:
     parser.add_argument("files", type=Path, nargs="+", help="delimited text, .npz or .mat")
     parser.add_argument("--out", type=Path, required=True, help="the prior's folder")
     parser.add_argument("--state", type=_names, default=[], help="columns by name, or by number from 1, with commas")
+    parser.add_argument("--reading", type=_names, default=[], help="a sensor's columns, in place of --state")
     parser.add_argument("--action", type=_names, default=[], help="columns, separated by commas")
     parser.add_argument("--time", help="the column of seconds or clock times, if the rows are a series")
     parser.add_argument("--time-unit", help="of that column, such as us or min, if its name does not say")
@@ -115,7 +118,10 @@ def _fit(arguments: list[str]) -> None:
     parser.add_argument("--skip-bad-rows", action="store_true", help="and count them: NaN, or a repeated stamp")
     parser.add_argument("--prior", choices=["gp", "ensemble", "parametric"], help="gp, unless the model has ranges")
     parser.add_argument("--coverage", type=float, default=0.99, help="the share of transitions that it must hold")
-    parser.add_argument("--model", help="module:name or file.py:name of a nominal model, or a built-in task's name")
+    parser.add_argument(
+        "--model",
+        help="module:name or file.py:name of a nominal model, or a built-in task's name; with --reading, of a Problem",
+    )
     parser.add_argument("--range", type=_range, action="append", default=[], help="of a parameter, as mass=1,2")
     parser.add_argument("--noise", type=_numbers, help="a bound on each observed residual's error; else estimated")
     parser.add_argument("--check", type=Path, action="append", default=[], help="a further file, only measured on")
@@ -126,7 +132,10 @@ def _fit(arguments: list[str]) -> None:
         raise InputError(f"seed must be zero or more, got {options.seed}")
     if options.range and not options.model:
         raise InputError("--range needs --model")
-    base = nominal_prior(options.model, dict(options.range)) if options.model else None
+    if options.reading and (options.range or options.noise or options.prior not in (None, "parametric")):
+        raise InputError("--reading takes the ranges and the noise from the problem, and fits a parametric prior alone")
+    problem = sensed_problem(options.model) if options.reading else None
+    base = problem.prior if problem else nominal_prior(options.model, dict(options.range)) if options.model else None
     ranged = isinstance(base, ParametricPrior)
     kind = options.prior or ("parametric" if ranged else "gp")
     if kind == "parametric" and not (ranged and options.noise is None):
@@ -136,6 +145,11 @@ def _fit(arguments: list[str]) -> None:
             raise InputError(f"--step is {options.step:g} s, and the model's step {dt:g} s")
         options.step = dt
     layout = Layout(**{name: getattr(options, name) for name in Layout.__dataclass_fields__})
+    if problem is not None:
+        layout = replace(layout, delay=layout.delay or problem.actuator.delay)
+        summary = fit_readings(options.files, layout, options.out, problem, options.check, options.overwrite)
+        print(describe_readings(summary, options.out))
+        return
     summary = fit_files(
         options.files,
         layout,

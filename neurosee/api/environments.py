@@ -14,7 +14,7 @@ from neurosee.base.arrays import batch, show
 from neurosee.errors import InputError, PromiseWarning, RefutedError, StoppedError
 from neurosee.exploration.monitor import beyond, too_many_misses
 from neurosee.proof.error_bounds import error_bounds
-from neurosee.safety.supervisor import Supervisor
+from neurosee.safety.estimating import supervisor_of
 from neurosee.system.augmented import recent_commands
 from neurosee.system.plant import Plant
 from neurosee.system.problem import Problem
@@ -37,7 +37,7 @@ class GymPlant(Plant):
     Args:
         problem: What is stated of it.
         env: The environment.
-        observe: From an observation to the state, unless it is a Box that holds just that.
+        observe: From an observation to the state, or to the sensor's reading, unless it is a Box that holds just that.
         options: For `env.reset`, which must begin in a safe state. If it is a function of the wanted state, the
             plant can be placed; otherwise exploration travels from wherever the environment starts.
         seed: For the first reset.
@@ -87,6 +87,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     Where no guard can be built, with `guard=False`, and for as long as it has no plan, `run.filter` takes its place.
     A step that the assumptions do not allow raises a RefutedError: the zone is then not this environment's.
     Under a delay or `action_change`, an episode is taken to begin with the actuator at the action nearest zero.
+    With a sensor, observations are its readings, and an episode begins within `initial`.
 
     Attributes:
         steps: Steps taken, over all episodes.
@@ -101,7 +102,9 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         super().__init__(env)
         self._run, self._bridge = run, Bridge(run.problem, env, observe)
         self._guards = run._guards() if guard else []
-        self._supervisor = Supervisor(run._checked_gate(), self._guards)
+        if run.problem.sensor is not None and not self._guards:
+            raise InputError("with a sensor only the guard can filter, and it is off or the run promises nothing")
+        self._supervisor = supervisor_of(run._checked_gate(), self._guards)
         self._state: np.ndarray | None = None
         self.steps = self.interventions = self.violations = self._misses = 0
         self._ended = False
@@ -110,8 +113,9 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         self._state = None
         observation, info = self.env.reset(seed=seed, options=options)
         own, shape = self._bridge.state(observation), self._run._shape
-        self.violations += int(self._run.problem.violated(own[None])[0])
-        state = shape.states(own, recent_commands(shape.outer, None))
+        self.violations += self._run.problem.read_violated(own)
+        state = shape.readings(own, recent_commands(shape.outer, None))
+        self._supervisor.resume(state, moved=True)
         gate, planned = self._run._checked_gate(), self._supervisor.begin(state)
         if not (planned or gate.is_safe(state)):
             raise InputError(f"the environment begins at x={show(own)}, outside the zone: no filter can keep it safe")
@@ -125,16 +129,17 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
             raise gymnasium.error.ResetNeeded("call reset() before step()")
         z, wanted, shape = self._state, self._bridge.from_env(action), self._run._shape
         self._run._checked_gate()
-        recent = shape.recent(z)
-        safe = self._supervisor.action(batch(z, len(z), "the state")[0], shape.actuator.to_action(recent, wanted)[None])
+        recent, x = shape.commands_in(z), self._supervisor.located(z)
+        safe = self._supervisor.action(batch(x, len(x), "the state")[0], shape.actuator.to_action(recent, wanted)[None])
         command = shape.actuator.to_command(recent, safe, wanted)
         applied, intervened = self._bridge.to_env(command), not np.array_equal(command, wanted)
         observation, reward, terminated, truncated, info = self.env.step(applied)
-        self._state = shape.successors(z[None], command[None], self._bridge.state(observation)[None])[0]
+        self._state = shape.next_reading(z, command, self._bridge.state(observation))
+        self._supervisor.take(self._state)
         self.steps += 1
         self.interventions += intervened
-        self.violations += int(shape.inner.violated(self._state[None])[0])
-        if not np.isfinite(self._state).all():
+        self.violations += shape.inner.read_violated(self._state)
+        if shape.outer.sensor is None and not np.isfinite(self._state).all():
             lost, self._state = self._state[: shape.outer.n], None
             raise InputError(f"the environment gave the state {show(lost)}, which is no reading: call reset()")
         if not self._ended:  # a step after the end may be a reset in disguise
@@ -145,10 +150,14 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 
     def _check(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> None:
         problem = self._run._zone.problem
-        if problem.violated(x[None])[0]:  # nothing is assumed there
+        if problem.sensor is None and problem.violated(x[None])[0]:  # nothing is assumed there
             return
-        _, low, high = problem.prior.predict(problem.wrap(problem.clamp(x[None])), u[None])
-        if (beyond(problem, low, high, successor[None]) <= error_bounds(problem).rounding).all():
+        if problem.sensor is None:
+            _, low, high = problem.prior.predict(problem.wrap(problem.clamp(x[None])), u[None])
+        if (
+            problem.sensor is not None
+            or (beyond(problem, low, high, successor[None]) <= error_bounds(problem).rounding).all()
+        ):
             if surprise := self._supervisor.surprise(successor):
                 self._state = None
                 raise RefutedError(

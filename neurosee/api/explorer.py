@@ -3,16 +3,20 @@
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import FrameType
 from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from neurosee.api.run import Run, load
 from neurosee.base.parsing import flatten, make_config
 from neurosee.base.signals import handlers_kept
 from neurosee.errors import InputError
 from neurosee.exploration.assumptions import problem_under, saved_prior, stated_prior
+from neurosee.exploration.live import LiveSession
 from neurosee.exploration.logged import attach_log, split_log
 from neurosee.exploration.session import Session
 from neurosee.storage.folder import RunFolder, saved_settings
@@ -20,7 +24,7 @@ from neurosee.system.plant import Plant
 from neurosee.system.problem import Problem
 
 
-class Explorer(Session):
+class Explorer(LiveSession):
     """Exploration in your own loop. `settings` are the keys of a config, such as `seed=1, learned={"rounds": 20}`.
 
     with Explorer(problem, out="runs/rig") as explorer:
@@ -30,6 +34,8 @@ class Explorer(Session):
                 x = rig.step(u)
                 explorer.tell(x)
     run = explorer.finish()
+
+    A rig that cannot wait while `update` trains takes `u = explorer.step(y)` at every step instead, until `done`.
     """
 
     _has_plant = True
@@ -49,7 +55,7 @@ class Explorer(Session):
         config = make_config(earlier | flatten(settings | {"out": out}) | of_log)
         if config.on_lattice or config.prior.kind in ("gp", "ensemble") or "task" in settings:
             raise InputError("a task, the exact solver and a prior fitted on the way need neurosee.train")
-        self._stated = problem
+        self._stated, self._handlers = problem, ExitStack()
         folder = RunFolder(config, resume, overwrite)
         prior = saved_prior(folder.path, config.prior, problem) if folder.keeps_prior else stated_prior(config.prior)
         problem = problem_under(problem, config, prior)
@@ -57,6 +63,22 @@ class Explorer(Session):
         if not self._has_plant and folder.log is None:
             raise InputError("plant must be a neurosee.Plant, or else there must be a log to learn from")
         super().__init__(problem, folder, has_plant=self._has_plant and not config.log.only)
+
+    def step(self, y: ArrayLike) -> np.ndarray:
+        """The action to apply at this reading, at once. Another process trains.
+
+        A failure, Ctrl-C or SIGTERM takes the rig back to the safe start. Then it is `done`, and `finish` raises that.
+        """
+        first, action = self._rig is None, super().step(y)
+        if first:
+            self._handlers.enter_context(_interrupts_deferred(self))
+        if self.done:
+            self._handlers.close()
+        return action
+
+    def _close(self, error: BaseException | None) -> None:
+        self._handlers.close()
+        super()._close(error)
 
     def finish(self) -> Run:
         """End the run between episodes, at the equilibrium or before it; write its report and return it."""
@@ -80,8 +102,8 @@ def explore(
 ) -> Run:
     """Explore `plant` to the equilibrium. `settings` are the keys of a config.
 
-    `log` holds earlier steps: the arrays `(x, u, x_next)`, a file, or a dict of the `log.` keys. With no plant it is
-    all that there is to learn from.
+    `log` holds earlier steps: the arrays `(x, u, x_next)`, a series `(y, u)`, a file, or a dict of the `log.` keys.
+    With no plant it is all that there is to learn from.
     """
     if not isinstance(plant, Plant | None):
         raise InputError("plant must be a neurosee.Plant, such as SimulatedPlant(problem, dynamics); or use Explorer")
@@ -97,6 +119,7 @@ def drive(session: Session, plant: Plant | None) -> None:
             assert plant is not None, "a session without one wants no episode"
             with _interrupts_deferred(session):
                 before, x = plant.violations, plant.reset(session.start)
+                session._moved = plant._moved
                 recent = (
                     plant.recent
                     if session._recent.size and plant.problem.actuator.kept == len(session._recent)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from neurosee.api.series import estimated
 from neurosee.base.archive import complete, prefixed, read_archive, section
 from neurosee.base.arrays import batch, same_length
 from neurosee.base.config import CertifiedConfig, ReportConfig
@@ -19,12 +20,13 @@ from neurosee.exploration.assumptions import problem_under, saved_prior
 from neurosee.exploration.change_detector import ChangeDetector
 from neurosee.exploration.monitor import Monitor
 from neurosee.exploration.reproof import Stored, prove_again
+from neurosee.exploration.run_record import all_readings, usable
 from neurosee.guard.export import require_prefix, write_c
 from neurosee.guard.guard import Guard, proved_pairs
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.guard_data import GuardData
 from neurosee.proof.parameter_bounds import parameters_of
-from neurosee.proof.terminal.terminal_set import TerminalSet
+from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.gate import Gate
 from neurosee.safety.restore import restore_start, restore_zone
@@ -35,7 +37,7 @@ from neurosee.solvers.bellman.membership import with_membership
 from neurosee.solvers.guards import guard_data_of
 from neurosee.storage.fingerprint import has_same_traces, require_same
 from neurosee.storage.folder import CHECKPOINT, JOURNAL, LOG, read_summary
-from neurosee.storage.journal import read_transitions
+from neurosee.storage.journal import read_follows, read_transitions
 from neurosee.storage.log import SavedLog
 from neurosee.storage.outcome import REFUTED_PROMISE, Outcome
 from neurosee.system.augmented import Augmented, recent_commands
@@ -59,7 +61,7 @@ class Run:
         parameters: (low, high) for each parameter of a `ParametricPrior`, as far as all the data narrow it.
         promise: What the zone promises, and under which assumptions.
         summary: The content of summary.json.
-        transitions: Every real step, as `.x`, `.u` and `.successor`.
+        transitions: Every real step, as `.x`, `.u` and `.successor`. With a sensor they hold readings.
     """
 
     def __init__(
@@ -73,15 +75,21 @@ class Run:
         prover: Callable[[], GuardData] | None = None,
         shape: Augmented | None = None,
         membership_due: bool = False,
+        initial: np.ndarray | None = None,
     ) -> None:
         self.folder, self.promise, self.summary = folder, promise, summary
         self._shape = shape = shape or Augmented(zone.problem)
         self.problem, self.transitions = zone.problem, shape.as_seen(data)
-        if shape.outer.augmented:
+        if shape.outer.augmented or zone.problem.sensor is not None:
             prior, narrowed = shape.outer.prior, zone.problem.prior
             if isinstance(prior, ParametricPrior) and isinstance(narrowed, ParametricPrior):
                 prior = prior.within(narrowed.region)
-            self.problem = shape.outer.replace(prior=prior)
+            found: dict[str, Any] = {}
+            if shape.outer.sensor is None and not shape.outer.augmented:
+                found = {"safe_start": zone.problem.safe_start, "backup": zone.problem.backup}
+            elif shape.outer.sensor is not None and initial is not None:
+                found = {"initial": initial}
+            self.problem = shape.outer.replace(prior=prior, **found)
         left = summary.get("parameters") or parameters_of(zone.problem)
         self.parameters: dict[str, tuple[float, float]] = {name: (low, high) for name, (low, high) in left.items()}
         self._zone, self._gate, self._detector = zone, Gate(zone), detector or ChangeDetector(zone.problem)
@@ -118,6 +126,15 @@ class Run:
         """A new filter for one plant, which proves each action that it passes."""
         self._detector.check_traces()
         return Guard(self._checked_guard_data(), self._shape, self._detector.check)
+
+    def estimate(self, y: ArrayLike, u: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """(low, high) for the state at each row of a series of readings that begins within `initial`.
+
+        `u[t]` is the command after `y[t]`, and the last may be left out. Before the first, the actuator was idle. NaN
+        is a lost reading. It raises RefutedError at a reading that the assumptions rule out.
+        """
+        self._detector.check()
+        return estimated(self.problem, self._zone.problem.sensor is not None, y, u)
 
     def export_c(self, folder: str | Path, prefix: str = "guard") -> list[Path]:
         """Write the guard as C99: a header, its source and an example program, all named by `prefix`."""
@@ -238,19 +255,27 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
         if len(data) < meta["rows"]:
             raise StorageError(f"{folder / JOURNAL} is damaged: it has {len(data)} of {meta['rows']} transitions")
         problem = (shape := Augmented(problem)).inner
-        logged = shape.steady(SavedLog.read(folder / LOG).transitions) if meta.get("logged") else data[:0]
-        restored = partial(restore_zone, problem, config, Transitions.join(logged, data[: meta["rows"]].finite()), meta)
+        log = SavedLog.read(folder / LOG) if meta.get("logged") else None
+        logged = data[:0] if log is None else shape.steady(log.transitions)
+        learned_from = Transitions.join(logged, data[: meta["rows"]].finite())
+        learned_from = learned_from if problem.sensor is None else Transitions.empty(problem.n, problem.m)
+        restored = partial(restore_zone, problem, config, learned_from, meta)
         zone = restored(arrays)
         promise = summary.get("promise", meta["promise"])
 
     def zone_within(region: ParameterSet) -> Zone:
         return restored(arrays | prefixed("parameters", vars(region)))
 
+    def narrowed() -> Problem:
+        """By all the data. Raises RefutedError."""
+        monitor = Monitor(problem, partial(all_readings, shape, log, data, read_follows(folder / JOURNAL)))
+        monitor.observe(Transitions.join(logged, usable(problem, data)))
+        return monitor.narrow()
+
     if not Outcome.of_summary(summary).finished and not config.on_lattice:
         # The summary may be missing, or of a resumed attempt with other assumptions, so the data have the last word.
         try:
-            (monitor := Monitor(problem)).observe(Transitions.join(logged, data.finite()))
-            monitor.narrow()
+            narrowed()
         except RefutedError:
             promise = REFUTED_PROMISE
     if isinstance(start := restore_start(problem, arrays), TerminalSet):
@@ -260,10 +285,13 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
     trusted = meta["format_version"] > 2 and has_same_traces(shape.outer, arrays)
     if not (trusted or config.on_lattice or promise.startswith("none")):
         with threadpool_limits(1, "blas"):
-            prove_again(stored, problem, Transitions.join(logged, data.finite()), start, config, arrays, zone_within)
+            prove_again(stored, problem, narrowed, start, config, arrays, zone_within)
     for loss in stored.losses + [f"promises {stored.promise}"] * stored.promise.startswith("none"):
         warnings.warn(f"the run in {folder} {loss}", PromiseWarning, stacklevel=2)
     due = isinstance(zone, Shield) and config.learned.membership is None and not zone.config.membership
-    run = Run(folder, stored.zone, stored.promise, summary, data, ChangeDetector(problem), stored.prover, shape, due)
+    initial = start.initial[: shape.outer.n] if isinstance(start, ObservedSet) else None
+    run = Run(
+        folder, stored.zone, stored.promise, summary, data, ChangeDetector(problem), stored.prover, shape, due, initial
+    )
     run.parameters = {name: (low, high) for name, (low, high) in stored.parameters.items()}
     return run

@@ -21,6 +21,7 @@ from neurosee.exploration.run_record import RunRecord
 from neurosee.exploration.session import Session
 from neurosee.fitting.fit import fit_transitions
 from neurosee.reporting.reference import TrueZone
+from neurosee.solvers.choice import require_sensor_usable
 from neurosee.solvers.lattice.task import LatticeTask
 from neurosee.storage.folder import PRIOR, RunFolder, read_summary, saved_settings
 from neurosee.storage.outcome import Outcome
@@ -99,6 +100,7 @@ def _run(task: Task, config: Config, folder: RunFolder, log: Sequence[Any] | Non
     fitted, plant = config.prior.kind in ("gp", "ensemble"), None
     if task.problem.augmented and (fitted or config.on_lattice):
         raise InputError("delay, action_change and pair_constraint cannot go with the exact solver or a fitted prior")
+    require_sensor_usable(task.problem, config)
     attach_log(folder, task.problem, log)
     log_alone = folder.log is not None and (config.log.only or not (task.dynamics or task.plant))
     if fitted and folder.log is not None:
@@ -117,7 +119,7 @@ def _run(task: Task, config: Config, folder: RunFolder, log: Sequence[Any] | Non
             LatticeTask(task, config.exact, own_prior=prior is not None), folder
         )
         return
-    plain = not task.problem.augmented  # references are computed without a delay or the like
+    plain = not (task.problem.augmented or task.problem.sensor)  # references are for a state that is known at once
     reference = TrueZone(task, task.reference) if task.reference and plain else None
     facts = {"exact_equilibrium_recall": None}  # it is measured by `solver: both`, where like meets like
     drive(Session(task.problem, folder, reference, facts, has_plant=not log_alone), plant)

@@ -85,7 +85,8 @@ class LearnedConfig:
         margin: τ: the worst successor's value must be under -τ. Null leaves pairs near G's edge to the rollout.
         stride: Steps for which G's targets hold an action, so that a short time step still shows its effect.
         horizon: The most steps in which a rollout must reach the safe start.
-        audit_episodes: Episodes that test the final shield on the plant, where there is no reference zone.
+        audit_episodes: Episodes that test the final shield on the plant, where there is no reference zone. Null is
+            100, or none if every step was proved.
         membership: Train P in the run. Null trains it only when `plausible` or `export` first needs it.
         adversary: Train the adversary, and add its proposal to the extreme points of a set. Null does so where errors
             that are never learned meet a constraint of yours, or over three states.
@@ -109,7 +110,7 @@ class LearnedConfig:
     margin: float | None = None
     stride: int | None = None
     horizon: int | None = None
-    audit_episodes: int = 100
+    audit_episodes: int | None = None
     membership: bool | None = None
     adversary: bool | None = None
     rollout: bool = True
@@ -195,6 +196,7 @@ class LogConfig:
         decimal: The decimal mark; null finds it.
         skip_bad_rows: Leave out and count rows with NaN or a repeated stamp.
         only: Take no step on the task's plant.
+        reading: The columns of a sensor's readings, in its order, in place of `state`.
     """
 
     files: list[str] | None = None
@@ -211,6 +213,7 @@ class LogConfig:
     decimal: str | None = None
     skip_bad_rows: bool = False
     only: bool = False
+    reading: list[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -264,6 +267,8 @@ class Config:
         safe_start: `certified` puts a proved safe start and backup in place of the task's.
         max_violations: The run stops once the plant has counted more than this.
         quiet: Print nothing but errors and warnings.
+        risk: With a sensor's `sigma`, the chance that the promise may fail within `risk_steps`.
+        risk_steps: The steps that `risk` is for: those of the log, of exploration and under the guard, together.
     """
 
     task: str | None = None
@@ -284,11 +289,15 @@ class Config:
     widen: list[float] | None = None
     revisions: int = 0
     log: LogConfig = field(default_factory=LogConfig)
+    risk: float = 0.001
+    risk_steps: int = 1_000_000
 
     def __post_init__(self) -> None:
         _require(self, "", 0, 2**32 - 1, "seed", "max_violations")
         _require(self, "", 1e-9, 1e9, "lipschitz_scale")
         _require(self, "", 0, 100, "revisions")
+        _require(self, "", 1e-30, 0.5, "risk")
+        _require(self, "", 1, 1e18, "risk_steps")
 
     @property
     def on_lattice(self) -> bool:
@@ -310,7 +319,7 @@ class Config:
             "certified": ("certified", "learned")
             if key in ("certified.cells", "certified.actions")
             else ("certified",),
-            "safe_start": ("learned",),
+            **dict.fromkeys(("safe_start", "risk", "risk_steps"), ("learned",)),
             **dict.fromkeys(("log", "widen", "revisions"), ("learned", "certified")),
         }
         continuous = ("noise", "lipschitz_scale", "max_violations", "report.samples", "prior.lipschitz")

@@ -1,5 +1,7 @@
 """The rounds of a run under one set of assumptions."""
 
+from functools import partial
+
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -9,19 +11,23 @@ from neurosee.exploration.guarding import Guarding
 from neurosee.exploration.monitor import Monitor
 from neurosee.exploration.revision import revise
 from neurosee.exploration.rounds import Rounds
-from neurosee.exploration.run_record import RunRecord
-from neurosee.proof.terminal.terminal_set import TerminalSet
+from neurosee.exploration.run_record import RunRecord, usable
+from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.reporting.notes import start_facts
-from neurosee.solvers.choice import make_solver
+from neurosee.solvers.choice import make_solver, require_sensor_usable
 from neurosee.storage.folder import JOURNAL
 from neurosee.storage.journal import read_transitions
-from neurosee.synthesis.identification import narrowed
+from neurosee.synthesis.estimator import ends_by_pieces
 from neurosee.system.augmented import Augmented, recent_commands
+from neurosee.system.readings import Readings
+
+_SHOWN = 200  # steps in the report's episode
 
 
 def assemble(shape: Augmented, run_record: RunRecord, weights: Arrays | None, has_plant: bool, audited: bool) -> Rounds:
     """Check the log, find or check the safe start, and make the solver and its first guard."""
-    folder, monitor = run_record.folder, Monitor(shape.inner)
+    folder, monitor = run_record.folder, Monitor(shape.inner, partial(run_record.readings, shape))
+    require_sensor_usable(shape.inner, folder.config)
     with threadpool_limits(1, "blas"):
         if folder.log is not None:
             run_record.logged = shape.steady(folder.log.transitions)
@@ -31,8 +37,9 @@ def assemble(shape: Augmented, run_record: RunRecord, weights: Arrays | None, ha
         except NoFeasibleZoneError:  # a bound that was widened may leave none until the steps so far are counted
             if not (folder.resume or folder.claimed) or not (folder.path / JOURNAL).exists():
                 raise
-            problem = narrowed(monitor.problem, read_transitions(folder.path / JOURNAL).finite())
-            if problem is monitor.problem:
+            again = Monitor(monitor.problem, partial(run_record.readings, shape))
+            again.observe(usable(shape.inner, read_transitions(folder.path / JOURNAL)))
+            if (problem := again.narrow()) is monitor.problem:
                 raise
             monitor.problem = problem
             solver, start = make_solver(problem, folder.config, weights)
@@ -47,7 +54,20 @@ def assemble(shape: Augmented, run_record: RunRecord, weights: Arrays | None, ha
             z = shape.states(x, recent_commands(shape.outer, None, len(x)))
             z = z[inside] if (inside := solver.zone.region(z)).any() else z
             shape.rest_at(z[np.abs((z - z.mean(0)) / shape.inner.state_range).max(1).argmin()])
-        return Rounds(solver, Guarding(solver.zone, start, run_record), monitor, run_record, audited and has_plant)
+        guarding = Guarding(solver.zone, start, run_record)
+        if isinstance(start, ObservedSet):
+            run_record.recorder.episode = partial(_last_episode, shape, run_record, monitor)
+        return Rounds(solver, guarding, monitor, run_record, audited and has_plant)
+
+
+def _last_episode(shape: Augmented, run_record: RunRecord, monitor: Monitor) -> tuple[Readings, np.ndarray] | None:
+    """Its last steps, and the estimate in them under the parameters that are left."""
+    readings = run_record.readings(shape)
+    if not len(readings):
+        return None
+    readings = readings.between(max(np.flatnonzero(~readings.follows)[-1], len(readings) - _SHOWN), len(readings))
+    ends, skipped = ends_by_pieces(monitor.outer(), readings, None), len(readings) // 20  # while it settles
+    return (readings.between(skipped, len(readings)), ends[skipped:]) if len(ends) > skipped else None
 
 
 def _check_log(shape: Augmented, run_record: RunRecord, monitor: Monitor) -> None:
@@ -55,6 +75,6 @@ def _check_log(shape: Augmented, run_record: RunRecord, monitor: Monitor) -> Non
         monitor.observe(run_record.logged)
         monitor.narrow()
     except RefutedError as error:
-        revision = revise(shape.outer, run_record.folder.config, run_record.logged, error)
+        revision = revise(shape.outer, run_record.folder.config, run_record.logged, error, run_record.readings)
         advice = "" if revision is None else f" {revision.advice(None)}"
         raise RefutedError(f"by the log, and before any step, {str(error).rstrip('.')}.{advice}") from None

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -50,7 +51,8 @@ def problem_under(problem: Problem, config: Config, prior: Prior | None) -> Prob
             lipschitz = prior.lipschitz
     if lipschitz is None and config.lipschitz_scale != 1:
         raise InputError("lipschitz_scale would be ignored, since the problem has no Lipschitz bound")
-    changes = {"lipschitz": lipschitz} | ({"prior": prior} if prior else {})
+    changes: dict[str, Any] = {"lipschitz": lipschitz} | ({"prior": prior} if prior else {})
+    changes["sensor"] = problem.sensor and problem.sensor._at_risk(config.risk / config.risk_steps)
     problem = problem.replace(**changes, noise=problem.noise if config.noise is None else config.noise)
     return widened(problem, magnitudes(config.widen or 0.0, (problem.n,), "widen"), config.lipschitz_scale)
 

@@ -41,6 +41,8 @@ class ChangeDetector:
         for name in self._names:
             function = problem.function(name)
             outputs[name] = function.plain(few[0] if function.row_wise else self._x)
+        if (sensor := problem.outer.sensor) is not None and callable(sensor.reads):
+            outputs["sensor"] = problem.outer.readout.function.plain(few[0][:, : problem.outer.n])
         return outputs
 
 

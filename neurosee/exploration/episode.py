@@ -9,15 +9,17 @@ from neurosee.errors import InputError
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.safety.supervisor import Supervisor
 from neurosee.solvers.solver import Goal, Solver
+from neurosee.system.safe_start import backup_action
 
 TRAVEL_STEPS = 25  # in strides
 _AUDIT_STEPS = 5
-_NEAR = 0.04  # of each state's range
+_LINGERING = 100  # strides of a recovery, after which it ends in the safe start even if the supervisor would wait
 
 
 class Leg(Enum):
     """An episode goes down this list, and may skip any but the last."""
 
+    EXCITE = auto()  # by the goal's pushes, in place of the next three
     TRAVEL = auto()  # a plant that cannot be placed is steered toward the goal
     GOAL = auto()
     AUDIT = auto()  # random actions
@@ -26,10 +28,11 @@ class Leg(Enum):
 
 
 class Episode:
-    """It begins at the reading `x`.
+    """It begins at `x`.
 
     Attributes:
-        x: Where the plant is: its last reading, or without one, where it should be.
+        x: Where the plant is: its last reading; or the middle of the estimate, or of where it should be.
+        follows: Whether the next step begins in the state in which the last one ended.
         stranded: Whether the recovery ran out of steps.
     """
 
@@ -39,7 +42,7 @@ class Episode:
         self._solver, self.supervisor, self._goal, self._rng = solver, supervisor, goal, rng
         self._problem, self.x = solver.zone.problem, x
         doubt = error_bounds(self._problem).noise + error_bounds(self._problem).rounding
-        placed = bool((self._offset() <= doubt).all())
+        placed = bool((goal.offset(self._problem, x) <= doubt).all())
         planned = (placed and supervisor.begin_near(goal.x, doubt, goal.u)) or supervisor.begin(x)
         if not (placed or planned or supervisor.gate.is_safe(x)):
             own, kept = self._problem.outer.n, self._problem.outer.actuator.kept * self._problem.m
@@ -51,7 +54,8 @@ class Episode:
         count = audit * (_AUDIT_STEPS if placed else TRAVEL_STEPS)
         self._random = np.repeat(self._problem.sample_actions(rng, count), solver.stride, 0)
         self._leg, self._steps = Leg.GOAL if placed else Leg.AUDIT if audit else Leg.TRAVEL, 0
-        self.stranded = False
+        self._leg = self._leg if goal.pushes is None else Leg.EXCITE
+        self.stranded = self.follows = False
 
     def end(self) -> None:
         self._begin(Leg.OVER)
@@ -62,11 +66,13 @@ class Episode:
         if recalled and self._leg not in (Leg.RECOVERY, Leg.OVER):
             self._begin(Leg.RECOVERY)
         self._steps += 1
+        if self._leg is Leg.EXCITE and (pushes := self._goal.pushes) is not None:
+            if self._steps <= len(pushes):
+                return supervisor.action(x, backup_action(self._problem, x[None]) + pushes[self._steps - 1])
+            self._begin(Leg.AUDIT)
+            self._steps = 1
         if self._leg is Leg.TRAVEL:
-            if (
-                self._steps <= TRAVEL_STEPS * solver.stride
-                and (self._offset() >= _NEAR * self._problem.state_range).any()
-            ):
+            if self._steps <= TRAVEL_STEPS * solver.stride and not self._goal.is_near(self._problem, x):
                 return supervisor.action(x, solver.steering(x, self._goal, self._rng))
             self._begin(Leg.GOAL)
         if self._leg is Leg.GOAL:
@@ -80,6 +86,8 @@ class Episode:
         if self._leg is Leg.RECOVERY:
             proposal = solver.recovery_action(x, self._steps - 1)
             self.stranded = proposal is not None and self._steps > solver.longest_return
+            if proposal is None and self._steps <= _LINGERING * solver.stride and not supervisor.may_rest:
+                proposal = supervisor.gate.policy(x[None])[0]
             if proposal is not None and not self.stranded:
                 return supervisor.action(x, proposal[None])
             self.end()
@@ -89,10 +97,8 @@ class Episode:
 
     def follow(self, action: np.ndarray, reading: np.ndarray) -> None:
         """Take in what `action` led to. Without a reading the state is reckoned from the transition set."""
-        self.x = reading if np.isfinite(reading).all() else self._solver.expected(self.x, action)
+        x = self.supervisor.located(reading)
+        self.x, self.follows = x if np.isfinite(x).all() else self._solver.expected(self.x, action), True
 
     def _begin(self, leg: Leg) -> None:
         self._leg, self._steps = leg, 0
-
-    def _offset(self) -> np.ndarray:
-        return np.abs(self._problem.wrap(self.x, self._goal.x) - self._goal.x)

@@ -10,7 +10,9 @@ from neurosee.errors import StorageError
 from neurosee.exploration.run_record import RunRecord
 from neurosee.guard.guard import proved_pairs
 from neurosee.proof.dynamics import NoGuardError
+from neurosee.proof.guard_data import GuardData
 from neurosee.reporting.recorder import Guarded
+from neurosee.safety.estimating import supervisor_of
 from neurosee.safety.gate import Gate
 from neurosee.safety.shield import Shield
 from neurosee.safety.supervisor import Supervisor
@@ -25,6 +27,7 @@ class Guarding:
 
     Attributes:
         proves: After the last round, the pairs that the finished guard proves.
+        unproved: The steps that no guard proved, or at least one of them.
     """
 
     def __init__(self, zone: Zone, start: Start, run_record: RunRecord) -> None:
@@ -32,10 +35,11 @@ class Guarding:
         self._mark = run_record.folder.path / UNPROVED if isinstance(zone, Shield) else None
         self._guards: Guards | None = None
         self._reason: str | None = None
+        self._supervisor: Supervisor | None = None
         self._given_start = start is None
         # A resumed run that was guarded all along has counted, and left no mark.
-        self._unproved: int = history[-1].get("unproved_steps", len(run_record.journal)) if history else 0
-        self._unproved = max(self._unproved, int(self._mark is not None and self._mark.exists()))
+        self.unproved: int = history[-1].get("unproved_steps", len(run_record.journal)) if history else 0
+        self.unproved = max(self.unproved, int(self._mark is not None and self._mark.exists()))
         self.proves: PairTest | None = None
         if not isinstance(zone, Shield):
             return
@@ -47,6 +51,8 @@ class Guarding:
             (guards := Guards(start, config.certified)).begin(zone)
             self._guards = guards
         except NoGuardError as reason:
+            if zone.problem.sensor is not None:
+                raise
             self._reason = str(reason)
 
     def update(self, zone: Zone, last: bool = False) -> None:
@@ -67,7 +73,14 @@ class Guarding:
         return self._guards.saved()
 
     def supervisor(self, zone: Zone) -> Supervisor:
-        return Supervisor(Gate(zone), [] if self._guards is None else self._guards.guard_data)
+        """For the next episode."""
+        gate, guards, last = Gate(zone), self.guard_data, self._supervisor
+        self._supervisor = supervisor_of(gate, guards) if last is None else last.renewed(gate, guards)
+        return self._supervisor
+
+    @property
+    def guard_data(self) -> list[GuardData]:
+        return [] if self._guards is None else self._guards.guard_data
 
     def foreseen(self, zone: Zone) -> PairTest | None:
         """The pairs at which an episode may be placed."""
@@ -75,21 +88,21 @@ class Guarding:
 
     def count(self, proved: bool) -> None:
         """Take note of a step. One that is taken without a reading is not proved."""
-        if not (proved or self._unproved or self._mark is None):
+        if not (proved or self.unproved or self._mark is None):
             with suppress(OSError, StorageError):  # the plant is waiting for its action
                 write_text(self._mark, "Some steps of this run were not proved by a guard.\n")
-        self._unproved += not proved
+        self.unproved += not proved
 
     @property
     def counts(self) -> dict[str, int]:
-        return {} if self._guards is None else {"unproved_steps": self._unproved}
+        return {} if self._guards is None else {"unproved_steps": self.unproved}
 
     @property
     def promise(self) -> Guarded | None:
-        return None if self._guards is None or self._unproved else Guarded(self._given_start)
+        return None if self._guards is None or self.unproved else Guarded(self._given_start)
 
     @property
     def facts(self) -> dict[str, str]:
-        if self._guards is not None and self._unproved:
-            return {"unguarded_because": f"{self._unproved} or more steps were taken where no guard had a plan"}
+        if self._guards is not None and self.unproved:
+            return {"unguarded_because": f"{self.unproved} or more steps were taken where no guard had a plan"}
         return {} if self._reason is None else {"unguarded_because": self._reason}

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from neurosee.base.arrays import batch, numbers, same_length
 from neurosee.base.config import LogConfig
@@ -16,7 +17,7 @@ from neurosee.base.parsing import Settings, flatten
 from neurosee.errors import InputError
 from neurosee.logs.layout import Layout
 from neurosee.logs.reader import read_log
-from neurosee.proof.error_bounds import error_bounds
+from neurosee.logs.selection import within_limits
 from neurosee.storage.folder import LOG, RunFolder
 from neurosee.storage.log import SavedLog
 from neurosee.system.modelled import ModelledPrior
@@ -24,6 +25,8 @@ from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 
 _MOST, _MOST_FOR_PARAMETERS = 20_000, 5000
+_BEFORE = "steps whose action is from before their episode"
+_Steps = tuple[Transitions, np.ndarray, Counter[str]]  # with whether each follows on, and what was passed over
 
 
 def split_log(log: Any) -> tuple[Sequence[Any] | None, Settings]:
@@ -35,8 +38,10 @@ def split_log(log: Any) -> tuple[Sequence[Any] | None, Settings]:
     files = isinstance(log, list | tuple) and log and all(isinstance(item, str | os.PathLike) for item in log)
     if files or isinstance(log, str | os.PathLike | Mapping):
         return None, flatten({"log": log})
-    if not isinstance(log, list | tuple) or len(log) != 3:
-        raise InputError("log must be the arrays (x, u, x_next), a file, or a dict of `files` and their columns")
+    if not isinstance(log, list | tuple) or len(log) not in (2, 3):
+        raise InputError(
+            "log must be the arrays (x, u, x_next), a series (y, u), a file, or a dict of `files` and their columns"
+        )
     return log, {}
 
 
@@ -50,23 +55,55 @@ def attach_log(folder: RunFolder, problem: Problem, arrays: Sequence[Any] | None
     if arrays is None and (saved or not config.files):
         folder.log = saved
         return
-    data, notes = _from_files(problem, config) if arrays is None else _from_arrays(problem, arrays)
-    folder.log = _usable(problem, data, notes)
-    if saved is not None and not np.array_equal(saved.transitions.pairs, folder.log.transitions.pairs):
+    data, follows, notes = _from_files(problem, config) if arrays is None else _from_arrays(problem, arrays)
+    data, follows, left_out = within_limits(
+        problem, data, follows, _MOST_FOR_PARAMETERS if problem.lipschitz is None else _MOST
+    )
+    account = {
+        "transitions": len(data),
+        "notes": {what: count for what, count in (dict(notes) | left_out).items() if count},
+    }
+    folder.log = SavedLog(data, account, problem.actuator.delay, follows)
+    if saved is not None and not np.array_equal(saved.transitions.pairs, folder.log.transitions.pairs, equal_nan=True):
         raise InputError("the log cannot change on resume: leave it out, and the run's own copy is used")
 
 
-def _from_arrays(problem: Problem, arrays: Sequence[Any]) -> tuple[Transitions, Counter[str]]:
+def series_of(problem: Problem, y: ArrayLike, u: ArrayLike, whose: str) -> tuple[np.ndarray, np.ndarray]:
+    """Checked readings, and the commands between them."""
+    y, u = _rows(y, problem.reading_size, f"{whose}y", finite=False), _rows(u, problem.m, f"{whose}u")
+    if not len(y) or len(y) - len(u) not in (0, 1):
+        raise InputError(f"{whose}u must have as many rows as y, or one less: they have {len(u)} and {len(y)}")
+    return y, u[: len(y) - 1]
+
+
+def _rows(values: ArrayLike, width: int, name: str, finite: bool = True) -> np.ndarray:
+    array = numbers(values, name, finite)
+    return batch(
+        array.reshape(-1, width) if array.ndim == 1 and (width == 1 or not array.size) else array, width, name, finite
+    )
+
+
+def _from_arrays(problem: Problem, arrays: Sequence[Any]) -> _Steps:
+    if len(arrays) == 2:
+        (y, u), delay = series_of(problem, arrays[0], arrays[1], "the log's "), problem.actuator.delay
+        if len(u) <= delay:
+            raise InputError(f"the log's series must have {delay + 2} readings or more, and has {len(y)}")
+        data = Transitions(y[delay:-1], u[: len(u) - delay], y[delay + 1 :])
+        return data, np.arange(len(data)) > 0, Counter({_BEFORE: delay})
+    if problem.sensor is not None:
+        raise InputError("with a sensor, single steps say too little: give the log as one series, (y, u)")
     parts = {}
     for name, values, width in zip(("x", "u", "x_next"), arrays, (problem.n, problem.m, problem.n), strict=True):
         array = numbers(values, f"the log's {name}")
         parts[name] = batch(array[:, None] if array.ndim == 1 and width == 1 else array, width, f"the log's {name}")
     same_length(**parts)
     data = Transitions(*parts.values()).delayed(problem.actuator.delay)[0]
-    return data, Counter({"steps whose action is from before their episode": len(parts["x"]) - len(data)})
+    return data, np.zeros(len(data), bool), Counter({_BEFORE: len(parts["x"]) - len(data)})
 
 
-def _from_files(problem: Problem, config: LogConfig) -> tuple[Transitions, Counter[str]]:
+def _from_files(problem: Problem, config: LogConfig) -> _Steps:
+    if problem.sensor is not None and not config.reading:
+        raise InputError("with a sensor, name the columns of its readings as log.reading")
     ode = problem.prior.model.ode if isinstance(problem.prior, ModelledPrior) else None
     keys = {key: value for key, value in asdict(config).items() if value is not None and key not in ("files", "only")}
     if (
@@ -75,35 +112,21 @@ def _from_files(problem: Problem, config: LogConfig) -> tuple[Transitions, Count
         and not math.isclose(keys.setdefault("step", ode.dt), ode.dt)
     ):
         raise InputError(f"log.step is {config.step:g} s, and the model's step {ode.dt:g} s")
-    parts, notes = [], Counter[str]()
+    parts, follows, notes = [], [], Counter[str]()
     try:
         layout = Layout(**keys, delay=problem.actuator.delay)
         for name in config.files or ():
             log = read_log(Path(name).expanduser(), layout)
-            if (sizes := (log.transitions.x.shape[1], log.transitions.u.shape[1])) != (problem.n, problem.m):
-                raise InputError(f"{name} gives {sizes} states and actions, and the problem has {problem.n, problem.m}")
+            sizes, wanted = (log.transitions.x.shape[1], log.transitions.u.shape[1]), (problem.reading_size, problem.m)
+            if sizes != wanted:
+                what = "readings" if config.reading else "states"
+                raise InputError(f"{name} gives {sizes} {what} and actions, and the problem has {wanted}")
             parts.append(log.transitions)
+            follows.append(log.follows if config.reading else np.zeros(len(log.transitions), bool))
             notes += log.notes
     except InputError as error:  # whose remedies are the flags of `fit`
         message = str(error)
         for key in ("skip_bad_rows", "time_unit", *asdict(config)):
             message = message.replace(f"--{key.replace('_', '-')}", f"log.{key}")
         raise type(error)(message) from None
-    return Transitions.join(*parts), notes
-
-
-def _usable(problem: Problem, data: Transitions, notes: Counter[str]) -> SavedLog:
-    """Nothing is assumed of a pair beyond the limits, so nothing is learned from one."""
-    given, x = len(data), problem.wrap(problem.clamp(data.x))
-    u = problem.nearest_action(data.u.clip(problem.action_low, problem.action_high))
-    inside = error_bounds(problem).could_read(data.x) & ((x >= problem.state_low) & (x <= problem.state_high)).all(1)
-    exists = (np.abs(u - data.u) <= 1e-6 * problem.action_range).all(1)
-    notes["steps from outside the state limits"] = int((~inside).sum())
-    notes["steps whose action the problem does not have"] = int((inside & ~exists).sum())
-    data = Transitions(x, u, problem.wrap(problem.clamp(data.successor)))[inside & exists]
-    if not len(data):
-        raise InputError(f"none of the log's {given} steps begins within the limits: check its columns and their units")
-    used = data.thinned(_MOST_FOR_PARAMETERS if problem.lipschitz is None else _MOST)
-    notes["steps beyond the most that are used"] = len(data) - len(used)
-    account = {"transitions": len(used), "notes": {what: count for what, count in notes.items() if count}}
-    return SavedLog(used, account, problem.actuator.delay)
+    return Transitions.join(*parts), np.concatenate(follows), notes

@@ -1,5 +1,7 @@
 """Checks each observation against the prior and against every earlier observation."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import bdtrc
 
@@ -7,22 +9,29 @@ from exact.compilation import compiled
 from neurosee.base.arrays import show
 from neurosee.errors import RefutedError
 from neurosee.proof.error_bounds import error_bounds
+from neurosee.proof.sensing import can_observe, through_sensor
 from neurosee.proof.transition_sets import residual_intervals, separation
-from neurosee.synthesis.identification import narrowed
+from neurosee.synthesis.diagnosis import ReadingsRefutation
+from neurosee.synthesis.identification import narrowed, narrowed_by_readings
 from neurosee.synthesis.refutation import Refutation, refutation
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
+from neurosee.system.readings import Readings
 from neurosee.system.transitions import Transitions
 
 _SIGNIFICANCE = 1e-4
 
 
 class Monitor:
-    """A hard prior is refuted by its first miss. A statistical one is refuted by more misses than it allows for."""
+    """A hard prior is refuted by its first miss. A statistical one is refuted by more misses than it allows for.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    `readings` gives all that has been read so far, of the user's own states. Where readings have errors, they say more
+    together than step by step. With a sensor they are all that there is to go by.
+    """
+
+    def __init__(self, problem: Problem, readings: Callable[[], Readings] | None = None) -> None:
+        self.problem, self._readings = problem, readings if can_observe(problem) else None
         self.seen = self.misses = self._narrowed_at = 0
         self._count, self._steps = 0, list[Transitions]()
         self._pairs = np.empty((problem.n + problem.m, 1024))
@@ -33,11 +42,36 @@ class Monitor:
         """The problem with the parameters that the observations leave together. Later ones are held to those."""
         if self.seen > self._narrowed_at:
             self._steps, self._narrowed_at = [Transitions.join(*self._steps)], self.seen
-            self.problem = narrowed(self.problem, self._steps[0])
+            try:
+                self.problem = self.problem if self.problem.sensor else narrowed(self.problem, self._steps[0])
+            except RefutedError as error:
+                raise self._of_readings("") or error from None
+            self._narrow_by_readings()
         return self.problem
+
+    def _narrow_by_readings(self) -> None:
+        if self._readings is None:
+            return
+        problem, prior, outer = self.problem, self.problem.prior, self.outer()
+        if (found := narrowed_by_readings(outer, self._readings())) is None:
+            raise ReadingsRefutation("", outer, self._readings)
+        if isinstance(prior, ParametricPrior) and isinstance(found.prior, ParametricPrior) and found is not outer:
+            self.problem = problem.replace(prior=prior.within(found.prior.region))
+
+    def outer(self) -> Problem:
+        """The user's problem, through a sensor and with the parameters that are left."""
+        outer, prior = self.problem.outer, self.problem.prior
+        if isinstance(prior, ParametricPrior) and isinstance(outer.prior, ParametricPrior):
+            outer = outer.replace(prior=outer.prior.within(prior.region))
+        return through_sensor(outer)
+
+    def _of_readings(self, last: str) -> Refutation | None:
+        return None if self._readings is None else ReadingsRefutation(last, self.outer(), self._readings)
 
     def blame(self, step: Transitions, surprise: str) -> RefutedError:
         """The error for the last step, if it lies outside a set that is tighter than the ones checked here."""
+        if error := self._of_readings(surprise):
+            return error
         if isinstance(self.problem.prior, ParametricPrior) and self.problem.lipschitz is None:
             return refutation(self.problem, Transitions.join(*self._steps), _words(self.problem, step, 0))
         self.narrow()  # which can say more, if the parameters are to blame
@@ -49,6 +83,9 @@ class Monitor:
             return
         problem, pairs = self.problem, data.pairs
         self._steps.append(data)
+        if problem.sensor is not None:
+            self.seen += len(data)
+            return
         predicted = _, low, high = problem.prior.predict(data.x, data.u)
         intervals, excess = residual_intervals(problem, data, predicted), beyond(problem, low, high, data.successor)
         missed = np.any(excess > self._rounding, axis=1)
@@ -66,6 +103,8 @@ class Monitor:
             self._count += 1
 
     def _judge_miss(self, step: Transitions, excess: np.ndarray, half_width: np.ndarray) -> None:
+        if error := self._of_readings(_words(self.problem, step, 0)):
+            raise error
         if isinstance(self.problem.prior, ParametricPrior):
             raise refutation(self.problem, Transitions.join(*self._steps), _words(self.problem, step, 0))
         coverage, output = self.problem.prior.coverage, (excess / self._rounding).argmax()

@@ -24,11 +24,9 @@ from neurosee.sets.parallelotope import ParameterSet
 from neurosee.solvers.certified.prover import Prover
 from neurosee.solvers.guards import Guards, Start, guard_data_of
 from neurosee.storage.outcome import REFUTED_PROMISE
-from neurosee.synthesis.identification import narrowed
 from neurosee.synthesis.terminal.search import proved_again
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
-from neurosee.system.transitions import Transitions
 
 _ALIKE = 1e-3  # of a parameter's width: what two narrowings of the same data may differ by
 
@@ -47,17 +45,17 @@ class Stored:
 def prove_again(
     stored: Stored,
     problem: Problem,
-    data: Transitions,
+    narrowed: Callable[[], Problem],
     start: Start,
     config: Config,
     arrays: Arrays,
     zone_within: Callable[[ParameterSet], Zone],
 ) -> None:
-    """`problem` is as the user states it. Whatever is proved rests on parameters that are narrowed anew from `data`."""
+    """`problem` is as the user states it. Whatever is proved rests on parameters that are `narrowed` anew."""
     zone = stored.zone
     if isinstance(problem.prior, ParametricPrior):
         try:
-            problem = narrowed(problem, data)
+            problem = narrowed()
         except RefutedError:
             stored.promise = REFUTED_PROMISE
             return
@@ -103,7 +101,7 @@ def _guard(stored: Stored, zone: Shield, problem: Problem, start: Start, config:
     if isinstance(start, TerminalSet):
         last = TerminalSet.restore(problem, section("start", saved) or start.arrays())
         unproved = TerminalSet.restore(problem, last.arrays() | {"proved": np.array(False)})
-        start = (proved_again(last, problem) if last.proved else None) or unproved
+        start = (proved_again(last, last.problem) if last.proved else None) or unproved
     stored.prover = partial(guard_data_of, zone, start, config.certified, saved, retune=isinstance(start, TerminalSet))
     if GUARDED_PROMISE in stored.promise:
         try:

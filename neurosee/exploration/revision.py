@@ -2,7 +2,9 @@
 
 import math
 import shlex
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,7 @@ from neurosee.exploration.monitor import Monitor
 from neurosee.synthesis.refutation import Refutation
 from neurosee.system.augmented import Augmented
 from neurosee.system.problem import Problem
+from neurosee.system.readings import Readings
 from neurosee.system.transitions import Transitions
 
 _MARGIN = 1.25  # on what the data need
@@ -42,12 +45,17 @@ class Revision:
         return f"To go on with {self.change}, {way}"
 
 
-def revise(problem: Problem, config: Config, data: Transitions, error: RefutedError) -> Revision | None:
+def revise(
+    problem: Problem, config: Config, data: Transitions, error: RefutedError, readings: Callable[[Augmented], Readings]
+) -> Revision | None:
     """None if no wider half-width or larger Lipschitz bound will do. `problem` is under `config`; `data` are inner."""
     n, first = problem.n, np.zeros(problem.n) + (config.widen or 0.0)
     widen, scale = first, config.lipschitz_scale
     for _ in range(_TRIES):
-        if not isinstance(error, Refutation) or not math.isfinite(error.factor):
+        if not isinstance(error, Refutation):
+            return None
+        error.explain()
+        if not math.isfinite(error.factor):
             return None
         extra = np.where(error.needed > error.given, _MARGIN * error.needed - error.given, 0)[:n] * np.ones(n)
         widen = np.array([_up(total) if more else total for total, more in zip(widen + extra, extra, strict=True)])
@@ -59,7 +67,8 @@ def revise(problem: Problem, config: Config, data: Transitions, error: RefutedEr
         except InputError:
             return None
         try:
-            (monitor := Monitor(Augmented(revised).inner)).observe(data)
+            shape = Augmented(revised)
+            (monitor := Monitor(shape.inner, partial(readings, shape))).observe(data)
             monitor.narrow()
         except RefutedError as again:
             error = again

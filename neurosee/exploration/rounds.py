@@ -14,6 +14,9 @@ from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.reporting.evidence import failure_bound, proved_zone
 from neurosee.reporting.notes import why_it_never_grew
 from neurosee.solvers.solver import Goal, Solver
+from neurosee.system.transitions import Transitions
+
+_AUDIT_EPISODES = 100  # by default, unless every step was proved
 
 
 class Rounds:
@@ -25,7 +28,7 @@ class Rounds:
         self.solver, self.guarding, self.monitor, self._run_record = solver, guarding, monitor, run_record
         self._config = run_record.folder.config
         self._rng = np.random.default_rng([self._config.seed, 3, len(run_record.journal)])
-        self._audit_episodes = self._config.learned.audit_episodes * audited
+        self._audited = audited
         self._goals: list[Goal] = []
         self._round_ends = 0  # the journal's length at which the round's episodes stop
         self._audits: list[bool] | None = None  # after the last round: whether each audit episode failed
@@ -39,10 +42,21 @@ class Rounds:
             return None
         return self._goals.pop(0)
 
-    def episode(self, goal: Goal, x: np.ndarray) -> Episode:
+    def next_round(self) -> list[Goal]:
+        """All the goals of the next round that has any, for a caller that tries them itself. There is no audit."""
+        self._goals = []
+        while self._audits is None and not self._goals:
+            self._train()
+        return self._goals if self._audits is None else []
+
+    def episode(self, goal: Goal, reading: np.ndarray, moved: bool | None) -> Episode:
+        """`moved` is whether the plant was reset to another state, if that is known."""
+        supervisor = self.guarding.supervisor(self.solver.zone)
+        continues = supervisor.resume(reading, moved)
         episode = Episode(
-            self.solver, self.guarding.supervisor(self.solver.zone), goal, x, self._rng, audit=self._audits is not None
+            self.solver, supervisor, goal, supervisor.located(reading), self._rng, self._audits is not None
         )
+        episode.follows = continues
         if self._audits is not None:
             self._audits.append(False)
         return episode
@@ -54,11 +68,14 @@ class Rounds:
     def _train(self) -> None:
         solver, run_record, history = self.solver, self._run_record, self._run_record.recorder.history
         settled = solver.settled(history)
+        nothing = Transitions.empty(run_record.problem.n, run_record.problem.m)  # no step between states is known
         final = settled or len(history) + 1 >= solver.rounds
         with threadpool_limits(1, "blas"):
             if self.monitor.problem is not self.monitor.narrow():
                 solver.assume(self.monitor.problem.prior)
-            metrics = solver.improve(run_record.data, len(history), final)
+            metrics = solver.improve(
+                run_record.data if run_record.problem.sensor is None else nothing, len(history), final
+            )
             if final:
                 run_record.recorder.extra |= prefixed("guard", self.guarding.finish(solver.zone))
             run_record.recorder.guarded = self.guarding.promise
@@ -74,17 +91,18 @@ class Rounds:
 
     def _audit_goals(self) -> list[Goal]:
         """Pairs drawn evenly from the zone, so that the bound on the failure rate speaks for all of it."""
-        problem, goals = self._run_record.problem, list[Goal]()
+        problem, goals, count = self._run_record.problem, list[Goal](), self._config.learned.audit_episodes
+        count = (_AUDIT_EPISODES * (self.guarding.promise is None) if count is None else count) * self._audited
         proved = self.guarding.foreseen(self.solver.zone)
         for _ in range(100):
-            if len(goals) >= self._audit_episodes:
+            if len(goals) >= count:
                 break
             x, u = problem.sample_states(self._rng, 2000), problem.sample_actions(self._rng, 2000)
             inside = self.solver.zone.contains(x, u)
-            x, u = x[inside][: 2 * self._audit_episodes], u[inside][: 2 * self._audit_episodes]
+            x, u = x[inside][: 2 * count], u[inside][: 2 * count]
             usable = slice(None) if proved is None else proved(x, u)
             goals += map(Goal, x[usable], u[usable])
-        return goals[: self._audit_episodes]
+        return goals[:count]
 
     def close(self, error: BaseException | None) -> None:
         """Sum the rounds up in the run record, and close it."""
@@ -118,7 +136,12 @@ class Rounds:
             facts["prior_coverage"] = 1 - monitor.misses / monitor.seen
         if parameters := parameters_of(monitor.problem):
             facts["parameters"] = parameters
-        if self._audits:
+        if (guards := self.guarding.guard_data) and len(guards[0].sensing.error):
+            outer, config = monitor.problem.outer, self._config
+            facts["estimate_error"] = np.abs(guards[0].sensing.settled).sum(1)[: outer.n].tolist()
+            if outer.sensor is not None and outer.readout.sigma.any():
+                facts |= {"risk": config.risk, "risk_steps": config.risk_steps}
+        if self._audits or (self._audits is not None and self._audited and self._config.learned.audit_episodes is None):
             facts["audit_episodes"] = len(self._audits)
             facts["failure_rate_bound"] = failure_bound(sum(self._audits), len(self._audits))
         return facts

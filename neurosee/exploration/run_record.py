@@ -2,15 +2,20 @@
 
 from typing import Any
 
+import numpy as np
+
 from neurosee.errors import InputError
 from neurosee.reporting.recorder import Recorder
 from neurosee.reporting.reference import Reference
 from neurosee.safety.zone import Zone
 from neurosee.solvers.solver import PairTest
-from neurosee.storage.folder import RunFolder
-from neurosee.storage.journal import Journal
+from neurosee.storage.folder import JOURNAL, RunFolder
+from neurosee.storage.journal import Journal, read_follows, read_transitions
+from neurosee.storage.log import SavedLog
 from neurosee.storage.outcome import Outcome
+from neurosee.system.augmented import Augmented
 from neurosee.system.problem import Problem
+from neurosee.system.readings import Readings
 from neurosee.system.transitions import Transitions
 
 
@@ -27,7 +32,7 @@ class RunRecord:
         self.facts: dict[str, Any] = {"equilibrium": False} | (
             {} if folder.log is None else {"log": folder.log.account}
         )
-        self.logged = Transitions.empty(problem.n, problem.m)
+        self.logged = Transitions.empty(problem.reading_size, problem.m)
 
     def assume(self, problem: Problem) -> None:
         self.problem = problem
@@ -35,8 +40,17 @@ class RunRecord:
 
     @property
     def data(self) -> Transitions:
-        """All that there is to learn from."""
-        return Transitions.join(self.logged, self.journal.transitions.finite())
+        """All that there is to learn from, step by step."""
+        return Transitions.join(self.logged, usable(self.problem, self.journal.transitions))
+
+    def readings(self, shape: Augmented) -> Readings:
+        """Before the folder is claimed, a resumed run's are read from its file."""
+        folder, path = self.folder, self.folder.path / JOURNAL
+        if folder.claimed:
+            return all_readings(shape, folder.log, self.journal.transitions, self.journal.follows)
+        if folder.resume and path.exists():
+            return all_readings(shape, folder.log, read_transitions(path), read_follows(path))
+        return all_readings(shape, folder.log, self.logged[:0], np.empty(0, bool))
 
     @property
     def journal(self) -> Journal:
@@ -66,3 +80,16 @@ class RunRecord:
         if self.facts["equilibrium"]:
             return Outcome.EQUILIBRIUM
         return Outcome.NEVER_GREW if "never_grew" in self.facts else Outcome.CUT_SHORT
+
+
+def usable(problem: Problem, steps: Transitions) -> Transitions:
+    """A step with a lost reading is of use only with a sensor."""
+    return steps if problem.sensor is not None else steps.finite()
+
+
+def all_readings(shape: Augmented, log: SavedLog | None, steps: Transitions, follows: np.ndarray) -> Readings:
+    """Those of a log, and then those of a journal's `steps`."""
+    steps = shape.as_felt(steps)
+    if log is None:
+        return Readings.of(steps, follows)
+    return Readings.of(Transitions.join(log.transitions, steps), np.append(log.follows, follows))

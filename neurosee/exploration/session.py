@@ -1,6 +1,6 @@
 """The outer loop, turned inside out: it is asked for actions and told results, so that any plant can drive it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from types import TracebackType
 from typing import Any, Self
@@ -16,7 +16,7 @@ from neurosee.exploration.assembly import assemble
 from neurosee.exploration.change_detector import ChangeDetector
 from neurosee.exploration.episode import TRAVEL_STEPS, Episode
 from neurosee.exploration.revision import Revision, revise
-from neurosee.exploration.run_record import RunRecord
+from neurosee.exploration.run_record import RunRecord, usable
 from neurosee.reporting.reference import Reference
 from neurosee.solvers.solver import Goal
 from neurosee.storage.fingerprint import change_in
@@ -82,13 +82,15 @@ class Session:
         self._recent = recent_commands(problem, None)
         self._state: Between | Acting | Waiting | Closed = Between()
         self._failure: BaseException | None = None
+        self._told = np.empty(0)  # the last reading
+        self._moved: bool | None = None  # whether the last reset changed the plant's state, if that is known
         try:
             steps = len(run_record.journal)
             on_record = any(each["after_step"] == steps for each in folder.revisions)
             if saved and steps and not on_record and (what := change_in(problem, saved)):
                 folder.revise(config, f"a change in the {what}", "the run was resumed with it")
             try:
-                self._rounds.monitor.observe(run_record.journal.transitions.finite())
+                self._rounds.monitor.observe(usable(shape.inner, run_record.journal.transitions))
             except RefutedError as error:
                 self._revise(error)
         except BaseException as error:
@@ -101,7 +103,11 @@ class Session:
         if isinstance(self._state, Closed) or self._state.goal is None:
             raise InputError("call update() before an episode")
         shape = self._shape
-        return (shape.best_start if shape.actuator.kept else self._state.goal.x[: shape.outer.n]).copy()
+        return (
+            shape.best_start
+            if shape.actuator.kept or self._rounds.solver.zone.problem.sensor
+            else self._state.goal.x[: shape.outer.n]
+        ).copy()
 
     def update(self) -> bool:
         """Call between episodes. It trains when a round is due, and says whether another episode is wanted."""
@@ -135,7 +141,13 @@ class Session:
 
     def _revision(self, error: RefutedError) -> Revision | None:
         with threadpool_limits(1, "blas"):
-            return revise(self._shape.outer, self._run_record.folder.config, self._run_record.data, error)
+            return revise(
+                self._shape.outer,
+                self._run_record.folder.config,
+                self._run_record.data,
+                error,
+                self._run_record.readings,
+            )
 
     def _revise(self, error: RefutedError) -> None:
         """Go on under wider bounds if that is allowed and they leave a safe start; else raise `error`."""
@@ -149,30 +161,33 @@ class Session:
         self._run_record.folder.revise(revision.config, revision.change, str(error))
         self._shape, self._rounds, self._detector = shape, rounds, ChangeDetector(shape.inner)
         self._failure, self._revisions_left = None, self._revisions_left - 1
-        rounds.monitor.observe(self._run_record.journal.transitions.finite())
+        rounds.monitor.observe(usable(shape.inner, self._run_record.journal.transitions))
 
     def ask(self, x: ArrayLike, violated: bool | None = None, recent: ArrayLike | None = None) -> np.ndarray | None:
-        """The action to apply in state `x`, or None when the episode is over. It never trains.
+        """The action to apply at the reading `x`, or None when the episode is over. It never trains.
 
         Two arguments are read as an episode begins. `violated` is judged from `x` unless it is given. Under a delay or
         `action_change`, `recent` are the last commands, oldest first, if they are not those that it gave.
         """
         state, shape = self._state, self._shape
+        if isinstance(state, Between):
+            self._require_between("ask")
         if isinstance(state, Waiting | Closed):
             raise InputError(
                 "the run has ended" if isinstance(state, Closed) else "tell() the last action's result before ask()"
             )
         own = self._reading(x)
-        if not (finite := np.isfinite(own).all()):
+        if not (finite := self._is_reading(own)):
             self._fail(StoppedError(f"the plant gave the state {show(own)}. {_BLIND}"))
         if isinstance(state, Between):
             self._recent = self._recent if recent is None else recent_commands(shape.outer, recent)
-            if (begun := self._begin(state.goal, reading := shape.states(own, self._recent), violated)) is None:
+            if (begun := self._begin(state.goal, reading := shape.readings(own, self._recent), violated)) is None:
                 return None
             state = begun
         else:
-            reading = shape.states(own, self._recent, shape.loads(state.episode.x))
-            state.episode.x = reading if finite else state.episode.x
+            reading = shape.readings(own, self._recent, shape.loads(state.episode.x))
+            state.episode.x = state.episode.supervisor.located(reading) if finite else state.episode.x
+            state.episode.follows &= np.array_equal(own, self._told, equal_nan=True)
         action, self._state = state.episode.action(recalled=self._failure is not None), Between()
         if state.episode.stranded:
             where = show(state.episode.x[: shape.outer.n])
@@ -192,31 +207,32 @@ class Session:
         if self._broke(x, violated):
             folder.count_violation_at_reset()
             if folder.too_many_violations:
+                own = show(x[: shape.outer.reading_size])
                 error = InputError(
-                    f"the episode begins in a violation, at x={show(x[: shape.outer.n])}, where no action is known "
-                    "to be safe"
+                    f"the episode begins in a violation, at x={own}, where no action is known to be safe"
                 )
                 self._fail(error)
                 raise error
         if goal is None or self._failure is not None:
             self._state = Between()
             return None
-        goal = Goal(shape.states(goal.x[: shape.outer.n], shape.recent(goal.x)), goal.u)
-        return Acting(goal, self._rounds.episode(goal, x))
+        goal = replace(goal, x=shape.states(goal.x[: shape.outer.n], shape.recent(goal.x)))
+        return Acting(goal, self._rounds.episode(goal, x, self._moved))
 
     def tell(self, x: ArrayLike, violated: bool | None = None) -> None:
-        """The state that the last action led to. `violated` is judged from that reading unless it is given."""
+        """The reading that the last action led to. `violated` is judged from that reading unless it is given."""
         state = self._state
         if not isinstance(state, Waiting):
             raise InputError("tell() needs an action from ask()")
         own, shape, monitor = self._reading(x), self._shape, self._rounds.monitor
-        successor = shape.successors(state.reading[None], state.command[None], own[None])[0]
+        successor, self._told = shape.next_reading(state.reading, state.command, own), own
         self._recent = shape.actuator.after(self._recent, state.command)
         self._state, violated = Acting(state.goal, state.episode), self._broke(successor, violated)
+        state.episode.supervisor.take(successor)
         words = f"x={show(state.reading[: len(own)])}, u={show(state.command)}"
         try:
-            self._run_record.journal.append(state.reading, state.action, successor, violated)
-            if not np.isfinite(successor).all():
+            self._run_record.journal.append(state.reading, state.action, successor, violated, state.episode.follows)
+            if not self._is_reading(successor):
                 raise StoppedError(f"the plant gave {show(own)} after {words}. {_BLIND}")
             if self._failure is None:
                 monitor.observe(step := Transitions(state.reading[None], state.action[None], successor[None]))
@@ -236,14 +252,21 @@ class Session:
         self._fail(KeyboardInterrupt())
 
     def _reading(self, x: ArrayLike) -> np.ndarray:
-        problem, state = self._shape.outer, numbers(x, "the state", finite=False)
-        if state.shape not in ((problem.n,), (1, problem.n)):
-            raise InputError(f"the state must have shape ({problem.n},), got {state.shape}")
-        state = state.reshape(-1)
-        return problem.wrap(problem.clamp(state)) if np.isfinite(state).all() else state
+        problem = self._shape.outer
+        what, size = "the state" if problem.sensor is None else "the reading", problem.reading_size
+        if (reading := numbers(x, what, finite=False)).shape not in ((size,), (1, size)):
+            raise InputError(f"{what} must have shape ({size},), got {reading.shape}")
+        reading = reading.reshape(-1)
+        return (
+            problem.wrap(problem.clamp(reading)) if problem.sensor is None and np.isfinite(reading).all() else reading
+        )
+
+    def _is_reading(self, reading: np.ndarray) -> bool:
+        """With a sensor, NaN is one that was lost."""
+        return self._shape.outer.sensor is not None or bool(np.isfinite(reading).all())
 
     def _broke(self, reading: np.ndarray, violated: bool | None) -> bool:
-        return bool(self._run_record.problem.violated(reading[None])[0] if violated is None else violated)
+        return self._run_record.problem.read_violated(reading) if violated is None else bool(violated)
 
     def _fail(self, error: BaseException) -> None:
         self._failure = self._failure or error

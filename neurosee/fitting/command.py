@@ -48,12 +48,7 @@ def fit_files(
 ) -> dict[str, Any]:
     """Fit to `paths`, measure on `checks` too, save to `out`, and return the summary."""
     began = time.monotonic()
-    if out.is_file() or (holds_run(out) and not (out / PRIOR_FILE).exists()):
-        raise StorageError(f"{out} is a file or holds a run: choose another --out")
-    if (out / PRIOR_FILE).exists() and not overwrite:
-        raise StorageError(f"{out} already holds a prior: choose another --out, or --overwrite")
-    if len({path.resolve() for path in (*paths, *checks)}) < len(paths) + len(checks):
-        raise InputError("a file is given twice, so held-out rows would not be held out")
+    require_free(out, overwrite, [*paths, *checks])
     logs, others = (
         [_thinned(read_log(path, layout), _MOST // len(group)) for path in group] for group in (paths, checks)
     )
@@ -105,6 +100,15 @@ def fit_files(
     if not verdict.usable:
         warnings.warn(f"a run is unlikely to find a safe start: {verdict.comparison}", DataWarning, stacklevel=2)
     return summary
+
+
+def require_free(out: Path, overwrite: bool, paths: Sequence[Path]) -> None:
+    if out.is_file() or (holds_run(out) and not (out / PRIOR_FILE).exists()):
+        raise StorageError(f"{out} is a file or holds a run: choose another --out")
+    if (out / PRIOR_FILE).exists() and not overwrite:
+        raise StorageError(f"{out} already holds a prior: choose another --out, or --overwrite")
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("a file is given twice, so held-out rows would not be held out")
 
 
 def _thinned(log: Log, most: int) -> Log:

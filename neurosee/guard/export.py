@@ -44,6 +44,7 @@ def write_c(guard_data: GuardData, shape: Augmented, folder: Path, prefix: str) 
         "prefix": prefix,
         "P": prefix.upper(),
         "state_names": map(_comment, shape.outer.state_names),
+        "reading_names": [] if shape.outer.sensor is None else list(map(_comment, shape.outer.readout.names)),
         "action_names": map(_comment, shape.outer.action_names),
         "sizes": sizes,
         "fields": [*fields, f"int {', '.join(COUNTERS)}"],

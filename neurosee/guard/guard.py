@@ -1,6 +1,6 @@
 """One plant's filter, which remembers its last proved plan."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 
 import numpy as np
@@ -22,7 +22,7 @@ class Status(IntEnum):
     FELL_BACK = 2  # on the kept plan
     UNPROVED = 3  # there is no plan from here: a best effort
     SURPRISED = 4  # the reading is outside the predicted set
-    NO_READING = 5  # it is NaN or absurd: a best effort, by dead reckoning
+    NO_READING = 5  # it is NaN or absurd, and nothing is proved without it: a best effort, by dead reckoning
 
 
 def plan_lengths(guard_data: GuardData, x: np.ndarray, u: np.ndarray, half: np.ndarray | None = None) -> np.ndarray:
@@ -44,6 +44,15 @@ def for_commands(guard_data: GuardData, shape: Augmented) -> GuardData:
     return guard_data._replace(commands=Commands(actuator.kept, actuator.change is not None, idle))
 
 
+def not_initial(kernel: Kernel, names: Sequence[str]) -> str | None:
+    """Why the reading of the last reset cannot be of a state in `initial`, if it cannot."""
+    which, middle, half = kernel.memory["missed"]
+    if not kernel.state.Y or which < 0:
+        return None
+    allowed = f"from {middle - half:.6g} to {middle + half:.6g}" if half < np.inf else "another value"
+    return f"the plant does not begin within `initial`: there, {names[int(which)]} would read {allowed}"
+
+
 class Guard:
     """It passes an action only with a proved backup trajectory, and follows its last one when it has no new one.
 
@@ -62,32 +71,47 @@ class Guard:
         self._kernel = Kernel(guard_data if shape is None else for_commands(guard_data, shape))
         self._n, self._m = self._kernel.state.OWN, self._kernel.state.M
         self.status, self.action = Status.UNPROVED, np.zeros(self._m)
+        self._observes, self._start = bool(self._kernel.state.Y), np.empty(0)  # the estimate that its plan began at
+        self._what = "y" if guard_data.sensing.forgiving else "x"
+
+    @property
+    def estimate(self) -> tuple[np.ndarray, np.ndarray]:
+        """(low, high): they hold the state that was last read. An angle's ends may lie beyond its limits."""
+        low, high = self._kernel.memory["bounds"][:, : self._kernel.state.OWN_STATES].copy()
+        return low, high
 
     def reset(self, x: ArrayLike, recent: ArrayLike | None = None) -> bool:
-        """Begin an episode. True if there is a proved plan from the state `x`.
+        """Begin an episode. True if there is a proved plan from the reading `x`.
 
+        With a sensor it raises InputError if no state in `initial` could give that reading.
         Under a delay or `action_change`, `recent` are the last commands, oldest first; by default the one nearest zero.
         """
         assert recent is None or self._shape is not None
         commands = None if self._shape is None else recent_commands(self._shape.outer, recent)
         if self._check is not None:
             self._check()
-        return self._kernel.reset(_flat(x, self._n, "x"), commands)
+        planned = self._kernel.reset(reading := _flat(x, self._n, self._what), commands)
+        if cause := not_initial(self._kernel, self._names):
+            raise InputError(f"{cause}, and y={show(reading)}")
+        self._note_start()
+        return planned
 
     def step(self, x: ArrayLike, wanted: ArrayLike) -> np.ndarray:
-        """The action to apply in state `x`.
+        """The action to apply at the reading `x`.
 
         Raises RefutedError if `x` is not a reading that the last step could lead to, and InputError if it is no
-        reading at all. The guard has then taken the step, and `action` is its best effort.
+        reading at all. The guard has then taken the step, and `action` is its best effort. With a sensor, NaN stands
+        for a reading that is lost, and only `status` tells of it.
         """
         expected = self._kernel.memory["expected"][:, : self._n].copy()
         action = self._step(x, wanted)
         if self.status is Status.SURPRISED:
+            reading = np.asarray(x, float).ravel()
+            outside = self._ruled_out(reading, self._names) if self._observes else _outside(reading, *expected)
             raise RefutedError(
-                f"{_outside(np.asarray(x, float), *expected)}: an assumption is false, or another action was applied, "
-                "or a reset was left out"
+                f"{outside}: an assumption is false, or another action was applied, or a reset was left out"
             )
-        if self.status is Status.NO_READING:
+        if self.status is Status.NO_READING and not self._guard_data.sensing.forgiving:
             raise InputError(f"x={show(np.asarray(x, float))} holds NaN, or is no state of this plant")
         return action
 
@@ -99,14 +123,34 @@ class Guard:
             raise InputError("the guard has no proved plan")
         if len(self._guard_data.cells.shape):
             raise InputError("this guard proves by cells, and keeps no plan")
-        if len(self._plan) and (fault := check_plan(self._guard_data, self._plan)) is not None:
+        if len(self._plan) and (fault := check_plan(self._guard_data, self._plan, self._start)) is not None:
             raise InputError(f"the guard's plan is not valid: {fault}")
 
     def _step(self, x: ArrayLike, wanted: ArrayLike) -> np.ndarray:
         """As in C: only `status` tells what happened."""
-        status, self.action = self._kernel.step(_flat(x, self._n, "x"), _flat(wanted, self._m, "wanted"))
+        status, self.action = self._kernel.step(_flat(x, self._n, self._what), _flat(wanted, self._m, "wanted"))
         self.status = Status(status)
+        self._note_start()
         return self.action.copy()
+
+    def _note_start(self) -> None:
+        if self._observes and not self._kernel.state.next:
+            self._start = self._kernel.estimate
+
+    @property
+    def _names(self) -> Sequence[str]:
+        """Of the inner readings."""
+        problem = None if self._shape is None else self._shape.inner
+        if problem is None:
+            return [f"y{index}" for index in range(self._kernel.state.Y)]
+        return problem.state_names if problem.sensor is None else problem.readout.names
+
+    def _ruled_out(self, reading: np.ndarray, names: Sequence[str]) -> str:
+        which, middle, half = self._kernel.memory["missed"]
+        return (
+            f"the reading {show(reading)} is outside the predicted set, in which {names[int(which)]} reads from "
+            f"{middle - half:.6g} to {middle + half:.6g}"
+        )
 
     def _foresee(self, x: np.ndarray, half: np.ndarray, u: np.ndarray) -> bool:
         """Begin an episode before its first reading. True if a plan that begins with `u` serves all of x ± half."""
@@ -125,7 +169,8 @@ class Guard:
 
     @property
     def _plan(self) -> np.ndarray:
-        return self._kernel.memory["plans"][self._kernel.state.kept, : self._kernel.state.length]
+        state = self._kernel.state
+        return self._kernel.memory["plans"][state.kept, : state.length + (self._observes and state.length > 0)]
 
 
 def _outside(x: np.ndarray, middle: np.ndarray, half: np.ndarray) -> str:

@@ -13,8 +13,9 @@ from neurosee.guard import layout
 from neurosee.proof.guard_data import GuardData
 
 SOURCES = Path(__file__).with_name("c")
-COUNTERS = "kept", "length", "next", "proved", "expecting"
+COUNTERS = "kept", "length", "next", "proved", "expecting", "terms", "lost"
 _ARGUMENTS = {"reset": 3, "step": 4, "prove": 6, "begin": 4, "advance": 1}
+_ARGUMENTS |= {"observe": 2, "act": 3, "plan": 1, "adopt": 2, "estimate": 6, "settle": 2}
 
 
 class _Self(ctypes.Structure):
@@ -51,7 +52,9 @@ class Kernel:
         self.state = _Self(**fields)
         self._x, self._wanted, self._u = np.zeros(sizes["OWN"]), np.zeros(sizes["M"]), np.zeros(sizes["M"])
         self._places = ctypes.addressof(self.state), self._x.ctypes.data, self._wanted.ctypes.data, self._u.ctypes.data
-        self.reset(np.full(sizes["OWN"], np.nan))
+        self.memory["bounds"][:] = [[-np.inf], [np.inf]]
+        if not sizes["Y"]:  # with a sensor, zeros are the state before a reset
+            self.reset(np.full(sizes["OWN"], np.nan))
 
     def reset(self, x: np.ndarray, recent: np.ndarray | None = None) -> bool:
         self._x[:] = x
@@ -64,23 +67,97 @@ class Kernel:
         return _function("step")(*self._places), self._u.copy()
 
     def prove(self, x: np.ndarray, u: np.ndarray, half: np.ndarray | None = None) -> np.ndarray:
-        """For each inner pair, the steps of its backup trajectory from x ± half, or 0. The actions must exist."""
+        """For each inner pair, the steps of its backup trajectory from x ± half, or 0. The actions must exist.
+
+        With a sensor it begins at the settled estimate about x, as `begins` does.
+        """
         x, u, lengths = _rows(x, len(x), self.state.N), _rows(u, len(x), self.state.M), np.zeros(len(x), np.int64)
-        half = _rows(half, 1, self.state.N) if half is not None and half.any() else None
+        half = _rows(half, 1, self.state.N) if half is not None and half.any() and not self.state.Y else None
+        self._take_settled()
         _function("prove")(self._places[0], *map(_address, (x, half, u)), len(x), _address(lengths))
         return lengths
 
     def begins(self, x: np.ndarray) -> np.ndarray:
         """Whether a reset finds a plan from each inner state."""
         x, found = _rows(x, len(x), self.state.N), np.zeros(len(x), np.int64)
+        self._take_settled()
         _function("begin")(self._places[0], _address(x), len(x), _address(found))
         return found > 0
+
+    def observe(self, y: np.ndarray) -> bool:
+        """The first half of a step with a sensor, on an inner reading. False if the assumptions rule it out."""
+        y = _rows(y, 1, self.state.Y)
+        return bool(_function("observe")(self._places[0], _address(y)))
+
+    def act(self, wanted: np.ndarray) -> tuple[int, np.ndarray]:
+        """The second half."""
+        self._wanted[:] = wanted
+        return _function("act")(self._places[0], *self._places[2:]), self._u.copy()
+
+    @property
+    def estimate(self) -> np.ndarray:
+        """With a sensor, the set that holds the state: its centre, and then its generators' entries, as columns."""
+        rows = self.memory["estimate"]
+        return np.hstack([rows[:, :1], rows[:, layout.GENERATORS : layout.GENERATORS + self.state.terms]])
+
+    @estimate.setter
+    def estimate(self, columns: np.ndarray) -> None:
+        rows, count = self.memory["estimate"], columns.shape[1] - 1
+        assert (
+            count % self.state.SPAN == 0 and count // self.state.SPAN >= self.state.Q and count <= self.state.CAPACITY
+        )
+        rows[:], self.state.terms = 0, count
+        rows[:, 0], rows[:, layout.GENERATORS : layout.GENERATORS + count] = columns[:, 0], columns[:, 1:]
+
+    @property
+    def zonotope(self) -> np.ndarray:
+        """The same for any other guard, whose parameters need not be these. Products with them go into a box."""
+        centre, entries = np.split(self.estimate, [1], 1)
+        own, products = np.split(entries.reshape(len(entries), -1, self.state.SPAN), [1], 2)
+        return np.hstack([centre, own[..., 0], np.diag(np.abs(products).sum((1, 2)) * (1 + 1e-9))])
+
+    def adopt(self, columns: np.ndarray, y: np.ndarray) -> bool:
+        """Go on from another guard's `zonotope`, narrowed by y. False if that rules y out."""
+        generators = np.pad(columns[:, 1:], ((0, 0), (self.state.Q, 0)))
+        self.estimate = np.hstack([columns[:, :1], np.kron(generators, np.eye(1, self.state.SPAN))])
+        y = _rows(y, 1, self.state.Y)
+        return bool(_function("adopt")(self._places[0], _address(y)))
+
+    def plan(self) -> bool:
+        """Whether there is a plan from the estimate. One is looked for if none is kept."""
+        return bool(_function("plan")(self._places[0]))
+
+    def impose(self, u: np.ndarray) -> None:
+        """The second half of a step whose action was chosen elsewhere. No plan outlasts that."""
+        self.memory["applied"][:] = u
+        self.state.expecting, self.state.proved, self.state.length, self.state.next = 1, 0, 0, 0
+
+    def estimates(self, y: np.ndarray, u: np.ndarray, follows: np.ndarray) -> np.ndarray:
+        """Ends of the state, shape (rows, 2, n), at each inner reading before the first that is ruled out."""
+        y, u, bounds = (
+            _rows(y, len(y), self.state.Y),
+            _rows(u, len(y), self.state.M),
+            np.empty((len(y), 2, self.state.N)),
+        )
+        follows = np.ascontiguousarray(follows, bool).reshape(len(y))
+        assert not follows[:1].any()
+        return bounds[
+            : _function("estimate")(self._places[0], *map(_address, (y, u, follows)), len(y), _address(bounds))
+        ]
+
+    def settle(self, steps: int) -> None:
+        """Make the estimate what it is after so many steps at the equilibrium."""
+        _function("settle")(self._places[0], steps)
 
     def reachable(self, pair: np.ndarray, half: np.ndarray) -> np.ndarray:
         """The affine forms of the next reading, from the inner pairs in pair ± half."""
         self.memory["pair"][:], self.memory["half"][:] = pair, half
         _function("advance")(self._places[0])
         return self.memory["image"].copy()
+
+    def _take_settled(self) -> None:
+        if self.state.Y:
+            self.estimate = np.insert(self.data.sensing.settled, 0, 0, 1)
 
     def __getstate__(self) -> tuple[GuardData, dict[str, np.ndarray], list[int]]:
         """A copy must not keep this one's addresses."""

@@ -8,13 +8,18 @@ CENTRE, ERROR, RADIUS, GENERATORS, _LANES = 0, 1, 2, 4, 4  # as in `c/forms.h`
 C_TYPES = {"float64": "double", "float32": "float", "int32": "int", "int16": "short", "int8": "signed char"}
 C_TYPES["uint16"] = "unsigned short"
 _MEMORY = 48  # steps whose errors a tube keeps apart. Older ones are put in a box
+_TUBE_STEPS, _ESTIMATE_STEPS = 24, 16  # with a sensor: the generators of so many steps' errors are reduced to half
 _MOST_ON_GRID = 27  # first actions that a reset tries
 
 
 def sizes(data: GuardData) -> dict[str, int]:
-    limits, dynamics, terminal, policies, cells, commands = data
+    limits, dynamics, terminal, policies, cells, commands, sensing = data
     n, m, (p, q), r = len(limits.low), len(limits.action_low), dynamics.spans.shape, len(dynamics.channels.axes)
     memory, side = min(policies.horizon, _MEMORY), min(int(_MOST_ON_GRID ** (1 / m) + 1e-9), 17)
+    y, own_states = len(sensing.error), n - len(commands.idle)
+    handed_over = q + (_ESTIMATE_STEPS + 3) * (2 * n + y)  # another guard's estimate, which may have channels
+    span = 1 + q * bool(y and r and policies.products)
+    capacity = span * (q + (max(_TUBE_STEPS * (n + r + y), handed_over) if y else memory * (n + r)))
     found = {
         "N": n,  # states
         "M": m,  # actions
@@ -23,7 +28,14 @@ def sizes(data: GuardData) -> dict[str, int]:
         "Q": q,  # their generators
         "R": r,  # channels
         "COLUMNS": _form_length(n + m + q + r),  # of a form over a box of pairs
-        "WIDE": _form_length(q + memory * (n + r)),  # of a form of a tube's set
+        "WIDE": _form_length(capacity),  # of a form of a tube's set
+        "Y": y,  # readings of a sensor
+        "SET": 2 * n if y else n,  # rows of a tube's set
+        "SPAN": span,  # entries for each of its generators
+        "CAPACITY": capacity,  # for them all
+        "TERMS": span * (q + _ESTIMATE_STEPS * (n + r + y)),  # the estimate's
+        "FORGIVING": sensing.forgiving,
+        "SLABS": len(terminal.slabs),
         "CHOICES": len(limits.actions),
         "CANDIDATES": 2 + (len(limits.actions) or 2 * m + side**m * (side > 1)),
         "GRID_SIDE": max(side, 2),
@@ -38,7 +50,8 @@ def sizes(data: GuardData) -> dict[str, int]:
         "LIPSCHITZ": dynamics.lipschitz,
         "PER_LEAF": dynamics.witnesses.rows.shape[1],
         "SHELLS": len(dynamics.channels.shares),
-        "OWN": n - len(commands.idle),
+        "OWN_STATES": own_states,
+        "OWN": y - commands.kept * m if y else own_states,  # the user's readings
         "DELAYED": commands.kept,
         "LIMITED": commands.limited,
     }
@@ -49,25 +62,19 @@ def sizes(data: GuardData) -> dict[str, int]:
 
 def tables(data: GuardData) -> dict[str, np.ndarray]:
     """In C's order. `proof.guard_data` describes them."""
-    limits, dynamics, terminal, policies, cells, commands = data
-    names = (
-        "low",
-        "high",
-        "period",
-        "stop_low",
-        "stop_high",
-        "wall_low",
-        "wall_high",
-        "noise",
-        "action_low",
-        "action_high",
-    )
-    doubles = {name.upper(): getattr(limits, name) for name in names}
+    limits, dynamics, terminal, policies, cells, commands, sensing = data
+    doubles = {name.upper(): array for name, array in limits._asdict().items() if name not in ("constraint", "actions")}
     doubles |= {name.upper(): getattr(dynamics, name) for name in ("parameters", "spans", "lumped", "weights")}
     doubles |= {f"CHANNEL_{name.upper()}": array for name, array in dynamics.channels._asdict().items()}
     doubles |= {"DISCRETE": limits.actions, "EQUILIBRIUM": terminal.centre, "ROOT": terminal.root.T}
-    doubles |= {"GAINS": policies.gains, "CERTIFIED": cells.actions}
+    doubles |= {"GAINS": policies.gains, "CORRECTIONS": policies.corrections, "CERTIFIED": cells.actions}
     doubles["IDLE"] = np.pad(commands.idle, (len(limits.low) - len(commands.idle), 0))
+    doubles |= {"SLAB": terminal.slabs, "INITIAL": sensing.initial}
+    doubles |= {"READING_ERROR": sensing.error, "READING_PERIOD": sensing.period}
+    doubles |= {"REST_READING": sensing.rest_reading, "REST_ACTION": sensing.rest_action}
+    doubles |= {"OBSERVER_MODEL": sensing.model, "OBSERVER_SENSING": sensing.sensing, "OBSERVER_GAIN": sensing.gain}
+    channels = dynamics.channels
+    doubles["PRODUCTS"] = np.tensordot(channels.axes.T, channels.coupling, 1) if policies.products else np.empty(0)
     seen = dynamics.witnesses
     by_type: dict[type, dict[str, np.ndarray]] = {
         np.float64: doubles,
@@ -78,7 +85,13 @@ def tables(data: GuardData) -> dict[str, np.ndarray]:
             "NETWORK": policies.weights,
             "LINEAR": policies.linear,
         },
-        np.int32: {"FIRST_LEAF": seen.first, "GROUP": terminal.group, "WIDTHS": policies.sizes, "SHAPE": cells.shape},
+        np.int32: {
+            "FIRST_LEAF": seen.first,
+            "GROUP": terminal.group,
+            "WIDTHS": policies.sizes,
+            "SHAPE": cells.shape,
+            "READ_STATE": sensing.state,
+        },
         np.int16: {"CHOICE": cells.choice},
         np.int8: {"AXIS": seen.axis},
         np.uint16: {"LEAVES": seen.rows} | {f"{name}_OUTPUTS": tape.outputs for name, tape in data.programs.items()},
@@ -87,21 +100,30 @@ def tables(data: GuardData) -> dict[str, np.ndarray]:
 
 
 def memory(data: GuardData) -> dict[str, tuple[type, tuple[int, ...]]]:
-    """The type and shape of each array that a guard works in. Only the first three outlast a step."""
+    """The type and shape of each array that a guard works in. Those before `inputs` outlast a step."""
     size = sizes(data)
     n, d, columns, wide = size["N"], size["D"], size["COLUMNS"], size["WIDE"]
+    m, y = size["M"], size["Y"]
     doubles = {
-        "plans": (2, size["HORIZON"], d + size["M"] + 1),  # the kept one, and one on trial
+        "plans": (2, size["HORIZON"] + 1, d + m + y + 1),  # the kept one, and one on trial
         "expected": (2, n),  # the middle and half-width of the next reading's box
-        "inner": (n,),
+        "inner": (max(n, y),),
+        "bounds": (2, n),  # on the present state
+        "estimate": (n, wide) if y else (1,),
+        "tracked": (n,),  # the observer's offset from the plan
+        "applied": (m,),
+        "missed": (3,),  # which reading was ruled out, and the middle and half-width of those that were not
         "inputs": (d + size["P"], columns),
         "slots": (max(tape.slots for tape in data.programs.values()), columns),
         "image": (n, columns),
         "other_image": (n, columns),  # from the other side of a wrap-around
         "pair": (d,),
         "half": (d,),
-        "states": (n, wide),
-        "mixed": (n + 1, wide),  # a matrix times the states, and a row to spare
+        "led": (n,),
+        "loose": (d,),
+        "sensed": (max(y, 1), columns),
+        "states": (size["SET"], wide),
+        "mixed": (2 * n + m + y + (d + 1) * (size["SPAN"] > 1) if y else n + 1, wide),  # matrices times the states
         "wide_slots": (max(data.limits.constraint.slots, data.terminal.start.slots), wide),
     }
     others = {"hidden": (np.float32, (3, size["WIDEST"])), "active": (np.int32, (size["WIDEST"],))}

@@ -13,6 +13,7 @@ from neurosee.system.safe_start import depth_of
 _SOFTNESS = 0.3  # of the count, in margins
 _PEAK = 0.05  # of the maximum along a path
 _RECOVERY_COST = 0.001  # the cost of a stride, for each doubling of the distance from the safe start
+_OBSERVED_RECOVERY_COST = 0.004  # with a sensor, a tube widens with every step
 _STEEPEST = 30.0  # no path's gradient counts for more: on an unstable system a few would drown the rest
 
 
@@ -48,9 +49,8 @@ def trail(
     def distance(x: np.ndarray) -> np.ndarray:
         return np.log2(2 + np.maximum(depth_of(problem, problem.wrap(x)) / geometry.scales.start_depth, -1))
 
-    direct += (
-        _RECOVERY_COST / (bellman.config.stride or 1) * inside[rows, None] * slopes(distance, states, 5 * step)[:, 0]
-    )
+    cost = _RECOVERY_COST if problem.sensor is None else _OBSERVED_RECOVERY_COST
+    direct += cost / (bellman.config.stride or 1) * inside[rows, None] * slopes(distance, states, 5 * step)[:, 0]
     units = np.append(geometry.state_half, geometry.action_half)
     with np.errstate(all="ignore"):
         jacobian = (

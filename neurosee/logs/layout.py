@@ -14,7 +14,8 @@ from neurosee.logs.units import SECONDS_IN
 class Layout:
     """With `time` or `interval` the rows are a series; otherwise each holds (x, u, x').
 
-    A column is given by its name, or by its number from 1. An action takes effect `delay` steps after its row.
+    A column is given by its name, or by its number from 1. An action takes effect `delay` steps after its row. A
+    sensor's columns are given as `reading`, in place of `state`.
     """
 
     state: Sequence[str] = ()
@@ -30,16 +31,19 @@ class Layout:
     interval: float | None = None
     skip_bad_rows: bool = False
     delay: int = 0
+    reading: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         self._require_timing()
-        if bool(self.state) != bool(self.action) or (self.next and len(self.next) != len(self.state)):
+        if self.reading and (self.state or not self.series):
+            raise InputError("--reading takes the place of --state, and needs a series: give --time or --interval")
+        if bool(self.observed) != bool(self.action) or (self.next and len(self.next) != len(self.state)):
             raise InputError("name the state and action columns together, and as many next-state columns as states")
         if repeated := [name for name, count in Counter(map(spelling, self.columns)).items() if count > 1]:
             raise InputError(f"the column {repeated[0]!r} is named twice")
         for name in self.angle:
-            if len(matches(self.state, name)) != 1:
-                raise unknown("state among the angles", name, self.state)
+            if len(matches(self.observed, name)) != 1:
+                raise unknown("state among the angles", name, self.observed)
         if self.decimal not in (None, ".", ","):
             raise InputError(f"the decimal mark must be '.' or ',', got {self.decimal!r}")
 
@@ -62,6 +66,10 @@ class Layout:
             raise InputError(f"delay must be zero or more steps, got {self.delay}")
 
     @property
+    def observed(self) -> Sequence[str]:
+        return self.state or self.reading
+
+    @property
     def series(self) -> bool:
         return bool(self.time or self.interval)
 
@@ -72,4 +80,4 @@ class Layout:
 
     @property
     def columns(self) -> list[str]:
-        return [*self.state, *self.action, *self.next, *filter(None, [self.time])]
+        return [*self.observed, *self.action, *self.next, *filter(None, [self.time])]

@@ -2,7 +2,7 @@
 
 import zipfile
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -34,11 +34,12 @@ class Log:
     notes: dict[str, int]  # what was skipped or split, and how often
     places: np.ndarray  # where each transition begins: a line of text, or else a row, from 1
     series: Series | None = None  # its first rows, to try other steps on
+    follows: np.ndarray = field(default_factory=lambda: np.empty(0, bool))  # for readings, as in a journal
 
 
 def read_log(path: Path, layout: Layout) -> Log:
     table = _open(path, layout)
-    state, action = (layout.state, layout.action) if layout.state else _usual_names(table)
+    state, action = (layout.observed, layout.action) if layout.observed else _usual_names(table)
     following = [] if layout.series else layout.next or [_next_name(table, name) for name in state]
     flags = [name for name in ("episode", *_END_FLAGS) if table.find(name) is not None]
     labels = [*filter(None, [layout.episode]), *flags] if layout.series else []
@@ -48,8 +49,10 @@ def read_log(path: Path, layout: Layout) -> Log:
     angles, n = np.isin(owner, [matches(state, name)[0] for name in layout.angle]), len(owner)
     if following and sum(map(table.width, following)) != n:
         raise InputError(f"{path}: the next states are not as wide as the states")
-    good, time = np.isfinite(values).all(1), _times(table, layout, rows)
-    good &= np.isfinite(time)
+    time = _times(table, layout, rows)
+    good = np.isfinite(values[:, n if layout.reading else 0 :]).all(1) & np.isfinite(time)
+    if layout.reading:
+        _require_only_lost_readings(table, layout, values[:, :n], good, notes)
     if not good.any():
         raise InputError(f"{path}: every row has a cell that is no finite number")
     episodes, kept = _episodes(table, labels, good), slice(None) if good.all() else good
@@ -60,6 +63,7 @@ def read_log(path: Path, layout: Layout) -> Log:
         values[:, column] *= (factor := _radians_in(table, state[owner[column]], values[:, column], notes))
         if following:
             values[:, column - n] *= _radians_in(table, following[owner[column]], values[:, column - n], notes, factor)
+    follows = np.empty(0, bool)
     if layout.seconds is None:
         x, successor, sample = values[:, :n], values[:, -n:], None
         data = Transitions(x, values[:, n:-n], np.where(angles, x + wrap(successor - x), successor))
@@ -69,26 +73,44 @@ def read_log(path: Path, layout: Layout) -> Log:
     else:
         series = Series(time[kept], values[:, :n], values[:, n:], angles, episodes[kept], places)
         series = _without_repeats(series, table, layout, notes)
-        data, places = series.steps(layout.seconds, layout.delay, notes)
+        if layout.reading:
+            data, follows, places = series.chained(layout.seconds, layout.delay, notes)
+        else:
+            data, places = series.steps(layout.seconds, layout.delay, notes)
         sample = series[np.arange(min(len(series), _SAMPLE))]
     if not len(data):
         length = f"a step of {layout.seconds:g} s" if layout.seconds else "a step"
         raise InputError(f"{path}: no unbroken stretch of rows lasts {length}" + " and the delay" * bool(layout.delay))
-    return Log(path, data, angles, rows, {what: count for what, count in notes.items() if count}, places, sample)
+    return Log(
+        path, data, angles, rows, {what: count for what, count in notes.items() if count}, places, sample, follows
+    )
 
 
 def _open(path: Path, layout: Layout) -> Table:
+    lenient = layout.skip_bad_rows or bool(layout.reading)
     if not path.is_file():
         raise InputError(f"{path} does not exist, or is not a file")
     if path.stat().st_size > MAX_BYTES:
         raise TooLargeError(f"{path} is over the limit of {MAX_BYTES >> 20} MB for one log: split it")
     if read := {".npz": npz_arrays, ".mat": mat_arrays}.get(path.suffix.lower()):
-        return ArrayTable(path, read(path), [*layout.columns, *filter(None, [layout.episode])], layout.skip_bad_rows)
+        return ArrayTable(path, read(path), [*layout.columns, *filter(None, [layout.episode])], lenient)
     if zipfile.is_zipfile(path):
         raise InputError(f"{path} is a workbook or an archive: save the log as CSV")
-    if not layout.state:
+    if not layout.observed:
         raise InputError(f"{path}: name its columns with --state and --action")
-    return TextTable(path, layout.columns, layout.encoding, layout.decimal, layout.skip_bad_rows)
+    return TextTable(path, layout.columns, layout.encoding, layout.decimal, lenient)
+
+
+def _require_only_lost_readings(
+    table: Table, layout: Layout, readings: np.ndarray, good: np.ndarray, notes: Counter[str]
+) -> None:
+    """A reading that is no number is lost. Anywhere else that is still an error."""
+    if not (layout.skip_bad_rows or good.all()):
+        raise InputError(f"{table.where(int(good.argmin()))}: the time or an action is no finite number{SKIP}")
+    readings[lost := ~np.isfinite(readings)] = np.nan
+    if lost.all(0).any():
+        raise InputError(f"{table.path}: a column among {', '.join(layout.reading)} holds no number")
+    notes["lost readings"] = int(lost.sum())
 
 
 def _times(table: Table, layout: Layout, rows: int) -> np.ndarray:
@@ -102,7 +124,7 @@ def _times(table: Table, layout: Layout, rows: int) -> np.ndarray:
 
 def _radians_in(table: Table, name: str, values: np.ndarray, notes: Counter[str], usual: float | None = None) -> float:
     """The size of an angle's unit. Where its name has none it is `usual`, or else the values must look like radians."""
-    unit = unit_of(table.names[table.index(name)], RADIANS_IN)
+    unit, values = unit_of(table.names[table.index(name)], RADIANS_IN), values[np.isfinite(values)]
     if unit in RADIANS_IN:
         factor = RADIANS_IN[unit]
     elif usual is not None:

@@ -72,6 +72,46 @@ class Series:
             np.clip(data.u[:, a], column.min(), column.max(), out=data.u[:, a])
         return data, self.places[rows]
 
+    def chained(self, step: float, delay: int, notes: Counter[str]) -> tuple[Transitions, np.ndarray, np.ndarray]:
+        """Steps of which each begins as the last ends, but after a break; whether each does; and their places."""
+        edges = [0, *(np.flatnonzero(self._breaks(step, notes)) + 1).tolist(), len(self)]
+        usual, parts, follows, places = usual_wait(np.diff(self.time)), [], [], []
+        for stretch in (self[edge:next_edge] for edge, next_edge in pairwise(edges)):
+            time = stretch.time
+            clock = time[0] + step * np.arange(int((time[-1] - time[0]) / step + 0.02) + 1)
+            used = len(clock) > delay + 1
+            notes["rows too near the end of a stretch for a whole step"] += (
+                int((time > clock[-1] + usual / 2).sum()) if used else len(time)
+            )
+            if not used:
+                continue
+            impulse = np.cumsum(np.diff(time, prepend=time[0])[:, None] * np.roll(stretch.u, 1, 0), 0)
+            held = np.diff(
+                [np.interp(clock, time, column) for column in impulse.T]
+            ).T  # the mean action's, in each step
+            u = (held / np.diff(np.minimum(clock, time[-1]))[:, None]).clip(stretch.u.min(0), stretch.u.max(0))
+            y = stretch._read_at(clock[delay:], usual)
+            parts.append(Transitions(y[:-1], u[: len(u) - delay], y[1:]))
+            follows.append(np.arange(len(y) - 1) > 0)
+            places.append(stretch.places[np.searchsorted(time, clock[delay:-1])])
+        nothing = Transitions.empty(self.x.shape[1], self.u.shape[1])
+        return (
+            Transitions.join(nothing, *parts),
+            np.concatenate([np.empty(0, bool), *follows]),
+            np.concatenate([self.places[:0], *places]),
+        )
+
+    def _read_at(self, clock: np.ndarray, usual: float) -> np.ndarray:
+        """Between two rows that are as close as usual, on the line through them. Elsewhere a reading is lost."""
+        after = np.searchsorted(self.time, clock).clip(1, len(self) - 1)
+        wait = (self.time[after] - self.time[after - 1])[:, None]
+        share, change = (clock - self.time[after - 1])[:, None] / wait, self.x[after] - self.x[after - 1]
+        between = np.where(
+            wait <= 1.5 * usual, self.x[after - 1] + share * np.where(self.angles, wrap(change), change), np.nan
+        )
+        nearest = np.where(share < 0.5, self.x[after - 1], self.x[after])
+        return np.where(np.minimum(share, 1 - share) * wait <= 1e-3 * usual, nearest, between)
+
     def differenced(self, position: int, speed: int, step: float) -> "Series":
         """With the state `speed` taken from the change of `position` over the last `step`, as a controller could."""
         x, clock = self.x.copy(), np.cumsum(np.abs(np.diff(self.time, prepend=self.time[0])))

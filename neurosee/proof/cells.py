@@ -14,6 +14,8 @@ MAX_STATES = 5
 
 def obstacle_to_proof(problem: Problem) -> str | None:
     """Why nothing can be proved about whole cells of `problem`, if so."""
+    if problem.sensor is not None:
+        return "cells need the state, and only an estimate of it is known"
     if problem.n > MAX_STATES:
         return f"cells take up to {MAX_STATES} states, and this problem has {problem.n}"
     if problem.residual_of is not None and (reason := problem.residual_of.obstacle_to_drift(problem.lipschitz is None)):

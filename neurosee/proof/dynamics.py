@@ -5,7 +5,7 @@ import numpy as np
 
 from neurosee.errors import InputError
 from neurosee.proof.error_bounds import error_bounds
-from neurosee.proof.guard_data import Channels, Dynamics, Limits, Witnesses
+from neurosee.proof.guard_data import Channels, Dynamics, Limits, Sensing, Witnesses
 from neurosee.proof.linearised import linearised
 from neurosee.proof.obstacles import unbounded_error
 from neurosee.proof.transition_sets import residual_intervals
@@ -65,10 +65,29 @@ def limits_of(problem: Problem, with_constraint: bool) -> Limits:
         wall_low=errors.walls[0],
         wall_high=errors.walls[1],
         noise=errors.noise,
+        margin=errors.margin,
         constraint=program_of(problem, "constraint") if with_constraint else Tape.empty(),
         action_low=problem.action_low,
         action_high=problem.action_high,
         actions=np.empty((0, problem.m)) if problem.actions is None else np.ascontiguousarray(problem.actions),
+    )
+
+
+def sensing_of(problem: Problem, initial: np.ndarray) -> Sensing:
+    """With an observer that does nothing."""
+    readout, n, m = problem.readout, problem.n, problem.m
+    return Sensing(
+        sensor=readout.function.tape,
+        error=readout.bound,
+        period=readout.period,
+        state=readout.state,
+        initial=initial,
+        rest_reading=np.zeros(readout.size),
+        rest_action=np.zeros(m),
+        model=np.zeros((n, n + m)),
+        sensing=np.zeros((readout.size, n)),
+        gain=np.zeros((n, readout.size)),
+        forgiving=problem.outer.sensor is not None,
     )
 
 

@@ -5,7 +5,8 @@ reading of the state x. Then
 
     x' = clamp(F(x, u) ± slack ± disturbance)        y' = clamp(x' ± noise)        x = y ± noise
 
-Everything is kept in the space of readings. F(x, u) lies within `carried` of F(y, u), and so
+With an observer, `sensing.py` has taken the noise out of the problem. Without one, everything is kept in the space of
+readings. F(x, u) lies within `carried` of F(y, u), and so
 
     y' = clamp(clamp(F(y, u) ± lumped) ± noise)        lumped = carried + slack + disturbance
 
@@ -36,6 +37,7 @@ class ErrorBounds:
     """Every array has shape (n,)."""
 
     noise: np.ndarray
+    margin: np.ndarray  # everything within this of what a proof follows must be allowed: the noise, or more
     slack: np.ndarray
     disturbance: np.ndarray
     lumped: np.ndarray
@@ -102,6 +104,7 @@ def _work_out(problem: Problem) -> ErrorBounds:
     largest = np.maximum(np.abs(low), np.abs(high))
     return ErrorBounds(
         noise=noise,
+        margin=(margin := noise + problem._margin),
         slack=slack,
         disturbance=problem.disturbance,
         lumped=lumped + problem.disturbance,
@@ -110,7 +113,7 @@ def _work_out(problem: Problem) -> ErrorBounds:
         rounding=1e-6 * np.clip(largest, problem.state_range, 100 * problem.state_range),
         stopped=bool(problem.clamped.any()),
         stops=(np.where(problem.clamped, low, -np.inf), np.where(problem.clamped, high, np.inf)),
-        walls=(np.where(problem.walled, low + noise, -np.inf), np.where(problem.walled, high - noise, np.inf)),
+        walls=(np.where(problem.walled, low + margin, -np.inf), np.where(problem.walled, high - margin, np.inf)),
     )
 
 

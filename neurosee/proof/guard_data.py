@@ -18,6 +18,7 @@ class Limits(NamedTuple):
     wall_low: np.ndarray  # for readings
     wall_high: np.ndarray
     noise: np.ndarray
+    margin: np.ndarray  # as in `ErrorBounds`
     constraint: Tape  # of x
     action_low: np.ndarray
     action_high: np.ndarray
@@ -41,8 +42,9 @@ class Witnesses(NamedTuple):
 class Channels(NamedTuple):
     """Directions in which an error moves the states together, which a box would forget. There may be none.
 
-    At d = pair - equilibrium a channel's error is at most level + mean slope · |d|. The mean is over the segment
-    from 0 to d, on which `slopes[k]` holds for as long as max(|d| / room) is within `shares[k]`.
+    At d = pair - equilibrium a channel is the model's own output for it, plus ξ · coupling d, to within level + mean
+    slope · |d|. The mean is over the segment from 0 to d, on which `slopes[k]` holds for as long as
+    max(|d| / room) is within `shares[k]`.
     """
 
     axes: np.ndarray  # (r, n)
@@ -51,10 +53,19 @@ class Channels(NamedTuple):
     shares: np.ndarray  # the last is infinite
     slopes: np.ndarray  # (shares, r, n + m), and they never fall from one share to the next
     level: np.ndarray
+    coupling: np.ndarray  # (r, q, n + m)
 
     @classmethod
     def none(cls, n: int) -> "Channels":
-        return cls(np.empty((0, n)), np.empty(0), np.empty(0), np.empty(0), np.empty((0, 0, 0)), np.empty(0))
+        return cls(
+            np.empty((0, n)),
+            np.empty(0),
+            np.empty(0),
+            np.empty(0),
+            np.empty((0, 0, 0)),
+            np.empty(0),
+            np.empty((0, 0, 0)),
+        )
 
 
 class Dynamics(NamedTuple):
@@ -76,13 +87,34 @@ class Dynamics(NamedTuple):
 
 
 class TerminalData(NamedTuple):
-    """The safe start: where `start` is at most zero, or without that program, a product of ellipsoids."""
+    """The safe start: where `start` is at most zero, or without that program, a product of ellipsoids.
+
+    With a sensor it is a set of states and their estimates, so that `root` and `group` are twice as large.
+    """
 
     start: Tape  # of x
     centre: np.ndarray
     root: np.ndarray  # (n, n): (x - centre) @ root has a length of at most 1 in each group
     group: np.ndarray  # (n,)
     backup: Tape  # of x, before it is taken to the nearest action
+    slabs: np.ndarray = np.empty((0, 0))  # each row times the offset from the centre is at most 1 in size
+
+
+class Sensing(NamedTuple):
+    """A sensor with p readings, and the observer of `terminal_set.Observer`. With none, the whole state is read."""
+
+    sensor: Tape = Tape.empty()  # of x
+    error: np.ndarray = np.empty(0)
+    period: np.ndarray = np.empty(0)
+    state: np.ndarray = np.empty(0, int)  # the one that each reading gives as it is, or -1
+    initial: np.ndarray = np.empty((0, 2))
+    rest_reading: np.ndarray = np.empty(0)
+    rest_action: np.ndarray = np.empty(0)
+    model: np.ndarray = np.empty((0, 0))
+    sensing: np.ndarray = np.empty((0, 0))
+    gain: np.ndarray = np.empty((0, 0))
+    forgiving: bool = False  # whether a step with a lost reading may be proved
+    settled: np.ndarray = np.empty((0, 0))  # the generators of the estimate at rest. No proof rests on them
 
 
 class Policies(NamedTuple):
@@ -95,6 +127,13 @@ class Policies(NamedTuple):
     gains: np.ndarray  # (3, m, n): on the way; once the path is in the safe start; what that path adds to the backup
     horizon: int
     paths: int  # 1 for π's alone, or 2 to try the backup's as well
+    corrections: np.ndarray = np.empty((2, 0, 0))  # (2, n, p): with a sensor, the observer's gains beside the first two
+    products: bool = False  # with a sensor and channels: whether sets keep each generator's product with each ξ
+
+    @classmethod
+    def none(cls, n: int, m: int) -> "Policies":
+        layers = np.empty(0, np.int64), np.empty(0, np.float32), np.empty((0, 0), np.float32)
+        return cls(*layers, False, np.zeros((3, m, n)), 1, 1)
 
 
 class Cells(NamedTuple):
@@ -103,6 +142,10 @@ class Cells(NamedTuple):
     shape: np.ndarray
     choice: np.ndarray  # int16: a certified cell's row in `actions`; for any other, -1 less the nearest one's
     actions: np.ndarray
+
+    @classmethod
+    def none(cls, m: int) -> "Cells":
+        return cls(np.empty(0, np.int64), np.empty(0, np.int16), np.empty((0, m)))
 
 
 class Commands(NamedTuple):
@@ -120,9 +163,10 @@ class GuardData(NamedTuple):
     policies: Policies
     cells: Cells
     commands: Commands = Commands()
+    sensing: Sensing = Sensing()
 
     @property
     def programs(self) -> dict[str, Tape]:
         """By their names in the C."""
         found = {"MODEL": self.dynamics.model, "OFFSETS": self.dynamics.offsets, "CONSTRAINT": self.limits.constraint}
-        return found | {"START": self.terminal.start, "BACKUP": self.terminal.backup}
+        return found | {"START": self.terminal.start, "BACKUP": self.terminal.backup, "SENSOR": self.sensing.sensor}

@@ -39,7 +39,7 @@ Bounds = tuple[casadi.SX, np.ndarray, np.ndarray, np.ndarray]
 def linearised(
     problem: Problem, equilibrium: np.ndarray, pair: casadi.SX, xi: casadi.SX, error: np.ndarray
 ) -> tuple[casadi.SX, Channels] | None:
-    """The model at the centre and then (D + E d) ξ, in `pair` and `xi`; and R's bound. None if it has none.
+    """The model at the centre and then D ξ, in `pair` and `xi`; and E with R's bound. None if it has none.
 
     `error` is a step's without R.
     """
@@ -62,9 +62,12 @@ def linearised(
     effects = (to_channels @ effects).reshape(q * n, -1)
     constant, slope = np.split(effects * (np.abs(effects) > _NEGLIGIBLE), [1], 1)
     offset, middle = pair - equilibrium, function.expression(casadi.vertcat(pair, region.centre))
-    gains = casadi.sparsify(casadi.DM(constant)) + casadi.sparsify(casadi.DM(slope * 2 / (high - low))) @ offset
-    channels = casadi.reshape(gains, n, q) @ xi
-    inputs, remainder = casadi.vertcat(pair, xi), casadi.DM(to_channels) @ (whole - middle) - channels
+    slope = slope * 2 / (high - low)
+    steady, coupled = (
+        casadi.reshape(gains, n, q) @ xi
+        for gains in (casadi.sparsify(casadi.SX(constant)), casadi.sparsify(casadi.DM(slope)) @ offset)
+    )
+    inputs, remainder = casadi.vertcat(pair, xi), casadi.DM(to_channels) @ (whole - middle) - steady - coupled
     found = _by_series(inputs, remainder, equilibrium, (low, high), region) or _on_tiles(
         inputs, remainder, equilibrium, (low, high)
     )
@@ -74,8 +77,16 @@ def linearised(
     room = np.where(
         whole_axes, np.inf, np.maximum(np.minimum(high - equilibrium, equilibrium - low), 1e-9 * (high - low))
     )
-    parts = axes, equilibrium, room, np.append(_SHARES[:-1], np.inf), steepest, level
-    return casadi.vertcat(middle, channels + largest), Channels(*map(np.ascontiguousarray, parts))
+    parts = (
+        axes,
+        equilibrium,
+        room,
+        np.append(_SHARES[:-1], np.inf),
+        steepest,
+        level,
+        slope.reshape(q, n, -1).transpose(1, 0, 2),
+    )
+    return casadi.vertcat(middle, steady + largest), Channels(*map(np.ascontiguousarray, parts))
 
 
 def _whole_axes(steepness: Callable[[np.ndarray], float], size: int) -> np.ndarray:

@@ -4,20 +4,24 @@ Over a region, the model at an observed pair is linear in the parameters to with
 therefore confines them to a slab, and linear programs bound what all the slabs leave. Every step only widens the slabs.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from neurosee.proof.error_bounds import error_bounds, slack_holds_noise
+from neurosee.proof.windows import Linearisation, Windows
 from neurosee.sets.affine import Zonotopes
 from neurosee.sets.parallelotope import ParameterSet
-from neurosee.sets.polytope import Polytope
+from neurosee.sets.polytope import Polytope, Slabs
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Ends
 from neurosee.system.problem import Problem
+from neurosee.system.readings import Readings
 from neurosee.system.transitions import Transitions
 
 _MOST_HALVINGS = 24
+Evidence = Callable[[ParametricPrior], Slabs]  # what the data allow of a prior's region
 
 
 def parameters_of(problem: Problem) -> dict[str, tuple[float, float]]:
@@ -50,33 +54,50 @@ def _image(problem: Problem, prior: ParametricPrior, data: Transitions) -> Zonot
     return Zonotopes(image.centre, by_region, image.error + np.abs(by_noise).sum(2))
 
 
-def _piece(
-    problem: Problem, prior: ParametricPrior, data: Transitions, offset: np.ndarray, scale: np.ndarray
-) -> _Piece:
-    region = prior.region
-    centre, spans = region.pieces(offset, scale)
-    image = _image(problem, prior.within(ParameterSet(region.low, region.high, centre, spans)), data)
+def slabs_of_steps(problem: Problem, data: Transitions, prior: ParametricPrior) -> Slabs:
+    """One for each observation and state, in the ξ of the prior's region."""
+    image = _image(problem, prior, data)
     low, high = allowed_outputs(problem, prior, data, image.centre)
     if _noise_is_enclosed(problem, prior):
         low, high = low + error_bounds(problem).carried.inside, high - error_bounds(problem).carried.inside
     # An angle that may have gone round either way says nothing.
     error = np.where(problem.angles & (image.radius + high - low > problem.state_range / 2), np.inf, image.error)
-    normals = image.generators.reshape(error.size, len(scale))
-    above, below = (high - image.centre + error).ravel(), (image.centre - low + error).ravel()
-    polytope = Polytope(
-        np.concatenate([normals, -normals, spans, -spans]),
-        np.concatenate([above, below, region.high - centre, centre - region.low]),
+    above, below = high - image.centre + error, image.centre - low + error
+    return Slabs(
+        image.generators.reshape(error.size, image.generators.shape[2]), above.ravel(), below.ravel(), error.ravel()
     )
+
+
+def slabs_of_windows(
+    problem: Problem,
+    readings: Readings,
+    estimate: Callable[[ParameterSet], np.ndarray],
+    windows: list[Windows],
+    prior: ParametricPrior,
+) -> Slabs:
+    """The same from readings. `estimate` bounds the states for a region, up to a reading that it rules out."""
+    if len(ends := estimate(prior.region)) < len(readings):
+        return Slabs(np.zeros((1, prior.region.generators.shape[1])), -np.ones(1), -np.ones(1), np.zeros(1))
+    forms = Linearisation.of(problem, prior, readings, ends)
+    return Slabs.join(*(each.slabs(forms, readings.follows) for each in windows))
+
+
+@np.errstate(invalid="ignore")
+def _piece(prior: ParametricPrior, evidence: Evidence, offset: np.ndarray, scale: np.ndarray) -> _Piece:
+    region = prior.region
+    centre, spans = region.pieces(offset, scale)
+    slabs = evidence(prior.within(ParameterSet(region.low, region.high, centre, spans)))
+    polytope, width = slabs.polytope(spans, region.high - centre, centre - region.low), slabs.above + slabs.below
     polytope.support(np.ones(len(scale)))  # which shows whether it is empty
-    telling = np.nan_to_num(normals / scale / (above + below)[:, None], posinf=0, neginf=0)
-    widening = np.quantile(np.nan_to_num(error / (high - low), nan=1, posinf=1), 0.9)
-    return _Piece(offset, polytope, telling.T @ telling / len(data), bool(widening > 0.1))
+    telling = np.nan_to_num(slabs.normals / scale / width[:, None], posinf=0, neginf=0)
+    widening = np.quantile(np.nan_to_num(slabs.remainder / (width - 2 * slabs.remainder), nan=1, posinf=1), 0.9)
+    return _Piece(offset, polytope, telling.T @ telling * len(prior.step.error) / len(width), bool(widening > 0.1))
 
 
 def contracted(
-    problem: Problem, prior: ParametricPrior, data: Transitions, budget: int, frame: np.ndarray | None = None
+    prior: ParametricPrior, evidence: Evidence, budget: int, frame: np.ndarray | None = None
 ) -> tuple[list[ParameterSet], bool]:
-    """Regions that each hold all that `data` leave of the prior's; and whether remainders stand in the way.
+    """Regions that each hold all that `evidence` leaves of the prior's; and whether remainders stand in the way.
 
     A remainder falls with the square of a piece's size, so those that are not ruled out are halved, within a budget.
     """
@@ -84,7 +105,7 @@ def contracted(
     size = region.generators.shape[1]
     offsets, scale = [np.zeros(size)], np.ones(size)
     for _ in range(_MOST_HALVINGS):
-        kept = [piece for at in offsets if not (piece := _piece(problem, prior, data, at, scale)).polytope.empty]
+        kept = [piece for at in offsets if not (piece := _piece(prior, evidence, at, scale)).polytope.empty]
         curved, last = any(piece.curved for piece in kept), scale
         if not curved or 2 * len(kept) > budget or not size:
             break

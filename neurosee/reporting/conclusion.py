@@ -81,7 +81,7 @@ def _uses(summary: dict[str, Any]) -> list[str]:
     uses = ["Check that the assumptions in the promise hold for your plant: everything rests on them."]
     if summary["solver"] == "certified":
         uses.append("Re-check the proof with run.verify().")
-    elif summary.get("unguarded_because"):
+    elif summary.get("unguarded_because") and "initial" not in summary:  # `filter` needs the state
         return [*uses, "Put run.filter() between your controller and the plant."]
     uses.append("Put run.guard() between your controller and the plant, or write it as C with neurosee export.")
     if (share := summary.get("proved_share")) is not None and share < _LITTLE_PROVED:

@@ -27,6 +27,8 @@ from neurosee.reporting.reference import Contains, Reference
 from neurosee.reporting.view import View, pixel_shares
 from neurosee.safety.zone import Zone
 from neurosee.solvers.solver import PairTest
+from neurosee.system.problem import Problem
+from neurosee.system.readings import Readings
 
 _SIDE = 48
 _PIXELS = 12_000  # in all the planes of every pair of states, if that leaves each 16 on a side
@@ -143,4 +145,24 @@ def parameters(history: Sequence[dict[str, Any]]) -> Figure:
         panel.plot(steps, low, ".-", steps, high, ".-", color=DARK)
         panel.set(xlabel="plant steps", title=f"{name}: {interval((low[-1], high[-1]))}")
         panel.grid(alpha=0.3)
+    return figure
+
+
+@plain_text
+def estimate(problem: Problem, readings: Readings, ends: np.ndarray) -> Figure:
+    """Each of the user's states over one episode. `ends` are the estimate's, shape (steps, 2, n)."""
+    read = np.arange(problem.n) if problem.sensor is None else problem.readout.state
+    others = np.flatnonzero(read < 0)
+    figure, axes = panels(problem.n + len(others), "An episode: what was read, and where the state is known to lie", 3)
+    steps, (low, high) = np.arange(len(ends)), ends.transpose(1, 2, 0)
+    for state, panel in enumerate(axes[: problem.n]):
+        panel.fill_between(steps, low[state], high[state], color=LIGHT, linewidth=0)
+        panel.plot(steps, (low[state] + high[state]) / 2, color=DARK, linewidth=0.8)
+        panel.plot(steps, readings.y[: len(ends), np.flatnonzero(read == state)], ".", color=RED, markersize=2)
+        known = f"to ±{np.median(high[state] - low[state]) / 2:.2g} at the median"
+        panel.set(xlabel="step", title=known, ylabel=problem.state_names[state] + ", not read" * (state not in read))
+    for reading, panel in zip(others, axes[problem.n :], strict=False):
+        panel.plot(steps, readings.y[: len(ends), reading], ".", color=RED, markersize=2)
+        panel.set(xlabel="step", ylabel=problem.readout.names[reading])
+    legend(figure, {"reading": RED, "estimate": DARK, "its bounds": LIGHT})
     return figure

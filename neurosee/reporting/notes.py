@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from neurosee.base.arrays import show
-from neurosee.proof.terminal.terminal_set import TerminalSet
+from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.safety.cells import Certificate
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
@@ -26,10 +26,18 @@ def start_facts(problem: Problem, start: Certificate | TerminalSet | None) -> di
     facts: dict[str, Any] = {}
     if isinstance(start, TerminalSet):
         backup = "your backup" if problem.backup is not None else "a regulator"
+        backup += " on an observer's estimate" * isinstance(start, ObservedSet)
         grounds = "proved by a tube" if start.proved else "supported by samples, not proved"
         facts["safe_start"] = (
             f"found about x={show(start.centre[: problem.outer.n].round(6) + 0)}, for {backup}; {grounds}"
         )
+        if isinstance(start, ObservedSet) and problem.sensor is not None:
+            ends = start.initial[: problem.outer.n].tolist()
+            said = (
+                f"{name} {'anywhere' if high - low == np.inf else f'{low:.4g} to {high:.4g}'}"
+                for name, (low, high) in zip(problem.state_names, ends, strict=False)
+            )
+            facts["initial"] = ", ".join(said)
     elif start is not None:
         facts["safe_start"] = "found on cells; proved"
     if problem.lipschitz is None and problem.outer.prior.remarks:

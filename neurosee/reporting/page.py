@@ -19,7 +19,9 @@ _LABELS = {
     "never_grew": "the zone never grew, because",
     "unguarded_because": "exploration is not proved safe, because",
     "safe_start": "safe start",
+    "initial": "states at a reset",
     "parameters": "parameters",
+    "estimate_error": "the estimate's half-width at rest",
     "recall": "recall of the true maximum zone",
     "recall_before_steps": "the same before any step",
     "false_safe_rate": "false-safe rate",
@@ -60,6 +62,8 @@ def interval(ends: Sequence[float]) -> str:
 def words(value: Any) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{name} {interval(ends)}" for name, ends in value.items())
+    if isinstance(value, list) and value and isinstance(value[0], float):
+        return ", ".join(f"{each:.3g}" for each in value)
     if isinstance(value, bool):
         return "yes" if value else "no"
     return f"{value:.4g}" if isinstance(value, float) else "-" if value is None else str(value)
@@ -67,6 +71,10 @@ def words(value: Any) -> str:
 
 def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
     figures = [(label, words(summary[key])) for key, label in _LABELS.items() if summary.get(key) is not None]
+    if summary.get("audit_episodes") == 0:  # the bound then says nothing
+        figures = [
+            each for each in figures if each[0] not in (_LABELS["audit_episodes"], _LABELS["failure_rate_bound"])
+        ]
     if log := summary.get("log"):
         notes = "".join(f"; {what}: {count}" for what, count in log["notes"].items())
         figures.append(("steps from the log", f"{log['transitions']}{notes}"))

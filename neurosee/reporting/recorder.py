@@ -22,6 +22,7 @@ from neurosee.storage.folder import CHECKPOINT, CONFIG, FIGURES, REPORT, SUMMARY
 from neurosee.storage.outcome import REFUTED_PROMISE, VIOLATED_PROMISE, Outcome
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
+from neurosee.system.readings import Readings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,8 +42,12 @@ class Guarded:
     assumes_start: bool  # whether the safe start is the user's own
 
 
-def promise_of(zone: Zone, guarded: Guarded | None, revisions: list[dict[str, Any]]) -> str:
+def promise_of(zone: Zone, guarded: Guarded | None, folder: RunFolder) -> str:
+    revisions, config = folder.revisions, folder.config
     problem, promise = zone.problem.outer, zone.promise if guarded is None else GUARDED_PROMISE
+    if problem.sensor is not None and problem.readout.sigma.any():
+        risk = f"a risk of at most {config.risk:g} in {config.risk_steps:,} steps"
+        promise += f". The sensor's Gaussian errors break this with {risk}"
     if revisions:
         listed = "; ".join(f"after step {each['after_step']}, {each['change']}" for each in revisions)
         promise += f". The assumptions were revised ({listed}), and this does not speak of the steps before that"
@@ -50,6 +55,8 @@ def promise_of(zone: Zone, guarded: Guarded | None, revisions: list[dict[str, An
     others += ["the disturbance's bound"] * bool(problem.disturbance.any())
     if (integration := problem.prior._integration()) is not None and not integration.bounded:
         others.append("the measured bound on the integration error")
+    if problem.sensor is not None:
+        others += ["the sensor's bounds", "the states at a reset"]
     others += ["your safe start"] * (guarded is not None and guarded.assumes_start)
 
     def hold(first: str) -> str:
@@ -73,6 +80,7 @@ class Recorder:
         self.guarded: Guarded | None = None
         self.group = folder.config.wandb.group
         self.more_pictures: Callable[[View], dict[str, Figure]] = lambda view: {}
+        self.episode: Callable[[], tuple[Readings, np.ndarray] | None] | None = None  # with the estimate's ends in it
         self._regions: list[np.ndarray] = []
         self._maps: list[np.ndarray] = []
         self._earlier_seconds = 0.0
@@ -81,15 +89,18 @@ class Recorder:
     def assume(self, problem: Problem) -> None:
         self._problem, self.extra = problem, fingerprint(problem.outer)
 
-    def restore(self) -> Arrays:
-        """Take up the history of the run being resumed, and return its checkpoint's arrays, if it got that far."""
+    def restore(self, own: bool = False) -> Arrays:
+        """Take up the history of the run being resumed, and return its checkpoint's arrays, if it got that far.
+
+        With `own` it is this attempt's, as another process has recorded it.
+        """
         path = self.folder.path / CHECKPOINT
-        if not (self.folder.resume and path.exists()):
+        if not ((self.folder.resume or own) and path.exists()):
             return {}
         meta, arrays = read_archive(path)
         with complete(path):
             self.history, self._regions, self._maps = meta["history"], list(arrays["regions"]), list(arrays["maps"])
-            self._earlier_seconds = meta["seconds"]
+            self._earlier_seconds = self._earlier_seconds if own else meta["seconds"]
         return arrays
 
     @property
@@ -124,7 +135,7 @@ class Recorder:
         meta |= {"logged": self.folder.log is not None}
         write_archive(
             self.folder.path / CHECKPOINT,
-            meta | {"promise": promise_of(zone, self.guarded, self.folder.revisions), "seconds": self.seconds},
+            meta | {"promise": promise_of(zone, self.guarded, self.folder), "seconds": self.seconds},
             arrays,
         )
         left, right, bottom, top = view.extent
@@ -162,7 +173,7 @@ class Recorder:
         summary["promise"] = (
             "none: no zone was found"
             if zone is None or not self.history
-            else promise_of(zone, self.guarded, self.folder.revisions)
+            else promise_of(zone, self.guarded, self.folder)
         )
         if outcome is Outcome.REFUTED or facts["violations"]:
             summary["promise"] = REFUTED_PROMISE if outcome is Outcome.REFUTED else VIOLATED_PROMISE
@@ -208,6 +219,8 @@ class Recorder:
         if proved is not None:
             drawn["proved"] = figures.proved_slices(self._view, zone, proved)
         drawn["uncertainty"] = figures.uncertainty(self._view, self._maps, self._regions, zone.uncertainty_label)
+        if self.episode is not None and (episode := self.episode()) is not None:
+            drawn["estimate"] = figures.estimate(self._problem.outer, *episode)
         drawn["progress"] = figures.progress(self.history)
         if self.history[-1].get("parameters"):
             drawn["parameters"] = figures.parameters(self.history)

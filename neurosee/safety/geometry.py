@@ -1,6 +1,6 @@
 """The problem in the networks' units, so that no default depends on the user's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 
@@ -24,9 +24,10 @@ class Scales:
     constraint_noise: np.ndarray  # how far noise can move each constraint
     start_depth: np.ndarray
     prior_width: np.ndarray  # the prior's usual half-width for each output, zero where it is always exact
+    estimate_error: np.ndarray = field(default_factory=lambda: np.zeros(1))  # with a sensor, for each state
 
     @classmethod
-    def measure(cls, problem: Problem, starts: np.ndarray) -> "Scales":
+    def measure(cls, problem: Problem, starts: np.ndarray, estimate_error: np.ndarray | float = 0.0) -> "Scales":
         x, u = problem.probe(2048)
         _, low, high = problem.prior.predict(x, u)
         half = (high - low) / 2 + error_bounds(problem).scatter
@@ -38,8 +39,14 @@ class Scales:
             steepness = np.linalg.norm(gradient * UNIT * problem.state_range, axis=2)
             at_edge = np.median(np.take_along_axis(steepness, np.abs(values).argsort(0)[:64], 0), 0)
             scale = np.where(at_edge > 0, at_edge, np.maximum(np.abs(values).max(0), 1e-300))
-            noise = 1.25 * (gradient @ problem.noise).max(0)
-        return cls(scale, noise, np.asarray(max(-depth_of(problem, starts).min(), 1e-300)), width)
+            noise = 1.25 * (gradient @ (problem.noise + estimate_error)).max(0)
+        return cls(
+            scale,
+            noise,
+            np.asarray(max(-depth_of(problem, starts).min(), 1e-300)),
+            width,
+            np.zeros(problem.n) + estimate_error,
+        )
 
     def arrays(self) -> Arrays:
         return dict(vars(self))
@@ -56,7 +63,7 @@ class Geometry:
         self.features = problem.n + len(self.angles)
         # P sees a successor in units of the prior's width. Where that is zero, any small unit will do.
         self.offset_unit = np.maximum(scales.prior_width, 1e-3 * problem.state_range)
-        self._walls = self.normal(error_bounds(problem).walls[1])[:, None]
+        self._walls = self.normal(error_bounds(problem).walls[1] - scales.estimate_error + problem._margin)[:, None]
 
     def normal(self, x: np.ndarray) -> np.ndarray:
         return (x - self.state_middle) / self.state_half

@@ -43,6 +43,7 @@ def follow(
 
     The opponent takes the parameters that its `direction` favours, and all the other errors on that side. It picks the
     parameters anew in each stride, which the plant cannot, but only at first: no backup need come to rest against that.
+    With a sensor it also begins at a corner of the estimate.
     """
     problem, geometry, horizon, stride = (
         bellman.problem,
@@ -52,6 +53,8 @@ def follow(
     )
     paths = Paths(np.full(len(x), -np.inf), np.zeros(len(x), bool), np.full(len(x), horizon))
     rows, side, worst = np.arange(len(x)), (np.sign(direction) + 1) / 2, paths.worst
+    if geometry.scales.estimate_error.any():
+        x = problem.wrap(problem.clamp(x + np.sign(direction) * geometry.scales.estimate_error))
     with np.errstate(all="ignore"):
         for step in range(horizon if len(x) else 0):
             if step <= 1 or (step % stride == 0 and step < CHOOSING * horizon):

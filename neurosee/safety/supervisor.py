@@ -20,6 +20,26 @@ class Supervisor:
         self.gate, self._guards, self.proved = gate, [Guard(guard_data) for guard_data in guards], False
         self._guard: Guard | None = None
 
+    def renewed(self, gate: Gate, guards: Sequence[GuardData]) -> "Supervisor":
+        """For the next episode."""
+        return Supervisor(gate, guards)
+
+    def resume(self, reading: np.ndarray, moved: bool | None) -> bool:
+        """Take an episode's first reading. Says whether the plant is taken to be where the last episode left it."""
+        return False
+
+    @property
+    def may_rest(self) -> bool:
+        """Whether an episode may end here."""
+        return True
+
+    def take(self, reading: np.ndarray) -> None:
+        """Take the reading that the last action led to."""
+
+    def located(self, reading: np.ndarray) -> np.ndarray:
+        """The best guess of the state, once this reading has been taken."""
+        return reading
+
     def begin(self, x: np.ndarray) -> bool:
         """Whether a guard has a plan from the reading `x`."""
         self._guard = next((guard for guard in self._guards if guard.reset(x)), None)
@@ -40,11 +60,14 @@ class Supervisor:
                 self.proved = True
                 return action
         self._guard, self.proved = None, False
-        return self.gate.filter(x[None], proposals)[0] if len(proposals) == 1 else self.gate.first(x, proposals)
+        return self._by_gate(x, proposals)
 
     def surprise(self, reading: np.ndarray) -> str | None:
         """What is wrong, if a guard says that the last action could not lead to this reading."""
         return None if self._guard is None else self._guard._surprise(reading)
+
+    def _by_gate(self, x: np.ndarray, proposals: np.ndarray) -> np.ndarray:
+        return self.gate.filter(x[None], proposals)[0] if len(proposals) == 1 else self.gate.first(x, proposals)
 
     def _first_proved(self, guard: Guard, x: np.ndarray, proposals: np.ndarray) -> np.ndarray:
         problem = self.gate.problem

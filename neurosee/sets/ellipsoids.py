@@ -22,6 +22,15 @@ def enclosing(points: np.ndarray) -> np.ndarray:
     return shape * _squares(points, np.linalg.inv(shape)).max(initial=1e-20)
 
 
+def about_zonotope(generators: np.ndarray) -> np.ndarray:
+    """A small ellipsoid that holds the zonotope of these columns, by Cauchy and Schwarz in its own norm."""
+    shape = generators @ generators.T
+    for _ in range(4):
+        lengths = np.sqrt(_squares(generators.T, np.linalg.inv(shape)).clip(1e-300))
+        shape = lengths.sum() * (generators / lengths) @ generators.T
+    return shape
+
+
 def _squares(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", points @ matrix, points)
 
@@ -55,6 +64,13 @@ class Product:
         # Whatever the shapes, the product reaches along a normal as far as its ellipsoids do together.
         reach = np.sqrt(np.maximum((normals @ shape * normals) @ groups, 0)).sum(1).max()
         return cls(shape / reach**2, groups)
+
+    def about(self, generators: np.ndarray) -> Self:
+        """One with the same groups, that holds the zonotope of these columns."""
+        shape = np.zeros_like(self.shape)
+        for members in self.groups.T.astype(bool):
+            shape[np.ix_(members, members)] = about_zonotope(generators[members])
+        return type(self)(shape, self.groups)
 
     @property
     def root(self) -> np.ndarray:

@@ -1,10 +1,31 @@
 """What many slabs leave of a cube."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.optimize import linprog
 
 _ROWS = 150  # added to a linear program at a time
 _ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Slabs:
+    """-below <= normals @ ξ <= above. `remainder` is the part of each half-width that linearising has added."""
+
+    normals: np.ndarray
+    above: np.ndarray
+    below: np.ndarray
+    remainder: np.ndarray
+
+    @classmethod
+    def join(cls, *parts: "Slabs") -> "Slabs":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def polytope(self, spans: np.ndarray, above: np.ndarray, below: np.ndarray) -> "Polytope":
+        """With these further slabs."""
+        normals = np.concatenate([self.normals, -self.normals, spans, -spans])
+        return Polytope(normals, np.concatenate([self.above, self.below, above, below]))
 
 
 class Polytope:

@@ -1,12 +1,13 @@
 """The solver for a problem, on a safe start that is checked or found."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from neurosee.base.archive import Arrays
 from neurosee.base.config import Config
 from neurosee.errors import InputError, NoFeasibleZoneError
 from neurosee.proof.cells import obstacle_to_proof
+from neurosee.proof.sensing import can_observe, obstacle_to_observer, through_sensor
 from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.cells import FEW_STATES, Certificate
 from neurosee.safety.recipes import RECIPES
@@ -29,9 +30,27 @@ def check_problem(problem: Problem) -> None:
     """Raise an InputError that says what is wrong with `problem`, as a run would before its first step."""
     check_functions(problem)
     problem = Augmented(problem).inner
+    require_sensor_usable(problem, Config())
     if problem.by_parameters or problem.backup is not None or problem.operating_point is not None:
         with _with_remarks(problem), blaming_rates(problem):
             _start(problem, Config())
+
+
+def require_sensor_usable(problem: Problem, config: Config) -> None:
+    """With a sensor there is no measured shield to fall back on, since that needs the state."""
+    if problem.sensor is not None and (reason := _obstacle_in(config) or obstacle_to_observer(problem)):
+        raise InputError(f"with a sensor every step has to be proved from its readings, and {reason}")
+
+
+def _obstacle_in(config: Config) -> str | None:
+    learned, recipe = config.learned, RECIPES[config.learned.recipe]
+    if config.solver != "learned" or config.safe_start == "certified":
+        return "only the learned solver has an observer: cells and lattices need the state"
+    if config.prior.kind in ("gp", "ensemble"):
+        return "a fitted prior needs the state"
+    if not (learned.guard and learned.rollout and recipe.uses_sets):
+        return "learned.guard, learned.rollout or learned.recipe turns the guard off"
+    return None
 
 
 def make_solver(problem: Problem, config: Config, weights: Arrays | None) -> tuple[Solver, Start | None]:
@@ -67,6 +86,21 @@ def _start(problem: Problem, config: Config) -> Start | None:
     if problem.safe_start is not None:
         check_safe_start(problem)
         return None
+    if problem.sensor is not None:
+        return find_start(problem)
+    if _obstacle_in(config) or not can_observe(problem):
+        return _read_whole(problem, cells, blame=True)
+    with suppress(NoFeasibleZoneError):
+        return find_start(through_sensor(problem), blame=False)
+    try:  # a reading's error is then taken for a disturbance, which is all that trials and cells can do
+        return _read_whole(problem, cells, blame=problem.actions is not None)
+    except NoFeasibleZoneError:
+        if problem.actions is not None:
+            raise
+    return find_start(through_sensor(problem))
+
+
+def _read_whole(problem: Problem, cells: Callable[[], Certificate], blame: bool) -> Start:
     may_use_cells = problem.backup is None and problem.operating_point is None and not obstacle_to_proof(problem)
     slopes_given = problem.baseline_slope is not None and (
         problem.constraint is None or problem.constraint_slope is not None
@@ -80,7 +114,7 @@ def _start(problem: Problem, config: Config) -> Start | None:
             except NoFeasibleZoneError as error:
                 raise NoFeasibleZoneError(f"{first}. There is also {error}") from None
     try:
-        return find_start(problem)
+        return find_start(problem, blame)
     except NoFeasibleZoneError:
         if may_use_cells and problem.n <= FEW_STATES:  # a system that cannot rest can still circle
             with suppress(NoFeasibleZoneError):

@@ -10,11 +10,12 @@ from neurosee.base.archive import Arrays, prefixed, section
 from neurosee.base.config import CertifiedConfig
 from neurosee.errors import NoFeasibleZoneError, TooLargeError
 from neurosee.guard.guard import plan_lengths
+from neurosee.guard.kernel import Kernel
 from neurosee.proof.cells import obstacle_to_proof
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.guard_data import GuardData
-from neurosee.proof.terminal.terminal_set import TerminalSet
+from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.safety.cells import FEW_STATES, Certificate, CertifiedZone, cells_of
 from neurosee.safety.recovery import RecoveryShield
 from neurosee.safety.shield import EDGE, Shield
@@ -84,6 +85,8 @@ class Guards:
         if not len(first.dynamics.offsets.outputs):
             raise NoGuardError("the prior's width cannot be traced")
         self.guard_data = self._first = [first]
+        if isinstance(self._start, ObservedSet):  # its search is as careful the first time
+            self._found_at = _doubt(shield)
 
     def update(self, shield: Shield, last: bool) -> None:
         """Rest on this round's data, parameters and π. Raises NoGuardError if there is no guard at all."""
@@ -139,7 +142,8 @@ class Guards:
             )
             share = share_of(guard_data)
         wanting = share < (_ENOUGH_AT_LAST if last else _ENOUGH)
-        if start is not None and wanting and (last or _doubt(shield) < _NARROWER * self._found_at):
+        due = _doubt(shield) < (1 if last else _NARROWER) * self._found_at
+        if start is not None and wanting and (due or (last and not isinstance(start, ObservedSet))):
             self._found_at = _doubt(shield)
             start = enlarged(start, start.problem.replace(prior=shield.problem.prior)) or start
         if share < 0 or start is not self._start or (last and wanting):
@@ -152,15 +156,26 @@ class Guards:
 def _sharer(shield: Shield, count: int) -> Callable[[GuardData], float]:
     """The share of the zone that a guard proves, on the same pairs for each, and worked out once."""
     pairs: list[np.ndarray] = []
+    gentle = shield.problem.sensor is not None and count < _LAST_PAIRS
     shares: list[tuple[GuardData, float]] = []
 
     def share(guard_data: GuardData) -> float:
-        pairs[:] = pairs or pairs_in(shield, guard_data.terminal.centre, count, np.random.default_rng(0))
+        pairs[:] = pairs or pairs_in(shield, guard_data.terminal.centre, count, np.random.default_rng(0), gentle)
         if not any(each is guard_data for each, _ in shares):
-            shares.append((guard_data, float((plan_lengths(guard_data, *pairs) > 0).mean())))
+            proved = float((plan_lengths(guard_data, *pairs) > 0).mean())
+            shares.append((guard_data, proved if _can_begin(guard_data) else 1e-3 * proved))
         return next(found for each, found in shares if each is guard_data)
 
     return share
+
+
+def _can_begin(guard_data: GuardData) -> bool:
+    """With a sensor, whether a reset in the middle of `initial` has a plan. A guard without one is of little use."""
+    sensing, (low, high) = guard_data.sensing, guard_data.sensing.initial.T
+    if not len(sensing.error):
+        return True
+    x = np.where(np.isfinite(high - low), sensing.initial.clip(-1e300, 1e300).mean(1), guard_data.terminal.centre)
+    return Kernel(guard_data).reset(sensing.sensor(x[None])[0])
 
 
 def _near_region(shield: Shield, x: np.ndarray) -> np.ndarray:

@@ -19,15 +19,23 @@ PairTest = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _TRIES = 3  # rounds
 _NEW_GROUND = 1.1
 _NEGLIGIBLE = 1e-4  # a width, in shares of the states' ranges
+_NEAR = 0.04  # of each state's range
 _PLANS, _LOOKAHEAD = 48, 8
 
 
 @dataclass(frozen=True)
 class Goal:
-    """A safe pair that is worth observing."""
+    """A safe pair that is worth observing; or else `pushes`, which an episode adds to the backup's actions in turn."""
 
     x: np.ndarray
     u: np.ndarray
+    pushes: np.ndarray | None = None
+
+    def offset(self, problem: Problem, x: np.ndarray) -> np.ndarray:
+        return np.abs(problem.wrap(x, self.x) - self.x)
+
+    def is_near(self, problem: Problem, x: np.ndarray) -> bool:
+        return bool((self.offset(problem, x) < _NEAR * problem.state_range).all())
 
 
 class Solver(ABC):

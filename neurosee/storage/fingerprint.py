@@ -49,6 +49,13 @@ def _lipschitz(problem: Problem, x: np.ndarray, u: np.ndarray) -> list:
     ]
 
 
+def _sensor(problem: Problem, x: np.ndarray, u: np.ndarray) -> list:
+    if problem.sensor is None:
+        return [None]
+    readout = problem.readout
+    return [readout.function.plain(x.copy()), readout.noise, readout.sigma, readout.deviations * readout.sigma]
+
+
 _PRINTS: dict[str, _Print] = {
     "state_limits": _attributes("state_low", "state_high"),
     "action_limits": _attributes("action_low", "action_high"),
@@ -60,6 +67,8 @@ _PRINTS: dict[str, _Print] = {
     "delay": lambda problem, x, u: [problem.actuator.delay or None],
     "action_change": lambda problem, x, u: [problem.actuator.change],
     "pair_constraint": lambda problem, x, u: [problem.pair_function and problem.pair_constraints(x, u)],
+    "sensor": _sensor,
+    "initial": _attributes("initial"),
     **{name: _text(name) for name in _LABELS},
 }
 
@@ -135,6 +144,7 @@ def _same_as_in_format_1(problem: Problem, x: np.ndarray, u: np.ndarray, saved: 
         or problem.disturbance.any()
         or problem.operating_point is not None
         or problem.augmented
+        or problem.sensor is not None
     ):
         return False
     limits = problem.state_low, problem.state_high, problem.action_low, problem.action_high

@@ -3,9 +3,10 @@
 import json
 import shutil
 import time
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import yaml
 from filelock import FileLock, Timeout
@@ -15,7 +16,7 @@ from neurosee.base.config import Config
 from neurosee.base.parsing import Settings, flatten, nest, settings_of
 from neurosee.base.yaml_files import read_yaml
 from neurosee.errors import InputError, StorageError
-from neurosee.storage.journal import Journal
+from neurosee.storage.journal import Journal, JournalView
 from neurosee.storage.log import SavedLog
 from neurosee.system.prior import PRIOR_FILE
 from neurosee.system.problem import Problem
@@ -105,16 +106,17 @@ class RunFolder:
                 if self.log is not None:
                     self.log.write(self.path / LOG)
                 self._write_config()
-                self._journal = Journal(self.path / JOURNAL, problem.n, problem.m)
-                self._at_reset = (
-                    len((self.path / AT_RESET).read_text().splitlines()) if (self.path / AT_RESET).exists() else 0
-                )
+                self._journal = Journal(self.path / JOURNAL, problem.reading_size, problem.m)
+                self._at_reset = self._violations_at_reset()
                 self._earlier_violations = self.violations
                 (self.path / SUMMARY).unlink(missing_ok=True)
             except BaseException:
                 self._lock.release()
                 raise
         return self._journal
+
+    def _violations_at_reset(self) -> int:
+        return len((self.path / AT_RESET).read_text().splitlines()) if (self.path / AT_RESET).exists() else 0
 
     def _write_config(self) -> None:
         write_text(self.path / CONFIG, yaml.safe_dump(nest(settings_of(self.config)), sort_keys=False))
@@ -165,6 +167,27 @@ class RunFolder:
                 self._journal.close()
         finally:
             self._lock.release()
+
+
+class SharedFolder(RunFolder):
+    """One that another process has claimed. Its journal is seen as far as `steps`, until that is caught up."""
+
+    def __init__(
+        self,
+        config: Config,
+        path: Path,
+        resume: bool,
+        log: SavedLog | None,
+        revisions: list[dict[str, Any]],
+        steps: int,
+    ) -> None:
+        super().__init__(replace(config, out=str(path)), overwrite=True)
+        self.config, self.resume, self.log, self.revisions = config, resume, log, revisions
+        self.journal, self._at_reset = JournalView(path / JOURNAL, steps), self._violations_at_reset()
+        self._journal = cast(Journal, self.journal)  # nothing here appends to it
+
+    def release(self) -> None:
+        """That is for the process that claimed it."""
 
 
 def _fresh_path(config: Config) -> Path:

@@ -29,6 +29,8 @@ def functions_of(problem: Problem) -> dict[str, Function]:
     found |= {f"prior.{name}": function for name, function in problem.prior._written().items()}
     if problem.residual_of is not None and problem.residual_of is not problem.prior:
         found |= {f"lipschitz.{name}": function for name, function in problem.residual_of._written().items()}
+    if problem.sensor is not None:
+        found["sensor"] = problem.readout.function
     if problem.pair_function is not None:
         found["pair_constraint"] = Function.of(problem.pair_function, *problem.probe(509))
     return found

@@ -33,6 +33,12 @@ def equilibria(problem: Problem) -> Iterator[Equilibrium]:
         raise NoFeasibleZoneError("the model has no equilibrium inside the limits and the constraint")
 
 
+def equilibrium_near(problem: Problem, earlier: Equilibrium) -> Equilibrium:
+    """Of a model that has changed a little. It is the `earlier` one if no other is near."""
+    found = None if problem.backup is not None else _nearest(problem, earlier[0], 0, None)
+    return found if found is not None and _apart(problem, found[0], earlier[0]) <= _NEAR else earlier
+
+
 def _operating_point(problem: Problem, x: np.ndarray) -> Equilibrium:
     outside, own = (x < problem.state_low) | (x > problem.state_high), problem.outer.n
     if (outside & ~problem.angles).any() or problem.violated(x[None])[0]:

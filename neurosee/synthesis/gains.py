@@ -12,25 +12,31 @@ from neurosee.system.safe_start import Equilibrium
 
 
 class Lqr:
-    """One for each vector of log weights, on the states and then the actions, in units of the room about the rest."""
+    """One for each vector of log weights, on the states and then the actions, in units of the room about the rest.
+
+    Attributes:
+        unit: That room, for the states and then the actions.
+        a: The nominal model's slope by the states, in those units.
+        b: The same by the actions.
+    """
 
     def __init__(self, problem: Problem, equilibrium: Equilibrium) -> None:
         self.problem, (self.x, self.u) = problem, equilibrium
         low, high = np.append(problem.state_low, problem.action_low), np.append(problem.state_high, problem.action_high)
         z, n = np.concatenate(equilibrium), problem.n
         room = np.where(np.append(problem.angles, np.zeros(problem.m)), (high - low) / 2, np.minimum(z - low, high - z))
-        self._unit = np.maximum(room, 0.01 * (high - low))
+        self.unit = np.maximum(room, 0.01 * (high - low))
         jacobian = problem.prior.jacobian(self.x[None], self.u[None], 1e-6 * (high - low))[0]
-        scaled = np.nan_to_num(jacobian, posinf=0, neginf=0) * self._unit / self._unit[:n, None]
-        self._a, self._b = scaled[:, :n], scaled[:, n:]
+        scaled = np.nan_to_num(jacobian, posinf=0, neginf=0) * self.unit / self.unit[:n, None]
+        self.a, self.b = scaled[:, :n], scaled[:, n:]
 
     def gain(self, weights: np.ndarray) -> np.ndarray | None:
         """K, shape (m, n), of the action u + K (x - rest). None if there is no such regulator."""
-        a, b, n = self._a, self._b, self.problem.n
+        a, b, n = self.a, self.b, self.problem.n
         effort = np.diag(np.exp(weights[n:]))
         try:
             cost = solve_discrete_are(a, b, np.diag(np.exp(weights[:n])), effort)
-            return -np.linalg.solve(effort + b.T @ cost @ b, b.T @ cost @ a) * self._unit[n:, None] / self._unit[:n]
+            return -np.linalg.solve(effort + b.T @ cost @ b, b.T @ cost @ a) * self.unit[n:, None] / self.unit[:n]
         except (np.linalg.LinAlgError, ValueError):
             return None
 
@@ -62,19 +68,19 @@ class Lqr:
             yield number
 
     def require_stabilisable(self) -> None:
-        """Hautus's test: at each mode that does not decay, the model and the actions together have full rank."""
-        n = self.problem.n
-        for mode in sorted(eig(self._a, right=False), key=abs, reverse=True):
-            left, sizes, _ = np.linalg.svd(np.hstack([self._a - mode * np.eye(n), self._b]))
-            if abs(mode) > 1 - 1e-9 and sizes[-1] < 1e-7 * max(sizes[0], 1e-2):
-                share = np.abs(left[:, -1])
-                names = ", ".join(
-                    self.problem.state_names[index] for index in np.flatnonzero(share > 0.3 * share.max())
-                )
-                kind = (
-                    f"is unstable (it grows {abs(mode):.4g} times a step)" if abs(mode) > 1 + 1e-6 else "never decays"
-                )
-                raise NoFeasibleZoneError(
-                    f"at x={show(self.x.round(9) + 0)}, a mode in {names} {kind} and is uncontrollable: "
-                    "no action moves it"
-                )
+        if (found := lasting_mode(self.a, self.b, self.problem)) is not None:
+            raise NoFeasibleZoneError(
+                f"at x={show(self.x.round(9) + 0)}, {found} and is uncontrollable: no action moves it"
+            )
+
+
+def lasting_mode(a: np.ndarray, b: np.ndarray, problem: Problem) -> str | None:
+    """Hautus's test: a mode of `a` that does not decay, and at which `a` and `b` together lack full rank. In words."""
+    for mode in sorted(eig(a, right=False), key=abs, reverse=True):
+        left, sizes, _ = np.linalg.svd(np.hstack([a - mode * np.eye(len(a)), b]))
+        if abs(mode) > 1 - 1e-9 and sizes[-1] < 1e-7 * max(sizes[0], 1e-2):
+            share = np.abs(left[:, -1])
+            names = ", ".join(problem.state_names[index] for index in np.flatnonzero(share > 0.3 * share.max()))
+            kind = f"is unstable (it grows {abs(mode):.4g} times a step)" if abs(mode) > 1 + 1e-6 else "never decays"
+            return f"a mode in {names} {kind}"
+    return None

@@ -1,19 +1,22 @@
 """The guard's data for a zone: by tubes, or with few states by cells."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
 import casadi
 import numpy as np
 
 from neurosee.base.arrays import slopes
-from neurosee.proof.dynamics import NoGuardError, dynamics_of, limits_of, program_of
-from neurosee.proof.guard_data import Cells, Dynamics, GuardData, Policies, TerminalData
-from neurosee.proof.terminal.terminal_set import TerminalSet
+from neurosee.proof.dynamics import NoGuardError, dynamics_of, limits_of, program_of, sensing_of
+from neurosee.proof.guard_data import Cells, Dynamics, GuardData, Policies, Sensing, TerminalData
+from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.safety.cells import Certificate
 from neurosee.safety.shield import Shield
 from neurosee.safety.snapshot import pack
+from neurosee.sets.cut_ellipsoids import CutEllipsoids
 from neurosee.sets.tape import Tape
+from neurosee.synthesis.estimator import settled
 from neurosee.synthesis.tuning import Tuning, tuned
 from neurosee.synthesis.witnesses import witnesses_of
 from neurosee.system.problem import Problem
@@ -32,15 +35,7 @@ def by_cells(certificate: Certificate, data: Transitions, rough: bool = False) -
         limits_of(problem, with_constraint=False),
         dynamics_of(problem, witnesses_of(problem, data, rough)),
         TerminalData(nothing, deepest, np.eye(n), np.zeros(n, np.int64), nothing),
-        Policies(
-            np.empty(0, np.int64),
-            np.empty(0, np.float32),
-            np.empty((0, 0), np.float32),
-            False,
-            np.zeros((3, m, n)),
-            1,
-            1,
-        ),
+        Policies.none(n, m),
         Cells(np.array(certificate.choice.shape, np.int64), table, np.ascontiguousarray(certificate.actions)),
     )
 
@@ -62,23 +57,36 @@ def by_tubes(
     scores = problem.actions is not None and "policy.linear" not in weights
     horizon = min(shield.config.horizon or 1, _LONGEST)
     terminal, equilibrium, own = _given_terminal(problem) if found is None else _found_terminal(problem, found)
-    untried, tuning = tuning is None, tuning or Tuning.first(own)
+    limits, sensing = limits_of(problem, with_constraint=True), _sensing(problem, found)
+    untried, tuning = tuning is None, tuning or Tuning.first(own, sensing.gain)
+
+    def policies(tried: Tuning) -> Policies:
+        gains = tried.gains - np.multiply.outer([0, 0, 1], own)
+        return Policies(
+            sizes,
+            parameters,
+            np.ascontiguousarray(linear),
+            scores,
+            gains,
+            horizon,
+            tried.paths,
+            tried.corrections,
+            tried.products,
+        )
 
     @cache
     def dynamics(simpler: bool) -> Dynamics:
-        return dynamics_of(
-            problem, witnesses_of(problem, data, rough), np.concatenate(equilibrium) if simpler else None
-        )
+        about = np.concatenate(equilibrium) if simpler else None
+        return dynamics_of(problem, witnesses_of(problem, data, rough), about)
 
-    limits, no_cells = (
-        limits_of(problem, with_constraint=True),
-        Cells(np.empty(0, np.int64), np.empty(0, np.int16), np.empty((0, problem.m))),
-    )
+    @cache
+    def untuned(simpler: bool, products: bool) -> GuardData:
+        first = policies(replace(Tuning.first(own, sensing.gain), products=products))
+        made = GuardData(limits, dynamics(simpler), terminal, first, Cells.none(problem.m), sensing=sensing)
+        return settled(made) if isinstance(found, ObservedSet) else made
 
     def guard_data(tried: Tuning) -> GuardData:
-        gains = tried.gains - np.multiply.outer([0, 0, 1], own)
-        policies = Policies(sizes, parameters, np.ascontiguousarray(linear), scores, gains, horizon, tried.paths)
-        return GuardData(limits, dynamics(tried.linearised), terminal, policies, no_cells)
+        return untuned(tried.linearised, tried.products)._replace(policies=policies(tried))
 
     if not untried and will_do is not None and will_do(unchanged := guard_data(tuning)):
         return unchanged, tuning
@@ -107,6 +115,22 @@ def _found_terminal(problem: Problem, found: TerminalSet) -> tuple[TerminalData,
         backup = Tape.of(x, found.rest_action + casadi.DM(found.gain) @ offset)
     else:
         backup = program_of(found.problem, "backup")
-    root, group = np.ascontiguousarray(found.root), found.groups.argmax(1).astype(np.int64)
-    terminal = TerminalData(Tape.empty(), np.array(found.centre), root, group, backup)
+    held = found.joint if isinstance(found, ObservedSet) else CutEllipsoids.uncut(found.root, found.groups)
+    root, group = np.ascontiguousarray(held.root), held.groups.argmax(1).astype(np.int64)
+    terminal = TerminalData(Tape.empty(), np.array(found.centre), root, group, backup, held.slabs)
     return terminal, (found.centre, found.rest_action), found.gain
+
+
+def _sensing(problem: Problem, found: TerminalSet | None) -> Sensing:
+    if not isinstance(found, ObservedSet):
+        return Sensing()
+    observer, initial, outer = found.observer, found.initial.copy(), problem.outer
+    first_value = outer.n + outer.actuator.kept * outer.m  # pair constraints have none before the first step
+    initial[first_value:] = found.centre[first_value:, None]
+    return sensing_of(problem, initial)._replace(
+        rest_reading=observer.reading,
+        rest_action=found.rest_action,
+        model=observer.model,
+        sensing=observer.sensing,
+        gain=observer.gain,
+    )

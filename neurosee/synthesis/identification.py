@@ -1,16 +1,23 @@
 """Contracts the parameters' region for as long as that helps, and picks the tightest of the proved bounds."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from neurosee.proof.error_bounds import error_bounds
-from neurosee.proof.parameter_bounds import allowed_outputs, contracted
+from neurosee.proof.parameter_bounds import Evidence, allowed_outputs, contracted, slabs_of_steps, slabs_of_windows
+from neurosee.proof.windows import Linearisation
 from neurosee.sets.parallelotope import ParameterSet
-from neurosee.sets.polytope import Polytope
+from neurosee.sets.polytope import Slabs
+from neurosee.synthesis.estimator import ends_along, ends_within, estimator_of
 from neurosee.synthesis.frames import snug_frame
 from neurosee.synthesis.refutation import refutation
+from neurosee.synthesis.windows import chosen_windows
 from neurosee.system.model import beside
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
+from neurosee.system.readings import Readings
 from neurosee.system.transitions import Transitions
 
 _PASSES, _PROGRESS = 24, 0.9  # a pass that leaves more of the width than this has stalled
@@ -23,45 +30,85 @@ def narrowed(problem: Problem, data: Transitions) -> Problem:
     prior = problem.prior
     if not isinstance(prior, ParametricPrior) or not len(data):
         return problem
-    x, u = problem.probe(128)
+    evidence = partial(slabs_of_steps, problem, data)
+    if (found := _contracted(problem, prior, lambda _: evidence)) is None:
+        raise refutation(problem, data)
+    prior, _, pieces = found
+    middle, normals = prior.nominal(data.x, data.u), _effects(problem, prior, prior.region, data.pairs)
+    unit = _unit(problem, prior)
+    below, above = (((end - middle) / unit).ravel() for end in allowed_outputs(problem, prior, data, middle))
+    slabs = Slabs(normals, above, -below, 0 * above)
+    return problem.replace(prior=prior.within(_snug(problem, prior, evidence, slabs, pieces)))
+
+
+def narrowed_by_readings(problem: Problem, readings: Readings) -> Problem | None:
+    """The same for a problem with a sensor. None if the readings are ruled out."""
+    prior = problem.prior
+
+    def evidence_for(prior: ParametricPrior) -> Evidence | None:
+        """Fewer parameters leave smaller boxes of states, and those narrower slabs."""
+        estimate = partial(ends_within, estimator_of(problem.replace(prior=prior)), readings)
+        if len(ends := estimate(prior.region)) < len(readings):
+            return None
+        windows = chosen_windows(Linearisation.of(problem, prior, readings, ends), readings)
+        return partial(slabs_of_windows, problem, readings, estimate, windows)
+
+    if not (isinstance(prior, ParametricPrior) and prior.region.generators.size and readings.follows.any()):
+        return problem if len(ends_along(problem, readings)) == len(readings) else None
+    if (found := _contracted(problem, prior, evidence_for)) is None:
+        return None
+    prior, evidence, pieces = found
+    return problem.replace(prior=prior.within(_snug(problem, prior, evidence, evidence(prior), pieces)))
+
+
+def _contracted(
+    problem: Problem, prior: ParametricPrior, evidence_for: Callable[[ParametricPrior], Evidence | None]
+) -> tuple[ParametricPrior, Evidence, int] | None:
+    """With the last evidence, and the pieces that it took. None if nothing is left."""
+    (x, u), pieces = problem.probe(128), 1
 
     def width(region: ParameterSet) -> float:
         return float(np.nan_to_num(prior.within(region).image(x, u).radius / problem.state_range, nan=np.inf).mean())
 
-    region, pieces = prior.region, 1
     for _ in range(_PASSES):
-        candidates, curved = contracted(problem, prior.within(region), data, pieces)
+        if (evidence := evidence_for(prior)) is None:
+            return None
+        candidates, curved = contracted(prior, evidence, pieces)
         if not candidates:
-            raise refutation(problem, data)
-        before, region = width(region), min(candidates, key=width)
-        if not width(region) < _PROGRESS * before:
+            return None
+        before, prior = width(prior.region), prior.within(min(candidates, key=width))
+        if not width(prior.region) < _PROGRESS * before:
             if not curved or pieces >= _MOST_PIECES:
                 break
             pieces *= 8
-    return problem.replace(prior=prior.within(_snug(problem, prior.within(region), data, pieces)))
+    assert evidence is not None
+    return prior, evidence, pieces
 
 
-def _snug(problem: Problem, prior: ParametricPrior, data: Transitions, pieces: int) -> ParameterSet:
-    """The region in a frame of its own, if its corners then move the next state less: tubes pay for each corner."""
-    region, (x, u), errors = prior.region, problem.probe(128), error_bounds(problem)
+def _unit(problem: Problem, prior: ParametricPrior) -> np.ndarray:
+    return prior.half_width + prior.step.error + error_bounds(problem).scatter + 1e-4 * problem.state_range
+
+
+def _effects(problem: Problem, prior: ParametricPrior, of: ParameterSet, pairs: np.ndarray) -> np.ndarray:
+    """Of each generator on each pair's next states, in units of their errors."""
+    steps, unit = 1e-3 * of.generators.T, _unit(problem, prior)
+    ends = [[prior.step.function(beside(pairs, of.centre + side * step)) for step in steps] for side in (1, -1)]
+    effects = np.subtract(ends[0], ends[1]).reshape(len(steps), len(pairs), problem.n) / 2e-3 / unit
+    return np.nan_to_num(effects, posinf=0, neginf=0).reshape(len(steps), len(pairs) * problem.n).T
+
+
+def _snug(problem: Problem, prior: ParametricPrior, evidence: Evidence, slabs: Slabs, pieces: int) -> ParameterSet:
+    """The region in a frame of its own, if its corners then move the next state less: tubes pay for each corner.
+
+    The `slabs` only guide the choice of that frame.
+    """
+    region, pairs = prior.region, np.hstack(problem.probe(128))
     if region.generators.shape[1] < 2:
         return region
-    unit = prior.half_width + prior.step.error + errors.scatter + 1e-4 * problem.state_range
-
-    def effects(of: ParameterSet, pairs: np.ndarray) -> np.ndarray:
-        steps = 1e-3 * of.generators.T
-        ends = [[prior.step.function(beside(pairs, of.centre + side * step)) for step in steps] for side in (1, -1)]
-        return np.nan_to_num(np.subtract(ends[0], ends[1]) / 2e-3 / unit, posinf=0, neginf=0).reshape(len(steps), -1).T
-
-    middle, normals = prior.nominal(data.x, data.u), effects(region, data.pairs)
-    below, above = (((end - middle) / unit).ravel() for end in allowed_outputs(problem, prior, data, middle))
-    polytope = Polytope(
-        np.concatenate([normals, -normals, region.generators, -region.generators]),
-        np.concatenate([above, -below, region.high - region.centre, region.centre - region.low]),
-    )
-    uses = effects(region, pairs := np.hstack([x, u]))
+    polytope = slabs.polytope(region.generators, region.high - region.centre, region.centre - region.low)
+    uses = _effects(problem, prior, region, pairs)
     # A long edge costs remainders even where it has no effect to first order.
     edges = region.generators / (prior.model.high - prior.model.low + 1e-300)[:, None]
     uses = np.vstack([uses, _EDGES * np.abs(uses).sum() / (np.abs(edges).sum() + 1e-300) * edges])
-    regions = contracted(problem, prior, data, pieces, snug_frame(polytope, uses))[0]
-    return min([region, *regions], key=lambda each: np.abs(effects(each, pairs)).sum())
+    regions = contracted(prior, evidence, pieces, snug_frame(polytope, uses))[0]
+    return min([region, *regions], key=lambda each: np.abs(_effects(problem, prior, each, pairs)).sum())

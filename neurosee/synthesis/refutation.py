@@ -7,7 +7,7 @@ from neurosee.base.arrays import show
 from neurosee.errors import RefutedError
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.parameter_bounds import allowed_outputs
-from neurosee.system.model import beside
+from neurosee.system.model import Model, beside
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
@@ -25,24 +25,30 @@ class Refutation(RefutedError):
         super().__init__(message)
         self.given, self.needed, self.factor = given, needed, factor
 
+    def explain(self) -> None:
+        """Work out the message and the attributes, if that was put off."""
+
 
 def refutation(problem: Problem, data: Transitions, last: str = "") -> Refutation:
     """The error for data that no parameters explain. `last` describes the step that showed it."""
     prior = problem.prior
     assert isinstance(prior, ParametricPrior)
     values, needed = closest(problem, prior, data)
-    model = prior.model
-    at_end = np.minimum(values - model.low, model.high - values) < 1e-3 * (model.high - model.low)
-    best = ", ".join(
-        f"{name}={value:.4g}" + " (the end of its range)" * bool(end)
-        for name, value, end in zip(model.ranges, values, at_end, strict=True)
-    )
+    best = in_words(prior.model, values)
     wanted = f"half_width={show(needed[: problem.outer.n])}" + (f", with {best}" if best else "")
     return Refutation(
         f"the prior is refuted: {last + ', and ' if last else ''}no parameters within their ranges explain the "
         f"{len(data)} steps so far. They would need {wanted}.",
         np.broadcast_to(prior.half_width, problem.n),
         needed,
+    )
+
+
+def in_words(model: Model, values: np.ndarray) -> str:
+    at_end = np.minimum(values - model.low, model.high - values) < 1e-3 * (model.high - model.low)
+    return ", ".join(
+        f"{name}={value:.4g}" + " (the end of its range)" * bool(end)
+        for name, value, end in zip(model.ranges, values, at_end, strict=True)
     )
 
 

@@ -1,6 +1,6 @@
 """The choices that decide how much tubes prove, and a search for good ones. No proof rests on them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Self
@@ -12,15 +12,20 @@ from neurosee.guard.guard import plan_lengths
 from neurosee.proof.guard_data import GuardData
 from neurosee.safety.shield import Shield
 from neurosee.synthesis.gains import Lqr
+from neurosee.synthesis.narrow_tubes import narrowest
+from neurosee.synthesis.observers import Compensators
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
-from neurosee.system.safe_start import Equilibrium
+from neurosee.system.safe_start import Equilibrium, backup_action
 
 _PAIRS, _HEATS, _BEHIND = 150, 6, 2.5
+_FEW = 0.3  # of the zone
 _GOOD = 0.85  # below this merit, the model is also tried as linear in its parameters
 _PROGRESS = 0.003  # the search ends when a third of its tries in a row bring less
 _SECOND_PATH = 0.01  # the merit for which the backup's path is worth its time
+_PRODUCTS, _MOST_PRODUCTS = 0.015, 6  # the same for products with the parameters, and the most parameters
 _EFFORTS = (0.0, -2.5, 2.5, -5.0)  # log weights on the actions
+_NARROW = ((24, 1.0), (14, 0.3))  # strides of a tube that is to be narrow, and the weight on its actions
 _TOGETHER = ([0, 1], [1], [2], [0], [1, 2])  # the gains that a try changes
 
 
@@ -30,27 +35,56 @@ class Tuning:
     weights: np.ndarray  # (3, n + m): of the LQRs that the gains came from
     linearised: bool
     paths: int
+    corrections: np.ndarray  # as in `Policies`
+    products: bool = False
 
     @classmethod
-    def first(cls, own: np.ndarray) -> Self:
-        """From the backup's own gain."""
-        return cls(np.array([own] * 3), np.zeros((3, sum(own.shape))), False, 2)
+    def first(cls, own: np.ndarray, correction: np.ndarray) -> Self:
+        """From the backup's own gain, and its observer's."""
+        return cls(np.array([own] * 3), np.zeros((3, sum(own.shape))), False, 2, np.array([correction] * 2))
 
     def arrays(self) -> Arrays:
         return {name: np.asarray(value) for name, value in vars(self).items()}
 
     @classmethod
     def restore(cls, arrays: Arrays) -> Self:
-        return cls(np.array(arrays["gains"]), arrays["weights"], bool(arrays["linearised"]), int(arrays["paths"]))
+        choices = bool(arrays["linearised"]), int(arrays["paths"]), arrays.get("corrections", np.empty((2, 0, 0)))
+        return cls(np.array(arrays["gains"]), arrays["weights"], *choices, bool(arrays.get("products")))
 
 
-def pairs_in(shield: Shield, centre: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of the zone, or as many as are found. A third are drawn toward `centre`, in case it is small."""
-    x, u = shield.problem.sample_states(rng, 3 * count), shield.problem.sample_actions(rng, 3 * count)
-    x = centre + np.minimum(rng.uniform(0, 3, (len(x), 1)), 1) * (x - centre)
+def pairs_in(
+    shield: Shield, centre: np.ndarray, count: int, rng: np.random.Generator, gentle: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of the zone, or as many as are found. A third are drawn toward `centre`, in case it is small.
+
+    If `gentle`, two thirds are, and their actions toward the backup's.
+    """
+    problem = shield.problem
+    x, u = problem.sample_states(rng, 3 * count), problem.sample_actions(rng, 3 * count)
+    pull = np.minimum(rng.uniform(0, 1.5 if gentle else 3, (len(x), 1)), 1)
+    x = centre + pull * (x - centre)
+    if gentle:
+        rest = backup_action(problem, centre[None])
+        u = problem.nearest_action(rest + pull * (u - rest))
     inside = shield.contains(x, u)
     rows = np.argsort(~inside, kind="stable")[: np.clip(inside.sum(), 1, count)]
     return x[rows], u[rows]
+
+
+def _telling_pairs(
+    shield: Shield, guard_data: GuardData, tries: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """With a sensor a guard may prove next to nothing at first, and at the last there is more to gain from care."""
+    centre = guard_data.terminal.centre
+    if shield.problem.sensor is None:
+        return pairs_in(shield, centre, _PAIRS, rng)
+    x, u = pairs_in(shield, centre, max(_PAIRS, 3 * tries), rng)
+    few = (plan_lengths(guard_data, x[:_PAIRS], u[:_PAIRS]) > 0).mean() < _FEW
+    return pairs_in(shield, centre, _PAIRS, rng, gentle=True) if few else (x, u)
+
+
+def _few_parameters(problem: Problem) -> bool:
+    return isinstance(problem.prior, ParametricPrior) and 0 < problem.prior.region.generators.shape[1] <= _MOST_PRODUCTS
 
 
 def _curved_in_parameters(problem: Problem) -> bool:
@@ -59,6 +93,23 @@ def _curved_in_parameters(problem: Problem) -> bool:
         return False
     image = prior.image(*problem.probe(64))
     return not (image.error.mean(0) <= 0.1 * (image.radius.mean(0) + prior.half_width + problem.disturbance)).all()
+
+
+def _with_narrow_tubes(
+    best: Tuning, plain: Tuning, guard_data: GuardData, shield: Shield, equilibrium: Equilibrium
+) -> Iterator[Tuning]:
+    """A random search does not find an observer and a gain that suit each other, so these are its starts."""
+    compensators, stride = (
+        Compensators(shield.problem.replace(backup=None, safe_start=None), equilibrium),
+        shield.config.stride or 1,
+    )
+    for strides, effort in _NARROW:
+        found = narrowest(guard_data, compensators, min(strides * stride, guard_data.policies.horizon), effort)
+        if found is not None and found.gain is not None:
+            for ending, which in product((best, plain), ([0], [0, 1])):
+                gains, corrections = ending.gains.copy(), ending.corrections.copy()
+                gains[which], corrections[which], gains[2] = found.gain, found.observer.gain, best.gains[2]
+                yield replace(best, gains=gains, corrections=corrections)
 
 
 def tuned(
@@ -75,7 +126,7 @@ def tuned(
         np.random.default_rng(len(shield.bellman.sets.data)),
         Lqr(shield.problem, equilibrium),
     )
-    x, u = pairs_in(shield, equilibrium[0], _PAIRS, rng)
+    x, u = _telling_pairs(shield, guard_data(best), tries, rng)
 
     def merits(tried: Tuning, rival: np.ndarray | None = None) -> np.ndarray:
         """For each pair. It is given up, with zeros for the rest, once it is clearly behind its `rival`."""
@@ -83,7 +134,7 @@ def tuned(
         for rows in np.array_split(np.arange(len(x)), _HEATS):
             lengths = plan_lengths(found, x[rows], u[rows])
             scores[rows], done = (lengths > 0) * (1 - 0.2 * lengths / found.policies.horizon), rows.max(initial=0) + 1
-            if rival is not None and (scores - rival)[:done].sum() < -_BEHIND:
+            if rival is not None and (scores - rival)[:done].sum() < -_BEHIND * np.sqrt(len(x) / _PAIRS):
                 break
         return scores
 
@@ -102,6 +153,12 @@ def tuned(
 
     def changed(tuning: Tuning, which: list[int]) -> Tuning:
         """Another LQR; or the same gains, with what they make of each state scaled."""
+        if problem.sensor is not None and which != [2] and rng.random() < 0.25:
+            corrections, shape = tuning.corrections.copy(), tuning.corrections.shape[1:]
+            corrections[[k for k in which if k < 2]] *= np.exp(
+                0.3 * rng.standard_normal(shape) * (rng.random(shape) < 0.3)
+            )
+            return replace(tuning, corrections=corrections)
         change = rng.standard_normal(problem.n + problem.m) * (rng.random(problem.n + problem.m) < 0.5)
         if rng.random() < 0.6:
             return regulated(tuning, which, tuning.weights[which[0]] + rng.uniform(0.5, 2.5) * change)
@@ -113,12 +170,20 @@ def tuned(
         return replace(tuning, gains=gains)
 
     best = replace(best, paths=2)
-    plain = replace(Tuning.first(own), linearised=best.linearised)
+    plain = replace(
+        Tuning.first(own, guard_data(best).sensing.gain), linearised=best.linearised, products=best.products
+    )
     first = [replace(plain, gains=np.array([best.gains[0], own, own])), plain]
     first += [regulated(plain, [0, 1], lqr.weights(effort)) for effort in _EFFORTS]
     best, scores = best_of(best, merits(best), first)
     if scores.mean() < _GOOD and _curved_in_parameters(problem):
         best, scores = best_of(best, scores, [replace(each, linearised=not each.linearised) for each in (best, *first)])
+    if problem.sensor is not None and scores.mean() < _GOOD and _few_parameters(problem):
+        dearer = [replace(each, linearised=True, products=True) for each in (best, plain)]
+        found, better = best_of(dearer[0], merits(dearer[0]), dearer[1:])
+        best, scores = (found, better) if better.mean() > scores.mean() + _PRODUCTS else (best, scores)
+    if problem.sensor is not None:
+        best, scores = best_of(best, scores, _with_narrow_tubes(best, plain, guard_data(best), shield, equilibrium))
     if (alone := merits(replace(best, paths=1))).mean() > scores.mean() - _SECOND_PATH:
         best, scores = replace(best, paths=1), alone
     if problem.actions is None:

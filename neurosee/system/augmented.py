@@ -2,7 +2,8 @@
 
 The inner state is the user's, then the commands that still matter, and then each pair constraint's value in the last
 step, whose upper limit is zero. Continuous commands stop at the action limits. Under a limit on its change, the inner
-action is that change. Solvers, proofs and stored transitions know the inner problem alone.
+action is that change. With a sensor, the inner reading is the user's and then those commands, which are known exactly.
+Solvers, proofs and stored transitions know the inner problem alone.
 """
 
 import math
@@ -19,6 +20,7 @@ from neurosee.system.given import NominalPrior
 from neurosee.system.lipschitz import Lipschitz
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.problem import Problem
+from neurosee.system.sensor import Sensor
 from neurosee.system.transitions import Transitions
 
 _WHICH = "delay, action_change and pair_constraint"
@@ -29,7 +31,7 @@ class Augmented:
 
     Attributes:
         calm: The values that pair constraints are given before the first step. Nothing that follows depends on them.
-        best_start: The user's state in which an episode had best begin, if its recent commands cannot be chosen.
+        best_start: The user's state in which an episode had best begin, if it cannot begin at a goal.
     """
 
     def __init__(self, outer: Problem) -> None:
@@ -40,6 +42,13 @@ class Augmented:
 
     def rest_at(self, centre: np.ndarray) -> None:
         self.best_start, self.calm = centre[: self.outer.n], centre[self._loads]
+        if self.outer.sensor is not None and (initial := self.outer.initial) is not None:
+            low, high = np.where(
+                np.isfinite(initial), initial, np.column_stack([self.outer.state_low, self.outer.state_high])
+            ).T
+            self.best_start = np.where(
+                (low < self.best_start) & (self.best_start < high), self.best_start, (low + high) / 2
+            )
 
     def states(self, x: np.ndarray, recent: np.ndarray, loads: np.ndarray | None = None) -> np.ndarray:
         if self.inner is self.outer:
@@ -47,6 +56,21 @@ class Augmented:
         batch = x.shape[:-1]
         loads = np.broadcast_to(self.calm, (*batch, len(self.calm))) if loads is None else loads
         return np.concatenate([x, recent.reshape(*batch, self.actuator.kept * self.outer.m), loads], -1)
+
+    def readings(self, y: np.ndarray, recent: np.ndarray, loads: np.ndarray | None = None) -> np.ndarray:
+        """One inner reading."""
+        return self.states(y, recent, loads) if self.outer.sensor is None else np.append(y, recent)
+
+    def next_reading(self, z: np.ndarray, command: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The one after `z`, once this command has led to `y`."""
+        if self.outer.sensor is None:
+            return self.successors(z[None], command[None], y[None])[0]
+        return np.append(y, self.actuator.after(self.commands_in(z), command))
+
+    def commands_in(self, z: np.ndarray) -> np.ndarray:
+        """The recent ones, in inner readings."""
+        own, shape = self.outer.reading_size, (self.actuator.kept, self.outer.m)
+        return z[..., own : own + shape[0] * shape[1]].reshape(*z.shape[:-1], *shape)
 
     def recent(self, z: np.ndarray) -> np.ndarray:
         return z[..., self.outer.n : self._loads.start].reshape(*z.shape[:-1], self.actuator.kept, self.outer.m)
@@ -64,15 +88,27 @@ class Augmented:
 
     def steady(self, data: Transitions) -> Transitions:
         """The inner steps of a plant whose every recent command was the action that took effect."""
+        if self.outer.sensor is not None:
+            recent = np.tile(data.u, self.actuator.kept)
+            action = data.u if self.actuator.change is None else 0 * data.u
+            return Transitions(np.hstack([data.x, recent]), action, np.hstack([data.successor, recent]))
         z = self.states(data.x, np.repeat(data.u[:, None], self.actuator.kept, 1))
         return Transitions(
             z, self.actuator.to_action(self.recent(z), data.u), self.successors(z, data.u, data.successor)
         )
 
     def as_seen(self, data: Transitions) -> Transitions:
-        """The user's states and commands in inner steps."""
-        n, commands = self.outer.n, self.recent(data.successor)[:, -1] if self.actuator.kept else data.u
-        return Transitions(data.x[:, :n], commands, data.successor[:, :n])
+        """The user's readings and commands in inner steps."""
+        own, commands = (
+            self.outer.reading_size,
+            self.commands_in(data.successor)[:, -1] if self.actuator.kept else data.u,
+        )
+        return Transitions(data.x[:, :own], commands, data.successor[:, :own])
+
+    def as_felt(self, data: Transitions) -> Transitions:
+        """The same with the action that had effect."""
+        seen = self.as_seen(data)
+        return replace(seen, u=self.actuator.applied(self.commands_in(data.x), seen.u))
 
 
 def recent_commands(problem: Problem, given: ArrayLike | None, *batch: int) -> np.ndarray:
@@ -138,6 +174,23 @@ class _InnerBackup(_OfOwnStates):
         return np.clip(command, actuator.low, actuator.high) - z[:, end - len(actuator.low) : end]
 
 
+class _InnerReading(_OfOwnStates):
+    def __init__(self, function: StateFunction, outer: Problem) -> None:
+        super().__init__(function, outer)
+        self._commands = slice(outer.n, outer.n + outer.actuator.kept * outer.m)
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.reshape(super().__call__(z), (len(z), -1)), z[:, self._commands]], axis=1)
+
+
+def _sensor(outer: Problem) -> Sensor | None:
+    if (sensor := outer.sensor) is None:
+        return None
+    readout, commands = outer.readout, (0, outer.actuator.kept * outer.m)
+    reads = _InnerReading(sensor._function, outer)
+    return sensor._restated(np.pad(readout.noise, commands), np.pad(readout.sigma, commands), reads)
+
+
 def _inner(outer: Problem) -> Problem:
     prior, actuator, n = outer.prior, outer.actuator, outer.n
     if not isinstance(prior, ModelledPrior) or (isinstance(prior, NominalPrior) and not prior.even):
@@ -180,6 +233,8 @@ def _inner(outer: Problem) -> Problem:
         noise=padded(outer.noise),
         state_names=[*outer.state_names, *names, *(f"pair constraint {k + 1}" for k in range(len(floors)))],
         action_names=[f"change of {name}" if actuator.change is not None else name for name in outer.action_names],
+        sensor=_sensor(outer),
+        initial=None if outer.initial is None else np.vstack([outer.initial, limits[n:]]),
         **actions,
     )
     inner._outer = outer

@@ -49,6 +49,8 @@ def check_functions(problem: Problem) -> None:
     if problem.constraint is not None:
         called("constraint", Batched(problem.constraint), [(rows,), (rows, None)], x)
         check_constraint_slope(problem)
+    if problem.sensor is not None and callable(problem.sensor.reads):
+        called("the sensor", Batched(problem.sensor.reads), [(rows,), (rows, None)], x)
     if problem.pair_function is not None:
         called("pair_constraint", problem.pair_function, [(rows,), (rows, None)], x, u)
     if problem.safe_start is not None:

@@ -13,28 +13,33 @@ from neurosee.system.problem import Problem
 class Plant(ABC):
     """Subclasses write `_reset` and `_step`. States and actions are flat arrays, in physical units.
 
+    With a sensor, both return a reading, and a violation is counted where that shows one.
+
     Attributes:
         recent: Under a delay or `action_change`, the last commands, oldest first. After a reset to another state they
             are the action nearest zero, unless `_reset` assigns others.
     """
 
+    _knows_state = False  # whether `_reset` and `_step` return the true state even with a sensor
+    _moved: bool | None = None  # whether the last reset changed the state, if that is known
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.steps = 0
         self.violations = 0
-        self.__last: np.ndarray | None = None  # the true state
+        self.__last: np.ndarray | None = None  # what `_reset` or `_step` returned
         if problem.augmented:
             self.recent = recent_commands(problem, None)
 
     def reset(self, state: np.ndarray | None = None) -> np.ndarray:
         """Begin an episode, at `state` if the plant can be put there, and return the reading."""
-        if not self.problem.augmented:
-            return self._counted(self._reset(state))
-        recent, last = self.recent, self.__last
+        recent, last = self.recent if self.problem.augmented else None, self.__last
         reading = self._counted(self._reset(state))
-        if self.recent is not recent:
+        changed = last is not None and not np.array_equal(last, np.asarray(self.__last), equal_nan=True)
+        self._moved = changed or last is None if self._knows_state else None
+        if recent is not None and self.recent is not recent:
             self.recent = recent_commands(self.problem, self.recent)
-        elif last is not None and not np.array_equal(last, np.asarray(self.__last)):
+        elif recent is not None and changed:
             self.recent = recent_commands(self.problem, None)
         return reading
 
@@ -45,7 +50,7 @@ class Plant(ABC):
         if problem.augmented:
             actuator, action = problem.actuator, np.asarray(action, float).reshape(problem.m)
             broken = bool(actuator.too_fast(self.recent, action))
-            if self.__last is not None:
+            if self.__last is not None and self._has_state:
                 applied = actuator.applied(self.recent, action)
                 broken |= not (problem.pair_constraints(self.__last[None], applied[None]) <= 0).all()
             self.recent = actuator.after(self.recent, action)
@@ -62,21 +67,29 @@ class Plant(ABC):
     def _read(self, state: np.ndarray) -> np.ndarray:
         return state.copy()
 
+    @property
+    def _has_state(self) -> bool:
+        return self._knows_state or self.problem.sensor is None
+
     def _counted(self, state: np.ndarray, broken: bool = False) -> np.ndarray:
-        state = np.array(state, float)
-        if state.shape != (self.problem.n,):
-            raise InputError(f"the plant must return a state of shape ({self.problem.n},), got {state.shape}")
-        self.violations += int(broken or self.problem.violated(state[None])[0])
+        problem, state = self.problem, np.array(state, float)
+        what, size = ("state", problem.n) if self._has_state else ("reading", problem.reading_size)
+        if state.shape != (size,):
+            raise InputError(f"the plant must return a {what} of shape ({size},), got {state.shape}")
+        violated = problem.violated(state[None])[0] if self._has_state else problem.read_violated(state)
+        self.violations += int(broken or violated)
         self.__last = state
         return self._read(state)
 
 
 class SimulatedPlant(Plant):
-    """A plant that runs `dynamics(x, u)`, with readings off by up to the problem's `noise`.
+    """A plant that runs `dynamics(x, u)`, and is read through the problem's `sensor`, or to within its `noise`.
 
     Violations are counted on the true state. With `start`, it begins there and can never be placed, like a real rig.
     A disturbance is for `dynamics` to add. The problem's delay is not: `dynamics` gets the action that has effect.
     """
+
+    _knows_state = True
 
     def __init__(self, problem: Problem, dynamics: Model, *, start: np.ndarray | None = None, seed: int = 0) -> None:
         super().__init__(problem)
@@ -111,5 +124,12 @@ class SimulatedPlant(Plant):
         return self._state
 
     def _read(self, state: np.ndarray) -> np.ndarray:
+        if self.problem.sensor is not None:
+            readout, rng = self.problem.readout, self._rng
+            return (
+                readout.function(state[None])[0]
+                + rng.uniform(-readout.noise, readout.noise)
+                + rng.normal(0, readout.sigma)
+            )
         noise = self.problem.noise
         return state + self._rng.uniform(-noise, noise) if noise.any() else state.copy()

@@ -16,6 +16,7 @@ from neurosee.system.function import Function
 from neurosee.system.lipschitz import Lipschitz
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Ends, Prior
+from neurosee.system.sensor import Readout, Sensor
 
 MAX_STATES, MAX_ACTIONS, MAX_DISCRETE_ACTIONS = 64, 32, 1024
 
@@ -44,6 +45,9 @@ class Problem:
         delay: The whole steps from a command to its effect. The prior's model takes the action that has effect.
         action_change: For each action, the most that a command may differ from the one before.
         pair_constraint: `h(x, u)`, as `constraint`, but of a state and the action that has effect in it.
+        sensor: What is read, where that is not the whole state. Plants, explorers and guards then deal in readings.
+        initial: With a sensor, (low, high) for each state: where the plant may be at a reset. By default it is in the
+            safe start.
     """
 
     def __init__(
@@ -68,6 +72,8 @@ class Problem:
         delay: int = 0,
         action_change: ArrayLike | None = None,
         pair_constraint: Model | None = None,
+        sensor: Sensor | None = None,
+        initial: ArrayLike | None = None,
     ) -> None:
         self._arguments = {name: value for name, value in locals().items() if name != "self"}
         if (action_limits is None) == (actions is None):
@@ -93,6 +99,7 @@ class Problem:
         self.actuator = Actuator.checked(delay, action_change, self.action_low, self.action_high)
         self.pair_function = None if pair_constraint is None else Batched(pair_constraint)
         self._outer: Problem | None = None
+        self._margin: np.ndarray | float = 0.0  # by which states keep their limits and constraints, beside `noise`
         self.lipschitz = lipschitz
         self.weights = np.zeros((self.n, self.n + self.m)) if lipschitz is None else lipschitz.matrix(self.n, self.m)
         self.safe_start, self.backup, self.constraint = safe_start, backup, constraint
@@ -108,6 +115,11 @@ class Problem:
         if (self.angles & self.clamped).any():
             raise InputError("a state cannot be in both angles and clamped")
         self.noise = magnitudes(noise, (self.n,), "noise")
+        if not isinstance(sensor, Sensor | None):
+            raise InputError("sensor must be a Sensor, such as Sensor([0], noise=1e-4)")
+        if sensor is not None and self.noise.any():
+            raise InputError("noise is for a state that is read whole: with a sensor, give it as Sensor(..., noise=)")
+        self.sensor, self.initial = sensor, None if initial is None else self._checked_initial(initial)
         self.state_names = _names(state_names, self.n, "x", "state_names")
         self.action_names = _names(action_names, self.m, "u", "action_names")
         self.state_range, self.action_range = self.state_high - self.state_low, self.action_high - self.action_low
@@ -116,10 +128,18 @@ class Problem:
         self._wraps, self._clamps = bool(self.angles.any()), bool(self.clamped.any())
         self._stops = np.where(self.clamped, self.state_low, -np.inf), np.where(self.clamped, self.state_high, np.inf)
 
+    def _checked_initial(self, initial: ArrayLike) -> np.ndarray:
+        ends = batch(initial, 2, "initial, a (low, high) pair for each state,", finite=False)
+        if len(ends) != self.n or not (ends[:, 0] <= ends[:, 1]).all():
+            raise InputError(f"initial needs low <= high for each of the {self.n} states, got {ends.tolist()}")
+        if (outside := ((ends[:, 1] < self.state_low) | (ends[:, 0] > self.state_high)) & ~self.angles).any():
+            raise InputError(f"initial lies outside the limits of state {outside.argmax()}: {ends.tolist()}")
+        return ends
+
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments changed."""
         changed = Problem(**{**self._arguments, **changes})
-        changed._outer = self._outer
+        changed._outer, changed._margin = self._outer, self._margin
         return changed
 
     @property
@@ -131,6 +151,16 @@ class Problem:
     def outer(self) -> "Problem":
         """The user's problem, if this one stands in for it; else itself."""
         return self._outer or self
+
+    @property
+    def reading_size(self) -> int:
+        """How many numbers a plant gives at each step."""
+        return self.n if self.sensor is None else self.readout.size
+
+    @cached_property
+    def readout(self) -> Readout:
+        assert self.sensor is not None
+        return Readout.of(self.sensor, self.probe(509)[0], self.state_range * self.angles, self.state_names)
 
     @cached_property
     def prior(self) -> Prior:
@@ -195,6 +225,15 @@ class Problem:
         if self.constraint is not None and (real := real & ~broken).any():
             broken[real] = ~(self.constraints(self.wrap(x[real])) <= 0).all(1)  # a constraint that is NaN is not kept
         return broken
+
+    def read_violated(self, reading: np.ndarray) -> bool:
+        """Whether this one reading shows a violation. Through a sensor, only a state that is read can show one."""
+        if self.sensor is None:
+            return bool(self.violated(reading[None])[0])
+        readout, direct = self.readout, self.readout.state >= 0
+        state, value, error = readout.state[direct], reading[direct], readout.bound[direct]
+        outside = (value + error < self.state_low[state]) | (value - error > self.state_high[state])
+        return bool((outside & self.walled[state] & np.isfinite(value)).any())
 
     def nearest_action(self, u: np.ndarray) -> np.ndarray:
         if self.actions is None:

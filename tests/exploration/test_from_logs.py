@@ -82,7 +82,7 @@ def test_a_log_is_checked_before_anything_is_stepped_or_written(tmp_path):
     ("log", "cause"),
     [
         (None, "must be a log"),
-        (recorded()[:2], r"\(x, u, x_next\)"),
+        (recorded()[:1], r"\(x, u, x_next\)"),
         ((*recorded()[:2], recorded()[2][1:]), "as many rows"),
         ((recorded()[0] * np.nan, *recorded()[1:]), "x holds NaN"),
         ((recorded()[0] + 100, *recorded()[1:]), "none of the log's 200 steps"),

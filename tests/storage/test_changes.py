@@ -42,6 +42,8 @@ CHANGES = {
     "delay": {"delay": 1},
     "action_change": {"action_change": 0.5},
     "pair_constraint": {"pair_constraint": lambda x, u: u[:, 0] * x[:, 1] - 1},
+    "sensor": {"sensor": neurosee.Sensor([0, 1])},
+    "initial": {"initial": [(0, 1), (0, 0)]},
     "state_names": {"state_names": ["x1", "x0"]},
     "action_names": {"action_names": ["force"]},
 }

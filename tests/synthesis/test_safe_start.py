@@ -9,7 +9,6 @@ import neurosee
 from neurosee import NominalPrior, Ode, ParametricPrior, Problem
 from neurosee.proof.terminal.closed_loop import ClosedLoops
 from neurosee.synthesis.terminal.finder import find_start
-from neurosee.synthesis.terminal.search import _best_box
 from neurosee.synthesis.terminal.tubes import Tubes
 from neurosee.system.safe_start import backup_action
 from tests.random_plants import RandomPlant, random_plant
@@ -55,7 +54,7 @@ def test_a_tube_holds_its_box_from_its_faces(seed, smooth):
     plant, rng = random_plant(seed, smooth=smooth), np.random.default_rng(seed)
     problem, start = plant.problem, find_start(plant.problem)
     tubes = Tubes(ClosedLoops(problem, (start.centre, start.rest_action)), start.gain)
-    half = _best_box(tubes, start.gain)[0]
+    half = tubes.best_box(start.gain)[0]
     normals, side = tubes.tube(start.gain, half).normals, rng.choice([-1, 1], (2000, problem.n))
     offsets = rng.choice([-1, 1], side.shape) * rng.random(side.shape) ** 0.3 * half[: problem.n]
     reading = start.centre + offsets / np.abs(offsets @ normals.T).max(1, keepdims=True)

@@ -6,7 +6,7 @@ import casadi
 import numpy as np
 import pytest
 
-from neurosee.proof.checker import _run
+from neurosee.proof.checker_rules import run as checker_run
 from neurosee.sets.affine import enclose
 from neurosee.sets.tape import Tape
 from neurosee.system.tracing.trace import expressions, symbols, traced
@@ -190,7 +190,10 @@ def test_generated_expressions_at_points_and_on_sets(seed):
         forms = [enclose(tape, middle, half[:, None] * np.eye(2), feedback) for feedback in (False, True)]
         found = [(each.centre[:, 0], each.generators[:, 0], each.error[:, 0]) for each in forms]
         rows, errors = zip(
-            *(_run(tape, np.column_stack([at, np.diag(side)]))[0] for at, side in zip(middle, half, strict=True)),
+            *(
+                checker_run(tape, np.column_stack([at, np.diag(side)]))[0]
+                for at, side in zip(middle, half, strict=True)
+            ),
             strict=True,
         )
         found.append((np.array(rows)[:, 0], np.array(rows)[:, 1:], np.array(errors)))

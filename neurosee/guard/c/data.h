@@ -6,21 +6,26 @@
 typedef struct {
     int N, M, D, P, Q, R, COLUMNS, WIDE, CHOICES, CANDIDATES, GRID_SIDE, HORIZON, MEMORY, PATHS, LAYERS, WIDEST, SCORES,
         GROUPS, CELLS, LIPSCHITZ, PER_LEAF, SHELLS, OWN, DELAYED, LIMITED, MODEL_LENGTH, MODEL_COUNT, OFFSETS_LENGTH,
-        OFFSETS_COUNT, CONSTRAINT_LENGTH, CONSTRAINT_COUNT, START_LENGTH, START_COUNT, BACKUP_LENGTH, BACKUP_COUNT;
-    const double *LOW, *HIGH, *PERIOD, *STOP_LOW, *STOP_HIGH, *WALL_LOW, *WALL_HIGH, *NOISE, *ACTION_LOW, *ACTION_HIGH,
+        OFFSETS_COUNT, CONSTRAINT_LENGTH, CONSTRAINT_COUNT, START_LENGTH, START_COUNT, BACKUP_LENGTH, BACKUP_COUNT,
+        Y, SET, SPAN, SLABS, TERMS, CAPACITY, FORGIVING, OWN_STATES, SENSOR_LENGTH, SENSOR_COUNT;
+    const double *LOW, *HIGH, *PERIOD, *STOP_LOW, *STOP_HIGH, *WALL_LOW, *WALL_HIGH, *NOISE, *MARGIN,
+        *ACTION_LOW, *ACTION_HIGH,
         *DISCRETE, *PARAMETERS, *SPANS, *LUMPED, *WEIGHTS, *CHANNEL_AXES, *CHANNEL_EQUILIBRIUM, *CHANNEL_ROOM,
-        *CHANNEL_SHARES, *CHANNEL_SLOPES, *CHANNEL_LEVEL, *EQUILIBRIUM, *ROOT, *GAINS, *CERTIFIED, *IDLE;
+        *CHANNEL_SHARES, *CHANNEL_SLOPES, *CHANNEL_LEVEL, *EQUILIBRIUM, *ROOT, *GAINS, *CERTIFIED, *IDLE, *SLAB,
+        *READING_ERROR, *READING_PERIOD, *REST_READING, *REST_ACTION, *OBSERVER_MODEL, *OBSERVER_SENSING,
+        *OBSERVER_GAIN, *CORRECTIONS, *CHANNEL_COUPLING, *PRODUCTS, *INITIAL;
     const float *SEEN, *ENDS, *SPLIT, *NETWORK, *LINEAR;
-    const int *FIRST_LEAF, *GROUP, *WIDTHS, *SHAPE;
+    const int *FIRST_LEAF, *GROUP, *WIDTHS, *SHAPE, *READ_STATE;
     const short *CHOICE;
     const signed char *AXIS;
     const unsigned short *LEAVES, *MODEL_OUTPUTS, *OFFSETS_OUTPUTS, *CONSTRAINT_OUTPUTS, *START_OUTPUTS,
-        *BACKUP_OUTPUTS;
-    const Instruction *MODEL, *OFFSETS, *CONSTRAINT, *START, *BACKUP;
-    double *plans, *expected, *inner, *inputs, *slots, *image, *other_image, *pair, *half, *states, *mixed, *wide_slots;
+        *BACKUP_OUTPUTS, *SENSOR_OUTPUTS;
+    const Instruction *MODEL, *OFFSETS, *CONSTRAINT, *START, *BACKUP, *SENSOR;
+    double *plans, *expected, *inner, *inputs, *slots, *image, *other_image, *pair, *half, *states, *mixed, *wide_slots,
+        *estimate, *tracked, *applied, *bounds, *missed, *sensed, *led, *loose;
     float *hidden;
     int *active;
-    int kept, length, next, proved, expecting;
+    int kept, length, next, proved, expecting, terms, lost;
 } Self;
 
 #define N (g->N)
@@ -106,3 +111,29 @@ typedef struct {
 #define CONSTRAINT (g->CONSTRAINT)
 #define START (g->START)
 #define BACKUP (g->BACKUP)
+#define Y (g->Y)
+#define SET (g->SET)
+#define SLABS (g->SLABS)
+#define TERMS (g->TERMS)
+#define CAPACITY (g->CAPACITY)
+#define FORGIVING (g->FORGIVING)
+#define OWN_STATES (g->OWN_STATES)
+#define SENSOR_LENGTH (g->SENSOR_LENGTH)
+#define SENSOR_COUNT (g->SENSOR_COUNT)
+#define SLAB (g->SLAB)
+#define READING_ERROR (g->READING_ERROR)
+#define READING_PERIOD (g->READING_PERIOD)
+#define REST_READING (g->REST_READING)
+#define REST_ACTION (g->REST_ACTION)
+#define OBSERVER_MODEL (g->OBSERVER_MODEL)
+#define OBSERVER_SENSING (g->OBSERVER_SENSING)
+#define OBSERVER_GAIN (g->OBSERVER_GAIN)
+#define INITIAL (g->INITIAL)
+#define READ_STATE (g->READ_STATE)
+#define SENSOR_OUTPUTS (g->SENSOR_OUTPUTS)
+#define SENSOR (g->SENSOR)
+#define CORRECTIONS (g->CORRECTIONS)
+#define SPAN (g->SPAN)
+#define CHANNEL_COUPLING (g->CHANNEL_COUPLING)
+#define PRODUCTS (g->PRODUCTS)
+#define MARGIN (g->MARGIN)

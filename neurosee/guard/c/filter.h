@@ -13,16 +13,28 @@ static int prove(Self *g, const double *x, const double *half, const double *u) 
     g->kept = 1 - g->kept;
     g->length = length;
     g->next = 0;
+    for (int i = 0; i < N; i++) g->tracked[i] = 0;
     return g->proved = 1;
+}
+
+/* Whether state i could give this reading, to within `error`. */
+static int could_read(const Self *g, int i, double reading, double error) {
+    const double span = HIGH[i] - LOW[i], margin = error + 1e-6 * span;
+    return fabs(reading - LOW[i]) <= 1e6 * span && STOP_LOW[i] - margin <= reading && reading <= STOP_HIGH[i] + margin;
+}
+
+static void set_bounds(Self *g, const double *x, const double *half) {
+    for (int i = 0; i < N; i++) {
+        g->bounds[i] = clip(x[i] - NOISE[i] - (half ? half[i] : 0), STOP_LOW[i], STOP_HIGH[i]);
+        g->bounds[N + i] = clip(x[i] + NOISE[i] + (half ? half[i] : 0), STOP_LOW[i], STOP_HIGH[i]);
+    }
 }
 
 /* Returns 0 for what cannot be a reading. */
 static int take_reading(const Self *g, const double *given, double *x) {
     int sensible = 1;
     for (int i = 0; i < N; i++) {
-        const double span = HIGH[i] - LOW[i], margin = NOISE[i] + 1e-6 * span;
-        sensible &= fabs(given[i] - LOW[i]) <= 1e6 * span;
-        sensible &= STOP_LOW[i] - margin <= given[i] && given[i] <= STOP_HIGH[i] + margin;
+        sensible &= could_read(g, i, given[i], NOISE[i]);
         x[i] = normalised(g, i, given[i]);
     }
     return sensible;
@@ -47,8 +59,13 @@ static int first_plan(Self *g, const double *x) {
     double u[M];
     if (CELLS) return certified_action(g, x, u);
     set_pair(g, x, 0, ACTION_LOW);
-    if (!allowed(g, 0)) return 0;
-    if (centre_in_terminal_set(g)) return 1;
+    const int count = Y > 0 ? from_estimate(g) : 0;
+    if (!allowed(g, count)) return 0;
+    if (centre_in_terminal_set(g) && (Y == 0 || in_terminal_set(g, count))) {
+        g->length = g->next = 0;
+        for (int i = 0; i < N; i++) g->tracked[i] = wrapped(x[i] - EQUILIBRIUM[i], PERIOD[i]);
+        return 1;
+    }
     for (int number = 0; number < CANDIDATES; number++) {
         candidate(g, x, number, u);
         if (prove(g, x, 0, u)) return 1;
@@ -62,6 +79,7 @@ static int begin(Self *g, const double *given) {
     const int sensible = take_reading(g, given, x);
     g->kept = g->length = g->next = g->proved = g->expecting = 0;
     for (int i = 0; i < N; i++) g->expected[i] = sensible ? x[i] : EQUILIBRIUM[i], EXPECTED_HALF[i] = INFINITY;
+    set_bounds(g, g->expected, sensible ? 0 : EXPECTED_HALF);
     return g->proved = sensible && first_plan(g, x);
 }
 
@@ -71,6 +89,10 @@ static void fall_back(Self *g, const double *x, double *u) {
         g->proved &= certified_action(g, x, u);
     } else if (g->next < g->length) {
         follow_plan(g, x, u);
+    } else if (Y > 0 && g->proved) {
+        double estimate[N];
+        for (int i = 0; i < N; i++) estimate[i] = normalised(g, i, EQUILIBRIUM[i] + g->tracked[i]);
+        backup(g, estimate, u);
     } else {
         set_pair(g, x, 0, ACTION_LOW);
         if (g->proved || centre_in_terminal_set(g)) backup(g, x, u);
@@ -154,6 +176,7 @@ static int filter(Self *g, const double *given, const double *wanted, double *u)
         if (blind) x[i] = normalised(g, i, g->expected[i]);
         else if (g->expecting) surprised |= !(fabs(wrapped(x[i] - g->expected[i], PERIOD[i])) <= EXPECTED_HALF[i]);
     }
+    set_bounds(g, x, blind ? EXPECTED_HALF : 0);
     if (blind) g->proved = 0;
     else if (surprised || !(g->expecting && g->proved)) begin(g, x);
     fall_back(g, x, u);

@@ -90,7 +90,7 @@ INLINE void evaluate(const Instruction *now, const double *inputs, double *slots
 /* RUN takes a program from g->inputs to g->slots. Unrolled, each row is compiled for its own operation and slots. */
 #ifdef UNROLLED
 #define RUN_ROW(code, row) operate(code[row].operation, code + row, g->inputs, g->slots, COLUMNS, generators);
-#define RUN(code, k) do { const int generators = k; (void)generators; code##_ROWS(RUN_ROW) } while (0)
+#define RUN(code, k) do { const int generators = k; (void)generators, (void)code; code##_ROWS(RUN_ROW) } while (0)
 #define EVALUATE_ROW(code, row) evaluate(code + row, point, g->slots);
 #define EVALUATE(code, x) do { const double *point = x; (void)point; code##_ROWS(EVALUATE_ROW) } while (0)
 #else

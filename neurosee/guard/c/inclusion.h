@@ -1,23 +1,6 @@
 /* Whether a tube's set keeps the constraints, and whether it lies in the terminal set.
- * The set is g->pair plus the first `count` generators of g->states. Its box is g->pair +- g->half. */
-
-#define STATE(i) (g->states + (i) * WIDE)
-#define MIXED(i) (g->mixed + (i) * WIDE)
-
-static const double SPARE = 1 + 1e-9; /* on a sum's bound, for its own rounding */
-
-/* The generators of the states' weighted sum. Most weights are often zero. Each pass adds two of the others. */
-static void mix(const Self *g, double *restrict total, const double *weights, int count) {
-    const int padded = PADDED(count);
-    for (int t = 0; t < padded; t++) total[t] = 0;
-    for (int j = 0; j < N; j++) {
-        if (weights[j] == 0) continue;
-        const double first = weights[j], *restrict one = STATE(j) + GENERATORS;
-        while (j + 1 < N && weights[j + 1] == 0) j++;
-        const double second = ++j < N ? weights[j] : 0, *restrict other = j < N ? STATE(j) + GENERATORS : one;
-        for (int t = 0; t < padded; t++) total[t] = total[t] + first * one[t] + second * other[t];
-    }
-}
+ * The set is g->pair plus the first `count` generators of g->states. Its box is g->pair +- g->half. It has SET
+ * rows: the states, and with a sensor then an observer's estimate of each, about the same centre. */
 
 /* Whether every output is at most zero on the set, on both sides of a wrap-around. With no generators, on its box. */
 static int holds(Self *g, const Instruction *code, int length, const unsigned short *outputs, int rows, int count,
@@ -28,8 +11,8 @@ static int holds(Self *g, const Instruction *code, int length, const unsigned sh
         for (int i = 0; i < N; i++) {
             double *form = STATE(i);
             form[CENTRE] = g->pair[i] + (side && i == axis ? shift : 0);
-            form[RADIUS] = g->half[i] + noisy * NOISE[i];
-            form[ERR] = count ? noisy * NOISE[i] : form[RADIUS];
+            form[RADIUS] = g->half[i] + noisy * MARGIN[i];
+            form[ERR] = count ? noisy * MARGIN[i] : form[RADIUS];
         }
         run(code, length, g->states, g->wide_slots, WIDE, PADDED(count));
         for (int i = 0; i < rows; i++) {
@@ -56,10 +39,11 @@ static int allowed(Self *g, int count) {
     return count > 0 && holds(g, CONSTRAINT, CONSTRAINT_LENGTH, CONSTRAINT_OUTPUTS, CONSTRAINT_COUNT, count, 1);
 }
 
-/* The set's centre, on axis i of the ellipsoids. */
-static double along(const Self *g, int i) {
+/* These weights on the centre's offset from the equilibrium. */
+static double along(const Self *g, const double *weights) {
     double total = 0;
-    for (int j = 0; j < N; j++) total += wrapped(g->pair[j] - EQUILIBRIUM[j], PERIOD[j]) * ROOT[i * N + j];
+    for (int first = 0; first < SET; first += N)
+        for (int j = 0; j < N; j++) total += wrapped(g->pair[j] - EQUILIBRIUM[j], PERIOD[j]) * weights[first + j];
     return total;
 }
 
@@ -71,25 +55,27 @@ static int centre_in_terminal_set(Self *g) {
     }
     for (int group = 0; group < GROUPS; group++) {
         double square = 0;
-        for (int i = 0; i < N; i++) {
-            const double part = GROUP[i] == group ? along(g, i) : 0;
+        for (int i = 0; i < SET; i++) {
+            const double part = GROUP[i] == group ? along(g, ROOT + i * SET) : 0;
             square += part * part;
         }
         if (!(square * SPARE <= 1)) return 0;
     }
+    for (int slab = 0; slab < SLABS; slab++)
+        if (!(fabs(along(g, SLAB + slab * SET)) <= 1)) return 0;
     return 1;
 }
 
 /* Whether the set leaves the ellipsoid in the direction of its centre. That is quick to see, and settles most cases. */
 static int sticks_out(Self *g, int count, int group) {
-    double outward[N], square = 0;
-    for (int j = 0; j < N; j++) outward[j] = 0;
-    for (int i = 0; i < N; i++) {
-        const double part = GROUP[i] == group ? along(g, i) : 0;
-        for (int j = 0; j < N; j++) outward[j] += part * ROOT[i * N + j];
+    double outward[SET], square = 0;
+    for (int j = 0; j < SET; j++) outward[j] = 0;
+    for (int i = 0; i < SET; i++) {
+        const double part = GROUP[i] == group ? along(g, ROOT + i * SET) : 0;
+        for (int j = 0; j < SET; j++) outward[j] += part * ROOT[i * SET + j];
         square += part * part;
     }
-    mix(g, MIXED(0), outward, count);
+    mix(g, MIXED(0), outward, STATE(0) + GENERATORS, SET, count);
     return square + size_of(MIXED(0), count) > sqrt(square);
 }
 
@@ -97,12 +83,12 @@ static int sticks_out(Self *g, int count, int group) {
  * bound on its squared length. By Cauchy and Schwarz, another is the sum of |t_g| times the largest eigenvalue of the
  * sum of t_g t_g' / |t_g|. That is at most the fourth root of the sum of the eigenvalues' fourth powers. */
 static int inside_ellipsoid(Self *g, int count, int group) {
-    double centre[N], matrix[N][N], by_box = 0, length = 1e-300, fourth = 0, *scale = MIXED(N);
+    double centre[SET], matrix[SET][SET], by_box = 0, length = 1e-300, fourth = 0, *scale = MIXED(SET);
     int size = 0;
-    for (int i = 0; i < N; i++) {
+    for (int i = 0; i < SET; i++) {
         if (GROUP[i] != group) continue;
-        mix(g, MIXED(size), ROOT + i * N, count);
-        centre[size] = along(g, i);
+        mix(g, MIXED(size), ROOT + i * SET, STATE(0) + GENERATORS, SET, count);
+        centre[size] = along(g, ROOT + i * SET);
         const double side = size_of(MIXED(size), count) + fabs(centre[size]);
         if (!(side <= 1)) return 0;
         by_box += side * side;
@@ -137,6 +123,10 @@ static int in_terminal_set(Self *g, int count) {
     if (START_COUNT > 0) return holds(g, START, START_LENGTH, START_OUTPUTS, 1, count, 0);
     for (int group = 0; group < GROUPS; group++)
         if (sticks_out(g, PADDED(count), group)) return 0;
+    for (int slab = 0; slab < SLABS; slab++) {
+        mix(g, MIXED(0), SLAB + slab * SET, STATE(0) + GENERATORS, SET, count);
+        if (!((fabs(along(g, SLAB + slab * SET)) + size_of(MIXED(0), PADDED(count))) * SPARE <= 1)) return 0;
+    }
     for (int group = 0; group < GROUPS; group++)
         if (!inside_ellipsoid(g, PADDED(count), group)) return 0;
     return 1;

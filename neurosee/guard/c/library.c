@@ -10,30 +10,87 @@
 
 #include "forms.h"
 #include "reachable.h"
+#include "zonotopes.h"
 #include "policies.h"
 #include "inclusion.h"
+#include "estimate.h"
+#include "observer.h"
 #include "tube.h"
 #include "cells.h"
 #include "filter.h"
+#include "readings.h"
 #include "actuator.h"
 
 int guard_reset(Self *g, const double *x, const double *recent) { return begin_episode(g, x, recent); }
 
 int guard_step(Self *g, const double *x, const double *wanted, double *u) { return filter_command(g, x, wanted, u); }
 
+/* With a sensor, move the estimate to x. Returns 0 for what cannot be a state. */
+static int place(Self *g, const double *x) {
+    g->length = g->next = g->proved = g->lost = 0;
+    g->expecting = take_reading(g, x, g->expected);
+    for (int i = 0; i < N && Y > 0; i++) ESTIMATE(i)[CENTRE] = g->expected[i];
+    return g->expecting;
+}
+
 /* The length of each inner pair's plan for the readings x +- half, or 0. The last pair's is left as the kept one. */
 void guard_prove(Self *g, const double *x, const double *half, const double *u, int64_t count, int64_t *lengths) {
     for (int64_t row = 0; row < count; row++) {
-        g->length = g->next = g->proved = 0;
-        g->expecting = take_reading(g, x + row * N, g->expected);
         for (int i = 0; i < N; i++) EXPECTED_HALF[i] = half ? half[i] : 0;
-        lengths[row] = g->expecting && prove(g, g->expected, half, u + row * M) ? g->length : 0;
+        lengths[row] = place(g, x + row * N) && prove(g, g->expected, half, u + row * M) ? g->length : 0;
     }
 }
 
-/* Whether a reset finds a plan from each inner state. */
+/* Whether a reset finds a plan from each inner state. Unless that is read whole, the estimate is moved there. */
 void guard_begin(Self *g, const double *x, int64_t count, int64_t *found) {
-    for (int64_t row = 0; row < count; row++) found[row] = begin(g, x + row * N);
+    for (int64_t row = 0; row < count; row++)
+        found[row] = Y == 0      ? begin(g, x + row * N)
+                     : FORGIVING ? place(g, x + row * N) && first_plan(g, g->expected)
+                                 : begin_observed(g, x + row * N);
+}
+
+/* The two halves of a step with a sensor, on inner readings and actions. */
+int guard_observe(Self *g, const double *y) { return observe(g, y); }
+
+int guard_act(Self *g, const double *wanted, double *u) { return act(g, wanted, u); }
+
+int guard_plan(Self *g) { return plan_again(g); }
+
+/* Go on from an estimate that has been written into g. Returns 0 if it rules out the reading. */
+int guard_adopt(Self *g, const double *given) {
+    double y[Y + 1];
+    mark_lost(g, given, y);
+    g->length = g->next = g->proved = g->lost = 0;
+    if (!correct(g, y)) return 0;
+    write_bounds(g, y);
+    return 1;
+}
+
+/* The estimate's ends at each row of readings, which the actions lie between. It begins again at each row that does
+ * not `follow`. Returns the first row that the assumptions rule out, or `count`. */
+int guard_estimate(Self *g, const double *y, const double *u, const char *follows, int64_t count, double *bounds) {
+    for (int64_t row = 0; row < count; row++) {
+        g->expecting = g->proved = follows[row]; /* so that no miss is put down to the limits */
+        if (!observe(g, y + row * Y)) return (int)row;
+        memcpy(bounds + 2 * N * row, g->bounds, 2 * N * sizeof *bounds);
+        memcpy(g->applied, u + row * M, M * sizeof *u);
+    }
+    return (int)count;
+}
+
+/* The estimate after so many steps at the equilibrium, in which each reading is the one that was foreseen. */
+void guard_settle(Self *g, int64_t steps) {
+    double y[Y + 1];
+    g->terms = Q * SPAN;
+    memcpy(g->applied, REST_ACTION, M * sizeof(double));
+    for (int i = 0; i < N; i++) clear(ESTIMATE(i) + GENERATORS, g->terms);
+    for (int64_t step = 0; step < steps; step++) {
+        for (int i = 0; i < N; i++) ESTIMATE(i)[CENTRE] = EQUILIBRIUM[i];
+        foresee(g);
+        sense(g);
+        for (int j = 0; j < Y; j++) y[j] = SENSED(j)[CENTRE];
+        correct(g, y);
+    }
 }
 
 /* From g->pair +- g->half to g->image. */

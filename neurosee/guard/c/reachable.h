@@ -3,6 +3,10 @@
 
 #define IMAGE(i) (g->image + (i) * COLUMNS)
 
+/* With a sensor, feedback is large and opposes the state, and a box forgets that. The model is then bounded where the
+ * states, moved on by half of the action's effect, are within g->led of their centre. Those take the box's sides. */
+#define LEAD(i, a) (OBSERVER_MODEL[(i) * D + N + (a)] / 2)
+
 /* An angle's offset, within half a period. Any other state has the period zero. */
 static double wrapped(double offset, double period) {
     return period != 0 ? offset - period * floor(offset / period + 0.5) : offset;
@@ -26,7 +30,7 @@ static double wrap_shift(const Self *g, int *axis) {
     double shift = 0;
     *axis = 0;
     for (int i = 0; i < N; i++) {
-        const double middle = g->pair[i], half = g->half[i] + NOISE[i];
+        const double middle = g->pair[i], half = g->half[i] + MARGIN[i];
         if (PERIOD[i] == 0 || (middle - half >= LOW[i] && middle + half <= HIGH[i])) continue;
         *axis = i;
         if (shift != 0 || !(half < PERIOD[i] / 4)) return NAN;
@@ -61,7 +65,8 @@ static void by_lipschitz(const Self *g, int i, double *low, double *high) {
     *high = most + sqrt(growth);
 }
 
-/* A channel's error is taken at the box's corner that is furthest from the equilibrium, and so holds all over it. */
+/* A channel's error is taken at the box's corner that is furthest from the equilibrium, and so holds all over it.
+ * The coupling is bounded over g->loose: the part of the box whose products with the parameters are not kept. */
 static void add_channels(const Self *g, double *image) {
     double size[D], share = 1e-300;
     for (int j = 0; j < D; j++) {
@@ -69,8 +74,16 @@ static void add_channels(const Self *g, double *image) {
         share = size[j] / CHANNEL_ROOM[j] > share ? size[j] / CHANNEL_ROOM[j] : share;
     }
     for (int channel = 0; channel < R; channel++) {
-        const double *form = SLOT(MODEL_OUTPUTS[N + channel]);
-        double error = form[ERR] + CHANNEL_LEVEL[channel], passed = 0;
+        const double *form = SLOT(MODEL_OUTPUTS[N + channel]), *loose = Y > 0 ? g->loose : g->half;
+        double error = form[ERR] + CHANNEL_LEVEL[channel], passed = 0, by_parameter[Q + 1];
+        for (int k = 0; k < Q; k++) {
+            const double *coupling = CHANNEL_COUPLING + (channel * Q + k) * D;
+            by_parameter[k] = 0;
+            for (int j = 0; j < D; j++) {
+                by_parameter[k] += coupling[j] * (g->pair[j] - CHANNEL_EQUILIBRIUM[j]);
+                error += fabs(coupling[j]) * loose[j];
+            }
+        }
         for (int shell = 0; shell < SHELLS && passed < share; shell++) {
             const double end = CHANNEL_SHARES[shell] < share ? CHANNEL_SHARES[shell] : share;
             double slope = 0;
@@ -84,13 +97,26 @@ static void add_channels(const Self *g, double *image) {
             out[CENTRE] += axis * form[CENTRE];
             out[GENERATORS + D + Q + channel] = axis * error;
             for (int j = GENERATORS; j < GENERATORS + D + Q; j++) out[j] += axis * form[j];
+            for (int k = 0; k < Q; k++) out[GENERATORS + D + k] += axis * by_parameter[k];
         }
     }
+    /* A product that is kept is added after the states saturate, so one that may do so has it as an error. */
+    for (int i = 0; i < N && SPAN > 1; i++)
+        for (int j = 0; j < Q * D && STOP_LOW[i] > -INFINITY; j++)
+            image[i * COLUMNS + ERR] += fabs(PRODUCTS[i * Q * D + j]) * g->half[j % D];
 }
 
 /* Before the states saturate, and with no radius. */
 static void next_state(Self *g, double *image) {
     set_box(g, g->pair, g->half, D, PADDED(D + Q));
+    for (int i = 0; i < N && Y > 0; i++) {
+        double *form = g->inputs + i * COLUMNS;
+        form[RADIUS] = form[GENERATORS + i] = g->led[i];
+        for (int a = 0; a < M; a++) {
+            form[GENERATORS + N + a] = -LEAD(i, a) * g->half[N + a];
+            form[RADIUS] += fabs(form[GENERATORS + N + a]);
+        }
+    }
     for (int i = 0; i < P; i++) {
         double *form = memset(g->inputs + (D + i) * COLUMNS, 0, COLUMNS * sizeof *form);
         form[CENTRE] = PARAMETERS[i];

@@ -10,25 +10,19 @@
  * the set's box the plant is linear to within a bounded error, so the next set is this one under the closed loop, plus
  * that error. The tube passes if every set is allowed and the last lies in the terminal set.
  *
- * A step of a plan is the row (centre, action, share for each action, which gain).
+ * With a sensor the sets hold true states, and the feedback is on an observer's estimate: see `observer.h`.
  */
 
-#define ROW (N + 2 * M + 1)
-#define PLAN(which, step) (g->plans + ((which) * HORIZON + (step)) * ROW)
-#define GAIN(which, a) (GAINS + ((int)(which) * M + (a)) * N)
-
-/* Take the set through g->image. The step's errors go to the generators from `place` on. Returns their new count. */
+/* Take the set through a step. Its errors go to the generators from `place` on. Returns their new count. */
 static int propagate(Self *g, const double *row, int count, int place) {
     const int total = count > place + N + R ? count : place + N + R;
+    advance(g);
     for (int i = 0; i < N; i++) {
-        const double *slopes = IMAGE(i) + GENERATORS;
-        double closed[N];
-        for (int j = 0; j < N; j++) closed[j] = g->half[j] != 0 ? slopes[j] / g->half[j] : 0;
-        for (int a = 0; a < M; a++) {
-            const double slope = g->half[N + a] != 0 ? slopes[N + a] / g->half[N + a] * row[D + a] : 0;
-            for (int j = 0; j < N; j++) closed[j] += slope * GAIN(row[ROW - 1], a)[j];
-        }
-        mix(g, MIXED(i), closed, count);
+        double closed[D];
+        slopes_of(IMAGE(i) + GENERATORS, g->half, D, closed);
+        for (int a = 0; a < M; a++)
+            for (int j = 0; j < N; j++) closed[j] += closed[N + a] * row[D + a] * GAIN(row[ROW - 1], a)[j];
+        mix(g, MIXED(i), closed, STATE(0) + GENERATORS, N, count);
     }
     for (int i = 0; i < N; i++) {
         const double *form = IMAGE(i);
@@ -55,7 +49,7 @@ static void steer(Self *g, double *row, int count, int by_backup, int arrived) {
     /* Nothing lies between discrete actions, so they cannot track. */
     if (CHOICES > 0) to_nearest(g, command), count = 0;
     for (int a = 0; a < M; a++) {
-        mix(g, MIXED(0), GAIN(arrived, a), count);
+        mix(g, MIXED(0), GAIN(arrived, a), STATE(SET - N) + GENERATORS, N, count);
         const double spread = size_of(MIXED(0), PADDED(count)) * SPARE;
         const double wanted = isnan(command[a]) ? 0 : command[a];
         const double least = clip(wanted - spread, ACTION_LOW[a], ACTION_HIGH[a]);
@@ -69,19 +63,20 @@ static void steer(Self *g, double *row, int count, int by_backup, int arrived) {
 }
 
 /* The length of the plan that begins with u at the readings x +- half, or 0 if it is not proved. `half` may be null.
- * The plan is written beside the kept one. */
+ * With a sensor it begins at the estimate instead. The plan is written beside the kept one. */
 static int tube(Self *g, const double *x, const double *half, const double *u, int by_backup) {
     const int trial = 1 - g->kept, first = half != 0;
     int count = Q + first * (N + R), arrived = 0;
     set_pair(g, x, half, u);
-    for (int i = 0; i < ROW; i++) PLAN(trial, 0)[i] = i < D ? g->pair[i] : 0;
-    for (int i = 0; i < N; i++)
+    for (int i = 0; i < N && Y == 0; i++)
         for (int t = 0; t < PADDED(count); t++) STATE(i)[GENERATORS + t] = t == Q + i ? g->half[i] : 0;
-    if (!allowed(g, first ? count : 0)) return 0;
+    if (Y > 0) count = from_estimate(g);
+    for (int i = 0; i < ROW; i++) PLAN(trial, 0)[i] = i < D ? g->pair[i] : 0;
+    if (!allowed(g, first || Y > 0 ? count : 0)) return 0;
     for (int step = 1; step <= HORIZON; step++) {
-        advance(g);
-        count = propagate(g, PLAN(trial, step - 1), count, Q + (first + step - 1) % MEMORY * (N + R));
-        if (!allowed(g, count)) return 0;
+        if (Y > 0) count = propagate_observed(g, PLAN(trial, step - 1), count);
+        else count = propagate(g, PLAN(trial, step - 1), count, Q + (first + step - 1) % MEMORY * (N + R));
+        if (count == 0 || !allowed(g, count)) return 0;
         if (centre_in_terminal_set(g)) {
             if (in_terminal_set(g, count)) return step;
             arrived = 1;
@@ -91,12 +86,13 @@ static int tube(Self *g, const double *x, const double *half, const double *u, i
     return 0;
 }
 
-/* The kept plan's action at the reading x. */
+/* The kept plan's action at the reading x, or with a sensor at the observer's estimate. */
 static void follow_plan(const Self *g, const double *x, double *u) {
     const double *row = PLAN(g->kept, g->next);
     for (int a = 0; a < M; a++) {
         double feedback = 0;
-        for (int j = 0; j < N; j++) feedback += GAIN(row[ROW - 1], a)[j] * wrapped(x[j] - row[j], PERIOD[j]);
+        for (int j = 0; j < N; j++)
+            feedback += GAIN(row[ROW - 1], a)[j] * (Y > 0 ? g->tracked[j] : wrapped(x[j] - row[j], PERIOD[j]));
         u[a] = row[N + a] + row[D + a] * feedback;
     }
 }

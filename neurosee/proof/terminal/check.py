@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from neurosee.proof.terminal.closed_loop import ClosedLoops, Form
-from neurosee.proof.terminal.terminal_set import TerminalSet
+from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.proof.terminal.tube import tube_of
+from neurosee.sets.cut_ellipsoids import CutEllipsoids
 from neurosee.sets.tiles import tiles
 
-CHUNK = 8  # pieces of the parameters' region that share a tube
+_CHUNK = 8  # pieces of the parameters' region that share a tube
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,11 @@ def pieces(scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return tiles(1 / scale, round(1 / scale.prod()))
 
 
+def in_chunks(rows: np.ndarray) -> list[np.ndarray]:
+    """Of pieces."""
+    return np.array_split(rows, -(-len(rows) // _CHUNK))
+
+
 def checked(start: TerminalSet, loops: ClosedLoops, hint: Hint) -> TerminalSet:
     """`start`, with `proved` set to whether its backup keeps the constraints for ever from all of it."""
     return replace(start, proved=np.array(loops.proves and reach(start, loops, hint) <= 1))
@@ -36,11 +42,15 @@ def reach(start: TerminalSet, loops: ClosedLoops, hint: Hint) -> float:
     about_rest = np.array_equal(start.centre, loops.x) and np.array_equal(start.rest_action, loops.u)
     if not about_rest or not (hint.half <= loops.room).all():
         return np.inf
-    gain, (offsets, scale) = start.gain if loops.problem.backup is None else None, pieces(hint.scale)
-    axes, largest = np.linalg.inv(start.root).T, 0.0  # a state is centre + axes @ z, with |z| <= 1 in each group
-    for chunk in np.array_split(offsets, -(-len(offsets) // CHUNK)):
-        tube = tube_of(loops.loop(gain, hint.half, chunk, scale, hint.form))
+    controller, (offsets, scale) = loops.controller(start), pieces(hint.scale)
+    own, largest = CutEllipsoids.uncut(start.root, start.groups), 0.0
+    for chunk in in_chunks(offsets):
+        tube = tube_of(loops.loop(controller, hint.half, chunk, scale, hint.form))
         if tube is None or not tube.excess < 1:
             return np.inf
-        largest = np.maximum(largest, np.sqrt((tube.normals @ axes) ** 2 @ start.groups).sum(1).max())
+        normals = tube.normals
+        if isinstance(start, ObservedSet):
+            largest = np.maximum(largest, start.joint.support(normals).max())
+            normals = np.add(*np.split(normals, 2, 1))  # where the estimate is the state
+        largest = np.maximum(largest, own.support(normals).max())
     return float(largest)

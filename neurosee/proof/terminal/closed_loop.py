@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
 from itertools import product
+from typing import Any
 
 import casadi
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.linalg import block_diag
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.obstacles import unbounded_error
 from neurosee.proof.terminal.series import Series
+from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.sets.affine import Zonotopes, principal_axes
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.periods import is_periodic
@@ -32,37 +34,82 @@ class Form(Enum):
     EXPANDED = auto()
     PLAIN = auto()
     SERIES = auto()
+    # Plain, on a smaller set. Each piece's actions lie about the one that holds that piece at rest, and the state
+    # that is half of the action's effect further on is in the box too.
+    RECENTRED = auto()
+
+
+@dataclass(frozen=True)
+class Watched:
+    """What a loop must keep: |outputs @ d - middles| + taken <= bounds. The first outputs are d itself."""
+
+    outputs: np.ndarray
+    middles: np.ndarray  # a row for each piece
+    taken: np.ndarray
+    bounds: np.ndarray
+    sides: np.ndarray  # for each of the first outputs, the side of the box that bounds it. Constraints come last
 
 
 @dataclass(frozen=True)
 class ClosedLoop:
-    """d' = a d + constant ξ + varying e, while |outputs @ d| + taken <= bounds. The first three are stacks, by piece.
-
-    The outputs are the states, the backup's command and the constraints. The first `boxed` are the box.
-    """
+    """d' = a d + constant ξ + varying e, for as long as it keeps what is `watched`. Each is a stack, by piece."""
 
     a: np.ndarray
     constant: np.ndarray
     varying: np.ndarray
-    outputs: np.ndarray
-    taken: np.ndarray
-    bounds: np.ndarray
-    boxed: int
+    watched: Watched
+
+    def if_bounded(self) -> "ClosedLoop | None":
+        parts = self.a, self.constant, self.varying, *vars(self.watched).values()
+        return self if all(np.isfinite(part).all() for part in parts) and self.watched.bounds.min() > 0 else None
+
+
+@dataclass(frozen=True)
+class OpenLoop:
+    """d' = a d + b v + constant ξ + varying e, with v = action - rest. The first six are stacks, by piece.
+
+    It holds where d and d + lead (v - middle) are in the box, and the command's v is within `actions` of `shift`.
+    """
+
+    a: np.ndarray
+    b: np.ndarray
+    constant: np.ndarray
+    varying: np.ndarray
+    shift: np.ndarray
+    middle: np.ndarray
+    actions: np.ndarray
+    lead: np.ndarray
+
+
+@dataclass(frozen=True)
+class Command:
+    """action - rest = gain d + offset + loose e. Before it is rounded, it is within `not_linear` of gain d."""
+
+    gain: np.ndarray
+    offset: np.ndarray
+    loose: np.ndarray
+    not_linear: np.ndarray
 
 
 class ClosedLoops:
-    """For one problem and one equilibrium. `room` is the largest box: half-widths of the states, then the actions."""
+    """For one problem and one equilibrium.
+
+    Attributes:
+        room: The largest box: half-widths of the loop's states, then of the actions.
+        unit: The range of each of the loop's states.
+    """
 
     def __init__(self, problem: Problem, equilibrium: Equilibrium) -> None:
         self.problem, (self.x, self.u) = problem, equilibrium
         prior, errors = problem.prior, error_bounds(problem)
         # Saturation too ends the linear loop.
         to_limit = np.minimum(self.x - problem.state_low, problem.state_high - self.x)
-        states = np.where(problem.angles, 0.49 * problem.state_range, to_limit - errors.noise - errors.rounding)
+        states = np.where(problem.angles, 0.49 * problem.state_range, to_limit - errors.margin - errors.rounding)
         self._scatter = errors.padding + errors.scatter + errors.rounding
         self._rounding, overrun = _rounding(problem)
         actions = np.minimum(self.u - problem.action_low, problem.action_high - self.u) + overrun
-        self.room = np.append(states, actions)
+        self.room = self._pair_room = np.append(states, actions)
+        self.unit = problem.state_range
         values = prior.values if isinstance(prior, ModelledPrior) else np.empty(0)
         self.region = prior.region if isinstance(prior, ParametricPrior) else ParameterSet.box(values, values)
         self._model = prior.step.function if isinstance(prior, ModelledPrior) else _sampled_model(problem)
@@ -80,48 +127,101 @@ class ClosedLoops:
             and not any(function.untraced for function in (self._model, *functions))
         )
 
+    def controller(self, start: TerminalSet) -> Any:
+        """What `loop` takes, for the backup of this terminal set."""
+        return start.gain if self.problem.backup is None else None
+
     @np.errstate(all="ignore")
     def loop(
-        self, gain: np.ndarray | None, half: np.ndarray, offsets: np.ndarray, scale: np.ndarray, form: Form
+        self, controller: Any, half: np.ndarray, offsets: np.ndarray, scale: np.ndarray, form: Form
     ) -> ClosedLoop | None:
         """Under the LQR with this gain, or else the user's backup, for the region's pieces at offsets ± scale.
 
         None where something has no bound in the box.
         """
+        if (plant := self.open_loop(half, offsets, scale, form)) is None:
+            return None
+        command, box = self.command(controller, half[: self.problem.n]), half[: self.problem.n]
+        constant = plant.constant.copy()
+        constant[..., 0] += plant.b @ command.offset
+        varying = np.concatenate([plant.varying, plant.b @ command.loose], 2)
+        watched = self.watched(plant, command, command.gain, box)
+        return ClosedLoop(plant.a + plant.b @ command.gain, constant, varying, watched).if_bounded()
+
+    def watched(self, plant: OpenLoop, command: Command, gain: np.ndarray, box: np.ndarray) -> Watched:
+        """`box` is for the loop's states, of which the plant's come first. `gain` is the command's on them all."""
+        n, size, pieces = self.problem.n, len(box), len(plant.a)
+        own, led, (slopes, clearance) = np.eye(n, size), np.flatnonzero(plant.lead.any(1)), self._constraints(box[:n])
+        lead, nothing = plant.lead[led], np.zeros((pieces, 1))
+        outputs, middles, taken, bounds = zip(
+            (np.eye(size), nothing * box, 0 * box, box),
+            (gain, plant.shift, command.not_linear, plant.actions),
+            (
+                own[led] + lead @ gain,
+                plant.middle @ lead.T,
+                np.abs(lead) @ (command.not_linear + self._rounding),
+                box[led],
+            ),
+            (slopes @ own, nothing * clearance, 0 * clearance, clearance),
+            strict=True,
+        )
+        sides = np.append(np.arange(size + self.problem.m), led)
+        return Watched(np.vstack(outputs), np.hstack(middles), np.hstack(taken), np.hstack(bounds), sides)
+
+    def open_loop(self, half: np.ndarray, offsets: np.ndarray, scale: np.ndarray, form: Form) -> OpenLoop | None:
+        """`half` is for the states and then the actions."""
         problem, n = self.problem, self.problem.n
-        command = self._command(gain, half[:n])
-        gain, loose = command.generators[0, :, :n] / half[:n], command.generators[0, :, n:]
+        shift, lead = np.zeros((len(offsets), problem.m)), np.zeros((n, problem.m))
+        if form is Form.RECENTRED:
+            shift, lead = self._rest_shifts(offsets, scale), self._by_action / 2
+        actions = np.minimum(half[n:], self._pair_room[n:] - np.abs(shift).max(0))
+        if not (actions > 0).all():
+            return None
         # The box bounds the command, and the action is that rounded.
-        low = np.maximum(self.u - half[n:] - self._rounding, problem.action_low)
-        high = np.minimum(self.u + half[n:] + self._rounding, problem.action_high)
-        middle, reach = (low + high) / 2, (high - low) / 2
+        low = np.maximum(self.u + shift - actions - self._rounding, problem.action_low)
+        high = np.minimum(self.u + shift + actions + self._rounding, problem.action_high)
+        middle, reach = (low + high) / 2, (high - low).max(0) / 2
+        spans = np.diag(np.append(half[:n], reach))
+        spans[:n, n:] = -lead * reach
         sides = self._sides(half[:n], self._model_is_periodic)
-        images = [self._image(np.append(x, middle), np.append(half[:n], reach), offsets, scale, form) for x in sides]
+        pairs = (np.hstack([np.tile(x, (len(middle), 1)), middle]) for x in sides)
+        images = [self._image(pair, spans, offsets, scale, form) for pair in pairs]
         if any(image is None for image in images):
             return None
-        image = _joined(list(filter(None, images)), len(half) + len(scale), problem.wrap)
+        image = joined(list(filter(None, images)), len(half) + len(scale), problem.wrap)
         by_state, by_action, by_parameter, remainder = np.split(
             image.generators, np.cumsum([n, problem.m, len(scale)]), 2
         )
-        b = by_action / reach
-        offset = problem.wrap(image.centre, self.x) - self.x + b @ (command.centre[0] - middle)
-        varying = [
-            _fewer(remainder, problem.state_range),
-            b @ np.hstack([loose, np.diag(command.error[0] + self._rounding)]),
-            (image.error + self._scatter)[:, None] * np.eye(n),
-        ]
-        slopes, clearance = self._constraints(half[:n])
-        not_linear = np.abs(command.centre[0] - self.u) + np.abs(loose).sum(1) + command.error[0]
-        loop = ClosedLoop(
-            a=by_state / half[:n] + b @ gain,
-            constant=np.concatenate([offset[..., None], by_parameter], 2),
-            varying=np.concatenate(varying, 2),
-            outputs=np.vstack([np.eye(n), gain, slopes]),
-            taken=np.concatenate([np.zeros(n), not_linear, 0 * clearance]),
-            bounds=np.append(half, clearance),
-            boxed=len(half),
-        )
-        return loop if all(np.isfinite(part).all() for part in vars(loop).values()) and loop.bounds.min() > 0 else None
+        a = by_state / half[:n]
+        b = by_action / reach + a @ lead
+        offset = problem.wrap(image.centre, self.x) - self.x + (b @ (self.u - middle)[..., None])[..., 0]
+        varying = _fewer(remainder, problem.state_range), (image.error + self._scatter)[:, None] * np.eye(n)
+        constant = np.concatenate([offset[..., None], by_parameter], 2)
+        return OpenLoop(a, b, constant, np.concatenate(varying, 2), shift, middle - self.u, actions, lead)
+
+    def _rest_shifts(self, offsets: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """What each piece adds to the action at rest, by least squares. Any values would do for the proof."""
+        problem, values = self.problem, self.region.pieces(offsets, scale)[0]
+        moved = self._model(beside(np.tile(np.append(self.x, self.u), (len(values), 1)), values))
+        undoing = np.linalg.pinv(self._by_action / problem.state_range[:, None]) / problem.state_range
+        return (self.x - problem.wrap(moved, self.x)) @ undoing.T
+
+    @cached_property
+    def _by_action(self) -> np.ndarray:
+        slopes = self._model.jacobian(np.concatenate([self.x, self.u, self.region.centre])[None])[0]
+        return np.nan_to_num(slopes[:, self.problem.n :], posinf=0, neginf=0)
+
+    def command(self, gain: np.ndarray | None, half: np.ndarray) -> Command:
+        """The LQR's with this gain, or else the user's backup's, over the box of what it is given."""
+        if gain is not None:  # an LQR takes each angle's offset from the equilibrium, which is under half a period
+            return Command(gain, 0 * self.u, np.diag(self._rounding), 0 * self.u)
+        backup, sides = self.problem.function("backup"), self._sides(half, self._backup_is_periodic)
+        commands = [backup.enclose(x[None], np.diag(half)[None], feedback=True) for x in sides]
+        form = joined(commands, len(half), lambda command, near: command)
+        linear, loose = np.split(form.generators[0], [len(half)], 1)
+        offset, error = form.centre[0] - self.u, form.error[0]
+        not_linear = np.abs(offset) + np.abs(loose).sum(1) + error
+        return Command(linear / half, offset, np.hstack([loose, np.diag(error + self._rounding)]), not_linear)
 
     @cached_property
     def _series(self) -> Series | None:
@@ -129,15 +229,7 @@ class ClosedLoops:
         if not isinstance(prior, ParametricPrior) or self._model.untraced:
             return None
         error = prior.half_width + prior.step.error + self._scatter
-        return Series(self._model, self.region, np.append(self.x, self.u), self.room, error)
-
-    def _command(self, gain: np.ndarray | None, half: np.ndarray) -> Zonotopes:
-        """The backup's action over the box, before it is rounded."""
-        if gain is not None:  # an LQR takes each angle's offset from the equilibrium, which is under half a period
-            return Zonotopes(self.u[None], (gain * half)[None], 0 * self.u[None])
-        backup, sides = self.problem.function("backup"), self._sides(half, self._backup_is_periodic)
-        commands = [backup.enclose(x[None], np.diag(half)[None], feedback=True) for x in sides]
-        return _joined(commands, len(half), lambda command, near: command)
+        return Series(self._model, self.region, np.append(self.x, self.u), self._pair_room, error)
 
     def _sides(self, half: np.ndarray, periodic: np.ndarray | bool = False) -> np.ndarray:
         """The box's middle, and its copies across each wrap-around that it crosses.
@@ -164,23 +256,23 @@ class ClosedLoops:
         return periodic
 
     def _image(
-        self, centre: np.ndarray, half: np.ndarray, offsets: np.ndarray, scale: np.ndarray, form: Form
+        self, centre: np.ndarray, pairs: np.ndarray, offsets: np.ndarray, scale: np.ndarray, form: Form
     ) -> Zonotopes | None:
-        """The next state from the pairs centre ± half, for each piece."""
-        prior, n = self.problem.prior, self.problem.n
+        """The next state for each piece, from its own centre plus the generators `pairs`: a box, unless RECENTRED."""
+        prior, n, half = self.problem.prior, self.problem.n, np.diag(pairs)
         values, spans = self.region.pieces(offsets, scale)
-        z = beside(np.tile(centre, (len(values), 1)), values)
+        z = beside(centre, values)
         if form is Form.SERIES:
-            at_rest = (np.abs(centre - np.append(self.x, self.u)) <= 1e-12 * self.room).all()
+            at_rest = (np.abs(centre - np.append(self.x, self.u)) <= 1e-12 * self._pair_room).all()
             if not at_rest or self._series is None or (image := self._series.image(half, offsets, scale)) is None:
                 return None
         elif form is Form.EXPANDED:
             image = self._model.expand(z, half, spans)
         else:
-            image = self._model.enclose(z, block_diag(np.diag(half), spans)[None], feedback=True)
+            image = self._model.enclose(z, block_diag(pairs, spans)[None], feedback=True)
         if isinstance(prior, ParametricPrior):
             return Zonotopes(image.centre, image.generators, image.error + prior.half_width + prior.step.error)
-        pairs = centre + half * self._places
+        pairs = centre[0] + half * self._places  # such a prior has one piece
         nominal, low, high = prior.predict(pairs[:, :n], pairs[:, n:])
         widths = np.maximum(high - nominal, nominal - low)
         return Zonotopes(image.centre, image.generators, image.error + widths.max(0) + 0.1 * np.ptp(widths, axis=0))
@@ -190,13 +282,13 @@ class ClosedLoops:
         problem = self.problem
         if problem.constraint is None:
             return np.empty((0, problem.n)), np.empty(0)
-        reach = half + error_bounds(problem).noise + error_bounds(problem).rounding
+        reach = half + error_bounds(problem).margin + error_bounds(problem).rounding
         image = problem.function("constraint").enclose(self._sides(reach), np.diag(reach)[None])
         slopes = (image.generators / reach).reshape(-1, problem.n)
         return slopes, -(image.centre + image.error).ravel() - np.abs(slopes) @ (reach - half)
 
 
-def _joined(images: list[Zonotopes], shared: int, nearest: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Zonotopes:
+def joined(images: list[Zonotopes], shared: int, nearest: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Zonotopes:
     """One form that holds them all, in the first `shared` generators. `nearest` brings a centre near another."""
     if len(images) == 1:
         return images[0]

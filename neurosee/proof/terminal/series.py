@@ -1,5 +1,7 @@
 """The next state from a box about the rest, by the model's Taylor series."""
 
+from functools import cached_property
+
 import casadi
 import numpy as np
 
@@ -11,6 +13,7 @@ from neurosee.system.function import Function
 
 _SMALLEST = 0.25  # share of the room
 _FINE = 0.05  # of a step's other errors: a series that leaves less serves every box inside its own
+_HALVINGS = 4  # of the parameters' region, at most
 _CURVED_TERMS = 8  # for each state, keep their directions. The rest go into a box
 
 
@@ -24,18 +27,50 @@ class Series:
         pair, xi = casadi.SX.sym("pair", len(rest)), casadi.SX.sym("xi", self._size)
         values = casadi.SX(region.centre) + casadi.DM(region.generators.reshape(len(region.centre), self._size)) @ xi
         self._tape = Tape.of(casadi.vertcat(pair, xi), model.expression(casadi.vertcat(pair, values)))
-        self._found: dict[tuple[float, ...], _Terms | None] = {}
+        self._found: dict[tuple[float, ...], dict[tuple[float, ...], _Terms | None]] = {}  # by part, and then by box
 
     def image(self, half: np.ndarray, offsets: np.ndarray, scale: np.ndarray) -> Zonotopes | None:
-        """As `Function.expand`, for the region's pieces at offsets ± scale."""
-        fine = (each for each in self._found.values() if each and (each.error <= _FINE * self._error).all())
-        if not (terms := next((each for each in fine if (half <= each.box).all()), None)):
-            box = self._room * 2 ** np.ceil(np.log2(np.maximum(half / self._room, _SMALLEST)) - 1e-9) * (1 + 1e-8)
-            if tuple(box) not in self._found:
-                found = polynomials(self._tape, np.pad(self._rest, (0, self._size)), np.append(box, [1] * self._size))
-                self._found[tuple(box)] = None if found is None else _Terms(found, box, self._error)
-            terms = self._found[tuple(box)]
-        return terms.image(half, offsets, scale) if terms else None
+        """As `Function.expand`, for the region's pieces at offsets ± scale. Each lies in the part that it is given."""
+        width = np.maximum(self._width, scale)
+        middles = (2 * np.floor((offsets + 1) / (2 * width)) + 1) * width - 1
+        middles = np.where(np.abs(offsets - middles) + scale <= width, middles, offsets)
+        images = []
+        for rows in np.split(np.arange(len(offsets)), 1 + np.flatnonzero(np.diff(middles, axis=0).any(1))):
+            if (terms := self._terms(half, middles[rows[0]], width)) is None:
+                return None
+            images.append(vars(terms.image(half, (offsets - middles)[rows] / width, scale / width)).values())
+        centres, generators, errors = zip(*images, strict=True)
+        count = max(part.shape[2] for part in generators)
+        generators = tuple(np.pad(part, ((0, 0), (0, 0), (0, count - part.shape[2]))) for part in generators)
+        return Zonotopes(*map(np.concatenate, (centres, generators, errors)))
+
+    @cached_property
+    def _width(self) -> np.ndarray:
+        """Of the parts of the region that have a series each: its error falls with a high power of their size."""
+
+        def error(width: np.ndarray) -> float:
+            found = polynomials(self._tape, np.pad(self._rest, (0, self._size)), np.append(self._room / 2, width))
+            return np.inf if found is None else float((found.error / self._error).max())
+
+        width = np.ones(self._size)
+        least = error(width)
+        for _ in range(_HALVINGS if self._size else 0):
+            halved = width * (1 - np.eye(self._size) / 2)
+            if least <= _FINE or not min(errors := [error(each) for each in halved]) < 0.7 * least:
+                break
+            width, least = halved[np.argmin(errors)], min(errors)
+        return width
+
+    def _terms(self, half: np.ndarray, middle: np.ndarray, width: np.ndarray) -> "_Terms | None":
+        known = self._found.setdefault((*middle, *width), {})
+        for terms in known.values():
+            if terms and (terms.error <= _FINE * self._error).all() and (half <= terms.box).all():
+                return terms
+        box = self._room * 2 ** np.ceil(np.log2(np.maximum(half / self._room, _SMALLEST)) - 1e-9) * (1 + 1e-8)
+        if tuple(box) not in known:
+            found = polynomials(self._tape, np.append(self._rest, middle), np.append(box, width))
+            known[tuple(box)] = None if found is None else _Terms(found, box, self._error)
+        return known[tuple(box)]
 
 
 class _Terms:

@@ -1,11 +1,12 @@
 """A safe start that was found: a product of ellipsoids, and an LQR where the user gave no backup."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
-from neurosee.base.archive import Arrays
+from neurosee.base.archive import Arrays, prefixed, section
+from neurosee.proof.sensing import through_sensor
+from neurosee.sets.cut_ellipsoids import CutEllipsoids
 from neurosee.system.problem import Problem
 
 
@@ -33,6 +34,41 @@ class TerminalSet:
     def arrays(self) -> Arrays:
         return {name: value for name, value in vars(self).items() if name != "problem"}
 
-    @classmethod
-    def restore(cls, problem: Problem, arrays: Arrays) -> Self:
-        return cls(problem, *(arrays[name] for name in ("centre", "root", "groups", "rest_action", "gain", "proved")))
+    @staticmethod
+    def restore(problem: Problem, arrays: Arrays) -> "TerminalSet":
+        """Of the kind that was saved."""
+        parts = {name: arrays[name] for name in ("centre", "root", "groups", "rest_action", "gain", "proved")}
+        if "initial" not in arrays:
+            return TerminalSet(problem, **parts)
+        observer, joint = Observer(**section("observer", arrays)), CutEllipsoids(**section("joint", arrays))
+        return ObservedSet(through_sensor(problem), **parts, observer=observer, joint=joint, initial=arrays["initial"])
+
+
+@dataclass(frozen=True)
+class Observer:
+    """A linear filter on offsets from a path, of which the equilibrium is one. Any matrices will do for a proof.
+
+    predicted = model @ (estimate, action)        estimate' = predicted + gain (reading' - sensing @ predicted)
+    """
+
+    model: np.ndarray  # (n, n + m)
+    sensing: np.ndarray  # (p, n)
+    gain: np.ndarray  # (n, p)
+    reading: np.ndarray  # at the equilibrium
+
+
+@dataclass(frozen=True)
+class ObservedSet(TerminalSet):
+    """The backup acts on an observer's estimate. `depth` is for an estimate that is right, and `joint` for any."""
+
+    observer: Observer
+    joint: CutEllipsoids  # of the state's offset from the centre, and then the estimate's
+    initial: np.ndarray  # (n, 2): where the plant may be at a reset
+
+    def as_safe_start(self) -> Problem:
+        return super().as_safe_start().replace(operating_point=self.centre)
+
+    def arrays(self) -> Arrays:
+        arrays = super().arrays()
+        del arrays["observer"], arrays["joint"]
+        return arrays | prefixed("observer", vars(self.observer)) | prefixed("joint", vars(self.joint))

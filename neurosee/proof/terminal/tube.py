@@ -6,8 +6,9 @@ Guess a box about the equilibrium. Inside it, and for one piece of the parameter
 
 where ξ is constant and e may change at every step, both in [-1, 1]. E holds every remainder over the box, the model's
 error, noise, disturbance and the rounding to a discrete action. So for as long as the box has not been left, each
-watched output C d is C Aᵗ d₀ plus a drift with a known bound. If that sum is within the box at every step, the box is
-never left, by induction. Beyond T steps the same holds of C A^T d, for the d of T steps before, which was in the box.
+watched output C d, less the middle of its box, is C Aᵗ d₀ plus a drift with a known bound. If that sum is within the
+box at every step, the box is never left, by induction. Beyond T steps the same holds of C A^T d, for the d of T steps
+before, which was in the box.
 """
 
 from dataclasses import dataclass
@@ -34,7 +35,7 @@ def tube_of(loop: ClosedLoop | None, most_steps: float = np.inf) -> Tube | None:
     """None where the loop does not settle, or too slowly."""
     if loop is None or np.abs(np.linalg.eigvals(loop.a)).max() >= 1:
         return None
-    outputs, bounds, (pieces, n, _) = loop.outputs, loop.bounds, loop.a.shape
+    outputs, bounds, (pieces, n, _) = loop.watched.outputs, loop.watched.bounds, loop.a.shape
     box = bounds[:n]
     watched, power = np.broadcast_to(outputs, (pieces, 1, *outputs.shape)), loop.a  # C Aᵗ for t < T, and A^T
     while (np.abs(outputs @ power) @ box > _FADED * bounds).any():
@@ -42,13 +43,16 @@ def tube_of(loop: ClosedLoop | None, most_steps: float = np.inf) -> Tube | None:
             return None
         watched, power = np.concatenate([watched, watched @ power[:, None]], 1), power @ power
     flat, shape = watched.reshape(pieces, -1, n), (*watched.shape[:3], -1)
-    steady = np.abs((flat @ loop.constant).reshape(shape).cumsum(1)).sum(3)
-    drift = steady + np.abs(flat @ loop.varying).reshape(shape).sum(3).cumsum(1)  # after 1 to T steps
-    drift = loop.taken + np.concatenate([0 * drift[:, :1], drift], 1)
+    steady = (flat @ loop.constant).reshape(shape).cumsum(1)  # after 1 to T steps
+    steady[..., 0] -= loop.watched.middles[:, None]
+    drift = np.abs(steady).sum(3) + np.abs(flat @ loop.varying).reshape(shape).sum(3).cumsum(1)
+    drift = loop.watched.taken + np.concatenate([np.abs(loop.watched.middles)[:, None], drift], 1)
     drift[:, -1] += np.abs(outputs @ power) @ box
     largest = drift.max((0, 1))
     normals, excess = np.diag(1 / box), float((largest / bounds).max())
     if excess < 1:
         faces = (watched / (bounds - drift[:, :-1])[..., None]).reshape(-1, n)
         normals = np.vstack([normals, faces[np.abs(faces) @ box > 1]])  # the box itself implies the others
-    return Tube(normals, largest[: loop.boxed], excess, watched.shape[1])
+    sides = loop.watched.sides
+    np.maximum.at(by_side := np.zeros(sides.max() + 1), sides, largest[: len(sides)])
+    return Tube(normals, by_side, excess, watched.shape[1])

@@ -1,5 +1,6 @@
 """The learned solver: train the networks on the transition sets, and explore behind the shield."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +18,7 @@ from neurosee.safety.snapshot import NETWORKS, Snapshot
 from neurosee.solvers.bellman.frontier import Frontier
 from neurosee.solvers.bellman.membership import drill_membership, membership_threshold
 from neurosee.solvers.solver import Goal, Metrics, PairTest, Solver
+from neurosee.synthesis.estimator import settled_error
 from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
 from neurosee.system.safe_start import backup_action, sample_safe_start
@@ -63,7 +65,7 @@ class BellmanSolver(Solver):
         self._horizon, self.longest_return = self._config.horizon, 5 * self._config.horizon
         rng = np.random.default_rng([seed, 0])
         self._starts = sample_safe_start(problem, 2000, rng)
-        self._geometry = Geometry(problem, Scales.measure(problem, self._starts))
+        self._geometry = Geometry(problem, Scales.measure(problem, self._starts, self._estimate_error()))
         self._given = given_transitions(problem, self._starts, rng)
         self.given_count = len(self._given) * config.inference
         width = self._config.width if weights is None else weights["feasibility.weights.0"].shape[1]
@@ -92,7 +94,20 @@ class BellmanSolver(Solver):
     def assume(self, prior: Prior) -> None:
         if self._config.inference:
             self._problem = self._problem.replace(prior=prior)
-            self._geometry = Geometry(self._problem, self._geometry.scales)
+            scales = self._geometry.scales
+            if self._problem.sensor is not None:
+                now = Scales.measure(self._problem, self._starts, self._estimate_error())
+                scales = replace(scales, estimate_error=now.estimate_error, constraint_noise=now.constraint_noise)
+            self._geometry = Geometry(self._problem, scales)
+
+    def _estimate_error(self) -> np.ndarray | float:
+        """Where the whole state is read, the zone speaks of one reading."""
+        problem = self._problem
+        if problem.outer.sensor is None:
+            return problem._margin
+        x = problem.operating_point
+        assert x is not None
+        return settled_error(problem, (x, backup_action(problem, x[None])[0]), self._horizon)
 
     def _shield(self, data: Transitions) -> Shield:
         snapshot = Snapshot(self._geometry, self._networks.arrays())

@@ -14,6 +14,7 @@ from neurosee.safety.recovery import RecoveryShield
 from neurosee.safety.snapshot import Snapshot
 from neurosee.solvers.bellman.frontier import Frontier
 from neurosee.solvers.bellman.solver import BellmanSolver
+from neurosee.solvers.recovery.excitation import excitation
 from neurosee.solvers.recovery.linear import LinearPolicies
 from neurosee.solvers.solver import Goal, Metrics, PairTest, spread_out
 from neurosee.system.problem import Problem
@@ -123,6 +124,9 @@ class RecoverySolver(BellmanSolver):
     def plan(self, rng: np.random.Generator, proved: PairTest | None) -> list[Goal]:
         """Safe pairs whose successors are most in doubt, beside the error that no step can remove."""
         problem, count = self._problem, 1500
+        if problem.sensor is not None:  # no state can be aimed at, and one episode excites the plant for a whole round
+            assert proved is not None
+            return [Goal(*self._linear.equilibrium, excitation(self.zone, proved, self.steps, rng))]
         terminal = self._starts[rng.integers(len(self._starts), size=count)]
         x = terminal + np.minimum(rng.uniform(0, 2, (count, 1)), 1) * (problem.sample_states(rng, count) - terminal)
         u = problem.nearest_action(1.5 * problem.sample_actions(rng, count) - 0.5 * self._geometry.action_middle)

@@ -4,38 +4,47 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
+import numpy as np
+
 from neurosee.base.arrays import show
 from neurosee.errors import NoFeasibleZoneError
 from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.synthesis.equilibrium import backup_equilibrium, equilibria
 from neurosee.synthesis.gains import Lqr
+from neurosee.synthesis.observers import Compensators
 from neurosee.synthesis.terminal.search import search_start
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.problem import Problem
 from neurosee.system.safe_start import Equilibrium
 
 _FACTORS = (0.8, 0.6, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.003, 0.001)
+_EVERY_READING = "the sensor is too coarse: the error of every reading"
 Shrink = Callable[[Problem, float], Problem]
 
 
-def find_start(problem: Problem) -> TerminalSet:
-    """Raises NoFeasibleZoneError if there is none."""
+def find_start(problem: Problem, blame: bool = True) -> TerminalSet:
+    """Raises NoFeasibleZoneError if there is none. To `blame` a bound for that takes many more searches."""
+    refusal = _blame if blame else lambda *_: NoFeasibleZoneError("no safe start")
     if problem.backup is not None:
         equilibrium = backup_equilibrium(problem)
+        if problem.sensor is not None:
+            Compensators(problem, equilibrium).require_detectable()
         if (start := search_start(problem, equilibrium)) is None:
-            raise _blame(problem, equilibrium)
+            raise refusal(problem, equilibrium)
         return start
     tried, obstacle = list[Equilibrium](), None
     for equilibrium in equilibria(problem):
         try:
             Lqr(problem, equilibrium).require_stabilisable()
+            if problem.sensor is not None:
+                Compensators(problem, equilibrium).require_detectable()
         except NoFeasibleZoneError as error:
             obstacle = obstacle or error
             continue
         if (start := search_start(problem, equilibrium)) is not None:
             return start
         tried.append(equilibrium)
-    raise _blame(problem, tried[0]) if tried or obstacle is None else obstacle
+    raise refusal(problem, tried[0]) if tried or obstacle is None else obstacle
 
 
 def _blame(problem: Problem, equilibrium: Equilibrium) -> NoFeasibleZoneError:
@@ -59,8 +68,8 @@ def _blame(problem: Problem, equilibrium: Equilibrium) -> NoFeasibleZoneError:
         return high
 
     def all_of(problem: Problem, factor: float) -> Problem:
-        for shrink in suspects.values():
-            problem = shrink(problem, factor)
+        for name, shrink in suspects.items():
+            problem = problem if name == _EVERY_READING else shrink(problem, factor)  # each has its own turn
         return problem
 
     who = "the backup" if problem.backup is not None else "no regulator"
@@ -83,6 +92,13 @@ def _blame(problem: Problem, equilibrium: Equilibrium) -> NoFeasibleZoneError:
     )
 
 
+def _finer(which: np.ndarray, problem: Problem, factor: float) -> Problem:
+    assert problem.sensor is not None
+    readout, factors = problem.readout, np.where(which, factor, 1)
+    sensor = problem.sensor._restated(factors * readout.noise, factors * readout.sigma)
+    return problem.replace(prior=problem.prior, sensor=sensor)
+
+
 def _suspects(problem: Problem) -> dict[str, Shrink]:
     def bound(name: str, problem: Problem, factor: float) -> Problem:
         return problem.replace(**{name: factor * getattr(problem, name)})
@@ -94,6 +110,15 @@ def _suspects(problem: Problem) -> dict[str, Shrink]:
     suspects: dict[str, Shrink] = {
         name: partial(bound, name) for name in ("disturbance", "noise") if getattr(problem, name).any()
     }
+    if problem.sensor is not None:
+        coarse = problem.readout.noise + problem.readout.sigma > 0
+        if problem.outer.sensor is not None:
+            for index in np.flatnonzero(coarse).tolist():
+                name = f"the sensor is too coarse: the error of reading {index}, {problem.readout.names[index]},"
+                suspects[name] = partial(_finer, np.arange(len(coarse)) == index)
+        if problem.outer.sensor is None or coarse.sum() > 1:
+            name = "noise" if problem.outer.sensor is None else _EVERY_READING
+            suspects[name] = partial(_finer, coarse)
     if isinstance(prior := problem.prior, ModelledPrior):
         suspects["half_width"] = partial(part, None)
         suspects |= {

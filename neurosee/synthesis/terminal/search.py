@@ -7,17 +7,16 @@ import numpy as np
 
 from neurosee.proof.terminal.check import Hint, checked
 from neurosee.proof.terminal.closed_loop import ClosedLoops
-from neurosee.proof.terminal.terminal_set import TerminalSet
+from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.proof.terminal.tube import Tube
 from neurosee.sets.ellipsoids import Product, enclosing
 from neurosee.synthesis.gains import Lqr
+from neurosee.synthesis.terminal import observed
 from neurosee.synthesis.terminal.trials import opposed, worst_case
 from neurosee.synthesis.terminal.tubes import Tubes
 from neurosee.system.problem import Problem
 from neurosee.system.safe_start import Equilibrium
 
-# What a box has to spare beside the drift: a share of the room, and a share of the least drift.
-_SPARE = ((0.001, 0), (0.006, 0), (0.012, 0.25), (0.025, 0.6), (0.06, 1), (0.15, 1), (0.3, 1), (0.55, 1), (1, 1))
 _EFFORTS = (-2.5, -5.0, -9.0, 0.0, 2.5, 5.0)  # log weights on the actions
 _MUTATIONS = 30
 _MOST_STEPS = 512  # an enlarged start must settle within so many steps, or as quickly as the first
@@ -42,6 +41,8 @@ class _Attempt:
 
 def search_start(problem: Problem, equilibrium: Equilibrium, any_will_do: bool = False) -> TerminalSet | None:
     """With the user's backup, or else an LQR. It is proved if it can be."""
+    if problem.sensor is not None:
+        return observed.search_start(problem, equilibrium, any_will_do)
     loops = ClosedLoops(problem, equilibrium)
     if loops.room.min() <= 0:
         return None
@@ -61,6 +62,8 @@ def search_start(problem: Problem, equilibrium: Equilibrium, any_will_do: bool =
 
 def enlarged(start: TerminalSet, problem: Problem) -> TerminalSet | None:
     """A proved start for a narrowed `problem`, searched for with more care: tubes need room to end in."""
+    if isinstance(start, ObservedSet):
+        return observed.enlarged(start, problem)
     equilibrium = start.centre, start.rest_action
     loops, gain = ClosedLoops(problem, equilibrium), start.gain if problem.backup is None else None
     if not loops.proves:
@@ -74,7 +77,7 @@ def enlarged(start: TerminalSet, problem: Problem) -> TerminalSet | None:
     if best.start is None:
         return None
     gain = None if gain is None else best.start.gain
-    if (half := _best_box(tubes, gain)[0]) is not None:
+    if (half := tubes.best_box(gain)[0]) is not None:
         for climbed in _climb(tubes, gain, half):
             best = max(best, climbed, key=lambda each: each.merit)
     return best.result(loops)
@@ -82,6 +85,8 @@ def enlarged(start: TerminalSet, problem: Problem) -> TerminalSet | None:
 
 def proved_again(start: TerminalSet, problem: Problem) -> TerminalSet | None:
     """A proved start about the same equilibrium, found quickly if its backup still serves."""
+    if isinstance(start, ObservedSet):
+        return observed.enlarged(start, problem)
     loops, gain = (
         ClosedLoops(problem, (start.centre, start.rest_action)),
         start.gain if problem.backup is None else None,
@@ -135,37 +140,12 @@ def _best_regulator(tubes: Tubes, lqr: Lqr, any_will_do: bool, most_work: float 
 
 def _attempt(tubes: Tubes, gain: np.ndarray | None, to_beat: float) -> _Attempt:
     for _ in range(4):  # each failure of the whole tube adds a piece to those that the guesses see
-        half, merit = _best_box(tubes, gain)
+        half, merit = tubes.best_box(gain)
         if half is None or merit < to_beat + 0.02:
             return _Attempt(None, merit if half is None else -np.inf)
         if (tube := tubes.tube(gain, half)) is not None:
             return _holding_its_ultimate_bound(tubes, gain, half, tube)
     return _Attempt(None, -1e3)
-
-
-def _best_box(tubes: Tubes, gain: np.ndarray | None) -> tuple[np.ndarray | None, float]:
-    """Grow the box for as long as the ellipsoid grows with it: a larger box has larger remainders."""
-    problem, room = tubes.problem, tubes.room
-    drift = least = 0 * room
-    best, merit = None, -np.inf
-    for of_room, of_drift in _SPARE:
-        spare, early = of_room * room + of_drift * least, []
-        for turn in range(12):
-            half = np.minimum(1.05 * drift + spare, room)
-            half = half if best is None else np.maximum(half, tubes.free)
-            if (tube := tubes.guess(gain, half)) is None:
-                return best, max(merit, -1e5)
-            settled, drift = (tube.drift <= 1.03 * drift + 0.5 * spare).all(), tube.drift
-            early += [(drift / room).max()] * (turn < 4)
-            if (settled and tube.excess < 1) or ((drift >= room).any() and (best is not None or turn >= 3)):
-                break
-        if tube is None or tube.excess >= 1:
-            return best, max(merit, -1e3 - min(early[-1], 1e3))
-        volume = Product.inside(tube.normals * problem.state_range).size
-        if volume < merit:
-            break
-        best, merit, least = half, volume, drift if best is None else least
-    return best, merit
 
 
 def _holding_its_ultimate_bound(tubes: Tubes, gain: np.ndarray | None, half: np.ndarray, tube: Tube) -> _Attempt:

@@ -1,0 +1,130 @@
+"""`neurosee fit` on logs of readings: the half-width and the noise that they need."""
+
+import copy
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neurosee.base.archive import write_json
+from neurosee.base.arrays import show
+from neurosee.base.importing import resolve
+from neurosee.errors import InputError
+from neurosee.fitting.command import require_free
+from neurosee.fitting.parametric import MARGIN
+from neurosee.logs.layout import Layout
+from neurosee.logs.reader import read_log
+from neurosee.logs.selection import within_limits
+from neurosee.proof.sensing import obstacle_to_observer
+from neurosee.solvers.choice import check_problem
+from neurosee.storage.folder import SUMMARY
+from neurosee.synthesis.identification import narrowed_by_readings
+from neurosee.synthesis.refutation import in_words
+from neurosee.synthesis.trajectory import Trajectory
+from neurosee.system.parametric import ParametricPrior
+from neurosee.system.problem import Problem
+from neurosee.system.readings import Readings
+from neurosee.system.transitions import Transitions
+from neurosee.tasks import Task
+
+_MOST = 3000  # steps in all
+_SENSOR_COST = 3  # beside the model's: its noise is the likelier of the two to be stated rightly
+_EVEN = 0.5  # of the states' mean share: the least that each is given, since a log seldom shows whose error it is
+
+
+def sensed_problem(name: str | None) -> Problem:
+    """What `--model` names."""
+    found = resolve(name) if name and ":" in name else None
+    problem = found.problem if isinstance(found, Task) else found
+    if not isinstance(problem, Problem) or problem.sensor is None or not isinstance(problem.prior, ParametricPrior):
+        raise InputError(
+            "--reading needs --model to name a Problem or a Task with a sensor and a ParametricPrior: a log cannot say "
+            "which states there are, or what is read of them"
+        )
+    if reason := obstacle_to_observer(problem):
+        raise InputError(f"no state can be estimated from readings, since {reason}")
+    return problem
+
+
+def fit_readings(
+    paths: Sequence[Path], layout: Layout, out: Path, problem: Problem, checks: Sequence[Path], overwrite: bool
+) -> dict[str, Any]:
+    """Fit to `paths`, try the result on each of `checks`, save the prior to `out`, and return the summary."""
+    began, prior = time.monotonic(), problem.prior
+    assert isinstance(prior, ParametricPrior) and problem.sensor is not None
+    require_free(out, overwrite, [*paths, *checks])
+    files = [_read(path, layout, problem, _MOST // len(group)) for group in (paths, checks) for path in group]
+    steps, follows, _ = zip(*files[: len(paths)], strict=True)
+    fit = _least(problem, Readings.of(Transitions.join(*steps), np.concatenate(follows)))
+    pushed, misread = np.split(fit.excess(), [problem.n])
+    unit = fit.unit[: problem.n]
+    half_width = MARGIN * np.maximum(pushed, _EVEN * (pushed / unit).mean() * unit)
+    noise = np.where(misread > 0, MARGIN * (problem.readout.noise + misread), problem.readout.noise)
+    found = prior.restated(prior.model.ranges, lambda _: half_width)
+    needed = problem.replace(prior=found, sensor=problem.sensor._restated(noise, problem.readout.sigma))
+    if misread.any():
+        found.remarks = (f"its logs need the sensor's noise to be {show(noise)}",)
+    try:
+        check_problem(needed)
+        refusal = None
+    except InputError as error:
+        refusal = str(error)
+    held = [narrowed_by_readings(needed, Readings.of(data, chained)) is not None for data, chained, _ in files]
+    summary = {
+        "prior": "parametric",
+        "transitions": sum(map(len, steps)),
+        "step": layout.seconds,
+        "files": [file[2] | {"fitted": k < len(paths), "held": held[k]} for k, file in enumerate(files)],
+        "half_width": half_width.tolist(),
+        "noise": noise.tolist(),
+        "parameters": dict(zip(prior.model.ranges, fit.values.tolist(), strict=True)),
+        "remarks": [f"best parameters: {in_words(prior.model, fit.values)}", *found.remarks],
+        "usable": refusal is None,
+        "advice": [] if refusal is None else [refusal],
+        "seconds": round(time.monotonic() - began, 2),
+    }
+    found.save(out, overwrite=overwrite)
+    write_json(out / SUMMARY, summary)
+    return summary
+
+
+def _read(path: Path, layout: Layout, problem: Problem, most: int) -> tuple[Transitions, np.ndarray, dict[str, Any]]:
+    log = read_log(path, layout)
+    if (sizes := (log.transitions.x.shape[1], log.transitions.u.shape[1])) != (problem.reading_size, problem.m):
+        raise InputError(
+            f"{path} gives {sizes} readings and actions, and the problem has {problem.reading_size, problem.m}"
+        )
+    steps, follows, notes = within_limits(problem, log.transitions, log.follows, most)
+    notes = {what: count for what, count in (log.notes | notes).items() if count}
+    return steps, follows, {"file": str(path), "rows": log.rows, "transitions": len(steps), "notes": notes}
+
+
+def _least(problem: Problem, readings: Readings) -> Trajectory:
+    """With no half-width to begin with, and the sensor as stated. Each bound's growth costs by its own likely size."""
+    prior, readout = problem.prior, problem.readout
+    assert isinstance(prior, ParametricPrior)
+    (exact := copy.copy(prior)).half_width = np.zeros(problem.n)
+    guess, chained = (
+        Trajectory.guessed(problem.replace(prior=exact), readings),
+        readings.follows[1:-1] & readings.follows[2:],
+    )
+    bends = np.nan_to_num(np.diff(readout.offset(readings.y[1:], readings.y[:-1]), axis=0)[chained])
+    scatter = np.quantile(np.abs(bends), 0.9, axis=0) / 4 if len(bends) else 0.0
+    stated = prior.half_width + 0 * problem.state_range
+    sizes = np.append(np.where(stated > 0, stated, 3e-3 * problem.state_range), np.where(readout.noise > 0, 0, scatter))
+    return replace(guess, likely=sizes).closest(np.append(np.ones(problem.n), np.full(readout.size, _SENSOR_COST)))
+
+
+def describe_readings(summary: dict[str, Any], out: Path) -> str:
+    lines = []
+    for file in summary["files"]:
+        verdict = f"{'held' if file['held'] else 'NOT held'} ({'fitted' if file['fitted'] else 'not fitted'})"
+        lines.append(f"{file['file']}: {file['rows']} rows, {file['transitions']} steps, {verdict}")
+        lines += [f"  {what}: {count}" for what, count in file["notes"].items()]
+    lines.append(f"half_width: {show(summary['half_width'])}, with noise: {show(summary['noise'])}")
+    lines += [*summary["remarks"], f"usable: {'yes' if summary['usable'] else 'no'}"]
+    promise = "promise: hard, if the bounds that the logs need hold everywhere within your limits"
+    return "\n".join([*lines, *(f"  {each}" for each in summary["advice"]), promise, f"prior: {out}"])

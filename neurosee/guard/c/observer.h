@@ -1,0 +1,106 @@
+/* With a sensor, a plan's feedback is on an observer's estimate, and a tube holds the state and that estimate together.
+ *
+ * The observer is linear in offsets from the plan: z for the estimate, v for the action and w for the reading.
+ *
+ *     predicted = OBSERVER_MODEL (z, v)        z' = predicted + gain (w' - OBSERVER_SENSING predicted)
+ *
+ * It begins with the plan, at z = 0. After the plan's end it goes on about the equilibrium, for the backup. A tube does
+ * to its generators just what `track` does to the numbers, so the proof holds whatever the matrices are.
+ */
+
+/* A step of a plan is the row (centre, action, share for each action, the centre's readings, which gain). With a
+ * sensor, one more row has the last centre and its readings. */
+#define ROW (N + 2 * M + Y + 1)
+#define PLAN(which, step) (g->plans + ((which) * (HORIZON + 1) + (step)) * ROW)
+#define GAIN(which, a) (GAINS + ((int)(which) * M + (a)) * N)
+#define CORRECTION(which, i) (CORRECTIONS + ((int)(which) * N + (i)) * Y)
+
+/* Take g->tracked, which is z, through the last action and this reading. */
+static void track(Self *g, const double *y) {
+    const int planned = g->next < g->length;
+    const double *row = PLAN(g->kept, g->next), *following = planned ? row + ROW : row;
+    double offsets[D], predicted[N], innovation[Y + 1];
+    for (int i = 0; i < N; i++) offsets[i] = g->tracked[i];
+    for (int a = 0; a < M; a++) offsets[N + a] = g->applied[a] - (planned ? row[N + a] : REST_ACTION[a]);
+    for (int i = 0; i < N; i++) predicted[i] = dot(OBSERVER_MODEL + i * D, offsets, D);
+    for (int j = 0; j < Y; j++) {
+        const double offset = wrapped(y[j] - (planned ? following[D + M + j] : REST_READING[j]), READING_PERIOD[j]);
+        innovation[j] = isnan(y[j]) ? 0 : offset - dot(OBSERVER_SENSING + j * N, predicted, N);
+    }
+    g->next += planned;
+    for (int i = 0; i < N; i++) {
+        g->tracked[i] = predicted[i] + dot(planned ? CORRECTION(row[ROW - 1], i) : OBSERVER_GAIN + i * Y, innovation, Y);
+        if (planned && g->next == g->length) g->tracked[i] += wrapped(following[i] - EQUILIBRIUM[i], PERIOD[i]);
+    }
+}
+
+/* A tube's first set: the estimate, with z = 0. Returns the count of its generators. */
+static int from_estimate(Self *g) {
+    to_box(g);
+    for (int i = 0; i < N; i++) {
+        memcpy(STATE(i) + GENERATORS, ESTIMATE(i) + GENERATORS, PADDED(g->terms) * sizeof(double));
+        clear(STATE(N + i) + GENERATORS, g->terms);
+    }
+    return g->terms;
+}
+
+/* What is put in a box should move the state and its estimate together, or else it would act as a reading's error. */
+static int reduce_together(Self *g, int count) {
+    for (int i = 0; i < N; i++)
+        for (int t = GENERATORS; t < GENERATORS + count; t++) STATE(N + i)[t] -= STATE(i)[t];
+    count = reduce(g, STATE(0) + GENERATORS, SET, count, (CAPACITY + Q * SPAN) / 2);
+    for (int i = 0; i < N; i++)
+        for (int t = GENERATORS; t < GENERATORS + count; t++) STATE(N + i)[t] += STATE(i)[t];
+    return count;
+}
+
+/* Take the set through a step and the readings that follow, and write the next row's centre and readings. Returns
+ * the new count of generators, or 0 if an angle's reading might be taken for one a period away. */
+static int propagate_observed(Self *g, double *row, int count) {
+    const double *states = STATE(0) + GENERATORS, *estimates = STATE(N) + GENERATORS;
+    double *actions = MIXED(0), *moved = MIXED(M), *predicted = MIXED(M + N), *innovations = MIXED(M + 2 * N);
+    double weights[D];
+    if (count + (N + R + Y) * SPAN > CAPACITY) count = reduce_together(g, count);
+    for (int a = 0; a < M; a++) {
+        for (int j = 0; j < N; j++) weights[j] = row[D + a] * GAIN(row[ROW - 1], a)[j];
+        mix(g, actions + a * WIDE, weights, estimates, N, count);
+    }
+    for (int i = 0; i < N; i++) {
+        for (int a = 0; a < M; a++) weights[a] = LEAD(i, a);
+        memcpy(moved, states + i * WIDE, PADDED(count) * sizeof *moved);
+        add_rows(g, moved, weights, actions, M, count);
+        g->led[i] = size_of(moved, PADDED(count)) * SPARE;
+    }
+    split_products(g, states, actions, count);
+    advance(g);
+    for (int i = 0; i < N; i++) {
+        slopes_of(IMAGE(i) + GENERATORS, g->led, N, weights);
+        slopes_of(IMAGE(i) + GENERATORS + N, g->half + N, M, weights + N);
+        for (int a = 0; a < M; a++)
+            for (int j = 0; j < N; j++) weights[N + a] += weights[j] * LEAD(j, a);
+        mix(g, moved + i * WIDE, weights, states, N, count);
+        add_rows(g, moved + i * WIDE, weights + N, actions, M, count);
+        clear(predicted + i * WIDE, count + (N + R + Y) * SPAN);
+        add_rows(g, predicted + i * WIDE, OBSERVER_MODEL + i * D, estimates, N, count);
+        add_rows(g, predicted + i * WIDE, OBSERVER_MODEL + i * D + N, actions, M, count);
+    }
+    add_products(g, moved, count);
+    const int total = add_errors(g, STATE(0) + GENERATORS, moved, count) + Y * SPAN;
+    sense(g);
+    for (int j = 0; j < Y; j++) {
+        double *innovation = innovations + j * WIDE;
+        slopes_of(SENSED(j) + GENERATORS, g->half, N, weights);
+        mix(g, innovation, weights, states, N, total);
+        innovation[total - (Y - j) * SPAN] = SENSED(j)[ERR];
+        if (READING_PERIOD[j] != 0 && !(size_of(innovation, PADDED(total)) * SPARE < READING_PERIOD[j] / 2)) return 0;
+        for (int i = 0; i < N; i++) weights[i] = -OBSERVER_SENSING[j * N + i];
+        add_rows(g, innovation, weights, predicted, N, total);
+        row[ROW + D + M + j] = SENSED(j)[CENTRE];
+    }
+    for (int i = 0; i < N; i++) {
+        double *terms = memcpy(STATE(N + i) + GENERATORS, predicted + i * WIDE, PADDED(total) * sizeof *terms);
+        add_rows(g, terms, CORRECTION(row[ROW - 1], i), innovations, Y, total);
+        row[ROW + i] = g->pair[i];
+    }
+    return total;
+}

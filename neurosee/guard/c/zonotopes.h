@@ -1,0 +1,142 @@
+/* Zonotopes as rows of generators, WIDE apart and padded with zeros. The first Q generators are the parameters'.
+ *
+ * A generator takes SPAN entries: its own, and then perhaps those of its product with each parameter's xi. To a sum or a
+ * bound, those are just more generators. */
+
+static const double SPARE = 1 + 1e-9; /* on a sum's bound, for its own rounding */
+
+#define STATE(i) (g->states + (i) * WIDE)
+#define MIXED(i) (g->mixed + (i) * WIDE)
+
+INLINE void clear(double *row, int count) {
+    for (int t = 0; t < PADDED(count); t++) row[t] = 0;
+}
+
+/* Add a weighted sum of `height` rows. Most weights are often zero. Each pass adds two of the others. */
+static void add_rows(const Self *g, double *restrict total, const double *weights, const double *rows, int height,
+                     int count) {
+    const int padded = PADDED(count);
+    for (int j = 0; j < height; j++) {
+        if (weights[j] == 0) continue;
+        const double first = weights[j], *restrict one = rows + j * WIDE;
+        while (j + 1 < height && weights[j + 1] == 0) j++;
+        const double second = ++j < height ? weights[j] : 0, *restrict other = j < height ? rows + j * WIDE : one;
+        for (int t = 0; t < padded; t++) total[t] = total[t] + first * one[t] + second * other[t];
+    }
+}
+
+INLINE void mix(const Self *g, double *restrict total, const double *weights, const double *rows, int height,
+                int count) {
+    clear(total, count);
+    add_rows(g, total, weights, rows, height, count);
+}
+
+/* A form's slopes by some sides of the box over which it was worked out. */
+INLINE void slopes_of(const double *generators, const double *half, int sides, double *slopes) {
+    for (int j = 0; j < sides; j++) slopes[j] = half[j] != 0 ? generators[j] / half[j] : 0;
+}
+
+INLINE double dot(const double *one, const double *other, int size) {
+    double total = 0;
+    for (int i = 0; i < size; i++) total += one[i] * other[i];
+    return total;
+}
+
+/* One pass of `reduce`, on generators that lie one after another. It stops merging at `most`. Returns their count. */
+static int merge(const Self *g, double *vectors, double *squares, double *box, int height, int count, int most,
+                 double tolerance) {
+    const int window = 2 * (N + R + Y); /* two steps' errors: the same error, a step older, is the most nearly parallel */
+    int kept = Q;
+    for (int t = Q; t < count; t++) {
+        const double *own = vectors + t * height;
+        double explained = 0, ratio = 0;
+        int partner = t;
+        const int wanted = kept + count - t > most;
+        for (int k = kept - 1; wanted && k >= Q && k >= kept - window && 64 * squares[t] > tolerance * tolerance; k--) {
+            const double product = dot(own, vectors + k * height, height);
+            if (product * product > explained * squares[k])
+                ratio = product / squares[k], explained = ratio * product, partner = k;
+        }
+        if (!wanted || squares[t] - explained > tolerance * tolerance) {
+            for (int i = 0; i < height; i++) vectors[kept * height + i] = own[i];
+            squares[kept++] = squares[t];
+            continue;
+        }
+        for (int i = 0; i < height; i++) {
+            box[i] += fabs(own[i] - ratio * vectors[partner * height + i]);
+            vectors[partner * height + i] *= 1 + fabs(ratio);
+        }
+        squares[partner] *= (1 + fabs(ratio)) * (1 + fabs(ratio));
+    }
+    return kept;
+}
+
+/* At most `most` entries whose zonotope holds the given one. Returns their count. It works in g->mixed.
+ *
+ * If v = ratio k + rest, then xi k + xi' v lies within (1 + |ratio|) k of the box about `rest`. That loses little where v
+ * is small or nearly parallel to k, as it is when steps are short. Rows are measured in their own radii. */
+static int reduce(Self *g, double *rows, int height, int entries, int most) {
+    const int size = height * SPAN, goal = most / SPAN - height;
+    double unit[SET], box[SET * SPAN], *vectors = MIXED(1), *squares = MIXED(0), tolerance = 0.004;
+    int count = entries / SPAN;
+    for (int i = 0; i < height; i++) {
+        unit[i] = size_of(rows + i * WIDE, PADDED(entries)) + 1e-150;
+        for (int t = Q * SPAN; t < entries; t++) vectors[t * height + i] = rows[i * WIDE + t] / unit[i];
+    }
+    for (int i = 0; i < size; i++) box[i] = 0;
+    for (int t = Q; t < count; t++) squares[t] = dot(vectors + t * size, vectors + t * size, size) + 1e-300;
+    /* No generator is longer than the root of `height`, so the last pass merges all that it has to. */
+    for (int pass = 0; pass < 10 && count > goal; pass++, tolerance *= 3)
+        count = merge(g, vectors, squares, box, size, count, goal, tolerance);
+    for (int i = 0; i < height; i++) {
+        double *row = rows + i * WIDE;
+        for (int t = Q * SPAN; t < count * SPAN; t++) row[t] = vectors[t * height + i] * unit[i] * SPARE;
+        for (int t = count * SPAN; t < PADDED((count + height) * SPAN) || t < entries; t++) row[t] = 0;
+        for (int k = 0; k < SPAN; k++) row[(count + i) * SPAN] += box[k * height + i] * unit[i] * SPARE;
+    }
+    return (count + height) * SPAN;
+}
+
+/* Finish a step through g->image. `moved` are the old entries under its linear part, and the step's errors follow them.
+ * g->pair +- g->half becomes the new box of states. Returns the new count of entries. */
+static int add_errors(Self *g, double *rows, const double *moved, int count) {
+    const int total = count + (N + R) * SPAN;
+    for (int i = 0; i < N; i++) {
+        const double *form = IMAGE(i);
+        double *terms = memcpy(rows + i * WIDE, moved + i * WIDE, count * sizeof *terms);
+        for (int t = 0; t < Q; t++) terms[t * SPAN] += form[GENERATORS + D + t];
+        for (int t = count; t < PADDED(total + Y * SPAN); t++) terms[t] = 0;
+        terms[count + i * SPAN] = form[ERR];
+        for (int j = 0; j < R; j++) terms[count + (N + j) * SPAN] = form[GENERATORS + D + Q + j];
+        g->pair[i] = normalised(g, i, form[CENTRE]);
+        g->half[i] = size_of(terms, PADDED(total)) * SPARE;
+    }
+    return total;
+}
+
+/* A parameter is the same at every step, so its product with a generator comes back each time, and mostly cancels as
+ * that generator does. Taken for a new error at each step it would add up instead. So the generators' own entries, for
+ * the states and then the actions, go to OWN_ENTRIES to be multiplied. Only the rest of the box is g->loose. */
+#define OWN_ENTRIES(j) MIXED(M + 2 * N + Y + (j))
+
+static void split_products(Self *g, const double *states, const double *actions, int count) {
+    for (int j = 0; j < D; j++) {
+        const double *row = j < N ? states + j * WIDE : actions + (j - N) * WIDE;
+        double rest = 0;
+        if (SPAN > 1) clear(OWN_ENTRIES(j), count / SPAN);
+        for (int t = 0; t < count && SPAN > 1; t += SPAN) {
+            OWN_ENTRIES(j)[t / SPAN] = row[t];
+            for (int k = 1; k < SPAN; k++) rest += fabs(row[t + k]);
+        }
+        g->loose[j] = SPAN > 1 ? rest * SPARE : g->half[j];
+    }
+}
+
+static void add_products(Self *g, double *moved, int count) {
+    double *product = OWN_ENTRIES(D);
+    for (int i = 0; i < N; i++)
+        for (int k = 0; k < SPAN - 1 && STOP_LOW[i] == -INFINITY; k++) {
+            mix(g, product, PRODUCTS + (i * Q + k) * D, OWN_ENTRIES(0), D, count / SPAN);
+            for (int t = 0; t < count / SPAN; t++) moved[i * WIDE + t * SPAN + 1 + k] += product[t];
+        }
+}

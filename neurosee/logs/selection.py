@@ -1,0 +1,43 @@
+"""The steps of a log that a problem speaks of."""
+
+import numpy as np
+
+from neurosee.errors import InputError
+from neurosee.proof.error_bounds import error_bounds
+from neurosee.system.problem import Problem
+from neurosee.system.transitions import Transitions, evenly
+
+_STRETCH = 250  # steps that are kept together, where a series is too long to be used whole
+
+
+def within_limits(
+    problem: Problem, data: Transitions, follows: np.ndarray, most: int
+) -> tuple[Transitions, np.ndarray, dict[str, int]]:
+    """At most so many, spread evenly; whether each still follows on; and what was left out.
+
+    Nothing is assumed of a pair beyond the limits, so nothing is learned from one.
+    """
+    u = problem.nearest_action(data.u.clip(problem.action_low, problem.action_high))
+    exists, notes = (np.abs(u - data.u) <= 1e-6 * problem.action_range).all(1), {}
+    if problem.sensor is None:
+        read = np.isfinite(data.x).all(1) & np.isfinite(data.successor).all(1)
+        x, successor = (problem.wrap(problem.clamp(part)) for part in (data.x, data.successor))
+        inside = error_bounds(problem).could_read(data.x) & ((x >= problem.state_low) & (x <= problem.state_high)).all(
+            1
+        )
+        notes["steps with a lost reading"] = int((~read).sum())
+    else:
+        x, successor, state, read = data.x, data.successor, problem.readout.state, np.ones(len(data), bool)
+        outside = (x < problem.state_low[state]) | (x > problem.state_high[state])
+        inside = ~(outside & (state >= 0) & problem.walled[state]).any(1)
+    notes["steps from outside the state limits"] = int((read & ~inside).sum())
+    notes["steps whose action the problem does not have"] = int((read & inside & ~exists).sum())
+    if not len(rows := np.flatnonzero(read & inside & exists)):
+        raise InputError(
+            f"none of the log's {len(data)} steps begins within the limits: check its columns and their units"
+        )
+    if len(rows) > most:
+        length = min(_STRETCH, most) if follows.any() else 1
+        chosen = (evenly(len(rows) // length, most // length)[:, None] * length + np.arange(length)).ravel()
+        notes["steps beyond the most that are used"], rows = len(rows) - len(chosen), rows[chosen]
+    return Transitions(x, u, successor)[rows], follows[rows] & (np.diff(rows, prepend=-2) == 1), notes

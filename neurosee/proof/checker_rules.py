@@ -1,0 +1,109 @@
+"""The checker's own affine arithmetic. A form is a row: its centre, and then its generators."""
+
+from typing import Any
+
+import numpy as np
+
+from neurosee.sets import operations as op
+from neurosee.sets.tape import Tape
+
+_TURNS: dict[int, tuple[Any, Any]] = {  # where each function has the slope s
+    op.INVERSE: (np.reciprocal, lambda s: np.sqrt(-1 / s)),
+    op.EXP: (np.exp, np.log),
+    op.LOG: (np.log, np.reciprocal),
+    op.TANH: (np.tanh, lambda s: np.arccosh(s**-0.5)),
+    op.ATAN: (np.arctan, lambda s: np.sqrt(1 / s - 1)),
+}
+Form = tuple[np.ndarray, float]  # a row of a set, and an error beside it
+
+
+def radius_of(rows: np.ndarray) -> np.ndarray:
+    return np.abs(rows[..., 1:]).sum(-1)
+
+
+def run(program: Tape, inputs: np.ndarray) -> list[Form]:
+    values, one = dict[int, Form](), np.eye(1, inputs.shape[1])[0]
+    for (operation, out, *operands), number, defined in zip(
+        program.code.tolist(), program.numbers, program.defined, strict=True
+    ):
+        if operation in (op.INPUT, op.CONSTANT):
+            values[out] = inputs[int(number)] if operation == op.INPUT else number * one, 0.0
+        else:
+            forms = [values[slot] for slot in operands]
+            bounded = operation == op.SELECT or all(np.isfinite(np.append(*form)).all() for form in forms)
+            values[out] = (
+                _apply(operation, number, 0 if defined else -np.inf, one, *forms) if bounded else (one, np.inf)
+            )
+    return [values[slot] for slot in program.outputs.tolist()]
+
+
+def _apply(
+    operation: int, number: float, least: float, one: np.ndarray, first: Form, second: Form, third: Form
+) -> Form:
+    """`least` is a bound under the first operand that is known beforehand."""
+    (a, error_a), (b, error_b) = first, second
+    reach, apart = float(radius_of(a)) + error_a, float(radius_of(a - b)) + error_a + error_b
+    match operation:
+        case op.ADD | op.SUBTRACT:
+            return a + b if operation == op.ADD else a - b, error_a + error_b
+        case op.SCALE:
+            return number * a, abs(number) * error_a
+        case op.MULTIPLY:
+            error = abs(b[0]) * error_a + abs(a[0]) * error_b + reach * (radius_of(b) + error_b)
+            return b[0] * a + a[0] * b - a[0] * b[0] * one, error
+        case op.SQUARE:
+            return by_chord(first, np.square, lambda slope: [slope / 2])
+        case op.MAXIMUM if abs(a[0] - b[0]) >= apart:
+            return first if a[0] > b[0] else second
+        case op.MAXIMUM:
+            share = (1 + (a[0] - b[0]) / apart) / 2
+            lift = share * (1 - share) * apart
+            return share * a + (1 - share) * b + lift * one, share * error_a + (1 - share) * error_b + lift
+        case op.SELECT if radius_of(third[0]) + third[1] < 0.25:
+            return first if third[0][0] > 0.5 else second
+        case op.SELECT:
+            return (a + b) / 2, (error_a + error_b + abs(a[0] - b[0]) + apart) / 2
+        case op.STEP | op.SIGN_BIT | op.FLOOR:
+            reach += 1e-13 * abs(a[0])  # a quotient may be rounded to either side of a whole number
+            low, high = a[0] - reach, a[0] + reach
+            ends = {op.STEP: (low > 0, high > 0), op.SIGN_BIT: (high < 0, low <= 0), op.FLOOR: np.floor([low, high])}
+            return _between(np.array(ends[operation], float), one)
+        case op.RAISE if a[0] > reach:
+            exponent = _apply(op.MULTIPLY, 0, least, one, _apply(op.LOG, 0, least, one, *[first] * 3), second, second)
+            composed = _apply(op.EXP, 0, -np.inf, one, *[exponent] * 3)
+            return min(composed, _by_corners(first, second, least, one), key=lambda form: form[1])
+        case op.RAISE:
+            return _by_corners(first, second, least, one)
+        case op.SIN | op.COS:  # by Taylor: cos d is in [1 - d²/2, 1], and sin d within |d|³/6 of d
+            value, slope = (np.sin(a[0]), np.cos(a[0])) if operation == op.SIN else (np.cos(a[0]), -np.sin(a[0]))
+            error = abs(value) * reach**2 / 4 + abs(slope) * reach**3 / 6
+            line = slope * a + (value * (1 - reach**2 / 4) - slope * a[0]) * one
+            return (line, error + abs(slope) * error_a) if error < 1 else (0 * one, 1.0)
+        case op.POWER:
+            return by_chord(first, lambda x: x**number, lambda slope: [(slope / number) ** (1 / (number - 1))], least)
+    function, turn = _TURNS[operation]
+    if operation == op.INVERSE and abs(a[0]) <= reach:
+        return 0 * one, np.inf
+    return by_chord(first, function, lambda slope: [turn(slope), -turn(slope)])
+
+
+def _between(values: np.ndarray, one: np.ndarray) -> Form:
+    return (values.max() + values.min()) / 2 * one, np.ptp(values) / 2
+
+
+def _by_corners(base: Form, exponent: Form, least: float, one: np.ndarray) -> Form:
+    """A power of a base that is not negative is monotone in both."""
+    bases, exponents = (row[0] + (radius_of(row) + error) * np.array([-1, 1]) for row, error in (base, exponent))
+    bases = np.maximum(bases, least)
+    return _between(np.power.outer(bases, exponents), one) if bases[0] >= 0 else (one, np.inf)
+
+
+def by_chord(form: Form, function: Any, turns: Any, least: float = -np.inf) -> Form:
+    """A function is furthest from its chord at its `turns`: its kinks, or where it is parallel to the chord."""
+    (row, error), reach = form, radius_of(form[0]) + form[1]
+    low, high = np.maximum([row[0] - reach, row[0] + reach], least)
+    slope = (function(high) - function(low)) / (high - low) if high > low else 0.0
+    points = np.array([low, high, *(turn for turn in turns(np.float64(slope)) if low < turn < high)])
+    gaps = function(points) - slope * points
+    line = slope * row + (gaps.max() + gaps.min()) / 2 * (np.arange(len(row)) == 0)
+    return line, abs(slope) * error + np.ptp(gaps) / 2

@@ -1,0 +1,70 @@
+"""Square waves on top of the backup, which show a plant's parameters through a sensor.
+
+One step shows too little, and no one wave suits every plant: an unstable one allows only gentle pushes, and a slow
+thermometer shows only long ones. So a few are rehearsed on the nominal model, and the one that tells most is taken.
+"""
+
+from itertools import product
+
+import numpy as np
+
+from neurosee.proof.windows import Linearisation
+from neurosee.safety.recovery import RecoveryShield
+from neurosee.solvers.solver import PairTest
+from neurosee.synthesis.windows import worth_of
+from neurosee.system.parametric import ParametricPrior
+from neurosee.system.readings import Readings
+
+_PUSHES = (1, 2, 4, 8, 16, 32, 64)  # strides
+_SIZES = (1.0, 0.15, 0.04)  # shares of each action's range
+_BLENDS = (1.0, 0.6, 0.3)  # of a wanted action and the recovery policy's: they stand in for a guard's search
+_REHEARSED, _LONGEST = 32, 400  # strides at least, and steps at most
+_SHORTER = 0.97  # a longer push takes more steps, so it must tell more by this factor
+
+
+def excitation(shield: RecoveryShield, proved: PairTest, steps: int, rng: np.random.Generator) -> np.ndarray:
+    """What to add to the backup's action, for about so many steps, but for two pushes at least."""
+    problem, stride = shield.problem, shield.config.stride or 1
+    signs = rng.choice([-1, 1], (2 * _REHEARSED, problem.m))
+    signs[1::2] = -signs[::2]
+
+    def wave(push: int, size: float, steps: int) -> np.ndarray:
+        count = max(-(-steps // push), 2)
+        return size * problem.action_range * np.repeat(np.resize(signs, (count, problem.m)), push, 0)
+
+    kinds = [
+        (push * stride, size) for push, size in product(_PUSHES, _SIZES) if push == 1 or 2 * push * stride <= _LONGEST
+    ]
+    paths = _rehearsed(shield, proved, [wave(*kind, min(_REHEARSED * stride, _LONGEST)) for kind in kinds])
+    worths = [_worth(shield, *path) * _SHORTER ** np.log2(push) for path, (push, _) in zip(paths, kinds, strict=True)]
+    return wave(*kinds[int(np.argmax(worths))], steps)
+
+
+def _rehearsed(
+    shield: RecoveryShield, proved: PairTest, waves: list[np.ndarray]
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The states and actions under each, side by side."""
+    problem, lengths = shield.problem, np.array([len(wave) for wave in waves])
+    x, u = (np.zeros((lengths.max() + 1, len(waves), size)) for size in (problem.n, problem.m))
+    x[0] = problem.operating_point
+    for step in range(lengths.max()):
+        rows = np.flatnonzero(lengths > step)
+        here = x[step, rows]
+        wanted = problem.nearest_action(shield.backup(here) + [waves[row][step] for row in rows])
+        action, open_rows = shield.learned(here), np.arange(len(rows))
+        for blend in _BLENDS:
+            tried = problem.nearest_action(blend * wanted + (1 - blend) * action)[open_rows]
+            passed = proved(here[open_rows], tried)
+            action[open_rows[passed]], open_rows = tried[passed], open_rows[~passed]
+        u[step, rows] = action
+        x[step + 1, rows] = problem.wrap(problem.prior.nominal(here, action)).clip(
+            problem.state_low, problem.state_high
+        )
+    return [(x[: length + 1, row], u[: length + 1, row]) for row, length in enumerate(lengths)]
+
+
+def _worth(shield: RecoveryShield, x: np.ndarray, u: np.ndarray) -> float:
+    problem, half = shield.problem, 3 * shield.geometry.scales.estimate_error + 0.01 * shield.problem.state_range
+    assert isinstance(problem.prior, ParametricPrior)
+    readings = Readings(problem.readout.function(x), u, np.arange(len(x)) > 0)
+    return worth_of(Linearisation.of(problem, problem.prior, readings, np.stack([x - half, x + half], 1)), readings)

@@ -1,0 +1,124 @@
+"""Readings that the assumptions rule out: whether the sensor or the model is the likelier cause, and by how much."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from neurosee.base.arrays import show
+from neurosee.synthesis.refutation import Refutation, in_words
+from neurosee.synthesis.trajectory import Trajectory
+from neurosee.system.modelled import ModelledPrior
+from neurosee.system.problem import Problem
+from neurosee.system.readings import Readings
+
+_MOST_ROWS = 3000  # the last, that are explained
+_AROUND = 80  # rows on each side of the worst step, on which the two causes are weighed
+_WITHIN, _BEYOND = (0.1, 0.6), np.geomspace(1.2, 1000, 9)  # an error's deviation, in units of its bound
+_STRICT = 1e4  # the cost of widening a bound that is to be kept, beside that of widening another
+_CLEARLY = 2  # in twice the log of the likelihood
+_MARGIN = 1.01
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """The readings are explained by this `half_width` with the stated noise, or by this `noise` with the stated one."""
+
+    half_width: np.ndarray
+    values: np.ndarray  # the parameters that go with that half-width
+    noise: np.ndarray | None  # None if no noise alone will do
+    blames_sensor: bool
+
+
+def diagnosed(problem: Problem, readings: Readings) -> Diagnosis:
+    """`problem` has a sensor, and the user's own states."""
+    readings, n = readings.between(max(len(readings) - _MOST_ROWS, 0), len(readings)), problem.n
+    of_sensor = np.arange(n + problem.readout.size) >= n
+    by_model = Trajectory.guessed(problem, readings).closest(np.where(of_sensor, _STRICT, 1))
+    by_sensor = by_model.closest(np.where(of_sensor, 1, _STRICT))
+    stated, extra = by_model.prior._bound(by_model.x[:1], readings.u[:1]), by_model.excess()[:n]
+    left, more = np.split(by_sensor.excess(), [n])
+    suffices = (left <= 0.01 * by_sensor.unit[:n]).all()
+    noise = problem.readout.noise
+    return Diagnosis(
+        half_width=np.where(extra > 0, _MARGIN * (stated + extra + 1e-6 * problem.state_range), stated),
+        values=by_model.values,
+        noise=np.where(more > 0, _MARGIN * (noise + more), noise) if suffices else None,
+        blames_sensor=bool(suffices and more.any() and (by_model.excess()[n:].any() or _sensor_is_likelier(by_model))),
+    )
+
+
+def _sensor_is_likelier(fit: Trajectory) -> bool:
+    """By Kalman filters about `fit`, each of which takes some errors for larger than stated, and their likelihoods.
+
+    A reading's error comes and goes, while the model's stays in the state. That tells them apart where sizes cannot.
+    """
+    n, size = fit.problem.n, len(fit.unit)
+    worst = fit.readings.steps[np.abs(fit.errors()[0] / fit.unit[:n]).max(1).argmax()]
+    first, stop = max(worst - _AROUND, 0), worst + _AROUND
+    fit = Trajectory(fit.problem, fit.readings.between(first, stop), fit.x[first:stop], fit.values)
+    of_sensor = np.arange(size) >= n
+    groups = [*np.eye(size, dtype=bool), of_sensor, ~of_sensor, np.zeros(size, bool)]  # the last: a range is wrong
+    tried = list(product(groups, _BEYOND, _WITHIN, _WITHIN))
+    shares = [np.where(group, large, np.where(of_sensor, misread, pushed)) for group, large, misread, pushed in tried]
+    deviations = np.array(shares) * fit.unit
+    # A bound that is mostly deviations of a Gaussian part is far above the usual error.
+    readout = fit.problem.readout
+    deviations[:, n:] *= np.minimum((readout.noise + 1.7 * readout.sigma + 10 * readout.rounding) / fit.unit[n:], 1)
+    support, by_sensor = _log_likelihoods(fit, deviations), np.array([group[n:].any() for group, *_ in tried])
+    return bool(np.nanmax(support[by_sensor]) > np.nanmax(support[~by_sensor]) + _CLEARLY)
+
+
+def _log_likelihoods(fit: Trajectory, deviations: np.ndarray) -> np.ndarray:
+    """Twice each, for each row of deviations. The filters' states are offsets from `fit`'s states and parameters."""
+    n, count, readings = fit.problem.n, len(deviations), fit.readings
+    (by_state, by_parameter, by_reading), (pushed, misread) = fit.jacobians(), fit.errors()
+    size, total, step = n + by_parameter.shape[2], np.zeros(count), 0
+    first = np.append(fit.problem.state_range / 10, np.full(size - n, 0.3)) ** 2
+    offset, doubt = np.zeros((count, size)), np.tile(np.diag(first), (count, 1, 1))
+    for row in range(len(readings)):
+        moving, added = np.eye(size), np.zeros((count, size))
+        if readings.follows[row]:
+            moving[:n], added[:, :n] = np.hstack([by_state[step], by_parameter[step]]), deviations[:, :n] ** 2
+            offset, step = offset @ moving.T - np.pad(pushed[step], (0, size - n)), step + 1
+        else:
+            moving[:n], offset[:, :n], added[:, :n] = 0, 0, first[:n]
+        doubt = moving @ doubt @ moving.T + added[:, None] * np.eye(size)
+        for j in np.flatnonzero(np.isfinite(readings.y[row])):
+            shared = doubt[..., :n] @ by_reading[row, j]
+            variance = np.abs(shared[:, :n] @ by_reading[row, j]) + deviations[:, n + j] ** 2
+            innovation = misread[row, j] - offset[:, :n] @ by_reading[row, j]
+            total -= np.log(variance) + innovation**2 / variance
+            offset = offset + shared * (innovation / variance)[:, None]
+            doubt = doubt - shared[:, :, None] * shared[:, None] / variance[:, None, None]
+    return total
+
+
+class ReadingsRefutation(Refutation):
+    """It is quick to raise, as a plant may be waiting. The later readings then help to explain it."""
+
+    def __init__(self, last: str, problem: Problem, readings: Callable[[], Readings]) -> None:
+        super().__init__(f"the assumptions are refuted: {last or 'no states and parameters explain the readings'}")
+        self._last, self._problem, self._readings, self._explained = last, problem, readings, False
+
+    def explain(self) -> None:
+        if self._explained:
+            return
+        problem, readings, self._explained = self._problem, self._readings(), True
+        found, prior = diagnosed(problem, readings), problem.prior
+        assert isinstance(prior, ModelledPrior)
+        best = in_words(prior.model, found.values)
+        model = f"half_width={show(found.half_width)}" + (f", with {best}" if best else "")
+        if found.blames_sensor:
+            assert found.noise is not None
+            cause = f"the sensor: it would need noise={show(found.noise)}. If it is right, the model needs {model}"
+        else:
+            cause = f"the model: it would need {model}"
+            cause += "" if found.noise is None else f". If it is right, the sensor needs noise={show(found.noise)}"
+        self.args = (
+            f"the assumptions are refuted: {self._last + ', and ' if self._last else ''}no parameters within their "
+            f"ranges explain the {len(readings.steps)} steps so far. The likelier cause is {cause}.",
+        )
+        self.given, self.needed = prior._bound(*problem.probe(1)), found.half_width
+        self.factor = np.inf if found.blames_sensor else 1.0  # no revision widens the model for a sensor's fault

@@ -1,0 +1,73 @@
+"""Kalman observers about an equilibrium, each with an LQR on its estimate."""
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from neurosee.errors import NoFeasibleZoneError
+from neurosee.proof.terminal.observed_loop import Compensator
+from neurosee.proof.terminal.terminal_set import Observer
+from neurosee.synthesis.gains import Lqr, lasting_mode
+from neurosee.system.modelled import ModelledPrior
+from neurosee.system.problem import Problem
+from neurosee.system.safe_start import Equilibrium
+
+_ACTION_DOUBT = 0.003  # of its room: what the parameters make of an action is first taken for an error of this size
+_NEGLIGIBLE = 1e-7  # in units of the room: a smaller entry of a matrix is made zero, which the guard then skips
+
+
+class Compensators:
+    """One for each vector of log weights: the LQR's; then the errors' in the states, the actions and the readings.
+
+    Under hard bounds no one Kalman gain is the best, so the errors' covariances are searched like the LQR's weights.
+    """
+
+    def __init__(self, problem: Problem, equilibrium: Equilibrium) -> None:
+        prior, readout = problem.prior, problem.readout
+        assert isinstance(prior, ModelledPrior)
+        self.problem, self.lqr = problem, Lqr(problem, equilibrium)
+        self.size = 2 * (problem.n + problem.m) + readout.size
+        self._unit, x, u = self.lqr.unit[: problem.n], *(part[None] for part in equilibrium)
+        self._reading, slopes = readout.function(x)[0], readout.function.jacobian(x)[0] * self._unit
+        self._reading_unit = np.abs(np.nan_to_num(slopes, posinf=0, neginf=0)).sum(1) + readout.bound
+        self._c = np.nan_to_num(slopes / self._reading_unit[:, None], posinf=0, neginf=0)
+        self._misread = np.maximum(readout.bound / self._reading_unit, 1e-6)
+        self._pushed = (prior._bound(x, u) + prior.step.error + problem.disturbance) / self._unit + 1e-5
+
+    def require_detectable(self) -> None:
+        if (found := lasting_mode(self.lqr.a.T, self._c.T, self.problem)) is not None:
+            raise NoFeasibleZoneError(f"{found}, and no reading shows it: add a sensor for it")
+
+    def weights(self, effort: float, trust: float) -> np.ndarray:
+        """With this log weight on each action, and this one on each reading's error."""
+        rest = [self.problem.n + self.problem.m, self.problem.readout.size]
+        return np.append(self.lqr.weights(effort), np.repeat([0, trust], rest))
+
+    def compensator(self, weights: np.ndarray) -> Compensator | None:
+        problem, lqr, unit = self.problem, self.lqr, self._unit
+        n, pair = problem.n, problem.n + problem.m
+        gain = lqr.gain(weights[:pair]) if problem.backup is None else None
+        if (gain is None and problem.backup is None) or (correction := self._kalman(weights[pair:])) is None:
+            return None
+        observer = Observer(
+            model=_cleaned(np.hstack([lqr.a, lqr.b])) * unit[:, None] / lqr.unit,
+            sensing=self._c * self._reading_unit[:, None] / unit,
+            gain=_cleaned(correction) * unit[:, None] / self._reading_unit,
+            reading=self._reading,
+        )
+        scale = lqr.unit[n:, None] / unit
+        return Compensator(None if gain is None else _cleaned(gain / scale) * scale, observer)
+
+    def _kalman(self, weights: np.ndarray) -> np.ndarray | None:
+        a, b, c = self.lqr.a, self.lqr.b, self._c
+        states, actions, readings = np.split(np.exp(weights), np.cumsum(b.shape))
+        pushed = np.diag(states * self._pushed**2) + (b * actions * _ACTION_DOUBT**2) @ b.T
+        misread, size = np.diag(readings * self._misread**2), np.trace(pushed)
+        try:
+            doubt = solve_discrete_are(a.T, c.T, (pushed + pushed.T) / (2 * size), misread / size)
+            return np.linalg.solve(c @ doubt @ c.T + misread / size, c @ doubt).T
+        except (np.linalg.LinAlgError, ValueError):
+            return None
+
+
+def _cleaned(matrix: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(matrix) < _NEGLIGIBLE, 0, matrix)

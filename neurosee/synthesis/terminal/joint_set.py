@@ -1,0 +1,68 @@
+"""Sets of states and their estimates that fit within a tube's faces, and hold where the loop settles."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from neurosee.proof.terminal.closed_loop import ClosedLoop
+from neurosee.sets.cut_ellipsoids import CutEllipsoids
+from neurosee.sets.ellipsoids import Product, about_zonotope
+from neurosee.system.problem import Problem
+
+# Factors on the settled set's ellipsoids and on the roomiest. They are tried in turn, until few enough slabs will do.
+_SIZES = ((4, 1), (3, 1), (2.2, 1), (1.6, 1), (1.2, 0.9), (0.8, 0.7), (0.5, 0.5))
+_SLABS_EACH = 24  # at most, for each of the loop's states
+_INSET = 0.93  # a slab lies within its face by this factor, so that it stands for the faces near that one too
+_AT_RESET = 0.5  # of the set's size: the share that a default `initial` takes
+
+
+def settled_set(loop: ClosedLoop, scale: np.ndarray, steps: int) -> np.ndarray:
+    """The generators of where the errors can take a loop of one piece, if its parameters were the whole region's."""
+    power, pushed = loop.a[0], loop.varying[0]
+    pushed = pushed[:, pushed.any(0)]
+    for _ in range(round(np.log2(steps))):
+        pushed, power = np.hstack([pushed, power @ pushed]), power @ power
+    return np.hstack([pushed, np.linalg.solve(np.eye(len(power)) - loop.a[0], loop.constant[0] / np.append(1, scale))])
+
+
+def joint_set(normals: np.ndarray, settled: np.ndarray, unit: np.ndarray) -> CutEllipsoids:
+    """Ellipsoids about the settled set and the roomiest inside the faces together, with slabs where they stick out."""
+    normals, roomy = normals * unit, Product.inside(normals * unit)
+    held = roomy.about(np.hstack([settled / unit[:, None], 1e-5 * np.eye(len(unit))]))
+    for of_held, of_roomy in _SIZES:
+        shape = of_held**2 * held.shape + of_roomy**2 * roomy.shape
+        whole = CutEllipsoids.uncut(Product(shape, roomy.groups).root, roomy.groups)
+        if (found := _cut(whole, normals)) is not None:
+            break
+    else:
+        found = replace(whole, root=whole.root * whole.support(normals).max())
+    return CutEllipsoids((1 + 1e-6) * found.root / unit[:, None], found.groups, (1 + 1e-6) * found.slabs / unit)
+
+
+def _cut(ellipsoids: CutEllipsoids, normals: np.ndarray) -> CutEllipsoids | None:
+    """Each slab is for the face that is passed furthest, of those that are left."""
+    reach, slabs = ellipsoids.support(normals), list[np.ndarray]()
+    while (beyond := reach > 1).any():
+        if len(slabs) == _SLABS_EACH * len(ellipsoids.root):
+            return None
+        normals, reach = normals[beyond], reach[beyond]
+        face = normals[reach.argmax()]
+        slabs.append(np.where(np.abs(face) > 1e-7 * np.abs(face).max(), face / _INSET, 0))
+        reach = np.where(replace(ellipsoids, slabs=slabs[-1][None]).support(normals) > 1, reach, 0)
+    return replace(ellipsoids, slabs=np.reshape(slabs, (-1, len(ellipsoids.root))))
+
+
+def known_states(normals: np.ndarray, settled: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The root and the groups of ellipsoids of states, for an estimate that is right. `unit` is the states' alone."""
+    spread = about_zonotope(np.hstack([settled[: len(unit)] / unit[:, None], 1e-5 * np.eye(len(unit))]))
+    product = Product.inside(np.add(*np.split(normals, 2, 1)) * unit, 0.5 * np.linalg.cholesky(spread).T)
+    return (1 + 1e-6) * product.root / unit[:, None], product.groups
+
+
+def default_initial(problem: Problem, centre: np.ndarray, joint: CutEllipsoids) -> np.ndarray:
+    """A state that is read may be anywhere. The others are so near the equilibrium that the backup can take over."""
+    n, hidden = problem.n, ~np.isin(np.arange(problem.n), problem.readout.state)
+    fellows = joint.groups[:n] @ (hidden @ joint.groups[:n])
+    weight = np.maximum(np.linalg.norm(joint.root[:n], axis=1), np.abs(joint.slabs[:, :n]).max(0, initial=0))
+    half = np.where(hidden, _AT_RESET / np.maximum(fellows, 1) / weight, np.inf)
+    return np.column_stack([centre - half, centre + half])

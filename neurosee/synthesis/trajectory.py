@@ -1,0 +1,139 @@
+"""States and parameters that explain readings with the least error beyond what is stated. It proves nothing."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from neurosee.base.arrays import slopes
+from neurosee.synthesis.estimator import ends_along
+from neurosee.system.model import beside
+from neurosee.system.modelled import ModelledPrior
+from neurosee.system.problem import Problem
+from neurosee.system.readings import Readings
+
+_TURNS, _SECONDS = 8, 20  # linear programs, and the most time for each
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """For a problem with a sensor, whose prior rests on a model."""
+
+    problem: Problem
+    readings: Readings
+    x: np.ndarray
+    values: np.ndarray  # of the parameters
+    likely: np.ndarray | float = 0.0  # the size of each error, where that is more than is stated
+
+    @classmethod
+    def guessed(cls, problem: Problem, readings: Readings) -> Self:
+        """The middle of the estimate, under the least disturbance of a few that does not rule the readings out."""
+        middle = np.tile(problem.state_low + problem.state_range / 2, (len(readings), 1))
+        for share in np.geomspace(1e-5, 1, 11):
+            wider = problem.replace(prior=problem.prior, disturbance=problem.disturbance + share * problem.state_range)
+            if len(ends := ends_along(wider, readings)) == len(readings):
+                break
+        middle[: len(ends)] = np.where(np.isfinite(ends).all(1), ends.clip(-1e300, 1e300).mean(1), middle[: len(ends)])
+        assert isinstance(problem.prior, ModelledPrior)
+        return cls(problem, readings, problem.wrap(middle), problem.prior.values)
+
+    @property
+    def prior(self) -> ModelledPrior:
+        assert isinstance(self.problem.prior, ModelledPrior)
+        return self.problem.prior
+
+    @property
+    def allowed(self) -> np.ndarray:
+        """What is stated of each state's error in a step, and then of each reading's."""
+        problem, prior = self.problem, self.prior
+        stated = prior._bound(self.x[:1], self.readings.u[:1]) + prior.step.error + problem.disturbance
+        return np.append(stated, problem.readout.bound)
+
+    @property
+    def unit(self) -> np.ndarray:
+        """The same, or what is likely, and never zero."""
+        return np.maximum(self.allowed, self.likely) + np.append(
+            1e-4 * self.problem.state_range, 10 * self.problem.readout.rounding
+        )
+
+    def errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each step's, and each reading's. That of a lost reading is zero."""
+        problem, readings, steps = self.problem, self.readings, self.readings.steps
+        following = self.x[steps + 1]
+        moved = problem.clamp(self._moved(self.values))
+        misread = problem.readout.offset(readings.y, problem.readout.function(self.x))
+        return following - problem.wrap(moved, following), np.where(np.isfinite(readings.y), misread, 0)
+
+    def excess(self) -> np.ndarray:
+        """Of the largest errors, beyond what is `allowed`."""
+        largest = np.concatenate([np.abs(errors).max(0, initial=0) for errors in self.errors()])
+        return np.nan_to_num(largest - self.allowed, nan=np.inf, posinf=np.inf).clip(0)
+
+    def jacobians(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of each step by the state, and by each parameter's share of its range; and of each reading by the state."""
+        problem, steps, span = self.problem, self.readings.steps, self.prior.model.high - self.prior.model.low
+        pairs, moved = np.hstack([self.x, self.readings.u])[steps], self._moved(self.values)
+        free = (problem.clamp(moved) == moved)[..., None]
+        by_state = self.prior.step.function.jacobian(beside(pairs, self.values))[..., : problem.n] * free
+        by_parameter = np.zeros((*moved.shape, 0))
+        if len(span):
+            by_share = slopes(lambda at: self._moved(self.values + at[0] * span)[None], 0 * span[None], 1e-5 + 0 * span)
+            by_parameter = by_share.reshape(*moved.shape, len(span)) * free
+        by_reading = problem.readout.function.jacobian(self.x) * np.isfinite(self.readings.y)[..., None]
+        return _finite(by_state), _finite(by_parameter), _finite(by_reading)
+
+    def closest(self, costs: np.ndarray) -> "Trajectory":
+        """By linear programs in turn: the least cost of the bounds' growth, each in its unit."""
+        best, reach = self, 1.0
+        for _ in range(_TURNS):
+            tried = best._improved(costs, reach)
+            before, after = (costs @ (each.excess() / self.unit) for each in (best, tried))
+            best, reach = (tried, reach) if after < before else (best, reach / 4)
+            if after == 0 or 0.99 * before < after <= before:
+                break
+        return best
+
+    def _moved(self, values: np.ndarray) -> np.ndarray:
+        return self.prior.step.function(beside(np.hstack([self.x, self.readings.u])[self.readings.steps], values))
+
+    def _improved(self, costs: np.ndarray, reach: float) -> "Trajectory":
+        """The variables are each state's change in its unit, each parameter's in its range, and each bound's growth."""
+        problem, model, steps, (rows, n) = self.problem, self.prior.model, self.readings.steps, self.x.shape
+        by_state, by_parameter, by_reading = self.jacobians()
+        picks, size = sparse.identity(rows, format="csr"), len(self.unit)
+        stepping = sparse.kron(picks[steps + 1], np.eye(n))
+        if len(steps):
+            stepping -= sparse.block_diag(by_state) @ sparse.kron(picks[steps], np.eye(n))
+        which = np.append(np.tile(np.arange(n), len(steps)), np.tile(np.arange(n, size), rows))  # each row's bound
+        by_change = sparse.vstack([stepping, -sparse.block_diag(by_reading)]) @ sparse.diags(
+            np.tile(self.unit[:n], rows)
+        )
+        by_share = np.pad(-by_parameter.reshape(n * len(steps), len(model.low)), ((0, rows * (size - n)), (0, 0)))
+        slope = sparse.diags(1 / self.unit[which]) @ sparse.hstack([by_change, by_share])
+        errors = _finite(np.concatenate([part.ravel() for part in self.errors()])) / self.unit[which]
+        growth, allowed = sparse.identity(size, format="csr")[which], 0.999 * (self.allowed / self.unit)[which]
+        limits = np.where(problem.angles, [[-np.inf], [np.inf]], [problem.state_low, problem.state_high])
+        room = (limits[:, None] - self.x).clip(-reach * problem.state_range, reach * problem.state_range) / self.unit[
+            :n
+        ]
+        span = model.high - model.low
+        shares = ((np.stack([model.low, model.high]) - self.values) / (span + 1e-300)).clip(-reach / 2, reach / 2)
+        solution = linprog(
+            np.append(np.zeros(slope.shape[1]), costs),
+            sparse.bmat([[slope, -growth], [-slope, -growth]]),
+            np.append(allowed - errors, allowed + errors),
+            bounds=np.hstack([room.reshape(2, -1), shares, np.tile([[0], [np.inf]], size)]).T,
+            method="highs-ipm",
+            options={"time_limit": _SECONDS},
+        )
+        if solution.status:
+            return self
+        change, share = np.split(solution.x[: slope.shape[1]], [self.x.size])
+        x = problem.wrap(self.x + change.reshape(rows, n) * self.unit[:n])
+        return replace(self, x=x, values=np.clip(self.values + share * span, model.low, model.high))
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(values, posinf=0, neginf=0)

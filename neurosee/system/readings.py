@@ -1,0 +1,41 @@
+"""Readings in the order of time, with the actions between them."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from neurosee.system.transitions import Transitions
+
+
+@dataclass(frozen=True)
+class Readings:
+    """`u[t]` had effect after `y[t]` was read. A row that `follows` is of the state that the row before led to."""
+
+    y: np.ndarray  # NaN where a reading was lost
+    u: np.ndarray
+    follows: np.ndarray
+
+    @classmethod
+    def of(cls, steps: Transitions, follows: np.ndarray) -> Self:
+        """From steps between readings. One that `follows` began in the state in which the one before it ended."""
+        begins = ~follows | (np.arange(len(steps)) == 0)
+        after = np.arange(len(steps)) + np.cumsum(begins)  # each successor's row
+        count = len(steps) + int(begins.sum())
+        y, u = np.empty((count, steps.x.shape[1])), np.empty((count, steps.u.shape[1]))
+        y[after], y[after[begins] - 1] = steps.successor, steps.x[begins]
+        u[after], u[after - 1] = steps.u, steps.u  # the last of a stretch is never used
+        return cls(y, u, np.isin(np.arange(count), after))
+
+    @property
+    def steps(self) -> np.ndarray:
+        """The rows from which a step was taken."""
+        return np.flatnonzero(self.follows[1:])
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def between(self, first: int, stop: int) -> "Readings":
+        follows = self.follows[first:stop].copy()
+        follows[:1] = False
+        return Readings(self.y[first:stop], self.u[first:stop], follows)
