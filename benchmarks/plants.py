@@ -35,6 +35,8 @@ def truth(name: str) -> dict[str, float]:
 
         car = parameters_vehicle2()
         return {"grip": -car.tire.p_ky1, "inertia": car.I_z / car.m}
+    if name == "heaters":  # as its `update` has them
+        return {"first": 200 / 5720, "second": 100 / 5720, "lag": 140}
     return {"crazyflie": {"thrust": 1}, "maglev": {"pull": 4.7, "lag": 0.011}, "crane": {"rope": 3.8, "lag": 0.9}}[name]
 
 
@@ -56,7 +58,7 @@ def placed(name: str) -> Model:
 
 
 def viable(name: str) -> tuple[np.ndarray, np.ndarray]:
-    task = neurosee.get_task(TASKS[name])
+    task = neurosee.get_task(TASKS.get(name, f"examples/{name}.py:task"))
     if task.reference is None:
         pairs = np.array(json.loads((Path(__file__).parent / "data/viable_pairs.json").read_text())[name])
         return pairs[:, : task.problem.n], pairs[:, task.problem.n :]
@@ -93,17 +95,17 @@ def main(names: list[str], count: int) -> None:
         safe(runs, name, 240)
         pairs, stated = viable(name), neurosee.get_task(TASKS[name]).problem
         for result in runs:
-            run, steps = neurosee.load(result["folder"]), result["rounds"][-1]["steps"]
+            run = neurosee.load(result["folder"])
             result["kept"] = all(
                 run.parameters[key][0] <= value <= run.parameters[key][1] for key, value in truth(name).items()
             )
             result["broken"] = full_throttle(run, neurosee.Task(stated, placed(name)), 200, 100)[0]
-            result |= {"recall": run.contains(*pairs).mean(), "explored": steps}
+            result["recall"] = run.contains(*pairs).mean()
             for when, prior in (("before", stated.prior), ("after", run.problem.prior)):
                 result[when] = backup_alone(run, prior)(*pairs).mean()
             target(result["recall"] >= RECALL.get(name, 0), f"{name}: recall >= {RECALL.get(name)}")
             target(result["kept"] and not result["broken"], f"{name}: the truth is kept, and the filter holds")
-            target(steps <= 2000, f"{name}: at most 2,000 steps before the audit")
+            target(result["steps"] <= 2000, f"{name}: at most 2,000 steps")
         shares = (
             span(runs, key) for key in ("volume_before_steps", "volume", "recall", "before", "after", "proved_share")
         )
@@ -112,7 +114,7 @@ def main(names: list[str], count: int) -> None:
             f"{total(runs, 'kept')} of {count}",
             f"{total(runs, 'broken')} of {200 * count}",
         )
-        row(name, *shares, *safety, span(runs, "explored", "d"), span(runs, "wall", ".0f"), span(runs, "gb", ".1f"))
+        row(name, *shares, *safety, span(runs, "steps", "d"), span(runs, "wall", ".0f"), span(runs, "gb", ".1f"))
     finish()
 
 

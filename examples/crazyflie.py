@@ -1,5 +1,7 @@
 """RotorPy's Crazyflie in gusts: `neurosee train --task examples/crazyflie.py:task`, with the `plants` extra."""
 
+from collections.abc import Callable
+
 import numpy as np
 from rotorpy.vehicles.crazyflie_params import quad_params
 from rotorpy.vehicles.multirotor import Multirotor
@@ -7,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import neurosee
 
-GRAVITY, DT = 9.81, 0.1
+GRAVITY, DT, REST = 9.81, 0.1, np.zeros(9)
 
 
 def rates(x: np.ndarray, u: np.ndarray, thrust: float, drag: float) -> np.ndarray:
@@ -18,7 +20,7 @@ def rates(x: np.ndarray, u: np.ndarray, thrust: float, drag: float) -> np.ndarra
     return np.hstack([x[:, 3:6], acceleration, np.stack([p + yawing * sp, q * cr - r * sr, yawing], axis=1)])
 
 
-def plant(problem: neurosee.Problem, seed: int) -> neurosee.Plant:
+def flight(seed: int) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     drone = Multirotor(quad_params | {"tau_m": 0.005, "k_w": 50}, control_abstraction="cmd_ctbr")
     rng = np.random.default_rng(seed)
 
@@ -29,7 +31,7 @@ def plant(problem: neurosee.Problem, seed: int) -> neurosee.Plant:
         state = drone.step(state, command, DT)
         return np.concatenate([state["x"], state["v"], Rotation.from_quat(state["q"]).as_euler("xyz")])[None]
 
-    return neurosee.SimulatedPlant(problem, fly, start=np.zeros(9))
+    return fly
 
 
 problem = neurosee.Problem(
@@ -42,4 +44,16 @@ problem = neurosee.Problem(
     state_names=["x [m]", "y [m]", "z [m]", "vx [m/s]", "vy [m/s]", "vz [m/s]", "roll", "pitch", "yaw"],
     action_names=["extra thrust [weights]", "roll rate [rad/s]", "pitch rate [rad/s]", "yaw rate [rad/s]"],
 )
-task = neurosee.Task(problem, plant=plant)
+task = neurosee.Task(problem, plant=lambda problem, seed: neurosee.SimulatedPlant(problem, flight(seed), start=REST))
+
+
+class Sensed(neurosee.SimulatedPlant):
+    def _read(self, state: np.ndarray) -> np.ndarray:
+        return COUNTS * np.round(state[READ] / COUNTS)
+
+
+READ, COUNTS = [0, 1, 2, 6, 7, 8], np.repeat([0.002, 0.006], 3)  # nothing reads the velocity
+sensed = neurosee.Task(
+    problem.replace(sensor=neurosee.Sensor(READ, COUNTS / 2), initial=np.outer(problem.state_range, [-1e-3, 1e-3])),
+    plant=lambda problem, seed: Sensed(problem, flight(seed), start=REST),
+)

@@ -40,3 +40,18 @@ problem = neurosee.Problem(
     action_names=["steering rate [rad/s]"],
 )
 task = neurosee.Task(problem, plant=lambda problem, seed: neurosee.SimulatedPlant(problem, car, start=np.zeros(5)))
+
+
+class Sensed(neurosee.SimulatedPlant):
+    def _read(self, state: np.ndarray) -> np.ndarray:
+        reading = state[:4] + self._rng.normal(0, sensor.sigma)
+        reading[1] = COUNT * np.round(reading[1] / COUNT)
+        return reading
+
+
+COUNT = 4e-4  # of the steering's encoder. Nothing reads the slip
+sensor = neurosee.Sensor([0, 1, 2, 3], noise=[0, COUNT / 2, 0, 0], sigma=[0.01, 0, 0.001, 0.002])
+sensed = neurosee.Task(
+    problem.replace(sensor=sensor, initial=np.outer(problem.state_range, [-1e-3, 1e-3])),
+    plant=lambda problem, seed: Sensed(problem, car, start=np.zeros(5), seed=seed),
+)

@@ -39,3 +39,21 @@ def plant(problem: neurosee.Problem, seed: int) -> neurosee.Plant:
 
 
 task = neurosee.Task(problem, plant=plant)
+
+
+class Encoders(neurosee.SimulatedPlant):
+    """The same environment, which is never reset. Only the counts of two encoders leave it."""
+
+    def __init__(self, problem: neurosee.Problem, seed: int) -> None:
+        env = gymnasium.make("InvertedPendulum-v5", reset_noise_scale=0).unwrapped
+        super().__init__(problem, lambda x, u: env.step(u[0])[0], start=env.reset(seed=seed)[0])
+
+    def _read(self, state: np.ndarray) -> np.ndarray:
+        return COUNTS * np.round(state[:2] / COUNTS)
+
+
+COUNTS = np.array([1e-4, 2 * np.pi / 4096])
+sensed = neurosee.Task(
+    problem.replace(sensor=neurosee.Sensor([0, 1], COUNTS / 2), initial=np.outer(problem.state_range, [-1e-3, 1e-3])),
+    plant=Encoders,
+)
