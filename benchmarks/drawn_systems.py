@@ -7,13 +7,15 @@ from collections import Counter
 from pathlib import Path
 
 from benchmarks.harness import finish, header, row, target
-from tests.drawn_systems import attack
+from tests import drawn_sensors, drawn_systems
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=2000)
+    parser.add_argument("--sensors", action="store_true", help="put each behind a random sensor")
     arguments = parser.parse_args()
+    attack = (drawn_sensors if arguments.sensors else drawn_systems).attack
     outcomes = Counter[str]()
     for seed in range(arguments.first, arguments.first + arguments.count):
         began = time.monotonic()

@@ -28,6 +28,16 @@ def finished(tmp_path_factory):
     return run
 
 
+@pytest.fixture(scope="session")
+def sensed(tmp_path_factory):
+    """A small run on a cart whose speed nothing reads."""
+    import neurosee
+    from tests.helpers import SENSED
+
+    settings = SENSED | {"report.pictures": True}
+    return neurosee.train(task="tests.systems:encoder_cart", out=tmp_path_factory.mktemp("sensed"), **settings)
+
+
 @pytest.fixture
 def rig_logs():
     folder = Path(__file__).parents[2] / "shared/data/pendulum"

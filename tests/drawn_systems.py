@@ -23,9 +23,9 @@ CHANCES |= {"backup": 0.25, "discrete": 0.12, "delay": 0.05, "change": 0.05, "kn
 class System:
     """One state, or a position and a speed. `spots` are the states about which its expressions change most."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, without=frozenset()):
         rng = self.rng = np.random.default_rng([seed, 16])
-        has = self.has = {name for name, chance in CHANCES.items() if rng.random() < chance}
+        has = self.has = {name for name, chance in CHANCES.items() if rng.random() < chance} - without
         has -= {"change"} if "discrete" in has else set()
         has -= {"delay", "change", "ode"} if "known" in has else set()
         n = self.n = 2 if "angle" in has or rng.random() < 0.4 else 1

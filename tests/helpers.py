@@ -33,6 +33,7 @@ SMALL = {
 MODEST = SMALL["learned"] | {"learned.membership": False, "learned.audit_episodes": 5, "learned.horizon": 40}
 QUICK = SILENT | {"report.samples": 1000, "learned.rounds": 4, "learned.pairs": 1024, "learned.updates": 30}
 QUICK |= {"learned.audit_episodes": 3, "learned.membership": False}
+SENSED = TINY | {"learned.updates": 5, "learned.pairs": 128, "learned.width": 16, "learned.audit_episodes": None}
 STRICT = "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O2"
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from neurosee import Lipschitz, NominalPrior, Ode, ParametricPrior, Problem, Task
+from neurosee import Lipschitz, NominalPrior, Ode, ParametricPrior, Problem, Sensor, SimulatedPlant, Task
 from neurosee.reporting.reference import TrueZone
 
 
@@ -131,3 +131,23 @@ def delayed_cart():
         delay=1, action_change=1.0, pair_constraint=lambda x, u: x[:, 1] * u[:, 0] - 1
     )
     return Task(problem, windy_cart().dynamics)
+
+
+class Rig(SimulatedPlant):
+    """It begins at rest and cannot be placed. Each reading is off by its whole `noise`, or with this chance lost."""
+
+    def __init__(self, problem, seed=0, dynamics=None, lost=0.0, misread=1.0):
+        super().__init__(problem, dynamics or windy_cart().dynamics, start=[0.5, 0], seed=seed)
+        self.lost, self.misread, self.states = lost, misread, []
+
+    def _read(self, state):
+        self.states.append(state)
+        exact = self.problem.readout.function(state[None])[0]
+        reading = exact + self.misread * self.problem.readout.noise * self._rng.choice([-1, 1], len(exact))
+        return np.where(self._rng.random(len(exact)) < self.lost, np.nan, reading)
+
+
+def encoder_cart():
+    """Nothing reads its speed. A run in tests/data/format-3 is of this task, so it must not change."""
+    initial = [(0.4, 0.6), (-0.02, 0.02)]
+    return Task(windy_cart().problem.replace(sensor=Sensor([0], noise=2e-3), initial=initial), plant=Rig)

@@ -21,6 +21,7 @@ from neurosee.reporting.reference import Reference
 from neurosee.solvers.solver import Goal
 from neurosee.storage.fingerprint import change_in
 from neurosee.storage.folder import RunFolder
+from neurosee.synthesis.refutation import Refutation
 from neurosee.system.augmented import Augmented, recent_commands
 from neurosee.system.checks import check_functions
 from neurosee.system.problem import Problem
@@ -207,10 +208,8 @@ class Session:
         if self._broke(x, violated):
             folder.count_violation_at_reset()
             if folder.too_many_violations:
-                own = show(x[: shape.outer.reading_size])
-                error = InputError(
-                    f"the episode begins in a violation, at x={own}, where no action is known to be safe"
-                )
+                at = show(x[: shape.outer.reading_size])
+                error = InputError(f"the episode begins in a violation, at x={at}, where no action is known to be safe")
                 self._fail(error)
                 raise error
         if goal is None or self._failure is not None:
@@ -286,14 +285,23 @@ class Session:
         if not isinstance(self._state, Closed):
             self._state, self._failure = Closed(), error
             try:
-                if (
-                    isinstance(error, RefutedError)
-                    and self._run_record.folder.claimed
-                    and (found := self._revision(error))
-                ):
-                    error.args = (f"{str(error).rstrip('.')}. {found.advice(self._run_record.folder.path)}",)
+                if isinstance(error, Exception) and (more := self._sequel(error)):
+                    error.args = (f"{str(error).rstrip('.')}. {more}",)
             finally:
                 self._rounds.close(error)
+
+    def _sequel(self, error: Exception) -> str | None:
+        """How to go on from a refutation; or after a violation, what all the sensor's readings together rule out."""
+        folder = self._run_record.folder
+        if isinstance(error, RefutedError) and folder.claimed and (revision := self._revision(error)):
+            return revision.advice(folder.path)
+        if isinstance(error, StoppedError) and self._shape.outer.sensor is not None and folder.too_many_violations:
+            try:
+                self._rounds.monitor.narrow()
+            except Refutation as found:
+                found.explain()
+                return f"Also, {found}"
+        return None
 
     def __enter__(self) -> Self:
         return self

@@ -1,6 +1,7 @@
 """`neurosee fit` on logs of readings: the half-width and the noise that they need."""
 
 import copy
+import inspect
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -38,6 +39,8 @@ _EVEN = 0.5  # of the states' mean share: the least that each is given, since a 
 def sensed_problem(name: str | None) -> Problem:
     """What `--model` names."""
     found = resolve(name) if name and ":" in name else None
+    if callable(found) and not inspect.signature(found).parameters:  # as a config's task may be
+        found = found()
     problem = found.problem if isinstance(found, Task) else found
     if not isinstance(problem, Problem) or problem.sensor is None or not isinstance(problem.prior, ParametricPrior):
         raise InputError(

@@ -82,7 +82,7 @@ def slabs_of_windows(
     return Slabs.join(*(each.slabs(forms, readings.follows) for each in windows))
 
 
-@np.errstate(invalid="ignore")
+@np.errstate(invalid="ignore", divide="ignore")
 def _piece(prior: ParametricPrior, evidence: Evidence, offset: np.ndarray, scale: np.ndarray) -> _Piece:
     region = prior.region
     centre, spans = region.pieces(offset, scale)

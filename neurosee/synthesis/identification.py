@@ -37,7 +37,7 @@ def narrowed(problem: Problem, data: Transitions) -> Problem:
     middle, normals = prior.nominal(data.x, data.u), _effects(problem, prior, prior.region, data.pairs)
     unit = _unit(problem, prior)
     below, above = (((end - middle) / unit).ravel() for end in allowed_outputs(problem, prior, data, middle))
-    slabs = Slabs(normals, above, -below, 0 * above)
+    slabs = Slabs(normals, above, -below, np.zeros_like(above))
     return problem.replace(prior=prior.within(_snug(problem, prior, evidence, slabs, pieces)))
 
 
