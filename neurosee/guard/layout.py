@@ -8,7 +8,7 @@ CENTRE, ERROR, RADIUS, GENERATORS, _LANES = 0, 1, 2, 4, 4  # as in `c/forms.h`
 C_TYPES = {"float64": "double", "float32": "float", "int32": "int", "int16": "short", "int8": "signed char"}
 C_TYPES["uint16"] = "unsigned short"
 _MEMORY = 48  # steps whose errors a tube keeps apart. Older ones are put in a box
-_TUBE_STEPS, _ESTIMATE_STEPS = 24, 16  # with a sensor: the generators of so many steps' errors are reduced to half
+_TUBE_STEPS, _ESTIMATE_STEPS = 24, 16  # with a sensor: the generators of so many steps' errors are then reduced
 _MOST_ON_GRID = 27  # first actions that a reset tries
 
 
@@ -18,7 +18,7 @@ def sizes(data: GuardData) -> dict[str, int]:
     memory, side = min(policies.horizon, _MEMORY), min(int(_MOST_ON_GRID ** (1 / m) + 1e-9), 17)
     y, own_states = len(sensing.error), n - len(commands.idle)
     handed_over = q + (_ESTIMATE_STEPS + 3) * (2 * n + y)  # another guard's estimate, which may have channels
-    span = 1 + q * bool(y and r and policies.products)
+    span = 1 + q * bool(y and policies.products)
     capacity = span * (q + (max(_TUBE_STEPS * (n + r + y), handed_over) if y else memory * (n + r)))
     found = {
         "N": n,  # states
@@ -27,7 +27,7 @@ def sizes(data: GuardData) -> dict[str, int]:
         "P": p,  # parameters
         "Q": q,  # their generators
         "R": r,  # channels
-        "COLUMNS": _form_length(n + m + q + r),  # of a form over a box of pairs
+        "COLUMNS": _form_length((n + m + q) * span + r),  # of a form over a box of pairs
         "WIDE": _form_length(capacity),  # of a form of a tube's set
         "Y": y,  # readings of a sensor
         "SET": 2 * n if y else n,  # rows of a tube's set
@@ -36,6 +36,7 @@ def sizes(data: GuardData) -> dict[str, int]:
         "TERMS": span * (q + _ESTIMATE_STEPS * (n + r + y)),  # the estimate's
         "FORGIVING": sensing.forgiving,
         "SLABS": len(terminal.slabs),
+        "SHIFTED": len(terminal.shift) > 0,
         "CHOICES": len(limits.actions),
         "CANDIDATES": 2 + (len(limits.actions) or 2 * m + side**m * (side > 1)),
         "GRID_SIDE": max(side, 2),
@@ -69,12 +70,10 @@ def tables(data: GuardData) -> dict[str, np.ndarray]:
     doubles |= {"DISCRETE": limits.actions, "EQUILIBRIUM": terminal.centre, "ROOT": terminal.root.T}
     doubles |= {"GAINS": policies.gains, "CORRECTIONS": policies.corrections, "CERTIFIED": cells.actions}
     doubles["IDLE"] = np.pad(commands.idle, (len(limits.low) - len(commands.idle), 0))
-    doubles |= {"SLAB": terminal.slabs, "INITIAL": sensing.initial}
+    doubles |= {"SLAB": terminal.slabs, "SHIFT": terminal.shift, "INITIAL": sensing.initial}
     doubles |= {"READING_ERROR": sensing.error, "READING_PERIOD": sensing.period}
     doubles |= {"REST_READING": sensing.rest_reading, "REST_ACTION": sensing.rest_action}
     doubles |= {"OBSERVER_MODEL": sensing.model, "OBSERVER_SENSING": sensing.sensing, "OBSERVER_GAIN": sensing.gain}
-    channels = dynamics.channels
-    doubles["PRODUCTS"] = np.tensordot(channels.axes.T, channels.coupling, 1) if policies.products else np.empty(0)
     seen = dynamics.witnesses
     by_type: dict[type, dict[str, np.ndarray]] = {
         np.float64: doubles,
@@ -119,11 +118,12 @@ def memory(data: GuardData) -> dict[str, tuple[type, tuple[int, ...]]]:
         "other_image": (n, columns),  # from the other side of a wrap-around
         "pair": (d,),
         "half": (d,),
-        "led": (n,),
-        "loose": (d,),
+        "sides": (d,),
+        "along": (d, max(size["Q"], 1)),
+        "channel": (columns,),
         "sensed": (max(y, 1), columns),
         "states": (size["SET"], wide),
-        "mixed": (2 * n + m + y + (d + 1) * (size["SPAN"] > 1) if y else n + 1, wide),  # matrices times the states
+        "mixed": (2 * n + m + y + 1 if y else n + 1, wide),  # matrices times the states
         "wide_slots": (max(data.limits.constraint.slots, data.terminal.start.slots), wide),
     }
     others = {"hidden": (np.float32, (3, size["WIDEST"])), "active": (np.int32, (size["WIDEST"],))}

@@ -45,8 +45,12 @@ def check_plan(guard_data: GuardData, plan: np.ndarray, start: np.ndarray | None
 
 def _span(guard_data: GuardData) -> int:
     """The columns of a generator: its own, and then perhaps those of its product with each parameter's ξ."""
-    dynamics = guard_data.dynamics
-    return 1 + dynamics.spans.shape[1] * bool(guard_data.policies.products and len(dynamics.channels.axes))
+    return 1 + guard_data.dynamics.spans.shape[1] * bool(guard_data.policies.products)
+
+
+def _of_parameters(guard_data: GuardData) -> np.ndarray:
+    """The columns of the parameters' own generators."""
+    return 1 + _span(guard_data) * np.arange(guard_data.dynamics.spans.shape[1])
 
 
 def _spread(guard_data: GuardData, generators: np.ndarray) -> np.ndarray:
@@ -140,6 +144,9 @@ def _in_terminal_set(guard_data: GuardData, states: np.ndarray) -> bool:
         return _at_most_zero(guard_data, terminal.start, states, np.zeros(len(states)))
     copies = len(states) // len(terminal.centre)
     offsets = _less(states, np.tile(terminal.centre, copies), np.tile(guard_data.limits.period, copies))
+    if len(terminal.shift):
+        offsets[:, 0] -= terminal.shift[:, 0]
+        offsets[:, _of_parameters(guard_data)] -= terminal.shift[:, 1:]
     if len(terminal.slabs) and not (np.abs(terminal.slabs @ offsets).sum(1) <= 1).all():
         return False
     terms = terminal.root.T @ offsets
@@ -153,56 +160,60 @@ def _in_terminal_set(guard_data: GuardData, states: np.ndarray) -> bool:
 
 def _step(guard_data: GuardData, pairs: np.ndarray) -> np.ndarray:
     limits, (d, width), q = guard_data.limits, pairs.shape, guard_data.dynamics.spans.shape[1]
-    n, centre, half, channels = len(limits.low), pairs[:, 0], radius_of(pairs), guard_data.dynamics.channels
+    n, centre, half, span = len(limits.low), pairs[:, 0], radius_of(pairs), _span(guard_data)
     # The box that holds the pairs may be in any coordinates. These are the ones that the plan was made in.
-    turn = np.eye(d)
+    turn, along, others, own = np.eye(d), np.zeros((d, q)), pairs.copy(), _of_parameters(guard_data)
     if len(guard_data.sensing.model):
         turn[:n, n:] = guard_data.sensing.model[:, n:] / 2
-    sides = radius_of(turned := turn @ pairs)
-    spans = (2 * np.eye(d) - turn) * sides
-    span, stopped = _span(guard_data), np.isfinite(limits.stop_low)
-    own = pairs[:, 1::span] * (span > 1)  # the generators whose products with the parameters are kept
-    loose = np.abs(pairs[:, 1:]).reshape(d, -1, span)[..., int(span > 1) :].sum((1, 2)) if width > 1 else half
-    products = np.tensordot(channels.axes.T, channels.coupling, 1) if span > 1 else np.zeros((n, q, d))
-    images = (_image(guard_data, centre + shift, half, spans, loose) for shift in _shifts(guard_data, centre, half))
+        along, others[:, own] = pairs[:, own], 0  # the parameters' generators stay out of the box
+    sides = radius_of(turned := turn @ others)
+    per_side = np.where(sides[:, None] > 0, turned[:, 1:] / sides[:, None], 0)
+    spans = np.hstack([(2 * np.eye(d) - turn) * sides, along])
+    images = (_image(guard_data, centre + shift, half, spans) for shift in _shifts(guard_data, centre, half))
     rows, errors = map(np.array, zip(*images, strict=True))
     mean, errors = _joined(rows, errors, limits.period)
-    errors = errors + stopped * (np.abs(products) @ half).sum(1)
-    result, fresh = np.zeros((n, width)), np.zeros((n, n + len(channels.axes)))
+    result, fresh = np.zeros((n, width)), np.zeros((n, n + len(guard_data.dynamics.channels.axes)))
     for i, form in enumerate(zip(mean, errors, strict=True)):
         if np.isfinite(limits.stop_low[i]):
             stops = limits.stop_low[i], limits.stop_high[i]
             form = by_chord(form, lambda x, stops=stops: np.clip(x, *stops), lambda slope, stops=stops: stops)
-        by_pair, by_parameter, fresh[i, n:] = np.split(form[0][1:], [d, d + q])
-        result[i, 1:width] = np.where(sides > 0, by_pair / sides, 0) @ turned[:, 1:]
-        result[i, 1 : 1 + q * span : span] += by_parameter
-        for k in range(0 if stopped[i] else span - 1):
-            result[i, 2 + k :: span] += products[i, k] @ own
-        result[i, 0], fresh[i, i] = form[0][0], form[1] + limits.noise[i]
+        by_side, by_parameter, products, fresh[i, n:] = np.split(form[0][1:], [d, d + q, (d + q) * span])
+        result[i, 0], result[i, 1:], fresh[i, i] = form[0][0], by_side @ per_side, form[1] + limits.noise[i]
+        result[i, own] += by_parameter
+        for k, weights in enumerate(products.reshape(d + q, span - 1).T):
+            with_others = (weights[:d] @ per_side).reshape(-1, span)
+            result[i, 2 + k :: span] += with_others[:, 0]
+            fresh[i, i] += np.abs(with_others[:, 1:]).sum()
+            for j in range(q):  # ξ_j ξ_k has one column, whichever comes first
+                result[i, own[min(j, k)] + 1 + max(j, k)] += weights[d + j]
     middle = (limits.low + limits.high) / 2
     result[:, 0] = middle + _within_half_a_turn(result[:, 0] - middle, limits.period)
     return np.hstack([result, _spread(guard_data, fresh)])
 
 
 def _image(
-    guard_data: GuardData, centre: np.ndarray, half: np.ndarray, spans: np.ndarray, loose: np.ndarray
+    guard_data: GuardData, centre: np.ndarray, half: np.ndarray, spans: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of pairs within `half` of the centre and in the set of `spans`, before the stops.
 
-    They are rows in those spans, the parameters and the channels; and their errors. The coupling is
-    bounded over `loose` alone.
+    The last spans are the parameters'. The results are rows, and their errors. A row's generators are those of the
+    spans, perhaps the products of each with each parameter's, and those of the channels.
     """
     limits, dynamics, channels = guard_data.limits, guard_data.dynamics, guard_data.dynamics.channels
-    n, d, q = len(limits.low), len(centre), dynamics.spans.shape[1]
-    box = np.column_stack([centre, spans, np.zeros((d, q))])
+    n, (d, size), kept = len(limits.low), spans.shape, _span(guard_data) - 1
+    box = np.column_stack([centre, spans])
     parameters = np.column_stack([dynamics.parameters, np.zeros((len(dynamics.spans), d)), dynamics.spans])
-    rows, errors = map(np.array, zip(*run(dynamics.model, np.vstack([box, parameters])), strict=True))
+    inputs = np.pad(np.vstack([box, parameters]), ((0, 0), (0, size * kept)))
+    rows, errors = map(np.array, zip(*run(dynamics.model, inputs, kept), strict=True))
     if len(channels.axes):
-        size = np.abs(centre - channels.equilibrium) + half
-        lengths = np.diff(np.minimum(channels.shares, (size / channels.room).max() + 1e-300), prepend=0)
-        errors[n:] += channels.level + np.average(channels.slopes, 0, lengths) @ size
-        errors[n:] += (np.abs(channels.coupling) @ loose).sum(1)
-        rows[n:, 1 + d :] += channels.coupling @ (centre - channels.equilibrium)
+        reach = np.abs(centre - channels.equilibrium) + half
+        lengths = np.diff(np.minimum(channels.shares, (reach / channels.room).max() + 1e-300), prepend=0)
+        errors[n:] += channels.level + np.average(channels.slopes, 0, lengths) @ reach
+        rows[n:, 1 + d : 1 + size] += channels.coupling @ (centre - channels.equilibrium)
+        if kept:
+            rows[n:, 1 + size :] += (channels.coupling @ spans).mT.reshape(len(channels.axes), -1)
+        else:
+            errors[n:] += (np.abs(channels.coupling) @ half).sum(1)
     rows = np.hstack([rows[:n] + channels.axes.T @ rows[n:], channels.axes.T * errors[n:]])
     low, high = np.full(n, -np.inf), np.full(n, np.inf)
     nearest = np.append(np.clip(centre[:n], limits.low, limits.high), centre[n:])[:, None]

@@ -21,7 +21,8 @@ def radius_of(rows: np.ndarray) -> np.ndarray:
     return np.abs(rows[..., 1:]).sum(-1)
 
 
-def run(program: Tape, inputs: np.ndarray) -> list[Form]:
+def run(program: Tape, inputs: np.ndarray, parameters: int = 0) -> list[Form]:
+    """With `parameters`, so many plain generators are last, and each plain one's products with them follow."""
     values, one = dict[int, Form](), np.eye(1, inputs.shape[1])[0]
     for (operation, out, *operands), number, defined in zip(
         program.code.tolist(), program.numbers, program.defined, strict=True
@@ -34,7 +35,19 @@ def run(program: Tape, inputs: np.ndarray) -> list[Form]:
             values[out] = (
                 _apply(operation, number, 0 if defined else -np.inf, one, *forms) if bounded else (one, np.inf)
             )
+            if operation == op.MULTIPLY and parameters and bounded:
+                values[out] = _with_products(values[out], forms[0][0], forms[1][0], parameters)
     return [values[slot] for slot in program.outputs.tolist()]
+
+
+def _with_products(product: Form, a: np.ndarray, b: np.ndarray, parameters: int) -> Form:
+    """The error of a times b holds the product of every two generators. Those with a parameter's are taken out."""
+    plain = (len(a) - 1) // (1 + parameters)
+    a, b, row = a[1 : 1 + plain], b[1 : 1 + plain], product[0].copy()
+    one_way, other_way = np.outer(a, b[-parameters:]), np.outer(b, a[-parameters:])
+    other_way[-parameters:] = 0  # two parameters' generators meet in `one_way`
+    row[1 + plain :] += (one_way + other_way).ravel()
+    return row, product[1] - np.abs(one_way).sum() - np.abs(other_way).sum()
 
 
 def _apply(

@@ -98,6 +98,7 @@ class TerminalData(NamedTuple):
     group: np.ndarray  # (n,)
     backup: Tape  # of x, before it is taken to the nearest action
     slabs: np.ndarray = np.empty((0, 0))  # each row times the offset from the centre is at most 1 in size
+    shift: np.ndarray = np.empty((0, 0))  # (2 n, 1 + q): the set is moved by this times (1, ξ), if it moves at all
 
 
 class Sensing(NamedTuple):

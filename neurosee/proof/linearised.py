@@ -30,7 +30,8 @@ from neurosee.system.problem import Problem
 _HALVINGS, _SHARES = 14, np.array([0.08, 0.16, 0.28, 0.45, 0.7, 1])
 _MATTERS = 1.05  # an axis that raises the slopes by less is left whole in every box
 _SERIES_ERROR = 0.5  # of the other errors: a series that leaves more gives way to tiles
-_SERIES_WORK, _PIECE_WORK, _SERIES_TERMS, _SERIES_HALVINGS = 600_000, 2_000_000, 24, 4
+_SERIES_WORK, _PIECE_WORK, _SERIES_HALVINGS = 600_000, 2_000_000, 4
+_TERMS, _OBSERVED_TERMS = 24, 64  # that are kept. With a sensor the parameters stay wider, and so does R
 _NEGLIGIBLE = 0.01  # of an output's other errors: smaller terms of E are left to R
 # Terms of R that join the model; for the others, the level and the slopes of `Channels`; and the whole axes.
 Bounds = tuple[casadi.SX, np.ndarray, np.ndarray, np.ndarray]
@@ -68,10 +69,9 @@ def linearised(
         for gains in (casadi.sparsify(casadi.SX(constant)), casadi.sparsify(casadi.DM(slope)) @ offset)
     )
     inputs, remainder = casadi.vertcat(pair, xi), casadi.DM(to_channels) @ (whole - middle) - steady - coupled
-    found = _by_series(inputs, remainder, equilibrium, (low, high), region) or _on_tiles(
-        inputs, remainder, equilibrium, (low, high)
-    )
-    largest, level, steepest, whole_axes = found
+    terms = _TERMS if problem.sensor is None else _OBSERVED_TERMS
+    found = _by_series(inputs, remainder, equilibrium, (low, high), region, terms)
+    largest, level, steepest, whole_axes = found or _on_tiles(inputs, remainder, equilibrium, (low, high))
     if not np.isfinite(np.append(level, steepest)).all():
         return None
     room = np.where(
@@ -95,7 +95,7 @@ def _whole_axes(steepness: Callable[[np.ndarray], float], size: int) -> np.ndarr
 
 
 def _by_series(
-    inputs: casadi.SX, remainder: casadi.SX, equilibrium: np.ndarray, ends: Ends, region: ParameterSet
+    inputs: casadi.SX, remainder: casadi.SX, equilibrium: np.ndarray, ends: Ends, region: ParameterSet, terms: int
 ) -> Bounds | None:
     """The largest terms are kept. On each piece of the region, the sum of the others' sizes bounds them.
 
@@ -110,7 +110,7 @@ def _by_series(
     if (whole := polynomials(Tape.of(inputs, remainder), centre, half, _SERIES_WORK)) is None:
         return None
     sizes, z, largest = np.abs(whole.terms), (inputs - centre) / half, casadi.SX.zeros(len(whole.terms))
-    for term in np.argsort(-sizes.sum(0))[:_SERIES_TERMS]:
+    for term in np.argsort(-sizes.sum(0))[:terms]:
         kept, factors = sizes[:, term] > _NEGLIGIBLE, np.repeat(np.arange(len(half)), whole.powers[term]).tolist()
         largest += casadi.DM(whole.terms[:, term] * kept) * prod(z[factor] for factor in factors)
         sizes[kept, term] = 0

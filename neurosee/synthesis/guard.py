@@ -19,6 +19,7 @@ from neurosee.sets.tape import Tape
 from neurosee.synthesis.estimator import settled
 from neurosee.synthesis.tuning import Tuning, tuned
 from neurosee.synthesis.witnesses import witnesses_of
+from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.safe_start import Equilibrium, backup_action, depth_of, sample_safe_start
 from neurosee.system.transitions import Transitions
@@ -118,6 +119,8 @@ def _found_terminal(problem: Problem, found: TerminalSet) -> tuple[TerminalData,
     held = found.joint if isinstance(found, ObservedSet) else CutEllipsoids.uncut(found.root, found.groups)
     root, group = np.ascontiguousarray(held.root), held.groups.argmax(1).astype(np.int64)
     terminal = TerminalData(Tape.empty(), np.array(found.centre), root, group, backup, held.slabs)
+    if isinstance(found, ObservedSet) and isinstance(problem.prior, ParametricPrior):
+        terminal = terminal._replace(shift=found.shift_within(problem.prior.region))
     return terminal, (found.centre, found.rest_action), found.gain
 
 

@@ -1,13 +1,17 @@
 """Kalman observers about an equilibrium, each with an LQR on its estimate."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
+from neurosee.base.arrays import slopes
 from neurosee.errors import NoFeasibleZoneError
 from neurosee.proof.terminal.observed_loop import Compensator
 from neurosee.proof.terminal.terminal_set import Observer
 from neurosee.synthesis.gains import Lqr, lasting_mode
 from neurosee.system.modelled import ModelledPrior
+from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.safe_start import Equilibrium
 
@@ -27,11 +31,19 @@ class Compensators:
         self.problem, self.lqr = problem, Lqr(problem, equilibrium)
         self.size = 2 * (problem.n + problem.m) + readout.size
         self._unit, x, u = self.lqr.unit[: problem.n], *(part[None] for part in equilibrium)
-        self._reading, slopes = readout.function(x)[0], readout.function.jacobian(x)[0] * self._unit
-        self._reading_unit = np.abs(np.nan_to_num(slopes, posinf=0, neginf=0)).sum(1) + readout.bound
-        self._c = np.nan_to_num(slopes / self._reading_unit[:, None], posinf=0, neginf=0)
+        self._reading, c = readout.function(x)[0], readout.function.jacobian(x)[0] * self._unit
+        self._reading_unit = np.abs(np.nan_to_num(c, posinf=0, neginf=0)).sum(1) + readout.bound
+        self._c = np.nan_to_num(c / self._reading_unit[:, None], posinf=0, neginf=0)
         self._misread = np.maximum(readout.bound / self._reading_unit, 1e-6)
         self._pushed = (prior._bound(x, u) + prior.step.error + problem.disturbance) / self._unit + 1e-5
+        self._values, self._by_parameters = prior.values, np.zeros((problem.n, 0))
+        if isinstance(prior, ParametricPrior):
+            at, steps = np.concatenate([*equilibrium, prior.values])[None], 1e-4 * (prior.model.high - prior.model.low)
+            steps = np.concatenate([1e-6 * self.lqr.unit, steps + 1e-12])
+            by_all = np.nan_to_num(slopes(prior.step.function, at, steps)[0], posinf=0, neginf=0)
+            by_parameters = by_all[:, problem.n + problem.m :]
+            matters = np.abs(by_parameters @ prior.region.generators).sum(1) > _NEGLIGIBLE * self._unit
+            self._by_parameters = by_parameters * matters[:, None]
 
     def require_detectable(self) -> None:
         if (found := lasting_mode(self.lqr.a.T, self._c.T, self.problem)) is not None:
@@ -56,6 +68,19 @@ class Compensators:
         )
         scale = lqr.unit[n:, None] / unit
         return Compensator(None if gain is None else _cleaned(gain / scale) * scale, observer)
+
+    def shifted(self, compensator: Compensator) -> Compensator:
+        """With the offsets at which the linear loop settles under each value of the parameters, if they have any."""
+        if compensator.gain is None or not self._by_parameters.any():
+            return compensator
+        observer, n = compensator.observer, self.problem.n
+        (a, b), sensed = np.split(observer.model, [n], 1), observer.gain @ observer.sensing
+        # The error of the estimate settles first, and then the state.
+        error = np.linalg.solve(np.eye(n) - (np.eye(n) - sensed) @ a, (sensed - np.eye(n)) @ self._by_parameters)
+        feedback = b @ compensator.gain
+        state = np.linalg.solve(np.eye(n) - a - feedback, feedback @ error + self._by_parameters)
+        both = np.vstack([state, state + error])
+        return replace(compensator, shift=np.column_stack([-both @ self._values, both]))
 
     def _kalman(self, weights: np.ndarray) -> np.ndarray | None:
         a, b, c = self.lqr.a, self.lqr.b, self._c

@@ -19,6 +19,7 @@ from neurosee.system.problem import Problem
 from neurosee.system.safe_start import Equilibrium, backup_action
 
 _PAIRS, _HEATS, _BEHIND = 150, 6, 2.5
+_OUTWARD = 1.06
 _FEW = 0.3  # of the zone
 _GOOD = 0.85  # below this merit, the model is also tried as linear in its parameters
 _PROGRESS = 0.003  # the search ends when a third of its tries in a row bring less
@@ -57,7 +58,8 @@ def pairs_in(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of the zone, or as many as are found. A third are drawn toward `centre`, in case it is small.
 
-    If `gentle`, two thirds are, and their actions toward the backup's.
+    If `gentle`, two thirds are, and their actions toward the backup's. Otherwise, with a sensor, the states are then
+    moved a little outward: its zone is only an estimate, beyond which a guard may prove more.
     """
     problem = shield.problem
     x, u = problem.sample_states(rng, 3 * count), problem.sample_actions(rng, 3 * count)
@@ -68,6 +70,8 @@ def pairs_in(
         u = problem.nearest_action(rest + pull * (u - rest))
     inside = shield.contains(x, u)
     rows = np.argsort(~inside, kind="stable")[: np.clip(inside.sum(), 1, count)]
+    if problem.sensor is not None and not gentle:
+        x = np.clip(centre + _OUTWARD * (x - centre), problem.state_low, problem.state_high)
     return x[rows], u[rows]
 
 
@@ -179,7 +183,8 @@ def tuned(
     if scores.mean() < _GOOD and _curved_in_parameters(problem):
         best, scores = best_of(best, scores, [replace(each, linearised=not each.linearised) for each in (best, *first)])
     if problem.sensor is not None and scores.mean() < _GOOD and _few_parameters(problem):
-        dearer = [replace(each, linearised=True, products=True) for each in (best, plain)]
+        forms = (False, True) if _curved_in_parameters(problem) else (False,)
+        dearer = [replace(each, linearised=form, products=True) for each in (best, plain) for form in forms]
         found, better = best_of(dearer[0], merits(dearer[0]), dearer[1:])
         best, scores = (found, better) if better.mean() > scores.mean() + _PRODUCTS else (best, scores)
     if problem.sensor is not None:

@@ -7,13 +7,13 @@ typedef struct {
     int N, M, D, P, Q, R, COLUMNS, WIDE, CHOICES, CANDIDATES, GRID_SIDE, HORIZON, MEMORY, PATHS, LAYERS, WIDEST, SCORES,
         GROUPS, CELLS, LIPSCHITZ, PER_LEAF, SHELLS, OWN, DELAYED, LIMITED, MODEL_LENGTH, MODEL_COUNT, OFFSETS_LENGTH,
         OFFSETS_COUNT, CONSTRAINT_LENGTH, CONSTRAINT_COUNT, START_LENGTH, START_COUNT, BACKUP_LENGTH, BACKUP_COUNT,
-        Y, SET, SPAN, SLABS, TERMS, CAPACITY, FORGIVING, OWN_STATES, SENSOR_LENGTH, SENSOR_COUNT;
+        Y, SET, SPAN, SLABS, SHIFTED, TERMS, CAPACITY, FORGIVING, OWN_STATES, SENSOR_LENGTH, SENSOR_COUNT;
     const double *LOW, *HIGH, *PERIOD, *STOP_LOW, *STOP_HIGH, *WALL_LOW, *WALL_HIGH, *NOISE, *MARGIN,
         *ACTION_LOW, *ACTION_HIGH,
         *DISCRETE, *PARAMETERS, *SPANS, *LUMPED, *WEIGHTS, *CHANNEL_AXES, *CHANNEL_EQUILIBRIUM, *CHANNEL_ROOM,
         *CHANNEL_SHARES, *CHANNEL_SLOPES, *CHANNEL_LEVEL, *EQUILIBRIUM, *ROOT, *GAINS, *CERTIFIED, *IDLE, *SLAB,
         *READING_ERROR, *READING_PERIOD, *REST_READING, *REST_ACTION, *OBSERVER_MODEL, *OBSERVER_SENSING,
-        *OBSERVER_GAIN, *CORRECTIONS, *CHANNEL_COUPLING, *PRODUCTS, *INITIAL;
+        *OBSERVER_GAIN, *CORRECTIONS, *CHANNEL_COUPLING, *SHIFT, *INITIAL;
     const float *SEEN, *ENDS, *SPLIT, *NETWORK, *LINEAR;
     const int *FIRST_LEAF, *GROUP, *WIDTHS, *SHAPE, *READ_STATE;
     const short *CHOICE;
@@ -22,7 +22,7 @@ typedef struct {
         *BACKUP_OUTPUTS, *SENSOR_OUTPUTS;
     const Instruction *MODEL, *OFFSETS, *CONSTRAINT, *START, *BACKUP, *SENSOR;
     double *plans, *expected, *inner, *inputs, *slots, *image, *other_image, *pair, *half, *states, *mixed, *wide_slots,
-        *estimate, *tracked, *applied, *bounds, *missed, *sensed, *led, *loose;
+        *estimate, *tracked, *applied, *bounds, *missed, *sensed, *sides, *along, *channel;
     float *hidden;
     int *active;
     int kept, length, next, proved, expecting, terms, lost;
@@ -135,5 +135,6 @@ typedef struct {
 #define CORRECTIONS (g->CORRECTIONS)
 #define SPAN (g->SPAN)
 #define CHANNEL_COUPLING (g->CHANNEL_COUPLING)
-#define PRODUCTS (g->PRODUCTS)
+#define SHIFT (g->SHIFT)
+#define SHIFTED (g->SHIFTED)
 #define MARGIN (g->MARGIN)

@@ -73,17 +73,8 @@ static int foresee(Self *g) {
     make_room(g, 3 * N + R + Y);
     const int trusted = widen_to_limits(g, 1);
     for (int a = 0; a < M; a++) g->pair[N + a] = g->applied[a], g->half[N + a] = 0;
-    memcpy(g->led, g->half, N * sizeof(double));
     for (int a = 0; a < M; a++) clear(MIXED(a), g->terms);
-    split_products(g, ESTIMATE(0) + GENERATORS, MIXED(0), g->terms);
-    advance(g);
-    for (int i = 0; i < N; i++) {
-        double slopes[N];
-        slopes_of(IMAGE(i) + GENERATORS, g->led, N, slopes);
-        mix(g, MIXED(i), slopes, ESTIMATE(0) + GENERATORS, N, g->terms);
-    }
-    add_products(g, MIXED(0), g->terms);
-    g->terms = add_errors(g, ESTIMATE(0) + GENERATORS, MIXED(0), g->terms);
+    g->terms = through_model(g, ESTIMATE(0) + GENERATORS, g->terms);
     for (int i = 0; i < N; i++) ESTIMATE(i)[CENTRE] = g->pair[i];
     return widen_to_limits(g, 100) | trusted; /* a wide set still ties a speed to the position that is read next */
 }

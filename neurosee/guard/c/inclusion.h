@@ -39,11 +39,15 @@ static int allowed(Self *g, int count) {
     return count > 0 && holds(g, CONSTRAINT, CONSTRAINT_LENGTH, CONSTRAINT_OUTPUTS, CONSTRAINT_COUNT, count, 1);
 }
 
-/* These weights on the centre's offset from the equilibrium. */
+/* With a sensor the terminal set may move with the parameters: row i by the first of these, and the rest times xi. */
+#define MOVED(i) (SHIFT + (i) * (1 + Q))
+
+/* These weights on the centre's offset from that of the terminal set. */
 static double along(const Self *g, const double *weights) {
     double total = 0;
     for (int first = 0; first < SET; first += N)
         for (int j = 0; j < N; j++) total += wrapped(g->pair[j] - EQUILIBRIUM[j], PERIOD[j]) * weights[first + j];
+    for (int i = 0; i < SET && SHIFTED; i++) total -= MOVED(i)[0] * weights[i];
     return total;
 }
 
@@ -119,8 +123,7 @@ static int inside_ellipsoid(Self *g, int count, int group) {
     return lengths * sqrt(sqrt(fourth)) * SPARE <= 1;
 }
 
-static int in_terminal_set(Self *g, int count) {
-    if (START_COUNT > 0) return holds(g, START, START_LENGTH, START_OUTPUTS, 1, count, 0);
+static int in_cut_ellipsoids(Self *g, int count) {
     for (int group = 0; group < GROUPS; group++)
         if (sticks_out(g, PADDED(count), group)) return 0;
     for (int slab = 0; slab < SLABS; slab++) {
@@ -130,4 +133,18 @@ static int in_terminal_set(Self *g, int count) {
     for (int group = 0; group < GROUPS; group++)
         if (!inside_ellipsoid(g, PADDED(count), group)) return 0;
     return 1;
+}
+
+static int in_terminal_set(Self *g, int count) {
+    double own[SET][Q + 1];
+    if (START_COUNT > 0) return holds(g, START, START_LENGTH, START_OUTPUTS, 1, count, 0);
+    for (int i = 0; i < SET && SHIFTED; i++)
+        for (int k = 0; k < Q; k++) {
+            own[i][k] = STATE(i)[GENERATORS + k * SPAN];
+            STATE(i)[GENERATORS + k * SPAN] -= MOVED(i)[1 + k];
+        }
+    const int inside = in_cut_ellipsoids(g, count);
+    for (int i = 0; i < SET && SHIFTED; i++)
+        for (int k = 0; k < Q; k++) STATE(i)[GENERATORS + k * SPAN] = own[i][k];
+    return inside;
 }

@@ -9,6 +9,7 @@
 #include "data.h"
 
 #include "forms.h"
+#include "products.h"
 #include "reachable.h"
 #include "zonotopes.h"
 #include "policies.h"

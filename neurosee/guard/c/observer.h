@@ -48,7 +48,7 @@ static int from_estimate(Self *g) {
 static int reduce_together(Self *g, int count) {
     for (int i = 0; i < N; i++)
         for (int t = GENERATORS; t < GENERATORS + count; t++) STATE(N + i)[t] -= STATE(i)[t];
-    count = reduce(g, STATE(0) + GENERATORS, SET, count, (CAPACITY + Q * SPAN) / 2);
+    count = reduce(g, STATE(0) + GENERATORS, SET, count, (3 * CAPACITY + Q * SPAN) / 4);
     for (int i = 0; i < N; i++)
         for (int t = GENERATORS; t < GENERATORS + count; t++) STATE(N + i)[t] += STATE(i)[t];
     return count;
@@ -57,35 +57,20 @@ static int reduce_together(Self *g, int count) {
 /* Take the set through a step and the readings that follow, and write the next row's centre and readings. Returns
  * the new count of generators, or 0 if an angle's reading might be taken for one a period away. */
 static int propagate_observed(Self *g, double *row, int count) {
-    const double *states = STATE(0) + GENERATORS, *estimates = STATE(N) + GENERATORS;
-    double *actions = MIXED(0), *moved = MIXED(M), *predicted = MIXED(M + N), *innovations = MIXED(M + 2 * N);
-    double weights[D];
+    double *states = STATE(0) + GENERATORS, *estimates = STATE(N) + GENERATORS;
+    double *actions = MIXED(0), *predicted = MIXED(M + N), *innovations = MIXED(M + 2 * N);
+    double weights[N];
     if (count + (N + R + Y) * SPAN > CAPACITY) count = reduce_together(g, count);
     for (int a = 0; a < M; a++) {
         for (int j = 0; j < N; j++) weights[j] = row[D + a] * GAIN(row[ROW - 1], a)[j];
         mix(g, actions + a * WIDE, weights, estimates, N, count);
     }
     for (int i = 0; i < N; i++) {
-        for (int a = 0; a < M; a++) weights[a] = LEAD(i, a);
-        memcpy(moved, states + i * WIDE, PADDED(count) * sizeof *moved);
-        add_rows(g, moved, weights, actions, M, count);
-        g->led[i] = size_of(moved, PADDED(count)) * SPARE;
-    }
-    split_products(g, states, actions, count);
-    advance(g);
-    for (int i = 0; i < N; i++) {
-        slopes_of(IMAGE(i) + GENERATORS, g->led, N, weights);
-        slopes_of(IMAGE(i) + GENERATORS + N, g->half + N, M, weights + N);
-        for (int a = 0; a < M; a++)
-            for (int j = 0; j < N; j++) weights[N + a] += weights[j] * LEAD(j, a);
-        mix(g, moved + i * WIDE, weights, states, N, count);
-        add_rows(g, moved + i * WIDE, weights + N, actions, M, count);
         clear(predicted + i * WIDE, count + (N + R + Y) * SPAN);
         add_rows(g, predicted + i * WIDE, OBSERVER_MODEL + i * D, estimates, N, count);
         add_rows(g, predicted + i * WIDE, OBSERVER_MODEL + i * D + N, actions, M, count);
     }
-    add_products(g, moved, count);
-    const int total = add_errors(g, STATE(0) + GENERATORS, moved, count) + Y * SPAN;
+    const int total = through_model(g, states, count) + Y * SPAN;
     sense(g);
     for (int j = 0; j < Y; j++) {
         double *innovation = innovations + j * WIDE;

@@ -1,10 +1,13 @@
 /* The one-step reachable set of a box of pairs, g->pair +- g->half, under all that the assumptions leave open.
- * It is N forms. Their generators are one for each side of the box, then the parameters', and then the channels'. */
+ * It is N forms. Their generators are one for each side of the box, then the parameters', and then the channels'.
+ * Products may follow. */
 
 #define IMAGE(i) (g->image + (i) * COLUMNS)
 
-/* With a sensor, feedback is large and opposes the state, and a box forgets that. The model is then bounded where the
- * states, moved on by half of the action's effect, are within g->led of their centre. Those take the box's sides. */
+/* With a sensor, feedback is large and opposes both the state and a wrong parameter, and a box forgets that. The pairs
+ * are then g->pair + ALONG xi + d, with the parameters' own xi. g->sides bound d's actions, and its states once they are
+ * moved on by half of those actions' effect. They take the place of the box's sides. */
+#define ALONG(j) (g->along + (j) * Q)
 #define LEAD(i, a) (OBSERVER_MODEL[(i) * D + N + (a)] / 2)
 
 /* An angle's offset, within half a period. Any other state has the period zero. */
@@ -65,23 +68,23 @@ static void by_lipschitz(const Self *g, int i, double *low, double *high) {
     *high = most + sqrt(growth);
 }
 
-/* A channel's error is taken at the box's corner that is furthest from the equilibrium, and so holds all over it.
- * The coupling is bounded over g->loose: the part of the box whose products with the parameters are not kept. */
-static void add_channels(const Self *g, double *image) {
+/* A channel's error is taken at the box's corner that is furthest from the equilibrium, and so holds all over it. */
+static void add_channels(Self *g, double *image) {
     double size[D], share = 1e-300;
     for (int j = 0; j < D; j++) {
         size[j] = fabs(g->pair[j] - CHANNEL_EQUILIBRIUM[j]) + g->half[j];
         share = size[j] / CHANNEL_ROOM[j] > share ? size[j] / CHANNEL_ROOM[j] : share;
     }
     for (int channel = 0; channel < R; channel++) {
-        const double *form = SLOT(MODEL_OUTPUTS[N + channel]), *loose = Y > 0 ? g->loose : g->half;
-        double error = form[ERR] + CHANNEL_LEVEL[channel], passed = 0, by_parameter[Q + 1];
+        double *form = memcpy(g->channel, SLOT(MODEL_OUTPUTS[N + channel]), COLUMNS * sizeof *form);
+        double error = form[ERR] + CHANNEL_LEVEL[channel], passed = 0;
         for (int k = 0; k < Q; k++) {
             const double *coupling = CHANNEL_COUPLING + (channel * Q + k) * D;
-            by_parameter[k] = 0;
             for (int j = 0; j < D; j++) {
-                by_parameter[k] += coupling[j] * (g->pair[j] - CHANNEL_EQUILIBRIUM[j]);
-                error += fabs(coupling[j]) * loose[j];
+                form[GENERATORS + D + k] += coupling[j] * (g->pair[j] - CHANNEL_EQUILIBRIUM[j]);
+                if (SPAN == 1) error += fabs(coupling[j]) * g->half[j];
+                for (int side = 0; SPAN > 1 && side < D + Q; side++)
+                    PRODUCT(form, side, k) += coupling[j] * g->inputs[j * COLUMNS + GENERATORS + side];
             }
         }
         for (int shell = 0; shell < SHELLS && passed < share; shell++) {
@@ -97,42 +100,37 @@ static void add_channels(const Self *g, double *image) {
             out[CENTRE] += axis * form[CENTRE];
             out[GENERATORS + D + Q + channel] = axis * error;
             for (int j = GENERATORS; j < GENERATORS + D + Q; j++) out[j] += axis * form[j];
-            for (int k = 0; k < Q; k++) out[GENERATORS + D + k] += axis * by_parameter[k];
+            for (int j = GENERATORS + D + Q + R; j < COLUMNS && SPAN > 1; j++) out[j] += axis * form[j];
         }
     }
-    /* A product that is kept is added after the states saturate, so one that may do so has it as an error. */
-    for (int i = 0; i < N && SPAN > 1; i++)
-        for (int j = 0; j < Q * D && STOP_LOW[i] > -INFINITY; j++)
-            image[i * COLUMNS + ERR] += fabs(PRODUCTS[i * Q * D + j]) * g->half[j % D];
 }
 
 /* Before the states saturate, and with no radius. */
 static void next_state(Self *g, double *image) {
-    set_box(g, g->pair, g->half, D, PADDED(D + Q));
-    for (int i = 0; i < N && Y > 0; i++) {
-        double *form = g->inputs + i * COLUMNS;
-        form[RADIUS] = form[GENERATORS + i] = g->led[i];
-        for (int a = 0; a < M; a++) {
-            form[GENERATORS + N + a] = -LEAD(i, a) * g->half[N + a];
-            form[RADIUS] += fabs(form[GENERATORS + N + a]);
-        }
+    set_box(g, g->pair, Y > 0 ? g->sides : g->half, D, SPAN > 1 ? COLUMNS - GENERATORS : PADDED(D + Q));
+    for (int j = 0; j < D && Y > 0; j++) {
+        double *form = g->inputs + j * COLUMNS;
+        for (int a = 0; a < M && j < N; a++) form[GENERATORS + N + a] = -LEAD(j, a) * g->sides[N + a];
+        for (int k = 0; k < Q; k++) form[GENERATORS + D + k] = ALONG(j)[k];
+        form[RADIUS] = size_of(form + GENERATORS, PADDED(D + Q));
     }
     for (int i = 0; i < P; i++) {
         double *form = memset(g->inputs + (D + i) * COLUMNS, 0, COLUMNS * sizeof *form);
         form[CENTRE] = PARAMETERS[i];
         for (int j = 0; j < Q; j++) form[GENERATORS + D + j] = SPANS[i * Q + j], form[RADIUS] += fabs(SPANS[i * Q + j]);
     }
-    RUN(MODEL, PADDED(D + Q));
+    if (SPAN > 1) run_with_products(g);
+    else RUN(MODEL, PADDED(D + Q));
     memset(image, 0, N * COLUMNS * sizeof *image);
     for (int i = 0; i < N; i++)
-        memcpy(image + i * COLUMNS, SLOT(MODEL_OUTPUTS[i]), (GENERATORS + D + Q) * sizeof *image);
+        memcpy(image + i * COLUMNS, SLOT(MODEL_OUTPUTS[i]), (SPAN > 1 ? COLUMNS : GENERATORS + D + Q) * sizeof *image);
     if (R > 0) add_channels(g, image);
     /* A Lipschitz bound carries the residual over the box, so the prior need hold only at its middle. */
     for (int i = 0; i < D && LIPSCHITZ; i++) {
         g->inputs[i * COLUMNS + CENTRE] = i < N ? clip(g->pair[i], LOW[i], HIGH[i]) : g->pair[i];
         g->inputs[i * COLUMNS + RADIUS] = 0;
     }
-    RUN(OFFSETS, LIPSCHITZ ? 0 : PADDED(D));
+    RUN(OFFSETS, LIPSCHITZ ? 0 : PADDED(Y > 0 ? D + Q : D));
     for (int i = 0; i < N; i++) {
         double low = -INFINITY, high = INFINITY;
         if (OFFSETS_COUNT > 0) {

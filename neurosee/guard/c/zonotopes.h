@@ -114,29 +114,47 @@ static int add_errors(Self *g, double *rows, const double *moved, int count) {
     return total;
 }
 
-/* A parameter is the same at every step, so its product with a generator comes back each time, and mostly cancels as
- * that generator does. Taken for a new error at each step it would add up instead. So the generators' own entries, for
- * the states and then the actions, go to OWN_ENTRIES to be multiplied. Only the rest of the box is g->loose. */
-#define OWN_ENTRIES(j) MIXED(M + 2 * N + Y + (j))
+/* What a form's slopes by g->sides make of the generators: the states', and the actions' in the first M rows of g->mixed. */
+static void by_sides(Self *g, double *total, const double *slopes, const double *states, int count) {
+    double weights[D];
+    slopes_of(slopes, g->sides, D, weights);
+    for (int a = 0; a < M; a++)
+        for (int j = 0; j < N; j++) weights[N + a] += weights[j] * LEAD(j, a);
+    mix(g, total, weights, states, N, count);
+    add_rows(g, total, weights + N, MIXED(0), M, count);
+}
 
-static void split_products(Self *g, const double *states, const double *actions, int count) {
-    for (int j = 0; j < D; j++) {
-        const double *row = j < N ? states + j * WIDE : actions + (j - N) * WIDE;
-        double rest = 0;
-        if (SPAN > 1) clear(OWN_ENTRIES(j), count / SPAN);
-        for (int t = 0; t < count && SPAN > 1; t += SPAN) {
-            OWN_ENTRIES(j)[t / SPAN] = row[t];
-            for (int k = 1; k < SPAN; k++) rest += fabs(row[t + k]);
-        }
-        g->loose[j] = SPAN > 1 ? rest * SPARE : g->half[j];
+/* The products in state i's image. That of a parameter with what is a product already is an error. */
+static void add_products(Self *g, int i, double *moved, const double *states, int count) {
+    double slopes[D], *product = MIXED(M + 2 * N + Y), *form = IMAGE(i);
+    for (int k = 0; k < Q; k++) {
+        for (int j = 0; j < Q; j++) moved[j < k ? j * SPAN + 1 + k : k * SPAN + 1 + j] += PRODUCT(form, D + j, k);
+        for (int j = 0; j < D; j++) slopes[j] = PRODUCT(form, j, k);
+        by_sides(g, product, slopes, states, count);
+        for (int t = 0; t < count; t += SPAN) moved[t + 1 + k] += product[t], product[t] = 0;
+        form[ERR] += size_of(product, PADDED(count)) * SPARE;
     }
 }
 
-static void add_products(Self *g, double *moved, int count) {
-    double *product = OWN_ENTRIES(D);
-    for (int i = 0; i < N; i++)
-        for (int k = 0; k < SPAN - 1 && STOP_LOW[i] == -INFINITY; k++) {
-            mix(g, product, PRODUCTS + (i * Q + k) * D, OWN_ENTRIES(0), D, count / SPAN);
-            for (int t = 0; t < count / SPAN; t++) moved[i * WIDE + t * SPAN + 1 + k] += product[t];
-        }
+/* Take the generators `states` through a step, with the actions' in the first M rows of g->mixed. It works in those and
+ * the next N. Returns as `add_errors` does. */
+static int through_model(Self *g, double *states, int count) {
+    double *actions = MIXED(0), *moved = MIXED(M), weights[M];
+    for (int j = 0; j < D; j++) {
+        double *row = j < N ? states + j * WIDE : actions + (j - N) * WIDE;
+        for (int k = 0; k < Q; k++) ALONG(j)[k] = row[k * SPAN], row[k * SPAN] = 0;
+    }
+    for (int a = 0; a < M; a++) g->sides[N + a] = size_of(actions + a * WIDE, PADDED(count)) * SPARE;
+    for (int i = 0; i < N; i++) {
+        for (int a = 0; a < M; a++) weights[a] = LEAD(i, a);
+        memcpy(moved, states + i * WIDE, PADDED(count) * sizeof *moved);
+        add_rows(g, moved, weights, actions, M, count);
+        g->sides[i] = size_of(moved, PADDED(count)) * SPARE;
+    }
+    advance(g);
+    for (int i = 0; i < N; i++) {
+        by_sides(g, moved + i * WIDE, IMAGE(i) + GENERATORS, states, count);
+        if (SPAN > 1) add_products(g, i, moved + i * WIDE, states, count);
+    }
+    return add_errors(g, states, moved, count);
 }

@@ -51,6 +51,8 @@ def reach(start: TerminalSet, loops: ClosedLoops, hint: Hint) -> float:
         normals = tube.normals
         if isinstance(start, ObservedSet):
             largest = np.maximum(largest, start.joint.support(normals).max())
+            if len(start.shift):
+                continue
             normals = np.add(*np.split(normals, 2, 1))  # where the estimate is the state
         largest = np.maximum(largest, own.support(normals).max())
     return float(largest)

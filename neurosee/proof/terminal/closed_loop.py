@@ -1,7 +1,7 @@
 """The closed loop in a box about its equilibrium, as a linear system with bounded errors."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
 from itertools import product
@@ -58,6 +58,16 @@ class ClosedLoop:
     constant: np.ndarray
     varying: np.ndarray
     watched: Watched
+
+    def about(self, middles: np.ndarray, generators: np.ndarray) -> "ClosedLoop":
+        """The same loop in d - middles - generators ξ, with a row of `middles` for each piece."""
+        offsets = np.concatenate([middles[..., None], np.tile(generators, (len(middles), 1, 1))], 2)
+        watched = replace(
+            self.watched,
+            middles=self.watched.middles - middles @ self.watched.outputs.T,
+            taken=self.watched.taken + np.abs(self.watched.outputs @ generators).sum(1),
+        )
+        return ClosedLoop(self.a, self.constant + self.a @ offsets - offsets, self.varying, watched)
 
     def if_bounded(self) -> "ClosedLoop | None":
         parts = self.a, self.constant, self.varying, *vars(self.watched).values()

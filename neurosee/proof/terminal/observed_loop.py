@@ -11,7 +11,7 @@ where each "..." has a bound. The last line is exact, since it is what the guard
 the box. That follows from the first two, which do not depend on y', so the tube's induction goes through as it is.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +29,7 @@ class Compensator:
 
     gain: np.ndarray | None
     observer: Observer
+    shift: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # as in `ObservedSet`
 
 
 class ObservedLoops(ClosedLoops):
@@ -40,7 +41,7 @@ class ObservedLoops(ClosedLoops):
 
     def controller(self, start: TerminalSet) -> Compensator:
         assert isinstance(start, ObservedSet)
-        return Compensator(super().controller(start), start.observer)
+        return Compensator(super().controller(start), start.observer, start.shift)
 
     @np.errstate(all="ignore")
     def loop(
@@ -64,12 +65,16 @@ class ObservedLoops(ClosedLoops):
         constant = from_next @ plant.constant
         constant[..., 0] += by_action @ command.offset + by_reading @ bias
         misread = np.tile(by_reading * readings.error, (len(offsets), 1, 1))
-        return ClosedLoop(
+        loop = ClosedLoop(
             a=np.concatenate([from_next @ plant.a, by_estimate + by_action @ command.gain], 2),
             constant=constant,
             varying=np.concatenate([from_next @ plant.varying, by_action @ command.loose, misread], 2),
             watched=self.watched(plant, command, np.hstack([0 * command.gain, command.gain]), half[: 2 * n]),
-        ).if_bounded()
+        )
+        if len(shift := controller.shift):
+            values, spans = self.region.pieces(offsets, scale)
+            loop = loop.about(shift[:, 0] + values @ shift[:, 1:].T, shift[:, 1:] @ spans)
+        return loop.if_bounded()
 
     def _readings(self, half: np.ndarray) -> Zonotopes:
         """Over the box of states, with a generator for each of its sides."""

@@ -7,6 +7,7 @@ import numpy as np
 from neurosee.base.archive import Arrays, prefixed, section
 from neurosee.proof.sensing import through_sensor
 from neurosee.sets.cut_ellipsoids import CutEllipsoids
+from neurosee.sets.parallelotope import ParameterSet
 from neurosee.system.problem import Problem
 
 
@@ -41,7 +42,8 @@ class TerminalSet:
         if "initial" not in arrays:
             return TerminalSet(problem, **parts)
         observer, joint = Observer(**section("observer", arrays)), CutEllipsoids(**section("joint", arrays))
-        return ObservedSet(through_sensor(problem), **parts, observer=observer, joint=joint, initial=arrays["initial"])
+        parts |= {name: arrays[name] for name in ("initial", "shift")}
+        return ObservedSet(through_sensor(problem), **parts, observer=observer, joint=joint)
 
 
 @dataclass(frozen=True)
@@ -59,11 +61,22 @@ class Observer:
 
 @dataclass(frozen=True)
 class ObservedSet(TerminalSet):
-    """The backup acts on an observer's estimate. `depth` is for an estimate that is right, and `joint` for any."""
+    """The backup acts on an observer's estimate. `depth` is for an estimate that is right, and `joint` for any.
+
+    A wrong parameter holds the loop off its equilibrium, so `joint` may move with the parameters. Then it alone is
+    proved, and `depth` only tells where to steer.
+    """
 
     observer: Observer
     joint: CutEllipsoids  # of the state's offset from the centre, and then the estimate's
     initial: np.ndarray  # (n, 2): where the plant may be at a reset
+    shift: np.ndarray  # (2 n, 1 + parameters): `joint` is moved by this times (1, θ). It is empty if nothing moves
+
+    def shift_within(self, region: ParameterSet) -> np.ndarray:
+        """The same for (1, ξ)."""
+        if not len(self.shift):
+            return self.shift
+        return np.column_stack([self.shift @ np.append(1, region.centre), self.shift[:, 1:] @ region.generators])
 
     def as_safe_start(self) -> Problem:
         return super().as_safe_start().replace(operating_point=self.centre)

@@ -36,7 +36,7 @@ def tube_of(loop: ClosedLoop | None, most_steps: float = np.inf) -> Tube | None:
     if loop is None or np.abs(np.linalg.eigvals(loop.a)).max() >= 1:
         return None
     outputs, bounds, (pieces, n, _) = loop.watched.outputs, loop.watched.bounds, loop.a.shape
-    box = bounds[:n]
+    box = bounds[:n] + np.abs(loop.watched.middles[:, :n]).max(0)  # it holds d for as long as that keeps its bounds
     watched, power = np.broadcast_to(outputs, (pieces, 1, *outputs.shape)), loop.a  # C Aᵗ for t < T, and A^T
     while (np.abs(outputs @ power) @ box > _FADED * bounds).any():
         if watched.size * loop.varying.shape[2] / n > _MOST_NUMBERS or 2 * watched.shape[1] > most_steps:

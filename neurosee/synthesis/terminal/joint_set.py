@@ -52,10 +52,18 @@ def _cut(ellipsoids: CutEllipsoids, normals: np.ndarray) -> CutEllipsoids | None
     return replace(ellipsoids, slabs=np.reshape(slabs, (-1, len(ellipsoids.root))))
 
 
-def known_states(normals: np.ndarray, settled: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The root and the groups of ellipsoids of states, for an estimate that is right. `unit` is the states' alone."""
+def known_states(
+    normals: np.ndarray, settled: np.ndarray, unit: np.ndarray, moved: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The root and the groups of ellipsoids of states, for an estimate that is right. `unit` is the states' alone.
+
+    They are widened to hold the generators `moved`, by which the parameters shift the faces.
+    """
     spread = about_zonotope(np.hstack([settled[: len(unit)] / unit[:, None], 1e-5 * np.eye(len(unit))]))
     product = Product.inside(np.add(*np.split(normals, 2, 1)) * unit, 0.5 * np.linalg.cholesky(spread).T)
+    if moved is not None:
+        held = product.about(np.hstack([moved / unit[:, None], 1e-5 * np.eye(len(unit))]))
+        product = Product(product.shape + 4 * held.shape, product.groups)
     return (1 + 1e-6) * product.root / unit[:, None], product.groups
 
 

@@ -113,7 +113,17 @@ class _Search:
 
     @property
     def compensator(self) -> Compensator | None:
-        return self._compensators.compensator(self._genes[: self._compensators.size])
+        return self._compensator_of(self._genes[: self._compensators.size])
+
+    def _compensator_of(self, weights: np.ndarray) -> Compensator | None:
+        """Where each piece has a box of actions of its own, no one set of states suits them all.
+
+        Under `noise` the safe start is handed to users as a set of states, so it must stay where it is.
+        """
+        compensator, moves = self._compensators.compensator(weights), self.tubes.problem.outer.sensor is not None
+        return (
+            self._compensators.shifted(compensator) if compensator and moves and self.tubes.recentred else compensator
+        )
 
     @property
     def half(self) -> np.ndarray:
@@ -139,10 +149,9 @@ class _Search:
         if (middle := tubes.at_middle(loop.compensator, np.minimum(loop.drift + 0.01 * tubes.room, self.half))) is None:
             return None
         settled = settled_set(middle, tubes.hint(self.half).scale, tube.steps)
-        joint, (root, groups) = (
-            joint_set(tube.normals, settled, loops.unit),
-            known_states(tube.normals, settled, problem.state_range),
-        )
+        joint, shift = joint_set(tube.normals, settled, loops.unit), loop.compensator.shift
+        moved = shift[: problem.n, 1:] @ loops.region.generators if len(shift) else None
+        root, groups = known_states(tube.normals, settled, problem.state_range, moved)
         return ObservedSet(
             problem=problem,
             centre=loops.x,
@@ -153,6 +162,7 @@ class _Search:
             proved=np.array(False),
             observer=loop.compensator.observer,
             joint=joint,
+            shift=shift,
             initial=default_initial(problem, loops.x, joint) if problem.initial is None else problem.initial,
         )
 
@@ -181,7 +191,7 @@ class _Search:
         return np.append(tube.drift / half, tube.excess), (loop.drift + offset * loop.swing) / half, loop.settling
 
     def _loop_of(self, weights: tuple[float, ...]) -> _Loop | None:
-        tubes, compensator = self.tubes, self._compensators.compensator(np.array(weights))
+        tubes, compensator = self.tubes, self._compensator_of(np.array(weights))
         small, n = 0.01 * tubes.room, tubes.problem.n
         if compensator is None or (tube := tubes.guess(compensator, small)) is None:
             return None

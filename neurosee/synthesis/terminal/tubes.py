@@ -125,6 +125,10 @@ class Tubes:
         rows, counts = np.unique(drifts.argmax(0), return_counts=True)
         self._few = np.unique(corners[rows[np.argsort(-counts)[:_FEW]]])
 
+    @property
+    def recentred(self) -> bool:
+        return self._form is Form.RECENTRED
+
     def hint(self, half: np.ndarray) -> Hint:
         return Hint(half, self._scale, self._form)
 
