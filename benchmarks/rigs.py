@@ -85,7 +85,7 @@ def stage(folder: Path) -> None:
     row(runs[0]["log"]["transitions"], widths, *shares, span(runs, "wall", ".0f"))
 
 
-def _swing(x: np.ndarray, u: np.ndarray, gravity: float, gain: float, damping: float) -> np.ndarray:
+def swing(x: np.ndarray, u: np.ndarray, gravity: float, gain: float, damping: float) -> np.ndarray:
     return np.stack([x[:, 1], gain * u[:, 0] - gravity * np.sin(x[:, 0]) - damping * x[:, 1]], axis=1)
 
 
@@ -99,7 +99,7 @@ def pendulum(folder: Path) -> None:
         data = Transitions.join(*(each.steps(step, 0, Counter())[0][2:] for each in series))
         if kind == "parametric":  # at its best: with the parameters as good as known
             ranges = {"gravity": (15, 25), "gain": (2, 10), "damping": (0, 2)}
-            prior = fit_parametric([data], neurosee.Ode(_swing, step), ranges, logs[0].angles, 0).best
+            prior = fit_parametric([data], neurosee.Ode(swing, step), ranges, logs[0].angles, 0).best
         else:
             with warnings.catch_warnings(action="ignore"):
                 prior = neurosee.fit_prior(data.x, data.u, data.successor, angles=[0])

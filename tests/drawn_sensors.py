@@ -1,11 +1,13 @@
 """The drawn systems behind random sensors, whose errors are at their bounds and whose readings are often lost."""
 
 import warnings
+from unittest import mock
 
 import numpy as np
 from scipy.stats import norm
 
 import neurosee
+from neurosee.synthesis.terminal import tubes
 from tests.drawn_systems import PROVED, SETTINGS, System
 from tests.expressions import function_of
 
@@ -68,7 +70,9 @@ class Rig(neurosee.SimulatedPlant):
 
 def attack(seed, folder):
     """What became of the system, and what was found wrong."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+    # Few of these systems would choose a terminal set that moves with the parameters, so half are made to.
+    recentred = mock.patch.object(tubes, "_BETTER", np.inf if seed % 2 else tubes._BETTER)
+    with warnings.catch_warnings(), np.errstate(all="ignore"), recentred:
         warnings.simplefilter("ignore")
         system = Sensed(seed)
         log = system.log()
@@ -105,8 +109,10 @@ def _start(system, run):
 
 
 def _episode(system, run, number):
-    """Yields what goes wrong. Errors keep their signs in half of the episodes."""
-    rng, problem, guard, x = system.rng, system.problem, run.guard(), _start(system, run)
+    """Yields what goes wrong. Errors keep their signs in half of the episodes, and products are kept in a third."""
+    rng, problem, x, data = system.rng, system.problem, _start(system, run), run._guard_data
+    with_products = data._replace(policies=data.policies._replace(products=True))
+    guard = run.guard() if number % 3 else neurosee.Guard(with_products, run._shape)
     pushed, misread = (rng.choice([-1, 1], len(each)) if number % 2 else None for each in (x[0], system.error))
     states, readings, commands, wanted = [], [], [problem.nearest_action(np.zeros((1, 1)))[0]], rng.choice([-1.0, 1])
     try:

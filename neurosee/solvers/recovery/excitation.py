@@ -4,6 +4,7 @@ One step shows too little, and no one wave suits every plant: an unstable one al
 thermometer shows only long ones. So a few are rehearsed on the nominal model, and the one that tells most is taken.
 """
 
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -13,31 +14,49 @@ from neurosee.safety.recovery import RecoveryShield
 from neurosee.solvers.solver import PairTest
 from neurosee.synthesis.windows import worth_of
 from neurosee.system.parametric import ParametricPrior
+from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
 
 _PUSHES = (1, 2, 4, 8, 16, 32, 64)  # strides
 _SIZES = (1.0, 0.15, 0.04)  # shares of each action's range
 _BLENDS = (1.0, 0.6, 0.3)  # of a wanted action and the recovery policy's: they stand in for a guard's search
 _REHEARSED, _LONGEST = 32, 400  # strides at least, and steps at most
+_PATTERNS = 8  # of signs, tried for the best kind of wave
 _SHORTER = 0.97  # a longer push takes more steps, so it must tell more by this factor
+
+
+@dataclass(frozen=True)
+class _Wave:
+    hold: int  # steps in a push
+    size: float
+    signs: np.ndarray  # for each push and action
+
+    def pushes(self, problem: Problem, steps: int) -> np.ndarray:
+        signs = np.resize(self.signs, (max(-(-steps // self.hold), 2), problem.m))
+        return self.size * problem.action_range * np.repeat(signs, self.hold, 0)
 
 
 def excitation(shield: RecoveryShield, proved: PairTest, steps: int, rng: np.random.Generator) -> np.ndarray:
     """What to add to the backup's action, for about so many steps, but for two pushes at least."""
     problem, stride = shield.problem, shield.config.stride or 1
-    signs = rng.choice([-1, 1], (2 * _REHEARSED, problem.m))
-    signs[1::2] = -signs[::2]
 
-    def wave(push: int, size: float, steps: int) -> np.ndarray:
-        count = max(-(-steps // push), 2)
-        return size * problem.action_range * np.repeat(np.resize(signs, (count, problem.m)), push, 0)
+    def drawn() -> np.ndarray:
+        signs = rng.choice([-1, 1], (2 * _REHEARSED, problem.m))
+        signs[1::2] = -signs[::2]
+        return signs
 
-    kinds = [
-        (push * stride, size) for push, size in product(_PUSHES, _SIZES) if push == 1 or 2 * push * stride <= _LONGEST
-    ]
-    paths = _rehearsed(shield, proved, [wave(*kind, min(_REHEARSED * stride, _LONGEST)) for kind in kinds])
-    worths = [_worth(shield, *path) * _SHORTER ** np.log2(push) for path, (push, _) in zip(paths, kinds, strict=True)]
-    return wave(*kinds[int(np.argmax(worths))], steps)
+    def best(waves: list[_Wave]) -> _Wave:
+        paths = _rehearsed(shield, proved, [wave.pushes(problem, min(_REHEARSED * stride, _LONGEST)) for wave in waves])
+        worths = [
+            _worth(shield, *path) * _SHORTER ** np.log2(wave.hold) for path, wave in zip(paths, waves, strict=True)
+        ]
+        return waves[int(np.argmax(worths))]
+
+    signs, holds = drawn(), [push * stride for push in _PUSHES if push == 1 or 2 * push * stride <= _LONGEST]
+    wave = best([_Wave(hold, size, signs) for hold, size in product(holds, _SIZES)])
+    if problem.m > 1:  # which actions go together matters too
+        wave = best([wave, *(replace(wave, signs=drawn()) for _ in range(_PATTERNS))])
+    return wave.pushes(problem, steps)
 
 
 def _rehearsed(
