@@ -31,11 +31,8 @@ def heater(folder: Path) -> None:
             run = neurosee.load(result["folder"])
             ends = [run.estimate(np.vstack([log.x, log.successor[-1:]]), log.u) for log in logs]
             half = np.concatenate([(high - low)[:, 0] / 2 for low, high in ends])
-            result |= {
-                "box": run.proves(*run.problem.probe(4000)).mean(),
-                "median": np.median(half),
-                "most": half.max(),
-            }
+            result["box"] = run.proves(*run.problem.probe(4000)).mean()
+            result |= {"median": np.median(half), "most": half.max(), "within": (half <= 3).mean()}
             target(name == "stated" or result["box"] >= 0.75, "a proved guard on 0.75 of the box")
             target(name == "stated" or result["most"] <= 3, "the heater is known to ±3 K at every step")
         widths = ", ".join(f"{value:.2g}" for value in run.problem.prior.half_width)
