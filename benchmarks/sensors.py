@@ -50,7 +50,7 @@ def measured(name: str, folder: Path, steps: int) -> Result:
         found["kept"] = all(run.parameters[key][0] <= at <= run.parameters[key][1] for key, at in truth(name).items())
         if run.problem.sensor is not None:
             found |= extreme_actions(run, task, steps, 0)
-            found |= {f"lossy_{key}": value for key, value in extreme_actions(run, task, steps // 4, 0.02).items()}
+            found |= {f"lossy_{key}": value for key, value in extreme_actions(run, task, steps // 10, 0.02).items()}
         kept.write_text(json.dumps(found, default=float))
     return json.loads(kept.read_text())
 

@@ -30,10 +30,13 @@ def empty_folder(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
     yield tmp_path
-    sys.modules.pop("cart", None)
+    for name in ("cart", "encoder"):
+        sys.modules.pop(name, None)
 
 
-@pytest.mark.parametrize("pages", [["README.md"], ["docs/your-own-system.md", "docs/guard.md", "docs/rigs.md"]])
+@pytest.mark.parametrize(
+    "pages", [["README.md"], ["docs/your-own-system.md", "docs/guard.md", "docs/rigs.md"], ["docs/sensors.md"]]
+)
 def test_snippets_run_in_order(pages, empty_folder, cli):
     ran, text = 0, "".join((ROOT / page).read_text() for page in pages)
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
