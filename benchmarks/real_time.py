@@ -27,7 +27,8 @@ def main(seed: int) -> None:
     header("steps", "violations", "unproved steps", "proved recall", "call [ms]: median", "99%", "slowest")
     times = (f"{1e3 * value:.1f}" for value in np.quantile(calls, [0.5, 0.99, 1]))
     recall = run.proves(*viable("mujoco_pendulum")).mean()
-    row(plant.steps, plant.violations, run.summary["unproved_steps"], f"{recall:.3f}", *times)
+    unproved = run.summary["rounds"][-1]["unproved_steps"]
+    row(plant.steps, plant.violations, unproved, f"{recall:.3f}", *times)
     target(plant.violations == 0 and max(calls) < PERIOD, "no violation, and every call within the plant's step")
     finish()
 

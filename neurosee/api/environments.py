@@ -150,20 +150,13 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 
     def _check(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> None:
         problem = self._run._zone.problem
-        if problem.sensor is None and problem.violated(x[None])[0]:  # nothing is assumed there
-            return
-        if problem.sensor is None:
-            _, low, high = problem.prior.predict(problem.wrap(problem.clamp(x[None])), u[None])
-        if (
-            problem.sensor is not None
-            or (beyond(problem, low, high, successor[None]) <= error_bounds(problem).rounding).all()
-        ):
-            if surprise := self._supervisor.surprise(successor):
-                self._state = None
-                raise RefutedError(
-                    f"the environment is not the run's plant: after x={show(x)}, u={show(u)}, {surprise}"
-                )
-            return
+        if problem.sensor is not None:
+            return self._require_expected(x, u, successor)
+        if problem.violated(x[None])[0]:  # nothing is assumed there
+            return None
+        _, low, high = problem.prior.predict(problem.wrap(problem.clamp(x[None])), u[None])
+        if (beyond(problem, low, high, successor[None]) <= error_bounds(problem).rounding).all():
+            return self._require_expected(x, u, successor)
         self._misses += 1
         if too_many_misses(problem.prior, self._misses, self.steps):
             self._state = None
@@ -172,6 +165,12 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
                 f"not to between {show(low)} and {show(high)}. A wrapper that changes observations or actions, or "
                 "skips frames, must go outside SafetyFilter."
             )
+        return None
+
+    def _require_expected(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> None:
+        if surprise := self._supervisor.surprise(successor):
+            self._state = None
+            raise RefutedError(f"the environment is not the run's plant: after x={show(x)}, u={show(u)}, {surprise}")
 
 
 class TaskEnv(gymnasium.Env):

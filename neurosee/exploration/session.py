@@ -104,11 +104,9 @@ class Session:
         if isinstance(self._state, Closed) or self._state.goal is None:
             raise InputError("call update() before an episode")
         shape = self._shape
-        return (
-            shape.best_start
-            if shape.actuator.kept or self._rounds.solver.zone.problem.sensor
-            else self._state.goal.x[: shape.outer.n]
-        ).copy()
+        if shape.actuator.kept or self._rounds.solver.zone.problem.sensor:
+            return shape.best_start.copy()
+        return self._state.goal.x[: shape.outer.n].copy()
 
     def update(self) -> bool:
         """Call between episodes. It trains when a round is due, and says whether another episode is wanted."""
@@ -256,9 +254,8 @@ class Session:
         if (reading := numbers(x, what, finite=False)).shape not in ((size,), (1, size)):
             raise InputError(f"{what} must have shape ({size},), got {reading.shape}")
         reading = reading.reshape(-1)
-        return (
-            problem.wrap(problem.clamp(reading)) if problem.sensor is None and np.isfinite(reading).all() else reading
-        )
+        is_state = problem.sensor is None and np.isfinite(reading).all()
+        return problem.wrap(problem.clamp(reading)) if is_state else reading
 
     def _is_reading(self, reading: np.ndarray) -> bool:
         """With a sensor, NaN is one that was lost."""

@@ -74,11 +74,8 @@ class TrainingProcess:
                     idle()
                     synced = time.monotonic()
         except Exception as error:
-            how = (
-                f": {error}"
-                if self._process is None or (code := self._exit_code()) is None
-                else f" with the status {code}"
-            )
+            code = None if self._process is None else self._exit_code()
+            how = f": {error}" if code is None else f" with the status {code}"
             self._replies.put(StoppedError(f"the training process ended{how}. Every reading is kept: resume the run"))
         finally:
             self._started.set()

@@ -110,10 +110,8 @@ def _least(problem: Problem, readings: Readings) -> Trajectory:
     prior, readout = problem.prior, problem.readout
     assert isinstance(prior, ParametricPrior)
     (exact := copy.copy(prior)).half_width = np.zeros(problem.n)
-    guess, chained = (
-        Trajectory.guessed(problem.replace(prior=exact), readings),
-        readings.follows[1:-1] & readings.follows[2:],
-    )
+    guess = Trajectory.guessed(problem.replace(prior=exact), readings)
+    chained = readings.follows[1:-1] & readings.follows[2:]
     bends = np.nan_to_num(np.diff(readout.offset(readings.y[1:], readings.y[:-1]), axis=0)[chained])
     scatter = np.quantile(np.abs(bends), 0.9, axis=0) / 4 if len(bends) else 0.0
     stated = prior.half_width + 0 * problem.state_range

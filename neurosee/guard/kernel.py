@@ -134,16 +134,12 @@ class Kernel:
 
     def estimates(self, y: np.ndarray, u: np.ndarray, follows: np.ndarray) -> np.ndarray:
         """Ends of the state, shape (rows, 2, n), at each inner reading before the first that is ruled out."""
-        y, u, bounds = (
-            _rows(y, len(y), self.state.Y),
-            _rows(u, len(y), self.state.M),
-            np.empty((len(y), 2, self.state.N)),
-        )
+        y, u = _rows(y, len(y), self.state.Y), _rows(u, len(y), self.state.M)
+        bounds = np.empty((len(y), 2, self.state.N))
         follows = np.ascontiguousarray(follows, bool).reshape(len(y))
         assert not follows[:1].any()
-        return bounds[
-            : _function("estimate")(self._places[0], *map(_address, (y, u, follows)), len(y), _address(bounds))
-        ]
+        count = _function("estimate")(self._places[0], *map(_address, (y, u, follows)), len(y), _address(bounds))
+        return bounds[:count]
 
     def settle(self, steps: int) -> None:
         """Make the estimate what it is after so many steps at the equilibrium."""

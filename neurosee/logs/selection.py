@@ -22,9 +22,8 @@ def within_limits(
     if problem.sensor is None:
         read = np.isfinite(data.x).all(1) & np.isfinite(data.successor).all(1)
         x, successor = (problem.wrap(problem.clamp(part)) for part in (data.x, data.successor))
-        inside = error_bounds(problem).could_read(data.x) & ((x >= problem.state_low) & (x <= problem.state_high)).all(
-            1
-        )
+        inside = ((x >= problem.state_low) & (x <= problem.state_high)).all(1)
+        inside &= error_bounds(problem).could_read(data.x)
         notes["steps with a lost reading"] = int((~read).sum())
     else:
         x, successor, state, read = data.x, data.successor, problem.readout.state, np.ones(len(data), bool)

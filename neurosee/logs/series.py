@@ -86,9 +86,7 @@ class Series:
             if not used:
                 continue
             impulse = np.cumsum(np.diff(time, prepend=time[0])[:, None] * np.roll(stretch.u, 1, 0), 0)
-            held = np.diff(
-                [np.interp(clock, time, column) for column in impulse.T]
-            ).T  # the mean action's, in each step
+            held = np.diff([np.interp(clock, time, column) for column in impulse.T]).T  # the impulse in each step
             u = (held / np.diff(np.minimum(clock, time[-1]))[:, None]).clip(stretch.u.min(0), stretch.u.max(0))
             y = stretch._read_at(clock[delay:], usual)
             parts.append(Transitions(y[:-1], u[: len(u) - delay], y[1:]))

@@ -60,9 +60,8 @@ def ends_by_pieces(problem: Problem, readings: Readings, initial: np.ndarray | N
     for centre in centres:
         ends = ends_within(estimator, readings, replace(prior.region, centre=centre, generators=spans))
         held, longest = hull[: len(ends)], max(longest, len(ends))
-        ends += (problem.wrap(ends.mean(1), np.where(held[:, 0] < np.inf, held[:, 0], ends[:, 0])) - ends.mean(1))[
-            :, None
-        ]
+        middle, near = ends.mean(1), np.where(held[:, 0] < np.inf, held[:, 0], ends[:, 0])
+        ends += (problem.wrap(middle, near) - middle)[:, None]
         held[:, 0], held[:, 1] = np.minimum(held[:, 0], ends[:, 0]), np.maximum(held[:, 1], ends[:, 1])
     return hull[:longest]
 

@@ -35,9 +35,8 @@ def narrowest(guard_data: GuardData, compensators: Compensators, steps: int, eff
             kernel = Kernel(endless._replace(policies=tried._replace(horizon=max(round(time * steps), 2))))
             kernel.prove(terminal.centre[None], guard_data.sensing.rest_action[None])
             shares.append(np.nan_to_num(kernel.memory["half"] / room, nan=1e3).clip(0, 1e3))
-        costs = np.log1p(np.array(shares) + _EDGE * np.array(shares) ** 3) * np.where(
-            np.arange(len(room)) < n, 1, effort
-        )
+        costs = np.log1p(np.array(shares) + _EDGE * np.array(shares) ** 3)
+        costs[:, n:] *= effort
         return np.append(np.sqrt(costs + 1e-6), _STRAYING * weights)
 
     tried = (compensators.weights(effort, trust) for effort in (0.0, -3.0) for trust in (0.0, -5.0))

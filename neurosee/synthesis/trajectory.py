@@ -54,9 +54,8 @@ class Trajectory:
     @property
     def unit(self) -> np.ndarray:
         """The same, or what is likely, and never zero."""
-        return np.maximum(self.allowed, self.likely) + np.append(
-            1e-4 * self.problem.state_range, 10 * self.problem.readout.rounding
-        )
+        least = np.append(1e-4 * self.problem.state_range, 10 * self.problem.readout.rounding)
+        return np.maximum(self.allowed, self.likely) + least
 
     def errors(self) -> tuple[np.ndarray, np.ndarray]:
         """Each step's, and each reading's. That of a lost reading is zero."""
@@ -107,17 +106,15 @@ class Trajectory:
         if len(steps):
             stepping -= sparse.block_diag(by_state) @ sparse.kron(picks[steps], np.eye(n))
         which = np.append(np.tile(np.arange(n), len(steps)), np.tile(np.arange(n, size), rows))  # each row's bound
-        by_change = sparse.vstack([stepping, -sparse.block_diag(by_reading)]) @ sparse.diags(
-            np.tile(self.unit[:n], rows)
-        )
+        units = sparse.diags(np.tile(self.unit[:n], rows))
+        by_change = sparse.vstack([stepping, -sparse.block_diag(by_reading)]) @ units
         by_share = np.pad(-by_parameter.reshape(n * len(steps), len(model.low)), ((0, rows * (size - n)), (0, 0)))
         slope = sparse.diags(1 / self.unit[which]) @ sparse.hstack([by_change, by_share])
         errors = _finite(np.concatenate([part.ravel() for part in self.errors()])) / self.unit[which]
         growth, allowed = sparse.identity(size, format="csr")[which], 0.999 * (self.allowed / self.unit)[which]
         limits = np.where(problem.angles, [[-np.inf], [np.inf]], [problem.state_low, problem.state_high])
-        room = (limits[:, None] - self.x).clip(-reach * problem.state_range, reach * problem.state_range) / self.unit[
-            :n
-        ]
+        furthest = reach * problem.state_range
+        room = (limits[:, None] - self.x).clip(-furthest, furthest) / self.unit[:n]
         span = model.high - model.low
         shares = ((np.stack([model.low, model.high]) - self.values) / (span + 1e-300)).clip(-reach / 2, reach / 2)
         solution = linprog(

@@ -9,6 +9,7 @@ import numpy as np
 
 from neurosee.base.archive import Arrays
 from neurosee.guard.guard import plan_lengths
+from neurosee.guard.layout import sizes
 from neurosee.proof.guard_data import GuardData
 from neurosee.safety.shield import Shield
 from neurosee.synthesis.gains import Lqr
@@ -23,6 +24,8 @@ _OUTWARD = 1.06
 _FEW = 0.3  # of the zone
 _GOOD = 0.85  # below this merit, the model is also tried as linear in its parameters
 _PROGRESS = 0.003  # the search ends when a third of its tries in a row bring less
+_MOST_WORK = 8e10  # or at this sum of steps times generators times states squared: about a minute
+_FAILING = 15  # steps that a tube is taken to have run before it failed
 _SECOND_PATH = 0.01  # the merit for which the backup's path is worth its time
 _PRODUCTS, _MOST_PRODUCTS = 0.015, 6  # the same for products with the parameters, and the most parameters
 _EFFORTS = (0.0, -2.5, 2.5, -5.0)  # log weights on the actions
@@ -103,10 +106,8 @@ def _with_narrow_tubes(
     best: Tuning, plain: Tuning, guard_data: GuardData, shield: Shield, equilibrium: Equilibrium
 ) -> Iterator[Tuning]:
     """A random search does not find an observer and a gain that suit each other, so these are its starts."""
-    compensators, stride = (
-        Compensators(shield.problem.replace(backup=None, safe_start=None), equilibrium),
-        shield.config.stride or 1,
-    )
+    compensators = Compensators(shield.problem.replace(backup=None, safe_start=None), equilibrium)
+    stride = shield.config.stride or 1
     for strides, effort in _NARROW:
         found = narrowest(guard_data, compensators, min(strides * stride, guard_data.policies.horizon), effort)
         if found is not None and found.gain is not None:
@@ -125,18 +126,17 @@ def tuned(
     tries: int,
 ) -> Tuning:
     """By a random search, for the share of the shield's pairs that are proved, less a little for long plans."""
-    problem, rng, lqr = (
-        shield.problem,
-        np.random.default_rng(len(shield.bellman.sets.data)),
-        Lqr(shield.problem, equilibrium),
-    )
-    x, u = _telling_pairs(shield, guard_data(best), tries, rng)
+    problem, rng = shield.problem, np.random.default_rng(len(shield.bellman.sets.data))
+    lqr = Lqr(problem, equilibrium)
+    (x, u), work = _telling_pairs(shield, guard_data(best), tries, rng), 0
 
     def merits(tried: Tuning, rival: np.ndarray | None = None) -> np.ndarray:
         """For each pair. It is given up, with zeros for the rest, once it is clearly behind its `rival`."""
+        nonlocal work
         found, scores = guard_data(tried), np.zeros(len(x))
         for rows in np.array_split(np.arange(len(x)), _HEATS):
             lengths = plan_lengths(found, x[rows], u[rows])
+            work += int(np.maximum(lengths, _FAILING).sum()) * sizes(found)["CAPACITY"] * problem.n**2
             scores[rows], done = (lengths > 0) * (1 - 0.2 * lengths / found.policies.horizon), rows.max(initial=0) + 1
             if rival is not None and (scores - rival)[:done].sum() < -_BEHIND * np.sqrt(len(x) / _PAIRS):
                 break
@@ -198,7 +198,7 @@ def tuned(
         for number in range(tries):
             before = scores.mean()
             best, scores = best_of(best, scores, [changed(best, _TOGETHER[number % len(_TOGETHER)])])
-            if (idle := 0 if scores.mean() > before + _PROGRESS else idle + 1) > tries / 3:
+            if (idle := 0 if scores.mean() > before + _PROGRESS else idle + 1) > tries / 3 or work > _MOST_WORK:
                 break
     both = replace(best, paths=2)
     return both if merits(both).mean() > scores.mean() + _SECOND_PATH else best

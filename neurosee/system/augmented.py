@@ -43,12 +43,10 @@ class Augmented:
     def rest_at(self, centre: np.ndarray) -> None:
         self.best_start, self.calm = centre[: self.outer.n], centre[self._loads]
         if self.outer.sensor is not None and (initial := self.outer.initial) is not None:
-            low, high = np.where(
-                np.isfinite(initial), initial, np.column_stack([self.outer.state_low, self.outer.state_high])
-            ).T
-            self.best_start = np.where(
-                (low < self.best_start) & (self.best_start < high), self.best_start, (low + high) / 2
-            )
+            limits = np.column_stack([self.outer.state_low, self.outer.state_high])
+            low, high = np.where(np.isfinite(initial), initial, limits).T
+            within = (low < self.best_start) & (self.best_start < high)
+            self.best_start = np.where(within, self.best_start, (low + high) / 2)
 
     def states(self, x: np.ndarray, recent: np.ndarray, loads: np.ndarray | None = None) -> np.ndarray:
         if self.inner is self.outer:
@@ -99,10 +97,8 @@ class Augmented:
 
     def as_seen(self, data: Transitions) -> Transitions:
         """The user's readings and commands in inner steps."""
-        own, commands = (
-            self.outer.reading_size,
-            self.commands_in(data.successor)[:, -1] if self.actuator.kept else data.u,
-        )
+        own = self.outer.reading_size
+        commands = self.commands_in(data.successor)[:, -1] if self.actuator.kept else data.u
         return Transitions(data.x[:, :own], commands, data.successor[:, :own])
 
     def as_felt(self, data: Transitions) -> Transitions:

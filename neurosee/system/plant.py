@@ -126,10 +126,7 @@ class SimulatedPlant(Plant):
     def _read(self, state: np.ndarray) -> np.ndarray:
         if self.problem.sensor is not None:
             readout, rng = self.problem.readout, self._rng
-            return (
-                readout.function(state[None])[0]
-                + rng.uniform(-readout.noise, readout.noise)
-                + rng.normal(0, readout.sigma)
-            )
+            bounded = readout.function(state[None])[0] + rng.uniform(-readout.noise, readout.noise)
+            return bounded + rng.normal(0, readout.sigma)
         noise = self.problem.noise
         return state + self._rng.uniform(-noise, noise) if noise.any() else state.copy()

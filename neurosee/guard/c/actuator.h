@@ -1,7 +1,7 @@
-/* From the user's readings and commands to the inner ones, under a delay, a limit on an action's change, or a constraint
- * on pairs. The inner reading is the user's OWN, then the recent commands, and without a sensor then the values of the
- * pair constraints. Those values move nothing, so the middle of their predicted set, which is proved allowed, stands for
- * them. Under a limit on its change, the inner action is that change. */
+/* From the user's readings and commands to the inner ones, under a delay, a limit on an action's change, or a
+ * constraint on pairs. The inner reading is the user's OWN, then the recent commands, and without a sensor then the
+ * values of the pair constraints. Those values move nothing, so the middle of their predicted set, which is proved
+ * allowed, stands for them. Under a limit on its change, the inner action is that change. */
 
 #define FIRST_VALUE (OWN + DELAYED * M)
 #define LAST_COMMAND (FIRST_VALUE - M)

@@ -59,7 +59,8 @@ static int widen_to_limits(Self *g, double widest) {
     to_box(g);
     for (int i = 0; i < N; i++) {
         const double span = HIGH[i] - LOW[i];
-        if (g->half[i] < span * (PERIOD[i] != 0 ? 0.25 : widest / 2) && fabs(g->pair[i] - LOW[i]) < 1e7 * span) continue;
+        const double most = span * (PERIOD[i] != 0 ? 0.25 : widest / 2);
+        if (g->half[i] < most && fabs(g->pair[i] - LOW[i]) < 1e7 * span) continue;
         /* An angle's box must not cross the wrap-around. What that leaves out is far within the margin for rounding. */
         forget(g, i, LOW[i] + span / 2, span / 2 * (PERIOD[i] != 0 ? 1 - 1e-8 : 1));
         widened = 1;

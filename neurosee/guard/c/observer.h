@@ -29,7 +29,8 @@ static void track(Self *g, const double *y) {
     }
     g->next += planned;
     for (int i = 0; i < N; i++) {
-        g->tracked[i] = predicted[i] + dot(planned ? CORRECTION(row[ROW - 1], i) : OBSERVER_GAIN + i * Y, innovation, Y);
+        const double *gain = planned ? CORRECTION(row[ROW - 1], i) : OBSERVER_GAIN + i * Y;
+        g->tracked[i] = predicted[i] + dot(gain, innovation, Y);
         if (planned && g->next == g->length) g->tracked[i] += wrapped(following[i] - EQUILIBRIUM[i], PERIOD[i]);
     }
 }

@@ -5,8 +5,8 @@
 #define IMAGE(i) (g->image + (i) * COLUMNS)
 
 /* With a sensor, feedback is large and opposes both the state and a wrong parameter, and a box forgets that. The pairs
- * are then g->pair + ALONG xi + d, with the parameters' own xi. g->sides bound d's actions, and its states once they are
- * moved on by half of those actions' effect. They take the place of the box's sides. */
+ * are then g->pair + ALONG xi + d, with the parameters' own xi. g->sides bound d's actions, and its states once they
+ * are moved on by half of those actions' effect. They take the place of the box's sides. */
 #define ALONG(j) (g->along + (j) * Q)
 #define LEAD(i, a) (OBSERVER_MODEL[(i) * D + N + (a)] / 2)
 

@@ -1,7 +1,7 @@
 /* Zonotopes as rows of generators, WIDE apart and padded with zeros. The first Q generators are the parameters'.
  *
- * A generator takes SPAN entries: its own, and then perhaps those of its product with each parameter's xi. To a sum or a
- * bound, those are just more generators. */
+ * A generator takes SPAN entries: its own, and then perhaps those of its product with each parameter's xi. To a sum or
+ * a bound, those are just more generators. */
 
 static const double SPARE = 1 + 1e-9; /* on a sum's bound, for its own rounding */
 
@@ -45,7 +45,7 @@ INLINE double dot(const double *one, const double *other, int size) {
 /* One pass of `reduce`, on generators that lie one after another. It stops merging at `most`. Returns their count. */
 static int merge(const Self *g, double *vectors, double *squares, double *box, int height, int count, int most,
                  double tolerance) {
-    const int window = 2 * (N + R + Y); /* two steps' errors: the same error, a step older, is the most nearly parallel */
+    const int window = 2 * (N + R + Y); /* two steps' errors: an error is most nearly parallel to its last one */
     int kept = Q;
     for (int t = Q; t < count; t++) {
         const double *own = vectors + t * height;
@@ -73,8 +73,8 @@ static int merge(const Self *g, double *vectors, double *squares, double *box, i
 
 /* At most `most` entries whose zonotope holds the given one. Returns their count. It works in g->mixed.
  *
- * If v = ratio k + rest, then xi k + xi' v lies within (1 + |ratio|) k of the box about `rest`. That loses little where v
- * is small or nearly parallel to k, as it is when steps are short. Rows are measured in their own radii. */
+ * If v = ratio k + rest, then xi k + xi' v lies within (1 + |ratio|) k of the box about `rest`. That loses little where
+ * v is small or nearly parallel to k, as it is when steps are short. Rows are measured in their own radii. */
 static int reduce(Self *g, double *rows, int height, int entries, int most) {
     const int size = height * SPAN, goal = most / SPAN - height;
     double unit[SET], box[SET * SPAN], *vectors = MIXED(1), *squares = MIXED(0), tolerance = 0.004;
@@ -114,7 +114,7 @@ static int add_errors(Self *g, double *rows, const double *moved, int count) {
     return total;
 }
 
-/* What a form's slopes by g->sides make of the generators: the states', and the actions' in the first M rows of g->mixed. */
+/* What a form's slopes by g->sides make of the states' generators, and of the actions' that begin g->mixed. */
 static void by_sides(Self *g, double *total, const double *slopes, const double *states, int count) {
     double weights[D];
     slopes_of(slopes, g->sides, D, weights);

@@ -1,7 +1,6 @@
 """The closed loop in a box about its equilibrium, as a linear system with bounded errors."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
 from itertools import product
@@ -13,6 +12,7 @@ from scipy.linalg import block_diag
 
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.obstacles import unbounded_error
+from neurosee.proof.terminal.linear_loops import ClosedLoop, Command, OpenLoop, Watched
 from neurosee.proof.terminal.series import Series
 from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.sets.affine import Zonotopes, principal_axes
@@ -37,68 +37,6 @@ class Form(Enum):
     # Plain, on a smaller set. Each piece's actions lie about the one that holds that piece at rest, and the state
     # that is half of the action's effect further on is in the box too.
     RECENTRED = auto()
-
-
-@dataclass(frozen=True)
-class Watched:
-    """What a loop must keep: |outputs @ d - middles| + taken <= bounds. The first outputs are d itself."""
-
-    outputs: np.ndarray
-    middles: np.ndarray  # a row for each piece
-    taken: np.ndarray
-    bounds: np.ndarray
-    sides: np.ndarray  # for each of the first outputs, the side of the box that bounds it. Constraints come last
-
-
-@dataclass(frozen=True)
-class ClosedLoop:
-    """d' = a d + constant ξ + varying e, for as long as it keeps what is `watched`. Each is a stack, by piece."""
-
-    a: np.ndarray
-    constant: np.ndarray
-    varying: np.ndarray
-    watched: Watched
-
-    def about(self, middles: np.ndarray, generators: np.ndarray) -> "ClosedLoop":
-        """The same loop in d - middles - generators ξ, with a row of `middles` for each piece."""
-        offsets = np.concatenate([middles[..., None], np.tile(generators, (len(middles), 1, 1))], 2)
-        watched = replace(
-            self.watched,
-            middles=self.watched.middles - middles @ self.watched.outputs.T,
-            taken=self.watched.taken + np.abs(self.watched.outputs @ generators).sum(1),
-        )
-        return ClosedLoop(self.a, self.constant + self.a @ offsets - offsets, self.varying, watched)
-
-    def if_bounded(self) -> "ClosedLoop | None":
-        parts = self.a, self.constant, self.varying, *vars(self.watched).values()
-        return self if all(np.isfinite(part).all() for part in parts) and self.watched.bounds.min() > 0 else None
-
-
-@dataclass(frozen=True)
-class OpenLoop:
-    """d' = a d + b v + constant ξ + varying e, with v = action - rest. The first six are stacks, by piece.
-
-    It holds where d and d + lead (v - middle) are in the box, and the command's v is within `actions` of `shift`.
-    """
-
-    a: np.ndarray
-    b: np.ndarray
-    constant: np.ndarray
-    varying: np.ndarray
-    shift: np.ndarray
-    middle: np.ndarray
-    actions: np.ndarray
-    lead: np.ndarray
-
-
-@dataclass(frozen=True)
-class Command:
-    """action - rest = gain d + offset + loose e. Before it is rounded, it is within `not_linear` of gain d."""
-
-    gain: np.ndarray
-    offset: np.ndarray
-    loose: np.ndarray
-    not_linear: np.ndarray
 
 
 class ClosedLoops:

@@ -16,7 +16,8 @@ from functools import cached_property
 
 import numpy as np
 
-from neurosee.proof.terminal.closed_loop import ClosedLoop, ClosedLoops, Form, joined
+from neurosee.proof.terminal.closed_loop import ClosedLoops, Form, joined
+from neurosee.proof.terminal.linear_loops import ClosedLoop
 from neurosee.proof.terminal.terminal_set import ObservedSet, Observer, TerminalSet
 from neurosee.sets.affine import Zonotopes
 from neurosee.system.problem import Problem

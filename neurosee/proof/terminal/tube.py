@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neurosee.proof.terminal.closed_loop import ClosedLoop
+from neurosee.proof.terminal.linear_loops import ClosedLoop
 
 _FADED = 0.01  # T is doubled until C A^T d is this share of the box
 _MOST_NUMBERS = 2e7

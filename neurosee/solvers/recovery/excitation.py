@@ -47,10 +47,8 @@ def excitation(shield: RecoveryShield, proved: PairTest, steps: int, rng: np.ran
 
     def best(waves: list[_Wave]) -> _Wave:
         paths = _rehearsed(shield, proved, [wave.pushes(problem, min(_REHEARSED * stride, _LONGEST)) for wave in waves])
-        worths = [
-            _worth(shield, *path) * _SHORTER ** np.log2(wave.hold) for path, wave in zip(paths, waves, strict=True)
-        ]
-        return waves[int(np.argmax(worths))]
+        worths = np.array([_worth(shield, *path) for path in paths])
+        return waves[(worths * _SHORTER ** np.log2([wave.hold for wave in waves])).argmax()]
 
     signs, holds = drawn(), [push * stride for push in _PUSHES if push == 1 or 2 * push * stride <= _LONGEST]
     wave = best([_Wave(hold, size, signs) for hold, size in product(holds, _SIZES)])
@@ -76,9 +74,8 @@ def _rehearsed(
             passed = proved(here[open_rows], tried)
             action[open_rows[passed]], open_rows = tried[passed], open_rows[~passed]
         u[step, rows] = action
-        x[step + 1, rows] = problem.wrap(problem.prior.nominal(here, action)).clip(
-            problem.state_low, problem.state_high
-        )
+        following = problem.wrap(problem.prior.nominal(here, action))
+        x[step + 1, rows] = following.clip(problem.state_low, problem.state_high)
     return [(x[: length + 1, row], u[: length + 1, row]) for row, length in enumerate(lengths)]
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from neurosee.proof.terminal.closed_loop import ClosedLoop
+from neurosee.proof.terminal.linear_loops import ClosedLoop
 from neurosee.sets.cut_ellipsoids import CutEllipsoids
 from neurosee.sets.ellipsoids import Product, about_zonotope
 from neurosee.system.problem import Problem

@@ -43,12 +43,9 @@ class _Loop:
 def search_start(problem: Problem, equilibrium: Equilibrium, any_will_do: bool = False) -> TerminalSet | None:
     """Only a proved one; but with `any_will_do`, one that a few pieces of the parameters' region support."""
     loops, compensators = ObservedLoops(problem, equilibrium), Compensators(problem, equilibrium)
-    if (
-        loops.room.min() <= 0
-        or not loops.proves
-        or _lost_at_reset(loops)
-        or (search := _Search.first(loops, compensators)) is None
-    ):
+    if loops.room.min() <= 0 or not loops.proves or _lost_at_reset(loops):
+        return None
+    if (search := _Search.first(loops, compensators)) is None:
         return None
     for turn, (power, offset) in enumerate(_TURNS):
         if not (any_will_do and search.excess() < 1):
@@ -58,11 +55,8 @@ def search_start(problem: Problem, equilibrium: Equilibrium, any_will_do: bool =
             return None
         if excess < 1 and any_will_do:
             return search.start(search.tubes.guess(search.compensator, search.half))
-        if (
-            turn >= 2
-            and excess < (1 if last else _ROOMY)
-            and (tube := search.tubes.tube(search.compensator, search.half))
-        ):
+        will_do = turn >= 2 and excess < (1 if last else _ROOMY)
+        if will_do and (tube := search.tubes.tube(search.compensator, search.half)):
             if (start := search.start(tube)) is None:
                 return None
             found = checked(start, loops, search.tubes.hint(search.half))
@@ -120,10 +114,9 @@ class _Search:
 
         Under `noise` the safe start is handed to users as a set of states, so it must stay where it is.
         """
-        compensator, moves = self._compensators.compensator(weights), self.tubes.problem.outer.sensor is not None
-        return (
-            self._compensators.shifted(compensator) if compensator and moves and self.tubes.recentred else compensator
-        )
+        compensator = self._compensators.compensator(weights)
+        moves = self.tubes.recentred and self.tubes.problem.outer.sensor is not None
+        return self._compensators.shifted(compensator) if compensator and moves else compensator
 
     @property
     def half(self) -> np.ndarray:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from neurosee.proof.terminal.check import Hint, in_chunks, pieces
-from neurosee.proof.terminal.closed_loop import ClosedLoop, ClosedLoops, Form
+from neurosee.proof.terminal.closed_loop import ClosedLoops, Form
+from neurosee.proof.terminal.linear_loops import ClosedLoop
 from neurosee.proof.terminal.tube import Tube, tube_of
 from neurosee.sets.ellipsoids import Product
 from neurosee.system.parametric import ParametricPrior
