@@ -106,7 +106,9 @@ def _require_only_lost_readings(
 ) -> None:
     """A reading that is no number is lost. Anywhere else that is still an error."""
     if not (layout.skip_bad_rows or good.all()):
-        raise InputError(f"{table.where(int(good.argmin()))}: the time or an action is no finite number{SKIP}")
+        row = int(good.argmin())
+        name = next((name for name in layout.action if not np.isfinite(table.numbers([name])[row]).all()), layout.time)
+        raise InputError(f"{table.where(row, name)}: it is no finite number, and only a reading may be lost{SKIP}")
     readings[lost := ~np.isfinite(readings)] = np.nan
     if lost.all(0).any():
         raise InputError(f"{table.path}: a column among {', '.join(layout.reading)} holds no number")

@@ -219,3 +219,12 @@ def test_names_that_differ_in_case_alone_are_told_apart(read):
     assert len(data) == 89 and np.allclose(data.successor - data.x, 0.1)
     with pytest.raises(InputError, match="named twice"):
         read(_series("t,x,u", str), Layout(["T"], ["u"], "t", 1))
+
+
+def test_only_a_reading_may_be_lost(read):
+    layout, rows = Layout(reading=["y"], action=["u"], time="t", step=1), ["t,y,u", "0,1,5", "1,,6", "2,3,7"]
+    log = read(rows, layout)
+    assert np.array_equal(log.transitions.x.ravel(), [1, np.nan], equal_nan=True) and log.notes["lost readings"] == 1
+    assert log.transitions.u.ravel().tolist() == [5, 6] and log.follows.tolist() == [False, True]
+    with pytest.raises(InputError, match=r"line 5.*'u'.*only a reading may be lost"):
+        read([*rows, "3,4,"], layout)
