@@ -196,7 +196,8 @@ def _without_repeats(series: Series, table: Table, layout: Layout, notes: Counte
             + _unit_hint(table, layout, usual)
         )
     again = np.flatnonzero((wait == 0) & (np.diff(series.episodes) == 0)) + 1
-    other = (series.x[again] != series.x[again - 1]).any(1) | (series.u[again] != series.u[again - 1]).any(1)
+    same = np.isclose(series.x[again], series.x[again - 1], 0, 0, equal_nan=True)
+    other = ~same.all(1) | (series.u[again] != series.u[again - 1]).any(1)
     if other.any() and not layout.skip_bad_rows:
         place = f"{'row' if table.lines is None else 'line'} {series.places[again[other.argmax()]]}"
         raise InputError(f"{table.path}, {place}: other readings at the same time as the row before{SKIP}")

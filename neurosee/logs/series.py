@@ -121,6 +121,7 @@ class Series:
         """Between each row and the next."""
         wait, jumps = np.diff(self.time), np.zeros(len(self) - 1, bool)
         for column, angle in zip(self.x.T, self.angles, strict=True):
+            column = _with_lost_filled(column, angle)
             moved = np.abs(wrap(np.diff(column)) if angle else np.diff(column))
             ordinary = np.quantile(moved[moved > 0], 0.9, overwrite_input=True) if moved.any() else 0
             jumps |= moved > max(10 * ordinary, 0.05 * (np.pi if angle else np.ptp(column)))
@@ -136,6 +137,14 @@ class Series:
             notes[cause] = int((at & ~broken).sum())
             broken |= at
         return broken
+
+
+def _with_lost_filled(column: np.ndarray, angle: bool) -> np.ndarray:
+    """On the line between their neighbours, so that a jump shows across them too."""
+    if not (lost := np.isnan(column)).any() or lost.all():
+        return np.zeros(len(column)) if lost.any() else column
+    rows = np.arange(len(column))
+    return np.interp(rows, rows[~lost], np.unwrap(column[~lost]) if angle else column[~lost])
 
 
 def _starts(time: np.ndarray, step: float, delay: int) -> tuple[np.ndarray, int]:

@@ -222,9 +222,16 @@ def test_names_that_differ_in_case_alone_are_told_apart(read):
 
 
 def test_only_a_reading_may_be_lost(read):
-    layout, rows = Layout(reading=["y"], action=["u"], time="t", step=1), ["t,y,u", "0,1,5", "1,,6", "2,3,7"]
+    layout, rows = Layout(reading=["y"], action=["u"], time="t", step=1), ["t,y,u", "0,1,5", "1,,6", "1,,6", "2,3,7"]
     log = read(rows, layout)
     assert np.array_equal(log.transitions.x.ravel(), [1, np.nan], equal_nan=True) and log.notes["lost readings"] == 1
     assert log.transitions.u.ravel().tolist() == [5, 6] and log.follows.tolist() == [False, True]
-    with pytest.raises(InputError, match=r"line 5.*'u'.*only a reading may be lost"):
-        read([*rows, "3,4,"], layout)
+    with pytest.raises(InputError, match=r"line 6.*'u'.*only a reading may be lost"):
+        read([*rows, "3,4,", "4,5,1"], layout)
+
+
+def test_a_reset_shows_across_a_lost_reading(read):
+    readings = [*(0.01 * np.arange(40)), "", *(9 + 0.01 * np.arange(40))]
+    rows = ["t,y,u", *(f"{t},{y},0" for t, y in enumerate(readings))]
+    log = read(rows, Layout(reading=["y"], action=["u"], time="t", step=1))
+    assert (~log.follows).sum() == 2 and np.isfinite(log.transitions.successor).all()
