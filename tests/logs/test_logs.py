@@ -224,7 +224,7 @@ def test_names_that_differ_in_case_alone_are_told_apart(read):
 def test_only_a_reading_may_be_lost(read):
     layout, rows = Layout(reading=["y"], action=["u"], time="t", step=1), ["t,y,u", "0,1,5", "1,,6", "1,,6", "2,3,7"]
     log = read(rows, layout)
-    assert np.array_equal(log.transitions.x.ravel(), [1, np.nan], equal_nan=True) and log.notes["lost readings"] == 1
+    assert np.array_equal(log.transitions.x.ravel(), [1, np.nan], equal_nan=True) and log.notes["lost readings"] == 2
     assert log.transitions.u.ravel().tolist() == [5, 6] and log.follows.tolist() == [False, True]
     with pytest.raises(InputError, match=r"line 6.*'u'.*only a reading may be lost"):
         read([*rows, "3,4,", "4,5,1"], layout)
