@@ -15,6 +15,7 @@ from neurosee.safety.cells import Certificate
 from neurosee.safety.shield import Shield
 from neurosee.safety.snapshot import pack
 from neurosee.sets.cut_ellipsoids import CutEllipsoids
+from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.tape import Tape
 from neurosee.synthesis.estimator import settled
 from neurosee.synthesis.tuning import Tuning, tuned
@@ -76,23 +77,30 @@ def by_tubes(
         )
 
     @cache
-    def dynamics(simpler: bool) -> Dynamics:
+    def dynamics(simpler: bool, boxed: bool) -> Dynamics:
         about = np.concatenate(equilibrium) if simpler else None
-        return dynamics_of(problem, witnesses_of(problem, data, rough), about)
+        return dynamics_of(_boxed(problem) if boxed else problem, witnesses_of(problem, data, rough), about)
 
     @cache
-    def untuned(simpler: bool, products: bool) -> GuardData:
+    def untuned(simpler: bool, products: bool, boxed: bool) -> GuardData:
         first = policies(replace(Tuning.first(own, sensing.gain), products=products))
-        made = GuardData(limits, dynamics(simpler), terminal, first, Cells.none(problem.m), sensing=sensing)
+        ending = _found_terminal(_boxed(problem), found)[0] if boxed and found is not None else terminal
+        made = GuardData(limits, dynamics(simpler, boxed), ending, first, Cells.none(problem.m), sensing=sensing)
         return settled(made) if isinstance(found, ObservedSet) else made
 
     def guard_data(tried: Tuning) -> GuardData:
-        return untuned(tried.linearised, tried.products)._replace(policies=policies(tried))
+        return untuned(tried.linearised, tried.products, tried.boxed)._replace(policies=policies(tried))
 
     if not untried and will_do is not None and will_do(unchanged := guard_data(tuning)):
         return unchanged, tuning
     tuning = tuned(tuning, guard_data, shield, equilibrium, own, tries) if tries else tuning
     return guard_data(tuning), tuning
+
+
+def _boxed(problem: Problem) -> Problem:
+    prior = problem.prior
+    assert isinstance(prior, ParametricPrior)
+    return problem.replace(prior=prior.within(ParameterSet.box(prior.region.low, prior.region.high)))
 
 
 def _given_terminal(problem: Problem) -> tuple[TerminalData, Equilibrium, np.ndarray]:

@@ -41,6 +41,7 @@ class Tuning:
     paths: int
     corrections: np.ndarray  # as in `Policies`
     products: bool = False
+    boxed: bool = False  # whether the parameters' box stands in for their parallelotope, whose corners stick out of it
 
     @classmethod
     def first(cls, own: np.ndarray, correction: np.ndarray) -> Self:
@@ -53,7 +54,8 @@ class Tuning:
     @classmethod
     def restore(cls, arrays: Arrays) -> Self:
         choices = bool(arrays["linearised"]), int(arrays["paths"]), arrays.get("corrections", np.empty((2, 0, 0)))
-        return cls(np.array(arrays["gains"]), arrays["weights"], *choices, bool(arrays.get("products")))
+        later = (bool(arrays.get(name)) for name in ("products", "boxed"))
+        return cls(np.array(arrays["gains"]), arrays["weights"], *choices, *later)
 
 
 def pairs_in(
@@ -92,6 +94,11 @@ def _telling_pairs(
 
 def _few_parameters(problem: Problem) -> bool:
     return isinstance(problem.prior, ParametricPrior) and 0 < problem.prior.region.generators.shape[1] <= _MOST_PRODUCTS
+
+
+def _slanted(problem: Problem) -> bool:
+    prior = problem.prior
+    return isinstance(prior, ParametricPrior) and bool(((prior.region.generators != 0).sum(0) > 1).any())
 
 
 def _curved_in_parameters(problem: Problem) -> bool:
@@ -174,9 +181,8 @@ def tuned(
         return replace(tuning, gains=gains)
 
     best = replace(best, paths=2)
-    plain = replace(
-        Tuning.first(own, guard_data(best).sensing.gain), linearised=best.linearised, products=best.products
-    )
+    plain = Tuning.first(own, guard_data(best).sensing.gain)
+    plain = replace(plain, linearised=best.linearised, products=best.products, boxed=best.boxed)
     first = [replace(plain, gains=np.array([best.gains[0], own, own])), plain]
     first += [regulated(plain, [0, 1], lqr.weights(effort)) for effort in _EFFORTS]
     best, scores = best_of(best, merits(best), first)
@@ -187,6 +193,9 @@ def tuned(
         dearer = [replace(each, linearised=form, products=True) for each in (best, plain) for form in forms]
         found, better = best_of(dearer[0], merits(dearer[0]), dearer[1:])
         best, scores = (found, better) if better.mean() > scores.mean() + _PRODUCTS else (best, scores)
+    if problem.sensor is not None and _slanted(problem):
+        better = merits(other := replace(best, boxed=not best.boxed), scores)
+        best, scores = (other, better) if better.mean() > scores.mean() + _PRODUCTS else (best, scores)
     if problem.sensor is not None:
         best, scores = best_of(best, scores, _with_narrow_tubes(best, plain, guard_data(best), shield, equilibrium))
     if (alone := merits(replace(best, paths=1))).mean() > scores.mean() - _SECOND_PATH:

@@ -6,12 +6,18 @@ import numpy as np
 import pytest
 
 import neurosee
+from neurosee.base.config import LearnedConfig
+from neurosee.guard.guard import plan_lengths
 from neurosee.guard.kernel import Kernel
 from neurosee.proof import checker
 from neurosee.proof.dynamics import dynamics_of
 from neurosee.proof.terminal.check import reach
+from neurosee.solvers.recovery.solver import RecoverySolver
 from neurosee.synthesis.estimator import estimator_of
+from neurosee.synthesis.guard import by_tubes
 from neurosee.synthesis.terminal import observed, tubes
+from neurosee.synthesis.terminal.finder import find_start
+from neurosee.synthesis.tuning import Tuning
 from tests.helpers import SENSED
 
 HALF_WIDTH = np.array([1e-4, 1e-3])
@@ -90,3 +96,22 @@ def test_a_terminal_set_that_moves_holds_at_each_end_of_a_range(monkeypatch, tmp
             x = lift(x, u[None], thrust, drag) + side * HALF_WIDTH
             assert not run.problem.violated(x)[0]
         assert max(statuses) == neurosee.Status.FELL_BACK
+
+
+def test_the_box_may_stand_in_for_a_slanted_region(monkeypatch):
+    monkeypatch.setattr(tubes, "_BETTER", np.inf)
+    problem = stated()
+    start, slanted = (
+        find_start(problem),
+        replace(problem.prior.region, generators=np.array([[0.1, 0.1], [0.15, -0.15]])),
+    )
+    narrowed = start.as_safe_start().replace(prior=problem.prior.within(slanted))
+    zone, first = (
+        RecoverySolver(narrowed, LearnedConfig(width=16), 0).zone,
+        Tuning.first(start.gain, start.observer.gain),
+    )
+    own, boxed = (by_tubes(zone, start, replace(first, boxed=boxed))[0] for boxed in (False, True))
+    assert np.array_equal(boxed.terminal.shift, start.shift_within(problem.prior.region))
+    assert np.array_equal(boxed.dynamics.spans, problem.prior.region.generators)
+    assert (plan_lengths(boxed, *problem.probe(300)) > 0).sum() > (plan_lengths(own, *problem.probe(300)) > 0).sum()
+    assert Tuning.restore(replace(first, boxed=True).arrays()).boxed

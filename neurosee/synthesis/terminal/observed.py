@@ -40,12 +40,17 @@ class _Loop:
     settling: float  # the log of its time constant
 
 
-def search_start(problem: Problem, equilibrium: Equilibrium, any_will_do: bool = False) -> TerminalSet | None:
-    """Only a proved one; but with `any_will_do`, one that a few pieces of the parameters' region support."""
+def search_start(
+    problem: Problem, equilibrium: Equilibrium, any_will_do: bool = False, for_guard: bool = False
+) -> TerminalSet | None:
+    """Only a proved one; but with `any_will_do`, one that a few pieces of the parameters' region support.
+
+    Under `noise` users are handed it as a set of states, unless it is `for_guard`. It then may not move.
+    """
     loops, compensators = ObservedLoops(problem, equilibrium), Compensators(problem, equilibrium)
     if loops.room.min() <= 0 or not loops.proves or _lost_at_reset(loops):
         return None
-    if (search := _Search.first(loops, compensators)) is None:
+    if (search := _Search.first(loops, compensators, for_guard or problem.outer.sensor is not None)) is None:
         return None
     for turn, (power, offset) in enumerate(_TURNS):
         if not (any_will_do and search.excess() < 1):
@@ -66,7 +71,7 @@ def search_start(problem: Problem, equilibrium: Equilibrium, any_will_do: bool =
 
 def enlarged(start: ObservedSet, problem: Problem) -> TerminalSet | None:
     """One for a narrowed `problem`, whose nominal model may rest under another action."""
-    found = search_start(problem, equilibrium_near(problem, (start.centre, start.rest_action)))
+    found = search_start(problem, equilibrium_near(problem, (start.centre, start.rest_action)), for_guard=True)
     return replace(found, initial=start.initial) if isinstance(found, ObservedSet) else None
 
 
@@ -86,15 +91,16 @@ class _Search:
     settled, about a centre that is some way off.
     """
 
-    def __init__(self, tubes: Tubes, compensators: Compensators, weights: np.ndarray) -> None:
+    def __init__(self, tubes: Tubes, compensators: Compensators, weights: np.ndarray, may_move: bool) -> None:
         self.tubes, self._compensators, n = tubes, compensators, tubes.problem.n
+        self._moves = may_move and tubes.recentred
         self._loop = lru_cache(1)(self._loop_of)
         # Under an LQR, nothing depends on the estimate's box.
         self._sides = np.delete(np.arange(len(tubes.room)), np.s_[n : 2 * n] if tubes.problem.backup is None else [])
         self._genes = self._with_box(weights)
 
     @classmethod
-    def first(cls, loops: ObservedLoops, compensators: Compensators) -> "_Search | None":
+    def first(cls, loops: ObservedLoops, compensators: Compensators, may_move: bool) -> "_Search | None":
         tried = [compensators.weights(*pair) for pair in product(_EFFORTS, _TRUSTS)]
         if (plain := next(filter(None, map(compensators.compensator, tried)), None)) is None:
             return None
@@ -102,7 +108,7 @@ class _Search:
         if (tube := tubes.guess(plain, 0.01 * loops.room)) is not None and tube.steps <= _QUICK:
             tubes = Tubes(loops, plain, _FINER)
         tubes.see_worst_corners(plain, 0.05 * loops.room)
-        searches = [cls(tubes, compensators, weights) for weights in tried]
+        searches = [cls(tubes, compensators, weights, may_move) for weights in tried]
         return min(searches, key=lambda each: float(np.square(each._residuals(each._genes, 1, _TURNS[0][1])).sum()))
 
     @property
@@ -110,13 +116,9 @@ class _Search:
         return self._compensator_of(self._genes[: self._compensators.size])
 
     def _compensator_of(self, weights: np.ndarray) -> Compensator | None:
-        """Where each piece has a box of actions of its own, no one set of states suits them all.
-
-        Under `noise` the safe start is handed to users as a set of states, so it must stay where it is.
-        """
+        """Where each piece has a box of actions of its own, no one set of states suits them all."""
         compensator = self._compensators.compensator(weights)
-        moves = self.tubes.recentred and self.tubes.problem.outer.sensor is not None
-        return self._compensators.shifted(compensator) if compensator and moves else compensator
+        return self._compensators.shifted(compensator) if compensator and self._moves else compensator
 
     @property
     def half(self) -> np.ndarray:
