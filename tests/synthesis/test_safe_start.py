@@ -248,3 +248,9 @@ def test_bad_input_gets_its_cause_before_any_step(tmp_path, changes, cause):
 def test_bad_arguments(make, cause):
     with pytest.raises(neurosee.InputError, match=cause):
         make()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["mujoco_pendulum", "gym_cartpole", "lane_keeping", "crazyflie", "heaters"])
+def test_each_outside_plant_has_a_proved_safe_start(name):
+    assert find_start(neurosee.get_task(f"examples/{name}.py:task").problem, blame=False).proved

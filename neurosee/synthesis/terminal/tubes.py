@@ -59,7 +59,8 @@ class Tubes:
         self._scale, self._form = min(expanded, (expanded[0], Form.PLAIN), series, key=lambda way: drift(*way))
         self._offsets = pieces(self._scale)[0]
         self._few = np.unique([0, len(self._offsets) - 1])
-        if size and isinstance(self.problem.prior, ParametricPrior):
+        # Without an observer the terminal set cannot move with each piece's actions, and would be left no room.
+        if size and self.problem.sensor is not None and isinstance(self.problem.prior, ParametricPrior):
             here, recentred = (self._share(controller, half, form) for form in (self._form, Form.RECENTRED))
             self._form = Form.RECENTRED if recentred < _BETTER * here else self._form
         self.free = self._free_room(controller)
