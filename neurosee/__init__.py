@@ -21,6 +21,7 @@ from neurosee.system.plant import Plant, SimulatedPlant
 from neurosee.system.prior import Prior, load_prior
 from neurosee.system.problem import Problem
 from neurosee.system.sensor import Sensor
+from neurosee.system.signals import Signal
 from neurosee.tasks import get_task
 from neurosee.tasks.task import LatticeView, Task
 
@@ -43,6 +44,7 @@ __all__ = [
     "Run",
     "SafetyFilter",
     "Sensor",
+    "Signal",
     "SimulatedPlant",
     "SimulatorPrior",
     "Status",

@@ -1,6 +1,6 @@
 """Between a Gymnasium environment's observations and actions and a problem's."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import gymnasium
@@ -9,6 +9,7 @@ from gymnasium import spaces
 
 from neurosee.errors import InputError
 from neurosee.system.problem import Problem
+from neurosee.system.signals import among, measured
 
 Observe = Callable[[Any], np.ndarray]
 
@@ -38,6 +39,14 @@ class Bridge:
                 f"observe must give {self._size} numbers, one for each {self._what}, and gave {len(state)}"
             )
         return state
+
+    def signals(self, info: Mapping[str, Any]) -> dict[str, Any]:
+        """The measured ones: under their own names, or in `info["signals"]`."""
+        declared, nested = self._problem.signals, info.get("signals")
+        found = among(declared, {**info, **(nested if isinstance(nested, Mapping) else {})})
+        for name in measured(declared).keys() - found.keys():
+            raise InputError(f"the signal {name!r} is missing from the environment's info, at a reset or after a step")
+        return found
 
     def to_env(self, u: np.ndarray) -> Any:
         problem, space = self._problem, self._space

@@ -144,6 +144,7 @@ def _fit(arguments: list[str]) -> None:
         if not math.isclose(options.step or dt, dt):
             raise InputError(f"--step is {options.step:g} s, and the model's step {dt:g} s")
         options.step = dt
+    options.signal = []
     layout = Layout(**{name: getattr(options, name) for name in Layout.__dataclass_fields__})
     if problem is not None:
         layout = replace(layout, delay=layout.delay or problem.actuator.delay)
@@ -201,11 +202,16 @@ def _plot(arguments: list[str]) -> None:
     parser.add_argument("run", type=Path)
     parser.add_argument("--axes", type=lambda text: list(map(int, _names(text))), help="two states' indices, as 0,2")
     parser.add_argument("--at", type=_numbers, help="the value of every state, as --at=0,-0.1,0")
+    parser.add_argument("--scene", help="other values for it, as YAML: --scene='posts: [[2, 1], [5, 5]]'")
+    parser.add_argument("--signals", help="their values, as YAML: --signals='feed: 351'")
     parser.add_argument("--out", type=Path, required=True, help="the picture's file")
     options = parser.parse(arguments)
     if options.out.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--out must end in .png, .pdf or .svg, got {options.out}")
-    load(options.run).plot(options.axes, options.at).savefig(options.out, dpi=120)
+    signals, scene = (
+        text and parse_yaml(text, flag) for flag, text in (("--signals", options.signals), ("--scene", options.scene))
+    )
+    load(options.run).plot(options.axes, options.at, signals, scene).savefig(options.out, dpi=120)
     print(options.out)
 
 

@@ -7,18 +7,22 @@ from typing import Any, SupportsFloat
 import gymnasium
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from neurosee.api.bridge import Bridge, Observe
 from neurosee.api.run import Run
 from neurosee.base.arrays import batch, show
 from neurosee.errors import InputError, PromiseWarning, RefutedError, StoppedError
 from neurosee.exploration.monitor import beyond, too_many_misses
+from neurosee.guard.guard import require_open_scene
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.safety.estimating import supervisor_of
 from neurosee.system.augmented import recent_commands
 from neurosee.system.plant import Plant
 from neurosee.system.problem import Problem
 from neurosee.system.safe_start import sample_safe_start
+from neurosee.system.scene import changed_scene, flat_scene
+from neurosee.system.signals import breach, values_of
 from neurosee.tasks import get_task
 
 ENVIRONMENTS = {
@@ -33,6 +37,8 @@ _NO_PLAN = "an episode begins where the guard has no plan: until it has, actions
 
 class GymPlant(Plant):
     """A Gymnasium environment as the plant. Its time limit is ignored, since an episode must end in the safe start.
+
+    Each measured signal is read from its `info`, by name.
 
     Args:
         problem: What is stated of it.
@@ -59,15 +65,20 @@ class GymPlant(Plant):
 
     def _reset(self, state: np.ndarray | None) -> np.ndarray:
         options = (None if state is None else self._options(state)) if callable(self._options) else self._options
-        observation, _ = self._env.reset(seed=self._seed, options=options)
+        observation, info = self._env.reset(seed=self._seed, options=options)
         self._seed, self._terminated = None, False
-        return self._bridge.state(observation)
+        return self._observed(observation, info)
 
     def _step(self, action: np.ndarray) -> np.ndarray:
         if self._terminated:
             raise StoppedError("the environment terminated in a state that the problem allows: add that constraint")
         self._lift_time_limit()
-        observation, _, self._terminated, _, _ = self._env.step(self._bridge.to_env(action))
+        observation, _, self._terminated, _, info = self._env.step(self._bridge.to_env(action))
+        return self._observed(observation, info)
+
+    def _observed(self, observation: Any, info: dict[str, Any]) -> np.ndarray:
+        if self.problem.signals:
+            self.signals = self._bridge.signals(info)
         return self._bridge.state(observation)
 
     def _lift_time_limit(self) -> None:
@@ -88,6 +99,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     A step that the assumptions do not allow raises a RefutedError: the zone is then not this environment's.
     Under a delay or `action_change`, an episode is taken to begin with the actuator at the action nearest zero.
     With a sensor, observations are its readings, and an episode begins within `initial`.
+    Each measured signal is read from the environment's `info`, by name.
 
     Attributes:
         steps: Steps taken, over all episodes.
@@ -108,16 +120,30 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         self._state: np.ndarray | None = None
         self.steps = self.interventions = self.violations = self._misses = 0
         self._ended = False
+        self._scene = run.problem.scene
+        self._without_constraint: Problem | None = None  # once the scene has been set
+
+    def set_scene(self, **values: ArrayLike) -> None:
+        """As `Guard.set_scene`. Until a plan is proved under it, `proved` is False. Violations count under it at once."""
+        scene, inner = changed_scene(self._scene, values), self._run._shape.inner
+        if not self._guards:
+            raise InputError("only the guard can take another scene, and it is off or the run has none")
+        require_open_scene(self._guards[0])
+        self._supervisor.set_scene(flat_scene(scene))
+        self._scene = scene
+        self._without_constraint = self._without_constraint or inner.replace(
+            prior=inner.prior, constraint=None, scene=None
+        )
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         self._state = None
         observation, info = self.env.reset(seed=seed, options=options)
-        own, shape = self._bridge.state(observation), self._run._shape
-        self.violations += self._run.problem.read_violated(own)
+        own, shape = self._reading(observation, info, None), self._run._shape
         state = shape.readings(own, recent_commands(shape.outer, None))
+        self.violations += self._violated(state)
         self._supervisor.resume(state, moved=True)
         gate, planned = self._run._checked_gate(), self._supervisor.begin(state)
-        if not (planned or gate.is_safe(state)):
+        if not (planned or (self._without_constraint is None and gate.is_safe(state))):
             raise InputError(f"the environment begins at x={show(own)}, outside the zone: no filter can keep it safe")
         if self._guards and not planned:
             warnings.warn(_NO_PLAN, PromiseWarning, stacklevel=2)
@@ -134,11 +160,10 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         command = shape.actuator.to_command(recent, safe, wanted)
         applied, intervened = self._bridge.to_env(command), not np.array_equal(command, wanted)
         observation, reward, terminated, truncated, info = self.env.step(applied)
-        self._state = shape.next_reading(z, command, self._bridge.state(observation))
+        self._state, self.steps, self.interventions = None, self.steps + 1, self.interventions + intervened
+        self._state = shape.next_reading(z, command, self._reading(observation, info, None if self._ended else z))
         self._supervisor.take(self._state)
-        self.steps += 1
-        self.interventions += intervened
-        self.violations += shape.inner.read_violated(self._state)
+        self.violations += self._violated(self._state)
         if shape.outer.sensor is None and not np.isfinite(self._state).all():
             lost, self._state = self._state[: shape.outer.n], None
             raise InputError(f"the environment gave the state {show(lost)}, which is no reading: call reset()")
@@ -148,11 +173,25 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         facts = {"intervened": intervened, "applied_action": applied, "proved": self._supervisor.proved}
         return observation, reward, terminated, truncated, {**info, **facts}
 
+    def _reading(self, observation: Any, info: dict[str, Any], before: np.ndarray | None) -> np.ndarray:
+        problem = self._run.problem
+        values = values_of(problem.signals, self._bridge.signals(info))
+        if cause := breach(problem.signals, values, None if before is None else before[problem.reading_size :]):
+            raise RefutedError(f"the environment is not the run's plant: {cause}")
+        return np.append(self._bridge.state(observation), values)
+
+    def _violated(self, reading: np.ndarray) -> bool:
+        if (problem := self._without_constraint) is None:
+            return self._run._shape.inner.read_violated(reading)
+        return problem.read_violated(reading) or (
+            problem.sensor is None and bool(self._run._shape.inner.blocked(reading[None], self._scene)[0])
+        )
+
     def _check(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> None:
         problem = self._run._zone.problem
         if problem.sensor is not None:
             return self._require_expected(x, u, successor)
-        if problem.violated(x[None])[0]:  # nothing is assumed there
+        if self._violated(x):  # nothing is assumed there
             return None
         _, low, high = problem.prior.predict(problem.wrap(problem.clamp(x[None])), u[None])
         if (beyond(problem, low, high, successor[None]) <= error_bounds(problem).rounding).all():

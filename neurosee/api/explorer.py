@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import FrameType
@@ -22,6 +22,7 @@ from neurosee.exploration.session import Session
 from neurosee.storage.folder import RunFolder, saved_settings
 from neurosee.system.plant import Plant
 from neurosee.system.problem import Problem
+from neurosee.system.signals import among
 
 
 class Explorer(LiveSession):
@@ -64,12 +65,12 @@ class Explorer(LiveSession):
             raise InputError("plant must be a neurosee.Plant, or else there must be a log to learn from")
         super().__init__(problem, folder, has_plant=self._has_plant and not config.log.only)
 
-    def step(self, y: ArrayLike) -> np.ndarray:
-        """The action to apply at this reading, at once. Another process trains.
+    def step(self, y: ArrayLike, signals: Mapping[str, float] | None = None) -> np.ndarray:
+        """The action to apply at this reading and under these signals, at once. Another process trains.
 
         A failure, Ctrl-C or SIGTERM takes the rig back to the safe start. Then it is `done`, and `finish` raises that.
         """
-        first, action = self._rig is None, super().step(y)
+        first, action = self._rig is None, super().step(y, signals)
         if first:
             self._handlers.enter_context(_interrupts_deferred(self))
         if self.done:
@@ -103,7 +104,8 @@ def explore(
     """Explore `plant` to the equilibrium. `settings` are the keys of a config.
 
     `log` holds earlier steps: the arrays `(x, u, x_next)`, a series `(y, u)`, a file, or a dict of the `log.` keys.
-    With no plant it is all that there is to learn from.
+    Arrays are followed by a dict of each measured signal's values, if there are any. With no plant the log is all that
+    there is to learn from.
     """
     if not isinstance(plant, Plant | None):
         raise InputError("plant must be a neurosee.Plant, such as SimulatedPlant(problem, dynamics); or use Explorer")
@@ -125,9 +127,14 @@ def drive(session: Session, plant: Plant | None) -> None:
                     if session._recent.size and plant.problem.actuator.kept == len(session._recent)
                     else None
                 )
-                while (u := session.ask(x, plant.violations > before, recent)) is not None:
+                while (u := session.ask(x, plant.violations > before, recent, _signals_of(plant, session))) is not None:
                     before, x = plant.violations, plant.step(u)
-                    session.tell(x, violated=plant.violations > before)
+                    session.tell(x, plant.violations > before, _signals_of(plant, session))
+
+
+def _signals_of(plant: Plant, session: Session) -> dict[str, float] | None:
+    declared = session._shape.stated.signals
+    return among(declared, getattr(plant, "signals", {})) if declared else None
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """A finished or interrupted run, as its users meet it."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,7 +22,7 @@ from neurosee.exploration.monitor import Monitor
 from neurosee.exploration.reproof import Stored, prove_again
 from neurosee.exploration.run_record import all_readings, usable
 from neurosee.guard.export import require_prefix, write_c
-from neurosee.guard.guard import Guard, proved_pairs
+from neurosee.guard.guard import Guard, proved_pairs, under_scene
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.guard_data import GuardData
 from neurosee.proof.parameter_bounds import parameters_of
@@ -35,7 +35,7 @@ from neurosee.safety.zone import Zone
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.solvers.bellman.membership import with_membership
 from neurosee.solvers.guards import guard_data_of
-from neurosee.storage.fingerprint import has_same_traces, require_same
+from neurosee.storage.fingerprint import has_same_traces, in_saved_workspace, require_same
 from neurosee.storage.folder import CHECKPOINT, JOURNAL, LOG, read_summary
 from neurosee.storage.journal import read_follows, read_transitions
 from neurosee.storage.log import SavedLog
@@ -43,17 +43,22 @@ from neurosee.storage.outcome import REFUTED_PROMISE, Outcome
 from neurosee.system.augmented import Augmented, recent_commands
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
+from neurosee.system.signal_states import as_stated, with_signal_states
+from neurosee.system.signals import measured, values_of
 from neurosee.system.transitions import Transitions
 from neurosee.tasks import get_task
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Named = Mapping[str, ArrayLike] | None
+
 
 class Run:
     """NumPy in and out, in physical units: states have shape (batch, n) and actions (batch, m).
 
     Under a delay or `action_change`, what is safe depends on the `recent` commands: shape (batch, k, m), oldest first.
+    It depends on the measured `signals` too: by name, one number or one for each row.
 
     Attributes:
         folder: Where the run is saved.
@@ -62,6 +67,7 @@ class Run:
         promise: What the zone promises, and under which assumptions.
         summary: The content of summary.json.
         transitions: Every real step, as `.x`, `.u` and `.successor`. With a sensor they hold readings.
+        signals: Each measured signal's value in those steps, by name.
     """
 
     def __init__(
@@ -79,44 +85,44 @@ class Run:
     ) -> None:
         self.folder, self.promise, self.summary = folder, promise, summary
         self._shape = shape = shape or Augmented(zone.problem)
-        self.problem, self.transitions = zone.problem, shape.as_seen(data)
-        if shape.outer.augmented or zone.problem.sensor is not None:
-            prior, narrowed = shape.outer.prior, zone.problem.prior
-            if isinstance(prior, ParametricPrior) and isinstance(narrowed, ParametricPrior):
-                prior = prior.within(narrowed.region)
-            found: dict[str, Any] = {}
-            if shape.outer.sensor is None and not shape.outer.augmented:
-                found = {"safe_start": zone.problem.safe_start, "backup": zone.problem.backup}
-            elif shape.outer.sensor is not None and initial is not None:
-                found = {"initial": initial}
-            self.problem = shape.outer.replace(prior=prior, **found)
+        seen, own = shape.as_seen(data), shape.stated.reading_size
+        self.transitions = Transitions(seen.x[:, :own], seen.u, seen.successor[:, :own])
+        self.signals = dict(zip(measured(shape.stated.signals), seen.x[:, own:].T, strict=True))
+        self.problem = _as_solved(shape.stated, zone.problem, initial)
         left = summary.get("parameters") or parameters_of(zone.problem)
         self.parameters: dict[str, tuple[float, float]] = {name: (low, high) for name, (low, high) in left.items()}
         self._zone, self._gate, self._detector = zone, Gate(zone), detector or ChangeDetector(zone.problem)
         self._membership_due = membership_due
         self._prover = prover or partial(guard_data_of, zone, None, CertifiedConfig())
 
-    def contains(self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None = None) -> np.ndarray:
+    def contains(
+        self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None = None, signals: Named = None
+    ) -> np.ndarray:
         """Whether each pair is in the zone. A pair that holds NaN is not."""
-        z, u = self._pairs(x, u, recent, finite=False)
+        z, u = self._pairs(x, u, recent, signals, finite=False)
         return self._checked_gate().contains(z, self._action(z, u)) & self._exists(u)
 
-    def policy(self, x: ArrayLike, recent: ArrayLike | None = None) -> np.ndarray:
+    def policy(self, x: ArrayLike, recent: ArrayLike | None = None, signals: Named = None) -> np.ndarray:
         """The safety policy; the backup inside the safe start."""
-        z = self._states(batch(x, self.problem.n, "x"), recent)
+        z = self._states(batch(x, self.problem.n, "x"), recent, signals)
         action = self._checked_gate().policy(z) if len(z) else np.empty((0, self.problem.m))
         return self._shape.actuator.to_command(self._shape.recent(z), action)
 
-    def filter(self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None = None) -> np.ndarray:
+    def filter(self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None = None, signals: Named = None) -> np.ndarray:
         """`u` where the shield passes it, else a safe action near it. Outside the region, the policy's best effort."""
-        z, u = self._pairs(x, u, recent, finite=True)
+        z, u = self._pairs(x, u, recent, signals, finite=True)
         action = self._checked_gate().filter(z, self._action(z, u))
         return self._shape.actuator.to_command(self._shape.recent(z), action, u)
 
-    def proves(self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None = None) -> np.ndarray:
-        """Whether each pair has a proved backup trajectory. Where no guard can be built, an InputError says why."""
-        guard_data, inner = self._checked_guard_data(), self._zone.problem
-        z, u = self._pairs(x, u, recent, finite=False)
+    def proves(
+        self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None = None, signals: Named = None, scene: Named = None
+    ) -> np.ndarray:
+        """Whether each pair has a proved backup trajectory, with `scene` in place of the problem's values of it.
+
+        Where no guard can be built, an InputError says why.
+        """
+        guard_data, inner = under_scene(self._checked_guard_data(), self.problem.scene, scene), self._zone.problem
+        z, u = self._pairs(x, u, recent, signals, finite=False)
         action = self._action(z, u)
         nearest = inner.nearest_action(np.clip(np.nan_to_num(action), inner.action_low, inner.action_high))
         exists = (np.abs(nearest - action) <= 1e-6 * inner.action_range).all(1) & self._exists(u)
@@ -127,14 +133,14 @@ class Run:
         self._detector.check_traces()
         return Guard(self._checked_guard_data(), self._shape, self._detector.check)
 
-    def estimate(self, y: ArrayLike, u: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    def estimate(self, y: ArrayLike, u: ArrayLike, signals: Named = None) -> tuple[np.ndarray, np.ndarray]:
         """(low, high) for the state at each row of a series of readings that begins within `initial`.
 
         `u[t]` is the command after `y[t]`, and the last may be left out. Before the first, the actuator was idle. NaN
         is a lost reading. It raises RefutedError at a reading that the assumptions rule out.
         """
         self._detector.check()
-        return estimated(self.problem, self._zone.problem.sensor is not None, y, u)
+        return estimated(with_signal_states(self.problem), self._zone.problem.sensor is not None, y, u, signals)
 
     def export_c(self, folder: str | Path, prefix: str = "guard") -> list[Path]:
         """Write the guard as C99: a header, its source and an example program, all named by `prefix`."""
@@ -144,7 +150,7 @@ class Run:
 
     def plausible(self, x: ArrayLike, u: ArrayLike, successor: ArrayLike) -> np.ndarray:
         """P's verdict on whether `successor` can follow. Where a learned run left P out, the first call trains it."""
-        shield, (x, u) = self._shield("P"), self._pairs(x, u, None, finite=True)
+        shield, (x, u) = self._shield("P"), self._pairs(x, u, None, None, finite=True)
         if not (shield.config.membership or self._membership_due):
             raise InputError("this run was made with learned.membership off, so P was never trained")
         successor = batch(successor, self.problem.n, "successor")
@@ -171,12 +177,20 @@ class Run:
 
         return export_networks(self._with_membership, Path(folder), onnx)
 
-    def plot(self, axes: list[int] | None = None, at: list[float] | None = None) -> "Figure":
-        """The zone in the plane of the two states `axes`, with the others held as in `at`."""
-        from neurosee.reporting.figures import zone_slices
+    def plot(
+        self, axes: list[int] | None = None, at: list[float] | None = None, signals: Named = None, scene: Named = None
+    ) -> "Figure":
+        """The zone in the plane of the two states `axes`, with the others held as in `at`.
+
+        Signals are by default at the middle of their ranges. With a `scene`, it is what the guard proves there.
+        """
+        from neurosee.reporting.figures import scene_slices, zone_slices
         from neurosee.reporting.view import View
 
-        return zone_slices(View(self._zone.problem, ReportConfig(axes=axes, at=at)), self._zone, None)
+        view = View(self._zone.problem, ReportConfig(axes=axes, at=at), signals)
+        if scene is None:
+            return zone_slices(view, self._zone, None)
+        return scene_slices(view, self._checked_guard_data(), scene)
 
     def _checked_gate(self) -> Gate:
         self._detector.check()
@@ -210,19 +224,22 @@ class Run:
     def _shield(self, what: str) -> Shield:
         if not isinstance(self._zone, Shield):
             raise InputError(f"only a learned run has {what}")
-        if self.problem.augmented:
-            raise InputError("the networks of a run with a delay, action_change or pair_constraint take other states")
+        if self._zone.problem.n > self.problem.n:
+            raise InputError(
+                "the networks of a run with a delay, action_change, pair_constraint or measured signal take other states"
+            )
         return self._zone
 
     def _pairs(
-        self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None, finite: bool
+        self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None, signals: Named, finite: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """The inner states, and the commands."""
         x, u = batch(x, self.problem.n, "x", finite), batch(u, self.problem.m, "u", finite=False)
         same_length(x=x, u=u)
-        return self._states(x, recent), u
+        return self._states(x, recent, signals), u
 
-    def _states(self, x: np.ndarray, recent: ArrayLike | None) -> np.ndarray:
+    def _states(self, x: np.ndarray, recent: ArrayLike | None, signals: Named) -> np.ndarray:
+        x = np.hstack([x, values_of(self.problem.signals, signals, len(x))])
         if recent is None and not self.problem.augmented:
             return x
         if recent is None and (kept := self.problem.actuator.kept):
@@ -239,6 +256,20 @@ class Run:
         return (np.abs(u.clip(problem.action_low, problem.action_high) - u) <= 1e-6 * problem.action_range).all(1)
 
 
+def _as_solved(stated: Problem, solved: Problem, initial: np.ndarray | None) -> Problem:
+    """The user's problem, with the parameters that are left and with what was found for it, as far as that fits it."""
+    if not (stated.augmented or stated.signals or solved.sensor):
+        return solved
+    changes: dict[str, Any] = {
+        "prior": as_stated(solved) if isinstance(stated.prior, ParametricPrior) else stated.prior
+    }
+    if stated.sensor is None and solved.n == stated.n:
+        changes |= {"safe_start": solved.safe_start, "backup": solved.backup}
+    elif stated.sensor is not None and initial is not None:
+        changes["initial"] = initial
+    return stated.replace(**changes)
+
+
 def load(folder: str | Path, problem: Problem | None = None) -> Run:
     """Open a run. It imports the task that the run names, unless `problem` is given; a run made in Python needs it."""
     folder = Path(folder).expanduser()
@@ -249,7 +280,7 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
         config = make_config(meta["settings"])
         if problem is None and config.task is None:
             raise InputError(f"the run in {folder} was made from Python: give its problem, as load(folder, problem)")
-        problem = problem or get_task(config.task or "").problem
+        problem = in_saved_workspace(problem or get_task(config.task or "").problem, arrays)
         problem = problem_under(problem, config, saved_prior(folder, config.prior, problem))
         require_same(problem, arrays, folder)
         if len(data) < meta["rows"]:
@@ -282,14 +313,14 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
         shape.rest_at(start.centre)
     prover = partial(guard_data_of, zone, start, config.certified, section("guard", arrays))
     stored = Stored(zone, promise, summary.get("parameters") or parameters_of(zone.problem), prover)
-    trusted = meta["format_version"] > 2 and has_same_traces(shape.outer, arrays)
+    trusted = meta["format_version"] > 2 and has_same_traces(shape.stated, arrays)
     if not (trusted or config.on_lattice or promise.startswith("none")):
         with threadpool_limits(1, "blas"):
             prove_again(stored, problem, narrowed, start, config, arrays, zone_within)
     for loss in stored.losses + [f"promises {stored.promise}"] * stored.promise.startswith("none"):
         warnings.warn(f"the run in {folder} {loss}", PromiseWarning, stacklevel=2)
     due = isinstance(zone, Shield) and config.learned.membership is None and not zone.config.membership
-    initial = start.initial[: shape.outer.n] if isinstance(start, ObservedSet) else None
+    initial = start.initial[: shape.stated.n] if isinstance(start, ObservedSet) else None
     run = Run(
         folder, stored.zone, stored.promise, summary, data, ChangeDetector(problem), stored.prover, shape, due, initial
     )

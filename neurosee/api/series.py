@@ -1,5 +1,7 @@
 """A run's estimate along a user's series of readings."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,14 +15,16 @@ from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
 
 
-def estimated(problem: Problem, observes: bool, y: ArrayLike, u: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """As `Run.estimate`, whose problem this is. Unless it `observes`, each reading is all that is known."""
-    y, u = series_of(problem, y, u, "")
+def estimated(
+    problem: Problem, observes: bool, y: ArrayLike, u: ArrayLike, signals: Mapping[str, ArrayLike] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `Run.estimate`, for its problem with the signals as states. Unless it `observes`, each reading is all that is known."""
+    n, (y, u) = problem.stated.n, series_of(problem, y, u, signals, "")
     if (np.abs(problem.nearest_action(u) - u) > 1e-6 * problem.action_range).any():
         raise InputError("u holds an action that the problem does not have, and of which its model says nothing")
     if not observes:
         lost = ~np.isfinite(y)
-        return np.where(lost, -np.inf, y - problem.noise), np.where(lost, np.inf, y + problem.noise)
+        return np.where(lost, -np.inf, y - problem.noise)[:, :n], np.where(lost, np.inf, y + problem.noise)[:, :n]
     felt = np.vstack([recent_commands(problem, None)[: problem.actuator.delay], u, problem.action_low])[: len(y)]
     problem = through_sensor(problem)
     ends = ends_by_pieces(problem, Readings(y, felt, np.arange(len(y)) > 0), problem.initial)
@@ -29,4 +33,4 @@ def estimated(problem: Problem, observes: bool, y: ArrayLike, u: ArrayLike) -> t
     if len(ends) < len(y):
         row = f"y[{len(ends)}]={show(y[len(ends)])}"
         raise RefutedError(f"the assumptions are refuted: no state that the rows before it leave could give {row}")
-    return ends[:, 0], ends[:, 1]
+    return ends[:, 0, :n], ends[:, 1, :n]

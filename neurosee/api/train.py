@@ -100,6 +100,8 @@ def _run(task: Task, config: Config, folder: RunFolder, log: Sequence[Any] | Non
     fitted, plant = config.prior.kind in ("gp", "ensemble"), None
     if task.problem.augmented and (fitted or config.on_lattice):
         raise InputError("delay, action_change and pair_constraint cannot go with the exact solver or a fitted prior")
+    if task.problem.signals and fitted:
+        raise InputError("signals need a prior on a model of yours, and cannot go with a fitted one")
     require_sensor_usable(task.problem, config)
     attach_log(folder, task.problem, log)
     log_alone = folder.log is not None and (config.log.only or not (task.dynamics or task.plant))
@@ -119,7 +121,8 @@ def _run(task: Task, config: Config, folder: RunFolder, log: Sequence[Any] | Non
             LatticeTask(task, config.exact, own_prior=prior is not None), folder
         )
         return
-    plain = not (task.problem.augmented or task.problem.sensor)  # references are for a state that is known at once
+    # References are for a state that is known at once, in a world that stands still.
+    plain = not (task.problem.augmented or task.problem.sensor or task.problem.signals)
     reference = TrueZone(task, task.reference) if task.reference and plain else None
     facts = {"exact_equilibrium_recall": None}  # it is measured by `solver: both`, where like meets like
     drive(Session(task.problem, folder, reference, facts, has_plant=not log_alone), plant)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from neurosee.errors import InputError
 
@@ -197,6 +197,7 @@ class LogConfig:
         skip_bad_rows: Leave out and count rows with NaN or a repeated stamp.
         only: Take no step on the task's plant.
         reading: The columns of a sensor's readings, in its order, in place of `state`.
+        signal: Those of the measured signals, each as NAME=COLUMN; null looks for columns with the signals' own names.
     """
 
     files: list[str] | None = None
@@ -214,6 +215,7 @@ class LogConfig:
     skip_bad_rows: bool = False
     only: bool = False
     reading: list[str] | None = None
+    signal: list[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -225,12 +227,14 @@ class ReportConfig:
         at: The value of every state in the slice; the two shown are ignored. Null is the middle of the box.
         samples: Pairs on which the final zone is measured.
         pictures: Draw the figures. With no guard, also find the part of the zone that cells prove.
+        scene: Other values for the problem's scene, by name, under which the report also draws what is proved.
     """
 
     axes: list[int] | None = None
     at: list[float] | None = None
     samples: int = 20_000
     pictures: bool = True
+    scene: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         _require(self, "report.", 100, 1e7, "samples")

@@ -1,25 +1,31 @@
 """The rounds of a run under one set of assumptions."""
 
 from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from neurosee.base.archive import Arrays, prefixed
-from neurosee.errors import NoFeasibleZoneError, RefutedError
+from neurosee.errors import InputError, NoFeasibleZoneError, RefutedError
 from neurosee.exploration.guarding import Guarding
 from neurosee.exploration.monitor import Monitor
 from neurosee.exploration.revision import revise
 from neurosee.exploration.rounds import Rounds
 from neurosee.exploration.run_record import RunRecord, usable
+from neurosee.guard.guard import under_scene
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.reporting.notes import start_facts
+from neurosee.reporting.view import View
 from neurosee.solvers.choice import make_solver, require_sensor_usable
 from neurosee.storage.folder import JOURNAL
 from neurosee.storage.journal import read_transitions
 from neurosee.synthesis.estimator import ends_by_pieces
 from neurosee.system.augmented import Augmented, recent_commands
 from neurosee.system.readings import Readings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SHOWN = 200  # steps in the report's episode
 
@@ -55,9 +61,20 @@ def assemble(shape: Augmented, run_record: RunRecord, weights: Arrays | None, ha
             z = z[inside] if (inside := solver.zone.region(z)).any() else z
             shape.rest_at(z[np.abs((z - z.mean(0)) / shape.inner.state_range).max(1).argmin()])
         guarding = Guarding(solver.zone, start, run_record)
+        if (scene := folder.config.report.scene) is not None:
+            if not guarding.guard_data:
+                raise InputError("report.scene draws what a learned run's guard proves, and this run has none")
+            under_scene(guarding.guard_data[0], shape.stated.scene, scene)  # it is refused now, if at all
+            run_record.recorder.more_pictures = partial(_scene_picture, guarding, scene)
         if isinstance(start, ObservedSet):
             run_record.recorder.episode = partial(_last_episode, shape, run_record, monitor)
         return Rounds(solver, guarding, monitor, run_record, audited and has_plant)
+
+
+def _scene_picture(guarding: Guarding, scene: dict[str, Any], view: View) -> dict[str, "Figure"]:
+    from neurosee.reporting.figures import scene_slices  # matplotlib is slow to import
+
+    return {"scene": scene_slices(view, guarding.guard_data[0], scene)}
 
 
 def _last_episode(shape: Augmented, run_record: RunRecord, monitor: Monitor) -> tuple[Readings, np.ndarray] | None:

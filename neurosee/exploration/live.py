@@ -2,6 +2,7 @@
 
 import time
 from collections import deque
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,16 +41,18 @@ class LiveSession(Session):
         """Whether `step` has nothing left to try, and the rig is back in the safe start. It holds it there if asked."""
         return isinstance(self._state, Closed) or (self._rig is not None and self._rig.done)
 
-    def step(self, y: ArrayLike) -> np.ndarray:
+    def step(self, y: ArrayLike, signals: Mapping[str, float] | None = None) -> np.ndarray:
         """The action to apply at this reading. It never waits for training.
 
-        After the first step only a reading of the wrong shape is an error here. Any other failure takes the rig back to
-        the safe start, and is raised by `finish`.
+        After the first step only a reading of the wrong shape, or a signal that is missing or unknown, is an error here.
+        Any other failure takes the rig back to the safe start, and is raised by `finish`.
         """
         if isinstance(self._state, Closed):
             raise InputError("the run has ended")
-        own = self._reading(y)
+        own = self._reading(y, signals, None if self._rig is None else self._rig.reading)
         if self._rig is None:
+            if self._failure is not None:
+                raise self._failure
             rig = self._rig = self._start(own)
         else:
             self._take(rig := self._rig, own)
@@ -80,7 +83,7 @@ class LiveSession(Session):
         return _Rig(
             supervisor,
             reading,
-            TrainingProcess(Task(shape.outer._arguments, *parts, len(journal), seconds), journal.sync),
+            TrainingProcess(Task(shape.stated._arguments, *parts, len(journal), seconds), journal.sync),
         )
 
     def _take(self, rig: _Rig, own: np.ndarray) -> None:

@@ -14,14 +14,16 @@ from numpy.typing import ArrayLike
 from neurosee.base.arrays import batch, numbers, same_length
 from neurosee.base.config import LogConfig
 from neurosee.base.parsing import Settings, flatten
-from neurosee.errors import InputError
-from neurosee.logs.layout import Layout
+from neurosee.errors import InputError, RefutedError
+from neurosee.logs.layout import Layout, signal_columns
 from neurosee.logs.reader import read_log
 from neurosee.logs.selection import within_limits
 from neurosee.storage.folder import LOG, RunFolder
 from neurosee.storage.log import SavedLog
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.problem import Problem
+from neurosee.system.signal_states import with_signal_states
+from neurosee.system.signals import breach, measured, values_of
 from neurosee.system.transitions import Transitions
 
 _MOST, _MOST_FOR_PARAMETERS = 20_000, 5000
@@ -38,11 +40,15 @@ def split_log(log: Any) -> tuple[Sequence[Any] | None, Settings]:
     files = isinstance(log, list | tuple) and log and all(isinstance(item, str | os.PathLike) for item in log)
     if files or isinstance(log, str | os.PathLike | Mapping):
         return None, flatten({"log": log})
-    if not isinstance(log, list | tuple) or len(log) not in (2, 3):
+    if not isinstance(log, list | tuple) or len(_without_signals(log)[0]) not in (2, 3):
         raise InputError(
             "log must be the arrays (x, u, x_next), a series (y, u), a file, or a dict of `files` and their columns"
         )
     return log, {}
+
+
+def _without_signals(log: Sequence[Any]) -> tuple[Sequence[Any], Mapping[str, ArrayLike] | None]:
+    return (log[:-1], log[-1]) if log and isinstance(log[-1], Mapping) else (log, None)
 
 
 def attach_log(folder: RunFolder, problem: Problem, arrays: Sequence[Any] | None) -> None:
@@ -55,7 +61,9 @@ def attach_log(folder: RunFolder, problem: Problem, arrays: Sequence[Any] | None
     if arrays is None and (saved or not config.files):
         folder.log = saved
         return
+    problem = with_signal_states(problem)
     data, follows, notes = _from_files(problem, config) if arrays is None else _from_arrays(problem, arrays)
+    _require_signals_kept(problem, data)
     data, follows, left_out = within_limits(
         problem, data, follows, _MOST_FOR_PARAMETERS if problem.lipschitz is None else _MOST
     )
@@ -68,12 +76,22 @@ def attach_log(folder: RunFolder, problem: Problem, arrays: Sequence[Any] | None
         raise InputError("the log cannot change on resume: leave it out, and the run's own copy is used")
 
 
-def series_of(problem: Problem, y: ArrayLike, u: ArrayLike, whose: str) -> tuple[np.ndarray, np.ndarray]:
-    """Checked readings, and the commands between them."""
-    y, u = _rows(y, problem.reading_size, f"{whose}y", finite=False), _rows(u, problem.m, f"{whose}u")
+def _require_signals_kept(problem: Problem, data: Transitions) -> None:
+    """A step from outside a signal's range would only be left out. It is likelier that the range is wrong."""
+    stated, own = problem.stated, problem.stated.reading_size
+    for before, now in zip(data.x[:, own:], data.successor[:, own:], strict=True) if measured(stated.signals) else ():
+        if cause := breach(stated.signals, before) or breach(stated.signals, now, before):
+            raise RefutedError(f"by the log, and before any step, {cause}")
+
+
+def series_of(
+    problem: Problem, y: ArrayLike, u: ArrayLike, signals: Mapping[str, ArrayLike] | None, whose: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Checked readings, each with its signals, and the commands between them."""
+    y, u = _rows(y, problem.stated.reading_size, f"{whose}y", finite=False), _rows(u, problem.m, f"{whose}u")
     if not len(y) or len(y) - len(u) not in (0, 1):
         raise InputError(f"{whose}u must have as many rows as y, or one less: they have {len(u)} and {len(y)}")
-    return y, u[: len(y) - 1]
+    return np.hstack([y, values_of(problem.stated.signals, signals, len(y))]), u[: len(y) - 1]
 
 
 def _rows(values: ArrayLike, width: int, name: str, finite: bool = True) -> np.ndarray:
@@ -84,8 +102,9 @@ def _rows(values: ArrayLike, width: int, name: str, finite: bool = True) -> np.n
 
 
 def _from_arrays(problem: Problem, arrays: Sequence[Any]) -> _Steps:
+    (arrays, signals), n = _without_signals(arrays), problem.stated.n
     if len(arrays) == 2:
-        (y, u), delay = series_of(problem, arrays[0], arrays[1], "the log's "), problem.actuator.delay
+        (y, u), delay = series_of(problem, arrays[0], arrays[1], signals, "the log's "), problem.actuator.delay
         if len(u) <= delay:
             raise InputError(f"the log's series must have {delay + 2} readings or more, and has {len(y)}")
         data = Transitions(y[delay:-1], u[: len(u) - delay], y[delay + 1 :])
@@ -93,19 +112,23 @@ def _from_arrays(problem: Problem, arrays: Sequence[Any]) -> _Steps:
     if problem.sensor is not None:
         raise InputError("with a sensor, single steps say too little: give the log as one series, (y, u)")
     parts = {}
-    for name, values, width in zip(("x", "u", "x_next"), arrays, (problem.n, problem.m, problem.n), strict=True):
+    for name, values, width in zip(("x", "u", "x_next"), arrays, (n, problem.m, n), strict=True):
         array = numbers(values, f"the log's {name}")
         parts[name] = batch(array[:, None] if array.ndim == 1 and width == 1 else array, width, f"the log's {name}")
     same_length(**parts)
-    data = Transitions(*parts.values()).delayed(problem.actuator.delay)[0]
+    data, rows = Transitions(*parts.values()).delayed(problem.actuator.delay)
+    during = values_of(problem.stated.signals, signals, len(parts["x"]))[rows]  # the next is taken to be the same
+    data = Transitions(np.hstack([data.x, during]), data.u, np.hstack([data.successor, during]))
     return data, np.zeros(len(data), bool), Counter({_BEFORE: len(parts["x"]) - len(data)})
 
 
 def _from_files(problem: Problem, config: LogConfig) -> _Steps:
     if problem.sensor is not None and not config.reading:
         raise InputError("with a sensor, name the columns of its readings as log.reading")
-    ode = problem.prior.model.ode if isinstance(problem.prior, ModelledPrior) else None
+    stated = problem.stated
+    ode = stated.prior.model.ode if isinstance(stated.prior, ModelledPrior) else None
     keys = {key: value for key, value in asdict(config).items() if value is not None and key not in ("files", "only")}
+    keys["signal"] = signal_columns(list(measured(stated.signals)), config.signal or ())
     if (
         ode is not None
         and (config.time or config.interval)
@@ -120,6 +143,7 @@ def _from_files(problem: Problem, config: LogConfig) -> _Steps:
             sizes, wanted = (log.transitions.x.shape[1], log.transitions.u.shape[1]), (problem.reading_size, problem.m)
             if sizes != wanted:
                 what = "readings" if config.reading else "states"
+                sizes, wanted = ((own - len(layout.signal), m) for own, m in (sizes, wanted))
                 raise InputError(f"{name} gives {sizes} {what} and actions, and the problem has {wanted}")
             parts.append(log.transitions)
             follows.append(log.follows if config.reading else np.zeros(len(log.transitions), bool))

@@ -24,7 +24,7 @@ from neurosee.sets.parallelotope import ParameterSet
 from neurosee.solvers.certified.prover import Prover
 from neurosee.solvers.guards import Guards, Start, guard_data_of
 from neurosee.storage.outcome import REFUTED_PROMISE
-from neurosee.synthesis.terminal.search import proved_again
+from neurosee.synthesis.terminal.families import proved_again
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 

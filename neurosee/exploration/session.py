@@ -1,5 +1,6 @@
 """The outer loop, turned inside out: it is asked for actions and told results, so that any plant can drive it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from types import TracebackType
@@ -25,6 +26,7 @@ from neurosee.synthesis.refutation import Refutation
 from neurosee.system.augmented import Augmented, recent_commands
 from neurosee.system.checks import check_functions
 from neurosee.system.problem import Problem
+from neurosee.system.signals import breach, measured, values_of
 from neurosee.system.transitions import Transitions
 
 _BLIND = "Without readings it is steered back by dead reckoning, so it may have ended outside the safe start"
@@ -83,7 +85,7 @@ class Session:
         self._recent = recent_commands(problem, None)
         self._state: Between | Acting | Waiting | Closed = Between()
         self._failure: BaseException | None = None
-        self._told = np.empty(0)  # the last reading
+        self._told = self._before = np.empty(0)  # the last reading, and the one before it
         self._moved: bool | None = None  # whether the last reset changed the plant's state, if that is known
         try:
             steps = len(run_record.journal)
@@ -104,9 +106,9 @@ class Session:
         if isinstance(self._state, Closed) or self._state.goal is None:
             raise InputError("call update() before an episode")
         shape = self._shape
-        if shape.actuator.kept or self._rounds.solver.zone.problem.sensor:
-            return shape.best_start.copy()
-        return self._state.goal.x[: shape.outer.n].copy()
+        if shape.actuator.kept or self._rounds.solver.zone.problem.sensor or shape.outer.n > shape.stated.n:
+            return shape.best_start[: shape.stated.n].copy()
+        return self._state.goal.x[: shape.stated.n].copy()
 
     def update(self) -> bool:
         """Call between episodes. It trains when a round is due, and says whether another episode is wanted."""
@@ -141,7 +143,7 @@ class Session:
     def _revision(self, error: RefutedError) -> Revision | None:
         with threadpool_limits(1, "blas"):
             return revise(
-                self._shape.outer,
+                self._shape.stated,
                 self._run_record.folder.config,
                 self._run_record.data,
                 error,
@@ -162,11 +164,18 @@ class Session:
         self._failure, self._revisions_left = None, self._revisions_left - 1
         rounds.monitor.observe(usable(shape.inner, self._run_record.journal.transitions))
 
-    def ask(self, x: ArrayLike, violated: bool | None = None, recent: ArrayLike | None = None) -> np.ndarray | None:
+    def ask(
+        self,
+        x: ArrayLike,
+        violated: bool | None = None,
+        recent: ArrayLike | None = None,
+        signals: Mapping[str, float] | None = None,
+    ) -> np.ndarray | None:
         """The action to apply at the reading `x`, or None when the episode is over. It never trains.
 
         Two arguments are read as an episode begins. `violated` is judged from `x` unless it is given. Under a delay or
         `action_change`, `recent` are the last commands, oldest first, if they are not those that it gave.
+        `signals` are the measured signals' values. Within an episode they are by default those that it was last told.
         """
         state, shape = self._state, self._shape
         if isinstance(state, Between):
@@ -175,7 +184,9 @@ class Session:
             raise InputError(
                 "the run has ended" if isinstance(state, Closed) else "tell() the last action's result before ask()"
             )
-        own = self._reading(x)
+        if isinstance(state, Acting) and signals is None:
+            signals = dict(zip(measured(shape.stated.signals), self._told[shape.stated.reading_size :], strict=True))
+        own = self._reading(x, signals, None if isinstance(state, Between) else self._before)
         if not (finite := self._is_reading(own)):
             self._fail(StoppedError(f"the plant gave the state {show(own)}. {_BLIND}"))
         if isinstance(state, Between):
@@ -216,12 +227,13 @@ class Session:
         goal = replace(goal, x=shape.states(goal.x[: shape.outer.n], shape.recent(goal.x)))
         return Acting(goal, self._rounds.episode(goal, x, self._moved))
 
-    def tell(self, x: ArrayLike, violated: bool | None = None) -> None:
-        """The reading that the last action led to. `violated` is judged from that reading unless it is given."""
+    def tell(self, x: ArrayLike, violated: bool | None = None, signals: Mapping[str, float] | None = None) -> None:
+        """The reading that the last action led to, and the signals now. `violated` is judged unless it is given."""
         state = self._state
         if not isinstance(state, Waiting):
             raise InputError("tell() needs an action from ask()")
-        own, shape, monitor = self._reading(x), self._shape, self._rounds.monitor
+        own, shape, monitor = self._reading(x, signals, state.reading), self._shape, self._rounds.monitor
+        self._before = state.reading
         successor, self._told = shape.next_reading(state.reading, state.command, own), own
         self._recent = shape.actuator.after(self._recent, state.command)
         self._state, violated = Acting(state.goal, state.episode), self._broke(successor, violated)
@@ -248,14 +260,22 @@ class Session:
         """Start the recovery. The next `update` saves the run and raises KeyboardInterrupt."""
         self._fail(KeyboardInterrupt())
 
-    def _reading(self, x: ArrayLike) -> np.ndarray:
-        problem = self._shape.outer
+    def _reading(self, x: ArrayLike, signals: Mapping[str, float] | None, before: np.ndarray | None) -> np.ndarray:
+        """With the measured signals. If one is NaN, or breaks its bounds since `before`, the recovery begins."""
+        problem = self._shape.stated
         what, size = "the state" if problem.sensor is None else "the reading", problem.reading_size
         if (reading := numbers(x, what, finite=False)).shape not in ((size,), (1, size)):
             raise InputError(f"{what} must have shape ({size},), got {reading.shape}")
         reading = reading.reshape(-1)
         is_state = problem.sensor is None and np.isfinite(reading).all()
-        return problem.wrap(problem.clamp(reading)) if is_state else reading
+        values = values_of(problem.signals, signals, finite=False)
+        try:
+            values_of(problem.signals, signals)
+        except InputError as error:
+            self._fail(error)
+        if cause := breach(problem.signals, values, None if before is None else before[size:]):
+            self._fail(RefutedError(f"the assumptions are refuted: {cause}"))
+        return np.append(problem.wrap(problem.clamp(reading)) if is_state else reading, values)
 
     def _is_reading(self, reading: np.ndarray) -> bool:
         """With a sensor, NaN is one that was lost."""

@@ -3,6 +3,7 @@
 import math
 import re
 import textwrap
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,8 @@ from neurosee.proof.guard_data import GuardData
 from neurosee.sets.operations import NAMES, RULES
 from neurosee.sets.tape import Tape
 from neurosee.system.augmented import Augmented
+from neurosee.system.scene import Scene
+from neurosee.system.signals import measured
 
 
 def require_prefix(prefix: str) -> None:
@@ -43,8 +46,10 @@ def write_c(guard_data: GuardData, shape: Augmented, folder: Path, prefix: str) 
     facts = {
         "prefix": prefix,
         "P": prefix.upper(),
-        "state_names": map(_comment, shape.outer.state_names),
-        "reading_names": [] if shape.outer.sensor is None else list(map(_comment, shape.outer.readout.names)),
+        "state_names": map(_comment, shape.stated.state_names),
+        "reading_names": [] if shape.stated.sensor is None else list(map(_comment, shape.stated.readout.names)),
+        "signal_names": list(map(_comment, measured(shape.stated.signals))),
+        "scene_parts": list(_scene_parts(shape.stated.scene)),
         "action_names": map(_comment, shape.outer.action_names),
         "sizes": sizes,
         "fields": [*fields, f"int {', '.join(COUNTERS)}"],
@@ -66,6 +71,14 @@ def kernel_files() -> list[Path]:
     """In the order in which the library includes them, after its data."""
     included = (SOURCES / "library.c").read_text().partition('#include "data.h"')[2]
     return [SOURCES / name for name in re.findall(r'#include "(.+)"', included)]
+
+
+def _scene_parts(scene: Scene) -> Iterator[tuple[int, str, tuple[int, ...]]]:
+    """Where each begins among the scene's numbers, its name and its shape."""
+    first = 0
+    for name, values in scene.items():
+        yield first, _comment(name), values.shape
+        first += values.size
 
 
 def _literal(value: float, suffix: str = "") -> str:

@@ -1,6 +1,6 @@
 """One plant's filter, which remembers its last proved plan."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from enum import IntEnum
 
 import numpy as np
@@ -12,6 +12,8 @@ from neurosee.guard.kernel import Kernel
 from neurosee.proof.checker import check_plan
 from neurosee.proof.guard_data import Commands, GuardData
 from neurosee.system.augmented import Augmented, recent_commands
+from neurosee.system.scene import Scene, changed_scene, flat_scene
+from neurosee.system.signals import breach, values_of
 
 
 class Status(IntEnum):
@@ -23,6 +25,7 @@ class Status(IntEnum):
     UNPROVED = 3  # there is no plan from here: a best effort
     SURPRISED = 4  # the reading is outside the predicted set
     NO_READING = 5  # it is NaN or absurd, and nothing is proved without it: a best effort, by dead reckoning
+    SCENE_UNPROVED = 6  # no plan is proved under the new scene: the action is proved under the last one that had one
 
 
 def plan_lengths(guard_data: GuardData, x: np.ndarray, u: np.ndarray, half: np.ndarray | None = None) -> np.ndarray:
@@ -41,7 +44,25 @@ def proved_pairs(guard_data: GuardData, x: np.ndarray, u: np.ndarray) -> np.ndar
 def for_commands(guard_data: GuardData, shape: Augmented) -> GuardData:
     """The guard of the inner problem, made to take the user's own states and commands."""
     actuator, idle = shape.actuator, np.append(recent_commands(shape.outer, None), shape.calm)
-    return guard_data._replace(commands=Commands(actuator.kept, actuator.change is not None, idle))
+    signals = shape.outer.n - shape.stated.n
+    return guard_data._replace(commands=Commands(actuator.kept, actuator.change is not None, idle, signals))
+
+
+def under_scene(guard_data: GuardData, scene: Scene, changes: Mapping[str, ArrayLike] | None) -> GuardData:
+    """The same guard, if it began with these changes to its `scene`."""
+    if changes is None:
+        return guard_data
+    scene = changed_scene(scene, changes)
+    require_open_scene(guard_data)
+    return guard_data._replace(limits=guard_data.limits._replace(scene=flat_scene(scene)))
+
+
+def require_open_scene(guard_data: GuardData) -> None:
+    if not len(guard_data.limits.scene):
+        raise InputError(
+            "this guard is proved for the scene of its exploration alone. Another needs a safe start that neurosee has "
+            "found, no Lipschitz bound, and a constraint that can be traced with its scene's numbers unknown"
+        )
 
 
 def not_initial(kernel: Kernel, names: Sequence[str]) -> str | None:
@@ -69,7 +90,9 @@ class Guard:
         self._check = check  # that the user's functions are still those that were traced
         self._guard_data, self._shape = guard_data, shape
         self._kernel = Kernel(guard_data if shape is None else for_commands(guard_data, shape))
-        self._n, self._m = self._kernel.state.OWN, self._kernel.state.M
+        self._n, self._m = self._kernel.state.OWN - self._kernel.state.SIGNALS, self._kernel.state.M
+        self._signals, self._scene = ({}, {}) if shape is None else (shape.stated.signals, shape.stated.scene)
+        self._last_signals: np.ndarray | None = None
         self.status, self.action = Status.UNPROVED, np.zeros(self._m)
         self._observes, self._start = bool(self._kernel.state.Y), np.empty(0)  # the estimate that its plan began at
         self._what = "y" if guard_data.sensing.forgiving else "x"
@@ -77,11 +100,23 @@ class Guard:
     @property
     def estimate(self) -> tuple[np.ndarray, np.ndarray]:
         """(low, high): they hold the state that was last read. An angle's ends may lie beyond its limits."""
-        low, high = self._kernel.memory["bounds"][:, : self._kernel.state.OWN_STATES].copy()
+        state = self._kernel.state
+        low, high = self._kernel.memory["bounds"][:, : state.OWN_STATES - state.SIGNALS].copy()
         return low, high
 
-    def reset(self, x: ArrayLike, recent: ArrayLike | None = None) -> bool:
-        """Begin an episode. True if there is a proved plan from the reading `x`.
+    def set_scene(self, **values: ArrayLike) -> None:
+        """Give some of the scene new values, in their old shapes. They hold until they are set again, over resets too.
+
+        The new scene is in force from the first step that has a proved plan under it. Until then the status is
+        `SCENE_UNPROVED`, and each action keeps the old one's promise while it does its best by the new one.
+        """
+        scene = changed_scene(self._scene, values)
+        require_open_scene(self._guard_data)
+        self._kernel.set_scene(flat_scene(scene))
+        self._scene = scene
+
+    def reset(self, x: ArrayLike, recent: ArrayLike | None = None, signals: Mapping[str, float] | None = None) -> bool:
+        """Begin an episode. True if there is a proved plan from the reading `x`, under the scene that was last set.
 
         With a sensor it raises InputError if no state in `initial` could give that reading.
         Under a delay or `action_change`, `recent` are the last commands, oldest first; by default the one nearest zero.
@@ -90,21 +125,28 @@ class Guard:
         commands = None if self._shape is None else recent_commands(self._shape.outer, recent)
         if self._check is not None:
             self._check()
-        planned = self._kernel.reset(reading := _flat(x, self._n, self._what), commands)
+        reading, values = _flat(x, self._n, self._what), values_of(self._signals, signals)
+        if cause := breach(self._signals, values):
+            raise RefutedError(cause)
+        self._kernel.memory["signals"][: len(values)], self._last_signals = values, None
+        planned = self._kernel.reset(reading, commands)
         if cause := not_initial(self._kernel, self._names):
             raise InputError(f"{cause}, and y={show(reading)}")
         self._note_start()
         return planned
 
-    def step(self, x: ArrayLike, wanted: ArrayLike) -> np.ndarray:
-        """The action to apply at the reading `x`.
+    def step(self, x: ArrayLike, wanted: ArrayLike, signals: Mapping[str, float] | None = None) -> np.ndarray:
+        """The action to apply at the reading `x`, with these values of the measured signals.
 
-        Raises RefutedError if `x` is not a reading that the last step could lead to, and InputError if it is no
-        reading at all. The guard has then taken the step, and `action` is its best effort. With a sensor, NaN stands
-        for a reading that is lost, and only `status` tells of it.
+        Raises RefutedError if `x` is not a reading that the last step could lead to or a signal breaks its bounds, and
+        InputError if either is no reading at all. The guard has then taken the step, and `action` is its best effort.
+        With a sensor, NaN in `x` stands for a reading that is lost, and only `status` tells of it.
         """
         expected = self._kernel.memory["expected"][:, : self._n].copy()
-        action = self._step(x, wanted)
+        if self._signals or signals is not None:
+            action = self._step_under(signals, x, wanted)
+        else:
+            action = self._step(x, wanted)
         if self.status is Status.SURPRISED:
             reading = np.asarray(x, float).ravel()
             outside = self._ruled_out(reading, self._names) if self._observes else _outside(reading, *expected)
@@ -123,8 +165,22 @@ class Guard:
             raise InputError("the guard has no proved plan")
         if len(self._guard_data.cells.shape):
             raise InputError("this guard proves by cells, and keeps no plan")
-        if len(self._plan) and (fault := check_plan(self._guard_data, self._plan, self._start)) is not None:
+        data, kernel = self._guard_data, self._kernel
+        data = data._replace(limits=data.limits._replace(scene=kernel.scene))
+        anchor = kernel.memory["anchors"][kernel.state.kept]
+        if len(self._plan) and (fault := check_plan(data, self._plan, self._start, anchor)) is not None:
             raise InputError(f"the guard's plan is not valid: {fault}")
+
+    def _step_under(self, signals: Mapping[str, float] | None, x: ArrayLike, wanted: ArrayLike) -> np.ndarray:
+        """A signal that is NaN is a lost reading of it, so that there is an action all the same."""
+        values, before = values_of(self._signals, signals, finite=False), self._last_signals
+        self._kernel.memory["signals"][: len(values)] = values
+        action, self._last_signals = self._step(x, wanted), values
+        values_of(self._signals, signals)
+        if cause := breach(self._signals, values, before):
+            self.status = Status.SURPRISED
+            raise RefutedError(cause)
+        return action
 
     def _step(self, x: ArrayLike, wanted: ArrayLike) -> np.ndarray:
         """As in C: only `status` tells what happened."""

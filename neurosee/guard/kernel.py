@@ -13,9 +13,9 @@ from neurosee.guard import layout
 from neurosee.proof.guard_data import GuardData
 
 SOURCES = Path(__file__).with_name("c")
-COUNTERS = "kept", "length", "next", "proved", "expecting", "terms", "lost"
+COUNTERS = "kept", "length", "next", "proved", "expecting", "terms", "lost", "ready", "scene", "pending", "weighing"
 _ARGUMENTS = {"reset": 3, "step": 4, "prove": 6, "begin": 4, "advance": 1}
-_ARGUMENTS |= {"observe": 2, "act": 3, "plan": 1, "adopt": 2, "estimate": 6, "settle": 2}
+_ARGUMENTS |= {"observe": 2, "act": 3, "plan": 1, "adopt": 2, "estimate": 6, "settle": 2, "ready": 1, "scene": 2}
 
 
 class _Self(ctypes.Structure):
@@ -50,11 +50,21 @@ class Kernel:
         fields = sizes | {name: array.ctypes.data for name, array in (self._arrays | self.memory).items()}
         assert {*fields, *COUNTERS} == {field[0] for field in _Self._fields_}
         self.state = _Self(**fields)
-        self._x, self._wanted, self._u = np.zeros(sizes["OWN"]), np.zeros(sizes["M"]), np.zeros(sizes["M"])
+        self._x, self._wanted, self._u = np.zeros(sizes["OWN"] - sizes["SIGNALS"]), *np.zeros((2, sizes["M"]))
         self._places = ctypes.addressof(self.state), self._x.ctypes.data, self._wanted.ctypes.data, self._u.ctypes.data
         self.memory["bounds"][:] = [[-np.inf], [np.inf]]
+        _function("ready")(self._places[0])
         if not sizes["Y"]:  # with a sensor, zeros are the state before a reset
-            self.reset(np.full(sizes["OWN"], np.nan))
+            self.reset(np.full(len(self._x), np.nan))
+
+    def set_scene(self, numbers: np.ndarray) -> None:
+        numbers = _rows(numbers, 1, self.state.SCENERY)
+        _function("scene")(self._places[0], _address(numbers))
+
+    @property
+    def scene(self) -> np.ndarray:
+        """The numbers of the one in force."""
+        return self.memory["scenes"][self.state.scene, : self.state.SCENERY].copy()
 
     def reset(self, x: np.ndarray, recent: np.ndarray | None = None) -> bool:
         self._x[:] = x

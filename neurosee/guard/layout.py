@@ -14,7 +14,8 @@ _MOST_ON_GRID = 27  # first actions that a reset tries
 
 def sizes(data: GuardData) -> dict[str, int]:
     limits, dynamics, terminal, policies, cells, commands, sensing = data
-    n, m, (p, q), r = len(limits.low), len(limits.action_low), dynamics.spans.shape, len(dynamics.channels.axes)
+    n, m, (p, q) = len(limits.low), len(limits.action_low), dynamics.spans.shape
+    r = len(dynamics.model.unknowns) + len(dynamics.channels.axes)
     memory, side = min(policies.horizon, _MEMORY), min(int(_MOST_ON_GRID ** (1 / m) + 1e-9), 17)
     y, own_states = len(sensing.error), n - len(commands.idle)
     handed_over = q + (_ESTIMATE_STEPS + 3) * (2 * n + y)  # another guard's estimate, which may have channels
@@ -26,7 +27,8 @@ def sizes(data: GuardData) -> dict[str, int]:
         "D": n + m,
         "P": p,  # parameters
         "Q": q,  # their generators
-        "R": r,  # channels
+        "U": len(dynamics.model.unknowns),
+        "R": r,  # those and the channels
         "COLUMNS": _form_length((n + m + q) * span + r),  # of a form over a box of pairs
         "WIDE": _form_length(capacity),  # of a form of a tube's set
         "Y": y,  # readings of a sensor
@@ -55,6 +57,10 @@ def sizes(data: GuardData) -> dict[str, int]:
         "OWN": y - commands.kept * m if y else own_states,  # the user's readings
         "DELAYED": commands.kept,
         "LIMITED": commands.limited,
+        "SIGNALS": commands.signals,
+        "PARTS": len(limits.constraint),
+        "SCENERY": len(limits.scene),  # numbers in a scene
+        "MOVABLE": terminal.rests.stride.any(),
     }
     for name, tape in data.programs.items():
         found |= {f"{name}_LENGTH": len(tape.code), f"{name}_COUNT": len(tape.outputs)}
@@ -74,7 +80,9 @@ def tables(data: GuardData) -> dict[str, np.ndarray]:
     doubles |= {"READING_ERROR": sensing.error, "READING_PERIOD": sensing.period}
     doubles |= {"REST_READING": sensing.rest_reading, "REST_ACTION": sensing.rest_action}
     doubles |= {"OBSERVER_MODEL": sensing.model, "OBSERVER_SENSING": sensing.sensing, "OBSERVER_GAIN": sensing.gain}
-    seen = dynamics.witnesses
+    rests, seen = terminal.rests, dynamics.witnesses
+    doubles |= {"ANCHOR_LOW": rests.low, "ANCHOR_HIGH": rests.high, "EXCURSION": rests.excursion}
+    doubles |= {"AIM": rests.aim, "STRIDE": rests.stride}
     by_type: dict[type, dict[str, np.ndarray]] = {
         np.float64: doubles,
         np.float32: {
@@ -90,6 +98,9 @@ def tables(data: GuardData) -> dict[str, np.ndarray]:
             "WIDTHS": policies.sizes,
             "SHAPE": cells.shape,
             "READ_STATE": sensing.state,
+            "ROLE": rests.role,
+            "PART_ROWS": np.cumsum([0, *(len(part.code) for part in limits.constraint)]),
+            "PART_OUTPUTS": np.cumsum([0, *(len(part.outputs) for part in limits.constraint)]),
         },
         np.int16: {"CHOICE": cells.choice},
         np.int8: {"AXIS": seen.axis},
@@ -112,7 +123,16 @@ def memory(data: GuardData) -> dict[str, tuple[type, tuple[int, ...]]]:
         "tracked": (n,),  # the observer's offset from the plan
         "applied": (m,),
         "missed": (3,),  # which reading was ruled out, and the middle and half-width of those that were not
-        "inputs": (d + size["P"], columns),
+        "signals": (max(size["SIGNALS"], 1),),  # for the next step
+        "given": (n,),  # with a sensor, the last reading of each state that has one
+        "anchors": (2, n),  # of each plan's equilibrium
+        "swept": (2, 2, n),  # the ends of the states that each plan can reach
+        "scenes": (2, max(size["SCENERY"], 1)),  # the one in force, and one that may be pending
+        "vicinities": (2, 2, n),
+        "inputs": (d + size["P"] + size["U"], columns),
+        "origin": (n,),  # of the plan on trial
+        "intrusion": (1,),
+        "rest": (2 * n + m,),
         "slots": (max(tape.slots for tape in data.programs.values()), columns),
         "image": (n, columns),
         "other_image": (n, columns),  # from the other side of a wrap-around
@@ -124,9 +144,10 @@ def memory(data: GuardData) -> dict[str, tuple[type, tuple[int, ...]]]:
         "sensed": (max(y, 1), columns),
         "states": (size["SET"], wide),
         "mixed": (2 * n + m + y + 1 if y else n + 1, wide),  # matrices times the states
-        "wide_slots": (max(data.limits.constraint.slots, data.terminal.start.slots), wide),
+        "wide_slots": (max(tape.slots for tape in (*data.limits.constraint, data.terminal.start)), wide),
     }
     others = {"hidden": (np.float32, (3, size["WIDEST"])), "active": (np.int32, (size["WIDEST"],))}
+    others["near"] = np.int32, (2, 1 + size["PARTS"])  # it outlasts a step too
     return {**{name: (np.float64, shape) for name, shape in doubles.items()}, **others}
 
 

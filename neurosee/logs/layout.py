@@ -15,7 +15,7 @@ class Layout:
     """With `time` or `interval` the rows are a series; otherwise each holds (x, u, x').
 
     A column is given by its name, or by its number from 1. An action takes effect `delay` steps after its row. A
-    sensor's columns are given as `reading`, in place of `state`.
+    sensor's columns are given as `reading`, in place of `state`. Those of each `signal` follow them, as further states.
     """
 
     state: Sequence[str] = ()
@@ -32,6 +32,7 @@ class Layout:
     skip_bad_rows: bool = False
     delay: int = 0
     reading: Sequence[str] = ()
+    signal: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         self._require_timing()
@@ -80,4 +81,21 @@ class Layout:
 
     @property
     def columns(self) -> list[str]:
-        return [*self.observed, *self.action, *self.next, *filter(None, [self.time])]
+        return [*self.observed, *self.signal, *self.action, *self.next, *filter(None, [self.time])]
+
+
+def signal_columns(names: Sequence[str], given: Sequence[str]) -> list[str]:
+    """The column of each of these signals: the one that is `given` as NAME=COLUMN, or else that of its own name.
+
+    Bare columns are in the signals' order.
+    """
+    if given and not names:
+        raise InputError(f"the signal {given[0]!r} is unknown: the problem declares no measured signal")
+    if len(given) == len(names) and not any("=" in each or each in names for each in given):
+        return list(given)
+    columns = dict(zip(names, names, strict=True))
+    for name, _, column in (map(str.strip, each.partition("=")) for each in given):
+        if name not in columns:
+            raise unknown("measured signal", name, names)
+        columns[name] = column or name
+    return list(columns.values())

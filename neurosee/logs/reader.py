@@ -43,16 +43,19 @@ def read_log(path: Path, layout: Layout) -> Log:
     following = [] if layout.series else layout.next or [_next_name(table, name) for name in state]
     flags = [name for name in ("episode", *_END_FLAGS) if table.find(name) is not None]
     labels = [*filter(None, [layout.episode]), *flags] if layout.series else []
-    table.load([*state, *action, *following], labels, layout.time)
+    table.load([*state, *layout.signal, *action, *following], labels, layout.time)
+    # A row of (x, u, x') holds the signals in its own step alone, so the next are taken to be the same.
+    state, following = [*state, *layout.signal], following and [*following, *layout.signal]
     values, notes = table.numbers([*state, *action, *following]), Counter(table.skipped)
     owner, rows = np.repeat(np.arange(len(state)), [table.width(name) for name in state]), len(values)
     angles, n = np.isin(owner, [matches(state, name)[0] for name in layout.angle]), len(owner)
     if following and sum(map(table.width, following)) != n:
         raise InputError(f"{path}: the next states are not as wide as the states")
     time = _times(table, layout, rows)
-    good = np.isfinite(values[:, n if layout.reading else 0 :]).all(1) & np.isfinite(time)
+    own = n - len(layout.signal)
+    good = np.isfinite(values[:, own if layout.reading else 0 :]).all(1) & np.isfinite(time)
     if layout.reading:
-        _require_only_lost_readings(table, layout, values[:, :n], good, notes)
+        _require_only_lost_readings(table, layout, values[:, :own], good, notes)
     if not good.any():
         raise InputError(f"{path}: every row has a cell that is no finite number")
     episodes, kept = _episodes(table, labels, good), slice(None) if good.all() else good
@@ -71,7 +74,7 @@ def read_log(path: Path, layout: Layout) -> Log:
         notes["rows whose action is from before their episode"] = len(values) - len(data)
         places = places[starts]
     else:
-        series = Series(time[kept], values[:, :n], values[:, n:], angles, episodes[kept], places)
+        series = Series(time[kept], values[:, :n], values[:, n:], angles, episodes[kept], places, len(layout.signal))
         series = _without_repeats(series, table, layout, notes)
         if layout.reading:
             data, follows, places = series.chained(layout.seconds, layout.delay, notes)
@@ -107,7 +110,10 @@ def _require_only_lost_readings(
     """A reading that is no number is lost. Anywhere else that is still an error."""
     if not (layout.skip_bad_rows or good.all()):
         row = int(good.argmin())
-        name = next((name for name in layout.action if not np.isfinite(table.numbers([name])[row]).all()), layout.time)
+        name = next(
+            (name for name in (*layout.signal, *layout.action) if not np.isfinite(table.numbers([name])[row]).all()),
+            layout.time,
+        )
         raise InputError(f"{table.where(row, name)}: it is no finite number, and only a reading may be lost{SKIP}")
     readings[lost := ~np.isfinite(readings)] = np.nan
     if lost.all(0).any():

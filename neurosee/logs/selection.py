@@ -22,12 +22,12 @@ def within_limits(
     if problem.sensor is None:
         read = np.isfinite(data.x).all(1) & np.isfinite(data.successor).all(1)
         x, successor = (problem.wrap(problem.clamp(part)) for part in (data.x, data.successor))
-        inside = ((x >= problem.state_low) & (x <= problem.state_high)).all(1)
+        inside = ((x >= problem.covered[0]) & (x <= problem.covered[1])).all(1)
         inside &= error_bounds(problem).could_read(data.x)
         notes["steps with a lost reading"] = int((~read).sum())
     else:
         x, successor, state, read = data.x, data.successor, problem.readout.state, np.ones(len(data), bool)
-        outside = (x < problem.state_low[state]) | (x > problem.state_high[state])
+        outside = (x < problem.covered[0][state]) | (x > problem.covered[1][state])
         inside = ~(outside & (state >= 0) & problem.walled[state]).any(1)
     notes["steps from outside the state limits"] = int((read & ~inside).sum())
     notes["steps whose action the problem does not have"] = int((read & inside & ~exists).sum())

@@ -26,12 +26,15 @@ class Series:
     angles: np.ndarray  # a mask over the states
     episodes: np.ndarray  # a number that changes with each
     places: np.ndarray  # in the file
+    signals: int = 0  # the last of the states. A jump in them is no reset
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Series":
-        return replace(self, **{name: values[rows] for name, values in vars(self).items() if name != "angles"})
+        return replace(
+            self, **{name: values[rows] for name, values in vars(self).items() if name not in ("angles", "signals")}
+        )
 
     def steps(self, step: float, delay: int, notes: Counter[str]) -> tuple[Transitions, np.ndarray]:
         """Transitions that span no break and do not overlap, and their places. What is passed over goes to `notes`."""
@@ -120,7 +123,7 @@ class Series:
     def _breaks(self, step: float, notes: Counter[str]) -> np.ndarray:
         """Between each row and the next."""
         wait, jumps = np.diff(self.time), np.zeros(len(self) - 1, bool)
-        for column, angle in zip(self.x.T, self.angles, strict=True):
+        for column, angle in zip(self.x.T[: len(self.angles) - self.signals], self.angles, strict=False):
             column = _with_lost_filled(column, angle)
             moved = np.abs(wrap(np.diff(column)) if angle else np.diff(column))
             ordinary = np.quantile(moved[moved > 0], 0.9, overwrite_input=True) if moved.any() else 0

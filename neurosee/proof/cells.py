@@ -16,6 +16,10 @@ def obstacle_to_proof(problem: Problem) -> str | None:
     """Why nothing can be proved about whole cells of `problem`, if so."""
     if problem.sensor is not None:
         return "cells need the state, and only an estimate of it is known"
+    if problem.stated.signals:
+        return "cells are for a plant that does not change, and this problem has signals"
+    if (problem.clamped & (np.stack(problem._limits) != problem.workspace.T).any(0)).any():
+        return "cells need a state that saturates to have finite limits, and its whole range as its workspace"
     if problem.n > MAX_STATES:
         return f"cells take up to {MAX_STATES} states, and this problem has {problem.n}"
     if problem.residual_of is not None and (reason := problem.residual_of.obstacle_to_drift(problem.lipschitz is None)):

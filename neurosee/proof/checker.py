@@ -10,14 +10,18 @@ import numpy as np
 
 from neurosee.proof.checker_rules import by_chord, radius_of, run
 from neurosee.proof.guard_data import GuardData, Witnesses
+from neurosee.proof.terminal.rests import Role
 from neurosee.sets.tape import Tape
 
 
 @np.errstate(all="ignore")
-def check_plan(guard_data: GuardData, plan: np.ndarray, start: np.ndarray | None = None) -> str | None:
+def check_plan(
+    guard_data: GuardData, plan: np.ndarray, start: np.ndarray | None = None, anchor: np.ndarray | None = None
+) -> str | None:
     """None if the plant stays allowed and ends in the safe start, from the plan's first state; else the fault.
 
-    With a sensor it begins in the set `start`, and its last row gives only a centre and that centre's readings.
+    With a sensor it begins in the set `start`, and its last row gives only a centre and that centre's readings. With a
+    family of equilibria it ends at that of `anchor`. The scene is the one in `guard_data`.
     """
     limits, dynamics, observes = guard_data.limits, guard_data.dynamics, len(guard_data.sensing.error) > 0
     n, m, q = len(limits.low), len(limits.action_low), dynamics.spans.shape[1]
@@ -40,7 +44,29 @@ def check_plan(guard_data: GuardData, plan: np.ndarray, start: np.ndarray | None
     if not _allowed(guard_data, states):
         return "the last set may break a constraint"
     states = np.vstack([states, _less(offsets, -plan[-1, :n], 0 * limits.period)]) if observes else states
-    return None if _in_terminal_set(guard_data, states) else "the last set may lie outside the safe start"
+    rest = guard_data.terminal.centre
+    if len(guard_data.terminal.rests.role):
+        assert anchor is not None
+        if isinstance(found := _rest_of(guard_data, states[:n], anchor), str):
+            return found
+        rest = found
+    return None if _in_terminal_set(guard_data, states, rest) else "the last set may lie outside the safe start"
+
+
+def _rest_of(guard_data: GuardData, states: np.ndarray, anchor: np.ndarray) -> np.ndarray | str:
+    """The equilibrium that these states are to stay about, or why they may not."""
+    rests, centre, half = guard_data.terminal.rests, states[:, 0], radius_of(states)
+    free, held, braked = (rests.role == role for role in (Role.FREE, Role.HELD, Role.BRAKED))
+    if not ((rests.low <= anchor) & (anchor <= rests.high))[free].all():
+        return "its equilibrium is not one of the family"
+    if not ((rests.low <= centre - half) & (centre + half <= rests.high))[braked].all():
+        return "the last set may not be at a standstill"
+    outputs = np.array([row[0] for row, _ in run(rests.program, np.where(free, anchor, centre)[:, None])])
+    middle = outputs[-len(centre) :]
+    around = (guard_data.limits.low + guard_data.limits.high) / 2
+    middle = around + _within_half_a_turn(middle - around, guard_data.limits.period)
+    excursion = np.column_stack([middle, np.diag(np.where(held, half, rests.excursion))])
+    return outputs[: len(centre)] if _keeps_constraint(guard_data, excursion) else "its rest may break a constraint"
 
 
 def _span(guard_data: GuardData) -> int:
@@ -116,34 +142,39 @@ def _shifts(guard_data: GuardData, centre: np.ndarray, half: np.ndarray) -> list
 
 
 def _at_most_zero(guard_data: GuardData, program: Tape, states: np.ndarray, noise: np.ndarray) -> bool:
-    """On the set itself, or else on its box."""
-    centre, half = states[:, 0], radius_of(states) + noise
-    return any(
-        all(
+    """On its box by intervals, or else on the set itself, or on its box by generators."""
+    centre, half, scene = states[:, 0], radius_of(states) + noise, guard_data.limits.scene
+
+    def holds(generators: np.ndarray, errors: np.ndarray | None = None) -> bool:
+        generators = np.pad(generators, ((0, len(scene)), (0, 0)))
+        return all(
             row[0] + radius_of(row) + error <= 0
             for shift in _shifts(guard_data, centre, half)
-            for row, error in run(program, np.column_stack([centre + shift, generators]))
+            for row, error in run(program, np.column_stack([np.append(centre + shift, scene), generators]), 0, errors)
         )
-        for generators in (np.hstack([states[:, 1:], np.diag(noise)]), np.diag(half))
-    )
+
+    return holds(states[:, :0], half) or holds(np.hstack([states[:, 1:], np.diag(noise)])) or holds(np.diag(half))
+
+
+def _keeps_constraint(guard_data: GuardData, states: np.ndarray) -> bool:
+    limits = guard_data.limits
+    return all(_at_most_zero(guard_data, part, states, limits.margin) for part in limits.constraint)
 
 
 def _allowed(guard_data: GuardData, states: np.ndarray) -> bool:
     limits, centre, half = guard_data.limits, states[:, 0], radius_of(states) + guard_data.limits.margin
-    within = np.where(
-        limits.period > 0, half < limits.period / 2, (centre - half >= limits.low) & (centre + half <= limits.high)
-    )
-    return bool((within | np.isfinite(limits.stop_low)).all()) and _at_most_zero(
-        guard_data, limits.constraint, states, limits.margin
-    )
+    above = (centre - half >= limits.covered_low) | (limits.stop_low == limits.covered_low)
+    below = (centre + half <= limits.covered_high) | (limits.stop_high == limits.covered_high)
+    within = np.where(limits.period > 0, half < limits.period / 2, above & below)
+    return bool(within.all()) and _keeps_constraint(guard_data, states)
 
 
-def _in_terminal_set(guard_data: GuardData, states: np.ndarray) -> bool:
+def _in_terminal_set(guard_data: GuardData, states: np.ndarray, rest: np.ndarray) -> bool:
     terminal = guard_data.terminal
     if len(terminal.start.outputs):
         return _at_most_zero(guard_data, terminal.start, states, np.zeros(len(states)))
     copies = len(states) // len(terminal.centre)
-    offsets = _less(states, np.tile(terminal.centre, copies), np.tile(guard_data.limits.period, copies))
+    offsets = _less(states, np.tile(rest, copies), np.tile(guard_data.limits.period, copies))
     if len(terminal.shift):
         offsets[:, 0] -= terminal.shift[:, 0]
         offsets[:, _of_parameters(guard_data)] -= terminal.shift[:, 1:]
@@ -172,9 +203,9 @@ def _step(guard_data: GuardData, pairs: np.ndarray) -> np.ndarray:
     images = (_image(guard_data, centre + shift, half, spans) for shift in _shifts(guard_data, centre, half))
     rows, errors = map(np.array, zip(*images, strict=True))
     mean, errors = _joined(rows, errors, limits.period)
-    result, fresh = np.zeros((n, width)), np.zeros((n, n + len(guard_data.dynamics.channels.axes)))
+    result, fresh = np.zeros((n, width)), np.zeros((n, n + mean.shape[1] - 1 - (d + q) * span))
     for i, form in enumerate(zip(mean, errors, strict=True)):
-        if np.isfinite(limits.stop_low[i]):
+        if np.isfinite([limits.stop_low[i], limits.stop_high[i]]).any():
             stops = limits.stop_low[i], limits.stop_high[i]
             form = by_chord(form, lambda x, stops=stops: np.clip(x, *stops), lambda slope, stops=stops: stops)
         by_side, by_parameter, products, fresh[i, n:] = np.split(form[0][1:], [d, d + q, (d + q) * span])
@@ -187,7 +218,9 @@ def _step(guard_data: GuardData, pairs: np.ndarray) -> np.ndarray:
             for j in range(q):  # ξ_j ξ_k has one column, whichever comes first
                 result[i, own[min(j, k)] + 1 + max(j, k)] += weights[d + j]
     middle = (limits.low + limits.high) / 2
-    result[:, 0] = middle + _within_half_a_turn(result[:, 0] - middle, limits.period)
+    result[:, 0] = np.where(
+        limits.period > 0, middle + _within_half_a_turn(result[:, 0] - middle, limits.period), result[:, 0]
+    )
     return np.hstack([result, _spread(guard_data, fresh)])
 
 
@@ -197,21 +230,23 @@ def _image(
     """Of pairs within `half` of the centre and in the set of `spans`, before the stops.
 
     The last spans are the parameters'. The results are rows, and their errors. A row's generators are those of the
-    spans, perhaps the products of each with each parameter's, and those of the channels.
+    spans, perhaps the products of each with each parameter's, those of the model's unknowns, and those of the channels.
     """
     limits, dynamics, channels = guard_data.limits, guard_data.dynamics, guard_data.dynamics.channels
     n, (d, size), kept = len(limits.low), spans.shape, _span(guard_data) - 1
     box = np.column_stack([centre, spans])
     parameters = np.column_stack([dynamics.parameters, np.zeros((len(dynamics.spans), d)), dynamics.spans])
-    inputs = np.pad(np.vstack([box, parameters]), ((0, 0), (0, size * kept)))
-    rows, errors = map(np.array, zip(*run(dynamics.model, inputs, kept), strict=True))
+    count = len(dynamics.model.unknowns)
+    inputs = np.pad(np.vstack([box, parameters]), ((0, count), (0, size * kept + count)))
+    inputs[len(inputs) - count :, inputs.shape[1] - count :] = np.eye(count)
+    rows, errors = map(np.array, zip(*run(dynamics.model, inputs, kept, unknowns=count), strict=True))
     if len(channels.axes):
         reach = np.abs(centre - channels.equilibrium) + half
         lengths = np.diff(np.minimum(channels.shares, (reach / channels.room).max() + 1e-300), prepend=0)
         errors[n:] += channels.level + np.average(channels.slopes, 0, lengths) @ reach
         rows[n:, 1 + d : 1 + size] += channels.coupling @ (centre - channels.equilibrium)
         if kept:
-            rows[n:, 1 + size :] += (channels.coupling @ spans).mT.reshape(len(channels.axes), -1)
+            rows[n:, 1 + size : 1 + size * (1 + kept)] += (channels.coupling @ spans).mT.reshape(len(channels.axes), -1)
         else:
             errors[n:] += (np.abs(channels.coupling) @ half).sum(1)
     rows = np.hstack([rows[:n] + channels.axes.T @ rows[n:], channels.axes.T * errors[n:]])

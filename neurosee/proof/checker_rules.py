@@ -21,14 +21,20 @@ def radius_of(rows: np.ndarray) -> np.ndarray:
     return np.abs(rows[..., 1:]).sum(-1)
 
 
-def run(program: Tape, inputs: np.ndarray, parameters: int = 0) -> list[Form]:
-    """With `parameters`, so many plain generators are last, and each plain one's products with them follow."""
+def run(
+    program: Tape, inputs: np.ndarray, parameters: int = 0, errors: np.ndarray | None = None, unknowns: int = 0
+) -> list[Form]:
+    """With `parameters`, so many plain generators are last, and each plain one's products with them follow.
+
+    The generators of so many `unknowns` come after those. `errors` are those of the first inputs.
+    """
+    errors = np.zeros(len(inputs)) if errors is None else np.pad(errors, (0, len(inputs) - len(errors)))
     values, one = dict[int, Form](), np.eye(1, inputs.shape[1])[0]
     for (operation, out, *operands), number, defined in zip(
         program.code.tolist(), program.numbers, program.defined, strict=True
     ):
         if operation in (op.INPUT, op.CONSTANT):
-            values[out] = inputs[int(number)] if operation == op.INPUT else number * one, 0.0
+            values[out] = (inputs[int(number)], errors[int(number)]) if operation == op.INPUT else (number * one, 0.0)
         else:
             forms = [values[slot] for slot in operands]
             bounded = operation == op.SELECT or all(np.isfinite(np.append(*form)).all() for form in forms)
@@ -36,17 +42,17 @@ def run(program: Tape, inputs: np.ndarray, parameters: int = 0) -> list[Form]:
                 _apply(operation, number, 0 if defined else -np.inf, one, *forms) if bounded else (one, np.inf)
             )
             if operation == op.MULTIPLY and parameters and bounded:
-                values[out] = _with_products(values[out], forms[0][0], forms[1][0], parameters)
+                values[out] = _with_products(values[out], forms[0][0], forms[1][0], parameters, unknowns)
     return [values[slot] for slot in program.outputs.tolist()]
 
 
-def _with_products(product: Form, a: np.ndarray, b: np.ndarray, parameters: int) -> Form:
+def _with_products(product: Form, a: np.ndarray, b: np.ndarray, parameters: int, unknowns: int) -> Form:
     """The error of a times b holds the product of every two generators. Those with a parameter's are taken out."""
-    plain = (len(a) - 1) // (1 + parameters)
+    plain = (len(a) - 1 - unknowns) // (1 + parameters)
     a, b, row = a[1 : 1 + plain], b[1 : 1 + plain], product[0].copy()
     one_way, other_way = np.outer(a, b[-parameters:]), np.outer(b, a[-parameters:])
     other_way[-parameters:] = 0  # two parameters' generators meet in `one_way`
-    row[1 + plain :] += (one_way + other_way).ravel()
+    row[1 + plain : len(row) - unknowns] += (one_way + other_way).ravel()
     return row, product[1] - np.abs(one_way).sum() - np.abs(other_way).sum()
 
 
@@ -64,6 +70,8 @@ def _apply(
         case op.MULTIPLY:
             error = abs(b[0]) * error_a + abs(a[0]) * error_b + reach * (radius_of(b) + error_b)
             return b[0] * a + a[0] * b - a[0] * b[0] * one, error
+        case op.SQUARE if len(a) == 1:
+            return _between(np.square([max(abs(a[0]) - reach, 0), abs(a[0]) + reach]), one)
         case op.SQUARE:
             return by_chord(first, np.square, lambda slope: [slope / 2])
         case op.MAXIMUM if abs(a[0] - b[0]) >= apart:

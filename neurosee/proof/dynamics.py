@@ -5,10 +5,13 @@ import numpy as np
 
 from neurosee.errors import InputError
 from neurosee.proof.error_bounds import error_bounds
-from neurosee.proof.guard_data import Channels, Dynamics, Limits, Sensing, Witnesses
+from neurosee.proof.guard_data import Channels, Dynamics, Equilibria, Limits, Sensing, Witnesses
 from neurosee.proof.linearised import linearised
 from neurosee.proof.obstacles import unbounded_error
+from neurosee.proof.terminal.nearest_rest import strides
+from neurosee.proof.terminal.rests import Rests, Role
 from neurosee.proof.transition_sets import residual_intervals
+from neurosee.sets.maxima import terms_of_maximum
 from neurosee.sets.tape import Tape
 from neurosee.system.batched import Batched
 from neurosee.system.fitted import FittedPrior
@@ -17,7 +20,11 @@ from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Ends, Prior
 from neurosee.system.problem import Problem
+from neurosee.system.scene import flat_scene
+from neurosee.system.signals import measured
 from neurosee.system.transitions import Transitions
+
+_NEAR = 0.125  # of a state's scale
 
 
 class NoGuardError(InputError):
@@ -34,7 +41,7 @@ def program_of(problem: Problem, name: str) -> Tape:
     """The "constraint", "safe_start" or "backup"."""
     if getattr(problem, name) is None:
         return Tape.empty()
-    x, domain = casadi.SX.sym("x", problem.n), (problem.state_low, problem.state_high)
+    x, domain = casadi.SX.sym("x", problem.n), problem.covered
     value = traced(problem.function(name), f"the {name.replace('_', ' ')}", x)
     if name != "backup":
         value = casadi.vertcat(
@@ -54,11 +61,42 @@ def _squared(x: casadi.SX, value: casadi.SX, domain: Ends) -> casadi.SX:
     return root.dep(0) - number**2 if number > 0 and Tape.of(x, root, domain).defined[-1] else value
 
 
+def under_any_scene(limits: Limits, problem: Problem) -> Limits:
+    """With the scene's numbers as inputs of the constraint, if that can be traced."""
+    stated, scene = problem.stated, flat_scene(problem.stated.scene)
+    if not len(scene) or stated.open_constraint.untraced:
+        return limits
+    z, signals = casadi.SX.sym("z", problem.n + len(scene)), list(measured(stated.signals))
+    taken = (z[stated.n + signals.index(name)] for name in stated._named.in_constraint)
+    value = stated.open_constraint.expression(casadi.vertcat(z[: stated.n], *taken, z[problem.n :]))
+    low, high = (
+        np.append(end, np.full(len(scene), far)) for end, far in zip(problem.covered, (-np.inf, np.inf), strict=True)
+    )
+    rows = [term for row in casadi.vertsplit(casadi.densify(casadi.vec(value))) for term in terms_of_maximum(row)]
+    parts = tuple(Tape.of(z, _squared(z, row, (low, high)), (low, high)) for row in rows)
+    return limits._replace(
+        constraint=parts, scene=scene, vicinity=np.where(problem.constrained, _NEAR * problem.scale, np.inf)
+    )
+
+
+def equilibria_of(problem: Problem, rests: Rests) -> Equilibria:
+    anchor, signals = casadi.SX.sym("anchor", problem.n), (rests.role == Role.SIGNAL) * 1.0
+    state, feedforward = rests.expressions(anchor)
+    middle = rests.expressions(anchor * (1 - signals) + signals * rests.for_any_signals(rests.centre))[0]
+    excursion = rests.excursion(problem.constrained)
+    # The backup keeps readings within their room less this margin, which the guard adds again.
+    excursion = np.where(rests.regulated & (excursion > 0), excursion - error_bounds(problem).margin, excursion)
+    program = Tape.of(anchor, casadi.vertcat(state, feedforward, middle))
+    return Equilibria(program, rests.role, rests.low, rests.high, excursion, rests.aim, strides(problem, rests))
+
+
 def limits_of(problem: Problem, with_constraint: bool) -> Limits:
     errors = error_bounds(problem)
     return Limits(
         low=problem.state_low,
         high=problem.state_high,
+        covered_low=problem.covered[0],
+        covered_high=problem.covered[1],
         period=problem.state_range * problem.angles,
         stop_low=errors.stops[0],
         stop_high=errors.stops[1],
@@ -66,7 +104,7 @@ def limits_of(problem: Problem, with_constraint: bool) -> Limits:
         wall_high=errors.walls[1],
         noise=errors.noise,
         margin=errors.margin,
-        constraint=program_of(problem, "constraint") if with_constraint else Tape.empty(),
+        constraint=(program_of(problem, "constraint"),) if with_constraint and problem.constraint else (),
         action_low=problem.action_low,
         action_high=problem.action_high,
         actions=np.empty((0, problem.m)) if problem.actions is None else np.ascontiguousarray(problem.actions),
@@ -112,12 +150,12 @@ def dynamics_of(problem: Problem, witnesses: Witnesses, equilibrium: np.ndarray 
         and problem.lipschitz is None
     ):
         xi = casadi.SX.sym("xi", size := spans.shape[1])
-        if (found := linearised(problem, equilibrium, pair, xi, lumped + base.half_width)) is not None:
+        if (found := linearised(problem, equilibrium, pair, xi, lumped + base.width.usual)) is not None:
             model, channels = found
             values, parameters, spans = xi, np.zeros(size), np.eye(size)
     # A tube is carried on only from sets within the limits.
-    low = np.concatenate([problem.state_low, problem.action_low, parameters - np.abs(spans).sum(1)])
-    high = np.concatenate([problem.state_high, problem.action_high, parameters + np.abs(spans).sum(1)])
+    low = np.concatenate([problem.covered[0], problem.action_low, parameters - np.abs(spans).sum(1)])
+    high = np.concatenate([problem.covered[1], problem.action_high, parameters + np.abs(spans).sum(1)])
     return Dynamics(
         model=Tape.of(casadi.vertcat(pair, values), model, (low, high)),
         parameters=np.ascontiguousarray(parameters),

@@ -46,7 +46,7 @@ class ErrorBounds:
     rounding: np.ndarray  # smaller differences mean nothing. It allows for a plant in single precision
     stopped: bool  # whether any state has stops
     stops: Ends  # infinite for a state that has none
-    walls: Ends  # between these, no state behind a reading is past a limit
+    walls: Ends  # between these, no state behind a reading is past a limit, or beyond what proofs cover
 
     @property
     def scatter(self) -> np.ndarray:
@@ -101,7 +101,7 @@ def _work_out(problem: Problem) -> ErrorBounds:
         lumped, padding = np.maximum(carried, slack - noise), -slack
     else:
         lumped, padding = carried + slack, slack * noise.any()
-    largest = np.maximum(np.abs(low), np.abs(high))
+    largest, (least, most), stops = np.maximum(np.abs(low), np.abs(high)), problem.covered, problem._stops
     return ErrorBounds(
         noise=noise,
         margin=(margin := noise + problem._margin),
@@ -112,8 +112,11 @@ def _work_out(problem: Problem) -> ErrorBounds:
         padding=padding,
         rounding=1e-6 * np.clip(largest, problem.state_range, 100 * problem.state_range),
         stopped=bool(problem.clamped.any()),
-        stops=(np.where(problem.clamped, low, -np.inf), np.where(problem.clamped, high, np.inf)),
-        walls=(np.where(problem.walled, low + margin, -np.inf), np.where(problem.walled, high - margin, np.inf)),
+        stops=stops,
+        walls=(
+            np.where(problem.angles | (stops[0] == least), -np.inf, least + margin),
+            np.where(problem.angles | (stops[1] == most), np.inf, most - margin),
+        ),
     )
 
 

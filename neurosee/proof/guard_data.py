@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurosee.sets.tape import Tape
+from neurosee.sets.tape import Tape, Tapes
 
 
 class Limits(NamedTuple):
     """Arrays have shape (n,) or (m,)."""
 
-    low: np.ndarray
+    low: np.ndarray  # of the workspace
     high: np.ndarray
+    covered_low: np.ndarray  # as in `Problem.covered`
+    covered_high: np.ndarray
     period: np.ndarray  # zero but for an angle
     stop_low: np.ndarray
     stop_high: np.ndarray
@@ -19,10 +21,12 @@ class Limits(NamedTuple):
     wall_high: np.ndarray
     noise: np.ndarray
     margin: np.ndarray  # as in `ErrorBounds`
-    constraint: Tape  # of x
+    constraint: tuple[Tape, ...]  # of x and then the scene. With a scene, each has one output, such as one obstacle's
     action_low: np.ndarray
     action_high: np.ndarray
     actions: np.ndarray  # (k, m), and none unless they are discrete
+    scene: np.ndarray = np.empty(0)  # the numbers that a guard begins with
+    vicinity: np.ndarray = np.empty(0)  # with a scene: parts that are further from a tube than this are passed over
 
 
 class Witnesses(NamedTuple):
@@ -75,7 +79,7 @@ class Dynamics(NamedTuple):
     within `offsets` alone.
     """
 
-    model: Tape  # of (x, u, parameters): n states, then r channels
+    model: Tape  # of (x, u, parameters) and its unknowns: n states, then r channels
     parameters: np.ndarray  # (p,): they are these plus `spans` times a constant vector in [-1, 1]^q
     spans: np.ndarray  # (p, q)
     channels: Channels
@@ -84,6 +88,18 @@ class Dynamics(NamedTuple):
     lipschitz: bool
     weights: np.ndarray  # (n, n + m)
     witnesses: Witnesses
+
+
+class Equilibria(NamedTuple):
+    """A family, as `Rests` has it. With no program there is one equilibrium, and its terminal set keeps the constraint."""
+
+    program: Tape = Tape.empty()  # of an anchor: the state, the feedforward, and the middle of the excursion
+    role: np.ndarray = np.empty(0, int)
+    low: np.ndarray = np.empty(0)
+    high: np.ndarray = np.empty(0)
+    excursion: np.ndarray = np.empty(0)
+    aim: np.ndarray = np.empty((0, 0))  # no proof rests on this
+    stride: np.ndarray = np.empty(0)  # or on this: the step in which an anchor is moved clear of the constraint
 
 
 class TerminalData(NamedTuple):
@@ -99,6 +115,7 @@ class TerminalData(NamedTuple):
     backup: Tape  # of x, before it is taken to the nearest action
     slabs: np.ndarray = np.empty((0, 0))  # each row times the offset from the centre is at most 1 in size
     shift: np.ndarray = np.empty((0, 0))  # (2 n, 1 + q): the set is moved by this times (1, ξ), if it moves at all
+    rests: Equilibria = Equilibria()  # with a family, offsets are from the equilibrium that a plan has chosen
 
 
 class Sensing(NamedTuple):
@@ -125,7 +142,9 @@ class Policies(NamedTuple):
     weights: np.ndarray  # float32: each layer's matrix, then its bias
     linear: np.ndarray  # float32, (features + 1, outputs); zero if π has no such part
     scores: bool  # whether π gives a score for each discrete action
-    gains: np.ndarray  # (3, m, n): on the way; once the path is in the safe start; what that path adds to the backup
+    # (3, m, n): on the way; once the path is in the safe start; and what that path adds to the backup. With a family of
+    # equilibria a fourth follows, which the backup's own path adds before then.
+    gains: np.ndarray
     horizon: int
     paths: int  # 1 for π's alone, or 2 to try the backup's as well
     corrections: np.ndarray = np.empty((2, 0, 0))  # (2, n, p): with a sensor, the observer's gains beside the first two
@@ -155,6 +174,7 @@ class Commands(NamedTuple):
     kept: int = 0  # recent commands
     limited: bool = False  # whether the inner action is a command's change
     idle: np.ndarray = np.empty(0)  # the inner states after the user's own, before the first step
+    signals: int = 0  # the last of those own states and readings, which are given apart from the others
 
 
 class GuardData(NamedTuple):
@@ -169,5 +189,6 @@ class GuardData(NamedTuple):
     @property
     def programs(self) -> dict[str, Tape]:
         """By their names in the C."""
-        found = {"MODEL": self.dynamics.model, "OFFSETS": self.dynamics.offsets, "CONSTRAINT": self.limits.constraint}
+        found = {"MODEL": self.dynamics.model, "OFFSETS": self.dynamics.offsets}
+        found |= {"CONSTRAINT": Tapes.of_all(self.limits.constraint), "RESTING": self.terminal.rests.program}
         return found | {"START": self.terminal.start, "BACKUP": self.terminal.backup, "SENSOR": self.sensing.sensor}

@@ -23,6 +23,7 @@ from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.tape import Tape
 from neurosee.sets.taylor import polynomials
 from neurosee.sets.tiles import tiles
+from neurosee.sets.unknowns import without_unknowns
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Ends
 from neurosee.system.problem import Problem
@@ -51,7 +52,7 @@ def linearised(
         return None
     low, high = np.append(problem.state_low, problem.action_low), np.append(problem.state_high, problem.action_high)
     whole = function.expression(casadi.vertcat(pair, region.centre + casadi.DM(region.generators) @ xi))
-    by_xi = casadi.vec(casadi.jacobian(whole, xi))
+    by_xi = casadi.vec(casadi.jacobian(without_unknowns(whole), xi))
     slopes = casadi.Function("slopes", [pair, xi], [by_xi, casadi.jacobian(by_xi, pair)])
     constant, slope = map(np.array, slopes(equilibrium, np.zeros(q)))
     if not np.isfinite(np.append(constant, slope)).all():

@@ -11,12 +11,13 @@ import numpy as np
 
 from neurosee.base.arrays import slopes, wrap
 from neurosee.sets.affine import enclose
-from neurosee.sets.domains import Box
 from neurosee.sets.periods import is_periodic
+from neurosee.sets.ranges import Box
 from neurosee.sets.refinement import refined
 from neurosee.sets.slopes import Mode, variation
 from neurosee.sets.tape import Tape
 from neurosee.sets.tiles import tiles
+from neurosee.sets.unknowns import Graph
 from neurosee.system.fitted import FittedPrior
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
@@ -61,7 +62,7 @@ class _Trace:
     """What carries a set from one state to the next: n outputs, or 2 n. Its inputs are (x, u, parameters) in `box`."""
 
     problem: Problem
-    function: casadi.Function
+    function: Graph
     box: Box
 
     @classmethod
@@ -80,7 +81,7 @@ class _Trace:
                 value = casadi.vertcat(*(value + offset for offset in base._offsets(z[: problem.n + problem.m])))
         except TypeError:
             return None
-        return cls(problem, casadi.Function("ends", [z], [value]), (low, high))
+        return cls(problem, Graph(z, value), (low, high))
 
     def changes(self) -> np.ndarray:
         """A bound for each part of the box. A part is widened by the noise, to hold a state with its reading."""
@@ -102,8 +103,9 @@ class _Trace:
     def jump(self, axis: int) -> np.ndarray:
         """Between this angle's two limits."""
         problem, (low, high), z = self.problem, self.box, casadi.SX.sym("z", len(self.box[0]))
-        periods = np.resize(problem.state_range * problem.angles, self.function.numel_out())
-        if is_periodic(Tape.of(z, self.function(z)), axis, problem.state_range[axis], periods):
+        tape = Tape.of(z, self.function(z))
+        periods = np.resize(problem.state_range * problem.angles, len(tape.outputs))
+        if is_periodic(tape, axis, problem.state_range[axis], periods):
             return np.zeros(problem.n)
         one, other = (self.function(casadi.substitute(z, z[axis], end[axis])) for end in self.box)
         half = np.where(np.arange(len(low)) == axis, 0, (high - low) / 2)

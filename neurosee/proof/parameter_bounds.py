@@ -63,9 +63,9 @@ def slabs_of_steps(problem: Problem, data: Transitions, prior: ParametricPrior) 
     # An angle that may have gone round either way says nothing.
     error = np.where(problem.angles & (image.radius + high - low > problem.state_range / 2), np.inf, image.error)
     above, below = high - image.centre + error, image.centre - low + error
-    return Slabs(
-        image.generators.reshape(error.size, image.generators.shape[2]), above.ravel(), below.ravel(), error.ravel()
-    )
+    normals = image.generators.reshape(error.size, image.generators.shape[2])
+    remainder = np.maximum(error - prior.by_signals(data.pairs), 0)
+    return Slabs(normals, above.ravel(), below.ravel(), remainder.ravel())
 
 
 def slabs_of_windows(
@@ -144,5 +144,6 @@ def allowed_outputs(problem: Problem, prior: ParametricPrior, data: Transitions,
     """What each observation allows of the model's own output."""
     errors = error_bounds(problem)
     low, high = errors.dynamics(problem.wrap(data.successor, near))
-    error = prior.half_width + prior.step.error + errors.padding + errors.rounding
+    behind_reading = (np.eye(problem.n + problem.m, problem.n) * errors.noise)[None]
+    error = prior.width.within(data.pairs, behind_reading) + prior.step.error + errors.padding + errors.rounding
     return low - error, high + error

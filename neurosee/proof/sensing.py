@@ -49,7 +49,7 @@ def obstacle_to_observer(problem: Problem) -> str | None:
         return "a Lipschitz bound is of no use without the states at which it was observed: leave it out"
     if problem.safe_start is not None:
         return "your safe_start is for a backup that knows the state: give the backup alone, and `initial`"
-    functions = {"the model": prior.step.function, "the sensor": problem.readout.function}
+    functions = prior.functions() | {"the sensor": problem.readout.function}
     functions |= {f"the {name}": problem.function(name) for name in ("constraint", "backup") if getattr(problem, name)}
     for name, function in functions.items():
         if function.untraced:

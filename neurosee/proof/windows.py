@@ -47,12 +47,18 @@ class Linearisation:
         generators = np.zeros((len(middle), n + problem.m + len(region.centre), n + region.generators.shape[1]))
         generators[:, :n, :n] = half[:, None] * np.eye(n)
         generators[:, n + problem.m :, n:] = region.generators
-        image = prior.step.function.enclose(beside(np.hstack([middle, readings.u]), region.centre), generators)
-        error = image.error + prior.half_width + prior.step.error + errors.disturbance + errors.rounding
+        pairs = np.hstack([middle, readings.u])
+        image = prior.step.function.enclose(beside(pairs, region.centre), generators)
+        half_width = prior.width.within(pairs, generators[:, : n + problem.m, :n])
+        error = image.error + half_width + prior.step.error + errors.disturbance + errors.rounding
         next_half_turn = problem.angles & ~(image.radius + error + next_half < problem.state_range / 2)
         next_at_stop = (next_middle - next_half <= errors.stops[0]) | (next_middle + next_half >= errors.stops[1])
         periods = problem.state_range * problem.angles
         silent = _unbounded(problem, prior.step.function, periods, image, middle, half) | next_half_turn | next_at_stop
+        if prior.width.function is not None:
+            silent |= _unbounded(problem, prior.width.function, 0 * periods[:1], image, middle, half) | ~(
+                error < np.inf
+            )
         seen = readout.function.enclose(middle, generators[:, :n, :n])
         reading_error = seen.error + readout.bound
         half_turn = (readout.period > 0) & ~(seen.radius + readout.bound < readout.period / 2)
@@ -64,7 +70,7 @@ class Linearisation:
             by_state=slopes[..., :n],
             by_parameter=slopes[..., n:],
             error=np.where(silent, 1, error / next_half),
-            remainder=np.where(silent, 0, image.error / next_half),
+            remainder=np.where(silent, 0, np.maximum(image.error - prior.by_signals(pairs), 0) / next_half),
             misfit=np.where(unread, 0, readout.offset(readings.y, seen.centre)),
             by_reading=np.where(unread[..., None], 0, seen.generators),
             reading_error=np.where(unread, readout.bound, reading_error),

@@ -1,12 +1,16 @@
 """The pictures of a run, in physical units."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
+from neurosee.guard.guard import proved_pairs, under_scene
+from neurosee.proof.guard_data import GuardData
 from neurosee.reporting.canvas import (
     DARK,
     GREY,
@@ -29,8 +33,10 @@ from neurosee.safety.zone import Zone
 from neurosee.solvers.solver import PairTest
 from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
+from neurosee.system.scene import Scene, changed_scene
 
-_SIDE = 48
+_SIDE, _OUTLINE_SIDE = 48, 160
+_SCENE = "the scene's constraint"
 _PIXELS = 12_000  # in all the planes of every pair of states, if that leaves each 16 on a side
 
 
@@ -60,9 +66,15 @@ def uncertainty(view: View, maps: Sequence[np.ndarray], masks: Sequence[np.ndarr
     return figure
 
 
-def _slices(view: View, title: str, classify: Contains, colours: Sequence[str], side: int = _SIDE) -> Figure:
-    """Planes of states at three actions, and the plane of one state and the first action."""
-    problem, axis = view.problem, view.axes[-1]
+def _slices(
+    view: View, title: str, classify: Contains, colours: Sequence[str], side: int = _SIDE, scene: Scene | None = None
+) -> Figure:
+    """Planes of states at three actions, and the plane of one state and the first action.
+
+    The obstacles of `scene`, or else of the problem's own, are outlined.
+    """
+    problem, axis, scene = view.problem, view.axes[-1], scene or view.problem.stated.scene
+    obstacles = view.image(lambda x: problem.blocked(x, scene), _OUTLINE_SIDE) if scene else None
     figure, axes = panels(4, titled(title, view))
     middle = (problem.action_low + problem.action_high) / 2
     actions = problem.nearest_action(np.stack([problem.action_low, middle, problem.action_high]))
@@ -70,6 +82,7 @@ def _slices(view: View, title: str, classify: Contains, colours: Sequence[str], 
         image = view.image(lambda x, action=action: classify(x, np.tile(action, (len(x), 1))), side)  # type: ignore[misc]
         name = ", ".join(f"{name} = {value:.3g}" for name, value in zip(problem.action_names, action, strict=True))
         draw(panel, image, view.extent, view.labels, name, **classes(*colours))
+        outline(panel, obstacles, view.extent)
     across, up = pixel_shares(side)
     x, u = np.tile(view.at, (len(across), 1)), np.tile(middle, (len(across), 1))
     x[:, axis] = problem.state_low[axis] + across * problem.state_range[axis]
@@ -89,7 +102,18 @@ def zone_slices(view: View, zone: Zone, reference: Reference | None) -> Figure:
 
     figure = _slices(view, "The zone in state and action", classify, (WHITE, GREY, RED, DARK))
     compared = {} if reference is None else {"safe, not accepted": GREY, "accepted, not safe": RED}
-    legend(figure, {"accepted": DARK} | compared)
+    legend(figure, {"accepted": DARK} | compared, _SCENE if view.problem.stated.scene else None)
+    return figure
+
+
+@plain_text
+def scene_slices(view: View, guard_data: GuardData, changes: Mapping[str, ArrayLike]) -> Figure:
+    stated = view.problem.stated.scene
+    proves = partial(proved_pairs, under_scene(guard_data, stated, changes))
+    figure = _slices(
+        view, "What is proved in the given scene", proves, (WHITE, DARK), scene=changed_scene(stated, changes)
+    )
+    legend(figure, {"proved": DARK}, _SCENE)
     return figure
 
 
@@ -101,14 +125,18 @@ def proved_slices(view: View, zone: Zone, proved: PairTest) -> Figure:
     figure = _slices(
         view, "The part of the zone that the same data prove", classify, (WHITE, LIGHT, DARK), 2 * _SIDE // 3
     )
-    legend(figure, {"accepted and proved": DARK, "accepted, not proved": LIGHT})
+    legend(
+        figure,
+        {"accepted and proved": DARK, "accepted, not proved": LIGHT},
+        _SCENE if view.problem.stated.scene else None,
+    )
     return figure
 
 
 @plain_text
 def every_plane(view: View, zone: Zone) -> Figure:
     """The user's own states, two at a time."""
-    planes = list(combinations(range(view.problem.outer.n), 2))
+    planes = list(combinations(range(view.problem.stated.n), 2))
     side, columns = (
         int(np.clip((_PIXELS / len(planes)) ** 0.5, 16, 40)),
         3 if len(planes) <= 6 else 5 if len(planes) <= 15 else 6,

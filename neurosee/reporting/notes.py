@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from neurosee.base.arrays import show
+from neurosee.proof.terminal.rests import Role
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.safety.cells import Certificate
 from neurosee.safety.shield import Shield
@@ -28,11 +29,10 @@ def start_facts(problem: Problem, start: Certificate | TerminalSet | None) -> di
         backup = "your backup" if problem.backup is not None else "a regulator"
         backup += " on an observer's estimate" * isinstance(start, ObservedSet)
         grounds = "proved by a tube" if start.proved else "supported by samples, not proved"
-        facts["safe_start"] = (
-            f"found about x={show(start.centre[: problem.outer.n].round(6) + 0)}, for {backup}; {grounds}"
-        )
+        place = f"about x={show(start.centre[: problem.stated.n].round(6) + 0)}{_anywhere(start)}"
+        facts["safe_start"] = f"found {place}, for {backup}; {grounds}"
         if isinstance(start, ObservedSet) and problem.sensor is not None:
-            ends = start.initial[: problem.outer.n].tolist()
+            ends = start.initial[: problem.stated.n].tolist()
             said = (
                 f"{name} {'anywhere' if high - low == np.inf else f'{low:.4g} to {high:.4g}'}"
                 for name, (low, high) in zip(problem.state_names, ends, strict=False)
@@ -40,6 +40,8 @@ def start_facts(problem: Problem, start: Certificate | TerminalSet | None) -> di
             facts["initial"] = ", ".join(said)
     elif start is not None:
         facts["safe_start"] = "found on cells; proved"
+    if not np.array_equal(problem.stated._limits, problem.stated.workspace.T):
+        facts["workspace"] = problem.stated.workspace.tolist()
     if problem.lipschitz is None and problem.outer.prior.remarks:
         facts["notes"] = [f"the prior's fit found that {remark}" for remark in problem.outer.prior.remarks]
     functions = problem.prior.functions()
@@ -57,6 +59,23 @@ def start_facts(problem: Problem, start: Certificate | TerminalSet | None) -> di
                 f"{name} takes one row at a time. Its trace runs in its place, at no cost"
             )
     return facts
+
+
+def _anywhere(start: TerminalSet) -> str:
+    """The other equilibria of its family."""
+    if (rests := start.rests) is None:
+        return ""
+    names, (low, high) = np.array(start.problem.state_names), start.problem.workspace.T
+    places = [
+        f"any {name}"
+        if first <= least and most <= last
+        else f"{name} from {max(first, least):.4g} to {min(last, most):.4g}"
+        for name, role, first, last, least, most in zip(
+            names, rests.role, rests.low, rests.high, low, high, strict=True
+        )
+        if role in (Role.FREE, Role.HELD) and first < last
+    ]
+    return f" and at {', '.join(places)}" * bool(places) + ", under the brakes" * bool(rests.braking.any())
 
 
 def why_it_never_grew(zone: Zone, history: list[dict[str, Any]], logged: bool) -> str | None:

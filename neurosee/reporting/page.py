@@ -20,6 +20,7 @@ _LABELS = {
     "unguarded_because": "exploration is not proved safe, because",
     "safe_start": "safe start",
     "initial": "states at a reset",
+    "workspace": "box over which the zone is measured",
     "parameters": "parameters",
     "estimate_error": "the estimate's half-width at rest",
     "recall": "recall of the true maximum zone",

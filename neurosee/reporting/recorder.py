@@ -52,7 +52,8 @@ def promise_of(zone: Zone, guarded: Guarded | None, folder: RunFolder) -> str:
         listed = "; ".join(f"after step {each['after_step']}, {each['change']}" for each in revisions)
         promise += f". The assumptions were revised ({listed}), and this does not speak of the steps before that"
     others = ["the Lipschitz bound"] * (problem.lipschitz is not None)
-    others += ["the disturbance's bound"] * bool(problem.disturbance.any())
+    others += ["the disturbance's bound"] * bool(problem.stated.disturbance.any())
+    others += ["the signals' bounds"] * bool(problem.stated.signals)
     if (integration := problem.prior._integration()) is not None and not integration.bounded:
         others.append("the measured bound on the integration error")
     if problem.sensor is not None:
@@ -76,7 +77,7 @@ class Recorder:
         self._view = View(problem, folder.config.report)
         self._truth = None if reference is None else self._view.image(reference.region, _REGION_SIDE)
         self.history: list[dict[str, Any]] = []
-        self.extra = fingerprint(problem.outer)  # saved with every checkpoint
+        self.extra = fingerprint(problem.stated)  # saved with every checkpoint
         self.guarded: Guarded | None = None
         self.group = folder.config.wandb.group
         self.more_pictures: Callable[[View], dict[str, Figure]] = lambda view: {}
@@ -87,7 +88,7 @@ class Recorder:
         self._outlets: tuple[Terminal, Tracker] | None = None
 
     def assume(self, problem: Problem) -> None:
-        self._problem, self.extra = problem, fingerprint(problem.outer)
+        self._problem, self.extra = problem, fingerprint(problem.stated)
 
     def restore(self, own: bool = False) -> Arrays:
         """Take up the history of the run being resumed, and return its checkpoint's arrays, if it got that far.
@@ -213,7 +214,7 @@ class Recorder:
         drawn = self.more_pictures(self._view)
         if whole:
             drawn["zone"] = figures.zone_slices(self._view, zone, self._reference)
-        if whole and self._problem.outer.n > 2:
+        if whole and self._problem.stated.n > 2:
             drawn["planes"] = figures.every_plane(self._view, zone)
         drawn["region"] = figures.regions(self._view, self._regions, self._truth, zone.region_label)
         if proved is not None:

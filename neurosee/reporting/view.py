@@ -1,35 +1,42 @@
 """The plane of states that pictures show."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from neurosee.base.config import ReportConfig
 from neurosee.errors import InputError
 from neurosee.system.problem import Problem
+from neurosee.system.signal_states import signal_states
+from neurosee.system.signals import breach, values_of
 
 
 class View:
     """Two states vary and the rest are held. With one state, the picture's rows all repeat it."""
 
-    def __init__(self, problem: Problem, config: ReportConfig) -> None:
+    def __init__(self, problem: Problem, config: ReportConfig, signals: Mapping[str, ArrayLike] | None = None) -> None:
         self.problem = problem
         self.axes = config.axes or list(range(min(problem.n, 2)))
         if len(self.axes) != min(problem.n, 2) or len(set(self.axes) & set(range(problem.n))) != len(self.axes):
             raise InputError(f"report.axes must be two different states, from 0 to {problem.n - 1}, got {self.axes}")
-        middle, own = (problem.state_low + problem.state_high) / 2, problem.outer.n
+        middle, own = (problem.state_low + problem.state_high) / 2, problem.stated.n
         self.at = np.array(middle if config.at is None else [*config.at, *middle[own:]], float)
         if self.at.shape != (problem.n,) or not np.array_equal(
             self.at.clip(problem.state_low, problem.state_high), self.at
         ):
             raise InputError(f"report.at must give {own} values within the state limits, got {config.at}")
+        if signals is not None:
+            self.at[signal_states(problem)] = values = values_of(problem.stated.signals, signals)
+            if cause := breach(problem.stated.signals, values):
+                raise InputError(cause)
         ends = [float(end[axis]) for axis in self.axes for end in (problem.state_low, problem.state_high)]
         self.extent = (ends[0], ends[1], *(ends[2:] or (0.0, 1.0)))
         self.labels = [*(problem.state_names[axis] for axis in self.axes), ""][:2]
 
     def turned(self, axes: Sequence[int]) -> "View":
         """Another plane through the same state."""
-        return View(self.problem, ReportConfig(axes=list(axes), at=self.at[: self.problem.outer.n].tolist()))
+        return View(self.problem, ReportConfig(axes=list(axes), at=self.at[: self.problem.stated.n].tolist()))
 
     def held(self, *shown: int) -> str:
         """The values of the states that a picture does not show."""

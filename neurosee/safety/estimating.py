@@ -43,7 +43,7 @@ class EstimatingSupervisor(Supervisor):
             return True
         self._follower = None
         if last is None or moved:
-            planned = [guard for guard in self._guards if guard._kernel.reset(self._reading)]
+            planned = [guard for guard in self._guards if guard._kernel.reset(self._reading) or guard._has_plan]
             if not planned and (cause := not_initial(self._guards[0]._kernel, self.gate.problem.readout.names)):
                 raise InputError(cause)
         else:
@@ -91,7 +91,7 @@ class EstimatingSupervisor(Supervisor):
         wanted = proposals[0] if len(proposals) == 1 else self._first_proved(guard, x, proposals)
         status, action = guard._kernel.act(wanted)
         self.proved = status < Status.UNPROVED
-        if status == Status.UNPROVED and not self._sensing.forgiving:  # the whole state is read, so the gate can judge
+        if status == Status.UNPROVED and not (self._sensing.forgiving or self._scene_was_set):  # the gate can judge
             guard._kernel.impose(action := self._by_gate(x, proposals))
         if self._follower is not None:
             self._follower._kernel.impose(action)
@@ -137,7 +137,7 @@ class EstimatingSupervisor(Supervisor):
         return []
 
     def _no_plan(self, low: np.ndarray, high: np.ndarray) -> str:
-        own = self.gate.problem.outer.n
+        own = self.gate.problem.stated.n
         return (
             f"the episode begins between x={show(low[:own])} and {show(high[:own])}, where no action is known to be "
             "safe for all of those states: begin nearer the safe start, or give a smaller `initial`"

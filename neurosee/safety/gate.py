@@ -18,6 +18,8 @@ class Gate:
 
     def __init__(self, zone: Zone) -> None:
         self.zone, self.problem = zone, zone.problem
+        beyond = np.where(self.problem.angles, _MOST_TURNS, _FAR) * self.problem.state_range
+        self._reach = self.problem.covered[0] - beyond, self.problem.covered[1] + beyond
 
     def contains(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         inside = self._sensible(x) & (np.abs(u - self.problem.action_low) <= 2 * self.problem.action_range).all(1)
@@ -37,7 +39,7 @@ class Gate:
         problem, x = self.problem, self._state(x)
         u = self.zone.policy(x)
         if (lost := np.isnan(u).any(1)).any():  # a backup need not be defined beyond the limits
-            u[lost] = np.nan_to_num(self.zone.policy(np.clip(x[lost], problem.state_low, problem.state_high)))
+            u[lost] = np.nan_to_num(self.zone.policy(np.clip(x[lost], *problem.covered)))
         return self._action(u)
 
     def filter(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -60,15 +62,11 @@ class Gate:
 
     def _sensible(self, x: np.ndarray) -> np.ndarray:
         problem = self.problem
-        near = (np.abs(x - problem.state_low) <= np.where(problem.angles, _MOST_TURNS, _FAR) * problem.state_range).all(
-            1
-        )
+        near = ((self._reach[0] <= x) & (x <= self._reach[1])).all(1)
         return near & error_bounds(problem).could_read(np.where(near[:, None], x, problem.state_low))
 
     def _state(self, x: np.ndarray) -> np.ndarray:
-        problem = self.problem
-        reach = np.where(problem.angles, _MOST_TURNS, _FAR) * problem.state_range
-        return problem.wrap(problem.clamp(np.clip(x, problem.state_low - reach, problem.state_high + reach)))
+        return self.problem.wrap(self.problem.clamp(np.clip(x, *self._reach)))
 
     def _action(self, u: np.ndarray) -> np.ndarray:
         return self.problem.nearest_action(np.clip(u, self.problem.action_low, self.problem.action_high))

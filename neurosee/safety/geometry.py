@@ -63,7 +63,9 @@ class Geometry:
         self.features = problem.n + len(self.angles)
         # P sees a successor in units of the prior's width. Where that is zero, any small unit will do.
         self.offset_unit = np.maximum(scales.prior_width, 1e-3 * problem.state_range)
-        self._walls = self.normal(error_bounds(problem).walls[1] - scales.estimate_error + problem._margin)[:, None]
+        (low, high), inset = error_bounds(problem).walls, scales.estimate_error - problem._margin
+        self._walls = self.normal(low + inset)[:, None], self.normal(high - inset)[:, None]
+        self._unit = (2 * UNIT * problem.scale / problem.state_range)[:, None]
 
     def normal(self, x: np.ndarray) -> np.ndarray:
         return (x - self.state_middle) / self.state_half
@@ -86,7 +88,8 @@ class Geometry:
     def constraint(self, x: np.ndarray) -> np.ndarray:
         """h: at most zero where every state that could give this reading is allowed."""
         # Rows of the transpose are long, and NumPy reduces over long rows far faster than over short ones.
-        margin = (np.abs(np.ascontiguousarray(self.normal(x).T)) - self._walls).max(0) / (2 * UNIT)
+        normal = np.ascontiguousarray(self.normal(x).T)
+        margin = (np.maximum(self._walls[0] - normal, normal - self._walls[1]) / self._unit).max(0)
         if len(self.scales.constraint):
             own = (self.problem.constraints(x) + self.scales.constraint_noise) / self.scales.constraint
             margin = np.maximum(margin, own.max(1))

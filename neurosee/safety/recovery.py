@@ -82,7 +82,7 @@ class RecoveryShield(Shield):
         cost = np.full((len(self.policies), len(x)), 2 * CEILING)
         near = np.flatnonzero(self.geometry.constraint(x) < HOPELESS)
         for rows in np.array_split(near, -(-len(near) // _CHUNK)) if len(near) else ():
-            states = np.clip(x[rows], self.problem.state_low, self.problem.state_high)
+            states = np.clip(x[rows], *self.problem.covered)
             for index, way in enumerate(self.policies):
                 outlook = self.outlook(way, states, way(states), HOPELESS)
                 cost[index, rows] = np.where(outlook.passed, -1 - 1 / np.maximum(outlook.steps, 1), outlook.margin)

@@ -9,6 +9,7 @@ from neurosee.base.config import LearnedConfig
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.safety.bellman import ALL_CORNERS
 from neurosee.system.problem import Problem
+from neurosee.system.signal_states import signal_states
 
 _PACE, _LONGEST_STRIDE = 0.025, 20  # the share of its range that the slowest state should move in a stride
 _NAMES = "steps", "sweeps", "updates", "pairs", "width"
@@ -18,7 +19,9 @@ _SIZES = {2: (200, 4, 30, 3072, 64), 3: (250, 4, 60, 3072, 64), 4: (500, 6, 120,
 def sized(config: LearnedConfig, problem: Problem, recovery: bool = False) -> LearnedConfig:
     """`config` with the settings that it leaves open chosen for `problem`; with `recovery`, for that solver."""
     n, (x, u) = problem.n, problem.probe()
-    pace = np.median(np.abs(problem.wrap(problem.prior.nominal(x, u), x) - x), 0) / problem.state_range
+    pace = np.median(np.abs(problem.wrap(problem.prior.nominal(x, u), x) - x), 0) / problem.scale
+    pace[signal_states(problem)] = 0
+    pace = pace if problem._family is None else pace[~problem._family.held]
     stride = config.stride or int(np.clip(_PACE / pace[pace > 1e-9].min(initial=1), 1, _LONGEST_STRIDE))
     chosen: dict[str, Any] = dict(zip(_NAMES, _SIZES[min(max(n, 2), 4)], strict=True))
     if recovery:

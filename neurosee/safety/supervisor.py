@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from neurosee.guard.guard import Guard, plan_lengths
+from neurosee.guard.guard import Guard, Status, plan_lengths
 from neurosee.proof.guard_data import GuardData
 from neurosee.safety.gate import Gate
 
@@ -13,12 +13,13 @@ class Supervisor:
     """Actions are those of the first of `guards` to have a plan, from then on. Until one has, they are the gate's.
 
     Attributes:
-        proved: Whether a guard proved the last action.
+        proved: Whether a guard proved the last action, under the scene that was last set.
     """
 
     def __init__(self, gate: Gate, guards: Sequence[GuardData]) -> None:
         self.gate, self._guards, self.proved = gate, [Guard(guard_data) for guard_data in guards], False
         self._guard: Guard | None = None
+        self._scene_was_set = False
 
     def renewed(self, gate: Gate, guards: Sequence[GuardData]) -> "Supervisor":
         """For the next episode."""
@@ -38,11 +39,17 @@ class Supervisor:
 
     def located(self, reading: np.ndarray) -> np.ndarray:
         """The best guess of the state, once this reading has been taken."""
-        return reading
+        return self.gate.problem.clamp(reading)
+
+    def set_scene(self, numbers: np.ndarray) -> None:
+        """The gate knows the first scene alone, so from now on a guard's own best effort takes its place."""
+        for guard in self._guards:
+            guard._kernel.set_scene(numbers)
+        self._scene_was_set = True
 
     def begin(self, x: np.ndarray) -> bool:
         """Whether a guard has a plan from the reading `x`."""
-        self._guard = next((guard for guard in self._guards if guard.reset(x)), None)
+        self._guard = next((guard for guard in self._guards if guard.reset(x) or guard._has_plan), None)
         return self._guard is not None
 
     def begin_near(self, x: np.ndarray, half: np.ndarray, u: np.ndarray) -> bool:
@@ -54,10 +61,10 @@ class Supervisor:
         """The first of `proposals`, shape (k, m), that passes; or else an action near the first of all."""
         if self._guard is None:
             self.begin(x)
-        if (guard := self._guard) is not None:
+        if (guard := self._guard or (self._guards[0] if self._scene_was_set else None)) is not None:
             action = guard._step(x, proposals[0] if len(proposals) == 1 else self._first_proved(guard, x, proposals))
-            if guard._has_plan:
-                self.proved = True
+            if guard._has_plan or self._scene_was_set:
+                self.proved = guard._has_plan and guard.status is not Status.SCENE_UNPROVED
                 return action
         self._guard, self.proved = None, False
         return self._by_gate(x, proposals)

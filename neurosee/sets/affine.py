@@ -34,7 +34,21 @@ def enclose(tape: Tape, centre: np.ndarray, generators: np.ndarray, feedback: bo
 
     With `feedback` the result is meant to be iterated. Each operation's error then gets a generator of its own, after
     the first k, which keeps how it moves the outputs together; and a step is a ramp, so that a switch shows its gain.
+    What the tape's unknowns do is in the error, or with `feedback` in such generators.
     """
+    if not tape.unknowns:
+        return _enclose(tape, centre, generators, feedback)
+    given, first, count = generators.shape[2], tape.unknowns.start, len(tape.unknowns)
+    spans = np.zeros((len(generators), first + count, given + count))
+    spans[:, :first, :given], spans[:, first:, given:] = generators[:, :first], np.eye(count)
+    image = _enclose(tape, tape.with_unknowns(centre, 0), spans, feedback)
+    if feedback:
+        return image
+    by_unknowns = np.abs(image.generators[..., given:]).sum(2) * (1 + 1e-12)
+    return Zonotopes(image.centre, image.generators[..., :given], image.error + by_unknowns)
+
+
+def _enclose(tape: Tape, centre: np.ndarray, generators: np.ndarray, feedback: bool) -> Zonotopes:
     spans, (count, inputs), given = np.ascontiguousarray(generators, float), centre.shape, generators.shape[2]
     if spans.shape[:2] not in ((1, inputs), (count, inputs)):
         raise ValueError(f"generators of shape {spans.shape} do not fit centres of shape {centre.shape}")

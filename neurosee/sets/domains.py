@@ -5,21 +5,14 @@ itself cannot be negative. Three arguments show that: the range of each operatio
 and a condition such as that of `where(x > 0, sqrt(x), 0)`, without which the result is not used.
 """
 
-import math
 from collections import defaultdict
 
 import numpy as np
 
 from neurosee.sets import operations as op
 from neurosee.sets.operations import Node
+from neurosee.sets.ranges import Box, ranges_of
 from neurosee.sets.sums import ONE, as_sum
-
-Box = tuple[np.ndarray, np.ndarray]  # low and high
-_Range = tuple[float, float]
-_ANY = -math.inf, math.inf
-_FIXED = {op.SIN: (-1.0, 1.0), op.COS: (-1.0, 1.0), op.STEP: (0.0, 1.0), op.SIGN_BIT: (0.0, 1.0)}
-_FIXED[op.POWER] = 0.0, math.inf
-_RISING = {op.EXP: np.exp, op.TANH: np.tanh, op.ATAN: np.arctan, op.FLOOR: np.floor}
 
 
 def defined_powers(nodes: list[Node], kept: list[int], results: list[int], domain: Box | None) -> list[int]:
@@ -27,11 +20,7 @@ def defined_powers(nodes: list[Node], kept: list[int], results: list[int], domai
     powers = [node for node in kept if nodes[node][0] in (op.POWER, op.RAISE)]
     if not powers:
         return []
-    ranges, conditions = dict[int, _Range](), _conditions(nodes, kept, results)
-    with np.errstate(all="ignore"):
-        for node in kept:
-            low, high = _range(nodes, node, ranges, domain)
-            ranges[node] = (low, high) if low <= high else _ANY
+    ranges, conditions = ranges_of(nodes, kept, domain), _conditions(nodes, kept, results)
 
     def never_negative(power: int) -> bool:
         base = nodes[power][1][0]
@@ -40,38 +29,6 @@ def defined_powers(nodes: list[Node], kept: list[int], results: list[int], domai
         return any(_implies(nodes, *condition, base) for condition in conditions[power])
 
     return list(filter(never_negative, powers))
-
-
-def _range(nodes: list[Node], node: int, ranges: dict[int, _Range], domain: Box | None) -> _Range:
-    """Rounding is monotone, so this holds the value as it is computed."""
-    operation, operands, number = nodes[node]
-    (low, high), (least, most) = [*(ranges[operand] for operand in operands), _ANY, _ANY][:2]
-    match operation:
-        case op.INPUT if domain is not None:
-            return float(domain[0][int(number)]), float(domain[1][int(number)])
-        case op.CONSTANT:
-            return number, number
-        case op.ADD:
-            return low + least, high + most
-        case op.SUBTRACT:
-            return low - most, high - least
-        case op.SCALE | op.MULTIPLY:
-            factors = (number,) if operation == op.SCALE else (least, most)
-            corners = [end * factor if end and factor else 0.0 for end in (low, high) for factor in factors]
-            return min(corners), max(corners)
-        case op.SQUARE:
-            nearest, furthest = max(low, -high, 0.0), max(-low, high)
-            return nearest * nearest, furthest * furthest
-        case op.MAXIMUM:
-            is_size = nodes[operands[1]] == (op.SCALE, operands[:1], -1.0)
-            return max(low, least, 0.0 if is_size else -math.inf), max(high, most)
-        case op.SELECT:
-            return min(low, least), max(high, most)
-        case op.INVERSE | op.RAISE if low >= 0:
-            return 0.0, math.inf
-    if operation in _RISING:
-        return float(_RISING[operation](low)), float(_RISING[operation](high))
-    return _FIXED.get(operation, _ANY)
 
 
 def _is_definite(nodes: list[Node], node: int) -> bool:

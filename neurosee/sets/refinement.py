@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from neurosee.sets.domains import Box
+from neurosee.sets.ranges import Box
 
 _AT_ONCE, _ROUNDS, _PATIENCE, _PROGRESS = 24, 48, 8, 0.97
 

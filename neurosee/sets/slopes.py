@@ -39,7 +39,8 @@ class Variation:
 
 def variation(tape: Tape, low: np.ndarray, high: np.ndarray, variables: int, mode: Mode = Mode.SLOPES) -> Variation:
     """The variables are so many of the inputs, from the first."""
-    high = np.ascontiguousarray(np.broadcast_to(high, low.shape), float)
+    high = np.ascontiguousarray(tape.with_unknowns(np.broadcast_to(high, low.shape), 1), float)
+    low = tape.with_unknowns(low, -1)
     found, flags = np.empty((len(low), len(tape.outputs), 3 + 3 * variables)), np.zeros(len(low), np.int64)
     tape.run("slopes", low, high.ctypes.data, variables, mode, found.ctypes.data, flags.ctypes.data)
     ends, slopes = (found[..., 0], found[..., 1]), (found[..., 3::3], found[..., 4::3], found[..., 5::3])

@@ -12,9 +12,11 @@ import casadi
 import numpy as np
 
 from neurosee.base.native import library
-from neurosee.sets.domains import Box, defined_powers
+from neurosee.sets.domains import defined_powers
 from neurosee.sets.graph import nodes_of
 from neurosee.sets.operations import CONSTANT, INPUT, JUMPS, LINEAR, MAXIMUM, Node
+from neurosee.sets.ranges import Box
+from neurosee.sets.unknowns import UNKNOWNS, unknowns_in
 
 _MOST_SLOTS = 2**16
 _INSTRUCTION = np.dtype(
@@ -30,16 +32,21 @@ class Tape:
     numbers: np.ndarray
     defined: np.ndarray  # for each row, whether it is a power whose base is known not to be negative
     outputs: np.ndarray  # their slots
+    unknowns: range = range(0)  # the inputs that stand for `UNKNOWNS`. They come last, and no caller gives them
 
     @classmethod
     def of(cls, inputs: casadi.SX, outputs: casadi.SX, domain: Box | None = None) -> Self:
         """With a `domain`, its bounds on a set speak only of the points that are in both."""
-        nodes, results = nodes_of(inputs, outputs)
+        used, first = unknowns_in(outputs), inputs.numel()
+        nodes, results = nodes_of(casadi.vertcat(inputs, *(UNKNOWNS[place] for place in used)), outputs)
+        unknowns = range(first, first + len(used)) if used else range(0)
+        if domain is not None and unknowns:
+            domain = _padded(domain[0], unknowns, -1), _padded(domain[1], unknowns, 1)
         kept, code, slots = _in_slots(nodes, results)
         if code[:, 1].max(initial=0) >= _MOST_SLOTS:
             raise TypeError(f"it keeps over {_MOST_SLOTS:,} values at once")
         defined = np.isin(kept, defined_powers(nodes, kept, results, domain))
-        return cls(code, np.array([nodes[node][2] for node in kept], float), defined, slots)
+        return cls(code, np.array([nodes[node][2] for node in kept], float), defined, slots, unknowns)
 
     @classmethod
     def empty(cls) -> Self:
@@ -74,6 +81,10 @@ class Tape:
     def reads(self, index: int) -> bool:
         return bool(((self.code[:, 0] == INPUT) & (self.numbers == index)).any())
 
+    def with_unknowns(self, z: np.ndarray, value: float) -> np.ndarray:
+        """The inputs on the last axis of `z`, and then this value for each unknown."""
+        return _padded(z, self.unknowns, value) if self.unknowns else z
+
     @cached_property
     def instructions(self) -> np.ndarray:
         """As the C reads them."""
@@ -90,7 +101,7 @@ class Tape:
     def __call__(self, z: np.ndarray) -> np.ndarray:
         """Shape (batch, inputs) to (batch, outputs)."""
         result = np.empty((len(z), len(self.outputs)))
-        self.run("evaluate", z, result.ctypes.data)
+        self.run("evaluate", self.with_unknowns(z, 0), result.ctypes.data)
         return result
 
     def run(self, function: str, z: np.ndarray, *rest: int) -> None:
@@ -108,7 +119,30 @@ class Tape:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy must not keep the addresses in `_header`."""
-        return type(self), (self.code, self.numbers, self.defined, self.outputs)
+        return type(self), (self.code, self.numbers, self.defined, self.outputs, self.unknowns)
+
+
+@dataclass(frozen=True)
+class Tapes(Tape):
+    """Several, one after another, for C that runs each by itself. They use the same slots."""
+
+    parts: tuple[Tape, ...] = ()
+
+    @classmethod
+    def of_all(cls, parts: tuple[Tape, ...]) -> Self:
+        names, every = ("code", "numbers", "defined", "outputs"), (Tape.empty(), *parts)
+        code, numbers, defined, outputs = (np.concatenate([getattr(part, name) for part in every]) for name in names)
+        return cls(code, numbers, defined, outputs, parts=parts)
+
+    @cached_property
+    def instructions(self) -> np.ndarray:
+        rows = np.zeros(len(self.code), _INSTRUCTION)  # a concatenation would lose the fields' alignment
+        rows[:] = np.concatenate([part.instructions for part in (Tape.empty(), *self.parts)])
+        return rows
+
+
+def _padded(z: np.ndarray, unknowns: range, value: float) -> np.ndarray:
+    return np.concatenate([z[..., : unknowns.start], np.full((*z.shape[:-1], len(unknowns)), value)], -1)
 
 
 @cache

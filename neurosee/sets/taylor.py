@@ -35,8 +35,10 @@ class Polynomials:
 def polynomials(tape: Tape, centre: np.ndarray, half: np.ndarray, work: int = 140_000) -> Polynomials | None:
     """At the inputs centre + half z. None for a tape with a kink or a pole in the box, or with too many inputs.
 
-    The order is the highest at which a product of two values has no more than `work` terms.
+    The order is the highest at which a product of two values has no more than `work` terms. Terms with an unknown
+    of the tape are in the error.
     """
+    given, centre, half = len(centre), tape.with_unknowns(centre, 0), tape.with_unknowns(half, 1)
     size = len(centre)
     order = next((order for order in _ORDERS if comb(2 * size + order, order) <= work), None)
     if order is None or not _SMOOTH.issuperset(tape.code[:, 0].tolist()):
@@ -62,7 +64,11 @@ def polynomials(tape: Tape, centre: np.ndarray, half: np.ndarray, work: int = 14
             return None
         values[out] = value
     outputs = np.array([values[slot] for slot in tape.outputs.tolist()])
-    return Polynomials(ring.powers, outputs[:, :-1], outputs[:, -1])
+    terms, error, unknown = outputs[:, :-1], outputs[:, -1], ring.powers[:, given:].any(1)
+    if not unknown.any():
+        return Polynomials(ring.powers, terms, error)
+    by_unknowns = np.abs(terms[:, unknown]).sum(1) * (1 + 1e-9)
+    return Polynomials(ring.powers[~unknown, :given], terms[:, ~unknown], error + by_unknowns)
 
 
 def _weighted(weight: float, value: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from neurosee.safety.shield import EDGE, Shield
 from neurosee.safety.zone import Zone
 from neurosee.solvers.certified.prover import DEFAULT_CELLS, Prover
 from neurosee.synthesis.guard import by_cells, by_tubes
-from neurosee.synthesis.terminal.search import enlarged
+from neurosee.synthesis.terminal.families import enlarged
 from neurosee.synthesis.tuning import Tuning, pairs_in
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
@@ -122,6 +122,10 @@ class Guards:
 
     def by_cells(self, shield: Shield, last: bool = True) -> GuardData:
         problem, data = shield.problem, shield.bellman.sets.data
+        if problem._family is not None and (
+            problem.stated.scene or (np.stack(problem.covered) != problem.workspace.T).any()
+        ):
+            raise NoGuardError("they are proved for one scene, and within the workspace alone")
         if problem.n > FEW_STATES and not isinstance(self._start, Certificate):
             raise NoGuardError(f"there are over {FEW_STATES} states")
         if reason := obstacle_to_proof(problem):

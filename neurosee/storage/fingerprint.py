@@ -56,6 +56,10 @@ def _sensor(problem: Problem, x: np.ndarray, u: np.ndarray) -> list:
     return [readout.function.plain(x.copy()), readout.noise, readout.sigma, readout.deviations * readout.sigma]
 
 
+def _signals(problem: Problem, x: np.ndarray, u: np.ndarray) -> list:
+    return [[each.low, each.high, each._step, each.measured, *name.encode()] for name, each in problem.signals.items()]
+
+
 _PRINTS: dict[str, _Print] = {
     "state_limits": _attributes("state_low", "state_high"),
     "action_limits": _attributes("action_low", "action_high"),
@@ -69,6 +73,11 @@ _PRINTS: dict[str, _Print] = {
     "pair_constraint": lambda problem, x, u: [problem.pair_function and problem.pair_constraints(x, u)],
     "sensor": _sensor,
     "initial": _attributes("initial"),
+    "signals": _signals,
+    "scene": lambda problem, x, u: [*problem.scene.values(), list(",".join(problem.scene).encode()) or None],
+    "workspace": lambda problem, x, u: [
+        None if np.array_equal(problem._limits, problem.workspace.T) else problem._limits
+    ],
     **{name: _text(name) for name in _LABELS},
 }
 
@@ -88,6 +97,15 @@ def fingerprint(problem: Problem) -> Arrays:
 def _parts(problem: Problem, name: str, x: np.ndarray, u: np.ndarray) -> Arrays:
     parts = enumerate(_PRINTS[name](problem, x, u))
     return {str(index): np.array(part, float) for index, part in parts if part is not None}
+
+
+def in_saved_workspace(problem: Problem, arrays: Arrays) -> Problem:
+    """Where neurosee chose the workspace, the one that the run was made in."""
+    ends = list(section("fingerprint.state_limits", arrays).values()) or problem._limits
+    if problem._workspace_is_found:
+        with suppress(InputError):  # it is not of this problem, which is then refused for that
+            return problem.replace(workspace=np.column_stack(ends))
+    return problem
 
 
 def require_same(problem: Problem, arrays: Arrays, folder: Path) -> None:
@@ -145,6 +163,8 @@ def _same_as_in_format_1(problem: Problem, x: np.ndarray, u: np.ndarray, saved: 
         or problem.operating_point is not None
         or problem.augmented
         or problem.sensor is not None
+        or problem.signals
+        or problem.scene
     ):
         return False
     limits = problem.state_low, problem.state_high, problem.action_low, problem.action_high

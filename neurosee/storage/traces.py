@@ -31,6 +31,8 @@ def functions_of(problem: Problem) -> dict[str, Function]:
         found |= {f"lipschitz.{name}": function for name, function in problem.residual_of._written().items()}
     if problem.sensor is not None:
         found["sensor"] = problem.readout.function
+    if len(problem._named.constraint_values):
+        found["constraint.open"] = problem.open_constraint
     if problem.pair_function is not None:
         found["pair_constraint"] = Function.of(problem.pair_function, *problem.probe(509))
     return found

@@ -40,7 +40,7 @@ def equilibrium_near(problem: Problem, earlier: Equilibrium) -> Equilibrium:
 
 
 def _operating_point(problem: Problem, x: np.ndarray) -> Equilibrium:
-    outside, own = (x < problem.state_low) | (x > problem.state_high), problem.outer.n
+    outside, own = (x < problem.state_low) | (x > problem.state_high), problem.stated.n
     if (outside & ~problem.angles).any() or problem.violated(x[None])[0]:
         raise InputError(f"the operating_point {show(x[:own])} breaks a constraint or lies outside the state limits")
     equilibrium = _nearest(problem, x, 0, None)

@@ -9,6 +9,9 @@ from neurosee.base.arrays import show
 from neurosee.errors import NoFeasibleZoneError
 from neurosee.system.problem import Problem
 from neurosee.system.safe_start import Equilibrium
+from neurosee.system.signal_states import signal_states
+
+_FADING = 0.98  # in a step: no action moves a signal, so an LQR has to take it to die away
 
 
 class Lqr:
@@ -26,9 +29,11 @@ class Lqr:
         z, n = np.concatenate(equilibrium), problem.n
         room = np.where(np.append(problem.angles, np.zeros(problem.m)), (high - low) / 2, np.minimum(z - low, high - z))
         self.unit = np.maximum(room, 0.01 * (high - low))
+        self.unit[:n] = np.where(problem.scale < problem.state_range, problem.scale / 2, self.unit[:n])
         jacobian = problem.prior.jacobian(self.x[None], self.u[None], 1e-6 * (high - low))[0]
         scaled = np.nan_to_num(jacobian, posinf=0, neginf=0) * self.unit / self.unit[:n, None]
         self.a, self.b = scaled[:, :n], scaled[:, n:]
+        self.a[signal_states(problem)] *= _FADING  # so that a gain has their feedforward
 
     def gain(self, weights: np.ndarray) -> np.ndarray | None:
         """K, shape (m, n), of the action u + K (x - rest). None if there is no such regulator."""

@@ -8,8 +8,17 @@ import casadi
 import numpy as np
 
 from neurosee.base.arrays import slopes
-from neurosee.proof.dynamics import NoGuardError, dynamics_of, limits_of, program_of, sensing_of
+from neurosee.proof.dynamics import (
+    NoGuardError,
+    dynamics_of,
+    equilibria_of,
+    limits_of,
+    program_of,
+    sensing_of,
+    under_any_scene,
+)
 from neurosee.proof.guard_data import Cells, Dynamics, GuardData, Policies, Sensing, TerminalData
+from neurosee.proof.terminal.rests import Role
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.safety.cells import Certificate
 from neurosee.safety.shield import Shield
@@ -60,10 +69,12 @@ def by_tubes(
     horizon = min(shield.config.horizon or 1, _LONGEST)
     terminal, equilibrium, own = _given_terminal(problem) if found is None else _found_terminal(problem, found)
     limits, sensing = limits_of(problem, with_constraint=True), _sensing(problem, found)
-    untried, tuning = tuning is None, tuning or Tuning.first(own, sensing.gain)
+    family = found is not None and found.rests is not None
+    limits = under_any_scene(limits, problem) if family else limits
+    untried, tuning = tuning is None, tuning or Tuning.first(own, sensing.gain, family)
 
     def policies(tried: Tuning) -> Policies:
-        gains = tried.gains - np.multiply.outer([0, 0, 1], own)
+        gains = tried.gains - np.multiply.outer(np.arange(len(tried.gains)) >= 2, own)
         return Policies(
             sizes,
             parameters,
@@ -83,7 +94,7 @@ def by_tubes(
 
     @cache
     def untuned(simpler: bool, products: bool, boxed: bool) -> GuardData:
-        first = policies(replace(Tuning.first(own, sensing.gain), products=products))
+        first = policies(replace(Tuning.first(own, sensing.gain, family), products=products))
         ending = _found_terminal(_boxed(problem), found)[0] if boxed and found is not None else terminal
         made = GuardData(limits, dynamics(simpler, boxed), ending, first, Cells.none(problem.m), sensing=sensing)
         return settled(made) if isinstance(found, ObservedSet) else made
@@ -117,6 +128,7 @@ def _given_terminal(problem: Problem) -> tuple[TerminalData, Equilibrium, np.nda
 
 
 def _found_terminal(problem: Problem, found: TerminalSet) -> tuple[TerminalData, Equilibrium, np.ndarray]:
+    """With its middle, and the backup's gain on the states and the signals."""
     if found.problem.backup is None:
         x = casadi.SX.sym("x", problem.n)
         offset, period = x - found.centre, casadi.DM(problem.state_range)
@@ -129,7 +141,12 @@ def _found_terminal(problem: Problem, found: TerminalSet) -> tuple[TerminalData,
     terminal = TerminalData(Tape.empty(), np.array(found.centre), root, group, backup, held.slabs)
     if isinstance(found, ObservedSet) and isinstance(problem.prior, ParametricPrior):
         terminal = terminal._replace(shift=found.shift_within(problem.prior.region))
-    return terminal, (found.centre, found.rest_action), found.gain
+    if (rests := found.rests) is None:
+        return terminal, (found.centre, found.rest_action), found.gain
+    terminal = terminal._replace(rests=equilibria_of(problem, rests))
+    by_anchor = slopes(terminal.rests.program, found.centre[None], 1e-4 * problem.scale)[0, problem.n : -problem.n]
+    gain = found.gain - found.gain @ rests.by_signals + by_anchor * (rests.role == Role.SIGNAL)
+    return terminal, (found.centre, found.rest_action), gain
 
 
 def _sensing(problem: Problem, found: TerminalSet | None) -> Sensing:

@@ -86,7 +86,7 @@ def _contracted(
 
 
 def _unit(problem: Problem, prior: ParametricPrior) -> np.ndarray:
-    return prior.half_width + prior.step.error + error_bounds(problem).scatter + 1e-4 * problem.state_range
+    return prior.width.usual + prior.step.error + error_bounds(problem).scatter + 1e-4 * problem.state_range
 
 
 def _effects(problem: Problem, prior: ParametricPrior, of: ParameterSet, pairs: np.ndarray) -> np.ndarray:

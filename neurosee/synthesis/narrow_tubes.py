@@ -19,16 +19,14 @@ def narrowest(guard_data: GuardData, compensators: Compensators, steps: int, eff
     room, n = compensators.lqr.unit, len(limits.low)
     endless = guard_data._replace(  # a tube that fits nowhere and meets no wall goes on to its horizon
         terminal=terminal._replace(root=1e9 * terminal.root),
-        limits=limits._replace(
-            wall_low=limits.wall_low - np.inf, wall_high=limits.wall_high + np.inf, constraint=terminal.start
-        ),
+        limits=limits._replace(wall_low=limits.wall_low - np.inf, wall_high=limits.wall_high + np.inf, constraint=()),
     )
 
     def residuals(weights: np.ndarray) -> np.ndarray:
         if (found := compensators.compensator(weights)) is None:
             return np.full(len(_TIMES) * len(room) + len(weights), 1e3)
         assert found.gain is not None
-        gains = np.array([found.gain, found.gain, 0 * found.gain])
+        gains = np.array([found.gain, found.gain, *[0 * found.gain] * (len(policies.gains) - 2)])
         shares = []
         for time in _TIMES:
             tried = policies._replace(gains=gains, corrections=np.array([found.observer.gain] * 2), paths=1)

@@ -7,6 +7,7 @@ from scipy.linalg import solve_discrete_are
 
 from neurosee.base.arrays import slopes
 from neurosee.errors import NoFeasibleZoneError
+from neurosee.proof.terminal.about_rests import ANCHOR
 from neurosee.proof.terminal.observed_loop import Compensator
 from neurosee.proof.terminal.terminal_set import Observer
 from neurosee.synthesis.gains import Lqr, lasting_mode
@@ -41,7 +42,8 @@ class Compensators:
             at, steps = np.concatenate([*equilibrium, prior.values])[None], 1e-4 * (prior.model.high - prior.model.low)
             steps = np.concatenate([1e-6 * self.lqr.unit, steps + 1e-12])
             by_all = np.nan_to_num(slopes(prior.step.function, at, steps)[0], posinf=0, neginf=0)
-            by_parameters = by_all[:, problem.n + problem.m :]
+            is_anchor = np.array([name.startswith(ANCHOR) for name in prior.model.ranges], bool)
+            by_parameters = by_all[:, problem.n + problem.m :] * ~is_anchor
             matters = np.abs(by_parameters @ prior.region.generators).sum(1) > _NEGLIGIBLE * self._unit
             self._by_parameters = by_parameters * matters[:, None]
 

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.optimize import linprog
 
-from neurosee.base.arrays import show
 from neurosee.errors import RefutedError
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.parameter_bounds import allowed_outputs
@@ -35,11 +34,11 @@ def refutation(problem: Problem, data: Transitions, last: str = "") -> Refutatio
     assert isinstance(prior, ParametricPrior)
     values, needed = closest(problem, prior, data)
     best = in_words(prior.model, values)
-    wanted = f"half_width={show(needed[: problem.outer.n])}" + (f", with {best}" if best else "")
+    wanted = prior.width.in_words(needed[: problem.stated.n]) + (f", with {best}" if best else "")
     return Refutation(
         f"the prior is refuted: {last + ', and ' if last else ''}no parameters within their ranges explain the "
         f"{len(data)} steps so far. They would need {wanted}.",
-        np.broadcast_to(prior.half_width, problem.n),
+        prior.width.constant + np.zeros(problem.n),
         needed,
     )
 
@@ -53,16 +52,18 @@ def in_words(model: Model, values: np.ndarray) -> str:
 
 
 def closest(problem: Problem, prior: ParametricPrior, data: Transitions) -> tuple[np.ndarray, np.ndarray]:
-    """Parameters under which the half-width has to grow least, by sequential linear programs; and that half-width."""
+    """Parameters under which the half-width has to grow least, by sequential linear programs; and its constant."""
     model, n, pairs = prior.model, problem.n, data.pairs
-    given = np.broadcast_to(prior.half_width, n)
-    unit, span = given + error_bounds(problem).scatter + 1e-4 * problem.state_range, model.high - model.low
+    given, by_signals = prior.width.constant + np.zeros(n), prior.by_signals(pairs)
+    unit, span = prior.width.usual + error_bounds(problem).scatter + 1e-4 * problem.state_range, model.high - model.low
 
     def excess(values: np.ndarray) -> np.ndarray:
         """Shape (2 observations, n), in units."""
         output = prior.step.function(beside(pairs, values))
         low, high = allowed_outputs(problem, prior, data, output)
-        return np.nan_to_num(np.concatenate([low - output, output - high]) / unit, nan=1e9, neginf=-1e9)
+        return np.nan_to_num(
+            np.concatenate([low - output - by_signals, output - high - by_signals]) / unit, nan=1e9, neginf=-1e9
+        )
 
     values, reach = np.clip(prior.region.centre, model.low, model.high), 0.5
     for _ in range(20 * bool(span.any())):

@@ -35,8 +35,8 @@ _TOGETHER = ([0, 1], [1], [2], [0], [1, 2])  # the gains that a try changes
 
 @dataclass(frozen=True)
 class Tuning:
-    gains: np.ndarray  # as in `Policies`, but the last is the path's whole gain, which outlasts a change of backup
-    weights: np.ndarray  # (3, n + m): of the LQRs that the gains came from
+    gains: np.ndarray  # as in `Policies`, but a path's is its whole gain, which outlasts a change of backup
+    weights: np.ndarray  # (gains, n + m): of the LQRs that the gains came from
     linearised: bool
     paths: int
     corrections: np.ndarray  # as in `Policies`
@@ -44,9 +44,10 @@ class Tuning:
     boxed: bool = False  # whether the parameters' box stands in for their parallelotope, whose corners stick out of it
 
     @classmethod
-    def first(cls, own: np.ndarray, correction: np.ndarray) -> Self:
+    def first(cls, own: np.ndarray, correction: np.ndarray, family: bool) -> Self:
         """From the backup's own gain, and its observer's."""
-        return cls(np.array([own] * 3), np.zeros((3, sum(own.shape))), False, 2, np.array([correction] * 2))
+        count = 3 + family
+        return cls(np.array([own] * count), np.zeros((count, sum(own.shape))), False, 2, np.array([correction] * 2))
 
     def arrays(self) -> Arrays:
         return {name: np.asarray(value) for name, value in vars(self).items()}
@@ -105,8 +106,10 @@ def _curved_in_parameters(problem: Problem) -> bool:
     """Whether the remainder that they cause is a large part of a step's bound."""
     if not isinstance(prior := problem.prior, ParametricPrior) or problem.lipschitz is not None:
         return False
-    image = prior.image(*problem.probe(64))
-    return not (image.error.mean(0) <= 0.1 * (image.radius.mean(0) + prior.half_width + problem.disturbance)).all()
+    x, u = problem.probe(64)
+    image = prior.image(x, u)
+    remainder = (image.error - prior.by_signals(np.hstack([x, u]))).mean(0)
+    return not (remainder <= 0.1 * (image.radius.mean(0) + prior.width.usual + problem.disturbance)).all()
 
 
 def _with_narrow_tubes(
@@ -120,7 +123,7 @@ def _with_narrow_tubes(
         if found is not None and found.gain is not None:
             for ending, which in product((best, plain), ([0], [0, 1])):
                 gains, corrections = ending.gains.copy(), ending.corrections.copy()
-                gains[which], corrections[which], gains[2] = found.gain, found.observer.gain, best.gains[2]
+                gains[which], corrections[which], gains[2:] = found.gain, found.observer.gain, best.gains[2:]
                 yield replace(best, gains=gains, corrections=corrections)
 
 
@@ -134,7 +137,7 @@ def tuned(
 ) -> Tuning:
     """By a random search, for the share of the shield's pairs that are proved, less a little for long plans."""
     problem, rng = shield.problem, np.random.default_rng(len(shield.bellman.sets.data))
-    lqr = Lqr(problem, equilibrium)
+    lqr, family = Lqr(problem, equilibrium), len(best.gains) > 3
     (x, u), work = _telling_pairs(shield, guard_data(best), tries, rng), 0
 
     def merits(tried: Tuning, rival: np.ndarray | None = None) -> np.ndarray:
@@ -164,7 +167,7 @@ def tuned(
 
     def changed(tuning: Tuning, which: list[int]) -> Tuning:
         """Another LQR; or the same gains, with what they make of each state scaled."""
-        if problem.sensor is not None and which != [2] and rng.random() < 0.25:
+        if problem.sensor is not None and which[0] < 2 and rng.random() < 0.25:
             corrections, shape = tuning.corrections.copy(), tuning.corrections.shape[1:]
             corrections[[k for k in which if k < 2]] *= np.exp(
                 0.3 * rng.standard_normal(shape) * (rng.random(shape) < 0.3)
@@ -181,11 +184,12 @@ def tuned(
         return replace(tuning, gains=gains)
 
     best = replace(best, paths=2)
-    plain = Tuning.first(own, guard_data(best).sensing.gain)
+    plain = Tuning.first(own, guard_data(best).sensing.gain, family)
     plain = replace(plain, linearised=best.linearised, products=best.products, boxed=best.boxed)
-    first = [replace(plain, gains=np.array([best.gains[0], own, own])), plain]
+    first = [replace(plain, gains=np.array([best.gains[0], *plain.gains[1:]])), plain]
     first += [regulated(plain, [0, 1], lqr.weights(effort)) for effort in _EFFORTS]
     best, scores = best_of(best, merits(best), first)
+    best, scores = best_of(best, scores, [regulated(best, [3], lqr.weights(effort)) for effort in _EFFORTS * family])
     if scores.mean() < _GOOD and _curved_in_parameters(problem):
         best, scores = best_of(best, scores, [replace(each, linearised=not each.linearised) for each in (best, *first)])
     if problem.sensor is not None and scores.mean() < _GOOD and _few_parameters(problem):
@@ -198,15 +202,15 @@ def tuned(
         best, scores = (other, better) if better.mean() > scores.mean() + _PRODUCTS else (best, scores)
     if problem.sensor is not None:
         best, scores = best_of(best, scores, _with_narrow_tubes(best, plain, guard_data(best), shield, equilibrium))
-    if (alone := merits(replace(best, paths=1))).mean() > scores.mean() - _SECOND_PATH:
+    if not family and (alone := merits(replace(best, paths=1))).mean() > scores.mean() - _SECOND_PATH:
         best, scores = replace(best, paths=1), alone
     if problem.actions is None:
         for step, state in product((-0.4, 0.5), np.eye(problem.n)):
             best, scores = best_of(best, scores, [scaled(best, [0], 1 + step * state)])
-        idle = 0
+        idle, together = 0, (*_TOGETHER, *[[3]] * family)
         for number in range(tries):
             before = scores.mean()
-            best, scores = best_of(best, scores, [changed(best, _TOGETHER[number % len(_TOGETHER)])])
+            best, scores = best_of(best, scores, [changed(best, together[number % len(together)])])
             if (idle := 0 if scores.mean() > before + _PROGRESS else idle + 1) > tries / 3 or work > _MOST_WORK:
                 break
     both = replace(best, paths=2)

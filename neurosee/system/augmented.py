@@ -10,17 +10,20 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
 from neurosee.base.arrays import StateFunction, magnitudes, numbers
 from neurosee.errors import InputError
-from neurosee.system.batched import Batched
 from neurosee.system.given import NominalPrior
 from neurosee.system.lipschitz import Lipschitz
 from neurosee.system.modelled import ModelledPrior
+from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.sensor import Sensor
+from neurosee.system.signal_states import OfOwnStates, with_signal_states
+from neurosee.system.tracing.trace import expressions, symbols
 from neurosee.system.transitions import Transitions
 
 _WHICH = "delay, action_change and pair_constraint"
@@ -30,12 +33,15 @@ class Augmented:
     """For a problem with none of the three, `inner` is `outer`, and states and actions pass unchanged.
 
     Attributes:
+        stated: The user's problem.
+        outer: The same, with its measured signals as further states and readings.
         calm: The values that pair constraints are given before the first step. Nothing that follows depends on them.
         best_start: The user's state in which an episode had best begin, if it cannot begin at a goal.
     """
 
-    def __init__(self, outer: Problem) -> None:
-        self.outer, self.actuator = outer, outer.actuator
+    def __init__(self, problem: Problem) -> None:
+        outer = with_signal_states(problem)
+        self.stated, self.outer, self.actuator = outer.stated, outer, outer.actuator
         self.inner = _inner(outer) if outer.augmented else outer
         self._loads = slice(outer.n + self.actuator.kept * outer.m, None)
         self.rest_at(self.inner.state_low + self.inner.state_range / 2)
@@ -134,30 +140,25 @@ class _InnerModel:
         self._model, self._substeps = prior.model, prior.step.integration.substeps
         self._constraint = outer.pair_function
 
-    def __call__(self, z: np.ndarray, action: np.ndarray, **parameters: Any) -> np.ndarray:
+    def applied(self, z: np.ndarray, action: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The command, and the action that has effect."""
         n, m, actuator = self._n, self._m, self._actuator
-        x, end = z[:, :n], n + actuator.kept * m
         command = applied = action
         if actuator.change is not None:
-            command = z[:, end - m : end] + action
+            command = z[:, n + (actuator.kept - 1) * m : n + actuator.kept * m] + action
             applied = np.clip(command, actuator.low, actuator.high)
-        applied = z[:, n : n + m] if actuator.delay else applied
+        return command, z[:, n : n + m] if actuator.delay else applied
+
+    def __call__(self, z: np.ndarray, action: np.ndarray, **parameters: Any) -> np.ndarray:
+        n, m, actuator = self._n, self._m, self._actuator
+        x, end, (command, applied) = z[:, :n], n + actuator.kept * m, self.applied(z, action)
         parts = [self._model.stepped(x, applied, self._substeps, parameters).reshape(len(z), n)]
         parts += [z[:, n + m : end], command] if actuator.kept else []
         parts += [] if self._constraint is None else [np.reshape(self._constraint(x, applied), (len(z), -1))]
         return np.concatenate(parts, axis=1)
 
 
-class _OfOwnStates:
-    def __init__(self, function: StateFunction, outer: Problem) -> None:
-        self._function, self._n = Batched(function), outer.n
-        self._function.decide(outer.probe(64)[0])
-
-    def __call__(self, z: np.ndarray) -> np.ndarray:
-        return self._function(z[:, : self._n])
-
-
-class _InnerBackup(_OfOwnStates):
+class _InnerBackup(OfOwnStates):
     def __init__(self, function: StateFunction, outer: Problem) -> None:
         super().__init__(function, outer)
         self._actuator = outer.actuator
@@ -170,7 +171,7 @@ class _InnerBackup(_OfOwnStates):
         return np.clip(command, actuator.low, actuator.high) - z[:, end - len(actuator.low) : end]
 
 
-class _InnerReading(_OfOwnStates):
+class _InnerReading(OfOwnStates):
     def __init__(self, function: StateFunction, outer: Problem) -> None:
         super().__init__(function, outer)
         self._commands = slice(outer.n, outer.n + outer.actuator.kept * outer.m)
@@ -190,7 +191,9 @@ def _sensor(outer: Problem) -> Sensor | None:
 def _inner(outer: Problem) -> Problem:
     prior, actuator, n = outer.prior, outer.actuator, outer.n
     if not isinstance(prior, ModelledPrior) or (isinstance(prior, NominalPrior) and not prior.even):
-        raise InputError(f"{_WHICH} need a prior on a model of yours, with a half_width that is the same everywhere")
+        raise InputError(
+            f"{_WHICH} need a ParametricPrior, or a model of yours whose half_width is the same everywhere"
+        )
     if actuator.kept and outer.safe_start is not None:
         raise InputError("with a delay or action_change a safe start depends on the recent commands: give backup alone")
     floors, kept = _floors(outer), actuator.kept
@@ -213,16 +216,24 @@ def _inner(outer: Problem) -> Problem:
         change = actuator.change
         ends = (actuator.low, actuator.high) if change is None else (-change, change)
         actions = {"action_limits": np.column_stack(ends)}
-    slope = outer.constraint_slope
+    slope, model = outer.constraint_slope, _InnerModel(outer, prior)
+    if isinstance(prior, ParametricPrior):
+        z, action = casadi.SX.sym("z", len(limits)), casadi.SX.sym("action", outer.m)
+        applied = casadi.vertcat(*expressions(model.applied(symbols(z)[None], symbols(action)[None])[1]))
+        width = prior.width.padded(z, action, casadi.vertcat(z[:n], applied))
+        inner_prior: ModelledPrior = ParametricPrior(model, prior.model.ranges, width)
+    else:
+        inner_prior = prior.restated(prior.model.ranges, padded, model)
     inner = Problem(
-        state_limits=limits,
-        prior=prior.restated(prior.model.ranges, padded, _InnerModel(outer, prior)),
+        state_limits=np.vstack([np.column_stack(outer._limits), limits[n:]]),
+        workspace=limits,
+        prior=inner_prior,
         lipschitz=_lipschitz(outer, extra),
         disturbance=padded(outer.disturbance + prior.step.error),  # an ODE's own error is never learned either
         operating_point=None if outer.operating_point is None else np.append(outer.operating_point, limits[n:].mean(1)),
-        safe_start=outer.safe_start and _OfOwnStates(outer.safe_start, outer),
+        safe_start=outer.safe_start and OfOwnStates(outer.safe_start, outer),
         backup=outer.backup and _InnerBackup(outer.backup, outer),
-        constraint=outer.constraint and _OfOwnStates(outer.constraint, outer),
+        constraint=outer.constraint and OfOwnStates(outer.constraint, outer),
         constraint_slope=None if slope is None else np.pad(slope, ((0, 0), (0, extra))),
         angles=np.flatnonzero(outer.angles).tolist(),
         clamped=[*np.flatnonzero(outer.clamped).tolist(), *range(n, n + len(names))],

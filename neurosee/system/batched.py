@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from neurosee.system.expression import Expression
 from neurosee.system.tracing.symbols import is_symbolic
 from neurosee.system.tracing.trace import traced
 
@@ -14,9 +15,11 @@ class Batched:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
-        self.row_wise: bool | None = None
+        self.row_wise: bool | None = False if isinstance(function, Expression) else None
 
     def __call__(self, *arrays: np.ndarray, **parameters: Any) -> np.ndarray:
+        if isinstance(self.function, Expression):
+            return self.function(*arrays, **parameters)
         if is_symbolic(*arrays, *parameters.values()):
             if self.row_wise:
                 return traced(self.function, *(array[0] for array in arrays), **parameters)[None]

@@ -15,6 +15,7 @@ from neurosee.sets.affine import Zonotopes, enclose, principal_axes
 from neurosee.sets.slopes import variation
 from neurosee.sets.tape import Tape
 from neurosee.sets.tiles import tiles
+from neurosee.sets.unknowns import Graph
 from neurosee.system.batched import Batched
 from neurosee.system.tracing.trace import expressions, symbols
 
@@ -73,13 +74,13 @@ class Function:
         return cls(plain, spell, points, int(edges[-1]), bool(function.row_wise))
 
     @cached_property
-    def _trace(self) -> tuple[casadi.Function, Tape] | str:
+    def _trace(self) -> tuple[Graph, Tape] | str:
         z, token = casadi.SX.sym("z", self.probe.shape[1]), inner_rates.set(called := list[list[casadi.SX]]())
         try:
             value = self._spell(z)
             if not all(self._is_smooth(Tape.of(z, casadi.vertcat(*rates))) for rates in called):
                 return "it calls an Ode with a kink or a steep part: give the prior that Ode itself, as its model"
-            graph, tape = casadi.Function("graph", [z], [value]), Tape.of(z, value)
+            graph, tape = Graph(z, value), Tape.of(z, value)
         except Exception as error:
             return " ".join(str(error).split())[:160] or type(error).__name__
         finally:
@@ -123,6 +124,10 @@ class Function:
     def jumps(self) -> bool:
         """Whether its trace has an operation that is not continuous."""
         return not isinstance(self._trace, str) and self._trace[1].jumps
+
+    @property
+    def has_unknowns(self) -> bool:
+        return not isinstance(self._trace, str) and bool(self._trace[1].unknowns)
 
     def reads(self, index: int) -> bool:
         """Whether its trace uses this input."""

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from neurosee.base.arrays import batch, show
 from neurosee.errors import InputError, unknown
 from neurosee.system.batched import Batched
+from neurosee.system.expression import Expression
 from neurosee.system.function import Function
 from neurosee.system.integration.discretisation import Integration, integration_of, on_probe
 from neurosee.system.integration.runge_kutta import stepped
@@ -76,7 +77,8 @@ class Model:
         values = (self.low + shares * (self.high - self.low))[np.arange(len(x)) % _PROBED_VALUES]
         function = Function.of(self._batched, x, u, parameters=dict(zip(self.ranges, values.T, strict=True)))
         if self.ode is None:
-            return Step(function, Integration(1, np.zeros(x.shape[1]), bounded=True), function)
+            made_by = self.given.integration if isinstance(self.given, Expression) else None
+            return Step(function, made_by or Integration(1, np.zeros(x.shape[1]), bounded=True), function)
         if not (finite := np.isfinite(function(function.probe)).all(1)).all():
             raise InputError(
                 f"the ODE's rates are NaN or infinity at (x, u, parameters)={show(function.probe[~finite][0])}"

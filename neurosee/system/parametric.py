@@ -9,12 +9,16 @@ import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
+from neurosee.base import arrays
 from neurosee.base.archive import Arrays
-from neurosee.base.arrays import magnitudes, show
+from neurosee.base.arrays import show
 from neurosee.errors import InputError, TooLargeError
 from neurosee.sets.affine import Zonotopes
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.tiles import tiles
+from neurosee.system.expression import Expression
+from neurosee.system.function import Function
+from neurosee.system.half_width import HalfWidth
 from neurosee.system.model import Model, Ranges, beside
 from neurosee.system.modelled import Change, ModelledPrior
 from neurosee.system.prior import Ends, Functions
@@ -30,19 +34,32 @@ class ParametricPrior(ModelledPrior):
     Args:
         model: The next state, or an `Ode`. Each parameter arrives as one number.
         ranges: (low, high) for each parameter, by name.
-        half_width: A bound on what the model leaves out in one step: one number, or one for each state.
+        half_width: A bound on what the model leaves out in one step: one number, one for each state, or a function of
+            (x, u) that returns shape (batch, n).
     """
 
     kind = "parametric"
 
     def __init__(
-        self, model: Callable[..., np.ndarray], ranges: Mapping[str, Sequence[float]], half_width: ArrayLike = 0.0
+        self,
+        model: Callable[..., np.ndarray],
+        ranges: Mapping[str, Sequence[float]],
+        half_width: ArrayLike | arrays.Model = 0.0,
     ) -> None:
         self.model = Model(model, ranges, "the prior's model")
         if len(ranges) > MAX_PARAMETERS:
             raise TooLargeError(f"a parametric prior takes {MAX_PARAMETERS} parameters at most")
-        self.half_width = magnitudes(half_width, np.shape(half_width), "half_width")
+        self.width = HalfWidth.of(half_width)
         self.region = ParameterSet.box(self.model.low, self.model.high)
+
+    @property
+    def half_width(self) -> Any:
+        """Numbers, or a function of (x, u)."""
+        return self.width.constant if self.width.shape is None else self.width
+
+    @half_width.setter
+    def half_width(self, given: ArrayLike | arrays.Model) -> None:
+        self.width = HalfWidth.of(given)
 
     @property
     def parameters(self) -> dict[str, tuple[float, float]]:
@@ -63,15 +80,18 @@ class ParametricPrior(ModelledPrior):
 
     def over(self, x: np.ndarray, u: np.ndarray) -> Self:
         ready = super().over(x, u)
-        if ready is not self and len(x) >= 64:
+        if ready is not self:
+            ready.width = self.width.over(x, u)
+        if ready is not self and len(x) >= 64 and not isinstance(self.model.given, Expression):
             ready._require_effects()
         return ready
 
     def _bound(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return magnitudes(self.half_width, x.shape[1:], "half_width")
+        """The usual one, if it varies: it may be zero at rest."""
+        return self.width.over(x, u).usual if self.width.function is None else np.median(self.width(x, u), 0)
 
     def restated(self, ranges: Ranges, change: Change, model: Callable[..., Any] | None = None) -> Self:
-        return type(self)(model or self.model.given, ranges, change(self.half_width))
+        return type(self)(model or self.model.given, ranges, self.width.changed(change))
 
     def _require_effects(self) -> None:
         model, function = self.model, self.step.function
@@ -159,13 +179,21 @@ class ParametricPrior(ModelledPrior):
         """Centres and generators of pieces of the region, as few as leave the remainder small beside a set."""
         function, region = self.step.function, self.region
         pairs, scale = function.probe[:32, : function.variables], np.ones(region.generators.shape[1])
+        by_signals = self.by_signals(pairs)
         while len(scale) and scale.prod() * _TILES > 1 and not function.untraced:
             image = self._part(pairs, scale)
-            width = np.abs(image.generators / scale).sum(2) + self.half_width
-            if (image.error.mean(0) <= _SMALL_REMAINDER * width.mean(0)).all():
+            width = np.abs(image.generators / scale).sum(2) + self.width.usual + by_signals
+            if ((image.error - by_signals).mean(0) <= _SMALL_REMAINDER * width.mean(0)).all():
                 break
             scale[self.most_curved(scale)] /= 2
         return region.pieces(*tiles(1 / scale, round(1 / scale.prod())))[0], (self._spans * scale)[None]
+
+    def by_signals(self, pairs: np.ndarray, values: np.ndarray | None = None) -> np.ndarray | float:
+        """How far signals that are not measured move the next state: the part of an image's error that stays."""
+        if not self.step.function.has_unknowns:
+            return 0.0
+        z = beside(pairs, self.region.centre if values is None else values)
+        return self.step.function.enclose(z, np.zeros((1, z.shape[1], 0))).error
 
     def _part(self, pairs: np.ndarray, scale: np.ndarray) -> Zonotopes:
         """The image of the part of the region at ξ = ±scale."""
@@ -174,34 +202,70 @@ class ParametricPrior(ModelledPrior):
     def drift(self, x: np.ndarray, u: np.ndarray, half: np.ndarray, ends: bool) -> np.ndarray:
         (low, high), (lowest, highest) = self.model_ends(x, u), self.image(x, u, half).ends
         low, high = low + self.step.error, high - self.step.error
-        return np.nan_to_num(np.maximum(np.maximum(low - lowest, highest - high), 0), nan=np.inf, posinf=np.inf)
+        moved = np.nan_to_num(np.maximum(np.maximum(low - lowest, highest - high), 0), nan=np.inf, posinf=np.inf)
+        if not ends or self.width.function is None:
+            return moved
+        return moved + self.width.factor * self.width.function.drift(np.hstack([x, u]), half)
+
+    def traced_slope(self, low: np.ndarray, high: np.ndarray, ends: bool) -> np.ndarray | None:
+        own = super().traced_slope(low, high, ends)
+        if own is None or not ends or self.width.function is None:
+            return own
+        widening = self.width.function.slope(low, high)
+        return None if widening is None else own + np.reshape(self.width.factor, (-1, 1)) * widening
+
+    def _written(self) -> dict[str, Function]:
+        return super()._written() | self._width_function
+
+    def functions(self) -> dict[str, Function]:
+        return super().functions() | self._width_function
+
+    @property
+    def _width_function(self) -> dict[str, Function]:
+        return {} if self.width.function is None else {"half_width": self.width.function}
+
+    def _outputs(self, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
+        return [*super()._outputs(x, u), self.width(x, u)]
 
     def predict(self, x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         ready = self._ready(x, u)
-        low, high = ready.model_ends(x, u)
-        return ready.nominal(x, u), low - self.half_width, high + self.half_width
+        (low, high), half = ready.model_ends(x, u), self._half(x, u)
+        return ready.nominal(x, u), low - half, high + half
+
+    def _half(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return self.width.constant if self.width.shape is None else self.width(x, u)
 
     def favoured(self, x: np.ndarray, u: np.ndarray, direction: np.ndarray) -> np.ndarray:
         region, pull = self.region, (direction[:, None] @ self.image(x, u).generators)[:, 0]
         return np.fmin(np.fmax(region.centre + np.sign(pull) @ region.generators.T, region.low), region.high)
 
     def ends_at(self, x: np.ndarray, u: np.ndarray, values: np.ndarray) -> Ends:
-        output, error = self.step.function(np.concatenate([x, u, values], 1)), self.half_width + self.step.error
+        output, error = self.step.function(np.concatenate([x, u, values], 1)), self._half(x, u) + self.step.error
+        if self.step.function.has_unknowns:
+            error = error + self.by_signals(np.hstack([x, u]), values)
         return output - error, output + error
 
     def _offsets(self, pair: casadi.SX) -> tuple[casadi.SX, casadi.SX]:
-        half = casadi.SX(self.half_width + 0 * self.step.error)
+        half = self.width.expression(pair, len(self.step.error))
         return -half, half
 
     def signature(self, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
         model, count = self.model, len(self.model.low)
         shares = np.outer([0, 0.5, 1], np.ones(count)) + np.outer([0, 0.3, 0], np.sin(1 + np.arange(count)))
         outputs = [model.for_fingerprint(x, u, model.low + share * (model.high - model.low)) for share in shares]
-        return [model.low, model.high, self._bound(x, u), *outputs]
+        return [model.low, model.high, self._bound(x, u) if self.width.shape is None else self.width(x, u), *outputs]
 
     def _ready(self, x: np.ndarray, u: np.ndarray) -> Self:
         return self if self._step is not None else ModelledPrior.over(self, x, u)
 
     def _parts(self) -> tuple[dict[str, Any], Arrays, Functions]:
         fields, function = self.model.saved()
-        return fields | {"ranges": self.model.ranges}, {"half_width": self.half_width}, {"model": function}
+        numbers, functions = self.width.parts()
+        return fields | {"ranges": self.model.ranges}, numbers, {"model": function} | functions
+
+    @classmethod
+    def _assemble(cls, fields: dict[str, Any], arrays: Arrays, functions: Functions) -> Self:
+        if "half_width" in functions:
+            width = HalfWidth(arrays["constant"], functions["half_width"], arrays["factor"])
+            return super()._assemble(fields, {}, functions | {"half_width": width})
+        return super()._assemble(fields, arrays, functions)

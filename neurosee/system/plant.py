@@ -1,13 +1,18 @@
 """The real system. A solver can reset it and step it, and it counts its own steps and violations."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from neurosee.base.arrays import Model
+from neurosee.base.arrays import numbers
 from neurosee.errors import InputError
 from neurosee.system.augmented import recent_commands
+from neurosee.system.named_values import names_taken
+from neurosee.system.ode import Ode
 from neurosee.system.problem import Problem
+from neurosee.system.signal_states import with_signal_states
+from neurosee.system.signals import among, measured, values_of
 
 
 class Plant(ABC):
@@ -18,6 +23,7 @@ class Plant(ABC):
     Attributes:
         recent: Under a delay or `action_change`, the last commands, oldest first. After a reset to another state they
             are the action nearest zero, unless `_reset` assigns others.
+        signals: The value of each measured signal, by name, for the step that comes next. `_reset` and `_step` set it.
     """
 
     _knows_state = False  # whether `_reset` and `_step` return the true state even with a sensor
@@ -27,7 +33,10 @@ class Plant(ABC):
         self.problem = problem
         self.steps = 0
         self.violations = 0
+        if problem.signals and not hasattr(self, "signals"):
+            self.signals: dict[str, float] = {}
         self.__last: np.ndarray | None = None  # what `_reset` or `_step` returned
+        self.__with_signals = with_signal_states(problem) if problem._named.in_constraint else problem
         if problem.augmented:
             self.recent = recent_commands(problem, None)
 
@@ -76,10 +85,19 @@ class Plant(ABC):
         what, size = ("state", problem.n) if self._has_state else ("reading", problem.reading_size)
         if state.shape != (size,):
             raise InputError(f"the plant must return a {what} of shape ({size},), got {state.shape}")
-        violated = problem.violated(state[None])[0] if self._has_state else problem.read_violated(state)
+        violated = self._violated(state) if self._has_state else problem.read_violated(state)
         self.violations += int(broken or violated)
         self.__last = state
         return self._read(state)
+
+    def _violated(self, state: np.ndarray) -> bool:
+        problem = self.problem
+        if not problem._named.in_constraint:
+            return bool(problem.violated(state[None])[0])
+        if self.__with_signals.stated is not problem:
+            self.__with_signals = with_signal_states(problem)
+        values = values_of(problem.signals, among(problem.signals, self.signals))
+        return bool(self.__with_signals.violated(np.append(state, values)[None])[0])
 
 
 class SimulatedPlant(Plant):
@@ -87,17 +105,47 @@ class SimulatedPlant(Plant):
 
     Violations are counted on the true state. With `start`, it begins there and can never be placed, like a real rig.
     A disturbance is for `dynamics` to add. The problem's delay is not: `dynamics` gets the action that has effect.
+    `signals(step)` gives each signal's value in the step with that number, from 0, for `dynamics` to take by name.
     """
 
     _knows_state = True
 
-    def __init__(self, problem: Problem, dynamics: Model, *, start: np.ndarray | None = None, seed: int = 0) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        dynamics: Callable[..., np.ndarray],
+        *,
+        start: np.ndarray | None = None,
+        seed: int = 0,
+        signals: Callable[[int], Mapping[str, float]] | None = None,
+    ) -> None:
         super().__init__(problem)
-        self._dynamics = dynamics
+        if signals is not None and not callable(signals):
+            raise InputError(f"signals must be a function of the step's number, not {type(signals).__name__}")
+        if signals is None and (needed := measured(problem.signals)):
+            name = next(iter(needed))
+            raise InputError(f"the signal {name!r} is missing: give the plant signals=lambda step: {{{name!r}: ...}}")
+        self._dynamics, self._signals_at, self._taken = dynamics, signals, dict[str, float]()
+        self._move_signals(0)
         self._row_wise = False
         self._placeable = start is None
         self._state = None if start is None else np.array(start, float)
         self._rng = np.random.default_rng(seed)
+
+    def _move_signals(self, step: int) -> None:
+        if self._signals_at is None:
+            return
+        if not isinstance(values := self._signals_at(step), Mapping):
+            raise InputError(f"signals(step) must give each signal's value by its name, got {values!r}")
+        dynamics = self._dynamics.rates if isinstance(self._dynamics, Ode) else self._dynamics
+        self._taken = {name: values[name] for name in names_taken(dynamics, 2, values, by_rest=True)}
+        for name in values.keys() - self._taken.keys() - self.problem.signals.keys():
+            raise InputError(f"the signal {name!r} is unknown: neither the problem nor `dynamics` takes it")
+        for name in self.problem.signals.keys() - values.keys():
+            raise InputError(f"the signal {name!r} is missing from what signals({step}) gives")
+        for name, value in values.items():
+            numbers(value, f"the signal {name!r}")
+        self.signals = among(self.problem.signals, values)
 
     def _reset(self, state: np.ndarray | None) -> np.ndarray:
         if self._placeable and state is not None:
@@ -110,17 +158,18 @@ class SimulatedPlant(Plant):
         x, u, n = self._reset(None), np.asarray(action, float), self.problem.n
         u = self.recent[0] if self.problem.actuator.delay else u
         try:
-            successor = np.asarray(self._dynamics(x[None].copy(), u[None].copy()), float)
+            successor = np.asarray(self._dynamics(x[None].copy(), u[None].copy(), **self._taken), float)
         except (IndexError, ValueError, TypeError) as error:  # it may be written for one row
             if self.steps and not self._row_wise:
                 raise
             try:
-                successor, self._row_wise = np.asarray(self._dynamics(x.copy(), u.copy()), float), True
+                successor, self._row_wise = np.asarray(self._dynamics(x.copy(), u.copy(), **self._taken), float), True
             except Exception:
                 raise error from None
         if successor.shape not in ((1, n), (n,)):
             raise InputError(f"dynamics must return shape (batch, {n}), got {successor.shape} for 1 row")
         self._state = self.problem.wrap(self.problem.clamp(successor.ravel()))
+        self._move_signals(self.steps + 1)
         return self._state
 
     def _read(self, state: np.ndarray) -> np.ndarray:

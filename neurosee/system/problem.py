@@ -1,31 +1,51 @@
 """What the user has before exploring: limits, a constraint, a prior, and whatever else there is."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from typing import Any
 
+import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
 from neurosee.base.arrays import Model, StateFunction, batch, magnitudes, numbers, show, wrap
 from neurosee.errors import InputError, TooLargeError
+from neurosee.sets.periods import slopes_along
+from neurosee.sets.tape import Tape
 from neurosee.system.actuator import Actuator
 from neurosee.system.batched import Batched
 from neurosee.system.function import Function
 from neurosee.system.lipschitz import Lipschitz
+from neurosee.system.modelled import ModelledPrior
+from neurosee.system.named_values import NamedValues
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Ends, Prior
+from neurosee.system.scene import Scene, checked_scene, flat_scene
 from neurosee.system.sensor import Readout, Sensor
+from neurosee.system.signals import Signal, checked_signals, measured
+from neurosee.system.workspace import checked_workspace, default_workspace, needs_workspace
 
 MAX_STATES, MAX_ACTIONS, MAX_DISCRETE_ACTIONS = 64, 32, 1024
+_ENDLESS = 1e5
+
+
+@dataclass(frozen=True)
+class Family:
+    """What solvers are told of a safe start that is a family of equilibria."""
+
+    scale: np.ndarray  # each state's range; but for a position that may rest anywhere, about its stopping distance
+    held: np.ndarray  # the states that a vehicle leaves as they are when it stops
+    to_nearest: np.ndarray  # (n, n): from an offset from any equilibrium to that from the nearest
 
 
 class Problem:
     """A system with n states and m actions, as far as the user can state it. Functions take batches, or one row.
 
     Args:
-        state_limits: (low, high) for each state. Leaving them is a violation, but for `angles` and `clamped`.
+        state_limits: (low, high) for each state. Leaving them is a violation, but for `angles` and `clamped`. Either
+            may be infinite.
         prior: Bounds on the next state.
         lipschitz: How fast the dynamics, or their residual from the prior's model, can change. With it, an observation
             teaches about its neighbours.
@@ -48,6 +68,13 @@ class Problem:
         sensor: What is read, where that is not the whole state. Plants, explorers and guards then deal in readings.
         initial: With a sensor, (low, high) for each state: where the plant may be at a reset. By default it is in the
             safe start.
+        signals: A `Signal` for each value that the world moves. The model and `constraint` take them by name.
+        scene: Values that `constraint` takes by name, as they are in exploration. A guard can be given others.
+        workspace: (low, high) for each state: the box over which the zone is learned and measured. By default it is
+            the limits, with a reach that is found from the model where one is missing.
+
+    Attributes:
+        state_low: The workspace's low ends, as `state_high` are its high ones.
     """
 
     def __init__(
@@ -74,6 +101,9 @@ class Problem:
         pair_constraint: Model | None = None,
         sensor: Sensor | None = None,
         initial: ArrayLike | None = None,
+        signals: Mapping[str, Signal] | None = None,
+        scene: Mapping[str, ArrayLike] | None = None,
+        workspace: ArrayLike | None = None,
     ) -> None:
         self._arguments = {name: value for name, value in locals().items() if name != "self"}
         if (action_limits is None) == (actions is None):
@@ -84,12 +114,12 @@ class Problem:
             raise InputError("prior must be a Prior, such as ParametricPrior(model, ranges, half_width)")
         if not isinstance(lipschitz, Lipschitz | None):
             raise InputError("lipschitz must be a Lipschitz, such as Lipschitz(0.5)")
-        self.state_low, self.state_high = _limits(state_limits, "state_limits")
+        self._limits = _limits(state_limits, "state_limits", finite=False)
         self.actions = None if actions is None else _action_table(actions)
         if self.actions is not None:
             action_limits = np.stack([self.actions.min(0), self.actions.max(0)], 1)
         self.action_low, self.action_high = _limits(action_limits, "action_limits")
-        self.n, self.m = len(self.state_low), len(self.action_low)
+        self.n, self.m = len(self._limits[0]), len(self.action_low)
         if self.n > MAX_STATES or self.m > MAX_ACTIONS:
             raise TooLargeError(f"a problem may have {MAX_STATES} states and {MAX_ACTIONS} actions at most")
         if actions is not None and action_change is not None:
@@ -99,10 +129,19 @@ class Problem:
         self.actuator = Actuator.checked(delay, action_change, self.action_low, self.action_high)
         self.pair_function = None if pair_constraint is None else Batched(pair_constraint)
         self._outer: Problem | None = None
+        self._stated: Problem | None = None
+        self._family: Family | None = None
         self._margin: np.ndarray | float = 0.0  # by which states keep their limits and constraints, beside `noise`
         self.lipschitz = lipschitz
         self.weights = np.zeros((self.n, self.n + self.m)) if lipschitz is None else lipschitz.matrix(self.n, self.m)
-        self.safe_start, self.backup, self.constraint = safe_start, backup, constraint
+        self.signals, self.scene = checked_signals(signals), checked_scene(scene)
+        if self.signals and lipschitz is not None:
+            raise InputError("a Lipschitz bound is for a plant that does not change: it cannot go with signals")
+        functions = {name: (self._arguments[name], 1) for name in ("constraint", "safe_start", "backup")}
+        functions["pair_constraint"] = pair_constraint, 2
+        self._named = NamedValues.checked(self.signals, self.scene, prior, functions)
+        self._prior = self._named.with_ranges(prior)
+        self.safe_start, self.backup, self.constraint = safe_start, backup, self._named.bound(constraint)
         self.operating_point = None if operating_point is None else numbers(operating_point, "operating_point").ravel()
         if self.operating_point is not None and len(self.operating_point) != self.n:
             raise InputError(f"operating_point must be one state, {self.n} numbers, got {show(self.operating_point)}")
@@ -114,6 +153,8 @@ class Problem:
         self.angles, self.clamped = _mask(angles, self.n, "angles"), _mask(clamped, self.n, "clamped")
         if (self.angles & self.clamped).any():
             raise InputError("a state cannot be in both angles and clamped")
+        self._workspace_is_found = workspace is None and needs_workspace(self._limits)
+        self.state_low, self.state_high = self._workspace(workspace)
         self.noise = magnitudes(noise, (self.n,), "noise")
         if not isinstance(sensor, Sensor | None):
             raise InputError("sensor must be a Sensor, such as Sensor([0], noise=1e-4)")
@@ -126,21 +167,77 @@ class Problem:
         self.walled = ~(self.angles | self.clamped)
         self._functions: dict[str, Function] = {}
         self._wraps, self._clamps = bool(self.angles.any()), bool(self.clamped.any())
-        self._stops = np.where(self.clamped, self.state_low, -np.inf), np.where(self.clamped, self.state_high, np.inf)
+        self._stops = np.where(self.clamped, self._limits[0], -np.inf), np.where(self.clamped, self._limits[1], np.inf)
+
+    def _workspace(self, given: ArrayLike | None) -> Ends:
+        if (self.angles & np.isinf(self._limits).any(0)).any():
+            raise InputError("an angle's limits are its period, so they must be finite")
+        if given is not None:
+            return checked_workspace(given, self._limits, self.angles)
+        if not self._workspace_is_found:
+            return self._limits
+        actions = self.action_low, self.action_high
+        return default_workspace(self._limits, self._prior, actions, self.clamped, self.angles, self.operating_point)
 
     def _checked_initial(self, initial: ArrayLike) -> np.ndarray:
         ends = batch(initial, 2, "initial, a (low, high) pair for each state,", finite=False)
         if len(ends) != self.n or not (ends[:, 0] <= ends[:, 1]).all():
             raise InputError(f"initial needs low <= high for each of the {self.n} states, got {ends.tolist()}")
-        if (outside := ((ends[:, 1] < self.state_low) | (ends[:, 0] > self.state_high)) & ~self.angles).any():
+        if (outside := ((ends[:, 1] < self._limits[0]) | (ends[:, 0] > self._limits[1])) & ~self.angles).any():
             raise InputError(f"initial lies outside the limits of state {outside.argmax()}: {ends.tolist()}")
         return ends
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments changed."""
-        changed = Problem(**{**self._arguments, **changes})
-        changed._outer, changed._margin = self._outer, self._margin
+        keeps_workspace = self._workspace_is_found and not changes.keys() & {"state_limits", "workspace"}
+        kept = {"workspace": self.workspace if keeps_workspace else None} if self._workspace_is_found else {}
+        changed = Problem(**{**self._arguments, **kept, **changes})
+        changed._outer, changed._stated, changed._margin = self._outer, self._stated, self._margin
+        changed._family = self._family
+        changed._workspace_is_found |= keeps_workspace
         return changed
+
+    @property
+    def workspace(self) -> np.ndarray:
+        """(low, high) for each state."""
+        return np.column_stack([self.state_low, self.state_high])
+
+    @property
+    def stated(self) -> "Problem":
+        """The user's own problem, whatever states have been added to it."""
+        return self.outer._stated or self.outer
+
+    @property
+    def scale(self) -> np.ndarray:
+        """As in `Family`."""
+        return self.state_range if self._family is None else self._family.scale
+
+    @cached_property
+    def covered(self) -> Ends:
+        """The states that proofs speak of. Bounds on the model are worked out for the workspace, so they hold beyond
+        it only along a state that nothing reads: there as far as its limits, or `_ENDLESS` workspaces."""
+        beyond = (self._limits[0] < self.state_low) | (self.state_high < self._limits[1])
+        unread = np.array([beyond[axis] and self.is_invariant(row) for axis, row in enumerate(np.eye(self.n))])
+        reach = _ENDLESS * self.state_range * unread
+        return np.maximum(self.state_low - reach, self._limits[0]), np.minimum(self.state_high + reach, self._limits[1])
+
+    def is_invariant(self, direction: np.ndarray, rows: np.ndarray | bool = True) -> bool:
+        """Whether the traces show that moving a state in this direction moves these rows of its successors alike."""
+        if (tape := self._successors) is None:
+            return False
+        off = slopes_along(tape, direction).reshape(3, -1) - np.outer([1, 0, 0], direction)
+        return bool((np.abs(off) <= 1e-12 * np.abs(direction).max()).all(where=rows))
+
+    @cached_property
+    def _successors(self) -> Tape | None:
+        """The model, and the prior's ends about it."""
+        if self.lipschitz is not None or not isinstance(prior := self.prior, ModelledPrior):
+            return None
+        z = casadi.SX.sym("z", self.n + self.m + len(prior.values))
+        try:
+            return Tape.of(z, casadi.vertcat(prior.step.function.expression(z), *prior._offsets(z[: self.n + self.m])))
+        except TypeError:
+            return None
 
     @property
     def augmented(self) -> bool:
@@ -149,7 +246,7 @@ class Problem:
 
     @property
     def outer(self) -> "Problem":
-        """The user's problem, if this one stands in for it; else itself."""
+        """The problem without the states of an actuator, if this one stands in for it; else itself."""
         return self._outer or self
 
     @property
@@ -164,7 +261,7 @@ class Problem:
 
     @cached_property
     def prior(self) -> Prior:
-        return self._ready(self._arguments["prior"])
+        return self._ready(self._prior)
 
     def _ready(self, prior: Prior) -> Prior:
         if prior.sizes not in ((None, None), (self.n, self.m)):
@@ -178,7 +275,7 @@ class Problem:
     @property
     def by_parameters(self) -> bool:
         """Whether what is learned, if anything, holds everywhere at once, and does not spread from step to step."""
-        return self.lipschitz is None or isinstance(self._arguments["prior"], ParametricPrior)
+        return self.lipschitz is None or isinstance(self._prior, ParametricPrior)
 
     def function(self, name: str) -> Function:
         """The user's "constraint", "safe_start" or "backup", with its trace."""
@@ -186,10 +283,29 @@ class Problem:
             self._functions[name] = Function.of(Batched(getattr(self, name)), self.probe(509)[0])
         return self._functions[name]
 
+    @cached_property
+    def open_constraint(self) -> Function:
+        """The constraint as a function of the state, of the signals that it takes, and of the scene."""
+        spread = 0.1 * float(np.median(self.state_range))
+        return self._named.constraint_function(self._arguments["constraint"], self.probe(509)[0], spread)
+
+    @cached_property
+    def constrained(self) -> np.ndarray:
+        """The states that the constraint reads, under any scene."""
+        if self.constraint is None:
+            return np.zeros(self.n, bool)
+        read, stated = np.array([self.function("constraint").reads(state) for state in range(self.n)]), self.stated
+        if stated.scene:
+            read[: stated.n] |= [stated.open_constraint.reads(state) for state in range(stated.n)]
+            read[stated.n : self.outer.n] |= np.isin(list(measured(stated.signals)), stated._named.in_constraint)
+        return read
+
     def evaluate(self, name: str, x: np.ndarray) -> np.ndarray:
-        """The same on these states, shape (batch, k): by the user's own code, unless that takes one row at a time."""
+        """The same on these states, shape (batch, k): by the user's own code, unless its trace is far quicker."""
         function = self.function(name)
-        return function(x) if function.row_wise else np.asarray(getattr(self, name)(x), float).reshape(len(x), -1)
+        if function.row_wise or (name == "constraint" and self.stated.scene):
+            return function(x)
+        return np.asarray(getattr(self, name)(x), float).reshape(len(x), -1)
 
     def clamp(self, x: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum(x, self._stops[0]), self._stops[1]) if self._clamps else x
@@ -220,11 +336,18 @@ class Problem:
         return np.empty((len(x), 0)) if self.constraint is None else self.function("constraint").drift(x, half)
 
     def violated(self, x: np.ndarray) -> np.ndarray:
-        outside = ((x < self.state_low) | (x > self.state_high)) & self.walled
+        outside = ((x < self._limits[0]) | (x > self._limits[1])) & self.walled
         broken, real = outside.any(1), np.isfinite(x).all(1)
         if self.constraint is not None and (real := real & ~broken).any():
             broken[real] = ~(self.constraints(self.wrap(x[real])) <= 0).all(1)  # a constraint that is NaN is not kept
         return broken
+
+    def blocked(self, x: np.ndarray, scene: Scene) -> np.ndarray:
+        """Whether each state breaks the constraint under this scene, in place of the stated one."""
+        stated, order = self.stated, list(measured(self.stated.signals))
+        taken = [*range(stated.n), *(stated.n + order.index(name) for name in stated._named.in_constraint)]
+        values = stated.open_constraint(np.hstack([self.wrap(x)[:, taken], np.tile(flat_scene(scene), (len(x), 1))]))
+        return ~(values <= 0).all(1)
 
     def read_violated(self, reading: np.ndarray) -> bool:
         """Whether this one reading shows a violation. Through a sensor, only a state that is read can show one."""
@@ -232,7 +355,7 @@ class Problem:
             return bool(self.violated(reading[None])[0])
         readout, direct = self.readout, self.readout.state >= 0
         state, value, error = readout.state[direct], reading[direct], readout.bound[direct]
-        outside = (value + error < self.state_low[state]) | (value - error > self.state_high[state])
+        outside = (value + error < self._limits[0][state]) | (value - error > self._limits[1][state])
         return bool((outside & self.walled[state] & np.isfinite(value)).any())
 
     def nearest_action(self, u: np.ndarray) -> np.ndarray:
@@ -310,8 +433,10 @@ class Problem:
         return None if slope is None else np.broadcast_to(slope, self.weights.shape)
 
 
-def _limits(limits: ArrayLike | None, name: str) -> tuple[np.ndarray, np.ndarray]:
-    low, high = batch(limits if limits is not None else (), 2, f"{name}, a (low, high) pair for each,").T.copy()
+def _limits(limits: ArrayLike | None, name: str, finite: bool = True) -> Ends:
+    low, high = batch(limits if limits is not None else (), 2, f"{name}, a (low, high) pair for each,", finite).T.copy()
+    if np.isnan([low, high]).any():
+        raise InputError(f"{name} holds NaN")
     if not len(low) or (low >= high).any():
         raise InputError(f"{name} needs low < high in every pair, got {np.asarray(limits).tolist()}")
     return low, high

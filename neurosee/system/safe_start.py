@@ -34,7 +34,7 @@ def sample_safe_start(problem: Problem, count: int, rng: np.random.Generator) ->
     x = inside[rng.integers(len(inside), size=count)]
     for _ in range(30):
         step = (rng.permutation(x) - rng.permutation(x)) * rng.uniform(0, 1, (count, 1))
-        moved = x + step + 1e-5 * problem.state_range * rng.standard_normal(x.shape)
+        moved = x + step + 1e-5 * problem.state_range * rng.standard_normal(x.shape) * (np.ptp(x, axis=0) > 0)
         stays = _holds(problem, moved)
         x[stays] = moved[stays]
     return x

@@ -1,28 +1,44 @@
 /* From the user's readings and commands to the inner ones, under a delay, a limit on an action's change, or a
  * constraint on pairs. The inner reading is the user's OWN, then the recent commands, and without a sensor then the
  * values of the pair constraints. Those values move nothing, so the middle of their predicted set, which is proved
- * allowed, stands for them. Under a limit on its change, the inner action is that change. */
+ * allowed, stands for them. Under a limit on its change, the inner action is that change.
+ *
+ * The last SIGNALS of the OWN are measured signals. They are given apart from the others, in g->signals, for one step. */
 
 #define FIRST_VALUE (OWN + DELAYED * M)
 #define LAST_COMMAND (FIRST_VALUE - M)
 #define AS_STATE(i) ((i) - OWN + OWN_STATES) /* of an inner reading after the user's own */
 
+/* Says whether each signal is within its range, or else is NaN. */
+static int take_own(Self *g, const double *x) {
+    int within = 1;
+    memcpy(g->inner, x, (OWN - SIGNALS) * sizeof *x);
+    for (int i = OWN - SIGNALS; i < OWN; i++) {
+        g->inner[i] = g->signals[i - OWN + SIGNALS];
+        within &= isnan(g->inner[i]) || could_read(g, AS_STATE(i), g->inner[i], 0);
+    }
+    return within;
+}
+
 /* `recent` are the last commands, oldest first. If it is null, the actuator has been idle. */
 static int begin_episode(Self *g, const double *x, const double *recent) {
-    int sensible = 1;
-    for (int i = 0; i < (Y > 0 ? Y : N); i++) g->inner[i] = i < OWN ? x[i] : IDLE[AS_STATE(i)];
+    make_ready(g);
+    int sensible = take_own(g, x);
+    for (int i = OWN; i < (Y > 0 ? Y : N); i++) g->inner[i] = IDLE[AS_STATE(i)];
     for (int i = OWN; i < FIRST_VALUE && recent; i++) {
         const double given = recent[i - OWN], low = LOW[AS_STATE(i)], high = HIGH[AS_STATE(i)];
         if (!isnan(given)) g->inner[i] = clip(given, low, high);
         sensible &= fabs(g->inner[i] - given) <= 1e-6 * (high - low);
     }
-    return g->proved = (Y > 0 ? begin_observed(g, g->inner) : begin(g, g->inner)) && sensible;
+    g->proved = (Y > 0 ? begin_observed(g, g->inner) : begin(g, g->inner)) && sensible;
+    return g->proved && !g->pending;
 }
 
 static int filter_command(Self *g, const double *x, const double *wanted, double *u) {
     double within[M], action[M], command[M];
     const int last_state = AS_STATE(LAST_COMMAND);
-    memcpy(g->inner, x, OWN * sizeof *x);
+    const int signals_kept = take_own(g, x);
+    for (int i = 0; i < SIGNALS; i++) g->signals[i] = NAN;
     for (int a = 0; a < M; a++) {
         within[a] = LIMITED ? clip(wanted[a], LOW[last_state + a], HIGH[last_state + a]) : wanted[a];
         action[a] = LIMITED ? within[a] - g->inner[LAST_COMMAND + a] : wanted[a];
@@ -39,5 +55,5 @@ static int filter_command(Self *g, const double *x, const double *wanted, double
     for (int a = 0; a < M && DELAYED > 0; a++) g->inner[LAST_COMMAND + a] = command[a];
     for (int i = FIRST_VALUE; i < N && Y == 0; i++) g->inner[i] = g->expected[i];
     memcpy(u, command, sizeof command);
-    return status;
+    return signals_kept ? status : SURPRISED;
 }

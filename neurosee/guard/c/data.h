@@ -7,25 +7,28 @@ typedef struct {
     int N, M, D, P, Q, R, COLUMNS, WIDE, CHOICES, CANDIDATES, GRID_SIDE, HORIZON, MEMORY, PATHS, LAYERS, WIDEST, SCORES,
         GROUPS, CELLS, LIPSCHITZ, PER_LEAF, SHELLS, OWN, DELAYED, LIMITED, MODEL_LENGTH, MODEL_COUNT, OFFSETS_LENGTH,
         OFFSETS_COUNT, CONSTRAINT_LENGTH, CONSTRAINT_COUNT, START_LENGTH, START_COUNT, BACKUP_LENGTH, BACKUP_COUNT,
-        Y, SET, SPAN, SLABS, SHIFTED, TERMS, CAPACITY, FORGIVING, OWN_STATES, SENSOR_LENGTH, SENSOR_COUNT;
+        Y, SET, SPAN, SLABS, SHIFTED, TERMS, CAPACITY, FORGIVING, OWN_STATES, SENSOR_LENGTH, SENSOR_COUNT, U, PARTS, SCENERY,
+        SIGNALS, MOVABLE, RESTING_LENGTH, RESTING_COUNT;
     const double *LOW, *HIGH, *PERIOD, *STOP_LOW, *STOP_HIGH, *WALL_LOW, *WALL_HIGH, *NOISE, *MARGIN,
         *ACTION_LOW, *ACTION_HIGH,
         *DISCRETE, *PARAMETERS, *SPANS, *LUMPED, *WEIGHTS, *CHANNEL_AXES, *CHANNEL_EQUILIBRIUM, *CHANNEL_ROOM,
         *CHANNEL_SHARES, *CHANNEL_SLOPES, *CHANNEL_LEVEL, *EQUILIBRIUM, *ROOT, *GAINS, *CERTIFIED, *IDLE, *SLAB,
         *READING_ERROR, *READING_PERIOD, *REST_READING, *REST_ACTION, *OBSERVER_MODEL, *OBSERVER_SENSING,
-        *OBSERVER_GAIN, *CORRECTIONS, *CHANNEL_COUPLING, *SHIFT, *INITIAL;
+        *OBSERVER_GAIN, *CORRECTIONS, *CHANNEL_COUPLING, *SHIFT, *INITIAL, *COVERED_LOW, *COVERED_HIGH, *SCENE,
+        *VICINITY, *ANCHOR_LOW, *ANCHOR_HIGH, *EXCURSION, *AIM, *STRIDE;
     const float *SEEN, *ENDS, *SPLIT, *NETWORK, *LINEAR;
-    const int *FIRST_LEAF, *GROUP, *WIDTHS, *SHAPE, *READ_STATE;
+    const int *FIRST_LEAF, *GROUP, *WIDTHS, *SHAPE, *READ_STATE, *ROLE, *PART_ROWS, *PART_OUTPUTS;
     const short *CHOICE;
     const signed char *AXIS;
     const unsigned short *LEAVES, *MODEL_OUTPUTS, *OFFSETS_OUTPUTS, *CONSTRAINT_OUTPUTS, *START_OUTPUTS,
-        *BACKUP_OUTPUTS, *SENSOR_OUTPUTS;
-    const Instruction *MODEL, *OFFSETS, *CONSTRAINT, *START, *BACKUP, *SENSOR;
+        *BACKUP_OUTPUTS, *SENSOR_OUTPUTS, *RESTING_OUTPUTS;
+    const Instruction *MODEL, *OFFSETS, *CONSTRAINT, *START, *BACKUP, *SENSOR, *RESTING;
     double *plans, *expected, *inner, *inputs, *slots, *image, *other_image, *pair, *half, *states, *mixed, *wide_slots,
-        *estimate, *tracked, *applied, *bounds, *missed, *sensed, *sides, *along, *channel;
+        *estimate, *tracked, *applied, *bounds, *missed, *sensed, *sides, *along, *channel, *scenes, *signals,
+        *given, *anchors, *swept, *vicinities, *origin, *intrusion, *rest;
     float *hidden;
-    int *active;
-    int kept, length, next, proved, expecting, terms, lost;
+    int *active, *near;
+    int kept, length, next, proved, expecting, terms, lost, ready, scene, pending, weighing;
 } Self;
 
 #define N (g->N)
@@ -138,3 +141,24 @@ typedef struct {
 #define SHIFT (g->SHIFT)
 #define SHIFTED (g->SHIFTED)
 #define MARGIN (g->MARGIN)
+#define U (g->U)
+#define PARTS (g->PARTS)
+#define SCENERY (g->SCENERY)
+#define SIGNALS (g->SIGNALS)
+#define MOVABLE (g->MOVABLE)
+#define RESTING (g->RESTING)
+#define RESTING_LENGTH (g->RESTING_LENGTH)
+#define RESTING_COUNT (g->RESTING_COUNT)
+#define RESTING_OUTPUTS (g->RESTING_OUTPUTS)
+#define COVERED_LOW (g->COVERED_LOW)
+#define COVERED_HIGH (g->COVERED_HIGH)
+#define SCENE (g->SCENE)
+#define VICINITY (g->VICINITY)
+#define ANCHOR_LOW (g->ANCHOR_LOW)
+#define ANCHOR_HIGH (g->ANCHOR_HIGH)
+#define EXCURSION (g->EXCURSION)
+#define AIM (g->AIM)
+#define STRIDE (g->STRIDE)
+#define ROLE (g->ROLE)
+#define PART_ROWS (g->PART_ROWS)
+#define PART_OUTPUTS (g->PART_OUTPUTS)

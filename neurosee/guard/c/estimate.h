@@ -14,7 +14,7 @@
 /* The readings of the states g->pair +- g->half with their errors, into g->sensed. It is as `advance`. */
 static void sense(Self *g) {
     int axis;
-    const double shift = wrap_shift(g, &axis), middle = g->pair[axis];
+    const double shift = wrap_shift(g, g->pair, g->half, &axis), middle = g->pair[axis];
     for (int side = 0; side < (shift != 0 ? 2 : 1); side++) {
         if (side) g->pair[axis] += shift;
         set_box(g, g->pair, g->half, N, PADDED(N));
@@ -58,11 +58,11 @@ static int widen_to_limits(Self *g, double widest) {
     int widened = 0;
     to_box(g);
     for (int i = 0; i < N; i++) {
-        const double span = HIGH[i] - LOW[i];
+        const double span = COVERED_HIGH[i] - COVERED_LOW[i];
         const double most = span * (PERIOD[i] != 0 ? 0.25 : widest / 2);
-        if (g->half[i] < most && fabs(g->pair[i] - LOW[i]) < 1e7 * span) continue;
+        if (g->half[i] < most && fabs(g->pair[i] - COVERED_LOW[i]) < 1e7 * span) continue;
         /* An angle's box must not cross the wrap-around. What that leaves out is far within the margin for rounding. */
-        forget(g, i, LOW[i] + span / 2, span / 2 * (PERIOD[i] != 0 ? 1 - 1e-8 : 1));
+        forget(g, i, COVERED_LOW[i] + span / 2, span / 2 * (PERIOD[i] != 0 ? 1 - 1e-8 : 1));
         widened = 1;
     }
     if (widened) to_box(g);
@@ -174,8 +174,8 @@ static int restart(Self *g, const double *y, int anywhere) {
         double low = anywhere ? -INFINITY : INITIAL[2 * i], high = anywhere ? INFINITY : INITIAL[2 * i + 1];
         possible &= read_directly(g, i, y, &low, &high);
         if (PERIOD[i] != 0 && !(high - low < PERIOD[i])) low = LOW[i], high = HIGH[i];
-        low = clip(low > -INFINITY ? low : LOW[i], STOP_LOW[i], STOP_HIGH[i]);
-        high = clip(high < INFINITY ? high : HIGH[i], STOP_LOW[i], STOP_HIGH[i]);
+        low = clip(low > -INFINITY ? low : COVERED_LOW[i], STOP_LOW[i], STOP_HIGH[i]);
+        high = clip(high < INFINITY ? high : COVERED_HIGH[i], STOP_LOW[i], STOP_HIGH[i]);
         clear(ESTIMATE(i) + GENERATORS, g->terms);
         ESTIMATE(i)[CENTRE] = (low + high) / 2;
         ESTIMATE(i)[GENERATORS + (Q + i) * SPAN] = (high - low) / 2;

@@ -1,20 +1,26 @@
-/* One step of the guard: the proved action nearest the wanted one, or else the next of the plan that it has kept. */
+/* The search for the proved action nearest the wanted one, and the plan that is kept for when there is none. */
 
-enum { PASSED, CHANGED, FELL_BACK, UNPROVED, SURPRISED, NO_READING };
+enum { PASSED, CHANGED, FELL_BACK, UNPROVED, SURPRISED, NO_READING, SCENE_UNPROVED };
 enum { HALVINGS = 6 }; /* an action is found to within 2 to the minus this, of its range */
 
 #define EXPECTED_HALF (g->expected + N)
 
-/* Whether this pair has a backup trajectory. If so, its plan is the kept one from now on. */
-static int prove(Self *g, const double *x, const double *half, const double *u) {
-    int length = CELLS ? stays_certified(g, x, half, u) : 0;
-    for (int path = 0; !CELLS && path < PATHS && !length; path++) length = tube(g, x, half, u, path);
-    if (!length) return 0;
+/* The plan on trial is the kept one from now on. */
+static int keep(Self *g, int length) {
     g->kept = 1 - g->kept;
     g->length = length;
     g->next = 0;
     for (int i = 0; i < N; i++) g->tracked[i] = 0;
     return g->proved = 1;
+}
+
+/* Whether this pair has a backup trajectory, which is then kept. Toward the nearest equilibrium, the backup's is tried
+ * before the policy's. */
+static int prove(Self *g, const double *x, const double *half, const double *u) {
+    int length = CELLS ? stays_certified(g, x, half, u) : 0;
+    for (int path = 0; !CELLS && path < PATHS && !length; path++)
+        length = tube(g, x, half, u, FAMILY ? PATHS - 1 - path : path);
+    return length && keep(g, length);
 }
 
 /* Whether state i could give this reading, to within `error`. */
@@ -40,11 +46,18 @@ static int take_reading(const Self *g, const double *given, double *x) {
     return sensible;
 }
 
+/* The first action of the backup's path. */
+static void brake(Self *g, const double *x, double *u) {
+    set_pair(g, x, 0, ACTION_LOW);
+    if (FAMILY) begin_trial(g), choose_rest(g);
+    toward_rest(g, 0, u);
+}
+
 /* The first actions to try: the policy's, the backup's, and then every discrete one. Continuous ones go on with the
  * policy's with one action at a limit, and then a grid with GRID_SIDE values of each. */
 static void candidate(Self *g, const double *x, int number, double *u) {
     const int own = number - 2;
-    if (number == 1) backup(g, x, u);
+    if (number == 1) brake(g, x, u);
     else policy(g, x, u);
     if (own >= 0 && CHOICES > 0) memcpy(u, DISCRETE + own * M, M * sizeof *u);
     else if (own >= 0 && own < 2 * M) u[own / 2] = own % 2 ? ACTION_HIGH[own / 2] : ACTION_LOW[own / 2];
@@ -60,10 +73,14 @@ static int first_plan(Self *g, const double *x) {
     if (CELLS) return certified_action(g, x, u);
     set_pair(g, x, 0, ACTION_LOW);
     const int count = Y > 0 ? from_estimate(g) : 0;
+    int signals_read = 1;
+    begin_trial(g);
     if (!allowed(g, count)) return 0;
-    if (centre_in_terminal_set(g) && (Y == 0 || in_terminal_set(g, count))) {
-        g->length = g->next = 0;
-        for (int i = 0; i < N; i++) g->tracked[i] = wrapped(x[i] - EQUILIBRIUM[i], PERIOD[i]);
+    if (FAMILY) choose_rest(g);
+    for (int i = 0; i < N && FAMILY && Y > 0; i++) signals_read &= ROLE[i] != SIGNAL || !isnan(g->given[i]);
+    if (signals_read && centre_in_terminal_set(g) && (Y == 0 || in_terminal_set(g, count)) && rest_is_clear(g, 0)) {
+        keep(g, 0);
+        if (Y > 0) track_from_rest(g, x);
         return 1;
     }
     for (int number = 0; number < CANDIDATES; number++) {
@@ -73,6 +90,16 @@ static int first_plan(Self *g, const double *x) {
     return 0;
 }
 
+/* The same under the pending scene, which is then in force; or else under the one that is. */
+static int plan_afresh(Self *g, const double *x) {
+    if (SCENERY > 0 && g->pending) {
+        g->scene = 1 - g->scene;
+        if (first_plan(g, x)) return g->pending = 0, 1;
+        g->scene = 1 - g->scene;
+    }
+    return first_plan(g, x);
+}
+
 /* Forget the kept plan, and look for one from this reading. The first step may be given another. */
 static int begin(Self *g, const double *given) {
     double x[N];
@@ -80,19 +107,25 @@ static int begin(Self *g, const double *given) {
     g->kept = g->length = g->next = g->proved = g->expecting = 0;
     for (int i = 0; i < N; i++) g->expected[i] = sensible ? x[i] : EQUILIBRIUM[i], EXPECTED_HALF[i] = INFINITY;
     set_bounds(g, g->expected, sensible ? 0 : EXPECTED_HALF);
-    return g->proved = sensible && first_plan(g, x);
+    return g->proved = sensible && plan_afresh(g, x);
 }
 
-/* The kept plan's action, and after its end the backup's for ever. With no plan, the policy's best effort. */
+/* The kept plan's action, and after its end the backup's for ever. With no plan, a best effort. */
 static void fall_back(Self *g, const double *x, double *u) {
     if (CELLS) {
         g->proved &= certified_action(g, x, u);
     } else if (g->next < g->length) {
         follow_plan(g, x, u);
     } else if (Y > 0 && g->proved) {
-        double estimate[N];
-        for (int i = 0; i < N; i++) estimate[i] = normalised(g, i, EQUILIBRIUM[i] + g->tracked[i]);
-        backup(g, estimate, u);
+        if (FAMILY) place_rest(g, ANCHOR(g->kept));
+        regulate(g, g->tracked, u);
+    } else if (FAMILY && g->proved) {
+        double offsets[N];
+        follow_signals(g, x);
+        offsets_from_rest(g, x, offsets);
+        regulate(g, offsets, u);
+    } else if (FAMILY) {
+        brake(g, x, u);
     } else {
         set_pair(g, x, 0, ACTION_LOW);
         if (g->proved || centre_in_terminal_set(g)) backup(g, x, u);
@@ -150,38 +183,4 @@ static int nearest(Self *g, const double *x, const double *wanted, double *u) {
     }
     if (CHOICES > 0 ? search_discrete(g, x, far, u) : search_continuous(g, x, far, u)) return CHANGED;
     return g->proved ? FELL_BACK : UNPROVED;
-}
-
-/* The box that must hold the next reading. With no present reading, it is worked out from the whole box that held that
- * one. It is infinite where nothing is known, as after a box that reaches past the limits. */
-static void predict(Self *g, const double *x, int blind, const double *u) {
-    set_pair(g, x, blind && g->expecting ? EXPECTED_HALF : 0, u);
-    int known = !blind || (g->expecting && within_limits(g));
-    for (int i = 0; i < N; i++) known &= g->half[i] < INFINITY;
-    if (!known) set_pair(g, x, 0, u);
-    advance(g);
-    for (int i = 0; i < N; i++) {
-        const int bounded = is_bounded(range_of(IMAGE(i)));
-        g->expected[i] = bounded ? IMAGE(i)[CENTRE] : x[i];
-        EXPECTED_HALF[i] = bounded && known ? IMAGE(i)[RADIUS] : INFINITY;
-    }
-    g->expecting = 1;
-}
-
-static int filter(Self *g, const double *given, const double *wanted, double *u) {
-    double x[N];
-    const int blind = !take_reading(g, given, x);
-    int surprised = 0, status = NO_READING;
-    for (int i = 0; i < N; i++) {
-        if (blind) x[i] = normalised(g, i, g->expected[i]);
-        else if (g->expecting) surprised |= !(fabs(wrapped(x[i] - g->expected[i], PERIOD[i])) <= EXPECTED_HALF[i]);
-    }
-    set_bounds(g, x, blind ? EXPECTED_HALF : 0);
-    if (blind) g->proved = 0;
-    else if (surprised || !(g->expecting && g->proved)) begin(g, x);
-    fall_back(g, x, u);
-    if (!blind) status = nearest(g, x, wanted, u);
-    if (g->next < g->length) g->next++;
-    predict(g, x, blind, u);
-    return surprised ? SURPRISED : status;
 }

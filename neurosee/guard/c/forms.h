@@ -37,6 +37,13 @@ INLINE void operate(int operation, const Instruction *now, const double *inputs,
         for (int j = 0; j < GENERATORS + k; j++) out[j] = copied[j];
         return;
     }
+    if (operation == SQUARE && k == 0) { /* with no generator to keep, its range is tighter than any line */
+        const double nearest = clip(fabs(a[CENTRE]) - a[RADIUS], 0, INFINITY), furthest = fabs(a[CENTRE]) + a[RADIUS];
+        const Range squares = between(nearest * nearest, furthest * furthest);
+        out[CENTRE] = squares.centre;
+        out[ERR] = out[RADIUS] = squares.radius + ROUNDING * furthest * furthest;
+        return;
+    }
     double apart = 0;
     if (operation == MAXIMUM || operation == SELECT) {
         apart = a[ERR] + b[ERR];

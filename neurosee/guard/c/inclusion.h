@@ -1,43 +1,5 @@
-/* Whether a tube's set keeps the constraints, and whether it lies in the terminal set.
- * The set is g->pair plus the first `count` generators of g->states. Its box is g->pair +- g->half. It has SET
- * rows: the states, and with a sensor then an observer's estimate of each, about the same centre. */
-
-/* Whether every output is at most zero on the set, on both sides of a wrap-around. With no generators, on its box. */
-static int holds(Self *g, const Instruction *code, int length, const unsigned short *outputs, int rows, int count,
-                 int noisy) {
-    int axis, kept = 1;
-    const double shift = wrap_shift(g, &axis);
-    for (int side = 0; side < (shift != 0 ? 2 : 1); side++) {
-        for (int i = 0; i < N; i++) {
-            double *form = STATE(i);
-            form[CENTRE] = g->pair[i] + (side && i == axis ? shift : 0);
-            form[RADIUS] = g->half[i] + noisy * MARGIN[i];
-            form[ERR] = count ? noisy * MARGIN[i] : form[RADIUS];
-        }
-        run(code, length, g->states, g->wide_slots, WIDE, PADDED(count));
-        for (int i = 0; i < rows; i++) {
-            const Range output = range_of(g->wide_slots + outputs[i] * WIDE);
-            kept &= output.centre + output.radius <= 0;
-        }
-    }
-    return kept;
-}
-
-/* Whether the model speaks of every state behind a reading in the box. */
-static int within_limits(const Self *g) {
-    int axis;
-    for (int i = 0; i < N; i++)
-        if (!(WALL_LOW[i] + g->half[i] <= g->pair[i] && g->pair[i] <= WALL_HIGH[i] - g->half[i])) return 0;
-    return !isnan(wrap_shift(g, &axis));
-}
-
-/* Whether every state behind a reading in the set is. The box is far quicker, and is enough but near a constraint. */
-static int allowed(Self *g, int count) {
-    if (!within_limits(g)) return 0;
-    if (CONSTRAINT_COUNT == 0 || holds(g, CONSTRAINT, CONSTRAINT_LENGTH, CONSTRAINT_OUTPUTS, CONSTRAINT_COUNT, 0, 1))
-        return 1;
-    return count > 0 && holds(g, CONSTRAINT, CONSTRAINT_LENGTH, CONSTRAINT_OUTPUTS, CONSTRAINT_COUNT, count, 1);
-}
+/* Whether a tube's set lies in the terminal set. It has SET rows: the states, and with a sensor then an observer's
+ * estimate of each, about the same centre. */
 
 /* With a sensor the terminal set may move with the parameters: row i by the first of these, and the rest times xi. */
 #define MOVED(i) (SHIFT + (i) * (1 + Q))
@@ -46,7 +8,7 @@ static int allowed(Self *g, int count) {
 static double along(const Self *g, const double *weights) {
     double total = 0;
     for (int first = 0; first < SET; first += N)
-        for (int j = 0; j < N; j++) total += wrapped(g->pair[j] - EQUILIBRIUM[j], PERIOD[j]) * weights[first + j];
+        for (int j = 0; j < N; j++) total += wrapped(g->pair[j] - REST_STATE[j], PERIOD[j]) * weights[first + j];
     for (int i = 0; i < SET && SHIFTED; i++) total -= MOVED(i)[0] * weights[i];
     return total;
 }
@@ -57,6 +19,7 @@ static int centre_in_terminal_set(Self *g) {
         RUN(START, 0);
         return SLOT(START_OUTPUTS[0])[CENTRE] + SLOT(START_OUTPUTS[0])[RADIUS] <= 0;
     }
+    if (!braked(g)) return 0;
     for (int group = 0; group < GROUPS; group++) {
         double square = 0;
         for (int i = 0; i < SET; i++) {
@@ -137,7 +100,8 @@ static int in_cut_ellipsoids(Self *g, int count) {
 
 static int in_terminal_set(Self *g, int count) {
     double own[SET][Q + 1];
-    if (START_COUNT > 0) return holds(g, START, START_LENGTH, START_OUTPUTS, 1, count, 0);
+    if (START_COUNT > 0)
+        return upper_bound(g, (Program){START, START_LENGTH, START_OUTPUTS, 1, 0}, g->pair, g->half, count, 0) <= 0;
     for (int i = 0; i < SET && SHIFTED; i++)
         for (int k = 0; k < Q; k++) {
             own[i][k] = STATE(i)[GENERATORS + k * SPAN];

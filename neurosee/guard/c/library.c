@@ -13,12 +13,16 @@
 #include "reachable.h"
 #include "zonotopes.h"
 #include "policies.h"
+#include "constraints.h"
+#include "rests.h"
 #include "inclusion.h"
 #include "estimate.h"
 #include "observer.h"
 #include "tube.h"
 #include "cells.h"
 #include "filter.h"
+#include "scenes.h"
+#include "states.h"
 #include "readings.h"
 #include "actuator.h"
 
@@ -26,11 +30,15 @@ int guard_reset(Self *g, const double *x, const double *recent) { return begin_e
 
 int guard_step(Self *g, const double *x, const double *wanted, double *u) { return filter_command(g, x, wanted, u); }
 
+void guard_ready(Self *g) { make_ready(g); }
+
+int guard_scene(Self *g, const double *numbers) { return set_scene(g, numbers); }
+
 /* With a sensor, move the estimate to x. Returns 0 for what cannot be a state. */
 static int place(Self *g, const double *x) {
     g->length = g->next = g->proved = g->lost = 0;
     g->expecting = take_reading(g, x, g->expected);
-    for (int i = 0; i < N && Y > 0; i++) ESTIMATE(i)[CENTRE] = g->expected[i];
+    for (int i = 0; i < N && Y > 0; i++) ESTIMATE(i)[CENTRE] = g->given[i] = g->expected[i];
     return g->expecting;
 }
 
@@ -61,6 +69,7 @@ int guard_plan(Self *g) { return plan_again(g); }
 int guard_adopt(Self *g, const double *given) {
     double y[Y + 1];
     mark_lost(g, given, y);
+    note_given(g, y);
     g->length = g->next = g->proved = g->lost = 0;
     if (!correct(g, y)) return 0;
     write_bounds(g, y);

@@ -4,8 +4,9 @@
  *
  *     predicted = OBSERVER_MODEL (z, v)        z' = predicted + gain (w' - OBSERVER_SENSING predicted)
  *
- * It begins with the plan, at z = 0. After the plan's end it goes on about the equilibrium, for the backup. A tube does
- * to its generators just what `track` does to the numbers, so the proof holds whatever the matrices are.
+ * It begins with the plan, at z = 0. After the plan's end it goes on about the equilibrium, for the backup, and for the
+ * regulated states alone. A tube does to its generators just what `track` does to the numbers, so the proof holds
+ * whatever the matrices are.
  */
 
 /* A step of a plan is the row (centre, action, share for each action, the centre's readings, which gain). With a
@@ -15,24 +16,47 @@
 #define GAIN(which, a) (GAINS + ((int)(which) * M + (a)) * N)
 #define CORRECTION(which, i) (CORRECTIONS + ((int)(which) * N + (i)) * Y)
 
+/* Let g->tracked, which is an offset from x, be one from the kept plan's equilibrium under the signals that were read. */
+static void track_from_rest(Self *g, const double *x) {
+    double offsets[N];
+    if (FAMILY) follow_signals(g, g->given);
+    offsets_from_rest(g, x, offsets);
+    for (int i = 0; i < N; i++) g->tracked[i] = !FAMILY || ROLE[i] <= FREE ? g->tracked[i] + offsets[i] : 0;
+}
+
+/* The kept plan's equilibrium: its action in the last step, and its readings now. */
+static void expect_at_rest(Self *g, double *action, double *readings) {
+    double x[N];
+    memcpy(action, REST_ACTION, M * sizeof *action);
+    memcpy(readings, REST_READING, Y * sizeof *readings);
+    if (!FAMILY) return;
+    place_rest(g, ANCHOR(g->kept));
+    for (int a = 0; a < M; a++) action[a] += FEEDFORWARD[a];
+    follow_signals(g, g->given);
+    for (int i = 0; i < N; i++) x[i] = normalised(g, i, REST_STATE[i]);
+    EVALUATE(SENSOR, x);
+    for (int j = 0; j < Y; j++) readings[j] = g->slots[SENSOR_OUTPUTS[j]];
+}
+
 /* Take g->tracked, which is z, through the last action and this reading. */
 static void track(Self *g, const double *y) {
     const int planned = g->next < g->length;
     const double *row = PLAN(g->kept, g->next), *following = planned ? row + ROW : row;
-    double offsets[D], predicted[N], innovation[Y + 1];
+    double offsets[D], predicted[N], innovation[Y + 1], action[M], readings[Y + 1];
+    if (!planned) expect_at_rest(g, action, readings);
     for (int i = 0; i < N; i++) offsets[i] = g->tracked[i];
-    for (int a = 0; a < M; a++) offsets[N + a] = g->applied[a] - (planned ? row[N + a] : REST_ACTION[a]);
+    for (int a = 0; a < M; a++) offsets[N + a] = g->applied[a] - (planned ? row[N + a] : action[a]);
     for (int i = 0; i < N; i++) predicted[i] = dot(OBSERVER_MODEL + i * D, offsets, D);
     for (int j = 0; j < Y; j++) {
-        const double offset = wrapped(y[j] - (planned ? following[D + M + j] : REST_READING[j]), READING_PERIOD[j]);
+        const double offset = wrapped(y[j] - (planned ? following[D + M + j] : readings[j]), READING_PERIOD[j]);
         innovation[j] = isnan(y[j]) ? 0 : offset - dot(OBSERVER_SENSING + j * N, predicted, N);
     }
     g->next += planned;
     for (int i = 0; i < N; i++) {
         const double *gain = planned ? CORRECTION(row[ROW - 1], i) : OBSERVER_GAIN + i * Y;
-        g->tracked[i] = predicted[i] + dot(gain, innovation, Y);
-        if (planned && g->next == g->length) g->tracked[i] += wrapped(following[i] - EQUILIBRIUM[i], PERIOD[i]);
+        g->tracked[i] = planned || !FAMILY || ROLE[i] <= FREE ? predicted[i] + dot(gain, innovation, Y) : 0;
     }
+    if (planned && g->next == g->length) track_from_rest(g, following);
 }
 
 /* A tube's first set: the estimate, with z = 0. Returns the count of its generators. */

@@ -1,6 +1,9 @@
 /* The one-step reachable set of a box of pairs, g->pair +- g->half, under all that the assumptions leave open.
- * It is N forms. Their generators are one for each side of the box, then the parameters', and then the channels'.
- * Products may follow. */
+ * It is N forms. Their generators are one for each side of the box, then the parameters', and then R that are new at
+ * every step: one for each of the model's U unknowns, and one for each channel. Products may follow. */
+
+#define MODELLED (D + Q + U) /* the generators that the model's own program works with */
+#define CHANNELS (R - U)
 
 #define IMAGE(i) (g->image + (i) * COLUMNS)
 
@@ -29,11 +32,11 @@ static void set_pair(Self *g, const double *x, const double *half, const double 
 
 /* The shift to the other side of the wrap-around that the states behind the box cross, and on which axis. It is zero if
  * they cross none, and NaN if they cross several or spread over half a period. */
-static double wrap_shift(const Self *g, int *axis) {
+static double wrap_shift(const Self *g, const double *middles, const double *halves, int *axis) {
     double shift = 0;
     *axis = 0;
     for (int i = 0; i < N; i++) {
-        const double middle = g->pair[i], half = g->half[i] + MARGIN[i];
+        const double middle = middles[i], half = halves[i] + MARGIN[i];
         if (PERIOD[i] == 0 || (middle - half >= LOW[i] && middle + half <= HIGH[i])) continue;
         *axis = i;
         if (shift != 0 || !(half < PERIOD[i] / 4)) return NAN;
@@ -75,7 +78,7 @@ static void add_channels(Self *g, double *image) {
         size[j] = fabs(g->pair[j] - CHANNEL_EQUILIBRIUM[j]) + g->half[j];
         share = size[j] / CHANNEL_ROOM[j] > share ? size[j] / CHANNEL_ROOM[j] : share;
     }
-    for (int channel = 0; channel < R; channel++) {
+    for (int channel = 0; channel < CHANNELS; channel++) {
         double *form = memcpy(g->channel, SLOT(MODEL_OUTPUTS[N + channel]), COLUMNS * sizeof *form);
         double error = form[ERR] + CHANNEL_LEVEL[channel], passed = 0;
         for (int k = 0; k < Q; k++) {
@@ -90,7 +93,7 @@ static void add_channels(Self *g, double *image) {
         for (int shell = 0; shell < SHELLS && passed < share; shell++) {
             const double end = CHANNEL_SHARES[shell] < share ? CHANNEL_SHARES[shell] : share;
             double slope = 0;
-            for (int j = 0; j < D; j++) slope += CHANNEL_SLOPES[(shell * R + channel) * D + j] * size[j];
+            for (int j = 0; j < D; j++) slope += CHANNEL_SLOPES[(shell * CHANNELS + channel) * D + j] * size[j];
             error += (end - passed) / share * slope;
             passed = end;
         }
@@ -98,8 +101,8 @@ static void add_channels(Self *g, double *image) {
             double *restrict out = image + i * COLUMNS;
             const double axis = CHANNEL_AXES[channel * N + i];
             out[CENTRE] += axis * form[CENTRE];
-            out[GENERATORS + D + Q + channel] = axis * error;
-            for (int j = GENERATORS; j < GENERATORS + D + Q; j++) out[j] += axis * form[j];
+            out[GENERATORS + MODELLED + channel] = axis * error;
+            for (int j = GENERATORS; j < GENERATORS + MODELLED; j++) out[j] += axis * form[j];
             for (int j = GENERATORS + D + Q + R; j < COLUMNS && SPAN > 1; j++) out[j] += axis * form[j];
         }
     }
@@ -107,7 +110,7 @@ static void add_channels(Self *g, double *image) {
 
 /* Before the states saturate, and with no radius. */
 static void next_state(Self *g, double *image) {
-    set_box(g, g->pair, Y > 0 ? g->sides : g->half, D, SPAN > 1 ? COLUMNS - GENERATORS : PADDED(D + Q));
+    set_box(g, g->pair, Y > 0 ? g->sides : g->half, D, SPAN > 1 ? COLUMNS - GENERATORS : PADDED(MODELLED));
     for (int j = 0; j < D && Y > 0; j++) {
         double *form = g->inputs + j * COLUMNS;
         for (int a = 0; a < M && j < N; a++) form[GENERATORS + N + a] = -LEAD(j, a) * g->sides[N + a];
@@ -119,12 +122,16 @@ static void next_state(Self *g, double *image) {
         form[CENTRE] = PARAMETERS[i];
         for (int j = 0; j < Q; j++) form[GENERATORS + D + j] = SPANS[i * Q + j], form[RADIUS] += fabs(SPANS[i * Q + j]);
     }
+    for (int i = 0; i < U; i++) {
+        double *form = memset(g->inputs + (D + P + i) * COLUMNS, 0, COLUMNS * sizeof *form);
+        form[RADIUS] = form[GENERATORS + D + Q + i] = 1;
+    }
     if (SPAN > 1) run_with_products(g);
-    else RUN(MODEL, PADDED(D + Q));
+    else RUN(MODEL, PADDED(MODELLED));
     memset(image, 0, N * COLUMNS * sizeof *image);
     for (int i = 0; i < N; i++)
-        memcpy(image + i * COLUMNS, SLOT(MODEL_OUTPUTS[i]), (SPAN > 1 ? COLUMNS : GENERATORS + D + Q) * sizeof *image);
-    if (R > 0) add_channels(g, image);
+        memcpy(image + i * COLUMNS, SLOT(MODEL_OUTPUTS[i]), (SPAN > 1 ? COLUMNS : GENERATORS + MODELLED) * sizeof *image);
+    if (CHANNELS > 0) add_channels(g, image);
     /* A Lipschitz bound carries the residual over the box, so the prior need hold only at its middle. */
     for (int i = 0; i < D && LIPSCHITZ; i++) {
         g->inputs[i * COLUMNS + CENTRE] = i < N ? clip(g->pair[i], LOW[i], HIGH[i]) : g->pair[i];
@@ -157,6 +164,11 @@ static void join(const Self *g, double *form, const double *other, double period
 static void saturate(const Self *g, double *form, double low, double high) {
     const double least = form[CENTRE] - form[RADIUS], most = form[CENTRE] + form[RADIUS];
     if (!(least < low || most > high)) return;
+    if (is_bounded(range_of(form)) && (most <= low || least >= high)) { /* it is at that stop, exactly */
+        memset(form, 0, COLUMNS * sizeof *form);
+        form[CENTRE] = most <= low ? low : high;
+        return;
+    }
     const double first = clip(least, low, high), last = clip(most, low, high);
     const double slope = last > first ? (last - first) / (most - least) : 0;
     const double under = slope * clip(first - least, 0, INFINITY), over = slope * clip(most - last, 0, INFINITY);
@@ -172,7 +184,7 @@ static void saturate(const Self *g, double *form, double low, double high) {
  * box crosses a wrap-around, one form must hold both sides. */
 static void advance(Self *g) {
     int axis;
-    const double shift = wrap_shift(g, &axis), middle = g->pair[axis];
+    const double shift = wrap_shift(g, g->pair, g->half, &axis), middle = g->pair[axis];
     const int sides = shift != 0 && g->half[axis] != 0 ? 2 : 1;
     for (int side = 0; side < sides; side++) {
         if (side) g->pair[axis] += shift;

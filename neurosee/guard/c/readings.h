@@ -11,6 +11,12 @@ static int mark_lost(const Self *g, const double *given, double *y) {
     return lost;
 }
 
+/* The last reading of each state that is read as it is. Those of the signals are exact. */
+static void note_given(Self *g, const double *y) {
+    for (int j = 0; j < Y; j++)
+        if (READ_STATE[j] >= 0) g->given[READ_STATE[j]] = y[j];
+}
+
 /* Returns 0 for a reading that the assumptions rule out. The estimate then begins again, from any state.
  *
  * The first reading of an episode is held to INITIAL. A plan rests on all of its readings, so with one that is lost it
@@ -19,6 +25,7 @@ static int observe(Self *g, const double *given) {
     double y[Y + 1];
     int explained, doubtful = 0;
     g->lost = mark_lost(g, given, y);
+    note_given(g, y);
     if (g->expecting) {
         to_box(g);
         doubtful = !within_limits(g); /* beyond them the model says nothing */
@@ -50,7 +57,7 @@ static int plan_again(Self *g) {
     if (g->proved || (g->lost && !FORGIVING)) return g->proved;
     centre_of_estimate(g, x);
     fall_back(g, x, u);
-    return g->proved = (g->next < g->length && prove(g, x, 0, u)) || first_plan(g, x);
+    return g->proved = (g->next < g->length && prove(g, x, 0, u)) || plan_afresh(g, x);
 }
 
 static int act(Self *g, const double *wanted, double *u) {
@@ -58,7 +65,7 @@ static int act(Self *g, const double *wanted, double *u) {
     plan_again(g);
     centre_of_estimate(g, x);
     fall_back(g, x, u);
-    const int status = g->lost && !FORGIVING ? UNPROVED : nearest(g, x, wanted, u);
+    const int status = g->lost && !FORGIVING ? UNPROVED : choose(g, x, wanted, u);
     memcpy(g->applied, u, M * sizeof *u);
     g->expecting = 1;
     return status == UNPROVED && g->lost ? NO_READING : status;

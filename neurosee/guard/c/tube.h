@@ -39,13 +39,21 @@ static int propagate(Self *g, const double *row, int count, int place) {
     return total;
 }
 
+/* What the backup's path does at g->pair. With a family, its equilibrium must have been chosen. */
+static void toward_rest(Self *g, int arrived, double *command) {
+    double offsets[N];
+    offsets_from_rest(g, g->pair, offsets);
+    if (FAMILY) regulate(g, offsets, command);
+    else backup(g, g->pair, command);
+    for (int a = 0; a < M && (arrived || FAMILY); a++)
+        for (int j = 0; j < N; j++) command[a] += GAIN(arrived ? 2 : 3, a)[j] * offsets[j];
+}
+
 /* Write this step of the plan, and its actions' box. */
 static void steer(Self *g, double *row, int count, int by_backup, int arrived) {
     double command[M];
-    if (by_backup || arrived) backup(g, g->pair, command);
+    if (by_backup || arrived) toward_rest(g, arrived, command);
     else policy(g, g->pair, command);
-    for (int a = 0; a < M && arrived; a++)
-        for (int j = 0; j < N; j++) command[a] += GAIN(2, a)[j] * wrapped(g->pair[j] - EQUILIBRIUM[j], PERIOD[j]);
     /* Nothing lies between discrete actions, so they cannot track. */
     if (CHOICES > 0) to_nearest(g, command), count = 0;
     for (int a = 0; a < M; a++) {
@@ -72,13 +80,15 @@ static int tube(Self *g, const double *x, const double *half, const double *u, i
         for (int t = 0; t < PADDED(count); t++) STATE(i)[GENERATORS + t] = t == Q + i ? g->half[i] : 0;
     if (Y > 0) count = from_estimate(g);
     for (int i = 0; i < ROW; i++) PLAN(trial, 0)[i] = i < D ? g->pair[i] : 0;
+    begin_trial(g);
     if (!allowed(g, first || Y > 0 ? count : 0)) return 0;
     for (int step = 1; step <= HORIZON; step++) {
         if (Y > 0) count = propagate_observed(g, PLAN(trial, step - 1), count);
         else count = propagate(g, PLAN(trial, step - 1), count, Q + (first + step - 1) % MEMORY * (N + R));
         if (count == 0 || !allowed(g, count)) return 0;
+        if (FAMILY) choose_rest(g);
         if (centre_in_terminal_set(g)) {
-            if (in_terminal_set(g, count)) return step;
+            if (in_terminal_set(g, count) && rest_is_clear(g, step)) return step;
             arrived = 1;
         }
         if (step < HORIZON) steer(g, PLAN(trial, step), count, by_backup, arrived);

@@ -68,6 +68,7 @@ class ClosedLoops:
         """Whether every bound comes from a trace or from the user, and none from samples."""
         problem, prior = self.problem, self.problem.prior
         functions = [problem.function(name) for name in ("constraint", "backup") if getattr(problem, name)]
+        functions += prior.functions().values()
         even = isinstance(prior, ParametricPrior) or (isinstance(prior, NominalPrior) and prior.even)
         return (
             even
@@ -176,7 +177,7 @@ class ClosedLoops:
         prior = self.problem.prior
         if not isinstance(prior, ParametricPrior) or self._model.untraced:
             return None
-        error = prior.half_width + prior.step.error + self._scatter
+        error = prior.width.usual + prior.step.error + self._scatter
         return Series(self._model, self.region, np.append(self.x, self.u), self._pair_room, error)
 
     def _sides(self, half: np.ndarray, periodic: np.ndarray | bool = False) -> np.ndarray:
@@ -191,7 +192,9 @@ class ClosedLoops:
 
     @cached_property
     def _model_is_periodic(self) -> np.ndarray:
-        return self._periodic(self._model, self.problem.state_range * self.problem.angles)
+        periodic = self._periodic(self._model, self.problem.state_range * self.problem.angles)
+        half_width = self.problem.prior.functions().get("half_width")
+        return periodic if half_width is None else periodic & self._periodic(half_width, 0.0)
 
     @cached_property
     def _backup_is_periodic(self) -> np.ndarray:
@@ -219,7 +222,8 @@ class ClosedLoops:
         else:
             image = self._model.enclose(z, block_diag(pairs, spans)[None], feedback=True)
         if isinstance(prior, ParametricPrior):
-            return Zonotopes(image.centre, image.generators, image.error + prior.half_width + prior.step.error)
+            half_width = prior.width.within(centre, pairs[None])
+            return Zonotopes(image.centre, image.generators, image.error + half_width + prior.step.error)
         pairs = centre[0] + half * self._places  # such a prior has one piece
         nominal, low, high = prior.predict(pairs[:, :n], pairs[:, n:])
         widths = np.maximum(high - nominal, nominal - low)

@@ -1,44 +1,79 @@
 """A safe start that was found: a product of ellipsoids, and an LQR where the user gave no backup."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from neurosee.base.archive import Arrays, prefixed, section
 from neurosee.proof.sensing import through_sensor
+from neurosee.proof.terminal.nearest_rest import NearestRest
+from neurosee.proof.terminal.rests import Rests, Role
 from neurosee.sets.cut_ellipsoids import CutEllipsoids
 from neurosee.sets.parallelotope import ParameterSet
-from neurosee.system.problem import Problem
+from neurosee.system.problem import Family, Problem
 
 
 @dataclass(frozen=True)
 class TerminalSet:
+    """With `rests`, it lies about each equilibrium of that family whose excursion keeps the constraint."""
+
     problem: Problem
     centre: np.ndarray
     root: np.ndarray  # in the safe start, (x - centre) @ root has a length of at most 1 in each group
     groups: np.ndarray  # (n, groups)
     rest_action: np.ndarray
     gain: np.ndarray  # (m, n); not used beside a backup of the user's
-    proved: np.ndarray  # a bool: `check.checked` sets it
+    proved: np.ndarray  # a bool: `check.checked` sets it, or for a family `AboutRests.terminal_set`
+    rests: Rests | None = field(default=None, kw_only=True)
 
     def depth(self, x: np.ndarray) -> np.ndarray:
-        scaled = (self.problem.wrap(x, self.centre) - self.centre) @ self.root
+        if self.rests is None:
+            return self._in_ellipsoids(self.problem.wrap(x, self.centre) - self.centre)
+        anchor = (nearest := self._nearest).anchor(x)
+        depth = np.maximum(self._in_ellipsoids(nearest.offset(x, anchor)), nearest.unbraked(x))
+        near = depth <= 1
+        depth[near] = np.maximum(depth[near], nearest.blocking(anchor[near]))
+        return depth
+
+    def _in_ellipsoids(self, offset: np.ndarray) -> np.ndarray:
+        scaled = offset @ self.root
         return np.sqrt((self.groups.T @ (scaled * scaled).T).max(0)) - 1
 
     def action(self, x: np.ndarray) -> np.ndarray:
         problem = self.problem
-        return problem.nearest_action(self.rest_action + (problem.wrap(x, self.centre) - self.centre) @ self.gain.T)
+        if self.rests is None:
+            return problem.nearest_action(self.rest_action + (problem.wrap(x, self.centre) - self.centre) @ self.gain.T)
+        anchor = self._nearest.anchor(x)
+        command = self.rest_action + self._nearest.offset(x, anchor) @ self.gain.T
+        for action, added in enumerate(self.rests.feedforward(list((anchor - self.centre).T))):
+            command[:, action] += added
+        return problem.nearest_action(command)
+
+    @cached_property
+    def _nearest(self) -> NearestRest:
+        assert self.rests is not None
+        return NearestRest(self.problem, self.rests)
 
     def as_safe_start(self) -> Problem:
-        return self.problem.replace(safe_start=self.depth, backup=self.problem.backup or self.action)
+        problem = self.problem.replace(safe_start=self.depth, backup=self.problem.backup or self.action)
+        if (rests := self.rests) is not None:
+            problem = problem.replace(operating_point=self.centre)
+            problem._family = Family(
+                rests.scale, rests.role == Role.HELD, np.eye(problem.n) - rests.directions @ rests.aim
+            )
+        return problem
 
     def arrays(self) -> Arrays:
-        return {name: value for name, value in vars(self).items() if name != "problem"}
+        own = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in ("problem", "rests")}
+        return own | ({} if self.rests is None else prefixed("rests", vars(self.rests)))
 
     @staticmethod
     def restore(problem: Problem, arrays: Arrays) -> "TerminalSet":
         """Of the kind that was saved."""
-        parts = {name: arrays[name] for name in ("centre", "root", "groups", "rest_action", "gain", "proved")}
+        parts: dict[str, Any] = {name: arrays[name] for name in ("centre", "root", "groups", "rest_action", "gain")}
+        parts |= {"proved": arrays["proved"], "rests": Rests(**rests) if (rests := section("rests", arrays)) else None}
         if "initial" not in arrays:
             return TerminalSet(problem, **parts)
         observer, joint = Observer(**section("observer", arrays)), CutEllipsoids(**section("joint", arrays))

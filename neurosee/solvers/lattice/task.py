@@ -21,6 +21,8 @@ class LatticeTask:
             raise InputError("this task has no lattice view, so the exact solver cannot take it: use another solver")
         if task.problem.disturbance.any():
             raise InputError("the exact solver takes each step to be repeatable, so it cannot take a disturbance")
+        if task.problem.signals or not np.array_equal(task.problem._limits, task.problem.workspace.T):
+            raise InputError("the exact solver needs finite limits that are the workspace, and no signals")
         chosen = {
             name: value for name, value in vars(config).items() if value is not None and hasattr(task.lattice, name)
         }

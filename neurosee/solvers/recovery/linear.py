@@ -23,6 +23,7 @@ class LinearPolicies:
     def __init__(self, geometry: Geometry, starts: np.ndarray) -> None:
         self._geometry, problem = geometry, geometry.problem
         x, path = starts[depth_of(problem, starts).argmin()][None], []
+        x = x if problem._family is None else np.array([problem.operating_point])
         for _ in range(600):
             path.append((x[0], (u := backup_action(problem, x))[0]))
             x = problem.wrap(problem.clamp(problem.prior.nominal(x, u)))
@@ -52,6 +53,11 @@ class LinearPolicies:
         tried: list[tuple[float, np.ndarray]] = []
 
         def merit(gain: np.ndarray) -> float:
+            """With a family of equilibria, the same gain is tried toward the nearest too."""
+            family = problem._family
+            return max(map(merit_of, [gain] if family is None else [gain, gain @ family.to_nearest]))
+
+        def merit_of(gain: np.ndarray) -> float:
             matrix = self._matrix(gain)
 
             def controller(x: np.ndarray) -> np.ndarray:
@@ -63,6 +69,6 @@ class LinearPolicies:
             )
             return tried[-1][0]
 
-        merit(self.backup_gain)
+        merit_of(self.backup_gain)
         list(lqr.search(merit, _EFFORTS, _MUTATIONS, rng))
         return self._matrix(max(tried, key=lambda each: each[0])[1])

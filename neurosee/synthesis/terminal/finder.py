@@ -1,129 +1,106 @@
 """A safe start for a problem that has none, or what is to blame if there is none."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from neurosee.base.arrays import show
 from neurosee.errors import NoFeasibleZoneError
+from neurosee.proof.terminal.about_rests import AboutRests, obstacle_to_rests
+from neurosee.proof.terminal.rests import Rests, Role
 from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.synthesis.equilibrium import backup_equilibrium, equilibria
 from neurosee.synthesis.gains import Lqr
 from neurosee.synthesis.observers import Compensators
+from neurosee.synthesis.terminal.blame import blamed
+from neurosee.synthesis.terminal.brakes import standstill_of
+from neurosee.synthesis.terminal.families import search_family
+from neurosee.synthesis.terminal.layouts import Layouts, one_rest
 from neurosee.synthesis.terminal.search import search_start
-from neurosee.system.modelled import ModelledPrior
 from neurosee.system.problem import Problem
 from neurosee.system.safe_start import Equilibrium
+from neurosee.system.signal_states import signal_states
 
-_FACTORS = (0.8, 0.6, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.003, 0.001)
-_EVERY_READING = "the sensor is too coarse: the error of every reading"
-Shrink = Callable[[Problem, float], Problem]
+_VEHICLES = (
+    ". A vehicle needs a standstill at which its model does not move it: a speed that is an action, or one that is "
+    "clamped at zero and enters the rates as np.maximum(speed, 0)"
+)
 
 
 def find_start(problem: Problem, blame: bool = True) -> TerminalSet:
     """Raises NoFeasibleZoneError if there is none. To `blame` a bound for that takes many more searches."""
-    refusal = _blame if blame else lambda *_: NoFeasibleZoneError("no safe start")
-    if problem.backup is not None:
-        equilibrium = backup_equilibrium(problem)
+    if len(signal_states(problem)) and (reason := obstacle_to_rests(problem)):
+        raise NoFeasibleZoneError(f"no safe start can be found under measured signals, since {reason}")
+    first = None
+    for rests in _candidates(problem):
+        if (start := _search(problem, rests)) is not None:
+            return start
+        first = first or rests
+    assert first is not None
+    if not blame:
+        raise NoFeasibleZoneError("no safe start")
+    raise blamed(problem, first.centre, partial(_has_start, first))
+
+
+def _candidates(problem: Problem) -> Iterator[Rests]:
+    """Equilibria that feedback can hold, or else a vehicle's standstill. With neither, it raises the cause."""
+    obstacle, found = None, False
+    try:
+        for equilibrium in equilibria(problem) if problem.backup is None else [backup_equilibrium(problem)]:
+            if (cause := _obstacle(problem, equilibrium)) is None:
+                found = True
+                yield one_rest(problem, equilibrium)
+            obstacle = obstacle or cause
+    except NoFeasibleZoneError as error:
+        obstacle = error
+    if found:
+        return
+    assert obstacle is not None
+    if problem.backup is not None or obstacle_to_rests(problem):
+        raise obstacle
+    if (rests := standstill_of(problem)) is None:
+        may_be_vehicle = "never decays and is" in str(obstacle) or "no equilibrium" in str(obstacle)
+        raise NoFeasibleZoneError(str(obstacle) + _VEHICLES * (may_be_vehicle and problem.stated.n > 2))
+    _require_regulable(problem, rests)
+    yield rests
+
+
+def _obstacle(problem: Problem, equilibrium: Equilibrium) -> NoFeasibleZoneError | None:
+    try:
+        if problem.backup is None:
+            Lqr(problem, equilibrium).require_stabilisable()
         if problem.sensor is not None:
             Compensators(problem, equilibrium).require_detectable()
-        if (start := search_start(problem, equilibrium)) is None:
-            raise refusal(problem, equilibrium)
-        return start
-    tried, obstacle = list[Equilibrium](), None
-    for equilibrium in equilibria(problem):
-        try:
-            Lqr(problem, equilibrium).require_stabilisable()
-            if problem.sensor is not None:
-                Compensators(problem, equilibrium).require_detectable()
-        except NoFeasibleZoneError as error:
-            obstacle = obstacle or error
-            continue
-        if (start := search_start(problem, equilibrium)) is not None:
-            return start
-        tried.append(equilibrium)
-    raise refusal(problem, tried[0]) if tried or obstacle is None else obstacle
+    except NoFeasibleZoneError as error:
+        return error
+    return None
 
 
-def _blame(problem: Problem, equilibrium: Equilibrium) -> NoFeasibleZoneError:
-    """Shrink each range and bound alone, and name the one that has to shrink least; else shrink them all."""
-    suspects = _suspects(problem)
-
-    def helps(shrink: Shrink, factor: float) -> bool:
-        smaller = shrink(problem, factor)
-        with suppress(NoFeasibleZoneError):
-            return search_start(smaller, equilibrium, any_will_do=True) is not None
-        return False
-
-    def least(shrink: Shrink, worst: int) -> int | None:
-        """The index of the largest factor that helps, by bisection; None if not even that at `worst` does."""
-        low, high = -1, worst
-        if worst < 0 or not helps(shrink, _FACTORS[worst]):
-            return None
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (low, middle) if helps(shrink, _FACTORS[middle]) else (middle, high)
-        return high
-
-    def all_of(problem: Problem, factor: float) -> Problem:
-        for name, shrink in suspects.items():
-            problem = problem if name == _EVERY_READING else shrink(problem, factor)  # each has its own turn
-        return problem
-
-    who = "the backup" if problem.backup is not None else "no regulator"
-    opening = f"no safe start: about x={show(equilibrium[0][: problem.outer.n].round(6) + 0)}, {who} "
-    opening += "may break a constraint" if problem.backup is not None else "is sure to keep the constraints"
-    if (together := least(all_of, len(_FACTORS) - 1)) is None:
-        coarse = "the discrete actions may be too coarse for the step, or " if problem.actions is not None else ""
-        return NoFeasibleZoneError(
-            f"{opening}, even if the model were exact: {coarse}that state is too near a limit, or the model too rough "
-            "there. Give another operating_point, or a safe_start and backup."
-        )
-    culprit, index = "the ranges and bounds are to blame together: all", len(_FACTORS)
-    for name, shrink in suspects.items():
-        alone = together if len(suspects) == 1 else least(shrink, index - 1)
-        if alone is not None:
-            culprit, index = f"{name} is to blame: it", alone
-    factor = _FACTORS[together if index == len(_FACTORS) else index]
-    return NoFeasibleZoneError(
-        f"{opening}; {culprit} must be about {factor:g} times as wide, {1 / factor:.3g} times smaller"
-    )
+def _require_regulable(problem: Problem, rests: Rests) -> None:
+    if not rests.regulated.any():
+        return
+    layouts = Layouts(problem, rests)
+    about = AboutRests(problem, layouts.rests(layouts.scale / 2, 0, False))
+    if about.problem is None and problem.sensor is not None and not about.readings.any():
+        names = ", ".join(name for name, role in zip(problem.state_names, rests.role, strict=True) if role <= Role.FREE)
+        raise NoFeasibleZoneError(f"at a standstill feedback has to hold {names}, and no reading shows only that")
+    if about.problem is not None and (cause := _obstacle(about.problem, about.equilibrium)):
+        raise NoFeasibleZoneError(f"at a standstill, {cause}")
 
 
-def _finer(which: np.ndarray, problem: Problem, factor: float) -> Problem:
-    assert problem.sensor is not None
-    readout, factors = problem.readout, np.where(which, factor, 1)
-    sensor = problem.sensor._restated(factors * readout.noise, factors * readout.sigma)
-    return problem.replace(prior=problem.prior, sensor=sensor)
+def _search(problem: Problem, rests: Rests, any_will_do: bool = False) -> TerminalSet | None:
+    """A family is needed under signals and at a standstill. It is worth having with a scene, or with much room."""
+    if not obstacle_to_rests(problem):
+        layouts, needed = Layouts(problem, rests), not rests.regulated.all()
+        found = search_family(layouts, any_will_do) if needed or problem.stated.scene or layouts.roomy else None
+        if needed or (found is not None and (found.proved or any_will_do)):
+            return found
+    return search_start(problem, (rests.centre, rests.action), any_will_do)
 
 
-def _suspects(problem: Problem) -> dict[str, Shrink]:
-    def bound(name: str, problem: Problem, factor: float) -> Problem:
-        return problem.replace(**{name: factor * getattr(problem, name)})
-
-    def part(name: str | None, problem: Problem, factor: float) -> Problem:
-        assert isinstance(problem.prior, ModelledPrior)
-        return problem.replace(prior=problem.prior.shrunk(name, factor))
-
-    suspects: dict[str, Shrink] = {
-        name: partial(bound, name) for name in ("disturbance", "noise") if getattr(problem, name).any()
-    }
-    if problem.sensor is not None:
-        coarse = problem.readout.noise + problem.readout.sigma > 0
-        if problem.outer.sensor is not None:
-            for index in np.flatnonzero(coarse).tolist():
-                name = f"the sensor is too coarse: the error of reading {index}, {problem.readout.names[index]},"
-                suspects[name] = partial(_finer, np.arange(len(coarse)) == index)
-        if problem.outer.sensor is None or coarse.sum() > 1:
-            name = "noise" if problem.outer.sensor is None else _EVERY_READING
-            suspects[name] = partial(_finer, coarse)
-    if isinstance(prior := problem.prior, ModelledPrior):
-        suspects["half_width"] = partial(part, None)
-        suspects |= {
-            f"the range of {name}": partial(part, name)
-            for name, (low, high) in prior.model.ranges.items()
-            if low < high
-        }
-    return suspects
+def _has_start(rests: Rests, problem: Problem) -> bool:
+    """About the same equilibrium, for a problem whose signals may have other ranges."""
+    signals = rests.role == Role.SIGNAL
+    low, high = np.where(signals, problem.workspace.T, [rests.low, rests.high])
+    return _search(problem, replace(rests, low=low, high=high), any_will_do=True) is not None

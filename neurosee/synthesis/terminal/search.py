@@ -61,7 +61,7 @@ def search_start(problem: Problem, equilibrium: Equilibrium, any_will_do: bool =
 
 
 def enlarged(start: TerminalSet, problem: Problem) -> TerminalSet | None:
-    """A proved start for a narrowed `problem`, searched for with more care: tubes need room to end in."""
+    """As `families.enlarged`, about one equilibrium."""
     if isinstance(start, ObservedSet):
         return observed.enlarged(start, problem)
     equilibrium = start.centre, start.rest_action

@@ -11,7 +11,7 @@ import numpy as np
 
 from neurosee.base.arrays import show
 from neurosee.errors import InputError
-from neurosee.sets.domains import Box
+from neurosee.sets.ranges import Box
 from neurosee.sets.refinement import refined
 from neurosee.system.function import Function
 from neurosee.system.integration.bound import error_bounds

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from neurosee.sets.domains import Box
+from neurosee.sets.ranges import Box
 from neurosee.system.function import Function
 from neurosee.system.integration.runge_kutta import stepped
 

@@ -1,0 +1,104 @@
+/* The equilibrium that a plan ends at. Without a FAMILY there is one.
+ *
+ * With one, a plan chooses an anchor. `proof/terminal/about_rests.py` shows that the backup about it keeps the states
+ * within their limits and their EXCURSION for ever. What is left to show here is that the anchor is one of the family's,
+ * that the brakes hold, and that the excursion keeps the constraint. How the anchor is chosen is no part of the proof.
+ */
+
+enum { REGULATED, FREE, SIGNAL, HELD, BRAKED }; /* what a state does then */
+
+#define FAMILY (RESTING_COUNT > 0)
+#define ANCHOR(plan) (g->anchors + (plan) * N)
+/* Those of the anchor that was last placed. */
+#define REST_STATE (FAMILY ? g->rest : EQUILIBRIUM)
+#define FEEDFORWARD (g->rest + N)
+#define EXCURSION_MIDDLE (g->rest + N + M)
+
+static void place_rest(Self *g, const double *anchor) {
+    EVALUATE(RESTING, anchor);
+    for (int i = 0; i < RESTING_COUNT; i++) g->rest[i] = g->slots[RESTING_OUTPUTS[i]];
+    for (int i = 0; i < N; i++) EXCURSION_MIDDLE[i] = normalised(g, i, EXCURSION_MIDDLE[i]);
+}
+
+static void offsets_from_rest(const Self *g, const double *x, double *offsets) {
+    for (int i = 0; i < N; i++) offsets[i] = wrapped(x[i] - REST_STATE[i], PERIOD[i]);
+}
+
+static double as_anchor(const Self *g, int i, double value) {
+    return clip(normalised(g, i, value), ANCHOR_LOW[i], ANCHOR_HIGH[i]);
+}
+
+/* The half-widths of the excursion's box. A held state stays in the box in which it has arrived. */
+static void excursion(const Self *g, double *half) {
+    for (int i = 0; i < N; i++) half[i] = ROLE[i] == HELD ? g->half[i] : EXCURSION[i];
+}
+
+static double blocking(Self *g, const double *anchor, int scene) {
+    double half[N];
+    place_rest(g, anchor);
+    excursion(g, half);
+    return excess(g, scene, EXCURSION_MIDDLE, half, 0);
+}
+
+/* By a few of Newton's steps on the constraint. */
+static void move_clear(Self *g, double *anchor, int scene) {
+    enum { TURNS = 3, FURTHEST = 40 };
+    for (int turn = 0; turn < TURNS; turn++) {
+        const double over = blocking(g, anchor, scene);
+        double rises[N], square = 1e-300;
+        if (!(over > 0 && over < INFINITY)) return;
+        for (int i = 0; i < N; i++) {
+            const double before = anchor[i];
+            anchor[i] += STRIDE[i];
+            rises[i] = STRIDE[i] > 0 ? clip(blocking(g, anchor, scene) - over, -1e100, 1e100) : 0;
+            anchor[i] = before;
+            square += rises[i] * rises[i];
+        }
+        for (int i = 0; i < N; i++)
+            anchor[i] = as_anchor(g, i, anchor[i] - STRIDE[i] * clip(1.1 * over * rises[i] / square, -FURTHEST, FURTHEST));
+    }
+}
+
+/* For the plan on trial: about where the backup would bring g->pair to rest. */
+static void choose_rest(Self *g) {
+    double *anchor = ANCHOR(1 - g->kept), offsets[N];
+    for (int i = 0; i < N; i++) anchor[i] = as_anchor(g, i, g->pair[i]);
+    place_rest(g, anchor);
+    offsets_from_rest(g, g->pair, offsets);
+    for (int i = 0; i < N; i++) anchor[i] = as_anchor(g, i, anchor[i] + dot(AIM + i * N, offsets, N));
+    if (MOVABLE && g->weighing) move_clear(g, anchor, 1 - g->scene);
+    if (MOVABLE) move_clear(g, anchor, g->scene);
+    place_rest(g, anchor);
+}
+
+/* Whether the box is one that the brakes hold. */
+static int braked(const Self *g) {
+    for (int i = 0; i < N && FAMILY; i++)
+        if (ROLE[i] == BRAKED && !(ANCHOR_LOW[i] <= g->pair[i] - g->half[i] && g->pair[i] + g->half[i] <= ANCHOR_HIGH[i]))
+            return 0;
+    return 1;
+}
+
+/* Whether the chosen equilibrium may be stayed at, by a plan that has so many steps. */
+static int rest_is_clear(Self *g, int steps) {
+    double half[N];
+    if (!FAMILY) return 1;
+    excursion(g, half);
+    return kept_for(g, EXCURSION_MIDDLE, half, 0, HORIZON - steps);
+}
+
+/* Place the kept plan's equilibrium for the signals among these states. One that is NaN stays as it was. */
+static void follow_signals(Self *g, const double *x) {
+    double *anchor = ANCHOR(g->kept);
+    for (int i = 0; i < N; i++)
+        if (ROLE[i] == SIGNAL && !isnan(x[i])) anchor[i] = as_anchor(g, i, x[i]);
+    place_rest(g, anchor);
+}
+
+/* The backup's command at these offsets from the equilibrium that is placed. */
+static void regulate(Self *g, const double *offsets, double *u) {
+    double x[N];
+    for (int i = 0; i < N; i++) x[i] = normalised(g, i, EQUILIBRIUM[i] + offsets[i]);
+    backup(g, x, u);
+    for (int a = 0; a < M && FAMILY; a++) u[a] += FEEDFORWARD[a];
+}

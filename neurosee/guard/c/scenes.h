@@ -1,0 +1,87 @@
+/* A new scene is pending until a plan is proved under it. Until then, plans are proved under the one in force. */
+
+enum { READY = 0x5AFE5CE7 }; /* in g->ready, once the guard has been given its first scene */
+
+static void write_scene(Self *g, int scene, const double *numbers) {
+    memcpy(SCENE_NUMBERS(scene), numbers, SCENERY * sizeof *numbers);
+    NEAR_PARTS(scene)[0] = -1; /* it has no vicinity yet */
+}
+
+/* What outlasts a reset is set at the first call, whichever that is. */
+static void make_ready(Self *g) {
+    if ((SCENERY > 0 || SIGNALS > 0) && g->ready == READY) return;
+    g->ready = READY;
+    g->scene = g->pending = g->weighing = g->proved = g->expecting = 0;
+    write_scene(g, 0, SCENE);
+    for (int i = 0; i < SIGNALS; i++) g->signals[i] = NAN;
+}
+
+/* Returns 0, and changes nothing, unless every number is finite. */
+static inline int set_scene(Self *g, const double *numbers) {
+    for (int i = 0; i < SCENERY; i++)
+        if (!(fabs(numbers[i]) < INFINITY)) return 0;
+    make_ready(g);
+    write_scene(g, 1 - g->scene, numbers);
+    return g->pending = 1;
+}
+
+static int differ(double one, double other) { return one != other || !signbit(one) != !signbit(other); }
+
+/* Whether the kept plan is proved under the pending scene too: each part reads no number that has changed, or is kept
+ * all over what the plan sweeps. */
+static int outlasts_scene(Self *g) {
+    const double *now = SCENE_NUMBERS(g->scene);
+    for (int index = 0; index < PARTS; index++) {
+        const Program part = part_of(g, index, 1 - g->scene);
+        int changed = 0;
+        for (const Instruction *row = part.code; row < part.code + part.length; row++)
+            if (reads_scene(g, row)) changed |= differ(part.scene[(int)row->number - N], now[(int)row->number - N]);
+        if (changed && !kept_between(g, part, SWEPT(g->kept))) return 0;
+    }
+    return 1;
+}
+
+/* `wanted` as an action that exists. Where it is NaN, u stands in. */
+static void as_action(const Self *g, const double *wanted, const double *u, double *action) {
+    for (int a = 0; a < M; a++) action[a] = isnan(wanted[a]) ? u[a] : clip(wanted[a], ACTION_LOW[a], ACTION_HIGH[a]);
+    to_nearest(g, action);
+}
+
+/* Put the pending scene in force, if a plan is proved under it. u is the kept plan's action. */
+static int enter_scene(Self *g, const double *x, const double *wanted, const double *u) {
+    double action[M];
+    const int outlasts = g->proved && outlasts_scene(g);
+    as_action(g, wanted, u, action);
+    g->scene = 1 - g->scene;
+    if (outlasts || prove(g, x, 0, u) || prove(g, x, 0, action) || first_plan(g, x)) return g->pending = 0, 1;
+    g->scene = 1 - g->scene;
+    return 0;
+}
+
+/* Of the plans that are proved under the scene in force, keep the one that breaks the pending one least. */
+static void intrude_least(Self *g, const double *x, const double *wanted, double *u) {
+    double least = INFINITY, action[M], best[M];
+    int best_path = -1;
+    g->weighing = 1;
+    for (int number = -2; number < CANDIDATES; number++) {
+        if (number < 0) as_action(g, number == -2 ? u : wanted, u, action);
+        else candidate(g, x, number, action);
+        for (int path = PATHS - 1; path >= 0; path--) {
+            if (!tube(g, x, 0, action, path)) continue;
+            if (g->intrusion[0] < least) least = g->intrusion[0], best_path = path, memcpy(best, action, sizeof best);
+            break;
+        }
+    }
+    const int length = best_path < 0 ? 0 : tube(g, x, 0, best, best_path);
+    if (length) keep(g, length), memcpy(u, best, sizeof best);
+    g->weighing = 0;
+}
+
+/* The step's action and status. u is the kept plan's. */
+static int choose(Self *g, const double *x, const double *wanted, double *u) {
+    if (SCENERY > 0 && g->pending) {
+        if (!enter_scene(g, x, wanted, u)) return intrude_least(g, x, wanted, u), g->proved ? SCENE_UNPROVED : UNPROVED;
+        fall_back(g, x, u);
+    }
+    return nearest(g, x, wanted, u);
+}

@@ -1,0 +1,286 @@
+"""One problem whose terminal set is that of a whole family of equilibria.
+
+Let e be the anchor's offset. The regulated states less their share of it, z = x - directions e, under the action
+v = u - feedforward(e), follow
+
+    z' = f(z + directions e, v + feedforward(e)) - directions e - by_signals (s' - s)
+
+That is a problem of its own. A free position is a constant parameter of it, or drops out where the trace shows that
+nothing depends on it. A signal s, its change, and each held or braked state are unknowns within their ranges. Its
+limits are `room` about the centre, so a backup that keeps them keeps x within the user's limits, for every anchor.
+
+It has no constraint. The guard checks that when a tube arrives, on the box of the `excursion` about its anchor.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import casadi
+import numpy as np
+
+from neurosee.proof.error_bounds import error_bounds
+from neurosee.proof.obstacles import unbounded_error
+from neurosee.proof.terminal.rests import Rests, Role
+from neurosee.proof.terminal.standstill import stands_still
+from neurosee.proof.terminal.terminal_set import ObservedSet, Observer, TerminalSet
+from neurosee.sets.affine import enclose
+from neurosee.sets.cut_ellipsoids import CutEllipsoids
+from neurosee.sets.parallelotope import ParameterSet
+from neurosee.sets.periods import is_periodic, slopes_along
+from neurosee.sets.tape import Tape
+from neurosee.sets.tiles import tiles
+from neurosee.sets.unknowns import UNKNOWNS
+from neurosee.system.expression import Expression
+from neurosee.system.given import NominalPrior
+from neurosee.system.integration.discretisation import Integration
+from neurosee.system.modelled import ModelledPrior
+from neurosee.system.parametric import ParametricPrior
+from neurosee.system.problem import Problem
+from neurosee.system.sensor import Sensor
+from neurosee.system.signals import MAX_SIGNALS, measured
+
+ANCHOR = "anchor "  # and a state's index: the name of a parameter that is a free position
+_TILES = 1024
+
+
+def obstacle_to_rests(problem: Problem) -> str | None:
+    """Why no family can be proved of this problem, if so."""
+    prior = problem.prior
+    if not (isinstance(prior, ParametricPrior) or (isinstance(prior, NominalPrior) and prior._known is None)):
+        return "it needs a ParametricPrior, or a NominalPrior with no known region"
+    if problem.lipschitz is not None:
+        return "it cannot go with a Lipschitz bound"
+    functions = prior.functions()
+    functions |= {f"the {name}": problem.function(name) for name in ("constraint", "backup") if getattr(problem, name)}
+    for name, function in functions.items():
+        if function.untraced:
+            return f"{name} cannot be traced ({function.untraced})"
+    return unbounded_error(problem)
+
+
+def turns_freely(problem: Problem) -> np.ndarray:
+    """The angles that the prior is periodic in, so that a regulated one may cross its wrap-around."""
+    tape, periods = problem._successors, problem.state_range * problem.angles
+    assert tape is not None
+    outputs = np.pad(periods, (0, 2 * problem.n))
+    return np.array([period > 0 and is_periodic(tape, axis, period, outputs) for axis, period in enumerate(periods)])
+
+
+@dataclass(frozen=True)
+class AboutRests:
+    """`whole` is the problem that `rests` are equilibria of. It must have no `obstacle_to_rests`."""
+
+    whole: Problem
+    rests: Rests
+
+    @cached_property
+    def problem(self) -> Problem | None:
+        """In z and v. None if the family leaves them no room, or nothing to read. There must be a regulated state."""
+        whole, rests, rows, errors = self.whole, self.rests, self.rests.regulated, error_bounds(self.whole)
+        if not self._within_limits() or (actions := self._actions()) is None:
+            return None
+        if whole.sensor is not None and not self.readings.any():
+            return None
+        circles = np.isinf(rests.room)
+        ends = np.where(circles, whole.workspace.T, rests.centre + np.outer([-1, 1], rests.room)).T[rows]
+        found = Problem(
+            state_limits=ends,
+            workspace=ends,
+            prior=self._prior(),
+            disturbance=(errors.scatter + errors.rounding)[rows],
+            operating_point=rests.centre[rows],
+            backup=whole.backup and Expression(self._z, whole.function("backup").expression(self._at_centre)),
+            angles=np.flatnonzero(circles[rows]).tolist(),
+            state_names=np.array(whole.state_names)[rows].tolist(),
+            action_names=whole.action_names,
+            sensor=whole.sensor and self._sensor(),
+            **actions,
+        )
+        found._margin = errors.margin[rows]
+        return found
+
+    @property
+    def equilibrium(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of `problem`, whose model does not read the braking actions."""
+        unread = self.rests.braking & (self.whole.actions is None)
+        return self.rests.centre[self.rests.regulated], np.where(unread, 0, self.rests.action)
+
+    def terminal_set(self, own: TerminalSet | None) -> TerminalSet:
+        """The family's, from that of `problem`; or from none, if no state is regulated."""
+        whole, rests, rows = self.whole, self.rests, self.rests.regulated
+        pick = np.eye(whole.n)[rows]
+        to_own = pick - pick @ rests.by_signals
+        if own is None:
+            proved, root, groups, gain = not rows.any(), np.empty((0, 0)), np.empty((0, 1)), np.zeros((whole.m, 0))
+        else:
+            about = own.problem is self.problem and all(
+                map(np.array_equal, (own.centre, own.rest_action), self.equilibrium)
+            )
+            proved, root, groups, gain = about and bool(own.proved), own.root, own.groups, own.gain
+        held = _embedded(CutEllipsoids.uncut(root, groups), to_own)
+        parts: dict[str, Any] = {
+            "problem": whole,
+            "centre": rests.centre,
+            "root": held.root,
+            "groups": held.groups,
+            "rest_action": rests.action,
+            "gain": gain @ pick * ~rests.braking[:, None],
+            "proved": np.array(proved and stands_still(whole, rests) and self._brakes_exist()),
+            "rests": rests,
+        }
+        return TerminalSet(**parts) if whole.sensor is None else self._observed(own, parts, pick, to_own)
+
+    def _observed(
+        self, own: TerminalSet | None, parts: dict[str, Any], pick: np.ndarray, to_own: np.ndarray
+    ) -> ObservedSet:
+        """After a plan's end the guard keeps the estimates of the other states at zero, so their rows are free."""
+        whole, rests, readout, n = self.whole, self.rests, self.whole.readout, self.whole.n
+        x, kept, rows = rests.centre[None], self.readings, rests.regulated
+        model = np.nan_to_num(whole.prior.jacobian(x, rests.action[None], whole.state_range)[0], posinf=0, neginf=0)
+        sensing = np.nan_to_num(readout.function.jacobian(x)[0], posinf=0, neginf=0)
+        gain = 1.0 * (readout.state == np.arange(n)[:, None]) * ~rows[:, None]
+        joint, shift = CutEllipsoids.uncut(np.empty((0, 0)), np.empty((0, 1))), np.empty((0, 0))
+        tight = 1e-3 * whole.state_range * np.isin(rests.role, (Role.HELD, Role.BRAKED))
+        anywhere = np.isin(np.arange(n), readout.state)
+        initial = rests.centre[:, None] + np.outer(np.where(anywhere, np.inf, tight), [-1, 1])
+        if isinstance(own, ObservedSet):
+            model[np.ix_(rows, np.append(rows, np.ones(whole.m, bool)))] = own.observer.model
+            sensing[kept], gain[np.ix_(rows, kept)] = own.observer.sensing @ pick, own.observer.gain
+            joint, initial[rows] = own.joint, np.where(anywhere[rows, None], initial[rows], own.initial)
+            if len(own.shift):
+                by_parameters, by_anchor = np.split(own.shift, [1 + len(self._region.centre)], 1)
+                shift = np.kron(np.eye(2), pick.T) @ by_parameters
+                parts["proved"] = parts["proved"] & ~by_anchor.any()
+        # An estimate's offset is from the equilibrium under the true signals too.
+        both = np.block([[to_own, 0 * pick], [to_own - pick, pick]])
+        return ObservedSet(
+            **parts,
+            observer=Observer(model, sensing, gain, readout.function(x)[0]),
+            joint=_embedded(joint, both),
+            initial=initial if whole.initial is None else whole.initial,
+            shift=shift,
+        )
+
+    def _within_limits(self) -> bool:
+        """Whether every anchor leaves each regulated state its room, and its excursion has a bound where it matters."""
+        whole, rests, (least, most) = self.whole, self.rests, self.whole.covered
+        moves = rests.directions[..., None] * (np.column_stack([rests.low, rests.high]) - rests.centre[:, None])
+        low, high = rests.centre + moves.min(2).sum(1) - rests.room, rests.centre + moves.max(2).sum(1) + rests.room
+        rounding = error_bounds(whole).rounding / 1000
+        fits = ((least <= low + rounding) & (high - rounding <= most)) | turns_freely(whole)
+        narrow = ~whole.angles | (rests.room <= whole.state_range / 4)
+        circles = whole.angles & ~rests.directions.any(1) & ~whole.constrained
+        within = np.where(np.isinf(rests.room), circles, fits & narrow & (rests.room > 0))
+        signals = rests.role == Role.SIGNAL
+        whole_ranges = (rests.low == whole.state_low) & (rests.high == whole.state_high)
+        return bool(within[rests.regulated].all() and whole_ranges[signals].all())
+
+    def _actions(self) -> dict[str, Any] | None:
+        """Those of v, which leave the feedforward its room."""
+        whole, rests = self.whole, self.rests
+        if whole.actions is not None:
+            return None if rests.weights.any() else {"actions": whole.actions}
+        anchor, half = casadi.SX.sym("anchor", whole.n), (rests.high - rests.low) / 2 * rests.terms.any(0)
+        offsets, scale = tiles(1.0 * (half > 0), _TILES)
+        middles = (rests.low + rests.high) / 2 + offsets * half
+        least, most = enclose(Tape.of(anchor, rests.expressions(anchor)[1]), middles, np.diag(scale * half)[None]).ends
+        ends = np.column_stack([whole.action_low - least.min(0), whole.action_high - most.max(0)])
+        ends[rests.braking] = -1, 1
+        action = self.equilibrium[1]
+        roomy = (ends[:, 0] < action).all() and (action < ends[:, 1]).all()
+        return {"action_limits": ends} if roomy and not rests.weights[:, rests.braking].any() else None
+
+    def _brakes_exist(self) -> bool:
+        """Among discrete actions, the nearest to a command must brake as that command does."""
+        table, rests = self.whole.actions, self.rests
+        if table is None or not rests.braking.any():
+            return True
+        every_combination = np.prod([len(np.unique(column)) for column in table.T]) == len(np.unique(table, axis=0))
+        return bool(every_combination and (table == rests.action).any(0)[rests.braking].all())
+
+    @cached_property
+    def _z(self) -> casadi.SX:
+        return casadi.SX.sym("z", int(self.rests.regulated.sum()))
+
+    @cached_property
+    def _at_centre(self) -> casadi.SX:
+        """The whole state for z, where e is zero."""
+        x = casadi.SX(self.rests.centre)
+        x[np.flatnonzero(self.rests.regulated).tolist()] = self._z
+        return x
+
+    @property
+    def _region(self) -> ParameterSet:
+        prior = self.whole.prior
+        return prior.region if isinstance(prior, ParametricPrior) else ParameterSet.box(np.empty(0), np.empty(0))
+
+    def _prior(self) -> ParametricPrior:
+        whole, rests, prior, n = self.whole, self.rests, self.whole.prior, self.whole.n
+        assert isinstance(prior, ModelledPrior)
+        rows, free = np.flatnonzero(rests.regulated).tolist(), np.flatnonzero(rests.role == Role.FREE).tolist()
+        v, parameters = casadi.SX.sym("v", whole.m), casadi.SX.sym("parameters", len(prior.values))
+        positions = casadi.SX.sym("positions", len(free))
+        anywhere = (rests.low + rests.high) / 2 + (rests.high - rests.low) / 2 * UNKNOWNS[2 * MAX_SIGNALS :][:n]
+        anchor = casadi.SX(anywhere)
+        anchor[free] = positions
+        state, feedforward = rests.expressions(anchor)
+        x, moved = casadi.SX(anywhere), (state - rests.centre)[rows]
+        x[rows] = self._z + moved
+        u = casadi.vertcat(*(rests.action[a] if rests.braking[a] else v[a] + feedforward[a] for a in range(whole.m)))
+        following = prior.step.function.expression(casadi.vertcat(x, u, parameters))[rows] - moved
+        following -= casadi.sparsify(casadi.DM(rests.by_signals[rows])) @ self._changes()
+        width = prior._offsets(casadi.vertcat(x, u))[1][rows]
+
+        # A position that nothing depends on may be taken to be at the centre.
+        tape = Tape.of(casadi.vertcat(positions, self._z, v, parameters), casadi.vertcat(following, width))
+        matters = np.array([slopes_along(tape, axis).any() for axis in np.eye(len(free))], bool)
+        chosen = [positions[k] if matters[k] else rests.centre[state] for k, state in enumerate(free)]
+        bounded = [anywhere[state] if matters[k] else rests.centre[state] for k, state in enumerate(free)]
+        following = casadi.substitute(following, positions, casadi.SX(casadi.vertcat(*chosen)))
+        width = casadi.substitute(width, positions, casadi.SX(casadi.vertcat(*bounded)))
+
+        varied = np.array(free, int)[matters]
+        ranges = prior.model.ranges | {f"{ANCHOR}{state}": (rests.low[state], rests.high[state]) for state in varied}
+        inputs = casadi.vertcat(self._z, v, parameters, *(positions[k] for k in np.flatnonzero(matters).tolist()))
+        model = Expression(inputs, following, list(ranges), Integration(1, prior.step.error[rows], bounded=True))
+        half_width: Any = (
+            casadi.evalf(width).full().ravel()
+            if width.is_constant()
+            else Expression(inputs[: len(rows) + whole.m], width)
+        )
+        region = self._region.beside(ParameterSet.box(rests.low[varied], rests.high[varied]))
+        return ParametricPrior(model, ranges, half_width).within(region)
+
+    def _changes(self) -> casadi.SX:
+        """Of each signal in a step, among the states."""
+        whole, changes = self.whole, casadi.SX.zeros(self.whole.n)
+        for place, signal in enumerate(measured(whole.stated.signals).values()):
+            state = whole.stated.n + place
+            changes[state] = (signal._step + 2 * error_bounds(whole).rounding[state]) * UNKNOWNS[MAX_SIGNALS + place]
+        return changes
+
+    @cached_property
+    def readings(self) -> np.ndarray:
+        """Those that depend on z alone, once the equilibrium's own reading is taken off. The observer has no others."""
+        whole, rests, readout = self.whole, self.rests, self.whole.readout
+        tape, axes = readout.function.tape, np.eye(whole.n)
+        kept = ~np.any([slopes_along(tape, axis) != 0 for axis in axes[~rests.regulated]] or [readout.state < -1], 0)
+        for direction in rests.directions.T[np.isin(rests.role, (Role.FREE, Role.SIGNAL))]:
+            kept &= np.isfinite(slopes_along(tape, direction))
+        unwrapped = whole.angles & rests.regulated & np.isfinite(rests.room)
+        for state in np.flatnonzero(unwrapped).tolist():
+            within_half_a_turn = (readout.state == state) & (readout.bound < whole.state_range[state] / 8)
+            kept &= (slopes_along(tape, axes[state]) == 0) | within_half_a_turn
+        return kept
+
+    def _sensor(self) -> Sensor:
+        readout, kept = self.whole.readout, np.flatnonzero(self.readings).tolist()
+        return Sensor(Expression(self._z, readout.function.expression(self._at_centre)[kept]), readout.bound[kept])
+
+
+def _embedded(own: CutEllipsoids, to_own: np.ndarray) -> CutEllipsoids:
+    """The d whose to_own @ d lies in `own`. Its root is square, with columns of zeros."""
+    spare = to_own.shape[1] - len(to_own)
+    root, groups = np.pad(to_own.T @ own.root, ((0, 0), (0, spare))), np.pad(own.groups, ((0, spare), (0, 0)))
+    return replace(own, root=root, groups=groups, slabs=own.slabs @ to_own)

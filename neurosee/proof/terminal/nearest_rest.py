@@ -1,0 +1,76 @@
+"""Which equilibrium of a family a state is taken to. It is for the measured filter: no proof rests on it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from neurosee.proof.terminal.rests import Rests, Role
+from neurosee.system.problem import Problem
+
+_TURNS, _OVERSHOOT, _FURTHEST = 3, 1.1, 40  # as in `guard/c/rests.h`
+_STRIDE = 0.25  # of the room
+_AT_STOP = 1e-6  # of a braked state's range
+
+
+@dataclass(frozen=True)
+class NearestRest:
+    problem: Problem
+    rests: Rests
+
+    def anchor(self, x: np.ndarray) -> np.ndarray:
+        """Where the backup would bring each state to rest, moved clear of the constraint if it can be."""
+        problem, rests = self.problem, self.rests
+        anchor = problem.wrap(x).clip(rests.low, rests.high)
+        anchor = problem.wrap(anchor + self.offset(x, anchor) @ rests.aim.T).clip(rests.low, rests.high)
+        rows = np.arange(len(x) * bool(self._steps.size))
+        for _ in range(_TURNS):
+            over = self.blocking(anchor[rows])
+            rows, over = rows[over > 0], over[over > 0, None]
+            if not len(rows):
+                break
+            rises = np.column_stack([self.blocking(anchor[rows] + step) for step in self._steps]) - over
+            shares = -_OVERSHOOT * over * rises / ((rises**2).sum(1, keepdims=True) + 1e-300)
+            moved = anchor[rows] + np.nan_to_num(shares).clip(-_FURTHEST, _FURTHEST) @ self._steps
+            anchor[rows] = problem.wrap(moved).clip(rests.low, rests.high)
+        return anchor
+
+    def offset(self, x: np.ndarray, anchor: np.ndarray) -> np.ndarray:
+        state = self.rests.state(anchor)
+        return self.problem.wrap(x, state) - state
+
+    def blocking(self, anchor: np.ndarray) -> np.ndarray:
+        """The most that the constraint can be over the excursion, in tenths of its own range."""
+        problem = self.problem
+        if problem.constraint is None or not len(anchor):
+            return np.full(len(anchor), -np.inf)
+        middle = problem.wrap(self.rests.state(self.rests.for_any_signals(anchor)))
+        values = problem.constraints(middle)
+        if self._excursion.any():
+            values = values + problem.function("constraint").drift(middle, self._excursion)
+        return np.nan_to_num(values / self._unit, nan=1e3, posinf=1e3).max(1)
+
+    def unbraked(self, x: np.ndarray) -> np.ndarray:
+        """-1 where the braked states are at their stops, and above zero where they are not."""
+        rests, braked = self.rests, self.rests.role == Role.BRAKED
+        gap = (np.maximum(rests.low - x, x - rests.high) / self.problem.state_range)[:, braked].max(1, initial=0)
+        return np.minimum(gap / _AT_STOP - 1, 10 * gap)
+
+    @cached_property
+    def _excursion(self) -> np.ndarray:
+        return self.rests.excursion(self.problem.constrained)
+
+    @cached_property
+    def _unit(self) -> np.ndarray:
+        return 0.1 * np.ptp(self.problem.constraints(self.problem.probe()[0]), axis=0) + 1e-300
+
+    @cached_property
+    def _steps(self) -> np.ndarray:
+        steps = strides(self.problem, self.rests)
+        return np.diag(steps)[steps > 0]
+
+
+def strides(problem: Problem, rests: Rests) -> np.ndarray:
+    """In which an anchor is moved clear of the constraint. Zero but for a free position that the constraint sees."""
+    movable = (rests.role == Role.FREE) & (problem.constrained @ (rests.directions != 0))
+    return np.where(movable, _STRIDE * rests.room, 0)

@@ -1,0 +1,113 @@
+"""That a vehicle stands still for ever under its brakes.
+
+No feedback moves a car sideways, so an error there, however small, would add up without end. The argument is an
+induction over the steps, on the box of pairs in which the braked states are within their ends and the braking actions
+are applied:
+
+1. The braked states stay within their ends, with every error of a step at its bound.
+2. A held state has no half-width and no disturbance anywhere in the box, and the model does not move it. For an `Ode`
+   that is shown of its rates, so that no integration error enters. Within a step a braked state passes its stop, so the
+   rates must be zero there too; and it cannot come back, since at the stop its own rate points outward.
+"""
+
+import casadi
+import numpy as np
+
+from neurosee.proof.error_bounds import error_bounds
+from neurosee.proof.terminal.rests import Rests, Role
+from neurosee.sets.affine import enclose
+from neurosee.sets.graph import nodes_of
+from neurosee.sets.ranges import Box, input_of, ranges_of
+from neurosee.sets.tape import Tape
+from neurosee.system.modelled import ModelledPrior
+from neurosee.system.problem import Problem
+from neurosee.system.signal_states import signal_states
+
+
+def stands_still(problem: Problem, rests: Rests) -> bool:
+    held = rests.role == Role.HELD
+    if not (held | (rests.role == Role.BRAKED)).any():
+        return not rests.braking.any()
+    exact = unmoved(problem, rests) & without_error(problem, rests)
+    return bool(exact[held].all()) and bool(stays_braked(problem, rests).all())
+
+
+def stays_braked(problem: Problem, rests: Rests) -> np.ndarray:
+    """For each state. It is true of those that are not braked."""
+    prior, errors, braked = problem.prior, error_bounds(problem), rests.role == Role.BRAKED
+    assert isinstance(prior, ModelledPrior)
+    if errors.noise.any():  # such sets are of readings, and a reading is never exactly at a stop
+        return ~braked
+    z, pairs = casadi.SX.sym("z", problem.n + problem.m + len(prior.values)), _pairs(problem, rests)
+    model, (below, above) = prior.step.function.expression(z), prior._offsets(z[: problem.n + problem.m])
+    low, high = np.append(pairs[0], prior.model.low), np.append(pairs[1], prior.model.high)
+    ends = enclose(
+        Tape.of(z, casadi.vertcat(model + below, model + above)), (low + high)[None] / 2, _box(low, high)
+    ).ends
+    error = prior.step.error + errors.lumped + errors.rounding
+    least, most = problem.clamp(ends[0][0, : problem.n] - error), problem.clamp(ends[1][0, problem.n :] + error)
+    return ((rests.low <= least) & (most <= rests.high)) | ~braked
+
+
+def unmoved(problem: Problem, rests: Rests) -> np.ndarray:
+    """Whether the user's model leaves each state exactly as it is."""
+    stated, n = problem.stated, problem.stated.n
+    prior, (low, high) = stated.prior, _own_pairs(problem, rests)
+    assert isinstance(prior, ModelledPrior)
+    z = casadi.SX.sym("z", len(low) + len(prior.values))
+    nodes, outputs = nodes_of(z, prior.step.written.expression(z))
+
+    def ranges(low: np.ndarray, high: np.ndarray) -> dict[int, tuple[float, float]]:
+        return ranges_of(nodes, range(len(nodes)), (np.append(low, prior.model.low), np.append(high, prior.model.high)))
+
+    if prior.model.ode is None:
+        found = ranges(low, high)
+        return _padded(problem, [input_of(nodes, output, found) == state for state, output in enumerate(outputs)])
+    braked = (rests.role == Role.BRAKED)[:n] & (low[:n] == high[:n])
+    at_low, at_high = braked & (low[:n] == stated._stops[0]), braked & (low[:n] == stated._stops[1])
+    within_step = low.copy(), high.copy()
+    within_step[0][:n], within_step[1][:n] = np.where(at_high, low[:n], -np.inf), np.where(at_low, low[:n], np.inf)
+    for state in np.flatnonzero(at_low | at_high).tolist():
+        at_stop = (np.where(np.arange(len(low)) == state, low, end) for end in within_step)
+        least, most = ranges(*at_stop)[outputs[state]]
+        if not (most < 0 if at_low[state] else least > 0):
+            return np.zeros(problem.n, bool)
+    found = ranges(*within_step)
+    return _padded(problem, [found[output] == (0, 0) for output in outputs])
+
+
+def without_error(problem: Problem, rests: Rests) -> np.ndarray:
+    """Whether each state's half-width and disturbance are exactly zero."""
+    stated, pairs = problem.stated, _own_pairs(problem, rests)
+    pair = casadi.SX.sym("pair", stated.n + stated.m)
+    nodes, outputs = nodes_of(pair, casadi.vertcat(*stated.prior._offsets(pair)))
+    found = ranges_of(nodes, range(len(nodes)), pairs)
+    vanishes = np.reshape([found[output] == (0, 0) for output in outputs], (2, -1)).all(0)
+    return _padded(problem, vanishes & (stated.disturbance == 0))
+
+
+def _pairs(problem: Problem, rests: Rests) -> Box:
+    braked, (least, most) = rests.role == Role.BRAKED, problem.covered
+    return (
+        np.append(np.where(braked, rests.low, least), np.where(rests.braking, rests.action, problem.action_low)),
+        np.append(np.where(braked, rests.high, most), np.where(rests.braking, rests.action, problem.action_high)),
+    )
+
+
+def _own_pairs(problem: Problem, rests: Rests) -> Box:
+    """The user's own states, and the action that has effect. That rises with every command."""
+    stated, actuator, ends = problem.stated, problem.stated.actuator, []
+    first = stated.n + len(signal_states(problem))
+    for end in _pairs(problem, rests):
+        recent, action = end[first : first + actuator.kept * stated.m].reshape(-1, stated.m), end[problem.n :]
+        command = action if actuator.change is None else recent[-1] + action
+        ends.append(np.append(end[: stated.n], actuator.applied(recent, command).clip(actuator.low, actuator.high)))
+    return ends[0], ends[1]
+
+
+def _box(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return np.diag((high - low) / 2)[None]
+
+
+def _padded(problem: Problem, own: list[bool] | np.ndarray) -> np.ndarray:
+    return np.pad(np.array(own, bool), (0, problem.n - len(own)))

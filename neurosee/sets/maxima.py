@@ -1,0 +1,38 @@
+"""An expression as the largest of several, so that each can be bounded by itself."""
+
+from collections.abc import Iterator
+
+import casadi
+
+_MOST_VISITS, _DEEPEST = 4096, 256  # a graph's paths can be far more than its nodes
+
+
+def terms_of_maximum(value: casadi.SX) -> list[casadi.SX]:
+    """Expressions whose largest is `value`. It may be the only one."""
+    return _terms(value, 1, 0, iter(range(_MOST_VISITS)))
+
+
+def _terms(value: casadi.SX, sign: int, depth: int, visits: Iterator[int]) -> list[casadi.SX]:
+    """With a negative `sign`, those whose least it is."""
+    if depth > _DEEPEST or not value.n_dep() or next(visits, None) is None:
+        return [value]
+    first, last = value.dep(0), value.dep(value.n_dep() - 1)
+
+    def terms(operand: casadi.SX, factor: int = 1) -> list[casadi.SX]:
+        return _terms(operand, sign * factor, depth + 1, visits)
+
+    found = [value]
+    if value.is_op(casadi.OP_FMAX) and sign > 0:
+        found = terms(first) + terms(last)
+    elif value.is_op(casadi.OP_NEG):
+        found = [-term for term in terms(first, -1)]
+    elif value.is_op(casadi.OP_SQRT):
+        found = [casadi.sqrt(term) for term in terms(first)]
+    elif value.is_op(casadi.OP_MUL) and (first.is_constant() or last.is_constant()):
+        number, other = (first, last) if first.is_constant() else (last, first)
+        found = [number * term for term in terms(other, 1 if float(number) > 0 else -1)]
+    elif value.is_op(casadi.OP_ADD) or value.is_op(casadi.OP_SUB):
+        factor, left = 1 if value.is_op(casadi.OP_ADD) else -1, terms(first)
+        right = terms(last, factor) if len(left) == 1 else [last]
+        found = [one + factor * other for one in left for other in right]
+    return found if len(found) > 1 else [value]

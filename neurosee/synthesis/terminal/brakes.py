@@ -1,0 +1,155 @@
+"""The action under which a vehicle stands still, and the states that it then holds."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice, product
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from neurosee.base.arrays import show
+from neurosee.errors import NoFeasibleZoneError
+from neurosee.proof.terminal.rests import Rests, Role
+from neurosee.proof.terminal.standstill import stays_braked, unmoved, without_error
+from neurosee.synthesis.terminal.layouts import one_rest
+from neurosee.system.problem import Problem
+
+_MOST_ACTIONS, _STEPS = 243, 2000  # that are tried, and that each is given to reach its stops
+_COMMAND_ROOM = 1e-3  # of its range, for each step of a command's age: it covers the margin for rounding
+
+
+def standstill_of(problem: Problem) -> Rests | None:
+    """One that holds every state that feedback cannot; None if the model has no such state, or nothing holds it.
+
+    Raises NoFeasibleZoneError where the model stands still, and its errors do not vanish.
+    """
+    refusal = None
+    for rests in _under_brakes(problem):
+        needed = _uncontrollable(problem, rests) & (rests.role == Role.REGULATED)
+        if not needed.any() or not _holds(problem, rests, needed):
+            continue
+        for action in range(problem.m):  # as many as can be are left to feedback
+            relaxed = _released(problem, rests, action)
+            rests = relaxed if _holds(problem, relaxed, needed) else rests
+        held = unmoved(problem, rests) & (rests.role == Role.REGULATED)
+        if (erring := held & ~without_error(problem, rests)).any():
+            refusal = refusal or _errors_do_not_vanish(problem, rests, erring)
+        elif stays_braked(problem, rests).all():
+            return _settled(problem, _holding(problem, rests, held))
+    if refusal is not None:
+        raise refusal
+    return None
+
+
+def _holds(problem: Problem, rests: Rests, needed: np.ndarray) -> bool:
+    return bool(unmoved(problem, rests)[needed].all())
+
+
+def _under_brakes(problem: Problem) -> Iterator[Rests]:
+    """Each action idle or at a limit, the fewest at limits first; with the states that this drives into a stop."""
+    idle = problem.nearest_action(np.zeros((1, problem.m)))[0]
+    choices = sorted(islice(product(range(3), repeat=problem.m), 3**8), key=np.count_nonzero)[:_MOST_ACTIONS]
+    table = np.stack([idle, problem.action_low, problem.action_high])
+    actions = table[choices, np.arange(problem.m)]
+    actions = actions[np.sort(np.unique(actions, axis=0, return_index=True)[1])]
+    start = problem.operating_point if problem.operating_point is not None else _clearest_middle(problem)
+    x, commands = np.tile(start, (len(actions), 1)), _command_ages(problem) > 0
+    moves = (problem.clamped | commands) & (one_rest(problem, (start, idle)).role != Role.SIGNAL)
+    with np.errstate(all="ignore"):
+        for _ in range(_STEPS):
+            before, x = x, np.where(moves, problem.clamp(np.nan_to_num(problem.prior.nominal(x, actions))), x)
+            if np.array_equal(before, x):
+                break
+    room = _COMMAND_ROOM * _command_ages(problem) * problem.state_range
+    for state, action in zip(x, actions, strict=True):
+        braked = moves & ((state == problem._stops[0]) | (state == problem._stops[1]) | commands)
+        rests = one_rest(problem, (np.where(braked, state, start), action))
+        yield replace(
+            rests,
+            role=np.where(braked, Role.BRAKED, rests.role),
+            braking=np.ones(problem.m, bool),
+            low=np.where(braked, problem.clamp(state - room), rests.low),
+            high=np.where(braked, problem.clamp(state + room), rests.high),
+        )
+
+
+def _command_ages(problem: Problem) -> np.ndarray:
+    """For each state that is a recent command, how many steps old it is. Zero for the others."""
+    outer = problem.outer
+    ages = np.repeat(np.arange(outer.actuator.kept, 0, -1), outer.m)
+    return np.pad(ages, (outer.n, problem.n - outer.n - len(ages)))
+
+
+def _released(problem: Problem, rests: Rests, action: int) -> Rests:
+    """With this action left to feedback, and so too the states that it alone kept at a stop."""
+    braking = rests.braking & (np.arange(problem.m) != action)
+    u = np.where(braking, rests.action, (problem.action_low + problem.action_high) / 2)
+    relaxed = replace(rests, braking=braking, action=np.where(braking, u, problem.nearest_action(u[None])[0]))
+    for _ in range(problem.n):
+        if not (loose := ~stays_braked(problem, relaxed)).any():
+            break
+        centre = np.where(loose, problem.state_low + problem.state_range / 2, relaxed.centre)
+        low, high = (np.where(loose, centre, end) for end in (relaxed.low, relaxed.high))
+        relaxed = replace(
+            relaxed, role=np.where(loose, Role.REGULATED, relaxed.role), centre=centre, low=low, high=high
+        )
+    return relaxed
+
+
+def _uncontrollable(problem: Problem, rests: Rests) -> np.ndarray:
+    """The states with a part that neither decays nor is moved by any action, in the linear model at this rest."""
+    unit, n = np.append(problem.state_range, problem.action_range), problem.n
+    jacobian = problem.prior.jacobian(rests.centre[None], rests.action[None], 1e-6 * unit)[0]
+    scaled = (np.nan_to_num(jacobian, posinf=0, neginf=0) - np.eye(n, len(unit))) * unit / unit[:n, None]
+    left, sizes, _ = np.linalg.svd(scaled / (np.abs(scaled).max(1, keepdims=True) + 1e-300))
+    return np.abs(left[:, sizes < 1e-9]).max(1, initial=0) > 1e-3
+
+
+def _holding(problem: Problem, rests: Rests, held: np.ndarray) -> Rests:
+    return replace(
+        rests,
+        role=np.where(held, Role.HELD, rests.role),
+        low=np.where(held, problem.covered[0], rests.low),
+        high=np.where(held, problem.covered[1], rests.high),
+        directions=rests.directions + np.diag(1.0 * held),
+    )
+
+
+def _settled(problem: Problem, rests: Rests) -> Rests:
+    """With the regulated states and the other actions at their nearest equilibrium."""
+    open_entries, n = np.append(rests.regulated, ~rests.braking), problem.n
+    first, unit = np.append(rests.centre, rests.action), np.append(problem.state_range, problem.action_range)
+
+    def pair(change: np.ndarray) -> np.ndarray:
+        return first + unit * change * open_entries
+
+    def residuals(change: np.ndarray) -> np.ndarray:
+        x, u = np.split(pair(change)[None], [n], 1)
+        moved = (problem.wrap(problem.prior.nominal(x, u), x) - x)[0] / unit[:n] * rests.regulated
+        return np.append(1e5 * np.nan_to_num(moved), change)
+
+    x, u = np.split(pair(least_squares(residuals, 0 * first).x), [n])
+    low, high = (np.where(rests.regulated, x, end) for end in (rests.low, rests.high))
+    return replace(rests, centre=x, action=np.where(rests.braking, rests.action, u), low=low, high=high)
+
+
+def _clearest_middle(problem: Problem) -> np.ndarray:
+    """The middle of the workspace; or if the constraint is broken there, the nearest state with room to spare."""
+    middle, x = problem.state_low + problem.state_range / 2, problem.probe()[0]
+    x = np.vstack([middle, np.where(problem.constrained, x, middle)])
+    values = problem.constraints(x)
+    clear = (values <= -0.02 * np.ptp(values, axis=0)).all(1)
+    return x[np.where(clear, np.abs((x - middle) / problem.state_range).sum(1), np.inf).argmin()]
+
+
+def _errors_do_not_vanish(problem: Problem, rests: Rests, erring: np.ndarray) -> NoFeasibleZoneError:
+    names, stated = ", ".join(np.array(problem.state_names)[erring]), problem.stated
+    if stated.disturbance[erring[: stated.n]].any():
+        cause = "the disturbance is not zero there. Leave it out of those states, and state any slip as"
+    else:
+        cause = "the half_width does not vanish there. Give it as"
+    return NoFeasibleZoneError(
+        f"no safe start: at a standstill, as at x={show(rests.centre[: stated.n] + 0)} under the brakes, {names} are "
+        f"uncontrollable, so any error in them would add up for ever. The model does not move them, but {cause} a "
+        f"half_width=lambda x, u: ... that is exactly zero for them at a standstill, as a multiple of the speed is."
+    )

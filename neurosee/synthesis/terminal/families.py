@@ -1,0 +1,89 @@
+"""The search for a terminal set about every equilibrium of a family, with as little room as will do."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from neurosee.proof.terminal.about_rests import AboutRests
+from neurosee.proof.terminal.nearest_rest import NearestRest
+from neurosee.proof.terminal.rests import Rests
+from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
+from neurosee.synthesis.terminal import search
+from neurosee.synthesis.terminal.feedforward import holding_actions, with_feedforward
+from neurosee.synthesis.terminal.layouts import Layouts, aimed
+from neurosee.system.problem import Problem
+
+_FIRST, _LEAST = 1 / 8, 1 / 32  # shares of a state's scale: the room that is tried first, and the least
+_SPARE = 1.6  # times the least room that will do: a tube is wider than the loop's ultimate bound
+_SINGLY = 3  # states that the constraint reads, whose room is then lowered one by one
+
+
+def search_family(layouts: Layouts, any_will_do: bool = False) -> TerminalSet | None:
+    """It is proved, unless no proved one is found and the whole state is read."""
+    problem, unproved = layouts.problem, None
+    for span, following in product(layouts.spans, layouts.followings):
+        for room in _rooms(layouts, span, following, any_will_do):
+            rests = layouts.rests(room, span, following)
+            found = _about(problem, rests, any_will_do) if _has_a_clear_rest(problem, rests) else None
+            if found is not None and (found.proved or any_will_do):
+                return found
+            unproved = unproved or found
+    return unproved
+
+
+def enlarged(start: TerminalSet, problem: Problem) -> TerminalSet | None:
+    """A proved terminal set for a narrowed `problem`, searched for with more care: tubes need room to end in."""
+    if (rests := start.rests) is None:
+        return search.enlarged(start, problem)
+    if not rests.regulated.any():
+        return AboutRests(problem, rests).terminal_set(None)
+    if problem.backup is None and problem.actions is None:
+        rests = with_feedforward(problem, replace(rests, action=holding_actions(problem, rests, rests.centre[None])[0]))
+    found = _about(problem, rests, with_care=True)
+    if isinstance(found, ObservedSet) and isinstance(start, ObservedSet):
+        found = replace(found, initial=start.initial)
+    return found if found is not None and found.proved else None
+
+
+def proved_again(start: TerminalSet, problem: Problem) -> TerminalSet | None:
+    """A proved one about the same equilibria."""
+    return search.proved_again(start, problem) if start.rests is None else enlarged(start, problem)
+
+
+def _about(problem: Problem, rests: Rests, any_will_do: bool = False, with_care: bool = False) -> TerminalSet | None:
+    about = AboutRests(problem, rests)
+    if not rests.regulated.any():
+        return about.terminal_set(None)
+    if about.problem is None or (own := search.search_start(about.problem, about.equilibrium, any_will_do)) is None:
+        return None
+    if with_care and not isinstance(own, ObservedSet):
+        own = search.enlarged(own, about.problem) or own
+    return replace(about.terminal_set(own), rests=aimed(rests, own))
+
+
+def _rooms(layouts: Layouts, span: float, following: bool, any_will_do: bool) -> list[np.ndarray]:
+    """Those to try in turn. The first is a little more than the least in which a quick search finds a set."""
+    problem, scale, narrow = layouts.problem, layouts.scale, layouts.narrow(span)
+
+    def will_do(shares: np.ndarray) -> bool:
+        found = _about(problem, layouts.rests(shares * scale, span, following), any_will_do=True)
+        return found is not None and (bool(found.proved) or isinstance(found, ObservedSet))
+
+    if any_will_do or not narrow.any():
+        return [share * scale for share in ((1 / 2, _FIRST) if narrow.any() else (1,))]
+    shares = np.full(problem.n, _FIRST)
+    while not will_do(shares):
+        if (shares := 2 * shares).max() > 1 / 2:
+            return [scale / 2] * (not span)
+    read = np.flatnonzero(narrow & problem.constrained)
+    singly = np.eye(problem.n, dtype=bool)[read] if len(read) <= _SINGLY and narrow.sum() > 1 else []
+    for group in (*[narrow] * bool(len(read) and shares.max() == _FIRST), *singly):
+        while shares[group].min() > _LEAST and will_do(halved := np.where(group, shares / 2, shares)):
+            shares = halved
+    return [np.minimum(factor * shares, 1 / 2) * scale for factor in (_SPARE, 1, 2 * _SPARE)]
+
+
+def _has_a_clear_rest(problem: Problem, rests: Rests) -> bool:
+    nearest, x = NearestRest(problem, rests), np.vstack([rests.centre, problem.probe(256)[0]])
+    return bool((nearest.blocking(nearest.anchor(x)) < 0).any())

@@ -1,0 +1,71 @@
+"""The action that holds each equilibrium of a family, as a short sum of simple terms."""
+
+from dataclasses import replace
+from itertools import combinations, product
+
+import numpy as np
+
+from neurosee.proof.terminal.rests import Rests, Role
+from neurosee.system.problem import Problem
+
+_SAMPLES, _NEWTON_STEPS, _MOST_TERMS = 400, 4, 16
+_CLOSE = 5e-4  # of an action's range
+_LINEAR, _SQUARE, _SINE, _COSINE = 1, 2, 3, 4  # among `rests.TERMS`
+
+
+def with_feedforward(problem: Problem, rests: Rests) -> Rests:
+    """Fitted on the nominal model, term by term. Any fit is valid: what it misses is an error of the closed loop."""
+    rests = replace(rests, terms=rests.terms[:0], weights=rests.weights[:0])
+    free = np.flatnonzero(rests.role == Role.FREE).tolist()
+    varied = [state for state in free if not problem.is_invariant(rests.directions[:, state], rests.regulated)]
+    moving = [*varied, *np.flatnonzero(rests.role == Role.SIGNAL).tolist()]
+    if not moving or not rests.regulated.any() or problem.backup is not None or problem.actions is not None:
+        return rests
+    anchors = np.tile(rests.centre, (_SAMPLES, 1))
+    anchors[:, moving] = np.random.default_rng(0).uniform(
+        rests.low[moving], rests.high[moving], (_SAMPLES, len(moving))
+    )
+    wanted = (holding_actions(problem, rests, rests.state(anchors)) - rests.action) / problem.action_range
+    terms = _candidates(problem.n, moving, varied)
+    values = replace(rests, terms=terms, weights=np.eye(len(terms))).feedforward(list((anchors - rests.centre).T))
+    columns = np.column_stack([each + np.zeros(_SAMPLES) for each in values])
+    chosen, weights = _fewest(columns, wanted)
+    weights = np.where(np.abs(weights) * np.abs(columns[:, chosen]).max(0)[:, None] > _CLOSE / 10, weights, 0)
+    return replace(rests, terms=terms[chosen], weights=weights * problem.action_range)
+
+
+def holding_actions(problem: Problem, rests: Rests, x: np.ndarray) -> np.ndarray:
+    """Those that move the regulated states least, by Gauss-Newton steps. They may pass their limits."""
+    u, x = np.tile(rests.action, (len(x), 1)), problem.wrap(x)
+    weight, unit = rests.regulated / rests.scale, problem.action_range * ~rests.braking
+    for _ in range(_NEWTON_STEPS):
+        moved = np.nan_to_num((problem.wrap(problem.prior.nominal(x, u), x) - x) * weight, posinf=0, neginf=0)
+        by_action = problem.prior.jacobian(x, u, np.append(problem.state_range, unit))[..., problem.n :]
+        slopes = np.nan_to_num(by_action * weight[:, None] * unit, posinf=0, neginf=0)
+        u = u - (np.linalg.pinv(slopes, 1e-9) @ moved[..., None])[..., 0].clip(-1, 1) * unit
+    return u
+
+
+def _candidates(n: int, moving: list[int], varied: list[int]) -> np.ndarray:
+    """Up to quadratic, and products of sines and cosines, in which gravity on any arm with hinges is exact."""
+    rows: list[dict[int, int]] = [{}]
+    rows += [{state: term} for term in (_LINEAR, _SQUARE) for state in moving]
+    rows += [dict.fromkeys(pair, _LINEAR) for pair in combinations(moving, 2)]
+    rows += [dict(zip(varied, terms, strict=True)) for terms in product((0, _SINE, _COSINE), repeat=len(varied))][1:]
+    return np.array([[row.get(state, 0) for state in range(n)] for row in rows])
+
+
+def _fewest(columns: np.ndarray, wanted: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """Orthogonal matching pursuit: the columns that it takes, and their weights."""
+    lengths, chosen, weights = np.linalg.norm(columns, axis=0) + 1e-300, list[int](), wanted[:0]
+    left, open_columns = wanted, columns / lengths
+    while np.abs(left).max() > _CLOSE and len(chosen) < _MOST_TERMS:
+        sizes = np.linalg.norm(open_columns, axis=0)
+        gains = np.where(sizes > 1e-3, np.linalg.norm(left.T @ open_columns, axis=0) / np.maximum(sizes, 1e-3), 0)
+        if gains.max() < 0.1 * np.linalg.norm(left):
+            break
+        chosen.append(best := int(gains.argmax()))
+        weights = np.linalg.lstsq(columns[:, chosen] / lengths[chosen], wanted)[0] / lengths[chosen, None]
+        left, taken = wanted - columns[:, chosen] @ weights, open_columns[:, best] / sizes[best]
+        open_columns = open_columns - np.outer(taken, taken @ open_columns)
+    return chosen, weights

@@ -1,0 +1,192 @@
+"""Which equilibria a family holds, and how much room the regulated states have about each."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
+
+from neurosee.proof.terminal.about_rests import turns_freely
+from neurosee.proof.terminal.rests import Rests, Role
+from neurosee.proof.terminal.terminal_set import TerminalSet
+from neurosee.synthesis.terminal.feedforward import with_feedforward
+from neurosee.system.problem import Problem
+from neurosee.system.safe_start import Equilibrium
+from neurosee.system.signal_states import signal_states
+from neurosee.system.signals import measured
+
+_LEAST_STEPS, _MOST_STEPS = 20, 1000  # that it is taken to need to stop
+_ROOMY = 3  # a position whose range is so many times its stopping distance needs a family
+_SLOW = 0.25  # of a signal's half-range: the equilibrium may follow one that changes by less in a step
+_MOST_VARIED = 4  # free positions that the model depends on
+_CHEAP = 10  # times less that an action's change counts than a state's, in the equilibrium under a signal
+
+
+def one_rest(problem: Problem, equilibrium: Equilibrium) -> Rests:
+    """With every state regulated, but for the signals. It has no room yet."""
+    (x, u), n = equilibrium, problem.n
+    signals = np.isin(np.arange(n), signal_states(problem))
+    return Rests(
+        role=np.where(signals, Role.SIGNAL, Role.REGULATED),
+        centre=x,
+        action=u,
+        braking=np.zeros(problem.m, bool),
+        low=np.where(signals, problem.state_low, x),
+        high=np.where(signals, problem.state_high, x),
+        directions=np.diag(1.0 * signals),
+        terms=np.empty((0, n), int),
+        weights=np.empty((0, problem.m)),
+        room=np.zeros(n),
+        aim=np.zeros((n, n)),
+        scale=problem.state_range,
+    )
+
+
+class Layouts:
+    """Families that differ in their room. All are about the one equilibrium of `base`.
+
+    Attributes:
+        scale: As in `Family`.
+    """
+
+    def __init__(self, problem: Problem, base: Rests) -> None:
+        self.problem, self.base, n = problem, base, problem.n
+        ranges = np.append(problem.state_range, problem.action_range)
+        jacobian = problem.prior.jacobian(base.centre[None], base.action[None], 1e-6 * ranges)[0]
+        self._moved = np.nan_to_num(jacobian, posinf=0, neginf=0) - np.eye(n, n + problem.m)
+        self._invariant: dict[int, np.ndarray] = {}  # a direction for each position along which nothing changes
+        self._varied: dict[int, np.ndarray] = {}  # and for each of the others that a scene may stand in the way of
+        self.scale = problem.state_range
+        if problem.backup is None:
+            self._find_free_positions()
+        positions = self._positions(self._invariant) | (base.role == Role.HELD)
+        self.scale = np.where(positions & ~problem.angles, self._stopping_distances(), self.scale)
+
+    @property
+    def roomy(self) -> bool:
+        """Whether the way back to one equilibrium can be far longer than the way to a stop."""
+        problem = self.problem
+        far = problem.covered[1] - problem.covered[0] > _ROOMY * self.scale
+        return bool((far & self._positions(self._invariant) & ~problem.angles).any())
+
+    @property
+    def spans(self) -> tuple[float, ...]:
+        """The shares of their ranges to try for the positions that the model depends on."""
+        return (1, 0.6, 0.3, 0) if self._varied and self.problem.actions is None else (0,)
+
+    @property
+    def followings(self) -> tuple[bool, ...]:
+        """Whether the equilibrium moves with the signals: the choices to try."""
+        return (True, False) if self._by_signals.any() else (False,)
+
+    def narrow(self, span: float) -> np.ndarray:
+        """The states whose room is to be small: a plan has to end that far from a limit or an obstacle."""
+        free = self._invariant | (self._varied if span else {})
+        return (self._positions(free) | self.problem.constrained) & self.base.regulated
+
+    def rests(self, room: np.ndarray, span: float, following: bool) -> Rests:
+        """`room` is for the `narrow` states. The others get what their limits leave."""
+        problem, base, free = self.problem, self.base, self._invariant | (self._varied if span else {})
+        directions, role = base.directions + following * self._by_signals, base.role.copy()
+        ends = np.stack([base.low, base.high]) - base.centre
+        by_signals = (directions * (role == Role.SIGNAL))[None] * ends[:, None]
+        below = base.centre + by_signals.min(0).sum(1) - problem.covered[0]
+        above = problem.covered[1] - base.centre - by_signals.max(0).sum(1)
+        circling, narrow = turns_freely(problem), self.narrow(span)
+        below[circling] = above[circling] = np.inf
+        most = np.minimum(np.minimum(below, above), problem.state_range * np.where(problem.angles, 0.24, 1))
+        room = np.where(narrow, np.minimum(room, most), most)
+        room[problem.angles & ~narrow & ~directions.any(1)] = np.inf
+        sharers = np.maximum(np.count_nonzero(np.reshape(list(free.values()), (-1, problem.n)), axis=0), 1)
+        for state, direction in free.items():
+            rows, share = direction != 0, span if state in self._varied else 1
+            spare = (np.stack([below, above]) - room)[:, rows] / (sharers * np.abs(direction))[rows]
+            reach = np.where(direction[rows] > 0, spare, spare[::-1]).min(1)
+            own = np.array([problem.covered[0][state], problem.covered[1][state]]) - base.centre[state]
+            ends[:, state] = share * np.clip(reach * [-1, 1], *own)
+            directions[:, state], role[state] = direction, Role.FREE
+        low, high = base.centre + ends
+        fixed = role != Role.FREE
+        found = replace(
+            base,
+            role=role,
+            low=np.where(fixed, base.low, low),
+            high=np.where(fixed, base.high, high),
+            directions=directions,
+            room=np.where(base.regulated, room, 0),
+            scale=self.scale,
+        )
+        return with_feedforward(problem, found)
+
+    def _positions(self, directions: dict[int, np.ndarray]) -> np.ndarray:
+        return np.reshape(list(directions.values()), (-1, self.problem.n)).any(0)
+
+    def _find_free_positions(self) -> None:
+        problem, rows = self.problem, self.base.regulated
+        axes = np.eye(problem.n)
+        own = np.flatnonzero(rows[: problem.stated.n]).tolist()
+        self._invariant = {state: axes[state] for state in own if self._is_invariant(axes[state])}
+        for state in (state for state in own if state not in self._invariant):
+            direction = self._steady(axes[state], [*self._invariant, state])
+            if direction is not None and self._is_invariant(direction):
+                self._invariant[state] = direction
+        wanted = [state for state in own if problem.constrained[state] and problem.stated.scene]
+        for state in (state for state in wanted if state not in self._invariant):
+            pivots = [*self._invariant, *self._varied, state]
+            found = {each: self._steady(axes[each], pivots) for each in (*self._varied, state)}
+            if len(found) <= _MOST_VARIED and all(each is not None for each in found.values()):
+                self._varied = {state: each for state, each in found.items() if each is not None}
+
+    def _is_invariant(self, direction: np.ndarray) -> bool:
+        """For the regulated states. At a standstill the others do not move, whatever these are."""
+        return self.problem.is_invariant(direction, self.base.regulated)
+
+    def _steady(self, given: np.ndarray, pivots: list[int]) -> np.ndarray | None:
+        """The least change of an equilibrium that is `given` at the pivots and leaves it one, if there is any."""
+        problem, rows, n = self.problem, self.base.regulated, self.problem.n
+        unit = np.append(self.scale, _CHEAP * problem.action_range)
+        open_columns = np.append(rows & ~np.isin(np.arange(n), pivots), ~self.base.braking)
+        matrix = (self._moved * unit / self.scale[:, None])[rows]
+        change = np.pad(given, (0, problem.m)) / unit
+        change[open_columns] = np.linalg.lstsq(matrix[:, open_columns], -matrix @ change, 1e-10)[0]
+        size = np.abs(change).max()
+        if np.abs(matrix @ change).max(initial=0) > 1e-9 * size or size > 30 * np.abs(given / unit[:n]).max():
+            return None
+        change = np.where(np.abs(change) > 1e-9 * size, change * unit, 0)[:n]
+        return np.array([float(f"{entry:.10g}") for entry in change])  # so that a ratio of one is exactly that
+
+    @cached_property
+    def _by_signals(self) -> np.ndarray:
+        problem, found = self.problem, np.zeros((self.problem.n, self.problem.n))
+        if problem.backup is not None or problem.actions is not None:
+            return found
+        for state, signal in zip(signal_states(problem), measured(problem.stated.signals).values(), strict=True):
+            steady = self._steady(np.eye(problem.n)[state], [*self._invariant, *self._varied])
+            if steady is not None and signal._step <= _SLOW * signal._half:
+                found[:, state] = steady * self.base.regulated
+        return found
+
+    def _stopping_distances(self) -> np.ndarray:
+        """How far each state goes at its fastest, in the time that the slowest of the speeds takes over its range."""
+        problem, (x, u) = self.problem, self.problem.probe()
+        pace = np.abs(problem.wrap(problem.prior.nominal(x, u), x) - x).max(0) + 1e-300
+        speeds = ~self._positions(self._invariant) & np.isin(self.base.role, (Role.REGULATED, Role.BRAKED))
+        steps = np.clip((problem.state_range / pace)[speeds].max(initial=0), _LEAST_STEPS, _MOST_STEPS)
+        return np.where(pace > 1e-200, np.minimum(steps * pace, problem.state_range), problem.state_range)
+
+
+def aimed(rests: Rests, own: TerminalSet) -> Rests:
+    """Toward the anchor from which the backup has least to do, by a Lyapunov function of its linear loop."""
+    rows, free, problem = rests.regulated, rests.role == Role.FREE, own.problem
+    if not free.any():
+        return rests
+    unit = problem.state_range
+    jacobian = problem.prior.jacobian(own.centre[None], own.rest_action[None], unit)[0]
+    a, b = np.split(np.nan_to_num(jacobian, posinf=0, neginf=0), [problem.n], 1)
+    loop, root = (a + b @ own.gain) * unit / unit[:, None], own.root * unit[:, None]
+    settles = np.abs(np.linalg.eigvals(loop)).max() < 1
+    cost = solve_discrete_lyapunov(loop.T, root @ root.T) if settles else root @ root.T
+    along = rests.directions[np.ix_(rows, free)] / unit[:, None]
+    aim = np.zeros_like(rests.aim)
+    aim[np.ix_(free, rows)] = np.linalg.solve(along.T @ cost @ along, along.T @ cost) / unit
+    return replace(rests, aim=aim)

@@ -1,0 +1,127 @@
+"""A problem with signals, as a problem with none.
+
+A measured signal becomes one more state, after the user's own. It is read exactly, saturates at the ends of its range,
+and is disturbed by as much as it may change. One that is not measured becomes an unknown of the model's trace. So every
+proof of the new problem covers every future of the signals.
+"""
+
+from dataclasses import replace
+
+import casadi
+import numpy as np
+
+from neurosee.base.arrays import StateFunction
+from neurosee.errors import InputError
+from neurosee.sets.parallelotope import ParameterSet
+from neurosee.sets.unknowns import UNKNOWNS
+from neurosee.system.batched import Batched
+from neurosee.system.expression import Expression
+from neurosee.system.function import Function
+from neurosee.system.parametric import ParametricPrior
+from neurosee.system.problem import Problem
+from neurosee.system.signals import Signal, measured
+
+
+def with_signal_states(problem: Problem) -> Problem:
+    """`problem` itself, if it has no signals."""
+    return _made(problem) if problem.signals else problem
+
+
+def signal_states(problem: Problem) -> np.ndarray:
+    """The indices of the states that are signals, in a problem that has been given them."""
+    return np.arange(problem.stated.n, problem.outer.n)
+
+
+def as_stated(problem: Problem) -> ParametricPrior:
+    """The user's own prior, with the parameters that are left in this problem's."""
+    own, narrowed = problem.stated.prior, problem.prior
+    assert isinstance(own, ParametricPrior) and isinstance(narrowed, ParametricPrior)
+    count = len(narrowed.values)
+    return own.within(narrowed.region.beside(ParameterSet.box(own.model.low[count:], own.model.high[count:])))
+
+
+class OfOwnStates:
+    """A function of the first states."""
+
+    def __init__(self, function: StateFunction, outer: Problem) -> None:
+        self._function, self._n = Batched(function), outer.n
+        self._function.decide(outer.probe(64)[0])
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        return self._function(z[:, : self._n])
+
+
+class _OfOwnPair:
+    def __init__(self, function: Batched, outer: Problem) -> None:
+        self._function, self._n = function, outer.n
+        self._function.decide(*outer.probe(64))
+
+    def __call__(self, z: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return self._function(z[:, : self._n], u)
+
+
+def _jumps(signal: Signal) -> bool:
+    """If so, its next value is best taken for any in its range."""
+    return signal._step >= signal._half
+
+
+def _traced(function: Function, name: str, z: casadi.SX) -> casadi.SX:
+    if function.untraced:
+        raise InputError(f"signals need functions that can be traced, and {name} cannot be ({function.untraced})")
+    return function.expression(z)
+
+
+def _made(stated: Problem) -> Problem:
+    signals, n = measured(stated.signals), stated.n
+    ends = np.reshape([(signal.low, signal.high) for signal in signals.values()], (-1, 2))
+    z, extra, slope = casadi.SX.sym("z", n + len(signals)), (0, len(signals)), stated.constraint_slope
+    states = dict(zip(signals, casadi.vertsplit(z)[n:], strict=True))
+    constraint: StateFunction | None = stated.constraint and OfOwnStates(stated.constraint, stated)
+    if taken := stated._named.in_constraint:
+        values = casadi.vertcat(z[:n], *map(states.get, taken), stated._named.constraint_values[len(taken) :])
+        constraint, slope = Expression(z, _traced(stated.open_constraint, "the constraint", values)), None
+    sensor = stated.sensor
+    if sensor is not None:
+        readout = stated.readout
+        reads = Expression(z, casadi.vertcat(_traced(readout.function, "the sensor", z[:n]), *states.values()))
+        sensor = sensor._restated(np.pad(readout.noise, extra), np.pad(readout.sigma, extra), reads)
+    made = stated.replace(
+        state_limits=np.vstack([np.column_stack(stated._limits), ends]),
+        workspace=np.vstack([stated.workspace, ends]),
+        prior=_prior(stated, z, states),
+        disturbance=np.append(stated.disturbance, [min(each._step, each._half) for each in signals.values()]),
+        operating_point=None if stated.operating_point is None else np.append(stated.operating_point, ends.mean(1)),
+        safe_start=stated.safe_start and OfOwnStates(stated.safe_start, stated),
+        backup=stated.backup and OfOwnStates(stated.backup, stated),
+        constraint=constraint,
+        constraint_slope=None if slope is None else np.pad(slope, ((0, 0), extra)),
+        pair_constraint=stated.pair_function and _OfOwnPair(stated.pair_function, stated),
+        clamped=[*np.flatnonzero(stated.clamped).tolist(), *range(n, z.numel())],
+        noise=np.pad(stated.noise, extra),
+        state_names=[*stated.state_names, *signals],
+        sensor=sensor,
+        initial=None if stated.initial is None else np.vstack([stated.initial, ends]),
+        signals=None,
+        scene=None,
+    )
+    made._stated = stated
+    return made
+
+
+def _prior(stated: Problem, z: casadi.SX, states: dict[str, casadi.SX]) -> ParametricPrior:
+    prior, signals, n = stated.prior, stated.signals, stated.n
+    assert isinstance(prior, ParametricPrior)
+    ranges = {name: ends for name, ends in prior.model.ranges.items() if name not in signals}
+    u, parameters = casadi.SX.sym("u", stated.m), casadi.SX.sym("parameters", len(ranges))
+    values = [
+        states[name] if name in states else signals[name]._middle + signals[name]._half * UNKNOWNS[place]
+        for place, name in enumerate(stated._named.in_model)
+    ]
+    own = _traced(prior.step.function, "the model", casadi.vertcat(z[:n], u, parameters, *values))
+    following = [signals[name]._middle if _jumps(signals[name]) else state for name, state in states.items()]
+    integration = replace(prior.step.integration, error=np.pad(prior.step.error, (0, len(states))))
+    model = Expression(casadi.vertcat(z, u, parameters), casadi.vertcat(own, *following), list(ranges), integration)
+    made = ParametricPrior(model, ranges, prior.width.padded(z, u, casadi.vertcat(z[:n], u)))
+    made = made.within(prior.region.first(len(ranges)))
+    made.remarks = prior.remarks
+    return made
