@@ -96,8 +96,9 @@ def _fit(arguments: list[str]) -> None:
     """Fit a prior and a Lipschitz bound to logs."""
     from neurosee.fitting.command import describe, fit_files, model_step, nominal_prior
     from neurosee.fitting.readings import describe_readings, fit_readings, sensed_problem
-    from neurosee.logs.layout import Layout
+    from neurosee.logs.layout import Layout, signal_columns
     from neurosee.system.parametric import ParametricPrior
+    from neurosee.system.signals import measured
 
     parser = _Parser("fit", _fit.__doc__)
     parser.add_argument("files", type=Path, nargs="+", help="delimited text, .npz or .mat")
@@ -105,6 +106,9 @@ def _fit(arguments: list[str]) -> None:
     parser.add_argument("--state", type=_names, default=[], help="columns by name, or by number from 1, with commas")
     parser.add_argument("--reading", type=_names, default=[], help="a sensor's columns, in place of --state")
     parser.add_argument("--action", type=_names, default=[], help="columns, separated by commas")
+    parser.add_argument(
+        "--signal", type=_names, default=[], help="that the model takes: NAME or NAME=COLUMN, with commas"
+    )
     parser.add_argument("--time", help="the column of seconds or clock times, if the rows are a series")
     parser.add_argument("--time-unit", help="of that column, such as us or min, if its name does not say")
     parser.add_argument("--interval", type=float, help="the seconds between rows, in place of a time column")
@@ -123,6 +127,7 @@ def _fit(arguments: list[str]) -> None:
         help="module:name or file.py:name of a nominal model, or a built-in task's name; with --reading, of a Problem",
     )
     parser.add_argument("--range", type=_range, action="append", default=[], help="of a parameter, as mass=1,2")
+    parser.add_argument("--half-width", help="module:name or file.py:name of a function of (x, u), to fit its factor")
     parser.add_argument("--noise", type=_numbers, help="a bound on each observed residual's error; else estimated")
     parser.add_argument("--check", type=Path, action="append", default=[], help="a further file, only measured on")
     parser.add_argument("--seed", type=int, default=0)
@@ -130,12 +135,17 @@ def _fit(arguments: list[str]) -> None:
     options = parser.parse(arguments)
     if options.seed < 0:
         raise InputError(f"seed must be zero or more, got {options.seed}")
-    if options.range and not options.model:
-        raise InputError("--range needs --model")
-    if options.reading and (options.range or options.noise or options.prior not in (None, "parametric")):
-        raise InputError("--reading takes the ranges and the noise from the problem, and fits a parametric prior alone")
-    problem = sensed_problem(options.model) if options.reading else None
-    base = problem.prior if problem else nominal_prior(options.model, dict(options.range)) if options.model else None
+    if (options.range or options.half_width) and not options.model:
+        raise InputError(f"{'--range' if options.range else '--half-width'} needs --model")
+    stated = options.range or options.noise or options.half_width
+    if options.reading and (stated or options.prior not in (None, "parametric")):
+        raise InputError(
+            "--reading takes the ranges and the noise from the problem, with the half-width's shape, and fits a "
+            "parametric prior alone"
+        )
+    problem, base = sensed_problem(options.model) if options.reading else None, None
+    if options.model:
+        base = problem.prior if problem else nominal_prior(options.model, dict(options.range), options.half_width)
     ranged = isinstance(base, ParametricPrior)
     kind = options.prior or ("parametric" if ranged else "gp")
     if kind == "parametric" and not (ranged and options.noise is None):
@@ -144,7 +154,12 @@ def _fit(arguments: list[str]) -> None:
         if not math.isclose(options.step or dt, dt):
             raise InputError(f"--step is {options.step:g} s, and the model's step {dt:g} s")
         options.step = dt
-    options.signal = []
+    if kind != "parametric" and (options.signal or options.half_width):
+        raise InputError("--signal and --half-width are for a parametric prior: give --model and its --range")
+    signals = (
+        list(measured(problem.signals)) if problem else [each.partition("=")[0].strip() for each in options.signal]
+    )
+    options.signal = signal_columns(signals, options.signal)
     layout = Layout(**{name: getattr(options, name) for name in Layout.__dataclass_fields__})
     if problem is not None:
         layout = replace(layout, delay=layout.delay or problem.actuator.delay)
@@ -162,6 +177,7 @@ def _fit(arguments: list[str]) -> None:
         checks=options.check,
         seed=options.seed,
         overwrite=options.overwrite,
+        signals=signals,
     )
     print(describe(summary, options.out))
 

@@ -124,7 +124,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         self._without_constraint: Problem | None = None  # once the scene has been set
 
     def set_scene(self, **values: ArrayLike) -> None:
-        """As `Guard.set_scene`. Until a plan is proved under it, `proved` is False. Violations count under it at once."""
+        """As `Guard.set_scene`. Violations count under it at once; `proved` is False until a plan is."""
         scene, inner = changed_scene(self._scene, values), self._run._shape.inner
         if not self._guards:
             raise InputError("only the guard can take another scene, and it is off or the run has none")
@@ -165,7 +165,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         self._supervisor.take(self._state)
         self.violations += self._violated(self._state)
         if shape.outer.sensor is None and not np.isfinite(self._state).all():
-            lost, self._state = self._state[: shape.outer.n], None
+            lost, self._state = self._state[: shape.stated.n], None
             raise InputError(f"the environment gave the state {show(lost)}, which is no reading: call reset()")
         if not self._ended:  # a step after the end may be a reset in disguise
             self._check(z, safe, self._state)

@@ -226,7 +226,7 @@ class Run:
             raise InputError(f"only a learned run has {what}")
         if self._zone.problem.n > self.problem.n:
             raise InputError(
-                "the networks of a run with a delay, action_change, pair_constraint or measured signal take other states"
+                "the networks of a run with a delay, action_change, pair_constraint or measured signal take more states"
             )
         return self._zone
 

@@ -18,7 +18,7 @@ from neurosee.system.readings import Readings
 def estimated(
     problem: Problem, observes: bool, y: ArrayLike, u: ArrayLike, signals: Mapping[str, ArrayLike] | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `Run.estimate`, for its problem with the signals as states. Unless it `observes`, each reading is all that is known."""
+    """As `Run.estimate`, with the signals among the states. Unless it `observes`, a reading is all that is known."""
     n, (y, u) = problem.stated.n, series_of(problem, y, u, signals, "")
     if (np.abs(problem.nearest_action(u) - u) > 1e-6 * problem.action_range).any():
         raise InputError("u holds an action that the problem does not have, and of which its model says nothing")

@@ -44,7 +44,7 @@ class LiveSession(Session):
     def step(self, y: ArrayLike, signals: Mapping[str, float] | None = None) -> np.ndarray:
         """The action to apply at this reading. It never waits for training.
 
-        After the first step only a reading of the wrong shape, or a signal that is missing or unknown, is an error here.
+        After the first step the only errors here are a reading of the wrong shape, and a missing or unknown signal.
         Any other failure takes the rig back to the safe start, and is raised by `finish`.
         """
         if isinstance(self._state, Closed):
@@ -129,7 +129,7 @@ class LiveSession(Session):
             back = depth_of(problem, rig.x[None])[0] <= 0 and rig.supervisor.may_rest
             if not back and rig.recovering > solver.longest_return:
                 self._fail(
-                    StoppedError(f"the rig did not reach the safe start; it is at x={show(rig.x[: problem.outer.n])}")
+                    StoppedError(f"the rig did not reach the safe start; it is at x={show(rig.x[: problem.stated.n])}")
                 )
                 rig.done = True
             rig.done |= bool(back and (over or rig.trained))

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from neurosee.base.arrays import batch, numbers, same_length
 from neurosee.base.config import LogConfig
 from neurosee.base.parsing import Settings, flatten
-from neurosee.errors import InputError, RefutedError
+from neurosee.errors import InputError
 from neurosee.logs.layout import Layout, signal_columns
 from neurosee.logs.reader import read_log
 from neurosee.logs.selection import within_limits
@@ -23,7 +23,7 @@ from neurosee.storage.log import SavedLog
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.problem import Problem
 from neurosee.system.signal_states import with_signal_states
-from neurosee.system.signals import breach, measured, values_of
+from neurosee.system.signals import measured, values_of
 from neurosee.system.transitions import Transitions
 
 _MOST, _MOST_FOR_PARAMETERS = 20_000, 5000
@@ -63,7 +63,6 @@ def attach_log(folder: RunFolder, problem: Problem, arrays: Sequence[Any] | None
         return
     problem = with_signal_states(problem)
     data, follows, notes = _from_files(problem, config) if arrays is None else _from_arrays(problem, arrays)
-    _require_signals_kept(problem, data)
     data, follows, left_out = within_limits(
         problem, data, follows, _MOST_FOR_PARAMETERS if problem.lipschitz is None else _MOST
     )
@@ -74,14 +73,6 @@ def attach_log(folder: RunFolder, problem: Problem, arrays: Sequence[Any] | None
     folder.log = SavedLog(data, account, problem.actuator.delay, follows)
     if saved is not None and not np.array_equal(saved.transitions.pairs, folder.log.transitions.pairs, equal_nan=True):
         raise InputError("the log cannot change on resume: leave it out, and the run's own copy is used")
-
-
-def _require_signals_kept(problem: Problem, data: Transitions) -> None:
-    """A step from outside a signal's range would only be left out. It is likelier that the range is wrong."""
-    stated, own = problem.stated, problem.stated.reading_size
-    for before, now in zip(data.x[:, own:], data.successor[:, own:], strict=True) if measured(stated.signals) else ():
-        if cause := breach(stated.signals, before) or breach(stated.signals, now, before):
-            raise RefutedError(f"by the log, and before any step, {cause}")
 
 
 def series_of(

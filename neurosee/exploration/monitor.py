@@ -18,6 +18,7 @@ from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
+from neurosee.system.signals import measured
 from neurosee.system.transitions import Transitions
 
 _SIGNIFICANCE = 1e-4
@@ -168,7 +169,10 @@ def _words(problem: Problem, data: Transitions, row: int) -> str:
     outer, x, u = problem.outer, data.x[row], data.u[row]
     if outer.actuator.kept:
         u = (x if outer.actuator.delay else data.successor[row])[outer.n : outer.n + outer.m]
-    return f"x={show(x[: outer.n])}, u={show(u)} led to {show(data.successor[row, : outer.n])}"
+    n = problem.stated.n
+    values = zip(measured(problem.stated.signals), x[n : outer.n].tolist(), strict=True)
+    signals = "".join(f", {name}={value:.4g}" for name, value in values)
+    return f"x={show(x[:n])}, u={show(u)}{signals} led to {show(data.successor[row, :n])}"
 
 
 @compiled()

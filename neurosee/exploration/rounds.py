@@ -138,7 +138,7 @@ class Rounds:
             facts["parameters"] = parameters
         if (guards := self.guarding.guard_data) and len(guards[0].sensing.error):
             outer, config = monitor.problem.outer, self._config
-            facts["estimate_error"] = np.abs(guards[0].sensing.settled).sum(1)[: outer.n].tolist()
+            facts["estimate_error"] = np.abs(guards[0].sensing.settled).sum(1)[: outer.stated.n].tolist()
             if outer.sensor is not None and outer.readout.sigma.any():
                 facts |= {"risk": config.risk, "risk_steps": config.risk_steps}
         if self._audits or (self._audits is not None and self._audited and self._config.learned.audit_episodes is None):

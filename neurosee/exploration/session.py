@@ -200,7 +200,7 @@ class Session:
             state.episode.follows &= np.array_equal(own, self._told, equal_nan=True)
         action, self._state = state.episode.action(recalled=self._failure is not None), Between()
         if state.episode.stranded:
-            where = show(state.episode.x[: shape.outer.n])
+            where = show(state.episode.x[: shape.stated.n])
             self._fail(StoppedError(f"the safety policy did not reach the safe start; the plant is at x={where}"))
         if action is None:
             self._run_record.journal.sync()

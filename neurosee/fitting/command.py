@@ -16,7 +16,8 @@ from neurosee.errors import DataWarning, InputError, ShiftWarning, StorageError
 from neurosee.fitting.calibration import conformal_factor, covered
 from neurosee.fitting.estimation import Noise
 from neurosee.fitting.fit import Fit, fit_logs, linear_model
-from neurosee.fitting.parametric import MARGIN, fit_parametric
+from neurosee.fitting.half_widths import MARGIN, in_summary, in_words
+from neurosee.fitting.parametric import fit_parametric
 from neurosee.fitting.usability import usability
 from neurosee.logs.layout import Layout
 from neurosee.logs.reader import Log, read_log
@@ -45,13 +46,15 @@ def fit_files(
     checks: Sequence[Path],
     seed: int,
     overwrite: bool,
+    signals: Sequence[str] = (),
 ) -> dict[str, Any]:
-    """Fit to `paths`, measure on `checks` too, save to `out`, and return the summary."""
+    """Fit to `paths`, measure on `checks` too, save to `out`, and return the summary.
+
+    `signals` are the model's names for the columns `layout.signal`.
+    """
     began = time.monotonic()
     require_free(out, overwrite, [*paths, *checks])
-    logs, others = (
-        [_thinned(read_log(path, layout), _MOST // len(group)) for path in group] for group in (paths, checks)
-    )
+    logs, others = ([_read(path, layout, _MOST // len(group)) for path in group] for group in (paths, checks))
     if len({(log.transitions.x.shape[1], log.transitions.u.shape[1]) for log in logs + others}) > 1:
         raise InputError("the files differ in their numbers of states or actions")
     data = [log.transitions for log in logs]
@@ -59,9 +62,9 @@ def fit_files(
     measured: Prior
     own: dict[str, Any]
     if isinstance(base, ParametricPrior) and kind == "parametric":
-        found = fit_parametric(data, base.model.given, base.model.ranges, logs[0].angles, seed)
+        found = fit_parametric(data, base, logs[0].angles, seed, signals)
         prior, measured, held_out, plot = found.prior, found.best, found.held_out, None
-        own = {"half_width": found.prior.half_width.tolist()}
+        own = in_summary(found.prior.width)
         own |= {"parameters": {name: low for name, (low, _) in found.best.parameters.items()}}
     else:
         fit = fit_logs(data, kind, coverage, base, logs[0].angles, noise, seed)
@@ -69,13 +72,12 @@ def fit_files(
         own = {"stated_coverage": coverage, "lipschitz": _constants(fit)}
     hits = held_out + [covered(measured, log.transitions) for log in others]
     files = [
-        _account(measured, log, hit, index < len(logs))
+        _account(measured, log, hit, index < len(logs), len(signals))
         for index, (log, hit) in enumerate(zip(logs + others, hits, strict=True))
     ]
-    n = len(logs[0].angles)
-    verdict = usability(
-        measured, logs, layout.state if len(layout.state) == n else [f"state {k}" for k in range(n)], layout, coverage
-    )
+    n = len(logs[0].angles) - len(signals)
+    names = layout.state if len(layout.state) == n else [f"state {k}" for k in range(n)]
+    verdict = usability(measured, logs, [*names, *signals], layout, coverage)
     if not verdict.usable:
         prior.remarks += (f"it is not usable: {verdict.comparison}",)
     summary: dict[str, Any] = {
@@ -111,15 +113,17 @@ def require_free(out: Path, overwrite: bool, paths: Sequence[Path]) -> None:
         raise InputError("a file is given twice, so held-out rows would not be held out")
 
 
-def _thinned(log: Log, most: int) -> Log:
-    """At most so many transitions, spread evenly."""
+def _read(path: Path, layout: Layout, most: int) -> Log:
+    """At most so many transitions, spread evenly. No model says where the signals go, so they are taken to stay."""
+    log = read_log(path, layout)
+    log = replace(log, transitions=log.transitions.holding(len(layout.signal)))
     if (count := len(log.transitions)) <= most:
         return log
     rows, notes = evenly(count, most), {"transitions beyond the most that are used": count - most}
     return replace(log, transitions=log.transitions[rows], places=log.places[rows], notes=log.notes | notes)
 
 
-def _account(prior: Prior, log: Log, hits: np.ndarray, fitted: bool) -> dict[str, Any]:
+def _account(prior: Prior, log: Log, hits: np.ndarray, fitted: bool, signals: int) -> dict[str, Any]:
     low, high = prior.bounds(log.transitions.x, log.transitions.u)
     return {
         "file": str(log.path),
@@ -127,7 +131,7 @@ def _account(prior: Prior, log: Log, hits: np.ndarray, fitted: bool) -> dict[str
         "rows": log.rows,
         "transitions": len(log.transitions),
         "coverage": float(hits.mean()) if len(hits) else None,
-        "median_half_width": np.median((high - low) / 2, 0).tolist(),
+        "median_half_width": np.median((high - low) / 2, 0)[: low.shape[1] - signals].tolist(),
         "notes": log.notes,
     }
 
@@ -177,16 +181,22 @@ def _shifts(logs: list[Log], files: list[dict[str, Any]], hits: list[np.ndarray]
     return messages
 
 
-def nominal_prior(name: str, ranges: dict[str, list[float]]) -> Prior:
+def nominal_prior(name: str, ranges: dict[str, list[float]], half_width: str | None = None) -> Prior:
     """What `--model` names: a function of (x, u) and of any `ranges`, an `Ode`, a `Prior`, or a built-in task's."""
     found = resolve(name) if ":" in name else get_task(name).problem.prior
     if not (isinstance(found, Prior) or callable(found)):
         raise InputError(f"--model must name a function or a Prior, and {name} is a {type(found).__name__}")
+    shape = None if half_width is None else resolve(half_width)
+    if half_width is not None and not callable(shape):
+        raise InputError(f"--half-width must name a function of (x, u), and {half_width} is a {type(shape).__name__}")
+    if not ranges and shape is None:
+        return found if isinstance(found, Prior) else NominalPrior(found, 0.0)
     if isinstance(found, ParametricPrior):
-        return ParametricPrior(found.model.given, {**found.model.ranges, **ranges}) if ranges else found
-    if isinstance(found, Prior) and ranges:
-        raise InputError(f"--range is for a function, an Ode or a ParametricPrior, and {name} is none of them")
-    return found if isinstance(found, Prior) else ParametricPrior(found, ranges) if ranges else NominalPrior(found, 0.0)
+        return ParametricPrior(found.model.given, {**found.model.ranges, **ranges}, shape or found.width)
+    if isinstance(found, Prior):
+        flag = "--range" if ranges else "--half-width"
+        raise InputError(f"{flag} is for a function, an Ode or a ParametricPrior, and {name} is none of them")
+    return ParametricPrior(found, ranges, shape or 0.0)
 
 
 def model_step(base: Prior | None) -> float | None:
@@ -207,7 +217,7 @@ def describe(summary: dict[str, Any], out: Path) -> str:
         lines += [
             f"coverage of the last part, by a fit to the rest: {summary['coverage']:.2%}",
             "best parameters: " + ", ".join(f"{name}={value:.4g}" for name, value in summary["parameters"].items()),
-            f"half_width: {show(summary['half_width'])}, which is {MARGIN} times the largest error with those",
+            f"half_width: {in_words(summary)}, which is {MARGIN} times the largest error with those",
             *(remark for remark in summary["remarks"] if summary["comparison"] not in remark),
         ]
         promise = "hard, if the half-width that the log needs holds everywhere within your limits"

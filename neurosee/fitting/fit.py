@@ -17,8 +17,10 @@ from neurosee.fitting.parametric import fit_parametric
 from neurosee.proof.transition_sets import residual_intervals
 from neurosee.system.fitted import REGRESSIONS, FittedPrior, LinearPrior, features
 from neurosee.system.given import NominalPrior
+from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
+from neurosee.system.signals import Signal, values_of
 from neurosee.system.transitions import Transitions
 
 _ANCHORS = 64
@@ -45,12 +47,15 @@ def fit_prior(
     noise: Noise | None = None,
     seed: int = 0,
     ranges: Mapping[str, Sequence[float]] | None = None,
+    half_width: Model | None = None,
+    signals: Mapping[str, ArrayLike] | None = None,
 ) -> Prior:
     """A "gp" or "ensemble" prior from transitions in the order of time, with `.lipschitz` if they support a bound.
 
     It sits on top of `model`, whose derivatives `slope` bounds, or else of a linear fit. `angles` are in radians.
     `noise` bounds the error of an observed residual; by default it is estimated if the data show any.
-    With `ranges` for the parameters of `model`, it is a `ParametricPrior` with the half-width that the data need.
+    With `ranges` for the parameters of `model`, it is a `ParametricPrior` with the half-width that the data need: a
+    constant, or for each state a multiple of `half_width(x, u)`. That model may take `signals`, a value for each row.
     """
     x, u = batch(x, None, "x"), batch(u, None, "u")
     successor = batch(successor, x.shape[1], "successor")
@@ -62,7 +67,14 @@ def fit_prior(
     if ranges is not None or kind == "parametric":
         if ranges is None or model is None or kind == "ensemble" or slope is not None or noise is not None:
             raise InputError("a parametric prior takes a model and its ranges, and no other kind, slope or noise")
-        return fit_parametric([data], model, ranges, mask, seed).prior
+        if half_width is not None and not callable(half_width):
+            raise InputError("half_width must be a function of (x, u) here: the data give its size")
+        given, names = ParametricPrior(model, ranges, half_width or 0.0), list(signals or {})
+        values = values_of(dict.fromkeys(names, Signal(0, 1)), signals, len(x))
+        data = Transitions(np.hstack([x, values]), u, np.hstack([data.successor, values]))
+        return fit_parametric([data], given, np.pad(mask, (0, len(names))), seed, names).prior
+    if half_width is not None or signals:
+        raise InputError("half_width and signals are for a parametric prior: give a model and its ranges")
     base = None if model is None else NominalPrior(model, 0.0, slope=slope)
     return fit_logs([data], kind, coverage, base, mask, noise, seed).prior
 

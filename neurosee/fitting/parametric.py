@@ -1,74 +1,116 @@
 """The half-width that a model with parameters needs, to hold every step of a log."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
+import casadi
 import numpy as np
 from scipy.optimize import least_squares, linprog
 
 from neurosee.base.arrays import wrap
 from neurosee.errors import InputError
-from neurosee.system.model import beside
+from neurosee.fitting.half_widths import MARGIN, least_half_width
+from neurosee.system.expression import Expression
+from neurosee.system.half_width import HalfWidth
+from neurosee.system.model import Model, beside
+from neurosee.system.named_values import names_taken
 from neurosee.system.parametric import ParametricPrior
+from neurosee.system.signal_states import traced
 from neurosee.system.transitions import Transitions
 
-MARGIN = 1.1  # on the least half-width that holds the log
 _FIRST_PART = 0.7  # of each log: a fit to it alone is measured on the rest
 _FITTED_ROWS, _PROBED_ROWS, _STARTS, _FEWEST = 5000, 509, 3, 10
 _WORST_ROWS, _TURNS = 300, 25
+_ROUNDING = 1e-12  # of a state: an error that a problem allows for anyway
+_LEAST_WEIGHT = 0.05  # of a shape's largest value: what is added to it, to weigh the errors by
 _Errors = Callable[[Transitions, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
 class ParametricFit:
     prior: ParametricPrior  # with the ranges as they were given
-    best: ParametricPrior  # with each at the value whose largest errors are least
+    best: ParametricPrior  # with each at the value whose largest errors are least, and the signals as states
     held_out: list[np.ndarray]  # for each log, whether each step of its last part is held by a fit to the first parts
 
 
 def fit_parametric(
-    logs: Sequence[Transitions],
-    model: Callable[..., np.ndarray],
-    ranges: Mapping[str, Sequence[float]],
-    angles: np.ndarray,
-    seed: int,
+    logs: Sequence[Transitions], given: ParametricPrior, angles: np.ndarray, seed: int, signals: Sequence[str] = ()
 ) -> ParametricFit:
-    data = Transitions.join(*logs)
+    """A half-width of `given` that is a function keeps its shape. The logs' last states are the `signals`."""
+    data, ranges, shape = Transitions.join(*logs), given.model.ranges, given.width.shape
     if len(data) < (needed := _FEWEST + 3 * len(ranges)):
         raise InputError(f"{len(ranges)} parameters take {needed} transitions or more, and there are {len(data)}")
-    some = data.thinned(_PROBED_ROWS)
+    some, n = data.thinned(_PROBED_ROWS), data.x.shape[1] - len(signals)
+    model = _taking_signals(given, signals, some) if signals else given.model.given
     stated = ParametricPrior(model, ranges).over(some.x, some.u)
+    unit = None if shape is None else HalfWidth(shape=shape.function).over(some.x[:, :n], some.u)
+    rounding = _ROUNDING * np.abs(data.successor[:, :n]).max(0) * (unit is not None)
 
     def errors(rows: Transitions, values: np.ndarray) -> np.ndarray:
         difference = rows.successor - stated.step.function(beside(rows.pairs, values))
-        return np.where(angles, wrap(difference), difference)
+        return np.where(angles, wrap(difference), difference)[:, :n]
 
-    def fitted(rows: Transitions) -> tuple[np.ndarray, np.ndarray]:
-        values = _least_squares(errors, rows.thinned(_FITTED_ROWS), stated.model.low, stated.model.high, seed)
-        values = _least_largest(errors, rows, values, stated.model.low, stated.model.high)
-        if not np.isfinite(largest := np.abs(errors(rows, values)).max(0)).all():
+    def weighed(rows: Transitions, values: np.ndarray) -> np.ndarray:
+        if unit is None:
+            return errors(rows, values)
+        shapes, largest = unit(rows.x[:, :n], rows.u), unit(some.x[:, :n], some.u).max(0)
+        return errors(rows, values) / (shapes / (largest + 1e-300) + _LEAST_WEIGHT)
+
+    def fitted(rows: Transitions) -> tuple[np.ndarray, HalfWidth]:
+        values = _least_squares(weighed, rows.thinned(_FITTED_ROWS), stated.model.low, stated.model.high, seed)
+        values = _least_largest(weighed, rows, values, stated.model.low, stated.model.high)
+        if not np.isfinite(left := errors(rows, values)).all():
             raise InputError("the model gives NaN or infinity on these transitions")
-        return values, MARGIN * largest
+        shapes = None if unit is None else unit(rows.x[:, :n], rows.u)
+        constant, factor = least_half_width((np.abs(left) - rounding).clip(0), shapes)
+        return values, HalfWidth(MARGIN * constant, shape and shape.function, MARGIN * factor)
+
+    def holds(rows: Transitions, values: np.ndarray, width: HalfWidth) -> np.ndarray:
+        return (np.abs(errors(rows, values)) <= width(rows.x[:, :n], rows.u) + rounding).all(1)
 
     cuts = [int(np.ceil(_FIRST_PART * len(log))) for log in logs]
-    values, half_width = fitted(Transitions.join(*(log[:cut] for log, cut in zip(logs, cuts, strict=True))))
-    held = [(np.abs(errors(log[cut:], values)) <= half_width).all(1) for log, cut in zip(logs, cuts, strict=True)]
-    values, half_width = fitted(data)
+    first = fitted(Transitions.join(*(log[:cut] for log, cut in zip(logs, cuts, strict=True))))
+    held = [holds(log[cut:], *first) for log, cut in zip(logs, cuts, strict=True)]
+    values, width = fitted(data)
     points = {name: (value, value) for name, value in zip(ranges, values.tolist(), strict=True)}
-    prior = ParametricPrior(model, ranges, half_width)
+    prior = ParametricPrior(given.model.given, ranges, width)
     prior.remarks = tuple(
         f"{name} fits best at an end of its range, {value:.4g}: the range may be wrong"
         for name, value, low, high in zip(ranges, values, prior.model.low, prior.model.high, strict=True)
         if min(value - low, high - value) < 1e-3 * (high - low)
     )
-    return ParametricFit(prior, ParametricPrior(model, points, half_width).over(some.x, some.u), held)
+    if unit is not None and (kept := (width.constant > 0) & (unit(some.x[:, :n], some.u).min(0) == 0)).any():
+        prior.remarks += (
+            f"its logs show errors where half_width(x, u) is zero, in the states {np.flatnonzero(kept).tolist()}",
+        )
+    width = width.changed(lambda half_width: half_width + rounding)
+    if signals:
+        z, u = casadi.SX.sym("z", data.x.shape[1]), casadi.SX.sym("u", data.u.shape[1])
+        width = width.over(some.x[:, :n], some.u).padded(z, u, casadi.vertcat(z[:n], u))
+    return ParametricFit(prior, ParametricPrior(model, points, width).over(some.x, some.u), held)
+
+
+def _taking_signals(given: ParametricPrior, signals: Sequence[str], some: Transitions) -> Expression:
+    """The model with the signals as its last states, which it keeps as they are."""
+    ranges, n = given.model.ranges, some.x.shape[1] - len(signals)
+    for name in signals:
+        if name in ranges:
+            raise InputError(f"{name!r} is both a signal and a parameter: a parameter never changes, so choose one")
+        if not names_taken(given.model.saved()[1], 2, [name], by_rest=True):
+            raise InputError(f"no function takes the signal {name!r}: give the model an argument of that name")
+    logged = {name: (column.min(), column.max()) for name, column in zip(signals, some.x[:, n:].T, strict=True)}
+    step = Model(given.model.given, ranges | logged, "the model").over(some.x[:, :n], some.u, np.zeros(n))
+    z, u, values = (casadi.SX.sym("z", size) for size in (some.x.shape[1], some.u.shape[1], len(ranges)))
+    following = traced(step.function, "the model", casadi.vertcat(z[:n], u, values, z[n:]))
+    integration = replace(step.integration, error=np.pad(step.error, (0, len(signals))))
+    return Expression(casadi.vertcat(z, u, values), casadi.vertcat(following, z[n:]), list(ranges), integration)
 
 
 def _least_squares(errors: _Errors, data: Transitions, low: np.ndarray, high: np.ndarray, seed: int) -> np.ndarray:
     """From a few starts. Each state is weighed by its own scatter, which is found on the way."""
     if not (high > low).any():
         return low
-    floor = 1e-9 * np.abs(data.successor).max(0) + 1e-300
+    floor = 1e-9 * np.abs(data.successor).max(0)[: errors(data[:1], low).shape[1]] + 1e-300
 
     def scaled(shares: np.ndarray, unit: np.ndarray | float) -> np.ndarray:
         return np.nan_to_num(errors(data, low + shares * (high - low)) / unit, nan=1e9).clip(-1e9, 1e9)
@@ -89,11 +131,11 @@ def _least_largest(
     errors: _Errors, data: Transitions, values: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
     """From `values`, by linear programs in turn: the least sum of the states' largest errors, each in its own size."""
-    span, n, reach = high - low, data.x.shape[1], 0.2
     here = errors(data, values)
+    span, n, reach = high - low, here.shape[1], 0.2
     if not np.isfinite(here).all():
         return values
-    unit = np.abs(here).max(0) + 1e-9 * np.abs(data.successor).max(0) + 1e-300
+    unit = np.abs(here).max(0) + 1e-9 * np.abs(data.successor[:, :n]).max(0) + 1e-300
     for _ in range(_TURNS * bool(span.any())):
         rows = np.unique(np.argsort(-np.abs(here), 0)[:_WORST_ROWS])
         moved = [errors(data[rows], values + 1e-6 * step) for step in np.diag(span)]

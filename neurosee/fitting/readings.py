@@ -15,19 +15,21 @@ from neurosee.base.arrays import show
 from neurosee.base.importing import resolve
 from neurosee.errors import InputError
 from neurosee.fitting.command import require_free
-from neurosee.fitting.parametric import MARGIN
+from neurosee.fitting.half_widths import MARGIN, in_summary, in_words
 from neurosee.logs.layout import Layout
 from neurosee.logs.reader import read_log
 from neurosee.logs.selection import within_limits
 from neurosee.proof.sensing import obstacle_to_observer
 from neurosee.solvers.choice import check_problem
 from neurosee.storage.folder import SUMMARY
+from neurosee.synthesis import refutation
 from neurosee.synthesis.identification import narrowed_by_readings
-from neurosee.synthesis.refutation import in_words
 from neurosee.synthesis.trajectory import Trajectory
+from neurosee.system.half_width import HalfWidth
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
+from neurosee.system.signal_states import with_signal_states
 from neurosee.system.transitions import Transitions
 from neurosee.tasks import Task
 
@@ -59,32 +61,34 @@ def fit_readings(
     began, prior = time.monotonic(), problem.prior
     assert isinstance(prior, ParametricPrior) and problem.sensor is not None
     require_free(out, overwrite, [*paths, *checks])
-    files = [_read(path, layout, problem, _MOST // len(group)) for group in (paths, checks) for path in group]
+    whole = with_signal_states(problem)
+    files = [_read(path, layout, whole, _MOST // len(group)) for group in (paths, checks) for path in group]
     steps, follows, _ = zip(*files[: len(paths)], strict=True)
-    fit = _least(problem, Readings.of(Transitions.join(*steps), np.concatenate(follows)))
-    pushed, misread = np.split(fit.excess(), [problem.n])
+    fit = _least(whole, Readings.of(Transitions.join(*steps), np.concatenate(follows)))
+    pushed, misread = fit.excess()[: problem.n], fit.excess()[whole.n :][: problem.reading_size]
     unit = fit.unit[: problem.n]
-    half_width = MARGIN * np.maximum(pushed, _EVEN * (pushed / unit).mean() * unit)
+    width = _scaled(prior.width, MARGIN * np.maximum(pushed, _EVEN * (pushed / unit).mean() * unit), fit.shape)
     noise = np.where(misread > 0, MARGIN * (problem.readout.noise + misread), problem.readout.noise)
-    found = prior.restated(prior.model.ranges, lambda _: half_width)
+    found = ParametricPrior(prior.model.given, fit.prior.model.ranges, width)
     needed = problem.replace(prior=found, sensor=problem.sensor._restated(noise, problem.readout.sigma))
     if misread.any():
         found.remarks = (f"its logs need the sensor's noise to be {show(noise)}",)
     try:
-        check_problem(needed)
+        check_problem(with_signal_states(needed))
         refusal = None
     except InputError as error:
         refusal = str(error)
+    needed = with_signal_states(needed)
     held = [narrowed_by_readings(needed, Readings.of(data, chained)) is not None for data, chained, _ in files]
     summary = {
         "prior": "parametric",
         "transitions": sum(map(len, steps)),
         "step": layout.seconds,
         "files": [file[2] | {"fitted": k < len(paths), "held": held[k]} for k, file in enumerate(files)],
-        "half_width": half_width.tolist(),
+        **in_summary(width),
         "noise": noise.tolist(),
-        "parameters": dict(zip(prior.model.ranges, fit.values.tolist(), strict=True)),
-        "remarks": [f"best parameters: {in_words(prior.model, fit.values)}", *found.remarks],
+        "parameters": dict(zip(fit.prior.model.ranges, fit.values.tolist(), strict=True)),
+        "remarks": [f"best parameters: {refutation.in_words(fit.prior.model, fit.values)}", *found.remarks],
         "usable": refusal is None,
         "advice": [] if refusal is None else [refusal],
         "seconds": round(time.monotonic() - began, 2),
@@ -114,9 +118,19 @@ def _least(problem: Problem, readings: Readings) -> Trajectory:
     chained = readings.follows[1:-1] & readings.follows[2:]
     bends = np.nan_to_num(np.diff(readout.offset(readings.y[1:], readings.y[:-1]), axis=0)[chained])
     scatter = np.quantile(np.abs(bends), 0.9, axis=0) / 4 if len(bends) else 0.0
-    stated = prior.half_width + 0 * problem.state_range
+    stated, shape = prior.width.usual + 0 * problem.state_range, None if prior.width.shape is None else prior.width
     sizes = np.append(np.where(stated > 0, stated, 3e-3 * problem.state_range), np.where(readout.noise > 0, 0, scatter))
-    return replace(guess, likely=sizes).closest(np.append(np.ones(problem.n), np.full(readout.size, _SENSOR_COST)))
+    costs = np.append(np.ones(problem.n), np.full(readout.size, _SENSOR_COST))
+    return replace(guess, likely=sizes, shape=shape).closest(costs)
+
+
+def _scaled(stated: HalfWidth, needed: np.ndarray, shape: HalfWidth | None) -> HalfWidth:
+    """The `stated` one, whose usual size is that of `shape`, at the size that is `needed`."""
+    if shape is None or stated.shape is None:
+        return HalfWidth(needed)
+    usual = shape.usual[: len(needed)]
+    share = np.where(usual > 0, needed / (usual + 1e-300), 0)
+    return HalfWidth(np.where(usual > 0, share * stated.constant, needed), stated.shape.function, share * stated.factor)
 
 
 def describe_readings(summary: dict[str, Any], out: Path) -> str:
@@ -125,7 +139,7 @@ def describe_readings(summary: dict[str, Any], out: Path) -> str:
         verdict = f"{'held' if file['held'] else 'NOT held'} ({'fitted' if file['fitted'] else 'not fitted'})"
         lines.append(f"{file['file']}: {file['rows']} rows, {file['transitions']} steps, {verdict}")
         lines += [f"  {what}: {count}" for what, count in file["notes"].items()]
-    lines.append(f"half_width: {show(summary['half_width'])}, with noise: {show(summary['noise'])}")
+    lines.append(f"half_width: {in_words(summary)}, with noise: {show(summary['noise'])}")
     lines += [*summary["remarks"], f"usable: {'yes' if summary['usable'] else 'no'}"]
     promise = "promise: hard, if the bounds that the logs need hold everywhere within your limits"
     return "\n".join([*lines, *(f"  {each}" for each in summary["advice"]), promise, f"prior: {out}"])

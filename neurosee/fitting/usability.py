@@ -84,7 +84,8 @@ def _changes(logs: Sequence[Log], names: Sequence[str], layout: Layout, coverage
         return
 
     def share(series: Sequence[Series], step: float, delay: int = layout.delay) -> float:
-        return _share([each.steps(step, delay, Counter())[0] for each in series], series[0].angles, coverage)
+        parts = [each.steps(step, delay, Counter())[0].holding(each.signals) for each in series]
+        return _share(parts, series[0].angles, coverage)
 
     now, finest = share(recorded, step), max(usual_wait(np.diff(each.time)) for each in recorded)
     steps = [step * factor for factor in _STEPS if step * factor > 0.99 * finest]

@@ -143,10 +143,8 @@ class Guard:
         With a sensor, NaN in `x` stands for a reading that is lost, and only `status` tells of it.
         """
         expected = self._kernel.memory["expected"][:, : self._n].copy()
-        if self._signals or signals is not None:
-            action = self._step_under(signals, x, wanted)
-        else:
-            action = self._step(x, wanted)
+        plain = signals is None and not self._signals
+        action = self._step(x, wanted) if plain else self._step_under(signals, x, wanted)
         if self.status is Status.SURPRISED:
             reading = np.asarray(x, float).ravel()
             outside = self._ruled_out(reading, self._names) if self._observes else _outside(reading, *expected)

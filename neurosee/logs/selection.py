@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from neurosee.errors import InputError
+from neurosee.errors import InputError, RefutedError
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.system.problem import Problem
+from neurosee.system.signals import breach, measured
 from neurosee.system.transitions import Transitions, evenly
 
 _STRETCH = 250  # steps that are kept together, where a series is too long to be used whole
@@ -17,6 +18,7 @@ def within_limits(
 
     Nothing is assumed of a pair beyond the limits, so nothing is learned from one.
     """
+    _require_signals_kept(problem, data)
     u = problem.nearest_action(data.u.clip(problem.action_low, problem.action_high))
     exists, notes = (np.abs(u - data.u) <= 1e-6 * problem.action_range).all(1), {}
     if problem.sensor is None:
@@ -40,3 +42,11 @@ def within_limits(
         chosen = (evenly(len(rows) // length, most // length)[:, None] * length + np.arange(length)).ravel()
         notes["steps beyond the most that are used"], rows = len(rows) - len(chosen), rows[chosen]
     return Transitions(x, u, successor)[rows], follows[rows] & (np.diff(rows, prepend=-2) == 1), notes
+
+
+def _require_signals_kept(problem: Problem, data: Transitions) -> None:
+    """A step from outside a signal's range would only be left out. It is likelier that the range is wrong."""
+    stated, own = problem.stated, problem.stated.reading_size
+    for before, now in zip(data.x[:, own:], data.successor[:, own:], strict=True) if measured(stated.signals) else ():
+        if cause := breach(stated.signals, before) or breach(stated.signals, now, before):
+            raise RefutedError(f"by the log, and before any step, {cause}")

@@ -91,7 +91,7 @@ class Dynamics(NamedTuple):
 
 
 class Equilibria(NamedTuple):
-    """A family, as `Rests` has it. With no program there is one equilibrium, and its terminal set keeps the constraint."""
+    """A family, as in `Rests`. With no program there is one equilibrium, whose terminal set keeps the constraint."""
 
     program: Tape = Tape.empty()  # of an anchor: the state, the feedforward, and the middle of the excursion
     role: np.ndarray = np.empty(0, int)

@@ -9,7 +9,9 @@ import numpy as np
 from neurosee.base.arrays import show
 from neurosee.synthesis.refutation import Refutation, in_words
 from neurosee.synthesis.trajectory import Trajectory
+from neurosee.system.half_width import HalfWidth
 from neurosee.system.modelled import ModelledPrior
+from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
 
@@ -37,7 +39,7 @@ def diagnosed(problem: Problem, readings: Readings) -> Diagnosis:
     of_sensor = np.arange(n + problem.readout.size) >= n
     by_model = Trajectory.guessed(problem, readings).closest(np.where(of_sensor, _STRICT, 1))
     by_sensor = by_model.closest(np.where(of_sensor, 1, _STRICT))
-    stated, extra = by_model.prior._bound(by_model.x[:1], readings.u[:1]), by_model.excess()[:n]
+    stated, extra = by_model.constant, by_model.excess()[:n]
     left, more = np.split(by_sensor.excess(), [n])
     suffices = (left <= 0.01 * by_sensor.unit[:n]).all()
     noise = problem.readout.noise
@@ -109,16 +111,17 @@ class ReadingsRefutation(Refutation):
         found, prior = diagnosed(problem, readings), problem.prior
         assert isinstance(prior, ModelledPrior)
         best = in_words(prior.model, found.values)
-        model = f"half_width={show(found.half_width)}" + (f", with {best}" if best else "")
+        width = prior.width if isinstance(prior, ParametricPrior) else HalfWidth(prior._bound(*problem.probe(1)))
+        model = width.in_words(found.half_width[: problem.stated.n]) + (f", with {best}" if best else "")
+        noise = None if found.noise is None else show(found.noise[: problem.stated.reading_size])
         if found.blames_sensor:
-            assert found.noise is not None
-            cause = f"the sensor: it would need noise={show(found.noise)}. If it is right, the model needs {model}"
+            cause = f"the sensor: it would need noise={noise}. If it is right, the model needs {model}"
         else:
             cause = f"the model: it would need {model}"
-            cause += "" if found.noise is None else f". If it is right, the sensor needs noise={show(found.noise)}"
+            cause += "" if noise is None else f". If it is right, the sensor needs noise={noise}"
         self.args = (
             f"the assumptions are refuted: {self._last + ', and ' if self._last else ''}no parameters within their "
             f"ranges explain the {len(readings.steps)} steps so far. The likelier cause is {cause}.",
         )
-        self.given, self.needed = prior._bound(*problem.probe(1)), found.half_width
+        self.given, self.needed = width.constant + np.zeros(problem.n), found.half_width
         self.factor = np.inf if found.blames_sensor else 1.0  # no revision widens the model for a sensor's fault

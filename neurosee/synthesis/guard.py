@@ -23,7 +23,6 @@ from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.safety.cells import Certificate
 from neurosee.safety.shield import Shield
 from neurosee.safety.snapshot import pack
-from neurosee.sets.cut_ellipsoids import CutEllipsoids
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.tape import Tape
 from neurosee.synthesis.estimator import settled
@@ -136,7 +135,7 @@ def _found_terminal(problem: Problem, found: TerminalSet) -> tuple[TerminalData,
         backup = Tape.of(x, found.rest_action + casadi.DM(found.gain) @ offset)
     else:
         backup = program_of(found.problem, "backup")
-    held = found.joint if isinstance(found, ObservedSet) else CutEllipsoids.uncut(found.root, found.groups)
+    held = found.joint if isinstance(found, ObservedSet) else found.ellipsoids
     root, group = np.ascontiguousarray(held.root), held.groups.argmax(1).astype(np.int64)
     terminal = TerminalData(Tape.empty(), np.array(found.centre), root, group, backup, held.slabs)
     if isinstance(found, ObservedSet) and isinstance(problem.prior, ParametricPrior):

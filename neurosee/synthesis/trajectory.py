@@ -1,6 +1,7 @@
 """States and parameters that explain readings with the least error beyond what is stated. It proves nothing."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -9,12 +10,15 @@ from scipy.optimize import linprog
 
 from neurosee.base.arrays import slopes
 from neurosee.synthesis.estimator import ends_along
+from neurosee.system.half_width import HalfWidth
 from neurosee.system.model import beside
 from neurosee.system.modelled import ModelledPrior
+from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
 
 _TURNS, _SECONDS = 8, 20  # linear programs, and the most time for each
+_LEAST_GROWTH = 1e-3  # where a shape is zero
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,7 @@ class Trajectory:
     x: np.ndarray
     values: np.ndarray  # of the parameters
     likely: np.ndarray | float = 0.0  # the size of each error, where that is more than is stated
+    shape: HalfWidth | None = None  # that a step's bound grows by, in place of a constant
 
     @classmethod
     def guessed(cls, problem: Problem, readings: Readings) -> Self:
@@ -45,17 +50,41 @@ class Trajectory:
         return self.problem.prior
 
     @property
-    def allowed(self) -> np.ndarray:
-        """What is stated of each state's error in a step, and then of each reading's."""
-        problem, prior = self.problem, self.prior
-        stated = prior._bound(self.x[:1], self.readings.u[:1]) + prior.step.error + problem.disturbance
-        return np.append(stated, problem.readout.bound)
+    def constant(self) -> np.ndarray:
+        """The part of the half-width that no step is without."""
+        if isinstance(prior := self.prior, ParametricPrior):
+            return prior.width.constant + np.zeros(self.problem.n)
+        return prior._bound(self.x[:1], self.readings.u[:1])
 
     @property
+    def allowed(self) -> tuple[np.ndarray, np.ndarray]:
+        """What is stated of the `errors`."""
+        problem, prior, (x, u) = self.problem, self.prior, self._pairs
+        stated = np.tile(self.constant, (len(x), 1))
+        if isinstance(prior, ParametricPrior) and len(x):
+            stated = prior.width(x, u) + prior.by_signals(np.hstack([x, u]), self.values)
+        return stated + prior.step.error + problem.disturbance, np.tile(problem.readout.bound, (len(self.x), 1))
+
+    @property
+    def growth(self) -> tuple[np.ndarray, np.ndarray]:
+        """How much of its `excess` each bound on the `errors` grows by."""
+        (x, u), of_readings = self._pairs, np.ones(self.readings.y.shape)
+        if self.shape is None:
+            return np.ones(x.shape), of_readings
+        shares = self.shape(x, u) / (self.shape.usual + 1e-300)
+        return np.where(self.shape.usual > 0, np.maximum(shares, _LEAST_GROWTH), 1), of_readings
+
+    @cached_property
     def unit(self) -> np.ndarray:
-        """The same, or what is likely, and never zero."""
-        least = np.append(1e-4 * self.problem.state_range, 10 * self.problem.readout.rounding)
-        return np.maximum(self.allowed, self.likely) + least
+        """What is usually allowed of each state's error and then of each reading's, or is likely. It is never zero."""
+        problem, prior = self.problem, self.prior
+        usual = prior._bound(*problem.probe(64)) if isinstance(prior, ParametricPrior) else self.constant
+        allowed = np.append(usual + prior.step.error + problem.disturbance, problem.readout.bound)
+        return np.maximum(allowed, self.likely) + np.append(1e-4 * problem.state_range, 10 * problem.readout.rounding)
+
+    @property
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.x[self.readings.steps], self.readings.u[self.readings.steps]
 
     def errors(self) -> tuple[np.ndarray, np.ndarray]:
         """Each step's, and each reading's. That of a lost reading is zero."""
@@ -67,8 +96,9 @@ class Trajectory:
 
     def excess(self) -> np.ndarray:
         """Of the largest errors, beyond what is `allowed`."""
-        largest = np.concatenate([np.abs(errors).max(0, initial=0) for errors in self.errors()])
-        return np.nan_to_num(largest - self.allowed, nan=np.inf, posinf=np.inf).clip(0)
+        parts = zip(self.errors(), self.allowed, self.growth, strict=True)
+        beyond = [((np.abs(errors) - allowed) / growth).max(0, initial=0) for errors, allowed, growth in parts]
+        return np.nan_to_num(np.concatenate(beyond), nan=np.inf, posinf=np.inf)
 
     def jacobians(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of each step by the state, and by each parameter's share of its range; and of each reading by the state."""
@@ -110,8 +140,11 @@ class Trajectory:
         by_change = sparse.vstack([stepping, -sparse.block_diag(by_reading)]) @ units
         by_share = np.pad(-by_parameter.reshape(n * len(steps), len(model.low)), ((0, rows * (size - n)), (0, 0)))
         slope = sparse.diags(1 / self.unit[which]) @ sparse.hstack([by_change, by_share])
-        errors = _finite(np.concatenate([part.ravel() for part in self.errors()])) / self.unit[which]
-        growth, allowed = sparse.identity(size, format="csr")[which], 0.999 * (self.allowed / self.unit)[which]
+        errors, allowed = (
+            _finite(_flat(self.errors())) / self.unit[which],
+            0.999 * _flat(self.allowed) / self.unit[which],
+        )
+        growth = sparse.diags(_flat(self.growth)) @ sparse.identity(size, format="csr")[which]
         limits = np.where(problem.angles, [[-np.inf], [np.inf]], [problem.state_low, problem.state_high])
         furthest = reach * problem.state_range
         room = (limits[:, None] - self.x).clip(-furthest, furthest) / self.unit[:n]
@@ -130,6 +163,10 @@ class Trajectory:
         change, share = np.split(solution.x[: slope.shape[1]], [self.x.size])
         x = problem.wrap(self.x + change.reshape(rows, n) * self.unit[:n])
         return replace(self, x=x, values=np.clip(self.values + share * span, model.low, model.high))
+
+
+def _flat(parts: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    return np.concatenate([part.ravel() for part in parts])
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

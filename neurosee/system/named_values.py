@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import casadi
 import numpy as np
@@ -63,7 +63,7 @@ class NamedValues:
             raise InputError(f"no function takes the scene's {name!r}: give `constraint` an argument of that name")
         for name in names_taken(constraint, 1, signals.keys() - measured(signals).keys(), by_rest=False):
             raise InputError(
-                f"the constraint takes the signal {name!r}, which is not measured: write it for that signal's worst value"
+                f"the constraint takes the signal {name!r}, which is not measured: write it for the worst value"
             )
         in_model = names_taken(model, 2, signals, by_rest=True)
         in_constraint = names_taken(constraint, 1, measured(signals), by_rest=True)
@@ -107,7 +107,7 @@ class NamedValues:
         if not self.signals:
             return prior
         if isinstance(prior, ParametricPrior):
-            ranges, half_width = dict(prior.model.ranges), prior.width
+            ranges, half_width = dict(prior.model.ranges), cast(Any, prior.width)
         elif isinstance(prior, NominalPrior) and prior._known is None:
             ranges, half_width = {}, getattr(prior._half_width, "function", prior._half_width)
         else:
@@ -123,4 +123,6 @@ class NamedValues:
 
     def _arguments(self, values: np.ndarray) -> dict[str, Any]:
         count = len(self.in_constraint)
-        return dict(zip(self.in_constraint, values[:count], strict=True)) | as_arguments(self.scene, values[count:])
+        return dict(zip(self.in_constraint, values[:count], strict=True)) | as_arguments(
+            self.scene, list(values[count:])
+        )

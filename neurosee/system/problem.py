@@ -347,7 +347,7 @@ class Problem:
         stated, order = self.stated, list(measured(self.stated.signals))
         taken = [*range(stated.n), *(stated.n + order.index(name) for name in stated._named.in_constraint)]
         values = stated.open_constraint(np.hstack([self.wrap(x)[:, taken], np.tile(flat_scene(scene), (len(x), 1))]))
-        return ~(values <= 0).all(1)
+        return ~np.all(values <= 0, axis=1)
 
     def read_violated(self, reading: np.ndarray) -> bool:
         """Whether this one reading shows a violation. Through a sensor, only a state that is read can show one."""

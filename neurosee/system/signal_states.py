@@ -65,7 +65,7 @@ def _jumps(signal: Signal) -> bool:
     return signal._step >= signal._half
 
 
-def _traced(function: Function, name: str, z: casadi.SX) -> casadi.SX:
+def traced(function: Function, name: str, z: casadi.SX) -> casadi.SX:
     if function.untraced:
         raise InputError(f"signals need functions that can be traced, and {name} cannot be ({function.untraced})")
     return function.expression(z)
@@ -78,12 +78,12 @@ def _made(stated: Problem) -> Problem:
     states = dict(zip(signals, casadi.vertsplit(z)[n:], strict=True))
     constraint: StateFunction | None = stated.constraint and OfOwnStates(stated.constraint, stated)
     if taken := stated._named.in_constraint:
-        values = casadi.vertcat(z[:n], *map(states.get, taken), stated._named.constraint_values[len(taken) :])
-        constraint, slope = Expression(z, _traced(stated.open_constraint, "the constraint", values)), None
+        values = casadi.vertcat(z[:n], *(states[name] for name in taken), stated._named.constraint_values[len(taken) :])
+        constraint, slope = Expression(z, traced(stated.open_constraint, "the constraint", values)), None
     sensor = stated.sensor
     if sensor is not None:
         readout = stated.readout
-        reads = Expression(z, casadi.vertcat(_traced(readout.function, "the sensor", z[:n]), *states.values()))
+        reads = Expression(z, casadi.vertcat(traced(readout.function, "the sensor", z[:n]), *states.values()))
         sensor = sensor._restated(np.pad(readout.noise, extra), np.pad(readout.sigma, extra), reads)
     made = stated.replace(
         state_limits=np.vstack([np.column_stack(stated._limits), ends]),
@@ -117,7 +117,7 @@ def _prior(stated: Problem, z: casadi.SX, states: dict[str, casadi.SX]) -> Param
         states[name] if name in states else signals[name]._middle + signals[name]._half * UNKNOWNS[place]
         for place, name in enumerate(stated._named.in_model)
     ]
-    own = _traced(prior.step.function, "the model", casadi.vertcat(z[:n], u, parameters, *values))
+    own = traced(prior.step.function, "the model", casadi.vertcat(z[:n], u, parameters, *values))
     following = [signals[name]._middle if _jumps(signals[name]) else state for name, state in states.items()]
     integration = replace(prior.step.integration, error=np.pad(prior.step.error, (0, len(states))))
     model = Expression(casadi.vertcat(z, u, parameters), casadi.vertcat(own, *following), list(ranges), integration)

@@ -46,6 +46,11 @@ class Transitions:
         rows = np.flatnonzero(episodes[steps:] == episodes[:-steps]) + steps
         return Transitions(self.x[rows], self.u[rows - steps], self.successor[rows]), rows
 
+    def holding(self, count: int) -> "Transitions":
+        """With the last so many states the same after each step as before it."""
+        own = self.x.shape[1] - count
+        return Transitions(self.x, self.u, np.hstack([self.successor[:, :own], self.x[:, own:]])) if count else self
+
     def thinned(self, most: int) -> "Transitions":
         """At most so many, spread evenly."""
         return self if len(self) <= most else self[evenly(len(self), most)]

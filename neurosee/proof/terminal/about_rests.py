@@ -42,6 +42,7 @@ from neurosee.system.signals import MAX_SIGNALS, measured
 
 ANCHOR = "anchor "  # and a state's index: the name of a parameter that is a free position
 _TILES = 1024
+_EVERYWHERE = CutEllipsoids.uncut(np.empty((0, 0)), np.empty((0, 1)))  # of no states
 
 
 def obstacle_to_rests(problem: Problem) -> str | None:
@@ -112,18 +113,19 @@ class AboutRests:
         pick = np.eye(whole.n)[rows]
         to_own = pick - pick @ rests.by_signals
         if own is None:
-            proved, root, groups, gain = not rows.any(), np.empty((0, 0)), np.empty((0, 1)), np.zeros((whole.m, 0))
+            proved, ellipsoids, gain = not rows.any(), _EVERYWHERE, np.zeros((whole.m, 0))
         else:
             about = own.problem is self.problem and all(
                 map(np.array_equal, (own.centre, own.rest_action), self.equilibrium)
             )
-            proved, root, groups, gain = about and bool(own.proved), own.root, own.groups, own.gain
-        held = _embedded(CutEllipsoids.uncut(root, groups), to_own)
+            proved, ellipsoids, gain = about and bool(own.proved), own.ellipsoids, own.gain
+        held = _embedded(ellipsoids, to_own)
         parts: dict[str, Any] = {
             "problem": whole,
             "centre": rests.centre,
             "root": held.root,
             "groups": held.groups,
+            "slabs": held.slabs,
             "rest_action": rests.action,
             "gain": gain @ pick * ~rests.braking[:, None],
             "proved": np.array(proved and stands_still(whole, rests) and self._brakes_exist()),
@@ -140,7 +142,7 @@ class AboutRests:
         model = np.nan_to_num(whole.prior.jacobian(x, rests.action[None], whole.state_range)[0], posinf=0, neginf=0)
         sensing = np.nan_to_num(readout.function.jacobian(x)[0], posinf=0, neginf=0)
         gain = 1.0 * (readout.state == np.arange(n)[:, None]) * ~rows[:, None]
-        joint, shift = CutEllipsoids.uncut(np.empty((0, 0)), np.empty((0, 1))), np.empty((0, 0))
+        joint, shift = _EVERYWHERE, np.empty((0, 0))
         tight = 1e-3 * whole.state_range * np.isin(rests.role, (Role.HELD, Role.BRAKED))
         anywhere = np.isin(np.arange(n), readout.state)
         initial = rests.centre[:, None] + np.outer(np.where(anywhere, np.inf, tight), [-1, 1])

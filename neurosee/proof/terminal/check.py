@@ -7,7 +7,6 @@ import numpy as np
 from neurosee.proof.terminal.closed_loop import ClosedLoops, Form
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.proof.terminal.tube import tube_of
-from neurosee.sets.cut_ellipsoids import CutEllipsoids
 from neurosee.sets.tiles import tiles
 
 _CHUNK = 8  # pieces of the parameters' region that share a tube
@@ -43,7 +42,7 @@ def reach(start: TerminalSet, loops: ClosedLoops, hint: Hint) -> float:
     if not about_rest or not (hint.half <= loops.room).all():
         return np.inf
     controller, (offsets, scale) = loops.controller(start), pieces(hint.scale)
-    own, largest = CutEllipsoids.uncut(start.root, start.groups), 0.0
+    own, largest = start.ellipsoids, 0.0
     for chunk in in_chunks(offsets):
         tube = tube_of(loops.loop(controller, hint.half, chunk, scale, hint.form))
         if tube is None or not tube.excess < 1:

@@ -34,9 +34,8 @@ class Form(Enum):
     EXPANDED = auto()
     PLAIN = auto()
     SERIES = auto()
-    # Plain, on a smaller set. Each piece's actions lie about the one that holds that piece at rest, and the state
-    # that is half of the action's effect further on is in the box too.
-    RECENTRED = auto()
+    LEADING = auto()  # plain, on a smaller set: the state that is half of the action's effect further on is in the box
+    RECENTRED = auto()  # the same, with each piece's actions about the one that holds that piece at rest
 
 
 class ClosedLoops:
@@ -121,8 +120,10 @@ class ClosedLoops:
         """`half` is for the states and then the actions."""
         problem, n = self.problem, self.problem.n
         shift, lead = np.zeros((len(offsets), problem.m)), np.zeros((n, problem.m))
+        if form in (Form.LEADING, Form.RECENTRED):
+            lead = self._by_action / 2
         if form is Form.RECENTRED:
-            shift, lead = self._rest_shifts(offsets, scale), self._by_action / 2
+            shift = self._rest_shifts(offsets, scale)
         actions = np.minimum(half[n:], self._pair_room[n:] - np.abs(shift).max(0))
         if not (actions > 0).all():
             return None
@@ -209,7 +210,7 @@ class ClosedLoops:
     def _image(
         self, centre: np.ndarray, pairs: np.ndarray, offsets: np.ndarray, scale: np.ndarray, form: Form
     ) -> Zonotopes | None:
-        """The next state for each piece, from its own centre plus the generators `pairs`: a box, unless RECENTRED."""
+        """The next state for each piece, from its own centre plus the generators `pairs`: a box, unless it leads."""
         prior, n, half = self.problem.prior, self.problem.n, np.diag(pairs)
         values, spans = self.region.pieces(offsets, scale)
         z = beside(centre, values)

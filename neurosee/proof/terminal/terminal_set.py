@@ -26,7 +26,12 @@ class TerminalSet:
     rest_action: np.ndarray
     gain: np.ndarray  # (m, n); not used beside a backup of the user's
     proved: np.ndarray  # a bool: `check.checked` sets it, or for a family `AboutRests.terminal_set`
+    slabs: np.ndarray = field(default_factory=lambda: np.empty((0, 0)), kw_only=True)  # that cut the ellipsoids
     rests: Rests | None = field(default=None, kw_only=True)
+
+    @property
+    def ellipsoids(self) -> CutEllipsoids:
+        return CutEllipsoids(self.root, self.groups, self.slabs.reshape(len(self.slabs), len(self.root)))
 
     def depth(self, x: np.ndarray) -> np.ndarray:
         if self.rests is None:
@@ -39,7 +44,8 @@ class TerminalSet:
 
     def _in_ellipsoids(self, offset: np.ndarray) -> np.ndarray:
         scaled = offset @ self.root
-        return np.sqrt((self.groups.T @ (scaled * scaled).T).max(0)) - 1
+        gauge = np.sqrt((self.groups.T @ (scaled * scaled).T).max(0))
+        return (np.maximum(gauge, np.abs(self.slabs @ offset.T).max(0)) if len(self.slabs) else gauge) - 1
 
     def action(self, x: np.ndarray) -> np.ndarray:
         problem = self.problem
@@ -74,6 +80,7 @@ class TerminalSet:
         """Of the kind that was saved."""
         parts: dict[str, Any] = {name: arrays[name] for name in ("centre", "root", "groups", "rest_action", "gain")}
         parts |= {"proved": arrays["proved"], "rests": Rests(**rests) if (rests := section("rests", arrays)) else None}
+        parts |= {"slabs": arrays["slabs"]} if "slabs" in arrays else {}
         if "initial" not in arrays:
             return TerminalSet(problem, **parts)
         observer, joint = Observer(**section("observer", arrays)), CutEllipsoids(**section("joint", arrays))

@@ -77,7 +77,7 @@ def _rooms(layouts: Layouts, span: float, following: bool, any_will_do: bool) ->
         if (shares := 2 * shares).max() > 1 / 2:
             return [scale / 2] * (not span)
     read = np.flatnonzero(narrow & problem.constrained)
-    singly = np.eye(problem.n, dtype=bool)[read] if len(read) <= _SINGLY and narrow.sum() > 1 else []
+    singly = np.eye(problem.n, dtype=bool)[read[: len(read) * (len(read) <= _SINGLY and narrow.sum() > 1)]]
     for group in (*[narrow] * bool(len(read) and shares.max() == _FIRST), *singly):
         while shares[group].min() > _LEAST and will_do(halved := np.where(group, shares / 2, shares)):
             shares = halved

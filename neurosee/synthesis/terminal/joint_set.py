@@ -1,4 +1,4 @@
-"""Sets of states and their estimates that fit within a tube's faces, and hold where the loop settles."""
+"""Sets of states, or of states and their estimates, that fit within a tube's faces, and hold where the loop settles."""
 
 from dataclasses import replace
 

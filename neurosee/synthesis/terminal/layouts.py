@@ -119,7 +119,7 @@ class Layouts:
         return with_feedforward(problem, found)
 
     def _positions(self, directions: dict[int, np.ndarray]) -> np.ndarray:
-        return np.reshape(list(directions.values()), (-1, self.problem.n)).any(0)
+        return np.any(np.reshape(list(directions.values()), (-1, self.problem.n)), axis=0)
 
     def _find_free_positions(self) -> None:
         problem, rows = self.problem, self.base.regulated

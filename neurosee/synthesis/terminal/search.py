@@ -1,7 +1,7 @@
 """The largest ellipsoid that a backup is safe from, and the LQR that allows the largest."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from neurosee.proof.terminal.tube import Tube
 from neurosee.sets.ellipsoids import Product, enclosing
 from neurosee.synthesis.gains import Lqr
 from neurosee.synthesis.terminal import observed
+from neurosee.synthesis.terminal.descent import Descent
+from neurosee.synthesis.terminal.joint_set import joint_set
 from neurosee.synthesis.terminal.trials import opposed, worst_case
 from neurosee.synthesis.terminal.tubes import Tubes
 from neurosee.system.problem import Problem
@@ -52,7 +54,10 @@ def search_start(problem: Problem, equilibrium: Equilibrium, any_will_do: bool =
     gains = [lqr.gain(lqr.weights(effort)) for effort in _EFFORTS]
     if gains[0] is None:
         return None
-    best = _best_regulator(Tubes(loops, gains[0]), lqr, any_will_do)
+    tubes = Tubes(loops, gains[0])
+    best = _best_regulator(tubes, lqr, any_will_do)
+    if best.start is None and problem.actions is None:
+        best = max(best, _by_descent(tubes, lqr, any_will_do), key=lambda each: each.merit)
     if best.start is not None:
         return best.result(loops)
     # A tube takes the rounding to a discrete action for an opponent, which can be far too gloomy.
@@ -75,7 +80,7 @@ def enlarged(start: TerminalSet, problem: Problem) -> TerminalSet | None:
         other = _best_regulator(tubes, Lqr(problem, equilibrium), False, tubes.work + _SEARCH_WORK)
         best = max(best, other, key=lambda each: each.merit)
     if best.start is None:
-        return None
+        return None if gain is None else _by_descent(tubes, Lqr(problem, equilibrium), False).result(loops)
     gain = None if gain is None else best.start.gain
     if (half := tubes.best_box(gain)[0]) is not None:
         for climbed in _climb(tubes, gain, half):
@@ -136,6 +141,23 @@ def _best_regulator(tubes: Tubes, lqr: Lqr, any_will_do: bool, most_work: float 
         if tubes.work > most_work or (best.start is not None and (any_will_do or number >= len(_EFFORTS) + _MUTATIONS)):
             break
     return best
+
+
+def _by_descent(tubes: Tubes, lqr: Lqr, any_will_do: bool) -> _Attempt:
+    """With many states and little to spare, no random gain will do, and no ellipsoid holds the ultimate bound."""
+    tried, sides = [lqr.weights(effort) for effort in _EFFORTS], np.arange(len(tubes.room))
+    descent = Descent.from_best(tubes, lqr.gain, tried, sides)
+    if (loop := descent.loop) is not None:
+        tubes.try_leading(loop.controller, descent.half)
+    if descent.tube(any_will_do) is None or (loop := descent.loop) is None:
+        return _Attempt(None, -np.inf)
+    if (tube := tubes.tube(loop.controller, descent.half)) is None or (settled := descent.settled(tube)) is None:
+        return _Attempt(None, -np.inf)
+    loops, held = tubes.loops, joint_set(tube.normals, settled, tubes.loops.unit)
+    start = replace(_start(tubes.problem, (loops.x, loops.u), loop.controller), **vars(held))
+    return _Attempt(
+        start, Product.inside(tube.normals * loops.unit).size, steps=tube.steps, hint=tubes.hint(descent.half)
+    )
 
 
 def _attempt(tubes: Tubes, gain: np.ndarray | None, to_beat: float) -> _Attempt:

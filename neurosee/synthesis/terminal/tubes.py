@@ -65,6 +65,12 @@ class Tubes:
             self._form = Form.RECENTRED if recentred < _BETTER * here else self._form
         self.free = self._free_room(controller)
 
+    def try_leading(self, controller: Any, half: np.ndarray) -> None:
+        """Take that form, if it leaves less drift in this box."""
+        here, leading = (self._share(controller, half, form) for form in (self._form, Form.LEADING))
+        if leading < _BETTER * here and isinstance(self.problem.prior, ParametricPrior):
+            self._form = Form.LEADING
+
     def _share(self, controller: Any, half: np.ndarray, form: Form) -> float:
         """Of the box, that the few pieces' drift takes."""
         tube = tube_of(self.loops.loop(controller, half, self._offsets[self._few], self._scale, form))

@@ -1,0 +1,143 @@
+"""A controller and a box about the equilibrium that it never leaves, by Gauss-Newton steps on both."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Self
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.special import expit, logit
+
+from neurosee.proof.terminal.tube import Tube
+from neurosee.synthesis.terminal.joint_set import settled_set
+from neurosee.synthesis.terminal.tubes import Tubes
+
+# Turn by turn: the power on the share of the box that the drift takes; and the offset, as a share of the room, at which
+# a tube's centre should be able to end.
+_TURNS = ((2, 0.2), (4, 0.2), (6, 0.15), (10, 0.03), (14, 0.0), (20, 0.0))
+_NEWTON_STEPS = 8  # in a turn
+_ROOMY, _HOPELESS = 0.87, 1.3  # such shares: one that ends the search, and one that does so without a result
+_ARRIVAL = 0.5
+_SLOWNESS, _STRAYING = 0.01, 0.01  # weights on the log of the time to settle, and on the change in a turn
+
+
+@dataclass(frozen=True)
+class Loop:
+    """A controller, and for each side of the box how far it goes: by small errors alone, and from an offset."""
+
+    controller: Any
+    drift: np.ndarray
+    swing: np.ndarray
+    settling: float  # the log of its time constant
+
+
+class Descent:
+    """Its variables are a controller's weights, and the logit of each side's share of its room.
+
+    A larger box has larger remainders. It has to hold the drift that they cause; and it should hold a tube that has
+    settled, about a centre that is some way off.
+
+    Args:
+        tubes: Of the closed loop.
+        controller_of: The controller with these weights, if there is one.
+        weights: The first.
+        sides: Those of the box that are searched. The others take all their room.
+    """
+
+    def __init__(
+        self, tubes: Tubes, controller_of: Callable[[np.ndarray], Any], weights: np.ndarray, sides: np.ndarray
+    ) -> None:
+        self.tubes, self._controller_of, self._size, self._sides = tubes, controller_of, len(weights), sides
+        self._loop = lru_cache(1)(self._loop_of)
+        self._genes = self._with_box(weights)
+
+    @classmethod
+    def from_best(
+        cls, tubes: Tubes, controller_of: Callable[[np.ndarray], Any], tried: Iterable[np.ndarray], sides: np.ndarray
+    ) -> Self:
+        searches = [cls(tubes, controller_of, weights, sides) for weights in tried]
+        return min(searches, key=lambda each: float(np.square(each._residuals(each._genes, 1, _TURNS[0][1])).sum()))
+
+    @property
+    def loop(self) -> Loop | None:
+        return self._loop(tuple(self._genes[: self._size]))
+
+    @property
+    def half(self) -> np.ndarray:
+        return self._box(self._genes)
+
+    def tube(self, any_will_do: bool) -> Tube | None:
+        """Descend until one holds over all the parameters' region; or with `any_will_do`, over a few of its pieces."""
+        for turn, (power, offset) in enumerate(_TURNS):
+            if not (any_will_do and self._excess() < 1):
+                self._improve(power, offset)
+            excess, last = self._excess(), turn == len(_TURNS) - 1
+            if turn and excess > _HOPELESS:
+                return None
+            if excess < 1 and any_will_do:
+                return self.tubes.guess(self._controller, self.half)
+            will_do = turn >= 2 and excess < (1 if last else _ROOMY)
+            if will_do and (tube := self.tubes.tube(self._controller, self.half)):
+                return tube
+        return None
+
+    def settled(self, tube: Tube) -> np.ndarray | None:
+        """The generators of where the errors can take the loop of that tube."""
+        tubes, loop = self.tubes, self.loop
+        if loop is None:
+            return None
+        middle = tubes.at_middle(loop.controller, np.minimum(loop.drift + 0.01 * tubes.room, self.half))
+        return None if middle is None else settled_set(middle, tubes.hint(self.half).scale, tube.steps)
+
+    @property
+    def _controller(self) -> Any:
+        return self._controller_of(self._genes[: self._size])
+
+    def _excess(self) -> float:
+        return float(self._shares(self._genes)[0].max())
+
+    def _improve(self, power: int, offset: float) -> None:
+        def residuals(change: np.ndarray) -> np.ndarray:
+            return np.append(self._residuals(self._genes + change, power, offset), _STRAYING * change)
+
+        self._genes = self._genes + least_squares(residuals, 0 * self._genes, max_nfev=_NEWTON_STEPS, ftol=0.003).x
+        if (controller := self._controller) is not None:
+            self.tubes.see_worst_corners(controller, self.half)
+
+    def _with_box(self, weights: np.ndarray) -> np.ndarray:
+        loop, room = self._loop(tuple(weights)), self.tubes.room
+        share = 0.1 + 0 * room if loop is None else np.clip(2 * loop.drift / room, 0.05, 0.9)
+        return np.append(weights, logit(share[self._sides]))
+
+    def _box(self, genes: np.ndarray) -> np.ndarray:
+        half = self.tubes.room.copy()
+        half[self._sides] *= expit(genes[self._size :])
+        return half
+
+    def _residuals(self, genes: np.ndarray, power: int, offset: float) -> np.ndarray:
+        drift, arrival, settling = self._shares(genes, offset)
+        drift = drift / _ROOMY
+        # Beyond the box's edge the power goes on as a line, so that a step is not spent on one side alone.
+        barrier = np.minimum(drift, 1) ** power + power * np.maximum(drift - 1, 0)
+        return np.concatenate([barrier, np.sqrt(_ARRIVAL * arrival), [np.sqrt(_SLOWNESS * (1 + settling))]])
+
+    def _shares(self, genes: np.ndarray, offset: float = 0.0) -> tuple[np.ndarray, np.ndarray, float]:
+        """Of each side: the drift's, and then of the constraints too; a tube's as it ends; and the loop's settling."""
+        loop, half = self._loop(tuple(genes[: self._size])), self._box(genes)
+        if loop is None or (tube := self.tubes.guess(loop.controller, half)) is None:
+            return np.full(len(half) + 1, 1e3), np.full(len(half), 1e3), 0.0
+        return np.append(tube.drift / half, tube.excess), (loop.drift + offset * loop.swing) / half, loop.settling
+
+    def _loop_of(self, weights: tuple[float, ...]) -> Loop | None:
+        tubes, controller = self.tubes, self._controller_of(np.array(weights))
+        small, n = 0.01 * tubes.room, tubes.problem.n
+        if controller is None or (tube := tubes.guess(controller, small)) is None:
+            return None
+        if (middle := tubes.at_middle(controller, small)) is None:
+            return None
+        power, paths = middle.a[0], np.tile(np.diag(tubes.room[:n]), (1, len(tubes.loops.unit) // n, 1))
+        for _ in range(round(np.log2(tube.steps))):
+            paths, power = np.concatenate([paths, power @ paths]), power @ power
+        swing = np.linalg.norm(middle.watched.outputs[: len(small)] @ paths, axis=2).max(0)
+        return Loop(controller, tube.drift, swing, -np.log(1 - np.abs(np.linalg.eigvals(middle.a)).max()))
