@@ -35,6 +35,10 @@ def truth(name: str) -> dict[str, float]:
 
         car = parameters_vehicle2()
         return {"grip": -car.tire.p_ky1, "inertia": car.I_z / car.m}
+    if name == "yard":
+        from vehiclemodels.parameters_vehicle2 import parameters_vehicle2
+
+        return {"wheelbase": parameters_vehicle2().a + parameters_vehicle2().b, "pull": 1}
     if name == "heaters":  # as its `update` has them
         return {"first": 200 / 5720, "second": 100 / 5720, "lag": 140}
     return {"crazyflie": {"thrust": 1}, "maglev": {"pull": 4.7, "lag": 0.011}, "crane": {"rope": 3.8, "lag": 0.9}}[name]

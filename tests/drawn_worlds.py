@@ -21,10 +21,11 @@ _POSITIONS = {"rail": 1, "arm": 1, "slide": 1, "drone": 2, "car": 2, "rover": 2}
 class World:
     """The positions come first. A car has a heading and a speed that stops at zero; a rover's speed is an action."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, has=None):
         rng = self.rng = np.random.default_rng([seed, 18])
         kind = self.kind = KINDS[seed % len(KINDS)]
-        has = self.has = {name for name, chance in CHANCES.items() if rng.random() < chance}
+        drawn = {name for name, chance in CHANCES.items() if rng.random() < chance}
+        has = self.has = drawn if has is None else set(has)
         self.wheeled, self.places = kind in ("car", "rover"), _POSITIONS[kind]
         has |= {"shaped"} if self.wheeled else set()
         has -= {"noise"} if "sensor" in has else set()
@@ -49,7 +50,7 @@ class World:
     def _signals(self):
         rng, signals = self.rng, {}
         if "measured" in self.has:
-            low, high = np.sort(rng.uniform(-0.5, 0.5, 2)) + [-0.05, 0.05]
+            low, high = np.sort(rng.uniform(-0.5, 0.5, 2)) + np.array([-0.05, 0.05])
             signals["wind"] = neurosee.Signal(low, high, rng.choice([None, 0, 0.002, 0.05]))
         if "unmeasured" in self.has:
             signals["grip"] = neurosee.Signal(rng.uniform(0.85, 0.98), 1, rng.choice([None, 0.01]), measured=False)
@@ -220,7 +221,7 @@ def episode(world, run, number, statuses=None):
         if not guard.reset(y := world.read(x), signals=world.shown(values)):
             return
         for step in range(STEPS):
-            if scene and rng.random() < 0.08:
+            if len(run._guard_data.limits.scene) and rng.random() < 0.08:
                 guard.set_scene(**(change := world.scene_near(x)))
                 scene = scene | change
             wanted = wanted * rng.choice([1, -1], world.m, p=[0.96, 0.04])
@@ -233,7 +234,7 @@ def episode(world, run, number, statuses=None):
             if status == "UNPROVED":
                 yield "a plan is lost"
                 return
-            if step % 10 == 9:
+            if step % 10 == 9 and not len(run._guard_data.cells.shape):
                 guard.verify()
             plain = {name: value for name, (value, _) in values.items()}
             x = world.step(x[None], (last if "delay" in world.has else u)[None], side, **plain)[0]

@@ -61,7 +61,7 @@ def require_open_scene(guard_data: GuardData) -> None:
     if not len(guard_data.limits.scene):
         raise InputError(
             "this guard is proved for the scene of its exploration alone. Another needs a safe start that neurosee has "
-            "found, no Lipschitz bound, and a constraint that can be traced with its scene's numbers unknown"
+            "found and proved, no Lipschitz bound, and a constraint that can be traced with its scene's numbers unknown"
         )
 
 

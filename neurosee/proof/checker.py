@@ -59,7 +59,8 @@ def _rest_of(guard_data: GuardData, states: np.ndarray, anchor: np.ndarray) -> n
     free, held, braked = (rests.role == role for role in (Role.FREE, Role.HELD, Role.BRAKED))
     if not ((rests.low <= anchor) & (anchor <= rests.high))[free].all():
         return "its equilibrium is not one of the family"
-    if not ((rests.low <= centre - half) & (centre + half <= rests.high))[braked].all():
+    least, most = np.clip([centre - half, centre + half], guard_data.limits.stop_low, guard_data.limits.stop_high)
+    if not ((rests.low <= least) & (most <= rests.high))[braked].all():
         return "the last set may not be at a standstill"
     outputs = np.array([row[0] for row, _ in run(rests.program, np.where(free, anchor, centre)[:, None])])
     middle = outputs[-len(centre) :]

@@ -119,7 +119,7 @@ def _in_place(x):
     ("changes", "cause"),
     [
         ({"state_limits": [(1, 0), (0, 1)]}, "low < high"),
-        ({"state_limits": [(0, np.inf), (0, 1)]}, "NaN or infinity"),
+        ({"state_limits": [(0, np.nan), (0, 1)]}, "NaN"),
         ({"state_limits": [0, 1, 2]}, r"\(low, high\) pair"),
         ({"actions": [0, 1]}, "either action_limits"),
         ({"backup": None}, "go together"),

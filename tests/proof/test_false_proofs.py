@@ -15,7 +15,7 @@ from neurosee.sets import polytope
 from neurosee.synthesis.identification import narrowed
 from neurosee.synthesis.terminal.finder import find_start
 from neurosee.system.transitions import Transitions
-from tests import drawn_sensors
+from tests import drawn_sensors, drawn_worlds
 from tests.drawn_systems import SETTINGS, attack
 from tests.helpers import as_format_2
 
@@ -299,3 +299,10 @@ def test_nothing_that_is_proved_of_drawn_systems_fails(seeds, tmp_path):
 def test_nothing_that_is_proved_through_drawn_sensors_fails(seeds, tmp_path):
     outcomes, findings = zip(*(drawn_sensors.attack(seed, tmp_path / str(seed)) for seed in seeds), strict=True)
     assert not any(findings) and outcomes.count("guarded") >= 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seeds", [range(4), range(4, 8)])
+def test_nothing_that_is_proved_in_drawn_worlds_fails(seeds, tmp_path):
+    outcomes, findings = zip(*(drawn_worlds.attack(seed, tmp_path / str(seed)) for seed in seeds), strict=True)
+    assert not any(findings) and outcomes.count("guarded") >= 2

@@ -108,7 +108,7 @@ def test_the_box_may_stand_in_for_a_slanted_region(monkeypatch):
     narrowed = start.as_safe_start().replace(prior=problem.prior.within(slanted))
     zone, first = (
         RecoverySolver(narrowed, LearnedConfig(width=16), 0).zone,
-        Tuning.first(start.gain, start.observer.gain),
+        Tuning.first(start.gain, start.observer.gain, family=False),
     )
     own, boxed = (by_tubes(zone, start, replace(first, boxed=boxed))[0] for boxed in (False, True))
     assert np.array_equal(boxed.terminal.shift, start.shift_within(problem.prior.region))

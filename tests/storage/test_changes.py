@@ -12,6 +12,7 @@ from neurosee.errors import DataWarning
 from neurosee.storage.fingerprint import fingerprint, require_same
 from tests.helpers import CELLS
 from tests.systems import slider
+from tests.worlds import windy_rail
 
 BASE = slider(constraint=lambda x: x[:, 0] - 2.8).problem
 NOMINAL = BASE.prior.nominal
@@ -44,18 +45,36 @@ CHANGES = {
     "pair_constraint": {"pair_constraint": lambda x, u: u[:, 0] * x[:, 1] - 1},
     "sensor": {"sensor": neurosee.Sensor([0, 1])},
     "initial": {"initial": [(0, 1), (0, 0)]},
+    "workspace": {"workspace": [(-1.5, 2.9), (-2, 1.5)]},
     "state_names": {"state_names": ["x1", "x0"]},
     "action_names": {"action_names": ["force"]},
 }
 
 
-@pytest.mark.parametrize("name", inspect.signature(Problem).parameters)
+@pytest.mark.parametrize("name", sorted(inspect.signature(Problem).parameters.keys() - {"signals", "scene"}))
 @pytest.mark.filterwarnings("error::neurosee.errors.DataWarning")
 def test_every_argument_of_a_problem_is_in_its_fingerprint(name, tmp_path):
     saved = fingerprint(BASE)
     require_same(BASE.replace(), saved, tmp_path)
     with pytest.raises(DataWarning if name.endswith("_names") else neurosee.StorageError, match=name):
         require_same(BASE.replace(**CHANGES[name]), saved, tmp_path)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"scene": {"wall": 3.001, "posts": [-3, 40]}},
+        {"scene": {"wall": 3, "posts": [-3, 41]}},
+        {"signals": {"wind": neurosee.Signal(-0.2, 0.2001, 0.01)}},
+        {"signals": {"wind": neurosee.Signal(-0.2, 0.2, 0.02)}},
+        {"signals": {"wind": neurosee.Signal(-0.2, 0.2, 0.01, measured=False)}},
+    ],
+)
+def test_signals_and_the_scene_are_in_it(changes, tmp_path):
+    saved = fingerprint(problem := windy_rail().problem)
+    require_same(problem.replace(), saved, tmp_path)
+    with pytest.raises(neurosee.StorageError, match=next(iter(changes))):
+        require_same(problem.replace(**changes), saved, tmp_path)
 
 
 @pytest.mark.parametrize("name", [field.name for field in fields(Lipschitz)])

@@ -99,7 +99,7 @@ INLINE void evaluate(const Instruction *now, const double *inputs, double *slots
 #define RUN_ROW(code, row) operate(code[row].operation, code + row, g->inputs, g->slots, COLUMNS, generators);
 #define RUN(code, k) do { const int generators = k; (void)generators, (void)code; code##_ROWS(RUN_ROW) } while (0)
 #define EVALUATE_ROW(code, row) evaluate(code + row, point, g->slots);
-#define EVALUATE(code, x) do { const double *point = x; (void)point; code##_ROWS(EVALUATE_ROW) } while (0)
+#define EVALUATE(code, x) do { const double *point = x; (void)point, (void)code; code##_ROWS(EVALUATE_ROW) } while (0)
 #else
 #define RUN(code, k) run(code, code##_LENGTH, g->inputs, g->slots, COLUMNS, k)
 #define EVALUATE(code, x) for (int row = 0; row < code##_LENGTH; row++) evaluate(code + row, x, g->slots)

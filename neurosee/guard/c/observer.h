@@ -43,6 +43,7 @@ static void track(Self *g, const double *y) {
     const int planned = g->next < g->length;
     const double *row = PLAN(g->kept, g->next), *following = planned ? row + ROW : row;
     double offsets[D], predicted[N], innovation[Y + 1], action[M], readings[Y + 1];
+    memset(readings, 0, sizeof readings);
     if (!planned) expect_at_rest(g, action, readings);
     for (int i = 0; i < N; i++) offsets[i] = g->tracked[i];
     for (int a = 0; a < M; a++) offsets[N + a] = g->applied[a] - (planned ? row[N + a] : action[a]);

@@ -5,6 +5,10 @@
 #define MODELLED (D + Q + U) /* the generators that the model's own program works with */
 #define CHANNELS (R - U)
 
+/* With a family of equilibria, each state has a ROLE about them: see `rests.h`. */
+#define FAMILY (RESTING_COUNT > 0)
+enum { REGULATED, FREE, SIGNAL, HELD, BRAKED };
+
 #define IMAGE(i) (g->image + (i) * COLUMNS)
 
 /* With a sensor, feedback is large and opposes both the state and a wrong parameter, and a box forgets that. The pairs
@@ -161,10 +165,11 @@ static void join(const Self *g, double *form, const double *other, double period
 }
 
 /* Between the form's own ends, saturation is its chord to within the gaps at the two kinks. */
-static void saturate(const Self *g, double *form, double low, double high) {
+static void saturate(const Self *g, double *form, int i) {
+    const double low = STOP_LOW[i], high = STOP_HIGH[i];
     const double least = form[CENTRE] - form[RADIUS], most = form[CENTRE] + form[RADIUS];
     if (!(least < low || most > high)) return;
-    if (is_bounded(range_of(form)) && (most <= low || least >= high)) { /* it is at that stop, exactly */
+    if (FAMILY && ROLE[i] == BRAKED && is_bounded(range_of(form)) && (most <= low || least >= high)) { /* exactly so */
         memset(form, 0, COLUMNS * sizeof *form);
         form[CENTRE] = most <= low ? low : high;
         return;
@@ -195,7 +200,7 @@ static void advance(Self *g) {
         double *form = IMAGE(i);
         if (sides == 2) join(g, form, g->other_image + i * COLUMNS, PERIOD[i]);
         form[RADIUS] = size_of(form + GENERATORS, COLUMNS - GENERATORS) + form[ERR];
-        saturate(g, form, STOP_LOW[i], STOP_HIGH[i]);
+        saturate(g, form, i);
         form[ERR] += NOISE[i];
         form[RADIUS] += NOISE[i];
     }

@@ -5,9 +5,6 @@
  * that the brakes hold, and that the excursion keeps the constraint. How the anchor is chosen is no part of the proof.
  */
 
-enum { REGULATED, FREE, SIGNAL, HELD, BRAKED }; /* what a state does then */
-
-#define FAMILY (RESTING_COUNT > 0)
 #define ANCHOR(plan) (g->anchors + (plan) * N)
 /* Those of the anchor that was last placed. */
 #define REST_STATE (FAMILY ? g->rest : EQUILIBRIUM)
@@ -33,24 +30,24 @@ static void excursion(const Self *g, double *half) {
     for (int i = 0; i < N; i++) half[i] = ROLE[i] == HELD ? g->half[i] : EXCURSION[i];
 }
 
-static double blocking(Self *g, const double *anchor, int scene) {
+static double blocking(Self *g, const double *anchor) {
     double half[N];
     place_rest(g, anchor);
     excursion(g, half);
-    return excess(g, scene, EXCURSION_MIDDLE, half, 0);
+    return excess(g, g->scene, EXCURSION_MIDDLE, half, 0);
 }
 
 /* By a few of Newton's steps on the constraint. */
-static void move_clear(Self *g, double *anchor, int scene) {
+static void move_clear(Self *g, double *anchor) {
     enum { TURNS = 3, FURTHEST = 40 };
     for (int turn = 0; turn < TURNS; turn++) {
-        const double over = blocking(g, anchor, scene);
+        const double over = blocking(g, anchor);
         double rises[N], square = 1e-300;
         if (!(over > 0 && over < INFINITY)) return;
         for (int i = 0; i < N; i++) {
             const double before = anchor[i];
             anchor[i] += STRIDE[i];
-            rises[i] = STRIDE[i] > 0 ? clip(blocking(g, anchor, scene) - over, -1e100, 1e100) : 0;
+            rises[i] = STRIDE[i] > 0 ? clip(blocking(g, anchor) - over, -1e100, 1e100) : 0;
             anchor[i] = before;
             square += rises[i] * rises[i];
         }
@@ -66,16 +63,18 @@ static void choose_rest(Self *g) {
     place_rest(g, anchor);
     offsets_from_rest(g, g->pair, offsets);
     for (int i = 0; i < N; i++) anchor[i] = as_anchor(g, i, anchor[i] + dot(AIM + i * N, offsets, N));
-    if (MOVABLE && g->weighing) move_clear(g, anchor, 1 - g->scene);
-    if (MOVABLE) move_clear(g, anchor, g->scene);
+    if (MOVABLE) move_clear(g, anchor);
     place_rest(g, anchor);
 }
 
-/* Whether the box is one that the brakes hold. */
+/* Whether the brakes hold every state in the box. None lies beyond a stop. */
 static int braked(const Self *g) {
-    for (int i = 0; i < N && FAMILY; i++)
-        if (ROLE[i] == BRAKED && !(ANCHOR_LOW[i] <= g->pair[i] - g->half[i] && g->pair[i] + g->half[i] <= ANCHOR_HIGH[i]))
-            return 0;
+    for (int i = 0; i < N && FAMILY; i++) {
+        const double least = g->pair[i] - g->half[i], most = g->pair[i] + g->half[i];
+        const int above = ANCHOR_LOW[i] <= least || (ANCHOR_LOW[i] <= STOP_LOW[i] && least < INFINITY);
+        const int below = most <= ANCHOR_HIGH[i] || (STOP_HIGH[i] <= ANCHOR_HIGH[i] && most > -INFINITY);
+        if (ROLE[i] == BRAKED && !(above && below)) return 0;
+    }
     return 1;
 }
 

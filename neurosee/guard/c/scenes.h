@@ -77,10 +77,34 @@ static void intrude_least(Self *g, const double *x, const double *wanted, double
     g->weighing = 0;
 }
 
+/* Whether the kept plan ends where the pending scene is broken, and its equilibrium can be moved to where it is less so.
+ * `toward` is then the backup's command for that place. One step's choice of plan would not see so far. */
+static int backs_out(Self *g, const double *x, double *toward) {
+    enum { BEYOND = 4 }; /* times the way: a regulator would creep over the last of it */
+    double anchor[N];
+    if (!MOVABLE || !g->proved) return 0;
+    memcpy(anchor, ANCHOR(g->kept), sizeof anchor);
+    set_pair(g, x, 0, ACTION_LOW);
+    g->scene = 1 - g->scene;
+    const double before = blocking(g, anchor);
+    move_clear(g, anchor);
+    const double after = blocking(g, anchor);
+    g->scene = 1 - g->scene;
+    for (int i = 0; i < N; i++) anchor[i] += BEYOND * (anchor[i] - ANCHOR(g->kept)[i]);
+    place_rest(g, anchor);
+    toward_rest(g, 0, toward);
+    return before > 0 && after < before;
+}
+
 /* The step's action and status. u is the kept plan's. */
 static int choose(Self *g, const double *x, const double *wanted, double *u) {
     if (SCENERY > 0 && g->pending) {
-        if (!enter_scene(g, x, wanted, u)) return intrude_least(g, x, wanted, u), g->proved ? SCENE_UNPROVED : UNPROVED;
+        if (!enter_scene(g, x, wanted, u)) {
+            double toward[M];
+            if (backs_out(g, x, toward)) nearest(g, x, toward, u);
+            else intrude_least(g, x, wanted, u);
+            return g->proved ? SCENE_UNPROVED : UNPROVED;
+        }
         fall_back(g, x, u);
     }
     return nearest(g, x, wanted, u);

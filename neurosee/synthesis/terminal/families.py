@@ -16,6 +16,8 @@ from neurosee.system.problem import Problem
 
 _FIRST, _LEAST = 1 / 8, 1 / 32  # shares of a state's scale: the room that is tried first, and the least
 _SPARE = 1.6  # times the least room that will do: a tube is wider than the loop's ultimate bound
+_WIDER = 3  # times the scale, as a last try: coarse actions can need far more room than it takes to stop
+_MOST = 0.2  # of a state's range: a room is not doubled past it, as a scene must leave twice the room free
 _SINGLY = 3  # states that the constraint reads, whose room is then lowered one by one
 
 
@@ -40,10 +42,25 @@ def enlarged(start: TerminalSet, problem: Problem) -> TerminalSet | None:
         return AboutRests(problem, rests).terminal_set(None)
     if problem.backup is None and problem.actions is None:
         rests = with_feedforward(problem, replace(rests, action=holding_actions(problem, rests, rests.centre[None])[0]))
-    found = _about(problem, rests, with_care=True)
+    found = _about(problem, rests) if isinstance(start, ObservedSet) else _with_care(problem, rests, start)
     if isinstance(found, ObservedSet) and isinstance(start, ObservedSet):
         found = replace(found, initial=start.initial)
     return found if found is not None and found.proved else None
+
+
+def roomier(start: TerminalSet, problem: Problem) -> TerminalSet | None:
+    """As `enlarged`, with twice the room. Plans must then end further from an obstacle, but wider tubes can end."""
+    if (rests := start.rests) is None:
+        return None
+    layouts = Layouts.of(problem, rests)
+    room = np.clip(np.minimum(layouts.scale / 2, _MOST * problem.state_range), rests.room, 2 * rests.room)
+    for span in layouts.spans:
+        wider = layouts.rests(room, span, bool(rests.by_signals.any()))
+        if (wider.role == rests.role).all() and (wider.room > 1.1 * rests.room).any():
+            found = enlarged(replace(start, rests=wider), problem) if _has_a_clear_rest(problem, wider) else None
+            if found is not None:
+                return found
+    return None
 
 
 def proved_again(start: TerminalSet, problem: Problem) -> TerminalSet | None:
@@ -51,14 +68,21 @@ def proved_again(start: TerminalSet, problem: Problem) -> TerminalSet | None:
     return search.proved_again(start, problem) if start.rests is None else enlarged(start, problem)
 
 
-def _about(problem: Problem, rests: Rests, any_will_do: bool = False, with_care: bool = False) -> TerminalSet | None:
+def _with_care(problem: Problem, rests: Rests, start: TerminalSet) -> TerminalSet | None:
+    """The search begins with the gain of `start`."""
+    if (about := AboutRests(problem, rests)).problem is None:
+        return None
+    (x, u), gain = about.equilibrium, start.gain[:, rests.regulated]
+    own = search.enlarged(replace(start, centre=x, rest_action=u, gain=gain), about.problem)
+    return own and replace(about.terminal_set(own), rests=aimed(rests, own))
+
+
+def _about(problem: Problem, rests: Rests, any_will_do: bool = False) -> TerminalSet | None:
     about = AboutRests(problem, rests)
     if not rests.regulated.any():
         return about.terminal_set(None)
     if about.problem is None or (own := search.search_start(about.problem, about.equilibrium, any_will_do)) is None:
         return None
-    if with_care and not isinstance(own, ObservedSet):
-        own = search.enlarged(own, about.problem) or own
     return replace(about.terminal_set(own), rests=aimed(rests, own))
 
 
@@ -70,12 +94,13 @@ def _rooms(layouts: Layouts, span: float, following: bool, any_will_do: bool) ->
         found = _about(problem, layouts.rests(shares * scale, span, following), any_will_do=True)
         return found is not None and (bool(found.proved) or isinstance(found, ObservedSet))
 
+    wider = [_WIDER * scale] * bool((scale < problem.state_range)[narrow].any())
     if any_will_do or not narrow.any():
-        return [share * scale for share in ((1 / 2, _FIRST) if narrow.any() else (1,))]
+        return [scale / 2, _FIRST * scale, *wider] if narrow.any() else [scale]
     shares = np.full(problem.n, _FIRST)
     while not will_do(shares):
         if (shares := 2 * shares).max() > 1 / 2:
-            return [scale / 2] * (not span)
+            return [] if span else [scale / 2, *wider]
     read = np.flatnonzero(narrow & problem.constrained)
     singly = np.eye(problem.n, dtype=bool)[read[: len(read) * (len(read) <= _SINGLY and narrow.sum() > 1)]]
     for group in (*[narrow] * bool(len(read) and shares.max() == _FIRST), *singly):
