@@ -35,7 +35,12 @@ def empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "pages", [["README.md"], ["docs/your-own-system.md", "docs/guard.md", "docs/rigs.md"], ["docs/sensors.md"]]
+    "pages",
+    [
+        ["README.md", "docs/changing-world.md"],
+        ["docs/your-own-system.md", "docs/guard.md", "docs/rigs.md"],
+        ["docs/sensors.md"],
+    ],
 )
 def test_snippets_run_in_order(pages, empty_folder, cli):
     ran, text = 0, "".join((ROOT / page).read_text() for page in pages)
