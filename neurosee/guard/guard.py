@@ -60,8 +60,9 @@ def under_scene(guard_data: GuardData, scene: Scene, changes: Mapping[str, Array
 def require_open_scene(guard_data: GuardData) -> None:
     if not len(guard_data.limits.scene):
         raise InputError(
-            "this guard is proved for the scene of its exploration alone. Another needs a safe start that neurosee has "
-            "found and proved, no Lipschitz bound, and a constraint that can be traced with its scene's numbers unknown"
+            "this guard is proved for the scene of its exploration alone. Another needs the learned solver; a "
+            "constraint that can be traced with its scene's numbers unknown; and a safe start that is found and proved "
+            "with no Lipschitz bound, or one of yours with a box about it that the exploration's scene leaves clear"
         )
 
 

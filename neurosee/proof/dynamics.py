@@ -8,9 +8,9 @@ from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.guard_data import Channels, Dynamics, Equilibria, Limits, Sensing, Witnesses
 from neurosee.proof.linearised import linearised
 from neurosee.proof.obstacles import unbounded_error
-from neurosee.proof.terminal.nearest_rest import strides
 from neurosee.proof.terminal.rests import Rests, Role
 from neurosee.proof.transition_sets import residual_intervals
+from neurosee.sets.affine import enclose
 from neurosee.sets.maxima import terms_of_maximum
 from neurosee.sets.tape import Tape
 from neurosee.system.batched import Batched
@@ -25,6 +25,7 @@ from neurosee.system.signals import measured
 from neurosee.system.transitions import Transitions
 
 _NEAR = 0.125  # of a state's scale
+_HALVINGS, _MOST_BOXES = 24, 20_000  # of each side, to bound the user's safe start
 
 
 class NoGuardError(InputError):
@@ -79,7 +80,7 @@ def under_any_scene(limits: Limits, problem: Problem) -> Limits:
     )
 
 
-def equilibria_of(problem: Problem, rests: Rests) -> Equilibria:
+def equilibria_of(problem: Problem, rests: Rests, strides: np.ndarray) -> Equilibria:
     anchor, signals = casadi.SX.sym("anchor", problem.n), (rests.role == Role.SIGNAL) * 1.0
     state, feedforward = rests.expressions(anchor)
     middle = rests.expressions(anchor * (1 - signals) + signals * rests.for_any_signals(rests.centre))[0]
@@ -87,7 +88,24 @@ def equilibria_of(problem: Problem, rests: Rests) -> Equilibria:
     # The backup keeps readings within their room less this margin, which the guard adds again.
     excursion = np.where(rests.regulated & (excursion > 0), excursion - error_bounds(problem).margin, excursion)
     program = Tape.of(anchor, casadi.vertcat(state, feedforward, middle))
-    return Equilibria(program, rests.role, rests.low, rests.high, excursion, rests.aim, strides(problem, rests))
+    return Equilibria(program, rests.role, rests.low, rests.high, excursion, rests.aim, strides)
+
+
+def within_safe_start(problem: Problem, start: Tape, centre: np.ndarray) -> Equilibria:
+    """The user's own safe start is invariant. So it is a family of one, whose excursion is a box that holds it all."""
+    n, (low, high) = problem.n, np.array(problem.covered)[:, None]
+    for axis in np.resize(np.arange(n), _HALVINGS * n).tolist():
+        if len(low) > _MOST_BOXES:
+            break
+        cut = np.where(np.arange(n) == axis, (low + high) / 2, np.nan)
+        low, high = np.vstack([low, np.fmax(low, cut)]), np.vstack([np.fmin(high, cut), high])
+        outside = enclose(start, (low + high) / 2, np.eye(n) * (high - low)[:, None] / 2).ends[0][:, 0] > 0
+        low, high = low[~outside], high[~outside]
+    least, most, nothing = low.min(0), high.max(0), np.zeros(n)
+    outputs = casadi.SX(np.concatenate([centre, np.zeros(problem.m), (least + most) / 2]))
+    excursion = np.where(problem.constrained, (most - least) / 2 + error_bounds(problem).rounding, 0)
+    program, role = Tape.of(casadi.SX.sym("anchor", n), outputs), np.full(n, Role.REGULATED)
+    return Equilibria(program, role, centre, centre, excursion, np.diag(nothing), nothing)
 
 
 def limits_of(problem: Problem, with_constraint: bool) -> Limits:

@@ -8,6 +8,7 @@ from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.cells import Certificate, CertifiedZone
 from neurosee.safety.geometry import Geometry, Scales
 from neurosee.safety.lattice import LatticeZone
+from neurosee.safety.nearest_rest import with_safe_start
 from neurosee.safety.recovery import RecoveryShield
 from neurosee.safety.shield import Shield
 from neurosee.safety.sizes import sized
@@ -29,7 +30,7 @@ def restore_zone(problem: Problem, config: Config, data: Transitions, meta: dict
     if config.on_lattice:
         return LatticeZone.restore(problem, arrays)
     if (start := restore_start(problem, arrays)) is not None:
-        problem = start.as_safe_start()
+        problem = with_safe_start(start)
     learned = sized(config.learned, problem, recovery="directions" in arrays)
     if isinstance(problem.prior, ParametricPrior):
         problem = problem.replace(prior=problem.prior.within(ParameterSet(**section("parameters", arrays))))

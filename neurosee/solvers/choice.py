@@ -10,6 +10,7 @@ from neurosee.proof.cells import obstacle_to_proof
 from neurosee.proof.sensing import can_observe, obstacle_to_observer, through_sensor
 from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.cells import FEW_STATES, Certificate
+from neurosee.safety.nearest_rest import with_safe_start
 from neurosee.safety.recipes import RECIPES
 from neurosee.solvers.bellman.solver import BellmanSolver
 from neurosee.solvers.certified.prover import Prover
@@ -60,7 +61,7 @@ def make_solver(problem: Problem, config: Config, weights: Arrays | None) -> tup
             return CertifiedSolver(problem, config.certified), None
         start = _start(problem, config)
     recovery = (problem.by_parameters or isinstance(start, TerminalSet)) and RECIPES[config.learned.recipe].recovers
-    problem = problem if start is None else start.as_safe_start()
+    problem = problem if start is None else with_safe_start(start)
     return (RecoverySolver if recovery else BellmanSolver)(problem, config.learned, config.seed, weights), start
 
 

@@ -98,13 +98,15 @@ class Guards:
             ("cells", partial(self.by_cells, shield, last)),
         ]
         cells_won = bool(self.guard_data and len(self.guard_data[0].cells.shape))
+        cells_won &= not (last and shield.problem.stated.scene)
         for name, way in policies[::-1] if cells_won else policies:
             try:
                 if not found or found[0][0] < (_ENOUGH_AT_LAST if last else _ENOUGH if cells_won else _SPARES_CELLS):
                     found.append((share(guard_data := way()), guard_data))
             except (NoGuardError, NoFeasibleZoneError, TooLargeError) as reason:
                 reasons.append(f"by {name}, {reason}")
-        self.guard_data = [guard_data for _, guard_data in sorted(found, key=lambda each: -each[0])] + self._first
+        found.sort(key=lambda each: (last and not len(each[1].limits.scene), -each[0]))  # cells take no other scene
+        self.guard_data = [guard_data for _, guard_data in found] + self._first
         if not self.guard_data:
             raise NoGuardError(f"no guard can be built: {'; '.join(reasons)}")
 

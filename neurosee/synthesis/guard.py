@@ -16,11 +16,14 @@ from neurosee.proof.dynamics import (
     program_of,
     sensing_of,
     under_any_scene,
+    within_safe_start,
 )
-from neurosee.proof.guard_data import Cells, Dynamics, GuardData, Policies, Sensing, TerminalData
+from neurosee.proof.error_bounds import error_bounds
+from neurosee.proof.guard_data import Cells, Dynamics, Equilibria, GuardData, Policies, Sensing, TerminalData
 from neurosee.proof.terminal.rests import Role
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.safety.cells import Certificate
+from neurosee.safety.nearest_rest import strides
 from neurosee.safety.shield import Shield
 from neurosee.safety.snapshot import pack
 from neurosee.sets.parallelotope import ParameterSet
@@ -68,7 +71,7 @@ def by_tubes(
     horizon = min(shield.config.horizon or 1, _LONGEST)
     terminal, equilibrium, own = _given_terminal(problem) if found is None else _found_terminal(problem, found)
     limits, sensing = limits_of(problem, with_constraint=True), _sensing(problem, found)
-    family = found is not None and found.rests is not None
+    family = len(terminal.rests.role) > 0
     limits = under_any_scene(limits, problem) if family else limits
     untried, tuning = tuning is None, tuning or Tuning.first(own, sensing.gain, family)
 
@@ -123,7 +126,18 @@ def _given_terminal(problem: Problem) -> tuple[TerminalData, Equilibrium, np.nda
     start, backup = program_of(problem, "safe_start"), program_of(problem, "backup")
     gain = slopes(lambda x: backup_action(problem, x), centre[None], 1e-3 * problem.state_range)[0]
     terminal = TerminalData(start, centre, np.eye(n), np.zeros(n, np.int64), backup)
+    if problem.stated.scene and _is_clear(problem, rests := within_safe_start(problem, start, centre)):
+        terminal = terminal._replace(rests=rests)
     return terminal, (centre, backup_action(problem, centre[None])[0]), gain
+
+
+def _is_clear(problem: Problem, rests: Equilibria) -> bool:
+    """Whether the excursion keeps the constraint in the exploration's scene. If not, no plan could end."""
+    middle, half = rests.program(rests.low[None])[:, -problem.n :], rests.excursion + error_bounds(problem).margin
+    within_a_turn = (half < problem.state_range / 4)[problem.angles].all()
+    return bool(
+        within_a_turn and (problem.constraints(middle) + problem.function("constraint").drift(middle, half) < 0).all()
+    )
 
 
 def _found_terminal(problem: Problem, found: TerminalSet) -> tuple[TerminalData, Equilibrium, np.ndarray]:
@@ -142,7 +156,7 @@ def _found_terminal(problem: Problem, found: TerminalSet) -> tuple[TerminalData,
         terminal = terminal._replace(shift=found.shift_within(problem.prior.region))
     if (rests := found.rests) is None:
         return terminal, (found.centre, found.rest_action), found.gain
-    terminal = terminal._replace(rests=equilibria_of(problem, rests))
+    terminal = terminal._replace(rests=equilibria_of(problem, rests, strides(problem, rests)))
     by_anchor = slopes(terminal.rests.program, found.centre[None], 1e-4 * problem.scale)[0, problem.n : -problem.n]
     gain = found.gain - found.gain @ rests.by_signals + by_anchor * (rests.role == Role.SIGNAL)
     return terminal, (found.centre, found.rest_action), gain

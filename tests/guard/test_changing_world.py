@@ -2,6 +2,7 @@
 
 import ctypes
 import subprocess
+import time
 
 import gymnasium
 import numpy as np
@@ -11,7 +12,7 @@ import neurosee
 from neurosee import Signal, Status
 from neurosee.proof.checker import check_plan
 from tests import worlds
-from tests.helpers import SENSED, STRICT, needs_compiler
+from tests.helpers import CELLS, SENSED, STRICT, needs_compiler
 from tests.worlds import CLEARANCE, blocked, cart, gusts, near_posts, rolling
 
 CALM = {"wind": 0.0}
@@ -76,6 +77,44 @@ def test_a_scene_outlasts_a_reset_and_is_one_guards_own(runs):
     guard.set_scene(posts=[1, 40])
     assert not guard.reset([1, 0], signals=CALM) and other.reset([1, 0], signals=CALM)
     assert guard.reset([-3, 0], signals=CALM) and not other.reset([-3, 0], signals=CALM)
+
+
+@pytest.mark.parametrize("lipschitz", [None, neurosee.Lipschitz(0.01)])
+def test_a_safe_start_of_the_users_is_where_plans_end_in_any_scene(lipschitz, tmp_path):
+    own = {"backup": lambda x: np.clip(-x[:, :1] - 2 * x[:, 1:], -1, 1), "lipschitz": lipschitz}
+    own["safe_start"] = lambda x: np.sqrt(x[:, 0] ** 2 + x[:, 0] * x[:, 1] + x[:, 1] ** 2) - 0.3  # |x0| <= 0.3464
+    problem = worlds.rail(2, constraint=blocked, scene={"wall": 1.0, "posts": [-1.5]}, **own)
+    run = neurosee.explore(problem, worlds.cart_plant(problem), tmp_path, **SENSED | {"learned.horizon": 80})
+    guard, x, furthest = run.guard(), np.zeros(2), 0
+    guard.set_scene(wall=0.346)
+    assert not guard.reset(x)
+    guard.set_scene(wall=0.36)
+    assert guard.reset(x) and not run.proves([1.2, 0], [0], scene={"wall": 1.5, "posts": [0.6]})
+    guard.set_scene(wall=1.5)
+    for _ in range(60):
+        x = cart(x[None], guard.step(x, [1])[None], 1.7)[0]
+        guard.verify()
+        furthest = max(furthest, x[0])
+    assert 1.3 < furthest <= 1.5
+
+
+def test_a_scene_is_fixed_where_cells_prove(tmp_path):
+    problem = worlds.rail(2, constraint=blocked, scene={"wall": 1.5, "posts": [-1.5]})
+    run = neurosee.explore(problem, worlds.cart_plant(problem), tmp_path, **CELLS | {"certified.cells": [50, 50]})
+    with pytest.raises(neurosee.InputError, match="scene of its exploration alone"):
+        run.guard().set_scene(wall=1)
+
+
+@pytest.mark.slow
+def test_a_rig_that_cannot_wait_gives_its_signals_at_every_step(tmp_path):
+    task = worlds.windy_rail()
+    plant, explorer = task.make_plant(0), neurosee.Explorer(task.problem, tmp_path, **SENSED)
+    y = plant.reset()
+    while not explorer.done:
+        y = plant.step(explorer.step(y, plant.signals))
+        time.sleep(0.005)
+    low, high = explorer.finish().parameters["gain"]
+    assert plant.violations == 0 and low <= 1.7 <= high < low + 0.1
 
 
 def test_a_measured_signal_is_used(runs):

@@ -102,6 +102,15 @@ def test_a_signal_that_is_not_declared_refutes_the_prior(tmp_path):
     assert plant.violations == 0
 
 
+def test_a_half_width_that_varies_is_revised_by_a_constant(tmp_path):
+    problem = rail(2, prior=ParametricPrior(cart, RANGES, lambda x, u: 1e-3 * np.abs(x)))
+    plant = neurosee.SimulatedPlant(problem, lambda x, u: cart(x, u, 1.7) + [0, 0.002] * np.sin(9 * u), start=[0, 0])
+    run = neurosee.explore(problem, plant, tmp_path, revisions=3, **SENSED)
+    assert "added to half_width(x, u)" in run.summary["revisions"][0]["cause"] and plant.violations == 0
+    at_rest, moving = run.problem.prior.half_width(np.array([[0.0, 0], [0, 1]]), np.zeros((2, 1)))[:, 1]
+    assert at_rest > 5e-4 and moving == pytest.approx(at_rest + 1e-3)
+
+
 def _series(steps=200):
     x, rng, wind = [np.zeros(2)], np.random.default_rng(0), [gusts(step)["wind"] for step in range(steps + 1)]
     u = np.empty((steps + 1, 1))

@@ -1,18 +1,16 @@
 """A safe start that was found: a product of ellipsoids, and an LQR where the user gave no backup."""
 
 from dataclasses import dataclass, field, fields
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from neurosee.base.archive import Arrays, prefixed, section
 from neurosee.proof.sensing import through_sensor
-from neurosee.proof.terminal.nearest_rest import NearestRest
-from neurosee.proof.terminal.rests import Rests, Role
+from neurosee.proof.terminal.rests import Rests
 from neurosee.sets.cut_ellipsoids import CutEllipsoids
 from neurosee.sets.parallelotope import ParameterSet
-from neurosee.system.problem import Family, Problem
+from neurosee.system.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -34,42 +32,21 @@ class TerminalSet:
         return CutEllipsoids(self.root, self.groups, self.slabs.reshape(len(self.slabs), len(self.root)))
 
     def depth(self, x: np.ndarray) -> np.ndarray:
-        if self.rests is None:
-            return self._in_ellipsoids(self.problem.wrap(x, self.centre) - self.centre)
-        anchor = (nearest := self._nearest).anchor(x)
-        depth = np.maximum(self._in_ellipsoids(nearest.offset(x, anchor)), nearest.unbraked(x))
-        near = depth <= 1
-        depth[near] = np.maximum(depth[near], nearest.blocking(anchor[near]))
-        return depth
+        """About the centre, as `action` is."""
+        return self.depth_of_offset(self.problem.wrap(x, self.centre) - self.centre)
 
-    def _in_ellipsoids(self, offset: np.ndarray) -> np.ndarray:
+    def depth_of_offset(self, offset: np.ndarray) -> np.ndarray:
         scaled = offset @ self.root
         gauge = np.sqrt((self.groups.T @ (scaled * scaled).T).max(0))
         return (np.maximum(gauge, np.abs(self.slabs @ offset.T).max(0)) if len(self.slabs) else gauge) - 1
 
     def action(self, x: np.ndarray) -> np.ndarray:
         problem = self.problem
-        if self.rests is None:
-            return problem.nearest_action(self.rest_action + (problem.wrap(x, self.centre) - self.centre) @ self.gain.T)
-        anchor = self._nearest.anchor(x)
-        command = self.rest_action + self._nearest.offset(x, anchor) @ self.gain.T
-        for action, added in enumerate(self.rests.feedforward(list((anchor - self.centre).T))):
-            command[:, action] += added
-        return problem.nearest_action(command)
-
-    @cached_property
-    def _nearest(self) -> NearestRest:
-        assert self.rests is not None
-        return NearestRest(self.problem, self.rests)
+        return problem.nearest_action(self.rest_action + (problem.wrap(x, self.centre) - self.centre) @ self.gain.T)
 
     def as_safe_start(self) -> Problem:
-        problem = self.problem.replace(safe_start=self.depth, backup=self.problem.backup or self.action)
-        if (rests := self.rests) is not None:
-            problem = problem.replace(operating_point=self.centre)
-            problem._family = Family(
-                rests.scale, rests.role == Role.HELD, np.eye(problem.n) - rests.directions @ rests.aim
-            )
-        return problem
+        assert self.rests is None, "a family's is that of its `NearestRest`"
+        return self.problem.replace(safe_start=self.depth, backup=self.problem.backup or self.action)
 
     def arrays(self) -> Arrays:
         own = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in ("problem", "rests")}

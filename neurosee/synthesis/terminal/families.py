@@ -6,9 +6,9 @@ from itertools import product
 import numpy as np
 
 from neurosee.proof.terminal.about_rests import AboutRests
-from neurosee.proof.terminal.nearest_rest import NearestRest
 from neurosee.proof.terminal.rests import Rests
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
+from neurosee.safety.nearest_rest import NearestRest
 from neurosee.synthesis.terminal import search
 from neurosee.synthesis.terminal.feedforward import holding_actions, with_feedforward
 from neurosee.synthesis.terminal.layouts import Layouts, aimed

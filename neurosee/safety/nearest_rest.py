@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from neurosee.proof.terminal.rests import Rests, Role
-from neurosee.system.problem import Problem
+from neurosee.proof.terminal.terminal_set import TerminalSet
+from neurosee.safety.cells import Certificate
+from neurosee.system.problem import Family, Problem
 
 _TURNS, _OVERSHOOT, _FURTHEST = 3, 1.1, 40  # as in `guard/c/rests.h`
 _STRIDE = 0.25  # of the room
@@ -68,6 +70,40 @@ class NearestRest:
     def _steps(self) -> np.ndarray:
         steps = strides(self.problem, self.rests)
         return np.diag(steps)[steps > 0]
+
+
+@dataclass(frozen=True)
+class _AboutNearest:
+    """A family's terminal set and backup, as functions of the state."""
+
+    start: TerminalSet
+    nearest: NearestRest
+
+    def depth(self, x: np.ndarray) -> np.ndarray:
+        nearest, anchor = self.nearest, self.nearest.anchor(x)
+        depth = np.maximum(self.start.depth_of_offset(nearest.offset(x, anchor)), nearest.unbraked(x))
+        near = depth <= 1
+        depth[near] = np.maximum(depth[near], nearest.blocking(anchor[near]))
+        return depth
+
+    def action(self, x: np.ndarray) -> np.ndarray:
+        start, anchor = self.start, self.nearest.anchor(x)
+        command = start.rest_action + self.nearest.offset(x, anchor) @ start.gain.T
+        for action, added in enumerate(self.nearest.rests.feedforward(list((anchor - start.centre).T))):
+            command[:, action] += added
+        return start.problem.nearest_action(command)
+
+
+def with_safe_start(start: TerminalSet | Certificate) -> Problem:
+    """Its problem, with it as the safe start."""
+    if isinstance(start, Certificate) or (rests := start.rests) is None:
+        return start.as_safe_start()
+    problem, about = start.problem, _AboutNearest(start, NearestRest(start.problem, rests))
+    problem = problem.replace(
+        safe_start=about.depth, backup=problem.backup or about.action, operating_point=start.centre
+    )
+    problem._family = Family(rests.scale, rests.role == Role.HELD, np.eye(problem.n) - rests.directions @ rests.aim)
+    return problem
 
 
 def strides(problem: Problem, rests: Rests) -> np.ndarray:
