@@ -22,7 +22,7 @@ from neurosee.safety.shield import EDGE, Shield
 from neurosee.safety.zone import Zone
 from neurosee.solvers.certified.prover import DEFAULT_CELLS, Prover
 from neurosee.synthesis.guard import by_cells, by_tubes
-from neurosee.synthesis.terminal.families import enlarged, roomier
+from neurosee.synthesis.terminal.families import enlarged
 from neurosee.synthesis.tuning import Tuning, pairs_in
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
@@ -33,7 +33,6 @@ _ENOUGH, _ENOUGH_AT_LAST = 0.7, 0.95  # where tubes prove a smaller share of the
 _PAIRS, _LAST_PAIRS = 100, 300  # on which a share is measured
 _PLENTY = 0.97  # where they prove this much, their gains are left as they are
 _SPARES_CELLS = 0.85  # tubes can prove most of a small zone and none of its edge, where it has to grow
-_ROOMIER, _WORTH_ROOM = 2, 0.15  # times that a family's room may be doubled, and the share that each must bring
 _COARSE = 16_000  # cells
 _NARROWER = 0.7  # of the parameters' effect, since the safe start was found: a larger one is worth looking for
 
@@ -157,15 +156,6 @@ class Guards:
             other, tuning = by_tubes(shield, start, self._tuning, tries, rough=not last)
             if share_of(other) >= share:
                 guard_data, self._tuning, self._start = other, tuning, start
-        for _ in range(_ROOMIER * last):
-            if not isinstance(start := self._start, TerminalSet) or share_of(guard_data) >= _ENOUGH:
-                break
-            if (start := roomier(start, start.problem.replace(prior=shield.problem.prior))) is None:
-                break
-            other, tuning = by_tubes(shield, start, None, tries)
-            if share_of(other) < share_of(guard_data) + _WORTH_ROOM:
-                break
-            guard_data, self._tuning, self._start = other, tuning, start
         return guard_data
 
 

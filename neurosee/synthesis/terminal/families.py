@@ -17,7 +17,6 @@ from neurosee.system.problem import Problem
 _FIRST, _LEAST = 1 / 8, 1 / 32  # shares of a state's scale: the room that is tried first, and the least
 _SPARE = 1.6  # times the least room that will do: a tube is wider than the loop's ultimate bound
 _WIDER = 3  # times the scale, as a last try: coarse actions can need far more room than it takes to stop
-_MOST = 0.2  # of a state's range: a room is not doubled past it, as a scene must leave twice the room free
 _SINGLY = 3  # states that the constraint reads, whose room is then lowered one by one
 
 
@@ -48,21 +47,6 @@ def enlarged(start: TerminalSet, problem: Problem) -> TerminalSet | None:
     return found if found is not None and found.proved else None
 
 
-def roomier(start: TerminalSet, problem: Problem) -> TerminalSet | None:
-    """As `enlarged`, with twice the room. Plans must then end further from an obstacle, but wider tubes can end."""
-    if (rests := start.rests) is None:
-        return None
-    layouts = Layouts.of(problem, rests)
-    room = np.clip(np.minimum(layouts.scale / 2, _MOST * problem.state_range), rests.room, 2 * rests.room)
-    for span in layouts.spans:
-        wider = layouts.rests(room, span, bool(rests.by_signals.any()))
-        if (wider.role == rests.role).all() and (wider.room > 1.1 * rests.room).any():
-            found = enlarged(replace(start, rests=wider), problem) if _has_a_clear_rest(problem, wider) else None
-            if found is not None:
-                return found
-    return None
-
-
 def proved_again(start: TerminalSet, problem: Problem) -> TerminalSet | None:
     """A proved one about the same equilibria."""
     return search.proved_again(start, problem) if start.rests is None else enlarged(start, problem)
@@ -90,8 +74,13 @@ def _rooms(layouts: Layouts, span: float, following: bool, any_will_do: bool) ->
     """Those to try in turn. The first is a little more than the least in which a quick search finds a set."""
     problem, scale, narrow = layouts.problem, layouts.scale, layouts.narrow(span)
 
+    least = _LEAST
+
     def will_do(shares: np.ndarray) -> bool:
+        nonlocal least
         found = _about(problem, layouts.rests(shares * scale, span, following), any_will_do=True)
+        if found is not None and len(found.slabs):  # it has so little to spare that few tubes would end in less
+            least = _FIRST
         return found is not None and (bool(found.proved) or isinstance(found, ObservedSet))
 
     wider = [_WIDER * scale] * bool((scale < problem.state_range)[narrow].any())
@@ -104,7 +93,7 @@ def _rooms(layouts: Layouts, span: float, following: bool, any_will_do: bool) ->
     read = np.flatnonzero(narrow & problem.constrained)
     singly = np.eye(problem.n, dtype=bool)[read[: len(read) * (len(read) <= _SINGLY and narrow.sum() > 1)]]
     for group in (*[narrow] * bool(len(read) and shares.max() == _FIRST), *singly):
-        while shares[group].min() > _LEAST and will_do(halved := np.where(group, shares / 2, shares)):
+        while shares[group].min() > least and will_do(halved := np.where(group, shares / 2, shares)):
             shares = halved
     return [np.minimum(factor * shares, 1 / 2) * scale for factor in (_SPARE, 1, 2 * _SPARE)]
 

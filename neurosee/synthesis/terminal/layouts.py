@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
@@ -62,15 +61,6 @@ class Layouts:
             self._find_free_positions()
         positions = self._positions(self._invariant) | (base.role == Role.HELD)
         self.scale = np.where(positions & ~problem.angles, self._stopping_distances(), self.scale)
-
-    @classmethod
-    def of(cls, problem: Problem, rests: Rests) -> Self:
-        """Those that `rests` is one of."""
-        free = rests.role == Role.FREE
-        low, high = (np.where(free, rests.centre, end) for end in (rests.low, rests.high))
-        directions = np.diag(1.0 * np.isin(rests.role, (Role.SIGNAL, Role.HELD)))
-        role = np.where(free, Role.REGULATED, rests.role)
-        return cls(problem, replace(rests, role=role, low=low, high=high, directions=directions))
 
     @property
     def roomy(self) -> bool:
