@@ -43,6 +43,10 @@ def sensed_rail():
     return windy_rail(sensor=neurosee.Sensor([0], 1e-4), initial=[(-np.inf, np.inf), (-0.01, 0.01)])
 
 
+def slow_rail():
+    return windy_rail(delay=1, action_change=0.8)
+
+
 def rolling(x, u, gain):
     speed = np.maximum(x[:, 3], 0)
     return x + DT * np.stack([speed * np.cos(x[:, 2]), speed * np.sin(x[:, 2]), speed * u[:, 1], gain * u[:, 0]], 1)

@@ -239,8 +239,9 @@ def _export(arguments: list[str]) -> None:
     parser.add_argument("run", type=Path)
     parser.add_argument("--out", type=Path, required=True, help="the folder for the files")
     parser.add_argument("--prefix", default="guard", help="of the files' and the functions' names")
+    parser.add_argument("--budget", type=float, help="the most instructions that a step may take on a Cortex-M7")
     options = parser.parse(arguments)
-    print(*load(options.run).export_c(options.out, options.prefix), sep="\n")
+    print(*load(options.run).export_c(options.out, options.prefix, options.budget), sep="\n")
 
 
 _COMMANDS: dict[str, Callable[[list[str]], None]] = {

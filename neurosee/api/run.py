@@ -128,10 +128,13 @@ class Run:
         exists = (np.abs(nearest - action) <= 1e-6 * inner.action_range).all(1) & self._exists(u)
         return exists & proved_pairs(guard_data, z, nearest)
 
-    def guard(self) -> Guard:
-        """A new filter for one plant, which proves each action that it passes."""
+    def guard(self, budget: float | None = None) -> Guard:
+        """A new filter for one plant, which proves each action that it passes.
+
+        With a `budget` it chooses as its C does when a step may take so many instructions on a Cortex-M7.
+        """
         self._detector.check_traces()
-        return Guard(self._checked_guard_data(), self._shape, self._detector.check)
+        return Guard(self._checked_guard_data(), self._shape, self._detector.check, budget)
 
     def estimate(self, y: ArrayLike, u: ArrayLike, signals: Named = None) -> tuple[np.ndarray, np.ndarray]:
         """(low, high) for the state at each row of a series of readings that begins within `initial`.
@@ -142,11 +145,15 @@ class Run:
         self._detector.check()
         return estimated(with_signal_states(self.problem), self._zone.problem.sensor is not None, y, u, signals)
 
-    def export_c(self, folder: str | Path, prefix: str = "guard") -> list[Path]:
-        """Write the guard as C99: a header, its source and an example program, all named by `prefix`."""
+    def export_c(self, folder: str | Path, prefix: str = "guard", budget: float | None = None) -> list[Path]:
+        """Write the guard as C99, and return its header, its source and an example program, all named by `prefix`.
+
+        Beside them go a CMake file, and a folder that tries the guard on an emulated Cortex-M7. `budget` is the most
+        instructions that a step or a reset may take there.
+        """
         require_prefix(prefix)
         self._detector.check_traces()
-        return write_c(self._checked_guard_data(), self._shape, Path(folder).expanduser(), prefix)
+        return write_c(self._checked_guard_data(), self._shape, Path(folder).expanduser(), prefix, budget)
 
     def plausible(self, x: ArrayLike, u: ArrayLike, successor: ArrayLike) -> np.ndarray:
         """P's verdict on whether `successor` can follow. Where a learned run left P out, the first call trains it."""

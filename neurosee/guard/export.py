@@ -12,8 +12,10 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from neurosee.base.archive import write_text
 from neurosee.errors import InputError, StorageError
 from neurosee.guard import layout
-from neurosee.guard.guard import for_commands
+from neurosee.guard.guard import for_commands, within_budget
 from neurosee.guard.kernel import COUNTERS, SOURCES
+from neurosee.guard.trial import trial
+from neurosee.guard.work import Work
 from neurosee.proof.guard_data import GuardData
 from neurosee.sets.operations import NAMES, RULES
 from neurosee.sets.tape import Tape
@@ -27,13 +29,19 @@ def require_prefix(prefix: str) -> None:
         raise InputError(f"the prefix must be a letter and up to 39 letters, digits or underscores, got {prefix!r}")
 
 
-def write_c(guard_data: GuardData, shape: Augmented, folder: Path, prefix: str) -> list[Path]:
+def write_c(
+    guard_data: GuardData, shape: Augmented, folder: Path, prefix: str, budget: float | None = None
+) -> list[Path]:
+    """It returns the header, the source and the example."""
     require_prefix(prefix)
-    files = {"guard.h.j2": f"{prefix}.h", "guard.c.j2": f"{prefix}.c", "example.c.j2": f"{prefix}_example.c"}
+    files = {"guard.h": f"{prefix}.h", "guard.c": f"{prefix}.c", "example.c": f"{prefix}_example.c"}
+    files |= {name: f"{prefix}_emulator/{name}" for name in ("run.sh", "board.c", "board.ld", "plant.c")}
+    files |= {"guard.cmake": f"{prefix}.cmake"}
+    files |= {} if (folder / "CMakeLists.txt").exists() else {"CMakeLists.txt": "CMakeLists.txt"}
     paths = [folder / name for name in files.values()]
-    if taken := [path for path in (folder, *paths) if path.is_file()]:
+    if taken := [path for path in (folder, folder / f"{prefix}_emulator", *paths) if path.is_file()]:
         raise StorageError(f"{taken[0]} exists: export to another folder, or with another prefix")
-    data = for_commands(guard_data, shape)
+    data = within_budget(for_commands(guard_data, shape), budget)
     sizes, arrays = layout.sizes(data), layout.tables(data)
     if len(data.cells.actions) < 128:
         arrays["CHOICE"] = arrays["CHOICE"].astype(np.int8)
@@ -56,20 +64,25 @@ def write_c(guard_data: GuardData, shape: Augmented, folder: Path, prefix: str) 
         "programs": data.programs,
         "rules": RULES.read_text(),
         "tables": "\n".join(tables),
+        "budget": None if budget is None else int(budget),
+        "worst": math.ceil(Work(data, sizes).worst),
+        "trial": _array("TRIAL", trial(data)),
+        "action_ranges": _array("RANGES", shape.outer.action_range),
+        "closed_loop": (SOURCES / "closed_loop.h").read_text(),
         "kernel": "\n".join(path.read_text() for path in kernel_files()),
     }
     templates = FileSystemLoader(Path(__file__).with_name("templates"))
     environment = Environment(loader=templates, undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True)
-    texts = [environment.get_template(name).render(facts) for name in files]
-    folder.mkdir(parents=True, exist_ok=True)
+    texts = [environment.get_template(f"{name}.j2").render(facts) for name in files]
+    (folder / f"{prefix}_emulator").mkdir(parents=True, exist_ok=True)
     for path, text in zip(paths, texts, strict=True):
         write_text(path, text)
-    return paths
+    return paths[:3]
 
 
 def kernel_files() -> list[Path]:
     """In the order in which the library includes them, after its data."""
-    included = (SOURCES / "library.c").read_text().partition('#include "data.h"')[2]
+    included = (SOURCES / "library.c").read_text().partition('#include "data.h"')[2].partition("/*")[0]
     return [SOURCES / name for name in re.findall(r'#include "(.+)"', included)]
 
 

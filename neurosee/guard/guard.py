@@ -1,5 +1,6 @@
 """One plant's filter, which remembers its last proved plan."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from enum import IntEnum
 
@@ -9,6 +10,8 @@ from numpy.typing import ArrayLike
 from neurosee.base.arrays import numbers, show
 from neurosee.errors import InputError, RefutedError
 from neurosee.guard.kernel import Kernel
+from neurosee.guard.layout import sizes
+from neurosee.guard.work import Work
 from neurosee.proof.checker import check_plan
 from neurosee.proof.guard_data import Commands, GuardData
 from neurosee.system.augmented import Augmented, recent_commands
@@ -46,6 +49,17 @@ def for_commands(guard_data: GuardData, shape: Augmented) -> GuardData:
     actuator, idle = shape.actuator, np.append(recent_commands(shape.outer, None), shape.calm)
     signals = shape.outer.n - shape.stated.n
     return guard_data._replace(commands=Commands(actuator.kept, actuator.change is not None, idle, signals))
+
+
+def within_budget(guard_data: GuardData, budget: float | None) -> GuardData:
+    """`guard_data` is `for_commands`. A budget that is too small is refused with the least that would do."""
+    if budget is None:
+        return guard_data
+    if (given := numbers(budget, "budget")).ndim or isinstance(budget, bool):
+        raise InputError(f"budget must be one number of instructions, got {budget!r}")
+    if given < (least := math.ceil(Work(guard_data, sizes(guard_data)).least)):
+        raise InputError(f"a budget of {given:,.0f} instructions is too small for this guard: the least is {least:,}")
+    return guard_data._replace(commands=guard_data.commands._replace(budget=float(given)))
 
 
 def under_scene(guard_data: GuardData, scene: Scene, changes: Mapping[str, ArrayLike] | None) -> GuardData:
@@ -86,11 +100,15 @@ class Guard:
     """
 
     def __init__(
-        self, guard_data: GuardData, shape: Augmented | None = None, check: Callable[[], None] | None = None
+        self,
+        guard_data: GuardData,
+        shape: Augmented | None = None,
+        check: Callable[[], None] | None = None,
+        budget: float | None = None,
     ) -> None:
         self._check = check  # that the user's functions are still those that were traced
         self._guard_data, self._shape = guard_data, shape
-        self._kernel = Kernel(guard_data if shape is None else for_commands(guard_data, shape))
+        self._kernel = Kernel(within_budget(guard_data if shape is None else for_commands(guard_data, shape), budget))
         self._n, self._m = self._kernel.state.OWN - self._kernel.state.SIGNALS, self._kernel.state.M
         self._signals, self._scene = ({}, {}) if shape is None else (shape.stated.signals, shape.stated.scene)
         self._last_signals: np.ndarray | None = None

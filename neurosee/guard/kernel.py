@@ -16,6 +16,7 @@ SOURCES = Path(__file__).with_name("c")
 COUNTERS = "kept", "length", "next", "proved", "expecting", "terms", "lost", "ready", "scene", "pending", "weighing"
 _ARGUMENTS = {"reset": 3, "step": 4, "prove": 6, "begin": 4, "advance": 1}
 _ARGUMENTS |= {"observe": 2, "act": 3, "plan": 1, "adopt": 2, "estimate": 6, "settle": 2, "ready": 1, "scene": 2}
+_ARGUMENTS |= {"first": 2, "read": 3, "move": 3}
 
 
 class _Self(ctypes.Structure):
@@ -52,7 +53,7 @@ class Kernel:
         self.state = _Self(**fields)
         self._x, self._wanted, self._u = np.zeros(sizes["OWN"] - sizes["SIGNALS"]), *np.zeros((2, sizes["M"]))
         self._places = ctypes.addressof(self.state), self._x.ctypes.data, self._wanted.ctypes.data, self._u.ctypes.data
-        self.memory["bounds"][:] = [[-np.inf], [np.inf]]
+        self.memory["bounds"][:], self.memory["left"][:] = [[-np.inf], [np.inf]], np.inf
         _function("ready")(self._places[0])
         if not sizes["Y"]:  # with a sensor, zeros are the state before a reset
             self.reset(np.full(len(self._x), np.nan))
@@ -160,6 +161,21 @@ class Kernel:
         self.memory["pair"][:], self.memory["half"][:] = pair, half
         _function("advance")(self._places[0])
         return self.memory["image"].copy()
+
+    def first_state(self) -> np.ndarray:
+        """This and the next two are those of `c/closed_loop.h`."""
+        _function("first")(self._places[0], _address(x := np.empty(self.state.N)))
+        return x
+
+    def read(self, x: np.ndarray) -> np.ndarray:
+        x, y = _rows(x, 1, self.state.N), np.empty(self.state.OWN)
+        _function("read")(self._places[0], _address(x), _address(y))
+        return y
+
+    def moved(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        x, u = _rows(x, 1, self.state.N).copy(), _rows(u, 1, self.state.M)
+        _function("move")(self._places[0], _address(x), _address(u))
+        return x[0]
 
     def _take_settled(self) -> None:
         if self.state.Y:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from neurosee.guard.work import Work
 from neurosee.proof.guard_data import GuardData
 
 CENTRE, ERROR, RADIUS, GENERATORS, _LANES = 0, 1, 2, 4, 4  # as in `c/forms.h`
@@ -83,6 +84,8 @@ def tables(data: GuardData) -> dict[str, np.ndarray]:
     rests, seen = terminal.rests, dynamics.witnesses
     doubles |= {"ANCHOR_LOW": rests.low, "ANCHOR_HIGH": rests.high, "EXCURSION": rests.excursion}
     doubles |= {"AIM": rests.aim, "STRIDE": rests.stride}
+    work = Work(data, sizes(data))
+    doubles |= {"WORK": work.table, "ALLOWANCE": np.array([commands.budget - work.set_aside])}
     by_type: dict[type, dict[str, np.ndarray]] = {
         np.float64: doubles,
         np.float32: {
@@ -132,6 +135,7 @@ def memory(data: GuardData) -> dict[str, tuple[type, tuple[int, ...]]]:
         "inputs": (d + size["P"] + size["U"], columns),
         "origin": (n,),  # of the plan on trial
         "intrusion": (1,),
+        "left": (1,),  # of the step's work
         "rest": (2 * n + m,),
         "slots": (max(tape.slots for tape in data.programs.values()), columns),
         "image": (n, columns),

@@ -175,6 +175,7 @@ class Commands(NamedTuple):
     limited: bool = False  # whether the inner action is a command's change
     idle: np.ndarray = np.empty(0)  # the inner states after the user's own, before the first step
     signals: int = 0  # the last of those own states and readings, which are given apart from the others
+    budget: float = np.inf  # instructions for a step or a reset. No proof rests on it
 
 
 class GuardData(NamedTuple):

@@ -15,7 +15,7 @@ static int certified_action(const Self *g, const double *x, double *u) {
 }
 
 /* Whether every reading in the box about g->image is in a certified cell. */
-static int image_certified(const Self *g) {
+static int image_certified(Self *g) {
     long first[N], sides[N], at[N], total = 1;
     for (int i = 0; i < N; i++) {
         const long size = SHAPE[i];
@@ -30,6 +30,7 @@ static int image_certified(const Self *g) {
         at[i] = 0;
         total *= sides[i];
     }
+    if (!afford(g, CELL, total)) return 0;
     for (; total > 0; total--) {
         long cell = 0;
         for (int i = 0; i < N; i++) cell = cell * SHAPE[i] + (first[i] + at[i]) % SHAPE[i];
@@ -43,6 +44,7 @@ static int image_certified(const Self *g) {
 /* With `half`, every reading in x +- half must be in a certified cell too: from each, that cell's action will do. */
 static int stays_certified(Self *g, const double *x, const double *half, const double *u) {
     double certified[M];
+    if (!afford(g, ENTRY, 0)) return 0;
     for (int i = 0; i < N && half; i++) IMAGE(i)[CENTRE] = x[i], IMAGE(i)[RADIUS] = half[i];
     if (!certified_action(g, x, certified) || (half && !image_certified(g))) return 0;
     if (distance(g, u, certified) == 0) return 1;

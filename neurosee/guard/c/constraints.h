@@ -16,12 +16,13 @@ typedef struct {
     const unsigned short *outputs;
     int rows;
     const double *scene;
+    int piece; /* of the work */
 } Program;
 
 static Program part_of(const Self *g, int part, int scene) {
     const int first = PART_ROWS[part], output = PART_OUTPUTS[part];
     return (Program){CONSTRAINT + first, PART_ROWS[part + 1] - first, CONSTRAINT_OUTPUTS + output,
-                     PART_OUTPUTS[part + 1] - output, SCENE_NUMBERS(scene)};
+                     PART_OUTPUTS[part + 1] - output, SCENE_NUMBERS(scene), PART + part};
 }
 
 static inline int reads_scene(const Self *g, const Instruction *now) {
@@ -34,6 +35,7 @@ static inline double worse(double one, double other) { return other <= one ? one
 /* A bound on all its outputs, from the forms in g->states. */
 static double largest_output(Self *g, Program program, int count) {
     const Instruction *first = program.code, *end = first + program.length;
+    if (!afford(g, program.piece, PADDED(count))) return INFINITY;
     for (const Instruction *now = first; SCENERY > 0 && now < end; now++) {
         if (!reads_scene(g, now)) continue;
         run(first, (int)(now - first), g->states, g->wide_slots, WIDE, PADDED(count));
@@ -104,8 +106,9 @@ static const int *near_parts(Self *g, int scene, const double *middle, const dou
     take_into(g, ends, g->origin, half, 1);
     take_into(g, ends, middle, half, 1);
     near[0] = 0;
-    for (int part = 0; part < PARTS; part++)
+    for (int part = 0; part < PARTS && g->left[0] >= 0; part++)
         if (!kept_between(g, part_of(g, part, scene), ends)) near[++near[0]] = part;
+    if (g->left[0] < 0) near[0] = -1;
     return near;
 }
 
@@ -114,12 +117,12 @@ static const int *near_parts(Self *g, int scene, const double *middle, const dou
 static double excess(Self *g, int scene, const double *middle, const double *half, int count) {
     const int *near = SCENERY > 0 ? near_parts(g, scene, middle, half) : 0;
     double largest = -INFINITY;
-    for (int turn = 0; turn < (near ? near[0] : PARTS); turn++) {
+    for (int turn = 0; turn < (near ? near[0] : PARTS) && g->left[0] >= 0; turn++) {
         const Program part = part_of(g, near ? near[1 + turn] : turn, scene);
         const double by_box = upper_bound(g, part, middle, half, 0, 1);
         largest = worse(largest, by_box <= 0 || count == 0 ? by_box : upper_bound(g, part, middle, half, count, 1));
     }
-    return largest;
+    return g->left[0] >= 0 ? largest : INFINITY;
 }
 
 /* Whether the model speaks of every state behind a reading in the box. */

@@ -15,7 +15,7 @@ typedef struct {
         *CHANNEL_SHARES, *CHANNEL_SLOPES, *CHANNEL_LEVEL, *EQUILIBRIUM, *ROOT, *GAINS, *CERTIFIED, *IDLE, *SLAB,
         *READING_ERROR, *READING_PERIOD, *REST_READING, *REST_ACTION, *OBSERVER_MODEL, *OBSERVER_SENSING,
         *OBSERVER_GAIN, *CORRECTIONS, *CHANNEL_COUPLING, *SHIFT, *INITIAL, *COVERED_LOW, *COVERED_HIGH, *SCENE,
-        *VICINITY, *ANCHOR_LOW, *ANCHOR_HIGH, *EXCURSION, *AIM, *STRIDE;
+        *VICINITY, *ANCHOR_LOW, *ANCHOR_HIGH, *EXCURSION, *AIM, *STRIDE, *WORK, *ALLOWANCE;
     const float *SEEN, *ENDS, *SPLIT, *NETWORK, *LINEAR;
     const int *FIRST_LEAF, *GROUP, *WIDTHS, *SHAPE, *READ_STATE, *ROLE, *PART_ROWS, *PART_OUTPUTS;
     const short *CHOICE;
@@ -25,7 +25,7 @@ typedef struct {
     const Instruction *MODEL, *OFFSETS, *CONSTRAINT, *START, *BACKUP, *SENSOR, *RESTING;
     double *plans, *expected, *inner, *inputs, *slots, *image, *other_image, *pair, *half, *states, *mixed, *wide_slots,
         *estimate, *tracked, *applied, *bounds, *missed, *sensed, *sides, *along, *channel, *scenes, *signals,
-        *given, *anchors, *swept, *vicinities, *origin, *intrusion, *rest;
+        *given, *anchors, *swept, *vicinities, *origin, *intrusion, *rest, *left;
     float *hidden;
     int *active, *near;
     int kept, length, next, proved, expecting, terms, lost, ready, scene, pending, weighing;
@@ -162,3 +162,5 @@ typedef struct {
 #define ROLE (g->ROLE)
 #define PART_ROWS (g->PART_ROWS)
 #define PART_OUTPUTS (g->PART_OUTPUTS)
+#define WORK (g->WORK)
+#define ALLOWANCE (g->ALLOWANCE)

@@ -71,6 +71,7 @@ static void candidate(Self *g, const double *x, int number, double *u) {
 static int first_plan(Self *g, const double *x) {
     double u[M];
     if (CELLS) return certified_action(g, x, u);
+    if (!afford(g, ENTRY, 0) || !afford(g, CANDIDATE, 0)) return 0;
     set_pair(g, x, 0, ACTION_LOW);
     const int count = Y > 0 ? from_estimate(g) : 0;
     int signals_read = 1;
@@ -83,21 +84,23 @@ static int first_plan(Self *g, const double *x) {
         if (Y > 0) track_from_rest(g, x);
         return 1;
     }
-    for (int number = 0; number < CANDIDATES; number++) {
+    for (int number = 0; number < CANDIDATES && afford(g, CANDIDATE, 0); number++) {
         candidate(g, x, number, u);
         if (prove(g, x, 0, u)) return 1;
     }
     return 0;
 }
 
-/* The same under the pending scene, which is then in force; or else under the one that is. */
+/* The same under the scene in force, and then under a pending one, which takes its place if it has a plan. In the other
+ * order, a scene that has none could use up the budget. */
 static int plan_afresh(Self *g, const double *x) {
+    const int planned = first_plan(g, x);
     if (SCENERY > 0 && g->pending) {
         g->scene = 1 - g->scene;
         if (first_plan(g, x)) return g->pending = 0, 1;
         g->scene = 1 - g->scene;
     }
-    return first_plan(g, x);
+    return planned;
 }
 
 /* Forget the kept plan, and look for one from this reading. The first step may be given another. */
@@ -137,7 +140,7 @@ static void fall_back(Self *g, const double *x, double *u) {
 /* In the order of their distance from `far`, and of their rows. The nearest has been tried. */
 static int search_discrete(Self *g, const double *x, const double *far, double *u) {
     double last = -1;
-    for (int turn = 0, last_row = -1; turn < CHOICES; turn++) {
+    for (int turn = 0, last_row = -1; turn < CHOICES && afford(g, CHOOSING, 0); turn++) {
         double least = INFINITY;
         int best = 0;
         for (int row = 0; row < CHOICES; row++) {
@@ -157,7 +160,7 @@ static int search_discrete(Self *g, const double *x, const double *far, double *
 static int search_continuous(Self *g, const double *x, double *far, double *u) {
     double trial[M];
     int moved = 0;
-    for (int turn = M > 1 ? 0 : M; turn < 2 * M; turn++) {
+    for (int turn = M > 1 ? 0 : M; turn < 2 * M && g->left[0] >= 0; turn++) {
         const int a = turn % M, whole = turn < M;
         const double near_enough = whole ? 0 : 1.001 / (1 << HALVINGS) * (ACTION_HIGH[a] - ACTION_LOW[a]);
         for (int tries = whole ? 1 : HALVINGS; tries > 0 && fabs(far[a] - u[a]) > near_enough; tries--) {

@@ -11,11 +11,19 @@ typedef char the_proofs_need_constants_in_double_precision[sizeof(0.1) == sizeof
 enum { CENTRE, ERR, RADIUS, GENERATORS = 4, LANES = 4 };
 #define PADDED(count) (((count) + LANES - 1) / LANES * LANES)
 
+/* At -O2, GCC unrolls no loop by itself, and so keeps its sums in memory. */
+#if defined(__GNUC__) && __GNUC__ >= 8 && !defined(SIZES_AT_RUN_TIME)
+#define WHOLLY _Pragma("GCC unroll 32")
+#else
+#define WHOLLY
+#endif
+#define EACH_LANE WHOLLY for (int lane = 0; lane < LANES; lane++)
+
 /* The sum of the terms' sizes. `count` is a multiple of LANES. */
 INLINE double size_of(const double *terms, int count) {
     double total[LANES] = {0};
     for (int j = 0; j < count; j += LANES)
-        for (int lane = 0; lane < LANES; lane++) total[lane] += fabs(terms[j + lane]);
+        EACH_LANE total[lane] += fabs(terms[j + lane]);
     return (total[0] + total[2]) + (total[1] + total[3]);
 }
 
@@ -47,7 +55,8 @@ INLINE void operate(int operation, const Instruction *now, const double *inputs,
     double apart = 0;
     if (operation == MAXIMUM || operation == SELECT) {
         apart = a[ERR] + b[ERR];
-        for (int j = GENERATORS; j < GENERATORS + k; j++) apart += fabs(a[j] - b[j]);
+        for (int j = GENERATORS; j < GENERATORS + k; j += LANES)
+            EACH_LANE apart += fabs(a[j + lane] - b[j + lane]);
     }
     const Line line = line_of(operation, now->number, now->defined, range_of(a), range_of(b), range_of(c), apart, 0);
     const int both = operation <= SELECT;
@@ -57,9 +66,8 @@ INLINE void operate(int operation, const Instruction *now, const double *inputs,
     const double slip = ROUNDING * (fabs(line.value) + radius);
     for (int j = GENERATORS; j < GENERATORS + k; j += LANES) {
         double terms[LANES];
-        for (int lane = 0; lane < LANES; lane++)
-            terms[lane] = both ? line.by_a * a[j + lane] + line.by_b * b[j + lane] : line.by_a * a[j + lane];
-        memcpy(out + j, terms, sizeof terms);
+        EACH_LANE terms[lane] = both ? line.by_a * a[j + lane] + line.by_b * b[j + lane] : line.by_a * a[j + lane];
+        EACH_LANE out[j + lane] = terms[lane];
     }
     out[CENTRE] = line.value;
     out[ERR] = error + slip;

@@ -73,8 +73,7 @@ static int inside_ellipsoid(Self *g, int count, int group) {
         for (int j = 0; j <= i; j++) {
             double sums[LANES] = {centre[i] / sqrt(length) * centre[j]};
             for (int t = 0; t < count; t += LANES)
-                for (int lane = 0; lane < LANES; lane++)
-                    sums[lane] += MIXED(i)[t + lane] * scale[t + lane] * MIXED(j)[t + lane];
+                EACH_LANE sums[lane] += MIXED(i)[t + lane] * scale[t + lane] * MIXED(j)[t + lane];
             matrix[i][j] = matrix[j][i] = (sums[0] + sums[2]) + (sums[1] + sums[3]);
         }
     for (int i = 0; i < size; i++)
@@ -101,7 +100,9 @@ static int in_cut_ellipsoids(Self *g, int count) {
 static int in_terminal_set(Self *g, int count) {
     double own[SET][Q + 1];
     if (START_COUNT > 0)
-        return upper_bound(g, (Program){START, START_LENGTH, START_OUTPUTS, 1, 0}, g->pair, g->half, count, 0) <= 0;
+        return upper_bound(g, (Program){START, START_LENGTH, START_OUTPUTS, 1, 0, START_BOUND}, g->pair, g->half,
+                           count, 0) <= 0;
+    if (!afford(g, INCLUSION, PADDED(count))) return 0;
     for (int i = 0; i < SET && SHIFTED; i++)
         for (int k = 0; k < Q; k++) {
             own[i][k] = STATE(i)[GENERATORS + k * SPAN];

@@ -9,6 +9,7 @@
 #include "data.h"
 
 #include "forms.h"
+#include "work.h"
 #include "products.h"
 #include "reachable.h"
 #include "zonotopes.h"
@@ -25,6 +26,9 @@
 #include "states.h"
 #include "readings.h"
 #include "actuator.h"
+
+/* An export has this apart from the guard. */
+#include "closed_loop.h"
 
 int guard_reset(Self *g, const double *x, const double *recent) { return begin_episode(g, x, recent); }
 
@@ -105,3 +109,9 @@ void guard_settle(Self *g, int64_t steps) {
 
 /* From g->pair +- g->half to g->image. */
 void guard_advance(Self *g) { advance(g); }
+
+void guard_first(Self *g, double *x) { first_state(g, x); }
+
+void guard_read(Self *g, const double *x, double *y) { read_state(g, x, y); }
+
+void guard_move(Self *g, double *x, const double *u) { move_state(g, x, u); }

@@ -86,7 +86,6 @@ static int propagate_observed(Self *g, double *row, int count) {
     double *states = STATE(0) + GENERATORS, *estimates = STATE(N) + GENERATORS;
     double *actions = MIXED(0), *predicted = MIXED(M + N), *innovations = MIXED(M + 2 * N);
     double weights[N];
-    if (count + (N + R + Y) * SPAN > CAPACITY) count = reduce_together(g, count);
     for (int a = 0; a < M; a++) {
         for (int j = 0; j < N; j++) weights[j] = row[D + a] * GAIN(row[ROW - 1], a)[j];
         mix(g, actions + a * WIDE, weights, estimates, N, count);

@@ -26,20 +26,25 @@ static void backup(Self *g, const double *x, double *u) {
 }
 
 /* The weights are a matrix of `rows` by `columns`, and then the bias. After a ReLU, most inputs are zero. */
-static void layer(float *restrict after, const float *restrict before, const float *weights, int rows, int columns,
-                  int *active) {
-    enum { BLOCK = 32 }; /* sums that stay in registers */
+static void layer(Self *g, float *restrict after, const float *restrict before, const float *weights, int rows,
+                  int columns) {
+#ifdef __ARM_ARCH_7EM__
+    enum { BLOCK = 16 }; /* sums that stay in registers */
+#else
+    enum { BLOCK = 32 };
+#endif
     const int blocked = columns / BLOCK * BLOCK;
-    int count = 0;
+    int count = 0, *active = g->active;
     for (int row = 0; row < rows; row++) active[count] = row, count += before[row] != 0;
+    refund(g, IDLE_UNIT, columns, rows - count);
     for (int first = 0; first < blocked; first += BLOCK) {
         float sums[BLOCK];
-        for (int j = 0; j < BLOCK; j++) sums[j] = weights[rows * columns + first + j];
+        WHOLLY for (int j = 0; j < BLOCK; j++) sums[j] = weights[rows * columns + first + j];
         for (int k = 0; k < count; k++) {
             const float value = before[active[k]], *terms = weights + active[k] * columns + first;
-            for (int j = 0; j < BLOCK; j++) sums[j] += value * terms[j];
+            WHOLLY for (int j = 0; j < BLOCK; j++) sums[j] += value * terms[j];
         }
-        for (int j = 0; j < BLOCK; j++) after[first + j] = sums[j];
+        WHOLLY for (int j = 0; j < BLOCK; j++) after[first + j] = sums[j];
     }
     for (int j = blocked; j < columns; j++) {
         float sum = weights[rows * columns + j];
@@ -61,7 +66,7 @@ static void policy(Self *g, const double *x, double *u) {
     const float *weights = NETWORK;
     for (int k = 0; k < LAYERS; k++) {
         float *after = g->hidden + k % 2 * WIDEST;
-        layer(after, values, weights, WIDTHS[k], WIDTHS[k + 1], g->active);
+        layer(g, after, values, weights, WIDTHS[k], WIDTHS[k + 1]);
         for (int j = 0; j < WIDTHS[k + 1] && k < LAYERS - 1; j++) after[j] = after[j] > 0 ? after[j] : 0;
         weights += (WIDTHS[k] + 1) * WIDTHS[k + 1];
         values = after;

@@ -196,6 +196,7 @@ static void advance(Self *g) {
         next_state(g, side ? g->other_image : g->image);
     }
     g->pair[axis] = middle;
+    refund(g, OTHER_SIDE, 0, 2 - sides);
     for (int i = 0; i < N; i++) {
         double *form = IMAGE(i);
         if (sides == 2) join(g, form, g->other_image + i * COLUMNS, PERIOD[i]);

@@ -32,6 +32,7 @@ static void excursion(const Self *g, double *half) {
 
 static double blocking(Self *g, const double *anchor) {
     double half[N];
+    if (!afford(g, REST, 0)) return INFINITY;
     place_rest(g, anchor);
     excursion(g, half);
     return excess(g, g->scene, EXCURSION_MIDDLE, half, 0);

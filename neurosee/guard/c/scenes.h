@@ -32,6 +32,7 @@ static int differ(double one, double other) { return one != other || !signbit(on
 static int outlasts_scene(Self *g) {
     const double *now = SCENE_NUMBERS(g->scene);
     for (int index = 0; index < PARTS; index++) {
+        if (!afford(g, PART + index, 0)) return 0;
         const Program part = part_of(g, index, 1 - g->scene);
         int changed = 0;
         for (const Instruction *row = part.code; row < part.code + part.length; row++)
@@ -63,7 +64,7 @@ static void intrude_least(Self *g, const double *x, const double *wanted, double
     double least = INFINITY, action[M], best[M];
     int best_path = -1;
     g->weighing = 1;
-    for (int number = -2; number < CANDIDATES; number++) {
+    for (int number = -2; number < CANDIDATES && afford(g, CANDIDATE, 0); number++) {
         if (number < 0) as_action(g, number == -2 ? u : wanted, u, action);
         else candidate(g, x, number, action);
         for (int path = PATHS - 1; path >= 0; path--) {

@@ -75,6 +75,7 @@ static void steer(Self *g, double *row, int count, int by_backup, int arrived) {
 static int tube(Self *g, const double *x, const double *half, const double *u, int by_backup) {
     const int trial = 1 - g->kept, first = half != 0;
     int count = Q + first * (N + R), arrived = 0;
+    if (!afford(g, ENTRY, 0)) return 0;
     set_pair(g, x, half, u);
     for (int i = 0; i < N && Y == 0; i++)
         for (int t = 0; t < PADDED(count); t++) STATE(i)[GENERATORS + t] = t == Q + i ? g->half[i] : 0;
@@ -83,6 +84,11 @@ static int tube(Self *g, const double *x, const double *half, const double *u, i
     begin_trial(g);
     if (!allowed(g, first || Y > 0 ? count : 0)) return 0;
     for (int step = 1; step <= HORIZON; step++) {
+        if (Y > 0 && count + (N + R + Y) * SPAN > CAPACITY) {
+            if (!afford(g, REDUCTION, count)) return 0;
+            count = reduce_together(g, count);
+        }
+        if (!afford(g, TUBE_STEP, PADDED(count))) return 0;
         if (Y > 0) count = propagate_observed(g, PLAN(trial, step - 1), count);
         else count = propagate(g, PLAN(trial, step - 1), count, Q + (first + step - 1) % MEMORY * (N + R));
         if (count == 0 || !allowed(g, count)) return 0;
@@ -91,6 +97,7 @@ static int tube(Self *g, const double *x, const double *half, const double *u, i
             if (in_terminal_set(g, count) && rest_is_clear(g, step)) return step;
             arrived = 1;
         }
+        if (!(by_backup || arrived || afford(g, POLICY, 0))) return 0;
         if (step < HORIZON) steer(g, PLAN(trial, step), count, by_backup, arrived);
     }
     return 0;

@@ -13,20 +13,22 @@ INLINE void clear(double *row, int count) {
 }
 
 /* Add a weighted sum of `height` rows. Most weights are often zero. Each pass adds two of the others. */
-static void add_rows(const Self *g, double *restrict total, const double *weights, const double *rows, int height,
-                     int count) {
+static void add_rows(Self *g, double *restrict total, const double *weights, const double *rows, int height, int count) {
     const int padded = PADDED(count);
+    int skipped = (height + 1) / 2;
     for (int j = 0; j < height; j++) {
         if (weights[j] == 0) continue;
         const double first = weights[j], *restrict one = rows + j * WIDE;
         while (j + 1 < height && weights[j + 1] == 0) j++;
         const double second = ++j < height ? weights[j] : 0, *restrict other = j < height ? rows + j * WIDE : one;
-        for (int t = 0; t < padded; t++) total[t] = total[t] + first * one[t] + second * other[t];
+        for (int t = 0; t < padded; t += LANES)
+            EACH_LANE total[t + lane] = total[t + lane] + first * one[t + lane] + second * other[t + lane];
+        skipped--;
     }
+    refund(g, SKIPPED_ROWS, padded, skipped);
 }
 
-INLINE void mix(const Self *g, double *restrict total, const double *weights, const double *rows, int height,
-                int count) {
+INLINE void mix(Self *g, double *restrict total, const double *weights, const double *rows, int height, int count) {
     clear(total, count);
     add_rows(g, total, weights, rows, height, count);
 }
@@ -86,8 +88,10 @@ static int reduce(Self *g, double *rows, int height, int entries, int most) {
     for (int i = 0; i < size; i++) box[i] = 0;
     for (int t = Q; t < count; t++) squares[t] = dot(vectors + t * size, vectors + t * size, size) + 1e-300;
     /* No generator is longer than the root of `height`, so the last pass merges all that it has to. */
-    for (int pass = 0; pass < 10 && count > goal; pass++, tolerance *= 3)
+    int passes = 10;
+    for (; passes > 0 && count > goal; passes--, tolerance *= 3)
         count = merge(g, vectors, squares, box, size, count, goal, tolerance);
+    refund(g, height == N ? ESTIMATE_PASS : TUBE_PASS, entries, passes);
     for (int i = 0; i < height; i++) {
         double *row = rows + i * WIDE;
         for (int t = Q * SPAN; t < count * SPAN; t++) row[t] = vectors[t * height + i] * unit[i] * SPARE;

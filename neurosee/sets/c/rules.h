@@ -86,6 +86,7 @@ static inline Line level(Range values) { return (Line){values.centre, 0, 0, 0, v
 
 /* f = value cos d + slope sin d, where cos d lies in [1 - d^2 / 2, 1] and sin d is within |d|^3 / 6 of d. */
 static inline Line wave(int operation, Range a) {
+    if (fabs(a.centre) > 8e5) return is_bounded(a) ? level(between(-1, 1)) : UNBOUNDED; /* libm is slow out there */
     const double sine = sin(a.centre), cosine = cos(a.centre);
     const double value = operation == SIN ? sine : cosine, slope = operation == SIN ? cosine : -sine;
     const double sag = value * a.radius * a.radius / 4;

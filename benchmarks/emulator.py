@@ -1,0 +1,66 @@
+"""Instructions of each plant's guard on an emulated Cortex-M7, and how far a budget lets the plant go."""
+
+import argparse
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import neurosee
+from benchmarks.harness import finish, header, row, seeds, target
+from neurosee.guard.guard import for_commands
+from neurosee.guard.layout import sizes
+from neurosee.guard.work import Work
+
+# The median with no budget, and a budget, in millions.
+TARGETS = {"mujoco_pendulum": (2, 9), "lane_keeping": (1, 6), "crazyflie": (8, 24), "yard-task": (np.inf, 9)}
+EPISODES, STEPS = 4, 150
+
+
+def on_the_board(run: neurosee.Run, budget: float | None) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        run.export_c(folder, budget=budget)
+        done = subprocess.run(["sh", Path(folder, "guard_emulator/run.sh")], capture_output=True, text=True)
+    target(done.returncode == 0, "the board agrees with Python, and keeps its bound")
+    return {name: float(value) for name, value in re.findall(r"^(.*): (\d+)", done.stdout, re.MULTILINE)}
+
+
+def reach(run: neurosee.Run, task: neurosee.Task, budget: float | None) -> float:
+    """How far the first state goes toward a limit on the plant itself, as each corner is wanted for 1 to 40 steps."""
+    problem, guard, rng, furthest = task.problem, run.guard(budget), np.random.default_rng(3), []
+    for episode in range(EPISODES):
+        plant = task.make_plant(100 + episode)
+        corners = np.where(rng.random((STEPS, problem.m)) < 0.5, problem.action_low, problem.action_high)
+        path = [plant.reset()]
+        guard.reset(path[0])
+        for wanted in np.repeat(corners, rng.integers(1, 41, STEPS), 0)[:STEPS]:
+            path.append(plant.step(guard.step(path[-1], wanted)))
+        target(plant.violations == 0, "no violation")
+        furthest.append(np.abs(np.array(path)[:, 0]).max() / problem.state_high[0])
+    return float(np.mean(furthest))
+
+
+def main(names: list[str]) -> None:
+    costs = "least budget", "budget", "worst under it", "reach: no budget, under it", "flash, RAM, stack [kB]"
+    header("plant", "no budget: median", "worst", *costs)
+    for name in names:
+        (median, budget), task = TARGETS[name], f"examples/{name.removesuffix('-task')}.py:task"
+        run = neurosee.load(seeds(name, 1, f"--task={task}")[0]["folder"])
+        free, held = on_the_board(run, None), on_the_board(run, 1e6 * budget)
+        least = Work(data := for_commands(run._guard_data, run._shape), sizes(data)).least
+        counts = free["median step"], free["worst step"], least, 1e6 * budget, held["worst step"]
+        reaches = [reach(run, neurosee.get_task(task), each) for each in (None, 1e6 * budget)]
+        memory = ", ".join(f"{held[key] / 1e3:.0f}" for key in ("flash, without libm", "RAM", "stack"))
+        row(name, *(f"{each / 1e6:.1f}" for each in counts), ", ".join(f"{each:.2f}" for each in reaches), memory)
+        target(free["median step"] <= 1e6 * median, f"{name}: a median of {median} million")
+        target(reaches[1] >= 0.9 * reaches[0], f"{name}: 90% of its reach under {budget} million")
+        target(held["RAM"] <= 256e3, f"{name}: 256 kB of RAM")
+    finish()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(TARGETS))
+    main(parser.parse_args().names)

@@ -1,0 +1,335 @@
+"""Bounds on the instructions that each piece of a guard's work takes on a Cortex-M7, at -O2 and with newlib.
+
+Each is the count of its loops' turns, which the sizes fix, times a bound on the instructions in one turn. Those of the
+operations were measured on an emulator, and the others estimated with a margin. The tests hold the count to the board's
+timer at every step of every tube. `c/work.h` spends them.
+
+A cost is an array: a fixed part, and a part for each generator.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from neurosee.proof.guard_data import GuardData
+from neurosee.sets import operations as op
+from neurosee.sets.tape import Tape
+
+_HALVINGS, _CLEARING_TURNS, _REDUCTION_PASSES = 6, 3, 10  # as in the C
+_SINE = 170  # of an angle within 8e5
+_LIBM = {op.EXP: 110, op.LOG: 110, op.TANH: 160, op.ATAN: 110, op.POWER: 260, op.RAISE: 260, op.SIN: 3000, op.COS: 3000}
+_ON_FORMS = {  # each operation on affine forms
+    op.INPUT: (60, 4.5),
+    op.CONSTANT: (80, 4.3),
+    op.ADD: (50, 6),
+    op.SUBTRACT: (50, 6),
+    op.MULTIPLY: (62, 7),
+    op.MAXIMUM: (125, 15),
+    op.RAISE: (2400, 9),
+    op.SELECT: (125, 15),
+    op.SCALE: (45, 4.6),
+}
+_OF_ONE = {op.SQUARE: 85, op.INVERSE: 250, op.POWER: 1000, op.EXP: 620, op.LOG: 520, op.TANH: 900, op.ATAN: 560}
+_OF_ONE |= {op.SIN: 460, op.COS: 460, op.STEP: 160, op.SIGN_BIT: 160, op.FLOOR: 160}
+_ON_FORMS |= {operation: (fixed, 5.8) for operation, fixed in _OF_ONE.items()}
+_WEIGHT = 3.2  # for one of π's, within a block
+_RADIUS = 8, 4.4  # what a tight one adds
+
+
+def _cost(fixed: float = 0, each: float = 0) -> np.ndarray:
+    return np.array([fixed, each], float)
+
+
+def _at(cost: np.ndarray, count: float) -> np.ndarray:
+    """For so many generators, and their padding."""
+    return _cost(cost @ [1, count + -count % 4])
+
+
+def _with_more(cost: np.ndarray, count: float) -> np.ndarray:
+    """For so many generators more than are counted."""
+    return cost + _cost(cost[1] * (count + 3))
+
+
+def _on_forms(program: Tape) -> np.ndarray:
+    total, rows = _cost(40), program.instructions
+    for operation, count in zip(*np.unique(rows["operation"], return_counts=True), strict=True):
+        total += count * _cost(*_ON_FORMS[operation])
+    return total + rows["tight"].sum() * _cost(*_RADIUS)
+
+
+def _at_a_point(program: Tape) -> np.ndarray:
+    operations, counts = np.unique(program.code[:, 0], return_counts=True)
+    return _cost(20 + sum(count * (40 + _LIBM.get(each, 0)) for each, count in zip(operations, counts, strict=True)))
+
+
+_CLEAR, _COPY, _SIZE, _PASS, _DOT = _cost(45, 3.5), _cost(45, 4.5), _cost(25, 4.4), _cost(30, 8), _cost(10, 6)
+
+
+def _added(rows: int) -> np.ndarray:
+    """`add_rows`, with no weight that is zero."""
+    return _cost(45 + 16 * rows) + (rows + 1) // 2 * _PASS
+
+
+def _mixed(rows: int) -> np.ndarray:
+    return _CLEAR + _added(rows)
+
+
+class Work:
+    """`size` is the guard's `layout.sizes`.
+
+    Attributes:
+        table: A cost for each piece, in the order of `c/work.h`.
+    """
+
+    def __init__(self, data: GuardData, size: dict[str, int]) -> None:
+        self._data, self._size = data, size
+        self._n, self._m, self._d, self._q, self._r, self._y = (size[name] for name in "NMDQRY")
+        self._sides = 1 + bool(data.limits.period.any())  # of a wrap-around
+        self._each_cell, self._start = _cost(40, 25 + 30 * self._n), self._bound(data.terminal.start)
+        paid = [self._entry, self._tube_step, self._reduction(size["SET"]), self._policy, self._inclusion]
+        paid += [self._rest, self._candidate, self._choosing, self._each_cell]
+        refunded = [_PASS, _cost(0, _WEIGHT), (self._sides - 1) * self._one_side]
+        refunded += [self._merging(self._n), self._merging(size["SET"])]
+        self.table = np.array([*paid, *refunded, self._start, *self._parts])
+
+    @cached_property
+    def set_aside(self) -> float:
+        """What a step or a reset takes beside the pieces that it pays for. That includes giving up its search."""
+        size, n, m = self._size, self._n, self._m
+        fallback = self._policy + self._choice_of_rest + self._toward_rest + self._centre_inside + self._nearest_action
+        fallback += _cost(300 + 40 * n * m) + (self._cell if size["CELLS"] else 0)
+        total = _cost(1500 + 350 * (n + self._y) + 250 * m + 12 * size["SCENERY"]) + 2 * fallback
+        total += (size["SCENERY"] > 0) * (2 * self._toward_rest + 3 * self._placing + fallback + _cost(2000 + 400 * n))
+        total += 6 * self._nearest_action + _cost(_HALVINGS * (250 + 15 * m))
+        return float((total + (self._observing if self._y else self._advance + 3 * self._cell))[0])
+
+    @cached_property
+    def least(self) -> float:
+        """The budget in which a reset finds the terminal set, and a step proves one step that stays in it."""
+        size, count = self._size, self._size["TERMS"] if self._y else self._q + self._n + self._r
+        if size["CELLS"]:
+            return self.set_aside + float((self._entry + _at(self._each_cell, 3**self._n))[0])
+        checks = 5 * sum(_at(part, 0) for part in self._parts) + self._rest
+        arrival = _at(self._tube_step + self._inclusion + self._start, count + self._n + self._r + self._y)
+        return self.set_aside + float((2 * self._entry + self._candidate + checks + arrival)[0])
+
+    @cached_property
+    def worst(self) -> float:
+        """With no budget: every search fails, each tube at its last step, and every obstacle is near."""
+        size, m, full = self._size, self._m, self._size["CAPACITY"]
+        tried = size["CHOICES"] or 1 + m * (_HALVINGS + (m > 1))
+        if size["CELLS"]:
+            one = self._entry + _at(self._each_cell, self._data.cells.shape.prod(dtype=float)) + self._choosing
+            return self.set_aside + tried * float(one[0])
+        scenes = 1 + (size["SCENERY"] > 0)
+        checks = scenes * sum((_at(part, 0) * 3 + 2 * _at(part, full) for part in self._parts), _cost())
+        clearing = size["MOVABLE"] * _CLEARING_TURNS * (1 + np.count_nonzero(self._data.terminal.rests.stride))
+        step = _at(
+            self._tube_step + self._inclusion + 2 * self._start + bool(self._y) * self._reduction(size["SET"]), full
+        )
+        step += self._policy + (2 + clearing) * (checks + self._rest)
+        proof = size["PATHS"] * (self._entry + (1 + size["HORIZON"]) * step) + self._candidate + self._choosing + step
+        searches = (size["CANDIDATES"] + 3) * (1 if scenes == 1 else 4)
+        return self.set_aside + (searches + tried) * float(proof[0])
+
+    @cached_property
+    def _advance(self) -> np.ndarray:
+        limits, columns = self._data.limits, self._size["COLUMNS"]
+        saturating = np.isfinite([limits.stop_low, limits.stop_high]).any(0).sum() * (150 + 6 * columns)
+        ending = self._n * (_at(_SIZE, columns) + _cost(50 + (self._sides - 1) * (70 + 18 * columns)))
+        return self._sides * self._one_side + ending + _cost(self._wrapping + saturating)
+
+    @cached_property
+    def _one_side(self) -> np.ndarray:
+        """`next_state`."""
+        size, programs, n, d, q = self._size, self._data.programs, self._n, self._d, self._q
+        columns, channels, products = size["COLUMNS"], size["R"] - size["U"], size["SPAN"] > 1
+        total = _at(_on_forms(programs["MODEL"]), columns - 4 if products else d + q + size["U"])
+        if products:
+            keeping = _cost(60 + q * (30 + 30 * (d + q))) + _at(_SIZE, columns)
+            total += _cost(25 * size["MODEL_LENGTH"]) + (programs["MODEL"].code[:, 0] == op.MULTIPLY).sum() * keeping
+        total += (d + size["P"] + size["U"]) * _at(_CLEAR, columns) + _cost(100 + 55 * d + size["P"] * 10 * q)
+        total += bool(self._y) * d * (_cost(40 + 14 * self._m + 6 * q) + _at(_SIZE, d + q))
+        total += n * (_at(_CLEAR + _COPY, columns) + _cost(45))
+        total += _at(_on_forms(programs["OFFSETS"]), d + q * bool(self._y))
+        coupled, shells = q * d * (22 + products * 10 * (d + q)), size["SHELLS"] * (35 + 8 * d)
+        total += channels * (_at(_COPY, columns) + _cost(80 + coupled + shells + n * (30 + 8 * columns)))
+        return total + _cost(size["LIPSCHITZ"] * (30 * d + n * (600 + 12 * d + size["PER_LEAF"] * (60 + 14 * d))))
+
+    @property
+    def _wrapping(self) -> float:
+        return 40 + 35 * self._n
+
+    @cached_property
+    def _sensing(self) -> np.ndarray:
+        n, columns, sides = self._n, self._size["COLUMNS"], self._sides
+        once = (
+            n * _at(_CLEAR, n + 4)
+            + _at(_on_forms(self._data.sensing.sensor), n)
+            + self._y * _at(_CLEAR + _COPY, columns)
+        )
+        return sides * once + _cost(self._wrapping + self._y * (15 + (sides - 1) * (70 + 18 * columns)))
+
+    @cached_property
+    def _through_model(self) -> np.ndarray:
+        n, m, d, q, span = self._n, self._m, self._d, self._q, self._size["SPAN"]
+        by_sides = _cost(40 + 14 * d + 9 * n * m) + _mixed(n) + _added(m)
+        products = (span > 1) * q * (_cost(40 + 20 * q + 8 * d, 12 / span) + by_sides + _SIZE)
+        errors = _with_more(_COPY + _SIZE + _CLEAR, (n + self._r + self._y) * span) + _cost(90 + 10 * (q + self._r))
+        each = _COPY + _added(m) + _SIZE + by_sides + products + errors + _cost(10 * m)
+        return self._advance + _cost(d * (15 + 10 * q)) + m * _SIZE + n * each
+
+    @cached_property
+    def _tube_step(self) -> np.ndarray:
+        """From one set to the next with its action, but for the constraint, π and the inclusion."""
+        n, m, y, r = self._n, self._m, self._y, self._r
+        if y:
+            observer = n * (_CLEAR + _added(n) + _added(m) + _COPY + _added(y) + _cost(20))
+            readings = y * (_mixed(n) + _added(n) + _SIZE + _cost(50 + 25 * n))
+            moving = m * (_mixed(n) + _cost(15 + 10 * n)) + self._through_model + self._sensing + observer + readings
+        else:
+            each = _cost(130 + 14 * self._d + m * (15 + 9 * n) + 8 * self._q + 16 * (n + r)) + _mixed(n) + _COPY + _SIZE
+            moving = self._advance + n * each
+        steering = (
+            self._toward_rest + self._nearest_action + m * (_mixed(n) + _SIZE + _cost(90)) + _cost(60 + 6 * self._d)
+        )
+        total = moving + steering + 2 * self._allowing + self._choice_of_rest + self._centre_inside + _cost(150)
+        return _with_more(total, (n + r + y) * self._size["SPAN"])
+
+    @cached_property
+    def _allowing(self) -> np.ndarray:
+        """The limits, and all about the constraint but its parts' bounds."""
+        return _cost(100 + 25 * self._n + self._wrapping + bool(self._size["SCENERY"]) * (200 + 260 * self._n))
+
+    @cached_property
+    def _entry(self) -> np.ndarray:
+        n, size = self._n, self._size
+        if size["CELLS"]:
+            return self._advance + self._cell + _cost(300 + 150 * n + 40 * self._m)
+        first = (
+            self._boxing + n * _at(_COPY + _CLEAR, size["TERMS"]) if self._y else _cost(n * (15 + 12 * (self._q + 3)))
+        )
+        return first + self._allowing + _cost(400 + 60 * n + 40 * self._m + 8 * self._y)
+
+    @cached_property
+    def _policy(self) -> np.ndarray:
+        widths = self._data.policies.sizes.astype(float)
+        layers = (widths[:-1] * (14 + _WEIGHT * widths[1:] + 7 * (widths[1:] % 32)) + 30 * widths[1:] + 60).sum()
+        angles = np.count_nonzero(self._data.limits.period)
+        linear = (self._n + angles + 1) * (15 + 12 * widths[-1:].sum()) + 12 * self._size["CHOICES"] + 30 * self._m
+        return _cost(len(widths) and 100 + 35 * self._n + 2 * angles * _SINE + layers + linear)
+
+    @cached_property
+    def _nearest_action(self) -> np.ndarray:
+        return _cost(30 + 35 * self._m + self._size["CHOICES"] * (25 + 28 * self._m))
+
+    @cached_property
+    def _choosing(self) -> np.ndarray:
+        return _cost(150 + self._size["CHOICES"] * (35 + 14 * self._m))
+
+    @cached_property
+    def _candidate(self) -> np.ndarray:
+        braking = self._choice_of_rest + self._toward_rest + self._centre_inside + 2 * self._allowing
+        return (
+            self._policy
+            + braking
+            + self._nearest_action
+            + 2 * self._placing
+            + _cost(400 + 120 * self._n + 60 * self._m)
+        )
+
+    @cached_property
+    def _placing(self) -> np.ndarray:
+        family = self._data.terminal.rests.program
+        return _at_a_point(family) + _cost(8 * len(family.outputs) + 45 * self._n * bool(len(family.outputs)))
+
+    @cached_property
+    def _rest(self) -> np.ndarray:
+        return self._placing + self._allowing + _cost(100 + 30 * self._n)
+
+    @cached_property
+    def _choice_of_rest(self) -> np.ndarray:
+        n = self._n
+        own = 2 * self._placing + _cost(100 + n * (170 + 8 * n) + self._size["MOVABLE"] * _CLEARING_TURNS * 170 * n)
+        return own * bool(self._size["RESTING_COUNT"])
+
+    @cached_property
+    def _toward_rest(self) -> np.ndarray:
+        return _at_a_point(self._data.terminal.backup) + _cost(80 + 70 * self._n + self._m * (30 + 9 * self._n))
+
+    @property
+    def _along(self) -> float:
+        return 30 + self._size["SET"] * (26 + 8 * self._size["SHIFTED"])
+
+    @cached_property
+    def _centre_inside(self) -> np.ndarray:
+        size = self._size
+        if size["START_COUNT"]:
+            return _at(_on_forms(self._data.terminal.start), 0) + _cost(60 + 40 * self._n)
+        return _cost(
+            60 + 45 * self._n + (size["SET"] + size["SLABS"]) * (self._along + 15) + 12 * size["SET"] * size["GROUPS"]
+        )
+
+    @cached_property
+    def _inclusion(self) -> np.ndarray:
+        size = self._size
+        rows, groups, mixed = size["SET"], size["GROUPS"], _mixed(size["SET"]) + _SIZE
+        sizes = np.bincount(self._data.terminal.group).astype(float)
+        directions = groups * (mixed + _cost(80 + rows * (25 + 9 * rows))) + (rows + size["SLABS"]) * (
+            mixed + _cost(40)
+        )
+        matrices = (sizes * (sizes + 1) / 2).sum() * _cost(90, 13) + _cost(8 * (sizes**3).sum() + 15 * (sizes**2).sum())
+        shifting = size["SHIFTED"] * rows * (30 + 25 * self._q)
+        scales = groups * (_cost(200 + 12 * rows, 25) + _SIZE) + rows * _cost(15, 8)
+        return directions + matrices + scales + _cost(100 + (2 * rows + size["SLABS"]) * self._along + shifting)
+
+    def _bound(self, program: Tape) -> np.ndarray:
+        """On one side of a wrap-around."""
+        scenery = np.count_nonzero((program.code[:, 0] == op.INPUT) & (program.numbers >= self._n))
+        own = _cost(
+            200 + self._wrapping + 60 * self._n + 25 * len(program.outputs) + 30 * len(program.code) * bool(scenery)
+        )
+        return _on_forms(program) + own + scenery * _cost(60)
+
+    @cached_property
+    def _parts(self) -> list[np.ndarray]:
+        return [self._bound(part) for part in self._data.limits.constraint]
+
+    def _merging(self, rows: int) -> np.ndarray:
+        """One pass of a reduction."""
+        window, height = 2 * (self._n + self._r + self._y), rows * self._size["SPAN"]
+        return _cost(40, (70 + window * (32 + 7 * height) + 16 * height) / self._size["SPAN"])
+
+    def _reduction(self, rows: int) -> np.ndarray:
+        own = _cost(300 + rows * (200 + self._size["SPAN"] * (25 + 8 * rows)), 52 * rows + 20)
+        return own + _REDUCTION_PASSES * self._merging(rows)
+
+    @cached_property
+    def _cell(self) -> np.ndarray:
+        return _cost(80 + 60 * self._n + 8 * self._m)
+
+    @cached_property
+    def _boxing(self) -> np.ndarray:
+        return self._n * (_at(_SIZE, self._size["TERMS"]) + _cost(60))
+
+    @cached_property
+    def _observing(self) -> np.ndarray:
+        """The estimate's step, and a restart after a reading that it rules out."""
+        n, m, y, terms = self._n, self._m, self._y, self._size["TERMS"]
+        widening = 2 * self._boxing + n * (_at(_CLEAR, terms) + _cost(90 + 60 * n))
+        foreseeing = _at(2 * self._reduction(n) + self._through_model + m * _CLEAR, terms) + 2 * widening
+        gain = 4 * (n + 1) * _DOT + 3 * _cost(60, 22) + 3 * n * _cost(30, 12) + _COPY
+        taking = (
+            self._boxing
+            + self._sensing
+            + _at(_mixed(n) + _SIZE + gain + n * _cost(110, 19), terms)
+            + _cost(300 + 15 * n)
+        )
+        direct = n * (y * 60 + 80)
+        tracking = (
+            self._placing * 2
+            + _at_a_point(self._data.sensing.sensor)
+            + _cost(n * (300 + 8 * (self._d + 2 * y)) + 80 * y)
+        )
+        restarting = n * _at(_CLEAR, terms) + _cost(direct) + np.count_nonzero(self._data.sensing.state < 0) * taking
+        return foreseeing + y * taking + restarting + 2 * tracking + 5 * self._boxing + _cost(direct)
