@@ -10,6 +10,7 @@ C_TYPES = {"float64": "double", "float32": "float", "int32": "int", "int16": "sh
 C_TYPES["uint16"] = "unsigned short"
 _MEMORY = 48  # steps whose errors a tube keeps apart. Older ones are put in a box
 _TUBE_STEPS, _ESTIMATE_STEPS = 24, 16  # with a sensor: the generators of so many steps' errors are then reduced
+_PIECES = 15  # of work, before the constraint's parts: as in `c/work.h`
 _MOST_ON_GRID = 27  # first actions that a reset tries
 
 
@@ -84,8 +85,11 @@ def tables(data: GuardData) -> dict[str, np.ndarray]:
     rests, seen = terminal.rests, dynamics.witnesses
     doubles |= {"ANCHOR_LOW": rests.low, "ANCHOR_HIGH": rests.high, "EXCURSION": rests.excursion}
     doubles |= {"AIM": rests.aim, "STRIDE": rests.stride}
-    work = Work(data, sizes(data))
-    doubles |= {"WORK": work.table, "ALLOWANCE": np.array([commands.budget - work.set_aside])}
+    doubles |= {"WORK": np.zeros((_PIECES + len(limits.constraint), 2)), "ALLOWANCE": np.array([np.inf])}
+    if commands.budget < np.inf:
+        work = Work(data, sizes(data))
+        assert work.table.shape == doubles["WORK"].shape
+        doubles |= {"WORK": work.table, "ALLOWANCE": np.array([commands.budget - work.set_aside])}
     by_type: dict[type, dict[str, np.ndarray]] = {
         np.float64: doubles,
         np.float32: {
