@@ -78,12 +78,16 @@ def test_the_reference_lists_every_key_and_export():
     assert all(f"`{name}" in page for name in neurosee.__all__)
 
 
+def _plain(text):
+    return re.sub("[`:,]", "", text.lower()).replace("-", " ")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page
         assert path.exists(), target
-        assert not heading or f"# {heading.replace('-', ' ')}" in re.sub("[`:,]", "", path.read_text().lower()), heading
+        assert not heading or f"# {heading.replace('-', ' ')}" in _plain(path.read_text()), heading
 
 
 def test_the_wandb_sweep_passes_flags_that_train_takes():

@@ -129,7 +129,7 @@ def change_in(problem: Problem, arrays: Arrays) -> str | None:
         same = _same_as_in_format_1(problem, x, u, arrays["fingerprint"])
         return None if same else "limits, constraint, prior, bounds or safe start"
     if name := next((name for name in _PRINTS if name not in _LABELS and _differs(problem, name, arrays)), None):
-        return f"`{name}`"
+        return f"`{name}`" + " or `workspace`" * (name == "state_limits" and _differs(problem, "workspace", arrays))
     traces = compared(problem, saved) if (saved := section("trace", arrays)) else {}
     return next((f"`{name.partition('.')[0]}`" for name, each in traces.items() if each is Likeness.CHANGED), None)
 
