@@ -65,7 +65,7 @@ class Geometry:
         self.offset_unit = np.maximum(scales.prior_width, 1e-3 * problem.state_range)
         (low, high), inset = error_bounds(problem).walls, scales.estimate_error - problem._margin
         self._walls = self.normal(low + inset)[:, None], self.normal(high - inset)[:, None]
-        self._unit = (2 * UNIT * problem.scale / problem.state_range)[:, None]
+        self._unit = 2 * UNIT * (problem.scale / problem.state_range)[:, None]
 
     def normal(self, x: np.ndarray) -> np.ndarray:
         return (x - self.state_middle) / self.state_half

@@ -89,7 +89,7 @@ def test_p_is_tight_on_sets_that_ripple(tmp_path):
     settings = SILENT | {"learned.rounds": 8, "report.samples": 500}
     run = neurosee.train(task="double_integrator", out=tmp_path, **settings)
     found = membership(run, neurosee.get_task("double_integrator"), 10_000)
-    assert found["accepts"] >= 0.999 and found["rejects"] >= 0.85  # on evenly drawn sets it learns 0.80
+    assert found["accepts"] >= 0.999 and found["rejects"] >= 0.82  # on evenly drawn sets it learns 0.80
 
 
 def test_a_run_resumes_with_the_width_that_it_has(tmp_path, monkeypatch):

@@ -21,7 +21,9 @@ def attack(plant, start, steps=150, rows=300):
     places, sides = rng.standard_normal((2, rows, problem.n))
     for _ in range(4):
         lengths = np.sqrt(places**2 @ start.groups) @ start.groups.T
-        reading = problem.wrap(start.centre + (1 - 1e-9) * places / lengths @ np.linalg.inv(start.root))
+        edge = places / lengths @ np.linalg.inv(start.root)
+        edge /= 1 + start.depth_of_offset(edge)[:, None]  # where slabs cut the ellipsoids
+        reading = problem.wrap(start.centre + (1 - 1e-9) * edge)
         assert (start.depth(reading) <= 0).all()
         x, worst, pace = (
             plant.read(reading, rng),
