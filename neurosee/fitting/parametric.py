@@ -44,6 +44,7 @@ def fit_parametric(
     model = _taking_signals(given, signals, some) if signals else given.model.given
     stated = ParametricPrior(model, ranges).over(some.x, some.u)
     unit = None if shape is None else HalfWidth(shape=shape.function).over(some.x[:, :n], some.u)
+    probed = np.ones((1, n)) if unit is None else unit(some.x[:, :n], some.u)
     rounding = _ROUNDING * np.abs(data.successor[:, :n]).max(0) * (unit is not None)
 
     def errors(rows: Transitions, values: np.ndarray) -> np.ndarray:
@@ -53,8 +54,7 @@ def fit_parametric(
     def weighed(rows: Transitions, values: np.ndarray) -> np.ndarray:
         if unit is None:
             return errors(rows, values)
-        shapes, largest = unit(rows.x[:, :n], rows.u), unit(some.x[:, :n], some.u).max(0)
-        return errors(rows, values) / (shapes / (largest + 1e-300) + _LEAST_WEIGHT)
+        return errors(rows, values) / (unit(rows.x[:, :n], rows.u) / (probed.max(0) + 1e-300) + _LEAST_WEIGHT)
 
     def fitted(rows: Transitions) -> tuple[np.ndarray, HalfWidth]:
         values = _least_squares(weighed, rows.thinned(_FITTED_ROWS), stated.model.low, stated.model.high, seed)
@@ -79,7 +79,7 @@ def fit_parametric(
         for name, value, low, high in zip(ranges, values, prior.model.low, prior.model.high, strict=True)
         if min(value - low, high - value) < 1e-3 * (high - low)
     )
-    if unit is not None and (kept := (width.constant > 0) & (unit(some.x[:, :n], some.u).min(0) == 0)).any():
+    if (kept := (width.constant > 0) & (probed.min(0) == 0)).any():
         prior.remarks += (
             f"its logs show errors where half_width(x, u) is zero, in the states {np.flatnonzero(kept).tolist()}",
         )

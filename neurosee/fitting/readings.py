@@ -70,15 +70,15 @@ def fit_readings(
     width = _scaled(prior.width, MARGIN * np.maximum(pushed, _EVEN * (pushed / unit).mean() * unit), fit.shape)
     noise = np.where(misread > 0, MARGIN * (problem.readout.noise + misread), problem.readout.noise)
     found = ParametricPrior(prior.model.given, fit.prior.model.ranges, width)
-    needed = problem.replace(prior=found, sensor=problem.sensor._restated(noise, problem.readout.sigma))
+    sensor = problem.sensor._restated(noise, problem.readout.sigma)
+    needed = with_signal_states(problem.replace(prior=found, sensor=sensor))
     if misread.any():
         found.remarks = (f"its logs need the sensor's noise to be {show(noise)}",)
     try:
-        check_problem(with_signal_states(needed))
+        check_problem(needed)
         refusal = None
     except InputError as error:
         refusal = str(error)
-    needed = with_signal_states(needed)
     held = [narrowed_by_readings(needed, Readings.of(data, chained)) is not None for data, chained, _ in files]
     summary = {
         "prior": "parametric",
