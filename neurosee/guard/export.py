@@ -4,6 +4,7 @@ import math
 import re
 import textwrap
 from collections.abc import Iterator
+from itertools import pairwise, starmap
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,8 @@ from neurosee.sets.tape import Tape
 from neurosee.system.augmented import Augmented
 from neurosee.system.scene import Scene
 from neurosee.system.signals import measured
+
+_MOST_COMPILED = 800  # nodes of a polynomial. Each takes about 80 bytes of flash as code
 
 
 def require_prefix(prefix: str) -> None:
@@ -42,14 +45,14 @@ def write_c(
     if taken := [path for path in (folder, folder / f"{prefix}_emulator", *paths) if path.is_file()]:
         raise StorageError(f"{taken[0]} exists: export to another folder, or with another prefix")
     data = within_budget(for_commands(guard_data, shape), budget)
-    sizes, arrays = layout.sizes(data), layout.tables(data)
+    arrays = layout.tables(data, sizes := layout.sizes(data))
     if len(data.cells.actions) < 128:
         arrays["CHOICE"] = arrays["CHOICE"].astype(np.int8)
     constants = _wrapped(f"enum {{ {', '.join(f'{name}={size}' for name, size in sizes.items())} }};")
     tables = constants, *map(_program, data.programs, data.programs.values()), *map(_array, arrays, arrays.values())
     fields = [
         f"{layout.C_TYPES[np.dtype(kind).name]} {name}[{math.prod(sides)}]"
-        for name, (kind, sides) in layout.memory(data).items()
+        for name, (kind, sides) in layout.memory(data, sizes).items()
     ]
     facts = {
         "prefix": prefix,
@@ -62,6 +65,7 @@ def write_c(
         "sizes": sizes,
         "fields": [*fields, f"int {', '.join(COUNTERS)}"],
         "programs": data.programs,
+        "trees": list(starmap(range, pairwise(arrays["TREES"].tolist()))) * (len(arrays["NODES"]) <= _MOST_COMPILED),
         "rules": RULES.read_text(),
         "tables": "\n".join(tables),
         "budget": None if budget is None else int(budget),

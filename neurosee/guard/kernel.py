@@ -13,7 +13,20 @@ from neurosee.guard import layout
 from neurosee.proof.guard_data import GuardData
 
 SOURCES = Path(__file__).with_name("c")
-COUNTERS = "kept", "length", "next", "proved", "expecting", "terms", "lost", "ready", "scene", "pending", "weighing"
+COUNTERS: tuple[str, ...] = (
+    "kept",
+    "length",
+    "next",
+    "proved",
+    "expecting",
+    "terms",
+    "lost",
+    "ready",
+    "scene",
+    "pending",
+    "weighing",
+)
+COUNTERS += "count", "reached", "arrived", "by_backup", "from_box", "unfinished", "refused"
 _ARGUMENTS = {"reset": 3, "step": 4, "prove": 6, "begin": 4, "advance": 1}
 _ARGUMENTS |= {"observe": 2, "act": 3, "plan": 1, "adopt": 2, "estimate": 6, "settle": 2, "ready": 1, "scene": 2}
 _ARGUMENTS |= {"first": 2, "read": 3, "move": 3}
@@ -43,11 +56,11 @@ class Kernel:
     """
 
     def __init__(self, data: GuardData) -> None:
-        self.data, sizes = data, layout.sizes(data)
+        self.data, sizes = data, layout.sizes(data, adopting=True)
         self.memory: dict[str, np.ndarray] = {
-            name: np.zeros(shape, kind) for name, (kind, shape) in layout.memory(data).items()
+            name: np.zeros(shape, kind) for name, (kind, shape) in layout.memory(data, sizes).items()
         }
-        self._arrays = layout.tables(data) | {name: tape.instructions for name, tape in data.programs.items()}
+        self._arrays = layout.tables(data, sizes) | {name: tape.instructions for name, tape in data.programs.items()}
         fields = sizes | {name: array.ctypes.data for name, array in (self._arrays | self.memory).items()}
         assert {*fields, *COUNTERS} == {field[0] for field in _Self._fields_}
         self.state = _Self(**fields)
@@ -114,9 +127,7 @@ class Kernel:
     @estimate.setter
     def estimate(self, columns: np.ndarray) -> None:
         rows, count = self.memory["estimate"], columns.shape[1] - 1
-        assert (
-            count % self.state.SPAN == 0 and count // self.state.SPAN >= self.state.Q and count <= self.state.CAPACITY
-        )
+        assert count % self.state.SPAN == 0 and count // self.state.SPAN >= self.state.Q
         rows[:], self.state.terms = 0, count
         rows[:, 0], rows[:, layout.GENERATORS : layout.GENERATORS + count] = columns[:, 0], columns[:, 1:]
 

@@ -1,35 +1,56 @@
 """A guard's data under the names that its C reads. The binding and the export both take them from here."""
 
+import math
+from functools import partial
+
 import numpy as np
 
-from neurosee.guard.work import Work
+from neurosee.guard.work import Work, polynomial_costs
 from neurosee.proof.guard_data import GuardData
 
 CENTRE, ERROR, RADIUS, GENERATORS, _LANES = 0, 1, 2, 4, 4  # as in `c/forms.h`
 C_TYPES = {"float64": "double", "float32": "float", "int32": "int", "int16": "short", "int8": "signed char"}
-C_TYPES["uint16"] = "unsigned short"
-_MEMORY = 48  # steps whose errors a tube keeps apart. Older ones are put in a box
-_TUBE_STEPS, _ESTIMATE_STEPS = 24, 16  # with a sensor: the generators of so many steps' errors are then reduced
-_PIECES = 15  # of work, before the constraint's parts: as in `c/work.h`
+C_TYPES |= {"uint16": "unsigned short", "uint8": "unsigned char"}
+# With a sensor, the generators of so many steps' errors are then reduced. A tube has fewer where that keeps the guard
+# within so many bytes, which leaves its stack room in 256 kB.
+_TUBE_STEPS, _ESTIMATE_STEPS, _RAM = range(28, 8, -1), 16, 248_000
+_LEAST_MEMORY = 48  # without one, a longer memory is shortened likewise
+_MOST_NOTED = 48  # steps of a plan whose margins guide the search for an action
+_PIECES = 17  # of work, before the constraint's parts: as in `c/work.h`
 _MOST_ON_GRID = 27  # first actions that a reset tries
 
 
-def sizes(data: GuardData) -> dict[str, int]:
+def sizes(data: GuardData, adopting: bool = False) -> dict[str, int]:
+    """A guard that is `adopting` has room for any other's estimate. It chooses as one without that room does."""
+    observes, longest = len(data.sensing.error) > 0, data.policies.memory
+    steps = _TUBE_STEPS if observes else [*range(longest, _LEAST_MEMORY, -8), min(longest, _LEAST_MEMORY)]
+    fitting = (each for each in map(partial(_sizes, data), steps) if _bytes(data, each) <= _RAM)
+    found = next(fitting, None) or _sizes(data, steps[0])
+    if found["Y"] and adopting:
+        handed_over = 2 * found["Q"] + (_ESTIMATE_STEPS + 3) * (2 * found["N"] + found["Y"] + found["U"])
+        found["WIDE"] = max(found["WIDE"], _form_length(found["SPAN"] * handed_over))
+    return found
+
+
+def _bytes(data: GuardData, size: dict[str, int]) -> int:
+    return sum(np.dtype(kind).itemsize * math.prod(shape) for kind, shape in memory(data, size).values())
+
+
+def _sizes(data: GuardData, steps: int) -> dict[str, int]:
     limits, dynamics, terminal, policies, cells, commands, sensing = data
     n, m, (p, q) = len(limits.low), len(limits.action_low), dynamics.spans.shape
-    r = len(dynamics.model.unknowns) + len(dynamics.channels.axes)
-    memory, side = min(policies.horizon, _MEMORY), min(int(_MOST_ON_GRID ** (1 / m) + 1e-9), 17)
+    r, nodes = dynamics.unknowns + len(dynamics.channels.axes), dynamics.polynomial.nodes
+    memory, side = min(policies.horizon, steps), min(int(_MOST_ON_GRID ** (1 / m) + 1e-9), 17)
     y, own_states = len(sensing.error), n - len(commands.idle)
-    handed_over = q + (_ESTIMATE_STEPS + 3) * (2 * n + y)  # another guard's estimate, which may have channels
     span = 1 + q * bool(y and policies.products)
-    capacity = span * (q + (max(_TUBE_STEPS * (n + r + y), handed_over) if y else memory * (n + r)))
+    capacity = span * (q + (steps * (n + r + y) if y else memory * (n + r)))
     found = {
         "N": n,  # states
         "M": m,  # actions
         "D": n + m,
         "P": p,  # parameters
         "Q": q,  # their generators
-        "U": len(dynamics.model.unknowns),
+        "U": dynamics.unknowns,
         "R": r,  # those and the channels
         "COLUMNS": _form_length((n + m + q) * span + r),  # of a form over a box of pairs
         "WIDE": _form_length(capacity),  # of a form of a tube's set
@@ -37,7 +58,7 @@ def sizes(data: GuardData) -> dict[str, int]:
         "SET": 2 * n if y else n,  # rows of a tube's set
         "SPAN": span,  # entries for each of its generators
         "CAPACITY": capacity,  # for them all
-        "TERMS": span * (q + _ESTIMATE_STEPS * (n + r + y)),  # the estimate's
+        "TERMS": span * (q + min(2 * steps // 3, _ESTIMATE_STEPS) * (n + r + y)),  # the estimate's
         "FORGIVING": sensing.forgiving,
         "SLABS": len(terminal.slabs),
         "SHIFTED": len(terminal.shift) > 0,
@@ -46,6 +67,7 @@ def sizes(data: GuardData) -> dict[str, int]:
         "GRID_SIDE": max(side, 2),
         "HORIZON": policies.horizon,
         "MEMORY": memory,
+        "NOTED": min(policies.horizon, _MOST_NOTED),
         "PATHS": policies.paths,
         "LAYERS": max(len(policies.sizes) - 1, 0),
         "WIDEST": policies.sizes.max(initial=1),
@@ -55,6 +77,10 @@ def sizes(data: GuardData) -> dict[str, int]:
         "LIPSCHITZ": dynamics.lipschitz,
         "PER_LEAF": dynamics.witnesses.rows.shape[1],
         "SHELLS": len(dynamics.channels.shares),
+        "BOXES": len(dynamics.polynomial.middles),
+        "POWERS": 1 + nodes[:, 2].max(initial=0),  # of a variable, in its polynomials
+        "DEPTHS": 1 + nodes[:, 0].max(initial=0),
+        "OFFSETS_VARY": dynamics.offsets.inputs > 0,
         "OWN_STATES": own_states,
         "OWN": y - commands.kept * m if y else own_states,  # the user's readings
         "DELAYED": commands.kept,
@@ -69,7 +95,7 @@ def sizes(data: GuardData) -> dict[str, int]:
     return {name: int(size) for name, size in found.items()}
 
 
-def tables(data: GuardData) -> dict[str, np.ndarray]:
+def tables(data: GuardData, size: dict[str, int]) -> dict[str, np.ndarray]:
     """In C's order. `proof.guard_data` describes them."""
     limits, dynamics, terminal, policies, cells, commands, sensing = data
     doubles = {name.upper(): array for name, array in limits._asdict().items() if name not in ("constraint", "actions")}
@@ -85,9 +111,11 @@ def tables(data: GuardData) -> dict[str, np.ndarray]:
     rests, seen = terminal.rests, dynamics.witnesses
     doubles |= {"ANCHOR_LOW": rests.low, "ANCHOR_HIGH": rests.high, "EXCURSION": rests.excursion}
     doubles |= {"AIM": rests.aim, "STRIDE": rests.stride}
+    polynomial = dynamics.polynomial
+    doubles |= {"BOX_MIDDLES": polynomial.middles, "BOX_HALVES": polynomial.halves, "NUMBERS": polynomial.numbers}
     doubles |= {"WORK": np.zeros((_PIECES + len(limits.constraint), 2)), "ALLOWANCE": np.array([np.inf])}
     if commands.budget < np.inf:
-        work = Work(data, sizes(data))
+        work = Work(data, size)
         assert work.table.shape == doubles["WORK"].shape
         doubles |= {"WORK": work.table, "ALLOWANCE": np.array([commands.budget - work.set_aside])}
     by_type: dict[type, dict[str, np.ndarray]] = {
@@ -106,21 +134,24 @@ def tables(data: GuardData) -> dict[str, np.ndarray]:
             "SHAPE": cells.shape,
             "READ_STATE": sensing.state,
             "ROLE": rests.role,
+            "TREES": polynomial.firsts,
+            "HIGHEST": polynomial.highest_powers(size["D"] + size["Q"] + size["U"]),
+            "BOX_SAVINGS": (costs := polynomial_costs(polynomial)).max(initial=0) - costs,
             "PART_ROWS": np.cumsum([0, *(len(part.code) for part in limits.constraint)]),
             "PART_OUTPUTS": np.cumsum([0, *(len(part.outputs) for part in limits.constraint)]),
         },
         np.int16: {"CHOICE": cells.choice},
+        np.uint8: {"NODES": polynomial.nodes},
         np.int8: {"AXIS": seen.axis},
         np.uint16: {"LEAVES": seen.rows} | {f"{name}_OUTPUTS": tape.outputs for name, tape in data.programs.items()},
     }
     return {name: np.ascontiguousarray(array, kind) for kind, named in by_type.items() for name, array in named.items()}
 
 
-def memory(data: GuardData) -> dict[str, tuple[type, tuple[int, ...]]]:
+def memory(data: GuardData, size: dict[str, int]) -> dict[str, tuple[type, tuple[int, ...]]]:
     """The type and shape of each array that a guard works in. Those before `inputs` outlast a step."""
-    size = sizes(data)
     n, d, columns, wide = size["N"], size["D"], size["COLUMNS"], size["WIDE"]
-    m, y = size["M"], size["Y"]
+    m, y, variables = size["M"], size["Y"], d + size["Q"] + size["U"]
     doubles = {
         "plans": (2, size["HORIZON"] + 1, d + m + y + 1),  # the kept one, and one on trial
         "expected": (2, n),  # the middle and half-width of the next reading's box
@@ -136,10 +167,13 @@ def memory(data: GuardData) -> dict[str, tuple[type, tuple[int, ...]]]:
         "swept": (2, 2, n),  # the ends of the states that each plan can reach
         "scenes": (2, max(size["SCENERY"], 1)),  # the one in force, and one that may be pending
         "vicinities": (2, 2, n),
+        "obstacles": (m, 4),  # what held each action back in the last search
         "inputs": (d + size["P"] + size["U"], columns),
         "origin": (n,),  # of the plan on trial
         "intrusion": (1,),
+        "excess": (1,),  # over the constraint, of the last set
         "left": (1,),  # of the step's work
+        "reserved": (1,),  # of that
         "rest": (2 * n + m,),
         "slots": (max(tape.slots for tape in data.programs.values()), columns),
         "image": (n, columns),
@@ -149,12 +183,14 @@ def memory(data: GuardData) -> dict[str, tuple[type, tuple[int, ...]]]:
         "sides": (d,),
         "along": (d, max(size["Q"], 1)),
         "channel": (columns,),
+        "lines": (variables, size["POWERS"], 4),  # of each variable's powers
         "sensed": (max(y, 1), columns),
         "states": (size["SET"], wide),
         "mixed": (2 * n + m + y + 1 if y else n + 1, wide),  # matrices times the states
         "wide_slots": (max(tape.slots for tape in (*data.limits.constraint, data.terminal.start)), wide),
     }
     others = {"hidden": (np.float32, (3, size["WIDEST"])), "active": (np.int32, (size["WIDEST"],))}
+    others["margins"] = np.float32, (3 * size["NOTED"] + 1, 2 * n + 1)  # of both plans, the best action and a refusal
     others["near"] = np.int32, (2, 1 + size["PARTS"])  # it outlasts a step too
     return {**{name: (np.float64, shape) for name, shape in doubles.items()}, **others}
 

@@ -11,11 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from neurosee.proof.guard_data import GuardData
+from neurosee.proof.guard_data import GuardData, Polynomial
 from neurosee.sets import operations as op
 from neurosee.sets.tape import Tape
 
-_HALVINGS, _CLEARING_TURNS, _REDUCTION_PASSES = 6, 3, 10  # as in the C
+_TRIES, _ROUNDS, _CLEARING_TURNS, _REDUCTION_PASSES = 11, 3, 3, 10  # as in the C
 _SINE = 170  # of an angle within 8e5
 _LIBM = {op.EXP: 110, op.LOG: 110, op.TANH: 160, op.ATAN: 110, op.POWER: 260, op.RAISE: 260, op.SIN: 3000, op.COS: 3000}
 _ON_FORMS = {  # each operation on affine forms
@@ -32,7 +32,8 @@ _ON_FORMS = {  # each operation on affine forms
 _OF_ONE = {op.SQUARE: 85, op.INVERSE: 250, op.POWER: 1000, op.EXP: 620, op.LOG: 520, op.TANH: 900, op.ATAN: 560}
 _OF_ONE |= {op.SIN: 460, op.COS: 460, op.STEP: 160, op.SIGN_BIT: 160, op.FLOOR: 160}
 _ON_FORMS |= {operation: (fixed, 5.8) for operation, fixed in _OF_ONE.items()}
-_WEIGHT = 3.2  # for one of π's, within a block
+_WEIGHT = 3.3  # for one of π's, within a block
+_LEAF, _BRANCH, _BELOW = 52, 30, 11  # a polynomial's node; more if it has children; and for each variable of theirs
 _RADIUS = 8, 4.4  # what a tight one adds
 
 
@@ -62,16 +63,23 @@ def _at_a_point(program: Tape) -> np.ndarray:
     return _cost(20 + sum(count * (40 + _LIBM.get(each, 0)) for each, count in zip(operations, counts, strict=True)))
 
 
-_CLEAR, _COPY, _SIZE, _PASS, _DOT = _cost(45, 3.5), _cost(45, 4.5), _cost(25, 4.4), _cost(30, 8), _cost(10, 6)
+_CLEAR, _COPY, _SIZE, _PASS, _DOT = _cost(45, 3.5), _cost(45, 4.5), _cost(25, 4.4), _cost(10, 3.9), _cost(10, 6)
 
 
 def _added(rows: int) -> np.ndarray:
     """`add_rows`, with no weight that is zero."""
-    return _cost(45 + 16 * rows) + (rows + 1) // 2 * _PASS
+    return _cost(70 + 18 * rows, 3.6) + rows * _PASS
 
 
 def _mixed(rows: int) -> np.ndarray:
-    return _CLEAR + _added(rows)
+    return _cost(70 + 18 * rows, 2.6) + rows * _PASS
+
+
+def polynomial_costs(polynomial: Polynomial) -> np.ndarray:
+    """Of all the nodes on each box."""
+    below = polynomial.nodes[:, 4] - polynomial.nodes[:, 3]
+    totals = np.append(0, np.cumsum(_LEAF + (below > 0) * _BRANCH + _BELOW * below))[polynomial.firsts]
+    return np.diff(totals[:: (len(totals) - 1) // len(polynomial.middles)]) if len(below) else np.empty(0, int)
 
 
 class Work:
@@ -87,9 +95,9 @@ class Work:
         self._sides = 1 + bool(data.limits.period.any())  # of a wrap-around
         self._each_cell, self._start = _cost(40, 25 + 30 * self._n), self._bound(data.terminal.start)
         paid = [self._entry, self._tube_step, self._reduction(size["SET"]), self._policy, self._inclusion]
-        paid += [self._rest, self._candidate, self._choosing, self._each_cell]
+        paid += [self._rest, self._candidate, self._choosing, self._screening, self._each_cell]
         refunded = [_PASS, _cost(0, _WEIGHT), (self._sides - 1) * self._one_side]
-        refunded += [self._merging(self._n), self._merging(size["SET"])]
+        refunded += [self._merging(self._n), self._merging(size["SET"]), _cost(0, 1)]
         self.table = np.array([*paid, *refunded, self._start, *self._parts])
 
     @cached_property
@@ -100,7 +108,7 @@ class Work:
         fallback += _cost(300 + 40 * n * m) + (self._cell if size["CELLS"] else 0)
         total = _cost(1500 + 350 * (n + self._y) + 250 * m + 12 * size["SCENERY"]) + 2 * fallback
         total += (size["SCENERY"] > 0) * (2 * self._toward_rest + 3 * self._placing + fallback + _cost(2000 + 400 * n))
-        total += 6 * self._nearest_action + _cost(_HALVINGS * (250 + 15 * m))
+        total += 6 * self._nearest_action + self._screening
         return float((total + (self._observing if self._y else self._advance + 3 * self._cell))[0])
 
     @cached_property
@@ -117,9 +125,14 @@ class Work:
     def worst(self) -> float:
         """With no budget: every search fails, each tube at its last step, and every obstacle is near."""
         size, m, full = self._size, self._m, self._size["CAPACITY"]
-        tried = size["CHOICES"] or 1 + m * (_HALVINGS + (m > 1))
+        tried = size["CHOICES"] or 1 + _ROUNDS * (2 + m * (_TRIES + (m > 1)))
         if size["CELLS"]:
-            one = self._entry + _at(self._each_cell, self._data.cells.shape.prod(dtype=float)) + self._choosing
+            one = (
+                self._entry
+                + _at(self._each_cell, self._data.cells.shape.prod(dtype=float))
+                + self._choosing
+                + self._screening
+            )
             return self.set_aside + tried * float(one[0])
         scenes = 1 + (size["SCENERY"] > 0)
         checks = scenes * sum((_at(part, 0) * 3 + 2 * _at(part, full) for part in self._parts), _cost())
@@ -129,8 +142,13 @@ class Work:
         )
         step += self._policy + (2 + clearing) * (checks + self._rest)
         proof = size["PATHS"] * (self._entry + (1 + size["HORIZON"]) * step) + self._candidate + self._choosing + step
+        proof += self._screening
         searches = (size["CANDIDATES"] + 3) * (1 if scenes == 1 else 4)
         return self.set_aside + (searches + tried) * float(proof[0])
+
+    def typical(self, steps: int) -> float:
+        """A step of a tube that has come so far, without π: it tells which of two guards is the cheaper."""
+        return float(_at(self._tube_step, steps * (self._n + self._r + self._y) * self._size["SPAN"])[0])
 
     @cached_property
     def _advance(self) -> np.ndarray:
@@ -152,9 +170,22 @@ class Work:
         total += bool(self._y) * d * (_cost(40 + 14 * self._m + 6 * q) + _at(_SIZE, d + q))
         total += n * (_at(_CLEAR + _COPY, columns) + _cost(45))
         total += _at(_on_forms(programs["OFFSETS"]), d + q * bool(self._y))
-        coupled, shells = q * d * (22 + products * 10 * (d + q)), size["SHELLS"] * (35 + 8 * d)
-        total += channels * (_at(_COPY, columns) + _cost(80 + coupled + shells + n * (30 + 8 * columns)))
+        shells = size["SHELLS"] * (35 + 8 * d) + bool(size["SHELLS"]) * 30 * d
+        total += channels * (_at(_CLEAR, columns) + _cost(40 + shells + n * (20 + 8 * columns))) + self._polynomials
         return total + _cost(size["LIPSCHITZ"] * (30 * d + n * (600 + 12 * d + size["PER_LEAF"] * (60 + 14 * d))))
+
+    @cached_property
+    def _polynomials(self) -> np.ndarray:
+        """On the box where they cost most."""
+        size, polynomial, d, q = self._size, self._data.dynamics.polynomial, self._d, self._q
+        if not size["BOXES"]:
+            return _cost()
+        variables = d + q + size["U"]
+        lines = 60 + 20 * d * size["BOXES"] + 45 * variables + 40 * (polynomial.highest_powers(variables) + 1).sum()
+        adding = 30 + 10 * variables + bool(self._y) * d * (20 + 9 * (d + q))
+        each = 150 + (5 + 3 * size["DEPTHS"]) * (4 + variables) + adding
+        each += (size["SPAN"] > 1) * q * (adding + 40 + 5 * (d + q))
+        return _cost(lines + (self._n + size["R"] - size["U"]) * each + polynomial_costs(polynomial).max())
 
     @property
     def _wrapping(self) -> float:
@@ -188,12 +219,14 @@ class Work:
             readings = y * (_mixed(n) + _added(n) + _SIZE + _cost(50 + 25 * n))
             moving = m * (_mixed(n) + _cost(15 + 10 * n)) + self._through_model + self._sensing + observer + readings
         else:
-            each = _cost(130 + 14 * self._d + m * (15 + 9 * n) + 8 * self._q + 16 * (n + r)) + _mixed(n) + _COPY + _SIZE
+            each = _cost(160 + 14 * self._d + m * (15 + 9 * n) + 8 * self._q + 16 * (n + r), 5.5) + _mixed(n)
             moving = self._advance + n * each
         steering = (
             self._toward_rest + self._nearest_action + m * (_mixed(n) + _SIZE + _cost(90)) + _cost(60 + 6 * self._d)
         )
-        total = moving + steering + 2 * self._allowing + self._choice_of_rest + self._centre_inside + _cost(150)
+        total = (
+            moving + steering + 2 * self._allowing + self._choice_of_rest + self._centre_inside + _cost(200 + 45 * n)
+        )
         return _with_more(total, (n + r + y) * self._size["SPAN"])
 
     @cached_property
@@ -209,12 +242,14 @@ class Work:
         first = (
             self._boxing + n * _at(_COPY + _CLEAR, size["TERMS"]) if self._y else _cost(n * (15 + 12 * (self._q + 3)))
         )
-        return first + self._allowing + _cost(400 + 60 * n + 40 * self._m + 8 * self._y)
+        return first + self._allowing + _cost(500 + 80 * n + 40 * self._m + 8 * self._y)
 
     @cached_property
     def _policy(self) -> np.ndarray:
         widths = self._data.policies.sizes.astype(float)
-        layers = (widths[:-1] * (14 + _WEIGHT * widths[1:] + 7 * (widths[1:] % 32)) + 30 * widths[1:] + 60).sum()
+        columns = widths[1:]
+        each_row = 16 + _WEIGHT * columns + 0.9 * columns.clip(0, 24) + 7 * (columns % 8)
+        layers = (widths[:-1] * each_row + 8 * columns + 150).sum()
         angles = np.count_nonzero(self._data.limits.period)
         linear = (self._n + angles + 1) * (15 + 12 * widths[-1:].sum()) + 12 * self._size["CHOICES"] + 30 * self._m
         return _cost(len(widths) and 100 + 35 * self._n + 2 * angles * _SINE + layers + linear)
@@ -226,6 +261,13 @@ class Work:
     @cached_property
     def _choosing(self) -> np.ndarray:
         return _cost(150 + self._size["CHOICES"] * (35 + 14 * self._m))
+
+    @cached_property
+    def _screening(self) -> np.ndarray:
+        """What the search does between two tubes, or to begin a round."""
+        margins, noted = 2 * self._n + 1, self._size["NOTED"]
+        refusal = 40 + margins * 30 + 14 * noted * margins
+        return _cost(500 + self._m * (200 + refusal) + 20 * noted * margins)
 
     @cached_property
     def _candidate(self) -> np.ndarray:

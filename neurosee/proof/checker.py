@@ -8,6 +8,7 @@ from itertools import product
 
 import numpy as np
 
+from neurosee.proof.checker_polynomial import polynomial_over
 from neurosee.proof.checker_rules import by_chord, radius_of, run
 from neurosee.proof.guard_data import GuardData, Witnesses
 from neurosee.proof.terminal.rests import Role
@@ -237,19 +238,18 @@ def _image(
     n, (d, size), kept = len(limits.low), spans.shape, _span(guard_data) - 1
     box = np.column_stack([centre, spans])
     parameters = np.column_stack([dynamics.parameters, np.zeros((len(dynamics.spans), d)), dynamics.spans])
-    count = len(dynamics.model.unknowns)
+    count = dynamics.unknowns
     inputs = np.pad(np.vstack([box, parameters]), ((0, count), (0, size * kept + count)))
     inputs[len(inputs) - count :, inputs.shape[1] - count :] = np.eye(count)
-    rows, errors = map(np.array, zip(*run(dynamics.model, inputs, kept, unknowns=count), strict=True))
-    if len(channels.axes):
+    rows, errors = np.zeros((n + len(channels.axes), inputs.shape[1])), np.zeros(n + len(channels.axes))
+    for i, form in enumerate(run(dynamics.model, inputs, kept, unknowns=count)):
+        rows[i], errors[i] = form
+    for i, (row, error) in enumerate(polynomial_over(dynamics.polynomial, centre, half, spans, kept)):
+        rows[i], errors[i] = rows[i] + np.pad(row, (0, rows.shape[1] - len(row))), errors[i] + error
+    if len(channels.shares):
         reach = np.abs(centre - channels.equilibrium) + half
         lengths = np.diff(np.minimum(channels.shares, (reach / channels.room).max() + 1e-300), prepend=0)
-        errors[n:] += channels.level + np.average(channels.slopes, 0, lengths) @ reach
-        rows[n:, 1 + d : 1 + size] += channels.coupling @ (centre - channels.equilibrium)
-        if kept:
-            rows[n:, 1 + size : 1 + size * (1 + kept)] += (channels.coupling @ spans).mT.reshape(len(channels.axes), -1)
-        else:
-            errors[n:] += (np.abs(channels.coupling) @ half).sum(1)
+        errors[n:] += np.average(channels.slopes, 0, lengths) @ reach
     rows = np.hstack([rows[:n] + channels.axes.T @ rows[n:], channels.axes.T * errors[n:]])
     low, high = np.full(n, -np.inf), np.full(n, np.inf)
     nearest = np.append(np.clip(centre[:n], limits.low, limits.high), centre[n:])[:, None]

@@ -6,7 +6,6 @@ import numpy as np
 from neurosee.errors import InputError
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.guard_data import Channels, Dynamics, Equilibria, Limits, Sensing, Witnesses
-from neurosee.proof.linearised import linearised
 from neurosee.proof.obstacles import unbounded_error
 from neurosee.proof.terminal.rests import Rests, Role
 from neurosee.proof.transition_sets import residual_intervals
@@ -147,8 +146,7 @@ def sensing_of(problem: Problem, initial: np.ndarray) -> Sensing:
     )
 
 
-def dynamics_of(problem: Problem, witnesses: Witnesses, equilibrium: np.ndarray | None = None) -> Dynamics:
-    """With the pair `equilibrium`, a parametric model is linearised about it if it can be."""
+def dynamics_of(problem: Problem, witnesses: Witnesses) -> Dynamics:
     errors, base, n = error_bounds(problem), problem.residual_of, problem.n
     if reason := unbounded_error(problem):
         raise NoGuardError(reason)
@@ -159,18 +157,8 @@ def dynamics_of(problem: Problem, witnesses: Witnesses, equilibrium: np.ndarray 
     values = casadi.SX.sym("values", len(parameters))
     model = casadi.SX.zeros(n) if base is None else _nominal(problem, base, pair, values)
     error = base.step.error if isinstance(base, ModelledPrior) else np.zeros(n)
-    offsets, channels = _offsets(problem, base, pair, model, error), Channels.none(n)
+    offsets = _offsets(problem, base, pair, model, error)
     lumped = errors.lumped + error + 2 * errors.rounding  # twice, to leave the checker room for its own
-    if (
-        equilibrium is not None
-        and isinstance(base, ParametricPrior)
-        and offsets is not None
-        and problem.lipschitz is None
-    ):
-        xi = casadi.SX.sym("xi", size := spans.shape[1])
-        if (found := linearised(problem, equilibrium, pair, xi, lumped + base.width.usual)) is not None:
-            model, channels = found
-            values, parameters, spans = xi, np.zeros(size), np.eye(size)
     # A tube is carried on only from sets within the limits.
     low = np.concatenate([problem.covered[0], problem.action_low, parameters - np.abs(spans).sum(1)])
     high = np.concatenate([problem.covered[1], problem.action_high, parameters + np.abs(spans).sum(1)])
@@ -178,7 +166,7 @@ def dynamics_of(problem: Problem, witnesses: Witnesses, equilibrium: np.ndarray 
         model=Tape.of(casadi.vertcat(pair, values), model, (low, high)),
         parameters=np.ascontiguousarray(parameters),
         spans=np.ascontiguousarray(spans),
-        channels=channels,
+        channels=Channels(np.empty((0, n))),
         offsets=Tape.empty() if offsets is None else Tape.of(pair, offsets, (low, high)),
         lumped=lumped,
         lipschitz=problem.lipschitz is not None,

@@ -46,40 +46,47 @@ class Witnesses(NamedTuple):
 class Channels(NamedTuple):
     """Directions in which an error moves the states together, which a box would forget. There may be none.
 
-    At d = pair - equilibrium a channel is the model's own output for it, plus ξ · coupling d, to within level + mean
-    slope · |d|. The mean is over the segment from 0 to d, on which `slopes[k]` holds for as long as
+    A channel is the polynomial's output for it. Where there are `shares`, that is to within a further mean slope · |d|,
+    at d = pair - equilibrium. The mean is over the segment from 0 to d, on which `slopes[k]` holds for as long as
     max(|d| / room) is within `shares[k]`.
     """
 
     axes: np.ndarray  # (r, n)
-    equilibrium: np.ndarray
-    room: np.ndarray
-    shares: np.ndarray  # the last is infinite
-    slopes: np.ndarray  # (shares, r, n + m), and they never fall from one share to the next
-    level: np.ndarray
-    coupling: np.ndarray  # (r, q, n + m)
+    equilibrium: np.ndarray = np.empty(0)
+    room: np.ndarray = np.empty(0)
+    shares: np.ndarray = np.empty(0)  # the last is infinite
+    slopes: np.ndarray = np.empty((0, 0, 0))  # (shares, r, n + m), and they never fall from one share to the next
 
-    @classmethod
-    def none(cls, n: int) -> "Channels":
-        return cls(
-            np.empty((0, n)),
-            np.empty(0),
-            np.empty(0),
-            np.empty(0),
-            np.empty((0, 0, 0)),
-            np.empty(0),
-            np.empty((0, 0, 0)),
-        )
+
+class Polynomial(NamedTuple):
+    """A polynomial for each state and channel, on each of some nested boxes of pairs. There may be no box.
+
+    The last box holds every pair within the limits. The variables are z = (pair - middle) / half, then ξ, then the
+    unknowns. Each polynomial is a tree, as in Horner's rule: a node is a variable's power times the sum of its children
+    and of a number, which is known to within its doubt. A node's row comes after its children's.
+    """
+
+    middles: np.ndarray = np.empty((0, 0))  # (boxes, n + m)
+    halves: np.ndarray = np.empty((0, 0))
+    firsts: np.ndarray = np.zeros(1, int)  # where each box's and output's rows begin, and where the last end
+    # The depth, from 1; the variable; its power; and the range of the variables below it, which is empty at a leaf.
+    nodes: np.ndarray = np.empty((0, 5), int)
+    numbers: np.ndarray = np.empty((0, 2))  # and doubts
+    unknowns: int = 0
+
+    def highest_powers(self, variables: int) -> np.ndarray:
+        np.maximum.at(highest := np.zeros(variables, int), self.nodes[:, 1], self.nodes[:, 2])
+        return highest
 
 
 class Dynamics(NamedTuple):
-    """The next state is model + residual + channels @ axes ± lumped, before its stops.
+    """The next state is model + polynomial + residual + channels @ axes ± lumped, before its stops.
 
     Under a Lipschitz bound the residual is within `offsets` and within reach of every observation. Without one it is
     within `offsets` alone.
     """
 
-    model: Tape  # of (x, u, parameters) and its unknowns: n states, then r channels
+    model: Tape  # of (x, u, parameters) and its unknowns. It is empty where the polynomial stands for it all
     parameters: np.ndarray  # (p,): they are these plus `spans` times a constant vector in [-1, 1]^q
     spans: np.ndarray  # (p, q)
     channels: Channels
@@ -88,6 +95,12 @@ class Dynamics(NamedTuple):
     lipschitz: bool
     weights: np.ndarray  # (n, n + m)
     witnesses: Witnesses
+    polynomial: Polynomial = Polynomial()
+
+    @property
+    def unknowns(self) -> int:
+        """The model and the polynomial never both have any."""
+        return len(self.model.unknowns) + self.polynomial.unknowns
 
 
 class Equilibria(NamedTuple):
@@ -149,6 +162,7 @@ class Policies(NamedTuple):
     paths: int  # 1 for π's alone, or 2 to try the backup's as well
     corrections: np.ndarray = np.empty((2, 0, 0))  # (2, n, p): with a sensor, the observer's gains beside the first two
     products: bool = False  # with a sensor and channels: whether sets keep each generator's product with each ξ
+    memory: int = 48  # without a sensor: the steps whose errors a tube keeps apart. Older ones are put in a box
 
     @classmethod
     def none(cls, n: int, m: int) -> "Policies":

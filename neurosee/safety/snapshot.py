@@ -83,3 +83,20 @@ def forward(inputs: np.ndarray, parameters: np.ndarray, sizes: np.ndarray) -> np
             for column in range(sizes[-1]):
                 result[begin + row, column] = hidden[row, column]
     return result
+
+
+def without_idle_units(weights: Arrays, network: str, inputs: np.ndarray, multiple: int) -> Arrays:
+    """The same network on these inputs. It keeps the hidden units that any of them turns on, and up to a `multiple`."""
+    weights, hidden = dict(weights), inputs
+    for layer in range(sum(name.startswith(f"{network}.weights.") for name in weights) - 1):
+        matrix, bias, following = (
+            f"{network}.weights.{layer}",
+            f"{network}.biases.{layer}",
+            f"{network}.weights.{layer + 1}",
+        )
+        hidden = hidden @ weights[matrix] + weights[bias]
+        highest = hidden.max(0)
+        kept = np.sort(np.argsort(-highest)[: max(-(-(highest > 0).sum() // multiple), 1) * multiple])
+        weights |= {matrix: weights[matrix][:, kept], bias: weights[bias][kept], following: weights[following][kept]}
+        hidden = np.maximum(hidden[:, kept], 0)
+    return weights

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from neurosee.guard.guard import Guard, Status, plan_lengths
+from neurosee.guard.guard import Guard, Status
+from neurosee.guard.kernel import Kernel
 from neurosee.proof.guard_data import GuardData
 from neurosee.safety.gate import Gate
 
@@ -19,6 +20,7 @@ class Supervisor:
     def __init__(self, gate: Gate, guards: Sequence[GuardData]) -> None:
         self.gate, self._guards, self.proved = gate, [Guard(guard_data) for guard_data in guards], False
         self._guard: Guard | None = None
+        self._spare: Kernel | None = None  # for trials, which must leave the guard's own plan alone
         self._scene_was_set = False
 
     def renewed(self, gate: Gate, guards: Sequence[GuardData]) -> "Supervisor":
@@ -79,4 +81,6 @@ class Supervisor:
     def _first_proved(self, guard: Guard, x: np.ndarray, proposals: np.ndarray) -> np.ndarray:
         problem = self.gate.problem
         actions = problem.nearest_action(np.clip(np.nan_to_num(proposals), problem.action_low, problem.action_high))
-        return actions[(plan_lengths(guard._guard_data, np.tile(x, (len(actions), 1)), actions) > 0).argmax()]
+        if self._spare is None or self._spare.data is not guard._guard_data:
+            self._spare = Kernel(guard._guard_data)
+        return next((u for u in actions if self._spare.prove(x[None], u[None])[0]), actions[0])

@@ -12,6 +12,7 @@ from neurosee.system.safe_start import Equilibrium
 from neurosee.system.signal_states import signal_states
 
 _FADING = 0.98  # in a step: no action moves a signal, so an LQR has to take it to die away
+_DIVERGED = 1e3
 
 
 class Lqr:
@@ -71,6 +72,22 @@ class Lqr:
             if (gain := self.gain(weights)) is not None and (found := merit(gain)) > lead:
                 leader, lead = weights, found
             yield number
+
+    def harm(self, gain: np.ndarray, errors: np.ndarray, steps: int) -> np.ndarray:
+        """The root of the closed loop's observability Gramian over so many steps, for the states and the actions.
+
+        It is scaled so that a box of these `errors` has columns of a mean length of 1.
+        """
+        n = self.problem.n
+        scaled = gain * self.unit[:n] / self.unit[n:, None]
+        seen, closed, gramian = np.vstack([np.eye(n), scaled]), self.a + self.b @ scaled, np.zeros((n, n))
+        for _ in range(steps):
+            gramian, seen = gramian + seen.T @ seen, seen @ closed
+            if not np.abs(seen).max() < _DIVERGED:
+                break
+        sizes, axes = np.linalg.eigh(gramian)
+        root = np.sqrt(sizes.clip(1))[:, None] * axes.T / self.unit[:n]
+        return root / np.linalg.norm(root * errors, axis=0).mean()
 
     def require_stabilisable(self) -> None:
         if (found := lasting_mode(self.a, self.b, self.problem)) is not None:

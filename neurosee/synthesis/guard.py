@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import casadi
 import numpy as np
 
 from neurosee.base.arrays import slopes
+from neurosee.proof.approximation import Approximation, Approximations
 from neurosee.proof.dynamics import (
     NoGuardError,
     dynamics_of,
@@ -19,23 +20,27 @@ from neurosee.proof.dynamics import (
     within_safe_start,
 )
 from neurosee.proof.error_bounds import error_bounds
-from neurosee.proof.guard_data import Cells, Dynamics, Equilibria, GuardData, Policies, Sensing, TerminalData
+from neurosee.proof.guard_data import Cells, Equilibria, GuardData, Policies, Sensing, TerminalData
 from neurosee.proof.terminal.rests import Role
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.safety.cells import Certificate
 from neurosee.safety.nearest_rest import strides
 from neurosee.safety.shield import Shield
-from neurosee.safety.snapshot import pack
+from neurosee.safety.snapshot import pack, without_idle_units
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.tape import Tape
 from neurosee.synthesis.estimator import settled
-from neurosee.synthesis.tuning import Tuning, tuned
+from neurosee.synthesis.gains import Lqr
+from neurosee.synthesis.model_choice import cheapest_model
+from neurosee.synthesis.tuning import Tuning, pairs_in, tuned
 from neurosee.synthesis.witnesses import witnesses_of
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.safe_start import Equilibrium, backup_action, depth_of, sample_safe_start
 from neurosee.system.transitions import Transitions
 
+_PAIRS = 600  # on which a finished guard's model is chosen
+_STATES, _UNITS = 8000, 8  # π loses the units that are off at so many states, in blocks that the kernel takes at once
 _LONGEST = 600  # steps in a plan
 
 
@@ -60,12 +65,17 @@ def by_tubes(
     tries: int = 0,
     will_do: Callable[[GuardData], bool] | None = None,
     rough: bool = False,
+    thrifty: bool = False,
 ) -> tuple[GuardData, Tuning]:
-    """`found` is the safe start, unless it is the user's. A `tuning` that will not do is bettered in `tries`."""
+    """`found` is the safe start, unless it is the user's. A `tuning` that will not do is bettered in `tries`.
+
+    If `thrifty`, its model is then the cheapest that proves about as much.
+    """
     problem, weights, data = shield.problem, shield.networks.weights, shield.bellman.sets.data
     if found is not None and not found.proved:
         raise NoGuardError("the safe start is supported by samples, and not proved")
-    parameters, sizes = pack(weights, "policy")
+    features = shield.geometry.encode(problem.sample_states(np.random.default_rng(0), _STATES))
+    parameters, sizes = pack(without_idle_units(weights, "policy", features, _UNITS), "policy")
     linear = weights.get("policy.linear", np.zeros((sizes[0] + 1, sizes[-1]), np.float32))
     scores = problem.actions is not None and "policy.linear" not in weights
     horizon = min(shield.config.horizon or 1, _LONGEST)
@@ -87,26 +97,35 @@ def by_tubes(
             tried.paths,
             tried.corrections,
             tried.products,
+            tried.memory,
         )
 
-    @cache
-    def dynamics(simpler: bool, boxed: bool) -> Dynamics:
-        about = np.concatenate(equilibrium) if simpler else None
-        return dynamics_of(_boxed(problem) if boxed else problem, witnesses_of(problem, data, rough), about)
+    traced = cache(lambda boxed: dynamics_of(_boxed(problem) if boxed else problem, witnesses_of(problem, data, rough)))
 
     @cache
-    def untuned(simpler: bool, products: bool, boxed: bool) -> GuardData:
+    def approximations(boxed: bool) -> Approximations:
+        assert isinstance(problem.prior, ParametricPrior)
+        harm = Lqr(problem, equilibrium).harm(own, traced(boxed).lumped + problem.prior.width.usual, horizon)
+        return Approximations(_boxed(problem) if boxed else problem, traced(boxed), np.concatenate(equilibrium), harm)
+
+    @cache
+    def untuned(how: Approximation | None, products: bool, boxed: bool) -> GuardData:
         first = policies(replace(Tuning.first(own, sensing.gain, family), products=products))
         ending = _found_terminal(_boxed(problem), found)[0] if boxed and found is not None else terminal
-        made = GuardData(limits, dynamics(simpler, boxed), ending, first, Cells.none(problem.m), sensing=sensing)
+        dynamics = traced(boxed) if how is None else approximations(boxed).dynamics(how, products)
+        made = GuardData(limits, dynamics, ending, first, Cells.none(problem.m), sensing=sensing)
         return settled(made) if isinstance(found, ObservedSet) else made
 
     def guard_data(tried: Tuning) -> GuardData:
-        return untuned(tried.linearised, tried.products, tried.boxed)._replace(policies=policies(tried))
+        return untuned(tried.approximation, tried.products, tried.boxed)._replace(policies=policies(tried))
 
-    if not untried and will_do is not None and will_do(unchanged := guard_data(tuning)):
-        return unchanged, tuning
-    tuning = tuned(tuning, guard_data, shield, equilibrium, own, tries) if tries else tuning
+    if tries and (untried or will_do is None or not will_do(guard_data(tuning))):
+        tuning = tuned(tuning, guard_data, shield, equilibrium, own, tries)
+    if thrifty:
+        pairs = pairs_in(shield, equilibrium[0], _PAIRS, np.random.default_rng(1))
+        others = partial(replace, tuning)
+        how = cheapest_model(tuning.approximation, lambda how: guard_data(others(approximation=how)), problem, pairs)
+        tuning = others(approximation=how)
     return guard_data(tuning), tuning
 
 

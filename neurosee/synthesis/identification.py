@@ -22,6 +22,7 @@ from neurosee.system.transitions import Transitions
 
 _PASSES, _PROGRESS = 24, 0.9  # a pass that leaves more of the width than this has stalled
 _MOST_PIECES = 64
+_WIDER = 1.15  # a frame whose long edges widen the bounds on a step by more is not taken
 _EDGES = 0.5  # the weight of the parameters' own ranges, beside their effect
 
 
@@ -65,11 +66,7 @@ def _contracted(
     problem: Problem, prior: ParametricPrior, evidence_for: Callable[[ParametricPrior], Evidence | None]
 ) -> tuple[ParametricPrior, Evidence, int] | None:
     """With the last evidence, and the pieces that it took. None if nothing is left."""
-    (x, u), pieces = problem.probe(128), 1
-
-    def width(region: ParameterSet) -> float:
-        return float(np.nan_to_num(prior.within(region).image(x, u).radius / problem.state_range, nan=np.inf).mean())
-
+    width, pieces = partial(_width, problem, prior), 1
     for _ in range(_PASSES):
         if (evidence := evidence_for(prior)) is None:
             return None
@@ -83,6 +80,12 @@ def _contracted(
             pieces *= 8
     assert evidence is not None
     return prior, evidence, pieces
+
+
+def _width(problem: Problem, prior: ParametricPrior, region: ParameterSet) -> float:
+    """Of the bounds on a step over this region, remainders and all."""
+    radius = prior.within(region).image(*problem.probe(128)).radius
+    return float(np.nan_to_num(radius / problem.state_range, nan=np.inf).mean())
 
 
 def _unit(problem: Problem, prior: ParametricPrior) -> np.ndarray:
@@ -111,4 +114,6 @@ def _snug(problem: Problem, prior: ParametricPrior, evidence: Evidence, slabs: S
     edges = region.generators / (prior.model.high - prior.model.low + 1e-300)[:, None]
     uses = np.vstack([uses, _EDGES * np.abs(uses).sum() / (np.abs(edges).sum() + 1e-300) * edges])
     regions = contracted(prior, evidence, pieces, snug_frame(polytope, uses))[0]
+    widest = _WIDER * _width(problem, prior, region)
+    regions = [each for each in regions if _width(problem, prior, each) <= widest]
     return min([region, *regions], key=lambda each: np.abs(_effects(problem, prior, each, pairs)).sum())

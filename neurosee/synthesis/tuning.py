@@ -10,19 +10,22 @@ import numpy as np
 from neurosee.base.archive import Arrays
 from neurosee.guard.guard import plan_lengths
 from neurosee.guard.layout import sizes
+from neurosee.proof.approximation import Approximation
 from neurosee.proof.guard_data import GuardData
 from neurosee.safety.shield import Shield
 from neurosee.synthesis.gains import Lqr
+from neurosee.synthesis.model_choice import scores_of, tightest_models
 from neurosee.synthesis.narrow_tubes import narrowest
 from neurosee.synthesis.observers import Compensators
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.safe_start import Equilibrium, backup_action
 
-_PAIRS, _HEATS, _BEHIND = 150, 6, 2.5
+_PAIRS, _MANY_PAIRS, _HEATS, _BEHIND = 150, 1200, 6, 2.5
 _OUTWARD = 1.06
 _FEW = 0.3  # of the zone
-_GOOD = 0.85  # below this merit, the model is also tried as linear in its parameters
+_GOOD = 0.85  # below this merit, more kinds of model are tried
+_MEMORY, _LONG_MEMORY = 48, 128  # steps. The second costs RAM, so it must be worth as much as products are
 _PROGRESS = 0.003  # the search ends when a third of its tries in a row bring less
 _MOST_WORK = 8e10  # or at this sum of steps times generators times states squared: about a minute
 _FAILING = 15  # steps that a tube is taken to have run before it failed
@@ -37,25 +40,43 @@ _TOGETHER = ([0, 1], [1], [2], [0], [1, 2])  # the gains that a try changes
 class Tuning:
     gains: np.ndarray  # as in `Policies`, but a path's is its whole gain, which outlasts a change of backup
     weights: np.ndarray  # (gains, n + m): of the LQRs that the gains came from
-    linearised: bool
+    approximation: Approximation | None  # of the model by polynomials
     paths: int
     corrections: np.ndarray  # as in `Policies`
     products: bool = False
     boxed: bool = False  # whether the parameters' box stands in for their parallelotope, whose corners stick out of it
+    memory: int = _MEMORY  # as in `Policies`
 
     @classmethod
     def first(cls, own: np.ndarray, correction: np.ndarray, family: bool) -> Self:
         """From the backup's own gain, and its observer's."""
         count = 3 + family
-        return cls(np.array([own] * count), np.zeros((count, sum(own.shape))), False, 2, np.array([correction] * 2))
+        return cls(np.array([own] * count), np.zeros((count, sum(own.shape))), None, 2, np.array([correction] * 2))
+
+    def ending_with(self, own: np.ndarray) -> Self:
+        """For another safe start, whose backup has this gain."""
+        return replace(self, gains=np.array([self.gains[0], *[own] * (len(self.gains) - 1)]))
 
     def arrays(self) -> Arrays:
-        return {name: np.asarray(value) for name, value in vars(self).items()}
+        how = self.approximation or Approximation()
+        named = vars(self) | {
+            "linearised": self.approximation is not None,
+            "whole": how.whole,
+            "channels": how.channels,
+        }
+        return {
+            name: np.asarray(value) for name, value in named.items() if name != "approximation" and value is not None
+        }
 
     @classmethod
     def restore(cls, arrays: Arrays) -> Self:
-        choices = bool(arrays["linearised"]), int(arrays["paths"]), arrays.get("corrections", np.empty((2, 0, 0)))
-        later = (bool(arrays.get(name)) for name in ("products", "boxed"))
+        how = Approximation(bool(arrays.get("whole")), int(arrays["channels"]) if "channels" in arrays else None)
+        choices = (
+            how if arrays["linearised"] else None,
+            int(arrays["paths"]),
+            arrays.get("corrections", np.empty((2, 0, 0))),
+        )
+        later = bool(arrays.get("products")), bool(arrays.get("boxed")), int(arrays.get("memory", _MEMORY))
         return cls(np.array(arrays["gains"]), arrays["weights"], *choices, *later)
 
 
@@ -87,10 +108,20 @@ def _telling_pairs(
     """With a sensor a guard may prove next to nothing at first, and at the last there is more to gain from care."""
     centre = guard_data.terminal.centre
     if shield.problem.sensor is None:
-        return pairs_in(shield, centre, _PAIRS, rng)
+        return pairs_in(shield, centre, _PAIRS, rng) if tries <= _PAIRS else _at_the_edge(shield, guard_data, rng)
     x, u = pairs_in(shield, centre, max(_PAIRS, 3 * tries), rng)
     few = (plan_lengths(guard_data, x[:_PAIRS], u[:_PAIRS]) > 0).mean() < _FEW
     return pairs_in(shield, centre, _PAIRS, rng, gentle=True) if few else (x, u)
+
+
+def _at_the_edge(shield: Shield, guard_data: GuardData, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Where most of a zone is proved, gains differ only at the pairs that are not, and at those that nearly are not."""
+    centre, problem = guard_data.terminal.centre, shield.problem
+    x, u = pairs_in(shield, centre, _MANY_PAIRS, rng)
+    outward = np.clip(centre + _OUTWARD * (x - centre), problem.state_low, problem.state_high)
+    rows = np.argsort(plan_lengths(guard_data, outward, u) > 0, kind="stable")
+    rows = rng.permutation(np.union1d(rows[: 3 * _PAIRS // 2], np.arange(min(_PAIRS // 2, len(x)))))
+    return x[rows], u[rows]
 
 
 def _few_parameters(problem: Problem) -> bool:
@@ -100,16 +131,6 @@ def _few_parameters(problem: Problem) -> bool:
 def _slanted(problem: Problem) -> bool:
     prior = problem.prior
     return isinstance(prior, ParametricPrior) and bool(((prior.region.generators != 0).sum(0) > 1).any())
-
-
-def _curved_in_parameters(problem: Problem) -> bool:
-    """Whether the remainder that they cause is a large part of a step's bound."""
-    if not isinstance(prior := problem.prior, ParametricPrior) or problem.lipschitz is not None:
-        return False
-    x, u = problem.probe(64)
-    image = prior.image(x, u)
-    remainder = (image.error - prior.by_signals(np.hstack([x, u]))).mean(0)
-    return not (remainder <= 0.1 * (image.radius.mean(0) + prior.width.usual + problem.disturbance)).all()
 
 
 def _with_narrow_tubes(
@@ -147,14 +168,15 @@ def tuned(
         for rows in np.array_split(np.arange(len(x)), _HEATS):
             lengths = plan_lengths(found, x[rows], u[rows])
             work += int(np.maximum(lengths, _FAILING).sum()) * sizes(found)["CAPACITY"] * problem.n**2
-            scores[rows], done = (lengths > 0) * (1 - 0.2 * lengths / found.policies.horizon), rows.max(initial=0) + 1
+            scores[rows], done = scores_of(found, lengths), rows.max(initial=0) + 1
             if rival is not None and (scores - rival)[:done].sum() < -_BEHIND * np.sqrt(len(x) / _PAIRS):
                 break
         return scores
 
     def best_of(leader: Tuning, scores: np.ndarray, others: Iterable[Tuning]) -> tuple[Tuning, np.ndarray]:
         for tried in others:
-            if (found := merits(tried, scores)).sum() >= scores.sum():
+            found = merits(tried, scores)
+            if found.sum() >= scores.sum() and (found.any() or tried.approximation == tightest[0]):
                 leader, scores = tried, found
         return leader, scores
 
@@ -183,18 +205,25 @@ def tuned(
         gains[which] *= factors
         return replace(tuning, gains=gains)
 
-    best = replace(best, paths=2)
+    best, tightest = replace(best, paths=2), tightest_models(problem)
+    best, scores = best_of(best, merits(best), [replace(best, approximation=tightest[0])])
     plain = Tuning.first(own, guard_data(best).sensing.gain, family)
-    plain = replace(plain, linearised=best.linearised, products=best.products, boxed=best.boxed)
-    first = [replace(plain, gains=np.array([best.gains[0], *plain.gains[1:]])), plain]
+    plain = replace(best, gains=plain.gains, weights=plain.weights, corrections=plain.corrections)
+    first = [replace(plain, gains=best.ending_with(own).gains), plain]
     first += [regulated(plain, [0, 1], lqr.weights(effort)) for effort in _EFFORTS]
-    best, scores = best_of(best, merits(best), first)
+    best, scores = best_of(best, scores, first)
     best, scores = best_of(best, scores, [regulated(best, [3], lqr.weights(effort)) for effort in _EFFORTS * family])
-    if scores.mean() < _GOOD and _curved_in_parameters(problem):
-        best, scores = best_of(best, scores, [replace(each, linearised=not each.linearised) for each in (best, *first)])
+    if scores.mean() < _GOOD:
+        others = [
+            replace(each, approximation=how) for how in tightest if how != best.approximation for each in (best, *first)
+        ]
+        best, scores = best_of(best, scores, others)
+    if problem.sensor is None and scores.mean() < _GOOD and best.memory < _LONG_MEMORY:
+        longer = [replace(each, memory=_LONG_MEMORY, approximation=best.approximation) for each in (best, *first)]
+        found, better = best_of(longer[0], merits(longer[0]), longer[1:])
+        best, scores = (found, better) if better.mean() > scores.mean() + _PRODUCTS else (best, scores)
     if problem.sensor is not None and scores.mean() < _GOOD and _few_parameters(problem):
-        forms = (False, True) if _curved_in_parameters(problem) else (False,)
-        dearer = [replace(each, linearised=form, products=True) for each in (best, plain) for form in forms]
+        dearer = [replace(each, approximation=how, products=True) for each in (best, plain) for how in tightest]
         found, better = best_of(dearer[0], merits(dearer[0]), dearer[1:])
         best, scores = (found, better) if better.mean() > scores.mean() + _PRODUCTS else (best, scores)
     if problem.sensor is not None and _slanted(problem):

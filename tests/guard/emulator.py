@@ -10,6 +10,7 @@ needs_emulator = pytest.mark.skipif(
     not (shutil.which("arm-none-eabi-gcc") and shutil.which("qemu-system-arm")), reason="no cross-compiler or no QEMU"
 )
 _AFFORD = "static inline int afford(Self *g, int piece, long count) {\n"
+_ALLOW = "static inline void allow_work(Self *g) {\n"
 _AUDIT = """
 #include <stdio.h>
 #include <stdlib.h>
@@ -44,7 +45,7 @@ def on_the_board(folder, *flags, prefix="guard"):
 def audited(folder):
     """The export must have a budget, since nothing is counted without one."""
     source = (folder / "guard.c").read_text()
-    assert source.count(_AFFORD) == 1 and source.count("g->left[0] = ALLOWANCE[0];") == 2
-    source = source.replace(_AFFORD, f"{_AUDIT}{_AFFORD}if (piece == ENTRY || piece == TUBE_STEP) audit(g);\n")
-    (folder / "guard.c").write_text(source.replace("= ALLOWANCE[0];", "= ALLOWANCE[0], audit_left = 0;"))
+    assert source.count(_AFFORD) == 1 and source.count(_ALLOW) == 1
+    source = source.replace(_AFFORD, f"{_AFFORD}if (piece == ENTRY || piece == TUBE_STEP) audit(g);\n")
+    (folder / "guard.c").write_text(source.replace(_ALLOW, f"{_AUDIT}{_ALLOW}audit_left = 0;\n"))
     return on_the_board(folder)

@@ -10,6 +10,7 @@ import pytest
 
 import neurosee
 from neurosee import Guard, Status
+from neurosee.guard import export, layout
 from neurosee.guard.export import write_c
 from neurosee.system.augmented import Augmented
 from tests import drawn_worlds
@@ -76,14 +77,14 @@ def test_a_search_that_is_cut_short_anywhere_keeps_every_promise_in_a_changing_w
     assert {"PASSED", "FELL_BACK", "SCENE_UNPROVED"} <= set(statuses)
 
 
-def holds_on_the_board(export, folder):
+def holds_on_the_board(write, folder):
     """The count is never behind the board's own timer, and no step passes the least budget or a middling one."""
-    export(folder=folder / "audit", budget=1e12)
+    write(folder=folder / "audit", budget=1e12)
     audit = audited(folder / "audit")
     assert 200 < audit["most of the counted"] <= 1000
-    least = least_of(lambda budget: export(folder=folder / "refused", budget=budget))
+    least = least_of(lambda budget: write(folder=folder / "refused", budget=budget))
     for budget in (least, math.ceil(least + audit["worst step"] / 2)):
-        export(folder=folder / str(budget), budget=budget)
+        write(folder=folder / str(budget), budget=budget)
         found = on_the_board(folder / str(budget))
         assert max(found["worst step"], found["reset"]) <= budget and found["unlike the Python guard's"] == 0
     assert found["proved"] == found["steps"]
@@ -91,9 +92,10 @@ def holds_on_the_board(export, folder):
 
 @pytest.mark.slow
 @needs_emulator
-@pytest.mark.parametrize("seed", [1, 2])
-def test_tubes_keep_their_budget_on_the_board(seed, tmp_path):
-    plant, data = guarded(seed)
+@pytest.mark.parametrize(("seed", "smooth"), [(1, False), (2, False), (2, True)])
+def test_tubes_keep_their_budget_on_the_board(seed, smooth, tmp_path, monkeypatch):
+    monkeypatch.setattr(export, "_MOST_COMPILED", 0)  # interpreted nodes take the most
+    plant, data = guarded(seed, smooth)
     holds_on_the_board(
         lambda folder, budget: write_c(data, Augmented(plant.problem), folder, "guard", budget), tmp_path
     )
@@ -119,7 +121,10 @@ def test_the_exports_own_command_fails_for_another_action_or_a_passed_bound(save
     found = on_the_board(header.parent, prefix="pole")
     assert 1000 < found["median step"] <= found["worst step"] < found["bound"] and 0 < found["stack"] < 4000
     lower = f"MOST_INSTRUCTIONS {found['worst step'] - 100}"
-    for path, old, new in ((header, r"MOST_INSTRUCTIONS \d+", lower), (source, "HALVINGS = 6", "HALVINGS = 3")):
+    for path, old, new in (
+        (header, r"MOST_INSTRUCTIONS \d+", lower),
+        (source, "OF_RANGE = 64", "OF_RANGE = 8"),
+    ):
         path.write_text(re.sub(old, new, text := path.read_text()))
         assert subprocess.run(["sh", header.parent / "pole_emulator/run.sh"], capture_output=True).returncode == 1
         path.write_text(text)
@@ -133,3 +138,14 @@ def test_cmake_builds_the_example_and_a_second_export_leaves_its_file_alone(save
     subprocess.run(["cmake", "--build", tmp_path / "build"], check=True, capture_output=True)
     said = subprocess.run(tmp_path / "build/guard_example", input="0 0 0", capture_output=True, text=True).stdout
     assert said == "0 0\n" and (tmp_path / "second.cmake").exists()
+
+
+def test_a_guard_keeps_fewer_generators_to_fit_its_ram(monkeypatch):
+    data = neurosee.load(ROOT / "tests/data/format-3/sensor")._guard_data
+    roomy = layout.sizes(data)
+    monkeypatch.setattr(layout, "_RAM", limit := int(0.8 * layout._bytes(data, roomy)))
+    fitted, hosted = layout.sizes(data), layout.sizes(data, adopting=True)
+    assert fitted["CAPACITY"] < roomy["CAPACITY"] and layout._bytes(data, fitted) <= limit
+    assert hosted["WIDE"] > fitted["WIDE"] and hosted | {"WIDE": 0} == fitted | {"WIDE": 0}
+    monkeypatch.setattr(layout, "_RAM", 100)  # nothing is given up for a size that cannot be had
+    assert layout.sizes(data) == roomy

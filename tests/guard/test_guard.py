@@ -18,6 +18,7 @@ from neurosee.guard.export import write_c
 from neurosee.guard.guard import Guard, Status, plan_lengths
 from neurosee.guard.kernel import SOURCES, Kernel
 from neurosee.guard.layout import CENTRE, ERROR, GENERATORS
+from neurosee.proof.approximation import Approximation, Approximations
 from neurosee.proof.checker import check_plan
 from neurosee.proof.dynamics import dynamics_of
 from neurosee.sets.operations import RULES
@@ -36,8 +37,12 @@ SAVED = ROOT / "tests/data/format-2/learned"
 PLANTS = {1: 2, 2: 4, 3: 2, 6: 3, 8: 2, 10: 8}  # seeds and states. They hold every feature of `random_plant`
 
 
-@functools.cache
 def guarded(seed, smooth=False):
+    return _guarded(seed, smooth)
+
+
+@functools.cache
+def _guarded(seed, smooth):
     """A random plant whose parameters are partly learned, and its tables. π is untrained, so the backup must serve."""
     plant, rng = random_plant(seed, PLANTS[seed], smooth), np.random.default_rng(seed)
     problem = plant.problem
@@ -70,8 +75,8 @@ def episodes(problem, step, read, guard, rng, count=12, steps=60):
     pytest.fail("too few states could be proved")
 
 
-def tube_episodes(seed, guard=None, **sizes):
-    (plant, guard_data), rng = guarded(seed), np.random.default_rng(seed)
+def tube_episodes(seed, guard=None, smooth=False, **sizes):
+    (plant, guard_data), rng = guarded(seed, smooth), np.random.default_rng(seed)
     return episodes(plant.problem, plant.step, lambda x: plant.read(x, rng), guard or Guard(guard_data), rng, **sizes)
 
 
@@ -80,10 +85,10 @@ def cell_episodes(system, guard):
     return episodes(system.problem, system.step, lambda x: system.read(x, rng.choice([-1, 1], x.shape)), guard, rng, 6)
 
 
-@pytest.mark.parametrize("seed", PLANTS)
-def test_tubes_hold_against_errors_at_their_bounds_and_the_checker_agrees(seed):
-    guard, changed = Guard(guarded(seed)[1]), 0
-    for number, (*_, status, _) in enumerate(tube_episodes(seed, guard)):
+@pytest.mark.parametrize(("seed", "smooth"), [*((seed, False) for seed in PLANTS), (1, True), (2, True), (6, True)])
+def test_tubes_hold_against_errors_at_their_bounds_and_the_checker_agrees(seed, smooth):
+    guard, changed = Guard(guarded(seed, smooth)[1]), 0
+    for number, (*_, status, _) in enumerate(tube_episodes(seed, guard, smooth)):
         changed += status != Status.PASSED
         if number % 60 == 7:
             guard.verify()
@@ -131,8 +136,10 @@ def in_zonotope(point, generators):
 def test_one_step_holds_every_pair_of_a_box_under_every_parameter(seed, linear, smooth):
     (plant, guard_data), rng = guarded(seed, smooth), np.random.default_rng(seed)
     problem, (x, u) = plant.problem, plant.problem.probe(20)
-    rest = np.append(guard_data.terminal.centre, problem.action_low + problem.action_range / 2) if linear else None
-    guard_data = guard_data._replace(dynamics=dynamics_of(problem, guard_data.dynamics.witnesses, rest))
+    rest = np.append(guard_data.terminal.centre, problem.action_low + problem.action_range / 2)
+    dynamics, harm = dynamics_of(problem, guard_data.dynamics.witnesses), np.diag(1e3 / problem.state_range)
+    dynamics = Approximations(problem, dynamics, rest, harm).dynamics(Approximation(), False) if linear else dynamics
+    guard_data = guard_data._replace(dynamics=dynamics)
     kernel, region = Kernel(guard_data), problem.prior.region
     for pair in 0.9 * np.hstack([x, u]):
         image = kernel.reachable(pair, half := 0.02 * np.append(problem.state_range, problem.action_range))
@@ -321,7 +328,7 @@ def test_it_does_not_build_where_its_arithmetic_would_be_wrong(cart, flag, tmp_p
 def test_an_export_holds_the_source_that_python_runs(cart, tmp_path):
     source = cart.export_c(tmp_path)[1].read_text()
     files = {RULES, *SOURCES.glob("*.h")} - {SOURCES / "data.h", SOURCES / "closed_loop.h"}
-    assert len(files) == 19 and all(path.read_text() in source for path in files)
+    assert len(files) == 21 and all(path.read_text() in source for path in files)
     assert f"enum {{ {', '.join(status.name for status in Status)} }}" in source
 
 

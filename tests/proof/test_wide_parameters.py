@@ -10,7 +10,7 @@ from neurosee.base.config import LearnedConfig
 from neurosee.guard.guard import plan_lengths
 from neurosee.guard.kernel import Kernel
 from neurosee.proof import checker
-from neurosee.proof.dynamics import dynamics_of
+from neurosee.proof.approximation import Approximation, Approximations
 from neurosee.proof.terminal.check import reach
 from neurosee.solvers.recovery.solver import RecoverySolver
 from neurosee.synthesis.estimator import estimator_of
@@ -42,13 +42,14 @@ def at(columns, own, xi):
 
 
 @pytest.mark.parametrize("clamped", [[], [1]])
-@pytest.mark.parametrize("linear", [False, True])
+@pytest.mark.parametrize("how", [None, Approximation(), Approximation(True, 1)], ids=str)
 @pytest.mark.parametrize("by", ["kernel", "checker"])
-def test_a_step_keeps_the_meaning_of_each_product(by, linear, clamped):
+def test_a_step_keeps_the_meaning_of_each_product(by, how, clamped):
     problem, rng = stated(clamped=clamped), np.random.default_rng(0)
     data, region = estimator_of(problem), problem.prior.region
+    others = Approximations(problem, data.dynamics, np.zeros(3), np.diag(1 / np.array(HALF_WIDTH)))
     data = data._replace(
-        dynamics=dynamics_of(problem, data.dynamics.witnesses, np.zeros(3) if linear else None),
+        dynamics=data.dynamics if how is None else others.dynamics(how, products=True),
         policies=data.policies._replace(products=True),
     )
     used = 0

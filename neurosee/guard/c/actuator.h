@@ -23,7 +23,8 @@ static int take_own(Self *g, const double *x) {
 /* `recent` are the last commands, oldest first. If it is null, the actuator has been idle. */
 static int begin_episode(Self *g, const double *x, const double *recent) {
     make_ready(g);
-    g->left[0] = ALLOWANCE[0];
+    allow_work(g);
+    memset(g->obstacles, 0, M * OBSTACLE_SIZE * sizeof *g->obstacles);
     int sensible = take_own(g, x);
     for (int i = OWN; i < (Y > 0 ? Y : N); i++) g->inner[i] = IDLE[AS_STATE(i)];
     for (int i = OWN; i < FIRST_VALUE && recent; i++) {
@@ -39,7 +40,7 @@ static int filter_command(Self *g, const double *x, const double *wanted, double
     double within[M], action[M], command[M];
     const int last_state = AS_STATE(LAST_COMMAND);
     const int signals_kept = take_own(g, x);
-    g->left[0] = ALLOWANCE[0];
+    allow_work(g);
     for (int i = 0; i < SIGNALS; i++) g->signals[i] = NAN;
     for (int a = 0; a < M; a++) {
         within[a] = LIMITED ? clip(wanted[a], LOW[last_state + a], HIGH[last_state + a]) : wanted[a];

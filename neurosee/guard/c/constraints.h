@@ -147,7 +147,8 @@ static void begin_trial(Self *g) {
  * pending scene's, over so many steps. */
 static int kept_for(Self *g, const double *middle, const double *half, int count, int steps) {
     if (SCENERY > 0) take_into(g, SWEPT(1 - g->kept), middle, half, 0);
-    if (!(excess(g, g->scene, middle, half, count) <= 0)) return 0;
+    g->excess[0] = excess(g, g->scene, middle, half, count);
+    if (!(g->excess[0] <= 0)) return 0;
     if (SCENERY > 0 && g->weighing) g->intrusion[0] += steps * clip(excess(g, 1 - g->scene, middle, half, 0), 0, 1e100);
     return 1;
 }

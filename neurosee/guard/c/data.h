@@ -8,27 +8,30 @@ typedef struct {
         GROUPS, CELLS, LIPSCHITZ, PER_LEAF, SHELLS, OWN, DELAYED, LIMITED, MODEL_LENGTH, MODEL_COUNT, OFFSETS_LENGTH,
         OFFSETS_COUNT, CONSTRAINT_LENGTH, CONSTRAINT_COUNT, START_LENGTH, START_COUNT, BACKUP_LENGTH, BACKUP_COUNT,
         Y, SET, SPAN, SLABS, SHIFTED, TERMS, CAPACITY, FORGIVING, OWN_STATES, SENSOR_LENGTH, SENSOR_COUNT, U, PARTS, SCENERY,
-        SIGNALS, MOVABLE, RESTING_LENGTH, RESTING_COUNT;
+        SIGNALS, MOVABLE, RESTING_LENGTH, RESTING_COUNT, BOXES, POWERS, DEPTHS, OFFSETS_VARY, NOTED;
     const double *LOW, *HIGH, *PERIOD, *STOP_LOW, *STOP_HIGH, *WALL_LOW, *WALL_HIGH, *NOISE, *MARGIN,
         *ACTION_LOW, *ACTION_HIGH,
         *DISCRETE, *PARAMETERS, *SPANS, *LUMPED, *WEIGHTS, *CHANNEL_AXES, *CHANNEL_EQUILIBRIUM, *CHANNEL_ROOM,
-        *CHANNEL_SHARES, *CHANNEL_SLOPES, *CHANNEL_LEVEL, *EQUILIBRIUM, *ROOT, *GAINS, *CERTIFIED, *IDLE, *SLAB,
+        *CHANNEL_SHARES, *CHANNEL_SLOPES, *EQUILIBRIUM, *ROOT, *GAINS, *CERTIFIED, *IDLE, *SLAB,
         *READING_ERROR, *READING_PERIOD, *REST_READING, *REST_ACTION, *OBSERVER_MODEL, *OBSERVER_SENSING,
-        *OBSERVER_GAIN, *CORRECTIONS, *CHANNEL_COUPLING, *SHIFT, *INITIAL, *COVERED_LOW, *COVERED_HIGH, *SCENE,
-        *VICINITY, *ANCHOR_LOW, *ANCHOR_HIGH, *EXCURSION, *AIM, *STRIDE, *WORK, *ALLOWANCE;
+        *OBSERVER_GAIN, *CORRECTIONS, *SHIFT, *INITIAL, *COVERED_LOW, *COVERED_HIGH, *SCENE,
+        *VICINITY, *ANCHOR_LOW, *ANCHOR_HIGH, *EXCURSION, *AIM, *STRIDE, *WORK, *ALLOWANCE, *BOX_MIDDLES, *BOX_HALVES, *NUMBERS;
     const float *SEEN, *ENDS, *SPLIT, *NETWORK, *LINEAR;
-    const int *FIRST_LEAF, *GROUP, *WIDTHS, *SHAPE, *READ_STATE, *ROLE, *PART_ROWS, *PART_OUTPUTS;
+    const int *FIRST_LEAF, *GROUP, *WIDTHS, *SHAPE, *READ_STATE, *ROLE, *PART_ROWS, *PART_OUTPUTS, *TREES,
+        *HIGHEST, *BOX_SAVINGS;
     const short *CHOICE;
+    const unsigned char *NODES;
     const signed char *AXIS;
     const unsigned short *LEAVES, *MODEL_OUTPUTS, *OFFSETS_OUTPUTS, *CONSTRAINT_OUTPUTS, *START_OUTPUTS,
         *BACKUP_OUTPUTS, *SENSOR_OUTPUTS, *RESTING_OUTPUTS;
     const Instruction *MODEL, *OFFSETS, *CONSTRAINT, *START, *BACKUP, *SENSOR, *RESTING;
     double *plans, *expected, *inner, *inputs, *slots, *image, *other_image, *pair, *half, *states, *mixed, *wide_slots,
         *estimate, *tracked, *applied, *bounds, *missed, *sensed, *sides, *along, *channel, *scenes, *signals,
-        *given, *anchors, *swept, *vicinities, *origin, *intrusion, *rest, *left;
-    float *hidden;
+        *given, *anchors, *swept, *vicinities, *origin, *intrusion, *rest, *left, *reserved, *lines, *excess, *obstacles;
+    float *hidden, *margins;
     int *active, *near;
-    int kept, length, next, proved, expecting, terms, lost, ready, scene, pending, weighing;
+    int kept, length, next, proved, expecting, terms, lost, ready, scene, pending, weighing, count, reached, arrived,
+        by_backup, from_box, unfinished, refused;
 } Self;
 
 #define N (g->N)
@@ -86,7 +89,6 @@ typedef struct {
 #define CHANNEL_ROOM (g->CHANNEL_ROOM)
 #define CHANNEL_SHARES (g->CHANNEL_SHARES)
 #define CHANNEL_SLOPES (g->CHANNEL_SLOPES)
-#define CHANNEL_LEVEL (g->CHANNEL_LEVEL)
 #define EQUILIBRIUM (g->EQUILIBRIUM)
 #define ROOT (g->ROOT)
 #define GAINS (g->GAINS)
@@ -137,7 +139,6 @@ typedef struct {
 #define SENSOR (g->SENSOR)
 #define CORRECTIONS (g->CORRECTIONS)
 #define SPAN (g->SPAN)
-#define CHANNEL_COUPLING (g->CHANNEL_COUPLING)
 #define SHIFT (g->SHIFT)
 #define SHIFTED (g->SHIFTED)
 #define MARGIN (g->MARGIN)
@@ -164,3 +165,15 @@ typedef struct {
 #define PART_OUTPUTS (g->PART_OUTPUTS)
 #define WORK (g->WORK)
 #define ALLOWANCE (g->ALLOWANCE)
+#define BOXES (g->BOXES)
+#define POWERS (g->POWERS)
+#define DEPTHS (g->DEPTHS)
+#define OFFSETS_VARY (g->OFFSETS_VARY)
+#define BOX_MIDDLES (g->BOX_MIDDLES)
+#define BOX_HALVES (g->BOX_HALVES)
+#define NUMBERS (g->NUMBERS)
+#define TREES (g->TREES)
+#define HIGHEST (g->HIGHEST)
+#define BOX_SAVINGS (g->BOX_SAVINGS)
+#define NODES (g->NODES)
+#define NOTED (g->NOTED)

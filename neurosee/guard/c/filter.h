@@ -1,7 +1,6 @@
-/* The search for the proved action nearest the wanted one, and the plan that is kept for when there is none. */
+/* The plan that is kept for when no action can be proved, and the search for a first one. */
 
 enum { PASSED, CHANGED, FELL_BACK, UNPROVED, SURPRISED, NO_READING, SCENE_UNPROVED };
-enum { HALVINGS = 6 }; /* an action is found to within 2 to the minus this, of its range */
 
 #define EXPECTED_HALF (g->expected + N)
 
@@ -14,13 +13,32 @@ static int keep(Self *g, int length) {
     return g->proved = 1;
 }
 
-/* Whether this pair has a backup trajectory, which is then kept. Toward the nearest equilibrium, the backup's is tried
- * before the policy's. */
+/* The margins at g->refused: the step at which the last pair was refused, on the path that came furthest. */
+#define REFUSAL MARGINS(3, 1)
+
+/* Keep the plan on trial if it has this length, or else note its refusal if it came furthest. Returns the length. */
+static int conclude(Self *g, int length) {
+    if (length > 0) keep(g, length);
+    if (length == 0 && g->reached > g->refused) {
+        g->refused = g->reached;
+        if (g->refused <= NOTED) memcpy(REFUSAL, MARGINS(1 - g->kept, g->refused), (2 * N + 1) * sizeof(float));
+    }
+    return length;
+}
+
+/* As `tube`, on each path in turn. Toward the nearest equilibrium, the backup's is tried before the policy's. */
+static int follow_paths(Self *g, const double *x, const double *half, const double *u, int depth) {
+    int length = 0;
+    g->refused = g->reached = g->unfinished = 0;
+    if (CELLS) return conclude(g, stays_certified(g, x, half, u));
+    for (int path = 0; path < PATHS && !length; path++)
+        length = conclude(g, tube(g, x, half, u, FAMILY ? PATHS - 1 - path : path, depth));
+    return length;
+}
+
+/* Whether this pair has a backup trajectory, which is then kept. */
 static int prove(Self *g, const double *x, const double *half, const double *u) {
-    int length = CELLS ? stays_certified(g, x, half, u) : 0;
-    for (int path = 0; !CELLS && path < PATHS && !length; path++)
-        length = tube(g, x, half, u, FAMILY ? PATHS - 1 - path : path);
-    return length && keep(g, length);
+    return follow_paths(g, x, half, u, HORIZON) > 0;
 }
 
 /* Whether state i could give this reading, to within `error`. */
@@ -135,55 +153,4 @@ static void fall_back(Self *g, const double *x, double *u) {
         else policy(g, x, u);
     }
     to_nearest(g, u);
-}
-
-/* In the order of their distance from `far`, and of their rows. The nearest has been tried. */
-static int search_discrete(Self *g, const double *x, const double *far, double *u) {
-    double last = -1;
-    for (int turn = 0, last_row = -1; turn < CHOICES && afford(g, CHOOSING, 0); turn++) {
-        double least = INFINITY;
-        int best = 0;
-        for (int row = 0; row < CHOICES; row++) {
-            const double gap = distance(g, DISCRETE + row * M, far);
-            if (gap < least && (gap > last || (gap == last && row > last_row))) least = gap, best = row;
-        }
-        last = least, last_row = best;
-        if (turn && prove(g, x, 0, DISCRETE + best * M)) {
-            memcpy(u, DISCRETE + best * M, M * sizeof *u);
-            return 1;
-        }
-    }
-    return 0;
-}
-
-/* Grant the actions that can be granted whole, and then bisect the way to each of the rest in turn. */
-static int search_continuous(Self *g, const double *x, double *far, double *u) {
-    double trial[M];
-    int moved = 0;
-    for (int turn = M > 1 ? 0 : M; turn < 2 * M && g->left[0] >= 0; turn++) {
-        const int a = turn % M, whole = turn < M;
-        const double near_enough = whole ? 0 : 1.001 / (1 << HALVINGS) * (ACTION_HIGH[a] - ACTION_LOW[a]);
-        for (int tries = whole ? 1 : HALVINGS; tries > 0 && fabs(far[a] - u[a]) > near_enough; tries--) {
-            memcpy(trial, u, sizeof trial);
-            trial[a] = whole ? far[a] : (u[a] + far[a]) / 2;
-            if (prove(g, x, 0, trial)) u[a] = trial[a], moved = 1;
-            else far[a] = trial[a];
-        }
-    }
-    return moved;
-}
-
-/* Move u from the fallback toward `wanted`, as far as can be proved. */
-static int nearest(Self *g, const double *x, const double *wanted, double *u) {
-    double trial[M], far[M];
-    for (int a = 0; a < M; a++)
-        trial[a] = far[a] = isnan(wanted[a]) ? u[a] : clip(wanted[a], ACTION_LOW[a], ACTION_HIGH[a]);
-    to_nearest(g, trial);
-    if (prove(g, x, 0, trial)) {
-        int exact = 1;
-        for (int a = 0; a < M; a++) u[a] = trial[a], exact &= trial[a] == wanted[a];
-        return exact ? PASSED : CHANGED;
-    }
-    if (CHOICES > 0 ? search_discrete(g, x, far, u) : search_continuous(g, x, far, u)) return CHANGED;
-    return g->proved ? FELL_BACK : UNPROVED;
 }

@@ -19,6 +19,13 @@ enum { CENTRE, ERR, RADIUS, GENERATORS = 4, LANES = 4 };
 #endif
 #define EACH_LANE WHOLLY for (int lane = 0; lane < LANES; lane++)
 
+/* `count` is a multiple of LANES. A call of memset would take longer. */
+INLINE double *set_zero(double *terms, int count) {
+    WHOLLY for (int j = 0; j < count; j += LANES)
+        EACH_LANE terms[j + lane] = 0;
+    return terms;
+}
+
 /* The sum of the terms' sizes. `count` is a multiple of LANES. */
 INLINE double size_of(const double *terms, int count) {
     double total[LANES] = {0};
@@ -34,7 +41,7 @@ INLINE void operate(int operation, const Instruction *now, const double *inputs,
     double *restrict out = slots + now->out * stride;
     const double *a = slots + now->a * stride, *b = slots + now->b * stride, *c = slots + now->c * stride;
     if (operation == CONSTANT) {
-        for (int j = 0; j < GENERATORS + k; j++) out[j] = 0;
+        set_zero(out, GENERATORS + k);
         out[CENTRE] = now->number;
         return;
     }
@@ -118,8 +125,7 @@ INLINE void evaluate(const Instruction *now, const double *inputs, double *slots
 /* The first `count` inputs, each with a generator of its own. With k = 0 they are the points `middle`. */
 INLINE void set_box(Self *g, const double *middle, const double *half, int count, int k) {
     for (int i = 0; i < count; i++) {
-        double *form = g->inputs + i * COLUMNS;
-        for (int j = 0; j < GENERATORS + k; j++) form[j] = 0;
+        double *form = set_zero(g->inputs + i * COLUMNS, GENERATORS + k);
         form[CENTRE] = middle[i];
         if (k) form[RADIUS] = form[GENERATORS + i] = half[i];
     }

@@ -25,32 +25,38 @@ static void backup(Self *g, const double *x, double *u) {
     for (int a = 0; a < M; a++) u[a] = g->slots[BACKUP_OUTPUTS[a]];
 }
 
-/* The weights are a matrix of `rows` by `columns`, and then the bias. After a ReLU, most inputs are zero. */
-static void layer(Self *g, float *restrict after, const float *restrict before, const float *weights, int rows,
-                  int columns) {
 #ifdef __ARM_ARCH_7EM__
-    enum { BLOCK = 16 }; /* sums that stay in registers */
+enum { BLOCK = 24 }; /* sums that stay in registers */
 #else
-    enum { BLOCK = 32 };
+enum { BLOCK = 32 };
 #endif
-    const int blocked = columns / BLOCK * BLOCK;
-    int count = 0, *active = g->active;
-    for (int row = 0; row < rows; row++) active[count] = row, count += before[row] != 0;
+
+/* So many of a layer's outputs, from `first` on. `active` has where the weights of each of its inputs begin. */
+INLINE void weigh(float *restrict after, const float *before, const int *active, int count, const float *weights, int rows,
+                  int columns, int first, int width) {
+    float sums[BLOCK];
+    WHOLLY for (int j = 0; j < width; j++) sums[j] = weights[rows * columns + first + j];
+    for (int k = 0; k < count; k++) {
+        const float value = before[k], *terms = weights + first + active[k];
+        WHOLLY for (int j = 0; j < width; j++) sums[j] += value * terms[j];
+    }
+    WHOLLY for (int j = 0; j < width; j++) after[first + j] = sums[j];
+}
+
+/* The weights are a matrix of `rows` by `columns`, and then the bias. If `rectified`, only the inputs above zero count,
+ * and they are moved to the front. */
+static void layer(Self *g, float *restrict after, float *restrict before, int rectified, const float *weights, int rows,
+                  int columns) {
+    int count = 0, first = 0, *active = g->active;
+    for (int row = 0; row < rows; row++) {
+        const float value = before[row];
+        active[count] = row * columns, before[count] = value;
+        count += !rectified || !(value <= 0);
+    }
     refund(g, IDLE_UNIT, columns, rows - count);
-    for (int first = 0; first < blocked; first += BLOCK) {
-        float sums[BLOCK];
-        WHOLLY for (int j = 0; j < BLOCK; j++) sums[j] = weights[rows * columns + first + j];
-        for (int k = 0; k < count; k++) {
-            const float value = before[active[k]], *terms = weights + active[k] * columns + first;
-            WHOLLY for (int j = 0; j < BLOCK; j++) sums[j] += value * terms[j];
-        }
-        WHOLLY for (int j = 0; j < BLOCK; j++) after[first + j] = sums[j];
-    }
-    for (int j = blocked; j < columns; j++) {
-        float sum = weights[rows * columns + j];
-        for (int k = 0; k < count; k++) sum += before[active[k]] * weights[active[k] * columns + j];
-        after[j] = sum;
-    }
+    for (; first + BLOCK <= columns; first += BLOCK) weigh(after, before, active, count, weights, rows, columns, first, BLOCK);
+    for (; first + 8 <= columns; first += 8) weigh(after, before, active, count, weights, rows, columns, first, 8);
+    for (; first < columns; first++) weigh(after, before, active, count, weights, rows, columns, first, 1);
 }
 
 /* Its command, as `Snapshot.policy` has it before it is clipped. */
@@ -66,8 +72,7 @@ static void policy(Self *g, const double *x, double *u) {
     const float *weights = NETWORK;
     for (int k = 0; k < LAYERS; k++) {
         float *after = g->hidden + k % 2 * WIDEST;
-        layer(g, after, values, weights, WIDTHS[k], WIDTHS[k + 1]);
-        for (int j = 0; j < WIDTHS[k + 1] && k < LAYERS - 1; j++) after[j] = after[j] > 0 ? after[j] : 0;
+        layer(g, after, values, k > 0, weights, WIDTHS[k], WIDTHS[k + 1]);
         weights += (WIDTHS[k] + 1) * WIDTHS[k + 1];
         values = after;
     }

@@ -2,9 +2,6 @@
  * It is N forms. Their generators are one for each side of the box, then the parameters', and then R that are new at
  * every step: one for each of the model's U unknowns, and one for each channel. Products may follow. */
 
-#define MODELLED (D + Q + U) /* the generators that the model's own program works with */
-#define CHANNELS (R - U)
-
 /* With a family of equilibria, each state has a ROLE about them: see `rests.h`. */
 #define FAMILY (RESTING_COUNT > 0)
 enum { REGULATED, FREE, SIGNAL, HELD, BRAKED };
@@ -75,45 +72,44 @@ static void by_lipschitz(const Self *g, int i, double *low, double *high) {
     *high = most + sqrt(growth);
 }
 
-/* A channel's error is taken at the box's corner that is furthest from the equilibrium, and so holds all over it. */
-static void add_channels(Self *g, double *image) {
-    double size[D], share = 1e-300;
+/* The rest of a channel that is linear in the parameters. It is taken at the box's corner that is furthest from the
+ * equilibrium, and so holds all over it. */
+static double by_shells(const Self *g, int channel) {
+    double size[D], share = 1e-300, error = 0, passed = 0;
     for (int j = 0; j < D; j++) {
         size[j] = fabs(g->pair[j] - CHANNEL_EQUILIBRIUM[j]) + g->half[j];
         share = size[j] / CHANNEL_ROOM[j] > share ? size[j] / CHANNEL_ROOM[j] : share;
     }
+    for (int shell = 0; shell < SHELLS && passed < share; shell++) {
+        const double end = CHANNEL_SHARES[shell] < share ? CHANNEL_SHARES[shell] : share;
+        double slope = 0;
+        for (int j = 0; j < D; j++) slope += CHANNEL_SLOPES[(shell * CHANNELS + channel) * D + j] * size[j];
+        error += (end - passed) / share * slope;
+        passed = end;
+    }
+    return error;
+}
+
+static void add_polynomials(Self *g, double *image) {
+    const int box = choose_box(g);
+    for (int i = 0; i < N; i++) add_polynomial(g, box, i, image + i * COLUMNS);
     for (int channel = 0; channel < CHANNELS; channel++) {
-        double *form = memcpy(g->channel, SLOT(MODEL_OUTPUTS[N + channel]), COLUMNS * sizeof *form);
-        double error = form[ERR] + CHANNEL_LEVEL[channel], passed = 0;
-        for (int k = 0; k < Q; k++) {
-            const double *coupling = CHANNEL_COUPLING + (channel * Q + k) * D;
-            for (int j = 0; j < D; j++) {
-                form[GENERATORS + D + k] += coupling[j] * (g->pair[j] - CHANNEL_EQUILIBRIUM[j]);
-                if (SPAN == 1) error += fabs(coupling[j]) * g->half[j];
-                for (int side = 0; SPAN > 1 && side < D + Q; side++)
-                    PRODUCT(form, side, k) += coupling[j] * g->inputs[j * COLUMNS + GENERATORS + side];
-            }
-        }
-        for (int shell = 0; shell < SHELLS && passed < share; shell++) {
-            const double end = CHANNEL_SHARES[shell] < share ? CHANNEL_SHARES[shell] : share;
-            double slope = 0;
-            for (int j = 0; j < D; j++) slope += CHANNEL_SLOPES[(shell * CHANNELS + channel) * D + j] * size[j];
-            error += (end - passed) / share * slope;
-            passed = end;
-        }
+        double *restrict form = set_zero(g->channel, COLUMNS);
+        add_polynomial(g, box, N + channel, form);
+        const double error = form[ERR] + (SHELLS > 0 ? by_shells(g, channel) : 0);
         for (int i = 0; i < N; i++) {
             double *restrict out = image + i * COLUMNS;
             const double axis = CHANNEL_AXES[channel * N + i];
             out[CENTRE] += axis * form[CENTRE];
             out[GENERATORS + MODELLED + channel] = axis * error;
-            for (int j = GENERATORS; j < GENERATORS + MODELLED; j++) out[j] += axis * form[j];
+            WHOLLY for (int j = GENERATORS; j < GENERATORS + MODELLED; j++) out[j] += axis * form[j];
             for (int j = GENERATORS + D + Q + R; j < COLUMNS && SPAN > 1; j++) out[j] += axis * form[j];
         }
     }
 }
 
-/* Before the states saturate, and with no radius. */
-static void next_state(Self *g, double *image) {
+/* The pairs, the parameters and the unknowns, as the inputs of a program. */
+static void set_inputs(Self *g) {
     set_box(g, g->pair, Y > 0 ? g->sides : g->half, D, SPAN > 1 ? COLUMNS - GENERATORS : PADDED(MODELLED));
     for (int j = 0; j < D && Y > 0; j++) {
         double *form = g->inputs + j * COLUMNS;
@@ -130,18 +126,26 @@ static void next_state(Self *g, double *image) {
         double *form = memset(g->inputs + (D + P + i) * COLUMNS, 0, COLUMNS * sizeof *form);
         form[RADIUS] = form[GENERATORS + D + Q + i] = 1;
     }
+}
+
+/* Before the states saturate, and with no radius. */
+static void next_state(Self *g, double *image) {
+    if (MODEL_COUNT > 0 || Y > 0 || OFFSETS_VARY) set_inputs(g);
     if (SPAN > 1) run_with_products(g);
     else RUN(MODEL, PADDED(MODELLED));
-    memset(image, 0, N * COLUMNS * sizeof *image);
-    for (int i = 0; i < N; i++)
-        memcpy(image + i * COLUMNS, SLOT(MODEL_OUTPUTS[i]), (SPAN > 1 ? COLUMNS : GENERATORS + MODELLED) * sizeof *image);
-    if (CHANNELS > 0) add_channels(g, image);
+    for (int i = 0; i < N; i++) {
+        double *restrict form = set_zero(image + i * COLUMNS, COLUMNS);
+        const int entries = MODEL_COUNT == 0 ? 0 : SPAN > 1 ? COLUMNS : GENERATORS + MODELLED;
+        const double *output = entries ? SLOT(MODEL_OUTPUTS[i]) : g->slots;
+        WHOLLY for (int j = 0; j < entries; j++) form[j] = output[j];
+    }
+    if (BOXES > 0) add_polynomials(g, image);
     /* A Lipschitz bound carries the residual over the box, so the prior need hold only at its middle. */
     for (int i = 0; i < D && LIPSCHITZ; i++) {
         g->inputs[i * COLUMNS + CENTRE] = i < N ? clip(g->pair[i], LOW[i], HIGH[i]) : g->pair[i];
         g->inputs[i * COLUMNS + RADIUS] = 0;
     }
-    RUN(OFFSETS, LIPSCHITZ ? 0 : PADDED(Y > 0 ? D + Q : D));
+    RUN(OFFSETS, LIPSCHITZ || !OFFSETS_VARY ? 0 : PADDED(Y > 0 ? D + Q : D));
     for (int i = 0; i < N; i++) {
         double low = -INFINITY, high = INFINITY;
         if (OFFSETS_COUNT > 0) {

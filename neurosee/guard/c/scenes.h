@@ -68,12 +68,12 @@ static void intrude_least(Self *g, const double *x, const double *wanted, double
         if (number < 0) as_action(g, number == -2 ? u : wanted, u, action);
         else candidate(g, x, number, action);
         for (int path = PATHS - 1; path >= 0; path--) {
-            if (!tube(g, x, 0, action, path)) continue;
+            if (!tube(g, x, 0, action, path, HORIZON)) continue;
             if (g->intrusion[0] < least) least = g->intrusion[0], best_path = path, memcpy(best, action, sizeof best);
             break;
         }
     }
-    const int length = best_path < 0 ? 0 : tube(g, x, 0, best, best_path);
+    const int length = best_path < 0 ? 0 : tube(g, x, 0, best, best_path, HORIZON);
     if (length) keep(g, length), memcpy(u, best, sizeof best);
     g->weighing = 0;
 }

@@ -1,10 +1,11 @@
 /* One step of the guard, where the whole state is read. */
 
 /* The box that must hold the next reading. With no present reading, it is worked out from the whole box that held that
- * one. It is infinite where nothing is known, as after a box that reaches past the limits. */
+ * one. It is infinite where nothing is known, as after a box that reaches past the limits. A polynomial says nothing
+ * even of a reading beyond them. */
 static void predict(Self *g, const double *x, int blind, const double *u) {
     set_pair(g, x, blind && g->expecting ? EXPECTED_HALF : 0, u);
-    int known = !blind || (g->expecting && within_limits(g));
+    int known = (!blind && BOXES == 0) || ((!blind || g->expecting) && within_limits(g));
     for (int i = 0; i < N; i++) known &= g->half[i] < INFINITY;
     if (!known) set_pair(g, x, 0, u);
     advance(g);

@@ -20,21 +20,24 @@ static int propagate(Self *g, const double *row, int count, int place) {
     for (int i = 0; i < N; i++) {
         double closed[D];
         slopes_of(IMAGE(i) + GENERATORS, g->half, D, closed);
-        for (int a = 0; a < M; a++)
-            for (int j = 0; j < N; j++) closed[j] += closed[N + a] * row[D + a] * GAIN(row[ROW - 1], a)[j];
+        for (int a = 0; a < M; a++) {
+            const double by_action = closed[N + a] * row[D + a], *gain = GAIN(row[ROW - 1], a);
+            WHOLLY for (int j = 0; j < N; j++) closed[j] += by_action * gain[j];
+        }
         mix(g, MIXED(i), closed, STATE(0) + GENERATORS, N, count);
     }
     for (int i = 0; i < N; i++) {
         const double *form = IMAGE(i);
-        double *terms = memcpy(STATE(i) + GENERATORS, MIXED(i), count * sizeof *terms), error = form[ERR];
+        double *terms = MIXED(i), error = form[ERR];
         for (int t = 0; t < Q; t++) terms[t] += form[GENERATORS + D + t];
         /* Old generators that must make room go into the box of this step's error. */
         for (int j = 0; j < N + R && place < count; j++) error += fabs(terms[place + j]);
-        for (int j = 0; j < N; j++) terms[place + j] = i == j ? error : 0;
+        WHOLLY for (int j = 0; j < N; j++) terms[place + j] = 0;
+        terms[place + i] = error;
         for (int j = 0; j < R; j++) terms[place + N + j] = form[GENERATORS + D + Q + j];
         for (int t = total; t < PADDED(total); t++) terms[t] = 0;
         g->pair[i] = normalised(g, i, form[CENTRE]);
-        g->half[i] = size_of(terms, PADDED(total)) * SPARE;
+        g->half[i] = copy_terms(STATE(i) + GENERATORS, terms, PADDED(total)) * SPARE;
     }
     return total;
 }
@@ -70,37 +73,70 @@ static void steer(Self *g, double *row, int count, int by_backup, int arrived) {
     row[ROW - 1] = arrived;
 }
 
+/* How far a plan's set is from each wall and from the constraint, in its first NOTED steps. Only a search reads these. */
+#define MARGINS(plan, step) (g->margins + ((plan) * NOTED + (step) - 1) * (2 * N + 1))
+
+static int allowed_at(Self *g, int count, int step) {
+    g->excess[0] = -INFINITY;
+    const int kept = allowed(g, count);
+    if (step > NOTED) return kept;
+    float *margins = MARGINS(1 - g->kept, step);
+    for (int i = 0; i < N; i++) {
+        margins[i] = (float)clip(g->pair[i] - g->half[i] - WALL_LOW[i], -FLT_MAX, FLT_MAX);
+        margins[N + i] = (float)clip(WALL_HIGH[i] - g->half[i] - g->pair[i], -FLT_MAX, FLT_MAX);
+    }
+    margins[2 * N] = (float)clip(-g->excess[0], -FLT_MAX, FLT_MAX);
+    return kept;
+}
+
+enum { UNFINISHED = -1 };
+
+/* Go on with the tube on trial, whose set has g->count generators after g->reached steps. Returns as `tube` does. */
+static int extend_tube(Self *g, int depth) {
+    const int trial = 1 - g->kept;
+    g->unfinished = 0;
+    for (int step = g->reached + 1; step <= HORIZON; step++) {
+        double *row = PLAN(trial, step - 1);
+        if (!afford(g, TUBE_STEP, PADDED(g->count))) return 0;
+        if (step > 1 && !(g->by_backup || g->arrived || afford(g, POLICY, 0))) return 0;
+        if (step > 1) steer(g, row, g->count, g->by_backup, g->arrived);
+        if (Y > 0 && g->count + (N + R + Y) * SPAN > CAPACITY) {
+            if (!afford(g, REDUCTION, g->count)) return 0;
+            g->count = reduce_together(g, g->count);
+        }
+        if (Y > 0) g->count = propagate_observed(g, row, g->count);
+        else g->count = propagate(g, row, g->count, Q + (g->from_box + step - 1) % MEMORY * (N + R));
+        if (g->count == 0) return 0;
+        g->reached = step;
+        if (!allowed_at(g, g->count, step)) return 0;
+        if (FAMILY) choose_rest(g);
+        if (centre_in_terminal_set(g)) {
+            if (in_terminal_set(g, g->count) && rest_is_clear(g, step)) return step;
+            g->arrived = 1;
+        }
+        if (step == depth && depth < HORIZON) return g->unfinished = UNFINISHED;
+    }
+    return 0;
+}
+
 /* The length of the plan that begins with u at the readings x +- half, or 0 if it is not proved. `half` may be null.
- * With a sensor it begins at the estimate instead. The plan is written beside the kept one. */
-static int tube(Self *g, const double *x, const double *half, const double *u, int by_backup) {
-    const int trial = 1 - g->kept, first = half != 0;
-    int count = Q + first * (N + R), arrived = 0;
+ * With a sensor it begins at the estimate instead. The plan is written beside the kept one.
+ *
+ * With a `depth` under the horizon, one that is still on its way after so many steps is left UNFINISHED. It may be
+ * extended for as long as nothing else has worked in g. */
+static int tube(Self *g, const double *x, const double *half, const double *u, int by_backup, int depth) {
+    g->by_backup = by_backup;
+    g->from_box = half != 0;
+    g->count = Q + g->from_box * (N + R);
+    g->reached = g->arrived = g->unfinished = 0;
     if (!afford(g, ENTRY, 0)) return 0;
     set_pair(g, x, half, u);
     for (int i = 0; i < N && Y == 0; i++)
-        for (int t = 0; t < PADDED(count); t++) STATE(i)[GENERATORS + t] = t == Q + i ? g->half[i] : 0;
-    if (Y > 0) count = from_estimate(g);
-    for (int i = 0; i < ROW; i++) PLAN(trial, 0)[i] = i < D ? g->pair[i] : 0;
+        for (int t = 0; t < PADDED(g->count); t++) STATE(i)[GENERATORS + t] = t == Q + i ? g->half[i] : 0;
+    if (Y > 0) g->count = from_estimate(g);
+    for (int i = 0; i < ROW; i++) PLAN(1 - g->kept, 0)[i] = i < D ? g->pair[i] : 0;
     begin_trial(g);
-    if (!allowed(g, first || Y > 0 ? count : 0)) return 0;
-    for (int step = 1; step <= HORIZON; step++) {
-        if (Y > 0 && count + (N + R + Y) * SPAN > CAPACITY) {
-            if (!afford(g, REDUCTION, count)) return 0;
-            count = reduce_together(g, count);
-        }
-        if (!afford(g, TUBE_STEP, PADDED(count))) return 0;
-        if (Y > 0) count = propagate_observed(g, PLAN(trial, step - 1), count);
-        else count = propagate(g, PLAN(trial, step - 1), count, Q + (first + step - 1) % MEMORY * (N + R));
-        if (count == 0 || !allowed(g, count)) return 0;
-        if (FAMILY) choose_rest(g);
-        if (centre_in_terminal_set(g)) {
-            if (in_terminal_set(g, count) && rest_is_clear(g, step)) return step;
-            arrived = 1;
-        }
-        if (!(by_backup || arrived || afford(g, POLICY, 0))) return 0;
-        if (step < HORIZON) steer(g, PLAN(trial, step), count, by_backup, arrived);
-    }
-    return 0;
+    return allowed(g, g->from_box || Y > 0 ? g->count : 0) ? extend_tube(g, depth) : 0;
 }
 
 /* The kept plan's action at the reading x, or with a sensor at the observer's estimate. */

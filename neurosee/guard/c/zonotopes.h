@@ -12,30 +12,51 @@ INLINE void clear(double *row, int count) {
     for (int t = 0; t < PADDED(count); t++) row[t] = 0;
 }
 
-/* Add a weighted sum of `height` rows. Most weights are often zero. Each pass adds two of the others. */
-static void add_rows(Self *g, double *restrict total, const double *weights, const double *rows, int height, int count) {
-    const int padded = PADDED(count);
-    int skipped = (height + 1) / 2;
-    for (int j = 0; j < height; j++) {
-        if (weights[j] == 0) continue;
-        const double first = weights[j], *restrict one = rows + j * WIDE;
-        while (j + 1 < height && weights[j + 1] == 0) j++;
-        const double second = ++j < height ? weights[j] : 0, *restrict other = j < height ? rows + j * WIDE : one;
-        for (int t = 0; t < padded; t += LANES)
-            EACH_LANE total[t + lane] = total[t + lane] + first * one[t + lane] + second * other[t + lane];
-        skipped--;
-    }
-    refund(g, SKIPPED_ROWS, padded, skipped);
+/* So many entries of a weighted sum of rows, from `first` on. Their sums stay in registers. */
+INLINE void sum_block(double *restrict total, int adding, const double *weights, const double *const *rows, int height,
+                      int first, int width) {
+    double sums[2 * LANES];
+    WHOLLY for (int t = 0; t < width; t++) sums[t] = adding ? total[first + t] : weights[0] * rows[0][first + t];
+    for (int j = !adding; j < height; j++)
+        WHOLLY for (int t = 0; t < width; t++) sums[t] += weights[j] * rows[j][first + t];
+    WHOLLY for (int t = 0; t < width; t++) total[first + t] = sums[t];
 }
 
-INLINE void mix(Self *g, double *restrict total, const double *weights, const double *rows, int height, int count) {
-    clear(total, count);
-    add_rows(g, total, weights, rows, height, count);
+/* A weighted sum of `height` rows, in place of `total` or added to it. Many weights are often zero. */
+INLINE void sum_rows(Self *g, double *restrict total, int adding, const double *weights, const double *rows, int height,
+                     int count) {
+    const double *used[SET + M + Y];
+    double factors[SET + M + Y];
+    const int padded = PADDED(count);
+    int kept = 0, first = 0;
+    for (int j = 0; j < height; j++)
+        if (weights[j] != 0) used[kept] = rows + j * WIDE, factors[kept++] = weights[j];
+    refund(g, SKIPPED_ROWS, padded, height - kept);
+    if (kept == 0 && !adding) clear(total, count);
+    if (kept == 0) return;
+    for (; first + 2 * LANES <= padded; first += 2 * LANES) sum_block(total, adding, factors, used, kept, first, 2 * LANES);
+    if (first < padded) sum_block(total, adding, factors, used, kept, first, LANES);
+}
+
+static void add_rows(Self *g, double *restrict total, const double *weights, const double *rows, int height, int count) {
+    sum_rows(g, total, 1, weights, rows, height, count);
+}
+
+static void mix(Self *g, double *restrict total, const double *weights, const double *rows, int height, int count) {
+    sum_rows(g, total, 0, weights, rows, height, count);
+}
+
+/* As `size_of`, while it copies them. */
+INLINE double copy_terms(double *restrict copy, const double *terms, int count) {
+    double total[LANES] = {0};
+    for (int j = 0; j < count; j += LANES)
+        EACH_LANE total[lane] += fabs(copy[j + lane] = terms[j + lane]);
+    return (total[0] + total[2]) + (total[1] + total[3]);
 }
 
 /* A form's slopes by some sides of the box over which it was worked out. */
 INLINE void slopes_of(const double *generators, const double *half, int sides, double *slopes) {
-    for (int j = 0; j < sides; j++) slopes[j] = half[j] != 0 ? generators[j] / half[j] : 0;
+    WHOLLY for (int j = 0; j < sides; j++) slopes[j] = half[j] != 0 ? generators[j] / half[j] : 0;
 }
 
 INLINE double dot(const double *one, const double *other, int size) {

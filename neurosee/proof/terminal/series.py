@@ -1,20 +1,20 @@
-"""The next state from a box about the rest, by the model's Taylor series."""
+"""The next state from a box about the rest, by a Chebyshev model of the step."""
 
 from functools import cached_property
 
-import casadi
 import numpy as np
+from scipy.linalg import block_diag
+from scipy.sparse import csr_array
 
 from neurosee.sets.affine import Zonotopes
+from neurosee.sets.chebyshev import chebyshev_model
 from neurosee.sets.parallelotope import ParameterSet
-from neurosee.sets.tape import Tape
-from neurosee.sets.taylor import Polynomials, polynomials
+from neurosee.sets.polynomials import Polynomials, to_chebyshev
 from neurosee.system.function import Function
 
 _SMALLEST = 0.25  # share of the room
 _FINE = 0.05  # of a step's other errors: a series that leaves less serves every box inside its own
 _HALVINGS = 4  # of the parameters' region, at most
-_CURVED_TERMS = 8  # for each state, keep their directions. The rest go into a box
 
 
 class Series:
@@ -24,9 +24,7 @@ class Series:
         self, model: Function, region: ParameterSet, rest: np.ndarray, room: np.ndarray, error: np.ndarray
     ) -> None:
         self._rest, self._room, self._error, self._size = rest, room, error, region.generators.shape[1]
-        pair, xi = casadi.SX.sym("pair", len(rest)), casadi.SX.sym("xi", self._size)
-        values = casadi.SX(region.centre) + casadi.DM(region.generators.reshape(len(region.centre), self._size)) @ xi
-        self._tape = Tape.of(casadi.vertcat(pair, xi), model.expression(casadi.vertcat(pair, values)))
+        self._tape, self._region = model.tape, region
         self._found: dict[tuple[float, ...], dict[tuple[float, ...], _Terms | None]] = {}  # by part, and then by box
 
     def image(self, half: np.ndarray, offsets: np.ndarray, scale: np.ndarray) -> Zonotopes | None:
@@ -49,7 +47,7 @@ class Series:
         """Of the parts of the region that have a series each: its error falls with a high power of their size."""
 
         def error(width: np.ndarray) -> float:
-            found = polynomials(self._tape, np.pad(self._rest, (0, self._size)), np.append(self._room / 2, width))
+            found = self._model(self._room / 2, np.zeros(self._size), width)
             return np.inf if found is None else float((found.error / self._error).max())
 
         width = np.ones(self._size)
@@ -68,39 +66,51 @@ class Series:
                 return terms
         box = self._room * 2 ** np.ceil(np.log2(np.maximum(half / self._room, _SMALLEST)) - 1e-9) * (1 + 1e-8)
         if tuple(box) not in known:
-            found = polynomials(self._tape, np.append(self._rest, middle), np.append(box, width))
-            known[tuple(box)] = None if found is None else _Terms(found, box, self._error)
+            found = self._model(box, middle, width)
+            known[tuple(box)] = None if found is None else _Terms(found, box)
         return known[tuple(box)]
+
+    def _model(self, box: np.ndarray, middle: np.ndarray, width: np.ndarray) -> Polynomials | None:
+        values, spans = self._region.pieces(middle, width)
+        spans, wanted = block_diag(np.diag(box), spans), _FINE / 2.1 * self._error
+        found = chebyshev_model(self._tape, np.append(self._rest, values), spans, wanted)
+        return None if found is None else found.in_first(spans.shape[1]).trimmed(wanted)
 
 
 class _Terms:
     """A polynomial in d = (pair - rest) / box, whose coefficients are polynomials in ξ."""
 
-    def __init__(self, found: Polynomials, box: np.ndarray, unit: np.ndarray) -> None:
-        self.box, self.error, (n, size) = box, found.error, (len(unit), len(box))
-        of_pair, row = np.unique(found.powers[:, :size], axis=0, return_inverse=True)
-        self._of_xi, column = np.unique(found.powers[:, size:], axis=0, return_inverse=True)
-        terms = np.zeros((n, len(of_pair), len(self._of_xi)))
-        terms[:, row.ravel(), column.ravel()] = found.terms
-        degree = of_pair.sum(1)
-        self._straight = terms[:, np.append(0, np.flatnonzero(degree == 1)[::-1])]  # 1, and then each d
-        curved = np.flatnonzero((degree > 1) & terms.any((0, 2)))
-        curved = curved[np.argsort(-(np.abs(terms[:, curved, 0]).T / unit).sum(1))]
-        self._powers, self._kept = of_pair[curved], terms[:, curved[: _CURVED_TERMS * n], 0]
-        terms[:, curved[: _CURVED_TERMS * n], 0] = 0
-        self._loose = np.abs(terms[:, curved]).sum(2)
+    def __init__(self, found: Polynomials, box: np.ndarray) -> None:
+        found = found.in_powers()
+        self.box, self.error = box, found.error
+        self._of_pair, self._of_xi, self._terms = found.by_groups(len(box))
+        self._sizes = np.abs(self._terms)
+        degrees, matrix = to_chebyshev(self._of_pair)
+        places = np.where(degrees.sum(1) == 1, 1 + degrees.argmax(1), 0)  # 1, and then each d
+        curved = degrees.sum(1) > 1
+        places[curved] = 1 + len(box) + np.arange(curved.sum())
+        order = csr_array(
+            (np.ones(len(places)), (np.arange(len(places)), places)), (len(places), 1 + len(box) + curved.sum())
+        )
+        self._in_chebyshev = matrix @ order
 
     def image(self, half: np.ndarray, offsets: np.ndarray, scale: np.ndarray) -> Zonotopes:
-        share, powers = half / self.box, self._of_xi
-        straight, sizes = self._straight * np.append(1, share)[:, None], (share**self._powers).prod(1)
+        """In Chebyshev's basis over the smaller box, the linear part is nearly the best one: d³ is 3/4 d ± 1/4.
+
+        Each curved term is a generator, which keeps how it moves the states together.
+        """
+        size, powers = len(half), self._of_xi
+        sizes = ((half / self.box) ** self._of_pair).prod(1)
         # On a piece, a product of ξs is its value and slope at the middle, and a rest that is largest for ξ > 0.
         at = (offsets[:, None] ** powers).prod(2)
         lowered = np.maximum(powers[:, None] - np.eye(len(scale), dtype=int), 0)
         slopes = powers * scale * (offsets[:, None, None] ** lowered).prod(3)
         rest = ((np.abs(offsets) + scale)[:, None] ** powers).prod(2) - np.abs(at) - np.abs(slopes).sum(2)
-        values, by_xi = np.einsum("ndk,pk->pnd", straight, at), straight @ slopes[:, None]
-        curved = self._kept * sizes[: self._kept.shape[1]]
-        crossed = by_xi[:, :, 1:].reshape(*values.shape[:2], -1)
-        generators = values[..., 1:], by_xi[:, :, 0], crossed, np.broadcast_to(curved, (len(at), *curved.shape))
-        error = self.error + self._loose @ sizes + np.abs(rest) @ np.abs(straight).sum(1).T
+        # By piece, by state, for the value and then each ξ, and by term.
+        terms = (self._terms @ np.concatenate([at[..., None], slopes], 2)[:, None]).mT * sizes
+        terms = (terms.reshape(-1, len(sizes)) @ self._in_chebyshev).reshape(*terms.shape[:3], -1)
+        values, by_xi = terms[:, :, 0], terms[:, :, 1:]
+        crossed = by_xi[..., 1 : 1 + size].reshape(*values.shape[:2], -1)
+        generators = values[..., 1 : 1 + size], by_xi[..., 0], crossed, values[..., 1 + size :]
+        error = self.error + np.abs(by_xi[..., 1 + size :]).sum((2, 3)) + np.abs(rest) @ (sizes @ self._sizes).T
         return Zonotopes(values[..., 0], np.concatenate(generators, 2), error)

@@ -5,6 +5,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "chebyshev.h"
 #include "rules.h"
 #include "slopes.h"
 
@@ -27,12 +28,18 @@ typedef char needs_64_bit_addresses[sizeof(void *) == 8 ? 1 : -1];
     case SCALE: LOOP(SCALE); break;                                                                                    \
     case SQUARE: LOOP(SQUARE); break;                                                                                  \
     case MAXIMUM: LOOP(MAXIMUM); break;                                                                                \
+    case SIN: LOOP(SIN); break;                                                                                        \
+    case COS: LOOP(COS); break;                                                                                        \
     default: LOOP(operation);                                                                                          \
     }
 
 INLINE void values(int operation, Instruction now, double *restrict out, const double *slots, int rows) {
     const double *a = slots + now.a * ROWS, *b = slots + now.b * ROWS, *c = slots + now.c * ROWS;
-    for (int row = 0; row < rows; row++) out[row] = value_of(operation, now.number, a[row], b[row], c[row]);
+    const int wave = operation == SIN || operation == COS; /* most angles are small, and those can be vectorised */
+    for (int row = 0; row < rows; row++)
+        out[row] = wave ? of_small_angle(operation, a[row]) : value_of(operation, now.number, a[row], b[row], c[row]);
+    for (int row = 0; row < rows && wave; row++)
+        if (!(fabs(a[row]) <= SMALL_ANGLE)) out[row] = value_of(operation, 0, a[row], 0, 0);
 }
 
 int evaluate(const Tape *tape, const double *z, int64_t count, int64_t inputs, double *result) {

@@ -44,6 +44,18 @@ static inline double clip(double value, double low, double high) {
     return value < low ? low : value > high ? high : value;
 }
 
+/* Up to this size, these series leave out under a unit in the last place. They take no branch and no call. */
+static const double SMALL_ANGLE = 0.9;
+
+INLINE double of_small_angle(int operation, double a) {
+    const double s = a * a;
+    if (operation == SIN)
+        return a * (1 - s * (1.0 / 6 - s * (1.0 / 120 - s * (1.0 / 5040 - s * (1.0 / 362880 - s * (1.0 / 39916800 -
+               s * (1.0 / 6227020800 - s * (1.0 / 1307674368000 - s * (1.0 / 355687428096000)))))))));
+    return 1 - s * (0.5 - s * (1.0 / 24 - s * (1.0 / 720 - s * (1.0 / 40320 - s * (1.0 / 3628800 - s * (1.0 / 479001600 -
+           s * (1.0 / 87178291200 - s * (1.0 / 20922789888000))))))));
+}
+
 /* NaN is passed on by every operation, but for the operand that SELECT leaves out. */
 INLINE double value_of(int operation, double number, double a, double b, double c) {
     switch (operation) {
@@ -59,8 +71,8 @@ INLINE double value_of(int operation, double number, double a, double b, double 
     case POWER: return number == 0.5 ? sqrt(a) : pow(a, number);
     case EXP: return exp(a);
     case LOG: return log(a);
-    case SIN: return sin(a);
-    case COS: return cos(a);
+    case SIN: return fabs(a) <= SMALL_ANGLE ? of_small_angle(SIN, a) : sin(a);
+    case COS: return fabs(a) <= SMALL_ANGLE ? of_small_angle(COS, a) : cos(a);
     case TANH: return tanh(a);
     case ATAN: return atan(a);
     case STEP: return a != a ? a : a > 0;
@@ -87,7 +99,7 @@ static inline Line level(Range values) { return (Line){values.centre, 0, 0, 0, v
 /* f = value cos d + slope sin d, where cos d lies in [1 - d^2 / 2, 1] and sin d is within |d|^3 / 6 of d. */
 static inline Line wave(int operation, Range a) {
     if (fabs(a.centre) > 8e5) return is_bounded(a) ? level(between(-1, 1)) : UNBOUNDED; /* libm is slow out there */
-    const double sine = sin(a.centre), cosine = cos(a.centre);
+    const double sine = value_of(SIN, 0, a.centre, 0, 0), cosine = value_of(COS, 0, a.centre, 0, 0);
     const double value = operation == SIN ? sine : cosine, slope = operation == SIN ? cosine : -sine;
     const double sag = value * a.radius * a.radius / 4;
     const double own = fabs(sag) + fabs(slope) * (a.radius * a.radius * a.radius) / 6;

@@ -9,7 +9,7 @@ from neurosee.proof.terminal.about_rests import AboutRests
 from neurosee.proof.terminal.rests import Rests
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.safety.nearest_rest import NearestRest
-from neurosee.synthesis.terminal import search
+from neurosee.synthesis.terminal import enlargement, search
 from neurosee.synthesis.terminal.feedforward import holding_actions, with_feedforward
 from neurosee.synthesis.terminal.layouts import Layouts, aimed
 from neurosee.system.problem import Problem
@@ -36,7 +36,7 @@ def search_family(layouts: Layouts, any_will_do: bool = False) -> TerminalSet | 
 def enlarged(start: TerminalSet, problem: Problem) -> TerminalSet | None:
     """A proved terminal set for a narrowed `problem`, searched for with more care: tubes need room to end in."""
     if (rests := start.rests) is None:
-        return search.enlarged(start, problem)
+        return enlargement.enlarged(start, problem)
     if not rests.regulated.any():
         return AboutRests(problem, rests).terminal_set(None)
     if problem.backup is None and problem.actions is None:
@@ -49,7 +49,7 @@ def enlarged(start: TerminalSet, problem: Problem) -> TerminalSet | None:
 
 def proved_again(start: TerminalSet, problem: Problem) -> TerminalSet | None:
     """A proved one about the same equilibria."""
-    return search.proved_again(start, problem) if start.rests is None else enlarged(start, problem)
+    return enlargement.proved_again(start, problem) if start.rests is None else enlarged(start, problem)
 
 
 def _with_care(problem: Problem, rests: Rests, start: TerminalSet) -> TerminalSet | None:
@@ -57,7 +57,7 @@ def _with_care(problem: Problem, rests: Rests, start: TerminalSet) -> TerminalSe
     if (about := AboutRests(problem, rests)).problem is None:
         return None
     (x, u), gain = about.equilibrium, start.gain[:, rests.regulated]
-    own = search.enlarged(replace(start, centre=x, rest_action=u, gain=gain), about.problem)
+    own = enlargement.enlarged(replace(start, centre=x, rest_action=u, gain=gain), about.problem)
     return own and replace(about.terminal_set(own), rests=aimed(rests, own))
 
 

@@ -1,0 +1,59 @@
+"""Which model a guard's tubes use: the trace, or one of the polynomials that may stand for it. Each is valid."""
+
+from collections.abc import Callable
+from itertools import product, starmap
+
+import numpy as np
+
+from neurosee.guard.guard import plan_lengths
+from neurosee.guard.layout import sizes
+from neurosee.guard.work import Work
+from neurosee.proof.approximation import Approximation
+from neurosee.proof.guard_data import GuardData
+from neurosee.system.parametric import ParametricPrior
+from neurosee.system.problem import Problem
+
+_CHANNELS = (0, 1, 2, 3, 5)  # counts that are tried, beside one for each state
+_SLIGHTLY, _TYPICAL = 0.002, 12  # the merit that a cheaper model may cost, and the step at which its cost is taken
+
+
+def tightest_models(problem: Problem) -> list[Approximation | None]:
+    """Those that may prove most, the likeliest first."""
+    if not isinstance(problem.prior, ParametricPrior) or problem.lipschitz is not None:
+        return [None]
+    return [Approximation(whole=True), None, *[Approximation()] * _curved_in_parameters(problem)]
+
+
+def cheapest_model(
+    present: Approximation | None,
+    guard_with: Callable[[Approximation | None], GuardData],
+    problem: Problem,
+    pairs: tuple[np.ndarray, np.ndarray],
+) -> Approximation | None:
+    """The one that takes least work, of those that prove about as much of these pairs as any."""
+    wholes, counts = (True, present is None or present.whole), [count for count in _CHANNELS if count < problem.n]
+    tried = [present, None, Approximation(whole=True), *starmap(Approximation, product(wholes, counts))]
+    guards: dict[Approximation | None, GuardData] = {}
+    for how in tried:
+        made = guard_with(how)
+        if not any(made.dynamics is other.dynamics for other in guards.values()):
+            guards[how] = made
+    merits = {how: scores_of(each, plan_lengths(each, *pairs)).mean() for how, each in guards.items()}
+    if not (best := max(merits.values())):
+        return present
+    good = [how for how, merit in merits.items() if merit >= best * (1 - _SLIGHTLY)]
+    return min(good, key=lambda how: Work(guards[how], sizes(guards[how])).typical(_TYPICAL))
+
+
+def scores_of(guard_data: GuardData, lengths: np.ndarray) -> np.ndarray:
+    """For each pair: whether it is proved, less a little for a long plan."""
+    return (lengths > 0) * (1 - 0.2 * lengths / guard_data.policies.horizon)
+
+
+def _curved_in_parameters(problem: Problem) -> bool:
+    """Whether the remainder that they cause is a large part of a step's bound."""
+    prior, (x, u) = problem.prior, problem.probe(64)
+    assert isinstance(prior, ParametricPrior)
+    image = prior.image(x, u)
+    remainder = (image.error - prior.by_signals(np.hstack([x, u]))).mean(0)
+    return not (remainder <= 0.1 * (image.radius.mean(0) + prior.width.usual + problem.disturbance)).all()
