@@ -1,10 +1,13 @@
 """Users' code, by its import name: `module:name` or `path/to/file.py:name`. Files hold such names, never the code."""
 
+import gc
 import hashlib
 import importlib
 import importlib.util
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
@@ -76,3 +79,15 @@ class _FileFinder:
 
 
 sys.meta_path.append(_FileFinder)
+
+
+@contextmanager
+def uncollected() -> Iterator[None]:
+    """A large package makes no garbage as it is imported, but its many objects set off a search for some."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

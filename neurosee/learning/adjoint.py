@@ -14,6 +14,8 @@ _SOFTNESS = 0.3  # of the count, in margins
 _PEAK = 0.05  # of the maximum along a path
 _RECOVERY_COST = 0.001  # the cost of a stride, for each doubling of the distance from the safe start
 _OBSERVED_RECOVERY_COST = 0.004  # with a sensor, a tube widens with every step
+_TELLING = 1e-3  # a step with less weight is not tight
+TIMED = 4  # one path in so many has the recovery cost
 _STEEPEST = 30.0  # no path's gradient counts for more: on an unstable system a few would drown the rest
 
 
@@ -32,32 +34,39 @@ class Trail:
 def trail(
     bellman: BellmanOperator, controller: Controller, x: np.ndarray, u: np.ndarray, direction: np.ndarray
 ) -> Trail:
+    """The first few paths stand for all in the cost of a slow recovery. Any other is cut after its last tight step."""
     problem, geometry, moments = bellman.problem, bellman.geometry, list[Moment]()
     paths = follow(bellman, controller, x, u, direction, HOPELESS, moments)
     rows, states, margin = (np.concatenate([getattr(moment, name) for moment in moments]) for name in vars(moments[0]))
-    states = np.clip(
-        np.nan_to_num(states), problem.state_low - geometry.state_half, problem.state_high + geometry.state_half
-    )
+    times = np.repeat(np.arange(len(moments)), [len(moment.rows) for moment in moments])
 
     weight = np.exp((margin - paths.worst[rows]) / _PEAK)
     inside = expit(-paths.worst / _SOFTNESS)
     weight *= (inside * (1 - inside) / _SOFTNESS / np.bincount(rows, weight))[rows]
+    telling, timed = weight > _TELLING, rows < len(x) // TIMED
+    np.maximum.at(last := np.zeros(len(x), int), rows, times * (telling | timed))
+    rows, states, times, weight, telling, timed = (
+        part[times <= last[rows]] for part in (rows, states, times, weight, telling, timed)
+    )
+    states = np.clip(
+        np.nan_to_num(states), problem.state_low - geometry.state_half, problem.state_high + geometry.state_half
+    )
     direct, step = np.zeros_like(states), 0.002 * problem.state_range
-    if (telling := weight > 1e-4).any():
+    if telling.any():
         direct[telling] = weight[telling, None] * slopes(geometry.constraint, states[telling], step)[:, 0]
 
     def distance(x: np.ndarray) -> np.ndarray:
         return np.log2(2 + np.maximum(depth_of(problem, problem.wrap(x)) / geometry.scales.start_depth, -1))
 
-    cost = _RECOVERY_COST if problem.sensor is None else _OBSERVED_RECOVERY_COST
-    direct += cost / (bellman.config.stride or 1) * inside[rows, None] * slopes(distance, states, 5 * step)[:, 0]
+    cost = (_RECOVERY_COST if problem.sensor is None else _OBSERVED_RECOVERY_COST) / (bellman.config.stride or 1)
+    direct[timed] += TIMED * cost * inside[rows[timed], None] * slopes(distance, states[timed], 5 * step)[:, 0]
     units = np.append(geometry.state_half, geometry.action_half)
     with np.errstate(all="ignore"):
         jacobian = (
             problem.prior.jacobian(states, controller(states), 1e-5 * units) * units / geometry.state_half[:, None]
         )
     jacobian, direct = (np.nan_to_num(part, posinf=0, neginf=0) for part in (jacobian, direct * geometry.state_half))
-    by_step = [moment.rows for moment in moments]
+    by_step = np.split(rows, 1 + np.flatnonzero(np.diff(times)))
     return Trail(1 - inside.mean(), geometry.normal(states), by_step, direct, *np.split(jacobian, [problem.n], 2))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from neurosee.base.archive import Arrays
-from neurosee.learning.adjoint import action_gradients, trail
+from neurosee.learning.adjoint import TIMED, action_gradients, trail
 from neurosee.learning.module import Learner
 from neurosee.learning.targets import draw_pairs, side_targets
 from neurosee.learning.training_round import TrainingRound
@@ -16,9 +16,11 @@ from neurosee.safety.paths import HOPELESS, follow
 from neurosee.safety.recovery import RecoveryShield
 from neurosee.safety.snapshot import NETWORKS, Snapshot
 
-_PATHS = 128  # in an update
-_POLICY_SHARE = 3  # π gets one update for this many of the others'
+_PATHS = 256  # in an update
+_POLICY_SHARE = 6  # π gets one update for this many of the others'
 _JITTER = 0.02  # of each state's range, so that no pair comes twice
+_LATEST = 0.1  # the weight of an update in the mean of π's weights
+_POOL = 1200  # pairs that a round's paths begin near
 _EDGE = 0.3  # in margins: π learns mostly from pairs this near the zone's edge
 
 
@@ -43,16 +45,34 @@ class RecoveryLearner(Learner):
             x, u = draw_pairs(bellman, training.starts, training.pairs, rng)
             main = self._rollout_targets(bellman, x, u, rng)
             self._descend(index, (main, *side_targets(bellman, x, u, None, rng)), rng, policy=False)
-            weight = np.exp(-np.abs(main["target"]) / _EDGE) + 0.03 * (main["target"] < 0)
-            self._pool = x, u, weight / weight.sum()
+            rows = np.argsort(rng.exponential(size=len(x)) / _worth(main["target"]))[:_POOL]
+            self._pairs = x[rows], u[rows]
             return
-        rate, count = training.policy_rates[index - len(training.rates)], max(training.updates // _POLICY_SHARE, 1)
+        if index == len(training.rates):
+            self._choose_opponents()
+            self._mean = [each.detach().clone() for each in self.networks.policy.parameters()]
+        rate = self._effort * training.policy_rates[index - len(training.rates)]
+        count = max(int(self._effort * training.updates / _POLICY_SHARE), 1)
         for update in range(count):
             warmth = (
                 min(1.0, (update + 1) / 5) if index == len(training.rates) else 1.0
             )  # Adam starts afresh in each round
             self.trainer.optimizers[0].param_groups[0]["lr"] = float(rate) * warmth
             self._improve_policy(rng)
+            self._average(last=index + 1 == len(training.rates) + len(training.policy_rates) and update + 1 == count)
+
+    @property
+    def _effort(self) -> float:
+        """With more actions, π needs more updates, larger ones, and pairs that are more varied."""
+        return min(self.round.bellman.problem.m, 4) ** 0.5
+
+    @torch.no_grad()
+    def _average(self, last: bool) -> None:
+        """The round ends on a running mean of π's weights, which has less of the updates' noise."""
+        for mean, weights in zip(self._mean, self.networks.policy.parameters(), strict=True):
+            mean.lerp_(weights, _LATEST)
+            if last:
+                weights.copy_(mean)
 
     def _bellman(self, weights: Arrays, trained: bool = True) -> BellmanOperator:
         bellman = self.round.bellman
@@ -77,14 +97,22 @@ class RecoveryLearner(Learner):
             rows = rows[margin > 0]
         return {"pair": bellman.geometry.encode_pair(x, u), "target": target, "recovery_cost": np.log1p(steps) / 2}
 
+    def _choose_opponents(self) -> None:
+        """A pair is in the zone only if it withstands them all, so it is trained against the worst."""
+        bellman, directions = self._bellman({}), self.round.directions
+        x, u = (np.repeat(part, len(directions), 0) for part in self._pairs)
+        each = np.tile(directions, (len(self._pairs[0]), 1))
+        worst = follow(bellman, RecoveryShield(bellman, directions).learned, x, u, each, HOPELESS).worst
+        worst = worst.reshape(-1, len(directions))
+        self._worst, self._worth = directions[worst.argmax(1)], _worth(worst.max(1))
+
     def _improve_policy(self, rng: np.random.Generator) -> None:
-        bellman, (x, u, weight) = self._bellman({}), self._pool
-        problem, rows = bellman.problem, rng.choice(len(x), _PATHS, p=weight)
-        x = x[rows] + _JITTER * problem.state_range * rng.standard_normal((_PATHS, problem.n))
+        bellman, (x, u) = self._bellman({}), self._pairs
+        problem, rows = bellman.problem, rng.choice(len(x), _PATHS, p=self._worth / self._worth.sum())
+        opponents = np.vstack([self._opponents(_PATHS // TIMED, rng), self._worst[rows[_PATHS // TIMED :]]])
+        x = x[rows] + self._effort * _JITTER * problem.state_range * rng.standard_normal((_PATHS, problem.n))
         x = np.clip(problem.wrap(x), problem.state_low, problem.state_high)
-        found = trail(
-            bellman, RecoveryShield(bellman, self.round.directions).learned, x, u[rows], self._opponents(_PATHS, rng)
-        )
+        found = trail(bellman, RecoveryShield(bellman, self.round.directions).learned, x, u[rows], opponents)
         normal = torch.tensor(found.normal, dtype=torch.float32, device=self.device, requires_grad=True)
         raw = self.networks.policy(self.networks.encode(normal))
         feedback = torch.stack([torch.autograd.grad(column.sum(), normal, retain_graph=True)[0] for column in raw.T], 1)
@@ -96,3 +124,8 @@ class RecoveryLearner(Learner):
         loss = (raw * torch.as_tensor(gradient, dtype=torch.float32, device=self.device)).sum() / _PATHS
         self._step(loss)
         self.losses[NETWORKS.index("policy")] = found.loss
+
+
+def _worth(margin: np.ndarray) -> np.ndarray:
+    """Of a pair, to π's training."""
+    return np.exp(-np.abs(margin) / _EDGE) + 0.03 * (margin < 0)

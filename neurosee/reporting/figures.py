@@ -28,7 +28,7 @@ from neurosee.reporting.canvas import (
 )
 from neurosee.reporting.page import interval
 from neurosee.reporting.reference import Contains, Reference
-from neurosee.reporting.view import View, pixel_shares
+from neurosee.reporting.view import View, classified, pixel_shares
 from neurosee.safety.zone import Zone
 from neurosee.solvers.solver import PairTest
 from neurosee.system.problem import Problem
@@ -78,17 +78,18 @@ def _slices(
     figure, axes = panels(4, titled(title, view))
     middle = (problem.action_low + problem.action_high) / 2
     actions = problem.nearest_action(np.stack([problem.action_low, middle, problem.action_high]))
-    for panel, action in zip(axes, actions, strict=False):
-        image = view.image(lambda x, action=action: classify(x, np.tile(action, (len(x), 1))), side)  # type: ignore[misc]
-        name = ", ".join(f"{name} = {value:.3g}" for name, value in zip(problem.action_names, action, strict=True))
-        draw(panel, image, view.extent, view.labels, name, **classes(*colours))
-        outline(panel, obstacles, view.extent)
     across, up = pixel_shares(side)
     x, u = np.tile(view.at, (len(across), 1)), np.tile(middle, (len(across), 1))
     x[:, axis] = problem.state_low[axis] + across * problem.state_range[axis]
     u[:, 0] = problem.action_low[0] + up * problem.action_range[0]
     extent = problem.state_low[axis], problem.state_high[axis], problem.action_low[0], problem.action_high[0]
-    image = classify(x, problem.nearest_action(u)).reshape(side, side)
+    pairs = [np.hstack([view.states(side), np.tile(action, (len(x), 1))]) for action in actions]
+    pairs.append(np.hstack([x, problem.nearest_action(u)]))
+    *images, image = classified(lambda pair: classify(*np.split(pair, [problem.n], 1)), np.array(pairs), side)
+    for panel, action, states in zip(axes, actions, images, strict=False):
+        name = ", ".join(f"{name} = {value:.3g}" for name, value in zip(problem.action_names, action, strict=True))
+        draw(panel, states, view.extent, view.labels, name, **classes(*colours))
+        outline(panel, obstacles, view.extent)
     held = f"{view.labels[0]} = {view.at[view.axes[0]]:.3g}" if problem.n > 1 else ""
     draw(axes[3], image, extent, [problem.state_names[axis], problem.action_names[0]], held, **classes(*colours))
     return figure
@@ -143,9 +144,9 @@ def every_plane(view: View, zone: Zone) -> Figure:
     )
     title = "Every pair of states, with the others held: where the safety policy's action is accepted"
     figure, axes = panels(len(planes), title, columns)
-    for panel, plane in zip(axes, planes, strict=True):
-        each = view.turned(plane)
-        image = each.image(lambda x: zone.contains(x, zone.policy(x)), side)
+    views = [view.turned(plane) for plane in planes]
+    images = classified(zone.accepts_policy, np.array([each.states(side) for each in views]), side)
+    for panel, each, image in zip(axes, views, images, strict=True):
         draw(panel, image, each.extent, each.labels, "", **classes(WHITE, DARK))
     return figure
 

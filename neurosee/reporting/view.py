@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.ndimage import maximum_filter, minimum_filter
 
 from neurosee.base.config import ReportConfig
 from neurosee.errors import InputError
@@ -44,13 +45,33 @@ class View:
         return ", ".join(f"{self.problem.state_names[axis]} = {self.at[axis]:.3g}" for axis in hidden)
 
     def image(self, function: Callable[[np.ndarray], np.ndarray], side: int) -> np.ndarray:
-        """`function` of the states at the middles of side x side pixels, the lowest row first."""
+        """`function` of the `states`."""
+        return function(self.states(side)).reshape(side, side)
+
+    def states(self, side: int) -> np.ndarray:
+        """At the middles of side x side pixels, the lowest row first."""
         x = np.tile(self.at, (side * side, 1))
         for axis, shares in zip(self.axes, pixel_shares(side), strict=False):
             x[:, axis] = self.problem.state_low[axis] + shares * self.problem.state_range[axis]
-        return function(x).reshape(side, side)
+        return x
 
 
 def pixel_shares(side: int) -> list[np.ndarray]:
     """How far across, and how far up, each pixel's middle is."""
     return [shares.ravel() for shares in np.meshgrid(*[(np.arange(side) + 0.5) / side] * 2)]
+
+
+def classified(function: Callable[[np.ndarray], np.ndarray], points: np.ndarray, side: int) -> np.ndarray:
+    """Images of classes, from side x side `points` for each. It asks for every third pixel each way, and then for those
+    near a change of class, so a speck that is smaller than that may not show."""
+    points, lines = points.reshape(-1, side, side, points.shape[-1]), np.unique([*range(0, side, 3), side - 1])
+    few = points[:, lines][:, :, lines]
+    coarse = function(few.reshape(-1, points.shape[-1])).reshape(few.shape[:-1]).astype(int)
+    nearest = np.abs(np.arange(side)[:, None] - lines).argmin(1)
+    images, asked = coarse[:, nearest][:, :, nearest], np.zeros(points.shape[:-1], bool)
+    asked[:, lines[:, None], lines] = True
+    window = 1, 3, 3
+    for _ in range(4):  # an edge may turn out to lie beyond the pixels that were asked for
+        if (unsure := (maximum_filter(images, window) != minimum_filter(images, window)) & ~asked).any():
+            images[unsure], asked = function(points[unsure]), asked | unsure
+    return images

@@ -95,6 +95,14 @@ class RecoveryShield(Shield):
             u[learned] = self.learned(x[learned])
         return u
 
+    def accepts_policy(self, x: np.ndarray) -> np.ndarray:
+        """The policy takes a way that passes if there is one, so it need not be known which."""
+        x, accepted = self.problem.wrap(x), np.zeros(len(x), bool)
+        for way in self.policies:
+            if len(rest := x[~accepted]):
+                accepted[~accepted] = self.judge(rest, way(rest), (way,)).passed
+        return accepted
+
     def saved(self) -> tuple[dict[str, Any], Arrays]:
         meta, arrays = super().saved()
         return meta, arrays | {"directions": self.directions}

@@ -25,7 +25,7 @@ def sized(config: LearnedConfig, problem: Problem, recovery: bool = False) -> Le
     stride = config.stride or int(np.clip(_PACE / pace[pace > 1e-9].min(initial=1), 1, _LONGEST_STRIDE))
     chosen: dict[str, Any] = dict(zip(_NAMES, _SIZES[min(max(n, 2), 4)], strict=True))
     if recovery:
-        chosen |= {"sweeps": 4, "updates": 100, "pairs": 4096, "width": 64 if n <= 5 else 128}
+        chosen |= {"sweeps": 4, "updates": 100, "pairs": 4096, "width": 64 if n <= 10 else 128}
     if recovery and not problem.lipschitz:  # a parameter that is learned anywhere holds everywhere, so few steps go far
         chosen["steps"] = 120 // stride
     chosen |= {"stride": stride, "steps": chosen["steps"] * stride, "horizon": 100 * stride}

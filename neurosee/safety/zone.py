@@ -39,6 +39,9 @@ class Zone(ABC):
     def saved(self) -> tuple[dict[str, Any], Arrays]:
         """What a checkpoint holds of the zone."""
 
+    def accepts_policy(self, x: np.ndarray) -> np.ndarray:
+        return self.contains(x, self.policy(x))
+
     def allows(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """Whether the state is within its limits and constraints, and the action is one that exists."""
         problem = self.problem

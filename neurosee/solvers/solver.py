@@ -18,6 +18,7 @@ Metrics = dict[str, float]
 PairTest = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _TRIES = 3  # rounds
 _NEW_GROUND = 1.1
+_FLAT, _LITTLE = 1.002, 0.1  # two rounds with less growth and less narrowing end the steps, if the state is read whole
 _NEGLIGIBLE = 1e-4  # a width, in shares of the states' ranges
 _NEAR = 0.04  # of each state's range
 _PLANS, _LOOKAHEAD = 48, 8
@@ -115,7 +116,12 @@ class Solver(ABC):
         if certain or not self.has_plant:
             return False
         stepped = [row for before, row in pairwise(history) if row["steps"] > before["steps"]][-_TRIES:]
-        if len(stepped) < _TRIES or sum(row.get("taught", 1) for row in stepped) >= self.least_narrowing:
+        taught = np.array([row.get("taught", 1) for row in stepped])  # under zero where the region has been reshaped
+        stalled = len(taught) >= _TRIES and taught.sum() < self.least_narrowing
+        if problem.lipschitz is None and problem.sensor is None and len(taught) >= _TRIES:
+            flat = stepped[-1]["volume"] < _FLAT * stepped[-3]["volume"]
+            stalled |= flat and np.abs(taught[-2:]).sum() < _LITTLE
+        if not stalled:
             return True
         return history[-1]["volume"] > _NEW_GROUND * stepped[-1]["volume"]
 

@@ -15,7 +15,7 @@ from neurosee.sets.affine import Zonotopes, enclose, principal_axes
 from neurosee.sets.slopes import variation
 from neurosee.sets.tape import Tape
 from neurosee.sets.tiles import tiles
-from neurosee.sets.unknowns import Graph
+from neurosee.sets.unknowns import Graph, without_unknowns
 from neurosee.system.batched import Batched
 from neurosee.system.tracing.trace import expressions, symbols
 
@@ -155,6 +155,19 @@ class Function:
             with np.errstate(all="ignore"):
                 found[rows] = np.where(np.isnan(found[rows]), self._by_differences(z[rows]), found[rows])
         return found
+
+    @cached_property
+    def _pull(self) -> Tape | None:
+        if self.untraced or self.tape.has_kinks_in(self.probe.shape[1]):
+            return None
+        z, weights = casadi.SX.sym("z", self.probe.shape[1]), casadi.SX.sym("weights", len(self.tape.outputs))
+        value = without_unknowns(self.expression(z))
+        return Tape.of(casadi.vertcat(z, weights), casadi.jtimes(value, z[self.variables :], weights, True))
+
+    def by_parameters(self, z: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+        """The slopes of each row's weighted sum of outputs. None unless it is smooth: they would miss a kink nearby."""
+        found = None if self._pull is None else self._pull(np.hstack([z, weights]))
+        return found if found is not None and np.isfinite(found).all() else None
 
     def _by_differences(self, z: np.ndarray) -> np.ndarray:
         step, rest = 1e-5 * np.ptp(self.probe[:, : self.variables], axis=0), z[:, self.variables :]

@@ -236,7 +236,12 @@ class ParametricPrior(ModelledPrior):
         return self.width.constant if self.width.shape is None else self.width(x, u)
 
     def favoured(self, x: np.ndarray, u: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        region, pull = self.region, (direction[:, None] @ self.image(x, u).generators)[:, 0]
+        region = self.region
+        slopes = self.step.function.by_parameters(beside(np.hstack([x, u]), region.centre), direction)
+        if slopes is None:
+            pull = (direction[:, None] @ self.image(x, u).generators)[:, 0]
+        else:
+            pull = slopes @ region.generators
         return np.fmin(np.fmax(region.centre + np.sign(pull) @ region.generators.T, region.low), region.high)
 
     def ends_at(self, x: np.ndarray, u: np.ndarray, values: np.ndarray) -> Ends:

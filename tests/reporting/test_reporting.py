@@ -5,6 +5,7 @@ import json
 import os
 from itertools import combinations
 
+import numpy as np
 import pytest
 
 import neurosee
@@ -13,7 +14,7 @@ from neurosee.api.paper.published import DOUBLE_INTEGRATOR
 from neurosee.base.config import ReportConfig
 from neurosee.reporting.conclusion import conclude
 from neurosee.reporting.figures import every_plane
-from neurosee.reporting.view import View
+from neurosee.reporting.view import View, classified
 from tests.helpers import TINY, flags
 from tests.systems import slider
 
@@ -121,3 +122,14 @@ def test_with_many_states_every_pair_is_drawn(tmp_path):
     figure = every_plane(View(run.problem, ReportConfig()), run._zone)
     shown = [(axes.get_xlabel(), axes.get_ylabel()) for axes in figure.axes]
     assert shown == list(combinations(run.problem.state_names, 2)) and (tmp_path / "figures/planes.png").exists()
+
+
+def test_a_picture_asks_only_near_its_edges_and_is_still_exact():
+    points, asked = np.mgrid[-1:1:48j, -1:1:48j].reshape(2, -1).T, []
+
+    def rings(x):
+        asked.append(len(x))
+        return (np.hypot(*(x - 0.1).T) < 0.8) * (1 + (x[:, 0] > 0.3 * x[:, 1]))
+
+    images = classified(rings, np.array([points, -points]), 48)
+    assert sum(asked) < len(points) and np.array_equal(images.reshape(2, -1), [rings(points), rings(-points)])

@@ -7,6 +7,7 @@ import numpy as np
 
 from neurosee.base.archive import Arrays
 from neurosee.base.config import LearnedConfig
+from neurosee.base.importing import uncollected
 from neurosee.errors import StoppedError
 from neurosee.learning.training_round import TrainingRound
 from neurosee.safety.bellman import BellmanOperator
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from neurosee.learning.networks import Networks
 
 _GOALS = 3  # candidates for each step
-_STILL_WITH_FEW = 1.0065  # with few states a zone grows quickly while it has room, so slow growth is its end
+_WINDOW_WITH_FEW = 7  # rounds. With few states they are cheap, and a zone's last growth is slower than their scatter
 _FINAL_EFFORT = 8  # the last round trains this many times longer, at a falling rate
 _CATCH_UPS, _CATCH_UP_EFFORT, _GROWING = (
     6,
@@ -61,7 +62,7 @@ class BellmanSolver(Solver):
         assert self._config.steps and self._config.width and self._config.horizon and self._config.stride
         self.rounds, self.steps, self.stride = config.rounds, self._config.steps, self._config.stride
         if problem.n <= FEW_STATES and not self.recovery:
-            self.still = _STILL_WITH_FEW
+            self.window = _WINDOW_WITH_FEW
         self._horizon, self.longest_return = self._config.horizon, 5 * self._config.horizon
         rng = np.random.default_rng([seed, 0])
         self._starts = sample_safe_start(problem, 2000, rng)
@@ -85,8 +86,9 @@ class BellmanSolver(Solver):
 
     def _new_networks(self, width: int) -> "Networks":
         config = self._config
-        from neurosee.learning.networks import Networks  # torch is slow to import
-        from neurosee.learning.trainer import make_trainer
+        with uncollected():  # torch is slow to import
+            from neurosee.learning.networks import Networks
+            from neurosee.learning.trainer import make_trainer
 
         make_trainer(config.accelerator, config.devices, config.strategy)  # it is refused now, if at all
         return Networks(self._geometry, width, self._seed, self.recovery)

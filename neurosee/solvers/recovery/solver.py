@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 
 _MEASURED = 3000  # pairs on which one π is held against another
 _GAIN = 1.002  # a round in which the zone grows less than this has not helped
-_PATIENCE = 5  # such rounds in a row end the run. Each lowers the learning rate
+_PATIENCE = 3  # such rounds in a row end the run. Each lowers the learning rate, and halves the next one's training
+_UNCHANGED = 0.98  # sets that keep this share of their width leave the zone as it was measured
 _SLOWING, _RELAPSE = 0.6, 0.97
 _FINAL_SWEEPS = 2  # times the usual
 _RETHINK = 10  # steps between looks at which recovery policy is better
@@ -51,7 +52,8 @@ class RecoverySolver(BellmanSolver):
         )
         self._probe = self._probe[0][:_MEASURED], self._probe[1][:_MEASURED]
         self._best = _policy_of(self._networks.arrays())
-        self._searched_at, self._idle, self._rate, self._policy = np.inf, 0, 1.0, 0
+        self._searched_at = self._measured_at = np.inf  # the sets' mean width then
+        self._idle, self._rate, self._policy = 0, 1.0, 0
         self.zone = self._shield(self._given[:0])
         if problem.lipschitz is None:
             self.least_narrowing = 0.04
@@ -71,7 +73,9 @@ class RecoverySolver(BellmanSolver):
     def improve(self, data: Transitions, number: int, final: bool) -> Metrics:
         sets, rng = self._shield(data).bellman.sets, np.random.default_rng([self._seed, 5, number])
         widths = sets.width(sets.predict(*self._probe))
-        passed = self._with(self._best, sets).contains(*self._probe)
+        passed = self._inside
+        if widths.mean() < _UNCHANGED * self._measured_at or self._problem.sensor is not None:
+            passed, self._measured_at = self._with(self._best, sets).contains(*self._probe), widths.mean()
         before, taught = passed.mean(), self._taught(sets, self._inside)
         if widths.mean() < 0.5 * self._searched_at:  # the best LQR changes as the sets shrink
             self._searched_at = widths.mean()
@@ -81,8 +85,8 @@ class RecoverySolver(BellmanSolver):
                 self._networks.load_arrays(self._networks.arrays() | linear)
         losses = self._teach(self._with(self._best, sets).bellman, [self._seed, 1, number], final)
         pupil = _policy_of(self._networks.arrays())
-        rival = self._with({} if not final else self._best, sets).contains(*self._probe)
-        if rival.mean() >= passed.mean() or final:
+        rival = passed if final else self._with({}, sets).contains(*self._probe)
+        if rival.mean() >= passed.mean():
             passed, self._best = rival, self._best if final else pupil
         elif rival.mean() < _RELAPSE * passed.mean():
             self._networks.load_arrays(self._networks.arrays() | self._best)
@@ -99,7 +103,8 @@ class RecoverySolver(BellmanSolver):
         config = self._config
         assert config.pairs and config.updates and config.sweeps
         rates = config.learning_rate * (np.geomspace(0.7, 0.02, _FINAL_SWEEPS * config.sweeps) if final else np.ones(1))
-        policy_rates = 1.6 * config.learning_rate * self._rate * np.geomspace(1, 0.4, 0 if final else config.sweeps)
+        sweeps = 0 if final or self._idle >= _PATIENCE else -(-config.sweeps // (2 if self._idle else 1))
+        policy_rates = 3 * config.learning_rate * self._rate * np.geomspace(1, 0.4, sweeps)
         training = RecoveryRound(
             bellman,
             self._starts,
@@ -123,7 +128,7 @@ class RecoverySolver(BellmanSolver):
 
     def plan(self, rng: np.random.Generator, proved: PairTest | None) -> list[Goal]:
         """Safe pairs whose successors are most in doubt, beside the error that no step can remove."""
-        problem, count = self._problem, 1500
+        problem, count = self._problem, 1000
         if problem.sensor is not None:  # no state can be aimed at, and one episode excites the plant for a whole round
             assert proved is not None
             return [Goal(*self._linear.equilibrium, excitation(self.zone, proved, self.steps, rng))]
