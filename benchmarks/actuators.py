@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import neurosee
-from benchmarks.guard import in_c
+from benchmarks.filter_times import in_c
 from benchmarks.harness import finish, header, measure, row, target
 
 _STEPS, _EPISODE = 10_000, 100
@@ -44,7 +44,7 @@ def driven(case: str, run: neurosee.Run) -> tuple[int, bool]:
         unsafe += plant.violations
     with tempfile.TemporaryDirectory() as folder:
         run.export_c(folder)
-        return unsafe, np.allclose(in_c(Path(folder), np.array(inputs))[:, 1], np.ravel(actions), 1e-5, 1e-5)
+        return unsafe, np.allclose(in_c(Path(folder), np.array(inputs), "-O2")[:, 1], np.ravel(actions), 1e-5, 1e-5)
 
 
 def main() -> None:

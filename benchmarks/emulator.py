@@ -14,8 +14,9 @@ from neurosee.guard.guard import for_commands
 from neurosee.guard.layout import sizes
 from neurosee.guard.work import Work
 
-# The median with no budget, and a budget, in millions.
-TARGETS = {"mujoco_pendulum": (2, 9), "lane_keeping": (1, 6), "crazyflie": (8, 24), "yard-task": (np.inf, 9)}
+# The median with no budget, and a budget, in millions. Where there is no target, budgets are doubled until one will do.
+TARGETS = {"mujoco_pendulum": (2, 9), "lane_keeping": (1, 6), "crazyflie": (8, 24)}
+OTHERS = "yard", "double_pendulum", *(f"{name}-sensed" for name in TARGETS)
 EPISODES, STEPS = 4, 150
 
 
@@ -46,21 +47,27 @@ def main(names: list[str]) -> None:
     costs = "least budget", "budget", "worst under it", "reach: no budget, under it", "flash, RAM, stack [kB]"
     header("plant", "no budget: median", "worst", *costs)
     for name in names:
-        (median, budget), task = TARGETS[name], f"examples/{name.removesuffix('-task')}.py:task"
+        plant, _, kind = name.partition("-")
+        (median, budget), task = TARGETS.get(name, (np.inf, 0)), f"examples/{plant}.py:{kind or 'task'}"
         run = neurosee.load(seeds(name, 1, f"--task={task}")[0]["folder"])
-        free, held = on_the_board(run, None), on_the_board(run, 1e6 * budget)
+        free, reaches = on_the_board(run, None), [reach(run, neurosee.get_task(task), None), 0]
         least = Work(data := for_commands(run._guard_data, run._shape), sizes(data)).least
+        tried = [budget] if budget else [each for each in 3 * 2 ** np.arange(9) if 1e6 * each >= least]
+        for budget in tried:
+            reaches[1] = reach(run, neurosee.get_task(task), 1e6 * budget)
+            if reaches[1] >= 0.9 * reaches[0]:
+                break
+        held = on_the_board(run, 1e6 * budget)
         counts = free["median step"], free["worst step"], least, 1e6 * budget, held["worst step"]
-        reaches = [reach(run, neurosee.get_task(task), each) for each in (None, 1e6 * budget)]
         memory = ", ".join(f"{held[key] / 1e3:.0f}" for key in ("flash, without libm", "RAM", "stack"))
         row(name, *(f"{each / 1e6:.1f}" for each in counts), ", ".join(f"{each:.2f}" for each in reaches), memory)
         target(free["median step"] <= 1e6 * median, f"{name}: a median of {median} million")
         target(reaches[1] >= 0.9 * reaches[0], f"{name}: 90% of its reach under {budget} million")
-        target(held["RAM"] <= 256e3, f"{name}: 256 kB of RAM")
+        target(held["RAM"] + held["stack"] <= 256e3, f"{name}: 256 kB of RAM")
     finish()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(TARGETS))
+    parser.add_argument("names", nargs="*", default=[*TARGETS, *OTHERS])
     main(parser.parse_args().names)

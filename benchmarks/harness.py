@@ -50,6 +50,7 @@ def measure(name: str, command: str, *flags: object, released: bool = False) -> 
         result = json.loads(summary.read_text()) if summary.exists() else {}
         result |= {
             "wall": time.monotonic() - began,
+            "processor": usage.ru_utime + usage.ru_stime,
             "gb": usage.ru_maxrss / 1e6,
             "error": errors[-1] if status else None,
         }

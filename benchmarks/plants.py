@@ -1,4 +1,4 @@
-"""The short form on four plants from other packages and two of our own, none of which can be placed."""
+"""The short form on five plants from other packages and two of our own, none of which can be placed."""
 
 import argparse
 import json
@@ -17,6 +17,8 @@ from neurosee.safety.bellman import BellmanOperator
 from neurosee.safety.recovery import RecoveryShield
 
 RECALL = {"mujoco_pendulum": 0.90, "gym_cartpole": 0.85, "lane_keeping": 0.96, "crazyflie": 0.80}
+RECALL["double_pendulum"] = 0.5  # of the pairs that are proved
+SECONDS = {"double_pendulum": 600}
 TASKS = {name: f"examples/{name}.py:task" for name in RECALL}
 TASKS |= {name: f"benchmarks.own_plants:{name}" for name in ("maglev", "crane")}
 
@@ -27,6 +29,9 @@ def truth(name: str) -> dict[str, float]:
         model = gymnasium.make("InvertedPendulum-v5").unwrapped.model
         values = model.body_mass[1], model.body_mass[2], model.dof_damping[1], model.dof_damping[0]
         return dict(zip(("cart", "pole", "damping", "friction"), values, strict=True))
+    if name == "double_pendulum":
+        model = gymnasium.make("InvertedDoublePendulum-v5").unwrapped.model
+        return {"cart": model.body_mass[1], "pole": model.body_mass[2], "damping": model.dof_damping[0]}
     if name == "gym_cartpole":
         env = gymnasium.make("CartPole-v1").unwrapped
         return {"force": env.force_mag, "half_length": env.length}
@@ -50,8 +55,8 @@ def placed(name: str) -> Model:
 
     def step(x: np.ndarray, u: np.ndarray) -> np.ndarray:
         plant.reset()
-        if name == "mujoco_pendulum":
-            plant._env.unwrapped.set_state(x[:2], x[2:])
+        if name in ("mujoco_pendulum", "double_pendulum"):
+            plant._env.unwrapped.set_state(*np.split(x, 2))
         elif name == "gym_cartpole":
             plant._env.unwrapped.state = x.copy()
         else:
@@ -86,6 +91,7 @@ def main(names: list[str], count: int) -> None:
         "share of the box before any step",
         "at the end",
         "recall",
+        "proved recall",
         "backup alone: before",
         "after",
         "proved share",
@@ -96,7 +102,7 @@ def main(names: list[str], count: int) -> None:
     )
     header("plant", *columns, "seconds", "GB")
     for name, runs in results.items():
-        safe(runs, name, 240)
+        safe(runs, name, SECONDS.get(name, 240))
         pairs, stated = viable(name), neurosee.get_task(TASKS[name]).problem
         for result in runs:
             run = neurosee.load(result["folder"])
@@ -104,15 +110,15 @@ def main(names: list[str], count: int) -> None:
                 run.parameters[key][0] <= value <= run.parameters[key][1] for key, value in truth(name).items()
             )
             result["broken"] = full_throttle(run, neurosee.Task(stated, placed(name)), 200, 100)[0]
-            result["recall"] = run.contains(*pairs).mean()
+            result["recall"], result["proved"] = run.contains(*pairs).mean(), run.proves(*pairs).mean()
             for when, prior in (("before", stated.prior), ("after", run.problem.prior)):
                 result[when] = backup_alone(run, prior)(*pairs).mean()
-            target(result["recall"] >= RECALL.get(name, 0), f"{name}: recall >= {RECALL.get(name)}")
+            recall = result["proved" if name == "double_pendulum" else "recall"]
+            target(recall >= RECALL.get(name, 0), f"{name}: recall >= {RECALL.get(name)}")
             target(result["kept"] and not result["broken"], f"{name}: the truth is kept, and the filter holds")
             target(result["steps"] <= 2000, f"{name}: at most 2,000 steps")
-        shares = (
-            span(runs, key) for key in ("volume_before_steps", "volume", "recall", "before", "after", "proved_share")
-        )
+        keys = "volume_before_steps", "volume", "recall", "proved", "before", "after", "proved_share"
+        shares = (span(runs, key) for key in keys)
         safety = (
             total(runs, "violations"),
             f"{total(runs, 'kept')} of {count}",
