@@ -113,9 +113,10 @@ static int screen(Self *g, Search *search, int a, double value, Obstacle *obstac
 }
 
 /* Whether the best action passes a screen with its entry `a` so many tolerances further. Those are whole eighths, so that
- * a last digit on another processor seldom changes them. */
+ * a last digit on another processor seldom changes them. Gaps and earlier ways are often whole eighths themselves, to
+ * within that digit, so the rounding is offset from them. */
 static int go_further(Self *g, Search *search, int a, double tolerances, Obstacle *obstacle) {
-    const double way = floor(8 * tolerances) / 8 * TOLERANCE(a), near = search->best[a];
+    const double way = floor(8 * tolerances + 0.013) / 8 * TOLERANCE(a), near = search->best[a];
     return screen(g, search, a, search->far[a] > near ? near + way : near - way, obstacle);
 }
 
@@ -129,7 +130,7 @@ static int as_before(Self *g, Search *search, int a, Obstacle *obstacle) {
     for (int turn = 0; turn < RETREATS; turn++) {
         aim = clip(turn ? 0.7 * aim - 1 : aim, 0, fabs(search->far[a] - search->best[a]) / TOLERANCE(a) - 1);
         if (obstacle->step <= SOON && way_to(g, search, *obstacle) < aim * TOLERANCE(a)) return 0;
-        if (!(aim >= 1) || !afford(g, SCREEN, 0)) return 0;
+        if (!(aim > 0.999) || !afford(g, SCREEN, 0)) return 0;
         if (!go_further(g, search, a, aim, obstacle)) continue;
         *obstacle = at_lowest(g, search, expected);
         return M == 1 && way_to(g, search, *obstacle) < TOLERANCE(a); /* other entries change its slope */
