@@ -24,7 +24,8 @@ def test_the_cart_learns_its_gain_and_then_stops_stepping(tmp_path, seed):
     low, high = run.parameters["gain"]
     assert 1.73 < low <= 1.75 <= high < 1.77 and run.summary["violations"] == 0 and run.summary["equilibrium"]
     steps = [row["steps"] for row in run.summary["rounds"]]
-    assert steps[-1] == steps[-3] < 1000 and run.summary["rounds"][0]["parameters"] == {"gain": [1.6, 2.4]}
+    assert steps[-1] == steps[3] < 500  # one round's steps teach it, and the next two show that no more will
+    assert run.summary["rounds"][0]["parameters"] == {"gain": [1.6, 2.4]}
     assert recall(run) == {"recall": pytest.approx(1, abs=0.04), "false_safe_rate": 0}
 
 
