@@ -15,7 +15,7 @@ from neurosee.proof.guard_data import GuardData, Polynomial
 from neurosee.sets import operations as op
 from neurosee.sets.tape import Tape
 
-_TRIES, _ROUNDS, _CLEARING_TURNS, _REDUCTION_PASSES = 11, 3, 3, 10  # as in the C
+_TRIES, _RETREATS, _ROUNDS, _CLEARING_TURNS, _REDUCTION_PASSES = 9, 2, 3, 3, 10  # as in the C
 _SINE = 170  # of an angle within 8e5
 _LIBM = {op.EXP: 110, op.LOG: 110, op.TANH: 160, op.ATAN: 110, op.POWER: 260, op.RAISE: 260, op.SIN: 3000, op.COS: 3000}
 _ON_FORMS = {  # each operation on affine forms
@@ -125,7 +125,7 @@ class Work:
     def worst(self) -> float:
         """With no budget: every search fails, each tube at its last step, and every obstacle is near."""
         size, m, full = self._size, self._m, self._size["CAPACITY"]
-        tried = size["CHOICES"] or 1 + _ROUNDS * (2 + m * (_TRIES + (m > 1)))
+        tried = size["CHOICES"] or 1 + _ROUNDS * (2 + m * (_TRIES + _RETREATS + (m > 1)))
         if size["CELLS"]:
             one = (
                 self._entry

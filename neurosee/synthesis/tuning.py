@@ -180,6 +180,10 @@ def tuned(
                 leader, scores = tried, found
         return leader, scores
 
+    def if_worth_more(leader: Tuning, scores: np.ndarray, dearer: list[Tuning]) -> tuple[Tuning, np.ndarray]:
+        found, better = best_of(dearer[0], merits(dearer[0]), dearer[1:])
+        return (found, better) if better.mean() > scores.mean() + _PRODUCTS else (leader, scores)
+
     def regulated(tuning: Tuning, which: list[int], weights: np.ndarray) -> Tuning:
         if problem.actions is not None or (gain := lqr.gain(weights)) is None:
             return tuning
@@ -220,12 +224,10 @@ def tuned(
         best, scores = best_of(best, scores, others)
     if problem.sensor is None and scores.mean() < _GOOD and best.memory < _LONG_MEMORY:
         longer = [replace(each, memory=_LONG_MEMORY, approximation=best.approximation) for each in (best, *first)]
-        found, better = best_of(longer[0], merits(longer[0]), longer[1:])
-        best, scores = (found, better) if better.mean() > scores.mean() + _PRODUCTS else (best, scores)
+        best, scores = if_worth_more(best, scores, longer)
     if problem.sensor is not None and scores.mean() < _GOOD and _few_parameters(problem):
         dearer = [replace(each, approximation=how, products=True) for each in (best, plain) for how in tightest]
-        found, better = best_of(dearer[0], merits(dearer[0]), dearer[1:])
-        best, scores = (found, better) if better.mean() > scores.mean() + _PRODUCTS else (best, scores)
+        best, scores = if_worth_more(best, scores, dearer)
     if problem.sensor is not None and _slanted(problem):
         better = merits(other := replace(best, boxed=not best.boxed), scores)
         best, scores = (other, better) if better.mean() > scores.mean() + _PRODUCTS else (best, scores)
