@@ -22,6 +22,7 @@ from neurosee.fitting.usability import usability
 from neurosee.logs.layout import Layout
 from neurosee.logs.reader import Log, read_log
 from neurosee.storage.folder import SUMMARY, holds_run
+from neurosee.system.foreign import adapted
 from neurosee.system.given import NominalPrior
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
@@ -89,7 +90,7 @@ def fit_files(
         **own,
         **asdict(verdict),
         "remarks": list(prior.remarks),
-        "warnings": _shifts(logs, files, hits, coverage),
+        "warnings": _shifts(logs, files, hits, coverage) + _broken_bounds(prior, measured, others),
         "seconds": round(time.monotonic() - began, 2),
     }
     prior.save(out, overwrite=overwrite)
@@ -147,6 +148,21 @@ def _constants(fit: Fit) -> dict[str, Any]:
     return summary | {"weights": None if lipschitz is None else np.asarray(lipschitz.weights).tolist()}
 
 
+def _broken_bounds(prior: Prior, best: Prior, logs: list[Log]) -> list[str]:
+    """A hard bound allows no miss at all."""
+    messages = []
+    for log in logs if prior.coverage is None else ():
+        low, high = best.bounds(log.transitions.x, log.transitions.u)
+        if len(missed := np.flatnonzero(~covered(best, log.transitions))):
+            excess = (np.abs(log.transitions.successor - (low + high) / 2) / ((high - low) / 2 + 1e-300)).max(1)[missed]
+            messages.append(
+                f"{log.path} breaks the hard bound: with the best parameters, {len(missed)} of its {len(low)} steps "
+                f"lie outside it. The worst is {excess.max():.3g} half-widths off, at line or row "
+                f"{log.places[missed[excess.argmax()]]}. Fit to that file too"
+            )
+    return messages
+
+
 def _shifted(hits: np.ndarray, coverage: float) -> bool:
     allowed = (1 - coverage) * len(hits)
     return bool((~hits).sum() > min(_SHIFT * allowed, allowed + 0.05 * len(hits)) + 2 * np.sqrt(allowed))
@@ -184,7 +200,7 @@ def _shifts(logs: list[Log], files: list[dict[str, Any]], hits: list[np.ndarray]
 def nominal_prior(name: str, ranges: dict[str, list[float]], half_width: str | None = None) -> Prior:
     """What `--model` names: a function of (x, u) and of any `ranges`, an `Ode`, a `Prior`, or a built-in task's."""
     found = resolve(name) if ":" in name else get_task(name).problem.prior
-    if not (isinstance(found, Prior) or callable(found)):
+    if not (isinstance(found, Prior) or callable(adapted(found))):
         raise InputError(f"--model must name a function or a Prior, and {name} is a {type(found).__name__}")
     shape = None if half_width is None else resolve(half_width)
     if half_width is not None and not callable(shape):
@@ -200,8 +216,8 @@ def nominal_prior(name: str, ranges: dict[str, list[float]], half_width: str | N
 
 
 def model_step(base: Prior | None) -> float | None:
-    """The seconds in a step of an `Ode`."""
-    return base.model.ode.dt if isinstance(base, ModelledPrior) and base.model.ode is not None else None
+    """The seconds in a step, if the model says."""
+    return base.model.dt if isinstance(base, ModelledPrior) else None
 
 
 def describe(summary: dict[str, Any], out: Path) -> str:

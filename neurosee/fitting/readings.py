@@ -3,6 +3,7 @@
 import copy
 import inspect
 import time
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,7 @@ import numpy as np
 from neurosee.base.archive import write_json
 from neurosee.base.arrays import show
 from neurosee.base.importing import resolve
-from neurosee.errors import InputError
+from neurosee.errors import InputError, ShiftWarning
 from neurosee.fitting.command import require_free
 from neurosee.fitting.half_widths import MARGIN, in_summary, in_words
 from neurosee.logs.layout import Layout
@@ -89,12 +90,19 @@ def fit_readings(
         "noise": noise.tolist(),
         "parameters": dict(zip(fit.prior.model.ranges, fit.values.tolist(), strict=True)),
         "remarks": [f"best parameters: {refutation.in_words(fit.prior.model, fit.values)}", *found.remarks],
+        "warnings": [
+            f"{path} breaks the hard bound: no parameters explain its readings. Fit to that file too"
+            for path, holds in zip(checks, held[len(paths) :], strict=True)
+            if not holds
+        ],
         "usable": refusal is None,
         "advice": [] if refusal is None else [refusal],
         "seconds": round(time.monotonic() - began, 2),
     }
     found.save(out, overwrite=overwrite)
     write_json(out / SUMMARY, summary)
+    for message in summary["warnings"]:
+        warnings.warn(message, ShiftWarning, stacklevel=2)
     return summary
 
 

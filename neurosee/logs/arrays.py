@@ -1,6 +1,7 @@
 """Logs that are named arrays: NumPy's .npz and MATLAB's .mat."""
 
-import math
+import struct
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -11,9 +12,11 @@ import numpy as np
 import scipy.io
 
 from neurosee.errors import InputError, TooLargeError
-from neurosee.logs.table import MAX_BYTES, Table, matches
+from neurosee.logs.table import MAX_BYTES, Table, matches, missing
 
 _MOST_UNPACKED = 4 * MAX_BYTES
+_MAT_HEADER, _COMPRESSED, _CHUNK = 128, 15, 1 << 16
+_USUAL_VECTORS = "x", "u", "state", "states", "action", "actions", "obs", "observations"
 _DEEPEST = 8  # structs within structs
 _MAT_FAULTS = (scipy.io.matlab.MatReadError, zlib.error, ValueError, TypeError, IndexError, KeyError, EOFError, OSError)
 
@@ -38,8 +41,14 @@ class ArrayTable(Table):
     def load(self, numbers: Sequence[str], labels: Sequence[str], time: str | None) -> None:
         """They are all in memory."""
 
+    def index(self, name: str) -> int:
+        if self.find(name) is None and self.path.suffix.lower() == ".mat":
+            cause = missing(str(self.path), name, self.names)
+            raise InputError(f"{cause}. A datetime, a duration or a table is not read: save it as plain numbers")
+        return super().index(name)
 
-def npz_arrays(path: Path) -> dict[str, np.ndarray]:
+
+def npz_arrays(path: Path, wanted: Sequence[str]) -> dict[str, np.ndarray]:
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             assert archive.zip is not None
@@ -51,11 +60,14 @@ def npz_arrays(path: Path) -> dict[str, np.ndarray]:
         raise InputError(f"{path} is not an .npz of plain arrays: {error}") from None
 
 
-def mat_arrays(path: Path) -> dict[str, np.ndarray]:
+def mat_arrays(path: Path, wanted: Sequence[str]) -> dict[str, np.ndarray]:
     """A struct's fields go by their whole path, as `data.pos`, and by their own name where no other has it."""
     try:
-        _require_small(path, sum(8 * math.prod(shape) for _, shape, _ in scipy.io.whosmat(path)))
-        content = scipy.io.loadmat(path, simplify_cells=True)
+        if scipy.io.matlab.matfile_version(path)[0] == 1:
+            _require_small_when_inflated(path)
+        with warnings.catch_warnings():  # of a second object, since SciPy gives them all one name
+            warnings.simplefilter("ignore", scipy.io.matlab.MatReadWarning)
+            content = scipy.io.loadmat(path, simplify_cells=True)
     except TooLargeError:
         raise
     except NotImplementedError:
@@ -65,13 +77,26 @@ def mat_arrays(path: Path) -> dict[str, np.ndarray]:
     arrays = dict(_numeric({name: value for name, value in content.items() if not name.startswith("__")}, "", 0))
     if not arrays:
         raise InputError(f"{path} holds no array of numbers: save a table or a timeseries as plain arrays")
-    lengths = [len(array) for array in arrays.values() if array.ndim == 1]
-    for name, array in arrays.items():  # Simulink writes a row for each signal
-        if array.ndim == 2 and len(array) not in lengths and array.shape[1] > len(array):
-            arrays[name] = array.T
+    _require_small(path, 8 * sum(array.size for array in arrays.values()))
     fields = [name.rpartition(".")[2] for name in arrays]
     short = zip(fields, arrays.values(), strict=True)
-    return arrays | {field: array for field, array in short if fields.count(field) == 1 and array.ndim == 1}
+    arrays |= {field: array for field, array in short if fields.count(field) == 1 and array.ndim == 1}
+    # Simulink writes a row for each signal. Only a vector that is read beside a matrix can say that its rows are few.
+    read = [list(arrays.values())[k] for name in wanted or _USUAL_VECTORS for k in matches(list(arrays), name)]
+    lengths = [len(array) for array in read if array.ndim == 1]
+    wide = [name for name, array in arrays.items() if array.ndim == 2 and array.shape[1] > len(array)]
+    return arrays | {name: arrays[name].T for name in wide if len(arrays[name]) not in lengths}
+
+
+def _require_small_when_inflated(path: Path) -> None:
+    """After its header the file is a list of elements, each with its kind and its length."""
+    content, size, start = memoryview(path.read_bytes()), 0, _MAT_HEADER
+    order = "<" if content[_MAT_HEADER - 2 : _MAT_HEADER] == b"IM" else ">"
+    while start + 8 <= len(content):
+        kind, length = struct.unpack_from(f"{order}II", content, start)
+        inflater, start = zlib.decompressobj(), start + 8 + length
+        for first in range(start - length, min(start, len(content)), _CHUNK) if kind == _COMPRESSED else ():
+            _require_small(path, size := size + len(inflater.decompress(content[first : min(first + _CHUNK, start)])))
 
 
 def _numeric(value: Any, name: str, depth: int) -> Iterator[tuple[str, np.ndarray]]:

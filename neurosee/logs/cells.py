@@ -9,11 +9,15 @@ import numpy as np
 from neurosee.errors import InputError
 
 SKIP = "; --skip-bad-rows would leave the row out"
-LIKE_A_NUMBER = re.compile(r"[+-]?(\d|[.,]\d|nan$|inf|n/?a$)", re.IGNORECASE)
+LIKE_A_NUMBER = re.compile(r"[+-]?(\d|[.,]\d|nan$|inf|n/?a$|true$|false$)", re.IGNORECASE)
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{group} '’]\d{{3}})+(\{mark}\d*)?") for mark, group in (".,", ",.")
 }
+
+
+class GapError(InputError):
+    """A cell is empty or NaN, as it is too where topics have rows or rates of their own."""
 
 
 def tidy(cell: str) -> str:
@@ -41,6 +45,8 @@ def decimal_mark(cells: Iterable[tuple[str, str]], delimiter: str) -> str:
 def number(cell: str, mark: str, given: bool = False) -> float:
     """NaN if the cell is no number. In 1,234 the comma groups thousands only if the user gave the mark."""
     other = "," if mark == "." else "."
+    if cell.lower() in ("true", "false"):
+        return float(cell.lower() == "true")
     if _GROUPED[mark].fullmatch(cell) and (mark in cell or other not in cell or given):
         cell = re.sub(rf"[{other} '’]", "", cell)
     try:
@@ -62,9 +68,10 @@ def numbers(cells: Sequence[str], mark: str, given: bool) -> np.ndarray:
     return values
 
 
-def require_skippable(cell: str, mark: str, place: str, lenient: bool) -> None:
+def require_skippable(cell: str, mark: str, place: str, lenient: bool, gaps: bool = False) -> None:
     """Of a cell that is no finite number. One with the other mark never is: every such row might go with it."""
     if math.isfinite(number(cell := tidy(cell), "," if mark == "." else ".")):
         raise InputError(f"{place}: {cell!r} is ambiguous beside the decimal mark {mark!r}: mend it, or give --decimal")
-    if not lenient:
-        raise InputError(f"{place}: " + (f"{cell!r} is not a finite number" if cell else "the cell is empty") + SKIP)
+    if not (lenient or ((is_gap := cell.lower() in ("", "nan")) and gaps)):
+        cause = f"{cell!r} is not a finite number" if cell else "the cell is empty"
+        raise (GapError if is_gap else InputError)(f"{place}: {cause}{SKIP}")

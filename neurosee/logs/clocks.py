@@ -1,7 +1,7 @@
-"""Clock times, with or without a date. Where a reading would be a guess, it is an error."""
+"""Durations, and clock times with or without a date. Where a reading would be a guess, it is an error."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from datetime import date
 
 import numpy as np
@@ -16,6 +16,39 @@ _CLOCK = re.compile(
     r"\s*(?P<half>[ap]m)?\s*(?:z|utc|(?P<sign>[+-])(?P<zh>\d\d):?(?P<zm>\d\d)?)?",
     re.IGNORECASE,
 )
+_PART = r"(\d+(?:[.,]\d*)?(?:e[+-]?\d+)?)\s*([^\W\d_]+)"
+_DURATION = re.compile(
+    rf"(?P<sign>[+-]?)(?P<iso>pt?)?(?P<parts>(?:{_PART}(?:,?\s+)?){{1,5}})(?:(?<=\s)\+?(?P<clock>\d+:\d\d:[\d.,]+))?"
+)
+_DURATION_UNITS = SECONDS_IN | {"m": 60.0, "ms": 1e-3}
+
+
+def first_stamp(cells: Iterable[str]) -> str:
+    return next((cell for cell in cells if any(map(str.isdigit, cell))), "")
+
+
+def is_duration(cell: str) -> bool:
+    return not np.isnan(_duration(cell))
+
+
+def durations(cells: np.ndarray, locate: Locate, lenient: bool) -> np.ndarray:
+    """Seconds. If `lenient`, a bad cell is NaN."""
+    seconds = np.array([_duration(cell) for cell in cells])
+    if not lenient and (bad := np.isnan(seconds)).any():
+        raise InputError(
+            f"{locate(int(bad.argmax()))}: {cells[bad.argmax()]!r} is not a duration such as 1.5 sec{SKIP}"
+        )
+    return seconds
+
+
+def _duration(cell: str) -> float:
+    """As MATLAB's 1.5 sec, Go's 1m30s, pandas's 0 days 00:00:01.5, or ISO 8601's PT1.5S. Else NaN."""
+    if (whole := _DURATION.fullmatch(cell.strip().casefold())) is None:
+        return np.nan
+    parts = re.findall(_PART, whole["parts"].replace("t", "") if whole["iso"] else whole["parts"])
+    sizes = [_DURATION_UNITS.get(unit, np.nan) * float(number.replace(",", ".")) for number, unit in parts]
+    clock = _CLOCK.fullmatch(whole["clock"] or "0:0")
+    return np.nan if clock is None else (-1 if whole["sign"] == "-" else 1) * sum(sizes) + _seconds(clock, False)
 
 
 def clock_times(cells: np.ndarray, locate: Locate, step: float, unit: str | None, lenient: bool) -> np.ndarray:

@@ -12,7 +12,9 @@ import numpy as np
 from neurosee.base.text import blocks, encoding_of
 from neurosee.errors import InputError
 from neurosee.logs import cells
-from neurosee.logs.header import HEADER_LINES, Row, find_header, is_comment, rows_of
+from neurosee.logs.clocks import first_stamp, is_duration
+from neurosee.logs.header import HEADER_LINES, find_header
+from neurosee.logs.rows import Row, is_comment, rows_of
 from neurosee.logs.table import Table, key
 
 _TEXT = np.dtypes.StringDType()
@@ -67,12 +69,14 @@ class TextTable(Table):
 
     def _is_a_clock(self, column: int) -> bool:
         rows = (row for block in self._blocks() for _, row in self._data(block, Counter(), []))
-        return ":" in next((row[column] for row in rows if any(map(str.isdigit, row[column]))), "")
+        return ":" in (first := first_stamp(row[column] for row in rows)) or is_duration(first)
 
     def _plain(self, block: Block) -> Part | None:
         """None unless each line is empty, a comment, or a row whose numbers `_row_by_row` would read alike."""
         before, text, _ = block
         lines, skipped = np.arange(text.count("\n")), Counter[str]()
+        if any(f"\n{quote}{label}" in f"\n{text}" for label in self._header.labels for quote in ("", '"')):
+            return None
         if "#" in text or "\n\n" in text or text.startswith("\n"):
             whole, title = _lines(text), (self._header.written or [""])[0]
             comments = [is_comment([line]) and not (title.startswith("#") and line.startswith(title)) for line in whole]
@@ -109,11 +113,15 @@ class TextTable(Table):
             return None
         if any((frame[extra] != "").any() for extra in range(len(self.names), frame.shape[1])):
             return None
-        if any(frame[column].dtype.kind not in "fiu" for column in self._numeric):
+        if any(frame[column].dtype.kind not in "fiub" for column in self._numeric):
             return None
         part = {column: frame[column].to_numpy(float, copy=True) for column in self._numeric}
         finite = np.isfinite(list(part.values()))
-        if not (finite.any(0) if self.lenient else finite).all():  # a row with no number at all may be an empty one
+        if not (
+            finite.any(0) if self.lenient or self.gaps else finite
+        ).all():  # a row with no number may be an empty one
+            return None
+        if not self.lenient and np.isinf(list(part.values())).any():
             return None
         return part | {column: _texts(frame[column].tolist()) for column in self._textual}
 
@@ -127,7 +135,8 @@ class TextTable(Table):
             texts = [row[column] for _, row in rows]
             values = part[column] = cells.numbers(texts, self._mark or ".", self._mark_is_given)
             for row in np.flatnonzero(~np.isfinite(values)):
-                cells.require_skippable(texts[row], self._mark or ".", self._place(rows[row][0], name), self.lenient)
+                place = self._place(rows[row][0], name)
+                cells.require_skippable(texts[row], self._mark or ".", place, self.lenient, self.gaps)
         return part | {-1: np.array([line for line, _ in rows], np.int32)}
 
     def _marked_cells(self) -> Iterator[tuple[str, str]]:
@@ -145,13 +154,17 @@ class TextTable(Table):
     def _data(self, block: Block, skipped: Counter[str], restarts: list[int]) -> Iterator[Row]:
         """Its rows of data, each as wide as the header. A bad one is blank, if they are to be skipped."""
         before, text, last = block
-        rows, width, count = list(rows_of(self.path, _lines(text), before, self._delimiter)), len(self.names), 0
+        width, count, labels = len(self.names), 0, self._header.labels
+        rows = list(rows_of(self.path, _lines(text), before, self._delimiter, width, skipped))
         if last and self._is_cut_off(rows, text):
             skipped["cut-off last rows"] += 1
             rows.pop()
         first, written = self._needed[0], self._header.written
         title = written and written[first]
         for line, row in rows:
+            if labels and row and cells.tidy(row[0]) in labels:
+                skipped["repeated lines from above the header"] += 1
+                continue
             if not (len(row) == width and row[first][-1:].isdigit() and row[first] != title and "#" not in row[0]):
                 row = list(map(cells.tidy, row))
                 if not any(row) or (is_comment(row) and row != written):

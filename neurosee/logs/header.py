@@ -1,23 +1,26 @@
 """Where the rows of a text file begin, what parts their cells, and what the columns are called."""
 
-import csv
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
 
 from neurosee.errors import InputError
 from neurosee.logs import cells
+from neurosee.logs.rows import DATUM, is_comment, rows_of
 from neurosee.logs.table import columns_for, matches, missing
 
 HEADER_LINES = 200
 _LONGEST = 100_000  # characters of a line that are searched
 _DASHES = re.compile(r"[\[(]?[-—_=:+|\s]*[\])]?")
-_DATUM = re.compile(r"[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?|nan|inf)|[^;|\t]*\d:\d\d[^;|\t]*", re.IGNORECASE)
-_ERROR_VALUES = ("#N/A", "#DIV", "#VALUE", "#REF", "#NUM", "#NAME")
-Row = tuple[int, list[str]]  # its line, and its cells
+_UNIT = re.compile(
+    r"[\[(].+[\])]|.*[/°%].*|[munµμkc]?([vagmsnwk]|nm|hz|pa|bar|rad|volts?|amps?|amperes?|sec(onds?)?|met(er|re)s?)"
+    r"|deg(rees?)?[cf]?|rpm|psi|counts?|ticks?|[cf]|avg|smp",
+    re.IGNORECASE,
+)
+_BODY = 20  # rows at the end of those that are searched, which show what a row of data is like
 
 
 @dataclass
@@ -29,24 +32,7 @@ class Header:
     lines: int
     skipped: Counter[str] = field(default_factory=Counter)
     written: list[str] | None = None  # as the file has them, with no units from a later row
-
-
-def rows_of(path: Path, lines: list[str], before: int, delimiter: str) -> Iterator[Row]:
-    """`before` lines of the file precede these."""
-    if delimiter == " ":
-        lines = [line.replace("\t", " ").strip() for line in lines]
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
-    line = before + 1
-    try:
-        for row in reader:
-            yield line, row
-            line = before + reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"{path}, line {line}: {error}") from None
-
-
-def is_comment(row: list[str]) -> bool:
-    return row[0].startswith("#") and not row[0].startswith(_ERROR_VALUES)
+    labels: frozenset[str] = frozenset()  # the first cells of the lines above it, which may come again with it
 
 
 def find_header(path: Path, lines: list[str], wanted: Sequence[str]) -> Header:
@@ -58,10 +44,12 @@ def find_header(path: Path, lines: list[str], wanted: Sequence[str]) -> Header:
     rows = rows_of(path, [first, *lines[start + 1 :]], start, delimiter)
     rows = ((line, list(map(cells.tidy, row))) for line, row in rows)
     names = next(rows)[1]
+    labels = _labels(path, lines[:start], delimiter) - _labels(path, lines[start : start + 1 + titled], delimiter)
     if not titled or (numbered and _counts(names) and not all(name in names for name in wanted)):
         numbers = [str(number) for number in range(1, len(names) + 1)]
-        return Header(numbers, delimiter, start + titled, Counter({"lines above the first row": start + titled}))
-    header = Header(names, delimiter, len(lines), Counter({"lines above the header": start}), names)
+        skipped = Counter({"lines above the first row": start + titled})
+        return Header(numbers, delimiter, start + titled, skipped, labels=labels)
+    header = Header(names, delimiter, len(lines), Counter({"lines above the header": start}), names, labels)
     header.skipped["headers of numbers, which name the columns"] = int(numbered and _counts(names))
     used = [column for name in wanted for column in columns_for(names, name)]
     for line, row in rows:
@@ -74,15 +62,27 @@ def find_header(path: Path, lines: list[str], wanted: Sequence[str]) -> Header:
             header.skipped["rows of units"] += 1
             units = ("" if _DASHES.fullmatch(unit) else f" ({unit.strip('[]()')})" for unit in row)
             header.names = [name + unit for name, unit in zip(names, units, strict=False)]
+        elif header.skipped["rows of units"] == 1 and not _has_data(row) and any(_UNIT.fullmatch(row[k]) for k in used):
+            header.skipped["rows of units"] += 1
         else:
             header.lines = line - 1
             break
     return header
 
 
+def _labels(path: Path, lines: list[str], delimiter: str) -> frozenset[str]:
+    rows = filter(None, (_cells(path, line, delimiter) for line in lines))
+    return frozenset(row[0] for row in rows if _is_word(row[0]) and not is_comment(row))
+
+
 def _are_units(row: list[str]) -> bool:
-    """No cell is like a number, and they are not all one word, as a logger's error mark would be."""
-    return len(set(row) - {""}) > 1 and not any(map(cells.LIKE_A_NUMBER.match, row))
+    """No cell is like a number. If they are all one word, that is a unit, and not a logger's error mark."""
+    words = set(row) - {""}
+    return (len(words) > 1 or any(map(_UNIT.fullmatch, words))) and not _has_data(row)
+
+
+def _has_data(row: list[str]) -> bool:
+    return any(map(cells.LIKE_A_NUMBER.match, row))
 
 
 def _counts(row: list[str]) -> bool:
@@ -116,18 +116,46 @@ def _by_name(path: Path, lines: list[str], wanted: Sequence[str]) -> tuple[int, 
 
 def _by_number(path: Path, lines: list[str], wanted: Sequence[str]) -> tuple[int, str, bool] | None:
     """The first row with numbers in these columns, or the header above it; the delimiter; and which it is."""
-    for (start, line), delimiter in product(enumerate(lines[:HEADER_LINES]), ";\t|, "):
-        row = [] if line.lstrip().startswith(("#", "%")) else _cells(path, line, delimiter)
-        if not all(0 < int(name) <= len(row) for name in wanted):
+    for start, line in enumerate(lines[:HEADER_LINES]):
+        rows = ((each, _with_numbers(path, line, each, wanted)) for each in ";\t|, ")
+        delimiter, row = next((found for found in rows if found[1] is not None), ("", None))
+        if row is None:
             continue
-        share = sum(bool(_DATUM.fullmatch(row[int(name) - 1])) for name in wanted) / len(wanted)
-        if share == 1 or (share > 0.5 and not set(wanted) <= set(row)):  # a bad cell does not make a row a header
-            if _counts(row):
-                return start, delimiter, True
-            for above in range(max(start - 3, 0), start):
-                names = _cells(path, lines[above], delimiter)
-                words = [name for name in names if name and not _DATUM.fullmatch(name) and not _DASHES.fullmatch(name)]
-                if len(names) == len(row) and words and not cells.LIKE_A_NUMBER.match(words[0]):
-                    return above, delimiter, True
-            return start, delimiter, False
+        if _counts(row):
+            return start, delimiter, True
+        if _is_word(row[0]) and _is_preamble(path, lines[start:], delimiter, wanted):
+            continue
+        for above in range(max(start - 3, 0), start):
+            names = _cells(path, lines[above], delimiter)
+            words = [name for name in names if name and not DATUM.fullmatch(name) and not _DASHES.fullmatch(name)]
+            labelled = _with_numbers(path, lines[above], delimiter, wanted) and not set(wanted) <= set(names[1:])
+            fits = len(names) == len(row) or names[len(row) :] == ["Comment"]  # which LabVIEW's rows leave out
+            if fits and words and _is_word(words[0]) and not labelled and not names[0].startswith("***"):
+                return above, delimiter, True
+        return start, delimiter, False
     return None
+
+
+def _with_numbers(path: Path, line: str, delimiter: str, wanted: Sequence[str]) -> list[str] | None:
+    row = [] if line.lstrip().startswith(("#", "%")) else _cells(path, line, delimiter)
+    if not all(0 < int(name) <= len(row) for name in wanted):
+        return None
+    share = sum(bool(DATUM.fullmatch(row[int(name) - 1])) for name in wanted) / len(wanted)
+    return row if share == 1 or (share > 0.5 and not set(wanted) <= set(row)) else None  # a bad cell makes no header
+
+
+def _is_preamble(path: Path, lines: list[str], delimiter: str, wanted: Sequence[str]) -> bool:
+    """Whether the first of these lines, which has a label before its numbers, is a setting and not a reading.
+
+    It is if the later rows have a number in the label's place, or have no label and begin only after a line of text.
+    """
+    rows = [_with_numbers(path, line, delimiter, wanted) for line in lines if line.strip()]
+    firsts = [row[0] for row in rows if row is not None][-_BODY:]
+    if 2 * sum(bool(DATUM.fullmatch(first)) for first in firsts) > len(firsts):
+        return True
+    unlabelled = next((k for k, row in enumerate(rows) if row is not None and not _is_word(row[0])), 0)
+    return 2 * firsts.count("") > len(firsts) and None in rows[:unlabelled]
+
+
+def _is_word(cell: str) -> bool:
+    return bool(cell) and not cells.LIKE_A_NUMBER.match(cell) and not DATUM.fullmatch(cell)

@@ -10,11 +10,12 @@ import numpy as np
 from neurosee.base.arrays import wrap
 from neurosee.errors import InputError, TooLargeError
 from neurosee.logs.arrays import ArrayTable, mat_arrays, npz_arrays
-from neurosee.logs.cells import SKIP
+from neurosee.logs.cells import SKIP, GapError
 from neurosee.logs.delimited import TextTable
 from neurosee.logs.layout import Layout
 from neurosee.logs.series import Series, usual_wait
 from neurosee.logs.table import MAX_BYTES, Table, key, matches
+from neurosee.logs.topics import aligned, are_topics
 from neurosee.logs.units import RADIANS_IN, SECONDS_IN, unit_of
 from neurosee.system.transitions import Transitions
 
@@ -38,8 +39,18 @@ class Log:
 
 
 def read_log(path: Path, layout: Layout) -> Log:
-    table = _open(path, layout)
-    state, action = (layout.observed, layout.action) if layout.observed else _usual_names(table)
+    try:
+        return _read(_open(path, layout), layout)
+    except GapError as gap:
+        if not layout.series:
+            raise
+        (table := _open(path, layout)).gaps = True
+        return _read(table, layout, gap)
+
+
+def _read(table: Table, layout: Layout, gap: GapError | None = None) -> Log:
+    """`gap` is raised again, unless topics explain the empty cells."""
+    path, (state, action) = table.path, (layout.observed, layout.action) if layout.observed else _usual_names(table)
     following = [] if layout.series else layout.next or [_next_name(table, name) for name in state]
     flags = [name for name in ("episode", *_END_FLAGS) if table.find(name) is not None]
     labels = [*filter(None, [layout.episode]), *flags] if layout.series else []
@@ -53,19 +64,30 @@ def read_log(path: Path, layout: Layout) -> Log:
         raise InputError(f"{path}: the next states are not as wide as the states")
     time = _times(table, layout, rows)
     own = n - len(layout.signal)
+    values[np.isinf(values)] = np.nan
     good = np.isfinite(values[:, own if layout.reading else 0 :]).all(1) & np.isfinite(time)
-    if layout.reading:
+    # Readings that have all their actions beside them are only lost, and need no interpolation.
+    if topics := layout.series and not good.all() and are_topics(time, values, own):
+        good = np.isfinite(time)
+    if gap is not None and not (topics and good.all()):
+        raise gap
+    if layout.reading and not topics:
         _require_only_lost_readings(table, layout, values[:, :own], good, notes)
     if not good.any():
         raise InputError(f"{path}: every row has a cell that is no finite number")
     episodes, kept = _episodes(table, labels, good), slice(None) if good.all() else good
     table.columns.clear()
-    values, places = values[kept], (np.arange(1, rows + 1) if table.lines is None else table.lines)[kept]
-    notes["bad rows"] = rows - len(values)
+    notes["bad rows"] = int((~good).sum())
     for column in np.flatnonzero(angles).tolist():
-        values[:, column] *= (factor := _radians_in(table, state[owner[column]], values[:, column], notes))
+        values[:, column] *= (factor := _radians_in(table, state[owner[column]], values[kept, column], notes))
         if following:
-            values[:, column - n] *= _radians_in(table, following[owner[column]], values[:, column - n], notes, factor)
+            name = following[owner[column]]
+            values[:, column - n] *= _radians_in(table, name, values[kept, column - n], notes, factor)
+    if topics:
+        kept = aligned(time, values, episodes, angles[:own], values.shape[1] - n, layout.seconds or 0, notes)
+        if len(kept) < 2:
+            raise InputError(f"{path}: its columns never have values at the same time")
+    values, places = values[kept], (np.arange(1, rows + 1) if table.lines is None else table.lines)[kept]
     follows = np.empty(0, bool)
     if layout.seconds is None:
         x, successor, sample = values[:, :n], values[:, -n:], None
@@ -96,7 +118,8 @@ def _open(path: Path, layout: Layout) -> Table:
     if path.stat().st_size > MAX_BYTES:
         raise TooLargeError(f"{path} is over the limit of {MAX_BYTES >> 20} MB for one log: split it")
     if read := {".npz": npz_arrays, ".mat": mat_arrays}.get(path.suffix.lower()):
-        return ArrayTable(path, read(path), [*layout.columns, *filter(None, [layout.episode])], lenient)
+        wanted = [*layout.columns, *filter(None, [layout.episode])]
+        return ArrayTable(path, read(path, wanted), wanted, lenient)
     if zipfile.is_zipfile(path):
         raise InputError(f"{path} is a workbook or an archive: save the log as CSV")
     if not layout.observed:

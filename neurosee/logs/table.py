@@ -6,6 +6,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from neurosee.errors import DataWarning, InputError
 from neurosee.logs import cells
-from neurosee.logs.clocks import clock_times
+from neurosee.logs.clocks import clock_times, durations, first_stamp, is_duration
 from neurosee.logs.units import BRACKETED, SECONDS_IN, unit_of
 
 MAX_BYTES = 256 << 20
@@ -59,13 +60,14 @@ class Table(ABC):
     """Its names are known at once, and its columns after `load`. A `lenient` one gives NaN for a bad cell.
 
     Attributes:
+        gaps: Whether to give NaN for a cell that is empty or NaN, even so. It is set before `load`.
         lines: Each row's line in a text file.
         restarts: The rows that follow a repeated header.
         skipped: What was passed over, and how often.
     """
 
     def __init__(self, path: Path, names: list[str], lenient: bool) -> None:
-        self.path, self.names, self.lenient = path, names, lenient
+        self.path, self.names, self.lenient, self.gaps = path, names, lenient, False
         self.columns: dict[int, np.ndarray] = {}
         self.lines: np.ndarray | None = None
         self.restarts, self.skipped = list[int](), Counter[str]()
@@ -113,7 +115,11 @@ class Table(ABC):
             stamps, size = (column - column[np.isnat(column).argmin()]) / np.timedelta64(1, "s"), 1.0
             self._require_finite(stamps, name)
         elif column.dtype.kind == "T":
-            stamps, size = clock_times(column, lambda row: self.where(row, name), step, unit, self.lenient), 1.0
+            locate, size = partial(self.where, name=name), 1.0
+            if is_duration(first_stamp(column)):
+                stamps = durations(column, locate, self.lenient)
+            else:
+                stamps = clock_times(column, locate, step, unit, self.lenient)
         else:
             if unit is not None and unit not in SECONDS_IN:
                 message = f"{unit!r} is no unit of time, so {name!r} is read in seconds; else give --time-unit"
@@ -129,5 +135,7 @@ class Table(ABC):
         return np.asarray(column, float)
 
     def _require_finite(self, column: np.ndarray, name: str) -> None:
-        if not (self.lenient or (finite := np.isfinite(column).reshape(len(column), -1).all(1)).all()):
-            raise InputError(f"{self.where(int(finite.argmin()), name)}: NaN or infinity{cells.SKIP}")
+        allowed = ~np.isinf(column) if self.gaps else np.isfinite(column)
+        if not (self.lenient or (good := allowed.reshape(len(column), -1).all(1)).all()):
+            kind = InputError if self.gaps else cells.GapError
+            raise kind(f"{self.where(int(good.argmin()), name)}: NaN or infinity{cells.SKIP}")

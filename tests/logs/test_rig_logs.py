@@ -167,7 +167,7 @@ def test_a_file_of_many_blocks_reads_as_one_of_a_single_block(read, content, mon
 
 
 @pytest.mark.parametrize(
-    "bad", ["0.5,1,True,1", "0.5,1,2", "0,5,1,2,3", '0.5,"1,5",2,3', "0.5,1,inf,1", "0.5,1,1_0,1", "0.5,1,0x1,1"]
+    "bad", ["0.5,1,Ture,1", "0.5,1,2", "0,5,1,2,3", '0.5,"1,5",2,3', "0.5,1,inf,1", "0.5,1,1_0,1", "0.5,1,0x1,1"]
 )
 @pytest.mark.parametrize("block", [20, 600])
 def test_a_fault_in_a_later_block_has_its_line(read, bad, block, monkeypatch):
