@@ -20,6 +20,7 @@ from neurosee.system.parametric import ParametricPrior
 from neurosee.system.plant import Plant, SimulatedPlant
 from neurosee.system.prior import Prior, load_prior
 from neurosee.system.problem import Problem
+from neurosee.system.robots.robot import Robot
 from neurosee.system.sensor import Sensor
 from neurosee.system.signals import Signal
 from neurosee.tasks import get_task
@@ -41,6 +42,7 @@ __all__ = [
     "Prior",
     "Problem",
     "RefutedError",
+    "Robot",
     "Run",
     "SafetyFilter",
     "Sensor",

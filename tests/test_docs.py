@@ -40,6 +40,7 @@ def empty_folder(tmp_path, monkeypatch):
         ["README.md", "docs/changing-world.md"],
         ["docs/your-own-system.md", "docs/guard.md", "docs/rigs.md"],
         ["docs/sensors.md"],
+        ["docs/models.md"],
     ],
 )
 def test_snippets_run_in_order(pages, empty_folder, cli):

@@ -1,6 +1,6 @@
 """Between a Gymnasium environment's observations and actions and a problem's."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import gymnasium
@@ -18,6 +18,7 @@ class Bridge:
     """What it gives is a copy, so that neither an agent nor an environment can change the other's."""
 
     def __init__(self, problem: Problem, env: gymnasium.Env, observe: Observe | None) -> None:
+        require_single(env)
         self._problem, self._space, self._observe = problem, env.action_space, observe
         seen = env.observation_space
         if observe is None and not isinstance(seen, spaces.Box):
@@ -71,6 +72,30 @@ class Bridge:
         if action.shape != self._choices.shape[1:] or not (matches := (self._choices == action).all(1)).any():
             raise InputError(f"the action {action.tolist()} is not in {self._space}")
         return problem.actions[matches.argmax()].copy()
+
+
+def require_single(env: Any) -> None:
+    """Gymnasium's vector environments and Stable-Baselines3's reset their plants by themselves."""
+    if not isinstance(env, gymnasium.Env) and hasattr(env, "num_envs"):
+        raise InputError(
+            f"a {type(env).__name__} holds {env.num_envs} environment(s), which it resets unseen: give a single one, "
+            "as gymnasium.make does. A SafetyFilter goes around each, inside the vector"
+        )
+
+
+def layers(env: gymnasium.Env) -> Iterator[gymnasium.Env]:
+    """Its wrappers, from the outermost."""
+    while isinstance(env, gymnasium.Wrapper):
+        yield env
+        env = env.env
+
+
+def before_reset(observation: Any, info: Mapping[str, Any]) -> tuple[Any, dict[str, Any]] | None:
+    """An episode's last observation and info, if the environment reset itself within that step."""
+    for key in ("final_obs", "final_observation", "terminal_observation"):
+        if info.get(key) is not None and info[key] is not observation:
+            return info[key], {**info, **(info.get("final_info") or {})}
+    return None
 
 
 def _choices(problem: Problem, space: spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary) -> np.ndarray:

@@ -9,9 +9,9 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
-from neurosee.api.bridge import Bridge, Observe
+from neurosee.api.bridge import Bridge, Observe, before_reset, layers, require_single
 from neurosee.api.run import Run
-from neurosee.base.arrays import batch, show
+from neurosee.base.arrays import batch, show, show_apart
 from neurosee.errors import InputError, PromiseWarning, RefutedError, StoppedError
 from neurosee.exploration.monitor import beyond, too_many_misses
 from neurosee.guard.guard import require_open_scene
@@ -61,20 +61,27 @@ class GymPlant(Plant):
         super().__init__(problem)
         self._env, self._bridge, self._options = env, Bridge(problem, env, observe), options
         self._seed: int | None = seed
-        self._terminated = False
+        self._ended: str | None = None  # why it can take no further step
 
     def _reset(self, state: np.ndarray | None) -> np.ndarray:
         options = (None if state is None else self._options(state)) if callable(self._options) else self._options
         observation, info = self._env.reset(seed=self._seed, options=options)
-        self._seed, self._terminated = None, False
+        self._seed, self._ended = None, None
         return self._observed(observation, info)
 
     def _step(self, action: np.ndarray) -> np.ndarray:
-        if self._terminated:
-            raise StoppedError("the environment terminated in a state that the problem allows: add that constraint")
+        if self._ended:
+            raise StoppedError(self._ended)
         self._lift_time_limit()
-        observation, _, self._terminated, _, info = self._env.step(self._bridge.to_env(action))
-        return self._observed(observation, info)
+        observation, _, terminated, truncated, info = self._env.step(self._bridge.to_env(action))
+        last = before_reset(observation, info) if terminated or truncated else None
+        if terminated:
+            self._ended = "the environment terminated in a state that the problem allows: add that constraint"
+        elif last is not None:
+            self._ended = (
+                "the environment reset itself at its own time limit: give one that leaves resets to its caller"
+            )
+        return self._observed(*last or (observation, info))
 
     def _observed(self, observation: Any, info: dict[str, Any]) -> np.ndarray:
         if self.problem.signals:
@@ -83,13 +90,12 @@ class GymPlant(Plant):
 
     def _lift_time_limit(self) -> None:
         """Wrappers outside a time limit act on it: they reset the environment, or refuse further steps."""
-        env = self._env
-        while isinstance(env, gymnasium.Wrapper):
+        for env in layers(self._env):
             if isinstance(env, gymnasium.wrappers.TimeLimit):
                 vars(env)["_elapsed_steps"] = 0
-            if vars(env).get("needs_reset"):  # Stable-Baselines3's Monitor, after the environment's own truncation
-                vars(env)["needs_reset"] = False
-            env = env.env
+            for flag in ("autoreset", "needs_reset"):  # of Autoreset and SB3's Monitor, after a truncation of its own
+                if vars(env).get(flag) is True or vars(env).get(flag) is np.True_:
+                    vars(env)[flag] = False
 
 
 class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
@@ -99,7 +105,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     A step that the assumptions do not allow raises a RefutedError: the zone is then not this environment's.
     Under a delay or `action_change`, an episode is taken to begin with the actuator at the action nearest zero.
     With a sensor, observations are its readings, and an episode begins within `initial`.
-    Each measured signal is read from the environment's `info`, by name.
+    Each measured signal is read from the environment's `info`, by name. `Autoreset` may be inside it or outside.
 
     Attributes:
         steps: Steps taken, over all episodes.
@@ -111,6 +117,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         gymnasium.utils.RecordConstructorArgs.__init__(
             self, run=run, observe=observe, guard=guard, _disable_deepcopy=True
         )
+        require_single(env)
         super().__init__(env)
         self._run, self._bridge = run, Bridge(run.problem, env, observe)
         self._guards = run._guards() if guard else []
@@ -138,6 +145,11 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         self._state = None
         observation, info = self.env.reset(seed=seed, options=options)
+        self._begin(observation, info)
+        return observation, info
+
+    def _begin(self, observation: Any, info: dict[str, Any]) -> None:
+        self._state = None
         own, shape = self._reading(observation, info, None), self._run._shape
         state = shape.readings(own, recent_commands(shape.outer, None))
         self.violations += self._violated(state)
@@ -146,13 +158,19 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         if not (planned or (self._without_constraint is None and gate.is_safe(state))):
             raise InputError(f"the environment begins at x={show(own)}, outside the zone: no filter can keep it safe")
         if self._guards and not planned:
-            warnings.warn(_NO_PLAN, PromiseWarning, stacklevel=2)
+            warnings.warn(_NO_PLAN, PromiseWarning, stacklevel=3)
         self._state, self._ended = state, False
-        return observation, info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         if self._state is None:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
+        if self._ended and any(isinstance(each, gymnasium.wrappers.Autoreset) for each in layers(self.env)):
+            observation, reward, terminated, truncated, info = self.env.step(
+                action
+            )  # which resets, and applies nothing
+            self._begin(observation, info)
+            facts = {"intervened": False, "applied_action": action, "proved": self._supervisor.proved}
+            return observation, reward, terminated, truncated, {**info, **facts}
         z, wanted, shape = self._state, self._bridge.from_env(action), self._run._shape
         self._run._checked_gate()
         recent, x = shape.commands_in(z), self._supervisor.located(z)
@@ -161,7 +179,9 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         applied, intervened = self._bridge.to_env(command), not np.array_equal(command, wanted)
         observation, reward, terminated, truncated, info = self.env.step(applied)
         self._state, self.steps, self.interventions = None, self.steps + 1, self.interventions + intervened
-        self._state = shape.next_reading(z, command, self._reading(observation, info, None if self._ended else z))
+        last = before_reset(observation, info) if terminated or truncated else None
+        reading = self._reading(*last or (observation, info), None if self._ended else z)
+        self._state = shape.next_reading(z, command, reading)
         self._supervisor.take(self._state)
         self.violations += self._violated(self._state)
         if shape.outer.sensor is None and not np.isfinite(self._state).all():
@@ -169,8 +189,10 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
             raise InputError(f"the environment gave the state {show(lost)}, which is no reading: call reset()")
         if not self._ended:  # a step after the end may be a reset in disguise
             self._check(z, safe, self._state)
-        self._ended = terminated or truncated
+        surprised, self._ended = self._ended and self._supervisor.surprise(self._state), terminated or truncated
         facts = {"intervened": intervened, "applied_action": applied, "proved": self._supervisor.proved}
+        if last is not None or (surprised and not self._violated(self._state)):
+            self._begin(observation, info)
         return observation, reward, terminated, truncated, {**info, **facts}
 
     def _reading(self, observation: Any, info: dict[str, Any], before: np.ndarray | None) -> np.ndarray:
@@ -199,9 +221,10 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         self._misses += 1
         if too_many_misses(problem.prior, self._misses, self.steps):
             self._state = None
+            reached, least, most = show_apart(successor, low, high)
             raise RefutedError(
-                f"the environment does not fit the run's prior: x={show(x)}, u={show(u)} led to {show(successor)}, "
-                f"not to between {show(low)} and {show(high)}. A wrapper that changes observations or actions, or "
+                f"the environment does not fit the run's prior: x={show(x)}, u={show(u)} led to {reached}, "
+                f"not to between {least} and {most}. A wrapper that changes observations or actions, or "
                 "skips frames, must go outside SafetyFilter."
             )
         return None

@@ -21,8 +21,9 @@ from neurosee.exploration.change_detector import ChangeDetector
 from neurosee.exploration.monitor import Monitor
 from neurosee.exploration.reproof import Stored, prove_again
 from neurosee.exploration.run_record import all_readings, usable
-from neurosee.guard.export import require_prefix, write_c
+from neurosee.guard.export import write_c
 from neurosee.guard.guard import Guard, proved_pairs, under_scene
+from neurosee.guard.prefixes import require_prefix
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.guard_data import GuardData
 from neurosee.proof.parameter_bounds import parameters_of

@@ -6,6 +6,7 @@ import io
 import json
 import os
 import re
+import signal
 import subprocess
 import sys
 from collections.abc import Mapping, Sequence
@@ -34,7 +35,7 @@ _PRESENTATION = ("out", "quiet", "wandb.")
 
 
 def sweep_file(path: Path, out: Path, jobs: int | None = None, cluster: str | None = None) -> list[dict[str, Any]]:
-    content = read_yaml(path)
+    content: dict[str, Any] = {key: {} if value is None else value for key, value in read_yaml(path).items()}
     for key, value in content.items():
         if key not in _SECTIONS:
             raise unknown("key of a sweep", str(key), _SECTIONS)
@@ -122,6 +123,8 @@ def _run(folder: Path, given: Settings) -> str | None:
     done = subprocess.run(command, env=os.environ | _ONE_THREAD, capture_output=True, text=True, errors="replace")
     if not done.returncode:
         return None
+    if done.returncode < 0:
+        return f"it was ended by signal {-done.returncode}: {signal.strsignal(-done.returncode)}"
     return (done.stderr.strip().splitlines() or [f"exit status {done.returncode}"])[-1].removeprefix("error: ")
 
 

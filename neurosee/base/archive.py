@@ -36,12 +36,18 @@ def write_text(path: Path, text: str) -> None:
         file.write(text.encode())
 
 
+def _plain(value: object) -> Any:
+    if not isinstance(value, np.generic | np.ndarray):
+        raise TypeError(f"a {type(value).__name__} cannot be saved as JSON")
+    return value.tolist()
+
+
 def write_json(path: Path, content: dict[str, Any]) -> None:
-    write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
+    write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False, default=_plain) + "\n")
 
 
 def write_archive(path: Path, meta: dict[str, Any], arrays: Arrays) -> None:
-    header = json.dumps({"format_version": FORMAT_VERSION, **meta}).encode()
+    header = json.dumps({"format_version": FORMAT_VERSION, **meta}, default=_plain).encode()
     entries: dict[str, Any] = {"meta": np.frombuffer(header, np.uint8), **arrays}
     assert not any(np.asarray(entry).dtype.hasobject for entry in entries.values()), "NumPy would pickle it"
     with atomic(path) as file:

@@ -1,6 +1,7 @@
 """Users' numbers as checked arrays."""
 
 from collections.abc import Callable
+from numbers import Integral, Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +10,13 @@ from neurosee.errors import InputError
 
 Model = Callable[[np.ndarray, np.ndarray], np.ndarray]
 StateFunction = Callable[[np.ndarray], np.ndarray]
+
+
+def is_number(value: object, whole: bool = False) -> bool:
+    """Whether it is one real number, of Python's or of NumPy's. True and False are none."""
+    if isinstance(value, np.ndarray) and not value.ndim:
+        value = value[()]
+    return isinstance(value, Integral if whole else Real) and not isinstance(value, bool | np.timedelta64)
 
 
 def numbers(values: ArrayLike, name: str, finite: bool = True) -> np.ndarray:
@@ -51,9 +59,22 @@ def wrap(angles: np.ndarray, period: np.ndarray | float = 2 * np.pi) -> np.ndarr
     return angles - period * np.round(angles / period)
 
 
-def show(values: np.ndarray) -> str:
-    """A vector, for a message."""
-    return "[" + ", ".join(f"{value:.6g}" for value in np.ravel(values)) + "]"
+def show(values: np.ndarray, digits: int = 6) -> str:
+    """A vector, for a message. A number that is far from zero keeps three decimals."""
+    return "[" + ", ".join(_number(value, digits) for value in np.ravel(values)) + "]"
+
+
+def show_apart(*values: np.ndarray | float) -> list[str]:
+    """Numbers or vectors that a message compares, with enough digits to tell apart any two that differ."""
+    every = np.unique(np.concatenate([np.ravel(each) for each in values]))
+    apart = (digits for digits in range(6, 13) if len({_number(value, digits) for value in every}) == len(every))
+    digits = next(apart, 13)
+    return [show(np.asarray(each), digits) if np.ndim(each) else _number(float(each), digits) for each in values]
+
+
+def _number(value: float, digits: int) -> str:
+    whole = len(f"{abs(value):.0f}") if abs(value) < 1e12 else 0
+    return f"{value:.{max(digits, whole + 3)}g}"
 
 
 def slopes(function: StateFunction, points: np.ndarray, step: np.ndarray) -> np.ndarray:

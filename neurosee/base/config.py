@@ -141,7 +141,7 @@ class PriorConfig:
             the task's nominal model, to a log that the plant first records near the safe start.
         model: `module:name` or `file.py:name` of a function of (x, u).
         half_width: The error bound for each state.
-        ranges: (low, high) for each of the model's parameters.
+        ranges: (low, high) for each of the model's parameters, or for each entry of one that is an array.
         slope: A bound on the model's derivatives, a row for each state.
         transitions: The length of the log.
         coverage: The share of transitions that a fitted prior is calibrated to hold.
@@ -152,7 +152,7 @@ class PriorConfig:
     kind: Literal["nominal", "parametric", "simulator", "gp", "ensemble"] | None = None
     model: str | None = None
     half_width: list[float] | None = None
-    ranges: dict[str, list[float]] | None = None
+    ranges: dict[str, list[float] | list[list[float]] | list[list[list[float]]]] | None = None
     slope: list[list[float]] | None = None
     transitions: int = 1000
     coverage: float = 0.99

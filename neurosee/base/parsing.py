@@ -69,6 +69,12 @@ def _as_meant(key: str, value: Any) -> Any:
     return str(value) if key in TEXT_KEYS and type(value) is int else value
 
 
+def _has_gap(value: Any) -> bool:
+    if not isinstance(value, list | dict):
+        return value is None or value == ""
+    return any(map(_has_gap, value.values() if isinstance(value, dict) else value))
+
+
 @functools.cache
 def parser() -> ArgumentParser:
     """One flag for each key, typed and described by the classes in `config`."""
@@ -85,8 +91,10 @@ def require_keys(keys: Any) -> None:
 
 def make_config(given: Mapping[str, Any]) -> Config:
     """A `Config` from nested or dotted keys. It refuses keys that are unknown, and keys that the run would ignore."""
-    settings = {key: _as_meant(key, value) for key, value in flatten(given).items()}
-    require_keys(settings)
+    require_keys(flat := flatten(given))
+    settings = {key: _as_meant(key, value) for key, value in flat.items() if value not in (None, "")}  # or the default
+    for key in filter(lambda key: _has_gap(settings[key]), settings):
+        raise InputError(f"{key} has an empty entry: {settings[key]}")
     try:
         parsed = parser().parse_object(nest(settings)).as_dict()
     except ArgumentError as error:
@@ -98,8 +106,8 @@ def make_config(given: Mapping[str, Any]) -> Config:
             (parsed[section] if section else parsed)[name] = settings[key]
     sections = {name: kind(**parsed[name]) for name, kind in _SECTIONS.items() if callable(kind)}
     config = Config(**parsed | sections)
-    for key, value in settings.items():
-        if (reason := config.ignores(key)) and (value is not None or DEFAULTS[key] is not None):
+    for key in settings:
+        if reason := config.ignores(key):
             raise InputError(f"the key {key!r} would be ignored with {reason}")
     return config
 

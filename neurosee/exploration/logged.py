@@ -117,15 +117,11 @@ def _from_files(problem: Problem, config: LogConfig) -> _Steps:
     if problem.sensor is not None and not config.reading:
         raise InputError("with a sensor, name the columns of its readings as log.reading")
     stated = problem.stated
-    ode = stated.prior.model.ode if isinstance(stated.prior, ModelledPrior) else None
+    dt = stated.prior.model.dt if isinstance(stated.prior, ModelledPrior) else None
     keys = {key: value for key, value in asdict(config).items() if value is not None and key not in ("files", "only")}
     keys["signal"] = signal_columns(list(measured(stated.signals)), config.signal or ())
-    if (
-        ode is not None
-        and (config.time or config.interval)
-        and not math.isclose(keys.setdefault("step", ode.dt), ode.dt)
-    ):
-        raise InputError(f"log.step is {config.step:g} s, and the model's step {ode.dt:g} s")
+    if dt is not None and (config.time or config.interval) and not math.isclose(keys.setdefault("step", dt), dt):
+        raise InputError(f"log.step is {config.step:g} s, and the model's step {dt:g} s")
     parts, follows, notes = [], [], Counter[str]()
     try:
         layout = Layout(**keys, delay=problem.actuator.delay)

@@ -15,6 +15,7 @@ from typing import Any
 
 import cloudpickle
 
+from neurosee.base.pickling import pickled
 from neurosee.errors import InputError, StoppedError
 from neurosee.exploration.trainer import Reply, Request, Task
 
@@ -105,7 +106,7 @@ def _pickled(task: Task) -> bytes:
     for module in own:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return cloudpickle.dumps(task)
+        return pickled(task)
     except Exception as error:
         raise InputError(
             f"step() trains in another process, to which the problem's functions cannot be sent ({error}): let them "

@@ -11,10 +11,11 @@ import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from neurosee.base.archive import write_text
-from neurosee.errors import InputError, StorageError
+from neurosee.errors import StorageError
 from neurosee.guard import layout
 from neurosee.guard.guard import for_commands, within_budget
 from neurosee.guard.kernel import COUNTERS, SOURCES
+from neurosee.guard.prefixes import require_no_clash, require_prefix
 from neurosee.guard.trial import trial
 from neurosee.guard.work import Work
 from neurosee.proof.guard_data import GuardData
@@ -25,11 +26,6 @@ from neurosee.system.scene import Scene
 from neurosee.system.signals import measured
 
 _MOST_COMPILED = 800  # nodes of a polynomial. Each takes about 80 bytes of flash as code
-
-
-def require_prefix(prefix: str) -> None:
-    if not isinstance(prefix, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", prefix):
-        raise InputError(f"the prefix must be a letter and up to 39 letters, digits or underscores, got {prefix!r}")
 
 
 def write_c(
@@ -55,13 +51,11 @@ def write_c(
         for name, (kind, sides) in layout.memory(data, sizes).items()
     ]
     facts = {
-        "prefix": prefix,
-        "P": prefix.upper(),
-        "state_names": map(_comment, shape.stated.state_names),
+        "state_names": list(map(_comment, shape.stated.state_names)),
         "reading_names": [] if shape.stated.sensor is None else list(map(_comment, shape.stated.readout.names)),
         "signal_names": list(map(_comment, measured(shape.stated.signals))),
         "scene_parts": list(_scene_parts(shape.stated.scene)),
-        "action_names": map(_comment, shape.outer.action_names),
+        "action_names": list(map(_comment, shape.outer.action_names)),
         "sizes": sizes,
         "fields": [*fields, f"int {', '.join(COUNTERS)}"],
         "programs": data.programs,
@@ -77,7 +71,12 @@ def write_c(
     }
     templates = FileSystemLoader(Path(__file__).with_name("templates"))
     environment = Environment(loader=templates, undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True)
-    texts = [environment.get_template(f"{name}.j2").render(facts) for name in files]
+
+    def rendered(name: str, prefix: str) -> str:
+        return environment.get_template(f"{name}.j2").render(facts, prefix=prefix, P=prefix.upper())
+
+    require_no_clash(prefix, lambda other: (rendered(name, other) for name in files if name.endswith((".h", ".c"))))
+    texts = [rendered(name, prefix) for name in files]
     (folder / f"{prefix}_emulator").mkdir(parents=True, exist_ok=True)
     for path, text in zip(paths, texts, strict=True):
         write_text(path, text)

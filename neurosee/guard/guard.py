@@ -7,7 +7,8 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurosee.base.arrays import numbers, show
+from neurosee.base.arrays import numbers, show, show_apart
+from neurosee.base.pickling import Picklable
 from neurosee.errors import InputError, RefutedError
 from neurosee.guard.kernel import Kernel
 from neurosee.guard.layout import sizes
@@ -85,11 +86,11 @@ def not_initial(kernel: Kernel, names: Sequence[str]) -> str | None:
     which, middle, half = kernel.memory["missed"]
     if not kernel.state.Y or which < 0:
         return None
-    allowed = f"from {middle - half:.6g} to {middle + half:.6g}" if half < np.inf else "another value"
+    allowed = "from {} to {}".format(*show_apart(middle - half, middle + half)) if half < np.inf else "another value"
     return f"the plant does not begin within `initial`: there, {names[int(which)]} would read {allowed}"
 
 
-class Guard:
+class Guard(Picklable):
     """It passes an action only with a proved backup trajectory, and follows its last one when it has no new one.
 
     Get one from `Run.guard`. Give it every reading of one plant in turn, and apply every action that it returns.
@@ -220,9 +221,9 @@ class Guard:
 
     def _ruled_out(self, reading: np.ndarray, names: Sequence[str]) -> str:
         which, middle, half = self._kernel.memory["missed"]
+        shown, low, high = show_apart(reading, middle - half, middle + half)
         return (
-            f"the reading {show(reading)} is outside the predicted set, in which {names[int(which)]} reads from "
-            f"{middle - half:.6g} to {middle + half:.6g}"
+            f"the reading {shown} is outside the predicted set, in which {names[int(which)]} reads from {low} to {high}"
         )
 
     def _foresee(self, x: np.ndarray, half: np.ndarray, u: np.ndarray) -> bool:
@@ -247,7 +248,9 @@ class Guard:
 
 
 def _outside(x: np.ndarray, middle: np.ndarray, half: np.ndarray) -> str:
-    return f"the reading {show(x)} is outside the predicted set, from {show(middle - half)} to {show(middle + half)}"
+    return "the reading {} is outside the predicted set, from {} to {}".format(
+        *show_apart(x, middle - half, middle + half)
+    )
 
 
 def _flat(values: ArrayLike, size: int, name: str) -> np.ndarray:

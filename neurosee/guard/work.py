@@ -31,6 +31,8 @@ _ON_FORMS = {  # each operation on affine forms
 }
 _OF_ONE = {op.SQUARE: 85, op.INVERSE: 250, op.POWER: 1000, op.EXP: 620, op.LOG: 520, op.TANH: 900, op.ATAN: 560}
 _OF_ONE |= {op.SIN: 460, op.COS: 460, op.STEP: 160, op.SIGN_BIT: 160, op.FLOOR: 160}
+_OF_ONE |= dict.fromkeys(op.TABLES, 260)
+_TABLE_POINT = 45
 _ON_FORMS |= {operation: (fixed, 5.8) for operation, fixed in _OF_ONE.items()}
 _WEIGHT = 3.3  # for one of π's, within a block
 _LEAF, _BRANCH, _BELOW = 52, 30, 11  # a polynomial's node; more if it has children; and for each variable of theirs
@@ -52,15 +54,25 @@ def _with_more(cost: np.ndarray, count: float) -> np.ndarray:
 
 
 def _on_forms(program: Tape) -> np.ndarray:
-    total, rows = _cost(40), program.instructions
-    for operation, count in zip(*np.unique(rows["operation"], return_counts=True), strict=True):
+    total = _cost(40 + sum(6 * _lookup(size) + _TABLE_POINT * size for size in _table_sizes(program)))
+    for operation, count in zip(*np.unique(program.code[:, 0], return_counts=True), strict=True):
         total += count * _cost(*_ON_FORMS[operation])
-    return total + rows["tight"].sum() * _cost(*_RADIUS)
+    return total + sum(program.tight) * _cost(*_RADIUS)
+
+
+def _table_sizes(program: Tape) -> list[int]:
+    """For each row that looks one up. A set may span all its points."""
+    return [program.tables[int(number)].shape[1] for number in program.numbers[np.isin(program.code[:, 0], op.TABLES)]]
+
+
+def _lookup(size: int) -> int:
+    return 80 + 22 * size.bit_length()
 
 
 def _at_a_point(program: Tape) -> np.ndarray:
     operations, counts = np.unique(program.code[:, 0], return_counts=True)
-    return _cost(20 + sum(count * (40 + _LIBM.get(each, 0)) for each, count in zip(operations, counts, strict=True)))
+    own = sum(count * (40 + _LIBM.get(each, 0)) for each, count in zip(operations, counts, strict=True))
+    return _cost(20 + own + sum(map(_lookup, _table_sizes(program))))
 
 
 _CLEAR, _COPY, _SIZE, _PASS, _DOT = _cost(45, 3.5), _cost(45, 4.5), _cost(25, 4.4), _cost(10, 3.9), _cost(10, 6)

@@ -1,12 +1,13 @@
 """What the networks train on in a round."""
 
+import pickle
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-import cloudpickle
 import numpy as np
 
 from neurosee.base.archive import Arrays
+from neurosee.base.pickling import pickled
 from neurosee.learning.targets import draw_pairs, membership_targets, sweep
 from neurosee.safety.bellman import BellmanOperator
 from neurosee.safety.snapshot import Snapshot
@@ -56,8 +57,8 @@ class TrainingRound:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker process needs the user's functions, and plain pickle refuses lambdas."""
-        return _unpack, (type(self), cloudpickle.dumps(vars(self)))
+        return _unpack, (type(self), pickled(vars(self)))
 
 
 def _unpack(kind: type[TrainingRound], content: bytes) -> TrainingRound:
-    return kind(**cloudpickle.loads(content))
+    return kind(**pickle.loads(content))

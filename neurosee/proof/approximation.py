@@ -107,7 +107,8 @@ class Approximations:
     @cached_property
     def _models(self) -> list[tuple[Box, Polynomials]]:
         """On nested boxes, the smallest first. A smaller one needs fewer terms, and leaves less out."""
-        if (outer := self._model(np.ones(self._size))) is None or not (outer[1].error <= _USELESS * self._unit).all():
+        outer = None if self._prior.step.function.is_long else self._model(np.ones(self._size))
+        if outer is None or not (outer[1].error <= _USELESS * self._unit).all():
             return []
         found, terms, degrees = [outer], np.abs(outer[1].terms).T / self._unit, outer[1].degrees
         curved = (terms.max(1) * (degrees.sum(1) > 1)) @ (degrees[:, : self._size] > 0) > _CURVED

@@ -25,7 +25,8 @@ def obstacle_to_proof(problem: Problem) -> str | None:
     if problem.residual_of is not None and (reason := problem.residual_of.obstacle_to_drift(problem.lipschitz is None)):
         return reason
     if problem.noise.any() and problem.slope_bound is None:
-        return "the model's trace has jumps or poles, and cells need a slope to carry noise by: give its `slope`"
+        advice = (problem.residual_of or problem.prior)._slope_advice
+        return f"the model's trace has jumps or poles, and cells need a slope to carry noise by: {advice}"
     if error_bounds(problem).carried.at_wraps.any():
         return "the model jumps where a noisy angle wraps, and cells need a slope to carry noise by: make it periodic"
     if problem.constraint is not None and problem.constraint_slope is None and problem.function("constraint").untraced:

@@ -38,9 +38,12 @@ def run(
         else:
             forms = [values[slot] for slot in operands]
             bounded = operation == op.SELECT or all(np.isfinite(np.append(*form)).all() for form in forms)
-            values[out] = (
-                _apply(operation, number, 0 if defined else -np.inf, one, *forms) if bounded else (one, np.inf)
-            )
+            if not bounded or operation == op.TABLE_SLOPE:  # no guard's program has a table's slope
+                values[out] = one, np.inf
+            elif operation == op.TABLE:
+                values[out] = _looked_up(forms[0], *program.tables[int(number)])
+            else:
+                values[out] = _apply(operation, number, 0 if defined else -np.inf, one, *forms)
             if operation == op.MULTIPLY and parameters and bounded:
                 values[out] = _with_products(values[out], forms[0][0], forms[1][0], parameters, unknowns)
     return [values[slot] for slot in program.outputs.tolist()]
@@ -106,6 +109,10 @@ def _apply(
     if operation == op.INVERSE and abs(a[0]) <= reach:
         return 0 * one, np.inf
     return by_chord(first, function, lambda slope: [turn(slope), -turn(slope)])
+
+
+def _looked_up(form: Form, points: np.ndarray, values: np.ndarray) -> Form:
+    return by_chord(form, lambda x: np.interp(x, points, values), lambda slope: points)
 
 
 def _between(values: np.ndarray, one: np.ndarray) -> Form:

@@ -37,7 +37,7 @@ def linearised(problem: Problem, equilibrium: np.ndarray, error: np.ndarray) -> 
     prior = problem.prior
     assert isinstance(prior, ParametricPrior)
     function, region, n, size = prior.step.function, prior.region, problem.n, len(equilibrium)
-    if function.jumps or not (q := region.generators.shape[1]):
+    if function.jumps or function.is_long or not (q := region.generators.shape[1]):
         return None
     pair, xi = casadi.SX.sym("pair", size), casadi.SX.sym("xi", q)
     low, high = np.append(problem.state_low, problem.action_low), np.append(problem.state_high, problem.action_high)

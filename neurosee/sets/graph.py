@@ -1,6 +1,7 @@
 """A CasADi graph in the operations of a tape."""
 
 import math
+from functools import cache
 
 import casadi
 
@@ -25,10 +26,13 @@ from neurosee.sets.operations import (
     SQUARE,
     STEP,
     SUBTRACT,
+    TABLE,
+    TABLE_SLOPE,
     TANH,
     Node,
 )
 from neurosee.sets.sums import as_sum
+from neurosee.sets.tables import table_called
 
 _FEW_TERMS = 32
 _DIRECT = {
@@ -53,6 +57,7 @@ def nodes_of(inputs: casadi.SX, outputs: casadi.SX) -> tuple[list[Node], list[in
     """The nodes, each after those that it reads; and which of them are the outputs."""
     graph = casadi.Function("graph", [inputs], [casadi.densify(casadi.cse(outputs))])
     nodes, held, results = _Nodes(), dict[int, int](), [0] * outputs.numel()
+    expressions = cache(graph.instructions_sx)
     for k in range(graph.n_instructions()):
         kind, read, written = graph.instruction_id(k), graph.instruction_input(k), graph.instruction_output(k)
         if kind == casadi.OP_OUTPUT:
@@ -61,6 +66,8 @@ def nodes_of(inputs: casadi.SX, outputs: casadi.SX) -> tuple[list[Node], list[in
             held[written[0]] = nodes.add(INPUT, number=read[1])
         elif kind == casadi.OP_CONST:
             held[written[0]] = nodes.add(CONSTANT, number=graph.instruction_constant(k))
+        elif kind == casadi.OP_CALL:
+            held[written[0]] = nodes.call(expressions()[k].which_function(), held[read[0]], held[read[-1]])
         else:
             held[written[0]] = nodes.spell(kind, *(held[slot] for slot in read))
     return nodes.all, results
@@ -139,6 +146,13 @@ class _Nodes:
         if (a, b) != (self._not(self._less(y, x)), self._not(self._less(x, y))):
             return None
         return self.add(SCALE, self.add(ADD, a, self._not(b)), number=0.5)
+
+    def call(self, function: casadi.Function, first: int, last: int) -> int:
+        if (called := table_called(function)) is None:
+            raise TypeError(f"CasADi's function {function.name()} has no bound on sets")
+        number, is_slope = called
+        value = self.add(TABLE_SLOPE if is_slope else TABLE, self.without_false_jumps(first), number=number)
+        return self._product(value, last) if is_slope else value
 
     def spell(self, kind: int, a: int, b: int = -1) -> int:
         if kind == casadi.OP_ADD and (choice := self._choice(a, b)) is not None:

@@ -14,8 +14,9 @@ import numpy as np
 from neurosee.base.native import library
 from neurosee.sets.domains import defined_powers
 from neurosee.sets.graph import nodes_of
-from neurosee.sets.operations import CONSTANT, INPUT, JUMPS, LINEAR, MAXIMUM, Node
+from neurosee.sets.operations import CONSTANT, INPUT, JUMPS, LINEAR, MAXIMUM, TABLE, TABLES, Node
 from neurosee.sets.ranges import Box
+from neurosee.sets.tables import interpolant, table_numbered
 from neurosee.sets.unknowns import UNKNOWNS, unknowns_in
 
 _MOST_SLOTS = 2**16
@@ -33,6 +34,7 @@ class Tape:
     defined: np.ndarray  # for each row, whether it is a power whose base is known not to be negative
     outputs: np.ndarray  # their slots
     unknowns: range = range(0)  # the inputs that stand for `UNKNOWNS`. They come last, and no caller gives them
+    tables: tuple[np.ndarray, ...] = ()  # as in `tables.py`. A row that looks one up has its place as its number
 
     @classmethod
     def of(cls, inputs: casadi.SX, outputs: casadi.SX, domain: Box | None = None) -> Self:
@@ -46,7 +48,10 @@ class Tape:
         if code[:, 1].max(initial=0) >= _MOST_SLOTS:
             raise TypeError(f"it keeps over {_MOST_SLOTS:,} values at once")
         defined = np.isin(kept, defined_powers(nodes, kept, results, domain))
-        return cls(code, np.array([nodes[node][2] for node in kept], float), defined, slots, unknowns)
+        numbers, lookups = np.array([nodes[node][2] for node in kept], float), np.isin(code[:, 0], TABLES)
+        places = {number: place for place, number in enumerate(dict.fromkeys(numbers[lookups].tolist()))}
+        numbers[lookups] = [places[number] for number in numbers[lookups].tolist()]
+        return cls(code, numbers, defined, slots, unknowns, tuple(map(table_numbered, places)))
 
     @classmethod
     def empty(cls) -> Self:
@@ -74,7 +79,7 @@ class Tape:
                 moves[out] = operation == INPUT and number < variables
             else:
                 moves[out] = any(moves[slot] for slot in operands)
-            if moves[out] and operation in (MAXIMUM, *JUMPS):
+            if moves[out] and operation in (MAXIMUM, TABLE, *JUMPS):
                 return True
         return False
 
@@ -85,17 +90,26 @@ class Tape:
         """The inputs on the last axis of `z`, and then this value for each unknown."""
         return _padded(z, self.unknowns, value) if self.unknowns else z
 
-    @cached_property
-    def instructions(self) -> np.ndarray:
-        """As the C reads them."""
+    @property
+    def tight(self) -> list[bool]:
+        """For each row, whether the radius of its result matters beyond the rounding."""
         wanted, tight = set(self.outputs.tolist()), []
         for operation, out, *operands in self.code.tolist()[::-1]:
             tight.append(out in wanted)
             wanted.discard(out)
             wanted.update(() if operation in LINEAR else operands)
-        rows = np.zeros(len(self.code), _INSTRUCTION)
-        rows["operation"], rows["slots"], rows["number"] = self.code[:, 0], self.code[:, 1:], self.numbers
-        rows["tight"], rows["defined"] = tight[::-1], self.defined
+        return tight[::-1]
+
+    @cached_property
+    def instructions(self) -> np.ndarray:
+        """As the C reads them, with the tables after the last."""
+        data = [np.append([table.shape[1], np.abs(table[1]).max()], table) for table in self.tables]
+        firsts, lookups = np.cumsum([len(self.code), *map(len, data)]), np.flatnonzero(np.isin(self.code[:, 0], TABLES))
+        rows = np.zeros(firsts[-1], _INSTRUCTION)
+        own, rows["number"] = rows[: len(self.code)], np.concatenate([self.numbers, *data])
+        own["operation"], own["slots"] = self.code[:, 0], self.code[:, 1:]
+        own["tight"], own["defined"] = self.tight, self.defined
+        own["number"][lookups] = firsts[self.numbers[lookups].astype(int)] - lookups
         return rows
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
@@ -119,7 +133,7 @@ class Tape:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy must not keep the addresses in `_header`."""
-        return type(self), (self.code, self.numbers, self.defined, self.outputs, self.unknowns)
+        return _unpickled, (self.code, self.numbers, self.defined, self.outputs, self.unknowns, self.tables)
 
 
 @dataclass(frozen=True)
@@ -132,13 +146,23 @@ class Tapes(Tape):
     def of_all(cls, parts: tuple[Tape, ...]) -> Self:
         names, every = ("code", "numbers", "defined", "outputs"), (Tape.empty(), *parts)
         code, numbers, defined, outputs = (np.concatenate([getattr(part, name) for part in every]) for name in names)
-        return cls(code, numbers, defined, outputs, parts=parts)
+        firsts = np.cumsum([0, *(len(part.tables) for part in every)])[:-1]
+        numbers += np.isin(code[:, 0], TABLES) * np.repeat(firsts, [len(part.code) for part in every])
+        return cls(code, numbers, defined, outputs, tables=sum((part.tables for part in parts), ()), parts=parts)
 
-    @cached_property
-    def instructions(self) -> np.ndarray:
-        rows = np.zeros(len(self.code), _INSTRUCTION)  # a concatenation would lose the fields' alignment
-        rows[:] = np.concatenate([part.instructions for part in (Tape.empty(), *self.parts)])
-        return rows
+    @property
+    def tight(self) -> list[bool]:
+        return [row for part in self.parts for row in part.tight]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.of_all, (self.parts,)
+
+
+def _unpickled(*fields: Any) -> Tape:
+    """The graph that came with it may call its tables."""
+    for table in (tape := Tape(*fields)).tables:
+        interpolant(table)
+    return tape
 
 
 def _padded(z: np.ndarray, unknowns: range, value: float) -> np.ndarray:

@@ -20,7 +20,7 @@ from neurosee.solvers.solver import Solver
 from neurosee.synthesis.terminal.falsification import check_safe_start
 from neurosee.synthesis.terminal.finder import find_start
 from neurosee.system.augmented import Augmented
-from neurosee.system.checks import blaming_rates, check_functions
+from neurosee.system.checks import blaming_the_form, check_functions
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 
@@ -33,7 +33,7 @@ def check_problem(problem: Problem) -> None:
     problem = Augmented(problem).inner
     require_sensor_usable(problem, Config())
     if problem.by_parameters or problem.backup is not None or problem.operating_point is not None:
-        with _with_remarks(problem), blaming_rates(problem):
+        with _with_remarks(problem), blaming_the_form(problem):
             _start(problem, Config())
 
 
@@ -56,7 +56,7 @@ def _obstacle_in(config: Config) -> str | None:
 
 def make_solver(problem: Problem, config: Config, weights: Arrays | None) -> tuple[Solver, Start | None]:
     """The solver, and the safe start if it is not the user's."""
-    with _with_remarks(problem), blaming_rates(problem):
+    with _with_remarks(problem), blaming_the_form(problem):
         if config.solver == "certified":
             return CertifiedSolver(problem, config.certified), None
         start = _start(problem, config)

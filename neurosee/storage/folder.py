@@ -99,7 +99,7 @@ class RunFolder:
             try:
                 self._lock.acquire(timeout=0)
             except Timeout:
-                raise StorageError(f"another run is writing to {self.path}") from None
+                raise StorageError(f"another run is writing to {self.path}{_holder(self.path / '.lock')}") from None
             try:
                 self._require_free()
                 self._prepare()
@@ -188,6 +188,17 @@ class SharedFolder(RunFolder):
 
     def release(self) -> None:
         """That is for the process that claimed it."""
+
+
+def _holder(lock: Path) -> str:
+    """Where a file system has no locks of its own, the lock is a file that names its holder, and outlives a kill."""
+    try:
+        marker = lock.read_bytes()[:200].decode(errors="replace").split()[:2]
+    except OSError:
+        return ""
+    if not marker:
+        return ""
+    return f", as process {' on '.join(marker)}. If that has ended, as a job that was killed has, remove {lock}"
 
 
 def _fresh_path(config: Config) -> Path:

@@ -8,7 +8,7 @@ from enum import Enum, auto
 import numpy as np
 
 from neurosee.base.archive import Arrays, prefixed, section
-from neurosee.sets.operations import JUMPS, MAXIMUM, NAMES, SUBTRACT
+from neurosee.sets.operations import JUMPS, MAXIMUM, NAMES, SUBTRACT, TABLES
 from neurosee.sets.tape import Tape
 from neurosee.system.function import Function
 from neurosee.system.problem import Problem
@@ -45,6 +45,7 @@ def saved_traces(problem: Problem) -> Arrays:
         if not function.untraced:
             tape = function.tape
             arrays |= prefixed(name, {"code": tape.code, "numbers": tape.numbers, "outputs": tape.outputs})
+            arrays |= prefixed(name, {f"table{place}": table for place, table in enumerate(tape.tables)})
     return arrays
 
 
@@ -67,16 +68,21 @@ def _restored(saved: Arrays, names: list[str]) -> Tape:
     ):
         raise KeyError("a valid trace")
     code[:, 0] = [NAMES.index(names[operation]) for operation in code[:, 0]]
-    return Tape(code, saved["numbers"], np.zeros(len(code), bool), saved["outputs"].astype(np.uint16))
+    places = saved["numbers"][np.isin(code[:, 0], TABLES)]
+    tables = tuple(saved[f"table{place}"] for place in range(len(set(places))))
+    if set(places) != set(range(len(tables))) or any(t.ndim != 2 or len(t) != 2 or not t.size for t in tables):
+        raise KeyError("a valid table")
+    return Tape(code, saved["numbers"], np.zeros(len(code), bool), saved["outputs"].astype(np.uint16), tables=tables)
 
 
 def likeness(then: Tape, function: Function) -> Likeness:
     """A number may differ by another machine's rounding, even in single precision."""
     now = function.tape
     if np.array_equal(now.code, then.code) and np.array_equal(now.outputs, then.outputs):
-        if np.allclose(now.numbers, then.numbers, 1e-13, 0, equal_nan=True):
+        ours, theirs = (np.concatenate([tape.numbers, *map(np.ravel, tape.tables)]) for tape in (now, then))
+        if len(ours) == len(theirs) and np.allclose(ours, theirs, 1e-13, 0, equal_nan=True):
             return Likeness.SAME
-        if not np.allclose(now.numbers, then.numbers, 1e-6, 1e-12, equal_nan=True):
+        if len(ours) != len(theirs) or not np.allclose(ours, theirs, 1e-6, 1e-12, equal_nan=True):
             return Likeness.CHANGED
     if len(now.outputs) != len(then.outputs) or then.inputs > function.probe.shape[1]:
         return Likeness.CHANGED
@@ -100,7 +106,8 @@ def _switches(tape: Tape) -> Tape:
             numbers.append(0.0)
         code.append([operation, out, a, b, c])
         numbers.append(number)
-    return Tape(np.array(code), np.array(numbers), np.zeros(len(code), bool), np.array(outputs, np.uint16))
+    defined, slots = np.zeros(len(code), bool), np.array(outputs, np.uint16)
+    return Tape(np.array(code), np.array(numbers), defined, slots, tables=tape.tables)
 
 
 def _extremes(tape: Tape, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:

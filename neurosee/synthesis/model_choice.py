@@ -21,6 +21,8 @@ def tightest_models(problem: Problem) -> list[Approximation | None]:
     """Those that may prove most, the likeliest first."""
     if not isinstance(problem.prior, ParametricPrior) or problem.lipschitz is not None:
         return [None]
+    if problem.prior.step.function.is_long:
+        return [None]
     return [Approximation(whole=True), None, *[Approximation()] * _curved_in_parameters(problem)]
 
 

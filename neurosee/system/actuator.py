@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurosee.base.arrays import numbers
+from neurosee.base.arrays import is_number, numbers
 from neurosee.errors import InputError, TooLargeError
 
 MAX_DELAY = 16
@@ -23,7 +23,7 @@ class Actuator:
 
     @classmethod
     def checked(cls, delay: int, change: ArrayLike | None, low: np.ndarray, high: np.ndarray) -> Self:
-        if isinstance(delay, bool) or not isinstance(delay, int | np.integer) or delay < 0:
+        if not is_number(delay) or delay < 0 or delay % 1:
             raise InputError(f"delay must be a whole number of steps, zero or more, got {delay!r}")
         if delay > MAX_DELAY:
             raise TooLargeError(f"delay may be {MAX_DELAY} steps at most: take a longer step")

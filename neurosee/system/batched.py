@@ -4,8 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from casadi import DM
 
 from neurosee.system.expression import Expression
+from neurosee.system.foreign import adapted
+from neurosee.system.parameters import gathered
 from neurosee.system.tracing.symbols import is_symbolic
 from neurosee.system.tracing.trace import traced
 
@@ -14,20 +17,23 @@ class Batched:
     """The first call finds out which. A function that is neither is called on batches, so that its own error shows."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+        self.function, self._call = function, adapted(function)
         self.row_wise: bool | None = False if isinstance(function, Expression) else None
+        if self._call is not function:
+            self.row_wise = True
 
     def __call__(self, *arrays: np.ndarray, **parameters: Any) -> np.ndarray:
         if isinstance(self.function, Expression):
             return self.function(*arrays, **parameters)
+        parameters = gathered(parameters)
         if is_symbolic(*arrays, *parameters.values()):
             if self.row_wise:
-                return traced(self.function, *(array[0] for array in arrays), **parameters)[None]
-            return traced(self.function, *arrays, **parameters)
+                return _flat(traced(self._call, *(array[0] for array in arrays), **parameters))[None]
+            return traced(self._call, *arrays, **parameters)
         self.decide(*arrays, **parameters)
         if self.row_wise:
-            return np.array([self.function(*row, **parameters) for row in zip(*map(np.array, arrays), strict=True)])
-        return self.function(*arrays, **parameters)
+            return np.array([_flat(self._call(*row, **parameters)) for row in zip(*map(np.array, arrays), strict=True)])
+        return self._call(*arrays, **parameters)
 
     def decide(self, *arrays: np.ndarray, **parameters: Any) -> None:
         if self.row_wise is None and len(arrays[0]):
@@ -45,9 +51,23 @@ class Batched:
 
     def _takes_a_row(self, rows: list[np.ndarray], parameters: dict[str, Any]) -> bool:
         try:
-            return np.asarray(self.function(*(array[0].copy() for array in rows), **parameters), float).ndim <= 1
+            return np.asarray(_flat(self.function(*(array[0].copy() for array in rows), **parameters)), float).ndim <= 1
         except Exception:
             return False
+
+
+def _flat(result: Any) -> np.ndarray:
+    """A row's result, which CasADi and SymPy give as a column, or as a list of such."""
+    if isinstance(result, list | tuple) and any(isinstance(entry, DM) or np.ndim(entry) for entry in result):
+        result = [np.ravel(entry)[0] if np.size(entry) == 1 else entry for entry in map(_as_array, result)]
+    array = _as_array(result)
+    return array.reshape(-1) if array.ndim > 1 and array.size in array.shape else array
+
+
+def _as_array(value: Any) -> np.ndarray:
+    if isinstance(value, DM):
+        return value.full()
+    return np.array(value, float) if type(value).__module__.startswith("sympy.") else np.asanyarray(value)
 
 
 def _trial_rows(arrays: tuple[np.ndarray, ...]) -> list[np.ndarray]:

@@ -16,16 +16,22 @@ _RATES = (
     "the model seems to give a derivative, dx/dt, and not the next state: no state carries over into its own next "
     "value. Give it as neurosee.Ode(model, dt). If it is the next state, give a safe_start and backup that suit it."
 )
+_QUATERNION = (
+    "the states {} seem to be a unit quaternion, whose norm no action can change. Keep only its vector part v as "
+    "states, with limits that keep |v| under 1, and compute w = np.sqrt(np.maximum(1 - |v|², 0)) in the model."
+)
 
 
 @contextmanager
-def blaming_rates(problem: Problem) -> Iterator[None]:
-    """A derivative in place of the next state makes any safe start fail, so it is named first."""
+def blaming_the_form(problem: Problem) -> Iterator[None]:
+    """A derivative in place of the next state makes any safe start fail, as a quaternion does, so it is named first."""
     try:
         yield
     except InputError as error:
         if _looks_like_rates(problem):
             raise type(error)(f"{_RATES} As it stands, {error}") from error
+        if names := _quaternion(problem):
+            raise type(error)(f"{_QUATERNION.format(', '.join(names))} As it stands, {error}") from error
         raise
 
 
@@ -37,6 +43,19 @@ def _looks_like_rates(problem: Problem) -> bool:
     middle = (low + ranges / 2)[None]
     jacobian = problem.prior.jacobian(middle[:, : problem.n], middle[:, problem.n :], 1e-5 * ranges)[0]
     return bool(np.trace(jacobian[:, : problem.n]) < 1e-3)
+
+
+@np.errstate(all="ignore")
+def _quaternion(problem: Problem) -> tuple[str, ...]:
+    """Four states side by side that move along the unit sphere, or along its tangent as Euler's method has it."""
+    for part in (slice(first, first + 4) for first in range(problem.outer.n - 3)):
+        x, u = problem.probe(32)
+        x[:, part] /= np.linalg.norm(x[:, part], axis=1, keepdims=True)
+        change = (problem.prior.nominal(x, u) - x)[:, part]
+        size, outward = np.linalg.norm(change, axis=1), np.abs((change * x[:, part]).sum(1))
+        if 0 < np.median(size) < 0.5 and change.any(0).all() and (outward <= size * (0.6 * size + 1e-3)).all():
+            return problem.state_names[part]
+    return ()
 
 
 def check_functions(problem: Problem) -> None:

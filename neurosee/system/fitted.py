@@ -91,6 +91,10 @@ class FittedPrior(Prior):
     def nominal(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return self.base.nominal(x, u)
 
+    @property
+    def _slope_advice(self) -> str:
+        return "fit it again, with its model's `slope`"
+
     def over(self, x: np.ndarray, u: np.ndarray) -> Self:
         ready = copy.copy(self)
         ready.base = self.base.over(x, u)

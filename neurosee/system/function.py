@@ -11,17 +11,21 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from neurosee.base.arrays import show, slopes
+from neurosee.errors import TooLargeError
 from neurosee.sets.affine import Zonotopes, enclose, principal_axes
 from neurosee.sets.slopes import variation
 from neurosee.sets.tape import Tape
 from neurosee.sets.tiles import tiles
 from neurosee.sets.unknowns import Graph, without_unknowns
 from neurosee.system.batched import Batched
+from neurosee.system.tracing.symbols import MAX_OPERATIONS, too_many_operations
 from neurosee.system.tracing.trace import expressions, symbols
 
 _AGREEMENT = 1e-7  # of each output's spread, between a trace and the function itself
 _SAMPLED_MARGIN = 1.5
 _SLOPE_PIECES = 2048
+_LONG = 600_000  # operations times the square of the variables
+_MOST_NODES = 4 * MAX_OPERATIONS  # with constants, with every way through, and with operations that take several
 inner_rates: ContextVar[list[list[casadi.SX]]] = ContextVar("inner_rates")  # of each `Ode` that a trace has called
 
 
@@ -78,9 +82,13 @@ class Function:
         z, token = casadi.SX.sym("z", self.probe.shape[1]), inner_rates.set(called := list[list[casadi.SX]]())
         try:
             value = self._spell(z)
+            if self._checked and casadi.n_nodes(value) > _MOST_NODES:
+                raise too_many_operations()
             if not all(self._is_smooth(Tape.of(z, casadi.vertcat(*rates))) for rates in called):
                 return "it calls an Ode with a kink or a steep part: give the prior that Ode itself, as its model"
             graph, tape = Graph(z, value), Tape.of(z, value)
+        except TooLargeError:
+            raise
         except Exception as error:
             return " ".join(str(error).split())[:160] or type(error).__name__
         finally:
@@ -126,6 +134,11 @@ class Function:
         return not isinstance(self._trace, str) and self._trace[1].jumps
 
     @property
+    def is_long(self) -> bool:
+        """Whether its trace is so long, in so many variables, that its derivatives and series are too dear to bound."""
+        return not isinstance(self._trace, str) and len(self._trace[1].code) * self.variables**2 > _LONG
+
+    @property
     def has_unknowns(self) -> bool:
         return not isinstance(self._trace, str) and bool(self._trace[1].unknowns)
 
@@ -148,7 +161,7 @@ class Function:
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
         """Shape (batch, outputs, variables). By differences where the trace's is NaN, as that of v |v|^k is at 0."""
-        if self.untraced:
+        if self.untraced or self.is_long:
             return self._by_differences(z)
         found = self._derivative(z).reshape(len(z), -1, self.variables)
         if (rows := np.isnan(found).any((1, 2))).any():
@@ -212,7 +225,7 @@ class Function:
         mass does above and below a line, which `enclose` would add up.
         """
         generators, count = block_diag(np.diag(half), spans)[None], len(half)
-        if self.untraced or self.jumps:
+        if self.untraced or self.jumps or self.is_long:
             return self.enclose(centre, generators, feedback=True)
         value, slope = (
             self.enclose(centre, generators[..., count:], True),

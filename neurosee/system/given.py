@@ -1,6 +1,6 @@
 """Priors that the user states: a model with an error bound, or a simulator with ranges for its parameters."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import reduce
 from itertools import product
 from typing import Any, Self
@@ -15,8 +15,9 @@ from neurosee.base.arrays import StateFunction, magnitudes
 from neurosee.errors import InputError, TooLargeError
 from neurosee.system.batched import Batched
 from neurosee.system.function import Function
-from neurosee.system.model import Model, Ranges, beside, next_state
+from neurosee.system.model import Model, beside, next_state
 from neurosee.system.modelled import Change, ModelledPrior
+from neurosee.system.parameters import Ranges
 from neurosee.system.prior import Functions
 
 MAX_PARAMETERS = 10
@@ -135,10 +136,10 @@ class NominalPrior(ModelledPrior):
     def _parts(self) -> tuple[dict[str, Any], Arrays, Functions]:
         fields, model = self.model.saved()
         half_width = self._half_width.function if isinstance(self._half_width, Batched) else self._half_width
-        parts: dict[str, Any] = {"model": model, "half_width": half_width, "slope": self.slope}
+        parts: dict[str, Any] = {**model, "half_width": half_width, "slope": self.slope}
         parts |= {"known": self._known, "known_model": self._known_model}
         numbers = {name: part for name, part in parts.items() if isinstance(part, np.ndarray)}
-        return fields, numbers, {name: part for name, part in parts.items() if callable(part)}
+        return fields, numbers, {name: part for name, part in parts.items() if part is not None and name not in numbers}
 
 
 class SimulatorPrior(ModelledPrior):
@@ -149,8 +150,8 @@ class SimulatorPrior(ModelledPrior):
     It does not say that one value explains every step, so its ranges are never narrowed.
 
     Args:
-        model: The simulator, or an `Ode`. Each parameter arrives as one number.
-        ranges: (low, high) for each parameter, by name.
+        model: The simulator, or an `Ode`.
+        ranges: As a `ParametricPrior` has them.
         samples: The number of points inside the ranges.
         margin: The share of its width by which the box is widened on each side.
         half_width: A further error that no parameter explains.
@@ -162,18 +163,18 @@ class SimulatorPrior(ModelledPrior):
     def __init__(
         self,
         model: Callable[..., np.ndarray],
-        ranges: Mapping[str, Sequence[float]],
+        ranges: Mapping[str, ArrayLike],
         *,
         samples: int = 8,
         margin: float = 0.05,
         half_width: ArrayLike = 0.0,
         slope: ArrayLike | None = None,
     ) -> None:
-        if len(ranges) > MAX_PARAMETERS or samples > 4096:
+        self.model, self._samples, self._margin = Model(model, ranges, "the simulator"), samples, margin
+        if len(self.model.ranges) > MAX_PARAMETERS or samples > 4096:
             raise TooLargeError(f"a simulator prior takes {MAX_PARAMETERS} parameters and 4096 samples at most")
         if samples < 0 or not margin >= 0:
             raise InputError("a simulator prior needs samples and margin of 0 or more")
-        self.model, self._samples, self._margin = Model(model, ranges, "the simulator"), samples, margin
         self._half_width = _magnitudes(half_width, "half_width")
         self.slope = None if slope is None else _magnitudes(slope, "slope")
         low, high = self.model.low, self.model.high
@@ -224,7 +225,7 @@ class SimulatorPrior(ModelledPrior):
         fields, model = self.model.saved()
         fields |= {"ranges": self.model.ranges, "samples": self._samples, "margin": self._margin}
         numbers = {"half_width": self._half_width} | ({} if self.slope is None else {"slope": self.slope})
-        return fields, numbers, {"model": model}
+        return fields, numbers, model
 
 
 def _magnitudes(values: ArrayLike, name: str) -> np.ndarray:

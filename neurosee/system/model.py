@@ -1,6 +1,5 @@
 """A user's model of one step, as priors hold it."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,16 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurosee.base.arrays import batch, show
+from neurosee.base.arrays import show
 from neurosee.errors import InputError, unknown
 from neurosee.system.batched import Batched
 from neurosee.system.expression import Expression
+from neurosee.system.foreign import require_model, time_base
 from neurosee.system.function import Function
 from neurosee.system.integration.discretisation import Integration, integration_of, on_probe
 from neurosee.system.integration.runge_kutta import stepped
 from neurosee.system.ode import Ode, require_short_step
+from neurosee.system.parameters import array_name, checked_ranges, parameter_names
+from neurosee.system.robots.robot import Robot
 
-Ranges = dict[str, tuple[float, float]]
 _PROBED_VALUES = 11  # few, since a model without a trace is called once for each
 
 
@@ -38,10 +39,11 @@ class Step:
 class Model:
     """`model(x, u, **parameters)` or an `Ode`, with the ranges of its parameters."""
 
-    def __init__(self, model: Callable[..., Any], ranges: Mapping[str, Sequence[float]], name: str) -> None:
-        if not callable(model):
-            raise InputError(f"{name} must be a function of (x, u), not {type(model).__name__}")
-        self.given, self.name, self.ranges = model, name, _checked(ranges)
+    def __init__(self, model: Callable[..., Any], ranges: Mapping[str, ArrayLike], name: str) -> None:
+        require_model(model, name)
+        if time_base(model) == 0:
+            raise InputError(f"{name} is in continuous time: give it as neurosee.Ode(system, dt)")
+        self.given, self.name, self.ranges = model, name, checked_ranges(ranges)
         self.low, self.high = np.reshape(list(self.ranges.values()), (-1, 2)).T
         self.ode: Ode | None = model if isinstance(model, Ode) else None
         self._batched = Batched(model) if self.ode is None else self.ode.batched
@@ -65,13 +67,33 @@ class Model:
         """One call of that code, at the middle of the ranges. For an `Ode` it gives the rates."""
         return np.asarray(self._batched(x, u, **{name: sum(ends) / 2 for name, ends in self.ranges.items()}), float)
 
-    def saved(self) -> tuple[dict[str, Any], Callable[..., Any]]:
-        """The fields and the function from which `restored` makes the user's model again."""
-        return ({} if self.ode is None else {"dt": self.ode.dt}), self._batched.function
+    @property
+    def function(self) -> Callable[..., Any]:
+        """The user's own, which for an `Ode` gives the rates."""
+        return self._batched.function
+
+    @property
+    def dt(self) -> float | None:
+        """The seconds in a step, if the model says."""
+        stated = self.ode.dt if self.ode is not None else time_base(self.given)
+        return stated if stated and stated > 0 else None
+
+    @property
+    def uncertain(self) -> int:
+        """How many parameters have a range of more than one value."""
+        return int((self.high > self.low).sum())
+
+    def saved(self) -> tuple[dict[str, Any], dict[str, Callable[..., Any]]]:
+        """The fields and the functions from which `restored` makes the user's model again."""
+        if isinstance(self.ode, Robot):
+            return {"dt": self.ode.dt, "robot": self.ode._source}, {}
+        return ({} if self.ode is None else {"dt": self.ode.dt}), {"model": self.function}
 
     def over(self, x: np.ndarray, u: np.ndarray, bound: np.ndarray) -> Step:
         """Check the model on these pairs, and make it ready for their domain. `bound` is its stated error."""
         self._require_callable(x, u)
+        if isinstance(self.ode, Robot):
+            self.ode._require_actions(u)
         rng, count = np.random.default_rng(0), len(self.low)
         shares = np.vstack([np.outer([0.5, 0, 1], np.ones(count)), rng.integers(2, size=(_PROBED_VALUES - 3, count))])
         values = (self.low + shares * (self.high - self.low))[np.arange(len(x)) % _PROBED_VALUES]
@@ -96,15 +118,9 @@ class Model:
         return Step(stepped(step.written, self.ode.dt, len(bound), found.substeps), found, step.written)
 
     def _require_callable(self, x: np.ndarray, u: np.ndarray) -> None:
-        try:
-            taken = inspect.signature(self._batched.function).parameters
-        except (TypeError, ValueError):
-            taken = None
-        if taken is not None and all(item.kind != item.VAR_KEYWORD for item in taken.values()):
-            for name in self.ranges.keys() - list(taken)[2:]:
-                raise InputError(
-                    f"{self.name} does not take a range's name: {unknown('parameter', name, list(taken)[2:])}"
-                )
+        taken, takes_any = parameter_names(self.function, 2)
+        for name in [] if takes_any else sorted(set(map(array_name, self.ranges)) - set(taken)):
+            raise InputError(f"{self.name} does not take a range's name: {unknown('parameter', name, taken)}")
         middle = dict(zip(self.ranges, ((self.low + self.high) / 2).tolist(), strict=True))
         try:
             value = self._batched(x.copy(), u.copy(), **middle)
@@ -125,9 +141,11 @@ class Model:
 
 def restored(arguments: dict[str, Any]) -> dict[str, Any]:
     """A saved prior's arguments, with its `Ode` put together again."""
-    model, dt = arguments["model"], arguments.get("dt")
+    model, dt = arguments.get("model"), arguments.get("dt")
+    if model is None:
+        model = Robot(dt=arguments["dt"], **arguments["robot"])
     model = model if dt is None or isinstance(model, Ode) else Ode(model, dt)
-    return {name: value for name, value in arguments.items() if name != "dt"} | {"model": model}
+    return {name: value for name, value in arguments.items() if name not in ("dt", "robot")} | {"model": model}
 
 
 def beside(pairs: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -145,15 +163,3 @@ def next_state(value: ArrayLike, x: np.ndarray, name: str) -> np.ndarray:
     if array.shape != x.shape:
         raise InputError(f"{name} must return shape (batch, n): it gave {array.shape} for states of shape {x.shape}")
     return array
-
-
-def _checked(ranges: Mapping[str, Sequence[float]]) -> Ranges:
-    if not isinstance(ranges, Mapping) or not all(isinstance(name, str) for name in ranges):
-        raise InputError(f"ranges must map each parameter's name to (low, high), got {ranges!r}")
-    checked = {}
-    for name, ends in ranges.items():
-        (low, high), *others = batch(ends, 2, f"the range of {name}, a (low, high) pair,").tolist()
-        if others or low > high:
-            raise InputError(f"the range of {name} needs low <= high, got {ends}")
-        checked[name] = low, high
-    return checked

@@ -10,7 +10,8 @@ import numpy as np
 from neurosee.base.archive import Arrays
 from neurosee.system.function import Function
 from neurosee.system.integration.discretisation import Integration
-from neurosee.system.model import Model, Ranges, Step, beside, restored
+from neurosee.system.model import Model, Step, beside, restored
+from neurosee.system.parameters import Ranges
 from neurosee.system.prior import Ends, Functions, Prior
 
 Change = Callable[[np.ndarray], np.ndarray]
@@ -90,9 +91,13 @@ class ModelledPrior(Prior):
             return None
         for name, function in self.functions().items():
             if function.untraced and (ends or name == "the model"):
-                remedy = "`lipschitz` and its `slope`" if ends else "its `slope`"
-                return f"the prior holds at points only, as {name} cannot be traced: give {remedy}"
+                remedy = self._slope_advice + ", and give the problem `lipschitz`" * ends
+                return f"the prior holds at points only, as {name} cannot be traced ({function.untraced}): {remedy}"
         return None
+
+    @property
+    def _slope_advice(self) -> str:
+        return "give its `slope`"
 
     def drift(self, x: np.ndarray, u: np.ndarray, half: np.ndarray, ends: bool) -> np.ndarray:
         if self.slope is not None and not ends:

@@ -1,6 +1,5 @@
 """Which of the user's functions takes which signal, and which part of the scene."""
 
-import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -11,9 +10,11 @@ import numpy as np
 
 from neurosee.errors import InputError
 from neurosee.system.batched import Batched
+from neurosee.system.foreign import adapted
 from neurosee.system.function import Function
 from neurosee.system.given import NominalPrior
 from neurosee.system.modelled import ModelledPrior
+from neurosee.system.parameters import parameter_names
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Prior
 from neurosee.system.scene import Scene, as_arguments, flat_scene
@@ -25,14 +26,8 @@ _PROBED = 64  # rows, each with other values
 
 def names_taken(function: Callable[..., Any] | None, arrays: int, names: Iterable[str], by_rest: bool) -> list[str]:
     """Those that it has an argument for, after so many arrays. With `by_rest`, `**values` takes them all."""
-    try:
-        arguments = [] if function is None else list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):
-        return []
-    if by_rest and any(each.kind == each.VAR_KEYWORD for each in arguments):
-        return list(names)
-    named = {each.name for each in arguments[arrays:] if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)}
-    return [name for name in names if name in named]
+    named, takes_any = ([], False) if function is None else parameter_names(function, arrays)
+    return [name for name in names if name in named or (by_rest and takes_any)]
 
 
 @dataclass(frozen=True)
@@ -47,7 +42,7 @@ class NamedValues:
         cls, signals: dict[str, Signal], scene: Scene, prior: Prior, functions: Mapping[str, tuple[Any, int]]
     ) -> Self:
         """`functions` are the problem's own by their argument, each with the number of arrays that it takes."""
-        model = prior.model._batched.function if isinstance(prior, ModelledPrior) else None
+        model = prior.model.function if isinstance(prior, ModelledPrior) else None
         constraint = functions["constraint"][0]
         for name in signals.keys() & scene.keys():
             raise InputError(f"{name!r} names both a signal and a part of the scene")
@@ -83,7 +78,8 @@ class NamedValues:
         if constraint is None or not len(values := self.constraint_values):
             return constraint
         values.flags.writeable = False
-        return partial(constraint, **self._arguments(values))
+        own = constraint if adapted(constraint) is constraint else Batched(constraint)
+        return partial(own, **self._arguments(values))
 
     def constraint_function(self, constraint: Callable[..., Any], x: np.ndarray, spread: float) -> Function:
         """Of the state and then such values. Its trace is checked at the states `x`, with them moved by `spread`."""

@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from neurosee.base.arrays import is_number
+from neurosee.base.pickling import Picklable
 from neurosee.errors import InputError
 from neurosee.system.batched import Batched
+from neurosee.system.foreign import require_model, time_base
 from neurosee.system.function import Function, inner_rates
 from neurosee.system.integration.runge_kutta import SUBSTEPS, runge_kutta
 from neurosee.system.tracing.symbols import is_symbolic
@@ -17,7 +20,7 @@ _FINEST = 1024  # substeps
 _MOST_GROWTH = 20.0  # in one step
 
 
-class Ode:
+class Ode(Picklable):
     """The state after `dt` of dx/dt = `rates(x, u, **parameters)`, with the action held.
 
     A prior takes as few Runge-Kutta substeps as its `half_width` allows, and adds their error to it. A direct call
@@ -25,9 +28,12 @@ class Ode:
     """
 
     def __init__(self, rates: Callable[..., Any], dt: float) -> None:
-        if not callable(rates):
-            raise InputError(f"rates must be a function of (x, u), not {type(rates).__name__}")
-        if not isinstance(dt, int | float | np.floating) or not 0 < dt < math.inf:
+        require_model(rates, "rates")
+        if time_base(rates) not in (None, 0):
+            raise InputError(
+                "this system is in discrete time, so it gives the next state: use it with no Ode around it"
+            )
+        if not is_number(dt) or not 0 < dt < math.inf:
             raise InputError(f"dt must be a number above zero, got {dt!r}")
         self.rates, self.dt = rates, float(dt)
         self.batched = Batched(rates)

@@ -1,7 +1,7 @@
 """A prior whose parameters are learned."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, Self
 
@@ -19,8 +19,9 @@ from neurosee.sets.tiles import tiles
 from neurosee.system.expression import Expression
 from neurosee.system.function import Function
 from neurosee.system.half_width import HalfWidth
-from neurosee.system.model import Model, Ranges, beside
+from neurosee.system.model import Model, beside
 from neurosee.system.modelled import Change, ModelledPrior
+from neurosee.system.parameters import Ranges
 from neurosee.system.prior import Ends, Functions
 
 MAX_PARAMETERS = 16
@@ -32,8 +33,8 @@ class ParametricPrior(ModelledPrior):
     """The plant is `model(x, u, **parameters)` at one unknown, constant value of them, to within `half_width`.
 
     Args:
-        model: The next state, or an `Ode`. Each parameter arrives as one number.
-        ranges: (low, high) for each parameter, by name.
+        model: The next state, or an `Ode`.
+        ranges: (low, high) for each parameter, by name; or an array of such pairs, for a parameter that is an array.
         half_width: A bound on what the model leaves out in one step: one number, one for each state, or a function of
             (x, u) that returns shape (batch, n).
     """
@@ -43,12 +44,12 @@ class ParametricPrior(ModelledPrior):
     def __init__(
         self,
         model: Callable[..., np.ndarray],
-        ranges: Mapping[str, Sequence[float]],
+        ranges: Mapping[str, ArrayLike],
         half_width: ArrayLike | arrays.Model = 0.0,
     ) -> None:
         self.model = Model(model, ranges, "the prior's model")
-        if len(ranges) > MAX_PARAMETERS:
-            raise TooLargeError(f"a parametric prior takes {MAX_PARAMETERS} parameters at most")
+        if self.model.uncertain > MAX_PARAMETERS:
+            raise TooLargeError(f"a parametric prior takes {MAX_PARAMETERS} uncertain parameters at most")
         self.width = HalfWidth.of(half_width)
         self.region = ParameterSet.box(self.model.low, self.model.high)
 
@@ -92,6 +93,10 @@ class ParametricPrior(ModelledPrior):
 
     def restated(self, ranges: Ranges, change: Change, model: Callable[..., Any] | None = None) -> Self:
         return type(self)(model or self.model.given, ranges, self.width.changed(change))
+
+    @property
+    def _slope_advice(self) -> str:
+        return "state it as a SimulatorPrior, with the same ranges and with its `slope`"
 
     def _require_effects(self) -> None:
         model, function = self.model, self.step.function
@@ -264,9 +269,9 @@ class ParametricPrior(ModelledPrior):
         return self if self._step is not None else ModelledPrior.over(self, x, u)
 
     def _parts(self) -> tuple[dict[str, Any], Arrays, Functions]:
-        fields, function = self.model.saved()
+        fields, model = self.model.saved()
         numbers, functions = self.width.parts()
-        return fields | {"ranges": self.model.ranges}, numbers, {"model": function} | functions
+        return fields | {"ranges": self.model.ranges}, numbers, model | functions
 
     @classmethod
     def _assemble(cls, fields: dict[str, Any], arrays: Arrays, functions: Functions) -> Self:

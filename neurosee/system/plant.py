@@ -8,6 +8,7 @@ import numpy as np
 from neurosee.base.arrays import numbers
 from neurosee.errors import InputError
 from neurosee.system.augmented import recent_commands
+from neurosee.system.foreign import adapted
 from neurosee.system.named_values import names_taken
 from neurosee.system.ode import Ode
 from neurosee.system.problem import Problem
@@ -125,7 +126,7 @@ class SimulatedPlant(Plant):
         if signals is None and (needed := measured(problem.signals)):
             name = next(iter(needed))
             raise InputError(f"the signal {name!r} is missing: give the plant signals=lambda step: {{{name!r}: ...}}")
-        self._dynamics, self._signals_at, self._taken = dynamics, signals, dict[str, float]()
+        self._dynamics, self._signals_at, self._taken = adapted(dynamics), signals, dict[str, float]()
         self._move_signals(0)
         self._row_wise = False
         self._placeable = start is None
@@ -166,7 +167,7 @@ class SimulatedPlant(Plant):
                 successor, self._row_wise = np.asarray(self._dynamics(x.copy(), u.copy(), **self._taken), float), True
             except Exception:
                 raise error from None
-        if successor.shape not in ((1, n), (n,)):
+        if successor.shape not in ((1, n), (n,), (n, 1)):
             raise InputError(f"dynamics must return shape (batch, {n}), got {successor.shape} for 1 row")
         self._state = self.problem.wrap(self.problem.clamp(successor.ravel()))
         self._move_signals(self.steps + 1)

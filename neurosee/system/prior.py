@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from neurosee.base.archive import Arrays, complete, read_archive, write_archive
 from neurosee.base.arrays import batch, magnitudes, same_length, slopes
 from neurosee.base.importing import import_name_of, resolve
+from neurosee.base.pickling import Picklable
 from neurosee.errors import InputError, StorageError
 from neurosee.system.function import Function
 from neurosee.system.integration.discretisation import Integration
@@ -23,7 +24,7 @@ Ends = tuple[np.ndarray, np.ndarray]  # low and high
 KINDS: dict[str, type["Prior"]] = {}
 
 
-class Prior(ABC):
+class Prior(Picklable, ABC):
     """Bounds on the next state. A subclass writes `predict`.
 
     Attributes:
@@ -90,8 +91,13 @@ class Prior(ABC):
     def obstacle_to_drift(self, ends: bool) -> str | None:
         """Why `drift` is no bound, if it is none."""
         if ends or self.slope is None:
-            return "the prior holds at points only: give " + ("`lipschitz` and its `slope`" if ends else "its `slope`")
+            return f"the prior holds at points only: {self._slope_advice}" + ", and give the problem `lipschitz`" * ends
         return None
+
+    @property
+    def _slope_advice(self) -> str:
+        """How a prior of this kind gets a bound on its model's slope."""
+        return "set its `slope`"
 
     def drift(self, x: np.ndarray, u: np.ndarray, half: np.ndarray, ends: bool) -> np.ndarray:
         """How far `model_ends`, or with `ends` those of `predict`, can move outward within x ± half."""
@@ -155,7 +161,7 @@ def load_prior(folder: str | Path, **functions: Callable[..., Any]) -> Prior:
     with complete(path):
         if meta["kind"] not in KINDS:
             raise StorageError(f"{path} holds a prior of the unknown kind {meta['kind']!r}")
-        if extra := functions.keys() - meta["functions"].keys():
+        if extra := functions.keys() - meta["functions"].keys() - ({"model"} if "robot" in meta["settings"] else set()):
             raise InputError(f"the prior in {folder} has no function called {min(extra)}")
         for name, import_name in meta["functions"].items():
             if name not in functions and import_name is None:

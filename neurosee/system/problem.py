@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from neurosee.base.arrays import Model, StateFunction, batch, magnitudes, numbers, show, wrap
+from neurosee.base.pickling import Picklable
 from neurosee.errors import InputError, TooLargeError
 from neurosee.sets.periods import slopes_along
 from neurosee.sets.tape import Tape
@@ -40,7 +41,7 @@ class Family:
     to_nearest: np.ndarray  # (n, n): from an offset from any equilibrium to that from the nearest
 
 
-class Problem:
+class Problem(Picklable):
     """A system with n states and m actions, as far as the user can state it. Functions take batches, or one row.
 
     Args:
@@ -453,7 +454,9 @@ def _action_table(actions: ArrayLike) -> np.ndarray:
 
 
 def _mask(indices: Sequence[int], n: int, name: str) -> np.ndarray:
-    if any(isinstance(index, bool) or index not in range(n) for index in indices):
+    if not np.iterable(indices):
+        raise InputError(f"{name} must be a list of indices of states, such as [{indices}]")
+    if any(isinstance(index, bool | np.bool_) or index not in range(n) for index in indices):
         raise InputError(f"{name} must list indices of states, 0 to {n - 1}, got {list(indices)}")
     return np.isin(np.arange(n), indices)
 

@@ -1,14 +1,17 @@
 """Sweeps through submitit, on its local executor."""
 
 import csv
+import os
 import pickle
 import shutil
+import signal
+import threading
 
 import pytest
 import yaml
 
 from neurosee.api.cli import main
-from neurosee.api.cluster import _Job
+from neurosee.api.cluster import Cluster, _Job
 from neurosee.api.sweep import _run
 
 
@@ -50,6 +53,26 @@ def test_a_job_that_dies_is_a_failed_run(tmp_path, monkeypatch):
 def test_a_job_that_is_out_of_time_is_queued_again_for_the_same_run(tmp_path):
     again = pickle.loads(pickle.dumps(_Job(_run).checkpoint(tmp_path, {"seed": 1})))
     assert again.args == (tmp_path, {"seed": 1}) and again.function._work is _run
+
+
+def test_a_job_whose_run_is_terminated_waits_to_be_queued_again(tmp_path):
+    def pre_empted(folder, given):
+        os.kill(os.getpid(), signal.SIGTERM)
+        threading.Timer(1.5, signal.pthread_kill, (threading.get_ident(), signal.SIGUSR2)).start()
+        return "it was ended by signal 15"
+
+    before = signal.signal(signal.SIGUSR2, lambda *_: exit("queued again"))  # as submitit's handler ends
+    try:
+        with pytest.raises(SystemExit, match="queued again"):
+            _Job(pre_empted)(tmp_path, {})
+    finally:
+        signal.signal(signal.SIGUSR2, before)
+    assert _Job(lambda folder, given: "its own error")(tmp_path, {}) == "its own error"
+
+
+def test_parameters_of_submitits_constructor_reach_it(tmp_path):
+    cluster = Cluster("local", {"local_max_num_timeout": 9, "slurm_max_num_timeout": 9, "name": None}, tmp_path, 1)
+    assert cluster._executor._executor.max_num_timeout == 9
 
 
 @pytest.mark.parametrize(

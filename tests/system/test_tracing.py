@@ -51,6 +51,8 @@ FUNCTIONS = {
     "powers": lambda x: x**3 - (2 + x) ** -2 + np.sqrt(1.5 + x) + (1.5 + x) ** -0.7 + 2**x + np.arcsin(0.9 * x),
     "norms": lambda x: np.column_stack([np.linalg.norm(x - 2, axis=1), np.hypot(x[:, 0], 1), x.mean(1), x[:, 1] % 0.4]),
     "table": lambda x: np.interp(x, [-0.5, 0, 0.6], [1, -1, 0.5]),
+    "long table": lambda x: np.interp(x * x[:, :1], np.linspace(-0.8, 0.9, 300) ** 3, np.cos(np.arange(300) / 20)),
+    "cam": lambda x: np.interp(3 * x, np.arange(12) / 6, np.arange(12) % 5, period=2.0),
     "filled": filled,
     "branching": branching,
     "solved": solved,

@@ -65,7 +65,7 @@ INLINE void operate(int operation, const Instruction *now, const double *inputs,
         for (int j = GENERATORS; j < GENERATORS + k; j += LANES)
             EACH_LANE apart += fabs(a[j + lane] - b[j + lane]);
     }
-    const Line line = line_of(operation, now->number, now->defined, range_of(a), range_of(b), range_of(c), apart, 0);
+    const Line line = line_of(operation, now, range_of(a), range_of(b), range_of(c), apart, 0);
     const int both = operation <= SELECT;
     double radius = fabs(line.by_a) * a[RADIUS], error = fabs(line.by_a) * a[ERR];
     if (both) radius += fabs(line.by_b) * b[RADIUS], error += fabs(line.by_b) * b[ERR];
@@ -106,7 +106,7 @@ static void run(const Instruction *code, int length, const double *inputs, doubl
 INLINE void evaluate(const Instruction *now, const double *inputs, double *slots) {
     if (now->operation == INPUT) slots[now->out] = inputs[(int)now->number];
     else if (now->operation == CONSTANT) slots[now->out] = now->number;
-    else slots[now->out] = value_of(now->operation, now->number, slots[now->a], slots[now->b], slots[now->c]);
+    else slots[now->out] = result_of(now->operation, now, slots[now->a], slots[now->b], slots[now->c]);
 }
 
 /* RUN takes a program from g->inputs to g->slots. Unrolled, each row is compiled for its own operation and slots. */

@@ -176,7 +176,7 @@ class ClosedLoops:
     @cached_property
     def _series(self) -> Series | None:
         prior = self.problem.prior
-        if not isinstance(prior, ParametricPrior) or self._model.untraced:
+        if not isinstance(prior, ParametricPrior) or self._model.untraced or self._model.is_long:
             return None
         error = prior.width.usual + prior.step.error + self._scatter
         return Series(self._model, self.region, np.append(self.x, self.u), self._pair_room, error)

@@ -9,7 +9,7 @@
 #include "rules.h"
 #include "slopes.h"
 
-enum { ROWS = 64, POINT = -1 };
+enum { ROWS = 64, POINT = -1, SIDE_BY_SIDE = 8, MANY_GENERATORS = 256 };
 
 typedef struct {
     const Instruction *code;
@@ -33,11 +33,11 @@ typedef char needs_64_bit_addresses[sizeof(void *) == 8 ? 1 : -1];
     default: LOOP(operation);                                                                                          \
     }
 
-INLINE void values(int operation, Instruction now, double *restrict out, const double *slots, int rows) {
-    const double *a = slots + now.a * ROWS, *b = slots + now.b * ROWS, *c = slots + now.c * ROWS;
+INLINE void values(int operation, Code now, double *restrict out, const double *slots, int rows) {
+    const double *a = slots + now->a * ROWS, *b = slots + now->b * ROWS, *c = slots + now->c * ROWS;
     const int wave = operation == SIN || operation == COS; /* most angles are small, and those can be vectorised */
     for (int row = 0; row < rows; row++)
-        out[row] = wave ? of_small_angle(operation, a[row]) : value_of(operation, now.number, a[row], b[row], c[row]);
+        out[row] = wave ? of_small_angle(operation, a[row]) : result_of(operation, now, a[row], b[row], c[row]);
     for (int row = 0; row < rows && wave; row++)
         if (!(fabs(a[row]) <= SMALL_ANGLE)) out[row] = value_of(operation, 0, a[row], 0, 0);
 }
@@ -48,15 +48,15 @@ int evaluate(const Tape *tape, const double *z, int64_t count, int64_t inputs, d
     for (int64_t begin = 0; begin < count; begin += ROWS) {
         const int rows = count - begin < ROWS ? count - begin : ROWS;
         for (int64_t k = 0; k < tape->length; k++) {
-            const Instruction now = tape->code[k];
-            double *out = slots + now.out * ROWS;
-            if (now.operation == INPUT || now.operation == CONSTANT) {
+            const Instruction *now = tape->code + k;
+            double *out = slots + now->out * ROWS;
+            if (now->operation == INPUT || now->operation == CONSTANT) {
                 for (int row = 0; row < rows; row++)
-                    out[row] = now.operation == INPUT ? z[(begin + row) * inputs + (int)now.number] : now.number;
+                    out[row] = now->operation == INPUT ? z[(begin + row) * inputs + (int)now->number] : now->number;
                 continue;
             }
 #define VALUES(operation) values(operation, now, out, slots, rows)
-            BY_OPERATION(now.operation, VALUES)
+            BY_OPERATION(now->operation, VALUES)
         }
         for (int row = 0; row < rows; row++)
             for (int64_t i = 0; i < tape->output_count; i++)
@@ -79,8 +79,16 @@ typedef struct {
 
 static void radii(Forms *out, const Pass *pass) {
     memcpy(out->radius, out->error, pass->rows * sizeof(double));
-    for (int j = 0; j < out->live; j++)
+    int j = 0;
+    if (pass->width == 1) { /* one set's generators lie side by side, so the loop over those is vectorised */
+        double sums[SIDE_BY_SIDE] = {0};
+        for (; j + SIDE_BY_SIDE <= out->live; j += SIDE_BY_SIDE)
+            for (int lane = 0; lane < SIDE_BY_SIDE; lane++) sums[lane] += fabs(out->generators[j + lane]);
+        for (int lane = 0; lane < SIDE_BY_SIDE; lane++) out->radius[0] += sums[lane];
+    }
+    for (; j < out->live; j++)
         for (int row = 0; row < pass->rows; row++) out->radius[row] += fabs(out->generators[j * pass->width + row]);
+    if (pass->width == 1 && out->live > 0) out->radius[0] *= 1 + 0x1p-52 * out->live; /* more than ROUNDING allows for */
 }
 
 static void differences(const Forms *a, const Forms *b, Pass *pass) {
@@ -93,11 +101,11 @@ static void differences(const Forms *a, const Forms *b, Pass *pass) {
 }
 
 /* The centres, the weights, and the errors but for `own`. */
-INLINE void lines(int operation, Instruction now, Forms *restrict out, const Forms *slots, Pass *restrict pass) {
-    const Forms *a = slots + now.a, *b = slots + now.b, *c = slots + now.c;
+INLINE void lines(int operation, Code now, Forms *restrict out, const Forms *slots, Pass *restrict pass) {
+    const Forms *a = slots + now->a, *b = slots + now->b, *c = slots + now->c;
     const int rows = pass->rows, ramp = pass->fresh;
     for (int row = 0; row < rows; row++) {
-        const Line line = line_of(operation, now.number, now.defined, (Range){a->centre[row], a->radius[row]},
+        const Line line = line_of(operation, now, (Range){a->centre[row], a->radius[row]},
                                   (Range){b->centre[row], b->radius[row]}, (Range){c->centre[row], c->radius[row]},
                                   pass->apart[row], ramp);
         const Forms *operands[3] = {a, b, c};
@@ -116,26 +124,34 @@ INLINE void lines(int operation, Instruction now, Forms *restrict out, const For
 static int is_sharp(Range a) { return a.radius <= 1e-9 * fabs(a.centre); }
 
 /* At a single point, a value may overflow and return, as in 1 / (1 + exp(1000)), or be the root of an exact zero. */
-static void keep_plain_values(Instruction now, Forms *out, const Forms *slots, int rows) {
+static void keep_plain_values(Code now, Forms *out, const Forms *slots, int rows) {
     for (int row = 0; row < rows; row++) {
         if (out->error[row] < INFINITY) continue;
-        Range a = {slots[now.a].centre[row], slots[now.a].error[row]},
-              b = {slots[now.b].centre[row], slots[now.b].error[row]};
-        const Range c = {slots[now.c].centre[row], slots[now.c].error[row]};
-        if (now.operation == SELECT && !surely_true(c) && !surely_false(c)) continue;
-        if (now.operation == SELECT) a = b = surely_true(c) ? a : b;
-        const double value = value_of(now.operation, now.number, a.centre, b.centre, 1);
+        Range a = {slots[now->a].centre[row], slots[now->a].error[row]},
+              b = {slots[now->b].centre[row], slots[now->b].error[row]};
+        const Range c = {slots[now->c].centre[row], slots[now->c].error[row]};
+        if (now->operation == SELECT && !surely_true(c) && !surely_false(c)) continue;
+        if (now->operation == SELECT) a = b = surely_true(c) ? a : b;
+        const double value = result_of(now->operation, now, a.centre, b.centre, 1);
         if (a.radius + b.radius < INFINITY && is_sharp(a) && is_sharp(b) &&
             (isinf(value) || isinf(a.centre) || isinf(b.centre)))
             out->centre[row] = value, out->error[row] = isinf(value) ? 0 : 1e-9 * fabs(value);
-        else if (now.operation == POWER && now.number > 0 && a.centre >= 0 && a.radius < 1e-9)
-            out->centre[row] = value, out->error[row] = pow(a.centre + a.radius, now.number);
+        else if (now->operation == POWER && now->number > 0 && a.centre >= 0 && a.radius < 1e-9)
+            out->centre[row] = value, out->error[row] = pow(a.centre + a.radius, now->number);
     }
 }
 
-static void combine(Instruction now, Forms *out, const Forms *slots, const Pass *pass) {
-    const Forms *operands[3] = {slots + now.a, slots + now.b, slots + now.c};
-    const int rows = pass->rows, count = now.operation == SELECT ? 3 : now.operation < SELECT ? 2 : 1;
+static void combine(Code now, Forms *out, const Forms *slots, const Pass *pass) {
+    const Forms *operands[3] = {slots + now->a, slots + now->b, slots + now->c};
+    const int rows = pass->rows, count = now->operation == SELECT ? 3 : now->operation < SELECT ? 2 : 1;
+    if (pass->width == 1 && out->live > 0) {
+        double *restrict total = memset(out->generators, 0, out->live * sizeof *total);
+        for (int place = 0; place < count; place++) {
+            const double weight = pass->weights[place][0], *terms = operands[place]->generators;
+            for (int j = 0, live = weight != 0 ? operands[place]->live : 0; j < live; j++) total[j] += weight * terms[j];
+        }
+        return;
+    }
     for (int j = 0; j < out->live; j++) {
         double *restrict total = out->generators + j * pass->width;
         for (int row = 0; row < rows; row++) total[row] = 0;
@@ -147,17 +163,17 @@ static void combine(Instruction now, Forms *out, const Forms *slots, const Pass 
     }
 }
 
-static void operate(Instruction now, Forms *slots, Pass *pass) {
-    Forms *out = slots + now.out;
-    const int point = slots[now.a].live == POINT && slots[now.b].live == POINT && slots[now.c].live == POINT;
-    if (now.operation == MAXIMUM || now.operation == SELECT) differences(slots + now.a, slots + now.b, pass);
+static void operate(Code now, Forms *slots, Pass *pass) {
+    Forms *out = slots + now->out;
+    const int point = slots[now->a].live == POINT && slots[now->b].live == POINT && slots[now->c].live == POINT;
+    if (now->operation == MAXIMUM || now->operation == SELECT) differences(slots + now->a, slots + now->b, pass);
 #define LINES(operation) lines(operation, now, out, slots, pass)
-    BY_OPERATION(now.operation, LINES)
+    BY_OPERATION(now->operation, LINES)
     out->live = point ? POINT : pass->used;
     combine(now, out, slots, pass);
     int curved = 0;
     for (int row = 0; row < pass->rows && pass->fresh && !point; row++) curved |= pass->own[row] != 0;
-    if (curved && now.operation != ADD && now.operation != SUBTRACT && now.operation != SCALE) {
+    if (curved && now->operation != ADD && now->operation != SUBTRACT && now->operation != SCALE) {
         memcpy(out->generators + pass->used * pass->width, pass->own, pass->rows * sizeof(double));
         out->live = ++pass->used;
     } else {
@@ -170,27 +186,27 @@ static void operate(Instruction now, Forms *slots, Pass *pass) {
  * places to spare, each operation's own error gets a generator. The three results must come filled with zeros. */
 int enclose(const Tape *tape, const double *z, int64_t count, int64_t inputs, const double *spans, int64_t step,
             int64_t given, int64_t fresh, double *centres, double *generators, double *errors) {
-    const int64_t total = given + fresh, width = count < ROWS ? count : ROWS;
+    const int64_t total = given + fresh, width = total > MANY_GENERATORS ? 1 : count < ROWS ? count : ROWS;
     Forms *slots = malloc(tape->slots * (sizeof *slots + total * width * sizeof(double)));
     if (!slots) return 0;
     for (int64_t slot = 0; slot < tape->slots; slot++)
         slots[slot].generators = (double *)(slots + tape->slots) + slot * total * width;
-    for (int64_t begin = 0; begin < count; begin += ROWS) {
+    for (int64_t begin = 0; begin < count; begin += width) {
         Pass pass = {
-            .rows = count - begin < ROWS ? count - begin : ROWS, .width = width, .used = given, .fresh = fresh > 0};
+            .rows = count - begin < width ? count - begin : width, .width = width, .used = given, .fresh = fresh > 0};
         for (int64_t k = 0; k < tape->length; k++) {
-            const Instruction now = tape->code[k];
-            Forms *out = slots + now.out;
-            if (now.operation != INPUT && now.operation != CONSTANT) {
+            const Instruction *now = tape->code + k;
+            Forms *out = slots + now->out;
+            if (now->operation != INPUT && now->operation != CONSTANT) {
                 operate(now, slots, &pass);
             } else {
                 out->live = POINT;
                 for (int row = 0; row < pass.rows; row++) {
                     out->centre[row] =
-                        now.operation == INPUT ? z[(begin + row) * inputs + (int)now.number] : now.number;
+                        now->operation == INPUT ? z[(begin + row) * inputs + (int)now->number] : now->number;
                     out->error[row] = 0;
-                    for (int j = 0; j < given && now.operation == INPUT; j++) {
-                        const double term = spans[(begin + row) * step + (int)now.number * given + j];
+                    for (int j = 0; j < given && now->operation == INPUT; j++) {
+                        const double term = spans[(begin + row) * step + (int)now->number * given + j];
                         out->generators[j * width + row] = term;
                         if (term != 0) out->live = given;
                     }
@@ -223,7 +239,7 @@ int slopes(const Tape *tape, const double *low, int64_t count, int64_t inputs, c
         slots[slot].bends = (double *)(intervals + tape->slots * variables) + slot * variables;
     }
     for (int64_t row = 0; row < count; row++, low += inputs, high += inputs) {
-        for (int64_t k = 0; k < tape->length; k++) vary(tape->code[k], slots, low, high, variables, mode);
+        for (int64_t k = 0; k < tape->length; k++) vary(tape->code + k, slots, low, high, variables, mode);
         for (int64_t i = 0; i < tape->output_count; i++) {
             const Variation *found = slots + tape->outputs[i];
             *results++ = found->values.low, *results++ = found->values.high, *results++ = found->jump;

@@ -6,10 +6,10 @@
  */
 
 /* Those after SELECT take one operand. RAISE is a^b, POWER is a^number, STEP is a > 0, SIGN_BIT is 1 for a < 0 and for
- * -0, and SELECT is a where c is 1 and b where c is 0. */
+ * -0, and SELECT is a where c is 1 and b where c is 0. TABLE looks a up in a table, and TABLE_SLOPE is its slope. */
 enum {
     INPUT, CONSTANT, ADD, SUBTRACT, MULTIPLY, MAXIMUM, RAISE, SELECT,
-    SCALE, SQUARE, INVERSE, POWER, EXP, LOG, SIN, COS, TANH, ATAN, STEP, SIGN_BIT, FLOOR
+    SCALE, SQUARE, INVERSE, POWER, EXP, LOG, SIN, COS, TANH, ATAN, TABLE, TABLE_SLOPE, STEP, SIGN_BIT, FLOOR
 };
 
 typedef struct {
@@ -56,6 +56,38 @@ INLINE double of_small_angle(int operation, double a) {
            s * (1.0 / 87178291200 - s * (1.0 / 20922789888000))))))));
 }
 
+/* A table lies among the instructions, as far on as the number of the one that reads it. Their numbers are its count of
+ * points, the largest size of a value, the rising points and then their values. It is level beyond its ends. */
+#define TABLE_OF(now) ((now) + (long)(now)->number)
+#define TABLE_POINT(k) table[2 + (k)].number
+#define TABLE_VALUE(k) table[2 + (long)table->number + (k)].number
+
+INLINE int looks_up(int operation) { return operation == TABLE || operation == TABLE_SLOPE; }
+
+/* How many points are at or under a. That is the number of a's piece. */
+static long piece_of(const Instruction *table, double a) {
+    long first = 0, last = (long)table->number;
+    while (first < last) {
+        const long middle = (first + last) / 2;
+        if (TABLE_POINT(middle) <= a) first = middle + 1;
+        else last = middle;
+    }
+    return first;
+}
+
+static double piece_slope(const Instruction *table, long k) {
+    if (k == 0 || k == (long)table->number) return 0;
+    return (TABLE_VALUE(k) - TABLE_VALUE(k - 1)) / (TABLE_POINT(k) - TABLE_POINT(k - 1));
+}
+
+static double looked_up(int operation, const Instruction *table, double a) {
+    const long k = piece_of(table, a), before = k - (k > 0);
+    const double slope = piece_slope(table, k);
+    if (a != a) return a;
+    if (operation == TABLE_SLOPE) return slope;
+    return TABLE_VALUE(before) + (slope != 0 ? slope * (a - TABLE_POINT(before)) : 0);
+}
+
 /* NaN is passed on by every operation, but for the operand that SELECT leaves out. */
 INLINE double value_of(int operation, double number, double a, double b, double c) {
     switch (operation) {
@@ -80,6 +112,10 @@ INLINE double value_of(int operation, double number, double a, double b, double 
     case FLOOR: return floor(a);
     default: return number;
     }
+}
+
+INLINE double result_of(int operation, const Instruction *now, double a, double b, double c) {
+    return looks_up(operation) ? looked_up(operation, TABLE_OF(now), a) : value_of(operation, now->number, a, b, c);
 }
 
 static inline int is_bounded(Range a) { return fabs(a.centre) + a.radius < INFINITY; }
@@ -198,9 +234,50 @@ INLINE Line choice(Range a, Range b, Range c, double apart, int ramp) {
     return (Line){middle, 0.5, 0.5, 0, (fabs(gap) + apart) / 2};
 }
 
+/* The slopes of every piece that the range from low to high touches. */
+static Range table_slopes(const Instruction *table, double low, double high) {
+    long k = piece_of(table, low);
+    k -= k > 0 && TABLE_POINT(k - 1) == low;
+    double least = piece_slope(table, k), most = least;
+    for (const long last = piece_of(table, high); k < last;) {
+        const double slope = piece_slope(table, ++k);
+        least = slope < least ? slope : least;
+        most = slope > most ? slope : most;
+    }
+    return between(least, most);
+}
+
+/* How far a table is from the line with this slope through its value at `low`. That is extreme at a point or an end. */
+static Range table_gaps(const Instruction *table, double low, double high, double slope) {
+    const double at_low = looked_up(TABLE, table, low);
+    const double at_end = looked_up(TABLE, table, high) - at_low - (slope != 0 ? slope * (high - low) : 0);
+    double least = at_end < 0 ? at_end : 0, most = at_end > 0 ? at_end : 0;
+    for (long k = piece_of(table, low), last = piece_of(table, high); k < last; k++) {
+        const double gap = TABLE_VALUE(k) - at_low - (slope != 0 ? slope * (TABLE_POINT(k) - low) : 0);
+        least = gap < least ? gap : least;
+        most = gap > most ? gap : most;
+    }
+    /* A value near zero is rounded as its piece's ends are. */
+    return (Range){(least + most) / 2, (most - least) / 2 + ROUNDING * table[1].number};
+}
+
+static Line table_line(int operation, const Instruction *table, Range a) {
+    const double low = low_end(a), high = high_end(a);
+    if (!is_bounded(a)) return UNBOUNDED;
+    if (operation == TABLE_SLOPE) return level(table_slopes(table, low, high));
+    const double at_low = looked_up(TABLE, table, low);
+    const double slope = high > low ? (looked_up(TABLE, table, high) - at_low) / (high - low) : 0;
+    const Range gaps = table_gaps(table, low, high, slope);
+    return (Line){at_low + slope * (a.centre - low) + gaps.centre, slope, 0, 0, gaps.radius};
+}
+
 /* `apart` is the radius of a - b, which only MAXIMUM and SELECT read. `by_c` is zero without `ramp`. */
-INLINE Line line_of(int operation, double number, int defined, Range a, Range b, Range c, double apart, int ramp) {
+INLINE Line line_of(int operation, const Instruction *now, Range a, Range b, Range c, double apart, int ramp) {
+    const double number = now->number;
+    const int defined = now->defined;
     switch (operation) {
+    case TABLE:
+    case TABLE_SLOPE: return table_line(operation, TABLE_OF(now), a);
     case ADD: return (Line){a.centre + b.centre, 1, 1, 0, 0};
     case SUBTRACT: return (Line){a.centre - b.centre, 1, -1, 0, 0};
     case SCALE: return (Line){number * a.centre, number, 0, 0, 0};

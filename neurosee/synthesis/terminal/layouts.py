@@ -72,7 +72,8 @@ class Layouts:
     @property
     def spans(self) -> tuple[float, ...]:
         """The shares of their ranges to try for the positions that the model depends on."""
-        return (1, 0.6, 0.3, 0) if self._varied and self.problem.actions is None else (0,)
+        too_dear = any(function.is_long for function in self.problem.prior.functions().values())
+        return (1, 0.6, 0.3, 0) if self._varied and self.problem.actions is None and not too_dear else (0,)
 
     @property
     def followings(self) -> tuple[bool, ...]:

@@ -15,7 +15,7 @@ from neurosee.sets.ranges import Box
 from neurosee.sets.refinement import refined
 from neurosee.system.function import Function
 from neurosee.system.integration.bound import error_bounds
-from neurosee.system.integration.runge_kutta import SUBSTEPS, stepped
+from neurosee.system.integration.runge_kutta import SUBSTEPS, runge_kutta, stepped
 from neurosee.system.integration.search import Search
 
 _REFERENCE = 96  # substeps
@@ -26,7 +26,7 @@ _LENIENCE = 2.5  # times as much for what kinks add. It falls slowly, and each s
 _TOO_COARSE = 0.01  # of a state's range
 _LOOSEST = 30  # times the worst that is found: a looser bound on a part that is merely steep is not used
 _REFINED_AT = 4  # substeps
-_HINTS, _REMEMBERED = 256, 64
+_HINTS, _REMEMBERED, _HALVINGS = 256, 64, 16
 
 
 @dataclass(frozen=True)
@@ -73,24 +73,47 @@ class _Discretisation:
         return _PROBE_MARGIN * np.abs(step - self._exact).max(0)
 
     def first_guess(self) -> Integration:
-        z, undefined = self._rates.probe, np.isnan(self._exact).any(1)
-        if (
-            0 < undefined.mean() < 0.5
-            and np.nan_to_num(np.abs(self._exact), posinf=np.inf).max() < 1e3 * np.abs(z).max()
-        ):
-            raise InputError(
-                f"the ODE's rates become NaN within a step from (x, u, parameters)={show(z[undefined][0])}: "
-                "they must be defined a little beyond the limits too, as np.sqrt(np.maximum(x, 0)) is"
-            )
+        self._require_defined()
         for substeps in SUBSTEPS:
             if ((error := self._on_probe(substeps)) <= self._wanted).all():
                 break
         if not (error <= self._most).all():
-            raise InputError(
-                f"the step dt={self._dt:g} is too long for the ODE: {substeps} Runge-Kutta substeps do not follow "
-                f"state {(error <= self._most).argmin()}. Shorten it, or take the fastest modes to be instant."
-            )
+            raise self._too_long(int((error <= self._most).argmin()))
         return Integration(substeps, error)
+
+    @np.errstate(all="ignore")
+    def _require_defined(self) -> None:
+        """Rates that fail far outside the limits, or overflow, show only that the method itself has diverged."""
+        z, (low, high), n = self._rates.probe[np.isnan(self._exact).any(1)], self._box, self._n
+
+        def rates(x: np.ndarray) -> np.ndarray:
+            value = self._rates(np.hstack([x, z[:, n:]]))
+            near = (np.abs(x - (low + high)[:n] / 2) <= (high - low)[:n]).all(1)
+            if (undefined := near & np.isnan(value).any(1)).any():
+                raise InputError(
+                    f"the ODE's rates become NaN within a step from (x, u, parameters)={show(z[undefined][0])}: "
+                    "they must be defined a little beyond the limits too, as np.sqrt(np.maximum(x, 0)) is"
+                )
+            return value
+
+        if len(z):
+            runge_kutta(rates, z[:, :n], self._dt, _REFERENCE)
+
+    @np.errstate(all="ignore")
+    def _too_long(self, state: int) -> InputError:
+        z, most = self._rates.probe, SUBSTEPS[-1]
+
+        def errors(dt: float) -> np.ndarray:
+            coarse, fine = (stepped(self._rates, dt, self._n, count).plain(z) for count in (most, _REFERENCE))
+            return np.nan_to_num(_PROBE_MARGIN * np.abs(coarse - fine), nan=np.inf)
+
+        shorter = (dt for dt in self._dt / 2.0 ** np.arange(1, _HALVINGS) if (errors(dt) <= self._most / 4).all())
+        length = "" if (dt := next(shorter, None)) is None else f" to {dt:.2g}"
+        return InputError(
+            f"the step dt={self._dt:g} is too long for the ODE, which is stiff at (x, u, parameters)="
+            f"{show(z[errors(self._dt)[:, state].argmax()])}: {most} Runge-Kutta substeps do not follow state {state}. "
+            f"Shorten it{length}, narrow the limits to leave such states out, or take the fastest modes to be instant."
+        )
 
     def choose(self) -> Integration:
         """The fewest substeps whose error is as small as is wanted; or else nearly as small as it can be made."""

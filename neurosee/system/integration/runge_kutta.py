@@ -6,9 +6,11 @@ from typing import Any
 import casadi
 import numpy as np
 
+from neurosee.errors import TooLargeError
 from neurosee.system.function import Function
 
 SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16)
+MAX_STEP_OPERATIONS = 400_000
 
 
 def runge_kutta(rates: Callable[[Any], Any], x: Any, dt: float, substeps: int) -> Any:
@@ -29,6 +31,11 @@ def stepped(rates: Function, dt: float, n: int, substeps: int) -> Function:
         return runge_kutta(lambda x: rates(np.hstack([x, z[:, n:]])), z[:, :n], dt, substeps)
 
     def spell(z: casadi.SX) -> casadi.SX:
+        if not rates.untraced and (size := 4 * substeps * len(rates.tape.code)) > MAX_STEP_OPERATIONS:
+            raise TooLargeError(
+                f"a step may take {MAX_STEP_OPERATIONS:,} operations at most, and the ODE's {substeps} Runge-Kutta "
+                f"substeps take {size:,}. Shorten dt or widen half_width, so that fewer will do"
+            )
         return runge_kutta(lambda x: rates.expression(casadi.vertcat(x, z[n:])), z[:n], dt, substeps)
 
     return Function(plain, spell, rates.probe, rates.variables, rates.row_wise, checked=False)

@@ -81,17 +81,6 @@ def _solve(a: Any, b: Any) -> Any:
     return np.linalg.inv(a) @ b
 
 
-def _interp(x: Any, xp: Any, fp: Any) -> Any:
-    x, xp, fp = map(_floats, (x, xp, fp))
-    total = fp[0] + 0 * x
-    for x0, x1, y0, y1 in zip(xp[:-1], xp[1:], fp[:-1], fp[1:], strict=True):
-        if (width := x1 - x0).expression.is_constant() and not float(width.expression) > 0:
-            refuse("the points of np.interp must rise")
-        # Points that are parameters may fall out of order, and the root is undefined where they do.
-        total = total + (np.clip(x, x0, x1) - x0) * ((y1 - y0) / width) + 0 * np.sqrt(width)
-    return total
-
-
 def full(shape: Any, fill_value: Any, dtype: Any = None, order: str = "C") -> Any:
     kind = None if dtype is None or np.dtype(dtype) == object else checked_kind(dtype)
     entries = converted(fill_value, kind)
@@ -114,7 +103,7 @@ def _joined(join: Any, arrays: Any, *arguments: Any, dtype: Any = None, **option
     return symbolic(join([converted(array, kind) for array in arrays], *arguments, **options), kind)
 
 
-_OWN: dict[Callable, Callable] = {np.where: where, np.select: _select, np.clip: _clip, np.interp: _interp}
+_OWN: dict[Callable, Callable] = {np.where: where, np.select: _select, np.clip: _clip}
 _OWN |= {np.linalg.norm: _norm, np.linalg.inv: _inverse, np.linalg.solve: _solve, np.full_like: _full_like}
 _OWN |= {np.zeros_like: partial(_like, 0), np.ones_like: partial(_like, 1), np.empty_like: partial(_like, 0)}
 _OWN |= {join: partial(_joined, join) for join in (np.concatenate, np.stack, np.hstack, np.vstack)}

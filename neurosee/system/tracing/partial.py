@@ -7,13 +7,14 @@ in a term that is NaN where it is, and zero elsewhere.
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import casadi
 from casadi import SX
 
 Hazards = dict[int, SX]  # by their hashes
-_PARTIAL = {"sqrt", "log", "log1p", "log10", "log2", "arcsin", "arccos", "power", "float_power"}
-_DIVIDING = {"divide", "reciprocal", "remainder", "floor_divide"}
+_PARTIAL = {"sqrt", "log", "log1p", "log10", "log2", "arcsin", "arccos", "arccosh", "arctanh", "power", "float_power"}
+_DIVIDING = {"divide", "reciprocal", "remainder", "fmod", "floor_divide"}
 
 
 def hazards_in(nodes: Iterable[SX]) -> Hazards:
@@ -49,3 +50,10 @@ def restored(value: SX, hazards: Hazards) -> SX:
         casadi.fmax(casadi.sin(node) - 4, 0) if not node.is_constant() else SX(math.nan) for node in hazards.values()
     )
     return sum(terms, value)
+
+
+def expressions_of(values: Sequence[Any]) -> list[SX]:
+    """Of symbols, with each hazard that they have lost put back."""
+    hazards = {key: hazard for value in values for key, hazard in value.hazards.items()}
+    missing = lost([value.expression for value in values], hazards)
+    return [restored(each.expression, {key: missing[key] for key in each.hazards if key in missing}) for each in values]

@@ -17,6 +17,7 @@ from neurosee.system.tracing.symbols import (
     Symbol,
     as_symbol,
     checked_kind,
+    from_casadi,
     holds_objects,
     is_symbolic,
     ones_like,
@@ -41,7 +42,7 @@ def _roomy(make: Callable[..., np.ndarray], kinds: tuple[np.dtype, ...]) -> Call
 
 def _keeping(convert: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
     def call(value: Any, dtype: Any = None, **options: Any) -> np.ndarray:
-        if not holds_objects(array := convert(value, **options)):
+        if not holds_objects(array := convert(value := from_casadi(value), **options)):
             return convert(value, dtype, **options)
         array = symbolic(array, checked_kind(np.asarray(ones_like(value)).dtype))
         return array if dtype is None else array.astype(dtype, copy=False)
@@ -71,6 +72,11 @@ class _Module:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._module, name)
+
+
+def is_lambdified(function: Any) -> bool:
+    """SymPy gives each function that it writes a module of its own."""
+    return getattr(function, "__name__", None) == "_lambdifygenerated"
 
 
 class StandIns:
@@ -108,6 +114,6 @@ class StandIns:
             scope = self._scopes[id(own)] = {}
             for name, item in list(own.items()):
                 is_function = isinstance(item, FunctionType | partial | MethodType) and id(item) not in self._by_id
-                foreign = is_function and getattr(item, "__globals__", None) is not own
+                foreign = is_function and getattr(item, "__globals__", None) is not own and not is_lambdified(item)
                 scope[name] = item if foreign else self.within(item)
         return self._scopes[id(own)]

@@ -5,22 +5,26 @@ double. A result's type is found by running NumPy itself on ones of the operands
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from functools import partial, partialmethod
 from typing import Any, NoReturn
 
 import numpy as np
-from casadi import SX
+from casadi import DM, SX
 
+from neurosee.errors import TooLargeError
 from neurosee.system.tracing.partial import Hazards, hazards_of
 from neurosee.system.tracing.rebinding import only_rebinds, references
 from neurosee.system.tracing.ufuncs import ON_BOOLEANS, TESTS, UFUNCS, truncated, truth
 
-# `trace.traced` sets both. It answers `if` on a symbol, and runs the function once for each way through.
+# `trace.traced` sets these three. It answers `if` on a symbol, and runs the function once for each way through.
 decide: ContextVar[Callable[["Symbol"], bool]] = ContextVar("decide")
 refusals: ContextVar[list[str]] = ContextVar("refusals")
+operations: ContextVar[Iterator[int]] = ContextVar("operations")  # counts those of one way through
+MAX_OPERATIONS = 40_000
 FUNCTIONS: dict[Callable, Callable] = {}  # `functions` fills it with those that NumPy's own code would get wrong
+FOREIGN: dict[str, Callable] = {}  # `casadi_values` fills it with the ways to CasADi's matrices and back
 BOOL, INT, FLOAT = _KINDS = np.dtype(bool), np.dtype(np.int64), np.dtype(float)
 
 
@@ -30,12 +34,26 @@ def refuse(reason: str) -> NoReturn:
     raise TypeError(reason)
 
 
+def count_operation() -> None:
+    if next(operations.get(iter(())), 0) >= MAX_OPERATIONS:
+        raise too_many_operations()
+
+
+def too_many_operations() -> TooLargeError:
+    return TooLargeError(
+        f"a function may take {MAX_OPERATIONS:,} operations on one row at most, and one of this problem's takes more. "
+        "A seven-joint arm takes about 2,000. Give a simpler model with a wider half_width, and a table as np.interp"
+    )
+
+
 def checked_kind(dtype: Any) -> np.dtype:
     return np.dtype(dtype) if np.dtype(dtype) in _KINDS else refuse(f"it computes in {np.dtype(dtype)}")
 
 
 def as_symbol(value: Any, kind: np.dtype | None = None) -> "Symbol":
     """One number, converted as NumPy would convert it to `kind`."""
+    if isinstance(value, SX | DM) and value.numel() == 1:
+        value = from_casadi(value).reshape(())
     value = value[()] if isinstance(value, np.ndarray) else value
     if not isinstance(value, Symbol):
         number = np.asarray(value)
@@ -48,6 +66,15 @@ def as_symbol(value: Any, kind: np.dtype | None = None) -> "Symbol":
     narrowed = _KINDS.index(kind) < _KINDS.index(value.kind)
     convert = (truth if kind == BOOL else truncated) if narrowed else SX
     return Symbol(convert(value.expression), kind, value.hazards)
+
+
+def from_casadi(value: Any) -> Any:
+    """With arrays in place of CasADi's matrices. In a list, one with a single entry stands for a number."""
+    if isinstance(value, list | tuple):
+        return [
+            as_symbol(item) if isinstance(item, SX | DM) and item.is_scalar() else from_casadi(item) for item in value
+        ]
+    return FOREIGN["from_casadi"](value) if isinstance(value, SX) else value.full() if isinstance(value, DM) else value
 
 
 def symbolic(value: Any, kind: np.dtype | None = None) -> Any:
@@ -76,7 +103,7 @@ def _widest(array: np.ndarray) -> np.dtype:
 
 def converted(value: Any, kind: np.dtype | None = None) -> np.ndarray:
     """A new, plain array of symbols of one kind. An array's own entries are converted only as they are read."""
-    array = value if isinstance(value, np.ndarray) else np.array(value, object)
+    array = value if isinstance(value := from_casadi(value), np.ndarray) else np.array(value, object)
     own = array.kind if isinstance(array, Symbols) else None
     kind, result = kind or own or _widest(array), np.empty(array.shape, object)
     for index, item in np.ndenumerate(array.view(np.ndarray)):
@@ -104,6 +131,7 @@ def _applied(ufunc: np.ufunc, name: str, kind: np.dtype, *values: Any) -> "Symbo
         result = SX(float(getattr(np, name, ufunc)(*map(float, expressions))))
     else:
         result = SX(UFUNCS[name](*expressions))
+        count_operation()
     return Symbol(result, kind, joint_hazards(*operands) | hazards_of(name, expressions, result))
 
 
@@ -137,6 +165,8 @@ def _computed(ufunc: np.ufunc, method: str, inputs: tuple, options: dict[str, An
 
 def _ufunc(self: Any, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
     count = references(out) if out else 0
+    if any(isinstance(value, SX | DM) for value in inputs):
+        return _in_casadi(ufunc, method, inputs)
     mask = options.pop("where", True)
     if mask is not True and (method != "__call__" or not out):
         refuse("`where=` is traced only beside `out=`, and in no reduction")
@@ -149,6 +179,11 @@ def _ufunc(self: Any, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = Non
     if not holds_objects(target) and only_rebinds(sys._getframe(1), target, count):
         target = symbolic(target.astype(object), checked_kind(target.dtype))
     return written(target, result if mask is True else np.where(mask, result, target))
+
+
+def _in_casadi(ufunc: np.ufunc, method: str, inputs: tuple) -> SX:
+    """As on numbers, CasADi takes the operation over, and a vector is a column to it."""
+    return getattr(ufunc, method)(*(FOREIGN["to_casadi"](value) if is_symbolic(value) else value for value in inputs))
 
 
 def written(target: Any, result: Any) -> Any:
@@ -207,16 +242,19 @@ class Symbol:
     def astype(self, dtype: Any) -> "Symbol":
         return as_symbol(self, checked_kind(dtype))
 
+    def __SX__(self) -> SX:
+        return FOREIGN["to_casadi"](self)
+
     def __bool__(self) -> bool:
-        return bool(float(self)) if self._is_constant else decide.get()(as_symbol(self, BOOL))
+        return bool(float(self)) if self.is_constant else decide.get()(as_symbol(self, BOOL))
 
     def __float__(self) -> float:
-        if not self._is_constant:
+        if not self.is_constant:
             refuse("it turns a value into a float, or hands it to compiled code")
         return float(self.expression)
 
     @property
-    def _is_constant(self) -> bool:
+    def is_constant(self) -> bool:
         return self.expression.is_constant() and not self.hazards
 
 
@@ -266,12 +304,15 @@ class Symbols(np.ndarray):
     @property
     def dtype(self) -> np.dtype:
         """The user's code is told `kind`. NumPy's and ours must make room for objects."""
-        inside = sys._getframe(1).f_globals.get("__name__", "").startswith(("numpy.", "neurosee.system.tracing."))
-        return np.dtype(object) if inside else self.kind
+        caller = sys._getframe(1).f_globals.get("__name__") or ""
+        return np.dtype(object) if caller.startswith(("numpy.", "neurosee.system.tracing.")) else self.kind
 
     def astype(self, dtype: Any, *arguments: Any, **options: Any) -> Any:
         kind = self.kind if np.dtype(dtype) == object else checked_kind(dtype)
         return self if kind == self.kind and not options.get("copy", True) else symbolic(converted(self, kind), kind)
+
+    def __SX__(self) -> SX:
+        return FOREIGN["to_casadi"](self)
 
     def mean(self, *arguments: Any, **options: Any) -> Any:
         return np.ndarray.mean(self.astype(float), *arguments, **options)

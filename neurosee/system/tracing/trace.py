@@ -3,13 +3,16 @@
 import warnings
 from collections.abc import Callable
 from inspect import isfunction
+from itertools import count
 from typing import Any
 
 import numpy as np
 from casadi import SX
 
+from neurosee.errors import TooLargeError
+from neurosee.system.tracing.casadi_values import as_numbers
 from neurosee.system.tracing.functions import where
-from neurosee.system.tracing.partial import lost, restored
+from neurosee.system.tracing.partial import expressions_of
 from neurosee.system.tracing.stand_ins import StandIns
 from neurosee.system.tracing.symbols import (
     BOOL,
@@ -18,7 +21,7 @@ from neurosee.system.tracing.symbols import (
     Symbol,
     converted,
     decide,
-    joint_hazards,
+    operations,
     refusals,
     refuse,
     symbolic,
@@ -33,11 +36,7 @@ def symbols(vector: SX) -> np.ndarray:
 
 def expressions(array: np.ndarray) -> list[SX]:
     """One of them is undefined wherever the function that gave `array` is."""
-    values = list(converted(array).flat)
-    missing = lost([value.expression for value in values], joint_hazards(*values))
-    return [
-        restored(value.expression, {key: missing[key] for key in value.hazards if key in missing}) for value in values
-    ]
+    return expressions_of(list(converted(array).flat))
 
 
 def traced(function: Callable[..., Any], *arrays: np.ndarray, **parameters: Any) -> np.ndarray:
@@ -48,11 +47,13 @@ def traced(function: Callable[..., Any], *arrays: np.ndarray, **parameters: Any)
     """
     own = function.__call__ if isfunction(type(function).__call__) else function  # type: ignore[operator]
     errors = []
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), as_numbers():
         warnings.simplefilter("ignore")
         for kinds in ((FLOAT,), (BOOL, INT, FLOAT), ()):
             try:
                 return _over_branches(StandIns(*kinds).within(own) if kinds else function, arrays, parameters)
+            except TooLargeError:
+                raise
             except Exception as error:
                 errors.append(error)
     refuse(str(errors[0]) or type(errors[0]).__name__)
@@ -75,12 +76,13 @@ def _over_branches(function: Callable[..., Any], arrays: tuple, parameters: dict
                 answers[key] = len(conditions) > len(given) or given[len(conditions) - 1]
             return answers[key]
 
-        tokens = decide.set(answer), refusals.set(refused)
+        tokens = decide.set(answer), refusals.set(refused), operations.set(count())
         try:
             result = symbolic(converted(function(*(symbolic(array).copy() for array in arrays), **parameters), FLOAT))
         finally:
             decide.reset(tokens[0])
             refusals.reset(tokens[1])
+            operations.reset(tokens[2])
         if refused:
             raise TypeError(refused[0])
         for depth in reversed(range(len(given), len(conditions))):

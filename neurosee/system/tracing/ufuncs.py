@@ -43,6 +43,12 @@ def _arcsin(a: SX) -> SX:
     return 2 * casadi.atan(a / (1 + casadi.sqrt(1 - a * a)))
 
 
+def _arcsinh(a: SX) -> SX:
+    """Its logarithm's argument loses its digits where `a` is far below zero."""
+    root = casadi.sqrt(a * a + 1)
+    return choose(a < -30, -casadi.log(root - a), casadi.log(root + a))
+
+
 def _arctan2(y: SX, x: SX) -> SX:
     """Each of its two forms has a pole, well inside the other's sector."""
     radius, half_turn = casadi.sqrt(x * x + y * y), casadi.copysign(np.pi, y)
@@ -91,6 +97,7 @@ UFUNCS: dict[str, Callable[..., Any]] = TESTS | {
     "ceil": lambda a: -casadi.floor(-a),
     "trunc": truncated,
     "remainder": lambda a, b: a - b * casadi.floor(a / b),
+    "fmod": lambda a, b: a - b * truncated(a / b),
     "floor_divide": lambda a, b: casadi.floor(a / b),
     "copysign": casadi.copysign,
     "heaviside": lambda a, b: choose(a == 0, b, a > 0),
@@ -101,6 +108,9 @@ UFUNCS: dict[str, Callable[..., Any]] = TESTS | {
     "arccos": lambda a: np.pi / 2 - _arcsin(a),
     "sinh": lambda a: (casadi.exp(a) - casadi.exp(-a)) / 2,
     "cosh": lambda a: (casadi.exp(a) + casadi.exp(-a)) / 2,
+    "arcsinh": _arcsinh,
+    "arccosh": lambda a: 2 * casadi.log(casadi.sqrt((a + 1) / 2) + casadi.sqrt((a - 1) / 2)),
+    "arctanh": lambda a: (casadi.log(1 + a) - casadi.log(1 - a)) / 2,
     "expm1": lambda a: casadi.exp(a) - 1,
     "log1p": lambda a: casadi.log(1 + a),
     "log10": lambda a: casadi.log(a) / np.log(10),

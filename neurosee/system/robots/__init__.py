@@ -1,0 +1,1 @@
+"""A robot's model, from its MJCF or URDF file."""

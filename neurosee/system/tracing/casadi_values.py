@@ -1,0 +1,100 @@
+"""What a user's CasADi code makes of symbols, as symbols again.
+
+CasADi takes a symbol for its expression. Its result is replayed in NumPy's operations, and so traced as they are.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from threading import RLock
+from typing import Any
+
+import casadi
+import numpy as np
+from casadi import SX
+
+from neurosee.system.tracing import tables
+from neurosee.system.tracing.functions import where
+from neurosee.system.tracing.partial import expressions_of
+from neurosee.system.tracing.symbols import FLOAT, FOREIGN, Symbol, as_symbol, converted, is_symbolic, refuse, symbolic
+
+_UFUNCS = {"ADD": "add", "SUB": "subtract", "MUL": "multiply", "DIV": "divide", "NEG": "negative", "SQ": "square"}
+_UFUNCS |= {"POW": "power", "CONSTPOW": "power", "INV": "reciprocal", "FMIN": "minimum", "FMAX": "maximum"}
+_UFUNCS |= {"LT": "less", "LE": "less_equal", "EQ": "equal", "NE": "not_equal", "ASSIGN": "positive"}
+_UFUNCS |= {name: f"logical_{name.lower()}" for name in ("AND", "OR", "NOT")}
+_UFUNCS |= {f"A{name}": f"arc{name.lower()}" for name in ("SIN", "COS", "TAN", "TAN2", "SINH", "COSH", "TANH")}
+_UFUNCS |= {
+    name: name.lower() for name in ("SIN", "COS", "TAN", "SINH", "COSH", "TANH", "EXP", "EXPM1", "LOG", "LOG1P")
+}
+_UFUNCS |= {name: name.lower() for name in ("SQRT", "FLOOR", "CEIL", "FABS", "SIGN", "COPYSIGN", "HYPOT", "FMOD")}
+_OPERATIONS: dict[int, Callable[..., Any]] = {
+    getattr(casadi, f"OP_{name}"): getattr(np, ufunc) for name, ufunc in _UFUNCS.items()
+}
+_OPERATIONS |= {casadi.OP_TWICE: lambda a: 2 * a, casadi.OP_IF_ELSE_ZERO: lambda c, a: where(c, a, 0.0)}
+_LENDING = RLock()
+
+
+def as_casadi(value: Any) -> SX:
+    """A vector becomes a column, as CasADi has it."""
+    array = converted(value, FLOAT)
+    if array.ndim > 2:
+        refuse("it hands CasADi an array of over two dimensions")
+    entries = casadi.vertcat(*expressions_of(list(array.T.flat)))
+    return casadi.reshape(entries, *array.shape) if array.ndim == 2 else entries
+
+
+def replayed(matrix: SX) -> np.ndarray:
+    """Symbols of the same shape."""
+    entries = casadi.vertsplit(casadi.vec(casadi.densify(matrix)))
+    found, pending = dict[int, Any](), list(entries)
+    while pending:
+        operands = _operands(node := pending[-1])
+        if missing := [each for each in operands if each.element_hash() not in found]:
+            pending += missing
+        elif (key := pending.pop().element_hash()) not in found:
+            found[key] = as_symbol(_replay(node, [found[each.element_hash()] for each in operands]), FLOAT)
+    array = np.array([found[entry.element_hash()] for entry in entries], object)
+    return symbolic(array.reshape(matrix.shape, order="F"), FLOAT)
+
+
+def _operands(node: SX) -> list[SX]:
+    call = node.dep(0) if node.is_output() else node
+    return [call.dep(place) for place in range(call.n_dep())]
+
+
+def _replay(node: SX, operands: list[Symbol]) -> Any:
+    if not operands:
+        return Symbol(node)
+    if node.is_output():
+        return tables.replayed(node.dep(0).which_function(), operands)
+    if node.op() not in _OPERATIONS:
+        refuse(f"CasADi's {str(node.op() and SX.unary(node.op(), SX.sym('x'))).partition('(')[0]} is not traced")
+    return _OPERATIONS[node.op()](*operands)
+
+
+@contextmanager
+def as_numbers() -> Iterator[None]:
+    """For the time of a trace, CasADi's functions take symbols as they take numbers. On those they give a DM, so an SX
+    is lent its ways to an array."""
+    own_call = casadi.Function.__call__
+
+    def call(function: casadi.Function, *arguments: Any, **named: Any) -> Any:
+        return own_call(function, *map(_argument, arguments), **{key: _argument(each) for key, each in named.items()})
+
+    lent: dict[tuple[type, str], Any] = {(SX, "full"): replayed, (SX, "toarray"): replayed}
+    lent[SX, "elements"], lent[casadi.Function, "__call__"] = lambda self: replayed(self).ravel("F").tolist(), call
+    with _LENDING:
+        own = {(owner, name): vars(owner).get(name) for owner, name in lent}
+        for place, method in lent.items():
+            setattr(*place, method)
+        try:
+            yield
+        finally:
+            for place, before in own.items():
+                delattr(*place) if before is None else setattr(*place, before)
+
+
+def _argument(value: Any) -> Any:
+    return as_casadi(value) if is_symbolic(*(value if isinstance(value, list | tuple) else [value])) else value
+
+
+FOREIGN.update(to_casadi=as_casadi, from_casadi=replayed)
