@@ -8,6 +8,7 @@ from scipy.special import expit
 from neurosee.base.arrays import slopes
 from neurosee.safety.bellman import BellmanOperator
 from neurosee.safety.paths import HOPELESS, Controller, Moment, follow
+from neurosee.system.prior import Pullback
 from neurosee.system.safe_start import depth_of
 
 _SOFTNESS = 0.3  # of the count, in margins
@@ -27,8 +28,7 @@ class Trail:
     normal: np.ndarray
     rows: list[np.ndarray]  # the paths that are under way at each step
     direct: np.ndarray  # the loss's gradient by each state, with the later ones held
-    by_state: np.ndarray  # the model's Jacobians
-    by_action: np.ndarray
+    pullback: Pullback  # through the model
 
 
 def trail(
@@ -62,23 +62,26 @@ def trail(
     direct[timed] += TIMED * cost * inside[rows[timed], None] * slopes(distance, states[timed], 5 * step)[:, 0]
     units = np.append(geometry.state_half, geometry.action_half)
     with np.errstate(all="ignore"):
-        jacobian = (
-            problem.prior.jacobian(states, controller(states), 1e-5 * units) * units / geometry.state_half[:, None]
-        )
-    jacobian, direct = (np.nan_to_num(part, posinf=0, neginf=0) for part in (jacobian, direct * geometry.state_half))
+        physical = problem.prior.pullback(states, controller(states), 1e-5 * units)
+
+    def pullback(now: slice, weights: np.ndarray) -> np.ndarray:
+        return physical(now, weights / geometry.state_half) * units
+
+    direct = np.nan_to_num(direct * geometry.state_half, posinf=0, neginf=0)
     by_step = np.split(rows, 1 + np.flatnonzero(np.diff(times)))
-    return Trail(1 - inside.mean(), geometry.normal(states), by_step, direct, *np.split(jacobian, [problem.n], 2))
+    return Trail(1 - inside.mean(), geometry.normal(states), by_step, direct, pullback)
 
 
+@np.errstate(all="ignore")
 def action_gradients(trail: Trail, feedback: np.ndarray) -> np.ndarray:
     """The loss's gradient by each action, by the adjoint recursion. `feedback` is π's Jacobian at each state."""
-    closed = trail.by_state + trail.by_action @ feedback
-    costate, ahead = np.zeros((len(trail.rows[0]), trail.direct.shape[1])), np.empty_like(trail.direct)
-    end = len(trail.direct)
+    (end, _, n), gradients = feedback.shape, []
+    costate = np.zeros((len(trail.rows[0]), n))
     for rows in reversed(trail.rows):
         now = slice(end - len(rows), end)
-        ahead[now] = costate[rows]
-        back = trail.direct[now] + (ahead[now, None] @ closed[now])[:, 0]
+        pulled = trail.pullback(now, costate[rows])
+        gradients.append(pulled[:, n:])
+        back = trail.direct[now] + pulled[:, :n] + (pulled[:, None, n:] @ feedback[now])[:, 0]
         costate[rows] = back / np.maximum(np.abs(back).max(1, keepdims=True) / _STEEPEST, 1)
         end = now.start
-    return (ahead[:, None] @ trail.by_action)[:, 0]
+    return np.concatenate(gradients[::-1])

@@ -170,17 +170,28 @@ class Function:
         return found
 
     @cached_property
-    def _pull(self) -> Tape | None:
-        if self.untraced or self.tape.has_kinks_in(self.probe.shape[1]):
-            return None
+    def _pull(self) -> Tape:
+        """From the inputs and a weight for each output to the slopes of their weighted sum, by every input."""
         z, weights = casadi.SX.sym("z", self.probe.shape[1]), casadi.SX.sym("weights", len(self.tape.outputs))
-        value = without_unknowns(self.expression(z))
-        return Tape.of(casadi.vertcat(z, weights), casadi.jtimes(value, z[self.variables :], weights, True))
+        return Tape.of(
+            casadi.vertcat(z, weights), casadi.jtimes(without_unknowns(self.expression(z)), z, weights, True)
+        )
+
+    @cached_property
+    def _has_kinks(self) -> bool:
+        return self.tape.has_kinks_in(self.probe.shape[1])
 
     def by_parameters(self, z: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
         """The slopes of each row's weighted sum of outputs. None unless it is smooth: they would miss a kink nearby."""
-        found = None if self._pull is None else self._pull(np.hstack([z, weights]))
+        found = None if self.untraced or self._has_kinks else self._pull(np.hstack([z, weights]))[:, self.variables :]
         return found if found is not None and np.isfinite(found).all() else None
+
+    def by_variables(self, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Each row's weights times its `jacobian`, in one reverse sweep of the trace."""
+        found = self._pull(np.hstack([z, weights]))[:, : self.variables]
+        if (rows := ~np.isfinite(found).all(1)).any():
+            found[rows] = (weights[rows, None] @ np.nan_to_num(self.jacobian(z[rows]), posinf=0, neginf=0))[:, 0]
+        return found
 
     def _by_differences(self, z: np.ndarray) -> np.ndarray:
         step, rest = 1e-5 * np.ptp(self.probe[:, : self.variables], axis=0), z[:, self.variables :]

@@ -12,7 +12,7 @@ from neurosee.system.function import Function
 from neurosee.system.integration.discretisation import Integration
 from neurosee.system.model import Model, Step, beside, restored
 from neurosee.system.parameters import Ranges
-from neurosee.system.prior import Ends, Functions, Prior
+from neurosee.system.prior import Ends, Functions, Prior, Pullback
 
 Change = Callable[[np.ndarray], np.ndarray]
 
@@ -109,6 +109,12 @@ class ModelledPrior(Prior):
 
     def jacobian(self, x: np.ndarray, u: np.ndarray, step: np.ndarray) -> np.ndarray:
         return self.step.function.jacobian(beside(np.hstack([x, u]), self.values))
+
+    def pullback(self, x: np.ndarray, u: np.ndarray, step: np.ndarray) -> Pullback:
+        if self.step.function.untraced:
+            return super().pullback(x, u, step)
+        z = beside(np.hstack([x, u]), self.values)
+        return lambda rows, weights: self.step.function.by_variables(z[rows], weights)
 
     def _outputs(self, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
         return [self.model.as_written(x, u)]

@@ -21,6 +21,9 @@ from neurosee.system.lipschitz import Lipschitz
 PRIOR_FILE = "prior.npz"
 Functions = dict[str, Callable[..., Any]]
 Ends = tuple[np.ndarray, np.ndarray]  # low and high
+Pullback = Callable[
+    [slice, np.ndarray], np.ndarray
+]  # from some pairs, and weights for each, to those times its Jacobian
 KINDS: dict[str, type["Prior"]] = {}
 
 
@@ -74,6 +77,11 @@ class Prior(Picklable, ABC):
         """Of the nominal model, shape (batch, n, n + m). `step` is for finite differences."""
         n = x.shape[1]
         return slopes(lambda z: self.nominal(z[:, :n], z[:, n:]), np.hstack([x, u]), step)
+
+    def pullback(self, x: np.ndarray, u: np.ndarray, step: np.ndarray) -> Pullback:
+        """For these pairs. A slope that is not finite counts as zero."""
+        jacobian = np.nan_to_num(self.jacobian(x, u, step), posinf=0, neginf=0)
+        return lambda rows, weights: (weights[:, None] @ jacobian[rows])[:, 0]
 
     def favoured(self, x: np.ndarray, u: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """For each pair, the values of the learned parameters, if any, that move its next state most in `direction`."""
