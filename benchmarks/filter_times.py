@@ -90,7 +90,7 @@ def main(names: list[str]) -> None:
         row(name, *times, *cells, ", ".join(f"{ratio:.0f}" for ratio in ratios))
         agrees = all(np.array_equal(each[:, 1], actions[:, 0]) for each in (fast, plain))
         target(not broken and agrees, f"{name}: no violation, and C agrees")
-        target(ratios[0] >= 50, f"{name}: C is 50 times as fast as IPOPT")
+        target(min(ratios) >= 50, f"{name}: C is 50 times as fast as IPOPT")
     finish()
 
 

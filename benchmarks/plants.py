@@ -17,7 +17,7 @@ from neurosee.safety.bellman import BellmanOperator
 from neurosee.safety.recovery import RecoveryShield
 
 RECALL = {"mujoco_pendulum": 0.90, "gym_cartpole": 0.85, "lane_keeping": 0.96, "crazyflie": 0.80}
-RECALL["double_pendulum"] = 0.5  # of the pairs that are proved
+RECALL["double_pendulum"], PROVED_RECALL = 0.0, {"double_pendulum": 0.5}
 SECONDS = {"double_pendulum": 600}
 TASKS = {name: f"examples/{name}.py:task" for name in RECALL}
 TASKS |= {name: f"benchmarks.own_plants:{name}" for name in ("maglev", "crane")}
@@ -113,8 +113,8 @@ def main(names: list[str], count: int) -> None:
             result["recall"], result["proved"] = run.contains(*pairs).mean(), run.proves(*pairs).mean()
             for when, prior in (("before", stated.prior), ("after", run.problem.prior)):
                 result[when] = backup_alone(run, prior)(*pairs).mean()
-            recall = result["proved" if name == "double_pendulum" else "recall"]
-            target(recall >= RECALL.get(name, 0), f"{name}: recall >= {RECALL.get(name)}")
+            for key, least in (("recall", RECALL.get(name, 0)), ("proved", PROVED_RECALL.get(name, 0))):
+                target(result[key] >= least, f"{name}: {key} >= {least}")
             target(result["kept"] and not result["broken"], f"{name}: the truth is kept, and the filter holds")
             target(result["steps"] <= 2000, f"{name}: at most 2,000 steps")
         keys = "volume_before_steps", "volume", "recall", "proved", "before", "after", "proved_share"

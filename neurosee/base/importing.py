@@ -16,6 +16,7 @@ from typing import Any
 from neurosee.errors import InputError
 
 _FILE_MODULE = "neurosee.base.file_"
+_RESOLVED: dict[str, ModuleType] = {}
 
 
 def absolute(import_name: str) -> str:
@@ -31,17 +32,24 @@ def resolve(import_name: str) -> Any:
         raise InputError(f"{import_name!r} must have the form module:name or file.py:name")
     try:
         module = _import_file(Path(source)) if source.endswith(".py") else _import_module(source)
+        _RESOLVED[module.__name__] = module
         return getattr(module, name)
     except (ImportError, AttributeError, OSError, SyntaxError) as error:
         raise InputError(f"cannot import {import_name!r}: {error}") from error
 
 
 def import_name_of(function: object) -> str | None:
-    """The name under which `resolve` finds this very function, if it has one."""
-    module, name = sys.modules.get(getattr(function, "__module__", "")), getattr(function, "__qualname__", "<")
-    if module is None or "<" in name or module.__name__ == "__main__" or getattr(module, name, None) is not function:
-        return None
-    return f"{module.__file__ if module.__name__.startswith(_FILE_MODULE) else module.__name__}:{name}"
+    """The name under which `resolve` finds this very function, if it has one.
+
+    An object such as a CasADi function does not know its own, so it is looked for in the modules that have been named.
+    """
+    own = sys.modules.get(getattr(function, "__module__", None) or "")
+    for module in filter(None, [own, *reversed(_RESOLVED.values())]):
+        names = [name for name, value in vars(module).items() if value is function and module.__name__ != "__main__"]
+        if names:
+            name = next((name for name in names if name == getattr(function, "__qualname__", None)), names[0])
+            return f"{module.__file__ if module.__name__.startswith(_FILE_MODULE) else module.__name__}:{name}"
+    return None
 
 
 def _import_module(name: str) -> ModuleType:

@@ -11,6 +11,7 @@ from neurosee.base.config import Config, PriorConfig
 from neurosee.base.importing import resolve
 from neurosee.errors import InputError
 from neurosee.storage.folder import PRIOR
+from neurosee.system.foreign import adapted
 from neurosee.system.given import NominalPrior, SimulatorPrior
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import PRIOR_FILE, Prior, load_prior
@@ -25,7 +26,7 @@ def stated_prior(config: PriorConfig) -> Prior | None:
         return None
     assert config.model is not None
     model, half_width = resolve(config.model), config.half_width or 0.0
-    if not callable(model):
+    if not callable(adapted(model)):
         raise InputError(f"prior.model must name a function, and {config.model} is a {type(model).__name__}")
     if config.kind == "nominal":
         return NominalPrior(model, half_width, slope=config.slope)

@@ -6,15 +6,14 @@ from functools import partial
 import numpy as np
 
 from neurosee.guard.work import Work, polynomial_costs
-from neurosee.proof.guard_data import GuardData
+from neurosee.proof.guard_data import USUAL_MEMORY, GuardData
 
 CENTRE, ERROR, RADIUS, GENERATORS, _LANES = 0, 1, 2, 4, 4  # as in `c/forms.h`
 C_TYPES = {"float64": "double", "float32": "float", "int32": "int", "int16": "short", "int8": "signed char"}
 C_TYPES |= {"uint16": "unsigned short", "uint8": "unsigned char"}
 # With a sensor, the generators of so many steps' errors are then reduced. A tube has fewer where that keeps the guard
-# within so many bytes, which leaves its stack room in 256 kB.
+# within so many bytes, which leaves its stack room in 256 kB. Without one, a long memory is shortened likewise.
 _TUBE_STEPS, _ESTIMATE_STEPS, _RAM = range(28, 8, -1), 16, 248_000
-_LEAST_MEMORY = 48  # without one, a longer memory is shortened likewise
 _MOST_NOTED = 48  # steps of a plan whose margins guide the search for an action
 _PIECES = 17  # of work, before the constraint's parts: as in `c/work.h`
 _MOST_ON_GRID = 27  # first actions that a reset tries
@@ -23,7 +22,7 @@ _MOST_ON_GRID = 27  # first actions that a reset tries
 def sizes(data: GuardData, adopting: bool = False) -> dict[str, int]:
     """A guard that is `adopting` has room for any other's estimate. It chooses as one without that room does."""
     observes, longest = len(data.sensing.error) > 0, data.policies.memory
-    steps = _TUBE_STEPS if observes else [*range(longest, _LEAST_MEMORY, -8), min(longest, _LEAST_MEMORY)]
+    steps = _TUBE_STEPS if observes else [*range(longest, USUAL_MEMORY, -8), min(longest, USUAL_MEMORY)]
     fitting = (each for each in map(partial(_sizes, data), steps) if _bytes(data, each) <= _RAM)
     found = next(fitting, None) or _sizes(data, steps[0])
     if found["Y"] and adopting:
@@ -167,7 +166,7 @@ def memory(data: GuardData, size: dict[str, int]) -> dict[str, tuple[type, tuple
         "swept": (2, 2, n),  # the ends of the states that each plan can reach
         "scenes": (2, max(size["SCENERY"], 1)),  # the one in force, and one that may be pending
         "vicinities": (2, 2, n),
-        "obstacles": (m, 4),  # what held each action back in the last search
+        "limiters": (m, 4),  # what held each action back in the last search
         "inputs": (d + size["P"] + size["U"], columns),
         "origin": (n,),  # of the plan on trial
         "intrusion": (1,),

@@ -11,7 +11,7 @@ from neurosee.base.archive import Arrays
 from neurosee.guard.guard import plan_lengths
 from neurosee.guard.layout import sizes
 from neurosee.proof.approximation import Approximation
-from neurosee.proof.guard_data import GuardData
+from neurosee.proof.guard_data import USUAL_MEMORY, GuardData
 from neurosee.safety.shield import Shield
 from neurosee.synthesis.gains import Lqr
 from neurosee.synthesis.model_choice import scores_of, tightest_models
@@ -25,7 +25,7 @@ _PAIRS, _MANY_PAIRS, _HEATS, _BEHIND = 150, 1200, 6, 2.5
 _OUTWARD = 1.06
 _FEW = 0.3  # of the zone
 _GOOD = 0.85  # below this merit, more kinds of model are tried
-_MEMORY, _LONG_MEMORY = 48, 128  # steps. The second costs RAM, so it must be worth as much as products are
+_LONG_MEMORY = 128  # steps. It costs RAM, so it must be worth as much as products are
 _PROGRESS = 0.003  # the search ends when a third of its tries in a row bring less
 _MOST_WORK = 8e10  # or at this sum of steps times generators times states squared: about a minute
 _FAILING = 15  # steps that a tube is taken to have run before it failed
@@ -45,7 +45,7 @@ class Tuning:
     corrections: np.ndarray  # as in `Policies`
     products: bool = False
     boxed: bool = False  # whether the parameters' box stands in for their parallelotope, whose corners stick out of it
-    memory: int = _MEMORY  # as in `Policies`
+    memory: int = USUAL_MEMORY  # as in `Policies`
 
     @classmethod
     def first(cls, own: np.ndarray, correction: np.ndarray, family: bool) -> Self:
@@ -76,7 +76,7 @@ class Tuning:
             int(arrays["paths"]),
             arrays.get("corrections", np.empty((2, 0, 0))),
         )
-        later = bool(arrays.get("products")), bool(arrays.get("boxed")), int(arrays.get("memory", _MEMORY))
+        later = bool(arrays.get("products")), bool(arrays.get("boxed")), int(arrays.get("memory", USUAL_MEMORY))
         return cls(np.array(arrays["gains"]), arrays["weights"], *choices, *later)
 
 
@@ -165,9 +165,10 @@ def tuned(
         """For each pair. It is given up, with zeros for the rest, once it is clearly behind its `rival`."""
         nonlocal work
         found, scores = guard_data(tried), np.zeros(len(x))
+        each_step = sizes(found)["CAPACITY"] * problem.n**2
         for rows in np.array_split(np.arange(len(x)), _HEATS):
             lengths = plan_lengths(found, x[rows], u[rows])
-            work += int(np.maximum(lengths, _FAILING).sum()) * sizes(found)["CAPACITY"] * problem.n**2
+            work += int(np.maximum(lengths, _FAILING).sum()) * each_step
             scores[rows], done = scores_of(found, lengths), rows.max(initial=0) + 1
             if rival is not None and (scores - rival)[:done].sum() < -_BEHIND * np.sqrt(len(x) / _PAIRS):
                 break

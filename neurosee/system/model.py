@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from neurosee.base.arrays import show
+from neurosee.base.importing import import_name_of
 from neurosee.errors import InputError, unknown
 from neurosee.system.batched import Batched
 from neurosee.system.expression import Expression
@@ -87,7 +88,8 @@ class Model:
         """The fields and the functions from which `restored` makes the user's model again."""
         if isinstance(self.ode, Robot):
             return {"dt": self.ode.dt, "robot": self.ode._source}, {}
-        return ({} if self.ode is None else {"dt": self.ode.dt}), {"model": self.function}
+        named = self.function if import_name_of(self.function) else self.given
+        return ({} if self.ode is None else {"dt": self.ode.dt}), {"model": named}
 
     def over(self, x: np.ndarray, u: np.ndarray, bound: np.ndarray) -> Step:
         """Check the model on these pairs, and make it ready for their domain. `bound` is its stated error."""

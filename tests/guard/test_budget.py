@@ -115,6 +115,33 @@ def test_scenes_signals_and_actuators_keep_their_budget_on_the_board(name, tmp_p
     holds_on_the_board(neurosee.train(task=f"tests.worlds:{name}", out=tmp_path / "run", **SENSED).export_c, tmp_path)
 
 
+@pytest.mark.slow
+@needs_emulator
+def test_tables_keep_their_budget_on_the_board(tmp_path):
+    """One is in the model. The other is in a constraint, whose parts share their instructions."""
+    points = np.linspace(-2, 2, 3000)
+
+    def model(x, u, gain):
+        return x + gain * u + 0.002 * np.interp(x, points, np.sin(40 * points))
+
+    def between(x, ends):
+        return np.stack(
+            [
+                np.interp(x[:, 0], points[::9], np.tanh(points[::9])) - ends[1],
+                ends[0] - np.interp(x[:, 0], points, points),
+            ],
+            1,
+        )
+
+    prior = neurosee.ParametricPrior(model, {"gain": (0.09, 0.11)}, 1e-3)
+    stated = {"state_limits": [(-1, 1)], "action_limits": [(-1, 1)], "constraint": between}
+    problem = neurosee.Problem(prior=prior, scene={"ends": [-0.7, 0.6]}, **stated)
+    plant = neurosee.SimulatedPlant(problem, lambda x, u: model(x, u, 0.11))
+    run = neurosee.explore(problem, plant, tmp_path / "run", **SENSED)
+    assert run.proves([[-0.65], [0.65], [-0.69], [0.69]], [[0], [0], [-1], [1]]).tolist() == [True, True, False, False]
+    holds_on_the_board(run.export_c, tmp_path)
+
+
 @needs_emulator
 def test_the_exports_own_command_fails_for_another_action_or_a_passed_bound(saved, tmp_path):
     header, source, _ = saved.export_c(tmp_path / "with space", "pole")

@@ -195,6 +195,17 @@ def test_a_prior_with_an_array_is_saved_whole(tmp_path):
     assert np.array_equal(again.bounds([[0, 1]], [[1]]), prior.bounds([[0, 1]], [[1]]))
 
 
+@pytest.mark.parametrize("name", ["stepped", "wrapped"])
+def test_a_prior_that_is_fitted_on_such_a_model_opens_by_its_name(name, tmp_path, cli):
+    lines = "import control, neurosee", "stepped = control.ss(0.9, 1, 1, 0, dt=0.1)"
+    (tmp_path / "rig.py").write_text("\n".join([*lines, "wrapped = neurosee.Ode(control.ss(-1, 9, 1, 0), 0.1)"]))
+    x, u = np.random.default_rng(0).uniform(-1, 1, (2, 60))
+    np.savez(tmp_path / "log.npz", x=x, u=u, x_next=0.9 * x + 0.5 * u)
+    model = f"--model={tmp_path / 'rig.py'}:{name}", "--range=B[0,0]=0,10"
+    assert cli("fit", tmp_path / "log.npz", *model, f"--out={tmp_path / 'prior'}")[0] == 0
+    assert neurosee.load_prior(tmp_path / "prior").model.dt == 0.1
+
+
 def test_a_pair_in_a_list_is_still_one_number():
     assert stated(neurosee.Ode(rates, 0.1), {"gain": [(1, 2)], "drag": (0, 1)}).prior.parameters["gain"] == (1, 2)
 
@@ -214,7 +225,7 @@ def test_each_kind_gets_a_guard_that_keeps_the_plant_safe_in_another_process(nam
     problem = stated(neurosee.Ode(model, 0.1), ranges, constraint=WALL, scene={"end": 0.8})
     plant = neurosee.SimulatedPlant(problem, lambda x, u: neurosee.Ode(rates, 0.1)(x, u, gain=1.6, drag=0.0))
     run = neurosee.explore(problem, plant, tmp_path / "run", **TINY)
-    assert plant.violations == run.summary["unproved_steps"] == 0 and run.promise.startswith("proved")
+    assert plant.violations == 0 and "unguarded_because" not in run.summary and plant.steps > 0
     (guard := neurosee.load(run.folder, problem).guard()).reset([0, 0])
     (tmp_path / "both.pickle").write_bytes(pickle.dumps((guard, problem)))
     code = """

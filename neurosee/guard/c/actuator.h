@@ -24,7 +24,7 @@ static int take_own(Self *g, const double *x) {
 static int begin_episode(Self *g, const double *x, const double *recent) {
     make_ready(g);
     allow_work(g);
-    memset(g->obstacles, 0, M * OBSTACLE_SIZE * sizeof *g->obstacles);
+    memset(g->limiters, 0, M * LIMITER_SIZE * sizeof *g->limiters);
     int sensible = take_own(g, x);
     for (int i = OWN; i < (Y > 0 ? Y : N); i++) g->inner[i] = IDLE[AS_STATE(i)];
     for (int i = OWN; i < FIRST_VALUE && recent; i++) {

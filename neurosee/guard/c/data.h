@@ -27,7 +27,7 @@ typedef struct {
     const Instruction *MODEL, *OFFSETS, *CONSTRAINT, *START, *BACKUP, *SENSOR, *RESTING;
     double *plans, *expected, *inner, *inputs, *slots, *image, *other_image, *pair, *half, *states, *mixed, *wide_slots,
         *estimate, *tracked, *applied, *bounds, *missed, *sensed, *sides, *along, *channel, *scenes, *signals,
-        *given, *anchors, *swept, *vicinities, *origin, *intrusion, *rest, *left, *reserved, *lines, *excess, *obstacles;
+        *given, *anchors, *swept, *vicinities, *origin, *intrusion, *rest, *left, *reserved, *lines, *excess, *limiters;
     float *hidden, *margins;
     int *active, *near;
     int kept, length, next, proved, expecting, terms, lost, ready, scene, pending, weighing, count, reached, arrived,

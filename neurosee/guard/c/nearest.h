@@ -19,10 +19,10 @@ enum { ROUNDS = 3 };
 typedef struct {
     int step, margin; /* with no step, it is not known */
     double slope;
-} Obstacle;
+} Limiter;
 
-enum { OBSTACLE_STEP, OBSTACLE_MARGIN, OBSTACLE_SLOPE, OBSTACLE_WAY, OBSTACLE_SIZE };
-#define LAST_OBSTACLE(a) (g->obstacles + (a) * OBSTACLE_SIZE) /* and the way that the action went */
+enum { LIMITER_STEP, LIMITER_MARGIN, LIMITER_SLOPE, LIMITER_WAY, LIMITER_SIZE };
+#define LAST_LIMITER(a) (g->limiters + (a) * LIMITER_SIZE) /* and the way that the action went */
 
 typedef struct {
     const double *x;
@@ -59,25 +59,25 @@ static void note_best(Self *g, Search *search, int plan, int after, int length) 
 }
 
 /* How far the best action is from it, or NaN. */
-static double way_to(const Self *g, const Search *search, Obstacle obstacle) {
-    const int known = 0 < obstacle.step && obstacle.step <= search->noted;
-    return known ? BEST_MARGINS(obstacle.step)[obstacle.margin] / obstacle.slope : NAN;
+static double way_to(const Self *g, const Search *search, Limiter limiter) {
+    const int known = 0 < limiter.step && limiter.step <= search->noted;
+    return known ? BEST_MARGINS(limiter.step)[limiter.margin] / limiter.slope : NAN;
 }
 
 /* The same margin, at the first step from there on at which the best action's stops falling. */
-static Obstacle at_lowest(const Self *g, const Search *search, Obstacle at) {
+static Limiter at_lowest(const Self *g, const Search *search, Limiter at) {
     const int k = at.margin;
     while (0 < at.step && at.step < search->noted && BEST_MARGINS(at.step + 1)[k] < BEST_MARGINS(at.step)[k]) at.step++;
     return at;
 }
 
 /* From the last refusal, which was so far from the best action. */
-static Obstacle by_refusal(const Self *g, const Search *search, double way) {
-    Obstacle found = {g->refused, 0, NAN};
+static Limiter by_refusal(const Self *g, const Search *search, double way) {
+    Limiter found = {g->refused, 0, NAN};
     for (int k = 0; k <= 2 * N && 0 < g->refused && g->refused <= search->noted; k++) {
         const double fall = BEST_MARGINS(g->refused)[k] - REFUSAL[k];
         if (!(REFUSAL[k] < 0 && 0 < fall && fall < FLT_MAX / 2)) continue;
-        Obstacle other = {g->refused, k, fall / way};
+        Limiter other = {g->refused, k, fall / way};
         if (g->refused > SOON) other = at_lowest(g, search, other);
         if (!(way_to(g, search, found) <= way_to(g, search, other))) found = other;
     }
@@ -85,27 +85,27 @@ static Obstacle by_refusal(const Self *g, const Search *search, double way) {
 }
 
 /* From a plan that has passed, so far from the best action: the margin that would be the first to run out beyond it. */
-static Obstacle by_passing(const Self *g, const Search *search, int plan, double way) {
+static Limiter by_passing(const Self *g, const Search *search, int plan, double way) {
     const int entries = (g->reached < search->noted ? g->reached : search->noted) * (2 * N + 1);
     const float *before = BEST_MARGINS(1), *after = MARGINS(plan, 1);
-    Obstacle found = {0, 0, NAN};
+    Limiter found = {0, 0, NAN};
     float least = FLT_MAX;
     for (int k = 0; k < entries; k++) {
         if (!(after[k] < least * (before[k] - after[k]) && before[k] < FLT_MAX)) continue;
         least = after[k] / (before[k] - after[k]);
-        found = (Obstacle){1 + k / (2 * N + 1), k % (2 * N + 1), (before[k] - after[k]) / way};
+        found = (Limiter){1 + k / (2 * N + 1), k % (2 * N + 1), (before[k] - after[k]) / way};
     }
     return found;
 }
 
 /* Whether the best action passes a screen with this value for its entry `a`. That is then the best, or else is far. */
-static int screen(Self *g, Search *search, int a, double value, Obstacle *obstacle) {
+static int screen(Self *g, Search *search, int a, double value, Limiter *limiter) {
     const double way = fabs(value - search->best[a]);
     double trial[M];
     memcpy(trial, search->best, sizeof trial);
     trial[a] = value;
     const int length = follow_paths(g, search->x, 0, trial, search->depth), plan = length > 0 ? g->kept : 1 - g->kept;
-    *obstacle = length ? by_passing(g, search, plan, way) : by_refusal(g, search, way);
+    *limiter = length ? by_passing(g, search, plan, way) : by_refusal(g, search, way);
     (length ? search->best : search->far)[a] = value;
     if (length > 0) memcpy(search->proved, trial, sizeof trial), search->moved = 1;
     if (length) note_best(g, search, plan, 0, g->reached);
@@ -115,67 +115,67 @@ static int screen(Self *g, Search *search, int a, double value, Obstacle *obstac
 /* Whether the best action passes a screen with its entry `a` so many tolerances further. Those are whole eighths, so that
  * a last digit on another processor seldom changes them. Gaps and earlier ways are often whole eighths themselves, to
  * within that digit, so the rounding is offset from them. */
-static int go_further(Self *g, Search *search, int a, double tolerances, Obstacle *obstacle) {
+static int go_further(Self *g, Search *search, int a, double tolerances, Limiter *limiter) {
     const double way = floor(8 * tolerances + 0.013) / 8 * TOLERANCE(a), near = search->best[a];
-    return screen(g, search, a, search->far[a] > near ? near + way : near - way, obstacle);
+    return screen(g, search, a, search->far[a] > near ? near + way : near - way, limiter);
 }
 
-/* Of an obstacle that is many steps on, the kept plan's margins say little: its sets are older and wider. So entry `a`
+/* Of an limiter that is many steps on, the kept plan's margins say little: its sets are older and wider. So entry `a`
  * begins where the last step's ended, and backs away from there. Says whether that is within the tolerance again. */
-static int as_before(Self *g, Search *search, int a, Obstacle *obstacle) {
-    const double *last = LAST_OBSTACLE(a), side = search->far[a] > search->best[a] ? 1 : -1;
-    const Obstacle expected = {(int)last[OBSTACLE_STEP] - 2, (int)last[OBSTACLE_MARGIN], last[OBSTACLE_SLOPE]};
-    double aim = side * last[OBSTACLE_WAY] / TOLERANCE(a);
+static int as_before(Self *g, Search *search, int a, Limiter *limiter) {
+    const double *last = LAST_LIMITER(a), side = search->far[a] > search->best[a] ? 1 : -1;
+    const Limiter expected = {(int)last[LIMITER_STEP] - 2, (int)last[LIMITER_MARGIN], last[LIMITER_SLOPE]};
+    double aim = side * last[LIMITER_WAY] / TOLERANCE(a);
     if (!(expected.step > SOON && expected.slope > 0 && aim >= 0)) return 0;
     for (int turn = 0; turn < RETREATS; turn++) {
         aim = clip(turn ? 0.7 * aim - 1 : aim, 0, fabs(search->far[a] - search->best[a]) / TOLERANCE(a) - 1);
-        if (obstacle->step <= SOON && way_to(g, search, *obstacle) < aim * TOLERANCE(a)) return 0;
+        if (limiter->step <= SOON && way_to(g, search, *limiter) < aim * TOLERANCE(a)) return 0;
         if (!(aim > 0.999) || !afford(g, SCREEN, 0)) return 0;
-        if (!go_further(g, search, a, aim, obstacle)) continue;
-        *obstacle = at_lowest(g, search, expected);
-        return M == 1 && way_to(g, search, *obstacle) < TOLERANCE(a); /* other entries change its slope */
+        if (!go_further(g, search, a, aim, limiter)) continue;
+        *limiter = at_lowest(g, search, expected);
+        return M == 1 && way_to(g, search, *limiter) < TOLERANCE(a); /* other entries change its slope */
     }
     return 0;
 }
 
 /* Bring entry `a` within the tolerance of a refusal, or of where two slopes that agree put one. A guess is followed only
  * as far as the tries that are left could still bisect what remains. */
-static void approach(Self *g, Search *search, int a, Obstacle *obstacle) {
+static void approach(Self *g, Search *search, int a, Limiter *limiter) {
     for (int left = TRIES - 1; left >= 0; left--) {
         const double gap = fabs(search->far[a] - search->best[a]) / TOLERANCE(a);
         if (!(gap > 1.001) || !afford(g, SCREEN, 0)) return;
-        const Obstacle expected = *obstacle;
+        const Limiter expected = *limiter;
         const double guess = way_to(g, search, expected) / TOLERANCE(a) - 0.3;
         const double aim = guess < gap ? clip(guess, 1, gap < 2 ? 1 : gap - 1) : clip(gap / 2, 1, gap);
-        const int passed = go_further(g, search, a, clip(aim, gap - (1 << left), 1 << left), obstacle);
-        const double ratio = obstacle->slope / expected.slope;
-        const int agree = obstacle->margin == expected.margin && 0.5 < ratio && ratio < 2;
-        if (passed && agree && way_to(g, search, *obstacle) < TOLERANCE(a)) return;
-        if (!passed && agree && ratio < 1.2) obstacle->slope = 1.2 * expected.slope; /* so as not to creep up from beyond */
+        const int passed = go_further(g, search, a, clip(aim, gap - (1 << left), 1 << left), limiter);
+        const double ratio = limiter->slope / expected.slope;
+        const int agree = limiter->margin == expected.margin && 0.5 < ratio && ratio < 2;
+        if (passed && agree && way_to(g, search, *limiter) < TOLERANCE(a)) return;
+        if (!passed && agree && ratio < 1.2) limiter->slope = 1.2 * expected.slope; /* so as not to creep up from beyond */
     }
 }
 
 /* Grant the entries that can be granted whole, and then approach each of the rest in turn. search->far has just been
  * refused. */
 static void screen_all(Self *g, Search *search) {
-    Obstacle obstacles[M];
+    Limiter limiters[M];
     memcpy(search->best, search->proved, M * sizeof(double));
     note_best(g, search, g->kept, g->next, g->length);
-    for (int a = 0; a < M; a++) obstacles[a] = by_refusal(g, search, fabs(search->far[a] - search->best[a]));
+    for (int a = 0; a < M; a++) limiters[a] = by_refusal(g, search, fabs(search->far[a] - search->best[a]));
     for (int a = 0; a < M; a++) {
-        const int last = (int)LAST_OBSTACLE(a)[OBSTACLE_STEP], deepest = obstacles[a].step > last ? obstacles[a].step : last;
+        const int last = (int)LAST_LIMITER(a)[LIMITER_STEP], deepest = limiters[a].step > last ? limiters[a].step : last;
         if (deepest >= search->depth) search->depth = deepest + 1;
     }
     for (int a = 0; a < M && M > 1; a++)
-        if (search->far[a] != search->best[a] && afford(g, SCREEN, 0)) screen(g, search, a, search->far[a], obstacles + a);
+        if (search->far[a] != search->best[a] && afford(g, SCREEN, 0)) screen(g, search, a, search->far[a], limiters + a);
     for (int a = 0; a < M; a++) {
         const double from = search->best[a];
-        if (search->far[a] == from) obstacles[a].step = 0;
-        else if (!as_before(g, search, a, obstacles + a)) approach(g, search, a, obstacles + a);
-        LAST_OBSTACLE(a)[OBSTACLE_STEP] = obstacles[a].step;
-        LAST_OBSTACLE(a)[OBSTACLE_MARGIN] = obstacles[a].margin;
-        LAST_OBSTACLE(a)[OBSTACLE_SLOPE] = obstacles[a].slope;
-        LAST_OBSTACLE(a)[OBSTACLE_WAY] = search->best[a] - from;
+        if (search->far[a] == from) limiters[a].step = 0;
+        else if (!as_before(g, search, a, limiters + a)) approach(g, search, a, limiters + a);
+        LAST_LIMITER(a)[LIMITER_STEP] = limiters[a].step;
+        LAST_LIMITER(a)[LIMITER_MARGIN] = limiters[a].margin;
+        LAST_LIMITER(a)[LIMITER_SLOPE] = limiters[a].slope;
+        LAST_LIMITER(a)[LIMITER_WAY] = search->best[a] - from;
     }
 }
 

@@ -109,6 +109,8 @@ def _efforts(file: RobotFile, chosen: list[int], parameters: dict[str, Any]) -> 
 def _motors(file: RobotFile, chosen: list[int], parameters: dict[str, Any]) -> tuple[list[Motor], Any, np.ndarray]:
     model, moving = file.model, sorted(chosen)
     motors, limits = [], []
+    if len(model.actuator_trntype) != model.nu:
+        raise InputError("an actuator of the file takes several controls, and a Robot's take one each")
     for index in range(model.nu):
         name, joint = name_of(model, "actuator", index), model.actuator_trnid[index, 0]
         if (driven := _kind("mjtTrn", model.actuator_trntype[index])) not in ("joint", "jointinparent"):
