@@ -28,13 +28,15 @@ from neurosee.system.signals import among
 class Explorer(LiveSession):
     """Exploration in your own loop. `settings` are the keys of a config, such as `seed=1, learned={"rounds": 20}`.
 
-    with Explorer(problem, out="runs/rig") as explorer:
-        while explorer.update():
-            x = rig.reset(explorer.start)
-            while (u := explorer.ask(x)) is not None:
-                x = rig.step(u)
-                explorer.tell(x)
-    run = explorer.finish()
+    The loop is::
+
+        with Explorer(problem, out="runs/rig") as explorer:
+            while explorer.update():
+                x = rig.reset(explorer.start)
+                while (u := explorer.ask(x)) is not None:
+                    x = rig.step(u)
+                    explorer.tell(x)
+        run = explorer.finish()
 
     A rig that cannot wait while `update` trains takes `u = explorer.step(y)` at every step instead, until `done`.
     """

@@ -28,6 +28,7 @@ from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.guard_data import GuardData
 from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
+from neurosee.reporting.promises import in_present_words
 from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.gate import Gate
 from neurosee.safety.restore import restore_start, restore_zone
@@ -56,7 +57,7 @@ Named = Mapping[str, ArrayLike] | None
 
 
 class Run:
-    """NumPy in and out, in physical units: states have shape (batch, n) and actions (batch, m).
+    """A finished exploration. It takes NumPy arrays in physical units: states are (batch, n), and actions (batch, m).
 
     Under a delay or `action_change`, what is safe depends on the `recent` commands: shape (batch, k, m), oldest first.
     It depends on the measured `signals` too: by name, one number or one for each row.
@@ -104,13 +105,13 @@ class Run:
         return self._checked_gate().contains(z, self._action(z, u)) & self._exists(u)
 
     def policy(self, x: ArrayLike, recent: ArrayLike | None = None, signals: Named = None) -> np.ndarray:
-        """The safety policy; the backup inside the safe start."""
+        """The recovery policy's action. Inside the terminal set it is the backup controller's."""
         z = self._states(batch(x, self.problem.n, "x"), recent, signals)
         action = self._checked_gate().policy(z) if len(z) else np.empty((0, self.problem.m))
         return self._shape.actuator.to_command(self._shape.recent(z), action)
 
     def filter(self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None = None, signals: Named = None) -> np.ndarray:
-        """`u` where the shield passes it, else a safe action near it. Outside the region, the policy's best effort."""
+        """`u` where `contains` holds, else an action near it. Where none passes, the recovery policy's. Not proved."""
         z, u = self._pairs(x, u, recent, signals, finite=True)
         action = self._checked_gate().filter(z, self._action(z, u))
         return self._shape.actuator.to_command(self._shape.recent(z), action, u)
@@ -179,7 +180,7 @@ class Run:
             raise StorageError(f"the certificate in {self.folder} is not valid: {fault}")
 
     def export(self, folder: str | Path, onnx: bool = False) -> list[Path]:
-        """Write G, P and the policy as `torch.export` programs or ONNX files. They come without the rollout shield."""
+        """Write G, P and the policy as `torch.export` programs or ONNX files. They are no filter by themselves."""
         self._shield("networks to export")
         from neurosee.learning.export import export_networks
 
@@ -300,7 +301,7 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
         learned_from = learned_from if problem.sensor is None else Transitions.empty(problem.n, problem.m)
         restored = partial(restore_zone, problem, config, learned_from, meta)
         zone = restored(arrays)
-        promise = summary.get("promise", meta["promise"])
+        promise = in_present_words(summary.get("promise", meta["promise"]))
 
     def zone_within(region: ParameterSet) -> Zone:
         return restored(arrays | prefixed("parameters", vars(region)))

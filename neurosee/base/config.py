@@ -85,13 +85,13 @@ class LearnedConfig:
         margin: τ: the worst successor's value must be under -τ. Null leaves pairs near G's edge to the rollout.
         stride: Steps for which G's targets hold an action, so that a short time step still shows its effect.
         horizon: The most steps in which a rollout must reach the safe start.
-        audit_episodes: Episodes that test the final shield on the plant, where there is no reference zone. Null is
+        audit_episodes: Episodes that test the final filter on the plant, where there is no reference zone. Null is
             100, or none if every step was proved.
         membership: Train P in the run. Null trains it only when `plausible` or `export` first needs it.
         adversary: Train the adversary, and add its proposal to the extreme points of a set. Null does so where errors
             that are never learned meet a constraint of yours, or over three states.
         rollout: Check each action by a rollout. Turning this off is unsafe.
-        guard: Take only proved steps, wherever a guard can be built. Without it they pass the measured shield.
+        guard: Take only proved steps, wherever a guard can be built. Without it they pass `run.filter`.
         inference: Shrink the sets by the Lipschitz bound and the data.
         recipe: `paper` is the paper's sketch to the letter, for comparison. It is unsafe.
         accelerator: Passed to Lightning.

@@ -11,7 +11,7 @@ from neurosee.exploration.run_record import RunRecord
 from neurosee.guard.guard import proved_pairs
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.guard_data import GuardData
-from neurosee.reporting.recorder import Guarded
+from neurosee.reporting.promises import Guarded
 from neurosee.safety.estimating import supervisor_of
 from neurosee.safety.gate import Gate
 from neurosee.safety.shield import Shield
@@ -47,7 +47,7 @@ class Guarding:
             if not config.learned.guard:
                 raise NoGuardError("learned.guard is off")
             if not (config.learned.rollout and zone.bellman.recipe.uses_sets):
-                raise NoGuardError("the run is to show how a weaker shield fares")
+                raise NoGuardError("learned.rollout or learned.recipe asks for a weaker filter")
             (guards := Guards(start, config.certified)).begin(zone)
             self._guards = guards
         except NoGuardError as reason:

@@ -16,7 +16,7 @@ from neurosee.errors import InputError, RefutedError
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.guard_data import GuardData
 from neurosee.proof.terminal.terminal_set import TerminalSet
-from neurosee.reporting.recorder import GUARDED_PROMISE
+from neurosee.reporting.promises import GUARDED_PROMISE
 from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone

@@ -21,7 +21,7 @@ from neurosee.system.signals import breach, values_of
 
 
 class Status(IntEnum):
-    """What a step came to. The first three are proved safe for ever."""
+    """The outcome of a guard's step. The first three are proved safe for ever."""
 
     PASSED = 0
     CHANGED = 1  # to the nearest action that could be proved
@@ -91,9 +91,10 @@ def not_initial(kernel: Kernel, names: Sequence[str]) -> str | None:
 
 
 class Guard(Picklable):
-    """It passes an action only with a proved backup trajectory, and follows its last one when it has no new one.
+    """A predictive safety filter. It passes an action only with a proved backup trajectory to the terminal set.
 
-    Get one from `Run.guard`. Give it every reading of one plant in turn, and apply every action that it returns.
+    Get one from `Run.guard`. Give it every reading of one plant in turn, and apply every action that it returns. Where
+    it can prove no new trajectory, it follows its last one.
 
     Attributes:
         status: The last step's `Status`.

@@ -26,11 +26,11 @@ def obstacle_to_proof(problem: Problem) -> str | None:
         return reason
     if problem.noise.any() and problem.slope_bound is None:
         advice = (problem.residual_of or problem.prior)._slope_advice
-        return f"the model's trace has jumps or poles, and cells need a slope to carry noise by: {advice}"
+        return f"the model's trace has jumps or poles, and cells need its slope to propagate the noise: {advice}"
     if error_bounds(problem).carried.at_wraps.any():
-        return "the model jumps where a noisy angle wraps, and cells need a slope to carry noise by: make it periodic"
+        return "the model jumps where a noisy angle wraps, so cells cannot propagate the noise: make it periodic"
     if problem.constraint is not None and problem.constraint_slope is None and problem.function("constraint").untraced:
-        return "the constraint cannot be traced, so it holds at points only: give `constraint_slope`"
+        return "the constraint cannot be traced, so it has no bound over a cell: give `constraint_slope`"
     return unbounded_error(problem)
 
 

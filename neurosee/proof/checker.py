@@ -68,7 +68,11 @@ def _rest_of(guard_data: GuardData, states: np.ndarray, anchor: np.ndarray) -> n
     around = (guard_data.limits.low + guard_data.limits.high) / 2
     middle = around + _within_half_a_turn(middle - around, guard_data.limits.period)
     excursion = np.column_stack([middle, np.diag(np.where(held, half, rests.excursion))])
-    return outputs[: len(centre)] if _keeps_constraint(guard_data, excursion) else "its rest may break a constraint"
+    return (
+        outputs[: len(centre)]
+        if _keeps_constraint(guard_data, excursion)
+        else "a state near its equilibrium may break a constraint"
+    )
 
 
 def _span(guard_data: GuardData) -> int:

@@ -10,5 +10,5 @@ def unbounded_error(problem: Problem) -> str | None:
         if prior is not None and (integration := prior._integration()) is not None and integration.obstacle:
             return integration.obstacle
     if not error_bounds(problem).carried.bounded:
-        return "the model has poles or no trace, so nothing bounds how far it carries noise"
+        return "the model has poles or no trace, so its effect on the noise has no bound"
     return None

@@ -16,7 +16,7 @@ _ENDED_BADLY = {
         "Do not use this zone: the plant broke a constraint.",
         "Look for what the problem leaves out, such as a delay, a slow actuator or a disturbance, and run again.",
     ),
-    Outcome.FAILED: ("The run failed before its end.", f"Mend the cause that the message below names. {_ANEW}"),
+    Outcome.FAILED: ("The run failed before its end.", f"Fix the cause that the message below names. {_ANEW}"),
     Outcome.INTERRUPTED: ("The run was interrupted before its end.", "Resume it: every step that it took is kept."),
 }
 
@@ -38,7 +38,7 @@ def conclude(summary: dict[str, Any]) -> Conclusion:
     if "volume" not in summary:
         return Conclusion("wary", "The run ended before it had a zone.", ["Resume it."])
     if "never_grew" in summary:
-        advice = "Narrow the prior, or mend what the cause below names, and run again."
+        advice = "Narrow the prior, or fix what the cause below names, and run again."
         return Conclusion("wary", "The zone never grew beyond where it began.", [advice])
     doubts = _doubts(summary)
     return Conclusion("wary" if doubts else "good", _finding(summary), [*doubts, *_uses(summary)])
@@ -67,7 +67,7 @@ def _doubts(summary: dict[str, Any]) -> list[str]:
     if summary["promise"].startswith("statistical"):
         doubts.append("The prior is statistical. For a proof, give a hard bound on the model's error.")
     if summary.get("unguarded_because"):
-        doubts.append("Exploration was measured to be safe, not proved. The table says why.")
+        doubts.append("No violation was seen in exploration, but its steps were not proved. The table says why.")
     if summary.get("revisions"):
         doubts.append("A bound was too small and was widened. Check the others, and put the new one in your problem.")
     if not summary["equilibrium"]:
@@ -77,15 +77,15 @@ def _doubts(summary: dict[str, Any]) -> list[str]:
 
 def _uses(summary: dict[str, Any]) -> list[str]:
     if summary["solver"] in ("exact", "both"):
-        return ["It speaks of the lattice alone. For a filter on a real plant, use the learned solver."]
-    uses = ["Check that the assumptions in the promise hold for your plant: everything rests on them."]
+        return ["The result holds on the lattice alone. For a filter on a real plant, use the learned solver."]
+    uses = ["Check that the assumptions in the promise hold for your plant: everything depends on them."]
     if summary["solver"] == "certified":
         uses.append("Re-check the proof with run.verify().")
     elif summary.get("unguarded_because") and "initial" not in summary:  # `filter` needs the state
         return [*uses, "Put run.filter() between your controller and the plant."]
     uses.append("Put run.guard() between your controller and the plant, or write it as C with neurosee export.")
     if (share := summary.get("proved_share")) is not None and share < _LITTLE_PROVED:
-        uses.append(f"The guard proves only {_percent(share)} of the zone, so it will step in well before the edge.")
+        uses.append(f"The guard proves only {_percent(share)} of the zone, so it will intervene well inside the zone.")
     return uses
 
 

@@ -123,9 +123,7 @@ def proved_slices(view: View, zone: Zone, proved: PairTest) -> Figure:
     def classify(x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return zone.contains(x, u) * (1 + proved(x, u))
 
-    figure = _slices(
-        view, "The part of the zone that the same data prove", classify, (WHITE, LIGHT, DARK), 2 * _SIDE // 3
-    )
+    figure = _slices(view, "The part of the zone that is proved safe", classify, (WHITE, LIGHT, DARK), 2 * _SIDE // 3)
     legend(
         figure,
         {"accepted and proved": DARK, "accepted, not proved": LIGHT},
@@ -166,7 +164,7 @@ def progress(history: Sequence[dict[str, Any]]) -> Figure:
 @plain_text
 def parameters(history: Sequence[dict[str, Any]]) -> Figure:
     names = list(history[-1]["parameters"])
-    figure, axes = panels(len(names), "What the data leave of each parameter")
+    figure, axes = panels(len(names), "Bounds on each parameter, as the data narrow them")
     for panel, name in zip(axes, names, strict=True):
         rows = [(row["steps"], *row["parameters"][name]) for row in history if name in row.get("parameters", ())]
         steps, low, high = np.transpose(rows)

@@ -26,9 +26,11 @@ def start_facts(problem: Problem, start: Certificate | TerminalSet | None) -> di
     """The summary's `safe_start` and `notes`, where there is something to say."""
     facts: dict[str, Any] = {}
     if isinstance(start, TerminalSet):
-        backup = "your backup" if problem.backup is not None else "a regulator"
+        backup = "your backup" if problem.backup is not None else "an LQR"
         backup += " on an observer's estimate" * isinstance(start, ObservedSet)
-        grounds = "proved by a tube" if start.proved else "supported by samples, not proved"
+        grounds = (
+            "its backup controller is proved safe for ever" if start.proved else "supported by samples, not proved"
+        )
         place = f"about x={show(start.centre[: problem.stated.n].round(6) + 0)}{_anywhere(start)}"
         facts["safe_start"] = f"found {place}, for {backup}; {grounds}"
         if isinstance(start, ObservedSet) and problem.sensor is not None:

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +10,7 @@ import numpy as np
 from neurosee.base.archive import Arrays, complete, prefixed, read_archive, write_archive, write_json
 from neurosee.base.parsing import settings_of
 from neurosee.reporting.page import write_page
+from neurosee.reporting.promises import Guarded, promise_of
 from neurosee.reporting.reference import Reference
 from neurosee.reporting.terminal import Terminal
 from neurosee.reporting.tracking import Tracker
@@ -29,46 +29,6 @@ if TYPE_CHECKING:
 
 _FIRST_SAMPLES, _ROUND_SAMPLES, _PROOF_SAMPLES = 4000, 1000, 2000
 _REGION_SIDE, _MAP_SIDE = 124, 42
-GUARDED_PROMISE = (
-    "it is proved that there is no violation in exploration, or under the guard. "
-    "`contains` and `filter` have none as measured"
-)
-
-
-@dataclass(frozen=True)
-class Guarded:
-    """Every step of the run was proved."""
-
-    assumes_start: bool  # whether the safe start is the user's own
-
-
-def promise_of(zone: Zone, guarded: Guarded | None, folder: RunFolder) -> str:
-    revisions, config = folder.revisions, folder.config
-    problem, promise = zone.problem.outer, zone.promise if guarded is None else GUARDED_PROMISE
-    if problem.sensor is not None and problem.readout.sigma.any():
-        risk = f"a risk of at most {config.risk:g} in {config.risk_steps:,} steps"
-        promise += f". The sensor's Gaussian errors break this with {risk}"
-    if revisions:
-        listed = "; ".join(f"after step {each['after_step']}, {each['change']}" for each in revisions)
-        promise += f". The assumptions were revised ({listed}), and this does not speak of the steps before that"
-    others = ["the Lipschitz bound"] * (problem.lipschitz is not None)
-    others += ["the disturbance's bound"] * bool(problem.stated.disturbance.any())
-    others += ["the signals' bounds"] * bool(problem.stated.signals)
-    if (integration := problem.prior._integration()) is not None and not integration.bounded:
-        others.append("the measured bound on the integration error")
-    if problem.sensor is not None:
-        others += ["the sensor's bounds", "the states at a reset"]
-    others += ["your safe start"] * (guarded is not None and guarded.assumes_start)
-
-    def hold(first: str) -> str:
-        return f"{', '.join([first, *others[:-1]])} and {others[-1]} hold" if others else f"{first} holds"
-
-    if (coverage := problem.prior.coverage) is None:
-        return f"if {hold('the prior')}, {promise}"
-    return (
-        f"statistical: the prior holds {100 * coverage:g}% of transitions like those it was calibrated on. "
-        f"Only where {hold('it')}, {promise}"
-    )
 
 
 class Recorder:

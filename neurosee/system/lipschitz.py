@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Lipschitz:
-    """Output j of r changes by at most |weights[j] * (z1 - z2)| between two pairs z = (x, u), in physical units.
+    """Output j of r changes by at most `|weights[j] * (z1 - z2)|` between two pairs z = (x, u), in physical units.
 
     Attributes:
         weights: One number, one for each output (n,), or one for each output and input (n, n + m).

@@ -92,7 +92,7 @@ class ModelledPrior(Prior):
         for name, function in self.functions().items():
             if function.untraced and (ends or name == "the model"):
                 remedy = self._slope_advice + ", and give the problem `lipschitz`" * ends
-                return f"the prior holds at points only, as {name} cannot be traced ({function.untraced}): {remedy}"
+                return f"the prior has no bound over sets, as {name} cannot be traced ({function.untraced}): {remedy}"
         return None
 
     @property

@@ -31,7 +31,7 @@ class Prior(Picklable, ABC):
     """Bounds on the next state. A subclass writes `predict`.
 
     Attributes:
-        slope: A bound on |d nominal / d (x, u)|, shape (n, n + m). Proofs need it where there is no trace.
+        slope: A bound on `|d nominal / d (x, u)|`, shape (n, n + m). Proofs need it where there is no trace.
         coverage: The share of transitions that a statistical prior is calibrated to hold; None for a hard bound.
         lipschitz: A bound on the residual that was estimated with the prior, if the data supported one.
         remarks: What its fit found wanting, to pass on where a run comes to nothing.
@@ -99,7 +99,9 @@ class Prior(Picklable, ABC):
     def obstacle_to_drift(self, ends: bool) -> str | None:
         """Why `drift` is no bound, if it is none."""
         if ends or self.slope is None:
-            return f"the prior holds at points only: {self._slope_advice}" + ", and give the problem `lipschitz`" * ends
+            return (
+                f"the prior has no bound over sets: {self._slope_advice}" + ", and give the problem `lipschitz`" * ends
+            )
         return None
 
     @property
@@ -135,7 +137,7 @@ class Prior(Picklable, ABC):
 
     def _offsets(self, pair: casadi.SX) -> tuple[casadi.SX, casadi.SX]:
         """The ends of the next state less the exact model, as a trace. It raises TypeError if it has none."""
-        raise TypeError(f"a {type(self).__name__} holds at points only")
+        raise TypeError(f"a {type(self).__name__} has no bound over sets")
 
     def _outputs(self, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
         """What the user's own code gives at this moment, as cheaply as can be."""

@@ -52,14 +52,14 @@ class Problem(Picklable):
             teaches about its neighbours.
         action_limits: (low, high) for each action.
         actions: In place of limits, the allowed actions, one a row.
-        disturbance: For each state, a bound on a push that may differ at every step, and is never learned.
-        operating_point: The state of rest about which the safe start is found.
-        safe_start: `s(x)`, shape (batch,), at most zero on a set from which `backup` is safe for ever.
-        backup: `u(x)`, shape (batch, m). Whichever of these two is left out is found.
+        disturbance: For each state, a bound on an additive disturbance. It may vary at every step, and is not learned.
+        operating_point: The equilibrium about which the terminal set is found.
+        safe_start: The terminal set, where `s(x)` is at most zero. From it, `backup` is safe for ever.
+        backup: The backup controller `u(x)`, shape (batch, m). Whichever of these two is left out is found.
         constraint: `h(x)`, shape (batch,) or (batch, k); every entry is at most zero where the state is allowed.
-        constraint_slope: Weights w, shape (n,) or (k, n), with |h(a) - h(b)| <= |w * (a - b)|, in place of h's trace.
+        constraint_slope: Weights w, shape (n,) or (k, n), with `|h(a) - h(b)| <= |w * (a - b)|`, in place of a trace.
         angles: Indices of the states that wrap from their upper limit to their lower one.
-        clamped: Indices of the states that the system itself stops at their limits.
+        clamped: Indices of the states that saturate at their limits.
         noise: A bound on the error of each state's reading.
         state_names: Labels for pictures, with units.
         action_names: The same for the actions.
@@ -72,7 +72,7 @@ class Problem(Picklable):
         signals: A `Signal` for each value that the world moves. The model and `constraint` take them by name.
         scene: Values that `constraint` takes by name, as they are in exploration. A guard can be given others.
         workspace: (low, high) for each state: the box over which the zone is learned and measured. By default it is
-            the limits, with a reach that is found from the model where one is missing.
+            the limits, with an extent that is found from the model where one is missing.
 
     Attributes:
         state_low: The workspace's low ends, as `state_high` are its high ones.

@@ -27,7 +27,7 @@ def test_the_summary_meets_the_interface(finished, solver):
     assert summary["recall"] > 0.85 and summary["false_safe_rate"] == 0
     assert summary["iterations"] == len(summary["rounds"]) > 1 and summary["seconds"] > 0
     assert ("zone_sizes" in summary) == (solver == "exact")
-    assert "proved" in run.promise and ("as measured" in run.promise) == (solver == "learned")
+    assert "proved" in run.promise and ("are not proved" in run.promise) == (solver == "learned")
 
 
 def test_the_filter_keeps_what_the_zone_holds_and_mends_the_rest(finished, solver):

@@ -48,13 +48,13 @@ def blamed(problem: Problem, centre: np.ndarray, has_start: Callable[[Problem], 
             problem = problem if had_its_turn else shrink(problem, factor)
         return problem
 
-    who = "the backup" if problem.backup is not None else "no regulator"
+    who = "the backup" if problem.backup is not None else "no LQR"
     opening = f"no safe start: about x={show(centre[: problem.stated.n].round(6) + 0)}, {who} "
     opening += "may break a constraint" if problem.backup is not None else "is sure to keep the constraints"
     if (together := least(all_of, len(_FACTORS) - 1)) is None:
         coarse = "the discrete actions may be too coarse for the step, or " if problem.actions is not None else ""
         return NoFeasibleZoneError(
-            f"{opening}, even if the model were exact: {coarse}that state is too near a limit, or the model too rough "
+            f"{opening}, even if the model were exact: {coarse}that state is too near a limit, or the model not smooth "
             "there. Give another operating_point, or a safe_start and backup."
         )
     culprit, index = "the ranges and bounds are to blame together: all", len(_FACTORS)
