@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup run test test-slow lint
+.PHONY: setup run test test-slow lint docs
 
 setup: .venv/.ready
 
@@ -19,6 +19,9 @@ test: setup
 
 test-slow: setup
 	$(BIN)/python -m pytest -q -n 2 -m slow
+
+docs: setup
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . site
 
 lint: setup
 	$(BIN)/ruff check .

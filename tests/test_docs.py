@@ -2,14 +2,15 @@
 
 import importlib
 import re
-import shlex
 import sys
 
 import pytest
 
 import neurosee
+from docs.pages import run_blocks
 from neurosee.base import parsing
 from neurosee.base.yaml_files import read_yaml
+from tests.guard.emulator import needs_emulator
 from tests.helpers import ROOT, SILENT, TINY
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -40,22 +41,30 @@ def empty_folder(tmp_path, monkeypatch):
         ["README.md", "docs/changing-world.md"],
         ["docs/your-own-system.md", "docs/guard.md", "docs/rigs.md"],
         ["docs/sensors.md"],
-        ["docs/models.md"],
+        ["docs/models.md", "docs/extending.md"],
     ],
 )
-def test_snippets_run_in_order(pages, empty_folder, cli):
-    ran, text = 0, "".join((ROOT / page).read_text() for page in pages)
-    for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
-        if named := re.match(r"# (\w+\.py)\n", code):
-            (empty_folder / named[1]).write_text(code)
-            importlib.invalidate_caches()
-        elif language == "python":
-            exec(code, {})
-            ran += 1
-        for line in re.findall(r"^neurosee (.*)", code, re.MULTILINE) if language == "sh" else ():
-            assert cli(*shlex.split(line, comments=True))[0] == 0
-            ran += 1
-    assert ran >= 2
+def test_snippets_run_in_order(pages, empty_folder):
+    assert run_blocks("".join((ROOT / page).read_text() for page in pages)) >= 2
+
+
+@pytest.mark.slow
+@needs_emulator
+def test_the_tutorial_runs_as_it_stands(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    run_blocks((ROOT / "docs/tutorial.md").read_text(), scope := {})
+    assert {path.name for path in tmp_path.glob("*.png")} == {path.name for path in (ROOT / "docs/tutorial").iterdir()}
+    assert scope["run"].summary["violations"] == 0 and 0.95 < max(abs(scope["position"])) <= 1
+
+
+def test_the_proofs_page_has_the_sizes_of_its_files():
+    rows = re.findall(r"^\| `(neurosee/.*?)` \| ([\d,]+) \|", (ROOT / "docs/proof.md").read_text(), re.MULTILINE)
+    assert len(rows) == 5
+    for folder, stated in rows:
+        files = [path for path in (ROOT / folder).rglob("*") if path.suffix in (".py", ".c", ".h")]
+        lines = sum(path.read_text().count("\n") for path in files)
+        assert int(stated.replace(",", "")) == pytest.approx(lines, rel=0.05), folder
 
 
 def test_the_heater_from_its_config_and_in_its_own_loop(empty_folder):
@@ -77,6 +86,9 @@ def test_the_reference_lists_every_key_and_export():
     listed = dict(re.findall(r"^\| `([\w.]+)` \| `(.*?)` \|", page, re.MULTILINE))
     assert listed == {key: "null" if value is None else str(value).lower() for key, value in parsing.DEFAULTS.items()}
     assert all(f"`{name}" in page for name in neurosee.__all__)
+    assert set(re.findall(r"auto(?:class|function|exception):: (\w+)", (ROOT / "docs/api.md").read_text())) == set(
+        neurosee.__all__
+    )
 
 
 def _plain(text):
