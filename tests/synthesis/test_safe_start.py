@@ -244,7 +244,7 @@ def test_bad_input_gets_its_cause_before_any_step(tmp_path, changes, cause):
         (lambda: ParametricPrior(cart, {"gain": (2, 1)}), "gain needs low <= high"),
         (lambda: ParametricPrior(cart, {"gain": 2}), "range of gain"),
         (lambda: ParametricPrior(cart, [(1, 2)]), "ranges must map"),
-        (lambda: ParametricPrior(cart, {f"p{k}": (0, 1) for k in range(17)}), "16 parameters at most"),
+        (lambda: ParametricPrior(cart, {f"p{k}": (0, 1) for k in range(17)}), "16 uncertain parameters at most"),
     ],
 )
 def test_bad_arguments(make, cause):

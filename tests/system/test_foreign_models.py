@@ -91,9 +91,9 @@ def stated(model, ranges, **more):
 def test_each_form_is_traced_to_the_same_step(name):
     model, ranges = MODELS[name]
     x, u = np.random.default_rng(0).uniform(-1, 1, (2, 4, 2))
-    values = dict.fromkeys(neurosee.ParametricPrior(model, ranges).parameters, np.ones(4))
-    assert Function.of(Batched(model), x, u[:, :1], parameters=values).untraced is None
     own, expected = stated(neurosee.Ode(model, 0.1), ranges), stated(neurosee.Ode(rates, 0.1), RANGES)
+    values = dict.fromkeys(own.prior.parameters, np.ones(4))
+    assert Function.of(Batched(model), x, u[:, :1], parameters=values).untraced is None
     step = own.prior.step.function
     assert step.untraced is None
     assert step(step.probe) == pytest.approx(expected.prior.step.function(step.probe), abs=1e-12)
