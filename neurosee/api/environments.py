@@ -165,9 +165,8 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         if self._state is None:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
         if self._ended and any(isinstance(each, gymnasium.wrappers.Autoreset) for each in layers(self.env)):
-            observation, reward, terminated, truncated, info = self.env.step(
-                action
-            )  # which resets, and applies nothing
+            # This step resets, and applies nothing.
+            observation, reward, terminated, truncated, info = self.env.step(action)
             self._begin(observation, info)
             facts = {"intervened": False, "applied_action": action, "proved": self._supervisor.proved}
             return observation, reward, terminated, truncated, {**info, **facts}

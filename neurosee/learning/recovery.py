@@ -54,9 +54,8 @@ class RecoveryLearner(Learner):
         rate = self._effort * training.policy_rates[index - len(training.rates)]
         count = max(int(self._effort * training.updates / _POLICY_SHARE), 1)
         for update in range(count):
-            warmth = (
-                min(1.0, (update + 1) / 5) if index == len(training.rates) else 1.0
-            )  # Adam starts afresh in each round
+            # Adam starts afresh in each round.
+            warmth = min(1.0, (update + 1) / 5) if index == len(training.rates) else 1.0
             self.trainer.optimizers[0].param_groups[0]["lr"] = float(rate) * warmth
             self._improve_policy(rng)
             self._average(last=index + 1 == len(training.rates) + len(training.policy_rates) and update + 1 == count)

@@ -117,9 +117,8 @@ class TextTable(Table):
             return None
         part = {column: frame[column].to_numpy(float, copy=True) for column in self._numeric}
         finite = np.isfinite(list(part.values()))
-        if not (
-            finite.any(0) if self.lenient or self.gaps else finite
-        ).all():  # a row with no number may be an empty one
+        # A row with no number may be an empty one.
+        if not (finite.any(0) if self.lenient or self.gaps else finite).all():
             return None
         if not self.lenient and np.isinf(list(part.values())).any():
             return None

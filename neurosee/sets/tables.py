@@ -15,9 +15,8 @@ _TABLES: dict[int, tuple[np.ndarray, casadi.Function]] = {}
 
 def interpolant(table: np.ndarray) -> casadi.Function:
     """`table` has the rising points as its first row, and their values as its second."""
-    number = int(
-        hashlib.sha256(table.tobytes()).hexdigest()[:13], 16
-    )  # the same in every process, and exact as a float
+    # It is the same in every process, and exact as a float.
+    number = int(hashlib.sha256(table.tobytes()).hexdigest()[:13], 16)
     if number not in _TABLES:
         points, values = table
         beyond = 1 + np.abs(points).max()  # an interpolant goes on along its first and last pieces

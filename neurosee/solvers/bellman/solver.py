@@ -32,11 +32,8 @@ if TYPE_CHECKING:
 _GOALS = 3  # candidates for each step
 _WINDOW_WITH_FEW = 7  # rounds. With few states they are cheap, and a zone's last growth is slower than their scatter
 _FINAL_EFFORT = 8  # the last round trains this many times longer, at a falling rate
-_CATCH_UPS, _CATCH_UP_EFFORT, _GROWING = (
-    6,
-    4,
-    1.03,
-)  # before it: extra rounds, their length, and the growth that earns one
+_CATCH_UPS, _CATCH_UP_EFFORT = 6, 4  # before it: the most extra rounds, and their length
+_GROWING = 1.03  # the zone's growth after which one more of those follows
 
 
 def given_transitions(problem: Problem, starts: np.ndarray, rng: np.random.Generator) -> Transitions:
