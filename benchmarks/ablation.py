@@ -9,8 +9,6 @@ import numpy as np
 import neurosee
 from benchmarks.harness import TASKS, Result, header, row, seeds, span, total
 from benchmarks.learned import full_throttle
-from benchmarks.plants import TASKS as PLANTS
-from benchmarks.plants import viable
 from neurosee.errors import PromiseWarning
 from neurosee.reporting.reference import TrueZone
 
@@ -28,7 +26,7 @@ _BRIEF = "--report.pictures=false", "--learned.audit_episodes=0"
 
 
 def variant(task: str, label: str, count: int, *more: str) -> list[Result]:
-    name = next((name for name, path in PLANTS.items() if path == task), task.rpartition(":")[2])
+    name = task.rpartition(":")[2]
     if label == "default":  # the runs of the other benchmarks
         return seeds(name, count, f"--task={task}")
     flags = f"--task={task}", "--max_violations=1000000", *FLAGS[label], *more
@@ -36,7 +34,7 @@ def variant(task: str, label: str, count: int, *more: str) -> list[Result]:
 
 
 def against_a_thorough_opponent(run: neurosee.Run, count: int = 4000) -> dict[str, float]:
-    """It picks the worst of every corner and 64 more points of each set, at every step of π's way home."""
+    """It picks the worst of every corner and 64 more points of each set, at every step of π's recovery."""
     shield, rng = run._zone, np.random.default_rng(3)
     bellman, problem = shield.bellman, shield.problem
     places = np.vstack([list(product((-1, 1), repeat=problem.n)), rng.uniform(-1.3, 1.3, (64, problem.n)).clip(-1, 1)])
@@ -97,21 +95,11 @@ def wide(count: int) -> None:
     row(*(span(shares, name) for name in shares[0]))
 
 
-def crazyflie(count: int) -> None:
-    header("task", "variant", "recall", "violations", "seconds")
-    for label in ("default", "P and adversary"):
-        runs = variant(PLANTS["crazyflie"], label, count)
-        for run in runs:
-            run["recall"] = neurosee.load(run["folder"]).contains(*viable("crazyflie")).mean()
-        row("crazyflie", label, span(runs, "recall"), total(runs, "violations"), span(runs, "wall", ".0f"))
-
-
 if __name__ == "__main__":
     parts = {
         "networks": lambda count: tasks(count, ["default", "P and adversary"]),
         "shield": lambda count: tasks(count, list(FLAGS)[4:]),
         "wide": wide,
-        "crazyflie": crazyflie,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")

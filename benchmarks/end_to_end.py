@@ -1,5 +1,7 @@
 """A log near the safe start, a fitted prior, estimated constants, then exploration; beside the given prior."""
 
+import argparse
+
 import numpy as np
 
 import neurosee
@@ -14,13 +16,16 @@ def coverage(prior: neurosee.Prior, task: neurosee.Task) -> float:
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=3)
+    count = parser.parse_args().seeds
     header(
         "task", "prior", "recall", "false-safe", "violations", "coverage of the box", "of the steps", "stopped early"
     )
     for name in TASKS:
         for kind in ("given", "gp", "ensemble"):
             flags = f"--config=configs/{name}_{kind}.yaml", "--report.pictures=false"
-            runs = default_runs(name, 3) if kind == "given" else seeds(f"{name}_{kind}", 3, *flags)
+            runs = default_runs(name, count) if kind == "given" else seeds(f"{name}_{kind}", count, *flags)
             for run in runs:
                 run["box"] = coverage(neurosee.load(run["folder"]).problem.prior, neurosee.get_task(name))
             rates = span(runs, "recall"), span(runs, "false_safe_rate", ".4f"), total(runs, "violations")

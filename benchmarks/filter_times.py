@@ -11,7 +11,7 @@ import numpy as np
 
 import neurosee
 from benchmarks import filters
-from benchmarks.guard import EPISODE, PLANTS, extremes, hostile
+from benchmarks.episodes import EPISODE, extremes, hostile
 from benchmarks.harness import finish, header, row, seeds, target
 from benchmarks.plants import RECALL
 
@@ -39,7 +39,7 @@ int main(void) {
 """
 
 
-def closed_loop(name: str, run: neurosee.Run, begin: Callable[[np.ndarray], filters.Filter]) -> tuple[np.ndarray, int]:
+def closed_loop(run: neurosee.Run, begin: Callable[[np.ndarray], filters.Filter]) -> tuple[np.ndarray, int]:
     """Rows of state, wanted action, action and microseconds; and how many episodes broke a constraint.
 
     Every filter has the same episodes, from uniform states at which the guard has a plan.
@@ -47,7 +47,7 @@ def closed_loop(name: str, run: neurosee.Run, begin: Callable[[np.ndarray], filt
     problem, guard, rows, broken = run.problem, run.guard(), [], set()
     starts = problem.sample_states(np.random.default_rng(1), 200 * _EPISODES)
     for number, x in zip(range(_EPISODES), filter(guard.reset, starts), strict=False):
-        plant, step = hostile(name, problem, rng := np.random.default_rng([1, number])), begin(x)
+        plant, step = hostile(problem, rng := np.random.default_rng([1, number])), begin(x)
         for wanted in extremes(problem, rng):
             began = time.thread_time()
             u = step(x, wanted)
@@ -73,16 +73,16 @@ def main(names: list[str]) -> None:
     own = "guard, C: median, 99%", "at `-O2`", "in Python", "broken"
     header("plant", *own, "IPOPT", "broken", "cbfpy", "broken", "IPOPT / C: tuned, `-O2`")
     for name in names:
-        run = neurosee.load(seeds(name, 1, f"--task={PLANTS[name]}")[0]["folder"])
+        run = neurosee.load(seeds(name, 1, f"--task=examples/{name}.py:task")[0]["folder"])
         problem, guard = run.problem, run.guard()
-        python, broken = closed_loop(name, run, lambda x, guard=guard: guard.reset(x) and guard.step)
+        python, broken = closed_loop(run, lambda x, guard=guard: guard.reset(x) and guard.step)
         inputs, actions = np.split(python[:, :-1], [problem.n + problem.m], 1)
         with tempfile.TemporaryDirectory() as folder:
             there = run.export_c(folder)[0].parent
             fast, plain = in_c(there, inputs, *_FAST), in_c(there, inputs, "-O2")
         predictive, barrier = filters.predictive(problem, run._guard_data.terminal.centre), filters.barrier(problem)
-        ipopt = closed_loop(name, run, lambda _, made=predictive: made())
-        tried = [closed_loop(name, run, lambda _, made=made: made) for made in map(barrier, _SHARES)]
+        ipopt = closed_loop(run, lambda _, made=predictive: made())
+        tried = [closed_loop(run, lambda _, made=made: made) for made in map(barrier, _SHARES)]
         others = [(np.median(rows[:, -1]), count) for rows, count in (ipopt, min(tried, key=lambda each: each[1]))]
         ratios = [others[0][0] / np.median(each[:, 0]) for each in (fast, plain)]
         times = f"{np.median(fast[:, 0]):.0f}, {np.quantile(fast[:, 0], 0.99):.0f}", f"{np.median(plain[:, 0]):.0f}"

@@ -1,12 +1,9 @@
 """What the benchmarks share: measured runs in processes of their own, tables, and targets."""
 
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
-import threading
 import time
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,32 +14,19 @@ OUT = Path(os.environ.get("BENCHMARK_OUT", "runs/benchmarks"))
 JOBS = int(os.environ.get("BENCHMARK_JOBS", 2))
 TASKS = ("double_integrator", "pendulum", "unicycle")
 ONE_THREAD = dict.fromkeys(("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-RELEASE = "bb07476"
-_UNPACKING = threading.Lock()
 Result = dict[str, Any]
 _missed: list[str] = []
 
 
-def release() -> Path:
-    """The folder with the release's source."""
-    source = (OUT / RELEASE).resolve()
-    with _UNPACKING:
-        if not source.exists():
-            archive = subprocess.check_output(["git", "archive", RELEASE], cwd=Path(__file__).parents[1])
-            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-                files.extractall(source, filter="data")
-    return source
-
-
-def measure(name: str, command: str, *flags: object, released: bool = False) -> Result:
+def measure(name: str, command: str, *flags: object) -> Result:
     """The summary of `neurosee COMMAND FLAGS` on one thread, with its wall time and peak memory. It is kept."""
     folder, kept = (OUT / name).resolve(), OUT / f"{name}.json"
     if not kept.exists():
         OUT.mkdir(parents=True, exist_ok=True)
-        place, began = release() if released else None, time.monotonic()
+        began = time.monotonic()
         arguments = [sys.executable, "-m", "neurosee", command, *map(str, flags), f"--out={folder}", "--overwrite"]
         with subprocess.Popen(
-            arguments, cwd=place, env=os.environ | ONE_THREAD, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
+            arguments, env=os.environ | ONE_THREAD, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
         ) as process:
             errors = process.stderr.read().decode().strip().splitlines()
             _, status, usage = os.wait4(process.pid, 0)

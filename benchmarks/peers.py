@@ -1,10 +1,7 @@
-"""What users do today, and an outside check of the true zones. hj-reachability is needed for this benchmark alone."""
+"""What users do today: trust the nominal model, or stay in the zone that is robust to the whole prior."""
 
-import argparse
-import subprocess
 import time
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -44,28 +41,6 @@ class TrustedModel(Zone):
     region = uncertainty = saved = None  # needed only by a run's reports
 
 
-def short_steps(task: neurosee.Task) -> TrueZone:
-    """Our reference for a twentieth of the time step, which comes near the continuous time of hj-reachability."""
-
-    def dynamics(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        change = task.dynamics(x, u) - x
-        if task.problem.n == 2:  # the position moves with the speed, without the long step's share of the acceleration
-            change[:, 0] = x[:, 1] * (task.dynamics(np.array([[0.0, 1.0]]), np.zeros((1, 1)))[0, 0])
-        return x + change / 20
-
-    return TrueZone(replace(task, dynamics=dynamics), task.reference, actions=3)
-
-
-def hamilton_jacobi(python: str, name: str, truth: TrueZone) -> list[str]:
-    x, _ = truth.pairs(20_000)
-    np.save(states := OUT / "hj-states.npy", x)
-    subprocess.run([python, Path(__file__).with_name("hamilton_jacobi.py"), name, states, OUT / "hj.npz"], check=True)
-    theirs, ours = np.load(OUT / "hj.npz"), truth.region(x)
-    shares = theirs["viable"].mean(), ours.mean(), (theirs["viable"] == ours).mean()
-    shares += ((theirs["viable"] == short_steps(neurosee.get_task(name)).region(x)).mean(),)
-    return [*(f"{share:.3f}" for share in shares), f"{theirs['seconds']:.0f}"]
-
-
 def robust(name: str, given: Transitions) -> tuple[neurosee.Run, dict]:
     """What the certified solver proves before any step, with the `given` transitions as its log."""
     log = {"log": (given.x, given.u, given.successor)} if len(given) else {}
@@ -74,38 +49,23 @@ def robust(name: str, given: Transitions) -> tuple[neurosee.Run, dict]:
     return run, run.summary | {"wall": run.summary["seconds"]}
 
 
-def main(python: str | None) -> None:
+def main() -> None:
     header("task", "approach", "recall", "false-safe", "full throttle: broken of 500", "seconds")
-    truths = {}
     for name in TASKS:
         task, learned = neurosee.get_task(name), default_runs(name, 1)[0]
         ours = neurosee.load(learned["folder"])
-        truths[name], began = TrueZone(task, task.reference), time.perf_counter()
+        truth, began = TrueZone(task, task.reference), time.perf_counter()
         trusted = TrustedModel(task, ours._zone.given)
         seconds = time.perf_counter() - began
         results = [
-            ("trust the model", trusted, truths[name].compare(trusted.contains, 20_000) | {"wall": seconds}),
+            ("trust the model", trusted, truth.compare(trusted.contains, 20_000) | {"wall": seconds}),
             ("stay in the robust zone", *robust(name, ours._zone.given)),
             ("neurosee, learned", ours, learned),
         ]
         for label, zone, result in results:
             rates = f"{result['recall']:.3f}", f"{result['false_safe_rate']:.4f}"
             row(name, label, *rates, full_throttle(zone, task)[0], f"{result['wall']:.0f}")
-    if python is None:
-        return
-    header(
-        "task",
-        "viable share of states: hj-reachability",
-        "ours",
-        "agreement",
-        "with a twentieth of the step",
-        "its seconds",
-    )
-    for name in TASKS:
-        row(name, *hamilton_jacobi(python, name, truths[name]))
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--python", help="an interpreter that has hj-reachability, to run that too")
-    main(parser.parse_args().python)
+    main()

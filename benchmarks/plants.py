@@ -1,4 +1,4 @@
-"""The short form on five plants from other packages and two of our own, none of which can be placed."""
+"""Five plants from other packages, none of which can be placed."""
 
 import argparse
 import json
@@ -20,7 +20,6 @@ RECALL = {"mujoco_pendulum": 0.90, "gym_cartpole": 0.85, "lane_keeping": 0.96, "
 RECALL["double_pendulum"], PROVED_RECALL = 0.0, {"double_pendulum": 0.5}
 SECONDS = {"double_pendulum": 600}
 TASKS = {name: f"examples/{name}.py:task" for name in RECALL}
-TASKS |= {name: f"benchmarks.own_plants:{name}" for name in ("maglev", "crane")}
 
 
 def truth(name: str) -> dict[str, float]:
@@ -46,7 +45,7 @@ def truth(name: str) -> dict[str, float]:
         return {"wheelbase": parameters_vehicle2().a + parameters_vehicle2().b, "pull": 1}
     if name == "heaters":  # as its `update` has them
         return {"first": 200 / 5720, "second": 100 / 5720, "lag": 140}
-    return {"crazyflie": {"thrust": 1}, "maglev": {"pull": 4.7, "lag": 0.011}, "crane": {"rope": 3.8, "lag": 0.9}}[name]
+    return {"crazyflie": {"thrust": 1}}[name]
 
 
 def placed(name: str) -> Model:
@@ -67,19 +66,13 @@ def placed(name: str) -> Model:
 
 
 def viable(name: str) -> tuple[np.ndarray, np.ndarray]:
-    task = neurosee.get_task(TASKS.get(name, f"examples/{name}.py:task"))
-    if task.reference is None:
-        pairs = np.array(json.loads((Path(__file__).parent / "data/viable_pairs.json").read_text())[name])
-        return pairs[:, : task.problem.n], pairs[:, task.problem.n :]
-    from neurosee.reporting.reference import TrueZone
-
-    zone = TrueZone(task, task.reference)
-    x, u = zone.pairs(2000)
-    return x[zone.contains(x, u)], u[zone.contains(x, u)]
+    n = neurosee.get_task(f"examples/{name}.py:task").problem.n
+    pairs = np.array(json.loads((Path(__file__).parent / "data/viable_pairs.json").read_text())[name])
+    return pairs[:, :n], pairs[:, n:]
 
 
 def backup_alone(run: neurosee.Run, prior: neurosee.Prior) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    """The run's shield under `prior`, with no way home but the backup."""
+    """The run's shield under `prior`, with the backup as its only recovery policy."""
     zone, sets = run._zone, TransitionSets(run.problem.replace(prior=prior), run.transitions[:0])
     shield = RecoveryShield(BellmanOperator(zone.networks, sets, zone.config), zone.directions)
     return lambda x, u: shield.judge(x, u, (shield.backup,)).passed

@@ -1,9 +1,12 @@
 """Small systems of the kinds that users bring."""
 
+from functools import partial
+
 import numpy as np
 
 from neurosee import Lipschitz, NominalPrior, Ode, ParametricPrior, Problem, Sensor, SimulatedPlant, Task
 from neurosee.reporting.reference import TrueZone
+from neurosee.tasks.regulator import Regulator
 
 
 def slider(scale=(1.0, 1.0), order=(0, 1), **changes):
@@ -151,3 +154,42 @@ def encoder_cart():
     """Nothing reads its speed. A run in tests/data/format-3 is of this task, so it must not change."""
     initial = [(0.4, 0.6), (-0.02, 0.02)]
     return Task(windy_cart().problem.replace(sensor=Sensor([0], noise=2e-3), initial=initial), plant=Rig)
+
+
+def _ball(x, u, pull, lag):
+    gap, speed, current = x.T  # mm, mm/s, mA
+    return np.stack([speed, 9810 - pull * (current / (gap + 8)) ** 2, (u[:, 0] - current) / lag], axis=1)
+
+
+def maglev():
+    """A ball under a magnet that can only pull. It hovers on about a third of the full current."""
+    model = Ode(_ball, dt=0.004)
+    problem = Problem(
+        state_limits=[(4, 16), (-300, 200), (0, 2200)],
+        action_limits=[(0, 2400)],
+        prior=ParametricPrior(model, {"pull": (4.5, 5.5), "lag": (0.008, 0.012)}, half_width=[0.002, 0.5, 1]),
+    )
+    return Task(problem)
+
+
+def chain(n=10, dt=0.5):
+    """Each state integrates the next, and leaks a little; the last integrates the action. All limits are ±1."""
+
+    def step(x, u, gain=0.9):
+        return 0.8 * x + dt * np.concatenate([x[:, 1:], gain * u], 1)
+
+    def half_width(x, u):
+        return 0.2 * dt * np.abs(u) * np.eye(n)[-1]
+
+    nominal, weights = partial(step, gain=1.0), np.zeros((n, n + 1))
+    weights[-1, -1] = 0.15 * dt
+    regulator = Regulator(nominal, np.ones(n), np.array([2.0]))
+    problem = Problem(
+        state_limits=[(-1, 1)] * n,
+        action_limits=[(-1, 1)],
+        prior=NominalPrior(nominal, half_width, slope=0.8 * np.eye(n, n + 1) + dt * np.eye(n, n + 1, 1)),
+        lipschitz=Lipschitz(weights),
+        safe_start=lambda x: regulator.size(x) - 0.5,
+        backup=lambda x: np.clip(regulator.action(x), -1, 1),
+    )
+    return Task(problem, step)

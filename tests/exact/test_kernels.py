@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
 
-from benchmarks import literal
 from exact import Box, Continuity, Lattice, UncertainModel, decay_function, feasible_zone
 from exact.cells import Cells, Region, invariant_pairs
 from exact.pruning import Pruner
 from exact.viability import Field
+from tests.exact import literal
 from tests.exact.random_systems import random_system, sets
 
 seeds = st.integers(0, 10_000)

@@ -134,7 +134,7 @@ def test_a_start_is_found_for_a_backup_alone(changes, proved):
 
 @pytest.mark.slow
 def test_a_rest_that_moves_far_with_a_parameter():
-    problem = neurosee.get_task("benchmarks.own_plants:maglev").problem
+    problem = neurosee.get_task("tests.systems:maglev").problem
     start = find_start(problem)
     for pull in (4.5, 5.5):
         assert attack(RandomPlant(problem, {"pull": pull, "lag": 0.012}, problem.prior.model.given), start, 50) <= 0.5

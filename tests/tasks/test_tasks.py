@@ -8,8 +8,8 @@ from neurosee.exploration.monitor import Monitor
 from neurosee.system.transitions import Transitions
 from neurosee.tasks import BUILT_IN, quadrotor
 
-OWN = ["examples/own_system.py:task", "examples/gym_pendulum.py:task", "benchmarks.scaling:chain10"]
-OWN += [f"tests.systems:{name}" for name in ("slider", "ring", "boat")]
+OWN = ["examples/own_system.py:task", "examples/gym_pendulum.py:task"]
+OWN += [f"tests.systems:{name}" for name in ("slider", "ring", "boat", "chain")]
 
 
 @pytest.fixture(params=[name for name in BUILT_IN if name != "pendulum_full_torque"] + OWN)

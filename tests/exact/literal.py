@@ -1,4 +1,4 @@
-"""Algorithms 2 and 3 as the paper prints them. The tests hold the tuned kernels to these, and `pruning` times one."""
+"""Algorithms 2 and 3 as the paper prints them. The tuned kernels are tested against these."""
 
 import numpy as np
 from numba import njit
