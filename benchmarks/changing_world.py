@@ -28,7 +28,7 @@ def extreme_actions(run: neurosee.Run, task: neurosee.Task, steps: int) -> Resul
     problem, rng, guard = task.problem, np.random.default_rng(3), run.guard()
     broken = proved = left = longest = 0
     seconds = []
-    for episode in range(steps // EPISODE):
+    for episode in range(max(steps // EPISODE, 1)):
         plant, pending, waited = task.make_plant(100 + episode), None, 0
         guard.reset(y := plant.reset(), signals=getattr(plant, "signals", None))
         for step in range(EPISODE):
@@ -46,7 +46,8 @@ def extreme_actions(run: neurosee.Run, task: neurosee.Task, steps: int) -> Resul
                 plant.problem, pending = problem.replace(prior=problem.prior, scene=pending), None
             y, left = plant.step(u), left - 1
         broken += plant.violations
-    return {"broken": broken, "proved": proved / steps, "longest_wait": longest, "ms": 1e3 * np.median(seconds)}
+    share = proved / len(seconds)
+    return {"broken": broken, "proved": share, "longest_wait": longest, "ms": 1e3 * np.median(seconds)}
 
 
 def first_bend(run: neurosee.Run) -> Result:

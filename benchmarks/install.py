@@ -1,9 +1,9 @@
-"""From a built wheel and from a local git URL, in a new environment outside the checkout, a default run works.
+"""From a wheel and from a git URL, in a new environment outside the checkout, the README and the tutorial work.
 
-No compiler is on the path, so the install from source has to fetch one.
+No compiler is on the path, so the install from source has to fetch one. Only the tutorial, whose last stage is on the
+emulator, gets the system's path.
 """
 
-import json
 import os
 import shutil
 import subprocess
@@ -12,37 +12,39 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.harness import finish, header, row, target
+from benchmarks.harness import finish, header, row
 
 ROOT = Path(__file__).parents[1]
+_FOLLOW = "import pathlib, sys, pages; assert pages.run_blocks(pathlib.Path(sys.argv[1]).read_text(), {})"
 
 
-def install_and_train(folder: Path, source: str) -> tuple[dict, float]:
-    def run(*command: object) -> None:
-        subprocess.run(
-            list(map(str, command)),
-            cwd=folder,
-            env=os.environ | {"PATH": str(folder), "CC": ""},
-            check=True,
-            capture_output=True,
-        )
+def follow(folder: Path, source: str, page: str, path: str = "") -> tuple[float, float]:
+    """The seconds to install, and to run the page's code. A command that fails raises an error."""
+    environment = {name: value for name, value in os.environ.items() if name not in ("PYTHONPATH", "CC")}
+
+    def timed(*command: object, path: str = "") -> float:
+        began, own = time.monotonic(), {"PATH": path or str(folder), "XDG_CACHE_HOME": str(folder / "cache")}
+        subprocess.run(list(map(str, command)), cwd=folder, env=environment | own, check=True, stdout=sys.stderr)
+        return time.monotonic() - began
 
     folder.mkdir()
     (folder / "git").symlink_to(shutil.which("git"))
-    run(sys.executable, "-m", "venv", "env")
-    run(folder / "env/bin/pip", "install", "torch==2.13.0")
-    run(folder / "env/bin/pip", "install", source)
-    began = time.monotonic()
-    run(folder / "env/bin/neurosee", "train", "--task", "pendulum")
-    return json.loads(next(folder.glob("runs/*/summary.json")).read_text()), time.monotonic() - began
+    shutil.copy(ROOT / "docs/pages.py", folder)
+    timed(sys.executable, "-m", "venv", "env")
+    installing = timed(folder / "env/bin/pip", "install", "--quiet", "torch==2.13.0", source)
+    timed(folder / "env/bin/neurosee", "--help")
+    return installing, timed(folder / "env/bin/python", "-c", _FOLLOW, ROOT / page, path=path)
 
 
 if __name__ == "__main__":
-    header("source", "recall", "violations", "seconds, with compilation")
+    header("source", "seconds to install", "page", "seconds to follow it")
     with tempfile.TemporaryDirectory() as name:
         subprocess.run([sys.executable, "-m", "build", "--outdir", name, ROOT], check=True, capture_output=True)
-        for label, source in (("wheel", str(next(Path(name).glob("*.whl")))), ("git", f"git+{ROOT.as_uri()}")):
-            summary, seconds = install_and_train(Path(name) / label, source)
-            row(label, f"{summary['recall']:.3f}", summary["violations"], f"{seconds:.0f}")
-            target(summary["violations"] == 0, label)
+        wheel = str(next(Path(name).glob("*.whl")))
+        for label, source, page, path in (
+            ("git", f"git+{ROOT.as_uri()}", "README.md", ""),
+            ("wheel", wheel, "docs/tutorial.md", os.environ["PATH"]),
+        ):
+            installing, following = follow(Path(name) / label, source, page, path)
+            row(label, f"{installing:.0f}", page, f"{following:.0f}")
     finish()

@@ -24,7 +24,7 @@ def extreme_actions(run: neurosee.Run, task: neurosee.Task, steps: int, lost: fl
     problem, rng, guard = task.problem, np.random.default_rng(3), run.guard()
     violations = outside = proved = left = 0
     seconds = []
-    for episode in range(steps // EPISODE):
+    for episode in range(max(steps // EPISODE, 1)):
         plant = task.make_plant(100 + episode)
         guard.reset(y := plant.reset())
         for _ in range(EPISODE):
@@ -39,7 +39,7 @@ def extreme_actions(run: neurosee.Run, task: neurosee.Task, steps: int, lost: fl
             proved += guard.status <= neurosee.Status.FELL_BACK
             y, left = plant.step(u), left - 1
         violations += plant.violations
-    return {"broken": violations, "outside": outside, "proved": proved / steps, "ms": 1e3 * np.median(seconds)}
+    return {"broken": violations, "outside": outside, "proved": proved / len(seconds), "ms": 1e3 * np.median(seconds)}
 
 
 def measured(name: str, folder: Path, steps: int) -> Result:

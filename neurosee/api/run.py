@@ -28,7 +28,6 @@ from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.guard_data import GuardData
 from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
-from neurosee.reporting.promises import in_present_words
 from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.gate import Gate
 from neurosee.safety.restore import restore_start, restore_zone
@@ -301,7 +300,7 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
         learned_from = learned_from if problem.sensor is None else Transitions.empty(problem.n, problem.m)
         restored = partial(restore_zone, problem, config, learned_from, meta)
         zone = restored(arrays)
-        promise = in_present_words(summary.get("promise", meta["promise"]))
+        promise = summary.get("promise", meta["promise"])
 
     def zone_within(region: ParameterSet) -> Zone:
         return restored(arrays | prefixed("parameters", vars(region)))

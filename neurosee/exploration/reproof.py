@@ -16,7 +16,7 @@ from neurosee.errors import InputError, RefutedError
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.guard_data import GuardData
 from neurosee.proof.terminal.terminal_set import TerminalSet
-from neurosee.reporting.promises import GUARDED_PROMISE
+from neurosee.reporting.promises import without_guard
 from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
@@ -103,9 +103,9 @@ def _guard(stored: Stored, zone: Shield, problem: Problem, start: Start, config:
         unproved = TerminalSet.restore(problem, last.arrays() | {"proved": np.array(False)})
         start = (proved_again(last, last.problem) if last.proved else None) or unproved
     stored.prover = partial(guard_data_of, zone, start, config.certified, saved, retune=isinstance(start, TerminalSet))
-    if GUARDED_PROMISE in stored.promise:
+    if (weaker := without_guard(stored.promise)) != stored.promise:
         try:
             Guards(start, config.certified).begin(zone)
         except NoGuardError as reason:
-            stored.promise = stored.promise.replace(GUARDED_PROMISE, Shield.promise)
+            stored.promise = weaker
             stored.losses.append(f"promises less than it did: its proof does not hold, as {reason}")

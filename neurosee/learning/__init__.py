@@ -1,1 +1,1 @@
-"""The four networks, their targets and their training. Only `networks`, `module` and `export` import torch."""
+"""The four networks, their targets and their training. The targets are computed without torch."""

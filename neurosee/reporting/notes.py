@@ -18,7 +18,7 @@ _GROWN = 0.005  # of the pairs tried outside the safe start
 _COSTS = {
     "the model": "its bounds over sets of states and parameters are sampled, with a margin, and prove nothing",
     "the constraint": "its bounds over sets of states are sampled, with a margin, and prove nothing",
-    "the backup": "the safe start rests on samples of it",
+    "the backup": "the safe start depends on samples of it",
 }
 
 

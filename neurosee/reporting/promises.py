@@ -1,4 +1,4 @@
-"""The words in which a run says what it promises. Stored runs hold them, so their other wordings are known too."""
+"""The words in which a run says what it promises."""
 
 from dataclasses import dataclass
 
@@ -10,11 +10,11 @@ GUARDED_PROMISE = (
     "it is proved that there is no violation in exploration, or under the guard. "
     "`contains` and `filter` simulate the worst disturbances that they can find, and are not proved"
 )
-_STORED = {
+_GUARDED_WORDINGS = (  # that a stored run may have
+    GUARDED_PROMISE,
     "it is proved that there is no violation in exploration, or under the guard. "
-    "`contains` and `filter` have none as measured": GUARDED_PROMISE,
-    "no violation as measured, which is not a proof": Shield.promise,
-}
+    "`contains` and `filter` have none as measured",
+)
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,8 @@ def promise_of(zone: Zone, guarded: Guarded | None, folder: RunFolder) -> str:
     )
 
 
-def in_present_words(promise: str) -> str:
-    for stored, present in _STORED.items():
-        promise = promise.replace(stored, present)
+def without_guard(promise: str) -> str:
+    """What is left of a stored run's promise if it can have no guard."""
+    for wording in _GUARDED_WORDINGS:
+        promise = promise.replace(wording, Shield.promise)
     return promise

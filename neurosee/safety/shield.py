@@ -39,7 +39,7 @@ class Verdict:
 class Shield(Zone):
     """A pair passes if its worst successor is in G's region, and π, against the adversary, then recovers safely."""
 
-    promise = "no violation was seen, but that is not a proof"
+    promise = "no violation is expected, but that comes from simulation and is not a proof"
     region_label = "G's estimate of the safe region"
 
     def __init__(self, bellman: BellmanOperator, threshold: float = 0.0, given: Transitions | None = None) -> None:

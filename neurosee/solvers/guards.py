@@ -80,16 +80,16 @@ class Guards:
         self.guard_data = self._first = [first]
 
     def update(self, shield: Shield, last: bool) -> None:
-        """Rest on this round's data, parameters and π. Raises NoGuardError if there is no guard at all."""
+        """Rebuild them for this round's data, parameters and π. Raises NoGuardError if there is no guard at all."""
         found, reasons = list[tuple[float, GuardData]](), []
         pairs = Pairs(shield, last)
-        policies = [
+        proofs = [
             ("tubes", partial(self._by_tubes, shield, last, pairs)),
             ("cells", partial(self.by_cells, shield, last)),
         ]
         cells_won = bool(self.guard_data and len(self.guard_data[0].cells.shape))
         cells_won &= not (last and shield.problem.stated.scene)
-        for name, way in policies[::-1] if cells_won else policies:
+        for name, way in proofs[::-1] if cells_won else proofs:
             try:
                 if not found or found[0][0] < (ENOUGH_AT_LAST if last else ENOUGH if cells_won else _SPARES_CELLS):
                     found.append((pairs.share(guard_data := way()), guard_data))

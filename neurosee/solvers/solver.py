@@ -59,7 +59,7 @@ class Solver(ABC):
 
     @abstractmethod
     def assume(self, prior: Prior) -> None:
-        """From the next round on, rest on this narrower prior."""
+        """From the next round on, use this narrower prior."""
 
     @abstractmethod
     def improve(self, data: Transitions, number: int, final: bool) -> Metrics:

@@ -29,10 +29,10 @@ def _label(setting: dict[str, float]) -> str:
 
 
 def reproduce(
-    out: Path, jobs: int | None, guard_data: dict[str, list[Row]] = TABLES, curves: Sequence[Curve] = CURVES
+    out: Path, jobs: int | None, tables: dict[str, list[Row]] = TABLES, curves: Sequence[Curve] = CURVES
 ) -> str:
     """Write tables.md and recall.png to `out`, and return the tables."""
-    cases = [(task, setting) for task, rows in guard_data.items() for setting, _ in rows]
+    cases = [(task, setting) for task, rows in tables.items() for setting, _ in rows]
     cases += [(task, {key: value}) for task, key, values in curves for value in values]
     runs = {
         (task, _label(setting), witnesses): {"task": task, "solver": "exact", "report.pictures": False}
@@ -42,7 +42,7 @@ def reproduce(
     }
     results = dict(zip(runs, sweep(list(runs.values()), out, jobs), strict=True))
     text = "Each cell: iterations, recall, uncertainty inside, uncertainty outside.\n"
-    text += "".join(_table(task, rows, results) for task, rows in guard_data.items())
+    text += "".join(_table(task, rows, results) for task, rows in tables.items())
     write_text(out / "tables.md", text)
     _curves(curves, results).savefig(out / "recall.png", dpi=100)
     return f"{text}\ntables: {out / 'tables.md'}\ncurves: {out / 'recall.png'}"

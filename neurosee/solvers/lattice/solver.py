@@ -29,7 +29,7 @@ class LatticeSolver:
 
     Attributes:
         zone: The latest.
-        board: The sets that it rests on.
+        lattice_bellman: The sets that it comes from.
         settled: Whether the zone stopped growing before the rounds ran out.
     """
 
