@@ -49,6 +49,13 @@ def test_snippets_run_in_order(pages, empty_folder):
 
 
 @pytest.mark.slow
+def test_the_readmes_example_runs_as_it_stands(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_blocks((ROOT / "README.md").read_text().partition("```sh")[0], scope := {})
+    assert scope["plant"].violations == 0 and 0.95 < scope["reading"][0] <= 1
+
+
+@pytest.mark.slow
 @needs_emulator
 def test_the_tutorial_runs_as_it_stands(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

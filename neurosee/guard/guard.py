@@ -169,9 +169,10 @@ class Guard(Picklable):
         if self.status is Status.SURPRISED:
             reading = np.asarray(x, float).ravel()
             outside = self._ruled_out(reading, self._names) if self._observes else _outside(reading, *expected)
-            raise RefutedError(
-                f"{outside}: an assumption is false, or another action was applied, or a reset was left out"
-            )
+            causes = "an assumption is false, or another action was applied, or a reset was left out"
+            if self._guard_data.sensing.forgiving:
+                causes += ", or the plant was not within `initial` at the reset"
+            raise RefutedError(f"{outside}: {causes}")
         if self.status is Status.NO_READING and not self._guard_data.sensing.forgiving:
             raise InputError(f"x={show(np.asarray(x, float))} holds NaN, or is no state of this plant")
         return action
