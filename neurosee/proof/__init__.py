@@ -1,1 +1,1 @@
-"""What "proved" rests on, with `sets` and `guard`. It checks what it is given, and searches for nothing."""
+"""The proofs, with `sets` and `guard`. It checks what it is given, and searches for nothing."""

@@ -1,7 +1,7 @@
 """Polynomials in place of a parametric model, with a bound on the difference.
 
-Affine arithmetic cannot see a mass cancel above and below a line, or the terms of a mass matrix against its
-determinant's. On a wide range or a wide set it then bounds a step far too loosely for a tube, and it pays for every
+Affine arithmetic overestimates where a parameter is in both numerator and denominator, as in the inverse of a mass
+matrix. On a wide range or a wide set it then bounds a step far too loosely for a tube, and it pays for every
 operation of every Runge-Kutta stage. That work can be done once, and with more care. With θ = centre + generators ξ, a
 Chebyshev model gives
 
@@ -10,8 +10,8 @@ Chebyshev model gives
 over the limits and the parameters' region. P stands for the whole model, or P(pair, ξ) - P(pair, 0) for what the
 parameters add to it. For any axes A and any polynomials C, that is (P - A C) + A C. The axes are those along which P's
 curvature does most harm, and C are its parts along them. A wrong mass moves every speed, but all together, as a force
-would, and feedback can undo that. A box about the same error would also push the states apart, which on an unstable
-plant does a hundred times the harm. Small terms are then moved into the errors.
+would, and feedback can undo that. A box about the same error would also move the states independently, which on an
+unstable plant does a hundred times the harm. Small terms are then moved into the errors.
 """
 
 from dataclasses import dataclass, replace

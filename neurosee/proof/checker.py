@@ -68,11 +68,9 @@ def _rest_of(guard_data: GuardData, states: np.ndarray, anchor: np.ndarray) -> n
     around = (guard_data.limits.low + guard_data.limits.high) / 2
     middle = around + _within_half_a_turn(middle - around, guard_data.limits.period)
     excursion = np.column_stack([middle, np.diag(np.where(held, half, rests.excursion))])
-    return (
-        outputs[: len(centre)]
-        if _keeps_constraint(guard_data, excursion)
-        else "a state near its equilibrium may break a constraint"
-    )
+    if not _keeps_constraint(guard_data, excursion):
+        return "a state near its equilibrium may break a constraint"
+    return outputs[: len(centre)]
 
 
 def _span(guard_data: GuardData) -> int:

@@ -1,6 +1,6 @@
-"""Noise, slack, disturbance and stops: what stands between the dynamics and a reading. They are worked out here alone.
+"""Noise, slack, disturbance and saturation: the errors between the dynamics and a reading, worked out here alone.
 
-Let F be the dynamics without their slack, which is the function that a Lipschitz bound speaks of, and let y be the
+Let F be the dynamics without their slack, which is the function that a Lipschitz bound is about, and let y be the
 reading of the state x. Then
 
     x' = clamp(F(x, u) ± slack ± disturbance)        y' = clamp(x' ± noise)        x = y ± noise
@@ -17,7 +17,7 @@ A prior bounds F ± slack at the true state. To say anything of another state it
 more slack on each side: a jump of twice the slack can lie between any two states.
 
 One case differs. A slack that was estimated with a fitted prior is the scatter of readings about F. It holds the noise
-already, so the larger of the two counts. That prior speaks of readings too, so its ends hold that slack already.
+already, so the larger of the two counts. That prior is about readings too, so its ends hold that slack already.
 """
 
 from dataclasses import dataclass

@@ -164,9 +164,7 @@ class Policies(NamedTuple):
     paths: int  # 1 for π's alone, or 2 to try the backup's as well
     corrections: np.ndarray = np.empty((2, 0, 0))  # (2, n, p): with a sensor, the observer's gains beside the first two
     products: bool = False  # with a sensor and channels: whether sets keep each generator's product with each ξ
-    memory: int = (
-        USUAL_MEMORY  # without a sensor: the steps whose errors a tube keeps apart. Older ones are put in a box
-    )
+    memory: int = USUAL_MEMORY  # without a sensor: the steps whose errors keep their own generators in a tube
 
     @classmethod
     def none(cls, n: int, m: int) -> "Policies":

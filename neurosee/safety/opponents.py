@@ -1,4 +1,4 @@
-"""The directions in which a rollout's errors are pushed."""
+"""The worst-case scenarios of a rollout. Each, an *opponent*, is a direction that sets the sign of every error."""
 
 from itertools import product
 

@@ -1,4 +1,4 @@
-"""Where the system can rest."""
+"""The system's equilibria."""
 
 from collections.abc import Iterator
 
@@ -46,9 +46,8 @@ def _operating_point(problem: Problem, x: np.ndarray) -> Equilibrium:
     equilibrium = _nearest(problem, x, 0, None)
     if equilibrium is not None and _apart(problem, equilibrium[0], x) <= _NEAR:
         return _with_own_states(problem, equilibrium, x)
-    if isinstance(
-        problem.prior, ParametricPrior
-    ):  # it may be an equilibrium of the plant, and not of the nominal model
+    # It may be an equilibrium of the plant, and not of the nominal model.
+    if isinstance(problem.prior, ParametricPrior):
         other = _nearest(problem, x, 0, None, problem.prior)
         if other is not None and _apart(problem, other[0], x) <= _NEAR:
             return _with_own_states(problem, other, x)

@@ -20,7 +20,7 @@ from neurosee.system.safe_start import Equilibrium
 
 _EFFORTS = (-2.5, -5.0, -9.0, 0.0, 2.5, 5.0)  # log weights on the actions
 _MUTATIONS = 30
-_HELD = 0.85  # of the ellipsoid's size: pushed about, the backup must stay inside, or nothing could arrive
+_HELD = 0.85  # of the ellipsoid's size: the ultimate bound must be inside, or no tube could arrive
 _TRIAL_STEPS = 600
 _TRIAL_MARGIN, _ERROR_MARGIN = 1.5, 1.15  # factors on the ellipsoid and on the errors, which trials must withstand
 
@@ -56,7 +56,7 @@ def search_start(problem: Problem, equilibrium: Equilibrium, any_will_do: bool =
         best = max(best, by_descent(tubes, lqr, any_will_do), key=lambda each: each.merit)
     if best.start is not None:
         return best.result(loops)
-    # A tube takes the rounding to a discrete action for an opponent, which can be far too gloomy.
+    # A tube takes the rounding to a discrete action for a worst-case disturbance, which can be far too conservative.
     tried = [best.safe_gain, *(gains[:3] if problem.actions is not None else ())]
     return next(filter(None, (_by_trial(problem, equilibrium, gain) for gain in tried if gain is not None)), None)
 
