@@ -99,7 +99,7 @@ def test_the_reference_lists_every_key_and_export():
 
 
 def _plain(text):
-    return re.sub("[`:,.]", "", text.lower()).replace("-", " ")
+    return re.sub("[`:,.']", "", text.lower()).replace("-", " ")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
