@@ -120,7 +120,7 @@ static int go_further(Self *g, Search *search, int a, double tolerances, Limiter
     return screen(g, search, a, search->far[a] > near ? near + way : near - way, limiter);
 }
 
-/* Of an limiter that is many steps on, the kept plan's margins say little: its sets are older and wider. So entry `a`
+/* Of a limiter that is many steps on, the kept plan's margins say little: its sets are older and wider. So entry `a`
  * begins where the last step's ended, and backs away from there. Says whether that is within the tolerance again. */
 static int as_before(Self *g, Search *search, int a, Limiter *limiter) {
     const double *last = LAST_LIMITER(a), side = search->far[a] > search->best[a] ? 1 : -1;
