@@ -5,7 +5,8 @@ from neurosee.base import clash  # noqa: F401 (first, since the rest import `exa
 # isort: split
 from neurosee.api.environments import GymPlant, SafetyFilter, register_tasks
 from neurosee.api.explorer import Explorer, explore
-from neurosee.api.run import Run, load
+from neurosee.api.loading import load
+from neurosee.api.run import Run
 from neurosee.api.train import train
 from neurosee.errors import InputError, RefutedError, StoppedError, StorageError
 from neurosee.fitting.constants import estimate_constants

@@ -212,7 +212,7 @@ def _paper(arguments: list[str]) -> None:
 
 def _plot(arguments: list[str]) -> None:
     """Draw any slice of a saved run's zone."""
-    from neurosee.api.run import load
+    from neurosee.api.loading import load
 
     parser = _Parser("plot", _plot.__doc__)
     parser.add_argument("run", type=Path)
@@ -233,7 +233,7 @@ def _plot(arguments: list[str]) -> None:
 
 def _export(arguments: list[str]) -> None:
     """Write a saved run's guard as C."""
-    from neurosee.api.run import load
+    from neurosee.api.loading import load
 
     parser = _Parser("export", _export.__doc__)
     parser.add_argument("run", type=Path)

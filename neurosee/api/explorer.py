@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurosee.api.run import Run, load
+from neurosee.api.loading import load
+from neurosee.api.run import Run
 from neurosee.base.parsing import flatten, make_config
 from neurosee.base.signals import handlers_kept
 from neurosee.errors import InputError

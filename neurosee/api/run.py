@@ -1,6 +1,5 @@
 """A finished or interrupted run, as its users meet it."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from pathlib import Path
@@ -11,43 +10,28 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from neurosee.api.series import estimated
-from neurosee.base.archive import complete, prefixed, read_archive, section
 from neurosee.base.arrays import batch, same_length
 from neurosee.base.config import CertifiedConfig, ReportConfig
-from neurosee.base.parsing import make_config
-from neurosee.errors import InputError, PromiseWarning, RefutedError, StorageError
-from neurosee.exploration.assumptions import problem_under, saved_prior
+from neurosee.errors import InputError, StorageError
 from neurosee.exploration.change_detector import ChangeDetector
-from neurosee.exploration.monitor import Monitor
-from neurosee.exploration.reproof import Stored, prove_again
-from neurosee.exploration.run_record import all_readings, usable
 from neurosee.guard.export import write_c
 from neurosee.guard.guard import Guard, proved_pairs, under_scene
 from neurosee.guard.prefixes import require_prefix
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.guard_data import GuardData
 from neurosee.proof.parameter_bounds import parameters_of
-from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.gate import Gate
-from neurosee.safety.restore import restore_start, restore_zone
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
-from neurosee.sets.parallelotope import ParameterSet
 from neurosee.solvers.bellman.membership import with_membership
 from neurosee.solvers.guards import guard_data_of
-from neurosee.storage.fingerprint import has_same_traces, in_saved_workspace, require_same
-from neurosee.storage.folder import CHECKPOINT, JOURNAL, LOG, read_summary
-from neurosee.storage.journal import read_follows, read_transitions
-from neurosee.storage.log import SavedLog
-from neurosee.storage.outcome import REFUTED_PROMISE, Outcome
 from neurosee.system.augmented import Augmented, recent_commands
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.signal_states import as_stated, with_signal_states
 from neurosee.system.signals import measured, values_of
 from neurosee.system.transitions import Transitions
-from neurosee.tasks import get_task
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -276,61 +260,3 @@ def _as_solved(stated: Problem, solved: Problem, initial: np.ndarray | None) -> 
     elif stated.sensor is not None and initial is not None:
         changes["initial"] = initial
     return stated.replace(**changes)
-
-
-def load(folder: str | Path, problem: Problem | None = None) -> Run:
-    """Open a run. It imports the task that the run names, unless `problem` is given; a run made in Python needs it."""
-    folder = Path(folder).expanduser()
-    path = folder / CHECKPOINT
-    meta, arrays = read_archive(path)
-    data, summary = read_transitions(folder / JOURNAL), read_summary(folder)
-    with complete(path):
-        config = make_config(meta["settings"])
-        if problem is None and config.task is None:
-            raise InputError(f"the run in {folder} was made from Python: give its problem, as load(folder, problem)")
-        problem = in_saved_workspace(problem or get_task(config.task or "").problem, arrays)
-        problem = problem_under(problem, config, saved_prior(folder, config.prior, problem))
-        require_same(problem, arrays, folder)
-        if len(data) < meta["rows"]:
-            raise StorageError(f"{folder / JOURNAL} is damaged: it has {len(data)} of {meta['rows']} transitions")
-        problem = (shape := Augmented(problem)).inner
-        log = SavedLog.read(folder / LOG) if meta.get("logged") else None
-        logged = data[:0] if log is None else shape.steady(log.transitions)
-        learned_from = Transitions.join(logged, data[: meta["rows"]].finite())
-        learned_from = learned_from if problem.sensor is None else Transitions.empty(problem.n, problem.m)
-        restored = partial(restore_zone, problem, config, learned_from, meta)
-        zone = restored(arrays)
-        promise = summary.get("promise", meta["promise"])
-
-    def zone_within(region: ParameterSet) -> Zone:
-        return restored(arrays | prefixed("parameters", vars(region)))
-
-    def narrowed() -> Problem:
-        """By all the data. Raises RefutedError."""
-        monitor = Monitor(problem, partial(all_readings, shape, log, data, read_follows(folder / JOURNAL)))
-        monitor.observe(Transitions.join(logged, usable(problem, data)))
-        return monitor.narrow()
-
-    if not Outcome.of_summary(summary).finished and not config.on_lattice:
-        # The summary may be missing, or of a resumed attempt with other assumptions, so the data have the last word.
-        try:
-            narrowed()
-        except RefutedError:
-            promise = REFUTED_PROMISE
-    if isinstance(start := restore_start(problem, arrays), TerminalSet):
-        shape.rest_at(start.centre)
-    prover = partial(guard_data_of, zone, start, config.certified, section("guard", arrays))
-    stored = Stored(zone, promise, summary.get("parameters") or parameters_of(zone.problem), prover)
-    trusted = meta["format_version"] > 2 and has_same_traces(shape.stated, arrays)
-    if not (trusted or config.on_lattice or promise.startswith("none")):
-        with threadpool_limits(1, "blas"):
-            prove_again(stored, problem, narrowed, start, config, arrays, zone_within)
-    for loss in stored.losses + [f"promises {stored.promise}"] * stored.promise.startswith("none"):
-        warnings.warn(f"the run in {folder} {loss}", PromiseWarning, stacklevel=2)
-    due = isinstance(zone, Shield) and config.learned.membership is None and not zone.config.membership
-    initial = start.initial[: shape.stated.n] if isinstance(start, ObservedSet) else None
-    run = Run(
-        folder, stored.zone, stored.promise, summary, data, ChangeDetector(problem), stored.prover, shape, due, initial
-    )
-    run.parameters = {name: (low, high) for name, (low, high) in stored.parameters.items()}
-    return run

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from neurosee.api.explorer import drive
-from neurosee.api.run import Run, load
+from neurosee.api.loading import load
+from neurosee.api.run import Run
 from neurosee.base.config import Config
 from neurosee.base.importing import absolute
 from neurosee.base.parsing import Settings, flatten, make_config, settings_of

@@ -23,6 +23,7 @@ from neurosee.safety.zone import Zone
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.solvers.certified.prover import Prover
 from neurosee.solvers.guards import Guards, Start, guard_data_of
+from neurosee.storage.fingerprint import has_same_traces
 from neurosee.storage.outcome import REFUTED_PROMISE
 from neurosee.synthesis.terminal.families import proved_again
 from neurosee.system.parametric import ParametricPrior
@@ -40,6 +41,11 @@ class Stored:
     parameters: dict[str, tuple[float, float]]
     prover: Callable[[], GuardData]
     losses: list[str] = field(default_factory=list)  # to be warned of
+
+
+def is_trusted(stated: Problem, format_version: int, arrays: Arrays) -> bool:
+    """Whether the proofs that a run was saved with still stand."""
+    return format_version > 2 and has_same_traces(stated, arrays)
 
 
 def prove_again(

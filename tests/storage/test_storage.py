@@ -79,7 +79,7 @@ def test_a_prior_of_format_3_opens_whole():
 
 
 def test_a_run_with_the_same_traces_is_not_proved_again(finished, monkeypatch):
-    monkeypatch.setattr("neurosee.api.run.prove_again", lambda *arguments: pytest.fail("its proof was not trusted"))
+    monkeypatch.setattr("neurosee.api.loading.prove_again", lambda *arguments: pytest.fail("its proof was not trusted"))
     assert "proved" in neurosee.load(finished("certified").folder).promise
 
 
