@@ -45,6 +45,12 @@ def proved_pairs(guard_data: GuardData, x: np.ndarray, u: np.ndarray) -> np.ndar
     return proved
 
 
+def nearest_proved(guard_data: GuardData, x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest proved action to each, and whether there is one. Where there is none, the action is a best effort."""
+    statuses, actions = Kernel(guard_data).nearest(x, u)
+    return actions, statuses <= Status.FELL_BACK
+
+
 def for_commands(guard_data: GuardData, shape: Augmented) -> GuardData:
     """The guard of the inner problem, made to take the user's own states and commands."""
     actuator, idle = shape.actuator, np.append(recent_commands(shape.outer, None), shape.initial_loads)

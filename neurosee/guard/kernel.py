@@ -15,7 +15,7 @@ from neurosee.proof.guard_data import GuardData
 SOURCES = Path(__file__).with_name("c")
 COUNTERS: tuple[str, ...] = "kept", "length", "next", "proved", "expecting", "terms", "lost", "ready", "scene"
 COUNTERS += "pending", "weighing", "count", "reached", "arrived", "by_backup", "from_box", "unfinished", "refused"
-_ARGUMENTS = {"reset": 3, "step": 4, "prove": 6, "begin": 4, "advance": 1}
+_ARGUMENTS = {"reset": 3, "step": 4, "prove": 6, "begin": 4, "nearest": 5, "advance": 1}
 _ARGUMENTS |= {"observe": 2, "act": 3, "plan": 1, "adopt": 2, "estimate": 6, "settle": 2, "ready": 1, "scene": 2}
 _ARGUMENTS |= {"first": 2, "read": 3, "move": 3}
 
@@ -95,6 +95,14 @@ class Kernel:
         self._take_settled()
         _function("begin")(self._places[0], _address(x), len(x), _address(found))
         return found > 0
+
+    def nearest(self, x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each inner pair, the status and the action of a first step from there. It begins as `begins` does."""
+        x, u = _rows(x, len(x), self.state.N), _rows(u, len(x), self.state.M).copy()
+        statuses = np.zeros(len(x), np.int64)
+        self._take_settled()
+        _function("nearest")(self._places[0], _address(x), _address(u), len(x), _address(statuses))
+        return statuses, u
 
     def observe(self, y: np.ndarray) -> bool:
         """The first half of a step with a sensor, on an inner reading. False if the assumptions rule it out."""

@@ -64,6 +64,19 @@ void guard_begin(Self *g, const double *x, int64_t count, int64_t *found) {
                                  : begin_observed(g, x + row * N);
 }
 
+/* Move each inner action to the nearest that is proved at its inner state, as a first step would. Where none is, that
+ * is the best effort. */
+void guard_nearest(Self *g, const double *x, double *u, int64_t count, int64_t *statuses) {
+    for (int64_t row = 0; row < count; row++) {
+        double wanted[M], *action = u + row * M;
+        memcpy(wanted, action, sizeof wanted);
+        memset(g->limiters, 0, M * LIMITER_SIZE * sizeof *g->limiters);
+        g->proved = place(g, x + row * N) && first_plan(g, g->expected);
+        fall_back(g, g->expected, action);
+        statuses[row] = g->expecting ? nearest(g, g->expected, wanted, action) : NO_READING;
+    }
+}
+
 /* The two halves of a step with a sensor, on inner readings and actions. */
 int guard_observe(Self *g, const double *y) { return observe(g, y); }
 
