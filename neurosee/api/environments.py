@@ -1,6 +1,5 @@
 """Gymnasium: any environment as the plant, the built-in tasks as environments, and the filter as a wrapper."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, SupportsFloat
 
@@ -12,10 +11,12 @@ from numpy.typing import ArrayLike
 from neurosee.api.bridge import Bridge, Observe, before_reset, layers, require_single
 from neurosee.api.run import Run
 from neurosee.base.arrays import batch, show, show_apart
-from neurosee.errors import InputError, PromiseWarning, RefutedError, StoppedError
+from neurosee.errors import InputError, RefutedError, StoppedError
 from neurosee.exploration.monitor import beyond, too_many_misses
 from neurosee.guard.guard import require_open_scene
+from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.error_bounds import error_bounds
+from neurosee.proof.guard_data import GuardData
 from neurosee.safety.estimating import supervisor_of
 from neurosee.system.augmented import recent_commands
 from neurosee.system.plant import Plant
@@ -32,7 +33,7 @@ ENVIRONMENTS = {
     "neurosee/CartPole-v0": "cartpole",
     "neurosee/Quadrotor-v0": "quadrotor",
 }
-_NO_PLAN = "an episode begins where the guard has no plan: until it has, actions are only measured to be safe"
+_UNGUARDED = "With guard=False it goes on under the measured filter, whose actions are not proved"
 
 
 class GymPlant(Plant):
@@ -101,9 +102,11 @@ class GymPlant(Plant):
 class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     """Passes every action through the run's guard. Each step's info gains `intervened`, `applied_action` and `proved`.
 
-    Where no guard can be built, with `guard=False`, and for as long as it has no plan, `run.filter` takes its place.
+    Where there is no guard, or an episode begins where it has no plan, an InputError says why. With `guard=False` the
+    measured filter takes its place, and nothing is proved.
     A step that the assumptions do not allow raises a RefutedError: the zone is then not this environment's.
-    Under a delay or `action_change`, an episode is taken to begin with the actuator at the action nearest zero.
+    Under a delay or `action_change`, a reset's `info["recent"]` gives the last commands, oldest first. Without it the
+    actuator is taken to be idle, unless the reset left the plant as it was: its last commands then still count.
     With a sensor, observations are its readings, and an episode begins within `initial`.
     Each measured signal is read from the environment's `info`, by name. `Autoreset` may be inside it or outside.
 
@@ -120,13 +123,14 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         require_single(env)
         super().__init__(env)
         self._run, self._bridge = run, Bridge(run.problem, env, observe)
-        self._guards = run._guards() if guard else []
-        if run.problem.sensor is not None and not self._guards:
-            raise InputError("with a sensor only the guard can filter, and it is off or the run promises nothing")
+        if run.problem.sensor is not None and not guard:
+            raise InputError("with a sensor only the guard can filter, so guard=False cannot go with one")
+        self._guards = [_guard_of(run)] if guard else []
         self._supervisor = supervisor_of(run._checked_gate(), self._guards)
         self._state: np.ndarray | None = None
         self.steps = self.interventions = self.violations = self._misses = 0
-        self._ended = False
+        self._ended, self._recent = False, recent_commands(run.problem, None)
+        self._first = self._last = np.full(run.problem.reading_size, np.nan)  # where it was put, and last read
         self._scene = run.problem.scene
         self._without_constraint: Problem | None = None  # once the scene has been set
 
@@ -134,7 +138,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         """As `Guard.set_scene`. Violations count under it at once; `proved` is False until a plan is."""
         scene, inner = changed_scene(self._scene, values), self._run._shape.inner
         if not self._guards:
-            raise InputError("only the guard can take another scene, and it is off or the run has none")
+            raise InputError("only the guard can take another scene, and it is off")
         require_open_scene(self._guards[0])
         self._supervisor.set_scene(flat_scene(scene))
         self._scene = scene
@@ -151,15 +155,32 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     def _begin(self, observation: Any, info: dict[str, Any]) -> None:
         self._state = None
         own, shape = self._reading(observation, info, None), self._run._shape
-        state = shape.readings(own, recent_commands(shape.outer, None))
+        self._note_reset(own[: shape.stated.reading_size], info)
+        state = shape.readings(own, self._recent)
         self.violations += self._violated(state)
         self._supervisor.resume(state, moved=True)
         gate, planned = self._run._checked_gate(), self._supervisor.begin(state)
+        after = f" after the commands {show(self._recent.ravel())}" if self._recent.size else ""
+        begins = f"the environment begins at x={show(own)}{after}"
         if not (planned or (self._without_constraint is None and gate.is_safe(state))):
-            raise InputError(f"the environment begins at x={show(own)}, outside the zone: no filter can keep it safe")
+            raise InputError(f"{begins}, outside the zone: no filter can keep it safe")
         if self._guards and not planned:
-            warnings.warn(_NO_PLAN, PromiseWarning, stacklevel=3)
+            raise InputError(f"{begins}, where the guard has no plan: begin nearer the safe start. {_UNGUARDED}")
         self._state, self._ended = state, False
+
+    def _note_reset(self, reading: np.ndarray, info: dict[str, Any]) -> None:
+        """A simulator's reset clears its actuator. A rig's moves nothing, so its commands are still on their way.
+
+        A plant that is back where it was last put looks like a simulator, whether or not the reset has moved it.
+        """
+        problem = self._run.problem
+        if problem.actuator.kept:
+            error = problem.noise + 1e-6 * problem.state_range if problem.sensor is None else problem.readout.bound
+            stayed, restarted = (np.abs(reading - [self._last, self._first]) <= 2 * error).all(1)
+            if info.get("recent") is not None or restarted or not stayed:
+                self._recent = recent_commands(problem, info.get("recent"))
+            self._first = self._first if stayed and not restarted else reading
+        self._last = reading
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         if self._state is None:
@@ -172,16 +193,21 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         z, wanted = self._state, self._bridge.from_env(action)
         safe, command = self._filtered(z, wanted)
         applied, intervened = self._bridge.to_env(command), not np.array_equal(command, wanted)
+        self._recent = self._run.problem.actuator.after(self._recent, command)
         observation, reward, terminated, truncated, info = self.env.step(applied)
         self._state, self.steps, self.interventions = None, self.steps + 1, self.interventions + intervened
         last = before_reset(observation, info) if terminated or truncated else None
-        successor = self._successor(z, command, self._reading(*last or (observation, info), None if self._ended else z))
+        reading = self._reading(*last or (observation, info), None if self._ended else z)
+        self._last = self._last if self._ended else reading[: len(self._last)]
+        successor = self._successor(z, command, reading)
         if not self._ended:  # a step after the end may be a reset in disguise
             self._check(z, safe, successor)
         surprised, self._ended = self._ended and self._supervisor.surprise(successor), terminated or truncated
         annotated = self._annotated(info, applied, intervened)
         if last is not None or (surprised and not self._violated(successor)):
             self._begin(observation, info)
+        else:
+            self._last = reading[: len(self._last)]
         return observation, reward, terminated, truncated, annotated
 
     def _filtered(self, z: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -244,6 +270,16 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         if surprise := self._supervisor.surprise(successor):
             self._state = None
             raise RefutedError(f"the environment is not the run's plant: after x={show(x)}, u={show(u)}, {surprise}")
+
+
+def _guard_of(run: Run) -> GuardData:
+    try:
+        if run.problem.prior.coverage is not None:
+            raise NoGuardError("the prior is statistical, and a reading outside its sets would stop a guard")
+        return run._guard_for_episodes()
+    except NoGuardError as reason:
+        way_on = f". {_UNGUARDED}" * (run.problem.sensor is None)
+        raise InputError(f"SafetyFilter needs a guard, and {str(reason).rstrip('.')}{way_on}") from None
 
 
 class TaskEnv(gymnasium.Env):

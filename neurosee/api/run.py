@@ -1,5 +1,6 @@
 """A finished or interrupted run, as its users meet it."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from pathlib import Path
@@ -12,14 +13,15 @@ from threadpoolctl import threadpool_limits
 from neurosee.api.series import estimated
 from neurosee.base.arrays import batch, same_length
 from neurosee.base.config import CertifiedConfig, ReportConfig
-from neurosee.errors import InputError, StorageError
+from neurosee.errors import InputError, PromiseWarning, StorageError
 from neurosee.exploration.change_detector import ChangeDetector
 from neurosee.guard.export import write_c
-from neurosee.guard.guard import Guard, proved_pairs, under_scene
+from neurosee.guard.guard import Guard, nearest_proved, proved_pairs, under_scene
 from neurosee.guard.prefixes import require_prefix
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.guard_data import GuardData
 from neurosee.proof.parameter_bounds import parameters_of
+from neurosee.proof.sensing import require_initial
 from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.gate import Gate
 from neurosee.safety.shield import Shield
@@ -78,6 +80,7 @@ class Run:
         self.parameters: dict[str, tuple[float, float]] = {name: (low, high) for name, (low, high) in left.items()}
         self._zone, self._gate, self._detector = zone, Gate(zone), detector or ChangeDetector(zone.problem)
         self._membership_due = membership_due
+        self._no_guard: str | None = None  # the reason, once it is known: the search for one can take seconds
         self._prover = prover or partial(guard_data_of, zone, None, CertifiedConfig())
 
     def contains(
@@ -93,10 +96,20 @@ class Run:
         action = self._checked_gate().policy(z) if len(z) else np.empty((0, self.problem.m))
         return self._shape.actuator.to_command(self._shape.recent(z), action)
 
-    def filter(self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None = None, signals: Named = None) -> np.ndarray:
-        """`u` where `contains` holds, else an action near it. Where none passes, the recovery policy's. Not proved."""
+    def filter(
+        self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None = None, signals: Named = None, guard: bool = True
+    ) -> np.ndarray:
+        """`u` where it is proved, else the nearest action that is. It keeps no plan: in a loop, use `guard()`.
+
+        Where none is proved it gives the recovery policy's best effort, and a PromiseWarning counts those rows. With
+        `guard=False` it is the measured filter: `u` where `contains` holds, else an action near it. So it is where no
+        guard can be built, and a PromiseWarning then says why.
+        """
         z, u = self._pairs(x, u, recent, signals, finite=True)
-        action = self._checked_gate().filter(z, self._action(z, u))
+        gate, wanted = self._checked_gate(), self._action(z, u)
+        action, doubt = self._nearest_proved(z, wanted) if guard and len(z) else (gate.filter(z, wanted), None)
+        if doubt:
+            warnings.warn(doubt, PromiseWarning, stacklevel=2)
         return self._shape.actuator.to_command(self._shape.recent(z), action, u)
 
     def proves(
@@ -118,8 +131,7 @@ class Run:
 
         With a `budget` it chooses as its C does when a step may take so many instructions on a Cortex-M7.
         """
-        self._detector.check_traces()
-        return Guard(self._checked_guard_data(), self._shape, self._detector.check, budget)
+        return Guard(self._guard_for_episodes(), self._shape, self._detector.check, budget)
 
     def estimate(self, y: ArrayLike, u: ArrayLike, signals: Named = None) -> tuple[np.ndarray, np.ndarray]:
         """(low, high) for the state at each row of a series of readings that begins within `initial`.
@@ -137,8 +149,7 @@ class Run:
         instructions that a step or a reset may take there.
         """
         require_prefix(prefix)
-        self._detector.check_traces()
-        return write_c(self._checked_guard_data(), self._shape, Path(folder).expanduser(), prefix, budget)
+        return write_c(self._guard_for_episodes(), self._shape, Path(folder).expanduser(), prefix, budget)
 
     def plausible(self, x: ArrayLike, u: ArrayLike, successor: ArrayLike) -> np.ndarray:
         """P's verdict on whether `successor` can follow. Where a learned run left P out, the first call trains it."""
@@ -190,19 +201,37 @@ class Run:
 
     def _checked_guard_data(self) -> GuardData:
         if self.promise.startswith("none"):
-            raise InputError(f"no guard can be built: the run promises {self.promise}")
+            raise NoGuardError(f"no guard can be built: the run promises {self.promise}")
         self._detector.check()
-        return self._guard_data
+        if self._no_guard is None:
+            try:
+                return self._guard_data
+            except NoGuardError as reason:
+                self._no_guard = str(reason)
+        raise NoGuardError(self._no_guard)
 
-    def _guards(self) -> list[GuardData]:
-        """For a filter that does without where there is none. A statistical prior's misses would stop one."""
-        if self.promise.startswith("none") or self.problem.prior.coverage is not None:
-            return []
+    def _guard_for_episodes(self) -> GuardData:
         self._detector.check_traces()
-        try:
-            return [self._checked_guard_data()]
-        except NoGuardError:
-            return []
+        guard_data = self._checked_guard_data()
+        again = ". This run need not be made again: give that problem to neurosee.load(folder, problem), or in its task"
+        require_initial(self._zone.problem, guard_data.terminal.centre, again)
+        return guard_data
+
+    def _nearest_proved(self, z: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, str | None]:
+        """The inner actions, and what is not proved of them. Cells and lattices are their own proof."""
+        if not isinstance(self._zone, Shield):
+            action = self._gate.filter(z, wanted)
+            proved = self._gate.contains(z, action)
+        else:
+            try:
+                action, proved = nearest_proved(self._checked_guard_data(), z, wanted)
+            except NoGuardError as reason:
+                doubt = f"these actions are the measured filter's, which guard=False asks for, and not proved: {reason}"
+                return self._gate.filter(z, wanted), doubt
+            if not proved.all():
+                action[~proved] = self._gate.policy(z[~proved])
+        doubt = f"no action is proved at {(~proved).sum()} of {len(z)} states: there this is only a best effort"
+        return action, None if proved.all() else doubt
 
     @cached_property
     def _guard_data(self) -> GuardData:

@@ -5,6 +5,7 @@ With a sensor, proofs are about the true state. A reading's error does not move 
 
 import numpy as np
 
+from neurosee.errors import InputError
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.obstacles import unbounded_error
 from neurosee.system.given import NominalPrior
@@ -33,6 +34,36 @@ def through_sensor(problem: Problem) -> Problem:
 def anywhere(problem: Problem) -> np.ndarray:
     """As `initial`. A state that is not read is still taken to be within its limits."""
     return np.tile([-np.inf, np.inf], (problem.n, 1))
+
+
+def hidden_states(problem: Problem) -> np.ndarray:
+    """Those that one reading does not fix. It only decides whether to ask: with no `initial`, nothing is assumed."""
+    if problem.sensor is None:
+        return np.zeros(problem.n, bool)
+    slopes = np.nan_to_num(problem.readout.function.jacobian(problem.probe(16)[0]), posinf=0, neginf=0)
+    slopes = slopes * problem.state_range
+    slopes /= np.linalg.norm(slopes, axis=2, keepdims=True) + 1e-300
+    unseen = np.eye(problem.n) - np.linalg.pinv(slopes, 1e-9) @ slopes  # it projects on what changes no reading
+    return np.median(np.diagonal(unseen, axis1=1, axis2=2), axis=0) > 1e-9
+
+
+def lacks_initial(problem: Problem) -> bool:
+    """Whether a reset leaves states unknown, and the user has not said where they are."""
+    return problem.stated.initial is None and bool(hidden_states(problem.stated).any())
+
+
+def require_initial(problem: Problem, centre: np.ndarray, more: str = "") -> None:
+    """Ask for it, with one for a plant that rests at `centre`."""
+    if not lacks_initial(problem):
+        return
+    stated = problem.stated
+    hidden, at_rest = hidden_states(stated), centre[: stated.n].round(9) + 0
+    pairs = [f"({x:.6g}, {x:.6g})" if lost else "(-np.inf, np.inf)" for x, lost in zip(at_rest, hidden, strict=True)]
+    raise InputError(
+        f"one reading does not fix {', '.join(np.array(stated.state_names)[hidden])}, so a proof needs `initial`: a "
+        "(low, high) pair for each state, within which the plant is at every reset. For a plant that is then at rest, "
+        f"give the Problem initial=[{', '.join(pairs)}], and widen each pair by as much as you are unsure{more}"
+    )
 
 
 def can_observe(problem: Problem) -> bool:

@@ -34,7 +34,7 @@ def test_the_filter_keeps_what_the_zone_holds_and_mends_the_rest(finished, solve
     run = finished(solver)
     x, u = run._zone.grid.pairs if solver == "exact" else run.problem.probe(1500)
     inside, viable = run.contains(x, u), run.contains(x, run.policy(x))
-    filtered = run.filter(x, u)
+    filtered = run.filter(x, u, guard=False)
     assert inside.dtype == bool and filtered.shape == run.policy(x).shape == u.shape
     assert np.array_equal(filtered[inside], u[inside])
     assert (viable & ~inside).any() and run.contains(x, filtered)[viable].all()

@@ -7,7 +7,6 @@ from scipy.special import erf
 
 import neurosee
 from neurosee import Lipschitz, NominalPrior, Problem, SimulatedPlant
-from neurosee.errors import PromiseWarning
 from neurosee.solvers.recovery.solver import RecoverySolver
 from neurosee.synthesis.terminal.finder import find_start
 from tests.helpers import ROOT, SILENT, TINY
@@ -121,16 +120,17 @@ def test_the_wrapper_says_whether_each_action_is_proved(cart, guard):
     assert np.ptp([step[0][0] for step in steps]) > 1.7
 
 
-def test_an_episode_that_begins_where_nothing_is_proved_warns_and_is_taken_over_later():
+def test_an_episode_that_begins_where_nothing_is_proved_goes_on_only_if_that_is_asked_for():
     cart = neurosee.load(ROOT / "tests/data/format-2/learned")
     cart._guard_data = cart._guard_data._replace(policies=cart._guard_data.policies._replace(horizon=1))
     x = cart.problem.probe(2000)[0]
     x = next(state for state in x[cart.contains(x, cart.policy(x))] if not cart.guard().reset(state))
-    env = neurosee.SafetyFilter(Windy(), cart)
-    with pytest.warns(PromiseWarning, match="no plan"):
-        env.reset(options={"state": x})
-    proved = [env.step(cart.policy(env.unwrapped.x[None])[0])[-1]["proved"] for _ in range(30)]
-    assert not proved[0] and proved[-1] and proved == sorted(proved)
+    with pytest.raises(neurosee.InputError, match=r"no plan.*guard=False"):
+        (env := neurosee.SafetyFilter(Windy(), cart)).reset(options={"state": x})
+    with pytest.raises(gymnasium.error.ResetNeeded):
+        env.step(np.zeros(1))
+    (env := neurosee.SafetyFilter(Windy(), cart, guard=False)).reset(options={"state": x})
+    assert not env.step(np.zeros(1))[-1]["proved"]
 
 
 def test_a_policy_that_stalls_in_the_recovery_gives_way_to_the_backup(tmp_path, monkeypatch):
