@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from exact.continuity import Continuity
-from exact.errors import InputError, NoFeasibleZoneError, RefutedError
+from exact.errors import UNTRUE_BOUND, InputError, NoFeasibleZoneError, RefutedError
 from exact.model import UncertainModel
 from exact.pruning import Pruner
 from exact.zone import feasible_zone
@@ -49,7 +49,9 @@ def explore(
     pruner.check(facts, ~explored)
     zone = find_zone(model, violating)
     if not zone.any():
-        raise NoFeasibleZoneError("the prior has no feasible zone: narrow it, or know the model near one safe state")
+        raise NoFeasibleZoneError(
+            f"the prior has no feasible zone: the model has to be better, at least near one safe state. {UNTRUE_BOUND}"
+        )
     while (new := zone.ravel() & ~explored).any():
         if announce is not None:
             announce(zone)

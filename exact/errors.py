@@ -1,5 +1,8 @@
 """Errors that name a fault in the input, as opposed to a fault in the program."""
 
+# It follows any advice that a user could take by editing a number, where it is the plant or the model that must change.
+UNTRUE_BOUND = "Stating a smaller bound or range than is true voids the proof"
+
 
 class InputError(ValueError):
     """Something that the user gave cannot be used. The message says what, and why."""

@@ -3,9 +3,10 @@
 import difflib
 from collections.abc import Iterable
 
-from exact.errors import InputError, NoFeasibleZoneError, RefutedError, TooLargeError
+from exact.errors import UNTRUE_BOUND, InputError, NoFeasibleZoneError, RefutedError, TooLargeError
 
 __all__ = [
+    "UNTRUE_BOUND",
     "DataWarning",
     "InputError",
     "NoFeasibleZoneError",

@@ -42,7 +42,7 @@ class Revision:
             command = ["neurosee", "train", f"--out={folder}", "--resume"] if folder else []
             command += [f"--{key}={value}".replace(" ", "") for key, value in keys.items()]
             way = f"{'run' if folder else 'add'}: {shlex.join(command)}"
-        return f"To go on with {self.change}, {way}"
+        return f"To go on with {self.change}, if you judge that to be enough, {way}"
 
 
 def revise(

@@ -20,6 +20,8 @@ _HELPS = 0.75  # a change is named if it leaves no more than this of the error's
 _STEPS, _DELAYS = (0.5, 2, 5, 10), (1, 2, 3)
 _ROWS, _FEWEST, _TINY = 2000, 50, 1e-200
 _OUTLIER = 3  # times the error that nine steps in ten stay within
+_ONLY_IF_TRUE = "a prior for another step, delay or speed holds only for a rig that is run and read that way"
+_ONLY_IF_WRONG = "leave those out only if the log is wrong there: what the plant really did, the bound has to hold"
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,8 @@ def usability(prior: Prior, logs: Sequence[Log], names: Sequence[str], layout: L
     advice = [
         f"{words} leaves a linear model an error of {share:.2g} times what can be done" for share, words in changes
     ]
-    advice += _outliers(prior, logs, worst, names[worst])
+    advice += [_ONLY_IF_TRUE] * bool(changes)
+    advice += (outliers := list(_outliers(prior, logs, worst, names[worst]))) + [_ONLY_IF_WRONG] * bool(outliers)
     if min([_share([data], angles, coverage), *(share for share, _ in changes)]) > _USABLE:
         advice.append(
             f"no change that was tried brings that under {_USABLE}: it takes better readings or a better model"

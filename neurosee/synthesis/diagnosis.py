@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from neurosee.base.arrays import show
-from neurosee.synthesis.refutation import Refutation, in_words
+from neurosee.synthesis.refutation import ONLY_SO_FAR, Refutation, in_words
 from neurosee.synthesis.trajectory import Trajectory
 from neurosee.system.half_width import HalfWidth
 from neurosee.system.modelled import ModelledPrior
@@ -124,7 +124,7 @@ class ReadingsRefutation(Refutation):
             cause += "" if noise is None else f". If it is right, the sensor needs noise={noise}"
         self.args = (
             f"the assumptions are refuted: {self._last + ', and ' if self._last else ''}no parameters within their "
-            f"ranges explain the {len(readings.steps)} steps so far. The likelier cause is {cause}.",
+            f"ranges explain the {len(readings.steps)} steps so far. The likelier cause is {cause}. {ONLY_SO_FAR}",
         )
         self.given, self.needed = width.constant + np.zeros(problem.n), found.half_width
         self.factor = np.inf if found.blames_sensor else 1.0  # no revision widens the model for a sensor's fault

@@ -13,6 +13,7 @@ from neurosee.system.transitions import Transitions
 
 _ROWS = 150  # for each state, in the search for the closest parameters
 _NOTHING = np.zeros(1)
+ONLY_SO_FAR = "That is the least for these steps, and the proof needs a bound that holds the plant's worst case."
 
 
 class Refutation(RefutedError):
@@ -37,7 +38,7 @@ def refutation(problem: Problem, data: Transitions, last: str = "") -> Refutatio
     wanted = prior.width.in_words(needed[: problem.stated.n]) + (f", with {best}" if best else "")
     return Refutation(
         f"the prior is refuted: {last + ', and ' if last else ''}no parameters within their ranges explain the "
-        f"{len(data)} steps so far. They would need {wanted}.",
+        f"{len(data)} steps so far. They would need {wanted}. {ONLY_SO_FAR}",
         prior.width.constant + np.zeros(problem.n),
         needed,
     )

@@ -26,7 +26,7 @@ class Actuator:
         if not is_number(delay) or delay < 0 or delay % 1:
             raise InputError(f"delay must be a whole number of steps, zero or more, got {delay!r}")
         if delay > MAX_DELAY:
-            raise TooLargeError(f"delay may be {MAX_DELAY} steps at most: take a longer step")
+            raise TooLargeError(f"delay may be {MAX_DELAY} steps at most: run the plant at a longer step")
         if change is None:
             return cls(int(delay), None, low, high)
         most = numbers(change, "action_change", finite=False)

@@ -121,7 +121,9 @@ def _parameter(argument: _Argument, parameters: dict[str, Any]) -> Any:
     if not (named := [name for name in argument.entries if name in parameters]):
         return None
     for name in set(argument.entries) - set(named):
-        raise InputError(f"{name} has no value, though {named[0]} beside it has: give it a range, if only (a, a)")
+        raise InputError(
+            f"{name} has no value, though {named[0]} beside it has: give it a range, or (a, a) if it is known"
+        )
     return np.hstack([parameters[name] for name in argument.entries]).reshape(argument.shape or -1, order="F")
 
 

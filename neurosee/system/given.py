@@ -119,7 +119,7 @@ class NominalPrior(ModelledPrior):
 
     def obstacle_to_drift(self, ends: bool) -> str | None:
         if ends and self._known is not None:
-            return "the prior jumps at the edge of `known`: give `lipschitz`"
+            return "the prior jumps at the edge of `known`: give `lipschitz`, if you know a true one"
         return super().obstacle_to_drift(ends and self._half_function is not None)
 
     def drift(self, x: np.ndarray, u: np.ndarray, half: np.ndarray, ends: bool) -> np.ndarray:

@@ -144,7 +144,7 @@ def test_a_stiff_ode_is_told_a_step_that_will_do():
 
 def test_a_bound_that_is_blamed_will_do_at_the_size_that_is_named():
     message = refusal(lambda: cart(disturbance=[0, 0.5]))
-    factor = float(re.search(r"disturbance is to blame: it must be about ([\d.]+) times", message)[1])
+    factor = float(re.search(r"disturbance is to blame.* about ([\d.]+) times as wide", message)[1])
     neurosee.check_problem(cart(disturbance=[0, 0.5 * factor]))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from exact import UncertainModel, feasible_zone
-from exact.errors import NoFeasibleZoneError
+from exact.errors import UNTRUE_BOUND, NoFeasibleZoneError
 from neurosee.base.config import LearnedConfig
 from neurosee.learning.lattice import LatticeRound
 from neurosee.proof.transition_sets import TransitionSets
@@ -40,7 +40,8 @@ class LatticeSolver:
         self._start = feasible_zone(prior, grid.violating)
         if not self._start.any():
             raise NoFeasibleZoneError(
-                "the prior has no feasible zone: narrow it, or know the model near one safe state"
+                "the prior has no feasible zone: the model has to be better, at least near one safe state. "
+                f"{UNTRUE_BOUND}"
             )
         make_trainer(config.accelerator, config.devices, config.strategy)
         sizes: dict[str, Any] = {name: getattr(config, name) or size for name, size in _SIZES.items()}

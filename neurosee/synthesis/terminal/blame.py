@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from neurosee.base.arrays import show
-from neurosee.errors import NoFeasibleZoneError
+from neurosee.errors import UNTRUE_BOUND, NoFeasibleZoneError
 from neurosee.proof.sensing import through_sensor
 from neurosee.system.augmented import Augmented
 from neurosee.system.modelled import ModelledPrior
@@ -16,9 +16,19 @@ from neurosee.system.problem import Problem
 from neurosee.system.signal_states import signal_states
 
 _FACTORS = (0.8, 0.6, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.003, 0.001)
-_EVERY_READING = "the sensor is too coarse: the error of every reading"
-_SIGNAL = "the range of the signal"
+_BETTER_SENSOR = "The sensor has to be {} times better"
+_ALL_BETTER = "The model, and all else that they bound, has to be {} times better"
 Shrink = Callable[[Problem, float], Problem]
+
+
+@dataclass(frozen=True)
+class _Suspect:
+    """`remedy` says what has to change in the world, and not in the problem, by the factor in its braces."""
+
+    name: str
+    remedy: str
+    shrink: Shrink
+    overlaps: bool = False  # whether, when all shrink together, it has been shrunk with another
 
 
 def blamed(problem: Problem, centre: np.ndarray, has_start: Callable[[Problem], bool]) -> NoFeasibleZoneError:
@@ -43,9 +53,8 @@ def blamed(problem: Problem, centre: np.ndarray, has_start: Callable[[Problem], 
 
     def all_of(problem: Problem, factor: float) -> Problem:
         problem = _calmer(list(problem.stated.signals), problem, factor)  # it begins anew, so it comes first
-        for name, shrink in suspects.items():
-            had_its_turn = name == _EVERY_READING or name.startswith(_SIGNAL)
-            problem = problem if had_its_turn else shrink(problem, factor)
+        for suspect in suspects:
+            problem = problem if suspect.overlaps else suspect.shrink(problem, factor)
         return problem
 
     who = "the backup" if problem.backup is not None else "no LQR"
@@ -57,14 +66,15 @@ def blamed(problem: Problem, centre: np.ndarray, has_start: Callable[[Problem], 
             f"{opening}, even if the model were exact: {coarse}that state is too near a limit, or the model not smooth "
             "there. Give another operating_point, or a safe_start and backup."
         )
-    culprit, index = "the ranges and bounds are to blame together: all", len(_FACTORS)
-    for name, shrink in suspects.items():
-        alone = together if len(suspects) == 1 else least(shrink, index - 1)
+    culprit, remedy, index = "the ranges and bounds are to blame together", _ALL_BETTER, len(_FACTORS)
+    for suspect in suspects:
+        alone = together if len(suspects) == 1 else least(suspect.shrink, index - 1)
         if alone is not None:
-            culprit, index = f"{name} is to blame: it", alone
+            culprit, remedy, index = f"{suspect.name} is to blame", suspect.remedy, alone
     factor = _FACTORS[together if index == len(_FACTORS) else index]
     return NoFeasibleZoneError(
-        f"{opening}; {culprit} must be about {factor:g} times as wide, {1 / factor:.3g} times smaller"
+        f"{opening}; {culprit}. {remedy.format(f'{1 / factor:.3g}')}, so that a bound about {factor:g} times as wide "
+        f"is true. {UNTRUE_BOUND}"
     )
 
 
@@ -87,7 +97,7 @@ def _calmer(names: list[str], problem: Problem, factor: float) -> Problem:
     return inner if problem.sensor is None else through_sensor(inner)
 
 
-def _suspects(problem: Problem) -> dict[str, Shrink]:
+def _suspects(problem: Problem) -> list[_Suspect]:
     own = ~np.isin(np.arange(problem.n), signal_states(problem))
 
     def bound(name: str, problem: Problem, factor: float) -> Problem:
@@ -97,24 +107,34 @@ def _suspects(problem: Problem) -> dict[str, Shrink]:
         assert isinstance(problem.prior, ModelledPrior)
         return problem.replace(prior=problem.prior.shrunk(name, factor))
 
-    suspects: dict[str, Shrink] = {
-        name: partial(bound, name) for name in ("disturbance", "noise") if getattr(problem, name)[own].any()
-    }
-    suspects |= {f"{_SIGNAL} {name}": partial(_calmer, [name]) for name in problem.stated.signals}
+    remedies = {"disturbance": "The disturbance itself has to be {} times weaker", "noise": _BETTER_SENSOR}
+    suspects = [
+        _Suspect(name, remedy, partial(bound, name))
+        for name, remedy in remedies.items()
+        if getattr(problem, name)[own].any()
+    ]
+    calmer = "The signal itself has to vary {} times less"
+    suspects += [
+        _Suspect(f"the range of the signal {name}", calmer, partial(_calmer, [name]), overlaps=True)
+        for name in problem.stated.signals
+    ]
     if problem.sensor is not None:
         coarse = problem.readout.noise + problem.readout.sigma > 0
-        if problem.outer.sensor is not None:
+        if problem.outer.sensor is None:
+            suspects.append(_Suspect("noise", _BETTER_SENSOR, partial(_finer, coarse)))
+        else:
             for index in np.flatnonzero(coarse).tolist():
                 name = f"the sensor is too coarse: the error of reading {index}, {problem.readout.names[index]},"
-                suspects[name] = partial(_finer, np.arange(len(coarse)) == index)
-        if problem.outer.sensor is None or coarse.sum() > 1:
-            name = "noise" if problem.outer.sensor is None else _EVERY_READING
-            suspects[name] = partial(_finer, coarse)
+                suspects.append(_Suspect(name, _BETTER_SENSOR, partial(_finer, np.arange(len(coarse)) == index)))
+            if coarse.sum() > 1:
+                name = "the sensor is too coarse: the error of every reading"
+                suspects.append(_Suspect(name, _BETTER_SENSOR, partial(_finer, coarse), overlaps=True))
     if isinstance(prior := problem.prior, ModelledPrior):
-        suspects["half_width"] = partial(part, None)
-        suspects |= {
-            f"the range of {name}": partial(part, name)
+        suspects.append(_Suspect("half_width", "The model has to be {} times better", partial(part, None)))
+        known = "The parameter has to be known {} times better, as from a measurement or a log"
+        suspects += [
+            _Suspect(f"the range of {name}", known, partial(part, name))
             for name, (low, high) in prior.model.ranges.items()
             if low < high
-        }
+        ]
     return suspects

@@ -42,7 +42,8 @@ def count_operation() -> None:
 def too_many_operations() -> TooLargeError:
     return TooLargeError(
         f"a function may take {MAX_OPERATIONS:,} operations on one row at most, and one of this problem's takes more. "
-        "A seven-joint arm takes about 2,000. Give a simpler model with a wider half_width, and a table as np.interp"
+        "A seven-joint arm takes about 2,000. Give a table as np.interp, or a simpler model with a half_width that "
+        "covers what it leaves out"
     )
 
 
