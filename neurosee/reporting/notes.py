@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from neurosee.base.arrays import show
+from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.terminal.family import Role
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.safety.cells import Certificate
@@ -23,8 +24,8 @@ _COSTS = {
 
 
 def start_facts(problem: Problem, start: Certificate | TerminalSet | None) -> dict[str, Any]:
-    """The summary's `safe_start` and `notes`, where there is something to say."""
-    facts: dict[str, Any] = {}
+    """The summary's `stated_parameters`, `safe_start` and `notes`, where there is something to say."""
+    facts: dict[str, Any] = {"stated_parameters": stated} if (stated := parameters_of(problem)) else {}
     if isinstance(start, TerminalSet):
         backup = "your backup" if problem.backup is not None else "an LQR"
         backup += " on an observer's estimate" * isinstance(start, ObservedSet)
@@ -94,7 +95,7 @@ def why_it_never_grew(zone: Zone, history: list[dict[str, Any]], logged: bool) -
         left = float(np.prod([1 - row.get("taught", 0) for row in history]))
         reason += f". The {history[-1]['steps']} steps left {100 * min(left, 1):.0f}% of the sets' width"
     elif not logged:
-        reason += ". No step was taken: to learn takes a safe pair, and a ParametricPrior or `lipschitz`"
+        reason += ". No step was taken: to learn takes a safe pair, and a ParametricPrior or a true `lipschitz`"
     return reason + remarks_on(zone.problem)
 
 

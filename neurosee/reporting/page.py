@@ -9,7 +9,7 @@ from typing import Any
 from jinja2 import Environment
 
 from neurosee.base.archive import write_text
-from neurosee.reporting.conclusion import conclude
+from neurosee.reporting.conclusion import bad_readings, conclude, share_is_of_cells
 
 _LABELS = {
     "iterations": "rounds",
@@ -21,6 +21,7 @@ _LABELS = {
     "safe_start": "safe start (the terminal set)",
     "initial": "states at a reset",
     "workspace": "box over which the zone is measured",
+    "stated_parameters": "parameters, as stated",
     "parameters": "parameters",
     "estimate_error": "the estimate's half-width at the equilibrium",
     "recall": "recall of the true maximum zone",
@@ -31,7 +32,7 @@ _LABELS = {
     "given_transitions": "exact transitions that the prior gave for free",
     "failure_rate_bound": "failure rate of a filtered episode, 95% upper bound",
     "audit_episodes": "filtered episodes behind that bound",
-    "proved_share": "share of the zone that is proved safe",
+    "proved_share": "share of the zone that the guard proves",
     "not_proved_because": "no proved part is shown, because",
     "exact_equilibrium_recall": "recall of the exact solver's equilibrium",
     "share_of_exact": "share of that equilibrium in the learned zone",
@@ -48,6 +49,7 @@ _LABELS = {
     "sat_undecided": "successors kept for lack of time",
     "seconds": "seconds",
 }
+_BY_CELLS = "share of the zone that cells could prove, which no guard uses"
 
 
 def interval(ends: Sequence[float]) -> str:
@@ -71,7 +73,8 @@ def words(value: Any) -> str:
 
 
 def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    figures = [(label, words(summary[key])) for key, label in _LABELS.items() if summary.get(key) is not None]
+    labels = _LABELS | ({"proved_share": _BY_CELLS} if share_is_of_cells(summary) else {})
+    figures = [(label, words(summary[key])) for key, label in labels.items() if summary.get(key) is not None]
     if summary.get("audit_episodes") == 0:  # the bound then says nothing
         figures = [
             each for each in figures if each[0] not in (_LABELS["audit_episodes"], _LABELS["failure_rate_bound"])
@@ -79,6 +82,8 @@ def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
     if log := summary.get("log"):
         notes = "".join(f"; {what}: {count}" for what, count in log["notes"].items())
         figures.append(("steps from the log", f"{log['transitions']}{notes}"))
+    aside = zip(("readings", "logged readings"), bad_readings(summary), strict=True)
+    figures += [(f"{which} set aside as wrong", str(count)) for which, count in aside if count]
     for each in summary.get("revisions", ()):
         figures.append((f"revised after step {each['after_step']}", f"{each['change']}, since {each['cause']}"))
     return figures + [("note", note) for note in summary.get("notes", ())]

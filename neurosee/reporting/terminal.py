@@ -42,6 +42,9 @@ class Terminal:
 
     def summary(self, summary: dict[str, Any], folder: Path) -> None:
         lines = [f"{label}: {value}" for label, value in facts(summary)]
-        lines += [f"promise: {summary['promise']}", conclude(summary).finding, f"report: {folder / REPORT}"]
+        conclusion = conclude(summary)
+        lines += [f"promise: {summary['promise']}", "", conclusion.finding]
+        lines += [f"{number}. {step}" for number, step in enumerate(conclusion.next_steps, 1)]
+        lines += ["", f"report: {folder / REPORT}"]
         lines += [f"pictures: {folder / FIGURES}"] if (folder / FIGURES).is_dir() else []
         self._console.print("\n" + "\n".join(lines))
