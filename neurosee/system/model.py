@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from neurosee.system.expression import Expression
 from neurosee.system.foreign import require_model, time_base
 from neurosee.system.function import Function
 from neurosee.system.integration.discretisation import Integration, integration_of, on_probe
+from neurosee.system.integration.path_bounds import PathBounds
+from neurosee.system.integration.paths import paths_of
 from neurosee.system.integration.runge_kutta import stepped
 from neurosee.system.ode import Ode, require_short_step
 from neurosee.system.parameters import array_name, checked_ranges, parameter_names
@@ -30,11 +33,19 @@ class Step:
     function: Function  # of (x, u, parameters)
     integration: Integration
     written: Function  # the user's own function, which for an `Ode` gives the rates
+    dt: float | None = None  # of an `Ode`
 
     @property
     def error(self) -> np.ndarray:
         """Of its integration, for each state."""
         return self.integration.error
+
+    @cached_property
+    def paths(self) -> PathBounds | None:
+        """None in discrete time."""
+        if self.dt is None:
+            return self.integration.paths
+        return paths_of(self.written, self.dt, len(self.error), self.integration.substeps)
 
 
 class Model:
@@ -110,14 +121,14 @@ class Model:
         if len(x) >= 64:
             require_short_step(function, self.ode.dt, x.shape[1])
         found = integration_of(function, self.ode.dt, x.shape[1], bound)
-        return Step(stepped(function, self.ode.dt, x.shape[1], found.substeps), found, function)
+        return Step(stepped(function, self.ode.dt, x.shape[1], found.substeps), found, function, self.ode.dt)
 
     def as_probed(self, step: Step, bound: np.ndarray) -> Step:
         """The same with the substeps and the error that fingerprints depend on."""
         if self.ode is None:
             return step
         found = on_probe(step.written, self.ode.dt, len(bound), bound)
-        return Step(stepped(step.written, self.ode.dt, len(bound), found.substeps), found, step.written)
+        return Step(stepped(step.written, self.ode.dt, len(bound), found.substeps), found, step.written, self.ode.dt)
 
     def _require_callable(self, x: np.ndarray, u: np.ndarray) -> None:
         taken, takes_any = parameter_names(self.function, 2)

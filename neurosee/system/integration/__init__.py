@@ -1,1 +1,1 @@
-"""An `Ode` as Runge-Kutta substeps, and their error."""
+"""An `Ode` as Runge-Kutta substeps, their error, and how far its paths stray between two samples."""

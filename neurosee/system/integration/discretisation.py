@@ -15,6 +15,7 @@ from neurosee.sets.ranges import Box
 from neurosee.sets.refinement import refined
 from neurosee.system.function import Function
 from neurosee.system.integration.bound import error_bounds
+from neurosee.system.integration.path_bounds import PathBounds
 from neurosee.system.integration.runge_kutta import SUBSTEPS, runge_kutta, stepped
 from neurosee.system.integration.search import Search
 
@@ -35,6 +36,7 @@ class Integration:
     error: np.ndarray  # for each state
     bounded: bool = False  # whether no part of the error is measured
     obstacle: str | None = None  # why no proof may depend on it, if so
+    paths: PathBounds | None = None  # of a model that is made from an `Ode`'s, with every error of a step in them
 
 
 _FOUND: dict[bytes, Integration] = {}

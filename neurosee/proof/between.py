@@ -1,0 +1,219 @@
+"""That a plant in continuous time is allowed all along a step, and not only at its two ends.
+
+Let p be the model's exact path from the true state, with the true parameters. The action and the signals are held. At
+the share s of the step, the plant is assumed to be at
+
+    clamp(p(s) + s r ± min(1, 2 s) W).
+
+W is the half-width and the disturbance. Under a Lipschitz bound, or where the prior knows better than its model, r is
+what the dynamics add to the model in the step; else it is zero. A box about the next state holds p(1) + r ± W. Since
+min(1, 2 s) <= s + 2 s (1 - s), the plant then keeps the model's `PathBounds` about the two boxes, with W / 2 more bow
+and W + |r| more overshoot.
+
+A pair constraint's value is a state of the next sample. Its overshoot is what it can rise by as the state moves.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise, product
+from weakref import WeakKeyDictionary
+
+import casadi
+import numpy as np
+
+from neurosee.proof.error_bounds import error_bounds
+from neurosee.sets.affine import enclose
+from neurosee.sets.periods import is_periodic
+from neurosee.sets.ranges import Box
+from neurosee.sets.tape import Tape
+from neurosee.sets.tiles import tiles
+from neurosee.system.fitted import FittedPrior
+from neurosee.system.function import Function
+from neurosee.system.given import NominalPrior
+from neurosee.system.integration.path_bounds import PathBounds
+from neurosee.system.integration.traced_paths import changes_within, least
+from neurosee.system.modelled import ModelledPrior
+from neurosee.system.prior import Ends, Prior
+from neurosee.system.problem import TRIAL_ROWS, Problem
+
+PIECES = 4  # of a path whose whole box may break the constraint. `guard/c/between.h` has the same
+_TILES, _MEASURED_MARGIN = 1024, 1.25
+
+_WORKED_OUT: WeakKeyDictionary[Problem, PathBounds | None] = WeakKeyDictionary()
+
+
+def is_continuous(problem: Problem) -> bool:
+    """Whether the user's model is an `Ode`. One that only calls an `Ode` is in discrete time."""
+    prior = _modelled(problem.stated.prior)
+    return prior is not None and prior.model.ode is not None
+
+
+def path_bounds(problem: Problem) -> PathBounds | None:
+    """The plant's, with every error of a step in them. None in discrete time."""
+    if problem not in _WORKED_OUT:
+        prior = _modelled(problem.stated.prior)
+        paths = None if prior is None else prior.step.paths
+        _WORKED_OUT[problem] = _with_errors(problem, paths) if paths and is_continuous(problem) else paths
+    return _WORKED_OUT[problem]
+
+
+@np.errstate(invalid="ignore")
+def path_allowed(problem: Problem, start: Ends, end: Ends, displacement: np.ndarray | None = None) -> np.ndarray:
+    """For each step, whether the limits and the constraint hold between its samples. In discrete time, they do.
+
+    Args:
+        problem: As solvers see it.
+        start: The ends of a box of readings, each of shape (batch, n). The states behind them must be allowed.
+        end: Those of a box that holds every next reading, before any stop. An angle continues from `start`.
+        displacement: A bound on the size of each step's change before any stop, if one is known that is tighter than
+            the boxes give. With it, `end` may be clamped.
+    """
+    if (bounds := path_bounds(problem)) is None:
+        return np.ones(len(start[0]), bool)
+    if displacement is None:
+        displacement = np.maximum(end[1] - start[0], start[1] - end[0])
+    walls, (low, high), own = error_bounds(problem).walls, problem._stops, np.arange(problem.n) < problem.stated.n
+    bow, overshoot = bounds.at(displacement)
+    bow = np.where(own & (low < end[0]) & (end[1] < high), bow, np.inf)  # the others are on no chord
+    before, after = (np.array([-problem.clamp(box[0]), problem.clamp(box[1])]) for box in (start, end))
+    paths, outward = _Paths(before, after, bow, overshoot), np.array([-walls[0], walls[1]])[:, None]
+    within_walls = replace(paths, before=np.where(own, np.minimum(before, outward), after)).reach(0, 1) <= outward
+    allowed = within_walls.all((0, 2)) & (bounds.obstacle is None)
+    if problem.constraint is not None:
+        rows = np.flatnonzero(allowed)
+        rows = rows[~_keeps_constraint(problem, paths[rows].reach(0, 1))]
+        for piece in pairwise(np.linspace(0, 1, PIECES + 1).tolist()):
+            allowed[rows] = _keeps_constraint(problem, paths[rows].reach(*piece))
+            rows = rows[allowed[rows]]
+    return allowed
+
+
+def displacement_within(problem: Problem, pairs: Box) -> np.ndarray:
+    """A bound on how far the model moves each state in a step from these pairs, before any stop. It must be traced."""
+    prior = _modelled(problem.prior)
+    assert prior is not None
+    z = casadi.SX.sym("z", problem.n + problem.m + len(prior.values))
+    box = np.append(pairs[0], prior.model.low), np.append(pairs[1], prior.model.high)
+    return _largest(Tape.of(z, prior.step.function.expression(z) - z[: problem.n]), box) + prior.step.error
+
+
+@dataclass(frozen=True)
+class _Paths:
+    """A box is kept as how far it reaches outward, shape (2, batch, n): its low ends negated, and its high ones."""
+
+    before: np.ndarray
+    after: np.ndarray
+    bow: np.ndarray
+    overshoot: np.ndarray
+
+    def __getitem__(self, rows: np.ndarray) -> "_Paths":
+        return _Paths(*(part[..., rows, :] for part in vars(self).values()))
+
+    def reach(self, first: float, last: float) -> np.ndarray:
+        """Between these shares of the step. The bow makes a parabola, whose peak is clipped to them."""
+        rise = self.after - self.before
+        share = np.clip(0.5 + rise / (8 * self.bow + 1e-300), first, last)
+        by_bow = self.before + share * rise + 4 * share * (1 - share) * self.bow
+        return np.fmin(by_bow, np.maximum(self.before, self.after) + self.overshoot)
+
+
+def _keeps_constraint(problem: Problem, reach: np.ndarray) -> np.ndarray:
+    """Whether every state behind a reading in each box does."""
+    errors, low, high = error_bounds(problem), problem.clamp(-reach[0]), problem.clamp(reach[1])
+    middle, half = problem.wrap((low + high) / 2), (high - low) / 2 + errors.margin + errors.rounding
+    kept = (half < problem.state_range)[:, problem.angles].all(1)
+    for rows, x in _on_each_side(problem, middle, half):
+        if problem.constraint_slope is None:
+            values = problem.function("constraint").enclose(x, half[rows, None] * np.eye(problem.n)).ends[1]
+        else:  # the slope holds within the limits, and no point of those is further from the box's part there
+            x = np.clip(x, problem.state_low, problem.state_high)
+            values = problem.constraints(x) + np.sqrt(half[rows] ** 2 @ problem.constraint_slope.T**2)
+        kept[rows] &= (values <= 0).all(1)
+    return kept
+
+
+def _on_each_side(problem: Problem, middle: np.ndarray, half: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Rows of the boxes, and the middles of their copies across each wrap-around that they cross."""
+    under, over = middle - half < problem.state_low, middle + half > problem.state_high
+    for turns in map(np.array, product(*((0, 1, -1) if angle else (0,) for angle in problem.angles))):
+        if len(rows := np.flatnonzero(((turns == 0) | np.where(turns > 0, under, over)).all(1))):
+            yield rows, middle[rows] + turns * problem.state_range
+
+
+def _modelled(prior: Prior) -> ModelledPrior | None:
+    prior = prior.base if isinstance(prior, FittedPrior) else prior
+    return prior if isinstance(prior, ModelledPrior) else None
+
+
+def _with_errors(problem: Problem, paths: PathBounds) -> PathBounds:
+    errors, n, prior = error_bounds(problem), problem.stated.n, problem.prior
+    width, bounded = _widest(problem)
+    knows_better = isinstance(prior, FittedPrior) or (isinstance(prior, NominalPrior) and prior._known is not None)
+    uneven = (errors.disturbance + errors.slack + width * (problem.lipschitz is None))[:n]
+    even = (width + errors.slack)[:n] * (knows_better or problem.lipschitz is not None)
+    unseen = even + 2 * errors.noise[:n]  # by which the model's displacement may exceed that of the readings
+    bow, overshoot = np.zeros((2, problem.n, problem.n + 1))
+    bow[:n, :n], overshoot[:n, :n] = paths.bow[:, :n], paths.overshoot[:, :n]
+    bow[:n, -1], overshoot[:n, -1] = np.add(paths.at(unseen), [uneven / 2, uneven + even])
+    obstacle = None
+    if not (np.minimum(*paths.at(np.zeros(n))) < problem.state_range[:n] / 2).all():
+        obstacle = "no useful bound was found on the ODE's path between two samples: shorten dt"
+    if problem.stated.pair_function is not None:
+        travel = np.vstack([np.eye(n, problem.n + 1) + overshoot[:n], np.eye(problem.n + 1)[-1]])
+        travel[:n, -1] += unseen
+        if (slopes := _pair_slopes(problem.stated)) is None:
+            obstacle = (
+                "pair_constraint has no bound between two samples: it must be traced, and not jump with the state"
+            )
+        else:
+            bow[-len(slopes) :] = overshoot[-len(slopes) :] = slopes @ travel
+    return PathBounds(bow, overshoot, paths.bounded and bounded, obstacle)
+
+
+def _widest(problem: Problem) -> tuple[np.ndarray, bool]:
+    """The largest half-width within the limits, and whether that is a bound."""
+    prior, (x, u) = problem.prior, problem.probe(TRIAL_ROWS)
+    if not isinstance(prior, ModelledPrior):
+        nominal, low, high = prior.predict(x, u)
+        return _MEASURED_MARGIN * np.maximum(high - nominal, nominal - low).max(0), False
+    if (function := prior.functions().get("half_width")) is None:
+        return prior._bound(x, u) + np.zeros(problem.n), True
+    if not function.untraced:
+        pair = casadi.SX.sym("pair", problem.n + problem.m)
+        width = function.expression(pair) if isinstance(prior, NominalPrior) else prior._offsets(pair)[1]
+        if np.isfinite(widest := _largest(Tape.of(pair, width), _pairs(problem))).all():
+            return widest + np.zeros(problem.n), True
+    low, high = prior.ends_at(x, u, np.tile(prior.values, (len(x), 1)))
+    return _MEASURED_MARGIN * (high - low).max(0) / 2, False
+
+
+def _pair_slopes(stated: Problem) -> np.ndarray | None:
+    """(L, w) for each pair constraint, by the states. None if it has no bound, or jumps by all the room that it has."""
+    assert stated.pair_function is not None
+    function = Function.of(stated.pair_function, *stated.probe(TRIAL_ROWS))
+    if function.untraced:
+        return None
+    for axis in np.flatnonzero(stated.angles).tolist():
+        if not is_periodic(function.tape, axis, stated.state_range[axis], 0.0):
+            return None
+    changes = changes_within(function.tape, _pairs(stated), _tiles_for(function.tape, stated.n + stated.m), stated.n)[0]
+    slopes = least(changes, stated.state_range / 100)
+    return slopes if (np.isfinite(slopes).all(1) & (slopes[:, -1] < -function(function.probe).min(0))).all() else None
+
+
+def _pairs(problem: Problem) -> Box:
+    return np.append(problem.state_low, problem.action_low), np.append(problem.state_high, problem.action_high)
+
+
+def _tiles_for(tape: Tape, inputs: int) -> Box:
+    """Of the unit cube. They are cut along the inputs that the tape reads."""
+    offsets, scale = tiles(np.array([1.0 * tape.reads(index) for index in range(inputs)]), _TILES)
+    return (1 + offsets - scale) / 2, (1 + offsets + scale) / 2
+
+
+@np.errstate(all="ignore")
+def _largest(tape: Tape, box: Box) -> np.ndarray:
+    """A bound on the size of each output within the box."""
+    (first, last), sides = _tiles_for(tape, len(box[0])), box[1] - box[0]
+    image = enclose(tape, box[0] + (first + last) / 2 * sides, np.diag((last - first)[0] / 2 * sides)[None])
+    return np.nan_to_num(np.abs(image.centre) + image.radius, nan=np.inf, posinf=np.inf).max(0)
