@@ -20,16 +20,19 @@ from exact.resources import allowed_cores
 from neurosee.api.cluster import Cluster
 from neurosee.api.train import beside, complete_config
 from neurosee.base.archive import write_text
+from neurosee.base.ownership import head, require_ours
 from neurosee.base.parsing import DEFAULTS, Settings, flatten, settings_of
 from neurosee.base.yaml_files import read_yaml
 from neurosee.errors import InputError, TooLargeError, unknown
-from neurosee.storage.folder import holds_run, read_summary
+from neurosee.storage.contents import CONFIG, holds_run
+from neurosee.storage.folder import read_summary
 from neurosee.storage.outcome import Outcome
 from neurosee.tasks import BUILT_IN
 
 MAX_RUNS = 10_000
 _SECTIONS = ("base", "grid", "cluster")
 _RESULTS = ("recall", "false_safe_rate", "volume", "violations", "steps", "iterations", "seconds", "error")
+_TABLE = "results.csv"
 _ONE_THREAD = dict.fromkeys(("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _PRESENTATION = ("out", "quiet", "wandb.")
 
@@ -77,6 +80,7 @@ def sweep(
         | {"wandb.group": settings["wandb.group"] or group}
         for folder, given, settings in zip(folders, runs, complete, strict=True)
     }
+    require_ours(out, {_TABLE: _is_table})
     queue = None if cluster is None else Cluster(cluster, parameters or {}, out.resolve() / "submitit", jobs)
     out.mkdir(parents=True, exist_ok=True)
     outcomes: dict[Path, dict[str, Any]] = {}
@@ -100,7 +104,7 @@ def sweep(
     rows = [
         outcomes[folder] | dict(given) | {"folder": folder.name} for folder, given in zip(folders, runs, strict=True)
     ]
-    _write_csv(out / "results.csv", [*dict.fromkeys(key for given in runs for key in given), *_RESULTS, "folder"], rows)
+    _write_csv(out / _TABLE, [*dict.fromkeys(key for given in runs for key in given), *_RESULTS, "folder"], rows)
     return rows
 
 
@@ -118,7 +122,11 @@ def _run(folder: Path, given: Settings) -> str | None:
     if Outcome.of_summary(summary := read_summary(folder)).unsafe:  # a job that was queued again must not go on
         return summary["stopped"]
     flags = [f"--{key}={value if isinstance(value, str) else _yaml(value)}" for key, value in given.items()]
-    flags += [f"--out={folder}", "--quiet=true", *["--resume"] * holds_run(folder)]
+    flags += [
+        f"--out={folder}",
+        "--quiet=true",
+        *["--resume" if (folder / CONFIG).exists() else "--overwrite"] * holds_run(folder),
+    ]
     command = [sys.executable, "-m", "neurosee", "train", *flags]
     done = subprocess.run(command, env=os.environ | _ONE_THREAD, capture_output=True, text=True, errors="replace")
     if not done.returncode:
@@ -130,6 +138,10 @@ def _run(folder: Path, given: Settings) -> str | None:
 
 def _yaml(value: Any) -> str:
     return json.dumps(value).replace("Infinity", ".inf")
+
+
+def _is_table(path: Path) -> bool:
+    return head(path).partition(b"\r\n")[0].endswith(",".join([*_RESULTS[-3:], "folder"]).encode())
 
 
 def _write_csv(path: Path, columns: list[str], rows: list[dict[str, Any]]) -> None:

@@ -15,10 +15,13 @@ from neurosee.base.arrays import batch, numbers, same_length
 from neurosee.base.config import LogConfig
 from neurosee.base.parsing import Settings, flatten
 from neurosee.errors import InputError
+from neurosee.logs.conversion import Units
+from neurosee.logs.jumps import IN_ARRAYS, IN_FILES, in_words, jumps_in
 from neurosee.logs.layout import Layout, signal_columns
-from neurosee.logs.reader import read_log
+from neurosee.logs.reader import following_on, read_log, require_few_enough
 from neurosee.logs.selection import within_limits
-from neurosee.storage.folder import LOG, RunFolder
+from neurosee.storage.contents import LOG
+from neurosee.storage.folder import RunFolder
 from neurosee.storage.log import SavedLog
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.problem import Problem
@@ -26,9 +29,8 @@ from neurosee.system.signal_states import with_signal_states
 from neurosee.system.signals import measured, values_of
 from neurosee.system.transitions import Transitions
 
-_MOST, _MOST_FOR_PARAMETERS = 20_000, 5000
 _BEFORE = "steps whose action is from before their episode"
-_Steps = tuple[Transitions, np.ndarray, Counter[str]]  # with whether each follows on, and what was passed over
+_Steps = tuple[Transitions, np.ndarray, Counter[str], str]  # with `follows`, what was passed over, and any jumps
 
 
 def split_log(log: Any) -> tuple[Sequence[Any] | None, Settings]:
@@ -62,17 +64,24 @@ def attach_log(folder: RunFolder, problem: Problem, arrays: Sequence[Any] | None
         folder.log = saved
         return
     problem = with_signal_states(problem)
-    data, follows, notes = _from_files(problem, config) if arrays is None else _from_arrays(problem, arrays)
-    data, follows, left_out = within_limits(
-        problem, data, follows, _MOST_FOR_PARAMETERS if problem.lipschitz is None else _MOST
-    )
+    data, follows, notes, jumps = _from_files(problem, config) if arrays is None else _from_arrays(problem, arrays)
+    _, data, follows, left_out = within_limits(problem, data, follows)
     account = {
         "transitions": len(data),
         "notes": {what: count for what, count in (dict(notes) | left_out).items() if count},
     }
-    folder.log = SavedLog(data, account, problem.actuator.delay, follows)
-    if saved is not None and not np.array_equal(saved.transitions.pairs, folder.log.transitions.pairs, equal_nan=True):
+    if saved is not None and not _is_copy(saved, data):
         raise InputError("the log cannot change on resume: leave it out, and the run's own copy is used")
+    folder.keep_log(SavedLog(data, account, problem.actuator.delay, follows, jumps))
+
+
+def _is_copy(saved: SavedLog, data: Transitions) -> bool:
+    """A stored run may hold a part of its log, and then says how many steps it left out."""
+    if left_out := saved.account["notes"].get("steps beyond the most that are used"):
+        rows = set(map(bytes, data.pairs.round(9)))
+        own = set(map(bytes, saved.transitions.pairs.round(9)))
+        return len(saved.transitions) + left_out == len(data) and own <= rows
+    return np.array_equal(saved.transitions.pairs, data.pairs, equal_nan=True)
 
 
 def series_of(
@@ -99,7 +108,7 @@ def _from_arrays(problem: Problem, arrays: Sequence[Any]) -> _Steps:
         if len(u) <= delay:
             raise InputError(f"the log's series must have {delay + 2} readings or more, and has {len(y)}")
         data = Transitions(y[delay:-1], u[: len(u) - delay], y[delay + 1 :])
-        return data, np.arange(len(data)) > 0, Counter({_BEFORE: delay})
+        return _with_jumps(problem, data, np.arange(len(data)) > 0, np.arange(len(data)) + delay, "y", delay)
     if problem.sensor is not None:
         raise InputError("with a sensor, single steps say too little: give the log as one series, (y, u)")
     parts = {}
@@ -110,7 +119,22 @@ def _from_arrays(problem: Problem, arrays: Sequence[Any]) -> _Steps:
     data, rows = Transitions(*parts.values()).delayed(problem.actuator.delay)
     during = values_of(problem.stated.signals, signals, len(parts["x"]))[rows]  # the next is taken to be the same
     data = Transitions(np.hstack([data.x, during]), data.u, np.hstack([data.successor, during]))
-    return data, np.zeros(len(data), bool), Counter({_BEFORE: len(parts["x"]) - len(data)})
+    follows = following_on(data, _periods(problem))
+    return _with_jumps(problem, data, follows, rows, "x", len(parts["x"]) - len(data))
+
+
+def _periods(problem: Problem) -> np.ndarray:
+    return problem.state_range * problem.angles if problem.sensor is None else problem.readout.period
+
+
+def _with_jumps(
+    problem: Problem, data: Transitions, follows: np.ndarray, rows: np.ndarray, name: str, before: int
+) -> _Steps:
+    """The steps begin at these `rows` of the array `name`."""
+    require_few_enough(len(data))
+    signals = len(measured(problem.stated.signals))
+    jumps = jumps_in(data, follows, _periods(problem), signals, lambda step: f"the log's {name}[{rows[step]}]")
+    return data, follows, Counter({_BEFORE: before}), in_words(jumps, IN_ARRAYS)
 
 
 def _from_files(problem: Problem, config: LogConfig) -> _Steps:
@@ -122,22 +146,24 @@ def _from_files(problem: Problem, config: LogConfig) -> _Steps:
     keys["signal"] = signal_columns(list(measured(stated.signals)), config.signal or ())
     if dt is not None and (config.time or config.interval) and not math.isclose(keys.setdefault("step", dt), dt):
         raise InputError(f"log.step is {config.step:g} s, and the model's step {dt:g} s")
-    parts, follows, notes = [], [], Counter[str]()
+    parts, follows, jumps, notes, units = [], [], [], Counter[str](), Units(problem)
     try:
         layout = Layout(**keys, delay=problem.actuator.delay)
         for name in config.files or ():
-            log = read_log(Path(name).expanduser(), layout)
+            log = read_log(Path(name).expanduser(), layout, units)
             sizes, wanted = (log.transitions.x.shape[1], log.transitions.u.shape[1]), (problem.reading_size, problem.m)
             if sizes != wanted:
                 what = "readings" if config.reading else "states"
                 sizes, wanted = ((own - len(layout.signal), m) for own, m in (sizes, wanted))
                 raise InputError(f"{name} gives {sizes} {what} and actions, and the problem has {wanted}")
             parts.append(log.transitions)
-            follows.append(log.follows if config.reading else np.zeros(len(log.transitions), bool))
+            require_few_enough(sum(map(len, parts)))
+            follows.append(log.follows)
+            jumps += log.jumps(len(layout.signal))
             notes += log.notes
     except InputError as error:  # whose remedies are the flags of `fit`
         message = str(error)
         for key in ("skip_bad_rows", "time_unit", *asdict(config)):
             message = message.replace(f"--{key.replace('_', '-')}", f"log.{key}")
         raise type(error)(message) from None
-    return Transitions.join(*parts), np.concatenate(follows), notes
+    return Transitions.join(*parts), np.concatenate(follows), notes, in_words(jumps, IN_FILES)

@@ -4,35 +4,37 @@ import time
 import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from neurosee.base.archive import write_json
 from neurosee.base.arrays import show
 from neurosee.base.importing import resolve
-from neurosee.errors import DataWarning, InputError, ShiftWarning, StorageError
+from neurosee.errors import DataWarning, InputError, ShiftWarning
 from neurosee.fitting.calibration import conformal_factor, covered
 from neurosee.fitting.estimation import Noise
 from neurosee.fitting.fit import Fit, fit_logs, linear_model
 from neurosee.fitting.half_widths import MARGIN, in_summary, in_words
+from neurosee.fitting.output import require_free, save_fit
 from neurosee.fitting.parametric import fit_parametric
+from neurosee.fitting.sway import of_fitted, of_parametric
 from neurosee.fitting.usability import usability
+from neurosee.logs.conversion import Units
+from neurosee.logs.jumps import IN_FILES
+from neurosee.logs.jumps import in_words as jumps_in_words
 from neurosee.logs.layout import Layout
-from neurosee.logs.reader import Log, read_log
-from neurosee.storage.folder import SUMMARY, holds_run
+from neurosee.logs.reader import Log, read_log, require_few_enough
 from neurosee.system.foreign import adapted
 from neurosee.system.given import NominalPrior
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.prior import PRIOR_FILE, Prior
-from neurosee.system.transitions import evenly
+from neurosee.system.prior import Prior
 from neurosee.tasks import get_task
 
 _SHIFT = 3  # a file is called shifted when it is missed this many times more often than the coverage allows
-_MOST = 200_000  # transitions
-_PICTURE = "lipschitz.png"
+_SAMPLE = 20_000  # steps, for a median
 
 
 def fit_files(
@@ -54,16 +56,19 @@ def fit_files(
     `signals` are the model's names for the columns `layout.signal`.
     """
     began = time.monotonic()
-    require_free(out, overwrite, [*paths, *checks])
-    logs, others = ([_read(path, layout, _MOST // len(group)) for path in group] for group in (paths, checks))
+    require_free(out, overwrite, [*paths, *checks], draws=kind != "parametric")
+    units = Units()
+    logs, others = ([_read(path, layout, units) for path in group] for group in (paths, checks))
+    require_few_enough(sum(len(log.transitions) for log in logs + others))
     if len({(log.transitions.x.shape[1], log.transitions.u.shape[1]) for log in logs + others}) > 1:
         raise InputError("the files differ in their numbers of states or actions")
-    data = [log.transitions for log in logs]
+    data, jumps = [log.transitions for log in logs], [log.jumps(len(signals)) for log in logs]
     prior: Prior
     measured: Prior
     own: dict[str, Any]
     if isinstance(base, ParametricPrior) and kind == "parametric":
-        found = fit_parametric(data, base, logs[0].angles, seed, signals)
+        refit = partial(fit_parametric, given=base, angles=logs[0].angles, seed=seed, signals=signals)
+        sway = of_parametric(found := refit(data), refit, data, jumps, IN_FILES)
         prior, measured, held_out, plot = found.prior, found.best, found.held_out, None
         own = in_summary(found.prior.width)
         own |= {"parameters": {name: low for name, (low, _) in found.best.parameters.items()}}
@@ -71,6 +76,8 @@ def fit_files(
         fit = fit_logs(data, kind, coverage, base, logs[0].angles, noise, seed)
         prior, measured, held_out, plot = fit.prior, fit.prior, fit.held_out, fit.constants.joint.plot
         own = {"stated_coverage": coverage, "lipschitz": _constants(fit)}
+        sway = of_fitted([jump for each in jumps for jump in each], IN_FILES)
+    prior.remarks += tuple(sway)
     hits = held_out + [covered(measured, log.transitions) for log in others]
     files = [
         _account(measured, log, hit, index < len(logs), len(signals))
@@ -89,15 +96,14 @@ def fit_files(
         "files": files,
         **own,
         **asdict(verdict),
+        "jumps": sway,
         "remarks": list(prior.remarks),
-        "warnings": _shifts(logs, files, hits, coverage) + _broken_bounds(prior, measured, others),
+        "warnings": _shifts(logs, files, hits, coverage) + _broken_bounds(prior, measured, others, len(signals)),
         "seconds": round(time.monotonic() - began, 2),
     }
-    prior.save(out, overwrite=overwrite)
-    write_json(out / SUMMARY, summary)
-    (out / _PICTURE).unlink(missing_ok=True)
-    if plot is not None:
-        plot().savefig(out / _PICTURE, dpi=100)
+    save_fit(out, overwrite, prior, summary, plot and plot())
+    for message in sway:
+        warnings.warn(message, DataWarning, stacklevel=2)
     for message in summary["warnings"]:
         warnings.warn(message, ShiftWarning, stacklevel=2)
     if not verdict.usable:
@@ -105,27 +111,15 @@ def fit_files(
     return summary
 
 
-def require_free(out: Path, overwrite: bool, paths: Sequence[Path]) -> None:
-    if out.is_file() or (holds_run(out) and not (out / PRIOR_FILE).exists()):
-        raise StorageError(f"{out} is a file or holds a run: choose another --out")
-    if (out / PRIOR_FILE).exists() and not overwrite:
-        raise StorageError(f"{out} already holds a prior: choose another --out, or --overwrite")
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise InputError("a file is given twice, so held-out rows would not be held out")
-
-
-def _read(path: Path, layout: Layout, most: int) -> Log:
-    """At most so many transitions, spread evenly. No model says where the signals go, so they are taken to stay."""
-    log = read_log(path, layout)
-    log = replace(log, transitions=log.transitions.holding(len(layout.signal)))
-    if (count := len(log.transitions)) <= most:
-        return log
-    rows, notes = evenly(count, most), {"transitions beyond the most that are used": count - most}
-    return replace(log, transitions=log.transitions[rows], places=log.places[rows], notes=log.notes | notes)
+def _read(path: Path, layout: Layout, units: Units) -> Log:
+    """No model says where the signals go, so they are taken to stay."""
+    log = read_log(path, layout, units)
+    return replace(log, transitions=log.transitions.holding(len(layout.signal)))
 
 
 def _account(prior: Prior, log: Log, hits: np.ndarray, fitted: bool, signals: int) -> dict[str, Any]:
-    low, high = prior.bounds(log.transitions.x, log.transitions.u)
+    some = log.transitions.thinned(_SAMPLE)
+    low, high = prior.bounds(some.x, some.u)
     return {
         "file": str(log.path),
         "fitted": fitted,
@@ -148,7 +142,7 @@ def _constants(fit: Fit) -> dict[str, Any]:
     return summary | {"weights": None if lipschitz is None else np.asarray(lipschitz.weights).tolist()}
 
 
-def _broken_bounds(prior: Prior, best: Prior, logs: list[Log]) -> list[str]:
+def _broken_bounds(prior: Prior, best: Prior, logs: list[Log], signals: int) -> list[str]:
     """A hard bound allows no miss at all."""
     messages = []
     for log in logs if prior.coverage is None else ():
@@ -159,6 +153,7 @@ def _broken_bounds(prior: Prior, best: Prior, logs: list[Log]) -> list[str]:
                 f"{log.path} breaks the hard bound: with the best parameters, {len(missed)} of its {len(low)} steps "
                 f"lie outside it. The worst is {excess.max():.3g} half-widths off, at line or row "
                 f"{log.places[missed[excess.argmax()]]}. Fit to that file too"
+                + (f". {jumps}" if (jumps := jumps_in_words(log.jumps(signals), IN_FILES)) else "")
             )
     return messages
 

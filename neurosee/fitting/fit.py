@@ -3,10 +3,12 @@
 import importlib
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from neurosee.base.arrays import Model, batch, same_length, slopes, wrap
 from neurosee.errors import DataWarning, InputError, unknown
@@ -14,9 +16,13 @@ from neurosee.fitting import calibration
 from neurosee.fitting.constants import Constants, constants_of
 from neurosee.fitting.estimation import Noise
 from neurosee.fitting.parametric import fit_parametric
+from neurosee.fitting.sway import of_fitted, of_parametric
+from neurosee.logs.jumps import IN_ARRAYS, jumps_in
+from neurosee.logs.reader import following_on, require_few_enough
 from neurosee.proof.transition_sets import residual_intervals
 from neurosee.system.fitted import REGRESSIONS, FittedPrior, LinearPrior, features
 from neurosee.system.given import NominalPrior
+from neurosee.system.lipschitz import Lipschitz
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
@@ -24,7 +30,8 @@ from neurosee.system.signals import Signal, values_of
 from neurosee.system.transitions import Transitions
 
 _ANCHORS = 64
-_SLOPE_ROWS = 20_000
+_REGRESSION_ROWS, _SLOPE_ROWS = 100_000, 20_000
+_JOINING, _ROUNDS, _NEIGHBOURS = 2000, 3, 4  # of the steps that break a Lipschitz bound, so many join those it is from
 
 
 @dataclass(frozen=True)
@@ -64,6 +71,9 @@ def fit_prior(
         raise InputError(f"angles must list indices of states, 0 to {x.shape[1] - 1}, got {list(angles)}")
     mask = np.isin(np.arange(x.shape[1]), angles)
     data = Transitions(x, u, np.where(mask, x + wrap(successor - x), successor))
+    require_few_enough(len(data))
+    periods = 2 * np.pi * mask
+    jumps = jumps_in(data, following_on(data, periods), periods, 0, lambda step: f"x[{step}]")
     if ranges is not None or kind == "parametric":
         if ranges is None or model is None or kind == "ensemble" or slope is not None or noise is not None:
             raise InputError("a parametric prior takes a model and its ranges, and no other kind, slope or noise")
@@ -72,11 +82,20 @@ def fit_prior(
         given, names = ParametricPrior(model, ranges, half_width or 0.0), list(signals or {})
         values = values_of(dict.fromkeys(names, Signal(0, 1)), signals, len(x))
         data = Transitions(np.hstack([x, values]), u, np.hstack([data.successor, values]))
-        return fit_parametric([data], given, np.pad(mask, (0, len(names))), seed, names).prior
+        fit = partial(fit_parametric, given=given, angles=np.pad(mask, (0, len(names))), seed=seed, signals=names)
+        found = fit([data])
+        return _warned(found.prior, of_parametric(found, fit, [data], [jumps], IN_ARRAYS))
     if half_width is not None or signals:
         raise InputError("half_width and signals are for a parametric prior: give a model and its ranges")
     base = None if model is None else NominalPrior(model, 0.0, slope=slope)
-    return fit_logs([data], kind, coverage, base, mask, noise, seed).prior
+    return _warned(fit_logs([data], kind, coverage, base, mask, noise, seed).prior, of_fitted(jumps, IN_ARRAYS))
+
+
+def _warned(prior: Prior, sway: list[str]) -> Prior:
+    for message in sway:
+        prior.remarks += (message,)
+        warnings.warn(message, DataWarning, stacklevel=3)
+    return prior
 
 
 def fit_transitions(data: Transitions, problem: Problem, kind: str, coverage: float, seed: int) -> Prior:
@@ -111,6 +130,7 @@ def fit_logs(
     roles = [calibration.split(len(log), rng) for log in logs]
     training, tuning = (data[np.concatenate(roles) == role] for role in (calibration.FIT, calibration.CALIBRATE))
     calibration.require_enough(len(tuning), len(data), coverage)
+    training = training.thinned(_REGRESSION_ROWS)
     base = base or linear_model(training, angles)
 
     def residual(rows: Transitions) -> np.ndarray:
@@ -123,19 +143,57 @@ def fit_logs(
     mean, deviation, widening = prior.regress(tuning.x, tuning.u)
     scores = ((np.abs(residual(tuning) - mean) - widening) / deviation).max(1)
     prior.frame["factor"] = np.array(max(calibration.conformal_factor(scores, coverage), 1.0))
-    some = data[np.sort(rng.permutation(len(data))[:_SLOPE_ROWS])]
-    pairs = np.concatenate([np.where(angles, wrap(some.x), some.x), some.u], 1)
-    rounding = 1e-13 * np.abs(some.successor).max(0)
-    errors = np.where(np.abs(residual(some)).max(0) > 100 * rounding, residual(some), 0)
-    constants = constants_of(pairs, errors, 0.0 if noise is None else noise, seed)
-    if noise is None and constants.lipschitz is None:
-        constants = constants_of(pairs, errors, "estimate", seed)
+    pairs, errors = np.concatenate([np.where(angles, wrap(data.x), data.x), data.u], 1), residual(data)
+    rounding = 1e-11 * np.abs(data.successor).max(0)
+    constants = _constants(pairs, np.where(np.abs(errors).max(0) > rounding, errors, 0), rounding, noise, rng, seed)
     if constants.reason is not None:
         prior.remarks = (f"the data cannot support a Lipschitz bound: {constants.reason}",)
         warnings.warn(prior.remarks[0], DataWarning, stacklevel=3)
     prior.lipschitz = constants.lipschitz
     tests = [log[role == calibration.TEST] for log, role in zip(logs, roles, strict=True)]
     return Fit(prior, [calibration.covered(prior, rows) for rows in tests], constants)
+
+
+def _constants(
+    pairs: np.ndarray,
+    errors: np.ndarray,
+    rounding: np.ndarray,
+    noise: Noise | None,
+    rng: np.random.Generator,
+    seed: int,
+) -> Constants:
+    """From some of the steps. The rest are held to the bound, and those that break it join them."""
+    rows = np.sort(rng.permutation(len(pairs))[:_SLOPE_ROWS])
+    for _ in range(_ROUNDS):
+        constants = constants_of(pairs[rows], errors[rows], 0.0 if noise is None else noise, seed)
+        if noise is None and constants.lipschitz is None:
+            constants = constants_of(pairs[rows], errors[rows], "estimate", seed)
+        if (bound := constants.lipschitz) is None or len(pairs) <= _SLOPE_ROWS:
+            return constants
+        excess = _beyond(bound, pairs, errors, rows) - rounding
+        if not len(broken := np.flatnonzero((excess > 0).any(1))):
+            return constants
+        worst = np.argsort(-(excess[broken] / (np.ptp(errors, axis=0) + 1e-300)).max(1))
+        rows = np.union1d(rows, broken[worst[:_JOINING]])
+    if not (noise is None or isinstance(noise, str)):
+        return replace(constants, lipschitz=None, reason=f"{len(broken)} steps break the bound that the others give")
+    assert bound is not None
+    slack = np.asarray(bound.slack) + excess.max(0).clip(0) / 2  # the noise was estimated, and is that much larger
+    joint = replace(constants.joint, noise=slack)
+    return replace(constants, joint=joint, lipschitz=replace(bound, slack=slack))
+
+
+def _beyond(bound: Lipschitz, pairs: np.ndarray, errors: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """How much further each error lies from those of its nearest among `rows` than the bound allows."""
+    excess = np.empty_like(errors)
+    for output, weights in enumerate(np.asarray(bound.weights)):
+        column = errors[:, output]
+        if not weights.any():
+            excess[:, output] = np.abs(column - column[rows[0]])
+            continue
+        apart, nearest = KDTree(pairs[rows] * weights).query(pairs * weights, _NEIGHBOURS)
+        excess[:, output] = (np.abs(column[rows[nearest]] - column[:, None]) - apart).max(1)
+    return excess - 2 * np.asarray(bound.slack)
 
 
 def _regress(

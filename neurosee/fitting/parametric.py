@@ -17,11 +17,12 @@ from neurosee.system.named_values import names_taken
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import TRIAL_ROWS
 from neurosee.system.signal_states import traced
-from neurosee.system.transitions import Transitions
+from neurosee.system.transitions import Transitions, evenly
 
 _FIRST_PART = 0.7  # of each log: a fit to it alone is measured on the rest
 _FITTED_ROWS, _STARTS, _FEWEST = 5000, 3, 10
 _WORST_ROWS, _TURNS = 300, 25
+_WORKING_ROWS, _EXCHANGES = 50_000, 4  # of a longer log, the worst of the rest join those, so many times
 _ROUNDING = 1e-12  # of a state: an error that a problem allows for anyway
 _LEAST_WEIGHT = 0.05  # of a shape's largest value: what is added to it, to weigh the errors by
 _Errors = Callable[[Transitions, np.ndarray], np.ndarray]
@@ -59,7 +60,7 @@ def fit_parametric(
 
     def fitted(rows: Transitions) -> tuple[np.ndarray, HalfWidth]:
         values = _least_squares(weighed, rows.thinned(_FITTED_ROWS), stated.model.low, stated.model.high, seed)
-        values = _least_largest(weighed, rows, values, stated.model.low, stated.model.high)
+        values = _least_largest_of_all(weighed, rows, values, stated.model.low, stated.model.high)
         if not np.isfinite(left := errors(rows, values)).all():
             raise InputError("the model gives NaN or infinity on these transitions")
         shapes = None if unit is None else unit(rows.x[:, :n], rows.u)
@@ -126,6 +127,22 @@ def _least_squares(errors: _Errors, data: Transitions, low: np.ndarray, high: np
             shares = least_squares(lambda at, unit=unit: scaled(at, unit).ravel(), shares, bounds=(0, 1), max_nfev=40).x
         found.append(shares)
     return low + min(found, key=lambda shares: np.log(scatter(shares)).sum()) * (high - low)
+
+
+def _least_largest_of_all(
+    errors: _Errors, data: Transitions, values: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """As `_least_largest`, with the model run only a few times on the whole of a long log."""
+    if len(data) <= _WORKING_ROWS:
+        return _least_largest(errors, data, values, low, high)
+    rows = evenly(len(data), _WORKING_ROWS)
+    for exchange in range(_EXCHANGES):
+        sizes = np.abs(errors(data, values))
+        if exchange and (sizes.max(0) <= sizes[rows].max(0)).all():
+            break
+        rows = np.union1d(rows, np.argpartition(-sizes, _WORST_ROWS, 0)[:_WORST_ROWS])
+        values = _least_largest(errors, data[rows], values, low, high)
+    return values
 
 
 def _least_largest(

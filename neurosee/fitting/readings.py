@@ -5,25 +5,28 @@ import inspect
 import time
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from neurosee.base.archive import write_json
 from neurosee.base.arrays import show
 from neurosee.base.importing import resolve
-from neurosee.errors import InputError, ShiftWarning
-from neurosee.fitting.command import require_free
+from neurosee.errors import DataWarning, InputError, ShiftWarning
 from neurosee.fitting.half_widths import MARGIN, in_summary, in_words
+from neurosee.fitting.output import require_free, save_fit
+from neurosee.fitting.sway import SWAYS, in_a_bound, without
+from neurosee.logs import jumps
+from neurosee.logs.conversion import Units
 from neurosee.logs.layout import Layout
-from neurosee.logs.reader import read_log
+from neurosee.logs.reader import read_log, require_few_enough
 from neurosee.logs.selection import within_limits
 from neurosee.proof.sensing import obstacle_to_observer
+from neurosee.sets.parallelotope import ParameterSet
 from neurosee.solvers.choice import check_problem
-from neurosee.storage.folder import SUMMARY
 from neurosee.synthesis import refutation
+from neurosee.synthesis.estimator import ends_along
 from neurosee.synthesis.identification import narrowed_by_readings
 from neurosee.synthesis.trajectory import Trajectory
 from neurosee.system.half_width import HalfWidth
@@ -31,12 +34,92 @@ from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
 from neurosee.system.signal_states import with_signal_states
-from neurosee.system.transitions import Transitions
+from neurosee.system.transitions import Transitions, evenly
 from neurosee.tasks import Task
 
-_MOST = 3000  # steps in all
+_MOST, _STRETCH = 3000, 250  # steps that the linear programs begin with, and how many of them are kept together
+_ROUNDS, _JOINING, _AROUND = 3, 6, 40  # each time the worst few of the other steps join, with so many on either side
+_GROWTHS = np.append(0, np.geomspace(0.02, 1e9, 111))  # of the half-width, in its likely size
 _SENSOR_COST = 3  # beside the model's: its noise is the likelier of the two to be stated rightly
 _EVEN = 0.5  # of the states' mean share: the least that each is given, since a log seldom shows whose error it is
+
+
+@dataclass(frozen=True)
+class _Steps:
+    data: Transitions
+    follows: np.ndarray
+
+    def readings(self, rows: np.ndarray | None = None) -> Readings:
+        """Of these steps, or of all."""
+        rows = np.arange(len(self.data)) if rows is None else rows
+        return Readings.of(self.data[rows], self.follows[rows] & (np.diff(rows, prepend=-2) == 1))
+
+    def some(self) -> np.ndarray:
+        """Stretches from all along them."""
+        if len(self.data) <= _MOST:
+            return np.arange(len(self.data))
+        return (evenly(len(self.data) // _STRETCH, _MOST // _STRETCH)[:, None] * _STRETCH + np.arange(_STRETCH)).ravel()
+
+    def around(self, steps: Sequence[int]) -> np.ndarray:
+        return np.unique(np.add.outer(steps, np.arange(-_AROUND, _AROUND)).clip(0, len(self.data) - 1)).astype(int)
+
+
+@dataclass(frozen=True)
+class _File:
+    steps: _Steps
+    jumps: list[jumps.Jump]
+    account: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Bounds:
+    """Those that `fit` needs of `problem`, with `growth` more in the half-width."""
+
+    problem: Problem
+    fit: Trajectory
+    growth: float = 0.0
+
+    @property
+    def size(self) -> np.ndarray:
+        """The half-width's usual one."""
+        process, unit = self.fit.excess()[: self.problem.n], self.fit.unit[: self.problem.n]
+        size = MARGIN * np.maximum(process, _EVEN * (process / unit).mean() * unit)
+        return size + self.growth * np.where(size > 0, size, unit)
+
+    @property
+    def noise(self) -> np.ndarray:
+        stated, more = self.problem.readout.noise, self.fit.excess()[self.fit.problem.n :][: self.problem.reading_size]
+        return np.where(more > 0, MARGIN * (stated + more), stated)
+
+    @property
+    def prior(self) -> ParametricPrior:
+        stated = self.problem.prior
+        assert isinstance(stated, ParametricPrior)
+        width = _scaled(stated.width, self.size, self.fit.shape)
+        return ParametricPrior(stated.model.given, self.fit.prior.model.ranges, width)
+
+    @property
+    def needed(self) -> Problem:
+        assert self.problem.sensor is not None
+        sensor = self.problem.sensor._restated(self.noise, self.problem.readout.sigma)
+        return with_signal_states(self.problem.replace(prior=self.prior, sensor=sensor))
+
+    def misses(self, steps: _Steps) -> tuple[list[int], float]:
+        """The steps that the best parameters leave unexplained, the worst last; and the growth that holds them all.
+
+        At each, the half-width grows a little, and the estimate begins again some steps before it.
+        """
+        missed, first = list[int](), 0
+        for growth in _GROWTHS.tolist():
+            needed = replace(self, growth=growth).needed
+            assert isinstance(needed.prior, ParametricPrior)
+            needed = needed.replace(prior=needed.prior.within(ParameterSet.box(self.fit.values, self.fit.values)))
+            readings = steps.readings(np.arange(first, len(steps.data)))
+            if (held := len(ends_along(needed, readings))) == len(readings):
+                return list(dict.fromkeys(missed[::-1]))[::-1], growth
+            missed.append(first + int(readings.follows[:held].sum()))
+            first = max(missed[-1] - _STRETCH, first)
+        return missed, np.inf
 
 
 def sensed_problem(name: str | None) -> Problem:
@@ -59,62 +142,105 @@ def fit_readings(
     paths: Sequence[Path], layout: Layout, out: Path, problem: Problem, checks: Sequence[Path], overwrite: bool
 ) -> dict[str, Any]:
     """Fit to `paths`, try the result on each of `checks`, save the prior to `out`, and return the summary."""
-    began, prior = time.monotonic(), problem.prior
-    assert isinstance(prior, ParametricPrior) and problem.sensor is not None
+    began = time.monotonic()
     require_free(out, overwrite, [*paths, *checks])
-    whole = with_signal_states(problem)
-    files = [_read(path, layout, whole, _MOST // len(group)) for group in (paths, checks) for path in group]
-    steps, follows, _ = zip(*files[: len(paths)], strict=True)
-    fit = _least(whole, Readings.of(Transitions.join(*steps), np.concatenate(follows)))
-    process, measurement = fit.excess()[: problem.n], fit.excess()[whole.n :][: problem.reading_size]
-    unit = fit.unit[: problem.n]
-    width = _scaled(prior.width, MARGIN * np.maximum(process, _EVEN * (process / unit).mean() * unit), fit.shape)
-    noise = np.where(measurement > 0, MARGIN * (problem.readout.noise + measurement), problem.readout.noise)
-    found = ParametricPrior(prior.model.given, fit.prior.model.ranges, width)
-    sensor = problem.sensor._restated(noise, problem.readout.sigma)
-    needed = with_signal_states(problem.replace(prior=found, sensor=sensor))
-    if measurement.any():
+    whole, units = with_signal_states(problem), Units(problem)
+    files = [_read(path, layout, whole, units) for path in (*paths, *checks)]
+    require_few_enough(sum(len(file.steps.data) for file in files))
+    fitted = files[: len(paths)]
+    steps = _Steps(
+        Transitions.join(*(file.steps.data for file in fitted)), np.concatenate([file.steps.follows for file in fitted])
+    )
+    bounds = _holding(problem, steps)
+    fit, found, noise, needed = bounds.fit, bounds.prior, bounds.noise, bounds.needed
+    if (noise > problem.readout.noise).any():
         found.remarks = (f"its logs need the sensor's noise to be {show(noise)}",)
+    sway = _sway(bounds, steps, fitted)
+    found.remarks += tuple(sway)
     try:
         check_problem(needed)
         refusal = None
     except InputError as error:
         refusal = str(error)
-    held = [narrowed_by_readings(needed, Readings.of(data, chained)) is not None for data, chained, _ in files]
+    held = [_is_held(bounds, file.steps) for file in files]
     summary = {
         "prior": "parametric",
-        "transitions": sum(map(len, steps)),
+        "transitions": len(steps.data),
         "step": layout.seconds,
-        "files": [file[2] | {"fitted": k < len(paths), "held": held[k]} for k, file in enumerate(files)],
-        **in_summary(width),
+        "files": [file.account | {"fitted": k < len(paths), "held": held[k]} for k, file in enumerate(files)],
+        **in_summary(found.width),
         "noise": noise.tolist(),
         "parameters": dict(zip(fit.prior.model.ranges, fit.values.tolist(), strict=True)),
         "remarks": [f"best parameters: {refutation.in_words(fit.prior.model, fit.values)}", *found.remarks],
+        "jumps": sway,
         "warnings": [
             f"{path} breaks the hard bound: no parameters explain its readings. Fit to that file too"
-            for path, holds in zip(checks, held[len(paths) :], strict=True)
+            + f". {jumps.in_words(file.jumps, jumps.IN_FILES)}" * bool(file.jumps)
+            for path, file, holds in zip(checks, files[len(paths) :], held[len(paths) :], strict=True)
             if not holds
         ],
         "usable": refusal is None,
         "advice": [] if refusal is None else [refusal],
         "seconds": round(time.monotonic() - began, 2),
     }
-    found.save(out, overwrite=overwrite)
-    write_json(out / SUMMARY, summary)
+    save_fit(out, overwrite, found, summary, None)
+    for message in sway:
+        warnings.warn(message, DataWarning, stacklevel=2)
     for message in summary["warnings"]:
         warnings.warn(message, ShiftWarning, stacklevel=2)
     return summary
 
 
-def _read(path: Path, layout: Layout, problem: Problem, most: int) -> tuple[Transitions, np.ndarray, dict[str, Any]]:
-    log = read_log(path, layout)
+def _holding(problem: Problem, steps: _Steps) -> _Bounds:
+    """Bounds that hold every step. They are fitted to some, which those that they miss then join."""
+    whole, rows = with_signal_states(problem), steps.some()
+    for _ in range(_ROUNDS):
+        bounds = _Bounds(problem, _least(whole, steps.readings(rows)))
+        if len(rows) == len(steps.data):
+            return bounds
+        missed, growth = bounds.misses(steps)
+        if growth <= MARGIN - 1:
+            break
+        rows = np.union1d(rows, steps.around(missed[-_JOINING:]))
+    if np.isinf(growth):
+        raise InputError("no half-width explains these readings: check the log's columns and their units")
+    return replace(bounds, growth=growth)
+
+
+def _is_held(bounds: _Bounds, steps: _Steps) -> bool:
+    """Whether some parameters are left by some of the steps, and by those that the best parameters miss."""
+    rows = steps.some()
+    if len(rows) < len(steps.data):
+        rows = np.union1d(rows, steps.around(bounds.misses(steps)[0]))
+    if (left := narrowed_by_readings(bounds.needed, steps.readings(rows))) is None:
+        return False
+    return len(rows) == len(steps.data) or len(ends_along(left, readings := steps.readings())) == len(readings)
+
+
+def _sway(bounds: _Bounds, steps: _Steps, files: Sequence[_File]) -> list[str]:
+    """As `sway.of_parametric`."""
+    if not (found := [jump for file in files for jump in file.jumps]):
+        return []
+    rows = np.flatnonzero(np.concatenate([without(len(file.steps.data), file.jumps) for file in files]))
+    calm = _holding(bounds.problem, _Steps(steps.data[rows], steps.follows[rows] & (np.diff(rows, prepend=-2) == 1)))
+    slight = 0.1 * bounds.fit.unit[: bounds.problem.n]
+    if not ((bounds.size > SWAYS * calm.size + slight).any() or (bounds.noise > SWAYS * calm.noise).any()):
+        return []
+    needed = f"a half_width of {in_words(in_summary(calm.prior.width))}, with a noise of {show(calm.noise)}"
+    return [in_a_bound(needed, found, jumps.IN_FILES)]
+
+
+def _read(path: Path, layout: Layout, problem: Problem, units: Units) -> _File:
+    log = read_log(path, layout, units)
     if (sizes := (log.transitions.x.shape[1], log.transitions.u.shape[1])) != (problem.reading_size, problem.m):
         raise InputError(
             f"{path} gives {sizes} readings and actions, and the problem has {problem.reading_size, problem.m}"
         )
-    steps, follows, notes = within_limits(problem, log.transitions, log.follows, most)
+    rows, steps, follows, notes = within_limits(problem, log.transitions, log.follows)
+    kept = replace(log, transitions=steps, follows=follows, places=log.places[rows])
     notes = {what: count for what, count in (log.notes | notes).items() if count}
-    return steps, follows, {"file": str(path), "rows": log.rows, "transitions": len(steps), "notes": notes}
+    account = {"file": str(path), "rows": log.rows, "transitions": len(steps), "notes": notes}
+    return _File(_Steps(steps, follows), kept.jumps(len(layout.signal)), account)
 
 
 def _least(problem: Problem, readings: Readings) -> Trajectory:

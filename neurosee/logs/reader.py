@@ -2,7 +2,7 @@
 
 import zipfile
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -11,18 +11,21 @@ from neurosee.base.arrays import wrap
 from neurosee.errors import InputError, TooLargeError
 from neurosee.logs.arrays import ArrayTable, mat_arrays, npz_arrays
 from neurosee.logs.cells import SKIP, GapError
+from neurosee.logs.conversion import Column, Units
 from neurosee.logs.delimited import TextTable
+from neurosee.logs.jumps import Jump, jumps_in
 from neurosee.logs.layout import Layout
 from neurosee.logs.series import Series, usual_wait
 from neurosee.logs.table import MAX_BYTES, Table, key, matches
 from neurosee.logs.topics import aligned, are_topics
-from neurosee.logs.units import RADIANS_IN, SECONDS_IN, unit_of
+from neurosee.logs.units import SECONDS_IN
 from neurosee.system.transitions import Transitions
 
 _NPZ_NAMES = (("x", "u"), ("state", "action"), ("states", "actions"), ("obs", "action"), ("observations", "actions"))
 _NEXT_FORMS = ("next_{}", "{}_next", "{}'", "{}_prime", "{}next", "{}p")
 _END_FLAGS = ("done", "terminated", "truncated", "terminal")
 _TRUE, _FALSE = {"1", "1.0", "1,0", "true", "yes"}, {"0", "0.0", "0,0", "false", "no", ""}
+MAX_STEPS = 2_000_000  # in a run or a fit, which check every one
 _SAMPLE = 100_000  # rows of a series that a log keeps
 
 
@@ -34,21 +37,43 @@ class Log:
     rows: int
     notes: dict[str, int]  # what was skipped or split, and how often
     places: np.ndarray  # where each transition begins: a line of text, or else a row, from 1
-    series: Series | None = None  # its first rows, to try other steps on
-    follows: np.ndarray = field(default_factory=lambda: np.empty(0, bool))  # for readings, as in a journal
+    follows: np.ndarray  # for each transition, whether it begins at the reading at which the one before it ended
+    series: Series | None  # its first rows, to try other steps on
+    periods: np.ndarray  # of the states; zero but for an angle
+
+    def where(self, step: int) -> str:
+        return f"{self.path}, {'row' if self.path.suffix.lower() in ('.npz', '.mat') else 'line'} {self.places[step]}"
+
+    def jumps(self, signals: int) -> list[Jump]:
+        """The last states are so many `signals`."""
+        return jumps_in(self.transitions, self.follows, self.periods, signals, self.where)
 
 
-def read_log(path: Path, layout: Layout) -> Log:
+def read_log(path: Path, layout: Layout, units: Units | None = None) -> Log:
+    """Files that are used together must be read with the same `units`."""
+    units = units or Units()
     try:
-        return _read(_open(path, layout), layout)
+        return _read(_open(path, layout), layout, units)
     except GapError as gap:
         if not layout.series:
             raise
         (table := _open(path, layout)).gaps = True
-        return _read(table, layout, gap)
+        return _read(table, layout, units, gap)
 
 
-def _read(table: Table, layout: Layout, gap: GapError | None = None) -> Log:
+def require_few_enough(steps: int) -> None:
+    if steps > MAX_STEPS:
+        raise TooLargeError(f"every logged step is checked, so {MAX_STEPS:,} are the most, and there are {steps:,}")
+
+
+def following_on(data: Transitions, periods: np.ndarray) -> np.ndarray:
+    """For each step, whether it begins at the reading at which the one before it ended."""
+    gap = data.x[1:] - data.successor[:-1]
+    gap = np.where(periods > 0, wrap(gap, np.where(periods > 0, periods, 1)), gap)
+    return np.append(False, (np.abs(gap) <= 1e-12 * periods).all(1))[: len(data)]
+
+
+def _read(table: Table, layout: Layout, units: Units, gap: GapError | None = None) -> Log:
     """`gap` is raised again, unless topics explain the empty cells."""
     path, (state, action) = table.path, (layout.observed, layout.action) if layout.observed else _usual_names(table)
     following = [] if layout.series else layout.next or [_next_name(table, name) for name in state]
@@ -76,25 +101,28 @@ def _read(table: Table, layout: Layout, gap: GapError | None = None) -> Log:
     if not good.any():
         raise InputError(f"{path}: every row has a cell that is no finite number")
     episodes, kept = _episodes(table, labels, good), slice(None) if good.all() else good
+    named = [name for name in (*state, *action, *following) for _ in range(table.width(name))]
     table.columns.clear()
     notes["bad rows"] = int((~good).sum())
-    for column in np.flatnonzero(angles).tolist():
-        values[:, column] *= (factor := _radians_in(table, state[owner[column]], values[kept, column], notes))
-        if following:
-            name = following[owner[column]]
-            values[:, column - n] *= _radians_in(table, name, values[kept, column - n], notes, factor)
+    titles = [table.names[table.index(name)] for name in named]
+    columns = [Column(path, titles[k], values[:, k], k < n and bool(angles[k])) for k in range(len(titles))]
+    pair = len(columns) - n * bool(following)
+    periods = units.convert(columns[:pair], columns[pair:], notes)[:n]
+    # Angles are unwrapped and interpolated in radians.
+    angles, in_radians = periods > 0, 2 * np.pi / np.where(periods > 0, periods, 2 * np.pi)
+    values[:, :n] *= in_radians
+    values[:, pair:] *= in_radians if following else 1
     if topics:
         kept = aligned(time, values, episodes, angles[:own], values.shape[1] - n, layout.seconds or 0, notes)
         if len(kept) < 2:
             raise InputError(f"{path}: its columns never have values at the same time")
     values, places = values[kept], (np.arange(1, rows + 1) if table.lines is None else table.lines)[kept]
-    follows = np.empty(0, bool)
     if layout.seconds is None:
         x, successor, sample = values[:, :n], values[:, -n:], None
         data = Transitions(x, values[:, n:-n], np.where(angles, x + wrap(successor - x), successor))
         data, starts = data.delayed(layout.delay)
         notes["rows whose action is from before their episode"] = len(values) - len(data)
-        places = places[starts]
+        places, follows = places[starts], following_on(data, 2 * np.pi * angles)
     else:
         series = Series(time[kept], values[:, :n], values[:, n:], angles, episodes[kept], places, len(layout.signal))
         series = _without_repeats(series, table, layout, notes)
@@ -102,13 +130,15 @@ def _read(table: Table, layout: Layout, gap: GapError | None = None) -> Log:
             data, follows, places = series.chained(layout.seconds, layout.delay, notes)
         else:
             data, places = series.steps(layout.seconds, layout.delay, notes)
+            follows = following_on(data, 2 * np.pi * angles)
+            follows[1:] &= np.diff(series.stretches(layout.seconds)[np.isin(series.places, places)]) == 0
         sample = series[np.arange(min(len(series), _SAMPLE))]
     if not len(data):
         length = f"a step of {layout.seconds:g} s" if layout.seconds else "a step"
         raise InputError(f"{path}: no unbroken stretch of rows lasts {length}" + " and the delay" * bool(layout.delay))
-    return Log(
-        path, data, angles, rows, {what: count for what, count in notes.items() if count}, places, sample, follows
-    )
+    data = Transitions(data.x / in_radians, data.u, data.successor / in_radians)
+    counts = {what: count for what, count in notes.items() if count}
+    return Log(path, data, angles, rows, counts, places, follows, sample, periods)
 
 
 def _open(path: Path, layout: Layout) -> Table:
@@ -146,31 +176,11 @@ def _require_only_lost_readings(
 
 def _times(table: Table, layout: Layout, rows: int) -> np.ndarray:
     if layout.time is None:
-        return np.arange(rows) * (layout.interval or 1.0)
+        return np.arange(rows, dtype=float) * (layout.interval or 1.0)
     assert layout.step is not None
     if len(time := table.times(layout.time, layout.step, layout.time_unit)) != rows:
         raise InputError(f"{table.path}: {layout.time!r} has {len(time)} rows, and the states {rows}")
     return time
-
-
-def _radians_in(table: Table, name: str, values: np.ndarray, notes: Counter[str], usual: float | None = None) -> float:
-    """The size of an angle's unit. Where its name has none it is `usual`, or else the values must look like radians."""
-    unit, values = unit_of(table.names[table.index(name)], RADIANS_IN), values[np.isfinite(values)]
-    if unit in RADIANS_IN:
-        factor = RADIANS_IN[unit]
-    elif usual is not None:
-        factor = usual
-    elif np.ptp(values) > 4 * np.pi and (np.abs(np.diff(values)) > 2.1 * np.pi).mean() > 0.05:
-        raise InputError(f"{table.path}: {name!r} leaps by more than a turn. Name its unit, as '{name} (deg)' or (rad)")
-    elif 340 < np.abs(np.diff(values)).max(initial=0) <= np.ptp(values) <= 360:  # it wraps as degrees do
-        factor = RADIANS_IN["deg"]
-    else:
-        factor = 1.0
-    if factor != 1:
-        notes[f"values of {name!r} converted from {'degrees' if factor == RADIANS_IN['deg'] else unit} to radians"] = (
-            len(values)
-        )
-    return factor
 
 
 def _usual_names(table: Table) -> tuple[list[str], list[str]]:

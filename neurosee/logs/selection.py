@@ -6,15 +6,13 @@ from neurosee.errors import InputError, RefutedError
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.system.problem import Problem
 from neurosee.system.signals import breach, measured
-from neurosee.system.transitions import Transitions, evenly
-
-_STRETCH = 250  # steps that are kept together, where a series is too long to be used whole
+from neurosee.system.transitions import Transitions
 
 
 def within_limits(
-    problem: Problem, data: Transitions, follows: np.ndarray, most: int
-) -> tuple[Transitions, np.ndarray, dict[str, int]]:
-    """At most so many, spread evenly; whether each still follows on; and what was left out.
+    problem: Problem, data: Transitions, follows: np.ndarray
+) -> tuple[np.ndarray, Transitions, np.ndarray, dict[str, int]]:
+    """The rows that are kept; their steps; whether each still follows on; and what was left out.
 
     Nothing is assumed of a pair beyond the limits, so nothing is learned from one.
     """
@@ -37,16 +35,14 @@ def within_limits(
         raise InputError(
             f"none of the log's {len(data)} steps begins within the limits: check its columns and their units"
         )
-    if len(rows) > most:
-        length = min(_STRETCH, most) if follows.any() else 1
-        chosen = (evenly(len(rows) // length, most // length)[:, None] * length + np.arange(length)).ravel()
-        notes["steps beyond the most that are used"], rows = len(rows) - len(chosen), rows[chosen]
-    return Transitions(x, u, successor)[rows], follows[rows] & (np.diff(rows, prepend=-2) == 1), notes
+    return rows, Transitions(x, u, successor)[rows], follows[rows] & (np.diff(rows, prepend=-2) == 1), notes
 
 
 def _require_signals_kept(problem: Problem, data: Transitions) -> None:
     """A step from outside a signal's range would only be left out. It is likelier that the range is wrong."""
     stated, own = problem.stated, problem.stated.reading_size
-    for before, now in zip(data.x[:, own:], data.successor[:, own:], strict=True) if measured(stated.signals) else ():
-        if cause := breach(stated.signals, before) or breach(stated.signals, now, before):
+    before, now = data.x[:, own:], data.successor[:, own:]
+    extremes = [values.argmax(0) for values in (before, -before, now, -now, np.abs(now - before))]
+    for row in np.unique(extremes).tolist() if measured(stated.signals) else ():
+        if cause := breach(stated.signals, before[row]) or breach(stated.signals, now[row], before[row]):
             raise RefutedError(f"by the log, and before any step, {cause}")

@@ -12,6 +12,7 @@ from neurosee.base.arrays import wrap
 from neurosee.system.transitions import Transitions
 
 _CHUNK = 1 << 18  # steps at a time, to bound the memory
+_ON_A_ROW = 1e-4  # of the usual wait: a step that ends so near a row ends at it, and the rest is the stamps' rounding
 
 
 def usual_wait(wait: np.ndarray) -> float:
@@ -33,7 +34,7 @@ class Series:
     angles: np.ndarray  # a mask over the states
     episodes: np.ndarray  # a number that changes with each
     places: np.ndarray  # in the file
-    signals: int = 0  # the last of the states. A jump in them is no reset
+    signals: int = 0  # the last of the states
 
     def __len__(self) -> int:
         return len(self.time)
@@ -68,10 +69,14 @@ class Series:
                 yield part, begin, np.minimum(begin + step, last), np.maximum(begin - delay * step, first)
 
         data = Transitions(*(np.empty((len(rows), part.shape[1])) for part in (self.x, self.u, self.x)))
+        near = _ON_A_ROW * usual_wait(np.diff(self.time))
+        joined = np.flatnonzero(np.abs(np.diff(clock[rows]) - step) <= near)
+        joined = joined[np.diff(np.searchsorted(ends, rows, "right"))[joined] == 0]
         for i, column in enumerate(self.x.T):
             column = np.unwrap(column) if self.angles[i] else column.copy()
             for part, _, end, _ in spans():
                 data.x[part, i], data.successor[part, i] = column[rows[part]], np.interp(end, clock, column)
+            data.successor[joined, i] = data.x[joined + 1, i]
         for a, column in enumerate(self.u.T):  # the mean of those that are held meanwhile
             impulse = held_integral(clock, column)
             for part, begin, end, given in spans():
@@ -124,34 +129,23 @@ class Series:
         x[:, speed] = (path - np.interp(clock - step, clock, path)) / step
         return replace(self, x=x)
 
+    def stretches(self, step: float) -> np.ndarray:
+        """A number for each row, which changes at each break."""
+        return np.cumsum(np.append(False, self._breaks(step, Counter())))
+
     def _breaks(self, step: float, notes: Counter[str]) -> np.ndarray:
-        """Between each row and the next."""
-        wait, jumps = np.diff(self.time), np.zeros(len(self) - 1, bool)
-        for column, angle in zip(self.x.T[: len(self.angles) - self.signals], self.angles, strict=False):
-            column = _with_lost_filled(column, angle)
-            moved = np.abs(wrap(np.diff(column)) if angle else np.diff(column))
-            ordinary = np.quantile(moved[moved > 0], 0.9, overwrite_input=True) if moved.any() else 0
-            jumps |= moved > max(10 * ordinary, 0.05 * (np.pi if angle else np.ptp(column)))
-        usual = usual_wait(wait)
+        """Between each row and the next. Only the log can say so: a jump in the state may be a knock."""
+        usual = usual_wait(wait := np.diff(self.time))
         causes = {
             "episode ends": np.diff(self.episodes) != 0,
             "restarts of the clock": wait < 0,
             "gaps in time": wait > min(max(1.5 * step, 1.5 * usual), 5 * usual),
-            "jumps in the state, taken as resets": jumps,
         }
         broken = np.zeros(len(wait), bool)
         for cause, at in causes.items():
             notes[cause] = int((at & ~broken).sum())
             broken |= at
         return broken
-
-
-def _with_lost_filled(column: np.ndarray, angle: bool) -> np.ndarray:
-    """On the line between their neighbours, so that a jump shows across them too."""
-    if not (lost := np.isnan(column)).any() or lost.all():
-        return np.zeros(len(column)) if lost.any() else column
-    rows = np.arange(len(column))
-    return np.interp(rows, rows[~lost], np.unwrap(column[~lost]) if angle else column[~lost])
 
 
 def _starts(time: np.ndarray, step: float, delay: int) -> tuple[np.ndarray, int]:

@@ -1,7 +1,13 @@
-"""The unit that a column's name states."""
+"""The unit that a name states, and how a value in one unit is written in another."""
 
 import math
 import re
+from dataclasses import dataclass, field
+from functools import cache
+from tokenize import TokenError
+from typing import Any, NamedTuple
+
+import numpy as np
 
 BRACKETED = re.compile(r"\s*[(\[](.*)[)\]]\s*$")
 _TRAILING = re.compile(r"(?:[\s_/.]|(?<=[a-z])(?=[A-Z]))([^\W\d_]+|°)\s*$")
@@ -14,11 +20,50 @@ _TIMES = {
     3600.0: "h hr hour",
     86400.0: "d day",
 }
-_ANGLES = {1.0: "rad radian", 1e-3: "mrad", math.pi / 180: "deg degree ° º", 2 * math.pi: "rev revolution turn"}
-SECONDS_IN, RADIANS_IN = (
-    {name + plural: size for size, names in table.items() for name in names.split() for plural in ("", "s")}
-    for table in (_TIMES, _ANGLES)
+SECONDS_IN = {name + plural: size for size, names in _TIMES.items() for name in names.split() for plural in ("", "s")}
+_LAST_BRACKETS = re.compile(r"(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))\s*$")
+_SUFFIX = re.compile(
+    r"(?:[\s_/.]|(?<=[a-z])(?=[A-Z°]))"
+    r"(?P<unit>(?i:[mckuµ]m|m?rad(?:ians?)?|deg(?:rees?)?|deg_?[cf]|revs?|turns|rpm|rps|dps|[mk]ph|mps|kmh|pct|percent)"
+    r"|°[CF]?|%|m[VAW]|k[NW]|m?Nm|[kM]?Pa|m?bar(?<!_bar)|psi(?<!_psi)|(?P<letter>[mVANWK]))"
+    r"(?:(?:/|_per_|_)(?P<time>s|sec|min|h)(?P<squared>\^?2|²)?)?\s*$"
 )
+# As loggers write them, where Pint has no such name or means another unit by it.
+_SPELLINGS = {
+    "º": "°",
+    r"(?<=[A-Za-z])[-.](?=[A-Za-z])": " ",
+    r"(?<=[A-Za-z])(?=-?\d\b)": "^",
+    r"\b([mk]?)Nm\b": r"\1N m",
+    r"(?i)^(?:deg(?:rees?)?[ _]?|° ?)?c$": "degC",
+    r"(?i)^(?:deg(?:rees?)?[ _]?|° ?)?f$": "degF",
+    r"(?i)\brevs?\b": "turn",
+    r"(?i)^dps$": "deg/s",
+    r"(?i)^kmh$": "km/h",
+    r"(?i)^pct$": "%",
+    r"^-$": "dimensionless",
+}
+_FACTOR = re.compile(r"(\d+\.?\d*(?:e-?\d{1,2})?) +(?=[^\W\d])")
+_TOWER = re.compile(r"[\d)²³]\s*(?:\^|\*\*)")  # Pint would work out 9^9^9
+
+
+@dataclass(frozen=True)
+class Unit:
+    text: str
+    certain: bool = field(default=True, compare=False)  # one letter says too little: x_m may be a measured x
+
+    def __str__(self) -> str:
+        return self.text
+
+
+class Scale(NamedTuple):
+    factor: float
+    offset: float
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        return self.factor * values + self.offset
+
+
+SAME = Scale(1.0, 0.0)
 
 
 def unit_of(name: str, units: dict[str, float]) -> str | None:
@@ -29,3 +74,71 @@ def unit_of(name: str, units: dict[str, float]) -> str | None:
     word = trailing[1].casefold() if trailing else "°" if name.endswith("°") else name.casefold()
     # One letter says too little: t_d may be a delay, and theta_h a hip.
     return word if word in units and (len(word) > 1 or word in "s°") else None
+
+
+def stated_unit(name: str) -> Unit | None:
+    """In brackets, as in `tilt [deg]`; or a common one at the end, as in `tilt_deg` or `rate_deg_s`."""
+    if bracketed := _LAST_BRACKETS.search(name):
+        text = (bracketed[1] or bracketed[2] or "").strip().removeprefix("in ")
+        return Unit(text) if re.search(r"[^\d\s,]", text) else None  # q[0] has an index
+    if (suffix := _SUFFIX.search(name)) is None:
+        return None
+    per = f"/{suffix['time']}{'²' * bool(suffix['squared'])}" if suffix["time"] else ""
+    return Unit(suffix["unit"] + per, certain=bool(per) or not suffix["letter"])
+
+
+@cache
+def scale_between(unit: Unit, wanted: Unit) -> Scale | None:
+    """None if they measure different things, or if one is unknown and they are not written alike."""
+    if unit == wanted:
+        return SAME
+    given, other = _parsed(unit), _parsed(wanted)
+    if given is None or other is None:
+        return SAME if unit.text.casefold() == wanted.text.casefold() else None
+    # Pint gives an angle no dimension, and would take 1 Hz for 1 rad/s. Its root units tell them apart.
+    if given.to_root_units().units != other.to_root_units().units:
+        return None
+    zero, one = (_registry().convert(value * given.m, given.units, other.units) / other.m for value in (0.0, 1.0))
+    return SAME if math.isclose(one, 1) and abs(zero) < 1e-9 else Scale(one - zero, zero)
+
+
+def has_angle(unit: Unit) -> bool:
+    return (parsed := _parsed(unit)) is not None and "radian" in dict(parsed.to_root_units().unit_items())
+
+
+def with_angle(unit: Unit, angle: Unit) -> Unit:
+    """Such as deg/s for rpm, if the angle is in degrees."""
+    root, registry = _parsed(unit).to_root_units(), _registry()
+    power = dict(root.unit_items())["radian"]
+    return Unit(f"{root.units * (_parsed(angle).units / registry.radian) ** power:~C}")
+
+
+def coherent(unit: Unit) -> Unit:
+    """The SI unit of which it is a multiple. A share or a temperature is left as it is."""
+    if (parsed := _parsed(unit)) is None or parsed.dimensionless or parsed.check("[temperature]"):
+        return unit
+    return Unit(f"{parsed.to_base_units().units:~C}")
+
+
+@cache
+def _registry() -> Any:
+    import pint  # slow to import
+
+    return pint.UnitRegistry()
+
+
+@cache
+def _parsed(unit: Unit) -> Any:
+    """As a quantity of Pint's, such as 100 N; None if it is unknown."""
+    factor = _FACTOR.match(unit.text)
+    size, text = (float(factor[1]), unit.text[factor.end() :]) if factor else (1.0, unit.text)
+    for written, known in _SPELLINGS.items():
+        text = re.sub(written, known, text)
+    # A word may be written in any case, as in RPM or Deg/Sec. A symbol may not: mN is not MN.
+    words = re.sub(
+        r"(?i)\b(?:[a-z]{4,}|deg|rad|rp[ms]|sec|[mk]ph|mps)\b(?<!deg[CF])", lambda word: word[0].lower(), text
+    )
+    try:
+        return None if _TOWER.search(text) or not size else _registry().Quantity(size, words)
+    except (AttributeError, AssertionError, ArithmeticError, TokenError, TypeError, ValueError):  # all of them Pint's
+        return None

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from neurosee.base.archive import Arrays, complete, prefixed, read_archive, write_archive, write_json
+from neurosee.base.ownership import save_picture
 from neurosee.base.parsing import settings_of
 from neurosee.reporting.page import write_page
 from neurosee.reporting.promises import Guarded, promise_of
@@ -17,8 +18,9 @@ from neurosee.reporting.tracking import Tracker
 from neurosee.reporting.view import View
 from neurosee.safety.zone import Zone
 from neurosee.solvers.solver import PairTest
+from neurosee.storage.contents import CHECKPOINT, CONFIG, FIGURES, REPORT, SUMMARY, own_pictures
 from neurosee.storage.fingerprint import fingerprint
-from neurosee.storage.folder import CHECKPOINT, CONFIG, FIGURES, REPORT, SUMMARY, RunFolder
+from neurosee.storage.folder import RunFolder
 from neurosee.storage.outcome import REFUTED_PROMISE, VIOLATED_PROMISE, Outcome
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
@@ -123,6 +125,9 @@ class Recorder:
     ) -> None:
         """Write the summary and the report. After an error, only what is quick and cannot fail again is measured."""
         config, path = self.folder.config, self.folder.path
+        self.folder.save_steps()  # they have the first claim to any room
+        for stale in own_pictures(path) if self.folder.resume else ():
+            stale.unlink()
         terminal, tracker = self.open()
         summary: dict[str, Any] = {
             "task": config.task,
@@ -188,5 +193,5 @@ class Recorder:
         (self.folder.path / FIGURES).mkdir(exist_ok=True)
         paths = [self.folder.path / FIGURES / f"{name}.png" for name in drawn]
         for figure, path in zip(drawn.values(), paths, strict=True):
-            figure.savefig(path, dpi=100)
+            save_picture(figure, path, "train")
         return paths

@@ -75,8 +75,9 @@ class Tracker:
             import wandb
 
             self._image = wandb.Image
+            # Its links, such as latest-run, would take the place of those of the user's own runs.
             quiet = wandb.Settings(
-                silent=True, console="off", disable_git=True, x_disable_stats=True, x_disable_meta=True
+                silent=True, console="off", disable_git=True, x_disable_stats=True, x_disable_meta=True, symlink=False
             )
             self._run = wandb.init(
                 project=config.wandb.project,

@@ -1,8 +1,8 @@
 """A run's folder: who may write to it, and what it holds."""
 
 import json
-import shutil
 import time
+from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -16,26 +16,53 @@ from neurosee.base.config import Config
 from neurosee.base.parsing import Settings, flatten, nest, settings_of
 from neurosee.base.yaml_files import read_yaml
 from neurosee.errors import InputError, StorageError
+from neurosee.storage.contents import (
+    AT_RESET,
+    CHECKPOINT,
+    CONFIG,
+    EXACT,
+    FIGURES,
+    JOURNAL,
+    LOCK,
+    LOG,
+    OWN_PRIOR,
+    PRIOR,
+    REPORT,
+    REVISIONS,
+    SUMMARY,
+    UNPROVED,
+    holds_run,
+    is_log,
+    own_files,
+    remove_run,
+    require_room,
+    require_room_for_log,
+)
 from neurosee.storage.journal import Journal, JournalView
 from neurosee.storage.log import SavedLog
 from neurosee.system.prior import PRIOR_FILE
 from neurosee.system.problem import Problem
 
-CONFIG, CHECKPOINT, JOURNAL = "config.yaml", "checkpoint.npz", "transitions.bin"
-SUMMARY, REPORT, FIGURES, PRIOR = "summary.json", "report.html", "figures", "run_prior"
-AT_RESET = "violations_at_reset.txt"  # a reset is no transition, so the journal cannot hold these
-UNPROVED = "unproved.txt"  # written before the first step that no guard has proved
-LOG, REVISIONS = "log.npz", "revisions.json"
-EXACT = "exact"  # the exact solver's run, in a run of both
+__all__ = [
+    "CHECKPOINT",
+    "EXACT",
+    "FIGURES",
+    "JOURNAL",
+    "LOG",
+    "PRIOR",
+    "REPORT",
+    "UNPROVED",
+    "RunFolder",
+    "SharedFolder",
+    "holds_run",
+    "read_summary",
+    "saved_settings",
+]
 _FIXED_ON_RESUME = ("task", "solver", "learned.width", "learned.recipe", "safe_start")
 
 
-def holds_run(path: Path) -> bool:
-    return any((path / name).exists() for name in (CONFIG, CHECKPOINT, JOURNAL, SUMMARY, REPORT))
-
-
 def saved_settings(path: Path) -> Settings:
-    if not (path / CONFIG).is_file():
+    if not ((path / CONFIG).is_file() and holds_run(path)):
         raise StorageError(f"{path} holds no run to resume")
     return flatten(read_yaml(path / CONFIG))
 
@@ -55,6 +82,8 @@ def _read_json(path: Path) -> dict[str, Any]:
 class RunFolder:
     """Nothing is written or removed before `claim`, so input that is refused leaves an earlier run as it was.
 
+    It replaces and removes only the files of the run that is there, and refuses if another has a name that it needs.
+
     Attributes:
         log: What was recorded before the run. It is saved on `claim`.
         revisions: Each change to the assumptions since the first step.
@@ -68,10 +97,10 @@ class RunFolder:
         self.began = time.monotonic()
         self._journal: Journal | None = None
         self._at_reset = self._earlier_violations = 0
-        self._lock = FileLock(self.path / ".lock", thread_local=False)
+        self._lock = FileLock(self.path / LOCK, thread_local=False)
         self._require_free()
         self.keeps_prior = False  # whether a resumed run goes on with the prior in its folder
-        self.keeps_log = resume and (self.path / LOG).exists()
+        self.keeps_log = resume and is_log(self.path / LOG)
         self.log: SavedLog | None = None
         self.revisions: list[dict[str, Any]] = _read_json(self.path / REVISIONS).get("revisions", []) if resume else []
         if resume:
@@ -81,13 +110,23 @@ class RunFolder:
                 if before.get(key) != now.get(key):
                     raise InputError(f"{key} cannot change on resume: the run has {before.get(key)!r}")
             same = all(before.get(key) == now.get(key) for key in {*before, *now} if key.startswith("prior."))
-            self.keeps_prior = same and (self.path / PRIOR / PRIOR_FILE).exists()
+            self.keeps_prior = same and (self.path / OWN_PRIOR).exists()
 
     def _require_free(self) -> None:
         if self.path.exists() and not self.path.is_dir():
             raise StorageError(f"{self.path} is a file, not a folder")
         if holds_run(self.path) and not (self.resume or self._overwrite):
             raise StorageError(f"{self.path} already holds a run: choose another `out`, or --resume, or --overwrite")
+        pictures, both = self.config.report.pictures, self.config.solver == "both"
+        require_room(self.path, resume=self.resume, pictures=pictures, both=both)
+        if self._overwrite and self.config.log.files:
+            given = {Path(name).expanduser().resolve() for name in self.config.log.files}
+            if taken := [path for path in own_files(self.path) if path.resolve() in given]:
+                raise StorageError(f"{taken[0]} is given as a log, and overwrite would remove it: copy it elsewhere")
+
+    def keep_log(self, log: SavedLog) -> None:
+        require_room_for_log(self.path)
+        self.log = log
 
     @property
     def claimed(self) -> bool:
@@ -99,14 +138,10 @@ class RunFolder:
             try:
                 self._lock.acquire(timeout=0)
             except Timeout:
-                raise StorageError(f"another run is writing to {self.path}{_holder(self.path / '.lock')}") from None
+                raise StorageError(f"another run is writing to {self.path}{_holder(self.path / LOCK)}") from None
             try:
                 self._require_free()
-                self._prepare()
-                if self.log is not None:
-                    self.log.write(self.path / LOG)
-                self._write_config()
-                self._journal = Journal(self.path / JOURNAL, problem.reading_size, problem.m)
+                self._journal = self._prepared(problem)
                 self._at_reset = self._violations_at_reset()
                 self._earlier_violations = self.violations
                 (self.path / SUMMARY).unlink(missing_ok=True)
@@ -119,7 +154,10 @@ class RunFolder:
         return len((self.path / AT_RESET).read_text().splitlines()) if (self.path / AT_RESET).exists() else 0
 
     def _write_config(self) -> None:
-        write_text(self.path / CONFIG, yaml.safe_dump(nest(settings_of(self.config)), sort_keys=False))
+        """A resumed run leaves the file as it is while that says the same, since a user may have added comments."""
+        settings = nest(settings_of(self.config))
+        if not ((self.path / CONFIG).exists() and read_yaml(self.path / CONFIG) == settings):
+            write_text(self.path / CONFIG, yaml.safe_dump(settings, sort_keys=False))
 
     def revise(self, config: Config, change: str, cause: str) -> None:
         """Go on under `config`, and keep on record that the steps so far were taken under other assumptions."""
@@ -145,21 +183,38 @@ class RunFolder:
         with (self.path / AT_RESET).open("a") as file:
             file.write(f"after step {len(self._journal)}\n")
 
-    def _prepare(self) -> None:
+    def _prepared(self, problem: Problem) -> Journal:
         """Clear what is to be overwritten, and copy in a saved prior, so that the run outlives changes to it."""
         source = None if self.keeps_prior else self.config.prior.path
         prior = None if source is None else (Path(source).expanduser() / PRIOR_FILE).read_bytes()
-        if self._overwrite and holds_run(self.path):
-            for name in (CHECKPOINT, JOURNAL, AT_RESET, UNPROVED, LOG, REVISIONS, SUMMARY, REPORT):
-                (self.path / name).unlink(missing_ok=True)
-            for name in (FIGURES, "wandb"):
-                shutil.rmtree(self.path / name, ignore_errors=True)
-        if holds_run(self.path) and not self.keeps_prior:
-            (self.path / PRIOR / PRIOR_FILE).unlink(missing_ok=True)
-        if prior is not None:
-            (self.path / PRIOR).mkdir(exist_ok=True)
-            with atomic(self.path / PRIOR / PRIOR_FILE) as file:
-                file.write(prior)
+        if self.log is not None:
+            require_room_for_log(self.path)
+        if self._overwrite:
+            remove_run(self.path)
+        # The journal comes first and the config next, since it is by them that the other files are known.
+        journal = Journal(self.path / JOURNAL, problem.reading_size, problem.m)
+        try:
+            if not self.keeps_prior:
+                (self.path / OWN_PRIOR).unlink(missing_ok=True)
+            self._write_config()
+            if prior is not None:
+                (self.path / PRIOR).mkdir(exist_ok=True)
+                with atomic(self.path / OWN_PRIOR) as file:
+                    file.write(prior)
+            if self.log is not None:
+                self.log.write(self.path / LOG)
+        except BaseException:
+            journal.close()
+            if not self.resume:
+                remove_run(self.path)
+            raise
+        return journal
+
+    def save_steps(self) -> None:
+        """Those that a full disk has held up, if there is room now."""
+        if isinstance(self._journal, Journal):
+            with suppress(OSError):
+                self._journal.flush()
 
     def release(self) -> None:
         try:
@@ -185,6 +240,9 @@ class SharedFolder(RunFolder):
         self.config, self.resume, self.log, self.revisions = config, resume, log, revisions
         self.journal, self._at_reset = JournalView(path / JOURNAL, steps), self._violations_at_reset()
         self._journal = cast(Journal, self.journal)  # nothing here appends to it
+
+    def _require_free(self) -> None:
+        """The process that claimed it has seen to that."""
 
     def release(self) -> None:
         """That is for the process that claimed it."""

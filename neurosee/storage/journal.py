@@ -4,17 +4,22 @@ A header (magic, format version, n, m) is followed by fixed records: x, u, x' an
 their CRC-32. The flags are 1 for a violation, plus 2 if the step began in the state in which the one before it ended,
 which readings alone cannot tell. Version 1 has only the first. Zeros after the last record are space claimed in
 advance, so that a full disk shows before a step is taken and not after.
+
+Each record has its own place in the file. One that cannot be written waits, with all later ones, and is written to that
+place when there is room. So the file is always the first steps, and at most a part of the next.
 """
 
 import os
 import struct
 import warnings
 import zlib
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from neurosee.base.archive import atomic, require_version
+from neurosee.base.ownership import head
 from neurosee.errors import DataWarning, StorageError
 from neurosee.system.transitions import Transitions
 
@@ -22,6 +27,19 @@ _MAGIC, _VERSION = b"neurosee", 2
 _ADDED = ". A change of sensor, delay, action_change or pair_constraint needs a new run"
 _VIOLATED, _FOLLOWS = 1, 2
 _HEADER = struct.Struct("<8sIII")
+_BLOCK = 512  # bytes: a disk fills up at a multiple of it
+
+
+def is_journal(path: Path) -> bool:
+    return (start := head(path)).startswith(_MAGIC) and b"\0" in start[: _HEADER.size]  # text has no zeros
+
+
+def _record(row: bytes) -> bytes:
+    return row + zlib.crc32(row).to_bytes(4, "little")
+
+
+def _is_whole(record: bytes, size: int) -> bool:
+    return len(record) == size and record == _record(record[:-4])
 
 
 def _read(path: Path, most: int | None = None) -> tuple[int, int, list[bytes]]:
@@ -33,17 +51,47 @@ def _read(path: Path, most: int | None = None) -> tuple[int, int, list[bytes]]:
     _, version, n, m = _HEADER.unpack_from(content)
     require_version(path, version, _VERSION)
     size = 8 * (2 * n + m + 1) + 4
-    rows: list[bytes] = []
-    for offset in range(_HEADER.size, len(content), size)[:most]:
-        row, checksum = content[offset : offset + size - 4], content[offset + size - 4 : offset + size]
-        if checksum != zlib.crc32(row).to_bytes(4, "little"):
-            if content[offset + size :].strip(b"\0"):
-                raise StorageError(f"{path} is damaged at transition {len(rows) + 1}")
-            if row.strip(b"\0"):
+    rows, offset, after_gap = list[bytes](), _HEADER.size, False
+    while offset < len(content) and (most is None or len(rows) < most):
+        if _is_whole(record := content[offset : offset + size], size):
+            rows.append(_without_follows(record[:-4]) if after_gap else record[:-4])
+            offset, after_gap = offset + size, False
+        elif not content[offset + size :].strip(b"\0"):
+            if record[: size - 4].strip(b"\0"):
                 warnings.warn(f"{path} ends in a half-written transition, which is left out", DataWarning, stacklevel=3)
             break
-        rows.append(row)
+        elif (resumed := _after_cut(content, offset, n, m)) is not None:
+            message = f"{path} lacks some steps after transition {len(rows)}, which a full disk cut off"
+            warnings.warn(message, DataWarning, stacklevel=3)
+            offset, after_gap = resumed, True
+        else:
+            raise StorageError(f"{path} is damaged at transition {len(rows) + 1}")
     return n, m, rows
+
+
+def _after_cut(content: bytes, offset: int, n: int, m: int) -> int | None:
+    """Where records go on, if the one at `offset` was cut off and the writer carried on from the cut; else None.
+
+    Stored journals may have that. The next record then begins at the cut. Or it was itself written over from the next
+    place on, by a step of the same episode. That is told from other damage by a block's end within the record, and by
+    the gap: the record neither leads to that step, nor would be whole if it did.
+    """
+    size, state = 8 * (2 * n + m + 1) + 4, 8 * n
+    if cuts := [cut for cut in range(offset + 1, offset + size) if _is_whole(content[cut : cut + size], size)]:
+        return cuts[0]
+    record, following = content[offset : offset + size], content[offset + size : offset + 2 * size]
+    if not (_is_whole(following, size) and _flags(following[:-4]) & _FOLLOWS) or -offset % _BLOCK not in range(1, size):
+        return None
+    leading = record[: size - 12 - state] + following[:state] + record[size - 12 :]
+    return None if leading == record or _is_whole(leading, size) else offset + size
+
+
+def _flags(row: bytes) -> int:
+    return int(struct.unpack("<d", row[-8:])[0])
+
+
+def _without_follows(row: bytes) -> bytes:
+    return row[:-8] + struct.pack("<d", _flags(row) & ~_FOLLOWS)
 
 
 def _table(n: int, m: int, rows: list[bytes]) -> np.ndarray:
@@ -103,41 +151,60 @@ class Journal(JournalView):
                 f"{path} is of a system with {self._n} states and {self._m} actions, not {n} and {m}" + _ADDED
             )
         self._row = struct.Struct(f"<{2 * n + m + 1}d")
+        self._size, self._written = self._row.size + 4, len(self._rows)
+        records = b"".join(map(_record, self._rows))
+        if not path.read_bytes().startswith(records, _HEADER.size):  # it had a gap
+            with atomic(path) as file:
+                file.write(_HEADER.pack(_MAGIC, _VERSION, n, m) + records)
         self._file = path.open("r+b", buffering=0)
-        self._end = self._claimed = self._file.seek(_HEADER.size + len(self._rows) * (self._row.size + 4))
+        self._claimed = self._end
+
+    @property
+    def _end(self) -> int:
+        """Of the records that are whole in the file."""
+        return _HEADER.size + self._written * self._size
 
     def reserve(self, steps: int) -> None:
         """Claim the disk space for `steps` more records, or raise OSError."""
-        needed = steps * (self._row.size + 4)
-        if self._claimed < self._end + needed:
-            self._file.seek(self._claimed)
-            try:
-                self._write(bytes(2 * needed))
-                self._claimed += 2 * needed
-            finally:
-                self._file.seek(self._end)
+        self.flush()
+        if (claimed := max(self._claimed, self._end)) < self._end + steps * self._size:
+            self._write(claimed, bytes(2 * steps * self._size))
+            self._claimed = claimed + 2 * steps * self._size
 
     def append(
         self, x: np.ndarray, u: np.ndarray, successor: np.ndarray, violated: bool, follows: bool = False
     ) -> None:
-        """Hand the record to the operating system at once, where it outlives this process."""
+        """Hand the record to the operating system at once, where it outlives this process.
+
+        After an OSError it is still one of the steps, and is written by a later call.
+        """
         row = self._row.pack(*x.tolist(), *u.tolist(), *successor.tolist(), _VIOLATED * violated + _FOLLOWS * follows)
         self._rows.append(row)
         self.violations += violated
-        self._write(row + zlib.crc32(row).to_bytes(4, "little"))
-        self._end += len(row) + 4
-        self._claimed = max(self._claimed, self._end)
+        self.flush()
+
+    def flush(self) -> None:
+        """Write the records that wait, as far as there is room, or raise OSError."""
+        while self._written < len(self._rows):
+            self._write(self._end, _record(self._rows[self._written]))
+            self._written += 1
 
     def sync(self) -> None:
         """Make the records outlive a loss of power too."""
         os.fsync(self._file.fileno())
 
     def close(self) -> None:
-        if not self._file.closed:
-            with self._file:
-                self._file.truncate(self._end)
-                self.sync()
+        if self._file.closed:
+            return
+        with self._file:
+            with suppress(OSError):
+                self.flush()
+            self._file.truncate(self._end)
+            self.sync()
+        if lost := len(self._rows) - self._written:
+            warnings.warn(f"{self._path} lacks its last {lost} steps: there was no room", DataWarning, stacklevel=2)
 
-    def _write(self, content: bytes) -> None:
+    def _write(self, place: int, content: bytes) -> None:
+        self._file.seek(place)
         while content:
             content = content[self._file.write(content) :]

@@ -18,15 +18,16 @@ class SavedLog:
     account: dict[str, Any]
     delay: int
     follows: np.ndarray  # for each step, whether it began in the state in which the one before it ended
+    jumps: str = ""  # where the log jumps and what may have caused it, for the message if it refutes the assumptions
 
     def write(self, path: Path) -> None:
-        write_archive(
-            path, {"account": self.account, "delay": self.delay}, vars(self.transitions) | {"follows": self.follows}
-        )
+        meta = {"account": self.account, "delay": self.delay, "jumps": self.jumps}
+        write_archive(path, meta, vars(self.transitions) | {"follows": self.follows})
 
     @classmethod
     def read(cls, path: Path) -> Self:
         meta, arrays = read_archive(path)
         with complete(path):
             steps = Transitions(arrays["x"], arrays["u"], arrays["successor"])
-            return cls(steps, meta["account"], meta["delay"], arrays.get("follows", np.zeros(len(steps), bool)))
+            follows = arrays.get("follows", np.zeros(len(steps), bool))
+            return cls(steps, meta["account"], meta["delay"], follows, meta.get("jumps", ""))

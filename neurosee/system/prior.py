@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from neurosee.base.archive import Arrays, complete, read_archive, write_archive
 from neurosee.base.arrays import batch, magnitudes, same_length, slopes
 from neurosee.base.importing import import_name_of, resolve
+from neurosee.base.ownership import is_archive, require_ours
 from neurosee.base.pickling import Picklable
 from neurosee.errors import InputError, StorageError
 from neurosee.system.function import Function
@@ -144,6 +145,7 @@ class Prior(Picklable, ABC):
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write to `folder`. Functions are saved by name; give `load_prior` those that have none, such as lambdas."""
         path = Path(folder) / PRIOR_FILE
+        require_ours(path.parent, {PRIOR_FILE: is_prior})
         if path.exists() and not overwrite:
             raise StorageError(f"{folder} already holds a prior: choose another folder, or ask to overwrite it")
         fields, arrays, functions = self._parts()
@@ -160,6 +162,10 @@ class Prior(Picklable, ABC):
     def _assemble(cls, fields: dict[str, Any], arrays: Arrays, functions: Functions) -> Self:
         arguments: dict[str, Any] = {**fields, **arrays, **functions}
         return cls(**arguments)
+
+
+def is_prior(path: Path) -> bool:
+    return is_archive(path, "kind", "functions")
 
 
 def load_prior(folder: str | Path, **functions: Callable[..., Any]) -> Prior:

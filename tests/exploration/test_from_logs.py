@@ -167,7 +167,7 @@ def test_a_prior_with_no_lipschitz_bound_passes_on_the_reason(tmp_path):
     problem = short_cart(prior=neurosee.load_prior(tmp_path / "prior"))
     with pytest.raises(InputError) as refusal:
         neurosee.explore(problem, SimulatedPlant(problem, real), tmp_path / "run", **CELLS)
-    assert str(caught[0].message) in str(refusal.value)
+    assert str(caught.pop(DataWarning).message) in str(refusal.value)
 
 
 @pytest.mark.slow

@@ -81,7 +81,6 @@ LATER = np.arange(201)[:, None] > 102
     [
         (table(ROWS + LATER * [0.5, 0.02, 0, 0]), "gaps in time"),
         (table(ROWS + LATER * [-0.4, 0.02, 0, 0]), "restarts of the clock"),
-        (table(ROWS + LATER * [0, 1, 0, 0]), "jumps in the state, taken as resets"),
         (table(np.hstack([ROWS + LATER * [0, 0.02, 0, 0], LATER]), LINES[0] + ",Episode"), "episode ends"),
         (table(np.c_[ROWS + LATER * [0, 0.02, 0, 0], np.arange(201) == 102], LINES[0] + ",done"), "episode ends"),
     ],
@@ -230,8 +229,8 @@ def test_only_a_reading_may_be_lost(read):
         read([*rows, "3,4,", "4,5,1"], layout)
 
 
-def test_a_reset_shows_across_a_lost_reading(read):
+def test_a_jump_across_a_lost_reading_is_no_break(read):
     readings = [*(0.01 * np.arange(40)), "", *(9 + 0.01 * np.arange(40))]
     rows = ["t,y,u", *(f"{t},{y},0" for t, y in enumerate(readings))]
     log = read(rows, Layout(reading=["y"], action=["u"], time="t", step=1))
-    assert (~log.follows).sum() == 2 and np.isfinite(log.transitions.successor).all()
+    assert log.follows[1:].all() and len(log.transitions) == 80

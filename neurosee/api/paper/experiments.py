@@ -9,8 +9,14 @@ from matplotlib.figure import Figure
 from neurosee.api.paper.published import CURVES, TABLES, Row
 from neurosee.api.sweep import sweep
 from neurosee.base.archive import write_text
+from neurosee.base.ownership import head, is_picture, require_ours, save_picture
 from neurosee.reporting.figures import DARK, LIGHT, panels, plain_text
 
+_TABLES, _CURVES = "tables.md", "recall.png"
+_OPENING, _CLOSING = (
+    "Each cell: iterations, recall, uncertainty inside, uncertainty outside.\n",
+    f"\n![Recall]({_CURVES})\n",
+)
 _WITNESSES = ("observed", "all")
 _SYMBOLS = {
     "prior_radius": "r0",
@@ -32,6 +38,7 @@ def reproduce(
     out: Path, jobs: int | None, tables: dict[str, list[Row]] = TABLES, curves: Sequence[Curve] = CURVES
 ) -> str:
     """Write tables.md and recall.png to `out`, and return the tables."""
+    require_ours(out, {_TABLES: _is_tables, _CURVES: _is_curves})
     cases = [(task, setting) for task, rows in tables.items() for setting, _ in rows]
     cases += [(task, {key: value}) for task, key, values in curves for value in values]
     runs = {
@@ -41,11 +48,22 @@ def reproduce(
         for witnesses in _WITNESSES
     }
     results = dict(zip(runs, sweep(list(runs.values()), out, jobs), strict=True))
-    text = "Each cell: iterations, recall, uncertainty inside, uncertainty outside.\n"
-    text += "".join(_table(task, rows, results) for task, rows in tables.items())
-    write_text(out / "tables.md", text)
-    _curves(curves, results).savefig(out / "recall.png", dpi=100)
-    return f"{text}\ntables: {out / 'tables.md'}\ncurves: {out / 'recall.png'}"
+    text = _OPENING + "".join(_table(task, rows, results) for task, rows in tables.items())
+    if _is_curves(out / _CURVES):
+        (out / _CURVES).unlink()
+    write_text(out / _TABLES, text + _CLOSING)
+    save_picture(_curves(curves, results), out / _CURVES, "paper")
+    return f"{text}\ntables: {out / _TABLES}\ncurves: {out / _CURVES}"
+
+
+def _is_tables(path: Path) -> bool:
+    return head(path).startswith(_OPENING.encode())
+
+
+def _is_curves(path: Path) -> bool:
+    """Those beside tables that do not link to them have no mark."""
+    unmarked = _is_tables(tables := path.with_name(_TABLES)) and _CLOSING.encode() not in head(tables)
+    return is_picture(path, "paper") or (unmarked and b"Matplotlib" in head(path))
 
 
 def _cell(figures: Sequence[float | None]) -> str:
