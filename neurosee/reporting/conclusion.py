@@ -133,10 +133,15 @@ def _caveats(summary: dict[str, Any], proof: Proof) -> list[str]:
         caveats.append("The prior is statistical. A proof needs a hard bound, which the model's error never exceeds.")
     if reason := summary.get("unguarded_because"):
         caveats.append(
-            f"The run built no guard, since {reason}. For a proof, remove that cause and run again."
+            f"For a proof, remove what kept the run from building a guard, and run again: {reason.rstrip('.')}."
             if proof is Proof.NONE
             else f"Exploration had no violation, but was not proved safe, since {reason}. Begin each episode in the "
             "safe start, and look for lost readings. The finished guard's proofs do not depend on that."
+        )
+    if summary.get("lacks_initial"):
+        caveats.append(
+            "The guard cannot be used until the problem has `initial`, the states in which the plant truly is at a "
+            "reset. Give that problem to neurosee.load: the run need not be made again."
         )
     if summary.get("revisions"):
         caveats.append("A bound was too small and was widened. Check the others, and put the new one in your problem.")

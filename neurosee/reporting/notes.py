@@ -6,6 +6,7 @@ import numpy as np
 
 from neurosee.base.arrays import show
 from neurosee.proof.parameter_bounds import parameters_of
+from neurosee.proof.sensing import lacks_initial
 from neurosee.proof.terminal.family import Role
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.safety.cells import Certificate
@@ -41,6 +42,8 @@ def start_facts(problem: Problem, start: Certificate | TerminalSet | None) -> di
                 for name, (low, high) in zip(problem.state_names, ends, strict=False)
             )
             facts["initial"] = ", ".join(said)
+        if lacks_initial(problem):
+            facts["lacks_initial"] = True
     elif start is not None:
         facts["safe_start"] = "found on cells; proved"
     if not np.array_equal(problem.stated._limits, problem.stated.workspace.T):

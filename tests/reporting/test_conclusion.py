@@ -137,6 +137,25 @@ def test_a_run_from_a_log_tells_the_terminal_and_the_page_alike(tmp_path, capsys
         assert sentence in page
 
 
+def test_a_guard_that_cannot_be_reset_yet_is_not_advised_without_that(tmp_path):
+    def cart(x, u, gain):
+        return x + 0.1 * np.column_stack([x[:, 1], gain * u[:, 0]])
+
+    prior, u = ParametricPrior(cart, {"gain": (1.9, 2.1)}, 1e-3), np.zeros(10)
+    problem = Problem(state_limits=[(-1, 1)] * 2, action_limits=[(-1, 1)], prior=prior, sensor=Sensor([0], 1e-4))
+    summary = neurosee.explore(problem, None, tmp_path, log=(u, u), **SENSED | {"learned.rounds": 1}).summary
+    assert "until the problem has `initial`" in advice(summary)
+    assert conclude(summary).finding.endswith("No parameter narrowed.")
+
+
+def test_a_run_that_is_left_early_does_not_pass_cells_off_as_its_guard(tmp_path):
+    with neurosee.Explorer(slider(), tmp_path, **SENSED | {"report.pictures": True}) as explorer:
+        explorer.update()
+    summary = explorer.finish().summary
+    assert summary["proved_share"] > 0
+    assert conclude(summary).finding.startswith("The run was ended before its guard was finished")
+
+
 def width(problem):
     return np.ptp(problem.prior.parameters["gain"])
 
