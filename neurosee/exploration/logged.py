@@ -19,7 +19,7 @@ from neurosee.logs.conversion import Units
 from neurosee.logs.jumps import IN_ARRAYS, IN_FILES, in_words, jumps_in
 from neurosee.logs.layout import Layout, signal_columns
 from neurosee.logs.reader import following_on, read_log, require_few_enough
-from neurosee.logs.selection import within_limits
+from neurosee.logs.selection import periods_of, within_limits
 from neurosee.storage.contents import LOG
 from neurosee.storage.folder import RunFolder
 from neurosee.storage.log import SavedLog
@@ -119,12 +119,8 @@ def _from_arrays(problem: Problem, arrays: Sequence[Any]) -> _Steps:
     data, rows = Transitions(*parts.values()).delayed(problem.actuator.delay)
     during = values_of(problem.stated.signals, signals, len(parts["x"]))[rows]  # the next is taken to be the same
     data = Transitions(np.hstack([data.x, during]), data.u, np.hstack([data.successor, during]))
-    follows = following_on(data, _periods(problem))
+    follows = following_on(data, periods_of(problem))
     return _with_jumps(problem, data, follows, rows, "x", len(parts["x"]) - len(data))
-
-
-def _periods(problem: Problem) -> np.ndarray:
-    return problem.state_range * problem.angles if problem.sensor is None else problem.readout.period
 
 
 def _with_jumps(
@@ -133,7 +129,7 @@ def _with_jumps(
     """The steps begin at these `rows` of the array `name`."""
     require_few_enough(len(data))
     signals = len(measured(problem.stated.signals))
-    jumps = jumps_in(data, follows, _periods(problem), signals, lambda step: f"the log's {name}[{rows[step]}]")
+    jumps = jumps_in(data, follows, periods_of(problem), signals, lambda step: f"the log's {name}[{rows[step]}]")
     return data, follows, Counter({_BEFORE: before}), in_words(jumps, IN_ARRAYS)
 
 

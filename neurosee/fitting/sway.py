@@ -1,7 +1,6 @@
 """Warns where a log's jumps decide a fit. It holds them all the same: only the user knows what they were."""
 
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 
 import numpy as np
 
@@ -46,9 +45,7 @@ def without(steps: int, jumps: Sequence[Jump]) -> np.ndarray:
 
 
 def in_a_bound(needed: str, jumps: Sequence[Jump], marked: str) -> str:
-    spike = " A jump that comes straight back is likelier one wrong reading: leave its row out."
-    back = any(later.step == jump.step + 1 for jump, later in pairwise(jumps))
-    return f"jumps set the bound: the other steps need only {needed}. {logged.in_words(jumps, marked)}{spike * back}"
+    return f"jumps set the bound: the other steps need only {needed}. {logged.in_words(jumps, marked)}"
 
 
 def of_fitted(jumps: Sequence[Jump], marked: str) -> list[str]:

@@ -3,10 +3,13 @@
 import numpy as np
 
 from neurosee.errors import InputError, RefutedError
+from neurosee.logs.jumps import jumps_in
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.system.problem import Problem
 from neurosee.system.signals import breach, measured
 from neurosee.system.transitions import Transitions
+
+_LONGEST_SPIKE = 3  # readings
 
 
 def within_limits(
@@ -14,7 +17,8 @@ def within_limits(
 ) -> tuple[np.ndarray, Transitions, np.ndarray, dict[str, int]]:
     """The rows that are kept; their steps; whether each still follows on; and what was left out.
 
-    Nothing is assumed of a pair beyond the limits, so nothing is learned from one.
+    Nothing is assumed of a pair beyond the limits, so nothing is learned from one. A spike that leaves the limits is
+    kept whole, since it takes the steps on both sides to show that it was a wrong reading.
     """
     _require_signals_kept(problem, data)
     u = problem.nearest_action(data.u.clip(problem.action_low, problem.action_high))
@@ -29,6 +33,7 @@ def within_limits(
         x, successor, state, read = data.x, data.successor, problem.readout.state, np.ones(len(data), bool)
         outside = (x < problem.covered[0][state]) | (x > problem.covered[1][state])
         inside = ~(outside & (state >= 0) & problem.walled[state]).any(1)
+    inside |= _from_spikes(problem, data, follows, read & ~inside)
     notes["steps from outside the state limits"] = int((read & ~inside).sum())
     notes["steps whose action the problem does not have"] = int((read & inside & ~exists).sum())
     if not len(rows := np.flatnonzero(read & inside & exists)):
@@ -36,6 +41,24 @@ def within_limits(
             f"none of the log's {len(data)} steps begins within the limits: check its columns and their units"
         )
     return rows, Transitions(x, u, successor)[rows], follows[rows] & (np.diff(rows, prepend=-2) == 1), notes
+
+
+def periods_of(problem: Problem) -> np.ndarray:
+    """Of what is read; zero but for an angle."""
+    return problem.state_range * problem.angles if problem.sensor is None else problem.readout.period
+
+
+def _from_spikes(problem: Problem, data: Transitions, follows: np.ndarray, outside: np.ndarray) -> np.ndarray:
+    """Of the steps that begin `outside`, those in a short run that the log jumps into and out of."""
+    spikes = np.zeros(len(data), bool)
+    if not (outside & follows).any():
+        return spikes
+    signals = len(measured(problem.stated.signals))
+    jumps = {jump.step for jump in jumps_in(data, follows, periods_of(problem), signals, str)}
+    for first, stop in np.flatnonzero(np.diff(outside, prepend=False, append=False)).reshape(-1, 2).tolist():
+        if stop - first <= _LONGEST_SPIKE and {first - 1, stop - 1} <= jumps and follows[first:stop].all():
+            spikes[first:stop] = True
+    return spikes
 
 
 def _require_signals_kept(problem: Problem, data: Transitions) -> None:

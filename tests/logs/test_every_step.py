@@ -68,11 +68,19 @@ def test_steps_follow_on_only_within_a_recording(read):
     assert np.flatnonzero(~log.follows).tolist() == [0, 4] and not log.jumps(0)
 
 
-def test_a_spike_is_handed_on_as_it_is(tmp_path):
+@pytest.mark.parametrize("by", [0.5, 5])
+@pytest.mark.parametrize(("problem", "role"), [(slider, "state"), (sensed, "reading")])
+def test_a_spike_is_handed_on_as_it_is(tmp_path, problem, role, by):
     x, u = series(300)
-    x[150] += 0.5
-    saved = attached(tmp_path, slider(), keys_of(as_csv(tmp_path / "log.csv", x, u)))
-    assert np.allclose(saved.transitions.x[:, 0], x[:-1]) and saved.follows[1:].all()
+    x[150] += by
+    saved = attached(tmp_path, problem(), keys_of(as_csv(tmp_path / "log.csv", x, u), role))
+    assert len(saved.transitions) == 299 and np.allclose(saved.transitions.x[:, 0], x[:-1]) and saved.follows[1:].all()
+
+
+def test_a_step_from_a_true_excursion_is_left_out(tmp_path):
+    x, u = series(300)
+    x += 1 - np.sort(x)[-2:].mean()
+    assert attached(tmp_path, slider(), (x, u)).account["notes"] == {"steps from outside the state limits": 1}
 
 
 def test_a_log_that_is_too_long_to_check_is_refused(tmp_path, monkeypatch):
