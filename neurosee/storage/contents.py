@@ -94,7 +94,7 @@ def _tests(folder: Path) -> dict[str, IsOurs]:
         UNPROVED: lambda path: head(path).startswith(b"Some steps of this run"),
         LOG: is_log,
         CHECKPOINT: _is_checkpoint,
-        CONFIG: _is_config,
+        CONFIG: is_config,
         JOURNAL: is_journal,
     }
 
@@ -113,7 +113,7 @@ def _settings(path: Path) -> dict[str, Any]:
     return content if isinstance(content, dict) and content.keys() >= sections else {}
 
 
-def _is_config(path: Path) -> bool:
+def is_config(path: Path) -> bool:
     """With no comment or other trace of a user's hand."""
     return bool(settings := _settings(path)) and yaml.safe_dump(settings, sort_keys=False).encode() == path.read_bytes()
 

@@ -1,6 +1,7 @@
 """A run's folder: who may write to it, and what it holds."""
 
 import json
+import os
 import time
 from contextlib import suppress
 from dataclasses import replace
@@ -32,6 +33,7 @@ from neurosee.storage.contents import (
     SUMMARY,
     UNPROVED,
     holds_run,
+    is_config,
     is_log,
     own_files,
     remove_run,
@@ -154,10 +156,15 @@ class RunFolder:
         return len((self.path / AT_RESET).read_text().splitlines()) if (self.path / AT_RESET).exists() else 0
 
     def _write_config(self) -> None:
-        """A resumed run leaves the file as it is while that says the same, since a user may have added comments."""
-        settings = nest(settings_of(self.config))
-        if not ((self.path / CONFIG).exists() and read_yaml(self.path / CONFIG) == settings):
-            write_text(self.path / CONFIG, yaml.safe_dump(settings, sort_keys=False))
+        """A resumed run's may have been edited. It stays while it says the same, and is then copied aside."""
+        path, settings = self.path / CONFIG, nest(settings_of(self.config))
+        if path.exists() and read_yaml(path) == settings:
+            return
+        if path.exists() and not is_config(path):
+            copies = (path.with_name(f"config-edited-{number}.yaml") for number in count(1))
+            with atomic(next(copy for copy in copies if not os.path.lexists(copy))) as file:
+                file.write(path.read_bytes())
+        write_text(path, yaml.safe_dump(settings, sort_keys=False))
 
     def revise(self, config: Config, change: str, cause: str) -> None:
         """Go on under `config`, and keep on record that the steps so far were taken under other assumptions."""

@@ -112,6 +112,8 @@ def test_resuming_keeps_the_comments_in_a_runs_config(tmp_path):
     (config := tmp_path / "config.yaml").write_text(text := "# on rig 2\n" + config.read_text())
     claim(tmp_path, resume=True)
     assert config.read_text() == text
+    claim(tmp_path, {"learned.rounds": 7}, resume=True)
+    assert "rounds: 7" in config.read_text() and (tmp_path / "config-edited-1.yaml").read_text() == text
 
 
 @pytest.mark.parametrize("name", ["prior.npz", "summary.json", "lipschitz.png"])
