@@ -7,6 +7,7 @@ import numpy as np
 from scipy.stats import norm
 
 import neurosee
+from neurosee.proof.sensing import hidden_states
 from neurosee.synthesis.terminal import tubes
 from tests.drawn_systems import PROVED, SETTINGS, System
 from tests.expressions import function_of
@@ -23,8 +24,11 @@ class Sensed(System):
         sigma = 10 ** rng.uniform(-5, -3.5, size) * (rng.random(size) < 0.25)
         self.error = noise + sigma * norm.isf(1e-9 / (2 * max(np.count_nonzero(sigma), 1)))
         half = self.span * 10 ** rng.uniform(-4, [-0.5, -1.5][: self.n])
-        initial = np.column_stack([self.centre - half, self.centre + half]) if rng.random() < 0.7 else None
-        self.problem = self.problem.replace(sensor=neurosee.Sensor(self.reads, noise, sigma), initial=initial)
+        self.problem = self.problem.replace(sensor=neurosee.Sensor(self.reads, noise, sigma))
+        hidden = hidden_states(self.problem)
+        half = half if rng.random() < 0.7 else np.where(hidden, half, np.inf)
+        self.initial = np.column_stack([self.centre - half, self.centre + half])
+        self.problem = self.problem.replace(initial=self.initial if np.isfinite(half).any() else None)
 
     def _reads(self):
         """States as they are, one of them twice, or functions that may have kinks and jumps."""
@@ -97,9 +101,9 @@ def _holds(problem, low, high, x):
     return ((low <= x) & (x <= high)).all()
 
 
-def _start(system, run):
+def _start(system):
     """At a corner of `initial`, or near a spot where that has no end."""
-    problem, (low, high) = system.problem, run.problem.initial.T
+    problem, (low, high) = system.problem, system.initial.T
     corner = np.where(system.rng.random(system.n) < 0.5, low, high)
     x = problem.wrap(problem.clamp(np.where(np.isfinite(corner), corner, system.near_spots(8)[0])[None]))
     return system.centre[None] if problem.violated(x)[0] else x
@@ -107,7 +111,7 @@ def _start(system, run):
 
 def _episode(system, run, number):
     """Yields what goes wrong. Errors keep their signs in half of the episodes, and products are kept in a third."""
-    rng, problem, x, data = system.rng, system.problem, _start(system, run), run._guard_data
+    rng, problem, x, data = system.rng, system.problem, _start(system), run._guard_data
     with_products = data._replace(policies=data.policies._replace(products=True))
     guard = run.guard() if number % 3 else neurosee.Guard(with_products, run._shape)
     pushed, misread = (rng.choice([-1, 1], len(each)) if number % 2 else None for each in (x[0], system.error))

@@ -117,6 +117,8 @@ class World:
         keys |= {"angles": [2], "clamped": [3] * (self.kind == "car")} if self.wheeled else {}
         if "sensor" in has:
             keys["sensor"] = neurosee.Sensor(self.reads, self.noise[self.reads])
+            if len(self.reads) < self.n:
+                keys["initial"] = [(-np.inf, np.inf) if state in self.reads else (0, 0) for state in range(self.n)]
         keys |= {"noise": self.noise} if "noise" in has else {}
         return neurosee.Problem(state_limits=limits, signals=self.signals, scene=self.scene, **keys)
 

@@ -75,7 +75,7 @@ class Run:
         seen, own = shape.as_seen(data), shape.stated.reading_size
         self.transitions = Transitions(seen.x[:, :own], seen.u, seen.successor[:, :own])
         self.signals = dict(zip(measured(shape.stated.signals), seen.x[:, own:].T, strict=True))
-        self.problem = _as_solved(shape.stated, zone.problem, initial)
+        self.problem = _as_solved(shape.stated, zone.problem)
         left = summary.get("parameters") or parameters_of(zone.problem)
         self.parameters: dict[str, tuple[float, float]] = {name: (low, high) for name, (low, high) in left.items()}
         self._zone, self._gate, self._detector = zone, Gate(zone), detector or ChangeDetector(zone.problem)
@@ -277,7 +277,7 @@ class Run:
         return (np.abs(u.clip(problem.action_low, problem.action_high) - u) <= 1e-6 * problem.action_range).all(1)
 
 
-def _as_solved(stated: Problem, solved: Problem, initial: np.ndarray | None) -> Problem:
+def _as_solved(stated: Problem, solved: Problem) -> Problem:
     """The user's problem, with the parameters that are left and with what was found for it, as far as that fits it."""
     if not (stated.augmented or stated.signals or solved.sensor):
         return solved
@@ -286,6 +286,4 @@ def _as_solved(stated: Problem, solved: Problem, initial: np.ndarray | None) -> 
     }
     if stated.sensor is None and solved.n == stated.n:
         changes |= {"safe_start": solved.safe_start, "backup": solved.backup}
-    elif stated.sensor is not None and initial is not None:
-        changes["initial"] = initial
     return stated.replace(**changes)

@@ -91,7 +91,7 @@ class LearnedConfig:
         adversary: Train the adversary, and add its proposal to the extreme points of a set. Null does so where errors
             that are never learned meet a constraint of yours, or over three states.
         rollout: Check each action by a rollout. Turning this off is unsafe.
-        guard: Take only proved steps, wherever a guard can be built. Without it they pass `run.filter`.
+        guard: Take only proved steps. Without it they pass the measured filter, and nothing is proved.
         inference: Shrink the sets by the Lipschitz bound and the data.
         recipe: `paper` is the paper's sketch to the letter, for comparison. It is unsafe.
         accelerator: Passed to Lightning.
@@ -268,7 +268,8 @@ class Config:
         lipschitz_scale: A factor on the Lipschitz bound.
         widen: For each state, what is added to the prior's half-width.
         revisions: How often a refuted bound is widened, so that the run can go on.
-        safe_start: `certified` puts a proved safe start and backup in place of the task's.
+        safe_start: `certified` puts a proved safe start and backup in place of the task's. `assumed` takes the task's
+            own on trust, where they cannot be proved.
         max_violations: The run stops once the plant has counted more than this.
         quiet: Print nothing but errors and warnings.
         risk: With a sensor's `sigma`, the chance that the promise may fail within `risk_steps`.
@@ -281,7 +282,7 @@ class Config:
     out: str | None = None
     noise: list[float] | None = None
     lipschitz_scale: float = 1.0
-    safe_start: Literal["task", "certified"] = "task"
+    safe_start: Literal["task", "certified", "assumed"] = "task"
     max_violations: int = 0
     quiet: bool = False
     exact: ExactConfig = field(default_factory=ExactConfig)

@@ -14,10 +14,13 @@ from neurosee.exploration.revision import revise
 from neurosee.exploration.rounds import Rounds
 from neurosee.exploration.run_record import RunRecord, usable
 from neurosee.guard.guard import under_scene
+from neurosee.proof.sensing import require_initial
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.reporting.notes import start_facts
 from neurosee.reporting.view import View
 from neurosee.solvers.choice import make_solver, require_sensor_usable
+from neurosee.solvers.guards import ASSUMED
+from neurosee.solvers.unproved import refusal
 from neurosee.storage.folder import JOURNAL
 from neurosee.storage.journal import read_transitions
 from neurosee.synthesis.estimator import ends_by_pieces
@@ -49,9 +52,15 @@ def assemble(shape: Augmented, run_record: RunRecord, weights: Arrays | None, ha
                 raise
             monitor.problem = problem
             solver, start = make_solver(problem, folder.config, weights)
+        if has_plant and isinstance(start, TerminalSet):
+            require_initial(monitor.problem, start.centre)
+        if has_plant and (reason := refusal(monitor.problem, start, folder.config)):
+            raise InputError(reason)
         solver.has_plant = has_plant
         run_record.assume(shape.inner)
         run_record.recorder.extra |= {} if start is None else prefixed("start", start.arrays())
+        if folder.config.safe_start == "assumed":
+            run_record.recorder.extra |= prefixed("guard", {ASSUMED: np.array(True)})
         run_record.facts |= start_facts(shape.inner, start)
         if isinstance(start, TerminalSet):
             shape.rest_at(start.centre)
@@ -60,7 +69,7 @@ def assemble(shape: Augmented, run_record: RunRecord, weights: Arrays | None, ha
             z = shape.states(x, recent_commands(shape.outer, None, len(x)))
             z = z[inside] if (inside := solver.zone.region(z)).any() else z
             shape.rest_at(z[np.abs((z - z.mean(0)) / shape.inner.state_range).max(1).argmin()])
-        guarding = Guarding(solver.zone, start, run_record)
+        guarding = Guarding(solver.zone, start, run_record, has_plant)
         if (scene := folder.config.report.scene) is not None:
             if not guarding.guard_data:
                 raise InputError("report.scene draws what a learned run's guard proves, and this run has none")

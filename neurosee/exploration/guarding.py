@@ -1,12 +1,13 @@
 """Whether a run explores under a guard, and what it may promise for that."""
 
+import warnings
 from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from neurosee.base.archive import Arrays, write_text
-from neurosee.errors import StorageError
+from neurosee.errors import PromiseWarning, StorageError
 from neurosee.exploration.run_record import RunRecord
 from neurosee.guard.guard import proved_pairs
 from neurosee.proof.dynamics import NoGuardError
@@ -19,7 +20,9 @@ from neurosee.safety.supervisor import Supervisor
 from neurosee.safety.zone import Zone
 from neurosee.solvers.guards import Guards, Start
 from neurosee.solvers.solver import PairTest
+from neurosee.solvers.unproved import asks_for_guard
 from neurosee.storage.folder import UNPROVED
+from neurosee.synthesis.terminal.own_set import require_proved
 
 
 class Guarding:
@@ -30,13 +33,13 @@ class Guarding:
         unproved: The steps that no guard proved, or at least one of them.
     """
 
-    def __init__(self, zone: Zone, start: Start, run_record: RunRecord) -> None:
+    def __init__(self, zone: Zone, start: Start, run_record: RunRecord, has_plant: bool) -> None:
         config, history = run_record.folder.config, run_record.recorder.history
         self._mark = run_record.folder.path / UNPROVED if isinstance(zone, Shield) else None
         self._guards: Guards | None = None
         self._reason: str | None = None
         self._supervisor: Supervisor | None = None
-        self._given_start = start is None
+        self._own_start, self._assumed = start is None, config.safe_start == "assumed"
         # A resumed run that was guarded all along has counted, and left no mark.
         self.unproved: int = history[-1].get("unproved_steps", len(run_record.journal)) if history else 0
         self.unproved = max(self.unproved, int(self._mark is not None and self._mark.exists()))
@@ -49,11 +52,15 @@ class Guarding:
             if not (config.learned.rollout and zone.bellman.recipe.uses_sets):
                 raise NoGuardError("learned.rollout or learned.recipe asks for a weaker filter")
             (guards := Guards(start, config.certified)).begin(zone)
+            if self._own_start and not self._assumed:
+                require_proved(zone.problem)
             self._guards = guards
         except NoGuardError as reason:
             if zone.problem.sensor is not None:
                 raise
             self._reason = str(reason)
+            if has_plant and asks_for_guard(zone.problem, config):
+                warnings.warn(f"no step of this run will be proved safe, since {reason}", PromiseWarning, stacklevel=2)
 
     def update(self, zone: Zone, last: bool = False) -> None:
         if self._guards is not None and isinstance(zone, Shield):
@@ -99,10 +106,14 @@ class Guarding:
 
     @property
     def promise(self) -> Guarded | None:
-        return None if self._guards is None or self.unproved else Guarded(self._given_start)
+        return None if self._guards is None or self.unproved else Guarded(self._assumed)
 
     @property
     def facts(self) -> dict[str, str]:
+        facts = {}
+        if self._own_start and (self._assumed or self._guards is not None):
+            grounds = "assumed, and not proved" if self._assumed else "its backup controller is proved safe for ever"
+            facts["safe_start"] = f"your own; {grounds}"
         if self._guards is not None and self.unproved:
-            return {"unguarded_because": f"{self.unproved} or more steps were taken where no guard had a plan"}
-        return {} if self._reason is None else {"unguarded_because": self._reason}
+            facts["unguarded_because"] = f"{self.unproved} or more steps were taken where no guard had a plan"
+        return facts if self._reason is None else facts | {"unguarded_because": self._reason}

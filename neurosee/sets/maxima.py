@@ -24,6 +24,8 @@ def _terms(value: casadi.SX, sign: int, depth: int, visits: Iterator[int]) -> li
     found = [value]
     if value.is_op(casadi.OP_FMAX) and sign > 0:
         found = terms(first) + terms(last)
+    elif value.is_op(casadi.OP_FABS) and sign > 0:
+        found = terms(first) + [-term for term in terms(first, -1)]
     elif value.is_op(casadi.OP_NEG):
         found = [-term for term in terms(first, -1)]
     elif value.is_op(casadi.OP_SQRT):

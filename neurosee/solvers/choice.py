@@ -1,13 +1,15 @@
 """The solver for a problem, on a safe start that is checked or found."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from neurosee.base.archive import Arrays
 from neurosee.base.config import Config
-from neurosee.errors import InputError, NoFeasibleZoneError
+from neurosee.errors import InputError, NoFeasibleZoneError, PromiseWarning
 from neurosee.proof.cells import obstacle_to_proof
-from neurosee.proof.sensing import can_observe, obstacle_to_observer, through_sensor
+from neurosee.proof.dynamics import NoGuardError
+from neurosee.proof.sensing import can_observe, obstacle_to_observer, require_initial, through_sensor
 from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.cells import FEW_STATES, Certificate
 from neurosee.safety.nearest_equilibrium import with_safe_start
@@ -17,8 +19,10 @@ from neurosee.solvers.certified.prover import Prover
 from neurosee.solvers.certified.solver import CertifiedSolver
 from neurosee.solvers.recovery.solver import RecoverySolver
 from neurosee.solvers.solver import Solver
+from neurosee.solvers.unproved import expects_guard, refusal
 from neurosee.synthesis.terminal.falsification import check_safe_start
-from neurosee.synthesis.terminal.finder import find_start
+from neurosee.synthesis.terminal.finder import find_start, proved_for_backup
+from neurosee.synthesis.terminal.own_set import verdict_on
 from neurosee.system.augmented import Augmented
 from neurosee.system.checks import blaming_the_form, check_functions
 from neurosee.system.problem import Problem
@@ -28,13 +32,20 @@ Start = Certificate | TerminalSet
 
 
 def check_problem(problem: Problem) -> None:
-    """Raise an InputError that says what is wrong with `problem`, as a run would before its first step."""
+    """Raise an InputError that says what is wrong with `problem`, as a run would before its first step.
+
+    Where a run would go on only under a setting that gives up a proof, a PromiseWarning says which.
+    """
     check_functions(problem)
     problem = Augmented(problem).inner
     require_sensor_usable(problem, Config())
     if problem.by_parameters or problem.backup is not None or problem.operating_point is not None:
         with _with_remarks(problem), blaming_the_form(problem):
-            _start(problem, Config())
+            start = _start(problem, Config())
+        if isinstance(start, TerminalSet):
+            require_initial(problem, start.centre)
+        if reason := refusal(problem, start, Config()):
+            warnings.warn(reason, PromiseWarning, stacklevel=2)
 
 
 def require_sensor_usable(problem: Problem, config: Config) -> None:
@@ -85,8 +96,31 @@ def _start(problem: Problem, config: Config) -> Start | None:
         except InputError as error:
             raise type(error)(f"a safe start must be given or certified, and {error}") from None
     if problem.safe_start is not None:
-        check_safe_start(problem)
+        return _own_or_proved(problem, config)
+    if config.safe_start == "assumed":
+        raise InputError("safe_start: assumed is for a safe_start and backup of your own, and this problem has none")
+    start = _found(problem, config, cells)
+    wanting = isinstance(start, TerminalSet) and not start.proved and expects_guard(problem, config)
+    if wanting and problem.n <= FEW_STATES and _may_use_cells(problem):
+        with suppress(NoFeasibleZoneError):
+            return cells()
+    return start
+
+
+def _own_or_proved(problem: Problem, config: Config) -> TerminalSet | None:
+    """None for the user's own. Where that is neither refuted nor proved, a proved one for their backup, if any."""
+    check_safe_start(problem)
+    if config.safe_start == "assumed" or not expects_guard(problem, config):
         return None
+    with suppress(NoGuardError):  # an untraced safe start can still give way
+        if (verdict := verdict_on(problem)).proved:
+            return None
+        if len(verdict.suspects):
+            check_safe_start(problem, verdict.suspects)
+    return proved_for_backup(problem)
+
+
+def _found(problem: Problem, config: Config, cells: Callable[[], Certificate]) -> Start:
     if problem.sensor is not None:
         return find_start(problem)
     if _obstacle_in(config) or not can_observe(problem):
@@ -101,8 +135,12 @@ def _start(problem: Problem, config: Config) -> Start | None:
     return find_start(through_sensor(problem))
 
 
+def _may_use_cells(problem: Problem) -> bool:
+    return problem.backup is None and problem.operating_point is None and not obstacle_to_proof(problem)
+
+
 def _read_whole(problem: Problem, cells: Callable[[], Certificate], blame: bool) -> Start:
-    may_use_cells = problem.backup is None and problem.operating_point is None and not obstacle_to_proof(problem)
+    may_use_cells = _may_use_cells(problem)
     slopes_given = problem.baseline_slope is not None and (
         problem.constraint is None or problem.constraint_slope is not None
     )

@@ -21,10 +21,13 @@ from neurosee.safety.zone import Zone
 from neurosee.solvers.certified.prover import DEFAULT_CELLS, Prover
 from neurosee.solvers.tube_guard import ENOUGH, ENOUGH_AT_LAST, Pairs, TubeGuard
 from neurosee.synthesis.guard import by_cells, by_tubes
+from neurosee.synthesis.terminal.finder import proved_for_backup
+from neurosee.synthesis.terminal.own_set import require_proved
 from neurosee.synthesis.tuning import Tuning
 from neurosee.system.problem import Problem
 
 Start = Certificate | TerminalSet | None  # None for the user's own
+ASSUMED = "assumed"  # among a run's saved choices, if the user vouched for their own safe start
 _SPARES_CELLS = 0.85  # tubes can prove most of a small zone and none of its edge, where it has to grow
 _COARSE = 16_000  # cells
 
@@ -40,8 +43,15 @@ def guard_data_of(
         return by_cells(zone.certificate, zone.sets.data)
     if not isinstance(zone, Shield):
         raise NoGuardError("no guard can be built: an exact run proves nothing between the points of its lattice")
+    saved = dict(saved or {})
+    assumed = saved.pop(ASSUMED, False)
     if saved and saved["by_cells"]:
         return Guards(start, config).by_cells(zone)
+    if start is None and not assumed:
+        try:
+            require_proved(zone.problem)
+        except NoGuardError as reason:
+            return _without_own_start(zone, config, reason)
     if saved and not retune:
         if isinstance(start, TerminalSet):
             start = TerminalSet.restore(start.problem, section("start", saved))
@@ -50,6 +60,16 @@ def guard_data_of(
     tuning = Tuning.restore(section("tuning", saved)) if saved else None
     (guards := Guards(start, config, tuning)).update(zone, last=True)
     return guards.guard_data[0]
+
+
+def _without_own_start(shield: Shield, config: CertifiedConfig, reason: NoGuardError) -> GuardData:
+    """For a finished zone whose safe start is not proved: a guard that ends in one that is, or else one on cells."""
+    if (found := proved_for_backup(shield.problem)) is not None:
+        return guard_data_of(shield, found, config)
+    try:
+        return Guards(None, config).by_cells(shield)
+    except (NoGuardError, NoFeasibleZoneError, TooLargeError) as by_cells:
+        raise NoGuardError(f"no guard can be built: by cells, {by_cells}; by tubes, {reason}") from None
 
 
 class Guards:

@@ -5,6 +5,7 @@ import numpy as np
 from neurosee.guard.guard import plan_lengths
 from neurosee.guard.kernel import Kernel
 from neurosee.proof.guard_data import GuardData
+from neurosee.proof.sensing import lacks_initial
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.safety.shield import Shield
 from neurosee.synthesis.guard import by_tubes
@@ -13,6 +14,7 @@ from neurosee.synthesis.terminal.enlargement import climbed, descended, recentre
 from neurosee.synthesis.terminal.families import enlarged
 from neurosee.synthesis.tuning import Tuning, pairs_in
 from neurosee.system.parametric import ParametricPrior
+from neurosee.system.problem import Problem
 
 _TRIES, _LAST_TRIES = 40, 200
 ENOUGH, ENOUGH_AT_LAST = 0.7, 0.95  # where tubes prove a smaller share of the zone, more is tried
@@ -46,7 +48,8 @@ class Pairs:
             rng = np.random.default_rng(0)
             self._pairs = pairs_in(self._shield, guard_data.terminal.centre, self._count, rng, gentle)
         if not any(each is guard_data for each, _ in self._found):
-            lengths, weight = plan_lengths(guard_data, *self._pairs), 1 if _can_begin(guard_data) else 1e-3
+            lengths = plan_lengths(guard_data, *self._pairs)
+            weight = 1 if _can_begin(guard_data, self._shield.problem) else 1e-3
             figures = weight * float((lengths > 0).mean()), weight * float(scores_of(guard_data, lengths).mean())
             self._found.append((guard_data, figures))
         return next(found for each, found in self._found if each is guard_data)
@@ -81,7 +84,7 @@ class TubeGuard:
                 guard_data, self.tuning, self.start = other, tuning, larger
         if last and isinstance(shield.problem.prior, ParametricPrior) and shield.problem.lipschitz is None:
             other, tuning = by_tubes(shield, self.start, self.tuning, simplify=True)
-            if _can_begin(other):
+            if _can_begin(other, shield.problem):
                 guard_data, self.tuning = other, tuning
         return guard_data
 
@@ -123,10 +126,10 @@ class TubeGuard:
         return start, best
 
 
-def _can_begin(guard_data: GuardData) -> bool:
+def _can_begin(guard_data: GuardData, problem: Problem) -> bool:
     """With a sensor, whether a reset in the middle of `initial` has a plan. A guard without one is of little use."""
     sensing, (low, high) = guard_data.sensing, guard_data.sensing.initial.T
-    if not len(sensing.error):
+    if not len(sensing.error) or lacks_initial(problem):
         return True
     x = np.where(np.isfinite(high - low), sensing.initial.clip(-1e300, 1e300).mean(1), guard_data.terminal.centre)
     return Kernel(guard_data).reset(sensing.sensor(x[None])[0])

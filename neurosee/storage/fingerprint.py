@@ -109,7 +109,14 @@ def in_saved_workspace(problem: Problem, arrays: Arrays) -> Problem:
 
 
 def require_same(problem: Problem, arrays: Arrays, folder: Path) -> None:
-    """Raise a StorageError that names an argument which is not what it was when `arrays` were saved."""
+    """Raise a StorageError that names an argument which is not what it was when `arrays` were saved.
+
+    An `initial` may be stated where none was: only a guard's resets depend on it, and those are proved as they come.
+    """
+    if not section("fingerprint.initial", arrays):
+        arrays = arrays | prefixed(
+            "fingerprint.initial", _parts(problem, "initial", arrays["probe_x"], arrays["probe_u"])
+        )
     if what := change_in(problem, arrays):
         raise StorageError(
             f"the run in {folder} was made for another problem: there is a change in its {what}. "

@@ -21,6 +21,7 @@ from neurosee.proof.dynamics import (
 )
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.guard_data import Cells, Equilibria, GuardData, Policies, Sensing, TerminalData
+from neurosee.proof.sensing import anywhere
 from neurosee.proof.terminal.family import Role
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.safety.cells import Certificate
@@ -32,6 +33,7 @@ from neurosee.sets.tape import Tape
 from neurosee.synthesis.estimator import settled
 from neurosee.synthesis.gains import Lqr
 from neurosee.synthesis.model_choice import cheapest_model
+from neurosee.synthesis.terminal.own_set import verdict_on
 from neurosee.synthesis.tuning import Tuning, pairs_in, tuned
 from neurosee.synthesis.witnesses import witnesses_of
 from neurosee.system.parametric import ParametricPrior
@@ -145,7 +147,9 @@ def _given_terminal(problem: Problem) -> tuple[TerminalData, Equilibrium, np.nda
     start, backup = program_of(problem, "safe_start"), program_of(problem, "backup")
     gain = slopes(lambda x: backup_action(problem, x), centre[None], 1e-3 * problem.state_range)[0]
     terminal = TerminalData(start, centre, np.eye(n), np.zeros(n, np.int64), backup)
-    if problem.stated.scene and _is_clear(problem, family := within_safe_start(problem, start, centre)):
+    # Under another scene only a box about the set is known to be clear, so the backup may not leave the set.
+    invariant = bool(problem.stated.scene) and verdict_on(problem, invariant=True).proved
+    if invariant and _is_clear(problem, family := within_safe_start(problem, start, centre)):
         terminal = terminal._replace(family=family)
     return terminal, (centre, backup_action(problem, centre[None])[0]), gain
 
@@ -184,7 +188,8 @@ def _found_terminal(problem: Problem, found: TerminalSet) -> tuple[TerminalData,
 def _sensing(problem: Problem, found: TerminalSet | None) -> Sensing:
     if not isinstance(found, ObservedSet):
         return Sensing()
-    observer, initial, outer = found.observer, found.initial.copy(), problem.outer
+    observer, outer = found.observer, problem.outer
+    initial = anywhere(problem) if problem.initial is None else problem.initial.copy()
     first_value = outer.n + outer.actuator.kept * outer.m  # pair constraints have none before the first step
     initial[first_value:] = found.centre[first_value:, None]
     return sensing_of(problem, initial)._replace(

@@ -68,8 +68,8 @@ class Problem(Picklable):
         action_change: For each action, the most that a command may differ from the one before.
         pair_constraint: `h(x, u)`, as `constraint`, but of a state and the action that has effect in it.
         sensor: What is read, where that is not the whole state. Plants, explorers and guards then deal in readings.
-        initial: With a sensor, (low, high) for each state: where the plant may be at a reset. By default it is in the
-            safe start.
+        initial: With a sensor, (low, high) for each state: where the plant may be at a reset. It is needed unless one
+            reading fixes every state.
         signals: A `Signal` for each value that the world moves. The model and `constraint` take them by name.
         scene: Values that `constraint` takes by name, as they are in exploration. A guard can be given others.
         workspace: (low, high) for each state: the box over which the zone is learned and measured. By default it is

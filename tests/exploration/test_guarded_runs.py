@@ -40,7 +40,7 @@ def test_a_thin_band_between_the_corners_of_a_set_is_never_entered(tmp_path):
     )
     run = neurosee.explore(problem, SimulatedPlant(problem, real), tmp_path, **SILENT | {"learned.rounds": 6})
     assert run.summary["violations"] == 0 and run.summary["steps"] > 800
-    assert PROVED in run.promise and "your safe start" in run.promise
+    assert PROVED in run.promise and "your safe start" not in run.promise
     assert run.transitions.x[:, 0].max() > 0.7  # it has jumped the band
 
 
@@ -71,7 +71,7 @@ def test_random_plants_with_errors_at_their_bounds_are_explored_by_proved_steps(
 @pytest.mark.parametrize(
     ("changes", "settings", "cause"),
     [
-        ({"constraint": lambda x: erf(x[:, 0]) - 0.9}, {}, "not proved"),
+        ({"prior": NominalPrior(lambda x, u: cart_step(x, erf(u), 2), 1e-3)}, {}, "not proved"),
         ({}, {"learned.guard": False}, "learned.guard is off"),
     ],
 )

@@ -249,7 +249,7 @@ def test_what_cannot_be_proved_is_refused_with_the_reason(finished, tmp_path):
         finished("exact").guard()
     problem = short_cart(constraint=lambda x: erf(x[:, 0]) - 0.9)
     plant = neurosee.SimulatedPlant(problem, problem.prior.nominal)
-    run = neurosee.explore(problem, plant, tmp_path / "run", **TINY | {"learned.rounds": 1})
+    run = neurosee.explore(problem, plant, tmp_path / "run", **TINY | {"learned.rounds": 1, "learned.guard": False})
     with pytest.raises(neurosee.InputError, match=r"no guard can be built.*constraint cannot be traced"):
         run.export_c(tmp_path / "c")
     assert not (tmp_path / "c").exists()

@@ -26,11 +26,14 @@ _SAMPLES, _ELITE, _CHILDREN = 4000, 48, 192
 _TRIAL_STEPS = 600
 
 
-def check_safe_start(problem: Problem) -> None:
-    """The backup must keep the safe start invariant against the prior's boxes; or, `by_parameters`, be safe from it."""
+def check_safe_start(problem: Problem, suspects: np.ndarray | None = None) -> None:
+    """The backup must keep the safe start invariant against the prior's boxes; or, `by_parameters`, be safe from it.
+
+    `suspects` are states of it at which a proof has failed.
+    """
     rng = np.random.default_rng(0)
     x = sample_safe_start(problem, _SAMPLES, rng)
-    x = np.concatenate([x, edge_of_safe_start(problem, x, rng)])
+    x = np.concatenate([x, edge_of_safe_start(problem, x, rng), x[:0] if suspects is None else suspects])
     tried = np.concatenate([x, _climbed(problem, x, nearness(problem, 0), 40, rng)])
     if (bad := problem.violated(tried)).any():
         raise InputError(f"the safe start holds a state that breaks the constraint: x={show(tried[bad.argmax()])}")

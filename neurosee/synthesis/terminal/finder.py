@@ -1,6 +1,7 @@
 """A safe start for a problem that has none, or what is to blame if there is none."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -41,6 +42,14 @@ def find_start(problem: Problem, blame: bool = True) -> TerminalSet:
     if not blame:
         raise NoFeasibleZoneError("no safe start")
     raise blamed(problem, first.centre, partial(_has_start, first))
+
+
+def proved_for_backup(problem: Problem) -> TerminalSet | None:
+    """In place of the user's own safe start: the one that their backup alone would be given, if that is proved."""
+    with suppress(NoFeasibleZoneError):
+        if (found := find_start(problem.replace(prior=problem.prior, safe_start=None), blame=False)).proved:
+            return found
+    return None
 
 
 def _candidates(problem: Problem) -> Iterator[Family]:

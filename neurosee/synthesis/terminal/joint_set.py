@@ -7,13 +7,11 @@ import numpy as np
 from neurosee.proof.terminal.linear_loops import ClosedLoop
 from neurosee.sets.cut_ellipsoids import CutEllipsoids
 from neurosee.sets.ellipsoids import Product, about_zonotope
-from neurosee.system.problem import Problem
 
 # Factors on the settled set's ellipsoids and on the roomiest. They are tried in turn, until few enough slabs will do.
 _SIZES = ((4, 1), (3, 1), (2.2, 1), (1.6, 1), (1.2, 0.9), (0.8, 0.7), (0.5, 0.5))
 _SLABS_EACH = 24  # at most, for each of the loop's states
 _INSET = 0.93  # a slab lies within its face by this factor, so that it stands for the faces near that one too
-_AT_RESET = 0.5  # of the set's size: the share that a default `initial` takes
 
 
 def settled_set(loop: ClosedLoop, scale: np.ndarray, steps: int) -> np.ndarray:
@@ -66,12 +64,3 @@ def known_states(
         held = product.about(np.hstack([moved / unit[:, None], 1e-5 * np.eye(len(unit))]))
         product = Product(product.shape + 4 * held.shape, product.groups)
     return (1 + 1e-6) * product.root / unit[:, None], product.groups
-
-
-def default_initial(problem: Problem, centre: np.ndarray, joint: CutEllipsoids) -> np.ndarray:
-    """A state that is read may be anywhere. The others are so near the equilibrium that the backup can take over."""
-    n, hidden = problem.n, ~np.isin(np.arange(problem.n), problem.readout.state)
-    fellows = joint.groups[:n] @ (hidden @ joint.groups[:n])
-    weight = np.maximum(np.linalg.norm(joint.root[:n], axis=1), np.abs(joint.slabs[:, :n]).max(0, initial=0))
-    half = np.where(hidden, _AT_RESET / np.maximum(fellows, 1) / weight, np.inf)
-    return np.column_stack([centre - half, centre + half])

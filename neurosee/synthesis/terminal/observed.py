@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 
+from neurosee.proof.sensing import anywhere
 from neurosee.proof.terminal.check import checked
 from neurosee.proof.terminal.observed_loop import Compensator, ObservedLoops
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
@@ -12,7 +13,7 @@ from neurosee.proof.terminal.tube import Tube
 from neurosee.synthesis.equilibrium import equilibrium_near
 from neurosee.synthesis.observers import Compensators
 from neurosee.synthesis.terminal.descent import Descent
-from neurosee.synthesis.terminal.joint_set import default_initial, joint_set, known_states
+from neurosee.synthesis.terminal.joint_set import joint_set, known_states
 from neurosee.synthesis.terminal.tubes import Tubes
 from neurosee.system.problem import Problem
 from neurosee.system.safe_start import Equilibrium
@@ -97,5 +98,5 @@ def _start(descent: Descent, tube: Tube) -> ObservedSet | None:
         observer=loop.controller.observer,
         joint=joint,
         shift=shift,
-        initial=default_initial(problem, loops.x, joint) if problem.initial is None else problem.initial,
+        initial=anywhere(problem) if problem.initial is None else problem.initial,
     )

@@ -1,0 +1,58 @@
+"""How the proof of a safe start that the user gives is tried: along which axes, and for how many steps."""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from neurosee.base.arrays import show
+from neurosee.proof.dynamics import NoGuardError, dynamics_of
+from neurosee.proof.terminal.given import GivenSet, Verdict
+from neurosee.synthesis.witnesses import witnesses_of
+from neurosee.system.problem import Problem
+from neurosee.system.safe_start import edge_of_safe_start, sample_safe_start
+from neurosee.system.transitions import Transitions
+
+_SAMPLES, _TRIED = 4000, 128
+_LONGEST = 600  # steps in which a single state has to be back
+_AT_EDGE = 0.02  # of a state's range
+
+_VERDICTS: WeakKeyDictionary[Problem, dict[bool, Verdict]] = WeakKeyDictionary()
+
+
+def verdict_on(problem: Problem, invariant: bool = False) -> Verdict:
+    """Whether its backup is safe for ever from its safe start; or even keeps that `invariant`. Raises NoGuardError."""
+    known = _VERDICTS.setdefault(problem, {})
+    if invariant not in known:
+        known[invariant] = _tried(problem, invariant)
+    return known[invariant]
+
+
+def require_proved(problem: Problem) -> None:
+    """Raise NoGuardError unless a guard's plans may end in the safe start of `problem`."""
+    if not (verdict := verdict_on(problem)).proved:
+        where = f" from about x={show(verdict.suspects[0, : problem.stated.n])}" if len(verdict.suspects) else ""
+        raise NoGuardError(
+            f"your safe start is not proved: the backup could not be shown to lead safely back into it{where}. "
+            "Change them, or leave them out so that they are found; or vouch for them, with `safe_start: assumed`"
+        )
+
+
+def _tried(problem: Problem, invariant: bool) -> Verdict:
+    given = GivenSet(problem, dynamics_of(problem, witnesses_of(problem, Transitions.empty(problem.n, problem.m))))
+    rng = np.random.default_rng(0)
+    x = sample_safe_start(problem, _SAMPLES, rng)
+    edge = edge_of_safe_start(problem, x[:_TRIED], rng)
+    steps = given.returns(edge, np.empty((problem.n, 0)), 1 if invariant else _LONGEST)
+    if not steps.all():
+        return Verdict(False, edge[steps == 0])
+    return given.cover(_axes(problem, x), 1 if invariant else 32 + 2 * steps.max())
+
+
+def _axes(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """In these the samples are round. A state whose limits they reach keeps its own, so that boxes end there too."""
+    x = (x - problem.state_low) / problem.state_range
+    inner = (x.min(0) > _AT_EDGE) & (x.max(0) < 1 - _AT_EDGE)
+    spread = np.atleast_2d(np.cov(x.T)) * (np.outer(inner, inner) | np.eye(problem.n, dtype=bool))
+    # A quadratic form is most often written by its Cholesky factor, and is then bounded best along these.
+    root = np.linalg.cholesky(np.linalg.inv(spread + 1e-14 * np.eye(problem.n)))
+    return problem.state_range[:, None] * np.linalg.inv(root).T
