@@ -113,7 +113,7 @@ def require_same(problem: Problem, arrays: Arrays, folder: Path) -> None:
 
     An `initial` may be stated where none was: only a guard's resets depend on it, and those are proved as they come.
     """
-    if not section("fingerprint.initial", arrays):
+    if problem.sensor is not None and not section("fingerprint.initial", arrays):
         arrays = arrays | prefixed(
             "fingerprint.initial", _parts(problem, "initial", arrays["probe_x"], arrays["probe_u"])
         )

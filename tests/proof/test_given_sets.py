@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import neurosee
-from neurosee import NominalPrior, ParametricPrior, Problem
+from neurosee import NominalPrior, Ode, ParametricPrior, Problem
 from neurosee.synthesis.terminal.own_set import verdict_on
 
 
@@ -76,6 +76,18 @@ def test_a_set_that_the_backup_leaves_is_proved_but_is_not_invariant():
     problem = line(backup=lambda x: np.maximum(-2 * x, 1 - 100 * np.abs(x - 0.45)), constraint=lambda x: x[:, 0] - 0.6)
     assert verdict_on(problem).proved
     assert not verdict_on(problem, invariant=True).proved
+
+
+@pytest.mark.parametrize(("post", "proved"), [(0.9, True), (0.45, False)])
+def test_an_ode_may_not_pass_through_a_post_between_two_samples(post, proved):
+    """The backup takes each of two patches to the middle of the other in one step."""
+    changes = {
+        "constraint": lambda x: 0.01 - np.abs(x[:, 0] - post),
+        "safe_start": lambda x: np.abs(np.abs(x[:, 0] - 0.45) - 0.2) - 0.05,
+        "backup": lambda x: 0.45 - 0.2 * np.tanh(100 * (x - 0.45)) - x,
+    }
+    assert verdict_on(line(prior=NominalPrior(lambda x, u: x + u, 1e-3), **changes)).proved
+    assert verdict_on(line(prior=NominalPrior(Ode(lambda x, u: u, 1.0), 1e-3), **changes)).proved == proved
 
 
 @pytest.mark.parametrize("seed", range(6))

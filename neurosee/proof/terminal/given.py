@@ -13,6 +13,7 @@ from typing import NamedTuple, Self
 import casadi
 import numpy as np
 
+from neurosee.proof.between import path_allowed, path_bounds
 from neurosee.proof.dynamics import NoGuardError, limits_of, program_of
 from neurosee.proof.guard_data import Dynamics
 from neurosee.sets.affine import Zonotopes, enclose
@@ -21,6 +22,7 @@ from neurosee.sets.tape import Tape
 from neurosee.system.problem import Problem
 
 _MOST_BOXES, _MOST_WORK = 200_000, 1.2e10  # the second is in operations times generators
+_PATIENCE = 0.25  # of that work, within which some box has to be done
 _FINEST = 1e-7  # of the frame's axes
 _CHUNK, _TRIED = 2048, 8  # boxes at once; centres that are followed at each halving, to see whether it can be of use
 _MEMORY = 4  # the steps whose errors keep their own generators
@@ -42,6 +44,11 @@ class _Sets(NamedTuple):
     @property
     def half(self) -> np.ndarray:
         return np.abs(self.generators).sum(2) * (1 + 1e-12)
+
+    @property
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        half = self.half
+        return self.centre - half, self.centre + half
 
     def image(self, tape: Tape) -> Zonotopes:
         return enclose(tape, self.centre, self.generators)
@@ -77,16 +84,18 @@ class GivenSet:
         problem, (low, high) = self._problem, self._problem.covered
         half = np.abs(np.linalg.inv(axes)) @ (high - low) / 2 * (1 + 1e-6)
         centres, spare = ((low + high) / 2)[None], 1e-13 * half.max()  # for the rounding of the centres
+        most_work = _PATIENCE * _MOST_WORK
         while True:
             centres = centres[self._may_meet(centres, axes * (half + spare))]
-            centres = centres[self.returns(centres, axes * (half + spare), steps) == 0]
+            done = self.returns(centres, axes * (half + spare), steps) > 0
+            centres, most_work = centres[~done], _MOST_WORK if done.any() else most_work
             if not len(centres):
                 return Verdict(True, centres)
             inside = centres[((low <= centres) & (centres <= high)).all(1) & (self._start(centres)[:, 0] <= 0)]
             tried = inside[:: len(inside) // _TRIED + 1]
             if len(lost := tried[self.returns(tried, np.empty((problem.n, 0)), steps) == 0]):
                 return Verdict(False, lost)
-            if len(centres) > _MOST_BOXES or half.max() < _FINEST or self._work > _MOST_WORK:
+            if len(centres) > _MOST_BOXES or half.max() < _FINEST or self._work > most_work:
                 return Verdict(False, tried)
             half[axis := half.argmax()] /= 2
             centres = np.concatenate([centres - axes[:, axis] * half[axis], centres + axes[:, axis] * half[axis]])
@@ -156,7 +165,7 @@ class GivenSet:
         return sets.take(rows), _Sets(table[chosen], fixed, sets.box[rows])
 
     def _next(self, sets: _Sets, actions: _Sets) -> _Sets:
-        """The next readings, as `Dynamics` and `error_bounds.py` have them."""
+        """The next readings, as `Dynamics` and `error_bounds.py` have them. NaN stands for a step that may fail."""
         dynamics, n, rows, count = self._dynamics, self._problem.n, len(sets.box), actions.generators.shape[2]
         centre = np.hstack([sets.centre, actions.centre, np.tile(dynamics.parameters, (rows, 1))])
         generators, pair = np.zeros((*centre.shape, count)), n + self._problem.m
@@ -170,11 +179,22 @@ class GivenSet:
         undefined = 0 * sets.centre.sum(1, keepdims=True)  # NaN stays so, whether or not the model reads it
         moved = _Sets(model.centre + (low + high) / 2 + undefined, model.generators + (of_low + of_high) / 2, sets.box)
         moved = moved.widened(model.error + width / 2 + dynamics.lumped)
+        if path_bounds(self._problem) is not None:
+            moved.centre[~self._allowed_between(sets, moved.widened(self._limits.noise))] = np.nan
         if self._problem.clamped.any():
             bounded = np.isfinite(moved.centre + moved.half)
             moved = moved.through(self._to_stops)
             moved = moved._replace(centre=np.where(bounded, moved.centre, np.nan))
         return moved.widened(self._limits.noise)
+
+    def _allowed_between(self, start: _Sets, end: _Sets) -> np.ndarray:
+        """Whether an `Ode` keeps the constraints on the way. `end` has the generators of `start`, and then more."""
+        change = end._replace(centre=end.centre - start.centre, generators=end.generators.copy())
+        change.generators[..., : start.generators.shape[2]] -= start.generators
+        size = np.abs(change.centre) + change.half
+        if (rows := np.isfinite(size).all(1)).any():
+            rows[rows] = path_allowed(self._problem, start.take(rows).ends, end.take(rows).ends, size[rows])
+        return rows
 
     def _reduced(self, sets: _Sets) -> _Sets:
         """The generators that a box loses least of go into one."""
