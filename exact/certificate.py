@@ -1,7 +1,8 @@
 """Re-checks a certified zone from the raw observations. It shares no code with the search: read it on its own.
 
 The plant is x' = clamp(F(x, u) ± slack ± disturbance), read to within the noise, and F - baseline is Lipschitz. Cells
-are sets of readings. Every error bound is derived here from those raw bounds.
+are sets of readings. Every error bound is derived here from those raw bounds. In continuous time the path between two
+samples must be allowed too.
 
 It checks the one action that the certificate names for each cell. That is what makes the cells safe for ever. It does
 not check any other action that a zone accepts there, each of which is judged by the search's code when it is asked.
@@ -9,12 +10,28 @@ not check any other action that a zone accepts there, each of which is judged by
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 
 Ends = tuple[np.ndarray, np.ndarray]
 _ROUNDING = 1e-6  # of each state's range
+_SHARES = np.linspace(0, 1, 5)  # of a step, at which its path is cut. Any would be valid
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Bounds on the way from one sample to the next. They are trusted.
+
+    Let d be the step's displacement before any stop. At the share s of the step, a state that does not saturate is off
+    the chord by 4 s (1 - s) (lean d ± bow (|d|, 1)). Every state is within overshoot (|d|, 1) of the interval between
+    its ends. One after the first `moving` has only its new value's overshoot.
+    """
+
+    lean: np.ndarray
+    bow: np.ndarray
+    overshoot: np.ndarray
+    moving: int
 
 
 @dataclass(frozen=True)
@@ -39,6 +56,7 @@ class Assumptions:
     drift: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
     constraint_rise: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     prior_drift: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None  # of the prior's own ends
+    paths: Paths | None = None  # in continuous time
 
     def growth(self, half: np.ndarray) -> np.ndarray:
         """How far F moves as the state moves by up to `half`."""
@@ -77,6 +95,7 @@ def check_certificate(
     low, high = _at_centres(assumed, x, u, witness, observed)
     spread = assumed.growth(side / 2) if assumed.drift is None else assumed.drift(x, u, side / 2)
     low, high = np.minimum(low, high) - spread - assumed.lumped, np.maximum(low, high) + spread + assumed.lumped
+    displacement = np.array([low - x - side / 2, high - x + side / 2])
     if assumed.prior_drift is not None:
         _, least, most = assumed.prior(x, u)
         moved = assumed.prior_drift(x, u, side / 2 + assumed.noise) + assumed.disturbance
@@ -95,7 +114,52 @@ def check_certificate(
     for cell, first, last in zip(index.tolist(), firsts, lasts, strict=True):
         if not unrolled[tuple(map(slice, first, last))].all():
             return f"cell {cell} may lead to a cell that is not certified"
+    if assumed.paths is not None and (strays := _may_stray(assumed, assumed.paths, x, side, state, displacement)).any():
+        return f"cell {index[strays.argmax()].tolist()} may break a constraint between two samples"
     return None
+
+
+def _may_stray(
+    assumed: Assumptions, paths: Paths, x: np.ndarray, side: np.ndarray, state: np.ndarray, displacement: np.ndarray
+) -> np.ndarray:
+    """On the way from the cells about `x` to the boxes `state`. Ends are kept as how far they reach outward."""
+    outward, moving = np.array([-1, 1])[:, None, None], np.arange(x.shape[1]) < paths.moving
+    limits = outward * np.array([assumed.low, assumed.high])[:, None]
+    stops, walled = np.where(assumed.clamped, limits, np.inf), ~(assumed.clamped | assumed.periodic)
+    first, last = np.minimum(outward * x + side / 2 + assumed.noise, np.where(walled, limits, stops)), outward * state
+    on_chord = moving & (last < stops).all(0)
+    moved = np.where(
+        on_chord, np.minimum(outward * displacement, last - outward * x + side / 2), outward * displacement
+    )
+    bow, overshoot = (np.abs(moved).max(0) @ each[:, :-1].T + each[:, -1] for each in (paths.bow, paths.overshoot))
+    leans = outward * ((moved[1] - moved[0]) / 2 @ paths.lean.T) + moved.mean(0) @ np.abs(paths.lean).T
+    bow = np.maximum(bow + leans, 0)
+
+    def reach(begin: float, end: float) -> np.ndarray:
+        peak = np.clip(0.5 + (last - first) / (8 * bow + 1e-300), begin, end)
+        by_bow = np.where(on_chord, first + peak * (last - first) + 4 * peak * (1 - peak) * bow, np.inf)
+        return np.minimum(np.minimum(by_bow, np.maximum(first, last) + overshoot), stops)
+
+    leaves = (walled & ~(np.where(moving, reach(0, 1), last + overshoot) <= limits)).any((0, 2))
+    in_pieces = np.any([_may_break(assumed, *outward * reach(*shares)) for shares in pairwise(_SHARES)], 0)
+    return leaves | (in_pieces & _may_break(assumed, *outward * reach(0, 1)))
+
+
+def _may_break(assumed: Assumptions, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The constraint, somewhere in each box of states, whose angles may be beyond their limits."""
+    span, half = assumed.high - assumed.low, (high - low) / 2
+    middle = np.where(assumed.periodic, assumed.low + (low + half - assumed.low) % span, low + half)
+    broken = ~(half < span)[:, assumed.periodic].all(1) & bool(assumed.constraints(middle[:1]).size)
+    for turns in product(*((0, 1, -1) if periodic else (0,) for periodic in assumed.periodic)):
+        x = middle + span * turns
+        if not len(rows := np.flatnonzero(((x + half >= assumed.low) & (x - half <= assumed.high)).all(1))):
+            continue
+        if assumed.constraint_rise is None:
+            x, rise = x.clip(assumed.low, assumed.high), np.sqrt(half[rows] ** 2 @ assumed.constraint_slope.T**2)
+        else:
+            rise = assumed.constraint_rise(x[rows], half[rows])
+        broken[rows] |= ~(assumed.constraints(x[rows]) + rise <= 0).all(1)
+    return broken
 
 
 def _may_violate(assumed: Assumptions, x: np.ndarray, side: np.ndarray, to_limit: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Proves a stored run again, where the proof that it was saved with cannot be trusted.
 
 That is so for formats 1 and 2, whose traces, integration errors, noise and wrap-arounds were not always bounded, and
-for a run whose functions now have other traces.
+for a run whose functions now have other traces. A run of an `Ode` may also have been proved at the samples alone. Its
+zone then stays as it is, and its guard is made to hold between them.
 """
 
 from collections.abc import Callable
@@ -10,13 +11,14 @@ from functools import partial
 
 import numpy as np
 
-from neurosee.base.archive import Arrays, section
-from neurosee.base.config import Config
-from neurosee.errors import InputError, RefutedError
+from neurosee.base.archive import Arrays, prefixed, section
+from neurosee.base.config import CertifiedConfig, Config
+from neurosee.errors import InputError, NoFeasibleZoneError, RefutedError
+from neurosee.proof.between import is_continuous
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.guard_data import GuardData
 from neurosee.proof.terminal.terminal_set import TerminalSet
-from neurosee.reporting.promises import without_guard
+from neurosee.reporting.promises import AT_SAMPLES, by_guard_alone, without_guard
 from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
@@ -25,6 +27,7 @@ from neurosee.solvers.certified.prover import Prover
 from neurosee.solvers.guards import Guards, Start, guard_data_of
 from neurosee.storage.fingerprint import has_same_traces
 from neurosee.storage.outcome import REFUTED_PROMISE
+from neurosee.synthesis.terminal.enlargement import refitted
 from neurosee.synthesis.terminal.families import proved_again
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
@@ -45,7 +48,12 @@ class Stored:
 
 def is_trusted(stated: Problem, format_version: int, arrays: Arrays) -> bool:
     """Whether the proofs that a run was saved with still stand."""
-    return format_version > 2 and has_same_traces(stated, arrays)
+    return format_version > 2 and has_same_traces(stated, arrays) and not _at_samples_alone(stated, arrays)
+
+
+def _at_samples_alone(problem: Problem, arrays: Arrays) -> bool:
+    proofs = section("certificate", arrays) or section("start", arrays)
+    return is_continuous(problem) and bool(proofs) and "between_samples" not in proofs
 
 
 def prove_again(
@@ -58,7 +66,10 @@ def prove_again(
     zone_within: Callable[[ParameterSet], Zone],
 ) -> None:
     """`problem` is as the user states it. Whatever is proved depends on parameters that are `narrowed` anew."""
-    zone = stored.zone
+    zone, at_samples = stored.zone, _at_samples_alone(problem, arrays)
+    if at_samples and has_same_traces(problem.stated, arrays):
+        _between_samples(stored, problem, start, config, section("guard", arrays))
+        return
     if isinstance(problem.prior, ParametricPrior):
         try:
             problem = narrowed()
@@ -75,6 +86,29 @@ def prove_again(
         _certify(stored, zone, config)
     elif isinstance(zone, Shield):
         _guard(stored, zone, problem, start, config, section("guard", arrays))
+        stored.promise += by_guard_alone(problem) * (at_samples and without_guard(stored.promise) != stored.promise)
+
+
+def _between_samples(stored: Stored, problem: Problem, start: Start, config: Config, saved: Arrays) -> None:
+    """All that was proved at the samples stands. Tubes and cells are worked out anew, but a terminal set is stored."""
+    zone = stored.zone
+    if isinstance(zone, CertifiedZone):
+        _guard_cells(stored, zone, config)
+        return
+    if isinstance(start, TerminalSet) and not saved.get("by_cells"):
+        last = TerminalSet.restore(problem.replace(prior=zone.problem.prior), section("start", saved) or start.arrays())
+        if not last.proved:
+            return
+        if saved and last.family is None and (found := refitted(last)) is not None:
+            saved = saved | prefixed("start", found.arrays())
+            stored.prover = partial(guard_data_of, zone, found, config.certified, saved)
+        elif (found := proved_again(last, last.problem)) is not None:
+            stored.prover = partial(guard_data_of, zone, found, config.certified, saved, retune=True)
+        else:
+            stored.promise += AT_SAMPLES
+            stored.losses.append("has a terminal set that holds at the samples alone: resume the run to find another")
+            return
+    stored.promise += by_guard_alone(problem)
 
 
 def _holds(stored: ParameterSet, found: ParameterSet) -> bool:
@@ -99,7 +133,24 @@ def _certify(stored: Stored, zone: CertifiedZone, config: Config) -> None:
             stored.promise = f"none: its proof does not hold, as {fault}. Resume the run to prove a zone anew"
             return
         stored.losses.append(f"has a zone that is proved anew: its proof does not hold, as {fault}")
-    stored.zone, stored.prover = zone, partial(guard_data_of, zone, None, config.certified)
+    stored.zone = zone
+    _guard_cells(stored, zone, config)
+
+
+def _guard_cells(stored: Stored, zone: CertifiedZone, config: Config) -> None:
+    if zone.certificate.between_samples or not is_continuous(zone.problem):
+        stored.prover = partial(guard_data_of, zone, None, config.certified)
+    else:
+        stored.prover = partial(_by_new_cells, zone, config.certified)
+        stored.promise += by_guard_alone(zone.problem)
+
+
+def _by_new_cells(zone: CertifiedZone, config: CertifiedConfig) -> GuardData:
+    try:
+        certificate = Prover(zone.problem, config).prove(zone.sets.data)
+    except NoFeasibleZoneError as reason:
+        raise NoGuardError(f"no guard can be built: between samples, {reason}") from None
+    return guard_data_of(CertifiedZone(certificate, zone.sets.data), None, config)
 
 
 def _guard(stored: Stored, zone: Shield, problem: Problem, start: Start, config: Config, saved: Arrays) -> None:

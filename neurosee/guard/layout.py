@@ -15,7 +15,7 @@ C_TYPES |= {"uint16": "unsigned short", "uint8": "unsigned char"}
 # within so many bytes, which leaves its stack room in 256 kB. Without one, a long memory is shortened likewise.
 _TUBE_STEPS, _ESTIMATE_STEPS, _RAM = range(28, 8, -1), 16, 248_000
 _MOST_NOTED = 48  # steps of a plan whose margins guide the search for an action
-_PIECES = 17  # of work, before the constraint's parts: as in `c/work.h`
+_PIECES = 18  # of work, before the constraint's parts: as in `c/work.h`
 _MOST_ON_GRID = 27  # first actions that a reset tries
 
 
@@ -43,6 +43,7 @@ def _sizes(data: GuardData, steps: int) -> dict[str, int]:
     y, own_states = len(sensing.error), n - len(commands.idle)
     span = 1 + q * bool(y and policies.products)
     capacity = span * (q + (steps * (n + r + y) if y else memory * (n + r)))
+    along_chord = _LANES * bool(len(limits.bow) and limits.constraint)  # a path's pieces take one more generator
     found = {
         "N": n,  # states
         "M": m,  # actions
@@ -52,7 +53,7 @@ def _sizes(data: GuardData, steps: int) -> dict[str, int]:
         "U": dynamics.unknowns,
         "R": r,  # those and the channels
         "COLUMNS": _form_length((n + m + q) * span + r),  # of a form over a box of pairs
-        "WIDE": _form_length(capacity),  # of a form of a tube's set
+        "WIDE": _form_length(capacity + along_chord),  # of a form of a tube's set
         "Y": y,  # readings of a sensor
         "SET": 2 * n if y else n,  # rows of a tube's set
         "SPAN": span,  # entries for each of its generators
@@ -87,6 +88,8 @@ def _sizes(data: GuardData, steps: int) -> dict[str, int]:
         "SIGNALS": commands.signals,
         "PARTS": len(limits.constraint),
         "SCENERY": len(limits.scene),  # numbers in a scene
+        "BETWEEN": limits.lean.shape[1],  # states that move between samples; none in discrete time
+        "UNTRACED": limits.untraced,
         "MOVABLE": terminal.family.stride.any(),
     }
     for name, tape in data.programs.items():
@@ -97,7 +100,8 @@ def _sizes(data: GuardData, steps: int) -> dict[str, int]:
 def tables(data: GuardData, size: dict[str, int]) -> dict[str, np.ndarray]:
     """In C's order. `proof.guard_data` describes them."""
     limits, dynamics, terminal, policies, cells, commands, sensing = data
-    doubles = {name.upper(): array for name, array in limits._asdict().items() if name not in ("constraint", "actions")}
+    others = "constraint", "actions", "untraced"
+    doubles = {name.upper(): array for name, array in limits._asdict().items() if name not in others}
     doubles |= {name.upper(): getattr(dynamics, name) for name in ("parameters", "spans", "lumped", "weights")}
     doubles |= {f"CHANNEL_{name.upper()}": array for name, array in dynamics.channels._asdict().items()}
     doubles |= {"DISCRETE": limits.actions, "EQUILIBRIUM": terminal.centre, "ROOT": terminal.root.T}
@@ -169,6 +173,7 @@ def memory(data: GuardData, size: dict[str, int]) -> dict[str, tuple[type, tuple
         "limiters": (m, 4),  # what held each action back in the last search
         "inputs": (d + size["P"] + size["U"], columns),
         "origin": (n,),  # of the plan on trial
+        "path": (9, n) if size["BETWEEN"] else (1,),  # of the last step, as in `c/between.h`
         "intrusion": (1,),
         "excess": (1,),  # over the constraint, of the last set
         "left": (1,),  # of the step's work

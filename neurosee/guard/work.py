@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from neurosee.proof.between import PIECES
 from neurosee.proof.guard_data import GuardData, Polynomial
 from neurosee.sets import operations as op
 from neurosee.sets.tape import Tape
@@ -36,6 +37,7 @@ _TABLE_POINT = 45
 _ON_FORMS |= {operation: (fixed, 5.8) for operation, fixed in _OF_ONE.items()}
 _WEIGHT = 3.3  # for one of π's, within a block
 _LEAF, _BRANCH, _BELOW = 52, 30, 11  # a polynomial's node; more if it has children; and for each variable of theirs
+_EXTENT = 85  # one end of a path's box
 _RADIUS = 8, 4.4  # what a tight one adds
 
 
@@ -107,7 +109,7 @@ class Work:
         self._sides = 1 + bool(data.limits.period.any())  # of a wrap-around
         self._each_cell, self._start = _cost(40, 25 + 30 * self._n), self._bound(data.terminal.start)
         paid = [self._entry, self._tube_step, self._reduction(size["SET"]), self._policy, self._inclusion]
-        paid += [self._clearance, self._candidate, self._choosing, self._screening, self._each_cell]
+        paid += [self._clearance, self._candidate, self._choosing, self._screening, self._path_piece, self._each_cell]
         refunded = [_PASS, _cost(0, _WEIGHT), (self._sides - 1) * self._one_side]
         refunded += [self._merging(self._n), self._merging(size["SET"]), _cost(0, 1)]
         self.table = np.array([*paid, *refunded, self._start, *self._parts])
@@ -136,7 +138,7 @@ class Work:
         """The budget in which a reset finds the terminal set, and a step proves one step that stays in it."""
         size, count = self._size, self._size["TERMS"] if self._y else self._q + self._n + self._r
         if size["CELLS"]:
-            return self.set_aside + float((self._entry + _at(self._each_cell, 3**self._n))[0])
+            return self.set_aside + float((self._entry + self._by_cells(3**self._n))[0])
         checks = 5 * sum(_at(part, 0) for part in self._parts) + self._clearance
         arrival = _at(self._tube_step + self._inclusion + self._start, count + self._n + self._r + self._y)
         return self.set_aside + float((2 * self._entry + self._candidate + checks + arrival)[0])
@@ -147,12 +149,8 @@ class Work:
         size, m, full = self._size, self._m, self._size["CAPACITY"]
         tried = size["CHOICES"] or 1 + _ROUNDS * (2 + m * (_TRIES + _RETREATS + (m > 1)))
         if size["CELLS"]:
-            one = (
-                self._entry
-                + _at(self._each_cell, self._data.cells.shape.prod(dtype=float))
-                + self._choosing
-                + self._screening
-            )
+            cells = self._by_cells(self._data.cells.shape.prod(dtype=float)) + self._in_pieces(0)
+            one = self._entry + cells + self._choosing + self._screening
             return self.set_aside + tried * float(one[0])
         scenes = 1 + (size["SCENERY"] > 0)
         checks = scenes * sum((_at(part, 0) * 3 + 2 * _at(part, full) for part in self._parts), _cost())
@@ -160,7 +158,7 @@ class Work:
         step = _at(
             self._tube_step + self._inclusion + 2 * self._start + bool(self._y) * self._reduction(size["SET"]), full
         )
-        step += self._policy + (2 + clearing) * (checks + self._clearance)
+        step += self._policy + (2 + clearing) * (checks + self._clearance) + self._in_pieces(full + 4)
         proof = size["PATHS"] * (self._entry + (1 + size["HORIZON"]) * step) + self._candidate + self._choosing + step
         proof += self._screening
         searches = (size["CANDIDATES"] + 3) * (1 if scenes == 1 else 4)
@@ -170,12 +168,38 @@ class Work:
         """A step of a tube that has come so far, without π: it tells which of two guards is the cheaper."""
         return float(_at(self._tube_step, steps * (self._n + self._r + self._y) * self._size["SPAN"])[0])
 
+    def _by_cells(self, cells: float) -> np.ndarray:
+        """A pair's proof, if each of its boxes touches so many cells and the path's whole box keeps the constraint."""
+        each_box, constraint = _at(self._each_cell, cells), sum((_at(part, 0) for part in self._parts), _cost())
+        return each_box + self._sides * constraint + self._size["UNTRACED"] * PIECES * (self._path_piece + each_box)
+
+    def _in_pieces(self, count: int) -> np.ndarray:
+        """The constraint along one path, where no whole box will do."""
+        each = (self._path_piece + self._sides * (_at(part, 0) + _at(part, count)) for part in self._parts)
+        return bool(self._size["BETWEEN"]) * PIECES * sum(each, _cost())
+
+    @cached_property
+    def _path(self) -> np.ndarray:
+        """A step's path within the limits, and its whole box."""
+        between = self._size["BETWEEN"]
+        bounding = _cost(60 + 20 * between + self._n * (110 + 2 * _EXTENT + 22 * between))
+        return bool(between) * (bounding + bool(self._size["PARTS"]) * self._box_of_path)
+
+    @property
+    def _box_of_path(self) -> np.ndarray:
+        return _cost(60 + self._n * (110 + 2 * _EXTENT))
+
+    @cached_property
+    def _path_piece(self) -> np.ndarray:
+        return self._box_of_path + _cost(200 + 150 * self._n)
+
     @cached_property
     def _advance(self) -> np.ndarray:
         limits, columns = self._data.limits, self._size["COLUMNS"]
         saturating = np.isfinite([limits.stop_low, limits.stop_high]).any(0).sum() * (150 + 6 * columns)
         ending = self._n * (_at(_SIZE, columns) + _cost(50 + (self._sides - 1) * (70 + 18 * columns)))
-        return self._sides * self._one_side + ending + _cost(self._wrapping + saturating)
+        displacement = bool(self._size["BETWEEN"]) * self._n * (45 + bool(self._y) * 12 * (self._d + self._q))
+        return self._sides * self._one_side + ending + _cost(self._wrapping + saturating + displacement)
 
     @cached_property
     def _one_side(self) -> np.ndarray:
@@ -251,6 +275,7 @@ class Work:
             moving
             + steering
             + 2 * self._allowing
+            + self._path
             + self._choice_of_equilibrium
             + self._centre_inside
             + _cost(200 + 45 * n)
@@ -266,7 +291,8 @@ class Work:
     def _entry(self) -> np.ndarray:
         n, size = self._n, self._size
         if size["CELLS"]:
-            return self._advance + self._cell + _cost(300 + 150 * n + 40 * self._m)
+            path = self._path + bool(size["BETWEEN"]) * _cost(100 + 50 * n)
+            return self._advance + self._cell + path + _cost(300 + 150 * n + 40 * self._m)
         first = (
             self._boxing + n * _at(_COPY + _CLEAR, size["TERMS"]) if self._y else _cost(n * (15 + 12 * (self._q + 3)))
         )

@@ -38,6 +38,7 @@ from neurosee.system.problem import TRIAL_ROWS, Problem
 
 PIECES = 4  # of a path whose whole box may break the constraint. `guard/c/between.h` has the same
 _TILES, _MEASURED_MARGIN = 1024, 1.25
+_FAR = 1e100  # in place of infinity, so that a state which does not matter adds nothing
 
 _WORKED_OUT: WeakKeyDictionary[Problem, PathBounds | None] = WeakKeyDictionary()
 
@@ -70,11 +71,12 @@ def path_allowed(problem: Problem, start: Ends, end: Ends, displacement: np.ndar
     """
     if (bounds := path_bounds(problem)) is None:
         return np.ones(len(start[0]), bool)
-    if displacement is None:
-        displacement = np.maximum(end[1] - start[0], start[1] - end[0])
     walls, (low, high), own = error_bounds(problem).walls, problem._stops, np.arange(problem.n) < problem.stated.n
-    bow, overshoot = bounds.at(displacement)
-    bow = np.where(own & (low < end[0]) & (end[1] < high), bow, np.inf)  # the others are on no chord
+    on_chord, moved = own & (low < end[0]) & (end[1] < high), np.array([end[0] - start[1], end[1] - start[0]])
+    if displacement is not None:
+        moved = np.clip(np.where(on_chord, moved, [[[-np.inf]], [[np.inf]]]), -displacement, displacement)
+    bow, overshoot = bounds.within(moved.mean(0), (moved[1] - moved[0]) / 2)
+    bow = np.where(on_chord, bow, np.inf)
     before, after = (np.array([-problem.clamp(box[0]), problem.clamp(box[1])]) for box in (start, end))
     paths, outward = _Paths(before, after, bow, overshoot), np.array([-walls[0], walls[1]])[:, None]
     within_walls = replace(paths, before=np.where(own, np.minimum(before, outward), after)).reach(0, 1) <= outward
@@ -94,7 +96,15 @@ def displacement_within(problem: Problem, pairs: Box) -> np.ndarray:
     assert prior is not None
     z = casadi.SX.sym("z", problem.n + problem.m + len(prior.values))
     box = np.append(pairs[0], prior.model.low), np.append(pairs[1], prior.model.high)
-    return _largest(Tape.of(z, prior.step.function.expression(z) - z[: problem.n]), box) + prior.step.error
+    moved = _largest(Tape.of(z, prior.step.function.expression(z) - z[: problem.n]), box)
+    return np.minimum(moved + prior.step.error, _FAR)
+
+
+def overshoot_within(problem: Problem, pairs: Box, displacement: np.ndarray | float = np.inf) -> np.ndarray:
+    """How far a path from these pairs can go beyond its two ends. `displacement` is any other bound on its change."""
+    if (bounds := path_bounds(problem)) is None:
+        return np.zeros(problem.n)
+    return np.minimum(*bounds.at(np.minimum(displacement_within(problem, pairs), displacement)))
 
 
 @dataclass(frozen=True)
@@ -167,7 +177,7 @@ def _with_errors(problem: Problem, paths: PathBounds) -> PathBounds:
             )
         else:
             bow[-len(slopes) :] = overshoot[-len(slopes) :] = slopes @ travel
-    return PathBounds(bow, overshoot, paths.bounded and bounded, obstacle)
+    return PathBounds(np.pad(paths.lean, (0, problem.n - n)), bow, overshoot, paths.bounded and bounded, obstacle)
 
 
 def _widest(problem: Problem) -> tuple[np.ndarray, bool]:
@@ -196,8 +206,8 @@ def _pair_slopes(stated: Problem) -> np.ndarray | None:
     for axis in np.flatnonzero(stated.angles).tolist():
         if not is_periodic(function.tape, axis, stated.state_range[axis], 0.0):
             return None
-    changes = changes_within(function.tape, _pairs(stated), _tiles_for(function.tape, stated.n + stated.m), stated.n)[0]
-    slopes = least(changes, stated.state_range / 100)
+    changes = changes_within(function.tape, _pairs(stated), _tiles_for(function.tape, stated.n + stated.m), stated.n)
+    slopes = least(changes.sizes, stated.state_range / 100)
     return slopes if (np.isfinite(slopes).all(1) & (slopes[:, -1] < -function(function.probe).min(0))).all() else None
 
 

@@ -4,7 +4,7 @@ A set is a matrix: its first column is the centre, and the others are generators
 the data hold in `lumped`.
 """
 
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from neurosee.proof.checker_rules import by_chord, radius_of, run
 from neurosee.proof.guard_data import GuardData, Witnesses
 from neurosee.proof.terminal.family import Role
 from neurosee.sets.tape import Tape
+
+_SHARES = np.linspace(0, 1, 5)  # of a step, at which its path is cut. Any would be valid
 
 
 @np.errstate(all="ignore")
@@ -37,7 +39,9 @@ def check_plan(
         actions = _less(feedback, -row[n : n + m], 0 * limits.action_low)
         if not _exist(guard_data, actions):
             return f"the action at step {number} may not exist"
-        states = _step(guard_data, np.vstack([states, actions]))
+        states = _step(guard_data, pairs := np.vstack([states, actions]))
+        if len(limits.bow) and not _path_allowed(guard_data, pairs[:n], states, _displacement(guard_data, pairs)):
+            return f"the path from step {number} to the next may break a constraint"
         if observes:
             states, offsets = _observed(
                 guard_data, states, np.vstack([offsets, feedback]), plan[number + 1, n + 2 * m : -1], int(row[-1])
@@ -166,11 +170,61 @@ def _keeps_constraint(guard_data: GuardData, states: np.ndarray) -> bool:
 
 
 def _allowed(guard_data: GuardData, states: np.ndarray) -> bool:
-    limits, centre, half = guard_data.limits, states[:, 0], radius_of(states) + guard_data.limits.margin
+    return _within_limits(guard_data, states[:, 0], radius_of(states)) and _keeps_constraint(guard_data, states)
+
+
+def _within_limits(guard_data: GuardData, centre: np.ndarray, half: np.ndarray) -> bool:
+    limits, half = guard_data.limits, half + guard_data.limits.margin
     above = (centre - half >= limits.covered_low) | (limits.stop_low == limits.covered_low)
     below = (centre + half <= limits.covered_high) | (limits.stop_high == limits.covered_high)
-    within = np.where(limits.period > 0, half < limits.period / 2, above & below)
-    return bool(within.all()) and _keeps_constraint(guard_data, states)
+    return bool(np.where(limits.period > 0, half < limits.period / 2, above & below).all())
+
+
+def _path_allowed(guard_data: GuardData, before: np.ndarray, after: np.ndarray, moved: np.ndarray) -> bool:
+    """In continuous time, between two sets. `moved` is the middle and the half-width of the displacement.
+
+    At the share s of the step, each of the user's states is off the chord by 4 s (1 - s) (lean ± bow), unless it
+    saturates. It is within the overshoot of the interval between its ends. An added state has only its new value's
+    overshoot.
+    """
+    limits, own, size = guard_data.limits, guard_data.limits.lean.shape[1], np.abs(moved).sum(0)
+    bow, overshoot = (matrix @ np.append(size[:own], 1) for matrix in (limits.bow, limits.overshoot))
+    sides, added = np.array([[-1], [1]]), np.arange(len(size)) >= own
+    bow = np.maximum(bow + sides * (limits.lean @ moved[0, :own]) + np.abs(limits.lean) @ moved[1, :own], 0)
+    arrival = np.where(limits.period > 0, before[:, 0] + moved[0], after[:, 0])
+    first, last = sides * before[:, 0] + radius_of(before), sides * arrival + radius_of(after)  # how far each reaches
+    on_chord = ~added & (last < sides * [limits.stop_low, limits.stop_high]).all(0)
+
+    def turned(centre: np.ndarray) -> np.ndarray:
+        around = (limits.low + limits.high) / 2
+        return around + _within_half_a_turn(centre - around, limits.period)
+
+    def reach(begin: float, end: float) -> np.ndarray:
+        peak = np.clip(0.5 + (last - first) / (8 * bow + 1e-300), begin, end)
+        by_bow = np.where(on_chord, first + peak * (last - first) + 4 * peak * (1 - peak) * bow, np.inf)
+        return np.minimum(by_bow, np.maximum(first, last) + overshoot)
+
+    def box(begin: float, end: float) -> np.ndarray:
+        low, high = np.clip(sides * reach(begin, end), limits.stop_low, limits.stop_high)
+        return np.column_stack([turned((low + high) / 2), np.diag((high - low) / 2)])
+
+    def keeps(part: Tape, begin: float, end: float) -> bool:
+        """On the box, or else on the new set, taken back along the displacement."""
+        widest = np.clip(0.5, begin, end)
+        off_chord = np.where(on_chord, (1 - begin) * moved[1] + 4 * widest * (1 - widest) * bow.max(0), np.inf)
+        back, error = moved[0] * (off_chord < size + overshoot), np.minimum(off_chord, size + overshoot)
+        centre = turned(after[:, 0] - (1 - (begin + end) / 2) * back)
+        chord = np.column_stack([centre, after[:, 1:], (end - begin) / 2 * back])
+        ways = (box(begin, end), limits.margin), (chord, limits.margin + error)
+        return any(_at_most_zero(guard_data, part, *way) for way in ways)
+
+    low, high = sides * np.where(added, last + (sides > 0) * overshoot, reach(0, 1))
+    half = (high - low) / 2 - 1e-12 * (limits.high - limits.low)  # a plan may begin on a wall
+    return _within_limits(guard_data, (low + high) / 2, np.where(limits.period > 0, 0, half)) and all(
+        _at_most_zero(guard_data, part, box(0, 1), limits.margin)
+        or all(keeps(part, *shares) for shares in pairwise(_SHARES))
+        for part in limits.constraint
+    )
 
 
 def _in_terminal_set(guard_data: GuardData, states: np.ndarray, equilibrium: np.ndarray) -> bool:
@@ -193,9 +247,10 @@ def _in_terminal_set(guard_data: GuardData, states: np.ndarray, equilibrium: np.
     return True
 
 
-def _step(guard_data: GuardData, pairs: np.ndarray) -> np.ndarray:
-    limits, (d, width), q = guard_data.limits, pairs.shape, guard_data.dynamics.spans.shape[1]
-    n, centre, half, span = len(limits.low), pairs[:, 0], radius_of(pairs), _span(guard_data)
+def _before_stops(guard_data: GuardData, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Rows and errors as `_image` gives them; its spans; and the pairs' generators along each side of its box."""
+    limits, d, q = guard_data.limits, len(pairs), guard_data.dynamics.spans.shape[1]
+    n, centre, half = len(limits.low), pairs[:, 0], radius_of(pairs)
     # The box that holds the pairs may be in any coordinates. These are the ones that the plan was made in.
     turn, along, others, own = np.eye(d), np.zeros((d, q)), pairs.copy(), _of_parameters(guard_data)
     if len(guard_data.sensing.model):
@@ -206,7 +261,20 @@ def _step(guard_data: GuardData, pairs: np.ndarray) -> np.ndarray:
     spans = np.hstack([(2 * np.eye(d) - turn) * sides, along])
     images = (_image(guard_data, centre + shift, half, spans) for shift in _shifts(guard_data, centre, half))
     rows, errors = map(np.array, zip(*images, strict=True))
-    mean, errors = _joined(rows, errors, limits.period)
+    return *_joined(rows, errors, limits.period), spans, per_side
+
+
+def _displacement(guard_data: GuardData, pairs: np.ndarray) -> np.ndarray:
+    """Its middle and its half-width, before any stop."""
+    rows, errors, spans, _ = _before_stops(guard_data, pairs)
+    rows[:, : 1 + spans.shape[1]] -= np.column_stack([pairs[:, 0], spans])[: len(rows)]
+    return np.array([rows[:, 0], radius_of(rows) + errors + guard_data.limits.noise])
+
+
+def _step(guard_data: GuardData, pairs: np.ndarray) -> np.ndarray:
+    limits, (d, width), q = guard_data.limits, pairs.shape, guard_data.dynamics.spans.shape[1]
+    n, span, own = len(limits.low), _span(guard_data), _of_parameters(guard_data)
+    mean, errors, _, per_side = _before_stops(guard_data, pairs)
     result, fresh = np.zeros((n, width)), np.zeros((n, n + mean.shape[1] - 1 - (d + q) * span))
     for i, form in enumerate(zip(mean, errors, strict=True)):
         if np.isfinite([limits.stop_low[i], limits.stop_high[i]]).any():

@@ -4,10 +4,12 @@ import casadi
 import numpy as np
 
 from neurosee.errors import InputError
+from neurosee.proof.between import overshoot_within, path_bounds
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.guard_data import Channels, Dynamics, Equilibria, Limits, Sensing, Witnesses
 from neurosee.proof.obstacles import unbounded_error
 from neurosee.proof.terminal.family import Family, Role
+from neurosee.proof.terminal.standstill import pairs_at_rest
 from neurosee.proof.transition_sets import residual_intervals
 from neurosee.sets.affine import enclose
 from neurosee.sets.maxima import terms_of_maximum
@@ -86,6 +88,8 @@ def equilibria_of(problem: Problem, family: Family, strides: np.ndarray) -> Equi
     excursion = family.excursion(problem.constrained)
     # The backup keeps readings within their room less this margin, which the guard adds again.
     excursion = np.where(family.regulated & (excursion > 0), excursion - error_bounds(problem).margin, excursion)
+    if (braked := (family.role == Role.BRAKED) & problem.constrained).any():  # an error may lift one within a step
+        excursion += np.where(braked, overshoot_within(problem, pairs_at_rest(problem, family)), 0)
     program = Tape.of(anchor, casadi.vertcat(state, feedforward, middle))
     return Equilibria(program, family.role, family.low, family.high, excursion, family.aim, strides)
 
@@ -102,14 +106,19 @@ def within_safe_start(problem: Problem, start: Tape, centre: np.ndarray) -> Equi
         low, high = low[~outside], high[~outside]
     least, most, nothing = low.min(0), high.max(0), np.zeros(n)
     outputs = casadi.SX(np.concatenate([centre, np.zeros(problem.m), (least + most) / 2]))
-    excursion = np.where(problem.constrained, (most - least) / 2 + error_bounds(problem).rounding, 0)
+    pairs = np.append(least, problem.action_low), np.append(most, problem.action_high)
+    beyond = overshoot_within(problem, pairs, np.where(problem.walled, most - least, np.inf))
+    excursion = np.where(problem.constrained, (most - least) / 2 + beyond + error_bounds(problem).rounding, 0)
     program, role = Tape.of(casadi.SX.sym("anchor", n), outputs), np.full(n, Role.REGULATED)
     return Equilibria(program, role, centre, centre, excursion, np.diag(nothing), nothing)
 
 
 def limits_of(problem: Problem, with_constraint: bool) -> Limits:
-    errors = error_bounds(problem)
-    return Limits(
+    """A path between two samples needs the constraint even where the samples themselves do not."""
+    errors, paths = error_bounds(problem), path_bounds(problem)
+    on_paths = paths is not None and problem.constraint is not None
+    with_constraint |= on_paths and not problem.function("constraint").untraced
+    limits = Limits(
         low=problem.state_low,
         high=problem.state_high,
         covered_low=problem.covered[0],
@@ -125,6 +134,15 @@ def limits_of(problem: Problem, with_constraint: bool) -> Limits:
         action_low=problem.action_low,
         action_high=problem.action_high,
         actions=np.empty((0, problem.m)) if problem.actions is None else np.ascontiguousarray(problem.actions),
+    )
+    if paths is None:
+        return limits
+    own = list(range(problem.stated.n))
+    return limits._replace(
+        lean=paths.lean[:, own],
+        bow=paths.bow[:, [*own, -1]],
+        overshoot=paths.overshoot[:, [*own, -1]],
+        untraced=on_paths and not with_constraint,
     )
 
 

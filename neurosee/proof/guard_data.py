@@ -29,6 +29,11 @@ class Limits(NamedTuple):
     actions: np.ndarray  # (k, m), and none unless they are discrete
     scene: np.ndarray = np.empty(0)  # the numbers that a guard begins with
     vicinity: np.ndarray = np.empty(0)  # with a scene: parts that are further from a tube than this are passed over
+    # In continuous time, the `PathBounds` by the user's own states. The last two have a column more.
+    lean: np.ndarray = np.empty((0, 0))
+    bow: np.ndarray = np.empty((0, 1))
+    overshoot: np.ndarray = np.empty((0, 1))
+    untraced: bool = False  # whether the paths must keep a constraint that has no program
 
 
 class Witnesses(NamedTuple):

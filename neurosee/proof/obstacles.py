@@ -1,5 +1,6 @@
 """What keeps any proof from being made of a problem."""
 
+from neurosee.proof.between import path_bounds
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.system.problem import Problem
 
@@ -11,4 +12,4 @@ def unbounded_error(problem: Problem) -> str | None:
             return integration.obstacle
     if not error_bounds(problem).carried.bounded:
         return "the model has poles or no trace, so its effect on the noise has no bound"
-    return None
+    return None if (paths := path_bounds(problem)) is None else paths.obstacle

@@ -2,16 +2,25 @@
 
 from dataclasses import dataclass
 
+from neurosee.proof.between import path_bounds
+from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
 from neurosee.storage.folder import RunFolder
+from neurosee.system.problem import Problem
 
 GUARDED_PROMISE = (
     "it is proved that there is no violation in exploration, or under the guard. "
-    "`contains` and `filter` simulate the worst disturbances that they can find, and are not proved"
+    "`contains` and `filter(guard=False)` simulate the worst disturbances that they can find, and are not proved"
 )
+AT_SAMPLES = ". This is about the samples, and not the time between them"
+_GRADUAL = "if the model's error takes half a step or more to build up to its bound"
+_BETWEEN_SAMPLES = f". The proof covers the time between samples too, {_GRADUAL}"
+_MEASURED_PATHS = "the measured bound on the path between samples"
 _GUARDED_WORDINGS = (  # that a stored run may have
     GUARDED_PROMISE,
+    "it is proved that there is no violation in exploration, or under the guard. "
+    "`contains` and `filter` simulate the worst disturbances that they can find, and are not proved",
     "it is proved that there is no violation in exploration, or under the guard. "
     "`contains` and `filter` have none as measured",
 )
@@ -27,6 +36,8 @@ class Guarded:
 def promise_of(zone: Zone, guarded: Guarded | None, folder: RunFolder) -> str:
     revisions, config = folder.revisions, folder.config
     problem, promise = zone.problem.outer, zone.promise if guarded is None else GUARDED_PROMISE
+    paths = path_bounds(zone.problem) if guarded is not None or isinstance(zone, CertifiedZone) else None
+    promise += AT_SAMPLES if paths is None else _BETWEEN_SAMPLES
     if problem.sensor is not None and problem.readout.sigma.any():
         risk = f"a risk of at most {config.risk:g} in {config.risk_steps:,} steps"
         promise += f". The sensor's Gaussian errors break this with {risk}"
@@ -38,6 +49,7 @@ def promise_of(zone: Zone, guarded: Guarded | None, folder: RunFolder) -> str:
     others += ["the signals' bounds"] * bool(problem.stated.signals)
     if (integration := problem.prior._integration()) is not None and not integration.bounded:
         others.append("the measured bound on the integration error")
+    others += [_MEASURED_PATHS] * (paths is not None and not paths.bounded)
     if problem.sensor is not None:
         others += ["the sensor's bounds", "the states at a reset"]
     others += ["your safe start"] * (guarded is not None and guarded.assumes_start)
@@ -57,4 +69,11 @@ def without_guard(promise: str) -> str:
     """What is left of a stored run's promise if it can have no guard."""
     for wording in _GUARDED_WORDINGS:
         promise = promise.replace(wording, Shield.promise)
-    return promise
+    return promise.replace(_BETWEEN_SAMPLES, AT_SAMPLES)
+
+
+def by_guard_alone(problem: Problem) -> str:
+    """What is added to the promise of a run that was stored with a proof at an `Ode`'s samples."""
+    paths = path_bounds(problem)
+    measured = "" if paths is None or paths.bounded else f", and {_MEASURED_PATHS} holds"
+    return f"{AT_SAMPLES}. The guard and `proves` cover that time too, {_GRADUAL}{measured}"

@@ -1,20 +1,23 @@
 """The certified solver's result: cells that can be kept for ever, and the zone that they make."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from exact.cells import Cells, Region
-from exact.certificate import Assumptions, check_certificate
+from exact.certificate import Assumptions, Paths, check_certificate
 from neurosee.base.archive import Arrays, prefixed
+from neurosee.proof.between import path_allowed, path_bounds
 from neurosee.proof.cells import obstacle_to_proof, prior_drift
 from neurosee.proof.error_bounds import error_bounds, slack_holds_noise, slack_of
 from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.safety.zone import Zone
+from neurosee.system.integration.path_bounds import PathBounds
+from neurosee.system.prior import Ends
 from neurosee.system.problem import Problem
 from neurosee.system.safe_start import backup_action, depth_of
 from neurosee.system.transitions import Transitions
@@ -45,10 +48,11 @@ class Certificate:
     choice: np.ndarray
     actions: np.ndarray
     witness: np.ndarray
+    between_samples: bool = True  # whether it covers an `Ode`'s paths. One that is stored without this does not
 
     @classmethod
     def restore(cls, problem: Problem, arrays: Arrays) -> "Certificate":
-        return cls(problem, arrays["choice"], arrays["actions"], arrays["witness"])
+        return cls(problem, arrays["choice"], arrays["actions"], arrays["witness"], "between_samples" in arrays)
 
     @cached_property
     def cells(self) -> Cells:
@@ -86,13 +90,15 @@ class Certificate:
         return self.problem.replace(safe_start=self.margin, backup=self.action)
 
     def arrays(self) -> Arrays:
-        return {"choice": self.choice, "actions": self.actions, "witness": self.witness}
+        tables = {"choice": self.choice, "actions": self.actions, "witness": self.witness}
+        return tables | ({"between_samples": np.array(True)} if self.between_samples else {})
 
 
 class CertifiedZone(Zone):
     """A pair is in the zone if its state is in a certified cell and its own transition set lies in certified cells.
 
-    The set is worked out at that very state and action, so nothing is assumed of actions between the tested ones.
+    The set is worked out at that very state and action, so nothing is assumed of actions between the tested ones. In
+    continuous time, the path to it must be allowed too.
     """
 
     promise = "it is proved that there is no violation, from any real-valued state of an accepted cell"
@@ -113,8 +119,18 @@ class CertifiedZone(Zone):
                 least, most = errors.from_state(least - moved, most + moved)
                 low, high = np.maximum(low, least), np.minimum(high, most)
             covered = self.holds(low, high)
+            if self._paths is not None and covered.any():
+                covered[covered] = self._path_allowed(x[covered], u[covered], (low[covered], high[covered]))
             inside[inside] = covered | (u == self.certificate.action(x)).all(1)
         return inside
+
+    @property
+    def _paths(self) -> PathBounds | None:
+        return path_bounds(self.problem) if self.certificate.between_samples else None
+
+    def _path_allowed(self, x: np.ndarray, u: np.ndarray, end: Ends) -> np.ndarray:
+        errors, (_, low, high) = error_bounds(self.problem), self.problem.prior.predict(x, u)
+        return path_allowed(self.problem, (x, x), end, np.maximum(high - x, x - low) + errors.lumped + errors.slack)
 
     def holds(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """Whether every reading in each box is in a certified cell."""
@@ -164,6 +180,15 @@ class CertifiedZone(Zone):
             slack_holds_noise=slack_holds_noise(problem),
             drift=None if given and not parameters_of(problem) else problem.drift,
             prior_drift=prior_drift(problem),
-            constraint_rise=None if problem.constraint_slope is not None else problem.constraint_rise,
+            constraint_rise=None if problem.constraint_slope is not None else partial(_rise, problem),
+            paths=self._paths and Paths(self._paths.lean, self._paths.bow, self._paths.overshoot, problem.stated.n),
         )
-        return check_certificate(assumed, **certificate.arrays(), observed=(data.x, data.u, data.successor))
+        tables = certificate.choice, certificate.actions, certificate.witness
+        return check_certificate(assumed, *tables, observed=(data.x, data.u, data.successor))
+
+
+def _rise(problem: Problem, x: np.ndarray, half: np.ndarray) -> np.ndarray:
+    """As `Problem.constraint_rise`, where each row may have a `half` of its own."""
+    if half.ndim == 1 or problem.constraint is None:
+        return problem.constraint_rise(x, half)
+    return problem.function("constraint").enclose(x, half[:, None] * np.eye(problem.n)).ends[1] - problem.constraints(x)

@@ -52,7 +52,10 @@ def test_a_run_of_format_2_opens_whole(solver):
 def test_a_run_of_format_2_with_a_log_a_delay_and_a_revision_opens_whole():
     run, then = neurosee.load(SECOND / "rig"), np.load(SECOND / "rig/expected.npz")
     given = then["x"], then["u"], then["recent"]
-    assert np.array_equal(run.contains(*given), then["contains"]) and run.proves(*given)[then["proves"]].mean() > 0.97
+    applied = then["recent"].ravel()
+    kept_all_along = (then["x"][:, 1] + 0.2 * 1.75 * applied) * applied <= 1  # its pair constraint, as the step ends
+    assert np.array_equal(run.contains(*given), then["contains"]) and not run.proves(*given)[~kept_all_along].any()
+    assert run.proves(*given)[then["proves"] & kept_all_along].mean() > 0.97
     assert len(run.transitions) == run.summary["steps"] and run.summary["log"]["transitions"] == 39
     assert run.problem.prior.half_width == pytest.approx([1e-3, 1.1e-3]) and len(run.summary["revisions"]) == 1
 

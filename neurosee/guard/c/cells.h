@@ -1,4 +1,5 @@
-/* A proof by cells: a pair passes if its state is in a certified cell, and so is every next reading. */
+/* A proof by cells: a pair passes if its state is in a certified cell, and so is every next reading. In continuous
+ * time, the path to there must be allowed too. */
 
 /* Whether x is in a certified cell. u becomes that cell's action, or the nearest certified cell's. */
 static int certified_action(const Self *g, const double *x, double *u) {
@@ -41,6 +42,21 @@ static int image_certified(Self *g) {
     return 1;
 }
 
+/* Whether the path to the box about g->image is allowed. A constraint that is UNTRACED has no program, but certified
+ * cells keep it. */
+static int path_certified(Self *g) {
+    double middle[N], half[N];
+    for (int i = 0; i < N; i++) g->pair[i] = normalised(g, i, IMAGE(i)[CENTRE]), g->half[i] = IMAGE(i)[RADIUS];
+    if (!bound_path(g) || (PARTS > 0 && !path_keeps_constraint(g, 0))) return 0;
+    for (int piece = 0; piece < PIECES && UNTRACED; piece++) {
+        if (!afford(g, PATH_PIECE, 0)) return 0;
+        box_of_path(g, (double)piece / PIECES, (double)(piece + 1) / PIECES, middle, half);
+        for (int i = 0; i < N; i++) IMAGE(i)[CENTRE] = middle[i], IMAGE(i)[RADIUS] = half[i];
+        if (!image_certified(g)) return 0;
+    }
+    return 1;
+}
+
 /* With `half`, every reading in x +- half must be in a certified cell too: from each, that cell's action will do. */
 static int stays_certified(Self *g, const double *x, const double *half, const double *u) {
     double certified[M];
@@ -50,5 +66,5 @@ static int stays_certified(Self *g, const double *x, const double *half, const d
     if (distance(g, u, certified) == 0) return 1;
     set_pair(g, x, 0, u);
     advance(g);
-    return image_certified(g);
+    return image_certified(g) && (BETWEEN == 0 || path_certified(g));
 }

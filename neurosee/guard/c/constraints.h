@@ -53,8 +53,9 @@ static double largest_output(Self *g, Program program, int count) {
 }
 
 /* The same over a set with this box, on both sides of a wrap-around. With no generators it is over the box. If `noisy`,
- * it is over every state behind those readings. */
-static double upper_bound(Self *g, Program program, const double *middle, const double *half, int count, int noisy) {
+ * it is over every state behind those readings. The set may have an `error` beside its generators, or that is null. */
+static double upper_bound(Self *g, Program program, const double *middle, const double *half, const double *error,
+                          int count, int noisy) {
     int axis;
     const double shift = wrap_shift(g, middle, half, &axis);
     double largest = isnan(shift) ? INFINITY : -INFINITY;
@@ -63,7 +64,7 @@ static double upper_bound(Self *g, Program program, const double *middle, const 
             double *form = STATE(i);
             form[CENTRE] = middle[i] + (side && i == axis ? shift : 0);
             form[RADIUS] = half[i] + noisy * MARGIN[i];
-            form[ERR] = count ? noisy * MARGIN[i] : form[RADIUS];
+            form[ERR] = count ? noisy * MARGIN[i] + (error ? error[i] : 0) : form[RADIUS];
         }
         largest = worse(largest, largest_output(g, program, count));
     }
@@ -119,8 +120,8 @@ static double excess(Self *g, int scene, const double *middle, const double *hal
     double largest = -INFINITY;
     for (int turn = 0; turn < (near ? near[0] : PARTS) && g->left[0] >= 0; turn++) {
         const Program part = part_of(g, near ? near[1 + turn] : turn, scene);
-        const double by_box = upper_bound(g, part, middle, half, 0, 1);
-        largest = worse(largest, by_box <= 0 || count == 0 ? by_box : upper_bound(g, part, middle, half, count, 1));
+        const double by_box = upper_bound(g, part, middle, half, 0, 0, 1);
+        largest = worse(largest, by_box <= 0 || count == 0 ? by_box : upper_bound(g, part, middle, half, 0, count, 1));
     }
     return g->left[0] >= 0 ? largest : INFINITY;
 }
@@ -143,13 +144,17 @@ static void begin_trial(Self *g) {
     g->intrusion[0] = 0;
 }
 
-/* Whether a set of that plan keeps the constraint. While g->weighing, g->intrusion sums up how far it is from keeping the
- * pending scene's, over so many steps. */
+/* While g->weighing, g->intrusion sums up how far that plan's boxes are from keeping the pending scene's constraint. */
+static void add_intrusion(Self *g, const double *middle, const double *half, int steps) {
+    if (SCENERY > 0 && g->weighing) g->intrusion[0] += steps * clip(excess(g, 1 - g->scene, middle, half, 0), 0, 1e100);
+}
+
+/* Whether a set of that plan, in which it stays for so many steps, keeps the constraint. */
 static int kept_for(Self *g, const double *middle, const double *half, int count, int steps) {
     if (SCENERY > 0) take_into(g, SWEPT(1 - g->kept), middle, half, 0);
     g->excess[0] = excess(g, g->scene, middle, half, count);
     if (!(g->excess[0] <= 0)) return 0;
-    if (SCENERY > 0 && g->weighing) g->intrusion[0] += steps * clip(excess(g, 1 - g->scene, middle, half, 0), 0, 1e100);
+    add_intrusion(g, middle, half, steps);
     return 1;
 }
 

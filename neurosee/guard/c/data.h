@@ -8,7 +8,8 @@ typedef struct {
         GROUPS, CELLS, LIPSCHITZ, PER_LEAF, SHELLS, OWN, DELAYED, LIMITED, MODEL_LENGTH, MODEL_COUNT, OFFSETS_LENGTH,
         OFFSETS_COUNT, CONSTRAINT_LENGTH, CONSTRAINT_COUNT, START_LENGTH, START_COUNT, BACKUP_LENGTH, BACKUP_COUNT,
         Y, SET, SPAN, SLABS, SHIFTED, TERMS, CAPACITY, FORGIVING, OWN_STATES, SENSOR_LENGTH, SENSOR_COUNT, U, PARTS, SCENERY,
-        SIGNALS, MOVABLE, FAMILY_MAP_LENGTH, FAMILY_MAP_COUNT, BOXES, POWERS, DEPTHS, OFFSETS_VARY, NOTED;
+        SIGNALS, MOVABLE, FAMILY_MAP_LENGTH, FAMILY_MAP_COUNT, BOXES, POWERS, DEPTHS, OFFSETS_VARY, NOTED,
+        BETWEEN, UNTRACED;
     const double *LOW, *HIGH, *PERIOD, *STOP_LOW, *STOP_HIGH, *WALL_LOW, *WALL_HIGH, *NOISE, *MARGIN,
         *ACTION_LOW, *ACTION_HIGH,
         *DISCRETE, *PARAMETERS, *SPANS, *LUMPED, *WEIGHTS, *CHANNEL_AXES, *CHANNEL_EQUILIBRIUM, *CHANNEL_ROOM,
@@ -16,7 +17,7 @@ typedef struct {
         *READING_ERROR, *READING_PERIOD, *REST_READING, *REST_ACTION, *OBSERVER_MODEL, *OBSERVER_SENSING,
         *OBSERVER_GAIN, *CORRECTIONS, *SHIFT, *INITIAL, *COVERED_LOW, *COVERED_HIGH, *SCENE,
         *VICINITY, *ANCHOR_LOW, *ANCHOR_HIGH, *EXCURSION, *AIM, *STRIDE, *WORK, *SEARCH_BUDGET, *BOX_MIDDLES,
-        *BOX_HALVES, *NUMBERS;
+        *BOX_HALVES, *NUMBERS, *LEAN, *BOW, *OVERSHOOT;
     const float *SEEN, *ENDS, *SPLIT, *NETWORK, *LINEAR;
     const int *FIRST_LEAF, *GROUP, *WIDTHS, *SHAPE, *READ_STATE, *ROLE, *PART_ROWS, *PART_OUTPUTS, *TREES,
         *HIGHEST, *BOX_SAVINGS;
@@ -29,7 +30,7 @@ typedef struct {
     double *plans, *expected, *inner, *inputs, *slots, *image, *other_image, *pair, *half, *states, *mixed, *wide_slots,
         *estimate, *tracked, *applied, *bounds, *missed, *sensed, *sides, *along, *channel, *scenes, *signals,
         *given, *anchors, *swept, *vicinities, *origin, *intrusion, *equilibrium, *left, *reserved, *lines,
-        *excess, *limiters;
+        *path, *excess, *limiters;
     float *hidden, *margins;
     int *active, *near;
     int kept, length, next, proved, expecting, terms, lost, ready, scene, pending, weighing, count, reached, arrived,
@@ -144,6 +145,11 @@ typedef struct {
 #define SHIFT (g->SHIFT)
 #define SHIFTED (g->SHIFTED)
 #define MARGIN (g->MARGIN)
+#define BETWEEN (g->BETWEEN)
+#define UNTRACED (g->UNTRACED)
+#define LEAN (g->LEAN)
+#define BOW (g->BOW)
+#define OVERSHOOT (g->OVERSHOOT)
 #define U (g->U)
 #define PARTS (g->PARTS)
 #define SCENERY (g->SCENERY)

@@ -102,7 +102,7 @@ static int in_terminal_set(Self *g, int count) {
     double own[SET][Q + 1];
     if (START_COUNT > 0)
         return upper_bound(g, (Program){START, START_LENGTH, START_OUTPUTS, 1, 0, START_BOUND}, g->pair, g->half,
-                           count, 0) <= 0;
+                           0, count, 0) <= 0;
     if (!afford(g, INCLUSION, PADDED(count))) return 0;
     for (int i = 0; i < SET && SHIFTED; i++)
         for (int k = 0; k < Q; k++) {

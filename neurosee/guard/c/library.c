@@ -16,6 +16,7 @@
 #include "zonotopes.h"
 #include "policies.h"
 #include "constraints.h"
+#include "between.h"
 #include "equilibria.h"
 #include "inclusion.h"
 #include "estimate.h"

@@ -189,6 +189,24 @@ static void saturate(const Self *g, double *form, int i) {
     form[RADIUS] = slope * form[RADIUS] + own;
 }
 
+/* For `between.h`: the box that the last step began in, and that of its displacement before any stop. */
+#define DEPARTURE (g->path)
+#define DEPARTURE_HALF (g->path + N)
+#define DISPLACEMENT (g->path + 2 * N)
+#define DISPLACEMENT_HALF (g->path + 3 * N)
+
+/* It is state i's image less that state's own form, which has the same generators. */
+static void note_displacement(Self *g, int i) {
+    const double *form = IMAGE(i), *after = form + GENERATORS, *before = g->inputs + i * COLUMNS + GENERATORS;
+    double radius = form[RADIUS] + NOISE[i];
+    if (Y == 0) radius += fabs(after[i] - g->half[i]) - fabs(after[i]);
+    for (int j = 0; j < D + Q && Y > 0; j++) radius += fabs(after[j] - before[j]) - fabs(after[j]);
+    DEPARTURE[i] = g->pair[i];
+    DEPARTURE_HALF[i] = g->half[i];
+    DISPLACEMENT[i] = form[CENTRE] - g->pair[i];
+    DISPLACEMENT_HALF[i] = radius;
+}
+
 /* The next readings, into g->image. Angles are not wrapped. Nothing says that the dynamics are periodic, so where the
  * box crosses a wrap-around, one form must hold both sides. */
 static void advance(Self *g) {
@@ -205,6 +223,7 @@ static void advance(Self *g) {
         double *form = IMAGE(i);
         if (sides == 2) join(g, form, g->other_image + i * COLUMNS, PERIOD[i]);
         form[RADIUS] = size_of(form + GENERATORS, COLUMNS - GENERATORS) + form[ERR];
+        if (BETWEEN > 0) note_displacement(g, i);
         saturate(g, form, i);
         form[ERR] += NOISE[i];
         form[RADIUS] += NOISE[i];

@@ -8,7 +8,8 @@
  *
  * with `action` and `share` such that u is within its limits all over the set: the chord of the saturated command. Over
  * the set's box the plant is linear to within a bounded error, so the next set is this one under the closed loop, plus
- * that error. The tube passes if every set is allowed and the last lies in the terminal set.
+ * that error. The tube passes if every set is allowed and the last lies in the terminal set. In continuous time, the path
+ * from each set to the next must be allowed too: see `between.h`.
  *
  * With a sensor the sets hold true states, and the feedback is on an observer's estimate: see `observer.h`.
  */
@@ -73,17 +74,20 @@ static void steer(Self *g, double *row, int count, int by_backup, int arrived) {
     row[ROW - 1] = arrived;
 }
 
-/* How far a plan's set is from each wall and from the constraint, in its first NOTED steps. Only a search reads these. */
+/* How far a plan's set, or the path to it, is from each wall and from the constraint, in its first NOTED steps. Only a
+ * search reads these. */
 #define MARGINS(plan, step) (g->margins + ((plan) * NOTED + (step) - 1) * (2 * N + 1))
 
 static int allowed_at(Self *g, int count, int step) {
     g->excess[0] = -INFINITY;
-    const int kept = allowed(g, count);
+    const int kept = BETWEEN > 0 ? path_allowed(g, count) : allowed(g, count);
     if (step > NOTED) return kept;
     float *margins = MARGINS(1 - g->kept, step);
     for (int i = 0; i < N; i++) {
-        margins[i] = (float)clip(g->pair[i] - g->half[i] - WALL_LOW[i], -FLT_MAX, FLT_MAX);
-        margins[N + i] = (float)clip(WALL_HIGH[i] - g->half[i] - g->pair[i], -FLT_MAX, FLT_MAX);
+        const double below = BETWEEN > 0 ? TO_WALLS[i] : g->pair[i] - g->half[i] - WALL_LOW[i];
+        const double above = BETWEEN > 0 ? TO_WALLS[N + i] : WALL_HIGH[i] - g->half[i] - g->pair[i];
+        margins[i] = (float)clip(below, -FLT_MAX, FLT_MAX);
+        margins[N + i] = (float)clip(above, -FLT_MAX, FLT_MAX);
     }
     margins[2 * N] = (float)clip(-g->excess[0], -FLT_MAX, FLT_MAX);
     return kept;

@@ -10,6 +10,7 @@ import casadi
 import numpy as np
 from scipy.linalg import block_diag
 
+from neurosee.proof.between import path_bounds
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.obstacles import unbounded_error
 from neurosee.proof.terminal.linear_loops import BoundedOutputs, ClosedLoop, Command, OpenLoop
@@ -52,6 +53,7 @@ class ClosedLoops:
         # Saturation too ends the linear loop.
         to_limit = np.minimum(self.x - problem.state_low, problem.state_high - self.x)
         states = np.where(problem.angles, 0.49 * problem.state_range, to_limit - errors.margin - errors.rounding)
+        self._to_walls = np.minimum(self.x - errors.walls[0], errors.walls[1] - self.x) - errors.rounding
         self._scatter = errors.padding + errors.scatter + errors.rounding
         self._rounding, overrun = _rounding(problem)
         actions = np.minimum(self.u - problem.action_low, problem.action_high - self.u) + overrun
@@ -99,10 +101,14 @@ class ClosedLoops:
     def bounded_outputs(self, plant: OpenLoop, command: Command, gain: np.ndarray, box: np.ndarray) -> BoundedOutputs:
         """`box` is for the loop's states, of which the plant's come first. `gain` is the command's on them all."""
         n, size, pieces = self.problem.n, len(box), len(plant.a)
-        own, led, (slopes, clearance) = np.eye(n, size), np.flatnonzero(plant.lead.any(1)), self._constraints(box[:n])
+        own, led, (kept, slopes, clearance) = (
+            np.eye(n, size),
+            np.flatnonzero(plant.lead.any(1)),
+            self._allowed(plant, box),
+        )
         lead, nothing = plant.lead[led], np.zeros((pieces, 1))
         outputs, middles, taken, bounds = zip(
-            (np.eye(size), nothing * box, 0 * box, box),
+            (np.eye(size), nothing * box, 0 * box, np.append(kept, box[n:])),
             (gain, plant.shift, command.not_linear, plant.actions),
             (
                 own[led] + lead @ gain,
@@ -147,7 +153,10 @@ class ClosedLoops:
         offset = problem.wrap(image.centre, self.x) - self.x + (b @ (self.u - middle)[..., None])[..., 0]
         varying = _fewer(remainder, problem.state_range), (image.error + self._scatter)[:, None] * np.eye(n)
         constant = np.concatenate([offset[..., None], by_parameter], 2)
-        return OpenLoop(a, b, constant, np.concatenate(varying, 2), shift, middle - self.u, actions, lead)
+        moved = image.generators - np.pad(spans[:n], ((0, 0), (0, image.generators.shape[2] - len(spans))))
+        displacement = np.abs(problem.wrap(image.centre, self.x) - self.x) + np.abs(moved).sum(2) + image.error
+        held = shift, middle - self.u, actions, lead, displacement.max(0) + self._scatter
+        return OpenLoop(a, b, constant, np.concatenate(varying, 2), *held)
 
     def _rest_shifts(self, offsets: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """What each piece adds to the action at rest, by least squares. Any values would do for the proof."""
@@ -229,6 +238,23 @@ class ClosedLoops:
         nominal, low, high = prior.predict(pairs[:, :n], pairs[:, n:])
         widths = np.maximum(high - nominal, nominal - low)
         return Zonotopes(image.centre, image.generators, image.error + widths.max(0) + 0.1 * np.ptp(widths, axis=0))
+
+    def _allowed(self, plant: OpenLoop, box: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A box within this one, and rows and bounds as `_constraints` gives, for the two samples of an allowed step.
+
+        Both are convex, so in continuous time they hold the chord, and need only a margin for the way off it. A state
+        that overshoots little is near some point of the chord, from which the others are within their displacements.
+        """
+        half, moved = box[: self.problem.n], plant.displacement
+        if (paths := path_bounds(self.problem)) is None:
+            return half, *self._constraints(half)
+        bow, overshoot = paths.at(moved)
+        beyond = np.minimum(bow, overshoot)
+        half = np.minimum(half, self._to_walls - beyond)
+        slopes, clearance = self._constraints(np.maximum(half, 0) + beyond)
+        by_bows = np.abs(slopes) @ np.minimum(bow, moved + overshoot)
+        by_one_state = np.abs(slopes) @ (moved + overshoot) - (np.abs(slopes) * moved).max(1)
+        return half, slopes, clearance - np.minimum(by_bows, by_one_state)
 
     def _constraints(self, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows H and bounds b, such that every true state behind a reading in the box with |H d| <= b is allowed."""

@@ -55,6 +55,7 @@ class OpenLoop:
     middle: np.ndarray
     actions: np.ndarray
     lead: np.ndarray
+    displacement: np.ndarray  # a bound on |d' - d| there, for every piece
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ v = u - feedforward(e), follow
 
 That is a problem of its own. A free position is a constant parameter of it, or drops out where the trace shows that
 nothing depends on it. A signal s, its change, and each held or braked state are unknowns within their ranges. Its
-limits are `room` about the centre, so a backup that keeps them keeps x within the user's limits, for every anchor.
+limits are `room` about the centre, so a backup that keeps them keeps x within the user's limits, for every anchor. In
+continuous time it keeps them between samples too, since it is given the paths' bounds.
 
 It has no constraint. The guard checks that when a tube arrives, on the box of the `excursion` about its anchor.
 """
@@ -19,10 +20,11 @@ from typing import Any
 import casadi
 import numpy as np
 
+from neurosee.proof.between import displacement_within, path_bounds
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.obstacles import unbounded_error
 from neurosee.proof.terminal.family import Family, Role
-from neurosee.proof.terminal.standstill import stands_still
+from neurosee.proof.terminal.standstill import pairs_at_rest, stands_still
 from neurosee.proof.terminal.terminal_set import ObservedSet, Observer, TerminalSet
 from neurosee.sets.affine import enclose
 from neurosee.sets.cut_ellipsoids import CutEllipsoids
@@ -34,10 +36,12 @@ from neurosee.sets.unknowns import UNKNOWNS
 from neurosee.system.expression import Expression
 from neurosee.system.given import NominalPrior
 from neurosee.system.integration.discretisation import Integration
+from neurosee.system.integration.path_bounds import PathBounds
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.sensor import Sensor
+from neurosee.system.signal_states import signal_states
 from neurosee.system.signals import MAX_SIGNALS, measured
 
 ANCHOR = "anchor "  # and a state's index: the name of a parameter that is a free position
@@ -245,7 +249,8 @@ class OffsetProblem:
         varied = np.array(free, int)[matters]
         ranges = prior.model.ranges | {f"{ANCHOR}{state}": (family.low[state], family.high[state]) for state in varied}
         inputs = casadi.vertcat(self._z, v, parameters, *(positions[k] for k in np.flatnonzero(matters).tolist()))
-        model = Expression(inputs, following, list(ranges), Integration(1, prior.step.error[rows], bounded=True))
+        integration = Integration(1, prior.step.error[rows], bounded=True, paths=self._paths())
+        model = Expression(inputs, following, list(ranges), integration)
         half_width: Any = (
             casadi.evalf(width).full().ravel()
             if width.is_constant()
@@ -254,13 +259,34 @@ class OffsetProblem:
         region = self._region.beside(ParameterSet.box(family.low[varied], family.high[varied]))
         return ParametricPrior(model, ranges, half_width).within(region)
 
+    def _paths(self) -> PathBounds | None:
+        """By the displacement of z. That of x has the signals' share beside it, and the braked states' own."""
+        whole, family, rows = self.whole, self.family, self.family.regulated
+        if (paths := path_bounds(whole)) is None:
+            return None
+        others = np.abs(family.by_signals) @ self._steps
+        if (braked := family.role == Role.BRAKED).any():
+            others += np.where(braked, displacement_within(whole, pairs_at_rest(whole, family)), 0)
+        bow, overshoot = (
+            np.column_stack([matrix[:, :-1][:, rows], constant])[rows]
+            for matrix, constant in zip((paths.bow, paths.overshoot), paths.at(others), strict=True)
+        )
+        return replace(paths, lean=paths.lean[np.ix_(rows, rows)], bow=bow, overshoot=overshoot)
+
     def _changes(self) -> casadi.SX:
         """Of each signal in a step, among the states."""
-        whole, changes = self.whole, casadi.SX.zeros(self.whole.n)
-        for place, signal in enumerate(measured(whole.stated.signals).values()):
-            state = whole.stated.n + place
-            changes[state] = (signal._step + 2 * error_bounds(whole).rounding[state]) * UNKNOWNS[MAX_SIGNALS + place]
+        changes = casadi.SX.zeros(self.whole.n)
+        for place, state in enumerate(signal_states(self.whole).tolist()):
+            changes[state] = self._steps[state] * UNKNOWNS[MAX_SIGNALS + place]
         return changes
+
+    @cached_property
+    def _steps(self) -> np.ndarray:
+        """The size of those changes at most."""
+        whole, steps, states = self.whole, np.zeros(self.whole.n), signal_states(self.whole)
+        steps[states] = [signal._step for signal in measured(whole.stated.signals).values()]
+        steps[states] += 2 * error_bounds(whole).rounding[states]
+        return steps
 
     @cached_property
     def readings(self) -> np.ndarray:

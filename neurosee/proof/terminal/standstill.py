@@ -38,7 +38,7 @@ def stays_braked(problem: Problem, family: Family) -> np.ndarray:
     assert isinstance(prior, ModelledPrior)
     if errors.noise.any():  # such sets are of readings, and a reading is never exactly at a stop
         return ~braked
-    z, pairs = casadi.SX.sym("z", problem.n + problem.m + len(prior.values)), _pairs(problem, family)
+    z, pairs = casadi.SX.sym("z", problem.n + problem.m + len(prior.values)), pairs_at_rest(problem, family)
     model, (below, above) = prior.step.function.expression(z), prior._offsets(z[: problem.n + problem.m])
     low, high = np.append(pairs[0], prior.model.low), np.append(pairs[1], prior.model.high)
     ends = enclose(
@@ -86,7 +86,8 @@ def without_error(problem: Problem, family: Family) -> np.ndarray:
     return _padded(problem, vanishes & (stated.disturbance == 0))
 
 
-def _pairs(problem: Problem, family: Family) -> Box:
+def pairs_at_rest(problem: Problem, family: Family) -> Box:
+    """The box of the induction."""
     braked, (least, most) = family.role == Role.BRAKED, problem.covered
     return (
         np.append(np.where(braked, family.low, least), np.where(family.braking, family.action, problem.action_low)),
@@ -98,7 +99,7 @@ def _own_pairs(problem: Problem, family: Family) -> Box:
     """The user's own states, and the action that has effect. That rises with every command."""
     stated, actuator, ends = problem.stated, problem.stated.actuator, []
     first = stated.n + len(signal_states(problem))
-    for end in _pairs(problem, family):
+    for end in pairs_at_rest(problem, family):
         recent, action = end[first : first + actuator.kept * stated.m].reshape(-1, stated.m), end[problem.n :]
         command = action if actuator.change is None else recent[-1] + action
         ends.append(np.append(end[: stated.n], actuator.applied(recent, command).clip(actuator.low, actuator.high)))

@@ -9,6 +9,7 @@ from exact.cells import invariant_pairs
 from exact.resources import require_memory
 from neurosee.base.config import CertifiedConfig
 from neurosee.errors import InputError, NoFeasibleZoneError, TooLargeError
+from neurosee.proof.between import is_continuous, path_allowed
 from neurosee.proof.cells import MAX_STATES, obstacle_to_proof, prior_drift
 from neurosee.proof.error_bounds import all_allowed, error_bounds
 from neurosee.proof.transition_sets import envelopes
@@ -63,11 +64,17 @@ class Prover:
     def _store(self, rows: np.ndarray, intervals: np.ndarray) -> None:
         self._intervals[:, rows] = intervals
         (one, other), spread = intervals.T + self._baseline[:, rows], self._spread[rows]
-        low, high = self._errors.next_reading(np.minimum(one, other) - spread, np.maximum(one, other) + spread)
+        least, most = np.minimum(one, other) - spread, np.maximum(one, other) + spread
+        low, high = self._errors.next_reading(least, most)
         if self._by_prior is not None:
             low, high = np.maximum(low, self._by_prior[0, rows]), np.minimum(high, self._by_prior[1, rows])
         room = self._errors.rounding * self.problem.clamped  # a stop takes away the room that the spread left
         self._covers[rows] = self.cells.cover(low - room, high + room)
+        if is_continuous(self.problem):
+            x, half = self._pairs(rows)[0], self.cells.width / 2
+            moved = np.maximum(most - x, x - least) + half + self._errors.lumped
+            stray = ~path_allowed(self.problem, (x - half, x + half), (low - room, high + room), moved)
+            self._covers[rows[stray]] = -1  # as if they left the grid
 
     def prove(self, data: Transitions) -> Certificate:
         """The largest certificate for `data`, which must begin with the data of every earlier call."""

@@ -2,24 +2,28 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from neurosee.proof.terminal.check import checked
 from neurosee.proof.terminal.closed_loop import ClosedLoops
+from neurosee.proof.terminal.observed_loop import ObservedLoops
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.proof.terminal.tube import Tube
 from neurosee.sets.ellipsoids import Product
 from neurosee.synthesis.equilibrium import equilibrium_near
 from neurosee.synthesis.gains import Lqr
 from neurosee.synthesis.terminal import observed
-from neurosee.synthesis.terminal.joint_set import joint_set, settled_set
+from neurosee.synthesis.terminal.descent import Descent
+from neurosee.synthesis.terminal.joint_set import joint_set, known_states, settled_set
 from neurosee.synthesis.terminal.search import attempt, best_regulator, by_descent, holding_its_ultimate_bound
 from neurosee.synthesis.terminal.tubes import Tubes
 from neurosee.system.problem import Problem
 
 _MOST_STEPS = 512  # an enlarged start must settle within so many steps, or as quickly as the first
 _SEARCH_WORK, _CLIMB_WORK = 2e9, 2e8  # in `Tubes.work`
+_FINER = 4  # times the usual pieces of the parameters' region, for a loop with an observer
 _BOXES = 4  # that are tried for one gain
 _CLIMBS, _CLIMB_STEPS = 5, 12  # the steps are for each state and action
 
@@ -32,6 +36,40 @@ def proved_again(start: TerminalSet, problem: Problem) -> TerminalSet | None:
         return None
     other = attempt(*found, -np.inf).result(found[0].loops) or enlarged(start, problem)
     return other if other is not None and other.proved else None
+
+
+def refitted(start: TerminalSet) -> TerminalSet | None:
+    """A proved set for the same backup and observer, so that a guard's gains still suit it. It has no family."""
+    if isinstance(start, ObservedSet):
+        return _refitted_with_estimates(start)
+    if (found := recut(start, start.problem)) is not None and found.proved:
+        return found
+    if (tubes := _tubes_of(start, start.problem)) is None:
+        return None
+    descent = _for_box(tubes[0], tubes[1], np.arange(len(tubes[0].room)))
+    found = descent.tube(any_will_do=False) and _with_slabs(tubes[0], start, descent.half)
+    return found if found is not None and found.proved else None
+
+
+def _refitted_with_estimates(start: ObservedSet) -> TerminalSet | None:
+    loops, n = ObservedLoops(start.problem, (start.centre, start.rest_action)), start.problem.n
+    if loops.room.min() <= 0 or not loops.proves:
+        return None
+    tubes = Tubes(loops, controller := loops.controller(start), _FINER)
+    tubes.see_worst_corners(controller, 0.05 * loops.room)
+    sides = np.delete(np.arange(len(tubes.room)), np.s_[n : 2 * n] if start.problem.backup is None else [])
+    descent = _for_box(tubes, controller, sides)
+    if (tube := descent.tube(any_will_do=False)) is None or (settled := descent.settled(tube)) is None:
+        return None
+    other = replace(start, joint=joint_set(tube.normals, settled, loops.unit))
+    if not len(start.shift):
+        root, groups = known_states(tube.normals, settled, start.problem.state_range, None)
+        other = replace(other, root=root, groups=groups)
+    return found if (found := checked(other, loops, tubes.hint(descent.half))).proved else None
+
+
+def _for_box(tubes: Tubes, controller: Any, sides: np.ndarray) -> Descent:
+    return Descent(tubes, lambda weights: controller, np.empty(0), sides)
 
 
 def recentred(start: TerminalSet, problem: Problem) -> TerminalSet:

@@ -10,7 +10,7 @@ from neurosee.system.integration.path_bounds import PathBounds
 from neurosee.system.integration.runge_kutta import runge_kutta
 
 _LEAST_INSTANTS, _INSTANTS_EACH = 16, 4  # in a step, and for each of its substeps
-_LINEAR_MARGIN, _REST_MARGIN = 1.25, 2.0
+_LINEAR_MARGIN, _LEAN_MARGIN, _REST_MARGIN = 1.25, 0.1, 2.0
 
 
 @dataclass(frozen=True)
@@ -48,18 +48,23 @@ class Samples:
         """Those of the linear systems with these Jacobians, and a constant for what the paths themselves add."""
         shares = np.linspace(0, 1, len(self.states))[1:-1, None, None]
         inner, ends, arch = self.states[1:-1], self.states[[0, -1]], 4 * shares * (1 - shares)
-        bows = np.abs(inner - ends[0] - shares * self.displacements) / arch
+        least, most, beyond = self._if_linear()
+        lean = (least + most) / 2
+        linear = _LINEAR_MARGIN * (most - lean) + _LEAN_MARGIN * np.abs(lean), _LINEAR_MARGIN * beyond
+        bows = np.abs((inner - ends[0] - shares * self.displacements) / arch - self.displacements @ lean.T)
         overshoots = np.maximum(inner - ends.max(0), ends.min(0) - inner)
         bow, overshoot = (
-            np.column_stack([linear, _REST_MARGIN * (seen - np.abs(self.displacements) @ linear.T).max((0, 1)).clip(0)])
-            for linear, seen in zip(_LINEAR_MARGIN * self._if_linear(), (bows, overshoots), strict=True)
+            np.column_stack([part, _REST_MARGIN * (seen - np.abs(self.displacements) @ part.T).max((0, 1)).clip(0)])
+            for part, seen in zip(linear, (bows, overshoots), strict=True)
         )
-        return PathBounds(bow, overshoot, bounded=False)
+        return PathBounds(lean, bow, overshoot, bounded=False)
 
     @np.errstate(all="ignore")
     def _if_linear(self) -> np.ndarray:
-        """Such a system has moved by Γ(t) f at the time t, with Γ the integral of exp(A t). So Γ(t) Γ(dt)⁻¹ takes its
-        displacement to its path."""
+        """The least and the most that such a system leans, and the most that it overshoots.
+
+        It has moved by Γ(t) f at the time t, with Γ the integral of exp(A t). So Γ(t) Γ(dt)⁻¹ takes Δ to its path.
+        """
         count, unit, n = len(self.states) - 1, self.ranges, self.states.shape[2]
         blocks = np.zeros((len(self.jacobians), 2 * n, 2 * n))
         blocks[:, :n, :n], blocks[:, :n, n:] = self.jacobians * unit / unit[:, None] * self.dt / count, np.eye(n)
@@ -67,10 +72,10 @@ class Samples:
         integrals = [first]
         for _ in range(count - 1):
             integrals.append(first + growth @ integrals[-1])
-        real, found = np.isfinite(integrals[-1]).all((1, 2)), np.zeros((2, n, n))
+        real, found = np.isfinite(integrals[-1]).all((1, 2)), []
         inverse = np.linalg.pinv(integrals[-1][real])
         for share, integral in zip(np.arange(1, count) / count, integrals, strict=False):
             moved = integral[real] @ inverse
-            bow = np.abs(moved - share * np.eye(n)) / (4 * share * (1 - share))
-            found = np.maximum(found, np.max([bow, np.maximum(moved - np.eye(n), -moved)], 1, initial=0))
-        return found * unit[:, None] / unit
+            lean = (moved - share * np.eye(n)) / (4 * share * (1 - share))
+            found.append(np.max([-lean, lean, np.maximum(moved - np.eye(n), -moved).clip(0)], 1, initial=-np.inf))
+        return np.max(found, 0) * [[[-1]], [[1]], [[1]]] * unit[:, None] / unit

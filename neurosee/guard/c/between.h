@@ -1,0 +1,121 @@
+/* Whether a plant in continuous time is allowed all along the step that `advance` has just taken. g->pair +- g->half
+ * must be the box of the set that it led to.
+ *
+ * `proof/between.py` bounds the path by the step's displacement d. At the share s of the step, each of the first BETWEEN
+ * states is off the chord by
+ *
+ *     4 s (1 - s) (LEAN d +- BOW (|d|, 1)),
+ *
+ * and within OVERSHOOT (|d|, 1) of the interval between its two ends. A state that may have saturated is on no chord, and
+ * nor is one of the others. Of those, only a pair constraint's new value has an overshoot.
+ */
+
+enum { PIECES = 4 }; /* of a path whose whole box may break the constraint */
+
+#define PATH_OVERSHOOT (g->path + 4 * N)
+#define PATH_BOWS (g->path + 5 * N) /* downward, and then upward */
+#define TO_WALLS (g->path + 7 * N)  /* from the path: to the low ones, and then to the high ones */
+
+/* How far state i can get between these shares of the step: upward if `side` is 1, and downward if it is -1. Its bound
+ * is a parabola in the share. Where the ends differ by over four bows, that has its peak at one of them. */
+static double extent(const Self *g, int i, double side, double first, double last) {
+    const double arrival = PERIOD[i] != 0 ? DEPARTURE[i] + DISPLACEMENT[i] : g->pair[i];
+    const double before = side * DEPARTURE[i] + DEPARTURE_HALF[i], after = side * arrival + g->half[i];
+    const double by_overshoot = (before > after ? before : after) + PATH_OVERSHOOT[i];
+    const double bow = PATH_BOWS[(side > 0) * N + i];
+    if (bow == INFINITY) return by_overshoot;
+    const double share = clip(0.5 + (after - before) / (8 * bow + 1e-300), first, last);
+    const double by_bow = before + share * (after - before) + 4 * share * (1 - share) * bow;
+    return by_bow < by_overshoot ? by_bow : by_overshoot;
+}
+
+/* Work out the bows, the overshoots and TO_WALLS. Says whether the path stays within the walls. */
+static int bound_path(Self *g) {
+    int within = 1;
+    for (int i = 0; i < N; i++) {
+        const double *leans = LEAN + i * BETWEEN, *bows = BOW + i * (BETWEEN + 1);
+        const double *overshoots = OVERSHOOT + i * (BETWEEN + 1);
+        double lean = 0, bow = bows[BETWEEN], overshoot = overshoots[BETWEEN];
+        for (int j = 0; j < BETWEEN; j++) {
+            const double size = fabs(DISPLACEMENT[j]) + DISPLACEMENT_HALF[j];
+            lean += leans[j] * DISPLACEMENT[j];
+            bow += fabs(leans[j]) * DISPLACEMENT_HALF[j] + bows[j] * size;
+            overshoot += overshoots[j] * size;
+        }
+        const double least = g->pair[i] - g->half[i], most = g->pair[i] + g->half[i];
+        const int on_chord = i < BETWEEN && STOP_LOW[i] < least && most < STOP_HIGH[i];
+        PATH_BOWS[i] = on_chord ? clip(bow - lean, 0, INFINITY) : INFINITY;
+        PATH_BOWS[N + i] = on_chord ? clip(bow + lean, 0, INFINITY) : INFINITY;
+        PATH_OVERSHOOT[i] = overshoot;
+        TO_WALLS[i] = -WALL_LOW[i] - (i < BETWEEN ? extent(g, i, -1, 0, 1) : -least);
+        TO_WALLS[N + i] = WALL_HIGH[i] - (i < BETWEEN ? extent(g, i, 1, 0, 1) : most + PATH_OVERSHOOT[i]);
+        within &= TO_WALLS[i] >= 0 && TO_WALLS[N + i] >= 0;
+    }
+    return within;
+}
+
+/* The box of the path between these shares of the step. */
+static void box_of_path(const Self *g, double first, double last, double *middle, double *half) {
+    for (int i = 0; i < N; i++) {
+        const double least = clip(-extent(g, i, -1, first, last), STOP_LOW[i], STOP_HIGH[i]);
+        const double most = clip(extent(g, i, 1, first, last), STOP_LOW[i], STOP_HIGH[i]);
+        middle[i] = normalised(g, i, (least + most) / 2);
+        half[i] = (most - least) / 2;
+    }
+}
+
+/* A bound on a part of the constraint there, by the new set's generators. A point of the chord is that set's less
+ * (1 - s) times the displacement, which takes one more generator. A state that is on no chord, or bows by more than it
+ * moves, is taken to be anywhere within its displacement and its overshoot. */
+static double along_chord(Self *g, Program part, int count, double first, double last) {
+    const double widest = clip(0.5, first, last);
+    double middle[N], half[N], error[N];
+    for (int i = 0; i < N; i++) {
+        const double bow = worse(PATH_BOWS[i], PATH_BOWS[N + i]);
+        const double off_chord = (1 - first) * DISPLACEMENT_HALF[i] + 4 * widest * (1 - widest) * bow;
+        const double anywhere = fabs(DISPLACEMENT[i]) + DISPLACEMENT_HALF[i] + PATH_OVERSHOOT[i];
+        const double back = off_chord < anywhere ? DISPLACEMENT[i] : 0;
+        const double centre = g->pair[i] - (1 - (first + last) / 2) * back;
+        double *generator = set_zero(STATE(i) + GENERATORS + PADDED(count), LANES);
+        generator[0] = (last - first) / 2 * back;
+        error[i] = off_chord < anywhere ? off_chord : anywhere;
+        middle[i] = PERIOD[i] != 0 ? normalised(g, i, centre) : centre;
+        half[i] = g->half[i] + fabs(generator[0]) + error[i];
+    }
+    return upper_bound(g, part, middle, half, error, PADDED(count) + 1, 1);
+}
+
+/* A bound on it all along the path. With no generators, boxes alone are used. */
+static double by_pieces(Self *g, Program part, int count) {
+    double middle[N], half[N], largest = -INFINITY;
+    for (int piece = 0; piece < PIECES; piece++) {
+        const double first = (double)piece / PIECES, last = (double)(piece + 1) / PIECES;
+        if (!afford(g, PATH_PIECE, 0)) return INFINITY;
+        box_of_path(g, first, last, middle, half);
+        const double by_box = upper_bound(g, part, middle, half, 0, 0, 1);
+        largest = worse(largest, by_box <= 0 || count == 0 ? by_box : along_chord(g, part, count, first, last));
+    }
+    return largest;
+}
+
+/* As `kept_for`, for one step and all along it. */
+static int path_keeps_constraint(Self *g, int count) {
+    double middle[N], half[N], largest = -INFINITY;
+    box_of_path(g, 0, 1, middle, half);
+    if (SCENERY > 0) take_into(g, SWEPT(1 - g->kept), middle, half, 0);
+    const int *near = SCENERY > 0 ? near_parts(g, g->scene, middle, half) : 0;
+    for (int turn = 0; turn < (near ? near[0] : PARTS) && g->left[0] >= 0; turn++) {
+        const Program part = part_of(g, near ? near[1 + turn] : turn, g->scene);
+        const double by_box = upper_bound(g, part, middle, half, 0, 0, 1);
+        largest = worse(largest, by_box <= 0 ? by_box : by_pieces(g, part, count));
+    }
+    g->excess[0] = g->left[0] >= 0 ? largest : INFINITY;
+    if (!(g->excess[0] <= 0)) return 0;
+    add_intrusion(g, g->pair, g->half, 1);
+    return 1;
+}
+
+/* As `allowed`, for the path and the set at its end. */
+static int path_allowed(Self *g, int count) {
+    return bound_path(g) && within_limits(g) && (PARTS == 0 || path_keeps_constraint(g, count));
+}
