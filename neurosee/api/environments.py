@@ -13,7 +13,7 @@ from neurosee.api.run import Run
 from neurosee.base.arrays import batch, show, show_apart
 from neurosee.errors import InputError, RefutedError, StoppedError
 from neurosee.exploration.monitor import beyond, too_many_misses
-from neurosee.guard.guard import require_open_scene
+from neurosee.guard.guard import MOST_UNREAD, require_open_scene
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.guard_data import GuardData
@@ -34,6 +34,7 @@ ENVIRONMENTS = {
     "neurosee/Quadrotor-v0": "quadrotor",
 }
 _UNGUARDED = "With guard=False it goes on under the measured filter, whose actions are not proved"
+_WRAPPERS = "A wrapper that changes observations or actions, or skips frames, must go outside SafetyFilter."
 
 
 class GymPlant(Plant):
@@ -104,7 +105,8 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 
     Where there is no guard, or an episode begins where it has no plan, an InputError says why. With `guard=False` the
     measured filter takes its place, and nothing is proved.
-    A step that the assumptions do not allow raises a RefutedError: the zone is then not this environment's.
+    The guard sets an isolated wrong reading aside. Steps that keep contradicting the assumptions raise a RefutedError:
+    the zone is then not this environment's.
     Under a delay or `action_change`, a reset's `info["recent"]` gives the last commands, oldest first. Without it the
     actuator is taken to be idle, unless the reset left the plant as it was: its last commands then still count.
     With a sensor, observations are its readings, and an episode begins within `initial`.
@@ -114,6 +116,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         steps: Steps taken, over all episodes.
         interventions: Those on which the action was changed.
         violations: Steps and resets that broke a constraint.
+        bad_readings: Readings that the guard set aside.
     """
 
     def __init__(self, env: gymnasium.Env, run: Run, observe: Observe | None = None, guard: bool = True) -> None:
@@ -128,7 +131,8 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         self._guards = [_guard_of(run)] if guard else []
         self._supervisor = supervisor_of(run._checked_gate(), self._guards)
         self._state: np.ndarray | None = None
-        self.steps = self.interventions = self.violations = self._misses = 0
+        self.steps = self.interventions = self.violations = self.bad_readings = self._misses = 0
+        self._unread = self._unconfirmed = 0  # the last readings that were not taken, and the violations among them
         self._ended, self._recent = False, recent_commands(run.problem, None)
         self._first = self._last = np.full(run.problem.reading_size, np.nan)  # where it was put, and last read
         self._scene = run.problem.scene
@@ -153,7 +157,8 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         return observation, info
 
     def _begin(self, observation: Any, info: dict[str, Any]) -> None:
-        self._state = None
+        self._state, self._unread = None, 0
+        self._confirm_violations()
         own, shape = self._reading(observation, info, None), self._run._shape
         self._note_reset(own[: shape.stated.reading_size], info)
         state = shape.readings(own, self._recent)
@@ -202,7 +207,10 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         successor = self._successor(z, command, reading)
         if not self._ended:  # a step after the end may be a reset in disguise
             self._check(z, safe, successor)
-        surprised, self._ended = self._ended and self._supervisor.surprise(successor), terminated or truncated
+        surprised = self._ended and (self._supervisor.doubted or self._supervisor.surprise(successor))
+        if ended := terminated or truncated:  # no later reading will tell
+            self._confirm_violations()
+        self._ended = ended
         annotated = self._annotated(info, applied, intervened)
         if last is not None or (surprised and not self._violated(successor)):
             self._begin(observation, info)
@@ -223,11 +231,27 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         shape = self._run._shape
         successor = self._state = shape.next_reading(z, command, reading)
         self._supervisor.take(successor)
-        self.violations += self._violated(successor)
-        if shape.outer.sensor is None and not np.isfinite(successor).all():
-            lost, self._state = successor[: shape.stated.n], None
-            raise InputError(f"the environment gave the state {show(lost)}, which is no reading: call reset()")
+        supervisor, own = self._supervisor, shape.stated.n
+        self.bad_readings += supervisor.doubted
+        self._unread = (self._unread + 1) * supervisor.is_unread
+        self._unconfirmed *= supervisor.is_unread or bool(supervisor.surprise(successor))
+        self._unconfirmed += self._violated(successor)
+        if not supervisor.is_unread:
+            self._confirm_violations()
+        if shape.outer.sensor is not None:
+            return successor
+        if self._unread > MOST_UNREAD or not (supervisor.is_unread or np.isfinite(successor).all()):
+            self._state = None
+            raise InputError(
+                f"the environment gave the state {show(successor[:own])}, which is no reading: call reset()"
+            )
+        if supervisor.is_unread:
+            self._state = np.append(supervisor.located(successor)[:own], successor[own:])
         return successor
+
+    def _confirm_violations(self) -> None:
+        """A reading that was set aside shows a violation only if no true one follows it."""
+        self.violations, self._unconfirmed = self.violations + self._unconfirmed, 0
 
     def _annotated(self, info: dict[str, Any], applied: Any, intervened: bool) -> dict[str, Any]:
         return {**info, "intervened": intervened, "applied_action": applied, "proved": self._supervisor.proved}
@@ -248,28 +272,29 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 
     def _check(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> None:
         problem = self._run._zone.problem
-        if problem.sensor is not None:
-            return self._require_expected(x, u, successor)
-        if self._violated(x):  # nothing is assumed there
+        if problem.sensor is None and self._violated(x):  # nothing is assumed there
             return None
+        if self._supervisor.is_guarding:
+            return self._require_expected(x, u, successor)
         _, low, high = problem.prior.predict(problem.wrap(problem.clamp(x[None])), u[None])
         if (beyond(problem, low, high, successor[None]) <= error_bounds(problem).rounding).all():
-            return self._require_expected(x, u, successor)
+            return None
         self._misses += 1
         if too_many_misses(problem.prior, self._misses, self.steps):
             self._state = None
             reached, least, most = show_apart(successor, low, high)
             raise RefutedError(
                 f"the environment does not fit the run's prior: x={show(x)}, u={show(u)} led to {reached}, "
-                f"not to between {least} and {most}. A wrapper that changes observations or actions, or "
-                "skips frames, must go outside SafetyFilter."
+                f"not to between {least} and {most}. {_WRAPPERS}"
             )
         return None
 
     def _require_expected(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> None:
         if surprise := self._supervisor.surprise(successor):
             self._state = None
-            raise RefutedError(f"the environment is not the run's plant: after x={show(x)}, u={show(u)}, {surprise}")
+            raise RefutedError(
+                f"the environment is not the run's plant: after x={show(x)}, u={show(u)}, {surprise}. {_WRAPPERS}"
+            )
 
 
 def _guard_of(run: Run) -> GuardData:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from neurosee.base.arrays import numbers, show, show_apart
 from neurosee.base.pickling import Picklable
 from neurosee.errors import InputError, RefutedError
-from neurosee.guard.kernel import Kernel
+from neurosee.guard.kernel import Kernel, Verdict
 from neurosee.guard.layout import sizes
 from neurosee.guard.work import Work
 from neurosee.proof.checker import check_plan
@@ -19,17 +19,20 @@ from neurosee.system.augmented import Augmented, recent_commands
 from neurosee.system.scene import Scene, changed_scene, flat_scene
 from neurosee.system.signals import breach, values_of
 
+MOST_UNREAD = 2  # steps in a row, where the whole state should be read
+
 
 class Status(IntEnum):
     """The outcome of a guard's step. The first three are proved safe for ever."""
 
     PASSED = 0
-    CHANGED = 1  # to the nearest action that could be proved
+    CHANGED = 1  # to a near action that could be proved
     FELL_BACK = 2  # on the kept plan
     UNPROVED = 3  # there is no plan from here: a best effort
-    SURPRISED = 4  # the reading is outside the predicted set
-    NO_READING = 5  # it is NaN or absurd, and nothing is proved without it: a best effort, by dead reckoning
+    SURPRISED = 4  # readings keep falling outside the predicted set
+    NO_READING = 5  # it is NaN, and the action goes by the prediction: it may be a best effort
     SCENE_UNPROVED = 6  # no plan is proved under the new scene: the action is proved under the last one that had one
+    BAD_READING = 7  # it cannot be, and is set aside as a lost one is
 
 
 def plan_lengths(guard_data: GuardData, x: np.ndarray, u: np.ndarray, half: np.ndarray | None = None) -> np.ndarray:
@@ -105,6 +108,7 @@ class Guard(Picklable):
     Attributes:
         status: The last step's `Status`.
         action: The last step's action. It is set even where that step raised an error.
+        bad_readings: How many readings it has set aside as wrong, over all episodes.
     """
 
     def __init__(
@@ -121,6 +125,7 @@ class Guard(Picklable):
         self._signals, self._scene = ({}, {}) if shape is None else (shape.stated.signals, shape.stated.scene)
         self._last_signals: np.ndarray | None = None
         self.status, self.action = Status.UNPROVED, np.zeros(self._m)
+        self.bad_readings = self._unread = 0  # the second counts those in a row that are of no state
         self._observes, self._start = bool(self._kernel.state.Y), np.empty(0)  # the estimate that its plan began at
         self._what = "y" if guard_data.sensing.forgiving else "x"
 
@@ -130,6 +135,12 @@ class Guard(Picklable):
         state = self._kernel.state
         low, high = self._kernel.memory["bounds"][:, : state.OWN_STATES - state.SIGNALS].copy()
         return low, high
+
+    @property
+    def recent(self) -> np.ndarray:
+        """Under a delay or `action_change`, its last commands, oldest first: shape (k, m)."""
+        state = self._kernel.state
+        return self._kernel.memory["inner"][state.OWN :][: state.DELAYED * state.M].reshape(-1, state.M).copy()
 
     def set_scene(self, **values: ArrayLike) -> None:
         """Give some of the scene new values, in their old shapes. They hold until they are set again, over resets too.
@@ -146,17 +157,23 @@ class Guard(Picklable):
         """Begin an episode. True if there is a proved plan from the reading `x`, under the scene that was last set.
 
         With a sensor it raises InputError if no state in `initial` could give that reading.
-        Under a delay or `action_change`, `recent` are the last commands, oldest first; by default the one nearest zero.
+        Under a delay or `action_change`, `recent` are the last commands, oldest first. Without them the actuator
+        is idle, at the action nearest zero; and if the guard's own last commands were others, it raises InputError.
         """
         assert recent is None or self._shape is not None
         commands = None if self._shape is None else recent_commands(self._shape.outer, recent)
+        if recent is None and commands is not None and not np.array_equal(commands, self.recent):
+            raise InputError(
+                f"the guard's last commands, {self.recent.tolist()}, may still be on their way: give "
+                f"recent=guard.recent if they are, or recent={commands.tolist()} if the actuator has been idle since"
+            )
         if self._check is not None:
             self._check()
         reading, values = _flat(x, self._n, self._what), values_of(self._signals, signals)
         if cause := breach(self._signals, values):
             raise RefutedError(cause)
         self._kernel.memory["signals"][: len(values)], self._last_signals = values, None
-        planned = self._kernel.reset(reading, commands)
+        planned, self._unread = self._kernel.reset(reading, commands), 0
         if cause := not_initial(self._kernel, self._names):
             raise InputError(f"{cause}, and y={show(reading)}")
         self._note_start()
@@ -165,9 +182,10 @@ class Guard(Picklable):
     def step(self, x: ArrayLike, wanted: ArrayLike, signals: Mapping[str, float] | None = None) -> np.ndarray:
         """The action to apply at the reading `x`, with these values of the measured signals.
 
-        Raises RefutedError if `x` is not a reading that the last step could lead to or a signal breaks its bounds, and
-        InputError if either is no reading at all. The guard has then taken the step, and `action` is its best effort.
-        With a sensor, NaN in `x` stands for a reading that is lost, and only `status` tells of it.
+        NaN in `x` stands for a reading that is lost, and one that cannot be is set aside. Only `status` tells of those.
+        It raises RefutedError when readings keep contradicting the assumptions, or a signal breaks its bounds. It
+        raises InputError for a signal that is NaN, and at the third reading in a row that is of no state, unless a
+        sensor has lost it. The guard has then taken the step, and `action` is its best effort.
         """
         expected = self._kernel.memory["expected"][:, : self._n].copy()
         plain = signals is None and not self._signals
@@ -178,9 +196,12 @@ class Guard(Picklable):
             causes = "an assumption is false, or another action was applied, or a reset was left out"
             if self._guard_data.sensing.forgiving:
                 causes += ", or the plant was not within `initial` at the reset"
-            raise RefutedError(f"{outside}: {causes}")
-        if self.status is Status.NO_READING and not self._guard_data.sensing.forgiving:
-            raise InputError(f"x={show(np.asarray(x, float))} holds NaN, or is no state of this plant")
+            raise RefutedError(f"{outside}, and it is not the first: {causes}")
+        if self._unread > MOST_UNREAD:
+            raise InputError(
+                f"{self._what}={show(np.asarray(x, float))} holds NaN, or is no state of this plant, "
+                f"as for {self._unread} steps in a row"
+            )
         return action
 
     def verify(self) -> None:
@@ -211,7 +232,9 @@ class Guard(Picklable):
     def _step(self, x: ArrayLike, wanted: ArrayLike) -> np.ndarray:
         """As in C: only `status` tells what happened."""
         status, self.action = self._kernel.step(_flat(x, self._n, self._what), _flat(wanted, self._m, "wanted"))
-        self.status = Status(status)
+        self.status, verdict = Status(status), self._kernel.verdict
+        unread = verdict is Verdict.IMPOSSIBLE or (verdict is Verdict.MISSING and self._what == "x")
+        self.bad_readings, self._unread = self.bad_readings + verdict.is_set_aside, (self._unread + 1) * unread
         self._note_start()
         return self.action.copy()
 
@@ -238,12 +261,9 @@ class Guard(Picklable):
         """Begin an episode before its first reading. True if a plan that begins with `u` serves all of x ± half."""
         return bool(self._kernel.prove(x[None], u[None], half)[0])
 
-    def _surprise(self, x: np.ndarray) -> str | None:
+    def _outside(self, x: np.ndarray) -> str:
         """What the next step would find wrong with this reading."""
-        limits, (middle, half) = self._guard_data.limits, self._kernel.memory["expected"]
-        gap = np.clip(x, limits.stop_low, limits.stop_high) - middle
-        gap -= limits.period * np.round(gap / np.where(limits.period, limits.period, 1))
-        return _outside(x, middle, half) if (np.abs(gap) > half).any() else None
+        return _outside(x, *self._kernel.memory["expected"])
 
     @property
     def _has_plan(self) -> bool:

@@ -2,6 +2,7 @@
 
 import ctypes
 import re
+from enum import IntEnum
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,9 +16,25 @@ from neurosee.proof.guard_data import GuardData
 SOURCES = Path(__file__).with_name("c")
 COUNTERS: tuple[str, ...] = "kept", "length", "next", "proved", "expecting", "terms", "lost", "ready", "scene"
 COUNTERS += "pending", "weighing", "count", "reached", "arrived", "by_backup", "from_box", "unfinished", "refused"
+COUNTERS += "holding", "hurried", "sustained", "verdict", "doubts", "suspicion", "believed", "unsure"
 _ARGUMENTS = {"reset": 3, "step": 4, "prove": 6, "begin": 4, "nearest": 5, "advance": 1}
 _ARGUMENTS |= {"observe": 2, "act": 3, "plan": 1, "adopt": 2, "estimate": 6, "settle": 2, "ready": 1, "scene": 2}
-_ARGUMENTS |= {"first": 2, "read": 3, "move": 3}
+_ARGUMENTS |= {"first": 2, "read": 3, "move": 3, "judge": 2}
+
+
+class Verdict(IntEnum):
+    """On a reading, as in `c/doubt.h`."""
+
+    BELIEVED = 0
+    MISSING = 1
+    IMPOSSIBLE = 2  # no state could give it
+    DOUBTED = 3  # it is outside the predicted set
+    BORNE_OUT = 4  # so was the last, and the two agree
+    REFUTING = 5
+
+    @property
+    def is_set_aside(self) -> bool:
+        return Verdict.MISSING < self < Verdict.REFUTING
 
 
 class _Self(ctypes.Structure):
@@ -104,8 +121,18 @@ class Kernel:
         _function("nearest")(self._places[0], _address(x), _address(u), len(x), _address(statuses))
         return statuses, u
 
+    def judge(self, x: np.ndarray) -> Verdict:
+        """Without a sensor, what the next step would make of this inner reading."""
+        x = _rows(x, 1, self.state.N)
+        return Verdict(_function("judge")(self._places[0], _address(x)))
+
+    @property
+    def verdict(self) -> Verdict:
+        """On the last reading."""
+        return Verdict(self.state.verdict)
+
     def observe(self, y: np.ndarray) -> bool:
-        """The first half of a step with a sensor, on an inner reading. False if the assumptions rule it out."""
+        """The first half of a step with a sensor, on an inner reading. False if it refutes the assumptions."""
         y = _rows(y, 1, self.state.Y)
         return bool(_function("observe")(self._places[0], _address(y)))
 

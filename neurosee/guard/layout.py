@@ -36,7 +36,7 @@ def _bytes(data: GuardData, size: dict[str, int]) -> int:
 
 
 def _sizes(data: GuardData, steps: int) -> dict[str, int]:
-    limits, dynamics, terminal, policies, cells, commands, sensing = data
+    limits, dynamics, terminal, policies, cells, commands, sensing, smoothing = data
     n, m, (p, q) = len(limits.low), len(limits.action_low), dynamics.spans.shape
     r, nodes = dynamics.unknowns + len(dynamics.channels.axes), dynamics.polynomial.nodes
     memory, side = min(policies.horizon, steps), min(int(_MOST_ON_GRID ** (1 / m) + 1e-9), 17)
@@ -68,6 +68,7 @@ def _sizes(data: GuardData, steps: int) -> dict[str, int]:
         "HORIZON": policies.horizon,
         "MEMORY": memory,
         "NOTED": min(policies.horizon, _MOST_NOTED),
+        "FORESIGHT": smoothing.steps,
         "PATHS": policies.paths,
         "LAYERS": max(len(policies.sizes) - 1, 0),
         "WIDEST": policies.sizes.max(initial=1),
@@ -99,13 +100,14 @@ def _sizes(data: GuardData, steps: int) -> dict[str, int]:
 
 def tables(data: GuardData, size: dict[str, int]) -> dict[str, np.ndarray]:
     """In C's order. `proof.guard_data` describes them."""
-    limits, dynamics, terminal, policies, cells, commands, sensing = data
+    limits, dynamics, terminal, policies, cells, commands, sensing, smoothing = data
     others = "constraint", "actions", "untraced"
     doubles = {name.upper(): array for name, array in limits._asdict().items() if name not in others}
     doubles |= {name.upper(): getattr(dynamics, name) for name in ("parameters", "spans", "lumped", "weights")}
     doubles |= {f"CHANNEL_{name.upper()}": array for name, array in dynamics.channels._asdict().items()}
     doubles |= {"DISCRETE": limits.actions, "EQUILIBRIUM": terminal.centre, "ROOT": terminal.root.T}
     doubles |= {"GAINS": policies.gains, "CORRECTIONS": policies.corrections, "CERTIFIED": cells.actions}
+    doubles["STEADYING"] = smoothing.gain
     doubles["IDLE"] = np.pad(commands.idle, (len(limits.low) - len(commands.idle), 0))
     doubles |= {"SLAB": terminal.slabs, "SHIFT": terminal.shift, "INITIAL": sensing.initial}
     doubles |= {"READING_ERROR": sensing.error, "READING_PERIOD": sensing.period}
@@ -171,6 +173,11 @@ def memory(data: GuardData, size: dict[str, int]) -> dict[str, tuple[type, tuple
         "scenes": (2, max(size["SCENERY"], 1)),  # the one in force, and one that may be pending
         "vicinities": (2, 2, n),
         "limiters": (m, 4),  # what held each action back in the last search
+        "previous": (d,),  # the last step's state and action
+        "push": (m,),  # which way a controller that was refused wants to go
+        "paces": (m,),  # by which each action may next be moved that way
+        "earlier": (2, n),  # the box that was predicted for the last reading
+        "rival": (2, n),  # the box that holds the state if a doubted reading is right
         "inputs": (d + size["P"] + size["U"], columns),
         "origin": (n,),  # of the plan on trial
         "path": (9, n) if size["BETWEEN"] else (1,),  # of the last step, as in `c/between.h`

@@ -17,6 +17,7 @@ from neurosee.sets import operations as op
 from neurosee.sets.tape import Tape
 
 _TRIES, _RETREATS, _ROUNDS, _CLEARING_TURNS, _REDUCTION_PASSES = 9, 2, 3, 3, 10  # as in the C
+_BACKOFFS, _ADVANCES = 5, 3
 _SINE = 170  # of an angle within 8e5
 _LIBM = {op.EXP: 110, op.LOG: 110, op.TANH: 160, op.ATAN: 110, op.POWER: 260, op.RAISE: 260, op.SIN: 3000, op.COS: 3000}
 _ON_FORMS = {  # each operation on affine forms
@@ -130,8 +131,9 @@ class Work:
         total += (size["SCENERY"] > 0) * (
             2 * self._toward_equilibrium + 3 * self._placing + fallback + _cost(2000 + 400 * n)
         )
-        total += 6 * self._nearest_action + self._screening
-        return float((total + (self._observing if self._y else self._advance + 3 * self._cell))[0])
+        total += 6 * self._nearest_action + self._screening + self._smoothing
+        predicting = 3 * (self._advance + self._allowing + self._cell) + _cost(250 * n) + 2 * fallback
+        return float((total + (self._observing + self._doubting if self._y else predicting))[0])
 
     @cached_property
     def least(self) -> float:
@@ -148,6 +150,9 @@ class Work:
         """With no budget: every search fails, each tube at its last step, and every obstacle is near."""
         size, m, full = self._size, self._m, self._size["CAPACITY"]
         tried = size["CHOICES"] or 1 + _ROUNDS * (2 + m * (_TRIES + _RETREATS + (m > 1)))
+        tried += 3 + 2 * 2  # from the prediction for a doubted reading, and for its rival
+        looks = bool(size["FORESIGHT"]) * (2 + _BACKOFFS + m * _ADVANCES)
+        tried += looks * (1 + size["FORESIGHT"] if size["CELLS"] else 2)
         if size["CELLS"]:
             cells = self._by_cells(self._data.cells.shape.prod(dtype=float)) + self._in_pieces(0)
             one = self._entry + cells + self._choosing + self._screening
@@ -270,6 +275,7 @@ class Work:
             + self._nearest_action
             + m * (_mixed(n) + _SIZE + _cost(90))
             + _cost(60 + 6 * self._d)
+            + self._steadying
         )
         total = (
             moving
@@ -292,9 +298,11 @@ class Work:
         n, size = self._n, self._size
         if size["CELLS"]:
             path = self._path + bool(size["BETWEEN"]) * _cost(100 + 50 * n)
-            return self._advance + self._cell + path + _cost(300 + 150 * n + 40 * self._m)
+            return self._advance + self._cell + path + self._steadying + _cost(300 + 190 * n + 40 * self._m)
         first = (
-            self._boxing + n * _at(_COPY + _CLEAR, size["TERMS"]) if self._y else _cost(n * (15 + 12 * (self._q + 3)))
+            self._boxing(size["TERMS"]) + n * _at(_COPY + _CLEAR, size["TERMS"])
+            if self._y
+            else _cost(n * (15 + 12 * (self._q + 3)))
         )
         return first + self._allowing + _cost(500 + 80 * n + 40 * self._m + 8 * self._y)
 
@@ -321,7 +329,18 @@ class Work:
         """What the search does between two tubes, or to begin a round."""
         margins, noted = 2 * self._n + 1, self._size["NOTED"]
         refusal = 40 + margins * 30 + 14 * noted * margins
-        return _cost(500 + self._m * (200 + refusal) + 20 * noted * margins)
+        return _cost(500 + self._m * (200 + refusal) + 20 * noted * margins) + self._steadying
+
+    @cached_property
+    def _steadying(self) -> np.ndarray:
+        """`steady`, and the nearest action to that."""
+        return bool(self._size["FORESIGHT"]) * (_cost(40 + self._m * (20 + 32 * self._n)) + self._nearest_action)
+
+    @cached_property
+    def _smoothing(self) -> np.ndarray:
+        """All of `smooth.h` that is not paid for: each try that the budget refuses, and what comes before and after."""
+        tries = bool(self._size["FORESIGHT"]) * (3 + self._m * _ADVANCES)
+        return self._steadying + _cost(tries * (250 + 12 * self._d + 40 * self._m) + 100 + 12 * self._d + 250 * self._m)
 
     @cached_property
     def _candidate(self) -> np.ndarray:
@@ -331,7 +350,7 @@ class Work:
             + braking
             + self._nearest_action
             + 2 * self._placing
-            + _cost(400 + 120 * self._n + 60 * self._m)
+            + _cost(400 + (200 + 8 * self._y) * self._n + 60 * (self._m + self._y))
         )
 
     @cached_property
@@ -404,28 +423,48 @@ class Work:
     def _cell(self) -> np.ndarray:
         return _cost(80 + 60 * self._n + 8 * self._m)
 
+    def _boxing(self, terms: int) -> np.ndarray:
+        return self._n * (_at(_SIZE, terms) + _cost(60))
+
+    def _foreseeing(self, terms: int) -> np.ndarray:
+        """The step of an estimate that grows to so many entries, but for its reductions."""
+        widening = 2 * self._boxing(terms) + self._n * (_at(_CLEAR, terms) + _cost(90 + 60 * self._n))
+        return _at(self._through_model + self._m * _CLEAR, terms) + 2 * widening
+
+    def _taking(self, terms: int) -> np.ndarray:
+        """One reading into such an estimate."""
+        n = self._n
+        gain = 4 * (n + 1) * _DOT + 3 * _cost(60, 22) + 3 * n * _cost(30, 12) + _COPY
+        narrowing = _at(_mixed(n) + _SIZE + gain + n * _cost(110, 19), terms)
+        return self._boxing(terms) + self._sensing + narrowing + _cost(300 + 15 * n)
+
     @cached_property
-    def _boxing(self) -> np.ndarray:
-        return self._n * (_at(_SIZE, self._size["TERMS"]) + _cost(60))
+    def _few_terms(self) -> int:
+        """The most entries of an estimate that begins as a box, after a step and its readings."""
+        return self._size["SPAN"] * (self._q + 4 * self._n + self._r + self._y)
+
+    @cached_property
+    def _restarting(self) -> np.ndarray:
+        n, few, indirect = self._n, self._few_terms, np.count_nonzero(self._data.sensing.state < 0)
+        return n * (_at(_CLEAR, few) + _cost(self._y * 60 + 80)) + indirect * self._taking(few)
 
     @cached_property
     def _observing(self) -> np.ndarray:
-        """The estimate's step, and a restart after a reading that it rules out."""
-        n, m, y, terms = self._n, self._m, self._y, self._size["TERMS"]
-        widening = 2 * self._boxing + n * (_at(_CLEAR, terms) + _cost(90 + 60 * n))
-        foreseeing = _at(2 * self._reduction(n) + self._through_model + m * _CLEAR, terms) + 2 * widening
-        gain = 4 * (n + 1) * _DOT + 3 * _cost(60, 22) + 3 * n * _cost(30, 12) + _COPY
-        taking = (
-            self._boxing
-            + self._sensing
-            + _at(_mixed(n) + _SIZE + gain + n * _cost(110, 19), terms)
-            + _cost(300 + 15 * n)
-        )
-        direct = n * (y * 60 + 80)
+        """The estimate's step, or its beginning."""
+        n, y, terms = self._n, self._y, self._size["TERMS"]
         tracking = (
             self._placing * 2
             + _at_a_point(self._data.sensing.sensor)
             + _cost(n * (300 + 8 * (self._d + 2 * y)) + 80 * y)
         )
-        restarting = n * _at(_CLEAR, terms) + _cost(direct) + np.count_nonzero(self._data.sensing.state < 0) * taking
-        return foreseeing + y * taking + restarting + 2 * tracking + 5 * self._boxing + _cost(direct)
+        stepping = _at(2 * self._reduction(n), terms) + self._foreseeing(terms) + y * self._taking(terms)
+        return stepping + self._restarting + 2 * tracking + 6 * self._boxing(terms) + _cost(n * (y * 60 + 80))
+
+    @cached_property
+    def _doubting(self) -> np.ndarray:
+        """What a reading that it rules out adds: three steps from boxes, and the commands and signals once more."""
+        size, few, terms = self._size, self._few_terms, self._size["TERMS"]
+        from_a_box = self._foreseeing(few) + self._y * self._taking(few) + self._restarting + self._boxing(few)
+        others = self._y - size["OWN"] + size["SIGNALS"]
+        parking = 3 * self._n * _at(_COPY, terms + 4) + self._boxing(terms)
+        return 3 * from_a_box + others * self._taking(terms) + parking + _cost(400 + 100 * self._n + 60 * self._y)

@@ -199,6 +199,13 @@ class Commands(NamedTuple):
     budget: float = np.inf  # instructions for a step or a reset. No proof depends on it
 
 
+class Smoothing(NamedTuple):
+    """After a refusal, an action must be one that could be kept up: see `guard/c/smooth.h`. No proof depends on it."""
+
+    steps: int = 0  # with none, the action is always the nearest that is proved
+    gain: np.ndarray = np.empty((0, 0))  # (m, n): on the motion since
+
+
 class GuardData(NamedTuple):
     limits: Limits
     dynamics: Dynamics
@@ -207,6 +214,7 @@ class GuardData(NamedTuple):
     cells: Cells
     commands: Commands = Commands()
     sensing: Sensing = Sensing()
+    smoothing: Smoothing = Smoothing()
 
     @property
     def programs(self) -> dict[str, Tape]:

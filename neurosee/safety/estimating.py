@@ -7,7 +7,7 @@ import numpy as np
 from neurosee.base.arrays import show
 from neurosee.errors import InputError
 from neurosee.guard.guard import Guard, Status, not_initial
-from neurosee.guard.kernel import Kernel
+from neurosee.guard.kernel import Kernel, Verdict
 from neurosee.proof.guard_data import GuardData
 from neurosee.safety.gate import Gate
 from neurosee.safety.supervisor import Supervisor
@@ -41,7 +41,7 @@ class EstimatingSupervisor(Supervisor):
             moved = moved if moved or self._could_be_reset() else False
         if last is not None and moved is False:
             return True
-        self._follower = None
+        self._follower, self._verdict = None, Verdict.BELIEVED
         if last is None or moved:
             planned = [guard for guard in self._guards if guard._kernel.reset(self._reading) or guard._has_plan]
             if not planned and (cause := not_initial(self._guards[0]._kernel, self.gate.problem.readout.names)):
@@ -58,8 +58,8 @@ class EstimatingSupervisor(Supervisor):
     @property
     def may_rest(self) -> bool:
         """Whether the next episode has a plan even if nobody says whether the plant was reset."""
-        if self._owed or not self._unsure:
-            return not self._owed
+        if self._owed or self.doubted or not self._unsure:
+            return not (self._owed or self.doubted)
         if self._within_initial():
             return any(Kernel(guard._guard_data).reset(self._reading) for guard in self._guards)
         return not self._could_be_reset() or bool(self._plans_for_both(scratch=True))
@@ -68,6 +68,7 @@ class EstimatingSupervisor(Supervisor):
         assert self._guard is not None
         self._reading = reading[: len(self._reading)]
         explained = self._guard._kernel.observe(self._reading)
+        self._verdict = self._guard._kernel.verdict
         if self._follower is not None and not self._follower._kernel.observe(self._reading):
             self._follower = None
         self._owed = max(self._owed - 1, 0) if explained or self._owed else _AFTER_SURPRISE
@@ -85,12 +86,13 @@ class EstimatingSupervisor(Supervisor):
         return self.begin(x)
 
     def action(self, x: np.ndarray, proposals: np.ndarray) -> np.ndarray:
-        self._hand_over()
+        if not self.doubted:  # another guard would know nothing of the doubt
+            self._hand_over()
         guard = self._guard
         assert guard is not None
         wanted = proposals[0] if len(proposals) == 1 else self._first_proved(guard, x, proposals)
         status, action = guard._kernel.act(wanted)
-        self.proved = status < Status.UNPROVED
+        self.proved = guard._has_plan and not guard._kernel.state.pending
         if status == Status.UNPROVED and not (self._sensing.forgiving or self._scene_was_set):  # the gate can judge
             guard._kernel.impose(action := self._by_gate(x, proposals))
         if self._follower is not None:

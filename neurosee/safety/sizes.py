@@ -18,11 +18,7 @@ _SIZES = {2: (200, 4, 30, 3072, 64), 3: (250, 4, 60, 3072, 64), 4: (500, 6, 120,
 
 def sized(config: LearnedConfig, problem: Problem, recovery: bool = False) -> LearnedConfig:
     """`config` with the settings that it leaves open chosen for `problem`; with `recovery`, for that solver."""
-    n, (x, u) = problem.n, problem.probe()
-    pace = np.median(np.abs(problem.wrap(problem.prior.nominal(x, u), x) - x), 0) / problem.scale
-    pace[signal_states(problem)] = 0
-    pace = pace if problem._family is None else pace[~problem._family.held]
-    stride = config.stride or int(np.clip(_PACE / pace[pace > 1e-9].min(initial=1), 1, _LONGEST_STRIDE))
+    n, stride = problem.n, config.stride or stride_of(problem)
     chosen: dict[str, Any] = dict(zip(_NAMES, _SIZES[min(max(n, 2), 4)], strict=True))
     if recovery:
         chosen |= {"sweeps": 4, "updates": 100, "pairs": 4096, "width": 64 if n <= 10 else 128}
@@ -32,6 +28,15 @@ def sized(config: LearnedConfig, problem: Problem, recovery: bool = False) -> Le
     paper = config.recipe == "paper"
     chosen |= {"membership": paper, "adversary": paper or (not recovery and _hides_its_worst(problem))}
     return replace(config, **{name: value for name, value in chosen.items() if getattr(config, name) is None})
+
+
+def stride_of(problem: Problem) -> int:
+    """The steps for which an action has to be held to show its effect."""
+    x, u = problem.probe()
+    pace = np.median(np.abs(problem.wrap(problem.prior.nominal(x, u), x) - x), 0) / problem.scale
+    pace[signal_states(problem)] = 0
+    pace = pace if problem._family is None else pace[~problem._family.held]
+    return int(np.clip(_PACE / pace[pace > 1e-9].min(initial=1), 1, _LONGEST_STRIDE))
 
 
 def _hides_its_worst(problem: Problem) -> bool:

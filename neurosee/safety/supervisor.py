@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from neurosee.guard.guard import Guard, Status
-from neurosee.guard.kernel import Kernel
+from neurosee.guard.guard import Guard
+from neurosee.guard.kernel import Kernel, Verdict
 from neurosee.proof.guard_data import GuardData
 from neurosee.safety.gate import Gate
 
@@ -22,6 +22,9 @@ class Supervisor:
         self._guard: Guard | None = None
         self._spare: Kernel | None = None  # for trials, which must leave the guard's own plan alone
         self._scene_was_set = False
+        self._reading, self._verdict = np.empty(0), Verdict.BELIEVED  # the last that was taken
+        outer = gate.problem.outer
+        self._loads = outer.n + outer.actuator.kept * outer.m  # where the pair constraints' values begin
 
     def renewed(self, gate: Gate, guards: Sequence[GuardData]) -> "Supervisor":
         """For the next episode."""
@@ -34,14 +37,38 @@ class Supervisor:
     @property
     def may_rest(self) -> bool:
         """Whether an episode may end here."""
-        return True
+        return not self.is_unread
 
     def take(self, reading: np.ndarray) -> None:
         """Take the reading that the last action led to."""
+        after_unread, self._reading, self._verdict = self.is_unread, reading.copy(), Verdict.BELIEVED
+        if self._guard is None:
+            return
+        if after_unread:  # the pair constraints' values were worked out from that one
+            self._reading[self._loads :] = self._guard._kernel.memory["expected"][0, self._loads :]
+        self._verdict = self._guard._kernel.judge(self._reading)
+
+    @property
+    def is_guarding(self) -> bool:
+        """Whether a guard chose the last action, and so judges the reading that it led to."""
+        return self._guard is not None
+
+    @property
+    def doubted(self) -> bool:
+        """Whether the guard has set the last reading aside, as one that cannot be."""
+        return self._verdict.is_set_aside
+
+    @property
+    def is_unread(self) -> bool:
+        """Whether it has done so, or that reading was lost."""
+        return self.doubted or self._verdict is Verdict.MISSING
 
     def located(self, reading: np.ndarray) -> np.ndarray:
         """The best guess of the state, once this reading has been taken."""
-        return self.gate.problem.clamp(reading)
+        problem = self.gate.problem
+        if self._guard is not None and self.is_unread:
+            return problem.wrap(problem.clamp(self._guard._kernel.memory["expected"][0].copy()))
+        return problem.clamp(reading)
 
     def set_scene(self, numbers: np.ndarray) -> None:
         """The gate knows the first scene alone, so from now on a guard's own best effort takes its place."""
@@ -51,6 +78,7 @@ class Supervisor:
 
     def begin(self, x: np.ndarray) -> bool:
         """Whether a guard has a plan from the reading `x`."""
+        self._reading, self._verdict = x, Verdict.BELIEVED
         self._guard = next((guard for guard in self._guards if guard.reset(x) or guard._has_plan), None)
         return self._guard is not None
 
@@ -64,16 +92,18 @@ class Supervisor:
         if self._guard is None:
             self.begin(x)
         if (guard := self._guard or (self._guards[0] if self._scene_was_set else None)) is not None:
-            action = guard._step(x, proposals[0] if len(proposals) == 1 else self._first_proved(guard, x, proposals))
-            if guard._has_plan or self._scene_was_set:
-                self.proved = guard._has_plan and guard.status is not Status.SCENE_UNPROVED
+            wanted = proposals[0] if len(proposals) == 1 else self._first_proved(guard, x, proposals)
+            taken = self.is_unread or np.array_equal(x[: self._loads], self._reading[: self._loads])
+            action = guard._step(self._reading if taken else x, wanted)
+            if guard._has_plan or self._scene_was_set or self.is_unread:
+                self.proved = guard._has_plan and not guard._kernel.state.pending
                 return action
         self._guard, self.proved = None, False
         return self._by_gate(x, proposals)
 
     def surprise(self, reading: np.ndarray) -> str | None:
-        """What is wrong, if a guard says that the last action could not lead to this reading."""
-        return None if self._guard is None else self._guard._surprise(reading)
+        """What is wrong, if the guard gives the assumptions up at this reading, which it has taken."""
+        return self._guard._outside(reading) if self._guard is not None and self._verdict is Verdict.REFUTING else None
 
     def _by_gate(self, x: np.ndarray, proposals: np.ndarray) -> np.ndarray:
         return self.gate.filter(x[None], proposals)[0] if len(proposals) == 1 else self.gate.first(x, proposals)

@@ -21,6 +21,7 @@ from neurosee.safety.zone import Zone
 from neurosee.solvers.certified.prover import DEFAULT_CELLS, Prover
 from neurosee.solvers.tube_guard import ENOUGH, ENOUGH_AT_LAST, Pairs, TubeGuard
 from neurosee.synthesis.guard import by_cells, by_tubes
+from neurosee.synthesis.smoothing import smoothed
 from neurosee.synthesis.terminal.finder import proved_for_backup
 from neurosee.synthesis.terminal.own_set import require_proved
 from neurosee.synthesis.tuning import Tuning
@@ -39,6 +40,10 @@ def guard_data_of(
 
     With `retune`, `start` takes the place of the saved one, and the saved gains are only where a search begins.
     """
+    return smoothed(_as_saved(zone, start, config, saved, retune), zone.problem)
+
+
+def _as_saved(zone: Zone, start: Start, config: CertifiedConfig, saved: Arrays | None, retune: bool) -> GuardData:
     if isinstance(zone, CertifiedZone):
         return by_cells(zone.certificate, zone.sets.data)
     if not isinstance(zone, Shield):

@@ -1,5 +1,6 @@
 """A delay, a limit on an action's change, and a constraint on pairs."""
 
+import ctypes
 import functools
 
 import gymnasium
@@ -77,9 +78,9 @@ def explored(tmp_path_factory):
 
 
 def extreme_episodes(run, kind, count=30):
-    guard, rng = run.guard(), np.random.default_rng(1)
+    rng = np.random.default_rng(1)
     for x in run.problem.sample_states(rng, count):
-        rig = Rig(x, rng, **KINDS[kind])
+        guard, rig = run.guard(), Rig(x, rng, **KINDS[kind])
         reading = rig.read()
         for number in range(80 * guard.reset(reading)):
             wanted = np.array([rng.choice([-1.0, 1.0, 0.1])]) if number % 12 == 0 else wanted  # noqa: F821
@@ -104,7 +105,9 @@ def test_it_is_explored_and_guarded_with_the_users_own_states(explored, kind):
 def test_c_agrees(explored, kind, tmp_path):
     (code, memory), u = loaded(explored(kind).export_c(tmp_path)[1]), np.empty(1)
     for x, wanted, action, status, first in extreme_episodes(explored(kind), kind, 8):
-        assert not first or code.guard_reset(memory, x.ctypes) == 1
+        if first:
+            ctypes.memset(memory, 0, code.guard_size())
+            assert code.guard_reset(memory, x.ctypes) == 1
         assert code.guard_step(memory, x.ctypes, wanted.ctypes, u.ctypes) == status and np.allclose(u, action, 0, 1e-6)
     if kind == "delay":
         x = np.array([1.0, 0.6])

@@ -324,7 +324,8 @@ def test_an_unmeasured_signal_is_borne(tmp_path):
         x = cart(x[None], guard.step(x, [1])[None], 1.7, wind=0.2)[0]
         assert guard.status <= Status.FELL_BACK and not problem.violated(x[None])[0]
     with pytest.raises(neurosee.RefutedError, match="outside the predicted set"):
-        guard.step(cart(x[None], guard.step(x, [1])[None], 1.7, wind=0.5)[0], [1])
+        for _ in range(12):
+            x = cart(x[None], guard.step(x, [1])[None], 1.7, wind=0.5)[0]
     with pytest.raises(neurosee.InputError, match="measured=False"):
         guard.reset(x, signals=CALM)
 

@@ -209,12 +209,18 @@ def test_an_action_is_changed_as_little_as_can_be(cart):
     assert len(further) > 30 and np.median(further) < 0.01
 
 
-def test_a_reading_outside_the_predicted_set_is_reported_at_once(cart):
+def test_readings_that_stay_outside_the_predicted_set_are_reported(cart):
     guard, x = cart.guard(), np.array([0.5, 0.0])
     assert guard.reset(x) and not cart.guard().reset([1.49, 1.9])
     x = neurosee.get_task("tests.systems:windy_cart").successor(x[None], guard.step(x, [0.3])[None])[0]
+    for off in (0.1, -0.2):
+        guard.step(x + off, [0.3])
+        assert guard.status == Status.BAD_READING
     with pytest.raises(neurosee.RefutedError, match="outside the predicted set"):
-        guard.step(x + np.r_[0, 0.03], [0.3])
+        guard.step(x + 0.3, [0.3])
+    for lost in ([np.nan, 0], [0, np.inf]):
+        guard.step(lost, [0.3])
+        assert guard.status == Status.NO_READING
     with pytest.raises(neurosee.InputError, match="NaN"):
         guard.step([np.nan, 0], [np.inf])
     assert abs(guard.action) <= 1
@@ -314,7 +320,7 @@ def test_it_does_not_build_where_its_arithmetic_would_be_wrong(cart, flag, tmp_p
 def test_an_export_holds_the_source_that_python_runs(cart, tmp_path):
     source = cart.export_c(tmp_path)[1].read_text()
     files = {RULES, *SOURCES.glob("*.h")} - {SOURCES / "data.h", SOURCES / "closed_loop.h"}
-    assert len(files) == 21 and all(path.read_text() in source for path in files)
+    assert len(files) == 24 and all(path.read_text() in source for path in files)
     assert f"enum {{ {', '.join(status.name for status in Status)} }}" in source
 
 
@@ -326,8 +332,8 @@ def test_a_copy_of_a_guard_goes_on_alone(cart):
     action = guard.step(x, [1.0])
     guard.reset([-1, 0])
     assert all(np.array_equal(each.step(x, [1.0]), action) for each in copies)
-    with pytest.raises(neurosee.RefutedError):
-        copies[0].step([-1, 0], [1.0])
+    copies[0].step([-1, 0], [1.0])
+    assert copies[0].status == Status.BAD_READING
 
 
 @pytest.mark.skipif(not shutil.which("arm-none-eabi-gcc"), reason="no compiler for a Cortex-M7")

@@ -69,12 +69,14 @@ def test_a_lost_reading_widens_the_estimate_and_the_status_says_when_nothing_is_
     assert guard.status == Status.PASSED and rig.violations == 0
 
 
-def test_a_reading_that_no_state_could_give_is_reported_at_once(sensed):
+def test_readings_that_no_state_could_give_are_reported_at_the_third(sensed):
     guard = sensed.guard()
     guard.reset([0.5])
-    guard.step([0.5], [0.0])
+    for reading in (0.5, 0.5, 0.7, 0.7):
+        guard.step([reading], [0.0])
+    assert guard.bad_readings == 2
     with pytest.raises(neurosee.RefutedError, match=r"outside the predicted set, in which x0 reads from 0\.4"):
-        guard.step([0.6], [0.0])
+        guard.step([0.7], [0.0])
     assert guard.status == Status.SURPRISED and abs(guard.action[0]) <= 1
 
 

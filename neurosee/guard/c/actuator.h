@@ -20,12 +20,23 @@ static int take_own(Self *g, const double *x) {
     return within;
 }
 
-/* `recent` are the last commands, oldest first. If it is null, the actuator has been idle. */
+/* Whether the commands that still matter are those of an idle actuator. */
+static int is_idle(const Self *g) {
+    for (int i = OWN; i < FIRST_VALUE; i++)
+        if (g->inner[i] != IDLE[AS_STATE(i)]) return 0;
+    return 1;
+}
+
+/* `recent` are the last commands, oldest first. If it is null, the actuator has been idle, unless the guard's own commands
+ * say otherwise: they may be on their way or not. Nothing is then proved until new ones have taken their place. */
 static int begin_episode(Self *g, const double *x, const double *recent) {
     make_ready(g);
     allow_work(g);
     memset(g->limiters, 0, M * LIMITER_SIZE * sizeof *g->limiters);
-    int sensible = take_own(g, x);
+    g->doubts = g->suspicion = g->believed = g->holding = g->sustained = g->hurried = 0;
+    g->verdict = BELIEVED;
+    g->unsure = DELAYED > 0 && !recent && (g->unsure || !is_idle(g)) ? DELAYED : 0;
+    int sensible = take_own(g, x) && !g->unsure;
     for (int i = OWN; i < (Y > 0 ? Y : N); i++) g->inner[i] = IDLE[AS_STATE(i)];
     for (int i = OWN; i < FIRST_VALUE && recent; i++) {
         const double given = recent[i - OWN], low = LOW[AS_STATE(i)], high = HIGH[AS_STATE(i)];
@@ -34,6 +45,13 @@ static int begin_episode(Self *g, const double *x, const double *recent) {
     }
     g->proved = (Y > 0 ? begin_observed(g, g->inner) : begin(g, g->inner)) && sensible;
     return g->proved && !g->pending;
+}
+
+/* Forget what was worked out from commands that may not have been the actuator's. */
+static void start_over(Self *g) {
+    g->length = g->next = g->proved = 0;
+    for (int i = 0; i < N && Y == 0; i++) EXPECTED_HALF[i] = INFINITY;
+    if (Y > 0) drop_own(g, g->inner), restart(g, g->inner, 1);
 }
 
 static int filter_command(Self *g, const double *x, const double *wanted, double *u) {
@@ -58,5 +76,6 @@ static int filter_command(Self *g, const double *x, const double *wanted, double
     for (int a = 0; a < M && DELAYED > 0; a++) g->inner[LAST_COMMAND + a] = command[a];
     for (int i = FIRST_VALUE; i < N && Y == 0; i++) g->inner[i] = g->expected[i];
     memcpy(u, command, sizeof command);
+    if (g->unsure > 0) g->unsure--, status = UNPROVED, start_over(g);
     return signals_kept ? status : SURPRISED;
 }

@@ -57,14 +57,26 @@ static int path_certified(Self *g) {
     return 1;
 }
 
-/* With `half`, every reading in x +- half must be in a certified cell too: from each, that cell's action will do. */
+/* With `half`, every reading in x +- half must be in a certified cell too: from each, that cell's action will do.
+ * If the reading is lost, u itself must do for them all. */
 static int stays_certified(Self *g, const double *x, const double *half, const double *u) {
-    double certified[M];
+    double certified[M], first[D], next[N];
     if (!afford(g, ENTRY, 0)) return 0;
     for (int i = 0; i < N && half; i++) IMAGE(i)[CENTRE] = x[i], IMAGE(i)[RADIUS] = half[i];
     if (!certified_action(g, x, certified) || (half && !image_certified(g))) return 0;
-    if (distance(g, u, certified) == 0) return 1;
-    set_pair(g, x, 0, u);
-    advance(g);
-    return image_certified(g) && (BETWEEN == 0 || path_certified(g));
+    if (!g->lost && !g->sustained && distance(g, u, certified) == 0) return 1;
+    set_pair(g, x, g->lost ? half : 0, u);
+    memcpy(first, g->pair, sizeof first);
+    /* The first step is the proof. Those after it follow the middle alone, and only make the action smooth. */
+    for (int step = 0;; step++) {
+        advance(g);
+        if (!image_certified(g)) return 0;
+        for (int i = 0; i < N; i++) next[i] = normalised(g, i, IMAGE(i)[CENTRE]);
+        if (BETWEEN > 0 && !path_certified(g)) return 0;
+        if (step == g->sustained) return 1;
+        if (!afford(g, ENTRY, 0)) return 0;
+        set_pair(g, next, 0, u);
+        steady(g, first, g->pair, g->pair + N);
+        to_nearest(g, g->pair + N);
+    }
 }

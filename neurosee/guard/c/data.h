@@ -9,7 +9,7 @@ typedef struct {
         OFFSETS_COUNT, CONSTRAINT_LENGTH, CONSTRAINT_COUNT, START_LENGTH, START_COUNT, BACKUP_LENGTH, BACKUP_COUNT,
         Y, SET, SPAN, SLABS, SHIFTED, TERMS, CAPACITY, FORGIVING, OWN_STATES, SENSOR_LENGTH, SENSOR_COUNT, U, PARTS, SCENERY,
         SIGNALS, MOVABLE, FAMILY_MAP_LENGTH, FAMILY_MAP_COUNT, BOXES, POWERS, DEPTHS, OFFSETS_VARY, NOTED,
-        BETWEEN, UNTRACED;
+        BETWEEN, UNTRACED, FORESIGHT;
     const double *LOW, *HIGH, *PERIOD, *STOP_LOW, *STOP_HIGH, *WALL_LOW, *WALL_HIGH, *NOISE, *MARGIN,
         *ACTION_LOW, *ACTION_HIGH,
         *DISCRETE, *PARAMETERS, *SPANS, *LUMPED, *WEIGHTS, *CHANNEL_AXES, *CHANNEL_EQUILIBRIUM, *CHANNEL_ROOM,
@@ -17,7 +17,7 @@ typedef struct {
         *READING_ERROR, *READING_PERIOD, *REST_READING, *REST_ACTION, *OBSERVER_MODEL, *OBSERVER_SENSING,
         *OBSERVER_GAIN, *CORRECTIONS, *SHIFT, *INITIAL, *COVERED_LOW, *COVERED_HIGH, *SCENE,
         *VICINITY, *ANCHOR_LOW, *ANCHOR_HIGH, *EXCURSION, *AIM, *STRIDE, *WORK, *SEARCH_BUDGET, *BOX_MIDDLES,
-        *BOX_HALVES, *NUMBERS, *LEAN, *BOW, *OVERSHOOT;
+        *BOX_HALVES, *NUMBERS, *LEAN, *BOW, *OVERSHOOT, *STEADYING;
     const float *SEEN, *ENDS, *SPLIT, *NETWORK, *LINEAR;
     const int *FIRST_LEAF, *GROUP, *WIDTHS, *SHAPE, *READ_STATE, *ROLE, *PART_ROWS, *PART_OUTPUTS, *TREES,
         *HIGHEST, *BOX_SAVINGS;
@@ -30,11 +30,12 @@ typedef struct {
     double *plans, *expected, *inner, *inputs, *slots, *image, *other_image, *pair, *half, *states, *mixed, *wide_slots,
         *estimate, *tracked, *applied, *bounds, *missed, *sensed, *sides, *along, *channel, *scenes, *signals,
         *given, *anchors, *swept, *vicinities, *origin, *intrusion, *equilibrium, *left, *reserved, *lines,
-        *path, *excess, *limiters;
+        *path, *excess, *limiters, *previous, *push, *paces, *earlier, *rival;
     float *hidden, *margins;
     int *active, *near;
     int kept, length, next, proved, expecting, terms, lost, ready, scene, pending, weighing, count, reached, arrived,
-        by_backup, from_box, unfinished, refused;
+        by_backup, from_box, unfinished, refused, holding, hurried, sustained, verdict, doubts, suspicion, believed,
+        unsure;
 } Self;
 
 #define N (g->N)
@@ -185,3 +186,5 @@ typedef struct {
 #define BOX_SAVINGS (g->BOX_SAVINGS)
 #define NODES (g->NODES)
 #define NOTED (g->NOTED)
+#define FORESIGHT (g->FORESIGHT)
+#define STEADYING (g->STEADYING)

@@ -1,8 +1,10 @@
 /* The plan that is kept for when no action can be proved, and the search for a first one. */
 
-enum { PASSED, CHANGED, FELL_BACK, UNPROVED, SURPRISED, NO_READING, SCENE_UNPROVED };
+enum { PASSED, CHANGED, FELL_BACK, UNPROVED, SURPRISED, NO_READING, SCENE_UNPROVED, BAD_READING };
 
 #define EXPECTED_HALF (g->expected + N)
+/* Without a sensor or a reading, plans begin all over the predicted box. */
+#define UNREAD (Y == 0 && g->lost ? EXPECTED_HALF : 0)
 
 /* The plan on trial is the kept one from now on. */
 static int keep(Self *g, int length) {
@@ -30,6 +32,7 @@ static int conclude(Self *g, int length) {
 static int follow_paths(Self *g, const double *x, const double *half, const double *u, int depth) {
     int length = 0;
     g->refused = g->reached = g->unfinished = 0;
+    if (!half) half = UNREAD;
     if (CELLS) return conclude(g, stays_certified(g, x, half, u));
     for (int path = 0; path < PATHS && !length; path++)
         length = conclude(g, tube(g, x, half, u, FAMILY ? PATHS - 1 - path : path, depth));
@@ -39,6 +42,14 @@ static int follow_paths(Self *g, const double *x, const double *half, const doub
 /* Whether this pair has a backup trajectory, which is then kept. */
 static int prove(Self *g, const double *x, const double *half, const double *u) {
     return follow_paths(g, x, half, u, HORIZON) > 0;
+}
+
+/* The same with no plan kept, for a pair that is only supposed. */
+static int has_plan(Self *g, const double *x, const double *half, const double *u) {
+    if (CELLS) return stays_certified(g, x, half, u);
+    for (int path = 0; path < PATHS; path++)
+        if (tube(g, x, half, u, FAMILY ? PATHS - 1 - path : path, HORIZON)) return 1;
+    return 0;
 }
 
 /* Whether state i could give this reading, to within `error`. */
@@ -88,7 +99,7 @@ static void candidate(Self *g, const double *x, int number, double *u) {
 /* In the terminal set, the empty plan will do. */
 static int first_plan(Self *g, const double *x) {
     double u[M];
-    if (CELLS) return certified_action(g, x, u);
+    if (CELLS) return certified_action(g, x, u) && (!g->lost || prove(g, x, 0, u));
     if (!afford(g, ENTRY, 0) || !afford(g, CANDIDATE, 0)) return 0;
     set_pair(g, x, 0, ACTION_LOW);
     const int count = Y > 0 ? from_estimate(g) : 0;
@@ -97,7 +108,7 @@ static int first_plan(Self *g, const double *x) {
     if (!allowed(g, count)) return 0;
     if (FAMILY) choose_equilibrium(g);
     for (int i = 0; i < N && FAMILY && Y > 0; i++) signals_read &= ROLE[i] != SIGNAL || !isnan(g->given[i]);
-    if (signals_read && centre_in_terminal_set(g) && (Y == 0 || in_terminal_set(g, count)) &&
+    if (signals_read && (Y > 0 || !g->lost) && centre_in_terminal_set(g) && (Y == 0 || in_terminal_set(g, count)) &&
         equilibrium_is_clear(g, 0)) {
         keep(g, 0);
         if (Y > 0) track_from_equilibrium(g, x);
@@ -126,7 +137,7 @@ static int plan_afresh(Self *g, const double *x) {
 static int begin(Self *g, const double *given) {
     double x[N];
     const int sensible = take_reading(g, given, x);
-    g->kept = g->length = g->next = g->proved = g->expecting = 0;
+    g->kept = g->length = g->next = g->proved = g->expecting = g->lost = 0;
     for (int i = 0; i < N; i++) g->expected[i] = sensible ? x[i] : EQUILIBRIUM[i], EXPECTED_HALF[i] = INFINITY;
     set_bounds(g, g->expected, sensible ? 0 : EXPECTED_HALF);
     return g->proved = sensible && plan_afresh(g, x);

@@ -25,7 +25,9 @@
 #include "cells.h"
 #include "filter.h"
 #include "nearest.h"
+#include "smooth.h"
 #include "scenes.h"
+#include "doubt.h"
 #include "states.h"
 #include "readings.h"
 #include "actuator.h"
@@ -78,8 +80,14 @@ void guard_nearest(Self *g, const double *x, double *u, int64_t count, int64_t *
     }
 }
 
+/* Without a sensor, what the next step would make of this inner reading. */
+int guard_judge(Self *g, const double *given) {
+    double x[N];
+    return judge(g, given, x);
+}
+
 /* The two halves of a step with a sensor, on inner readings and actions. */
-int guard_observe(Self *g, const double *y) { return observe(g, y); }
+int guard_observe(Self *g, const double *y) { return observe(g, y, 1); }
 
 int guard_act(Self *g, const double *wanted, double *u) { return act(g, wanted, u); }
 
@@ -91,6 +99,8 @@ int guard_adopt(Self *g, const double *given) {
     mark_lost(g, given, y);
     note_given(g, y);
     g->length = g->next = g->proved = g->lost = 0;
+    take_verdict(g, BELIEVED);
+    save_box(g, g->earlier);
     if (!correct(g, y)) return 0;
     write_bounds(g, y);
     return 1;
@@ -101,7 +111,7 @@ int guard_adopt(Self *g, const double *given) {
 int guard_estimate(Self *g, const double *y, const double *u, const char *follows, int64_t count, double *bounds) {
     for (int64_t row = 0; row < count; row++) {
         g->expecting = g->proved = follows[row]; /* so that no miss is put down to the limits */
-        if (!observe(g, y + row * Y)) return (int)row;
+        if (!observe(g, y + row * Y, 0)) return (int)row;
         memcpy(bounds + 2 * N * row, g->bounds, 2 * N * sizeof *bounds);
         memcpy(g->applied, u + row * M, M * sizeof *u);
     }

@@ -11,6 +11,7 @@ enum { TRIES = 9 };           /* three more than bisection takes */
 enum { SOON = 3 };            /* up to this step, the kept plan's margins are much like a new one's */
 enum { RETREATS = 2 };        /* from where the last step's search ended */
 enum { ROUNDS = 3 };
+static const double FOR_THE_PROOF = 0.55; /* of the work that is left. Screens may take the rest */
 
 #define TOLERANCE(a) ((ACTION_HIGH[a] - ACTION_LOW[a]) / PARTS_OF_RANGE)
 #define BEST_MARGINS(step) MARGINS(2, step)
@@ -188,12 +189,11 @@ static int prove_best(Self *g, const Search *search) {
 }
 
 static int search_continuous(Self *g, const double *x, double *far, double *u) {
-    const double for_the_proof = 0.55; /* of the work that is left. Screens may take the rest */
     double best[M];
     Search search = {x, u, best, far, 0, 0, 0};
     for (int round = 1; round <= ROUNDS && afford(g, SCREEN, 0); round++) {
         const int screening = round < ROUNDS && !CELLS;
-        if (screening) g->reserved[0] = for_the_proof * g->left[0];
+        if (screening) g->reserved[0] = FOR_THE_PROOF * g->left[0];
         else search.depth = HORIZON;
         screen_all(g, &search);
         if (screening && g->left[0] < 0) g->left[0] = g->reserved[0];
@@ -205,17 +205,26 @@ static int search_continuous(Self *g, const double *x, double *far, double *u) {
     return search.moved;
 }
 
+/* `wanted` as an action that exists. Where it is NaN, u stands in. */
+static void as_action(const Self *g, const double *wanted, const double *u, double *action) {
+    for (int a = 0; a < M; a++) action[a] = isnan(wanted[a]) ? u[a] : clip(wanted[a], ACTION_LOW[a], ACTION_HIGH[a]);
+    to_nearest(g, action);
+}
+
+/* Let u be that action, which has been proved. Returns the status. */
+static int granted(const Self *g, const double *wanted, const double *action, double *u) {
+    int exact = 1;
+    for (int a = 0; a < M; a++) u[a] = action[a], exact &= action[a] == wanted[a];
+    return exact ? PASSED : CHANGED;
+}
+
 /* Move u from the fallback toward `wanted`, as far as can be proved. */
 static int nearest(Self *g, const double *x, const double *wanted, double *u) {
     double trial[M], far[M];
     for (int a = 0; a < M; a++)
         trial[a] = far[a] = isnan(wanted[a]) ? u[a] : clip(wanted[a], ACTION_LOW[a], ACTION_HIGH[a]);
     to_nearest(g, trial);
-    if (prove(g, x, 0, trial)) {
-        int exact = 1;
-        for (int a = 0; a < M; a++) u[a] = trial[a], exact &= trial[a] == wanted[a];
-        return exact ? PASSED : CHANGED;
-    }
+    if (prove(g, x, 0, trial)) return granted(g, wanted, trial, u);
     if (CHOICES > 0 ? search_discrete(g, x, far, u) : search_continuous(g, x, far, u)) return CHANGED;
     return g->proved ? FELL_BACK : UNPROVED;
 }

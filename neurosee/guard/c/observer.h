@@ -70,6 +70,13 @@ static int from_estimate(Self *g) {
     return g->terms;
 }
 
+/* The same for the box g->pair +- g->half. */
+static int from_sides(Self *g) {
+    for (int i = 0; i < SET; i++) clear(STATE(i) + GENERATORS, (Q + N) * SPAN);
+    for (int i = 0; i < N; i++) STATE(i)[GENERATORS + (Q + i) * SPAN] = g->half[i];
+    return (Q + N) * SPAN;
+}
+
 /* What is put in a box should move the state and its estimate together, or else it would act as a reading's error. */
 static int reduce_together(Self *g, int count) {
     for (int i = 0; i < N; i++)

@@ -1,17 +1,18 @@
 /* A new scene is pending until a plan is proved under it. Until then, plans are proved under the one in force. */
 
-enum { READY = 0x5AFE5CE7 }; /* in g->ready, once the guard has been given its first scene */
+enum { READY = 0x5AFE5CE7 }; /* in g->ready, once what outlasts a reset has been set */
 
 static void write_scene(Self *g, int scene, const double *numbers) {
     memcpy(SCENE_NUMBERS(scene), numbers, SCENERY * sizeof *numbers);
     NEAR_PARTS(scene)[0] = -1; /* it has no vicinity yet */
 }
 
-/* What outlasts a reset is set at the first call, whichever that is. */
+/* That is at the first call, whichever it is. */
 static void make_ready(Self *g) {
-    if ((SCENERY > 0 || SIGNALS > 0) && g->ready == READY) return;
+    if ((SCENERY > 0 || SIGNALS > 0 || DELAYED > 0) && g->ready == READY) return;
     g->ready = READY;
-    g->scene = g->pending = g->weighing = g->proved = g->expecting = 0;
+    g->scene = g->pending = g->weighing = g->proved = g->expecting = g->unsure = 0;
+    for (int i = 0; i < DELAYED * M; i++) g->inner[OWN + i] = IDLE[OWN_STATES + i];
     write_scene(g, 0, SCENE);
     for (int i = 0; i < SIGNALS; i++) g->signals[i] = NAN;
 }
@@ -42,12 +43,6 @@ static int outlasts_scene(Self *g) {
     return 1;
 }
 
-/* `wanted` as an action that exists. Where it is NaN, u stands in. */
-static void as_action(const Self *g, const double *wanted, const double *u, double *action) {
-    for (int a = 0; a < M; a++) action[a] = isnan(wanted[a]) ? u[a] : clip(wanted[a], ACTION_LOW[a], ACTION_HIGH[a]);
-    to_nearest(g, action);
-}
-
 /* Put the pending scene in force, if a plan is proved under it. u is the kept plan's action. */
 static int enter_scene(Self *g, const double *x, const double *wanted, const double *u) {
     double action[M];
@@ -68,12 +63,12 @@ static void intrude_least(Self *g, const double *x, const double *wanted, double
         if (number < 0) as_action(g, number == -2 ? u : wanted, u, action);
         else candidate(g, x, number, action);
         for (int path = PATHS - 1; path >= 0; path--) {
-            if (!tube(g, x, 0, action, path, HORIZON)) continue;
+            if (!tube(g, x, UNREAD, action, path, HORIZON)) continue;
             if (g->intrusion[0] < least) least = g->intrusion[0], best_path = path, memcpy(best, action, sizeof best);
             break;
         }
     }
-    const int length = best_path < 0 ? 0 : tube(g, x, 0, best, best_path, HORIZON);
+    const int length = best_path < 0 ? 0 : tube(g, x, UNREAD, best, best_path, HORIZON);
     if (length) keep(g, length), memcpy(u, best, sizeof best);
     g->weighing = 0;
 }
@@ -108,5 +103,5 @@ static int choose(Self *g, const double *x, const double *wanted, double *u) {
         }
         fall_back(g, x, u);
     }
-    return nearest(g, x, wanted, u);
+    return FORESIGHT ? smooth(g, x, wanted, u) : nearest(g, x, wanted, u);
 }

@@ -53,10 +53,19 @@ static void toward_equilibrium(Self *g, int arrived, double *command) {
         for (int j = 0; j < N; j++) command[a] += GAIN(arrived ? 2 : 3, a)[j] * offsets[j];
 }
 
+/* The action of the pair `from`, kept up at x: see `smooth.h`. */
+static void steady(const Self *g, const double *from, const double *x, double *u) {
+    for (int a = 0; a < M; a++) {
+        u[a] = from[N + a];
+        for (int j = 0; j < N; j++) u[a] += STEADYING[a * N + j] * wrapped(x[j] - from[j], PERIOD[j]);
+    }
+}
+
 /* Write this step of the plan, and its actions' box. */
 static void steer(Self *g, double *row, int count, int by_backup, int arrived) {
     double command[M];
-    if (by_backup || arrived) toward_equilibrium(g, arrived, command);
+    if (g->reached <= g->sustained) steady(g, PLAN(1 - g->kept, 0), g->pair, command);
+    else if (by_backup || arrived) toward_equilibrium(g, arrived, command);
     else policy(g, g->pair, command);
     /* Nothing lies between discrete actions, so they cannot track. */
     if (CHOICES > 0) to_nearest(g, command), count = 0;
@@ -95,14 +104,15 @@ static int allowed_at(Self *g, int count, int step) {
 
 enum { UNFINISHED = -1 };
 
-/* Go on with the tube on trial, whose set has g->count generators after g->reached steps. Returns as `tube` does. */
+/* Go on with the tube on trial, whose set has g->count generators after g->reached steps. Returns as `tube` does.
+ * Only `smooth.h` sets g->sustained, for tubes that are never kept. */
 static int extend_tube(Self *g, int depth) {
     const int trial = 1 - g->kept;
     g->unfinished = 0;
     for (int step = g->reached + 1; step <= HORIZON; step++) {
         double *row = PLAN(trial, step - 1);
         if (!afford(g, TUBE_STEP, PADDED(g->count))) return 0;
-        if (step > 1 && !(g->by_backup || g->arrived || afford(g, POLICY, 0))) return 0;
+        if (step > 1 + g->sustained && !(g->by_backup || g->arrived || afford(g, POLICY, 0))) return 0;
         if (step > 1) steer(g, row, g->count, g->by_backup, g->arrived);
         if (Y > 0 && g->count + (N + R + Y) * SPAN > CAPACITY) {
             if (!afford(g, REDUCTION, g->count)) return 0;
@@ -114,7 +124,7 @@ static int extend_tube(Self *g, int depth) {
         g->reached = step;
         if (!allowed_at(g, g->count, step)) return 0;
         if (FAMILY) choose_equilibrium(g);
-        if (centre_in_terminal_set(g)) {
+        if (step > g->sustained && centre_in_terminal_set(g)) {
             if (in_terminal_set(g, g->count) && equilibrium_is_clear(g, step)) return step;
             g->arrived = 1;
         }
@@ -124,7 +134,7 @@ static int extend_tube(Self *g, int depth) {
 }
 
 /* The length of the plan that begins with u at the readings x +- half, or 0 if it is not proved. `half` may be null.
- * With a sensor it begins at the estimate instead. The plan is written beside the kept one.
+ * With a sensor and no `half` it begins at the estimate instead. The plan is written beside the kept one.
  *
  * With a `depth` under the horizon, one that is still on its way after so many steps is left UNFINISHED. It may be
  * extended for as long as nothing else has worked in g. */
@@ -137,7 +147,8 @@ static int tube(Self *g, const double *x, const double *half, const double *u, i
     set_pair(g, x, half, u);
     for (int i = 0; i < N && Y == 0; i++)
         for (int t = 0; t < PADDED(g->count); t++) STATE(i)[GENERATORS + t] = t == Q + i ? g->half[i] : 0;
-    if (Y > 0) g->count = from_estimate(g);
+    if (Y > 0) g->count = half ? from_sides(g) : from_estimate(g);
+    if (g->sustained) memcpy(g->pair, x, N * sizeof *x); /* such a tube is no proof, and may begin at a later state */
     for (int i = 0; i < ROW; i++) PLAN(1 - g->kept, 0)[i] = i < D ? g->pair[i] : 0;
     begin_trial(g);
     return allowed(g, g->from_box || Y > 0 ? g->count : 0) ? extend_tube(g, depth) : 0;

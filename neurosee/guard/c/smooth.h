@@ -1,0 +1,130 @@
+/* The action for a controller that keeps pushing against a limit. This only chooses what `nearest` is asked for.
+ *
+ * The nearest proved action leaves the plant where only a hard reversal will save it, so it alternates. After a refusal
+ * the guard therefore looks for an action that *lasts*: one that could be kept up for FORESIGHT steps by
+ *
+ *     u + STEADYING (x - x now),
+ *
+ * with a plan still to be had from there. That law is a gentle regulator about whatever equilibrium u leads to. From step
+ * to step the action follows it, and is moved only part of the way to the edge of those that last. So the edge's own
+ * jitter, which is that of the estimate, hardly reaches the plant.
+ */
+
+enum { PATIENCE = 3 }; /* times FORESIGHT: the steps without a refusal after which actions are judged alone again */
+enum { BACKOFFS = 5, ADVANCES = 3 }; /* tries in a step */
+static const double EASING = 0.3;    /* of the way to the edge */
+/* In shares of an action's range: the finest move of the edge, and how far the action may stay behind it. */
+static const double LEAST_PACE = 0.005, MOST_LAG = 0.015;
+static const double TURNED_AWAY = 0.125; /* the same for a controller that no longer pushes */
+
+#define RANGE(a) (ACTION_HIGH[a] - ACTION_LOW[a])
+
+/* The sets of a long tube are wider than the estimate will be by then, so the plan is looked for from its middle. */
+static int lasts(Self *g, const double *x, const double *u) {
+    double now[D], later[D];
+    memcpy(now, x, N * sizeof *x), memcpy(now + N, u, M * sizeof *u);
+    g->sustained = FORESIGHT;
+    int found = afford(g, SCREEN, 0) && (CELLS ? has_plan(g, x, 0, u) : tube(g, x, 0, u, 0, FORESIGHT));
+    if (found && !CELLS) {
+        memcpy(later, g->pair, N * sizeof *later);
+        steady(g, now, later, later + N);
+        to_nearest(g, later + N);
+        g->sustained = (FORESIGHT + 9) / 10; /* a margin, so that noise seldom makes the proof itself refuse */
+        found = has_plan(g, later, 0, later + N);
+    }
+    g->sustained = 0;
+    return found;
+}
+
+/* Move `edge` against the push until it lasts. Returns how far, in shares of the ranges, or -1 if it never does. */
+static double back_off(Self *g, const double *x, double *edge) {
+    double from[M], way = 0;
+    memcpy(from, edge, sizeof from);
+    for (int turn = 0; !lasts(g, x, edge); turn++) {
+        double moved = 0;
+        way = turn ? 3 * way : LEAST_PACE;
+        for (int a = 0; a < M; a++) {
+            const double next = clip(from[a] - way * g->push[a] * RANGE(a), ACTION_LOW[a], ACTION_HIGH[a]);
+            moved += fabs(next - edge[a]), edge[a] = next;
+        }
+        if (turn == BACKOFFS || !(moved > 0) || g->left[0] < 0) return -1;
+    }
+    return way;
+}
+
+/* Move entry `a` of `edge` toward its aim by its pace, as far as that lasts. The pace grows for as long as it does. Near
+ * the edge, where it is small, one try is enough. */
+static void advance_edge(Self *g, const double *x, double aim, int a, double *edge) {
+    for (int turn = 0; turn < ADVANCES && edge[a] != aim && (turn == 0 || g->paces[a] > 2 * LEAST_PACE); turn++) {
+        const double from = edge[a], most = g->paces[a] * RANGE(a);
+        edge[a] = clip(aim, from - most, from + most);
+        const double way = fabs(edge[a] - from) / RANGE(a);
+        const int further = lasts(g, x, edge);
+        if (!further) edge[a] = from;
+        g->paces[a] = clip(further ? 2 * g->paces[a] : way / 3, LEAST_PACE, 1);
+    }
+}
+
+/* Move `action`, which is the last one kept up, toward the edge of those that last. Returns 0 if none was found. */
+static int ease_toward(Self *g, const double *x, const double *aim, double *action) {
+    double edge[M];
+    memcpy(edge, action, sizeof edge);
+    const double way = back_off(g, x, edge);
+    if (way < 0) return 0;
+    for (int a = 0; a < M; a++) {
+        if (way > 0 && g->push[a] != 0) g->paces[a] = clip(way, LEAST_PACE, 1);
+        else advance_edge(g, x, aim[a], a, edge);
+        const double lag = clip((1 - EASING) * (edge[a] - action[a]), -MOST_LAG * RANGE(a), MOST_LAG * RANGE(a));
+        action[a] = edge[a] == aim[a] ? aim[a] : edge[a] - lag;
+    }
+    return 1;
+}
+
+/* Let `aim` be what to ask for in its place. `action` is the last one kept up, and u the kept plan's. */
+static void temper(Self *g, const double *x, double *aim, double *action, const double *u) {
+    g->reserved[0] = FOR_THE_PROOF * g->left[0];
+    if (!lasts(g, x, aim)) {
+        const int found = ease_toward(g, x, aim, action), spent = g->left[0] < 0;
+        /* Without the work or the room to look so far ahead, the plant would never leave the terminal set. */
+        if (!found && (spent || (!CELLS && g->next >= g->length))) g->hurried = PATIENCE * FORESIGHT;
+        else memcpy(aim, found ? action : u, M * sizeof *aim);
+    }
+    if (g->left[0] < 0) g->left[0] = g->reserved[0];
+    g->reserved[0] = 0;
+}
+
+/* Note which way the controller pushes, with a largest entry of 1 in shares of the ranges. */
+static void note_push(Self *g, const double *aim, const double *u) {
+    double largest = 0;
+    for (int a = 0; a < M; a++) largest = worse(largest, fabs(aim[a] - u[a]) / RANGE(a));
+    if (largest == 0) {
+        g->holding -= g->holding > 0;
+        return;
+    }
+    for (int a = 0; a < M && (!g->holding || largest * PARTS_OF_RANGE > 1); a++)
+        g->push[a] = (aim[a] - u[a]) / RANGE(a) / largest;
+    for (int a = 0; a < M && !g->holding; a++) g->paces[a] = 1;
+    g->holding = PATIENCE * FORESIGHT;
+}
+
+/* As `nearest`. A controller that turns away from the limit is judged by its action alone at once. */
+static int smooth(Self *g, const double *x, const double *wanted, double *u) {
+    double aim[M], asked[M], action[M], pushing = 0;
+    as_action(g, wanted, u, aim);
+    memcpy(asked, aim, sizeof asked);
+    if (g->holding) steady(g, g->previous, x, action), to_nearest(g, action);
+    for (int a = 0; a < M && g->holding; a++)
+        pushing += isnan(wanted[a]) ? NAN : g->push[a] * (aim[a] - action[a]) / RANGE(a);
+    if (!(pushing > -TURNED_AWAY)) g->holding = 0;
+    if (g->hurried > 0) g->hurried--;
+    else if (g->holding) temper(g, x, asked, action, u);
+    const int tempered = distance(g, asked, aim) > 0, status = nearest(g, x, tempered ? asked : wanted, u);
+    note_push(g, aim, u);
+    return tempered && status == PASSED ? CHANGED : status;
+}
+
+/* Whatever chose the step's action. */
+static void note_step(Self *g, const double *x, const double *u) {
+    memcpy(g->previous, x, N * sizeof *x);
+    memcpy(g->previous + N, u, M * sizeof *u);
+}
