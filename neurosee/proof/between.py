@@ -198,7 +198,7 @@ def _widest(problem: Problem) -> tuple[np.ndarray, bool]:
 
 
 def _pair_slopes(stated: Problem) -> np.ndarray | None:
-    """(L, w) for each pair constraint, by the states. None if it has no bound, or jumps by all the room that it has."""
+    """(L, w) for each pair constraint, by the states. None if it has no bound, or jumps by much of the room that it has."""
     assert stated.pair_function is not None
     function = Function.of(stated.pair_function, *stated.probe(TRIAL_ROWS))
     if function.untraced:
@@ -207,8 +207,8 @@ def _pair_slopes(stated: Problem) -> np.ndarray | None:
         if not is_periodic(function.tape, axis, stated.state_range[axis], 0.0):
             return None
     changes = changes_within(function.tape, _pairs(stated), _tiles_for(function.tape, stated.n + stated.m), stated.n)
-    slopes = least(changes.sizes, stated.state_range / 100)
-    return slopes if (np.isfinite(slopes).all(1) & (slopes[:, -1] < -function(function.probe).min(0))).all() else None
+    slopes, room = least(changes.sizes, stated.state_range / 100), -function(function.probe).min(0) / 4
+    return slopes if (np.isfinite(slopes).all(1) & (slopes[:, -1] < room)).all() else None
 
 
 def _pairs(problem: Problem) -> Box:
