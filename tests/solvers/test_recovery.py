@@ -39,7 +39,7 @@ def test_the_filter_holds_against_errors_at_their_bounds(tmp_path):
     side, wanted, reading = rng.choice([-1, 1], x.shape), rng.choice([-1.0, 1.0], (len(x), 1)), x
     assert len(x) > 600
     for _ in range(30):
-        x = real(x, run.filter(reading, wanted)) + side * error
+        x = real(x, run.filter(reading, wanted, guard=False)) + side * error
         reading = x - side * problem.noise
         assert not problem.violated(x).any()
 
@@ -85,6 +85,7 @@ def test_a_run_that_never_grew_says_why(tmp_path):
         problem,
         tmp_path,
         lambda x, u: lazy(x, u, 1.5),
+        safe_start="assumed",
         **{"learned.horizon": 2, "learned.stride": 1, "learned.audit_episodes": 0},
     )
     assert "raise learned.horizon" in run.summary["never_grew"] and not run.summary["equilibrium"]
