@@ -10,7 +10,7 @@ import numpy as np
 
 import neurosee
 from benchmarks.episodes import held_corners
-from benchmarks.harness import finish, header, row, seeds, target
+from benchmarks.harness import finish, header, row, seeds, target, task_named
 from neurosee.guard.guard import for_commands
 from neurosee.guard.layout import sizes
 from neurosee.guard.work import Work
@@ -47,8 +47,7 @@ def main(names: list[str]) -> None:
     costs = "least budget", "budget", "worst under it", "reach: no budget, under it", "flash, RAM, stack [kB]"
     header("plant", "no budget: median", "worst", *costs)
     for name in names:
-        plant, _, kind = name.partition("-")
-        (median, budget), task = TARGETS.get(name, (np.inf, 0)), f"examples/{plant}.py:{kind or 'task'}"
+        (median, budget), task = TARGETS.get(name, (np.inf, 0)), task_named(name)
         run = neurosee.load(seeds(name, 1, f"--task={task}")[0]["folder"])
         free, reaches = on_the_board(run, None), [reach(run, neurosee.get_task(task), None), 0]
         least = Work(data := for_commands(run._guard_data, run._shape), sizes(data)).least

@@ -48,17 +48,23 @@ def seeds(name: str, count: int, *flags: object) -> list[Result]:
         return list(pool.map(lambda seed: measure(f"{name}-{seed}", "train", *flags, f"--seed={seed}"), range(count)))
 
 
-def with_more(runs: list[Result], measured: Callable[[Path], Result]) -> list[Result]:
-    """Each with what `measured` finds of its folder. That is kept there."""
+def with_more(runs: list[Result], measured: Callable[[Path], Result], name: str = "measured") -> list[Result]:
+    """Each with what `measured` finds of its folder. That is kept there, under this name."""
     with ProcessPoolExecutor(JOBS) as pool:
-        found = pool.map(partial(_kept, measured), [run["folder"] for run in runs])
+        found = pool.map(partial(_kept, measured, name), [run["folder"] for run in runs])
         return [run | more for run, more in zip(runs, found, strict=True)]
 
 
-def _kept(measured: Callable[[Path], Result], folder: Path) -> Result:
-    if not (kept := folder / "measured.json").exists():
+def _kept(measured: Callable[[Path], Result], name: str, folder: Path) -> Result:
+    if not (kept := folder / f"{name}.json").exists():
         kept.write_text(json.dumps(measured(folder), default=lambda number: number.item()))
     return json.loads(kept.read_text())
+
+
+def task_named(name: str) -> str:
+    """An example plant's, or the README's cart's. `-sensed` after the name puts it behind its sensors."""
+    plant, _, kind = name.partition("-")
+    return f"{'benchmarks' if plant == 'cart' else 'examples'}/{plant}.py:{kind or 'task'}"
 
 
 def default_runs(task: str, count: int) -> list[Result]:
