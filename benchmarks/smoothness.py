@@ -49,7 +49,7 @@ def regulator(run: neurosee.Run) -> Controller:
 def held(run: neurosee.Run, task: neurosee.Task, controller: Controller, guard: neurosee.Guard) -> Result:
     """Changes are shares of an action's range, for the action that changes most."""
     problem, plant, rows, u = task.problem, task.make_plant(100), [], None
-    guard.reset(y := plant.reset())
+    guard.reset(y := plant.reset(run._guard_data.terminal.centre))
     for _ in range(STEPS):
         wanted = problem.nearest_action(controller(y, u)[None])[0]
         y = plant.step(u := guard.step(y, wanted))
