@@ -2,8 +2,9 @@
 
 import signal
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -119,20 +120,31 @@ def explore(
 
 
 def drive(session: Session, plant: Plant | None) -> None:
+    session._starts.doubts_first = True
     with session:
         while session.update():
             assert plant is not None, "a session without one wants no episode"
-            with _interrupts_deferred(session):
-                before, x = plant.violations, plant.reset(session.start)
-                session._moved = plant._moved
-                recent = (
-                    plant.recent
-                    if session._recent.size and plant.problem.actuator.kept == len(session._recent)
-                    else None
-                )
-                while (u := session.ask(x, plant.violations > before, recent, _signals_of(plant, session))) is not None:
-                    before, x = plant.violations, plant.step(u)
-                    session.tell(x, plant.violations > before, _signals_of(plant, session))
+            withdrawn = session._violations.withdrawn
+            try:
+                with _interrupts_deferred(session):
+                    _drive_episode(session, plant)
+            finally:
+                plant.violations -= session._violations.withdrawn - withdrawn
+
+
+def _drive_episode(session: Session, plant: Plant) -> None:
+    x, violated, shown = _counted(plant, partial(plant.reset, session.start))
+    session._was_reset(plant._moved)
+    recent = plant.recent if session._recent.size and plant.problem.actuator.kept == len(session._recent) else None
+    while (u := session._ask(x, violated, shown, recent, _signals_of(plant, session))) is not None:
+        x, violated, shown = _counted(plant, partial(plant.step, u))
+        session._tell(x, violated, shown, _signals_of(plant, session))
+
+
+def _counted(plant: Plant, move: Callable[[], np.ndarray]) -> tuple[np.ndarray, bool, bool]:
+    """The reading; whether the plant knows of a violation; and whether it counted one that only a reading shows."""
+    violations, shown, reading = plant.violations, plant._shown, move()
+    return reading, plant.violations - violations > plant._shown - shown, plant._shown > shown
 
 
 def _signals_of(plant: Plant, session: Session) -> dict[str, float] | None:

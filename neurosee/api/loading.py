@@ -14,7 +14,7 @@ from neurosee.exploration.assumptions import problem_under, saved_prior
 from neurosee.exploration.change_detector import ChangeDetector
 from neurosee.exploration.monitor import Monitor
 from neurosee.exploration.reproof import Stored, is_trusted, prove_again
-from neurosee.exploration.run_record import all_readings, usable
+from neurosee.exploration.run_record import LEARNED, all_readings
 from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.safety.restore import restore_start, restore_zone
@@ -52,6 +52,8 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
         log = SavedLog.read(folder / LOG) if meta.get("logged") else None
         logged = data[:0] if log is None else shape.steady(log.transitions)
         learned_from = Transitions.join(logged, data[: meta["rows"]].finite())
+        if LEARNED in arrays:
+            learned_from = Transitions.join(logged, data)[arrays[LEARNED]]
         learned_from = learned_from if problem.sensor is None else Transitions.empty(problem.n, problem.m)
         restored = partial(restore_zone, problem, config, learned_from, meta)
         zone = restored(arrays)
@@ -63,7 +65,8 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
     def narrowed() -> Problem:
         """By all the data. Raises RefutedError."""
         monitor = Monitor(problem, partial(all_readings, shape, log, data, read_follows(folder / JOURNAL)))
-        monitor.observe(Transitions.join(logged, usable(problem, data)))
+        monitor.observe(logged)
+        monitor.observe(data, watched=True)
         return monitor.narrow()
 
     if not Outcome.of_summary(summary).finished and not config.on_lattice:

@@ -9,6 +9,10 @@ from neurosee.base.arrays import show
 from neurosee.errors import InputError, RefutedError
 from neurosee.exploration.logged import series_of
 from neurosee.proof.sensing import through_sensor
+from neurosee.proof.transition_sets import TransitionSets
+from neurosee.synthesis.bad_readings.bridges import assumed, bridged, outside_prior
+from neurosee.synthesis.bad_readings.gaps import Gap, beyond_doubt, credible, rows_of
+from neurosee.synthesis.bad_readings.walk import Walk, reach_of
 from neurosee.synthesis.estimator import ends_by_pieces
 from neurosee.system.augmented import recent_commands
 from neurosee.system.problem import Problem
@@ -22,15 +26,41 @@ def estimated(
     n, (y, u) = problem.stated.n, series_of(problem, y, u, signals, "")
     if (np.abs(problem.nearest_action(u) - u) > 1e-6 * problem.action_range).any():
         raise InputError("u holds an action that the problem does not have, and of which its model says nothing")
-    if not observes:
-        lost = ~np.isfinite(y)
-        return np.where(lost, -np.inf, y - problem.noise)[:, :n], np.where(lost, np.inf, y + problem.noise)[:, :n]
     felt = np.vstack([recent_commands(problem, None)[: problem.actuator.delay], u, problem.action_low])[: len(y)]
+    readings = Readings(y, felt, np.arange(len(y)) > 0)
+    if not observes:
+        lost = ~np.isfinite(y) | _wrong_states(problem, readings)[:, None]
+        return np.where(lost, -np.inf, y - problem.noise)[:, :n], np.where(lost, np.inf, y + problem.noise)[:, :n]
     problem = through_sensor(problem)
-    ends = ends_by_pieces(problem, Readings(y, felt, np.arange(len(y)) > 0), problem.initial)
+    if 0 < len(ends := ends_by_pieces(problem, readings, problem.initial)) < len(y):
+        ends = ends_by_pieces(problem, _without_wrong(problem, readings), problem.initial)
     if not len(ends):
         raise InputError(f"the series does not begin within `initial`: no state there gives the reading {show(y[0])}")
     if len(ends) < len(y):
         row = f"y[{len(ends)}]={show(y[len(ends)])}"
         raise RefutedError(f"the assumptions are refuted: no state that the rows before it leave could give {row}")
     return ends[:, 0, :n], ends[:, 1, :n]
+
+
+def _wrong_states(problem: Problem, readings: Readings) -> np.ndarray:
+    """The rows of a state that is read whole, which the readings on both sides of them speak against."""
+    steps = readings.transitions()
+    gaps = bridged(TransitionSets(problem, steps[:0]), steps, outside_prior(problem, steps, assumed(problem, steps)))
+    spoiled = rows_of(gaps, len(steps))
+    return np.append(True, spoiled) & np.append(spoiled, True) & spoiled.any()
+
+
+def _without_wrong(problem: Problem, readings: Readings) -> Readings:
+    """By the quick estimate, and then by the tight one. Those that no wrong reading explains stay."""
+    own, gaps, left = problem.stated.reading_size, list[Gap](), readings
+    for reach, anywhere in (
+        (reach_of(problem), True),
+        (lambda part: len(ends_by_pieces(problem, part, problem.initial)), False),
+    ):
+        walk = Walk(problem, reach, left, anywhere)
+        gaps += walk.gaps
+        left = left.without(rows_of(walk.gaps, len(left)), own)
+        if walk.stuck is not None:
+            break
+    sure = gaps if credible(gaps, len(left)) else beyond_doubt(gaps, len(left))
+    return readings.without(rows_of(sure, len(left)), own)

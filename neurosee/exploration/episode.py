@@ -6,6 +6,7 @@ import numpy as np
 
 from neurosee.base.arrays import show
 from neurosee.errors import InputError
+from neurosee.exploration.watch import MOST_UNREAD
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.safety.supervisor import Supervisor
 from neurosee.solvers.solver import Goal, Solver
@@ -13,6 +14,7 @@ from neurosee.system.safe_start import backup_action
 
 TRAVEL_STEPS = 25  # in strides
 _AUDIT_STEPS = 5
+_OVERTIME = 8  # steps after its end, while the last reading is in doubt
 _LINGERING = 100  # strides of a recovery, after which it ends in the safe start even if the supervisor would wait
 
 
@@ -34,6 +36,8 @@ class Episode:
         x: Where the plant is: its last reading; or the middle of the estimate, or of where it should be.
         follows: Whether the next step begins in the state in which the last one ended.
         stranded: Whether the recovery ran out of steps.
+        doubted: Whether its last reading is in doubt. It does not end on one, which only later readings can clear.
+        reckoned: Whether `x` is a guess that no guard allows for.
     """
 
     def __init__(
@@ -55,16 +59,22 @@ class Episode:
         self._random = np.repeat(self._problem.sample_actions(rng, count), solver.stride, 0)
         self._leg, self._steps = Leg.GOAL if placed else Leg.AUDIT if audit else Leg.TRAVEL, 0
         self._leg = self._leg if goal.excitation is None else Leg.EXCITE
-        self.stranded = self.follows = False
+        self.stranded = self.follows = self.doubted = self.reckoned = False
+        self._overtime, self._doubts = _OVERTIME, 0  # the second counts readings side by side
 
     def end(self) -> None:
         self._begin(Leg.OVER)
+        self._overtime = 0
+
+    def recover(self) -> None:
+        if self._leg not in (Leg.RECOVERY, Leg.OVER):
+            self._begin(Leg.RECOVERY)
 
     def action(self, recalled: bool) -> np.ndarray | None:
         """None once the episode is over. One that is `recalled` recovers now, and ends on the backup."""
         solver, supervisor, x = self._solver, self.supervisor, self.x
-        if recalled and self._leg not in (Leg.RECOVERY, Leg.OVER):
-            self._begin(Leg.RECOVERY)
+        if recalled:
+            self.recover()
         self._steps += 1
         if self._leg is Leg.EXCITE and (excitation := self._goal.excitation) is not None:
             if self._steps <= len(excitation):
@@ -86,19 +96,32 @@ class Episode:
         if self._leg is Leg.RECOVERY:
             proposal = solver.recovery_action(x, self._steps - 1)
             self.stranded = proposal is not None and self._steps > solver.longest_return
-            if proposal is None and self._steps <= _LINGERING * solver.stride and not supervisor.may_rest:
+            waits = self._steps <= _LINGERING * solver.stride and not (recalled and self._doubts > MOST_UNREAD)
+            if proposal is None and waits and not supervisor.may_rest:
                 proposal = supervisor.gate.policy(x[None])[0]
             if proposal is not None and not self.stranded:
                 return supervisor.action(x, proposal[None])
-            self.end()
+            self._begin(Leg.OVER)
             if recalled or self.stranded:
                 return supervisor.action(x, supervisor.gate.policy(x[None]))
+        if self.doubted and self._overtime:
+            self._overtime -= 1
+            return supervisor.action(x, supervisor.gate.policy(x[None]))
         return None
 
-    def follow(self, action: np.ndarray, reading: np.ndarray) -> None:
-        """Take in what `action` led to. Without a reading the state is reckoned from the transition set."""
-        x = self.supervisor.located(reading)
-        self.x, self.follows = x if np.isfinite(x).all() else self._solver.expected(self.x, action), True
+    def follow(self, action: np.ndarray, reading: np.ndarray, doubted: bool) -> None:
+        """Take in what `action` led to. A guard judges the reading itself.
+
+        Without one, the state behind a reading that is lost or `doubted` is reckoned from the transition set. That may
+        be wrong after a knock, so the recovery begins.
+        """
+        supervisor, x = self.supervisor, self.supervisor.located(reading)
+        self.reckoned = not np.isfinite(x).all() or (doubted and not supervisor.is_guarding)
+        self.x = self._solver.expected(self.x, action) if self.reckoned else x
+        self._doubts = (self._doubts + 1) * (doubted or supervisor.doubted)
+        self.follows, self.doubted = True, 0 < self._doubts <= MOST_UNREAD
+        if self.reckoned:
+            self.recover()
 
     def _begin(self, leg: Leg) -> None:
         self._leg, self._steps = leg, 0

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from neurosee.base.arrays import show
 from neurosee.errors import InputError, RefutedError, StoppedError
-from neurosee.exploration.run_record import usable
 from neurosee.exploration.session import Between, Closed, Session
 from neurosee.exploration.trainer import Reply, Request, Task
 from neurosee.exploration.training_process import TrainingProcess
+from neurosee.exploration.watch import MOST_UNREAD
 from neurosee.safety.supervisor import Supervisor
 from neurosee.system.safe_start import backup_action, depth_of
 from neurosee.system.transitions import Transitions
@@ -27,6 +27,9 @@ class _Rig:
         self.action, self.command = np.empty(0), np.empty(0)
         self.episodes, self.excitation = deque[np.ndarray](), deque[np.ndarray]()
         self.surprise: tuple[Transitions, str] | None = None
+        self.first_doubted: Transitions | None = None
+        self.doubted = self.reckoned = False  # as an episode's
+        self.doubts = 0  # readings side by side
         self.steps = self.recovering = 0  # the second counts those since the excitation ended
         self.training = self.trained = self.done = False
 
@@ -56,10 +59,11 @@ class LiveSession(Session):
             rig = self._rig = self._start(own)
         else:
             self._take(rig := self._rig, own)
-        self._hear(rig)
+        if not rig.doubted:  # a new guard would begin from a guess
+            self._hear(rig)
         rig.action = rig.supervisor.action(rig.x, self._wanted(rig)[None])
         rig.command = self._shape.actuator.to_command(self._recent, rig.action)
-        self._rounds.guarding.count(proved=self._is_reading(own) and rig.supervisor.proved)
+        self._rounds.guarding.count(proved=rig.supervisor.proved and not rig.reckoned)
         return rig.command.copy()
 
     def _start(self, own: np.ndarray) -> _Rig:
@@ -75,7 +79,7 @@ class LiveSession(Session):
             )
         supervisor, reading = guarding.supervisor(self._rounds.solver.zone), shape.readings(own, self._recent)
         supervisor.resume(reading, moved=True)
-        if not supervisor.begin(supervisor.located(reading)):
+        if not (self._is_reading(own) and supervisor.begin(supervisor.located(reading))):
             raise InputError(f"the rig begins at {show(own)}, from where no plan is proved: begin in the safe start")
         journal, seconds = self._run_record.journal, time.monotonic() - folder.began
         self._reserve()
@@ -87,25 +91,31 @@ class LiveSession(Session):
         )
 
     def _take(self, rig: _Rig, own: np.ndarray) -> None:
-        shape, before = self._shape, rig.reading
-        rig.reading = shape.next_reading(before, rig.command, own)
-        self._recent, violated = shape.actuator.after(self._recent, rig.command), self._broke(rig.reading, None)
+        """The guard alone judges the reading here. The training process sifts the journal."""
+        supervisor, before = rig.supervisor, rig.reading
+        rig.reading = self._next_reading(before, rig.x if rig.doubted else None, rig.command, own)
+        self._recent = self._shape.actuator.after(self._recent, rig.command)
+        step = Transitions(before[None], rig.action[None], rig.reading[None])
+        supervisor.take(rig.reading)
+        x = supervisor.located(rig.reading)
+        rig.reckoned = not np.isfinite(x).all()
+        rig.x = self._rounds.solver.expected(rig.x, rig.action) if rig.reckoned else x
+        rig.first_doubted = rig.first_doubted if rig.doubted else step
+        rig.doubts = (rig.doubts + 1) * (supervisor.doubted or not self._is_reading(own))
+        rig.doubted = 0 < rig.doubts <= MOST_UNREAD
+        if self._failure is None and (surprise := supervisor.surprise(rig.reading)):
+            rig.surprise = rig.first_doubted or step, surprise
+            self._fail(RefutedError(f"the assumptions are refuted: {surprise}"))
+        gave_up = rig.surprise is not None or rig.doubts > MOST_UNREAD
+        violated = self._violations.counts(self._broke(rig.reading, None), rig.doubted, gave_up)
         try:
             self._run_record.journal.append(before, rig.action, rig.reading, violated, follows=rig.steps > 0)
             self._reserve()
         except OSError as error:
             self._fail(error)
         rig.steps += 1
-        rig.supervisor.take(rig.reading)
-        if not self._is_reading(rig.reading):
+        if rig.doubts > MOST_UNREAD and self._shape.outer.sensor is None:
             self._fail(StoppedError(f"the plant gave {show(own)}, and was steered back by dead reckoning"))
-            rig.x = self._rounds.solver.expected(rig.x, rig.action)
-            rig.reading = rig.x
-            return
-        rig.x = rig.supervisor.located(rig.reading)
-        if self._failure is None and (surprise := rig.supervisor.surprise(rig.reading)):
-            rig.surprise = Transitions(before[None], rig.action[None], rig.reading[None]), surprise
-            self._fail(RefutedError(f"the assumptions are refuted: {surprise}"))
         if violated and self._run_record.folder.too_many_violations:
             self._fail(StoppedError(f"a violation: u={show(rig.command)} led to {show(own)}"))
 
@@ -126,7 +136,7 @@ class LiveSession(Session):
         problem, over = solver.zone.problem, self._failure is not None
         if over or not rig.excitation:
             rig.recovering += 1
-            back = depth_of(problem, rig.x[None])[0] <= 0 and rig.supervisor.may_rest
+            back = depth_of(problem, rig.x[None])[0] <= 0 and rig.supervisor.may_rest and not rig.doubted
             if not back and rig.recovering > solver.longest_return:
                 self._fail(
                     StoppedError(f"the rig did not reach the safe start; it is at x={show(rig.x[: problem.stated.n])}")
@@ -134,7 +144,7 @@ class LiveSession(Session):
                 rig.done = True
             rig.done |= bool(back and (over or rig.trained))
             rig.recovering *= not back
-            if not (over or rig.episodes or rig.training or rig.trained):
+            if not (over or rig.doubted or rig.episodes or rig.training or rig.trained):
                 rig.process.request(self._request(last=False))
                 rig.training = True
             if over or not (back and rig.episodes):
@@ -181,7 +191,9 @@ class LiveSession(Session):
             return error
         monitor, journal = self._rounds.monitor, self._run_record.journal
         try:
-            monitor.observe(usable(self._shape.inner, journal.transitions[len(journal) - rig.steps :]))
+            monitor.observe(journal.transitions[len(journal) - rig.steps :], watched=True)
+            monitor.doubt()
+            monitor.settle()
             return monitor.blame(*rig.surprise)
         except RefutedError as found:
             return found

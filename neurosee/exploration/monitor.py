@@ -1,19 +1,24 @@
-"""Checks each observation against the prior and against every earlier observation."""
+"""Checks each observation against the prior and against every other, and sets aside isolated wrong readings."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.special import bdtrc
 
-from exact.compilation import compiled
 from neurosee.base.arrays import show
 from neurosee.errors import RefutedError
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.sensing import can_observe, through_sensor
-from neurosee.proof.transition_sets import residual_intervals, separation
+from neurosee.synthesis.bad_readings.bridges import assumed, beyond, outside_prior
+from neurosee.synthesis.bad_readings.gaps import Gap, beyond_doubt, clear_ones, count_of, rows_of
+from neurosee.synthesis.bad_readings.sensed import SiftedReadings, learned_rows, sifted_readings
+from neurosee.synthesis.bad_readings.slopes import Slopes
+from neurosee.synthesis.bad_readings.steps import Sifted, most_learned, sifted_steps, spread
+from neurosee.synthesis.bad_readings.walk import absurd_rows
 from neurosee.synthesis.diagnosis import ReadingsRefutation
-from neurosee.synthesis.identification import narrowed, narrowed_by_readings
-from neurosee.synthesis.refutation import Refutation, refutation
+from neurosee.synthesis.identification import narrowed, narrowed_by_readings, narrowed_by_steps
+from neurosee.synthesis.refutation import ONLY_SO_FAR, Refutation, refutation
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
@@ -22,146 +27,278 @@ from neurosee.system.signals import measured
 from neurosee.system.transitions import Transitions
 
 _SIGNIFICANCE = 1e-4
+_AFTER = 200  # readings after the one that refutes a long series, which help to explain it
 
 
 class Monitor:
-    """A hard prior is refuted by its first miss. A statistical one is refuted by more misses than it allows for.
+    """A hard prior is refuted by a miss that no wrong reading explains; a statistical one, by too many of those.
+
+    Steps are given as they were read, a log's first. While they all agree, each narrows what the last ones left. Once
+    any do not, all are sifted anew from the stated problem, so the verdict depends on the data alone.
 
     `readings` gives all that has been read so far, of the user's own states. Where readings have errors, they say more
     together than step by step. With a sensor they are all that there is to go by.
+
+    Attributes:
+        problem: With the parameters that are left.
+        learned: The steps to learn from. Later ones are added at its end.
+        retracted: Whether a reading that was learned from has been set aside, which voids what was built on it.
     """
 
     def __init__(self, problem: Problem, readings: Callable[[], Readings] | None = None) -> None:
-        self.problem, self._readings = problem, readings if can_observe(problem) else None
-        self.seen = self.misses = self._narrowed_at = 0
-        self._count, self._steps = 0, list[Transitions]()
-        self._pairs = np.empty((problem.n + problem.m, 1024))
-        self._intervals = np.empty((problem.n, 2, 1024))
-        self._rounding = error_bounds(problem).rounding
+        self.problem = self._stated = problem
+        self._readings = readings if can_observe(problem) else None
+        self.seen = self.misses = self._count = self._logged = self._narrowed_at = 0
+        self.learned, self.retracted = np.empty(0, int), False
+        self._parts, self._slopes = [Transitions.empty(problem.reading_size, problem.m)], Slopes(problem)
+        self._gaps: list[Gap] = []  # of the readings, if there are any to go by; else of the steps
+        self._used = np.empty(0, bool)  # the same rows: whether each has been learned from
+        self._logged_rows, self._in_doubt = 0, False
+
+    @property
+    def steps(self) -> Transitions:
+        self._parts = [Transitions.join(*self._parts)] if len(self._parts) > 1 else self._parts
+        return self._parts[0]
+
+    @property
+    def bad_readings(self) -> tuple[int, int]:
+        """How many have been set aside: of the log's, and of the run's own."""
+        of_log = count_of([gap for gap in self._gaps if gap.first < self._logged_rows])
+        return of_log, count_of(self._gaps) - of_log
+
+    @property
+    def unclear_readings(self) -> int:
+        """Those of them that a knock would explain as well."""
+        return count_of(self._gaps) - count_of(clear_ones(self._gaps))
+
+    def readings(self) -> Readings:
+        """With those that are set aside lost."""
+        assert self._readings is not None
+        return self._without(self._readings(), self._gaps)
+
+    def observe(self, data: Transitions, watched: bool = False) -> None:
+        """Take in `data`, or raise RefutedError. Steps are `watched` if their episodes went on past a doubt."""
+        self._append(data, watched)
+        if len(data) and ((self._logged > most_learned(self.problem) and not watched) or not self._agree(data)):
+            self.review()
+
+    def take(self, step: Transitions) -> bool:
+        """Take in one watched step, and say whether it agrees with the others. The verdict is left to `review`."""
+        self._append(step, watched=True)
+        self._in_doubt |= not (agrees := self._agree(step))
+        return agrees
+
+    def doubt(self) -> None:
+        """Take note that a guard has doubted a reading."""
+        self._in_doubt = True
+
+    def settle(self) -> None:
+        """Give the verdict on any reading that is in doubt."""
+        if self._in_doubt:
+            self.review()
 
     def narrow(self) -> Problem:
         """The problem with the parameters that the observations leave together. Later ones are held to those."""
-        if self.seen > self._narrowed_at:
-            self._steps, self._narrowed_at = [Transitions.join(*self._steps)], self.seen
-            try:
-                self.problem = self.problem if self.problem.sensor else narrowed(self.problem, self._steps[0])
-            except RefutedError as error:
-                raise self._of_readings("") or error from None
-            self._narrow_by_readings()
+        if self._count > self._narrowed_at:
+            # A reading that was set aside under wider ranges may turn out to have been a knock.
+            again = isinstance(self.problem.prior, ParametricPrior) and self.bad_readings[1]
+            if self._in_doubt or again or not self._narrow_further():
+                self.review()
+            self._narrowed_at = self._count
         return self.problem
 
-    def _narrow_by_readings(self) -> None:
-        if self._readings is None:
-            return
-        problem, prior, outer = self.problem, self.problem.prior, self.outer()
-        if (found := narrowed_by_readings(outer, self._readings())) is None:
-            raise ReadingsRefutation("", outer, self._readings)
-        if isinstance(prior, ParametricPrior) and isinstance(found.prior, ParametricPrior) and found is not outer:
-            self.problem = problem.replace(prior=prior.within(found.prior.region))
+    def review(self) -> None:
+        """Sift all that has been read, or raise RefutedError."""
+        if self._readings is not None:
+            self._review_readings(self._readings())
+        elif self.problem.sensor is None:
+            self._review_steps(self.steps)
+        self._narrowed_at, self._in_doubt = self._count, False
 
     def outer(self) -> Problem:
         """The user's problem, through a sensor and with the parameters that are left."""
-        outer, prior = self.problem.outer, self.problem.prior
-        if isinstance(prior, ParametricPrior) and isinstance(outer.prior, ParametricPrior):
-            outer = outer.replace(prior=outer.prior.within(prior.region))
-        return through_sensor(outer)
-
-    def _of_readings(self, last: str) -> Refutation | None:
-        return None if self._readings is None else ReadingsRefutation(last, self.outer(), self._readings)
+        return through_sensor(_within(self.problem.outer, self.problem))
 
     def blame(self, step: Transitions, surprise: str) -> RefutedError:
-        """The error for the last step, if it lies outside a set that is tighter than the ones checked here."""
-        if error := self._of_readings(surprise):
-            return error
-        if isinstance(self.problem.prior, ParametricPrior) and self.problem.lipschitz is None:
-            return refutation(self.problem, Transitions.join(*self._steps), _words(self.problem, step, 0))
-        self.narrow()  # which can say more, if the parameters are to blame
-        return RefutedError(f"the assumptions are refuted: {_words(self.problem, step, 0)}, and {surprise}")
+        """The error for a step that lies outside a set which is tighter than the ones checked here."""
+        problem, words = self.problem, _words(self.problem, step, 0)
+        if self._readings is not None:
+            return ReadingsRefutation(surprise, self.outer(), partial(self._evidence, self._gaps, None))
+        if isinstance(problem.prior, ParametricPrior) and problem.lipschitz is None:
+            return refutation(problem, Transitions.join(self.steps[self.learned], step.finite()), words)
+        return RefutedError(f"the assumptions are refuted: {words}, and {surprise}")
 
-    def observe(self, data: Transitions) -> None:
-        """Take in `data`, or raise RefutedError at the first row that contradicts the assumptions."""
-        if not len(data):
-            return
-        problem, pairs = self.problem, data.pairs
-        self._steps.append(data)
+    def _append(self, data: Transitions, watched: bool) -> None:
+        self._parts.append(data)
+        self._count += len(data)
+        self._logged = self._logged if watched else self._count
+
+    def _agree(self, data: Transitions) -> bool:
+        """With the prior and with the steps before them. A statistical prior's near misses do, while they are few."""
+        problem = self.problem
         if problem.sensor is not None:
-            self.seen += len(data)
-            return
-        predicted = _, low, high = problem.prior.predict(data.x, data.u)
-        intervals, excess = residual_intervals(problem, data, predicted), beyond(problem, low, high, data.successor)
-        missed = np.any(excess > self._rounding, axis=1)
-        for row in range(len(data)):
-            self.seen += 1
-            self.misses += bool(missed[row])
-            if missed[row]:
-                self._judge_miss(data[row : row + 1], excess[row], (high - low)[row] / 2)
-            if problem.lipschitz is None:
+            return True
+        usable = assumed(problem, data)
+        missed = outside_prior(problem, data, usable)
+        self.seen, self.misses = self.seen + int(usable.sum()), self.misses + int(missed.sum())
+        if missed.any():
+            if len(data) > 1 or too_many_misses(problem.prior, self.misses, self.seen):
+                return False
+            _, low, high = problem.prior.predict(data.x, data.u)
+            if (beyond(problem, low, high, data.successor) > high - low + error_bounds(problem).rounding).any():
+                return False
+        return self._slopes.admit(problem, data[usable]) is None
+
+    def _narrow_further(self) -> bool:
+        """By the steps since the last time, unless they leave no parameters."""
+        steps, fresh = self.steps, np.arange(self._narrowed_at, self._count)
+        if self._readings is not None:
+            readings = self._counted(self._readings())
+            learned = self._without(readings, self._gaps).only(learned_rows(len(readings), self._logged_rows))
+            if absurd_rows(self.outer(), learned).any() or not (problem := self._narrowed_by(self.problem, learned)):
+                return False
+            self._adopt_readings(problem, self._gaps, readings)
+        elif self.problem.sensor is None:
+            rows = np.isin(np.arange(len(steps)), np.append(self.learned, fresh[assumed(self.problem, steps[fresh])]))
+            if (problem := narrowed_by_steps(self.problem, steps[rows])) is None:
+                return False
+            self._adopt_steps(problem, self._gaps, rows)
+        return True
+
+    def _review_steps(self, steps: Transitions) -> None:
+        found = sifted_steps(self._stated, steps, self._logged)
+        if not found.explained:
+            raise self._refutation(steps, found)
+        if self.problem.prior.coverage is not None:
+            self._judge_misses(steps[assumed(self._stated, steps) & ~rows_of(found.gaps, len(steps))])
+        self._slopes = found.slopes
+        self._adopt_steps(found.problem, found.gaps, found.learned)
+
+    def _adopt_steps(self, problem: Problem, gaps: list[Gap], rows: np.ndarray) -> None:
+        self._logged_rows = self._logged
+        self._adopt(problem, gaps, rows)
+        self._learn(rows)
+
+    def _adopt(self, problem: Problem, gaps: list[Gap], rows: np.ndarray) -> None:
+        aside = rows_of(gaps, len(rows))
+        used = np.pad(self._used, (0, len(rows) - len(self._used)))
+        self.retracted |= bool((used & aside).any())
+        self.problem, self._gaps, self._used = problem, gaps, (used | rows) & ~aside
+        self.learned = self.learned if self._readings else self.learned[~aside[self.learned]]
+
+    def _learn(self, rows: np.ndarray) -> None:
+        self.learned = np.append(self.learned, np.setdiff1d(np.flatnonzero(rows), self.learned))
+
+    def _refutation(self, steps: Transitions, found: Sifted) -> RefutedError:
+        """For the first step that contradicts the stated problem, with readings that are plainly wrong left out."""
+        problem, most = self._stated, most_learned(self._stated)
+        kept = ~rows_of(beyond_doubt(found.gaps, len(steps)), len(steps))
+        missed = found.missed & kept
+        rows = spread(assumed(problem, steps) & kept, self._logged, most) | spread(missed, self._logged, most)
+        unexplained = missed & ~rows_of(found.gaps, len(steps))
+        words = _words(problem, steps, int((unexplained if unexplained.any() else missed).argmax()))
+        evidence = steps[rows]
+        try:
+            if not isinstance(problem.prior, ParametricPrior):
+                self._judge_misses(evidence)
+            elif problem.lipschitz is None or outside_prior(problem, steps, rows).any():
+                return refutation(problem, evidence, words * bool(missed.any()))
+            problem = narrowed(problem, evidence)
+        except RefutedError as error:
+            return error
+        if (row := (slopes := Slopes(problem)).admit(problem, evidence)) is not None:
+            return slopes.refutation(evidence[row : row + 1], _words(problem, evidence, row))
+        return RefutedError(f"the assumptions are refuted: {words}, and too many readings cannot be")
+
+    def _judge_misses(self, steps: Transitions) -> None:
+        """Of a prior that has no parameters to learn."""
+        problem, rounding = self._stated, error_bounds(self._stated).rounding
+        rows = np.flatnonzero(outside_prior(problem, steps, np.ones(len(steps), bool))).tolist()
+        self.seen, self.misses, coverage = len(steps), len(rows), problem.prior.coverage
+        for misses, row in enumerate(rows, 1):
+            if not too_many_misses(problem.prior, misses, row + 1):
                 continue
-            self._judge_slope(data, row, pairs[row], intervals[row])
-            if self._count == self._pairs.shape[1]:
-                self._pairs, self._intervals = np.tile(self._pairs, 2), np.tile(self._intervals, 2)
-            self._pairs[:, self._count], self._intervals[..., self._count] = pairs[row], intervals[row]
-            self._count += 1
+            _, low, high = problem.prior.predict(steps.x[[row]], steps.u[[row]])
+            excess, half_width = beyond(problem, low, high, steps.successor[[row]])[0], (high - low)[0] / 2
+            output = (excess / rounding).argmax()
+            rate = "" if coverage is None else f" That is miss {misses} in {row + 1}, at a coverage of {coverage:g}."
+            raise Refutation(
+                f"the prior is refuted: {_words(problem, steps, row)}, where {problem.state_names[output]} would "
+                f"need a half-width of {half_width[output] + excess[output]:.6g}, not {half_width[output]:.6g}.{rate} "
+                f"{ONLY_SO_FAR}",
+                half_width,
+                half_width + np.where(excess > rounding, excess, 0),
+            )
 
-    def _judge_miss(self, step: Transitions, excess: np.ndarray, half_width: np.ndarray) -> None:
-        if error := self._of_readings(_words(self.problem, step, 0)):
-            raise error
-        if isinstance(self.problem.prior, ParametricPrior):
-            raise refutation(self.problem, Transitions.join(*self._steps), _words(self.problem, step, 0))
-        coverage, output = self.problem.prior.coverage, (excess / self._rounding).argmax()
-        if not too_many_misses(self.problem.prior, self.misses, self.seen):
-            return
-        rate = "" if coverage is None else f" That is miss {self.misses} in {self.seen}, at a coverage of {coverage:g}."
-        raise Refutation(
-            f"the prior is refuted: {_words(self.problem, step, 0)}, where {self.problem.state_names[output]} would "
-            f"need a half-width of {half_width[output] + excess[output]:.6g}, not {half_width[output]:.6g}.{rate}",
-            half_width,
-            half_width + np.where(excess > self._rounding, excess, 0),
-        )
+    def _review_readings(self, readings: Readings) -> None:
+        stated = through_sensor(self._stated.outer)
 
-    def _judge_slope(self, data: Transitions, row: int, pair: np.ndarray, interval: np.ndarray) -> None:
-        problem, earlier = self.problem, self._pairs[:, : self._count]
-        if _breaks(self._pairs, self._intervals, self._count, pair, interval, problem.weights, self._rounding):
-            apart = self._apart(interval)
-            reach = np.sqrt((earlier.T - pair) ** 2 @ problem.weights.T**2)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                factor = np.where(apart > reach + self._rounding / 2, apart / reach, 0)
-            other, output = np.unravel_index(factor.argmax(), factor.shape)
-            needed = f"weights of {show(problem.weights[output] * factor.max())}" if reach[other, output] else ""
-            self._refute(data, row, earlier[:, other], problem.state_names[output], factor.max(), needed)
-        if problem.lipschitz and (balls := problem.lipschitz.balls) is not None and self._count:
-            gap = (earlier.T - pair) ** 2
-            reach = balls.reach(gap[:, : problem.n].sum(1), gap[:, problem.n :].sum(1))
-            apart = np.linalg.norm(self._apart(interval), axis=1)
-            if (broken := apart > reach + np.linalg.norm(self._rounding)).any():
-                other = np.where(broken, apart / np.maximum(reach, 1e-300), 0).argmax()
-                needed = f"a slope of {apart[other] / np.sqrt(gap[other].sum()):.6g}" if reach[other] else ""
-                self._refute(
-                    data, row, earlier[:, other], "the state", apart[other] / max(reach[other], 1e-300), needed
-                )
+        def narrowed_outer(learned: Readings) -> Problem | None:
+            problem = self._narrowed_by(self._stated, learned)
+            return None if problem is None else _within(stated, problem)
 
-    def _apart(self, interval: np.ndarray) -> np.ndarray:
-        return separation(self._intervals[..., : self._count].transpose(2, 0, 1), interval)
+        sifted = sifted_readings(stated, self._counted(readings), self._logged_rows, narrowed_outer)
+        if not sifted.explained:
+            raise self._readings_refutation(readings, sifted)
+        self._adopt_readings(_within(self._stated, sifted.problem), sifted.gaps, readings)
 
-    def _refute(self, data: Transitions, row: int, other: np.ndarray, name: str, factor: float, needed: str) -> None:
-        n = self.problem.n
-        remedy = f"{needed}, {factor:.6g} times the bound" if needed else "a noise bound, or a weight that is now zero"
-        raise Refutation(
-            f"the Lipschitz bound is refuted: {_words(self.problem, data, row)}. Beside the observation at "
-            f"x={show(other[:n])}, u={show(other[n:])}, {name} would need {remedy}.",
-            factor=factor if needed else np.inf,
-        )
+    def _counted(self, readings: Readings) -> Readings:
+        """Take note of how many of them are the log's."""
+        steps = readings.steps[: self._logged]
+        self._logged_rows = int(steps[-1]) + 2 if len(steps) else 0
+        return readings
+
+    def _narrowed_by(self, problem: Problem, readings: Readings) -> Problem | None:
+        """A state that is read whole is checked step by step too."""
+        outer = _within(problem.outer, problem)
+        if problem.sensor is None:
+            steps = readings.transitions()
+            usable = assumed(outer, steps)
+            if outside_prior(outer, steps, usable).any() or (found := narrowed_by_steps(outer, steps[usable])) is None:
+                return None
+            outer = found
+        found = narrowed_by_readings(through_sensor(outer), readings)
+        return None if found is None else _within(problem, found)
+
+    def _adopt_readings(self, problem: Problem, gaps: list[Gap], readings: Readings) -> None:
+        self._adopt(problem, gaps, learned_rows(len(readings), self._logged_rows))
+        if problem.sensor is None:
+            steps, starts = self.steps, readings.steps[: self._count]
+            rows = assumed(problem, steps)
+            rows[: len(starts)] &= self._used[starts] & self._used[starts + 1]
+            self.learned = self.learned[rows[self.learned]]
+            self._learn(rows)
+
+    def _readings_refutation(self, readings: Readings, found: SiftedReadings) -> Refutation:
+        last, stuck = "", found.stuck
+        if stuck is not None:
+            last = f"the reading {show(readings.y[stuck, : self.problem.stated.reading_size])} is ruled out"
+        stop = stuck + _AFTER if stuck is not None and stuck < self._logged_rows else None
+        return ReadingsRefutation(last, self.outer(), partial(self._evidence, found.gaps, stop))
+
+    def _evidence(self, gaps: list[Gap], stop: int | None) -> Readings:
+        assert self._readings is not None
+        readings = self._readings()
+        return self._without(readings, beyond_doubt(gaps, len(readings))).between(0, stop or len(readings))
+
+    def _without(self, readings: Readings, gaps: list[Gap]) -> Readings:
+        return readings.without(rows_of(gaps, len(readings)), self.problem.stated.reading_size)
 
 
 def too_many_misses(prior: Prior, misses: int, seen: int) -> bool:
     return prior.coverage is None or bool(bdtrc(misses - 1, seen, 1 - prior.coverage) <= _SIGNIFICANCE)
 
 
-def beyond(problem: Problem, low: np.ndarray, high: np.ndarray, successor: np.ndarray) -> np.ndarray:
-    """How far each next reading lies outside those that a prior with these ends allows; at most zero inside."""
-    least, most = error_bounds(problem).under_prior(low, high)
-    successor = problem.wrap(problem.clamp(successor), (least + most) / 2)
-    return np.maximum(least - successor, successor - most)
+def _within(problem: Problem, other: Problem) -> Problem:
+    """With the parameters that the other has."""
+    prior, narrower = problem.prior, other.prior
+    if (
+        isinstance(prior, ParametricPrior)
+        and isinstance(narrower, ParametricPrior)
+        and prior.region is not narrower.region
+    ):
+        return problem.replace(prior=prior.within(narrower.region))
+    return problem
 
 
 def _words(problem: Problem, data: Transitions, row: int) -> str:
@@ -173,28 +310,3 @@ def _words(problem: Problem, data: Transitions, row: int) -> str:
     values = zip(measured(problem.stated.signals), x[n : outer.n].tolist(), strict=True)
     signals = "".join(f", {name}={value:.4g}" for name, value in values)
     return f"x={show(x[:n])}, u={show(u)}{signals} led to {show(data.successor[row, :n])}"
-
-
-@compiled()
-def _breaks(
-    pairs: np.ndarray,
-    intervals: np.ndarray,
-    count: int,
-    pair: np.ndarray,
-    interval: np.ndarray,
-    weights: np.ndarray,
-    slack: np.ndarray,
-) -> bool:
-    broken, reach = 0, np.empty(count)
-    for output in range(len(weights)):
-        reach[:] = 0
-        for axis in np.flatnonzero(weights[output]):
-            at, weight = pair[axis], weights[output, axis]
-            for k in range(count):
-                apart = (pairs[axis, k] - at) * weight
-                reach[k] += apart * apart
-        low, high = interval[output, 0] - slack[output], interval[output, 1] + slack[output]
-        for k in range(count):
-            apart = max(low - intervals[output, 1, k], intervals[output, 0, k] - high, 0.0)
-            broken += apart * apart > reach[k]
-    return broken > 0

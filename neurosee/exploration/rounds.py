@@ -9,14 +9,19 @@ from neurosee.base.archive import prefixed
 from neurosee.exploration.episode import Episode
 from neurosee.exploration.guarding import Guarding
 from neurosee.exploration.monitor import Monitor
-from neurosee.exploration.run_record import RunRecord
+from neurosee.exploration.run_record import LEARNED, RunRecord
 from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.reporting.evidence import failure_bound, proved_zone
 from neurosee.reporting.notes import why_it_never_grew
 from neurosee.solvers.solver import Goal, Solver
+from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 
 _AUDIT_EPISODES = 100  # by default, unless every step was proved
+
+
+class RetractionError(Exception):
+    """A reading that the solver and its guards depend on has been set aside, so they must be built anew."""
 
 
 class Rounds:
@@ -28,7 +33,7 @@ class Rounds:
         self.solver, self.guarding, self.monitor, self._run_record = solver, guarding, monitor, run_record
         self._config = run_record.folder.config
         self._rng = np.random.default_rng([self._config.seed, 3, len(run_record.journal)])
-        self._audited = audited
+        self._audited, self._assumed = audited, monitor.problem
         self._goals: list[Goal] = []
         self._round_ends = 0  # the journal's length at which the round's episodes stop
         self._audits: list[bool] | None = None  # after the last round: whether each audit episode failed
@@ -38,7 +43,7 @@ class Rounds:
         while self._audits is None and not (self._goals and len(self._run_record.journal) < self._round_ends):
             self._train()
         if not self._goals:
-            self.monitor.narrow()  # the last steps too must be explained together with the rest
+            self.narrow()  # the last steps too must be explained together with the rest
             return None
         return self._goals.pop(0)
 
@@ -48,6 +53,12 @@ class Rounds:
         while self._audits is None and not self._goals:
             self._train()
         return self._goals if self._audits is None else []
+
+    def narrow(self) -> Problem:
+        problem = self.monitor.narrow()
+        if self.monitor.retracted:
+            raise RetractionError
+        return problem
 
     def episode(self, goal: Goal, reading: np.ndarray, moved: bool | None) -> Episode:
         """`moved` is whether the plant was reset to another state, if that is known."""
@@ -65,17 +76,22 @@ class Rounds:
         if self._audits:
             self._audits[-1] = True
 
+    @property
+    def _data(self) -> Transitions:
+        """With a sensor, no step between states is known."""
+        problem, monitor = self._run_record.problem, self.monitor
+        return monitor.steps[monitor.learned] if problem.sensor is None else Transitions.empty(problem.n, problem.m)
+
     def _train(self) -> None:
         solver, run_record, history = self.solver, self._run_record, self._run_record.recorder.history
         settled = solver.settled(history)
-        nothing = Transitions.empty(run_record.problem.n, run_record.problem.m)  # no step between states is known
         final = settled or len(history) + 1 >= solver.rounds
         with threadpool_limits(1, "blas"):
-            if self.monitor.problem is not self.monitor.narrow():
-                solver.assume(self.monitor.problem.prior)
-            metrics = solver.improve(
-                run_record.data if run_record.problem.sensor is None else nothing, len(history), final
-            )
+            if (problem := self.narrow()) is not self._assumed:
+                solver.assume(problem.prior)
+            metrics, self._assumed = solver.improve(self._data, len(history), final), problem
+            run_record.recorder.extra[LEARNED] = self.monitor.learned
+            run_record.count_bad_readings(*self.monitor.bad_readings)
             if final:
                 run_record.recorder.extra |= prefixed("guard", self.guarding.finish(solver.zone))
             run_record.recorder.guarded = self.guarding.promise
@@ -108,6 +124,7 @@ class Rounds:
         """Sum the rounds up in the run record, and close it."""
         run_record, zone, learned = self._run_record, self.solver.zone, self._config.solver == "learned"
         run_record.facts |= self._facts() | self.guarding.facts
+        run_record.count_bad_readings(*self.monitor.bad_readings)
         run_record.recorder.guarded, proved = self.guarding.promise, self.guarding.proves
         with threadpool_limits(1, "blas"):
             try:
@@ -119,7 +136,7 @@ class Rounds:
                         "equilibrium": run_record.facts["equilibrium"] and not learned,
                     }
                 if error is None and learned and proved is None and self._config.report.pictures:
-                    found = proved_zone(self.monitor.problem, run_record.data, self._config.certified)
+                    found = proved_zone(self.monitor.problem, self._data, self._config.certified)
                     run_record.facts["not_proved_because"], proved = (
                         (found, None) if isinstance(found, str) else (None, found.contains)
                     )

@@ -18,6 +18,8 @@ from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
 from neurosee.system.transitions import Transitions
 
+LEARNED = "learned_rows"  # in a checkpoint: the steps that its zone depends on, counted from the log's first
+
 
 class RunRecord:
     """Nothing is written before the first use of `journal`. `facts` go into the summary.
@@ -29,7 +31,7 @@ class RunRecord:
     def __init__(self, problem: Problem, folder: RunFolder, reference: Reference | None, rounds: int | None) -> None:
         self.problem, self.folder = problem, folder
         self.recorder = Recorder(folder, problem, reference, rounds)
-        self.facts: dict[str, Any] = {"equilibrium": False} | (
+        self.facts: dict[str, Any] = {"equilibrium": False, "bad_readings": 0} | (
             {} if folder.log is None else {"log": folder.log.account}
         )
         self.logged = Transitions.empty(problem.reading_size, problem.m)
@@ -40,8 +42,13 @@ class RunRecord:
 
     @property
     def data(self) -> Transitions:
-        """All that there is to learn from, step by step."""
-        return Transitions.join(self.logged, usable(self.problem, self.journal.transitions))
+        """Every step, as it was read."""
+        return Transitions.join(self.logged, self.journal.transitions)
+
+    def count_bad_readings(self, of_log: int, own: int) -> None:
+        self.facts["bad_readings"] = own
+        if self.folder.log is not None:
+            self.facts["log"] = self.folder.log.account | ({"bad_readings": of_log} if of_log else {})
 
     def readings(self, shape: Augmented) -> Readings:
         """Before the folder is claimed, a resumed run's are read from its file."""

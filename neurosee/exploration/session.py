@@ -17,7 +17,10 @@ from neurosee.exploration.assembly import assemble
 from neurosee.exploration.change_detector import ChangeDetector
 from neurosee.exploration.episode import TRAVEL_STEPS, Episode
 from neurosee.exploration.revision import Revision, revise
-from neurosee.exploration.run_record import RunRecord, usable
+from neurosee.exploration.rounds import RetractionError
+from neurosee.exploration.run_record import RunRecord
+from neurosee.exploration.starts import Starts
+from neurosee.exploration.watch import MOST_UNREAD, HeldViolations, Watch
 from neurosee.reporting.reference import Reference
 from neurosee.solvers.solver import Goal
 from neurosee.storage.fingerprint import change_in
@@ -30,6 +33,7 @@ from neurosee.system.signals import breach, measured, values_of
 from neurosee.system.transitions import Transitions
 
 _BLIND = "Without readings it is steered back by dead reckoning, so it may have ended outside the safe start"
+_RETRACTED = "a reading that had been learned from turned out to be wrong"
 
 
 @dataclass(frozen=True)
@@ -87,13 +91,18 @@ class Session:
         self._failure: BaseException | None = None
         self._told = self._before = np.empty(0)  # the last reading, and the one before it
         self._moved: bool | None = None  # whether the last reset changed the plant's state, if that is known
+        self._starts, self._violations = Starts(shape.stated), HeldViolations()
+        self._again: Goal | None = None  # whose first reading is to be taken again
+        self._watch, self._lost = Watch(self._rounds.monitor), 0  # the second counts lost readings side by side
+        self._surprise: tuple[Transitions, str] | None = None  # at which a guard gave the assumptions up
+        self._first_doubted: Transitions | None = None
         try:
             steps = len(run_record.journal)
             on_record = any(each["after_step"] == steps for each in folder.revisions)
             if saved and steps and not on_record and (what := change_in(problem, saved)):
                 folder.revise(config, f"a change in the {what}", "the run was resumed with it")
             try:
-                self._rounds.monitor.observe(usable(shape.inner, run_record.journal.transitions))
+                self._rounds.monitor.observe(run_record.journal.transitions, watched=True)
             except RefutedError as error:
                 self._revise(error)
         except BaseException as error:
@@ -130,15 +139,55 @@ class Session:
     def _next_goal(self) -> Goal | None:
         while True:
             try:
+                self._settle()
                 if self._failure is not None:
                     raise self._failure
                 self._detector.check()
+                if self._rounds.monitor.retracted:
+                    raise RetractionError
+                if (goal := self._again) is not None:
+                    self._again = None
+                    return goal
                 rounds, goal = len(self._run_record.recorder.history), self._rounds.next_goal()
                 if len(self._run_record.recorder.history) > rounds:
                     self._detector.check_traces()
                 return goal
             except RefutedError as error:
                 self._revise(error)
+            except RetractionError:
+                self._relearn()
+
+    def _settle(self, ending: bool = False) -> None:
+        """Between episodes, give the verdict on the last one's doubts. A refutation goes before any other failure."""
+        monitor, surprise, unsettled = self._rounds.monitor, self._surprise, self._watch.unsettled
+        self._surprise, self._watch = None, Watch(monitor)
+        if isinstance(self._failure, RefutedError) or not (surprise or unsettled or ending or self._failure):
+            return
+        bad, unclear = sum(monitor.bad_readings), monitor.unclear_readings
+        try:
+            with threadpool_limits(1, "blas"):
+                monitor.settle()
+            # A guard's word stands, unless wrong readings plainly misled it.
+            plainly = monitor.unclear_readings <= unclear or not self._starts.confirmed
+            if surprise and not (monitor.retracted or (sum(monitor.bad_readings) > bad and plainly)):
+                raise monitor.blame(*surprise)
+            if monitor.retracted and self._failure is not None:
+                raise RefutedError(f"{_RETRACTED}: resume the run, to learn anew without it")
+        except RefutedError as error:
+            self._failure = error
+
+    def _relearn(self) -> None:
+        """The steps so far were taken under a guard that depended on a wrong reading, so they were not proved."""
+        self._rounds.guarding.count(proved=False)
+        weights = section("networks", self._rounds.solver.zone.saved()[1])
+        self._rounds, self._again = self._assemble(self._shape, weights=weights or None), None
+        (monitor := self._rounds.monitor).observe(self._run_record.journal.transitions, watched=True)
+        with threadpool_limits(1, "blas"):
+            monitor.narrow()
+        if monitor.retracted:
+            raise RefutedError(
+                f"in the log, {_RETRACTED}, and the safe start depends on it: begin anew without the log"
+            )
 
     def _revision(self, error: RefutedError) -> Revision | None:
         with threadpool_limits(1, "blas"):
@@ -162,7 +211,8 @@ class Session:
         self._run_record.folder.revise(revision.config, revision.change, str(error))
         self._shape, self._rounds, self._detector = shape, rounds, ChangeDetector(shape.inner)
         self._failure, self._revisions_left = None, self._revisions_left - 1
-        rounds.monitor.observe(usable(shape.inner, self._run_record.journal.transitions))
+        self._again = None
+        rounds.monitor.observe(self._run_record.journal.transitions, watched=True)
 
     def ask(
         self,
@@ -176,7 +226,20 @@ class Session:
         Two arguments are read as an episode begins. `violated` is judged from `x` unless it is given. Under a delay or
         `action_change`, `recent` are the last commands, oldest first, if they are not those that it gave.
         `signals` are the measured signals' values. Within an episode they are by default those that it was last told.
+
+        A first reading that nothing bears out gives None at once, so that the plant is reset and read again.
         """
+        return self._ask(x, bool(violated), None if violated is None else False, recent, signals)
+
+    def _ask(
+        self,
+        x: ArrayLike,
+        violated: bool,
+        shown: bool | None,
+        recent: ArrayLike | None,
+        signals: Mapping[str, float] | None,
+    ) -> np.ndarray | None:
+        """A violation is known, or else may be `shown` by the reading alone. That is judged unless it is given."""
         state, shape = self._state, self._shape
         if isinstance(state, Between):
             self._require_between("ask")
@@ -187,18 +250,21 @@ class Session:
         if isinstance(state, Acting) and signals is None:
             signals = dict(zip(measured(shape.stated.signals), self._told[shape.stated.reading_size :], strict=True))
         own = self._reading(x, signals, None if isinstance(state, Between) else self._before)
-        if not (finite := self._is_reading(own)):
-            self._fail(StoppedError(f"the plant gave the state {show(own)}. {_BLIND}"))
         if isinstance(state, Between):
             self._recent = self._recent if recent is None else recent_commands(shape.outer, recent)
-            if (begun := self._begin(state.goal, reading := shape.readings(own, self._recent), violated)) is None:
+            reading = shape.readings(own, self._recent)
+            if (begun := self._begin(state.goal, reading, violated, shown)) is None:
                 return None
             state = begun
         else:
             reading = shape.readings(own, self._recent, shape.loads(state.episode.x))
-            state.episode.x = state.episode.supervisor.located(reading) if finite else state.episode.x
-            state.episode.follows &= np.array_equal(own, self._told, equal_nan=True)
-        action, self._state = state.episode.action(recalled=self._failure is not None), Between()
+            if not np.array_equal(own, self._told, equal_nan=True):
+                state.episode.follows, state.episode.reckoned = False, not self._is_reading(own)
+                state.episode.x = (
+                    state.episode.x if state.episode.reckoned else state.episode.supervisor.located(reading)
+                )
+        recalled = bool(self._failure or self._surprise or self._watch.unsettled)
+        action, self._state = state.episode.action(recalled), Between()
         if state.episode.stranded:
             where = show(state.episode.x[: shape.stated.n])
             self._fail(StoppedError(f"the safety policy did not reach the safe start; the plant is at x={where}"))
@@ -207,14 +273,20 @@ class Session:
             return None
         command = shape.actuator.to_command(self._recent, action)
         self._state = Waiting(state.goal, state.episode, reading, action, command)
-        self._rounds.guarding.count(proved=bool(finite) and state.episode.supervisor.proved)
+        self._rounds.guarding.count(proved=state.episode.supervisor.proved and not state.episode.reckoned)
         return command.copy()
 
-    def _begin(self, goal: Goal | None, x: np.ndarray, violated: bool | None) -> Acting | None:
+    def _begin(self, goal: Goal | None, x: np.ndarray, violated: bool, shown: bool | None) -> Acting | None:
         if goal is None and self._failure is None:
             raise InputError("call update() before an episode")
         folder, shape = self._run_record.folder, self._shape
-        if self._broke(x, violated):
+        shown = self._broke(x, shown)
+        if not (violated or self._failure) and self._reads_again(goal, x, suspect=shown):
+            self._violations.withdrawn += shown
+            return None
+        if not self._is_reading(x):
+            self._fail(StoppedError(f"the plant gave the state {show(x[: shape.outer.reading_size])}. {_BLIND}"))
+        if violated or shown:
             folder.count_violation_at_reset()
             if folder.too_many_violations:
                 at = show(x[: shape.outer.reading_size])
@@ -224,37 +296,80 @@ class Session:
         if goal is None or self._failure is not None:
             self._state = Between()
             return None
-        goal = replace(goal, x=shape.states(goal.x[: shape.outer.n], shape.recent(goal.x)))
-        return Acting(goal, self._rounds.episode(goal, x, self._moved))
+        inner = replace(goal, x=shape.states(goal.x[: shape.outer.n], shape.recent(goal.x)))
+        try:
+            episode = self._rounds.episode(inner, x, self._moved)
+        except InputError:
+            if self._reads_again(goal, x, suspect=True):
+                return None
+            raise
+        self._starts.accept(x)
+        self._watch, self._lost, self._first_doubted = Watch(self._rounds.monitor), 0, None
+        return Acting(inner, episode)
+
+    def _reads_again(self, goal: Goal | None, x: np.ndarray, suspect: bool) -> bool:
+        if again := self._starts.wants_another(x, self.start, self._told, suspect):
+            self._state, self._again = Between(), goal
+        return again
+
+    def _was_reset(self, moved: bool | None) -> None:
+        """Whether that changed the plant's state, if it is known. A reset that is repeated adds to the last."""
+        both = (moved, self._moved) if self._starts.retrying else (moved,)
+        self._moved = True if True in both else None if None in both else False
 
     def tell(self, x: ArrayLike, violated: bool | None = None, signals: Mapping[str, float] | None = None) -> None:
         """The reading that the last action led to, and the signals now. `violated` is judged unless it is given."""
+        self._tell(x, bool(violated), None if violated is None else False, signals)
+
+    def _tell(self, x: ArrayLike, violated: bool, shown: bool | None, signals: Mapping[str, float] | None) -> None:
         state = self._state
         if not isinstance(state, Waiting):
             raise InputError("tell() needs an action from ask()")
-        own, shape, monitor = self._reading(x, signals, state.reading), self._shape, self._rounds.monitor
-        self._before = state.reading
-        successor, self._told = shape.next_reading(state.reading, state.command, own), own
+        own, shape, episode = self._reading(x, signals, state.reading), self._shape, state.episode
+        self._before, self._told, after_doubt = state.reading, own, episode.doubted
+        successor = self._next_reading(state.reading, episode.x if after_doubt else None, state.command, own)
         self._recent = shape.actuator.after(self._recent, state.command)
-        self._state, violated = Acting(state.goal, state.episode), self._broke(successor, violated)
-        state.episode.supervisor.take(successor)
+        self._state, follows = Acting(state.goal, episode), episode.follows
+        self._judge(episode, Transitions(state.reading[None], state.action[None], successor[None]))
+        if shown and after_doubt and not (episode.doubted or self._broke(successor, None)):
+            shown, self._violations.withdrawn = False, self._violations.withdrawn + 1  # a pair's, at the wrong reading
+        gave_up = self._watch.gave_up or self._surprise is not None
+        violated |= self._violations.counts(self._broke(successor, shown), episode.doubted, gave_up)
         words = f"x={show(state.reading[: len(own)])}, u={show(state.command)}"
         try:
-            self._run_record.journal.append(state.reading, state.action, successor, violated, state.episode.follows)
-            if not self._is_reading(successor):
-                raise StoppedError(f"the plant gave {show(own)} after {words}. {_BLIND}")
-            if self._failure is None:
-                monitor.observe(step := Transitions(state.reading[None], state.action[None], successor[None]))
-                if surprise := state.episode.supervisor.surprise(successor):
-                    raise monitor.blame(step, surprise)
-        except (RefutedError, StoppedError, OSError) as error:
+            self._run_record.journal.append(state.reading, state.action, successor, violated, follows)
+        except OSError as error:
             self._fail(error)
-        state.episode.follow(state.action, successor)
+        self._lost = 0 if self._is_reading(own) else self._lost + 1
+        if self._lost > MOST_UNREAD:
+            self._fail(StoppedError(f"the plant gave {show(own)} after {words}. {_BLIND}"))
+        if self._violations.held:
+            episode.recover()
         if violated:
-            state.episode.end()
+            episode.end()
             self._rounds.episode_failed()
             if self._run_record.folder.too_many_violations:
                 self._fail(StoppedError(f"a violation: {words} led to {show(own)}"))
+
+    def _judge(self, episode: Episode, step: Transitions) -> None:
+        """Let the guard and the watch each take the step."""
+        supervisor, reading = episode.supervisor, step.successor[0]
+        supervisor.take(reading)
+        self._watch.take(step)
+        self._first_doubted = self._first_doubted if episode.doubted else step
+        if (surprise := supervisor.surprise(reading)) and self._surprise is None:
+            self._surprise = self._first_doubted or step, surprise
+        if surprise or supervisor.doubted:
+            self._rounds.monitor.doubt()
+        episode.follow(step.u[0], reading, self._watch.doubted)
+
+    def _next_reading(
+        self, before: np.ndarray, believed: np.ndarray | None, command: np.ndarray, own: np.ndarray
+    ) -> np.ndarray:
+        """After a reading that was doubted, the pair constraints' values are those of the state that is `believed`."""
+        if believed is not None and (problem := self._shape.stated).sensor is None:
+            before = np.append(believed[: problem.n], before[problem.n :])
+        return self._shape.next_reading(before, command, own)
 
     def stop(self) -> None:
         """Start the recovery. The next `update` saves the run and raises KeyboardInterrupt."""
@@ -294,6 +409,10 @@ class Session:
 
     def _finish(self) -> None:
         self._require_between("finish")
+        if not isinstance(self._state, Closed):
+            self._settle(ending=True)
+            if self._failure is None and self._rounds.monitor.retracted:
+                Session.update(self)  # the zone that is saved must not depend on that reading
         self._close(self._failure)
         if self._failure is not None:
             raise self._failure

@@ -20,7 +20,7 @@ import numpy as np
 from neurosee.base.config import Config
 from neurosee.errors import InputError, RefutedError, StoppedError
 from neurosee.exploration.episode import TRAVEL_STEPS
-from neurosee.exploration.run_record import usable
+from neurosee.exploration.rounds import RetractionError
 from neurosee.exploration.session import Session
 from neurosee.proof.guard_data import GuardData
 from neurosee.solvers.solver import Goal
@@ -70,12 +70,18 @@ class _Trainer(Session):
         self._rng = np.random.default_rng([task.config.seed, 6, task.steps])
 
     def answer(self, request: Request) -> Reply:
-        rounds, journal, seen = self._rounds, self._folder.journal, len(self._folder.journal)
+        guarding, journal, seen = self._rounds.guarding, self._folder.journal, len(self._folder.journal)
         journal.catch_up(request.steps)
-        rounds.guarding.unproved = request.unproved
-        rounds.monitor.observe(usable(self._shape.inner, journal.transitions[seen:]))
+        guarding.unproved = max(guarding.unproved, request.unproved)
+        self._rounds.monitor.observe(journal.transitions[seen:], watched=True)
+        try:
+            self._rounds.narrow()
+        except RetractionError:
+            self._relearn()
+            if request.last:
+                self._rounds.next_round()
+        rounds = self._rounds
         if request.last:
-            rounds.monitor.narrow()
             rounds.close(None)
             return Reply([], [])
         episodes: list[np.ndarray] = []

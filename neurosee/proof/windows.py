@@ -63,7 +63,8 @@ class Linearisation:
         reading_error = seen.error + readout.bound
         half_turn = (readout.period > 0) & ~(seen.radius + readout.bound < readout.period / 2)
         unread = _unbounded(problem, readout.function, readout.period, seen, middle, half) | half_turn
-        unread |= ~np.isfinite(readings.y)
+        misfit = readout.offset(readings.y, seen.centre)
+        unread |= ~(np.abs(misfit) <= seen.radius + readout.bound)  # it is lost, or the estimate has taken it for that
         slopes = np.where(silent[..., None], 0, image.generators / next_half[..., None])
         return cls(
             offset=np.where(silent, 0, (problem.wrap(image.centre, next_middle) - next_middle) / next_half),
@@ -71,7 +72,7 @@ class Linearisation:
             by_parameter=slopes[..., n:],
             error=np.where(silent, 1, error / next_half),
             remainder=np.where(silent, 0, np.maximum(image.error - prior.by_signals(pairs), 0) / next_half),
-            misfit=np.where(unread, 0, readout.offset(readings.y, seen.centre)),
+            misfit=np.where(unread, 0, misfit),
             by_reading=np.where(unread[..., None], 0, seen.generators),
             reading_error=np.where(unread, readout.bound, reading_error),
         )

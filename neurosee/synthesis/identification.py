@@ -28,12 +28,19 @@ _EDGES = 0.5  # the weight of the parameters' own ranges, beside their effect
 
 def narrowed(problem: Problem, data: Transitions) -> Problem:
     """`problem` with the parameters that `data` leave, if it has any. Raises RefutedError if they leave none."""
+    if (found := narrowed_by_steps(problem, data)) is None:
+        raise refutation(problem, data)
+    return found
+
+
+def narrowed_by_steps(problem: Problem, data: Transitions) -> Problem | None:
+    """The same, with None if they leave none."""
     prior = problem.prior
     if not isinstance(prior, ParametricPrior) or not len(data):
         return problem
     evidence = partial(slabs_of_steps, problem, data)
     if (found := _contracted(problem, prior, lambda _: evidence)) is None:
-        raise refutation(problem, data)
+        return None
     prior, _, pieces = found
     middle, normals = prior.nominal(data.x, data.u), _effects(problem, prior, prior.region, data.pairs)
     unit = _unit(problem, prior)

@@ -19,6 +19,7 @@ from neurosee.system.readings import Readings
 
 _TURNS, _SECONDS = 8, 20  # linear programs, and the most time for each
 _LEAST_GROWTH = 1e-3  # where a shape is zero
+_STRICT, _KEPT = 2, 0.05  # for each row, the cost of widening a step's bound; and the growth that is overlooked
 
 
 @dataclass(frozen=True)
@@ -124,11 +125,35 @@ class Trajectory:
                 break
         return best
 
+    def misread(self) -> np.ndarray:
+        """Each row's excess error in its unit, where the steps keep their bounds and the sum of those is least.
+
+        All are zero if no errors of the readings will do.
+        """
+        n, best = self.problem.n, self
+        costs = np.append(np.full(n, _STRICT * len(self.x)), np.ones(self.readings.y.size))
+
+        def excess(fit: Trajectory) -> np.ndarray:
+            of_readings = (np.abs(fit.errors()[1]) - fit.allowed[1]).clip(0) / self.unit[n:]
+            return np.append(fit.excess()[:n] / self.unit[:n], of_readings)
+
+        for _ in range(_TURNS):
+            tried = best._improved(costs, 1.0, singly=True)
+            before, after = costs @ excess(best), costs @ excess(tried)
+            best = tried if after < before else best
+            if not after < 0.9 * before:
+                break
+        of_steps, of_readings = np.split(excess(best), [n])
+        return of_readings.reshape(len(self.x), -1).max(1) * (of_steps <= _KEPT).all()
+
     def _moved(self, values: np.ndarray) -> np.ndarray:
         return self.prior.step.function(beside(np.hstack([self.x, self.readings.u])[self.readings.steps], values))
 
-    def _improved(self, costs: np.ndarray, reach: float) -> "Trajectory":
-        """The variables are each state's change in its unit, each parameter's in its range, and each bound's growth."""
+    def _improved(self, costs: np.ndarray, reach: float, singly: bool = False) -> "Trajectory":
+        """The variables are each state's change in its unit, each parameter's in its range, and each bound's growth.
+
+        With `singly`, each reading has a bound of its own.
+        """
         problem, model, steps, (rows, n) = self.problem, self.prior.model, self.readings.steps, self.x.shape
         by_state, by_parameter, by_reading = self.jacobians()
         picks, size = sparse.identity(rows, format="csr"), len(self.unit)
@@ -144,7 +169,8 @@ class Trajectory:
             _finite(_flat(self.errors())) / self.unit[which],
             0.999 * _flat(self.allowed) / self.unit[which],
         )
-        growth = sparse.diags(_flat(self.growth)) @ sparse.identity(size, format="csr")[which]
+        grows = np.append(which[: n * len(steps)], n + np.arange(rows * (size - n))) if singly else which
+        growth = sparse.diags(_flat(self.growth)) @ sparse.identity(len(costs), format="csr")[grows]
         limits = np.where(problem.angles, [[-np.inf], [np.inf]], [problem.state_low, problem.state_high])
         furthest = reach * problem.state_range
         room = (limits[:, None] - self.x).clip(-furthest, furthest) / self.unit[:n]
@@ -154,7 +180,7 @@ class Trajectory:
             np.append(np.zeros(slope.shape[1]), costs),
             sparse.bmat([[slope, -growth], [-slope, -growth]]),
             np.append(allowed - errors, allowed + errors),
-            bounds=np.hstack([room.reshape(2, -1), shares, np.tile([[0], [np.inf]], size)]).T,
+            bounds=np.hstack([room.reshape(2, -1), shares, np.tile([[0], [np.inf]], len(costs))]).T,
             method="highs-ipm",
             options={"time_limit": _SECONDS},
         )

@@ -19,7 +19,8 @@ from neurosee.system.signals import among, measured, values_of
 class Plant(ABC):
     """Subclasses write `_reset` and `_step`. States and actions are flat arrays, in physical units.
 
-    With a sensor, both return a reading, and a violation is counted where that shows one.
+    With a sensor, both return a reading. A violation is counted where what they return shows one, and `explore` takes
+    that back if the reading turns out to be wrong. If you know the true state, add to `violations` yourself.
 
     Attributes:
         recent: Under a delay or `action_change`, the last commands, oldest first. After a reset to another state they
@@ -29,6 +30,7 @@ class Plant(ABC):
 
     _knows_state = False  # whether `_reset` and `_step` return the true state even with a sensor
     _moved: bool | None = None  # whether the last reset changed the state, if that is known
+    _shown = 0  # the violations that only a reading has shown
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -37,6 +39,7 @@ class Plant(ABC):
         if problem.signals and not hasattr(self, "signals"):
             self.signals: dict[str, float] = {}
         self.__last: np.ndarray | None = None  # what `_reset` or `_step` returned
+        self.__was_true = False  # whether that was the true state
         self.__with_signals = with_signal_states(problem) if problem._named.in_constraint else problem
         if problem.augmented:
             self.recent = recent_commands(problem, None)
@@ -55,16 +58,17 @@ class Plant(ABC):
 
     def step(self, action: np.ndarray) -> np.ndarray:
         """Apply one action and return the next reading."""
-        state, problem, broken = self._step(action), self.problem, False
+        state, problem, broken, shown = self._step(action), self.problem, False, False
         self.steps += 1
         if problem.augmented:
             actuator, action = problem.actuator, np.asarray(action, float).reshape(problem.m)
             broken = bool(actuator.too_fast(self.recent, action))
             if self.__last is not None and self._has_state:
                 applied = actuator.applied(self.recent, action)
-                broken |= not (problem.pair_constraints(self.__last[None], applied[None]) <= 0).all()
+                shown = not (problem.pair_constraints(self.__last[None], applied[None]) <= 0).all()
+                broken |= shown and self.__was_true
             self.recent = actuator.after(self.recent, action)
-        return self._counted(state, broken)
+        return self._counted(state, broken, shown)
 
     @abstractmethod
     def _reset(self, state: np.ndarray | None) -> np.ndarray:
@@ -78,16 +82,24 @@ class Plant(ABC):
         return state.copy()
 
     @property
+    def _truth(self) -> np.ndarray | None:
+        """The true state, if it is known."""
+        return None
+
+    @property
     def _has_state(self) -> bool:
         return self._knows_state or self.problem.sensor is None
 
-    def _counted(self, state: np.ndarray, broken: bool = False) -> np.ndarray:
+    def _counted(self, state: np.ndarray, broken: bool = False, shown: bool = False) -> np.ndarray:
         problem, state = self.problem, np.array(state, float)
         what, size = ("state", problem.n) if self._has_state else ("reading", problem.reading_size)
         if state.shape != (size,):
             raise InputError(f"the plant must return a {what} of shape ({size},), got {state.shape}")
-        violated = self._violated(state) if self._has_state else problem.read_violated(state)
-        self.violations += int(broken or violated)
+        violated, truth = self._violated(state) if self._has_state else problem.read_violated(state), self._truth
+        self.__was_true = truth is not None and np.array_equal(truth, state)
+        broken |= violated if self.__was_true else truth is not None and self._violated(truth)
+        self.violations += int(broken or shown or violated)
+        self._shown += int((shown or violated) and not broken)
         self.__last = state
         return self._read(state)
 
@@ -132,6 +144,10 @@ class SimulatedPlant(Plant):
         self._placeable = start is None
         self._state = None if start is None else np.array(start, float)
         self._rng = np.random.default_rng(seed)
+
+    @property
+    def _truth(self) -> np.ndarray | None:
+        return self._state
 
     def _move_signals(self, step: int) -> None:
         if self._signals_at is None:

@@ -32,6 +32,20 @@ class Readings:
         """The rows from which a step was taken."""
         return np.flatnonzero(self.follows[1:])
 
+    def transitions(self) -> Transitions:
+        steps = self.steps
+        return Transitions(self.y[steps], self.u[steps], self.y[steps + 1])
+
+    def without(self, rows: np.ndarray, own: int) -> "Readings":
+        """With the first `own` entries of the mask `rows` lost. The others are signals."""
+        y = self.y.copy()
+        y[rows, :own] = np.nan
+        return Readings(y, self.u, self.follows)
+
+    def only(self, rows: np.ndarray) -> "Readings":
+        """Those of the mask `rows`."""
+        return Readings(self.y[rows], self.u[rows], (self.follows & np.append(False, rows[:-1]))[rows])
+
     def __len__(self) -> int:
         return len(self.y)
 

@@ -18,19 +18,21 @@ from tests.systems import slider
 
 
 class Faulty(neurosee.SimulatedPlant):
-    """Calls `fault(reading)` on the first step after the 30th that ends well away from the safe start."""
+    """Calls `fault(reading)` on the first step after the 30th that ends well away from the safe start.
 
-    def __init__(self, task, fault):
+    It does so on as many steps as it is `lasting`.
+    """
+
+    def __init__(self, task, fault, lasting=1):
         super().__init__(task.problem, task.dynamics)
-        self.fault, self.failed_at, self.history = fault, None, []
+        self.fault, self.failed_at, self.history, self.lasting = fault, None, [], lasting
 
     def step(self, action):
         self.history.append((self._state.copy(), action))
         reading = super().step(action)
         if self.failed_at is None and self.steps > 30 and self.problem.safe_start(reading[None])[0] > 1:
             self.failed_at = self.steps
-            return self.fault(reading)
-        return reading
+        return self.fault(reading) if self.failed_at and self.steps < self.failed_at + self.lasting else reading
 
     def assert_recovered(self, folder):
         state, action = self.history[-1]
@@ -40,9 +42,9 @@ class Faulty(neurosee.SimulatedPlant):
         assert len(read_transitions(folder / "transitions.bin")) == self.steps
 
 
-def test_a_nan_from_the_plant_ends_in_the_backup_and_can_be_resumed(tmp_path):
+def test_nans_from_the_plant_end_in_the_backup_and_can_be_resumed(tmp_path):
     task = slider()
-    plant = Faulty(task, lambda reading: reading * np.nan)
+    plant = Faulty(task, lambda reading: reading * np.nan, lasting=3)
     with pytest.raises(neurosee.StoppedError, match=r"the plant gave \[nan, nan\] after x="):
         neurosee.explore(task.problem, plant, tmp_path, **TINY)
     plant.assert_recovered(tmp_path)
@@ -51,7 +53,12 @@ def test_a_nan_from_the_plant_ends_in_the_backup_and_can_be_resumed(tmp_path):
 
 def test_a_contradiction_ends_in_the_backup_and_voids_the_promise(tmp_path):
     task = slider()
-    plant = Faulty(task, lambda reading: reading + np.array([0.01, 0]))
+
+    def knock(reading):
+        plant._state = reading + np.array([0.01, 0])
+        return plant._state.copy()
+
+    plant = Faulty(task, knock)
     with pytest.raises(neurosee.RefutedError, match=r"prior is refuted: x=.*x0 would need a half-width of 0.01, not 0"):
         neurosee.explore(task.problem, plant, tmp_path, **TINY)
     plant.assert_recovered(tmp_path)

@@ -64,22 +64,27 @@ def test_a_failure_loses_no_reading_and_leaves_a_safe_action(fault, error, tmp_p
 
 @pytest.mark.parametrize(
     ("misread", "error", "cause"),
-    [
-        (np.nan, neurosee.StoppedError, "dead reckoning"),
-        (0.1, neurosee.RefutedError, "refuted.*led to"),
-        (9.0, neurosee.RefutedError, "refuted.*led to"),
-    ],
-    ids=["lost", "off the model", "past a limit"],
+    [(np.nan, neurosee.StoppedError, "dead reckoning"), (0.1, neurosee.RefutedError, "refuted.*led to")],
+    ids=["lost", "off the model"],
 )
-def test_one_bad_reading_of_the_whole_state_ends_the_run_in_the_safe_start(misread, error, cause, tmp_path):
+def test_readings_of_the_whole_state_that_stay_bad_end_the_run_in_the_safe_start(misread, error, cause, tmp_path):
     rig = neurosee.SimulatedPlant(problem := windy_cart().problem, windy_cart().dynamics, start=[0.5, 0])
     explorer, x = neurosee.Explorer(problem, tmp_path, **SENSED), rig.reset()
     for step in range(40):
-        x = rig.step(explorer.step(x + (misread if step == 5 else 0)))
+        x = rig.step(explorer.step(x + (misread if 5 <= step < 10 else 0)))
     assert explorer.done and rig.violations == 0 and np.abs(x - [0.5, 0]).max() < 0.1
     with pytest.raises(error, match=cause):
         explorer.finish()
     assert len(read_transitions(tmp_path / "transitions.bin")) == 39
+
+
+def test_isolated_bad_readings_of_the_whole_state_are_counted_and_do_not_end_the_run(tmp_path):
+    rig = neurosee.SimulatedPlant(problem := windy_cart().problem, windy_cart().dynamics, start=[0.5, 0])
+    explorer, x = neurosee.Explorer(problem, tmp_path, **SENSED), rig.reset()
+    for step in range(70):
+        x = rig.step(explorer.step(x + {5: np.nan, 25: 0.1, 50: 9.0}.get(step, 0)))
+    summary = explorer.finish().summary
+    assert (rig.violations, summary["violations"], summary["bad_readings"]) == (0, 0, 2)
 
 
 KILLED = """

@@ -1,0 +1,112 @@
+"""Through a sensor: follows the estimate along the readings, and sets aside those without which it goes on."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from neurosee.guard.kernel import Kernel
+from neurosee.proof.error_bounds import error_bounds
+from neurosee.synthesis.bad_readings.gaps import LONGEST, Gap, Kind, count_of, most_wrong
+from neurosee.synthesis.estimator import estimator_of
+from neurosee.system.problem import Problem
+from neurosee.system.readings import Readings
+
+Reach = Callable[[Readings], int]  # the rows before the first reading that is ruled out
+_STRIDE, _BEHIND = 20_000, 40  # rows of one pass, and those from before it on which its estimate settles
+_ABSURD = 100  # ranges beyond a state's limits
+LATE = 3  # rows after a wrong reading at which it may first show
+_WIDEST = LONGEST + 2  # a true reading between two wrong ones cannot be confirmed, and goes with them
+_AHEAD, _CONFIRMING = 8, 2  # readings after a gap that are tried, and that must be explained before another gap
+
+
+def reach_of(problem: Problem) -> Reach:
+    """From any state. `problem` has a sensor."""
+    kernel = Kernel(estimator_of(problem))
+    return lambda readings: len(kernel.estimates(readings.y, readings.u, readings.follows))
+
+
+def absurd_rows(problem: Problem, readings: Readings) -> np.ndarray:
+    """Those that no state could give. The estimate takes them for lost ones, and so never rules them out."""
+    stops, far = error_bounds(problem).stops, _ABSURD * problem.state_range
+    low, high = np.maximum(stops[0], problem.covered[0] - far), np.minimum(stops[1], problem.covered[1] + far)
+    return _beyond(problem, readings, low, high, ~problem.angles)
+
+
+def _beyond(problem: Problem, readings: Readings, low: np.ndarray, high: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """The rows that show one of these `states` outside these ends."""
+    state, y, bound = problem.readout.state, readings.y, problem.readout.bound
+    outside = ((y + bound < low[state]) | (y - bound > high[state])) & np.isfinite(y)
+    return (outside & (state >= 0) & states[state]).any(1)
+
+
+class Walk:
+    """Its gaps are of readings. An estimate may begin `anywhere`, or else only at the first row.
+
+    Readings side by side are set aside only if they are clearly wrong, unless it is `lenient`.
+
+    Attributes:
+        stuck: The first row that is ruled out and that no gap explains, if there is one.
+    """
+
+    def __init__(
+        self, problem: Problem, reach: Reach, readings: Readings, anywhere: bool = True, lenient: bool = False
+    ) -> None:
+        self._lenient = lenient
+        self._reach, self._own, self._anywhere = reach, problem.stated.reading_size, anywhere
+        self._outside = _beyond(problem, readings, *problem.covered, problem.walled)
+        absurd = absurd_rows(problem, readings)
+        self._readings = readings.without(absurd, self._own)
+        self._breaks = np.append(np.flatnonzero(~readings.follows), len(readings))
+        self.gaps = [Gap(row, row + 1, 1, Kind.CLEAR) for row in np.flatnonzero(absurd).tolist()]
+        self.stuck: int | None = None
+        row = 0
+        while row < len(readings) and self.stuck is None:
+            first, stop = self._behind(row), min(row + _STRIDE, len(readings)) if anywhere else len(readings)
+            if (row := self._without(range(0), first, stop)) == stop:
+                continue
+            if self._without(range(0), self._behind(row), row + 1) == row:
+                first = self._behind(row)
+            if count_of(self.gaps) > most_wrong(len(readings)) or (gap := self._gap(first, row)) is None:
+                self.stuck = row
+            else:
+                self._readings.y[gap.first : gap.stop, : self._own] = np.nan
+                self.gaps.append(gap)
+
+    def _behind(self, row: int) -> int:
+        return max(row - _BEHIND, 0) * self._anywhere
+
+    def _without(self, rows: range | list[int], first: int, stop: int) -> int:
+        """The first row that is ruled out, or `stop`, for an estimate from `first` that has lost these readings."""
+        part = self._readings.between(first, stop)
+        part = replace(part, y=part.y.copy())
+        part.y[[row - first for row in rows if first <= row < stop], : self._own] = np.nan
+        return first + self._reach(part)
+
+    def _gap(self, first: int, row: int) -> Gap | None:
+        """The shortest that explains why an estimate from `first` rules out `row`."""
+        place = np.searchsorted(self._breaks, row, "right")
+        begin, end = self._breaks[place - 1 : place + 1].tolist()
+        stop = min(row + _WIDEST + _AHEAD, end)
+        for length in range(1, _WIDEST + 1):
+            starts = range(max(row - LATE - length + 1, begin, first), min(row, end - length) + 1)
+            reached = {at: self._without(range(at, at + length), first, stop) for at in starts}
+            furthest = max(reached.values(), default=0)
+            found = [at for at in starts if min(max(at + length, row) + _CONFIRMING, stop) <= reached[at] == furthest]
+            found = [at for at in found if reached[at] > row]
+            inner = [at for at in found if begin < at and at + length < end]
+            for at in inner[::-1]:
+                if self._is_clear(range(at, at + length), first, stop, furthest):
+                    count = int(np.isfinite(self._readings.y[at : at + length, : self._own]).any(1).sum())
+                    return Gap(at, at + length, count, Kind.CLEAR)
+            if found and (length == 1 or self._lenient):  # any of them may be the wrong one
+                return Gap(found[0], found[-1] + length, length, Kind.SLIGHT if inner == found else Kind.AT_END)
+        return None
+
+    def _is_clear(self, rows: range, first: int, stop: int, reached: int) -> bool:
+        """After a knock, each reading agrees with those on one side; after a small one, with those further off."""
+        around = ([rows[0] + side * step for step in (-1, 1, 2)] for side in (-1, 1))
+        if len(rows) == 1 and all(self._without(others, first, stop) < reached for others in around):
+            return True
+        by_earlier = self._without(range(0), first, rows[0] + 1) == rows[0]
+        return by_earlier and (self._outside[rows[-1]] or self._without(range(first, rows[-1]), first, stop) < reached)
