@@ -20,7 +20,7 @@ def full_throttle(run: neurosee.Run, task: neurosee.Task, states: int = 500, ste
     for _ in range(steps):
         flip = (rng.random(throttle.shape) < 0.4) & (np.arange(len(x)) % 2 == 1)[:, None]
         throttle = np.where(flip, problem.action_low + problem.action_high - throttle, throttle)
-        u = run.filter(x, throttle)
+        u = run.filter(x, throttle, guard=False)
         x, changed = task.successor(x, u), changed + (u != throttle).any(1).mean() / steps
         broken |= problem.violated(x)
     return int(broken.sum()), changed
