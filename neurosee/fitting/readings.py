@@ -22,7 +22,7 @@ from neurosee.logs.conversion import Units
 from neurosee.logs.layout import Layout
 from neurosee.logs.reader import read_log, require_few_enough
 from neurosee.logs.selection import within_limits
-from neurosee.proof.sensing import obstacle_to_observer
+from neurosee.proof.sensing import anywhere, lacks_initial, obstacle_to_observer
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.solvers.choice import check_problem
 from neurosee.synthesis import refutation
@@ -158,7 +158,9 @@ def fit_readings(
     sway = _sway(bounds, steps, fitted)
     found.remarks += tuple(sway)
     try:
-        check_problem(needed)
+        # Only a guard needs `initial`, so a fit does not ask for it.
+        stated = needed.stated
+        check_problem(with_signal_states(stated.replace(initial=anywhere(stated))) if lacks_initial(stated) else needed)
         refusal = None
     except InputError as error:
         refusal = str(error)

@@ -109,7 +109,8 @@ class RunFolder:
             before, now = saved_settings(self.path), settings_of(config)
             of_log = [key for key in now | before if key.startswith("log.") and key != "log.only" and self.keeps_log]
             for key in (*_FIXED_ON_RESUME, *of_log):
-                if before.get(key) != now.get(key):
+                vouched = key == "safe_start" and (before.get(key), now.get(key)) == ("task", "assumed")
+                if before.get(key) != now.get(key) and not vouched:
                     raise InputError(f"{key} cannot change on resume: the run has {before.get(key)!r}")
             same = all(before.get(key) == now.get(key) for key in {*before, *now} if key.startswith("prior."))
             self.keeps_prior = same and (self.path / OWN_PRIOR).exists()

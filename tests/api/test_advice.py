@@ -94,7 +94,7 @@ CASES = {  # the words of the advice; then the problem, and the same with that a
     ),
     "as Sensor(..., noise=)": (
         lambda: cart(sensor=neurosee.Sensor([0]), noise=1e-4),
-        lambda: cart(sensor=neurosee.Sensor([0], noise=1e-4)),
+        lambda: cart(sensor=neurosee.Sensor([0], noise=1e-4), initial=[(-0.01, 0.01)] * 2),
     ),
     "declare a value that moves the plant as a Signal": (
         lambda: cart(fed, scene={"feed": 0}),

@@ -99,6 +99,8 @@ def test_a_set_that_cannot_be_proved_is_used_only_on_the_users_word(tmp_path):
     assert PROVED in run.promise and "your safe start" in run.promise and "assumed" in run.summary["safe_start"]
     assert not len(run.guard()._guard_data.cells.shape)
     assert len(from_log(problem, tmp_path / "logged").guard()._guard_data.cells.shape)
+    vouched = neurosee.explore(problem, None, tmp_path / "logged", resume=True, safe_start="assumed")
+    assert "your safe start" in vouched.promise
 
 
 def test_a_stored_runs_set_is_proved_when_its_guard_is_asked_for(tmp_path, monkeypatch):
