@@ -13,6 +13,7 @@ from neurosee.solvers.solver import Goal, Solver
 from neurosee.system.safe_start import backup_action
 
 TRAVEL_STEPS = 25  # in strides
+_MEASURED = ". The measured filter may accept more states, and proves nothing: `learned.guard: false` asks for it"
 _AUDIT_STEPS = 5
 _OVERTIME = 8  # steps after its end, while the last reading is in doubt
 _LINGERING = 100  # strides of a recovery, after which it ends in the safe start even if the supervisor would wait
@@ -48,12 +49,12 @@ class Episode:
         uncertainty = error_bounds(self._problem).noise + error_bounds(self._problem).rounding
         placed = bool((goal.offset(self._problem, x) <= uncertainty).all())
         planned = (placed and supervisor.begin_near(goal.x, uncertainty, goal.u)) or supervisor.begin(x)
-        if not (placed or planned or supervisor.gate.is_safe(x)):
+        if not planned and (supervisor._guards or not (placed or supervisor.gate.is_safe(x))):
             own, kept = self._problem.outer.n, self._problem.outer.actuator.kept * self._problem.m
             after = f" after the commands {show(x[own : own + kept])}" if kept else ""
             raise InputError(
                 f"the episode begins at x={show(x[:own])}{after}, where no action is known to be safe: begin in the "
-                "safe start"
+                "safe start" + _MEASURED * bool(supervisor._guards)
             )
         count = audit * (_AUDIT_STEPS if placed else TRAVEL_STEPS)
         self._random = np.repeat(self._problem.sample_actions(rng, count), solver.stride, 0)

@@ -153,3 +153,12 @@ def test_a_run_without_initial_opens_and_has_a_guard_once_that_is_stated(tmp_pat
             for speeds in ((0, 0), (-2, 2))
         )
     assert at_rest.reset([0.5]) and not moving.reset([1.3])
+
+
+def test_an_episode_does_not_begin_where_no_guard_has_a_plan(tmp_path, monkeypatch):
+    explorer = neurosee.Explorer(line(), tmp_path, **BRIEF)
+    assert explorer.update()
+    with monkeypatch.context() as patch, pytest.raises(InputError, match=r"no action is known.*learned\.guard: false"):
+        patch.setattr(neurosee.Guard, "reset", lambda guard, x: False)
+        explorer.ask([0.1])
+    assert explorer.ask([0.1]) is not None
