@@ -103,4 +103,5 @@ def _check_log(shape: Augmented, run_record: RunRecord, monitor: Monitor) -> Non
     except RefutedError as error:
         revision = revise(shape.outer, run_record.folder.config, run_record.logged, error, run_record.readings)
         advice = "" if revision is None else f" {revision.advice(None)}"
-        raise RefutedError(f"by the log, and before any step, {str(error).rstrip('.')}.{advice}") from None
+        jumps = f" {log.jumps}" if (log := run_record.folder.log) is not None and log.jumps else ""
+        raise RefutedError(f"by the log, and before any step, {str(error).rstrip('.')}.{jumps}{advice}") from None

@@ -92,7 +92,7 @@ def test_a_log_that_is_too_long_to_check_is_refused(tmp_path, monkeypatch):
 @pytest.mark.parametrize(("rows", "kick"), [(300, 0.3), (10_001, 0.03)])
 def test_one_knock_refutes_a_run(tmp_path, rows, kick):
     log = keys_of(as_csv(tmp_path / "log.csv", *series(rows, {rows // 2 + 3: kick})))
-    with pytest.raises(InputError, match="by the log"):
+    with pytest.raises(InputError, match=rf"by the log.*log\.csv, line {rows // 2 + 5}\..*knocked.*restarted"):
         neurosee.explore(slider(), None, tmp_path / "run", log=log, **QUICK)
 
 
