@@ -213,6 +213,7 @@ def _paper(arguments: list[str]) -> None:
 def _plot(arguments: list[str]) -> None:
     """Draw any slice of a saved run's zone."""
     from neurosee.api.loading import load
+    from neurosee.base.ownership import save_picture
 
     parser = _Parser("plot", _plot.__doc__)
     parser.add_argument("run", type=Path)
@@ -227,7 +228,7 @@ def _plot(arguments: list[str]) -> None:
     signals, scene = (
         text and parse_yaml(text, flag) for flag, text in (("--signals", options.signals), ("--scene", options.scene))
     )
-    load(options.run).plot(options.axes, options.at, signals, scene).savefig(options.out, dpi=120)
+    save_picture(load(options.run).plot(options.axes, options.at, signals, scene), options.out, "plot", dpi=120)
     print(options.out)
 
 

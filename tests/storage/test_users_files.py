@@ -208,3 +208,11 @@ def test_a_journal_whose_writer_went_on_from_a_cut_opens_and_is_mended(tmp_path,
         path.write_bytes(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])
         with pytest.raises(StorageError, match="damaged at transition 14"):
             read_transitions(path)
+
+
+def test_plot_and_a_draft_keep_a_users_files(tmp_path, cli):
+    put(tmp_path, "mine.png", ".slice.png.draft")
+    plot = "plot", ROOT / "tests/data/format-1/exact", "--out"
+    assert "mine.png is in the way" in cli(*plot, tmp_path / "mine.png")[2]
+    assert cli(*plot, tmp_path / "slice.png")[0] == cli(*plot, tmp_path / "slice.png")[0] == 0
+    assert list(contents(tmp_path).values()).count(b"seed: 1\n") == 2
