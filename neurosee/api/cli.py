@@ -129,7 +129,7 @@ def _fit(arguments: list[str]) -> None:
     parser.add_argument("--range", type=_range, action="append", default=[], help="of a parameter, as mass=1,2")
     parser.add_argument("--half-width", help="module:name or file.py:name of a function of (x, u), to fit its factor")
     parser.add_argument("--noise", type=_numbers, help="a bound on each observed residual's error; else estimated")
-    parser.add_argument("--check", type=Path, action="append", default=[], help="a further file, only measured on")
+    parser.add_argument("--check", type=Path, action="append", default=[], help="a further file, to check it on")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--overwrite", action="store_true")
     options = parser.parse(arguments)

@@ -62,13 +62,16 @@ def fit_files(
     require_few_enough(sum(len(log.transitions) for log in logs + others))
     if len({(log.transitions.x.shape[1], log.transitions.u.shape[1]) for log in logs + others}) > 1:
         raise InputError("the files differ in their numbers of states or actions")
-    data, jumps = [log.transitions for log in logs], [log.jumps(len(signals)) for log in logs]
+    data, broken = [log.transitions for log in logs], list[str]()
     prior: Prior
     measured: Prior
     own: dict[str, Any]
     if isinstance(base, ParametricPrior) and kind == "parametric":
         refit = partial(fit_parametric, given=base, angles=logs[0].angles, seed=seed, signals=signals)
-        sway = of_parametric(found := refit(data), refit, data, jumps, IN_FILES)
+        if broken := _broken_bounds((found := refit(data)).best, others, len(signals)):
+            logs, others = logs + others, []  # a bound that they refute must not be saved as a hard one
+            found = refit(data := [log.transitions for log in logs])
+        sway = of_parametric(found, refit, data, [log.jumps(len(signals)) for log in logs], IN_FILES)
         prior, measured, held_out, plot = found.prior, found.best, found.held_out, None
         own = in_summary(found.prior.width)
         own |= {"parameters": {name: low for name, (low, _) in found.best.parameters.items()}}
@@ -76,7 +79,7 @@ def fit_files(
         fit = fit_logs(data, kind, coverage, base, logs[0].angles, noise, seed)
         prior, measured, held_out, plot = fit.prior, fit.prior, fit.held_out, fit.constants.joint.plot
         own = {"stated_coverage": coverage, "lipschitz": _constants(fit)}
-        sway = of_fitted([jump for each in jumps for jump in each], IN_FILES)
+        sway = of_fitted([jump for log in logs for jump in log.jumps(len(signals))], IN_FILES)
     prior.remarks += tuple(sway)
     hits = held_out + [covered(measured, log.transitions) for log in others]
     files = [
@@ -98,7 +101,7 @@ def fit_files(
         **asdict(verdict),
         "jumps": sway,
         "remarks": list(prior.remarks),
-        "warnings": _shifts(logs, files, hits, coverage) + _broken_bounds(prior, measured, others, len(signals)),
+        "warnings": _shifts(logs, files, hits, coverage) + broken,
         "seconds": round(time.monotonic() - began, 2),
     }
     save_fit(out, overwrite, prior, summary, plot and plot())
@@ -142,17 +145,17 @@ def _constants(fit: Fit) -> dict[str, Any]:
     return summary | {"weights": None if lipschitz is None else np.asarray(lipschitz.weights).tolist()}
 
 
-def _broken_bounds(prior: Prior, best: Prior, logs: list[Log], signals: int) -> list[str]:
+def _broken_bounds(best: Prior, logs: list[Log], signals: int) -> list[str]:
     """A hard bound allows no miss at all."""
     messages = []
-    for log in logs if prior.coverage is None else ():
+    for log in logs:
         low, high = best.bounds(log.transitions.x, log.transitions.u)
         if len(missed := np.flatnonzero(~covered(best, log.transitions))):
             excess = (np.abs(log.transitions.successor - (low + high) / 2) / ((high - low) / 2 + 1e-300)).max(1)[missed]
             messages.append(
                 f"{log.path} breaks the hard bound: with the best parameters, {len(missed)} of its {len(low)} steps "
                 f"lie outside it. The worst is {excess.max():.3g} half-widths off, at line or row "
-                f"{log.places[missed[excess.argmax()]]}. Fit to that file too"
+                f"{log.places[missed[excess.argmax()]]}. So the prior is fitted to the checked files too"
                 + (f". {jumps}" if (jumps := jumps_in_words(log.jumps(signals), IN_FILES)) else "")
             )
     return messages

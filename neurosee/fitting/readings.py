@@ -147,11 +147,12 @@ def fit_readings(
     whole, units = with_signal_states(problem), Units(problem)
     files = [_read(path, layout, whole, units) for path in (*paths, *checks)]
     require_few_enough(sum(len(file.steps.data) for file in files))
-    fitted = files[: len(paths)]
-    steps = _Steps(
-        Transitions.join(*(file.steps.data for file in fitted)), np.concatenate([file.steps.follows for file in fitted])
-    )
-    bounds = _holding(problem, steps)
+    bounds = _holding(problem, steps := _joined(fitted := files[: len(paths)]))
+    held = [_is_held(bounds, file.steps) for file in files]
+    broken = [file for file, holds in zip(files[len(paths) :], held[len(paths) :], strict=True) if not holds]
+    if broken:  # a bound that they refute must not be saved as a hard one
+        bounds = _holding(problem, steps := _joined(fitted := files))
+        held = [_is_held(bounds, file.steps) for file in files]
     fit, found, noise, needed = bounds.fit, bounds.prior, bounds.noise, bounds.needed
     if (noise > problem.readout.noise).any():
         found.remarks = (f"its logs need the sensor's noise to be {show(noise)}",)
@@ -164,22 +165,20 @@ def fit_readings(
         refusal = None
     except InputError as error:
         refusal = str(error)
-    held = [_is_held(bounds, file.steps) for file in files]
     summary = {
         "prior": "parametric",
         "transitions": len(steps.data),
         "step": layout.seconds,
-        "files": [file.account | {"fitted": k < len(paths), "held": held[k]} for k, file in enumerate(files)],
+        "files": [file.account | {"fitted": k < len(fitted), "held": held[k]} for k, file in enumerate(files)],
         **in_summary(found.width),
         "noise": noise.tolist(),
         "parameters": dict(zip(fit.prior.model.ranges, fit.values.tolist(), strict=True)),
         "remarks": [f"best parameters: {refutation.in_words(fit.prior.model, fit.values)}", *found.remarks],
         "jumps": sway,
         "warnings": [
-            f"{path} breaks the hard bound: no parameters explain its readings. Fit to that file too"
-            + f". {jumps.in_words(file.jumps, jumps.IN_FILES)}" * bool(file.jumps)
-            for path, file, holds in zip(checks, files[len(paths) :], held[len(paths) :], strict=True)
-            if not holds
+            f"{file.account['file']} breaks the hard bound: no parameters explain its readings. So the prior is fitted "
+            "to the checked files too" + f". {jumps.in_words(file.jumps, jumps.IN_FILES)}" * bool(file.jumps)
+            for file in broken
         ],
         "usable": refusal is None,
         "advice": [] if refusal is None else [refusal],
@@ -191,6 +190,12 @@ def fit_readings(
     for message in summary["warnings"]:
         warnings.warn(message, ShiftWarning, stacklevel=2)
     return summary
+
+
+def _joined(files: Sequence[_File]) -> _Steps:
+    return _Steps(
+        Transitions.join(*(file.steps.data for file in files)), np.concatenate([file.steps.follows for file in files])
+    )
 
 
 def _holding(problem: Problem, steps: _Steps) -> _Bounds:
