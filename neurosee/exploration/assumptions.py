@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from neurosee.base.arrays import magnitudes
+from neurosee.base.arrays import magnitudes, show
 from neurosee.base.config import Config, PriorConfig
 from neurosee.base.importing import resolve
 from neurosee.errors import InputError
@@ -16,6 +16,8 @@ from neurosee.system.given import NominalPrior, SimulatorPrior
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import PRIOR_FILE, Prior, load_prior
 from neurosee.system.problem import Problem
+
+_AS_PRINTED = 1 - 1e-5  # a number that is copied from a message has been rounded
 
 
 def stated_prior(config: PriorConfig) -> Prior | None:
@@ -55,7 +57,20 @@ def problem_under(problem: Problem, config: Config, prior: Prior | None) -> Prob
     changes: dict[str, Any] = {"lipschitz": lipschitz} | ({"prior": prior} if prior else {})
     changes["sensor"] = problem.sensor and problem.sensor._at_risk(config.risk / config.risk_steps)
     problem = problem.replace(**changes, noise=problem.noise if config.noise is None else config.noise)
+    _require_needed_noise(problem)
     return widened(problem, magnitudes(config.widen or 0.0, (problem.n,), "widen"), config.lipschitz_scale)
+
+
+def _require_needed_noise(problem: Problem) -> None:
+    """A half-width that was fitted to readings explains them only together with the noise that was."""
+    needed = np.array(problem.prior.needed_noise)
+    if problem.sensor is None or len(needed) != problem.reading_size:
+        return
+    if (problem.readout.noise < _AS_PRINTED * needed).any():
+        raise InputError(
+            f"the logs that this prior was fitted to refute the sensor's noise of {show(problem.readout.noise)}: "
+            f"give the Sensor noise={show(needed)}"
+        )
 
 
 def widened(problem: Problem, extra: np.ndarray, factor: float) -> Problem:

@@ -156,6 +156,9 @@ def fit_readings(
     fit, found, noise, needed = bounds.fit, bounds.prior, bounds.noise, bounds.needed
     if (noise > problem.readout.noise).any():
         found.remarks = (f"its logs need the sensor's noise to be {show(noise)}",)
+        as_stated = with_signal_states(problem.replace(prior=found))
+        if narrowed_by_readings(as_stated, steps.readings(steps.some())) is None:
+            found.needed_noise = tuple(noise.tolist())
     sway = _sway(bounds, steps, fitted)
     found.remarks += tuple(sway)
     try:

@@ -35,6 +35,7 @@ class Prior(Picklable, ABC):
         coverage: The share of transitions that a statistical prior is calibrated to hold; None for a hard bound.
         lipschitz: A bound on the residual that was estimated with the prior, if the data supported one.
         remarks: What its fit found wanting, to pass on where a run comes to nothing.
+        needed_noise: The sensor's `noise` with which its fit explained the logs, if they refute the stated one.
     """
 
     kind: ClassVar[str | None] = None
@@ -42,6 +43,7 @@ class Prior(Picklable, ABC):
     coverage: float | None = None
     lipschitz: Lipschitz | None = None
     remarks: tuple[str, ...] = ()
+    needed_noise: tuple[float, ...] = ()
     sizes: tuple[int | None, int | None] = (None, None)
 
     def __init_subclass__(cls) -> None:
@@ -151,9 +153,8 @@ class Prior(Picklable, ABC):
         fields, arrays, functions = self._parts()
         names = {name: import_name_of(function) for name, function in functions.items()}
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_archive(
-            path, {"kind": self.kind, "settings": fields, "functions": names, "remarks": self.remarks}, arrays
-        )
+        found = {"remarks": self.remarks, "needed_noise": self.needed_noise}
+        write_archive(path, {"kind": self.kind, "settings": fields, "functions": names} | found, arrays)
 
     def _parts(self) -> tuple[dict[str, Any], Arrays, Functions]:
         raise InputError(f"a {type(self).__name__} cannot be saved")
@@ -183,4 +184,5 @@ def load_prior(folder: str | Path, **functions: Callable[..., Any]) -> Prior:
             functions[name] = functions.get(name) or resolve(import_name)
         prior = KINDS[meta["kind"]]._assemble(meta["settings"], arrays, functions)
     prior.remarks = tuple(meta.get("remarks", ()))
+    prior.needed_noise = tuple(meta.get("needed_noise", ()))
     return prior
