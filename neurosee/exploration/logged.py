@@ -19,6 +19,7 @@ from neurosee.logs.conversion import Units
 from neurosee.logs.jumps import IN_ARRAYS, IN_FILES, in_words, jumps_in
 from neurosee.logs.layout import Layout, signal_columns
 from neurosee.logs.reader import following_on, read_log, require_few_enough
+from neurosee.logs.resampling import require_resampling_covered
 from neurosee.logs.selection import periods_of, within_limits
 from neurosee.storage.contents import LOG
 from neurosee.storage.folder import RunFolder
@@ -152,6 +153,7 @@ def _from_files(problem: Problem, config: LogConfig) -> _Steps:
                 what = "readings" if config.reading else "states"
                 sizes, wanted = ((own - len(layout.signal), m) for own, m in (sizes, wanted))
                 raise InputError(f"{name} gives {sizes} {what} and actions, and the problem has {wanted}")
+            require_resampling_covered(problem, log, layout)
             parts.append(log.transitions)
             require_few_enough(sum(map(len, parts)))
             follows.append(log.follows)

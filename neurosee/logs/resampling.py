@@ -1,0 +1,104 @@
+"""The error of making a model's steps from rows that do not fall on them.
+
+It is no noise: interpolation cuts every curve on the same side, so wrong parameters can explain it and the true ones
+be ruled out. It is estimated to first order in the step, which proves nothing.
+"""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from neurosee.base.arrays import show
+from neurosee.errors import InputError
+from neurosee.logs.layout import Layout
+from neurosee.logs.reader import Log
+from neurosee.logs.series import Series, held_integral
+from neurosee.proof.error_bounds import error_bounds
+from neurosee.system.parametric import ParametricPrior
+from neurosee.system.problem import Problem
+from neurosee.system.transitions import evenly
+
+_MOST = 2000  # steps that are looked at
+_USUAL = 0.9  # the quantile of an error that depends on the readings, of which a few may be wrong
+_MARGIN = 2  # on the worst estimate, in the advice: it is for the terms of higher order
+
+
+def require_resampling_covered(problem: Problem, log: Log, layout: Layout) -> None:
+    """Refuse a log whose interpolated readings or averaged actions are further off than the bounds allow."""
+    prior, n, data = problem.prior, problem.stated.n, log.transitions
+    teaches = isinstance(prior, ParametricPrior) or problem.lipschitz is not None
+    if log.series is None or layout.seconds is None or prior.coverage is not None or not teaches:
+        return
+    sag, moment = _offsets(log.series, layout.seconds, layout.delay, chained=bool(layout.reading))
+    steps = np.flatnonzero(np.isfinite(sag))
+    if problem.sensor is None:
+        low, high = problem.covered
+        steps = steps[((low <= data.x[steps]) & (data.x[steps] <= high)).all(1)]
+    if not len(steps):
+        return
+    steps = steps[evenly(len(steps), min(len(steps), _MOST))]
+    x, u = problem.probe(len(steps)) if problem.sensor else (data.x[steps], data.u[steps])
+    by_state, by_action = np.split(
+        np.nan_to_num(prior.jacobian(x, u, 1e-5 * np.append(problem.state_range, problem.action_range))), [problem.n], 2
+    )
+    rate = by_state - np.eye(problem.n)  # of the motion's own change, in a step
+    error = worst = np.abs(rate @ by_action @ moment[steps, :, None])[..., 0].max(0)
+    if problem.sensor is None:
+        chords = np.abs(rate @ (data.successor - data.x)[steps, :, None])[..., 0] * sag[steps, None]
+        error, worst = error + np.quantile(chords, _USUAL, axis=0), worst + chords.max(0)
+        allowed = error_bounds(problem).scatter
+    else:
+        _require_readings_covered(problem, log, sag, steps[(steps > 0) & log.follows[steps]])
+        reads = problem.readout.state[:, None] == np.arange(problem.n)
+        allowed = problem.disturbance + (reads * problem.readout.bound[:, None]).max(0)
+    bound = "noise"  # a Lipschitz bound takes each observation to be that exact, whatever the half-width
+    if isinstance(prior, ParametricPrior) and problem.lipschitz is None:
+        allowed, bound = allowed + np.max(np.atleast_2d(prior._half(x, u)), 0), "half_width"
+    if (error > allowed + 1e-6 * problem.state_range)[:n].any():
+        raise _refusal(log, "interpolating the states and averaging the actions", worst[:n], bound)
+
+
+def _require_readings_covered(problem: Problem, log: Log, sag: np.ndarray, steps: np.ndarray) -> None:
+    readout, data, own = problem.readout, log.transitions, problem.stated.reading_size
+    changes = readout.offset(data.successor, data.x)
+    errors = np.nan_to_num(np.abs(changes[steps] - changes[steps - 1])) * sag[steps, None]
+    if len(steps) and (np.quantile(errors, _USUAL, axis=0) > readout.bound + readout.rounding)[:own].any():
+        raise _refusal(log, "interpolating the readings", errors.max(0)[:own], "the sensor's noise")
+
+
+def _refusal(log: Log, how: str, worst: np.ndarray, bound: str) -> InputError:
+    return InputError(
+        f"{log.path}: its rows do not match the model's steps, and {how} errs by more than the bounds allow. That "
+        "could rule out the true plant. Log a row at each step and hold the action until the next, or add "
+        f"{show(_MARGIN * worst)} to {bound}"
+    )
+
+
+def _offsets(series: Series, step: float, delay: int, chained: bool) -> tuple[np.ndarray, np.ndarray]:
+    """For each step: how far a chord is off at its end, in units of the curve's second difference over steps; and the
+    first moment of its actions about its middle. The first is NaN where the reading is lost."""
+    rows = np.arange(len(series), dtype=float)
+    counted = replace(series, x=rows[:, None], angles=np.zeros(1, bool), signals=0)
+    places = (counted.chained if chained else counted.steps)(step, delay, Counter())[0]
+    first, last = np.nan_to_num(places.x[:, 0]), np.nan_to_num(places.successor[:, 0])
+    waits = np.diff(series.time).clip(0)
+    clock = np.append(0, np.cumsum(waits))  # it never goes back, and no step spans a break
+    sag = last % 1 * (1 - last % 1) / 2 * (waits[last.astype(int).clip(max=len(waits) - 1)] / step) ** 2
+    begin, end = (np.interp(each, rows, clock) - delay * step for each in (first, last))
+    moments = [_moment(clock, actions, begin, end) / step**2 for actions in series.u.T]
+    return np.where(np.isfinite(places.x + places.successor)[:, 0], sag, np.nan), np.transpose(moments)
+
+
+def _moment(clock: np.ndarray, held: np.ndarray, begin: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """The integral of (middle - t) u(t) from each `begin` to its `end`, by parts."""
+    once = held_integral(clock, held := held - held.mean())
+    twice = np.append(0, np.cumsum((once[1:] + once[:-1]) / 2 * np.diff(clock)))
+
+    def integrals(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        row = (np.searchsorted(clock, time, "right") - 1).clip(0)
+        since = time - clock[row]
+        return once[row] + since * held[row], twice[row] + since * once[row] + since**2 / 2 * held[row]
+
+    (once_before, twice_before), (once_after, twice_after) = integrals(begin), integrals(end)
+    return twice_after - twice_before - (end - begin) * (once_before + once_after) / 2
