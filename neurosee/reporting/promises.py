@@ -7,6 +7,7 @@ from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
 from neurosee.storage.folder import RunFolder
+from neurosee.system.given import SimulatorPrior
 from neurosee.system.problem import Problem
 
 GUARDED_PROMISE = (
@@ -46,6 +47,7 @@ def promise_of(zone: Zone, guarded: Guarded | None, folder: RunFolder) -> str:
         promise += f". The assumptions were revised ({listed}), and this does not cover the steps before that"
     others = ["the Lipschitz bound"] * (problem.lipschitz is not None)
     others += ["the disturbance's bound"] * bool(problem.stated.disturbance.any())
+    others += ["the simulator's sampled box"] * isinstance(problem.prior, SimulatorPrior)
     others += ["the signals' bounds"] * bool(problem.stated.signals)
     if (integration := problem.prior._integration()) is not None and not integration.bounded:
         others.append("the measured bound on the integration error")

@@ -10,6 +10,7 @@ from neurosee.errors import InputError
 from neurosee.system.batched import Batched
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.problem import TRIAL_ROWS, Problem
+from neurosee.system.simulator_check import check_simulator
 from neurosee.system.slope_checks import check_baseline_slope, check_constraint_slope
 
 _RATES = (
@@ -79,6 +80,7 @@ def check_functions(problem: Problem) -> None:
     if problem.safe_start is None and problem.by_parameters and _looks_like_rates(problem):
         raise InputError(_RATES)
     check_baseline_slope(problem)
+    check_simulator(problem)
 
 
 def called(name: str, function: Callable, shapes: list[tuple[int | None, ...]], *inputs: np.ndarray) -> np.ndarray:

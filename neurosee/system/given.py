@@ -146,7 +146,8 @@ class SimulatorPrior(ModelledPrior):
     """The next state lies in the box about what `model(x, u, **parameters)` gives over the parameters' ranges.
 
     The model is run at the middle of the ranges (the nominal model), at every corner, and at `samples` points inside.
-    Corners suffice where it is monotone in each parameter. Elsewhere the box depends on the samples and on `margin`.
+    Corners suffice where it is monotone in each parameter. Elsewhere the box depends on the samples and on `margin`,
+    so a run first searches for parameters that leave it, and its promise names the box as sampled.
     It does not say that one value explains every step, so its ranges are never narrowed.
 
     Args:
