@@ -10,6 +10,7 @@ import numpy as np
 from neurosee.base.archive import Arrays, complete, prefixed, read_archive, write_archive, write_json
 from neurosee.base.ownership import save_picture
 from neurosee.base.parsing import settings_of
+from neurosee.reporting.conclusion import conclude
 from neurosee.reporting.page import write_page
 from neurosee.reporting.promises import Guarded, promise_of
 from neurosee.reporting.reference import Reference
@@ -155,6 +156,8 @@ class Recorder:
                 pictures = self._draw(zone, proved, error is None) if config.report.pictures else []
         finally:
             terminal.close()
+            conclusion = conclude(summary)
+            summary |= {"conclusion": conclusion.finding, "next_steps": conclusion.next_steps}
             tracker.close(summary, pictures, outcome.finished)
             summary["seconds"] = self.seconds
             write_json(path / SUMMARY, summary)

@@ -132,7 +132,8 @@ def test_a_run_from_a_log_tells_the_terminal_and_the_page_alike(tmp_path, capsys
     conclusion, printed = conclude(summary), capsys.readouterr().out
     page = html.unescape((tmp_path / "report.html").read_text())
     assert re.match(r"The guard proves .*Of the parameters, drag did not narrow", conclusion.finding)
-    for sentence in (conclusion.finding, *conclusion.next_steps):
+    assert summary["conclusion"] == conclusion.finding
+    for sentence in (summary["conclusion"], *summary["next_steps"]):
         assert sentence in printed
         assert sentence in page
 
