@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
@@ -12,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from neurosee.errors import DataWarning, InputError
+from neurosee.errors import InputError
 from neurosee.logs import cells
 from neurosee.logs.clocks import clock_times, durations, first_stamp, is_duration
 from neurosee.logs.units import BRACKETED, SECONDS_IN, unit_of
@@ -122,8 +121,7 @@ class Table(ABC):
                 stamps = clock_times(column, locate, step, unit, self.lenient)
         else:
             if unit is not None and unit not in SECONDS_IN:
-                message = f"{unit!r} is no unit of time, so {name!r} is read in seconds; else give --time-unit"
-                warnings.warn(f"{self.path}: {message}", DataWarning, stacklevel=2)
+                raise InputError(f"{self.path}: {unit!r} is no unit of time: give that of {name!r} as --time-unit")
             stamps, size = self._numbers(name).ravel(), SECONDS_IN.get(unit or "s", 1.0)
         return (stamps - stamps[np.isfinite(stamps).argmax()]) * size
 

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from neurosee import InputError
-from neurosee.errors import DataWarning
 from neurosee.logs.layout import Layout
 from neurosee.logs.reader import read_log
 
@@ -187,7 +186,7 @@ def test_a_stamp_or_a_unit_that_would_be_a_guess_is_not_read_in_silence(read):
     layout = Layout(["x"], ["u"], "time", 60)
     with pytest.raises(InputError, match="hours and minutes, or minutes and seconds"):
         read(_series("time,x,u", lambda k: f"{k // 60}:{k % 60:02}"), layout)
-    with pytest.warns(DataWarning, match="'ticks' is no unit of time"):
+    with pytest.raises(InputError, match="'ticks' is no unit of time"):
         read(_series("time (ticks),x,u", lambda k: 60 * k), layout)
 
 
