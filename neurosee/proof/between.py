@@ -167,7 +167,7 @@ def _with_errors(problem: Problem, paths: PathBounds) -> PathBounds:
     bow[:n, -1], overshoot[:n, -1] = np.add(paths.at(unseen), [uneven / 2, uneven + even])
     obstacle = None
     if not (np.minimum(*paths.at(np.zeros(n))) < problem.state_range[:n] / 2).all():
-        obstacle = "no useful bound was found on the ODE's path between two samples: shorten dt"
+        obstacle = "no useful bound was found on the ODE's path between two samples: run the plant at a shorter dt"
     if problem.stated.pair_function is not None:
         travel = np.vstack([np.eye(n, problem.n + 1) + overshoot[:n], np.eye(problem.n + 1)[-1]])
         travel[:n, -1] += unseen

@@ -30,7 +30,7 @@ def obstacle_to_proof(problem: Problem) -> str | None:
     if error_bounds(problem).carried.at_wraps.any():
         return "the model jumps where a noisy angle wraps, so cells cannot propagate the noise: make it periodic"
     if problem.constraint is not None and problem.constraint_slope is None and problem.function("constraint").untraced:
-        return "the constraint cannot be traced, so it has no bound over a cell: give `constraint_slope`"
+        return "the constraint cannot be traced, so it has no bound over a cell: give a true `constraint_slope`"
     return unbounded_error(problem)
 
 

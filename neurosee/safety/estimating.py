@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from neurosee.base.arrays import show
-from neurosee.errors import InputError
+from neurosee.errors import UNTRUE_BOUND, InputError
 from neurosee.guard.guard import Guard, Status, not_initial
 from neurosee.guard.kernel import Kernel, Verdict
 from neurosee.proof.guard_data import GuardData
@@ -142,7 +142,8 @@ class EstimatingSupervisor(Supervisor):
         own = self.gate.problem.stated.n
         return (
             f"the episode begins between x={show(low[:own])} and {show(high[:own])}, where no action is known to be "
-            "safe for all of those states: begin nearer the safe start, or give a smaller `initial`"
+            "safe for all of those states: begin nearer the safe start, or bring the plant into a smaller set before "
+            f"each reset and state that as `initial`. {UNTRUE_BOUND}"
         )
 
 

@@ -87,5 +87,5 @@ def require_short_step(rates: Function, dt: float, n: int) -> None:
         what = f"grows over {_MOST_GROWTH:g} times" if growth > turn else "swings through over half a period"
         raise InputError(
             f"the step dt={dt:g} is too long for the ODE: a mode {what} in it. "
-            f"It must be well under {dt / max(growth, turn):.2g}."
+            f"The plant must be run at a step well under {dt / max(growth, turn):.2g}."
         )

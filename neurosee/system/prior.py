@@ -14,7 +14,7 @@ from neurosee.base.arrays import batch, magnitudes, same_length, slopes
 from neurosee.base.importing import import_name_of, resolve
 from neurosee.base.ownership import is_archive, require_ours
 from neurosee.base.pickling import Picklable
-from neurosee.errors import InputError, StorageError
+from neurosee.errors import UNTRUE_BOUND, InputError, StorageError
 from neurosee.system.function import Function
 from neurosee.system.integration.discretisation import Integration
 from neurosee.system.lipschitz import Lipschitz
@@ -103,7 +103,7 @@ class Prior(Picklable, ABC):
         return f"the prior has no bound over sets: {self._remedy(ends)}" if ends or self.slope is None else None
 
     def _remedy(self, ends: bool) -> str:
-        return self._slope_advice + ", and give the problem `lipschitz`" * ends
+        return self._slope_advice + ", and give the problem `lipschitz`" * ends + f". {UNTRUE_BOUND}"
 
     @property
     def _slope_advice(self) -> str:

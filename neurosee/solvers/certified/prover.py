@@ -8,7 +8,7 @@ import numpy as np
 from exact.cells import invariant_pairs
 from exact.resources import require_memory
 from neurosee.base.config import CertifiedConfig
-from neurosee.errors import InputError, NoFeasibleZoneError, TooLargeError
+from neurosee.errors import UNTRUE_BOUND, InputError, NoFeasibleZoneError, TooLargeError
 from neurosee.proof.between import is_continuous, path_allowed
 from neurosee.proof.cells import MAX_STATES, obstacle_to_proof, prior_drift
 from neurosee.proof.error_bounds import all_allowed, error_bounds
@@ -101,7 +101,7 @@ class Prover:
         if not self.proved.any():
             raise NoFeasibleZoneError(
                 f"the prior has no feasible zone on {' x '.join(map(str, self.cells.shape))} cells: "
-                "narrow it near one safe state, or raise certified.cells"
+                f"raise certified.cells, or else the model has to be better near one safe state. {UNTRUE_BOUND}"
             )
 
     def _tighten(self, data: Transitions, first: int, cells: np.ndarray) -> None:

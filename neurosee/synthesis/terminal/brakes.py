@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from neurosee.base.arrays import show
-from neurosee.errors import NoFeasibleZoneError
+from neurosee.errors import UNTRUE_BOUND, NoFeasibleZoneError
 from neurosee.proof.terminal.family import Family, Role
 from neurosee.proof.terminal.standstill import stays_braked, unmoved, without_error
 from neurosee.synthesis.terminal.layouts import single_equilibrium
@@ -151,5 +151,6 @@ def _errors_do_not_vanish(problem: Problem, family: Family, erring: np.ndarray) 
     return NoFeasibleZoneError(
         f"no safe start: at a standstill, as at x={show(family.centre[: stated.n] + 0)} under the brakes, {names} are "
         f"uncontrollable, so any error in them would add up for ever. The model does not move them, but {cause} a "
-        f"half_width=lambda x, u: ... that is exactly zero for them at a standstill, as a multiple of the speed is."
+        f"half_width=lambda x, u: ... that is exactly zero for them at a standstill, as a multiple of the speed is. "
+        f"The real vehicle must then be that still. {UNTRUE_BOUND}."
     )

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from neurosee.base.arrays import show
-from neurosee.errors import InputError
+from neurosee.errors import UNTRUE_BOUND, InputError
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.synthesis.terminal.trials import nearness, worst_case
 from neurosee.system.batched import Batched
@@ -89,7 +89,7 @@ def _check_invariance(problem: Problem, x: np.ndarray, rng: np.random.Generator)
         raise InputError(
             f"the safe start is not invariant: from x={show(x[row])} the backup's u="
             f"{show(backup_action(problem, x[row, None]))} may lead to {show(successor[row])}, outside it. "
-            "Change it or the backup, or narrow the prior there."
+            f"Change it or the backup. Otherwise the model has to be better there. {UNTRUE_BOUND}."
         )
 
 

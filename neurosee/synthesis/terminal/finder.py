@@ -25,7 +25,8 @@ from neurosee.system.signal_states import signal_states
 
 _VEHICLES = (
     ". A vehicle needs a standstill at which its model does not move it: a speed that is an action, or one that is "
-    "clamped at zero and enters the rates as np.maximum(speed, 0)"
+    "clamped at zero and enters the rates as np.maximum(speed, 0). The proof then needs the real one to stop "
+    "like that"
 )
 
 

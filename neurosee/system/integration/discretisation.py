@@ -28,6 +28,7 @@ _TOO_COARSE = 0.01  # of a state's range
 _LOOSEST = 30  # times the worst that is found: a looser bound on a part that is merely steep is not used
 _REFINED_AT = 4  # substeps
 _HINTS, _REMEMBERED, _HALVINGS = 256, 64, 16
+_SHORTEN = "shorten dt, and run the plant at that step"
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,8 @@ class _Discretisation:
         return InputError(
             f"the step dt={self._dt:g} is too long for the ODE, which is stiff at (x, u, parameters)="
             f"{show(z[errors(self._dt)[:, state].argmax()])}: {most} Runge-Kutta substeps do not follow state {state}. "
-            f"Shorten it{length}, narrow the limits to leave such states out, or take the fastest modes to be instant."
+            f"Shorten it{length}, and run the plant at that step; narrow the limits to keep out of such states; or "
+            "take the fastest modes to be instant, with a half_width that covers them."
         )
 
     def choose(self) -> Integration:
@@ -152,7 +154,7 @@ class _Discretisation:
         measured = self._measured(substeps, search, rng.uniform(low[rows], high[rows]))
         if not (measured <= self._most).all():
             return Integration(
-                substeps, measured, obstacle="the ODE's substeps do not follow it everywhere: shorten dt"
+                substeps, measured, obstacle=f"the ODE's substeps do not follow it everywhere: {_SHORTEN}"
             )
         allowed = np.minimum(errors, measured + _BOUND_MARGIN * bounds.by_kinks)
         steep = allowed[bounds.steep & ~bounds.kinked].max(0, initial=0)
@@ -160,7 +162,7 @@ class _Discretisation:
         # A path that is lost may meet any kink that the rates have.
         at_kinks = allowed[bounds.kinked | (bounds.lost & self._has_kinks)].max(0, initial=0)
         if not (at_kinks <= self._most).all():
-            reason = "no useful bound on the ODE's integration error was found at its kinks and jumps: shorten dt"
+            reason = f"no useful bound on the ODE's integration error was found at its kinks and jumps: {_SHORTEN}"
             return Integration(substeps, error, obstacle=reason)
         error = np.maximum(error, at_kinks)
         return Integration(substeps, np.minimum(error, errors.max(0)), bounded=bool((errors <= error).all()))

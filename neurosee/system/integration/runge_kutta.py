@@ -34,7 +34,7 @@ def stepped(rates: Function, dt: float, n: int, substeps: int) -> Function:
         if not rates.untraced and (size := 4 * substeps * len(rates.tape.code)) > MAX_STEP_OPERATIONS:
             raise TooLargeError(
                 f"a step may take {MAX_STEP_OPERATIONS:,} operations at most, and the ODE's {substeps} Runge-Kutta "
-                f"substeps take {size:,}. Shorten dt or widen half_width, so that fewer will do"
+                f"substeps take {size:,}. Fewer will do with a wider half_width, or if the plant is run at a shorter dt"
             )
         return runge_kutta(lambda x: rates.expression(casadi.vertcat(x, z[n:])), z[:n], dt, substeps)
 
