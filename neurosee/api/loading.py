@@ -16,7 +16,7 @@ from neurosee.exploration.monitor import Monitor
 from neurosee.exploration.reproof import Stored, is_trusted, prove_again
 from neurosee.exploration.run_record import LEARNED, all_readings
 from neurosee.proof.parameter_bounds import parameters_of
-from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
+from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.restore import restore_start, restore_zone
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
@@ -87,9 +87,6 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
     for loss in stored.losses + [f"promises {stored.promise}"] * stored.promise.startswith("none"):
         warnings.warn(f"the run in {folder} {loss}", PromiseWarning, stacklevel=2)
     due = isinstance(zone, Shield) and config.learned.membership is None and not zone.config.membership
-    initial = start.initial[: shape.stated.n] if isinstance(start, ObservedSet) else None
-    run = Run(
-        folder, stored.zone, stored.promise, summary, data, ChangeDetector(problem), stored.prover, shape, due, initial
-    )
+    run = Run(folder, stored.zone, stored.promise, summary, data, ChangeDetector(problem), stored.prover, shape, due)
     run.parameters = {name: (low, high) for name, (low, high) in stored.parameters.items()}
     return run

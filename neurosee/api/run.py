@@ -68,7 +68,6 @@ class Run:
         prover: Callable[[], GuardData] | None = None,
         shape: Augmented | None = None,
         membership_due: bool = False,
-        initial: np.ndarray | None = None,
     ) -> None:
         self.folder, self.promise, self.summary = folder, promise, summary
         self._shape = shape = shape or Augmented(zone.problem)

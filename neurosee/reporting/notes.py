@@ -6,7 +6,7 @@ import numpy as np
 
 from neurosee.base.arrays import show
 from neurosee.proof.parameter_bounds import parameters_of
-from neurosee.proof.sensing import lacks_initial
+from neurosee.proof.sensing import anywhere, lacks_initial
 from neurosee.proof.terminal.family import Role
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.safety.cells import Certificate
@@ -36,7 +36,7 @@ def start_facts(problem: Problem, start: Certificate | TerminalSet | None) -> di
         place = f"about x={show(start.centre[: problem.stated.n].round(6) + 0)}{_anywhere(start)}"
         facts["safe_start"] = f"found {place}, for {backup}; {grounds}"
         if isinstance(start, ObservedSet) and problem.sensor is not None:
-            ends = start.initial[: problem.stated.n].tolist()
+            ends = (anywhere(problem) if problem.initial is None else problem.initial)[: problem.stated.n].tolist()
             said = (
                 f"{name} {'anywhere' if high - low == np.inf else f'{low:.4g} to {high:.4g}'}"
                 for name, (low, high) in zip(problem.state_names, ends, strict=False)

@@ -147,13 +147,10 @@ class OffsetProblem:
         sensing = np.nan_to_num(readout.function.jacobian(x)[0], posinf=0, neginf=0)
         gain = 1.0 * (readout.state == np.arange(n)[:, None]) * ~rows[:, None]
         joint, shift = _EVERYWHERE, np.empty((0, 0))
-        tight = 1e-3 * whole.state_range * np.isin(family.role, (Role.HELD, Role.BRAKED))
-        anywhere = np.isin(np.arange(n), readout.state)
-        initial = family.centre[:, None] + np.outer(np.where(anywhere, np.inf, tight), [-1, 1])
         if isinstance(own, ObservedSet):
             model[np.ix_(rows, np.append(rows, np.ones(whole.m, bool)))] = own.observer.model
             sensing[kept], gain[np.ix_(rows, kept)] = own.observer.sensing @ pick, own.observer.gain
-            joint, initial[rows] = own.joint, np.where(anywhere[rows, None], initial[rows], own.initial)
+            joint = own.joint
             if len(own.shift):
                 by_parameters, by_anchor = np.split(own.shift, [1 + len(self._region.centre)], 1)
                 shift = np.kron(np.eye(2), pick.T) @ by_parameters
@@ -164,7 +161,6 @@ class OffsetProblem:
             **parts,
             observer=Observer(model, sensing, gain, readout.function(x)[0]),
             joint=_embedded(joint, both),
-            initial=initial if whole.initial is None else whole.initial,
             shift=shift,
         )
 

@@ -64,11 +64,10 @@ class TerminalSet:
             "family": Family(**family) if (family := section(_FAMILY, arrays)) else None,
         }
         parts |= {"slabs": arrays["slabs"]} if "slabs" in arrays else {}
-        if "initial" not in arrays:
+        if "shift" not in arrays:
             return TerminalSet(problem, **parts)
         observer, joint = Observer(**section("observer", arrays)), CutEllipsoids(**section("joint", arrays))
-        parts |= {name: arrays[name] for name in ("initial", "shift")}
-        return ObservedSet(through_sensor(problem), **parts, observer=observer, joint=joint)
+        return ObservedSet(through_sensor(problem), **parts, observer=observer, joint=joint, shift=arrays["shift"])
 
 
 @dataclass(frozen=True)
@@ -94,7 +93,6 @@ class ObservedSet(TerminalSet):
 
     observer: Observer
     joint: CutEllipsoids  # of the state's offset from the centre, and then the estimate's
-    initial: np.ndarray  # (n, 2): where the plant may be at a reset
     shift: np.ndarray  # (2 n, 1 + parameters): `joint` is moved by this times (1, θ). It is empty if nothing moves
 
     def shift_within(self, region: ParameterSet) -> np.ndarray:

@@ -44,8 +44,6 @@ def enlarged(start: TerminalSet, problem: Problem) -> TerminalSet | None:
             problem, replace(family, action=holding_actions(problem, family, family.centre[None])[0])
         )
     found = _about(problem, family) if isinstance(start, ObservedSet) else _with_care(problem, family, start)
-    if isinstance(found, ObservedSet) and isinstance(start, ObservedSet):
-        found = replace(found, initial=start.initial)
     return found if found is not None and found.proved else None
 
 

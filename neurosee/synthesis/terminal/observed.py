@@ -1,11 +1,9 @@
 """The search for an observer, a backup on its estimate, and a box about the equilibrium that they never leave."""
 
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
-from neurosee.proof.sensing import anywhere
 from neurosee.proof.terminal.check import checked
 from neurosee.proof.terminal.observed_loop import Compensator, ObservedLoops
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
@@ -44,8 +42,7 @@ def search_start(
 
 def enlarged(start: ObservedSet, problem: Problem) -> TerminalSet | None:
     """One for a narrowed `problem`, whose nominal model may rest under another action."""
-    found = search_start(problem, equilibrium_near(problem, (start.centre, start.rest_action)), for_guard=True)
-    return replace(found, initial=start.initial) if isinstance(found, ObservedSet) else None
+    return search_start(problem, equilibrium_near(problem, (start.centre, start.rest_action)), for_guard=True)
 
 
 def _lost_at_reset(loops: ObservedLoops) -> bool:
@@ -98,5 +95,4 @@ def _start(descent: Descent, tube: Tube) -> ObservedSet | None:
         observer=loop.controller.observer,
         joint=joint,
         shift=shift,
-        initial=anywhere(problem) if problem.initial is None else problem.initial,
     )
