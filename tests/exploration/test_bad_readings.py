@@ -91,16 +91,24 @@ def test_a_knock_refutes_after_a_wrong_reading(tmp_path):
     assert plant.violations == 0 and plant.steps < 60
 
 
-def test_a_run_learns_anew_once_a_reading_that_it_learned_from_turns_out_wrong(tmp_path):
-    """The first round has one step that teaches, and it is misread by less than the stated range allows."""
-    problem, x, steps = short_cart(), np.array([0.5, 0.0]), 0
-    with neurosee.Explorer(problem, tmp_path, **KEYS | {"learned.steps": 1, "learned.rounds": 4}) as explorer:
+@pytest.mark.parametrize(
+    "keys", [KEYS | {"learned.rounds": 4}, COARSE | {"certified.rounds": 4}], ids=["learned", "cells"]
+)
+def test_a_run_learns_anew_once_a_reading_that_it_learned_from_turns_out_wrong(keys, tmp_path):
+    """One reading of the first round fits too low a gain, as the next step's error hides it. Later errors push."""
+    x, misread = np.array([0.5, 0.0]), False
+    with neurosee.Explorer(short_cart(), tmp_path, **keys) as explorer:
         while explorer.update():
-            y = x
+            y, later = x, len(explorer._run_record.recorder.history) > 1
             while (u := explorer.ask(y)) is not None:
-                x, steps = real(x[None], u[None])[0], steps + 1
-                explorer.tell(y := x + np.array([0, 0.004]) * (steps == 1))
-    assert keeps_the_gain(explorer.finish())
+                y = x = real(x[None], u[None])[0] + np.array([0, 9e-4]) * u * later + 0.4 * (y - x)
+                if not misread and abs(u[0]) == 1:
+                    y, misread = x - np.array([0, 1.2e-3]) * u, True
+                explorer.tell(y)
+    run = explorer.finish()
+    assert run.summary["rounds"][1]["parameters"]["gain"][1] < 1.75
+    assert keeps_the_gain(run) and run.problem.prior.parameters["gain"][1] >= 1.75
+    assert run.summary["bad_readings"] == 1
 
 
 @pytest.mark.parametrize("way", WAYS)
