@@ -12,12 +12,13 @@ from neurosee.api.bridge import Bridge, Observe, before_reset, layers, require_s
 from neurosee.api.run import Run
 from neurosee.base.arrays import batch, show, show_apart
 from neurosee.errors import InputError, RefutedError, StoppedError
-from neurosee.exploration.monitor import beyond, too_many_misses
+from neurosee.exploration.monitor import too_many_misses
 from neurosee.guard.guard import MOST_UNREAD, require_open_scene
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.guard_data import GuardData
 from neurosee.safety.estimating import supervisor_of
+from neurosee.synthesis.bad_readings.bridges import beyond
 from neurosee.system.augmented import recent_commands
 from neurosee.system.plant import Plant
 from neurosee.system.problem import Problem

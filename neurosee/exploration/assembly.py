@@ -7,12 +7,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from neurosee.base.archive import Arrays, prefixed
-from neurosee.errors import InputError, NoFeasibleZoneError, RefutedError
+from neurosee.errors import InputError, NoFeasibleZoneError
 from neurosee.exploration.guarding import Guarding
+from neurosee.exploration.log_check import check_log
 from neurosee.exploration.monitor import Monitor
-from neurosee.exploration.revision import revise
 from neurosee.exploration.rounds import Rounds
-from neurosee.exploration.run_record import RunRecord, usable
+from neurosee.exploration.run_record import RunRecord
 from neurosee.guard.guard import under_scene
 from neurosee.proof.sensing import require_initial
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
@@ -39,15 +39,15 @@ def assemble(shape: Augmented, run_record: RunRecord, weights: Arrays | None, ha
     require_sensor_usable(shape.inner, folder.config)
     with threadpool_limits(1, "blas"):
         if folder.log is not None:
-            run_record.logged = shape.steady(folder.log.transitions)
-            _check_log(shape, run_record, monitor)
+            check_log(shape, folder.log, run_record, monitor)
         try:
             solver, start = make_solver(monitor.problem, folder.config, weights)
         except NoFeasibleZoneError:  # a bound that was widened may leave none until the steps so far are counted
             if not (folder.resume or folder.claimed) or not (folder.path / JOURNAL).exists():
                 raise
             again = Monitor(monitor.problem, partial(run_record.readings, shape))
-            again.observe(usable(shape.inner, read_transitions(folder.path / JOURNAL)))
+            again.observe(run_record.logged)
+            again.observe(read_transitions(folder.path / JOURNAL), watched=True)
             if (problem := again.narrow()) is monitor.problem:
                 raise
             monitor.problem = problem
@@ -76,7 +76,7 @@ def assemble(shape: Augmented, run_record: RunRecord, weights: Arrays | None, ha
             under_scene(guarding.guard_data[0], shape.stated.scene, scene)  # it is refused now, if at all
             run_record.recorder.more_pictures = partial(_scene_picture, guarding, scene)
         if isinstance(start, ObservedSet):
-            run_record.recorder.episode = partial(_last_episode, shape, run_record, monitor)
+            run_record.recorder.episode = partial(_last_episode, monitor)
         return Rounds(solver, guarding, monitor, run_record, audited and has_plant)
 
 
@@ -86,22 +86,11 @@ def _scene_picture(guarding: Guarding, scene: dict[str, Any], view: View) -> dic
     return {"scene": scene_slices(view, guarding.guard_data[0], scene)}
 
 
-def _last_episode(shape: Augmented, run_record: RunRecord, monitor: Monitor) -> tuple[Readings, np.ndarray] | None:
+def _last_episode(monitor: Monitor) -> tuple[Readings, np.ndarray] | None:
     """Its last steps, and the estimate in them under the parameters that are left."""
-    readings = run_record.readings(shape)
+    readings = monitor.readings()
     if not len(readings):
         return None
     readings = readings.between(max(np.flatnonzero(~readings.follows)[-1], len(readings) - _SHOWN), len(readings))
     ends, skipped = ends_by_pieces(monitor.outer(), readings, None), len(readings) // 20  # while it settles
     return (readings.between(skipped, len(readings)), ends[skipped:]) if len(ends) > skipped else None
-
-
-def _check_log(shape: Augmented, run_record: RunRecord, monitor: Monitor) -> None:
-    try:
-        monitor.observe(run_record.logged)
-        monitor.narrow()
-    except RefutedError as error:
-        revision = revise(shape.outer, run_record.folder.config, run_record.logged, error, run_record.readings)
-        advice = "" if revision is None else f" {revision.advice(None)}"
-        jumps = f" {log.jumps}" if (log := run_record.folder.log) is not None and log.jumps else ""
-        raise RefutedError(f"by the log, and before any step, {str(error).rstrip('.')}.{jumps}{advice}") from None

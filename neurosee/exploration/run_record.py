@@ -89,11 +89,6 @@ class RunRecord:
         return Outcome.NEVER_GREW if "never_grew" in self.facts else Outcome.CUT_SHORT
 
 
-def usable(problem: Problem, steps: Transitions) -> Transitions:
-    """A step with a lost reading is of use only with a sensor."""
-    return steps if problem.sensor is not None else steps.finite()
-
-
 def all_readings(shape: Augmented, log: SavedLog | None, steps: Transitions, follows: np.ndarray) -> Readings:
     """Those of a log, and then those of a journal's `steps`."""
     steps = shape.as_felt(steps)

@@ -1,0 +1,25 @@
+"""Checks a run's log against its assumptions, before anything is built on it."""
+
+from neurosee.errors import RefutedError
+from neurosee.exploration.monitor import Monitor
+from neurosee.exploration.revision import revise
+from neurosee.exploration.run_record import RunRecord
+from neurosee.storage.log import SavedLog
+from neurosee.system.augmented import Augmented
+
+_NO_JUMP = (
+    "Either the plant was knocked or a bound is too small; or the recording was restarted and the log does not say "
+    "so, in which case give each recording as a file of its own, or leave the step between them out."
+)
+
+
+def check_log(shape: Augmented, log: SavedLog, run_record: RunRecord, monitor: Monitor) -> None:
+    run_record.logged = shape.steady(log.transitions)
+    try:
+        monitor.observe(run_record.logged)
+        monitor.narrow()
+    except RefutedError as error:
+        revision = revise(shape.outer, run_record.folder.config, run_record.logged, error, run_record.readings)
+        causes, advice = log.jumps or _NO_JUMP * bool(log.follows.any()), revision.advice(None) if revision else ""
+        parts = f"by the log, and before any step, {str(error).rstrip('.')}.", causes, advice
+        raise RefutedError(" ".join(filter(None, parts))) from None
