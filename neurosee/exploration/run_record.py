@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from neurosee.errors import InputError
+from neurosee.reporting.promises import Unread
 from neurosee.reporting.recorder import Recorder
 from neurosee.reporting.reference import Reference
 from neurosee.safety.zone import Zone
@@ -46,7 +47,10 @@ class RunRecord:
         return Transitions.join(self.logged, self.journal.transitions)
 
     def count_bad_readings(self, of_log: int, own: int) -> None:
-        self.facts["bad_readings"] = own
+        self.facts["bad_readings"], lost = own, 0
+        if self.folder.claimed and self.problem.sensor is None:
+            lost = int((~np.isfinite(self.journal.transitions.successor)).any(1).sum())
+        self.recorder.unread = Unread(of_log + own, own + lost)
         if self.folder.log is not None:
             self.facts["log"] = self.folder.log.account | ({"bad_readings": of_log} if of_log else {})
 

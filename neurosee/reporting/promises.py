@@ -34,7 +34,15 @@ class Guarded:
     assumes_start: bool  # whether the safe start is the user's own
 
 
-def promise_of(zone: Zone, guarded: Guarded | None, folder: RunFolder) -> str:
+@dataclass(frozen=True)
+class Unread:
+    """Readings that a run did without."""
+
+    set_aside: int = 0  # a log's too
+    acted_without: int = 0  # of its own: set aside, or lost where the whole state is read
+
+
+def promise_of(zone: Zone, guarded: Guarded | None, folder: RunFolder, unread: Unread) -> str:
     revisions, config = folder.revisions, folder.config
     problem, promise = zone.problem.outer, zone.promise if guarded is None else GUARDED_PROMISE
     paths = path_bounds(zone.problem) if guarded is not None or isinstance(zone, CertifiedZone) else None
@@ -42,6 +50,12 @@ def promise_of(zone: Zone, guarded: Guarded | None, folder: RunFolder) -> str:
     if problem.sensor is not None and problem.readout.sigma.any():
         risk = f"a risk of at most {config.risk:g} in {config.risk_steps:,} steps"
         promise += f". The sensor's Gaussian errors break this with {risk}"
+    if count := unread.set_aside:
+        promise += (
+            f". It takes the {count:,} reading(s) that were set aside for faults of the sensor, and not for knocks"
+        )
+    if unread.acted_without and isinstance(zone, CertifiedZone):
+        promise += f". It does not cover the {unread.acted_without:,} step(s) that were taken without a reading"
     if revisions:
         listed = "; ".join(f"after step {each['after_step']}, {each['change']}" for each in revisions)
         promise += f". The assumptions were revised ({listed}), and this does not cover the steps before that"

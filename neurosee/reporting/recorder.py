@@ -12,7 +12,7 @@ from neurosee.base.ownership import save_picture
 from neurosee.base.parsing import settings_of
 from neurosee.reporting.conclusion import conclude
 from neurosee.reporting.page import write_page
-from neurosee.reporting.promises import Guarded, promise_of
+from neurosee.reporting.promises import Guarded, Unread, promise_of
 from neurosee.reporting.reference import Reference
 from neurosee.reporting.terminal import Terminal
 from neurosee.reporting.tracking import Tracker
@@ -42,6 +42,7 @@ class Recorder:
         self.history: list[dict[str, Any]] = []
         self.extra = fingerprint(problem.stated)  # saved with every checkpoint
         self.guarded: Guarded | None = None
+        self.unread = Unread()
         self.group = folder.config.wandb.group
         self.more_pictures: Callable[[View], dict[str, Figure]] = lambda view: {}
         self.episode: Callable[[], tuple[Readings, np.ndarray] | None] | None = None  # with the estimate's ends in it
@@ -99,7 +100,7 @@ class Recorder:
         meta |= {"logged": self.folder.log is not None}
         write_archive(
             self.folder.path / CHECKPOINT,
-            meta | {"promise": promise_of(zone, self.guarded, self.folder), "seconds": self.seconds},
+            meta | {"promise": promise_of(zone, self.guarded, self.folder, self.unread), "seconds": self.seconds},
             arrays,
         )
         left, right, bottom, top = view.extent
@@ -140,7 +141,7 @@ class Recorder:
         summary["promise"] = (
             "none: no zone was found"
             if zone is None or not self.history
-            else promise_of(zone, self.guarded, self.folder)
+            else promise_of(zone, self.guarded, self.folder, self.unread)
         )
         if outcome is Outcome.REFUTED or facts["violations"]:
             summary["promise"] = REFUTED_PROMISE if outcome is Outcome.REFUTED else VIOLATED_PROMISE

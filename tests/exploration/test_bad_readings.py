@@ -68,6 +68,8 @@ def test_a_certified_run_with_two_in_a_hundred_wrong_keeps_a_true_proof(seed, tm
     x, u = task.problem.probe(2000)
     assert run._zone.sets.contains(x, u, task.dynamics(x, u)).all()
     assert run.summary["bad_readings"] > 0 == plant.violations
+    assert f"the {run.summary['bad_readings']} reading(s) that were set aside" in run.promise
+    assert "taken without a reading" in run.promise
 
 
 def test_a_wrong_reading_past_a_limit_is_no_violation(tmp_path):
