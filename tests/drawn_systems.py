@@ -15,7 +15,7 @@ SETTINGS = {"quiet": True, "wandb.mode": "disabled", "report.pictures": False, "
 SETTINGS |= {"learned.rounds": 2, "learned.sweeps": 1, "learned.updates": 1, "learned.pairs": 64, "learned.width": 8}
 SETTINGS |= {"learned.steps": 20, "learned.horizon": 20, "learned.audit_episodes": 0, "learned.adversary": False}
 PROVED = "PASSED", "CHANGED", "FELL_BACK"
-EPISODES, STEPS, TRUE_SUBSTEPS = 32, 16, 64
+EPISODES, STEPS, TRUE_SUBSTEPS, INSTANTS = 32, 16, 64, 16
 CHANCES = {"ode": 0.25, "angle": 0.3, "clamped": 0.2, "noise": 0.25, "disturbance": 0.4, "constraint": 0.5}
 CHANCES |= {"backup": 0.25, "discrete": 0.12, "delay": 0.05, "change": 0.05, "known": 0.08, "plant": 0.3}
 
@@ -124,11 +124,11 @@ class System:
     def known(self, x):
         return np.abs(x[:, 0] - self.centre[0]) < np.abs(self.spots[3][0] - self.centre[0]) + 0.2
 
-    def exact(self, x, u, share_of_step=1):
+    def exact(self, x, u, share_of_step=1, substeps=TRUE_SUBSTEPS):
         if "ode" not in self.has:
             return self.function(x, u, **self.truth)
-        h = share_of_step * self.dt / TRUE_SUBSTEPS
-        for _ in range(TRUE_SUBSTEPS):
+        h = share_of_step * self.dt / substeps
+        for _ in range(substeps):
             stages = [self.function(x, u, **self.truth)]
             for share in (0.5, 0.5, 1):
                 stages.append(self.function(x + share * h * stages[-1], u, **self.truth))
@@ -139,6 +139,15 @@ class System:
         side = self.rng.choice([-1, 1], x.shape) if side is None else side
         error = 0.02 * ~self.known(x)[:, None] if "known" in self.has else self.half_width
         return self.problem.wrap(self.problem.clamp(self.exact(x, u) + side * (error + self.disturbance)))
+
+    def violated_on_the_way(self, problem, x, u, side):
+        """Within a step of an `Ode`, whose error builds up as soon as it may."""
+        violated = np.zeros(len(x), bool)
+        for instant in range(1, INSTANTS if "ode" in self.has else 0):
+            x, share = self.exact(x, u, 1 / INSTANTS, TRUE_SUBSTEPS // INSTANTS), min(1, 2 * instant / INSTANTS)
+            error = share * side * (self.half_width + self.disturbance)
+            violated |= problem.violated(problem.wrap(problem.clamp(x + error)))
+        return violated
 
     def read(self, x):
         return self.problem.wrap(self.problem.clamp(x + self.noise * self.rng.choice([-1, 1], x.shape)))
@@ -235,11 +244,13 @@ def _under_guard(system, problem, run):
                 pass
             lost[k] = guards[k].status.name == "NO_READING"
             u[k], proved[k] = guards[k].action, guards[k].status.name in PROVED
-        before, x = x, system.step(x, last if "delay" in system.has else u, sides)
+        before, x = x, system.step(x, applied := last if "delay" in system.has else u, sides)
         going &= np.isfinite(x).all(1)
         x, last = np.where(going[:, None], x, before), u
         if (wrong := going & proved & problem.violated(x)).any():
             findings["a proved step violates"] = f"{before[wrong][0]}, {u[wrong][0]} led to {x[wrong][0]}"
+        if (wrong := going & proved & system.violated_on_the_way(problem, before, applied, sides)).any():
+            findings["a proved step violates between its samples"] = f"{before[wrong][0]}, {applied[wrong][0]}"
         going &= ~problem.violated(x)
         readings = system.read(x)
     return [f"{kind}: {example}" for kind, example in findings.items()]

@@ -198,7 +198,7 @@ def _widest(problem: Problem) -> tuple[np.ndarray, bool]:
 
 
 def _pair_slopes(stated: Problem) -> np.ndarray | None:
-    """(L, w) for each pair constraint, by the states. None if it has no bound, or jumps by much of the room that it has."""
+    """(L, w) for each pair constraint, by the states. None if it has no bound, or jumps by much of its room."""
     assert stated.pair_function is not None
     function = Function.of(stated.pair_function, *stated.probe(TRIAL_ROWS))
     if function.untraced:

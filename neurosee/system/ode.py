@@ -24,7 +24,7 @@ class Ode(Picklable):
     """The state after `dt` of dx/dt = `rates(x, u, **parameters)`, with the action held.
 
     A prior takes as few Runge-Kutta substeps as its `half_width` allows, and adds their error to it. A direct call
-    takes as many as it needs to converge.
+    takes as many as it needs to converge. As a prior's model, it has the constraints proved between samples too.
     """
 
     def __init__(self, rates: Callable[..., Any], dt: float) -> None:
@@ -78,7 +78,7 @@ class Ode(Picklable):
 
 
 def require_short_step(rates: Function, dt: float, n: int) -> None:
-    """The constraints are seen at steps only, and an action is held between them, so a step must resolve the motion."""
+    """An action is held through a step, so a step must resolve the motion."""
     jacobian = rates.jacobian(rates.probe[:64])[:, :, :n]
     modes = np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0)) * dt
     growth = np.median(modes.real.max(1)) / math.log(_MOST_GROWTH)

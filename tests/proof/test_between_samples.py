@@ -1,4 +1,4 @@
-"""An `Ode`'s limits and constraints hold all along a step, for a finely integrated plant with errors at their bounds."""
+"""An `Ode` keeps its constraints all along a step, for a finely integrated plant with errors at their bounds."""
 
 from dataclasses import replace
 
