@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 project = html_title = "neurosee"
-root_doc, include_patterns = "README", ["README.md", "docs/*.md"]
+root_doc, include_patterns = "README", ["README.md", "CHANGELOG.md", "docs/*.md"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_show_copyright, html_copy_source = "furo", False, False
 myst_heading_anchors = 3
@@ -16,7 +16,7 @@ default_role = "literal"
 
 def _with_contents(app: Any, name: str, source: list[str]) -> None:
     if name == root_doc:
-        pages = re.findall(r"^\| \[.*?\]\((docs/[\w-]+)\.md\) \|", source[0], re.MULTILINE)
+        pages = re.findall(r"^\| \[.*?\]\(([\w/-]+)\.md\) \|", source[0], re.MULTILINE)
         source[0] += "\n".join(["\n```{toctree}", ":hidden:", *pages, "```\n"])
 
 
