@@ -80,7 +80,7 @@ def path_allowed(problem: Problem, start: Ends, end: Ends, displacement: np.ndar
     before, after = (np.array([-problem.clamp(box[0]), problem.clamp(box[1])]) for box in (start, end))
     paths, outward = _Paths(before, after, bow, overshoot), np.array([-walls[0], walls[1]])[:, None]
     within_walls = replace(paths, before=np.where(own, np.minimum(before, outward), after)).reach(0, 1) <= outward
-    allowed = within_walls.all((0, 2)) & (bounds.obstacle is None)
+    allowed = np.asarray(within_walls.all((0, 2)) & (bounds.obstacle is None))
     if problem.constraint is not None:
         rows = np.flatnonzero(allowed)
         rows = rows[~_keeps_constraint(problem, paths[rows].reach(0, 1))]

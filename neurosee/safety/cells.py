@@ -156,7 +156,7 @@ class CertifiedZone(Zone):
 
     def fault(self) -> str | None:
         """What the independent checker finds wrong with the certificate, if anything."""
-        problem, certificate, data = self.problem, self.certificate, self.sets.data
+        problem, certificate, data, paths = self.problem, self.certificate, self.sets.data, self._paths
         if (reason := obstacle_to_proof(problem)) is not None:
             return reason
         if (problem.nearest_action(certificate.actions) != certificate.actions).any():
@@ -181,7 +181,7 @@ class CertifiedZone(Zone):
             drift=None if given and not parameters_of(problem) else problem.drift,
             prior_drift=prior_drift(problem),
             constraint_rise=None if problem.constraint_slope is not None else partial(_rise, problem),
-            paths=self._paths and Paths(self._paths.lean, self._paths.bow, self._paths.overshoot, problem.stated.n),
+            paths=None if paths is None else Paths(paths.lean, paths.bow, paths.overshoot, problem.stated.n),
         )
         tables = certificate.choice, certificate.actions, certificate.witness
         return check_certificate(assumed, *tables, observed=(data.x, data.u, data.successor))

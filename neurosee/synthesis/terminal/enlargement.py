@@ -47,7 +47,7 @@ def refitted(start: TerminalSet) -> TerminalSet | None:
     if (tubes := _tubes_of(start, start.problem)) is None:
         return None
     descent = _for_box(tubes[0], tubes[1], np.arange(len(tubes[0].room)))
-    found = descent.tube(any_will_do=False) and _with_slabs(tubes[0], start, descent.half)
+    found = None if descent.tube(any_will_do=False) is None else _with_slabs(tubes[0], start, descent.half)
     return found if found is not None and found.proved else None
 
 
