@@ -177,14 +177,19 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     def _note_reset(self, reading: np.ndarray, info: dict[str, Any]) -> None:
         """A simulator's reset clears its actuator. A rig's moves nothing, so its commands are still on their way.
 
-        A plant that is back where it was last put looks like a simulator, whether or not the reset has moved it.
+        A plant that has stayed where it was last put could be either.
         """
         problem = self._run.problem
         if problem.actuator.kept:
             error = problem.noise + 1e-6 * problem.state_range if problem.sensor is None else problem.readout.bound
             stayed, restarted = (np.abs(reading - [self._last, self._first]) <= 2 * error).all(1)
-            if info.get("recent") is not None or restarted or not stayed:
+            if info.get("recent") is not None or not stayed:
                 self._recent = recent_commands(problem, info.get("recent"))
+            elif restarted and not np.array_equal(self._recent, recent_commands(problem, None)):
+                raise InputError(
+                    f"the reset left the plant where it began, so its last commands, {self._recent.tolist()}, may "
+                    'be on their way or cleared: let the reset give the actuator\'s own as info["recent"]'
+                )
             self._first = self._first if stayed and not restarted else reading
         self._last = reading
 

@@ -190,7 +190,7 @@ class LogConfig:
         time_unit: Its unit, if its name does not say.
         interval: The seconds between rows, in place of a time column.
         step: The seconds in a step of the problem; null is the `Ode`'s, or else `interval`.
-        angle: The states that are angles; degrees become radians.
+        angle: Further columns that wrap; the problem's angles need not be named.
         episode: A column whose value changes with each episode.
         encoding: Of text files; null finds it.
         decimal: The decimal mark; null finds it.

@@ -88,9 +88,15 @@ class Delayed(gymnasium.Env):
         return self.x.copy(), 0.0, False, False, {}
 
 
-@pytest.mark.parametrize(
-    ("kind", "steps"), [("rig", 2), ("tells", 1), ("tells", 2), ("simulator", 1), ("simulator", 2)]
-)
+@pytest.mark.parametrize("kind", ["rig", "simulator"])
+def test_a_reset_that_could_be_a_rigs_or_a_simulators_asks_for_the_commands(kind):
+    (env := neurosee.SafetyFilter(Delayed(kind), stored("format-2/rig"))).reset()
+    env.step(np.array([0.5]))  # which has had no effect yet
+    with pytest.raises(InputError, match=r'may be on their way or cleared.*info\["recent"\]'):
+        env.reset()
+
+
+@pytest.mark.parametrize(("kind", "steps"), [("rig", 2), ("tells", 1), ("tells", 2), ("simulator", 2)])
 def test_a_second_reset_allows_for_commands_on_their_way(kind, steps):
     env = neurosee.SafetyFilter(Delayed(kind), stored("format-2/rig"))
     for count, wanted in ((steps, 0.5), (20, -1.0)):

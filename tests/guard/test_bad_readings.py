@@ -68,7 +68,7 @@ def test_a_knock_is_followed_and_then_reported(kind, knock):
     low, high = guard.estimate
     first = 4 + (kind == "encoder" and not knock[0])  # a change of speed shows in the next position
     assert statuses[first:][:3].tolist() == [Status.BAD_READING, Status.BAD_READING, Status.SURPRISED]
-    assert states[:, 0].max() <= 1 and (statuses[8:] <= Status.FELL_BACK).all()
+    assert states[:, 0].max() <= 1 and (statuses[10:] <= Status.FELL_BACK).all()
     assert (low <= states[-2]).all() and (states[-2] <= high).all()
 
 

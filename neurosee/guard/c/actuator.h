@@ -34,7 +34,7 @@ static int begin_episode(Self *g, const double *x, const double *recent) {
     allow_work(g);
     memset(g->limiters, 0, M * LIMITER_SIZE * sizeof *g->limiters);
     g->doubts = g->suspicion = g->believed = g->holding = g->sustained = g->hurried = 0;
-    g->verdict = BELIEVED;
+    g->verdict = BELIEVED, g->calm = 2;
     g->unsure = DELAYED > 0 && !recent && (g->unsure || !is_idle(g)) ? DELAYED : 0;
     int sensible = take_own(g, x) && !g->unsure;
     for (int i = OWN; i < (Y > 0 ? Y : N); i++) g->inner[i] = IDLE[AS_STATE(i)];

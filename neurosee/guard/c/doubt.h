@@ -13,20 +13,23 @@
 enum { BELIEVED, MISSING, IMPOSSIBLE, DOUBTED, BORNE_OUT, REFUTING };
 
 /* Each doubt adds its WEIGHT to g->suspicion, and each reading that is believed takes 1 off. */
-enum { MOST_IN_A_ROW = 2, WEIGHT = 8, MOST_SUSPICION = 5 * WEIGHT };
+enum { MOST_IN_A_ROW = 2, WEIGHT = 24, MOST_SUSPICION = 7 * WEIGHT };
+enum { AFTER_REFUTATION = 8 }; /* readings that must fit, before one is doubted again and not simply followed */
 
 #define IN_DOUBT(verdict) ((verdict) == DOUBTED || (verdict) == BORNE_OUT)
 
 static int may_doubt(const Self *g) { return g->doubts < MOST_IN_A_ROW && g->suspicion + WEIGHT <= MOST_SUSPICION; }
 
 /* Not again so soon, or a model that is wrong at every step would be forgiven at every other. */
-static int may_blame_the_last(const Self *g) { return g->suspicion <= WEIGHT - 2; }
+static int may_blame_the_last(const Self *g) { return g->calm >= 2; }
 
 static void take_verdict(Self *g, int verdict) {
     g->verdict = verdict;
-    if (verdict == BELIEVED) g->doubts = 0, g->suspicion -= g->suspicion > 0;
-    if (IN_DOUBT(verdict)) g->doubts++, g->suspicion += WEIGHT;
-    if (verdict == REFUTING) g->doubts = g->holding = 0, g->suspicion = MOST_SUSPICION;
+    if (verdict == BELIEVED) g->doubts = 0, g->calm += g->calm < 2, g->suspicion -= g->suspicion > 0;
+    if (IN_DOUBT(verdict)) g->doubts++, g->calm = 0, g->suspicion += WEIGHT;
+    if (verdict != REFUTING) return;
+    g->doubts = g->calm = g->holding = 0;
+    g->suspicion = MOST_SUSPICION - WEIGHT + AFTER_REFUTATION;
 }
 
 /* The step's status, where the verdict has the last word. */
