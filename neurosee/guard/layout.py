@@ -15,7 +15,7 @@ C_TYPES |= {"uint16": "unsigned short", "uint8": "unsigned char"}
 # within so many bytes, which leaves its stack room in 256 kB. Without one, a long memory is shortened likewise.
 _TUBE_STEPS, _ESTIMATE_STEPS, _RAM = range(28, 8, -1), 16, 248_000
 _MOST_NOTED = 48  # steps of a plan whose margins guide the search for an action
-_PIECES = 18  # of work, before the constraint's parts: as in `c/work.h`
+_PIECES = 19  # of work, before the constraint's parts: as in `c/work.h`
 _MOST_ON_GRID = 27  # first actions that a reset tries
 
 
@@ -180,7 +180,7 @@ def memory(data: GuardData, size: dict[str, int]) -> dict[str, tuple[type, tuple
         "rival": (2, n),  # the box that holds the state if a doubted reading is right
         "inputs": (d + size["P"] + size["U"], columns),
         "origin": (n,),  # of the plan on trial
-        "path": (9, n) if size["BETWEEN"] else (1,),  # of the last step, as in `c/between.h`
+        "path": (11, n) if size["BETWEEN"] else (1,),  # of the last step, as in `c/between.h`
         "intrusion": (1,),
         "excess": (1,),  # over the constraint, of the last set
         "left": (1,),  # of the step's work

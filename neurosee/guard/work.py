@@ -110,7 +110,8 @@ class Work:
         self._sides = 1 + bool(data.limits.period.any())  # of a wrap-around
         self._each_cell, self._start = _cost(40, 25 + 30 * self._n), self._bound(data.terminal.start)
         paid = [self._entry, self._tube_step, self._reduction(size["SET"]), self._policy, self._inclusion]
-        paid += [self._clearance, self._candidate, self._choosing, self._screening, self._path_piece, self._each_cell]
+        paid += [self._clearance, self._candidate, self._choosing, self._screening, self._path_piece]
+        paid += [self._control, self._each_cell]
         refunded = [_PASS, _cost(0, _WEIGHT), (self._sides - 1) * self._one_side]
         refunded += [self._merging(self._n), self._merging(size["SET"]), _cost(0, 1)]
         self.table = np.array([*paid, *refunded, self._start, *self._parts])
@@ -163,6 +164,7 @@ class Work:
         step = _at(
             self._tube_step + self._inclusion + 2 * self._start + bool(self._y) * self._reduction(size["SET"]), full
         )
+        step += bool(self._y) * size["BETWEEN"] * _at(self._control, full)
         step += self._policy + (2 + clearing) * (checks + self._clearance) + self._in_pieces(full + 4)
         proof = size["PATHS"] * (self._entry + (1 + size["HORIZON"]) * step) + self._candidate + self._choosing + step
         proof += self._screening
@@ -188,7 +190,15 @@ class Work:
         """A step's path within the limits, and its whole box."""
         between = self._size["BETWEEN"]
         bounding = _cost(60 + 20 * between + self._n * (110 + 2 * _EXTENT + 22 * between))
+        bounding += _cost(40 * self._n + bool(self._y) * between * (70 + 18 * between))
         return bool(between) * (bounding + bool(self._size["PARTS"]) * self._box_of_path)
+
+    @cached_property
+    def _control(self) -> np.ndarray:
+        """One state's, in `bound_controls`."""
+        columns, n = self._size["COLUMNS"], self._n
+        own = _cost(100 + 14 * columns + self._size["BETWEEN"] * (50 + 9 * (columns + self._d + self._q)))
+        return own + _cost(40 + 14 * self._d + 9 * n * self._m) + _mixed(n) + _added(self._m) + _SIZE
 
     @property
     def _box_of_path(self) -> np.ndarray:

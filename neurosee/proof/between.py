@@ -3,12 +3,12 @@
 Let p be the model's exact path from the true state, with the true parameters. The action and the signals are held. At
 the share s of the step, the plant is assumed to be at
 
-    clamp(p(s) + s r ± min(1, 2 s) W).
+    clamp(p(s) + s r ± 2 s (1 - s) |r| ± min(1, 2 s) W).
 
 W is the half-width and the disturbance. Under a Lipschitz bound, or where the prior knows better than its model, r is
 what the dynamics add to the model in the step; else it is zero. A box about the next state holds p(1) + r ± W. Since
-min(1, 2 s) <= s + 2 s (1 - s), the plant then keeps the model's `PathBounds` about the two boxes, with W / 2 more bow
-and W + |r| more overshoot.
+min(1, 2 s) <= s + 2 s (1 - s), the plant then keeps the model's `PathBounds` about the two boxes, with
+(W + |r|) / 2 more bow and W + |r| more overshoot.
 
 A pair constraint's value is a state of the next sample. Its overshoot is what it can rise by as the state moves.
 """
@@ -164,7 +164,7 @@ def _with_errors(problem: Problem, paths: PathBounds) -> PathBounds:
     unseen = even + 2 * errors.noise[:n]  # by which the model's displacement may exceed that of the readings
     bow, overshoot = np.zeros((2, problem.n, problem.n + 1))
     bow[:n, :n], overshoot[:n, :n] = paths.bow[:, :n], paths.overshoot[:, :n]
-    bow[:n, -1], overshoot[:n, -1] = np.add(paths.at(unseen), [uneven / 2, uneven + even])
+    bow[:n, -1], overshoot[:n, -1] = np.add(paths.at(unseen), [(uneven + even) / 2, uneven + even])
     obstacle = None
     if not (np.minimum(*paths.at(np.zeros(n))) < problem.state_range[:n] / 2).all():
         obstacle = "no useful bound was found on the ODE's path between two samples: run the plant at a shorter dt"

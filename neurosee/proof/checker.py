@@ -40,7 +40,7 @@ def check_plan(
         if not _exist(guard_data, actions):
             return f"the action at step {number} may not exist"
         states = _step(guard_data, pairs := np.vstack([states, actions]))
-        if len(limits.bow) and not _path_allowed(guard_data, pairs[:n], states, _displacement(guard_data, pairs)):
+        if len(limits.bow) and not _path_allowed(guard_data, pairs[:n], states, *_displacement(guard_data, pairs)):
             return f"the path from step {number} to the next may break a constraint"
         if observes:
             states, offsets = _observed(
@@ -180,17 +180,21 @@ def _within_limits(guard_data: GuardData, centre: np.ndarray, half: np.ndarray) 
     return bool(np.where(limits.period > 0, half < limits.period / 2, above & below).all())
 
 
-def _path_allowed(guard_data: GuardData, before: np.ndarray, after: np.ndarray, moved: np.ndarray) -> bool:
+def _path_allowed(
+    guard_data: GuardData, before: np.ndarray, after: np.ndarray, moved: np.ndarray, control: np.ndarray
+) -> bool:
     """In continuous time, between two sets. `moved` is the middle and the half-width of the displacement.
 
     At the share s of the step, each of the user's states is off the chord by 4 s (1 - s) (lean ± bow), unless it
     saturates. It is within the overshoot of the interval between its ends. An added state has only its new value's
-    overshoot.
+    overshoot. The parabola is a weighted mean of its ends and its control point, which has the half-width `control`.
     """
     limits, own, size = guard_data.limits, guard_data.limits.lean.shape[1], np.abs(moved).sum(0)
     bow, overshoot = (matrix @ np.append(size[:own], 1) for matrix in (limits.bow, limits.overshoot))
     sides, added = np.array([[-1], [1]]), np.arange(len(size)) >= own
-    bow = np.maximum(bow + sides * (limits.lean @ moved[0, :own]) + np.abs(limits.lean) @ moved[1, :own], 0)
+    bow, spread = bow + sides * (limits.lean @ moved[0, :own]), np.abs(limits.lean) @ moved[1, :own]
+    by_control = (control - (radius_of(before) + radius_of(after)) / 2) / 2
+    bow, outermost = np.maximum(bow + spread, 0), np.maximum(bow + np.fmin(spread, by_control), 0)
     arrival = np.where(limits.period > 0, before[:, 0] + moved[0], after[:, 0])
     first, last = sides * before[:, 0] + radius_of(before), sides * arrival + radius_of(after)  # how far each reaches
     on_chord = ~added & (last < sides * [limits.stop_low, limits.stop_high]).all(0)
@@ -200,8 +204,8 @@ def _path_allowed(guard_data: GuardData, before: np.ndarray, after: np.ndarray, 
         return around + _within_half_a_turn(centre - around, limits.period)
 
     def reach(begin: float, end: float) -> np.ndarray:
-        peak = np.clip(0.5 + (last - first) / (8 * bow + 1e-300), begin, end)
-        by_bow = np.where(on_chord, first + peak * (last - first) + 4 * peak * (1 - peak) * bow, np.inf)
+        peak = np.clip(0.5 + (last - first) / (8 * outermost + 1e-300), begin, end)
+        by_bow = np.where(on_chord, first + peak * (last - first) + 4 * peak * (1 - peak) * outermost, np.inf)
         return np.minimum(by_bow, np.maximum(first, last) + overshoot)
 
     def box(begin: float, end: float) -> np.ndarray:
@@ -264,11 +268,16 @@ def _before_stops(guard_data: GuardData, pairs: np.ndarray) -> tuple[np.ndarray,
     return *_joined(rows, errors, limits.period), spans, per_side
 
 
-def _displacement(guard_data: GuardData, pairs: np.ndarray) -> np.ndarray:
-    """Its middle and its half-width, before any stop."""
-    rows, errors, spans, _ = _before_stops(guard_data, pairs)
-    rows[:, : 1 + spans.shape[1]] -= np.column_stack([pairs[:, 0], spans])[: len(rows)]
-    return np.array([rows[:, 0], radius_of(rows) + errors + guard_data.limits.noise])
+def _displacement(guard_data: GuardData, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Its middle and its half-width, before any stop; and the half-width of (before + after) / 2 + 2 lean times it."""
+    limits, (rows, errors, spans, per_side) = guard_data.limits, _before_stops(guard_data, pairs)
+    before, errors, (n, d) = np.zeros(rows.shape), errors + limits.noise, (len(rows), len(pairs))
+    before[:, : 1 + spans.shape[1]] = np.column_stack([pairs[:, 0], spans])[:n]
+    moved, weights = rows - before, np.eye(n) / 2 + 2 * np.pad(limits.lean, ((0, 0), (0, n - limits.lean.shape[1])))
+    by_sides, others = np.split((before + weights @ moved)[:, 1:], [d], 1)
+    control = np.abs(by_sides @ per_side).sum(1) + np.abs(others).sum(1)
+    control += (np.abs(weights - np.eye(n) / 2) + np.eye(n) / 2) @ errors
+    return np.array([moved[:, 0], radius_of(moved) + errors]), control
 
 
 def _step(guard_data: GuardData, pairs: np.ndarray) -> np.ndarray:

@@ -213,11 +213,11 @@ def test_a_lost_reading_widens_the_prediction_by_what_it_must(windy, before, los
             if number < before:
                 guard.step(x, [0.0])
             else:
-                with pytest.raises(neurosee.InputError, match="NaN"):
-                    guard.step([np.nan], [0.0])
+                guard._step([np.nan], [0.0])
+                assert guard.status == neurosee.Status.NO_READING
             x = slide(x, guard.action) + 0.01
         guard._step(x + extra, [0.0])
-        assert guard.status == (neurosee.Status.SURPRISED if refuted else neurosee.Status.PASSED)
+        assert guard.status == (neurosee.Status.BAD_READING if refuted else neurosee.Status.PASSED)
 
 
 @pytest.mark.parametrize("actions", [{"actions": [-1, -0.5, 0, 0.2, 1]}, {"action_limits": [(-1, 1)]}])

@@ -12,9 +12,39 @@
 
 enum { PIECES = 4 }; /* of a path whose whole box may break the constraint */
 
+#define MAY_SATURATE(i) (STOP_LOW[i] > -INFINITY || STOP_HIGH[i] < INFINITY)
 #define PATH_OVERSHOOT (g->path + 4 * N)
 #define PATH_BOWS (g->path + 5 * N) /* downward, and then upward */
 #define TO_WALLS (g->path + 7 * N)  /* from the path: to the low ones, and then to the high ones */
+#define PATH_SAVING (g->path + 10 * N) /* on both bows, in a bound on all the set's paths together */
+
+/* With a sensor, feedback spreads the displacement widely, but the paths that bow most are not those nearest the wall.
+ * The parabola is a weighted mean of its two ends and of the control point (before + after) / 2 + 2 LEAN d, so it is
+ * enough to bound that point over the set. This finds its half-width, for the states that are near a wall. It follows
+ * `through_model` on the generators `states`. */
+static void bound_controls(Self *g, const double *states, int count) {
+    for (int i = 0; i < BETWEEN; i++) {
+        const double *leans = LEAN + i * BETWEEN, middle = DEPARTURE[i] + DISPLACEMENT[i] / 2;
+        double control[COLUMNS], half = 0, reach = DEPARTURE_HALF[i] + fabs(DISPLACEMENT[i]) / 2 + DISPLACEMENT_HALF[i];
+        for (int j = 0; j < BETWEEN; j++) reach += 2 * fabs(leans[j]) * (fabs(DISPLACEMENT[j]) + DISPLACEMENT_HALF[j]);
+        if (WALL_LOW[i] <= middle - reach && middle + reach <= WALL_HIGH[i]) continue;
+        if (MAY_SATURATE(i) || !afford(g, CONTROL, PADDED(count))) continue;
+        set_zero(control, COLUMNS);
+        for (int j = 0; j < BETWEEN; j++) {
+            const double *before = g->inputs + j * COLUMNS, *after = IMAGE(j), own = j == i ? 0.5 : 0;
+            if (MAY_SATURATE(j)) { /* its image is no longer its displacement's */
+                half += 2 * fabs(leans[j]) * DISPLACEMENT_HALF[j];
+                continue;
+            }
+            half += (own + 2 * fabs(leans[j])) * after[ERR];
+            for (int t = GENERATORS; t < COLUMNS; t++) control[t] += (own + 2 * leans[j]) * after[t];
+            for (int t = GENERATORS; t < GENERATORS + D + Q; t++) control[t] += (own - 2 * leans[j]) * before[t];
+        }
+        for (int t = GENERATORS + D; t < COLUMNS; t++) half += fabs(control[t]);
+        by_sides(g, MIXED(M + 2 * N + Y), control + GENERATORS, states, count);
+        CONTROL_HALF[i] = (half + size_of(MIXED(M + 2 * N + Y), PADDED(count))) * SPARE;
+    }
+}
 
 /* How far state i can get between these shares of the step: upward if `side` is 1, and downward if it is -1. Its bound
  * is a parabola in the share. Where the ends differ by over four bows, that has its peak at one of them. */
@@ -22,7 +52,7 @@ static double extent(const Self *g, int i, double side, double first, double las
     const double arrival = PERIOD[i] != 0 ? DEPARTURE[i] + DISPLACEMENT[i] : g->pair[i];
     const double before = side * DEPARTURE[i] + DEPARTURE_HALF[i], after = side * arrival + g->half[i];
     const double by_overshoot = (before > after ? before : after) + PATH_OVERSHOOT[i];
-    const double bow = PATH_BOWS[(side > 0) * N + i];
+    const double bow = clip(PATH_BOWS[(side > 0) * N + i] - PATH_SAVING[i], 0, INFINITY);
     if (bow == INFINITY) return by_overshoot;
     const double share = clip(0.5 + (after - before) / (8 * bow + 1e-300), first, last);
     const double by_bow = before + share * (after - before) + 4 * share * (1 - share) * bow;
@@ -35,13 +65,17 @@ static int bound_path(Self *g) {
     for (int i = 0; i < N; i++) {
         const double *leans = LEAN + i * BETWEEN, *bows = BOW + i * (BETWEEN + 1);
         const double *overshoots = OVERSHOOT + i * (BETWEEN + 1);
-        double lean = 0, bow = bows[BETWEEN], overshoot = overshoots[BETWEEN];
+        double lean = 0, spread = 0, bow = bows[BETWEEN], overshoot = overshoots[BETWEEN];
         for (int j = 0; j < BETWEEN; j++) {
             const double size = fabs(DISPLACEMENT[j]) + DISPLACEMENT_HALF[j];
             lean += leans[j] * DISPLACEMENT[j];
-            bow += fabs(leans[j]) * DISPLACEMENT_HALF[j] + bows[j] * size;
+            spread += fabs(leans[j]) * DISPLACEMENT_HALF[j];
+            bow += bows[j] * size;
             overshoot += overshoots[j] * size;
         }
+        const double by_control = (CONTROL_HALF[i] - (DEPARTURE_HALF[i] + g->half[i]) / 2) / 2;
+        PATH_SAVING[i] = by_control < spread ? spread - by_control : 0;
+        bow += spread;
         const double least = g->pair[i] - g->half[i], most = g->pair[i] + g->half[i];
         const int on_chord = i < BETWEEN && STOP_LOW[i] < least && most < STOP_HIGH[i];
         PATH_BOWS[i] = on_chord ? clip(bow - lean, 0, INFINITY) : INFINITY;

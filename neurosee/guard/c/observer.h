@@ -102,7 +102,9 @@ static int propagate_observed(Self *g, double *row, int count) {
         add_rows(g, predicted + i * WIDE, OBSERVER_MODEL + i * D, estimates, N, count);
         add_rows(g, predicted + i * WIDE, OBSERVER_MODEL + i * D + N, actions, M, count);
     }
-    const int total = through_model(g, states, count) + Y * SPAN;
+    through_model(g, states, count);
+    if (BETWEEN > 0) bound_controls(g, states, count);
+    const int total = add_errors(g, states, MIXED(M), count) + Y * SPAN;
     sense(g);
     for (int j = 0; j < Y; j++) {
         double *innovation = innovations + j * WIDE;

@@ -194,6 +194,7 @@ static void saturate(const Self *g, double *form, int i) {
 #define DEPARTURE_HALF (g->path + N)
 #define DISPLACEMENT (g->path + 2 * N)
 #define DISPLACEMENT_HALF (g->path + 3 * N)
+#define CONTROL_HALF (g->path + 9 * N) /* see `bound_controls` */
 
 /* It is state i's image less that state's own form, which has the same generators. */
 static void note_displacement(Self *g, int i) {
@@ -205,6 +206,7 @@ static void note_displacement(Self *g, int i) {
     DEPARTURE_HALF[i] = g->half[i];
     DISPLACEMENT[i] = form[CENTRE] - g->pair[i];
     DISPLACEMENT_HALF[i] = radius;
+    CONTROL_HALF[i] = INFINITY;
 }
 
 /* The next readings, into g->image. Angles are not wrapped. Nothing says that the dynamics are periodic, so where the

@@ -162,8 +162,8 @@ static void add_products(Self *g, int i, double *moved, const double *states, in
 }
 
 /* Take the generators `states` through a step, with the actions' in the first M rows of g->mixed. It works in those and
- * the next N. Returns as `add_errors` does. */
-static int through_model(Self *g, double *states, int count) {
+ * the next N, where it leaves them moved. `add_errors` finishes the step. */
+static void through_model(Self *g, double *states, int count) {
     double *actions = MIXED(0), *moved = MIXED(M), weights[M];
     for (int j = 0; j < D; j++) {
         double *row = j < N ? states + j * WIDE : actions + (j - N) * WIDE;
@@ -181,5 +181,4 @@ static int through_model(Self *g, double *states, int count) {
         by_sides(g, moved + i * WIDE, IMAGE(i) + GENERATORS, states, count);
         if (SPAN > 1) add_products(g, i, moved + i * WIDE, states, count);
     }
-    return add_errors(g, states, moved, count);
 }

@@ -101,7 +101,7 @@ class Prover:
         if not self.proved.any():
             raise NoFeasibleZoneError(
                 f"the prior has no feasible zone on {' x '.join(map(str, self.cells.shape))} cells: "
-                f"raise certified.cells, or else the model has to be better near one safe state. {UNTRUE_BOUND}"
+                f"raise certified.cells, or improve the model near one safe state. {UNTRUE_BOUND}"
             )
 
     def _tighten(self, data: Transitions, first: int, cells: np.ndarray) -> None:
