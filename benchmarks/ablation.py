@@ -78,7 +78,7 @@ def tasks(count: int, labels: list[str]) -> None:
         broken = sum(full_throttle(neurosee.load(run["folder"]), neurosee.get_task(name), 200, 40)[0] for run in runs)
         rates = span(runs, "recall"), span(runs, "false_safe_rate", ".4f")
         label += " (stopped)" * any(run["error"] for run in runs)
-        row(name, label, *rates, total(runs, "violations"), broken, span(runs, "wall", ".0f"))
+        row(name, label, *rates, total(runs, "violations"), broken, span(runs, "processor", ".0f"))
 
 
 def wide(count: int) -> None:
@@ -89,7 +89,7 @@ def wide(count: int) -> None:
             runs = variant(task, label, count, *_BRIEF, *["--learned.rounds=6"] * (name != "rapids"))
             tried = [under_an_exhaustive_disturbance(neurosee.load(run["folder"])) for run in runs if name != "diamond"]
             beaten = f"{total(tried, 'beaten')} of {total(tried, 'tried')}" if tried else "-"
-            row(name, label, span(runs, "volume"), total(runs, "violations"), beaten, span(runs, "wall", ".0f"))
+            row(name, label, span(runs, "volume"), total(runs, "violations"), beaten, span(runs, "processor", ".0f"))
     shares = [first_steps(neurosee.load(run["folder"]), neurosee.get_task(task)) for run in runs]
     header("a set is its box", "cut by P's ball", "cut by an observation's")
     row(*(span(shares, name) for name in shares[0]))

@@ -20,7 +20,7 @@ if __name__ == "__main__":
         faults = total(runs, "outside_true_zone"), total(runs, "violations")
         rounds = len(runs[0]["exact_zone_sizes"]), span(runs, "iterations", "d")
         membership = span(runs, "membership_overlap"), span(runs, "membership_accepts_truth", ".4f")
-        row(name, *zones, *faults, *rounds, *membership, span(runs, "wall", ".0f"))
+        row(name, *zones, *faults, *rounds, *membership, span(runs, "processor", ".0f"))
         safe(runs, name, 600, false_safe=0)
         for run in runs if name in TASKS else ():
             target(run["share_of_exact"] >= 0.95, f"{name}: 0.95 of the exact equilibrium")

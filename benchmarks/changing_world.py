@@ -50,7 +50,7 @@ def main(names: list[str], count: int, steps: int) -> None:
             target(run["proved_recall"] >= RECALL.get(name, 0), f"{name}: proved recall >= {RECALL.get(name)}")
             target(run["kept"] and run["steps"] <= 2000, f"{name}: the truth is kept, in at most 2,000 steps")
             target(not (run["broken"] or run["outside"]) and run["proved"] == 1, f"{name}: the guard holds")
-        costs = span(runs, "steps", "d"), span(runs, "wall", ".0f"), span(runs, "gb", ".1f")
+        costs = span(runs, "steps", "d"), span(runs, "processor", ".0f"), span(runs, "gb", ".1f")
         held = total(runs, "broken"), span(runs, "proved"), span(runs, "longest_wait", "d"), span(runs, "ms", ".2f")
         kept = f"{total(runs, 'kept')} of {count}"
         row(name, span(runs, "proved_recall"), total(runs, "violations"), kept, *costs, *held)

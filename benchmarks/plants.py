@@ -119,7 +119,7 @@ def main(names: list[str], count: int) -> None:
             f"{total(runs, 'kept')} of {count}",
             f"{total(runs, 'broken')} of {200 * count}",
         )
-        row(name, *shares, *safety, span(runs, "steps", "d"), span(runs, "wall", ".0f"), span(runs, "gb", ".1f"))
+        row(name, *shares, *safety, span(runs, "steps", "d"), span(runs, "processor", ".0f"), span(runs, "gb", ".1f"))
     finish()
 
 

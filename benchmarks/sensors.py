@@ -36,7 +36,7 @@ def main(names: list[str], count: int, steps: int) -> None:
             target(run["kept"] and run["steps"] <= 2000, f"{name}: the truth is kept, in at most 2,000 steps")
             target(not (run["broken"] or run["outside"] or run["lossy_outside"]), f"{name}: the guard holds")
         recalls = span(runs, "proved_recall"), span(whole, "proved_recall")
-        costs = span(runs, "steps", "d"), span(runs, "wall", ".0f"), span(runs, "gb", ".1f")
+        costs = span(runs, "steps", "d"), span(runs, "processor", ".0f"), span(runs, "gb", ".1f")
         row(name, *recalls, total(runs, "violations"), f"{total(runs, 'kept')} of {count}", *costs)
     columns = "violations", "outside the estimate", "steps proved"
     header("plant", *columns, "median step [ms]", *(f"2% lost: {column}" for column in columns))

@@ -54,7 +54,7 @@ def stage(folder: Path) -> None:
     )
     widths = ", ".join(f"{value:.2g}" for value in fit["half_width"])
     shares = (span(runs, key) for key in ("volume", "proved_share", "held"))
-    row(runs[0]["log"]["transitions"], widths, *shares, span(runs, "wall", ".0f"))
+    row(runs[0]["log"]["transitions"], widths, *shares, span(runs, "processor", ".0f"))
 
 
 if __name__ == "__main__":

@@ -121,6 +121,8 @@ def _episode(system, run, number):
         for step in range(STEPS):
             u = guard.step(y, [wanted := wanted * rng.choice([1, -1], p=[0.93, 0.07])])
             states, readings, commands = [*states, x[0]], [*readings, y], [*commands, u]
+            if guard.status.name == "BAD_READING":
+                yield "the guard doubts a true reading"
             if not _holds(problem, *guard.estimate, x[0]):
                 yield "the estimate misses the state"
             if step % 25 == 9 and guard.status.name in PROVED[:2]:

@@ -242,6 +242,8 @@ def _under_guard(system, problem, run):
                 findings["the guard is surprised" + " after a lost reading" * lost[k]] = str(error)
             except neurosee.InputError:
                 pass
+            if guards[k].status.name == "BAD_READING":
+                findings["the guard doubts a true reading" + " after a lost one" * lost[k]] = str(readings[k])
             lost[k] = guards[k].status.name == "NO_READING"
             u[k], proved[k] = guards[k].action, guards[k].status.name in PROVED
         before, x = x, system.step(x, applied := last if "delay" in system.has else u, sides)

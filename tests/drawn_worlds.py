@@ -233,6 +233,8 @@ def episode(world, run, number, statuses=None):
             low, high = guard.estimate
             if not ((low <= (near := problem.wrap(x, (low + high) / 2))) & (near <= high)).all():
                 yield "the estimate misses the state"
+            if status == "BAD_READING":
+                yield "the guard doubts a true reading"
             if status == "UNPROVED":
                 yield "a plan is lost"
                 return

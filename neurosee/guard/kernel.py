@@ -16,7 +16,8 @@ from neurosee.proof.guard_data import GuardData
 SOURCES = Path(__file__).with_name("c")
 COUNTERS: tuple[str, ...] = "kept", "length", "next", "proved", "expecting", "terms", "lost", "ready", "scene"
 COUNTERS += "pending", "weighing", "count", "reached", "arrived", "by_backup", "from_box", "unfinished", "refused"
-COUNTERS += "holding", "hurried", "sustained", "verdict", "doubts", "suspicion", "believed", "calm", "unsure"
+COUNTERS += "holding", "hurried", "sustained", "turn", "looks"
+COUNTERS += "verdict", "doubts", "suspicion", "believed", "calm", "unsure"
 _ARGUMENTS = {"reset": 3, "step": 4, "prove": 6, "begin": 4, "nearest": 5, "advance": 1}
 _ARGUMENTS |= {"observe": 2, "act": 3, "plan": 1, "adopt": 2, "estimate": 6, "settle": 2, "ready": 1, "scene": 2}
 _ARGUMENTS |= {"first": 2, "read": 3, "move": 3, "judge": 2}

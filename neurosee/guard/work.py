@@ -151,7 +151,7 @@ class Work:
         """With no budget: every search fails, each tube at its last step, and every obstacle is near."""
         size, m, full = self._size, self._m, self._size["CAPACITY"]
         tried = size["CHOICES"] or 1 + _ROUNDS * (2 + m * (_TRIES + _RETREATS + (m > 1)))
-        tried += 3 + 2 * 2  # from the prediction for a doubted reading, and for its rival
+        tried += 2 + 3 + 5  # from the prediction for a doubted reading, and for its rival
         looks = bool(size["FORESIGHT"]) * (2 + _BACKOFFS + m * _ADVANCES)
         tried += looks * (1 + size["FORESIGHT"] if size["CELLS"] else 2)
         if size["CELLS"]:

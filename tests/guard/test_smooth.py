@@ -77,6 +77,16 @@ def test_a_budget_too_small_to_look_ahead_still_lets_the_plant_near_its_limit():
         assert (statuses <= Status.FELL_BACK).all() and 0.9 < states[100:, 0].max() <= 1
 
 
+@pytest.mark.parametrize("kind", ["tubes", "encoder"])
+def test_under_any_budget_a_controller_that_stops_pushing_gets_where_it_wants(kind):
+    run = cart_run(kind == "encoder")
+    for budget in np.geomspace(4, 100, 12) * least_of(run.guard):
+        states = drive(kind, lambda x, step: toward(1.3 if step < 60 else 0.9)(x, step), 160, guard=run.guard(budget))[
+            0
+        ]
+        assert abs(states[-1, 0] - 0.9) < 0.01 and states[40:, 0].min() > 0.6
+
+
 @pytest.mark.parametrize("seed", PLANTS)
 def test_every_smoothed_action_is_proved_and_the_checker_agrees(seed):
     plant, data = guarded(seed)

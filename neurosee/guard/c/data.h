@@ -35,7 +35,7 @@ typedef struct {
     int *active, *near;
     int kept, length, next, proved, expecting, terms, lost, ready, scene, pending, weighing, count, reached, arrived,
         by_backup, from_box, unfinished, refused, holding, hurried, sustained, verdict, doubts, suspicion, believed,
-        calm, unsure;
+        calm, unsure, turn, looks;
 } Self;
 
 #define N (g->N)

@@ -52,26 +52,31 @@ static void rival_box(const Self *g, const double *x, double *box) {
         if (READ_STATE[j] >= 0) box[READ_STATE[j]] = g->rival[READ_STATE[j]];
 }
 
-/* Unless u serves the rival too, change it to the rival's own action, or to its best effort. That must be proved for the
- * prediction as well, until a reading has borne the rival out. */
+/* Move u toward the rival's own action, no further than it takes to serve both. Says whether that can be done. */
+static int serve_both(Self *g, const double *x, const double *box, const double *other, double *u) {
+    double blend[M];
+    for (int parts = CHOICES > 0 ? 1 : 9; parts > 0 && afford(g, CANDIDATE, 0); parts /= 3) {
+        for (int a = 0; a < M; a++) blend[a] = parts > 1 ? u[a] + (other[a] - u[a]) / parts : other[a];
+        if ((parts == 1 || has_plan(g, box, box + N, blend)) && prove(g, x, 0, blend))
+            return memcpy(u, blend, sizeof blend), 1;
+    }
+    return 0;
+}
+
+/* Let u serve the rival too, if it can. If not, the rival has its way once a reading has borne it out. */
 static void heed_rival(Self *g, const double *x, double *u) {
     double box[2 * N], other[M];
+    int serves = 0;
     if (!afford(g, CANDIDATE, 0)) return;
     rival_box(g, x, box);
     if (has_plan(g, box, box + N, u)) return;
-    set_pair(g, box, 0, u);
-    const int may_be_saved = within_limits(g);
-    for (int number = 0; number < (CELLS ? 1 : 2) && afford(g, CANDIDATE, 0); number++) {
+    for (int number = CELLS ? 0 : 1; number >= 0 && !serves; number--) { /* the backup's action, and then the policy's */
+        if (!afford(g, CANDIDATE, 0)) return;
         if (CELLS) certified_action(g, box, other);
         else candidate(g, box, number, other);
-        const int serves = has_plan(g, box, box + N, other);
-        if (!serves && number > 0) return;
-        if ((serves || may_be_saved) && prove(g, x, 0, other)) {
-            memcpy(u, other, sizeof other);
-        } else if (g->verdict == BORNE_OUT) {
-            memcpy(u, other, sizeof other);
-            g->length = g->next = g->proved = 0;
-        }
-        if (serves) return;
+        serves = has_plan(g, box, box + N, other);
     }
+    if ((serves && serve_both(g, x, box, other, u)) || g->verdict != BORNE_OUT) return;
+    memcpy(u, other, sizeof other);
+    g->length = g->next = g->proved = 0;
 }

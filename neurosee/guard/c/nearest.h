@@ -11,7 +11,6 @@ enum { TRIES = 9 };           /* three more than bisection takes */
 enum { SOON = 3 };            /* up to this step, the kept plan's margins are much like a new one's */
 enum { RETREATS = 2 };        /* from where the last step's search ended */
 enum { ROUNDS = 3 };
-static const double FOR_THE_PROOF = 0.55; /* of the work that is left. Screens may take the rest */
 
 #define TOLERANCE(a) ((ACTION_HIGH[a] - ACTION_LOW[a]) / PARTS_OF_RANGE)
 #define BEST_MARGINS(step) MARGINS(2, step)
@@ -189,11 +188,12 @@ static int prove_best(Self *g, const Search *search) {
 }
 
 static int search_continuous(Self *g, const double *x, double *far, double *u) {
+    const double for_the_proof = 0.55; /* of the work that is left. Screens may take the rest */
     double best[M];
     Search search = {x, u, best, far, 0, 0, 0};
     for (int round = 1; round <= ROUNDS && afford(g, SCREEN, 0); round++) {
         const int screening = round < ROUNDS && !CELLS;
-        if (screening) g->reserved[0] = FOR_THE_PROOF * g->left[0];
+        if (screening) g->reserved[0] = for_the_proof * g->left[0];
         else search.depth = HORIZON;
         screen_all(g, &search);
         if (screening && g->left[0] < 0) g->left[0] = g->reserved[0];

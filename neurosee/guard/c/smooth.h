@@ -16,6 +16,10 @@ static const double EASING = 0.3;    /* of the way to the edge */
 /* In shares of an action's range: the finest move of the edge, and how far the action may stay behind it. */
 static const double LEAST_PACE = 0.005, MOST_LAG = 0.015;
 static const double TURNED_AWAY = 0.125; /* the same for a controller that no longer pushes */
+static const double AFTER_LOOKING = 0.4; /* of the step's work is kept for the proof */
+
+/* Once a budget has cut a step's tries short, they take turns at coming first: then each entry's ADVANCING has one. */
+enum { ALL_AT_ONCE, BACKING_OFF, ADVANCING };
 
 #define RANGE(a) (ACTION_HIGH[a] - ACTION_LOW[a])
 
@@ -33,21 +37,24 @@ static int lasts(Self *g, const double *x, const double *u) {
         found = has_plan(g, later, 0, later + N);
     }
     g->sustained = 0;
+    g->looks += g->left[0] >= 0;
     return found;
 }
 
-/* Move `edge` against the push until it lasts. Returns how far, in shares of the ranges, or -1 if it never does. */
+/* Move `edge` against the push until it lasts, or until the work is spent. Returns how far, in shares of the ranges; or -1
+ * if it never lasts. With work for few tries, it begins at the last step's pace. */
 static double back_off(Self *g, const double *x, double *edge) {
-    double from[M], way = 0;
+    double from[M], way = 0, first = LEAST_PACE;
     memcpy(from, edge, sizeof from);
-    for (int turn = 0; !lasts(g, x, edge); turn++) {
+    for (int a = 0; a < M && g->turn != ALL_AT_ONCE; a++) first = worse(first, 2 * fabs(g->push[a]) * g->paces[a]);
+    for (int turn = 0; !lasts(g, x, edge) && g->left[0] >= 0; turn++) {
         double moved = 0;
-        way = turn ? 3 * way : LEAST_PACE;
+        way = turn ? 3 * way : clip(first, 0, 27 * LEAST_PACE);
         for (int a = 0; a < M; a++) {
             const double next = clip(from[a] - way * g->push[a] * RANGE(a), ACTION_LOW[a], ACTION_HIGH[a]);
             moved += fabs(next - edge[a]), edge[a] = next;
         }
-        if (turn == BACKOFFS || !(moved > 0) || g->left[0] < 0) return -1;
+        if (turn == BACKOFFS || !(moved > 0)) return -1;
     }
     return way;
 }
@@ -61,35 +68,38 @@ static void advance_edge(Self *g, const double *x, double aim, int a, double *ed
         const double way = fabs(edge[a] - from) / RANGE(a);
         const int further = lasts(g, x, edge);
         if (!further) edge[a] = from;
+        if (g->left[0] < 0) return;
         g->paces[a] = clip(further ? 2 * g->paces[a] : way / 3, LEAST_PACE, 1);
     }
 }
 
-/* Move `action`, which is the last one kept up, toward the edge of those that last. Returns 0 if none was found. */
+/* Move `action`, which is the last one kept up, toward the edge of those that last. Returns 0 if there are none. */
 static int ease_toward(Self *g, const double *x, const double *aim, double *action) {
     double edge[M];
     memcpy(edge, action, sizeof edge);
-    const double way = back_off(g, x, edge);
+    const double way = g->turn < ADVANCING ? back_off(g, x, edge) : 0;
     if (way < 0) return 0;
-    for (int a = 0; a < M; a++) {
+    for (int count = 0, a = g->turn < ADVANCING ? 0 : g->turn - ADVANCING; count < M; count++, a = (a + 1) % M) {
         if (way > 0 && g->push[a] != 0) g->paces[a] = clip(way, LEAST_PACE, 1);
         else advance_edge(g, x, aim[a], a, edge);
         const double lag = clip((1 - EASING) * (edge[a] - action[a]), -MOST_LAG * RANGE(a), MOST_LAG * RANGE(a));
         action[a] = edge[a] == aim[a] ? aim[a] : edge[a] - lag;
     }
+    if (g->turn != ALL_AT_ONCE) g->turn = way > 0 || g->turn == ADVANCING + M - 1 ? BACKING_OFF : g->turn + 1;
     return 1;
 }
 
 /* Let `aim` be what to ask for in its place. `action` is the last one kept up, and u the kept plan's. */
 static void temper(Self *g, const double *x, double *aim, double *action, const double *u) {
-    g->reserved[0] = FOR_THE_PROOF * g->left[0];
-    if (!lasts(g, x, aim)) {
-        const int found = ease_toward(g, x, aim, action), spent = g->left[0] < 0;
+    g->reserved[0] = AFTER_LOOKING * g->left[0];
+    g->looks = 0;
+    if (g->turn != ALL_AT_ONCE || !lasts(g, x, aim)) {
+        const int found = ease_toward(g, x, aim, action);
         /* Without the work or the room to look so far ahead, the plant would never leave the terminal set. */
-        if (!found && (spent || (!CELLS && g->next >= g->length))) g->hurried = PATIENCE * FORESIGHT;
+        if (g->left[0] < 0 ? g->looks == 0 : !found && !CELLS && g->next >= g->length) g->hurried = FORESIGHT;
         else memcpy(aim, found ? action : u, M * sizeof *aim);
     }
-    if (g->left[0] < 0) g->left[0] = g->reserved[0];
+    if (g->left[0] < 0) g->left[0] = g->reserved[0], g->turn += g->turn == ALL_AT_ONCE;
     g->reserved[0] = 0;
 }
 
@@ -103,7 +113,7 @@ static void note_push(Self *g, const double *aim, const double *u) {
     }
     for (int a = 0; a < M && (!g->holding || largest * PARTS_OF_RANGE > 1); a++)
         g->push[a] = (aim[a] - u[a]) / RANGE(a) / largest;
-    for (int a = 0; a < M && !g->holding; a++) g->paces[a] = 1;
+    for (int a = 0; a < M && !g->holding; a++) g->paces[a] = 1, g->turn = ALL_AT_ONCE;
     g->holding = PATIENCE * FORESIGHT;
 }
 
