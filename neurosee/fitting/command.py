@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -13,12 +13,13 @@ import numpy as np
 from neurosee.base.arrays import show
 from neurosee.base.importing import resolve
 from neurosee.errors import DataWarning, InputError, ShiftWarning
+from neurosee.fitting import wrong_readings
 from neurosee.fitting.calibration import conformal_factor, covered
 from neurosee.fitting.estimation import Noise
 from neurosee.fitting.fit import Fit, fit_logs, linear_model
 from neurosee.fitting.half_widths import MARGIN, in_summary, in_words
 from neurosee.fitting.output import require_free, save_fit
-from neurosee.fitting.parametric import fit_parametric
+from neurosee.fitting.parametric import ParametricFit, fit_parametric
 from neurosee.fitting.sway import of_fitted, of_parametric
 from neurosee.fitting.usability import usability
 from neurosee.logs.conversion import Units
@@ -31,6 +32,7 @@ from neurosee.system.given import NominalPrior
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Prior
+from neurosee.system.transitions import Transitions
 from neurosee.tasks import get_task
 
 _SHIFT = 3  # a file is called shifted when it is missed this many times more often than the coverage allows
@@ -62,18 +64,23 @@ def fit_files(
     require_few_enough(sum(len(log.transitions) for log in logs + others))
     if len({(log.transitions.x.shape[1], log.transitions.u.shape[1]) for log in logs + others}) > 1:
         raise InputError("the files differ in their numbers of states or actions")
-    data, broken = [log.transitions for log in logs], list[str]()
+    data, broken, aside = [log.transitions for log in logs], list[str](), list[str]()
     prior: Prior
     measured: Prior
     own: dict[str, Any]
     if isinstance(base, ParametricPrior) and kind == "parametric":
         refit = partial(fit_parametric, given=base, angles=logs[0].angles, seed=seed, signals=signals)
-        if broken := _broken_bounds((found := refit(data)).best, others, len(signals)):
-            logs, others = logs + others, []  # a bound that they refute must not be saved as a hard one
-            found = refit(data := [log.transitions for log in logs])
+        found, kept, wrong = _sifted(refit, logs, len(signals))
+        checked = [_sifted(lambda _: found, [log], len(signals)) for log in others]
+        if broken := _broken_bounds(found.best, [log for _, (log,), _ in checked], len(signals)):
+            # A bound that they refute must not be saved as a hard one.
+            (found, kept, wrong), checked = _sifted(refit, logs + others, len(signals)), []
+        logs, others = kept, [log for _, (log,), _ in checked]
+        data, wrong = [log.transitions for log in logs], wrong + [place for *_, places in checked for place in places]
+        found.prior.remarks += tuple(aside := wrong_readings.in_words(wrong))
         sway = of_parametric(found, refit, data, [log.jumps(len(signals)) for log in logs], IN_FILES)
         prior, measured, held_out, plot = found.prior, found.best, found.held_out, None
-        own = in_summary(found.prior.width)
+        own = in_summary(found.prior.width) | {"bad_readings": len(wrong), "bad_readings_at": wrong}
         own |= {"parameters": {name: low for name, (low, _) in found.best.parameters.items()}}
     else:
         fit = fit_logs(data, kind, coverage, base, logs[0].angles, noise, seed)
@@ -105,7 +112,7 @@ def fit_files(
         "seconds": round(time.monotonic() - began, 2),
     }
     save_fit(out, overwrite, prior, summary, plot and plot())
-    for message in sway:
+    for message in aside + sway:
         warnings.warn(message, DataWarning, stacklevel=2)
     for message in summary["warnings"]:
         warnings.warn(message, ShiftWarning, stacklevel=2)
@@ -118,6 +125,21 @@ def _read(path: Path, layout: Layout, units: Units) -> Log:
     """No model says where the signals go, so they are taken to stay."""
     log = read_log(path, layout, units)
     return replace(log, transitions=log.transitions.holding(len(layout.signal)))
+
+
+def _sifted(
+    refit: Callable[[Sequence[Transitions]], ParametricFit], logs: Sequence[Log], signals: int
+) -> tuple[ParametricFit, list[Log], list[str]]:
+    """The fit; the logs without their wrong readings; and where those were."""
+    data, follows = [log.transitions for log in logs], [log.follows for log in logs]
+    found, masks = wrong_readings.fitted_to_states(refit, data, follows, logs[0].angles, signals)
+    kept, places = [], []
+    for log, wrong in zip(logs, masks, strict=True):
+        rows = np.flatnonzero(~wrong_readings.spoiled_by(wrong))
+        joined = log.follows[rows] & (np.diff(rows, prepend=-2) == 1)
+        kept.append(replace(log, transitions=log.transitions[rows], places=log.places[rows], follows=joined))
+        places += [log.where(step + 1) for step in np.flatnonzero(wrong).tolist()]
+    return found, kept, places
 
 
 def _account(prior: Prior, log: Log, hits: np.ndarray, fitted: bool, signals: int) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from neurosee.base.arrays import Model, batch, same_length, slopes, wrap
 from neurosee.errors import DataWarning, InputError, unknown
-from neurosee.fitting import calibration
+from neurosee.fitting import calibration, wrong_readings
 from neurosee.fitting.constants import Constants, constants_of
 from neurosee.fitting.estimation import Noise
 from neurosee.fitting.parametric import fit_parametric
@@ -73,7 +73,7 @@ def fit_prior(
     data = Transitions(x, u, np.where(mask, x + wrap(successor - x), successor))
     require_few_enough(len(data))
     periods = 2 * np.pi * mask
-    jumps = jumps_in(data, following_on(data, periods), periods, 0, lambda step: f"x[{step}]")
+    follows = following_on(data, periods)
     if ranges is not None or kind == "parametric":
         if ranges is None or model is None or kind == "ensemble" or slope is not None or noise is not None:
             raise InputError("a parametric prior takes a model and its ranges, and no other kind, slope or noise")
@@ -81,12 +81,17 @@ def fit_prior(
             raise InputError("half_width must be a function of (x, u) here: the data give its size")
         given, names = ParametricPrior(model, ranges, half_width or 0.0), list(signals or {})
         values = values_of(dict.fromkeys(names, Signal(0, 1)), signals, len(x))
-        data = Transitions(np.hstack([x, values]), u, np.hstack([data.successor, values]))
-        fit = partial(fit_parametric, given=given, angles=np.pad(mask, (0, len(names))), seed=seed, signals=names)
-        found = fit([data])
-        return _warned(found.prior, of_parametric(found, fit, [data], [jumps], IN_ARRAYS))
+        whole = Transitions(np.hstack([x, values]), u, np.hstack([data.successor, values]))
+        turning = np.pad(mask, (0, len(names)))
+        fit = partial(fit_parametric, given=given, angles=turning, seed=seed, signals=names)
+        found, (wrong,) = wrong_readings.fitted_to_states(fit, [whole], [follows], turning, len(names))
+        rows = np.flatnonzero(~wrong_readings.spoiled_by(wrong))
+        jumps = jumps_in(data[rows], following_on(data[rows], periods), periods, 0, lambda step: f"x[{rows[step]}]")
+        aside = wrong_readings.in_words([f"x[{step + 1}]" for step in np.flatnonzero(wrong)])
+        return _warned(found.prior, aside + of_parametric(found, fit, [whole[rows]], [jumps], IN_ARRAYS))
     if half_width is not None or signals:
         raise InputError("half_width and signals are for a parametric prior: give a model and its ranges")
+    jumps = jumps_in(data, follows, periods, 0, lambda step: f"x[{step}]")
     base = None if model is None else NominalPrior(model, 0.0, slope=slope)
     return _warned(fit_logs([data], kind, coverage, base, mask, noise, seed).prior, of_fitted(jumps, IN_ARRAYS))
 

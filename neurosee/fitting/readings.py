@@ -4,8 +4,9 @@ import copy
 import inspect
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,15 @@ import numpy as np
 from neurosee.base.arrays import show
 from neurosee.base.importing import resolve
 from neurosee.errors import DataWarning, InputError, ShiftWarning
+from neurosee.fitting import wrong_readings
 from neurosee.fitting.half_widths import MARGIN, in_summary, in_words
 from neurosee.fitting.output import require_free, save_fit
+from neurosee.fitting.suspects import suspects_in
 from neurosee.fitting.sway import SWAYS, in_a_bound, without
 from neurosee.logs import jumps
 from neurosee.logs.conversion import Units
 from neurosee.logs.layout import Layout
-from neurosee.logs.reader import read_log, require_few_enough
+from neurosee.logs.reader import Log, read_log, require_few_enough
 from neurosee.logs.selection import within_limits
 from neurosee.proof.sensing import anywhere, lacks_initial, obstacle_to_observer
 from neurosee.sets.parallelotope import ParameterSet
@@ -60,15 +63,34 @@ class _Steps:
             return np.arange(len(self.data))
         return (evenly(len(self.data) // _STRETCH, _MOST // _STRETCH)[:, None] * _STRETCH + np.arange(_STRETCH)).ravel()
 
+    def without(self, wrong: np.ndarray, own: int) -> "_Steps":
+        """With the readings lost at which the steps of this mask end."""
+        x, successor = self.data.x.copy(), self.data.successor.copy()
+        successor[wrong, :own] = x[np.roll(wrong, 1), :own] = np.nan
+        return _Steps(Transitions(x, self.data.u, successor), self.follows)
+
     def around(self, steps: Sequence[int]) -> np.ndarray:
         return np.unique(np.add.outer(steps, np.arange(-_AROUND, _AROUND)).clip(0, len(self.data) - 1)).astype(int)
 
 
 @dataclass(frozen=True)
 class _File:
-    steps: _Steps
-    jumps: list[jumps.Jump]
+    log: Log
+    signals: int
     account: dict[str, Any]
+    wrong: tuple[str, ...] = ()  # where the readings are that have been set aside
+
+    @property
+    def steps(self) -> _Steps:
+        return _Steps(self.log.transitions, self.log.follows)
+
+    @cached_property
+    def jumps(self) -> list[jumps.Jump]:
+        return self.log.jumps(self.signals)
+
+    def without(self, wrong: np.ndarray, own: int) -> "_File":
+        places = tuple(self.log.where(step + 1) for step in np.flatnonzero(wrong).tolist())
+        return replace(self, log=replace(self.log, transitions=self.steps.without(wrong, own).data), wrong=places)
 
 
 @dataclass(frozen=True)
@@ -104,6 +126,15 @@ class _Bounds:
         sensor = self.problem.sensor._restated(self.noise, self.problem.readout.sigma)
         return with_signal_states(self.problem.replace(prior=self.prior, sensor=sensor))
 
+    def at_best(self, times: float = 1.0) -> Problem:
+        """With the best parameters alone, and so many `times` the bounds."""
+        assert self.problem.sensor is not None
+        prior, sensor = self.prior, self.problem.sensor._restated(times * self.noise, self.problem.readout.sigma)
+        prior.width = prior.width.changed(lambda half_width: times * half_width)
+        needed = with_signal_states(self.problem.replace(prior=prior, sensor=sensor))
+        assert isinstance(needed.prior, ParametricPrior)
+        return needed.replace(prior=needed.prior.within(ParameterSet.box(self.fit.values, self.fit.values)))
+
     def misses(self, steps: _Steps) -> tuple[list[int], float]:
         """The steps that the best parameters leave unexplained, the worst last; and the growth that holds them all.
 
@@ -111,9 +142,7 @@ class _Bounds:
         """
         missed, first = list[int](), 0
         for growth in _GROWTHS.tolist():
-            needed = replace(self, growth=growth).needed
-            assert isinstance(needed.prior, ParametricPrior)
-            needed = needed.replace(prior=needed.prior.within(ParameterSet.box(self.fit.values, self.fit.values)))
+            needed = replace(self, growth=growth).at_best()
             readings = steps.readings(np.arange(first, len(steps.data)))
             if (held := len(ends_along(needed, readings))) == len(readings):
                 return list(dict.fromkeys(missed[::-1]))[::-1], growth
@@ -145,22 +174,24 @@ def fit_readings(
     began = time.monotonic()
     require_free(out, overwrite, [*paths, *checks])
     whole, units = with_signal_states(problem), Units(problem)
-    files = [_read(path, layout, whole, units) for path in (*paths, *checks)]
-    require_few_enough(sum(len(file.steps.data) for file in files))
-    bounds = _holding(problem, steps := _joined(fitted := files[: len(paths)]))
+    read = [_read(path, layout, whole, units) for path in (*paths, *checks)]
+    require_few_enough(sum(len(file.steps.data) for file in read))
+    bounds, fitted = _sifted(whole, read[: len(paths)], partial(_holding, problem))
+    files = fitted + [_sifted(whole, [file], lambda _: bounds)[1][0] for file in read[len(paths) :]]
     held = [_is_held(bounds, file.steps) for file in files]
     broken = [file for file, holds in zip(files[len(paths) :], held[len(paths) :], strict=True) if not holds]
     if broken:  # a bound that they refute must not be saved as a hard one
-        bounds = _holding(problem, steps := _joined(fitted := files))
-        held = [_is_held(bounds, file.steps) for file in files]
+        bounds, fitted = _sifted(whole, read, partial(_holding, problem))
+        files, held = fitted, [_is_held(bounds, file.steps) for file in fitted]
+    steps, wrong = _joined(fitted), [place for file in files for place in file.wrong]
     fit, found, noise, needed = bounds.fit, bounds.prior, bounds.noise, bounds.needed
     if (noise > problem.readout.noise).any():
         found.remarks = (f"its logs need the sensor's noise to be {show(noise)}",)
         as_stated = with_signal_states(problem.replace(prior=found))
         if narrowed_by_readings(as_stated, steps.readings(steps.some())) is None:
             found.needed_noise = tuple(noise.tolist())
-    sway = _sway(bounds, steps, fitted)
-    found.remarks += tuple(sway)
+    aside, sway = wrong_readings.in_words(wrong), _sway(bounds, steps, fitted)
+    found.remarks += (*aside, *sway)
     try:
         # Only a guard needs `initial`, so a fit does not ask for it.
         stated = needed.stated
@@ -177,6 +208,8 @@ def fit_readings(
         "noise": noise.tolist(),
         "parameters": dict(zip(fit.prior.model.ranges, fit.values.tolist(), strict=True)),
         "remarks": [f"best parameters: {refutation.in_words(fit.prior.model, fit.values)}", *found.remarks],
+        "bad_readings": len(wrong),
+        "bad_readings_at": wrong,
         "jumps": sway,
         "warnings": [
             f"{file.account['file']} breaks the hard bound: no parameters explain its readings. So the prior is fitted "
@@ -188,7 +221,7 @@ def fit_readings(
         "seconds": round(time.monotonic() - began, 2),
     }
     save_fit(out, overwrite, found, summary, None)
-    for message in sway:
+    for message in aside + sway:
         warnings.warn(message, DataWarning, stacklevel=2)
     for message in summary["warnings"]:
         warnings.warn(message, ShiftWarning, stacklevel=2)
@@ -199,6 +232,18 @@ def _joined(files: Sequence[_File]) -> _Steps:
     return _Steps(
         Transitions.join(*(file.steps.data for file in files)), np.concatenate([file.steps.follows for file in files])
     )
+
+
+def _sifted(problem: Problem, files: Sequence[_File], fit: Callable[[_Steps], _Bounds]) -> tuple[_Bounds, list[_File]]:
+    """The bounds for these files without their wrong readings; and the files with those lost."""
+    steps, own = _joined(files), problem.stated.reading_size
+    bounds, wrong = wrong_readings.settled(
+        suspects_in(readings := steps.readings(), problem.readout.period, own),
+        lambda aside: fit(steps.without(aside, own)),
+        lambda found, aside: wrong_readings.plain_readings(found.at_best(wrong_readings.PLAINLY), readings, aside),
+    )
+    masks = np.split(wrong, np.cumsum([len(file.steps.data) for file in files])[:-1])
+    return bounds, [file.without(mask, own) for file, mask in zip(files, masks, strict=True)]
 
 
 def _holding(problem: Problem, steps: _Steps) -> _Bounds:
@@ -250,7 +295,7 @@ def _read(path: Path, layout: Layout, problem: Problem, units: Units) -> _File:
     kept = replace(log, transitions=steps, follows=follows, places=log.places[rows])
     notes = {what: count for what, count in (log.notes | notes).items() if count}
     account = {"file": str(path), "rows": log.rows, "transitions": len(steps), "notes": notes}
-    return _File(_Steps(steps, follows), kept.jumps(len(layout.signal)), account)
+    return _File(kept, len(layout.signal), account)
 
 
 def _least(problem: Problem, readings: Readings) -> Trajectory:

@@ -75,8 +75,9 @@ def in_words(jumps: Sequence[Jump], marked: str) -> str:
     more = f", and in {len(jumps) - _NAMED} more steps" * (len(jumps) > _NAMED)
     wraps = " If the column is an angle that wraps, name it among the angles." * any(jump.turn for jump in largest)
     back = any(later.step == jump.step + 1 for jump, later in pairwise(jumps))
-    spike = " A jump that comes straight back is likelier one wrong reading: leave its row out." * back
+    spike = " A jump that comes straight back is likelier one wrong reading." * back
     return (
         f"The log jumps {places}{more}. Either the plant was knocked, and a bound that leaves that out is too small; "
-        f"or the recording was restarted there, and the log does not say so. Mark a restart {marked}.{spike}{wraps}"
+        f"or the recording was restarted there, and the log does not say so. Mark a restart {marked}. "
+        f"A wrong reading can do it too: leave its row out if you know that it is one.{spike}{wraps}"
     )

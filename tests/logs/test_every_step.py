@@ -126,12 +126,12 @@ def test_every_step_of_a_checked_file_is_checked(tmp_path, cli, monkeypatch, mod
     assert "1.csv breaks the hard bound" in summary["warnings"][0] and "line 2022" in summary["warnings"][0]
 
 
-def test_one_wrong_reading_does_not_set_a_half_width_in_silence():
+def test_one_wrong_reading_is_not_set_aside_in_silence():
     x, u = (part[:, None] for part in series(300))
     x[150] += 0.05
-    with pytest.warns(DataWarning, match=r"need only a half_width of \[0.0001.*x\[1(49|50)\].*one wrong reading"):
+    with pytest.warns(DataWarning, match=r"1 reading.*set aside.*x\[150\]"):
         prior = neurosee.fit_prior(x[:-1], u[:-1], x[1:], model=slide, ranges={"gain": (0.9, 1.1)})
-    assert prior.half_width[0] > 0.05
+    assert prior.half_width[0] < 2e-4
 
 
 @pytest.mark.filterwarnings("ignore::neurosee.errors.DataWarning")
