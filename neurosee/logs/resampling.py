@@ -21,6 +21,7 @@ from neurosee.system.transitions import evenly
 
 _MOST = 2000  # steps that are looked at
 _USUAL = 0.9  # the quantile of an error that depends on the readings, of which a few may be wrong
+_JITTER, _DRIFT = 0.5, 1e-3  # of a step: by how much one wait may differ from it, and the mean wait
 _MARGIN = 2  # on the worst estimate, in the advice: it is for the terms of higher order
 
 
@@ -49,30 +50,44 @@ def require_resampling_covered(problem: Problem, log: Log, layout: Layout) -> No
         error, worst = error + np.quantile(chords, _USUAL, axis=0), worst + chords.max(0)
         allowed = error_bounds(problem).scatter
     else:
-        _require_readings_covered(problem, log, sag, steps[(steps > 0) & log.follows[steps]])
+        _require_readings_covered(problem, log, layout, sag, steps[(steps > 0) & log.follows[steps]])
         reads = problem.readout.state[:, None] == np.arange(problem.n)
         allowed = problem.disturbance + (reads * problem.readout.bound[:, None]).max(0)
     bound = "noise"  # a Lipschitz bound takes each observation to be that exact, whatever the half-width
     if isinstance(prior, ParametricPrior) and problem.lipschitz is None:
         allowed, bound = allowed + np.max(np.atleast_2d(prior._half(x, u)), 0), "half_width"
     if (error > allowed + 1e-6 * problem.state_range)[:n].any():
-        raise _refusal(log, "interpolating the states and averaging the actions", worst[:n], bound)
+        raise _refusal(log, layout, "interpolating the states and averaging the actions", worst[:n], bound)
 
 
-def _require_readings_covered(problem: Problem, log: Log, sag: np.ndarray, steps: np.ndarray) -> None:
+def _require_readings_covered(problem: Problem, log: Log, layout: Layout, sag: np.ndarray, steps: np.ndarray) -> None:
     readout, data, own = problem.readout, log.transitions, problem.stated.reading_size
     changes = readout.offset(data.successor, data.x)
     errors = np.nan_to_num(np.abs(changes[steps] - changes[steps - 1])) * sag[steps, None]
     if len(steps) and (np.quantile(errors, _USUAL, axis=0) > readout.bound + readout.rounding)[:own].any():
-        raise _refusal(log, "interpolating the readings", errors.max(0)[:own], "the sensor's noise")
+        raise _refusal(log, layout, "interpolating the readings", errors.max(0)[:own], "the sensor's noise")
 
 
-def _refusal(log: Log, how: str, worst: np.ndarray, bound: str) -> InputError:
+def _refusal(log: Log, layout: Layout, how: str, worst: np.ndarray, bound: str) -> InputError:
+    cost = f"{how} errs by more than the bounds allow. That could rule out the true plant"
+    widen = f"add {show(_MARGIN * worst)} to {bound}"
+    assert log.series is not None and layout.seconds is not None
+    if layout.time and _one_to_a_step(log.series, layout.seconds):
+        return InputError(
+            f"{log.path} has a row for each step, but its stamps jitter. If only the stamps do, and the rig's steps do "
+            f"not, give log.interval={layout.seconds:g} in place of log.time. By the stamps, {cost}. If they are "
+            f"right, {widen}"
+        )
     return InputError(
-        f"{log.path}: its rows do not match the model's steps, and {how} errs by more than the bounds allow. That "
-        "could rule out the true plant. Log a row at each step and hold the action until the next, or add "
-        f"{show(_MARGIN * worst)} to {bound}"
+        f"{log.path}: its rows do not match the model's steps, and {cost}. Log a row at each step and hold the action "
+        f"until the next, or {widen}"
     )
+
+
+def _one_to_a_step(series: Series, step: float) -> bool:
+    """But for jitter. Without its clock, a log would hide a row that is missing, or another rate."""
+    waits = np.diff(series.time)[np.diff(series.episodes) == 0] / step - 1
+    return bool(np.abs(waits).max() < _JITTER and abs(waits.mean()) < _DRIFT + _JITTER / len(waits))
 
 
 def _offsets(series: Series, step: float, delay: int, chained: bool) -> tuple[np.ndarray, np.ndarray]:

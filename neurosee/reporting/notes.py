@@ -13,6 +13,7 @@ from neurosee.safety.cells import Certificate
 from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
 from neurosee.solvers.choice import remarks_on
+from neurosee.synthesis.terminal.own_set import why_unproved
 from neurosee.system.problem import Problem
 from neurosee.system.safe_start import sample_safe_start
 
@@ -35,6 +36,8 @@ def start_facts(problem: Problem, start: Certificate | TerminalSet | None) -> di
         )
         place = f"about x={show(start.centre[: problem.stated.n].round(6) + 0)}{_anywhere(start)}"
         facts["safe_start"] = f"found {place}, for {backup}; {grounds}"
+        if problem.safe_start is not None:
+            facts["safe_start"] += f". It replaces your own, which is not proved: {why_unproved(problem)}"
         if isinstance(start, ObservedSet) and problem.sensor is not None:
             ends = (anywhere(problem) if problem.initial is None else problem.initial)[: problem.stated.n].tolist()
             said = (

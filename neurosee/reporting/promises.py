@@ -18,6 +18,7 @@ AT_SAMPLES = ". This is about the samples, and not the time between them"
 _GRADUAL = "if the model's error takes half a step or more to build up to its bound"
 _BETWEEN_SAMPLES = f". The proof covers the time between samples too, {_GRADUAL}"
 _MEASURED_PATHS = "the measured bound on the path between samples"
+_IDLE = "the assumption that the actuator is idle at a reset (unless `recent` is given)"
 _GUARDED_WORDINGS = (  # that a stored run may have
     GUARDED_PROMISE,
     "it is proved that there is no violation in exploration, or under the guard. "
@@ -68,6 +69,7 @@ def promise_of(zone: Zone, guarded: Guarded | None, folder: RunFolder, unread: U
     others += [_MEASURED_PATHS] * (paths is not None and not paths.bounded)
     if problem.sensor is not None:
         others += ["the sensor's bounds", "the states at a reset"]
+    others += [_IDLE] * bool(problem.actuator.kept)
     others += ["your safe start"] * (guarded is not None and guarded.assumes_start)
 
     def hold(first: str) -> str:

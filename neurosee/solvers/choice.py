@@ -22,7 +22,7 @@ from neurosee.solvers.solver import Solver
 from neurosee.solvers.unproved import expects_guard, refusal
 from neurosee.synthesis.terminal.falsification import check_safe_start
 from neurosee.synthesis.terminal.finder import find_start, proved_for_backup
-from neurosee.synthesis.terminal.own_set import verdict_on
+from neurosee.synthesis.terminal.own_set import verdict_on, why_unproved
 from neurosee.system.augmented import Augmented
 from neurosee.system.checks import blaming_the_form, check_functions
 from neurosee.system.problem import Problem
@@ -112,12 +112,16 @@ def _own_or_proved(problem: Problem, config: Config) -> TerminalSet | None:
     check_safe_start(problem)
     if config.safe_start == "assumed" or not expects_guard(problem, config):
         return None
+    verdict = None
     with suppress(NoGuardError):  # an untraced safe start can still give way
         if (verdict := verdict_on(problem)).proved:
             return None
         if len(verdict.suspects):
             check_safe_start(problem, verdict.suspects)
-    return proved_for_backup(problem)
+    if (found := proved_for_backup(problem)) is not None:
+        replaced = "your safe start is replaced by one that is proved for your backup"
+        warnings.warn(f"{replaced}. Yours is not: {why_unproved(problem, verdict)}", PromiseWarning, stacklevel=2)
+    return found
 
 
 def _found(problem: Problem, config: Config, cells: Callable[[], Certificate]) -> Start:

@@ -1,5 +1,6 @@
 """Readings that the assumptions rule out: whether the sensor or the model is the likelier cause, and by how much."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
@@ -7,7 +8,9 @@ from itertools import product
 import numpy as np
 
 from neurosee.base.arrays import show
-from neurosee.synthesis.refutation import ONLY_SO_FAR, Refutation, in_words
+from neurosee.synthesis.estimator import ends_along
+from neurosee.synthesis.identification import narrowed_by_readings
+from neurosee.synthesis.refutation import AS_A_KNOCK, ONLY_SO_FAR, Refutation, in_words
 from neurosee.synthesis.trajectory import Trajectory
 from neurosee.system.half_width import HalfWidth
 from neurosee.system.modelled import ModelledPrior
@@ -20,6 +23,7 @@ _AROUND = 80  # rows on each side of the worst step, on which the two causes are
 _WITHIN, _BEYOND = (0.1, 0.6), np.geomspace(1.2, 1000, 9)  # an error's deviation, in units of its bound
 _STRICT = 1e4  # the cost of widening a bound that is to be kept, beside that of widening another
 _CLEARLY = 2  # in twice the log of the likelihood
+_LATE = 4  # steps, of which any may be the one that a reading shows to be off
 _MARGIN = 1.01
 
 
@@ -100,6 +104,25 @@ def _log_likelihoods(fit: Trajectory, deviations: np.ndarray) -> np.ndarray:
     return total
 
 
+def _first_ruled_out(problem: Problem, readings: Readings) -> int | None:
+    """The row: by the estimate, or else by bisection for the last ones that leave any parameters."""
+    if (row := len(ends_along(problem, readings))) < len(readings):
+        return row
+    first = max(len(readings) - _MOST_ROWS, 0)
+
+    def refute(row: int) -> bool:
+        return narrowed_by_readings(problem, readings.between(first, row + 1)) is None
+
+    return bisect_left(range(row), True, first + 1, row - 1, key=refute) if row and refute(row - 1) else None
+
+
+def _is_alone(problem: Problem, readings: Readings, row: int) -> bool:
+    """Whether the stated bounds explain the readings, once the series is cut just before `row`. A knock shows late."""
+    rows = np.arange(len(readings))
+    cut = Readings(readings.y, readings.u, readings.follows & ((rows <= row - _LATE) | (rows > row)))
+    return narrowed_by_readings(problem, cut.between(max(len(cut) - _MOST_ROWS, 0), len(cut))) is not None
+
+
 class ReadingsRefutation(Refutation):
     """It is quick to raise, as a plant may be waiting. The later readings then help to explain it."""
 
@@ -122,9 +145,16 @@ class ReadingsRefutation(Refutation):
         else:
             cause = f"the model: it would need {model}"
             cause += "" if noise is None else f". If it is right, the sensor needs noise={noise}"
+        steps, verdict = len(readings.steps), "The likelier cause"
+        if (row := _first_ruled_out(problem, readings)) is not None and readings.follows[row]:
+            steps = int(readings.follows[: row + 1].sum())
+            self.step = steps - 1
+            if _is_alone(problem, readings, row):
+                alone = f"Only step {steps}, or one just before it, needs wider bounds"
+                verdict = f"{alone}. {AS_A_KNOCK} If it was a bound, the likelier cause"
         self.args = (
             f"the assumptions are refuted: {self._last + ', and ' if self._last else ''}no parameters within their "
-            f"ranges explain the {len(readings.steps)} steps so far. The likelier cause is {cause}. {ONLY_SO_FAR}",
+            f"ranges explain the first {steps} steps. {verdict} is {cause}. {ONLY_SO_FAR}",
         )
         self.given, self.needed = width.constant + np.zeros(problem.n), found.half_width
         self.factor = np.inf if found.blames_sensor else 1.0  # no revision widens the model for a sensor's fault

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.optimize import linprog
 
+from neurosee.base.arrays import show
 from neurosee.errors import RefutedError
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.parameter_bounds import allowed_outputs
@@ -12,12 +13,20 @@ from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 
 _ROWS = 150  # for each state, in the search for the closest parameters
+_TRIED = 3  # of the steps that set the half-width: each may be the only one that needs it
 _NOTHING = np.zeros(1)
 ONLY_SO_FAR = "That is the least for these steps, and the proof needs a bound that holds the plant's worst case."
+AS_A_KNOCK = "A knock would do that, and so would a wrong reading, or a bound that is too small but seldom reached."
 
 
 class Refutation(RefutedError):
-    """Half-widths that are `given` would have to be `needed`, or the Lipschitz bound `factor` times as large."""
+    """Half-widths that are `given` would have to be `needed`, or the Lipschitz bound `factor` times as large.
+
+    Attributes:
+        step: The index of the step whose reading is the first to be ruled out, if that is known.
+    """
+
+    step: int | None = None
 
     def __init__(
         self, message: str, given: np.ndarray = _NOTHING, needed: np.ndarray = _NOTHING, factor: float = 1.0
@@ -33,13 +42,18 @@ def refutation(problem: Problem, data: Transitions, last: str = "") -> Refutatio
     """The error for data that no parameters explain. `last` describes the step that showed it."""
     prior = problem.prior
     assert isinstance(prior, ParametricPrior)
-    values, needed = closest(problem, prior, data)
+    values, needed, worst = _closest(problem, prior, data)
+    given, alone = prior.width.constant + np.zeros(problem.n), ""
+    for row in worst.tolist() if len(data) > 1 and (needed > given).any() else ():
+        if (_closest(problem, prior, data[np.arange(len(data)) != row])[1] <= given).all():
+            alone = f"One step alone needs that, from x={show(data.x[row, : problem.stated.n])}. {AS_A_KNOCK} "
+            break
     best = in_words(prior.model, values)
     wanted = prior.width.in_words(needed[: problem.stated.n]) + (f", with {best}" if best else "")
     return Refutation(
         f"the prior is refuted: {last + ', and ' if last else ''}no parameters within their ranges explain the "
-        f"{len(data)} steps so far. They would need {wanted}. {ONLY_SO_FAR}",
-        prior.width.constant + np.zeros(problem.n),
+        f"{len(data)} steps so far. They would need {wanted}. {alone}{ONLY_SO_FAR}",
+        given,
         needed,
     )
 
@@ -52,8 +66,9 @@ def in_words(model: Model, values: np.ndarray) -> str:
     )
 
 
-def closest(problem: Problem, prior: ParametricPrior, data: Transitions) -> tuple[np.ndarray, np.ndarray]:
-    """Parameters under which the half-width has to grow least, by sequential linear programs; and its constant."""
+def _closest(problem: Problem, prior: ParametricPrior, data: Transitions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Parameters under which the half-width has to grow least, by sequential linear programs; its constant; and the
+    steps that lie furthest out under them."""
     model, n, pairs = prior.model, problem.n, data.pairs
     given, by_signals = prior.width.constant + np.zeros(n), prior.by_signals(pairs)
     unit, span = prior.width.usual + error_bounds(problem).scatter + 1e-4 * problem.state_range, model.high - model.low
@@ -81,5 +96,6 @@ def closest(problem: Problem, prior: ParametricPrior, data: Transitions) -> tupl
             values = moved
         else:
             reach /= 3
-    extra = excess(values).max(0) * unit
-    return values, np.where(extra > 0, 1.01 * (given + extra + error_bounds(problem).rounding), given)
+    extra = (left := excess(values)).max(0) * unit
+    worst = np.argsort(-left.reshape(2, len(data), n).max((0, 2)))[:_TRIED]
+    return values, np.where(extra > 0, 1.01 * (given + extra + error_bounds(problem).rounding), given), worst

@@ -30,11 +30,19 @@ def verdict_on(problem: Problem, invariant: bool = False) -> Verdict:
 def require_proved(problem: Problem) -> None:
     """Raise NoGuardError unless a guard's plans may end in the safe start of `problem`."""
     if not (verdict := verdict_on(problem)).proved:
-        where = f" from about x={show(verdict.suspects[0, : problem.stated.n])}" if len(verdict.suspects) else ""
         raise NoGuardError(
-            f"your safe start is not proved: the backup could not be shown to lead safely back into it{where}. "
+            f"your safe start is not proved: {why_unproved(problem, verdict)}. "
             "Change them, or leave them out so that they are found; or vouch for them, with `safe_start: assumed`"
         )
+
+
+def why_unproved(problem: Problem, verdict: Verdict | None = None) -> str:
+    """With the place, if a `verdict` has one."""
+    if untraced := problem.function("safe_start").untraced:
+        return f"it cannot be traced ({untraced})"
+    suspects = [] if verdict is None else verdict.suspects[:1, : problem.stated.n]
+    where = "".join(f" from about x={show(x)}" for x in suspects)
+    return f"the backup could not be shown to lead safely back into it{where}"
 
 
 def _tried(problem: Problem, invariant: bool) -> Verdict:
