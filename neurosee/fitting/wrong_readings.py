@@ -14,10 +14,12 @@ from scipy.ndimage import binary_dilation
 from neurosee.fitting.calibration import covered
 from neurosee.fitting.parametric import ParametricFit
 from neurosee.fitting.suspects import suspects_in
+from neurosee.guard.kernel import Kernel
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.synthesis.bad_readings.bridges import bridged
-from neurosee.synthesis.bad_readings.gaps import clear_ones, most_wrong, rows_of
+from neurosee.synthesis.bad_readings.gaps import LONGEST, clear_ones, most_wrong, rows_of
 from neurosee.synthesis.bad_readings.walk import Walk, reach_of
+from neurosee.synthesis.estimator import estimator_of
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import TRIAL_ROWS, Problem
 from neurosee.system.readings import Readings
@@ -74,32 +76,31 @@ def spoiled_by(wrong: np.ndarray) -> np.ndarray:
 def _plain_states(best: ParametricPrior, steps: Transitions, angles: np.ndarray, suspects: np.ndarray) -> np.ndarray:
     """Where the whole state is read. `best` has one value of each parameter, and holds the other steps."""
     spoiled, wrong = spoiled_by(suspects), np.zeros(len(steps), bool)
-    others, missed = steps[~spoiled], np.zeros(len(steps), bool)
-    some = others.thinned(TRIAL_ROWS)
+    some, missed = steps[~spoiled].thinned(TRIAL_ROWS), np.zeros(len(steps), bool)
     width = best.width.changed(lambda half_width: PLAINLY * half_width)
     prior = ParametricPrior(best.model.given, best.model.ranges, width).over(some.x, some.u)
     missed[spoiled] = ~covered(prior, steps[spoiled])
     if not missed.any():
         return wrong
-    problem = _spanned(prior, others, angles)
+    first = missed & ~np.any([np.roll(missed, by) for by in range(1, LONGEST + 1)], 0)  # each begins at a true reading
+    problem = _spanned(prior, steps[~spoiled | first], angles)
     for gap in clear_ones(bridged(TransitionSets(problem, steps[:0]), steps, missed)):
         wrong[gap.first : gap.stop - 1] = missed[gap.first] and missed[gap.stop - 1]
     return wrong
 
 
 def _spanned(prior: ParametricPrior, steps: Transitions, angles: np.ndarray) -> Problem:
-    """A problem with no limits on its states, over the pairs of a log."""
+    """A problem whose limits are those of these steps."""
     low, high, n = steps.pairs.min(0), steps.pairs.max(0), len(angles)
     box = np.column_stack([low, np.where(high > low, high, low + 1e-3 * (1 + np.abs(low)))])
     box[:n][angles] = -np.pi, np.pi
-    limits = np.where(angles[:, None], box[:n], [-np.inf, np.inf])
-    turning = np.flatnonzero(angles).tolist()
-    return Problem(state_limits=limits, workspace=box[:n], action_limits=box[n:], prior=prior, angles=turning)
+    return Problem(state_limits=box[:n], action_limits=box[n:], prior=prior, angles=np.flatnonzero(angles).tolist())
 
 
 def plain_readings(problem: Problem, readings: Readings, suspects: np.ndarray) -> np.ndarray:
     """Through a sensor. `problem` has the wider bounds. Suspects are judged in groups, so a knock hides no others."""
     reach, own, ends = reach_of(problem), problem.stated.reading_size, readings.steps + 1
+    kernel = Kernel(estimator_of(problem))
     rows, wrong = np.zeros(len(readings), bool), np.zeros(len(readings), bool)
     rows[ends[suspects]] = True
     calm, grouped = readings.without(rows, own), binary_dilation(rows, iterations=_NEAR)
@@ -112,7 +113,9 @@ def plain_readings(problem: Problem, readings: Readings, suspects: np.ndarray) -
         for gap in clear_ones(gaps):
             after = part.without(found, own).between(gap.stop - 1, gap.stop + _AHEAD)
             after.y[0] = _within_reach(problem, part.y[gap.stop - 1])
-            wrong[first + gap.first : first + gap.stop] = reach(after) < len(after)
+            wrong[first + gap.first : first + gap.stop] = len(kernel.estimates(after.y, after.u, after.follows)) < len(
+                after
+            )
     return (wrong & np.isfinite(readings.y[:, :own]).any(1))[ends]
 
 

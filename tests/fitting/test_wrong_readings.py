@@ -97,6 +97,14 @@ def test_a_spike_in_a_checked_file_does_not_break_the_bound(tmp_path, cli, model
     assert not summary["warnings"]
 
 
+def test_a_spike_at_the_highest_state_of_a_log_is_set_aside():
+    x, u = (part[:, None] for part in series(300))
+    x[x.argmax() + 1] += 0.05
+    with pytest.warns(DataWarning, match="1 reading"):
+        prior = neurosee.fit_prior(x[:-1], u[:-1], x[1:], model=slide, ranges={"gain": (0.9, 1.1)})
+    assert prior.half_width[0] < 2e-4
+
+
 def test_the_tail_of_a_heavy_noise_is_no_spike():
     x, u = (part[:, None] for part in series(3000))
     x += np.random.default_rng(0).laplace(0, 1e-3, x.shape)

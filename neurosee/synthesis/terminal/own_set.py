@@ -40,8 +40,9 @@ def why_unproved(problem: Problem, verdict: Verdict | None = None) -> str:
     """With the place, if a `verdict` has one."""
     if untraced := problem.function("safe_start").untraced:
         return f"it cannot be traced ({untraced})"
-    suspects = [] if verdict is None else verdict.suspects[:1, : problem.stated.n]
-    where = "".join(f" from about x={show(x)}" for x in suspects)
+    where = ""
+    if verdict is not None and len(verdict.suspects):
+        where = f" from about x={show(verdict.suspects[0, : problem.stated.n])}"
     return f"the backup could not be shown to lead safely back into it{where}"
 
 
