@@ -126,7 +126,7 @@ def _convert(
     words = f"{column.path}: {column.name!r} is in {unit}, and {whose} is in {wanted}"
     if not (unit.certain and wanted.certain):
         if scale is not None:
-            raise InputError(f"{words}, if the last letter of a name is its unit: write units in brackets, as [m]")
+            raise InputError(f"{words}, if that part of a name is its unit: write units in brackets, as [m]")
         return
     if scale is None:
         raise InputError(f"{words}, and one cannot be converted to the other: convert the column, or mend its name")

@@ -21,12 +21,19 @@ _TIMES = {
     86400.0: "d day",
 }
 SECONDS_IN = {name + plural: size for size, names in _TIMES.items() for name in names.split() for plural in ("", "s")}
-_LAST_BRACKETS = re.compile(r"(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))\s*$")
-_SUFFIX = re.compile(
-    r"(?:[\s_/.]|(?<=[a-z])(?=[A-Z°]))"
-    r"(?P<unit>(?i:[mckuµ]m|m?rad(?:ians?)?|deg(?:rees?)?|deg_?[cf]|revs?|turns|rpm|rps|dps|[mk]ph|mps|kmh|pct|percent)"
+_BRACKETS = re.compile(r"\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)|\{([^{}]*)\}|<([^<>]*)>")
+_START = r"(?:[\s_/.,:-]|(?<=[a-z\d])(?=[A-Z°]))"
+_PER = r"(?:/|[\s_]?(?i:per)[\s_]?|_|[pP](?=[sS])|(?=S))(?P<time>(?i:s|sec(?:ond)?|min(?:ute)?|h|hr|hour))"
+_IN_A_NAME = re.compile(
+    _START + r"(?P<unit>(?P<length>(?i:[mckuµ]m))"
+    r"|(?i:deg_?[cf]|m?rad(?:ians?)?|deg(?:rees?)?|revs?|turns|rpm|rps|dps|[mk]ph|mps|kmh|pct|percent)"
     r"|°[CF]?|%|m[VAW]|k[NW]|m?Nm|[kM]?Pa|m?bar(?<!_bar)|psi(?<!_psi)|(?P<letter>[mVANWK]))"
-    r"(?:(?:/|_per_|_)(?P<time>s|sec|min|h)(?P<squared>\^?2|²)?)?\s*$"
+    rf"(?:{_PER}(?P<squared>\^?2|²|[/_]s(?:ec)?)?)?(?=$|[\W\d_]|(?<=[a-z])[A-Z][a-z])"
+)
+# What may follow a unit and leave it one: an index, an axis, or a word for the kind of value.
+_REMARKS = re.compile(
+    r"(?i)(?:[\W\d_]|raw|filt(?:ered)?|meas(?:ured)?|est(?:imated?)?|cmd|ref|act(?:ual)?|avg|mean|val(?:ue)?|data"
+    r"|left|right|[xyz](?![a-z]))*"
 )
 # As loggers write them, where Pint has no such name or means another unit by it.
 _SPELLINGS = {
@@ -49,7 +56,7 @@ _TOWER = re.compile(r"[\d)²³]\s*(?:\^|\*\*)")  # Pint would work out 9^9^9
 @dataclass(frozen=True)
 class Unit:
     text: str
-    certain: bool = field(default=True, compare=False)  # one letter says too little: x_m may be a measured x
+    certain: bool = field(default=True, compare=False)  # x_m may be a measured x, and x_cm_pos a centre of mass
 
     def __str__(self) -> str:
         return self.text
@@ -77,14 +84,32 @@ def unit_of(name: str, units: dict[str, float]) -> str | None:
 
 
 def stated_unit(name: str) -> Unit | None:
-    """In brackets, as in `tilt [deg]`; or a common one at the end, as in `tilt_deg` or `rate_deg_s`."""
-    if bracketed := _LAST_BRACKETS.search(name):
-        text = (bracketed[1] or bracketed[2] or "").strip().removeprefix("in ")
-        return Unit(text) if re.search(r"[^\d\s,]", text) else None  # q[0] has an index
-    if (suffix := _SUFFIX.search(name)) is None:
-        return None
-    per = f"/{suffix['time']}{'²' * bool(suffix['squared'])}" if suffix["time"] else ""
-    return Unit(suffix["unit"] + per, certain=bool(per) or not suffix["letter"])
+    """In brackets, as in `tilt [deg] raw`; or a common one among its words, as in `tilt_deg[0]` or `rateDegPerSec`.
+
+    Other text in brackets at its end is taken for a unit that is unknown.
+    """
+    texts = [("".join(each.groups("")).strip().removeprefix("in "), each.end()) for each in _BRACKETS.finditer(name)]
+    texts = [(text, end) for text, end in texts if re.search(r"[^\d\s,]", text)]  # q[0] has an index
+    if known := [text for text, _ in texts if _parsed(Unit(text)) is not None]:
+        return Unit(known[-1])
+    last = [
+        Unit(text)
+        for text, end in texts
+        if _REMARKS.fullmatch(name, end) and not (text.isalpha() and _REMARKS.fullmatch(text))
+    ]
+    return last[-1] if last else _unit_among_words(_BRACKETS.sub(" ", name).rstrip())
+
+
+def _unit_among_words(name: str) -> Unit | None:
+    for found in reversed(list(_IN_A_NAME.finditer(name))):
+        at_end, letter = bool(_REMARKS.fullmatch(name, found.end())), bool(found["letter"] and not found["time"])
+        if letter and not at_end:
+            continue
+        at_end &= not name[found.end() :][:1].isdigit()  # which may be a power
+        unit = found["unit"].lower() if found["length"] else found["unit"]  # nobody logs megametres
+        per = f"/{found['time'].lower()}{'²' * bool(found['squared'])}" if found["time"] else ""
+        return Unit(unit + per, certain=at_end and not letter)
+    return None
 
 
 @cache

@@ -38,6 +38,16 @@ def steps(tmp_path):
         ("tilt [deg]", "tilt [rad]", np.pi / 180, 0),
         ("tilt [rad]", "tilt [°]", 180 / np.pi, 0),
         ("tiltDeg", "tilt_rad", np.pi / 180, 0),
+        ("tilt_deg[0]", "tilt [rad]", np.pi / 180, 0),
+        ("tilt_deg_1", "tilt [rad]", np.pi / 180, 0),
+        ("tiltDegRaw", "tilt [rad]", np.pi / 180, 0),
+        ("tilt [deg] raw", "tilt [rad]", np.pi / 180, 0),
+        ("tilt <deg>", "tilt [rad]", np.pi / 180, 0),
+        ("x [mm] (filtered)", "x [m]", 1e-3, 0),
+        ("rate_degps", "rate [rad/s]", np.pi / 180, 0),
+        ("rateDegPerSec", "rate [rad/s]", np.pi / 180, 0),
+        ("speedMmPerS", "speed [m/s]", 1e-3, 0),
+        ("posMm", "x [m]", 1e-3, 0),
         ("rate [°/s]", "rate [rad/s]", np.pi / 180, 0),
         ("rate_deg_s", "rate [rad/s]", np.pi / 180, 0),
         ("rate [Deg/Sec]", "rate [rad s-1]", np.pi / 180, 0),
@@ -122,3 +132,8 @@ def test_a_fit_that_has_radians_has_them_in_rates_and_next_states(read):
     rows = ["a [deg],w [deg/s],u,next_a [rad],next_w", "90,180,0,1,360"]
     data = read(rows, Layout(["a", "w"], ["u"], angle=["a"])).transitions
     assert np.allclose([data.x[0], data.successor[0]], [[np.pi / 2, np.pi], [1, 2 * np.pi]])
+
+
+def test_a_unit_in_the_middle_of_a_name_is_asked_about(steps):
+    with pytest.raises(InputError, match="write units in brackets"):
+        steps("x_cm_position", Units(slider("x [m]")))
