@@ -13,6 +13,7 @@ from neurosee.api.run import Run
 from neurosee.base.arrays import batch, show, show_apart
 from neurosee.errors import InputError, RefutedError, StoppedError
 from neurosee.exploration.monitor import too_many_misses
+from neurosee.exploration.watch import HeldViolations
 from neurosee.guard.guard import MOST_UNREAD, require_open_scene
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.error_bounds import error_bounds
@@ -25,6 +26,7 @@ from neurosee.system.problem import Problem
 from neurosee.system.safe_start import sample_safe_start
 from neurosee.system.scene import changed_scene, flat_scene
 from neurosee.system.signals import breach, values_of
+from neurosee.system.transitions import Transitions
 from neurosee.tasks import get_task
 
 ENVIRONMENTS = {
@@ -133,7 +135,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         self._supervisor = supervisor_of(run._checked_gate(), self._guards)
         self._state: np.ndarray | None = None
         self.steps = self.interventions = self.violations = self.bad_readings = self._misses = 0
-        self._unread = self._unconfirmed = 0  # the last readings that were not taken, and the violations among them
+        self._unread, self._held = 0, HeldViolations()  # the first counts the last readings that were not taken
         self._ended, self._recent = False, recent_commands(run.problem, None)
         self._first = self._last = np.full(run.problem.reading_size, np.nan)  # where it was put, and last read
         self._scene = run.problem.scene
@@ -159,7 +161,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 
     def _begin(self, observation: Any, info: dict[str, Any]) -> None:
         self._state, self._unread = None, 0
-        self._confirm_violations()
+        self.violations += self._held.confirm()
         own, shape = self._reading(observation, info, None), self._run._shape
         self._note_reset(own[: shape.stated.reading_size], info)
         state = shape.readings(own, self._recent)
@@ -210,12 +212,12 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         last = before_reset(observation, info) if terminated or truncated else None
         reading = self._reading(*last or (observation, info), None if self._ended else z)
         self._last = self._last if self._ended else reading[: len(self._last)]
-        successor = self._successor(z, command, reading)
+        successor = self._successor(z, safe, command, reading)
         if not self._ended:  # a step after the end may be a reset in disguise
             self._check(z, safe, successor)
         surprised = self._ended and (self._supervisor.doubted or self._supervisor.surprise(successor))
         if ended := terminated or truncated:  # no later reading will tell
-            self._confirm_violations()
+            self.violations += self._held.confirm()
         self._ended = ended
         annotated = self._annotated(info, applied, intervened)
         if last is not None or (surprised and not self._violated(successor)):
@@ -232,7 +234,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         safe = self._supervisor.action(batch(x, len(x), "the state")[0], shape.actuator.to_action(recent, wanted)[None])
         return safe, shape.actuator.to_command(recent, safe, wanted)
 
-    def _successor(self, z: np.ndarray, command: np.ndarray, reading: np.ndarray) -> np.ndarray:
+    def _successor(self, z: np.ndarray, safe: np.ndarray, command: np.ndarray, reading: np.ndarray) -> np.ndarray:
         """The next augmented state, which the supervisor takes in. A violation in it is counted."""
         shape = self._run._shape
         successor = self._state = shape.next_reading(z, command, reading)
@@ -240,10 +242,11 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         supervisor, own = self._supervisor, shape.stated.n
         self.bad_readings += supervisor.doubted
         self._unread = (self._unread + 1) * supervisor.is_unread
-        self._unconfirmed *= supervisor.is_unread or bool(supervisor.surprise(successor))
-        self._unconfirmed += self._violated(successor)
-        if not supervisor.is_unread:
-            self._confirm_violations()
+        step, shown = Transitions(z[None], safe[None], successor[None]), self._violated(successor)
+        final = bool(supervisor.surprise(successor)) or (shape.outer.sensor is None and self._unread > MOST_UNREAD)
+        self.violations += self._held.take(
+            supervisor.gate.problem, step, supervisor, shown, supervisor.is_unread, final
+        )
         if shape.outer.sensor is not None:
             return successor
         if self._unread > MOST_UNREAD or not (supervisor.is_unread or np.isfinite(successor).all()):
@@ -254,10 +257,6 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         if supervisor.is_unread:
             self._state = np.append(supervisor.located(successor)[:own], successor[own:])
         return successor
-
-    def _confirm_violations(self) -> None:
-        """A reading that was set aside shows a violation only if no true one follows it."""
-        self.violations, self._unconfirmed = self.violations + self._unconfirmed, 0
 
     def _annotated(self, info: dict[str, Any], applied: Any, intervened: bool) -> dict[str, Any]:
         return {**info, "intervened": intervened, "applied_action": applied, "proved": self._supervisor.proved}

@@ -10,7 +10,7 @@ from neurosee.errors import InputError, RefutedError
 from neurosee.exploration.logged import series_of
 from neurosee.proof.sensing import through_sensor
 from neurosee.proof.transition_sets import TransitionSets
-from neurosee.synthesis.bad_readings.bridges import assumed, bridged, outside_prior
+from neurosee.synthesis.bad_readings.bridges import assumed, bridged, lags_of, outside_prior
 from neurosee.synthesis.bad_readings.gaps import Gap, beyond_doubt, credible, rows_of
 from neurosee.synthesis.bad_readings.walk import Walk, reach_of
 from neurosee.synthesis.estimator import ends_by_pieces
@@ -45,7 +45,8 @@ def estimated(
 def _wrong_states(problem: Problem, readings: Readings) -> np.ndarray:
     """The rows of a state that is read whole, which the readings on both sides of them speak against."""
     steps = readings.transitions()
-    gaps = bridged(TransitionSets(problem, steps[:0]), steps, outside_prior(problem, steps, assumed(problem, steps)))
+    missed = outside_prior(problem, steps, assumed(problem, steps))
+    gaps = bridged(TransitionSets(problem, steps[:0]), steps, missed, lags_of(problem, steps))
     spoiled = rows_of(gaps, len(steps))
     return np.append(True, spoiled) & np.append(spoiled, True) & spoiled.any()
 
@@ -55,7 +56,7 @@ def _without_wrong(problem: Problem, readings: Readings) -> Readings:
     own, gaps, left = problem.stated.reading_size, list[Gap](), readings
     for reach, anywhere in (
         (reach_of(problem), True),
-        (lambda part: len(ends_by_pieces(problem, part, problem.initial)), False),
+        (lambda part: ends_by_pieces(problem, part, problem.initial), False),
     ):
         walk = Walk(problem, reach, left, anywhere)
         gaps += walk.gaps

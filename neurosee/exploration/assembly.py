@@ -46,7 +46,7 @@ def assemble(shape: Augmented, run_record: RunRecord, weights: Arrays | None, ha
             if not (folder.resume or folder.claimed) or not (folder.path / JOURNAL).exists():
                 raise
             again = Monitor(monitor.problem, partial(run_record.readings, shape))
-            again.observe(run_record.logged)
+            again.observe(run_record.logged, lags=None if folder.log is None else folder.log.lags)
             again.observe(read_transitions(folder.path / JOURNAL), watched=True)
             if (problem := again.narrow()) is monitor.problem:
                 raise

@@ -39,6 +39,7 @@ class Episode:
         stranded: Whether the recovery ran out of steps.
         doubted: Whether its last reading is in doubt. It does not end on one, which only later readings can clear.
         reckoned: Whether `x` is a guess that no guard allows for.
+        misled: Whether a reading was set aside or lost, and no step after it has been proved from a true one.
     """
 
     def __init__(
@@ -60,12 +61,17 @@ class Episode:
         self._random = np.repeat(self._problem.sample_actions(rng, count), solver.stride, 0)
         self._leg, self._steps = Leg.GOAL if placed else Leg.AUDIT if audit else Leg.TRAVEL, 0
         self._leg = self._leg if goal.excitation is None else Leg.EXCITE
-        self.stranded = self.follows = self.doubted = self.reckoned = False
+        self.stranded = self.follows = self.doubted = self.reckoned = self.misled = False
         self._overtime, self._doubts = _OVERTIME, 0  # the second counts readings side by side
 
     def end(self) -> None:
         self._begin(Leg.OVER)
         self._overtime = 0
+
+    @property
+    def can_wait(self) -> bool:
+        """For one more reading."""
+        return bool(self._overtime)
 
     def recover(self) -> None:
         if self._leg not in (Leg.RECOVERY, Leg.OVER):
@@ -120,6 +126,7 @@ class Episode:
         self.reckoned = not np.isfinite(x).all() or (doubted and not supervisor.is_guarding)
         self.x = self._solver.expected(self.x, action) if self.reckoned else x
         self._doubts = (self._doubts + 1) * (doubted or supervisor.doubted)
+        self.misled = bool(self._doubts) or self.reckoned or (self.misled and not supervisor.proved)
         self.follows, self.doubted = True, 0 < self._doubts <= MOST_UNREAD
         if self.reckoned:
             self.recover()

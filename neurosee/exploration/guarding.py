@@ -31,6 +31,7 @@ class Guarding:
     Attributes:
         proves: After the last round, the pairs that the finished guard proves.
         unproved: The steps that no guard proved, or at least one of them.
+        wants_audit: Whether any step was unproved for another reason than a reading that was set aside.
     """
 
     def __init__(self, zone: Zone, start: Start, run_record: RunRecord, has_plant: bool) -> None:
@@ -43,6 +44,7 @@ class Guarding:
         # A resumed run that was guarded all along has counted, and left no mark.
         self.unproved: int = history[-1].get("unproved_steps", len(run_record.journal)) if history else 0
         self.unproved = max(self.unproved, int(self._mark is not None and self._mark.exists()))
+        self.wants_audit = bool(self.unproved)
         self.proves: PairTest | None = None
         if not isinstance(zone, Shield):
             return
@@ -93,12 +95,13 @@ class Guarding:
         """The pairs at which an episode may be placed."""
         return None if self._guards is None else partial(self._guards.foresee, problem=zone.problem)
 
-    def count(self, proved: bool) -> None:
-        """Take note of a step. One that is taken without a reading is not proved."""
+    def count(self, proved: bool, excused: bool = False) -> None:
+        """Take note of a step. One that is taken without a reading is not proved, but is `excused`."""
         if not (proved or self.unproved or self._mark is None):
             with suppress(OSError, StorageError):  # the plant is waiting for its action
                 write_text(self._mark, "Some steps of this run were not proved by a guard.\n")
         self.unproved += not proved
+        self.wants_audit |= not (proved or excused)
 
     @property
     def counts(self) -> dict[str, int]:

@@ -107,7 +107,8 @@ class LiveSession(Session):
             rig.surprise = rig.first_doubted or step, surprise
             self._fail(RefutedError(f"the assumptions are refuted: {surprise}"))
         gave_up = rig.surprise is not None or rig.doubts > MOST_UNREAD
-        violated = self._violations.counts(self._broke(rig.reading, None), rig.doubted, gave_up)
+        problem, shown = self._rounds.monitor.problem, self._broke(rig.reading, None)
+        violated = bool(self._violations.take(problem, step, supervisor, shown, rig.doubted, gave_up))
         try:
             self._run_record.journal.append(before, rig.action, rig.reading, violated, follows=rig.steps > 0)
             self._reserve()

@@ -1,5 +1,7 @@
 """Checks a run's log against its assumptions, before anything is built on it."""
 
+import numpy as np
+
 from neurosee.errors import RefutedError
 from neurosee.exploration.monitor import Monitor
 from neurosee.exploration.revision import revise
@@ -16,10 +18,13 @@ _NO_JUMP = (
 def check_log(shape: Augmented, log: SavedLog, run_record: RunRecord, monitor: Monitor) -> None:
     run_record.logged = shape.steady(log.transitions)
     try:
-        monitor.observe(run_record.logged)
+        monitor.observe(run_record.logged, lags=log.lags)
         monitor.narrow()
     except RefutedError as error:
         revision = revise(shape.outer, run_record.folder.config, run_record.logged, error, run_record.readings)
-        causes, advice = log.jumps or _NO_JUMP * bool(log.follows.any()), revision.advice(None) if revision else ""
+        causes, advice = (
+            log.jumps or _NO_JUMP * bool(np.isfinite(log.lags).any()),
+            revision.advice(None) if revision else "",
+        )
         parts = f"by the log, and before any step, {str(error).rstrip('.')}.", causes, advice
         raise RefutedError(" ".join(filter(None, parts))) from None

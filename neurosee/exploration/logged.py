@@ -31,7 +31,7 @@ from neurosee.system.signals import measured, values_of
 from neurosee.system.transitions import Transitions
 
 _BEFORE = "steps whose action is from before their episode"
-_Steps = tuple[Transitions, np.ndarray, Counter[str], str]  # with `follows`, what was passed over, and any jumps
+_Steps = tuple[Transitions, np.ndarray, Counter[str], str]  # with their lags, what was passed over, and any jumps
 
 
 def split_log(log: Any) -> tuple[Sequence[Any] | None, Settings]:
@@ -65,15 +65,15 @@ def attach_log(folder: RunFolder, problem: Problem, arrays: Sequence[Any] | None
         folder.log = saved
         return
     problem = with_signal_states(problem)
-    data, follows, notes, jumps = _from_files(problem, config) if arrays is None else _from_arrays(problem, arrays)
-    _, data, follows, left_out = within_limits(problem, data, follows)
+    data, lags, notes, jumps = _from_files(problem, config) if arrays is None else _from_arrays(problem, arrays)
+    _, data, lags, left_out = within_limits(problem, data, lags)
     account = {
         "transitions": len(data),
         "notes": {what: count for what, count in (dict(notes) | left_out).items() if count},
     }
     if saved is not None and not _is_copy(saved, data):
         raise InputError("the log cannot change on resume: leave it out, and the run's own copy is used")
-    folder.keep_log(SavedLog(data, account, problem.actuator.delay, follows, jumps))
+    folder.keep_log(SavedLog(data, account, problem.actuator.delay, lags, jumps))
 
 
 def _is_copy(saved: SavedLog, data: Transitions) -> bool:
@@ -131,7 +131,7 @@ def _with_jumps(
     require_few_enough(len(data))
     signals = len(measured(problem.stated.signals))
     jumps = jumps_in(data, follows, periods_of(problem), signals, lambda step: f"the log's {name}[{rows[step]}]")
-    return data, follows, Counter({_BEFORE: before}), in_words(jumps, IN_ARRAYS)
+    return data, np.where(follows, 0, np.nan), Counter({_BEFORE: before}), in_words(jumps, IN_ARRAYS)
 
 
 def _from_files(problem: Problem, config: LogConfig) -> _Steps:
@@ -143,7 +143,7 @@ def _from_files(problem: Problem, config: LogConfig) -> _Steps:
     keys["signal"] = signal_columns(list(measured(stated.signals)), config.signal or ())
     if dt is not None and (config.time or config.interval) and not math.isclose(keys.setdefault("step", dt), dt):
         raise InputError(f"log.step is {config.step:g} s, and the model's step {dt:g} s")
-    parts, follows, jumps, notes, units = [], [], [], Counter[str](), Units(problem)
+    parts, lags, jumps, notes, units = [], [], [], Counter[str](), Units(problem)
     try:
         layout = Layout(**keys, delay=problem.actuator.delay)
         for name in config.files or ():
@@ -156,7 +156,7 @@ def _from_files(problem: Problem, config: LogConfig) -> _Steps:
             require_resampling_covered(problem, log, layout)
             parts.append(log.transitions)
             require_few_enough(sum(map(len, parts)))
-            follows.append(log.follows)
+            lags.append(log.lags)
             jumps += log.jumps(len(layout.signal))
             notes += log.notes
     except InputError as error:  # whose remedies are the flags of `fit`
@@ -164,4 +164,4 @@ def _from_files(problem: Problem, config: LogConfig) -> _Steps:
         for key in ("skip_bad_rows", "time_unit", *asdict(config)):
             message = message.replace(f"--{key.replace('_', '-')}", f"log.{key}")
         raise type(error)(message) from None
-    return Transitions.join(*parts), np.concatenate(follows), notes, in_words(jumps, IN_FILES)
+    return Transitions.join(*parts), np.concatenate(lags), notes, in_words(jumps, IN_FILES)

@@ -1,6 +1,7 @@
 """Checks each observation against the prior and against every other, and sets aside isolated wrong readings."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,11 +12,11 @@ from neurosee.errors import RefutedError
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.sensing import can_observe, through_sensor
 from neurosee.synthesis.bad_readings.bridges import assumed, beyond, outside_prior
-from neurosee.synthesis.bad_readings.gaps import Gap, beyond_doubt, clear_ones, count_of, rows_of
+from neurosee.synthesis.bad_readings.gaps import Gap, Kind, beyond_doubt, clear_ones, count_of, rows_of
 from neurosee.synthesis.bad_readings.sensed import SiftedReadings, learned_rows, sifted_readings
 from neurosee.synthesis.bad_readings.slopes import Slopes
 from neurosee.synthesis.bad_readings.steps import Sifted, most_learned, sifted_steps, spread
-from neurosee.synthesis.bad_readings.walk import absurd_rows
+from neurosee.synthesis.bad_readings.walk import absurd_rows, outside_rows
 from neurosee.synthesis.diagnosis import ReadingsRefutation
 from neurosee.synthesis.identification import narrowed, narrowed_by_readings, narrowed_by_steps
 from neurosee.synthesis.refutation import ONLY_SO_FAR, Refutation, refutation
@@ -54,6 +55,7 @@ class Monitor:
         self._gaps: list[Gap] = []  # of the readings, if there are any to go by; else of the steps
         self._used = np.empty(0, bool)  # the same rows: whether each has been learned from
         self._logged_rows, self._in_doubt = 0, False
+        self._lags: np.ndarray | None = None  # of the log's steps
 
     @property
     def steps(self) -> Transitions:
@@ -76,8 +78,12 @@ class Monitor:
         assert self._readings is not None
         return self._without(self._readings(), self._gaps)
 
-    def observe(self, data: Transitions, watched: bool = False) -> None:
-        """Take in `data`, or raise RefutedError. Steps are `watched` if their episodes went on past a doubt."""
+    def observe(self, data: Transitions, watched: bool = False, lags: np.ndarray | None = None) -> None:
+        """Take in `data`, or raise RefutedError. Steps are `watched` if their episodes went on past a doubt.
+
+        `lags` are those of a `SavedLog`.
+        """
+        self._lags = self._lags if lags is None else lags
         self._append(data, watched)
         if len(data) and ((self._logged > most_learned(self.problem) and not watched) or not self._agree(data)):
             self.review()
@@ -154,8 +160,13 @@ class Monitor:
         steps, fresh = self.steps, np.arange(self._narrowed_at, self._count)
         if self._readings is not None:
             readings = self._counted(self._readings())
-            learned = self._without(readings, self._gaps).only(learned_rows(len(readings), self._logged_rows))
-            if absurd_rows(self.outer(), learned).any() or not (problem := self._narrowed_by(self.problem, learned)):
+            chosen, outer = learned_rows(len(readings), self._logged_rows), self.outer()
+            if self._narrowed_at < self._logged and not chosen.all():  # only a review checks the others
+                return False
+            learned = self._without(readings, self._gaps).only(chosen)
+            if (absurd_rows(outer, learned) | outside_rows(outer, learned)).any():
+                return False
+            if (problem := self._narrowed_by(self.problem, learned)) is None:
                 return False
             self._adopt_readings(problem, self._gaps, readings)
         elif self.problem.sensor is None:
@@ -166,7 +177,7 @@ class Monitor:
         return True
 
     def _review_steps(self, steps: Transitions) -> None:
-        found = sifted_steps(self._stated, steps, self._logged)
+        found = sifted_steps(self._stated, steps, self._logged, self._lags)
         if not found.explained:
             raise self._refutation(steps, found)
         if self.problem.prior.coverage is not None:
@@ -237,10 +248,30 @@ class Monitor:
             problem = self._narrowed_by(self._stated, learned)
             return None if problem is None else _within(stated, problem)
 
-        sifted = sifted_readings(stated, self._counted(readings), self._logged_rows, narrowed_outer)
+        known = self._gaps_between_steps(self._counted(readings))
+        sifted = sifted_readings(stated, self._without(readings, known), self._logged_rows, narrowed_outer)
+        sifted = replace(sifted, gaps=known + sifted.gaps)
         if not sifted.explained:
             raise self._readings_refutation(readings, sifted)
         self._adopt_readings(_within(self._stated, sifted.problem), sifted.gaps, readings)
+
+    def _gaps_between_steps(self, readings: Readings) -> list[Gap]:
+        """No estimate goes on across a lag, so a log of the whole state that has any is sifted step by step first."""
+        if self.problem.sensor is not None or self._lags is None or not np.nan_to_num(self._lags).any():
+            return []
+        found, starts = sifted_steps(self._stated, self.steps[: self._logged], self._logged, self._lags), readings.steps
+        gaps = [gap for gap in found.gaps if found.explained and gap.kind is not Kind.AT_END]
+        lagged = np.append(
+            np.nan_to_num(self._lags) != 0, False
+        )  # the reading before a lag is interpolated, and goes too
+        return [
+            replace(
+                gap,
+                first=int(starts[gap.first - lagged[gap.first]]) + 1,
+                stop=int(starts[gap.stop - 1] + lagged[gap.stop]) + 1,
+            )
+            for gap in gaps
+        ]
 
     def _counted(self, readings: Readings) -> Readings:
         """Take note of how many of them are the log's."""

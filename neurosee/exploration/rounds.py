@@ -17,7 +17,7 @@ from neurosee.solvers.solver import Goal, Solver
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 
-_AUDIT_EPISODES = 100  # by default, unless every step was proved
+_AUDIT_EPISODES = 100  # by default, unless every step was proved or lacked only its reading
 
 
 class RetractionError(Exception):
@@ -108,7 +108,8 @@ class Rounds:
     def _audit_goals(self) -> list[Goal]:
         """Pairs drawn evenly from the zone, so that the bound on the failure rate speaks for all of it."""
         problem, goals, count = self._run_record.problem, list[Goal](), self._config.learned.audit_episodes
-        count = (_AUDIT_EPISODES * (self.guarding.promise is None) if count is None else count) * self._audited
+        wanted = self.guarding.wants_audit or not self.guarding.guard_data
+        count = (_AUDIT_EPISODES * wanted if count is None else count) * self._audited
         proved = self.guarding.foreseen(self.solver.zone)
         for _ in range(100):
             if len(goals) >= count:

@@ -27,6 +27,7 @@ class RunRecord:
 
     Attributes:
         logged: The transitions from before the run.
+        wrong_starts: First readings of episodes that were wrong and were taken again. They are in no step.
     """
 
     def __init__(self, problem: Problem, folder: RunFolder, reference: Reference | None, rounds: int | None) -> None:
@@ -36,6 +37,7 @@ class RunRecord:
             {} if folder.log is None else {"log": folder.log.account}
         )
         self.logged = Transitions.empty(problem.reading_size, problem.m)
+        self.wrong_starts = 0
 
     def assume(self, problem: Problem) -> None:
         self.problem = problem
@@ -47,10 +49,10 @@ class RunRecord:
         return Transitions.join(self.logged, self.journal.transitions)
 
     def count_bad_readings(self, of_log: int, own: int) -> None:
-        self.facts["bad_readings"], lost = own, 0
+        self.facts["bad_readings"], lost = own + self.wrong_starts, 0
         if self.folder.claimed and self.problem.sensor is None:
             lost = int((~np.isfinite(self.journal.transitions.successor)).any(1).sum())
-        self.recorder.unread = Unread(of_log + own, own + lost)
+        self.recorder.unread = Unread(of_log + own + self.wrong_starts, own + lost)
         if self.folder.log is not None:
             self.facts["log"] = self.folder.log.account | ({"bad_readings": of_log} if of_log else {})
 
@@ -72,7 +74,8 @@ class RunRecord:
         return {"steps": len(self.journal), "violations": self.folder.violations}
 
     def round(self, zone: Zone, metrics: dict[str, Any]) -> None:
-        self.recorder.round(zone, len(self.journal), self.counts | metrics)
+        starts = {"wrong_starts": self.wrong_starts} if self.wrong_starts else {}
+        self.recorder.round(zone, len(self.journal), self.counts | starts | metrics)
 
     def close(self, zone: Zone | None, error: BaseException | None = None, proved: PairTest | None = None) -> None:
         """Write the summary and the report, and let go of the folder."""

@@ -20,7 +20,7 @@ from neurosee.exploration.revision import Revision, revise
 from neurosee.exploration.rounds import RetractionError
 from neurosee.exploration.run_record import RunRecord
 from neurosee.exploration.starts import Starts
-from neurosee.exploration.watch import MOST_UNREAD, HeldViolations, Watch
+from neurosee.exploration.watch import MOST_UNREAD, HeldViolations, Watch, contradicts
 from neurosee.reporting.reference import Reference
 from neurosee.solvers.solver import Goal
 from neurosee.storage.fingerprint import change_in
@@ -83,6 +83,7 @@ class Session:
         run_record = self._run_record = RunRecord(shape.inner, folder, reference, getattr(config, config.solver).rounds)
         saved, audited = run_record.recorder.restore(), config.solver == "learned" and reference is None
         run_record.facts |= facts or {}
+        run_record.wrong_starts = (run_record.recorder.history or [{}])[-1].get("wrong_starts", 0)
         self._assemble = partial(assemble, run_record=run_record, has_plant=has_plant, audited=audited)
         self._rounds = self._assemble(shape, weights=section("networks", saved) or None)
         self._detector, self._revisions_left = ChangeDetector(shape.inner), config.revisions
@@ -178,9 +179,10 @@ class Session:
 
     def _relearn(self) -> None:
         """The steps so far were taken under a guard that depended on a wrong reading, so they were not proved."""
-        self._rounds.guarding.count(proved=False)
+        (guarding := self._rounds.guarding).count(proved=False, excused=True)
         weights = section("networks", self._rounds.solver.zone.saved()[1])
         self._rounds, self._again = self._assemble(self._shape, weights=weights or None), None
+        self._rounds.guarding.wants_audit = guarding.wants_audit
         (monitor := self._rounds.monitor).observe(self._run_record.journal.transitions, watched=True)
         with threadpool_limits(1, "blas"):
             monitor.narrow()
@@ -273,7 +275,9 @@ class Session:
             return None
         command = shape.actuator.to_command(self._recent, action)
         self._state = Waiting(state.goal, state.episode, reading, action, command)
-        self._rounds.guarding.count(proved=state.episode.supervisor.proved and not state.episode.reckoned)
+        self._rounds.guarding.count(
+            state.episode.supervisor.proved and not state.episode.reckoned, state.episode.misled
+        )
         return command.copy()
 
     def _begin(self, goal: Goal | None, x: np.ndarray, violated: bool, shown: bool | None) -> Acting | None:
@@ -303,7 +307,7 @@ class Session:
             if self._reads_again(goal, x, suspect=True):
                 return None
             raise
-        self._starts.accept(x)
+        self._run_record.wrong_starts += self._starts.accept(x)
         self._watch, self._lost, self._first_doubted = Watch(self._rounds.monitor), 0, None
         return Acting(inner, episode)
 
@@ -330,11 +334,16 @@ class Session:
         successor = self._next_reading(state.reading, episode.x if after_doubt else None, state.command, own)
         self._recent = shape.actuator.after(self._recent, state.command)
         self._state, follows = Acting(state.goal, episode), episode.follows
-        self._judge(episode, Transitions(state.reading[None], state.action[None], successor[None]))
-        if shown and after_doubt and not (episode.doubted or self._broke(successor, None)):
-            shown, self._violations.withdrawn = False, self._violations.withdrawn + 1  # a pair's, at the wrong reading
-        gave_up = self._watch.gave_up or self._surprise is not None
-        violated |= self._violations.counts(self._broke(successor, shown), episode.doubted, gave_up)
+        self._judge(episode, step := Transitions(state.reading[None], state.action[None], successor[None]))
+        problem = self._rounds.monitor.problem
+        if after_doubt and problem.sensor is None and not (episode.doubted or self._broke(successor, None)):
+            # Only a pair constraint can be broken, at the reading that was doubted.
+            shown = self._broke(shape.next_reading(state.reading, state.command, own), shown)
+            if shown and contradicts(problem, step):
+                shown, self._violations.withdrawn = False, self._violations.withdrawn + 1
+        final = self._watch.gave_up or self._surprise is not None or not episode.can_wait or violated
+        shown = self._broke(successor, shown)
+        violated |= bool(self._violations.take(problem, step, episode.supervisor, shown, episode.doubted, final))
         words = f"x={show(state.reading[: len(own)])}, u={show(state.command)}"
         try:
             self._run_record.journal.append(state.reading, state.action, successor, violated, follows)
@@ -344,8 +353,10 @@ class Session:
         if self._lost > MOST_UNREAD:
             self._fail(StoppedError(f"the plant gave {show(own)} after {words}. {_BLIND}"))
         if self._violations.held:
+            episode.doubted = True  # so that it goes on past a lost reading too
             episode.recover()
         if violated:
+            self._violations.confirm()
             episode.end()
             self._rounds.episode_failed()
             if self._run_record.folder.too_many_violations:

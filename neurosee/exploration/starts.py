@@ -18,6 +18,7 @@ class Starts:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._tries, self._last = problem, list[np.ndarray](), list[np.ndarray]()
+        self._impossible: list[np.ndarray] = []  # of the tries
         self._repeatable = True  # false for a plant that begins somewhere else each time
         self._as_asked = self._placed = False  # the last reading; and the last episode's first
         self.confirmed = self.doubts_first = False
@@ -42,10 +43,15 @@ class Starts:
             self._repeatable &= self.confirmed
             return False
         self._tries.append(reading)
+        self._impossible += [reading] * suspect
         return True
 
-    def accept(self, reading: np.ndarray) -> None:
-        self._tries, self._last, self._placed = [], [reading[: self._problem.reading_size]], self._as_asked
+    def accept(self, reading: np.ndarray) -> int:
+        """Begin at it, and say how many of the readings that were taken again were wrong."""
+        reading = reading[: self._problem.reading_size]
+        others = self._tries if self.confirmed else self._impossible
+        self._tries, self._impossible, self._last, self._placed = [], [], [reading], self._as_asked
+        return sum(not (np.isnan(other).any() or self._are_alike(reading, other)) for other in others)
 
     @np.errstate(invalid="ignore")
     def _are_alike(self, reading: np.ndarray, other: np.ndarray) -> bool:

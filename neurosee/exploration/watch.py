@@ -1,12 +1,13 @@
 """Doubts about the newest readings, while an episode is under way. The monitor gives the verdict afterwards."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from neurosee.exploration.monitor import Monitor
 from neurosee.proof.transition_sets import TransitionSets
+from neurosee.safety.supervisor import Supervisor
 from neurosee.synthesis.bad_readings.bridges import across, assumed, linked
+from neurosee.synthesis.bad_readings.suspects import misfit, placed
+from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
 
 MOST_UNREAD = 2  # readings side by side that are done without
@@ -41,7 +42,7 @@ class Watch:
         if not self._unread:
             self._unread, self._doubts = int(not (read and agrees)), self._doubts + (not agrees)
         elif read and self._is_bridged():
-            self.unsettled |= agrees and bool(assumed(problem, step)[0])  # a knock would explain it as well
+            self.unsettled |= agrees and not contradicts(problem, step)  # a knock would explain it as well
             self._unread = 0
         else:
             self._unread += 1
@@ -62,18 +63,51 @@ class Watch:
         return False
 
 
-@dataclass
+def contradicts(problem: Problem, step: Transitions) -> bool:
+    """Whether one step of a plant that is read whole speaks against the reading at which it began."""
+    return bool(misfit(problem, step.x, np.zeros_like(step.x), step.u[None], step.successor)[0] > 1)
+
+
 class HeldViolations:
-    """Those that only a doubted reading shows. They count unless the readings after it clear the doubt."""
+    """Those that only a doubted reading shows. They count unless the next reading that is believed contradicts it.
 
-    held: int = 0
-    withdrawn: int = 0
+    Steps are an inner problem's, as they were read.
+    """
 
-    def counts(self, shown: bool, doubted: bool, gave_up: bool) -> bool:
-        """Whether this step is to be counted as a violation."""
-        if doubted and not gave_up:
-            self.held += shown
-            return False
-        held, self.held = self.held, 0
-        self.withdrawn += held * (not gave_up)
-        return shown or bool(held and gave_up)
+    def __init__(self) -> None:
+        self._suspects: list[tuple[np.ndarray, np.ndarray, list[np.ndarray]]] = []  # a box, and the actions since
+        self.withdrawn = 0
+
+    @property
+    def held(self) -> int:
+        return len(self._suspects)
+
+    def take(
+        self, problem: Problem, step: Transitions, supervisor: Supervisor, shown: bool, doubted: bool, final: bool
+    ) -> int:
+        """How many count at this step, which `supervisor` has taken. After a `final` one, no reading will tell."""
+        reading = step.successor[0]
+        count = self.confirm() if final else self._follow(problem, step.u[0], reading, doubted)
+        if final or not (shown and doubted):
+            return count + shown
+        self._suspects.append((*placed(problem, supervisor.located(reading), supervisor.spread, reading), []))
+        return count
+
+    def confirm(self) -> int:
+        """No later reading will tell, so all count."""
+        count, self._suspects = self.held, []
+        return count
+
+    def _follow(self, problem: Problem, action: np.ndarray, reading: np.ndarray, doubted: bool) -> int:
+        """Take in the next step, and say how many count now."""
+        for *_, actions in self._suspects:
+            actions.append(action)
+        if doubted or np.isnan(reading[: problem.stated.reading_size]).all():
+            return 0
+        standing = [
+            (x, half, actions)
+            for x, half, actions in self._suspects
+            if misfit(problem, x[None], half[None], np.array(actions)[:, None], reading[None])[0] <= 1
+        ]
+        self.withdrawn, self._suspects = self.withdrawn + self.held - len(standing), standing
+        return self.confirm()

@@ -136,8 +136,8 @@ def _sifted(
     kept, places = [], []
     for log, wrong in zip(logs, masks, strict=True):
         rows = np.flatnonzero(~wrong_readings.spoiled_by(wrong))
-        joined = log.follows[rows] & (np.diff(rows, prepend=-2) == 1)
-        kept.append(replace(log, transitions=log.transitions[rows], places=log.places[rows], follows=joined))
+        lags = np.where(np.diff(rows, prepend=-2) == 1, log.lags[rows], np.nan)
+        kept.append(replace(log, transitions=log.transitions[rows], places=log.places[rows], lags=lags))
         places += [log.where(step + 1) for step in np.flatnonzero(wrong).tolist()]
     return found, kept, places
 

@@ -291,8 +291,8 @@ def _read(path: Path, layout: Layout, problem: Problem, units: Units) -> _File:
         raise InputError(
             f"{path} gives {sizes} readings and actions, and the problem has {problem.reading_size, problem.m}"
         )
-    rows, steps, follows, notes = within_limits(problem, log.transitions, log.follows)
-    kept = replace(log, transitions=steps, follows=follows, places=log.places[rows])
+    rows, steps, lags, notes = within_limits(problem, log.transitions, log.lags)
+    kept = replace(log, transitions=steps, lags=lags, places=log.places[rows])
     notes = {what: count for what, count in (log.notes | notes).items() if count}
     account = {"file": str(path), "rows": log.rows, "transitions": len(steps), "notes": notes}
     return _File(kept, len(layout.signal), account)

@@ -16,7 +16,7 @@ from neurosee.fitting.parametric import ParametricFit
 from neurosee.fitting.suspects import suspects_in
 from neurosee.guard.kernel import Kernel
 from neurosee.proof.transition_sets import TransitionSets
-from neurosee.synthesis.bad_readings.bridges import bridged
+from neurosee.synthesis.bad_readings.bridges import bridged, lags_of
 from neurosee.synthesis.bad_readings.gaps import LONGEST, clear_ones, most_wrong, rows_of
 from neurosee.synthesis.bad_readings.walk import Walk, reach_of
 from neurosee.synthesis.estimator import estimator_of
@@ -84,7 +84,7 @@ def _plain_states(best: ParametricPrior, steps: Transitions, angles: np.ndarray,
         return wrong
     first = missed & ~np.any([np.roll(missed, by) for by in range(1, LONGEST + 1)], 0)  # each begins at a true reading
     problem = _spanned(prior, steps[~spoiled | first], angles)
-    for gap in clear_ones(bridged(TransitionSets(problem, steps[:0]), steps, missed)):
+    for gap in clear_ones(bridged(TransitionSets(problem, steps[:0]), steps, missed, lags_of(problem, steps))):
         wrong[gap.first : gap.stop - 1] = missed[gap.first] and missed[gap.stop - 1]
     return wrong
 

@@ -37,9 +37,14 @@ class Log:
     rows: int
     notes: dict[str, int]  # what was skipped or split, and how often
     places: np.ndarray  # where each transition begins: a line of text, or else a row, from 1
-    follows: np.ndarray  # for each transition, whether it begins at the reading at which the one before it ended
+    lags: np.ndarray  # to each transition's start from the end of the one before it, in steps; NaN after a break
     series: Series | None  # its first rows, to try other steps on
     periods: np.ndarray  # of the states; zero but for an angle
+
+    @property
+    def follows(self) -> np.ndarray:
+        """For each transition, whether it begins at the reading at which the one before it ended."""
+        return self.lags == 0
 
     def where(self, step: int) -> str:
         return f"{self.path}, {'row' if self.path.suffix.lower() in ('.npz', '.mat') else 'line'} {self.places[step]}"
@@ -122,23 +127,26 @@ def _read(table: Table, layout: Layout, units: Units, gap: GapError | None = Non
         data = Transitions(x, values[:, n:-n], np.where(angles, x + wrap(successor - x), successor))
         data, starts = data.delayed(layout.delay)
         notes["rows whose action is from before their episode"] = len(values) - len(data)
-        places, follows = places[starts], following_on(data, 2 * np.pi * angles)
+        places, lags = places[starts], np.where(following_on(data, 2 * np.pi * angles), 0, np.nan)
     else:
         series = Series(time[kept], values[:, :n], values[:, n:], angles, episodes[kept], places, len(layout.signal))
         series = _without_repeats(series, table, layout, notes)
         if layout.reading:
             data, follows, places = series.chained(layout.seconds, layout.delay, notes)
+            lags = np.where(follows, 0, np.nan)
         else:
             data, places = series.steps(layout.seconds, layout.delay, notes)
-            follows = following_on(data, 2 * np.pi * angles)
-            follows[1:] &= np.diff(series.stretches(layout.seconds)[np.isin(series.places, places)]) == 0
+            first = np.isin(series.places, places)
+            lags = np.diff(series.time[first], prepend=np.nan) / layout.seconds - 1
+            lags[following_on(data, 2 * np.pi * angles)] = 0
+            lags[np.diff(series.stretches(layout.seconds)[first], prepend=-1) != 0] = np.nan
         sample = series[np.arange(min(len(series), _SAMPLE))]
     if not len(data):
         length = f"a step of {layout.seconds:g} s" if layout.seconds else "a step"
         raise InputError(f"{path}: no unbroken stretch of rows lasts {length}" + " and the delay" * bool(layout.delay))
     data = Transitions(data.x / in_radians, data.u, data.successor / in_radians)
     counts = {what: count for what, count in notes.items() if count}
-    return Log(path, data, angles, rows, counts, places, follows, sample, periods)
+    return Log(path, data, angles, rows, counts, places, lags, sample, periods)
 
 
 def _open(path: Path, layout: Layout) -> Table:

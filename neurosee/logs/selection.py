@@ -3,7 +3,6 @@
 import numpy as np
 
 from neurosee.errors import InputError, RefutedError
-from neurosee.logs.jumps import jumps_in
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.system.problem import Problem
 from neurosee.system.signals import breach, measured
@@ -13,12 +12,12 @@ _LONGEST_SPIKE = 3  # readings
 
 
 def within_limits(
-    problem: Problem, data: Transitions, follows: np.ndarray
+    problem: Problem, data: Transitions, lags: np.ndarray
 ) -> tuple[np.ndarray, Transitions, np.ndarray, dict[str, int]]:
-    """The rows that are kept; their steps; whether each still follows on; and what was left out.
+    """The rows that are kept; their steps; their lags, which are NaN after a break; and what was left out.
 
-    Nothing is assumed of a pair beyond the limits, so nothing is learned from one. A spike that leaves the limits is
-    kept whole, since it takes the steps on both sides to show that it was a wrong reading.
+    Nothing is assumed of a pair beyond the limits, so nothing is learned from one. A short excursion
+    is kept all the same, since it takes the steps on both sides to tell whether they were wrong.
     """
     _require_signals_kept(problem, data)
     u = problem.nearest_action(data.u.clip(problem.action_low, problem.action_high))
@@ -33,14 +32,14 @@ def within_limits(
         x, successor, state, read = data.x, data.successor, problem.readout.state, np.ones(len(data), bool)
         outside = (x < problem.covered[0][state]) | (x > problem.covered[1][state])
         inside = ~(outside & (state >= 0) & problem.walled[state]).any(1)
-    inside |= _from_spikes(problem, data, follows, read & ~inside)
+    inside |= _in_short_runs(read & ~inside, np.isfinite(lags))
     notes["steps from outside the state limits"] = int((read & ~inside).sum())
     notes["steps whose action the problem does not have"] = int((read & inside & ~exists).sum())
     if not len(rows := np.flatnonzero(read & inside & exists)):
         raise InputError(
             f"none of the log's {len(data)} steps begins within the limits: check its columns and their units"
         )
-    return rows, Transitions(x, u, successor)[rows], follows[rows] & (np.diff(rows, prepend=-2) == 1), notes
+    return rows, Transitions(x, u, successor)[rows], np.where(np.diff(rows, prepend=-2) == 1, lags[rows], np.nan), notes
 
 
 def periods_of(problem: Problem) -> np.ndarray:
@@ -48,17 +47,12 @@ def periods_of(problem: Problem) -> np.ndarray:
     return problem.state_range * problem.angles if problem.sensor is None else problem.readout.period
 
 
-def _from_spikes(problem: Problem, data: Transitions, follows: np.ndarray, outside: np.ndarray) -> np.ndarray:
-    """Of the steps that begin `outside`, those in a short run that the log jumps into and out of."""
-    spikes = np.zeros(len(data), bool)
-    if not (outside & follows).any():
-        return spikes
-    signals = len(measured(problem.stated.signals))
-    jumps = {jump.step for jump in jumps_in(data, follows, periods_of(problem), signals, str)}
+def _in_short_runs(outside: np.ndarray, follows: np.ndarray) -> np.ndarray:
+    """Of the steps that begin `outside`, those in a short run that a step leads into."""
+    short = np.zeros(len(outside), bool)
     for first, stop in np.flatnonzero(np.diff(outside, prepend=False, append=False)).reshape(-1, 2).tolist():
-        if stop - first <= _LONGEST_SPIKE and {first - 1, stop - 1} <= jumps and follows[first:stop].all():
-            spikes[first:stop] = True
-    return spikes
+        short[first:stop] = stop - first <= _LONGEST_SPIKE and follows[first:stop].all()
+    return short
 
 
 def _require_signals_kept(problem: Problem, data: Transitions) -> None:

@@ -79,6 +79,11 @@ class EstimatingSupervisor(Supervisor):
         problem = self.gate.problem
         return problem.wrap(problem.clamp(self._guard._kernel.memory["estimate"][:, 0].copy()))
 
+    @property
+    def spread(self) -> np.ndarray:
+        assert self._guard is not None
+        return np.abs(self._guard._kernel.estimate[:, 1:]).sum(1)
+
     def begin(self, x: np.ndarray) -> bool:
         return self._guard is not None and self._guard._has_plan
 

@@ -70,6 +70,11 @@ class Supervisor:
             return problem.wrap(problem.clamp(self._guard._kernel.memory["expected"][0].copy()))
         return problem.clamp(reading)
 
+    @property
+    def spread(self) -> np.ndarray:
+        """How far the state may be from there, where it is estimated."""
+        return np.zeros(self.gate.problem.n)
+
     def set_scene(self, numbers: np.ndarray) -> None:
         """The gate knows the first scene alone, so from now on a guard's own best effort takes its place."""
         for guard in self._guards:

@@ -17,12 +17,17 @@ class SavedLog:
     transitions: Transitions
     account: dict[str, Any]
     delay: int
-    follows: np.ndarray  # for each step, whether it began in the state in which the one before it ended
+    lags: np.ndarray  # to each step's start from the end of the one before it, in steps; NaN after a break
     jumps: str = ""  # where the log jumps and what may have caused it, for the message if it refutes the assumptions
+
+    @property
+    def follows(self) -> np.ndarray:
+        """For each step, whether it began in the state in which the one before it ended."""
+        return self.lags == 0
 
     def write(self, path: Path) -> None:
         meta = {"account": self.account, "delay": self.delay, "jumps": self.jumps}
-        write_archive(path, meta, vars(self.transitions) | {"follows": self.follows})
+        write_archive(path, meta, vars(self.transitions) | {"lags": self.lags})
 
     @classmethod
     def read(cls, path: Path) -> Self:
@@ -30,4 +35,5 @@ class SavedLog:
         with complete(path):
             steps = Transitions(arrays["x"], arrays["u"], arrays["successor"])
             follows = arrays.get("follows", np.zeros(len(steps), bool))
-            return cls(steps, meta["account"], meta["delay"], follows, meta.get("jumps", ""))
+            lags = arrays.get("lags", np.where(follows, 0, np.nan))
+            return cls(steps, meta["account"], meta["delay"], lags, meta.get("jumps", ""))

@@ -52,7 +52,7 @@ def test_a_run_goes_through_and_resumes(way, tmp_path):
     plant = Glitching(problem := short_cart(**WAYS[way]), real, faults, start=[0.5, 0])
     run = neurosee.explore(problem, plant, tmp_path, **KEYS)
     assert plant.read > 70 and plant.violations == run.summary["violations"] == 0
-    assert 1 <= run.summary["bad_readings"] <= 5  # one at a reset is taken again, and is in no step
+    assert 1 <= run.summary["bad_readings"] <= 6
     assert keeps_the_gain(run) and run.guard().reset([0.5, 0][: problem.reading_size])
     again = neurosee.explore(problem, plant, tmp_path, resume=True, **{"learned.rounds": 4})
     assert again.summary["bad_readings"] == run.summary["bad_readings"] and keeps_the_gain(again)

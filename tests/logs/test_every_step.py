@@ -77,10 +77,10 @@ def test_a_spike_is_handed_on_as_it_is(tmp_path, problem, role, by):
     assert len(saved.transitions) == 299 and np.allclose(saved.transitions.x[:, 0], x[:-1]) and saved.follows[1:].all()
 
 
-def test_a_step_from_a_true_excursion_is_left_out(tmp_path):
+def test_the_steps_from_a_long_excursion_are_left_out(tmp_path):
     x, u = series(300)
-    x += 1 - np.sort(x)[-2:].mean()
-    assert attached(tmp_path, slider(), (x, u)).account["notes"] == {"steps from outside the state limits": 1}
+    x[100:108] += 2
+    assert attached(tmp_path, slider(), (x, u)).account["notes"] == {"steps from outside the state limits": 8}
 
 
 def test_a_log_that_is_too_long_to_check_is_refused(tmp_path, monkeypatch):

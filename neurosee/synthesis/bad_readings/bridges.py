@@ -7,7 +7,8 @@ import numpy as np
 
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.transition_sets import TransitionSets
-from neurosee.synthesis.bad_readings.gaps import LONGEST, Gap, Kind
+from neurosee.synthesis.bad_readings.gaps import LONGEST, Gap, Kind, is_gross, leaves_no_trace
+from neurosee.synthesis.bad_readings.suspects import misfit
 from neurosee.system.prior import Ends
 from neurosee.system.problem import Problem
 from neurosee.system.transitions import Transitions
@@ -58,16 +59,24 @@ def linked(problem: Problem, steps: Transitions) -> np.ndarray:
     return np.append(False, same[:, :own].all(1))[: len(steps)]
 
 
-def across(sets: TransitionSets, steps: Transitions, first: np.ndarray, skipped: int) -> Ends:
+def across(
+    sets: TransitionSets, steps: Transitions, first: np.ndarray, skipped: int, lags: np.ndarray | None = None
+) -> Ends:
     """From the steps `first`, over so many readings: the next one's offset from where it is expected, and its bound.
 
     Both are of the user's own states. The others are commands and signals, which are taken as they were recorded.
+    The plant also moves in the `lags`, the shares of a step that lie between one step's end and the next one's start.
     """
     problem, own = sets.problem, sets.problem.stated.n
     middle, half = steps.x[first], np.zeros((len(first), own))
-    for row in (first + step for step in range(skipped + 1)):
-        x = np.hstack([middle[:, :own], np.nan_to_num(steps.x[row, own:], posinf=0, neginf=0)])
-        low, high = _reached(sets, problem.wrap(x), steps.u[row], half)
+    x = middle
+    for step in range(skipped + 1):
+        row, before = first + step, x
+        x = problem.wrap(np.hstack([middle[:, :own], np.nan_to_num(steps.x[row, own:], posinf=0, neginf=0)]))
+        if step and lags is not None and (lag := np.nan_to_num(np.abs(lags[row, None]))).any():
+            ends = np.stack([before, problem.prior.nominal(x, steps.u[row])])
+            half = half + lag * np.abs(problem.wrap(ends, x) - x).max(0)[:, :own]
+        low, high = _reached(sets, x, steps.u[row], half)
         middle, half = (low + high) / 2, (high - low)[:, :own] / 2
     offset = problem.wrap(problem.clamp(steps.successor[first + skipped]), middle) - middle
     return offset[:, :own], (_CURVED if skipped else 1) * half + (skipped + 1) * error_bounds(problem).rounding[:own]
@@ -90,57 +99,104 @@ def _reached(sets: TransitionSets, x: np.ndarray, u: np.ndarray, half: np.ndarra
     return low, high
 
 
-def bridged(sets: TransitionSets, steps: Transitions, missed: np.ndarray) -> list[Gap]:
+def lags_of(problem: Problem, steps: Transitions, logged: np.ndarray | None = None) -> np.ndarray:
+    """From the end of the step before each to its start, in steps; NaN after a break. A log gives the first ones."""
+    lags = np.full(len(steps), np.nan)
+    if logged is not None:
+        lags[: len(logged)] = logged
+    return np.where(linked(problem, steps), 0, lags)
+
+
+@np.errstate(all="ignore")
+def _after_suspects(problem: Problem, steps: Transitions, rows: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """For each of the steps `rows`, the `misfit` of its end to the reading at which the step before it ended."""
+    part, lag = steps[rows], np.abs(lags[rows, None])
+    moved = np.nan_to_num(np.abs(problem.wrap(part.successor, part.x) - part.x)).clip(max=problem.state_range)
+    return misfit(problem, steps.successor[rows - 1], lag * moved, part.u[None], part.successor)
+
+
+def bridged(sets: TransitionSets, steps: Transitions, missed: np.ndarray, lags: np.ndarray) -> list[Gap]:
     """Gaps for as many of the `missed` steps as wrong readings can explain. `sets` must not depend on those steps."""
     if not missed.any():
         return []
     problem, rows = sets.problem, np.flatnonzero(missed)
-    follows, usable = np.append(linked(problem, steps), False), assumed(problem, steps)
-    spoiled, read = missed | ~usable, np.isfinite(steps.successor[:, : problem.stated.n]).all(1)
+    follows, usable = np.append(np.isfinite(lags), False), assumed(problem, steps)
+    read = np.isfinite(steps.successor[:, : problem.stated.n]).all(1)
+    spoiled = missed | ~read
+    # A step that was not held to the reading before it is spoiled only if it contradicts that reading.
+    unheld = np.flatnonzero(follows[:-1] & ~spoiled & (~usable | (np.roll(missed | ~usable, 1) & (lags != 0))))
+    spoiled[unheld] = _after_suspects(problem, steps, unheld, lags) > 1
     stretch, options = np.cumsum(~follows), list[dict[int, tuple[float, Kind]]]()
     for skipped in range(1, LONGEST + 1):
         first = np.unique(rows[:, None] - np.arange(skipped + 1))
         first = first[(first >= 0) & (first + skipped < len(steps))]
         first = first[(stretch[first] == stretch[first + skipped]) & read[first + skipped]]
         first = first[assumed(problem, Transitions(steps.x[first], steps.u[first], steps.x[first]))]
-        first = first if skipped == 1 else first[spoiled[first] & spoiled[first + skipped]]
-        options.append(_bridges(sets, steps, first, skipped, spoiled) if len(first) else {})
+        first = first if skipped == 1 else first[_is_clear(spoiled, lags, first, skipped)]
+        options.append(_bridges(sets, steps, first, skipped, spoiled, lags) if len(first) else {})
     gaps, free = list[Gap](), 0  # the first step that no gap holds
     for row in rows.tolist():
         if row < free:
             continue
+        # Interpolation smears a spike into the end of the step before it, which is then no knock of its own.
         found = [
-            (skipped, option[first][0], first)
+            (
+                option[first][1] is not Kind.CLEAR and missed[first + skipped + 1 :][:1].any(),
+                skipped,
+                option[first][0],
+                first,
+            )
             for skipped, option in enumerate(options, 1)
             for first in range(max(row - skipped, free), row + 1)
             if first in option
         ]
         if found:
-            skipped, _, at = min(found)
-            gaps.append(Gap(at, at + skipped + 1, int(read[at : at + skipped].sum()), options[skipped - 1][at][1]))
+            _, skipped, _, at = min(found)
+            last = at + skipped
+            before = skipped > 1 and lags[at + 1] != 0 and at + 1 in options[skipped - 2]
+            after = skipped > 1 + before and lags[last] != 0 and usable[last] and not missed[last]
+            count = int(read[at + before : last - after].sum())  # not those that are only smeared
+            gaps.append(Gap(at, at + skipped + 1, count, options[skipped - 1][at][1]))
         elif not (follows[row] and follows[row + 1]):
             gaps.append(Gap(row, row + 1, 1, Kind.AT_END))
         free = gaps[-1].stop if gaps else 0
     return gaps
 
 
+def _is_clear(spoiled: np.ndarray, lags: np.ndarray, first: np.ndarray, skipped: int) -> np.ndarray:
+    """Whether the steps into and out of the readings are spoiled. One more may close them, if their end is smeared."""
+    last = first + skipped
+    return spoiled[first] & (spoiled[last] | (spoiled[last - 1] & (lags[last] != 0) & (skipped > 1)))
+
+
 def _bridges(
-    sets: TransitionSets, steps: Transitions, first: np.ndarray, skipped: int, spoiled: np.ndarray
+    sets: TransitionSets, steps: Transitions, first: np.ndarray, skipped: int, spoiled: np.ndarray, lags: np.ndarray
 ) -> dict[int, tuple[float, Kind]]:
     """For those of the steps `first` from which a bridge holds: the share of its bound that it takes, and its kind."""
-    offset, bound = across(sets, steps, first, skipped)
-    shares, clear = np.abs(offset) / bound, spoiled[first] & spoiled[first + skipped]
-    holds = shares.max(1) <= 1
+    problem, (offset, bound) = sets.problem, across(sets, steps, first, skipped, lags)
+    shares, clear = np.abs(offset) / bound, _is_clear(spoiled, lags, first, skipped)
+    holds, forgotten = shares.max(1) <= 1, np.zeros(len(first), bool)
     if len(alone := np.flatnonzero(holds & ~clear)):  # one step of the two is ruled out, as by a knock
-        (into, into_bound), (out, out_bound) = (across(sets, steps, first[alone] + step, 0) for step in (0, 1))
-        state = np.maximum(np.abs(into) / into_bound, np.abs(out) / out_bound).argmax(1)
+        rows, suspects = first[alone], steps.successor[first[alone]]
+        into, into_bound = across(sets, steps, rows, 0)
+        inside = assumed(problem, steps)[rows + 1]
+        out, out_bound = np.zeros_like(into), np.ones_like(into)
+        if inside.any():
+            out[inside], out_bound[inside] = across(sets, steps, rows[inside] + 1, 0)
+        into_share, out_share = np.abs(into) / into_bound, np.abs(out) / out_bound
+        state = np.maximum(into_share, out_share).argmax(1)
         jump = np.minimum(np.abs(into), np.abs(out))[np.arange(len(alone)), state]
-        clear[alone] = np.abs(offset[alone, state]) < _BACK * jump
-        holds[alone] = clear[alone] | (shares[alone, state] <= _usual(sets, steps, ~spoiled)[state] + _UNUSUAL)
-    return {
-        row: (share, Kind.CLEAR if is_clear else Kind.SLIGHT)
-        for row, share, is_clear in zip(first[holds].tolist(), shares.max(1)[holds], clear[holds], strict=True)
-    }
+        faded = leaves_no_trace(into_share.max(1), out_share.max(1))
+        clear[alone] = (np.abs(offset[alone, state]) < _BACK * jump) & ~faded
+        forgotten[alone] = faded & is_gross(into_share.max(1))
+        usual = _usual(sets, steps, ~spoiled & assumed(problem, steps))
+        holds[alone] = clear[alone] | (shares[alone, state] <= usual[state] + _UNUSUAL)
+        holds[alone] &= ~(forgotten[alone] & problem.violated(suspects))  # the violation counts
+    kinds = [
+        Kind.CLEAR if each else Kind.FORGOTTEN if lost else Kind.SLIGHT
+        for each, lost in zip(clear, forgotten, strict=True)
+    ]
+    return {int(first[at]): (float(shares[at].max()), kinds[at]) for at in np.flatnonzero(holds)}
 
 
 def _usual(sets: TransitionSets, steps: Transitions, rows: np.ndarray) -> np.ndarray:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from neurosee.synthesis.bad_readings.gaps import Gap, Kind, credible, rows_of
-from neurosee.synthesis.bad_readings.walk import LATE, Walk, reach_of
+from neurosee.synthesis.bad_readings.gaps import Gap, Kind, credible, recurs, rows_of
+from neurosee.synthesis.bad_readings.walk import LATE, Walk, outside_rows, reach_of
 from neurosee.synthesis.trajectory import Trajectory
 from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
@@ -42,10 +42,12 @@ def sifted_readings(
     count, own, chosen = len(readings), stated.stated.reading_size, learned_rows(len(readings), logged)
     walk = wide = Walk(stated, reach_of(stated), readings, lenient=True)  # under wide ranges it only finds suspects
     lost, suspects = rows_of(wide.gaps, count), np.zeros(count, bool)
+    outside = outside_rows(stated, readings)  # they are checked, but not learned from
+    inside = replace(readings.without(outside, own), follows=readings.follows & ~np.roll(outside, 1))
     for _ in range(_TURNS):
         if walk.stuck is not None:
             break
-        learned = readings.without(lost | suspects, own).only(chosen)
+        learned = inside.without(lost | suspects, own).only(chosen)
         if (problem := narrowed(learned)) is None:
             if not (more := _misread(stated, learned)).any():
                 break
@@ -53,15 +55,22 @@ def sifted_readings(
             continue
         walk = Walk(problem, reach_of(problem), readings)
         aside = rows_of(walk.gaps, count)
-        if walk.stuck is None and not (aside & chosen & ~lost & ~suspects).any():
+        if walk.stuck is None and not (aside & chosen & ~outside & ~lost & ~suspects).any():
             gaps = [_watched(gap, logged, wide.gaps) for gap in walk.gaps]
             gaps += [replace(gap, kind=Kind.SLIGHT) for gap in wide.gaps if not _is_near(gap, aside)]
             for row in np.flatnonzero(suspects & ~rows_of(gaps, count)).tolist():
                 inner = readings.follows[row] and readings.follows[row + 1 : row + 2].any()
                 gaps.append(Gap(row, row + 1, 1, Kind.SLIGHT if inner or row >= logged else Kind.AT_END))
-            return SiftedReadings(problem, gaps, credible(gaps, count))
+            return SiftedReadings(problem, gaps, credible(gaps, count) and not recurs(gaps, _causes(stated, readings)))
         lost |= aside
     return SiftedReadings(stated, walk.gaps, False, walk.stuck)
+
+
+def _causes(problem: Problem, readings: Readings) -> np.ndarray:
+    """The reading and the action that led to each row, each as a share of its usual spread."""
+    causes = np.roll(np.hstack([readings.y, readings.u]), 1, 0)
+    low, high = np.quantile(np.nan_to_num(causes, posinf=0, neginf=0), [0.05, 0.95], axis=0)
+    return np.where(readings.follows[:, None], causes / np.where(high > low, high - low, 1), np.nan)
 
 
 def _is_near(gap: Gap, aside: np.ndarray) -> bool:

@@ -12,8 +12,8 @@ from scipy.optimize import least_squares
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.parameter_bounds import allowed_outputs
 from neurosee.proof.transition_sets import TransitionSets, residual_intervals, separation
-from neurosee.synthesis.bad_readings.bridges import assumed, bridged, in_chunks, linked, outside_prior
-from neurosee.synthesis.bad_readings.gaps import Gap, Kind, clear_ones, credible, most_wrong, rows_of
+from neurosee.synthesis.bad_readings.bridges import assumed, bridged, in_chunks, lags_of, outside_prior
+from neurosee.synthesis.bad_readings.gaps import Gap, Kind, clear_ones, credible, most_wrong, recurs, rows_of
 from neurosee.synthesis.bad_readings.slopes import Slopes
 from neurosee.synthesis.identification import narrowed_by_steps
 from neurosee.system.model import beside
@@ -53,12 +53,13 @@ def spread(rows: np.ndarray, logged: int, most: int) -> np.ndarray:
     return chosen
 
 
-def sifted_steps(stated: Problem, steps: Transitions, logged: int) -> Sifted:
+def sifted_steps(stated: Problem, steps: Transitions, logged: int, logged_lags: np.ndarray | None) -> Sifted:
     """The first `logged` steps are a log's. The others were watched as they were taken."""
-    usable, follows, most = assumed(stated, steps), linked(stated, steps), 2 * most_wrong(len(steps))
+    lags = lags_of(stated, steps, logged_lags)
+    usable, follows, most = assumed(stated, steps), np.isfinite(lags), 2 * most_wrong(len(steps))
     missed = outside = outside_prior(stated, steps, usable)
     if statistical := stated.prior.coverage is not None:  # whose other misses are for its own rule to judge
-        gaps = clear_ones(bridged(TransitionSets(stated, steps[:0]), steps, outside))
+        gaps = clear_ones(bridged(TransitionSets(stated, steps[:0]), steps, outside, lags))
         missed = outside & rows_of(gaps, len(steps))
     chosen, joins, slopes = spread(usable, logged, most_learned(stated)), 0, Slopes(stated)
     for _ in range(_TURNS):
@@ -87,8 +88,9 @@ def sifted_steps(stated: Problem, steps: Transitions, logged: int) -> Sifted:
             continue
         if missed.sum() > most:
             break
-        gaps = [_watched(gap, logged, outside) for gap in bridged(sets, steps, missed)]
+        gaps = [_watched(gap, logged, outside) for gap in bridged(sets, steps, missed, lags)]
         explained = credible(gaps, len(steps)) and not (missed & ~rows_of(gaps, len(steps))).any()
+        explained &= not recurs(gaps, steps.pairs / np.append(stated.state_range, stated.action_range))
         return Sifted(problem, learned, missed, gaps, slopes, explained)
     return Sifted(stated, chosen, missed, [], slopes, False)
 

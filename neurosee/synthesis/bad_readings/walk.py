@@ -7,14 +7,14 @@ import numpy as np
 
 from neurosee.guard.kernel import Kernel
 from neurosee.proof.error_bounds import error_bounds
-from neurosee.synthesis.bad_readings.gaps import LONGEST, Gap, Kind, count_of, most_wrong
+from neurosee.synthesis.bad_readings.gaps import LONGEST, Gap, Kind, count_of, is_gross, leaves_no_trace, most_wrong
+from neurosee.synthesis.bad_readings.suspects import ABSURD, misfit, placed
 from neurosee.synthesis.estimator import estimator_of
 from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
 
-Reach = Callable[[Readings], int]  # the rows before the first reading that is ruled out
+Reach = Callable[[Readings], np.ndarray]  # the state's ends in the rows before the first reading that is ruled out
 _STRIDE, _BEHIND = 20_000, 40  # rows of one pass, and those from before it on which its estimate settles
-_ABSURD = 100  # ranges beyond a state's limits
 LATE = 3  # rows after a wrong reading at which it may first show
 _WIDEST = LONGEST + 2  # a true reading between two wrong ones cannot be confirmed, and goes with them
 _AHEAD, _CONFIRMING = 8, 2  # readings after a gap that are tried, and that must be explained before another gap
@@ -23,14 +23,19 @@ _AHEAD, _CONFIRMING = 8, 2  # readings after a gap that are tried, and that must
 def reach_of(problem: Problem) -> Reach:
     """From any state. `problem` has a sensor."""
     kernel = Kernel(estimator_of(problem))
-    return lambda readings: len(kernel.estimates(readings.y, readings.u, readings.follows))
+    return lambda readings: kernel.estimates(readings.y, readings.u, readings.follows)
 
 
 def absurd_rows(problem: Problem, readings: Readings) -> np.ndarray:
     """Those that no state could give. The estimate takes them for lost ones, and so never rules them out."""
-    stops, far = error_bounds(problem).stops, _ABSURD * problem.state_range
+    stops, far = error_bounds(problem).stops, ABSURD * problem.state_range
     low, high = np.maximum(stops[0], problem.covered[0] - far), np.minimum(stops[1], problem.covered[1] + far)
     return _beyond(problem, readings, low, high, ~problem.angles)
+
+
+def outside_rows(problem: Problem, readings: Readings) -> np.ndarray:
+    """Those that show a state beyond its limits. Nothing is assumed of the step from one that is true."""
+    return _beyond(problem, readings, *problem.covered, problem.walled)
 
 
 def _beyond(problem: Problem, readings: Readings, low: np.ndarray, high: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -52,11 +57,11 @@ class Walk:
     def __init__(
         self, problem: Problem, reach: Reach, readings: Readings, anywhere: bool = True, lenient: bool = False
     ) -> None:
-        self._lenient = lenient
+        self._problem, self._lenient = problem, lenient
         self._reach, self._own, self._anywhere = reach, problem.stated.reading_size, anywhere
-        self._outside = _beyond(problem, readings, *problem.covered, problem.walled)
+        self._outside = outside_rows(problem, readings)
         absurd = absurd_rows(problem, readings)
-        self._readings = readings.without(absurd, self._own)
+        self._readings = replace(readings.without(absurd, self._own), follows=readings.follows.copy())
         self._breaks = np.append(np.flatnonzero(~readings.follows), len(readings))
         self.gaps = [Gap(row, row + 1, 1, Kind.CLEAR) for row in np.flatnonzero(absurd).tolist()]
         self.stuck: int | None = None
@@ -67,21 +72,32 @@ class Walk:
                 continue
             if self._without(range(0), self._behind(row), row + 1) == row:
                 first = self._behind(row)
-            if count_of(self.gaps) > most_wrong(len(readings)) or (gap := self._gap(first, row)) is None:
+            if anywhere and self._is_after_excursion(row):
+                self._readings.follows[row] = False
+                self._breaks = np.insert(self._breaks, np.searchsorted(self._breaks, row), row)
+            elif count_of(self.gaps) > most_wrong(len(readings)) or (gap := self._gap(first, row)) is None:
                 self.stuck = row
             else:
                 self._readings.y[gap.first : gap.stop, : self._own] = np.nan
                 self.gaps.append(gap)
+
+    def _is_after_excursion(self, row: int) -> bool:
+        """Whether the reading before lies beyond the limits, and was not ruled out."""
+        believed = self._readings.follows[row] and np.isfinite(self._readings.y[row - 1, : self._own]).any()
+        return bool(believed and self._outside[row - 1])
 
     def _behind(self, row: int) -> int:
         return max(row - _BEHIND, 0) * self._anywhere
 
     def _without(self, rows: range | list[int], first: int, stop: int) -> int:
         """The first row that is ruled out, or `stop`, for an estimate from `first` that has lost these readings."""
+        return first + len(self._ends(rows, first, stop))
+
+    def _ends(self, rows: range | list[int], first: int, stop: int) -> np.ndarray:
         part = self._readings.between(first, stop)
         part = replace(part, y=part.y.copy())
         part.y[[row - first for row in rows if first <= row < stop], : self._own] = np.nan
-        return first + self._reach(part)
+        return self._reach(part)
 
     def _gap(self, first: int, row: int) -> Gap | None:
         """The shortest that explains why an estimate from `first` rules out `row`."""
@@ -96,12 +112,31 @@ class Walk:
             found = [at for at in found if reached[at] > row]
             inner = [at for at in found if begin < at and at + length < end]
             for at in inner[::-1]:
-                if self._is_clear(range(at, at + length), first, stop, furthest):
+                if (kind := self._kind(range(at, at + length), first, stop, furthest)) is not Kind.SLIGHT:
                     count = int(np.isfinite(self._readings.y[at : at + length, : self._own]).any(1).sum())
-                    return Gap(at, at + length, count, Kind.CLEAR)
+                    violated = any(map(self._problem.read_violated, self._readings.y[at : at + length]))
+                    return None if kind is Kind.FORGOTTEN and violated else Gap(at, at + length, count, kind)
             if found and (length == 1 or self._lenient):  # any of them may be the wrong one
                 return Gap(found[0], found[-1] + length, length, Kind.SLIGHT if inner == found else Kind.AT_END)
         return None
+
+    def _kind(self, rows: range, first: int, stop: int, reached: int) -> Kind:
+        """A reading that the limits or the actions alone rule out is clearly wrong only if the next contradicts it."""
+        into, out = self._misses(rows, first, stop)
+        if leaves_no_trace(into, out):
+            return Kind.FORGOTTEN if is_gross(into) else Kind.SLIGHT
+        clear = into > 1 and out > 1 if self._outside[rows[-1]] else self._is_clear(rows, first, stop, reached)
+        return Kind.CLEAR if clear else Kind.SLIGHT
+
+    def _misses(self, rows: range, first: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """The `misfit` of the last of them to the estimate without them, and of the next readings to that last one."""
+        problem, last, (y, u) = self._problem, rows[-1], (self._readings.y, self._readings.u)
+        low, high = self._ends(rows, first, last + 1)[-1]
+        expected, half = (low + high) / 2, (high - low) / 2
+        into = misfit(problem, expected[None], half[None], u[:0, None], y[last, None])[0]
+        x, half = placed(problem, expected, half, y[last])
+        later = range(last + 1, min(last + 1 + _CONFIRMING, stop))
+        return into, np.max([misfit(problem, x[None], half[None], u[last:row, None], y[row, None]) for row in later])
 
     def _is_clear(self, rows: range, first: int, stop: int, reached: int) -> bool:
         """After a knock, each reading agrees with those on one side; after a small one, with those further off."""
@@ -109,4 +144,4 @@ class Walk:
         if len(rows) == 1 and all(self._without(others, first, stop) < reached for others in around):
             return True
         by_earlier = self._without(range(0), first, rows[0] + 1) == rows[0]
-        return by_earlier and (self._outside[rows[-1]] or self._without(range(first, rows[-1]), first, stop) < reached)
+        return by_earlier and self._without(range(first, rows[-1]), first, stop) < reached
