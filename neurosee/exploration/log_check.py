@@ -7,6 +7,7 @@ from neurosee.exploration.monitor import Monitor
 from neurosee.exploration.revision import revise
 from neurosee.exploration.run_record import RunRecord
 from neurosee.storage.log import SavedLog
+from neurosee.synthesis.refutation import Refutation
 from neurosee.system.augmented import Augmented
 
 _NO_JUMP = (
@@ -26,5 +27,11 @@ def check_log(shape: Augmented, log: SavedLog, run_record: RunRecord, monitor: M
             log.jumps or _NO_JUMP * bool(np.isfinite(log.lags).any()),
             revision.advice(None) if revision else "",
         )
-        parts = f"by the log, and before any step, {str(error).rstrip('.')}.", causes, advice
+        parts = f"by the log, and before any step, {str(error).rstrip('.')}.", _place(log, error), causes, advice
         raise RefutedError(" ".join(filter(None, parts))) from None
+
+
+def _place(log: SavedLog, error: RefutedError) -> str:
+    if log.places is None or not isinstance(error, Refutation) or error.step is None:
+        return ""
+    return f"The readings are first ruled out in the step from {log.places.of(error.step)}."

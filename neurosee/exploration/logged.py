@@ -23,7 +23,7 @@ from neurosee.logs.resampling import require_resampling_covered
 from neurosee.logs.selection import periods_of, within_limits
 from neurosee.storage.contents import LOG
 from neurosee.storage.folder import RunFolder
-from neurosee.storage.log import SavedLog
+from neurosee.storage.log import Places, SavedLog
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.problem import Problem
 from neurosee.system.signal_states import with_signal_states
@@ -31,7 +31,7 @@ from neurosee.system.signals import measured, values_of
 from neurosee.system.transitions import Transitions
 
 _BEFORE = "steps whose action is from before their episode"
-_Steps = tuple[Transitions, np.ndarray, Counter[str], str]  # with their lags, what was passed over, and any jumps
+_Steps = tuple[Transitions, np.ndarray, Counter[str], str, Places]  # with lags, what was passed over, and any jumps
 
 
 def split_log(log: Any) -> tuple[Sequence[Any] | None, Settings]:
@@ -65,15 +65,16 @@ def attach_log(folder: RunFolder, problem: Problem, arrays: Sequence[Any] | None
         folder.log = saved
         return
     problem = with_signal_states(problem)
-    data, lags, notes, jumps = _from_files(problem, config) if arrays is None else _from_arrays(problem, arrays)
-    _, data, lags, left_out = within_limits(problem, data, lags)
+    read = _from_files(problem, config) if arrays is None else _from_arrays(problem, arrays)
+    data, lags, notes, jumps, places = read
+    rows, data, lags, left_out = within_limits(problem, data, lags)
     account = {
         "transitions": len(data),
         "notes": {what: count for what, count in (dict(notes) | left_out).items() if count},
     }
     if saved is not None and not _is_copy(saved, data):
         raise InputError("the log cannot change on resume: leave it out, and the run's own copy is used")
-    folder.keep_log(SavedLog(data, account, problem.actuator.delay, lags, jumps))
+    folder.keep_log(SavedLog(data, account, problem.actuator.delay, lags, jumps, places[rows]))
 
 
 def _is_copy(saved: SavedLog, data: Transitions) -> bool:
@@ -130,8 +131,9 @@ def _with_jumps(
     """The steps begin at these `rows` of the array `name`."""
     require_few_enough(len(data))
     signals = len(measured(problem.stated.signals))
-    jumps = jumps_in(data, follows, periods_of(problem), signals, lambda step: f"the log's {name}[{rows[step]}]")
-    return data, np.where(follows, 0, np.nan), Counter({_BEFORE: before}), in_words(jumps, IN_ARRAYS)
+    places = Places([f"the log's {name}[{{}}]"], np.column_stack([0 * rows, rows]))
+    jumps = jumps_in(data, follows, periods_of(problem), signals, places.of)
+    return data, np.where(follows, 0, np.nan), Counter({_BEFORE: before}), in_words(jumps, IN_ARRAYS), places
 
 
 def _from_files(problem: Problem, config: LogConfig) -> _Steps:
@@ -144,6 +146,7 @@ def _from_files(problem: Problem, config: LogConfig) -> _Steps:
     if dt is not None and (config.time or config.interval) and not math.isclose(keys.setdefault("step", dt), dt):
         raise InputError(f"log.step is {config.step:g} s, and the model's step {dt:g} s")
     parts, lags, jumps, notes, units = [], [], [], Counter[str](), Units(problem)
+    sources, rows = list[str](), list[np.ndarray]()
     try:
         layout = Layout(**keys, delay=problem.actuator.delay)
         for name in config.files or ():
@@ -159,9 +162,12 @@ def _from_files(problem: Problem, config: LogConfig) -> _Steps:
             lags.append(log.lags)
             jumps += log.jumps(len(layout.signal))
             notes += log.notes
+            rows.append(np.column_stack([np.full(len(log.places), len(sources)), log.places]))
+            sources.append(f"{log.source} {{}}")
     except InputError as error:  # whose remedies are the flags of `fit`
         message = str(error)
         for key in ("skip_bad_rows", "time_unit", *asdict(config)):
             message = message.replace(f"--{key.replace('_', '-')}", f"log.{key}")
         raise type(error)(message) from None
-    return Transitions.join(*parts), np.concatenate(lags), notes, in_words(jumps, IN_FILES)
+    places = Places(sources, np.concatenate(rows))
+    return Transitions.join(*parts), np.concatenate(lags), notes, in_words(jumps, IN_FILES), places

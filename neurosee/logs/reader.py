@@ -46,8 +46,13 @@ class Log:
         """For each transition, whether it begins at the reading at which the one before it ended."""
         return self.lags == 0
 
+    @property
+    def source(self) -> str:
+        """The words before one of its `places`."""
+        return f"{self.path}, {'row' if self.path.suffix.lower() in ('.npz', '.mat') else 'line'}"
+
     def where(self, step: int) -> str:
-        return f"{self.path}, {'row' if self.path.suffix.lower() in ('.npz', '.mat') else 'line'} {self.places[step]}"
+        return f"{self.source} {self.places[step]}"
 
     def jumps(self, signals: int) -> list[Jump]:
         """The last states are so many `signals`."""

@@ -11,6 +11,21 @@ from neurosee.system.transitions import Transitions
 
 
 @dataclass(frozen=True)
+class Places:
+    """Where each step of a log begins, for a message."""
+
+    sources: list[str]  # in which "{}" stands for a line or row
+    rows: np.ndarray  # for each step, the index of its source, and that line or row
+
+    def __getitem__(self, steps: np.ndarray) -> "Places":
+        return Places(self.sources, self.rows[steps])
+
+    def of(self, step: int) -> str:
+        source, row = self.rows[step].tolist()
+        return str(row).join(self.sources[source].rsplit("{}", 1))
+
+
+@dataclass(frozen=True)
 class SavedLog:
     """In the user's own readings, with the action that had effect under this `delay`. `account` is for the summary."""
 
@@ -19,6 +34,7 @@ class SavedLog:
     delay: int
     lags: np.ndarray  # to each step's start from the end of the one before it, in steps; NaN after a break
     jumps: str = ""  # where the log jumps and what may have caused it, for the message if it refutes the assumptions
+    places: Places | None = None
 
     @property
     def follows(self) -> np.ndarray:
@@ -27,7 +43,10 @@ class SavedLog:
 
     def write(self, path: Path) -> None:
         meta = {"account": self.account, "delay": self.delay, "jumps": self.jumps}
-        write_archive(path, meta, vars(self.transitions) | {"lags": self.lags})
+        arrays = vars(self.transitions) | {"lags": self.lags}
+        if self.places is not None:
+            meta["sources"], arrays["places"] = self.places.sources, self.places.rows
+        write_archive(path, meta, arrays)
 
     @classmethod
     def read(cls, path: Path) -> Self:
@@ -36,4 +55,5 @@ class SavedLog:
             steps = Transitions(arrays["x"], arrays["u"], arrays["successor"])
             follows = arrays.get("follows", np.zeros(len(steps), bool))
             lags = arrays.get("lags", np.where(follows, 0, np.nan))
-            return cls(steps, meta["account"], meta["delay"], lags, meta.get("jumps", ""))
+            places = Places(meta["sources"], arrays["places"]) if "places" in arrays else None
+            return cls(steps, meta["account"], meta["delay"], lags, meta.get("jumps", ""), places)
