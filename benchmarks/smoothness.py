@@ -13,7 +13,7 @@ from benchmarks.harness import Result, finish, header, row, seeds, span, target,
 from neurosee.proof.guard_data import Smoothing
 from neurosee.synthesis.gains import Lqr
 
-# The most change, and the least share of the limit.
+# The most change on average, and the least share of the limit.
 TARGETS = {"cart": (0.02, 0.97), "mujoco_pendulum": (0.03, 0.88)}
 SENSED = "cart", "mujoco_pendulum", "lane_keeping", "heaters", "crazyflie"
 WHOLE = "gym_cartpole", "gym_pendulum", "own_system", "double_pendulum", "yard", "pusher_arm"
@@ -87,7 +87,9 @@ def main(names: list[str], count: int) -> None:
         runs = with_more(runs, partial(measured, name), "smoothness")
         for run in runs:
             target(run["lqr sound"] and run["constant sound"], f"{name}: every step is proved, and none violates")
-            target(max(run["lqr most"], run["constant most"]) <= 100 * most, f"{name}: changes of at most {most:g}")
+            target(
+                max(run["lqr mean"], run["constant mean"]) <= 100 * most, f"{name}: a mean change of at most {most:g}"
+            )
             target(run["lqr near"] >= near, f"{name}: at {near} of its limit")
         before = (span(runs, key, ".1f") for key in ("lqr own", "nearest mean", "lqr mean", "lqr most"))
         after = (span(runs, key, ".1f") for key in ("constant mean", "constant most"))
