@@ -477,4 +477,4 @@ class Work:
         from_a_box = self._foreseeing(few) + self._y * self._taking(few) + self._restarting + self._boxing(few)
         others = self._y - size["OWN"] + size["SIGNALS"]
         parking = 3 * self._n * _at(_COPY, terms + 4) + self._boxing(terms)
-        return 3 * from_a_box + others * self._taking(terms) + parking + _cost(400 + 100 * self._n + 60 * self._y)
+        return 3 * from_a_box + others * self._taking(terms) + parking + _cost(400 + 100 * self._n + 160 * self._y)

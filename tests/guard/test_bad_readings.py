@@ -6,6 +6,7 @@ import pytest
 
 import neurosee
 from neurosee import Guard, Status
+from neurosee.guard.kernel import Verdict
 from tests.compiler import loaded, needs_compiler
 from tests.guard.carts import HALF_WIDTH, KINDS, cart_run, drive, full_throttle, guard_data, moved, reader
 
@@ -44,6 +45,14 @@ def test_two_zeros_in_a_row_do_no_harm_though_they_agree(kind):
     for timing in range(3, 30):
         states = drive(kind, full_throttle, timing + 12, lambda step, y, _, t=timing: y * (step not in (t, t + 1)))[0]
         assert states[:, 0].max() <= 1, timing
+
+
+@pytest.mark.parametrize("errors", [(0.004, -0.15), (-0.1, 0.02), (-0.1, -0.01)])
+def test_two_spikes_that_no_knock_would_give_do_not_overrule_an_encoders_prediction(errors):
+    for timing in range(3, 30):
+        guard, wrong = Guard(guard_data("encoder")), dict(zip((timing, timing + 1), errors, strict=True))
+        drive("encoder", full_throttle, timing + 2, lambda step, y, _, by=wrong: y + by.get(step, 0), guard=guard)
+        assert guard._kernel.verdict is Verdict.DOUBTED, timing
 
 
 @pytest.mark.parametrize("kind", KINDS)

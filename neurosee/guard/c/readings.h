@@ -57,6 +57,21 @@ static int follow_readings(Self *g, const double *y) {
     return 0;
 }
 
+/* Any two readings agree where the speeds may be anything. After a knock, they are off the prediction in about the same
+ * direction too, and the second by about as much or more. g->earlier must be the box of the present prediction. */
+static int like_a_knock(const Self *g, const double *rival) {
+    double first = 0, second = 0, together = 0;
+    for (int j = 0; j < OWN - SIGNALS; j++) {
+        const int i = READ_STATE[j];
+        if (i < 0) continue;
+        const double unit = g->earlier[N + i] + READING_ERROR[j];
+        const double before = wrapped(g->rival[i] - g->previous[i], PERIOD[i]) / unit;
+        const double now = wrapped(rival[i] - g->earlier[i], PERIOD[i]) / unit;
+        first += before * before, second += now * now, together += before * now;
+    }
+    return together >= 0.5 * first && together * together >= 0.5 * first * second;
+}
+
 /* The verdict on readings that the prediction rules out. That is parked in place 0, with so many entries. Unless they
  * refute it, it is the estimate again, and they are dropped from y. */
 static int doubt_readings(Self *g, double *y, int terms) {
@@ -66,7 +81,7 @@ static int doubt_readings(Self *g, double *y, int terms) {
     memcpy(others, y, Y * sizeof *y);
     drop_own(g, others);
     if (may_doubt(g) && terms > 0) {
-        const int borne_out = follow_readings(g, y);
+        const int agree = follow_readings(g, y);
         int place = 0;
         save_box(g, rival);
         if (may_blame_the_last(g) && g->expecting) {
@@ -76,7 +91,7 @@ static int doubt_readings(Self *g, double *y, int terms) {
         }
         unpark(g, place, terms);
         save_box(g, g->earlier);
-        if (correct(g, others)) verdict = borne_out ? BORNE_OUT : DOUBTED;
+        if (correct(g, others)) verdict = agree && like_a_knock(g, rival) ? BORNE_OUT : DOUBTED;
     }
     if (verdict == REFUTING) follow_readings(g, y), save_box(g, g->earlier);
     else drop_own(g, y), memcpy(g->rival, rival, sizeof rival);

@@ -97,7 +97,8 @@ static void temper(Self *g, const double *x, double *aim, double *action, const 
         const int found = ease_toward(g, x, aim, action);
         /* Without the work or the room to look so far ahead, the plant would never leave the terminal set. */
         if (g->left[0] < 0 ? g->looks == 0 : !found && !CELLS && g->next >= g->length) g->hurried = FORESIGHT;
-        else memcpy(aim, found ? action : u, M * sizeof *aim);
+        /* Without a reading, it is the wider estimate that leaves none, and no hard recovery is called for. */
+        else memcpy(aim, found || g->lost ? action : u, M * sizeof *aim);
     }
     if (g->left[0] < 0) g->left[0] = g->reserved[0], g->turn += g->turn == ALL_AT_ONCE;
     g->reserved[0] = 0;
