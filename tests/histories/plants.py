@@ -226,7 +226,11 @@ def draw_design(rng):
     while True:
         design = _draw_features(rng)
         states = len(design.kinds) + design.kept * design.m + design.power + design.wind
-        size = states + (design.read != "exactly") + (design.m - 1 + bool(design.scene)) / 2
+        size = (
+            states
+            + (design.read != "exactly")
+            + (design.m - 1 + design.ode + bool(design.scene) + bool(design.backup)) / 2
+        )
         if chance(rng, 0.15 ** (size - 4)):
             return design
 

@@ -10,7 +10,7 @@ import pytest
 
 import neurosee
 from tests.histories import exploring, guarding
-from tests.histories.histories import History, Leg, Use, draw_history
+from tests.histories.histories import History, Leg, Log, Use, draw_history
 from tests.histories.oracle import Oracle
 from tests.histories.plants import TURN, Design, Limits
 from tests.histories.play import play
@@ -100,7 +100,7 @@ def used(design, way, **members):
         (CART, {}, set()),
         (CART, {"error": neurosee.InputError("a clear refusal")}, set()),
         (CART, {"status": "PASSED"}, {"broken limit"}),
-        (Design(ends=("none",), top_speed=99, fence="wall"), {"status": "CHANGED"}, {"broken constraint"}),
+        (Design(has_speed=False, ends=("none",), fence="wall"), {"status": "CHANGED"}, {"broken constraint"}),
         (Design(power=True), {"status": "FELL_BACK"}, {"broken limit", "broken pair constraint"}),
         (Design(action_change=0.25), {}, {"broken action_change"}),
         (CART, {"most": 2.0}, {"broken action limit"}),
@@ -190,3 +190,18 @@ def test_a_refutation_is_no_fault_while_the_prior_is_false(monkeypatch, tmp_path
     history = History(0, CART, (Leg("explore", Limits()),))
     assert kinds(play(history, tmp_path)[1]) == {"refuted"}
     assert kinds(play(replace(history, saturation=0.8), tmp_path)[1]) == set()
+
+
+def test_a_history_through_every_way_in_is_sound(tmp_path):
+    design = Design(has_speed=False, errors="at either bound", read="with noise", noise=5e-4, wind=True, fence="wall")
+    mishaps, narrower = Mishaps(lost=0.02, wrong=0.02), Limits(action=0.8)
+    legs = (
+        Leg("log alone", Limits(), rounds=1),
+        Leg("step", Limits(), ending="copied", ends_after=10),
+        Leg("ask and tell", Limits(), rounds=3, ending="abandoned", ends_after=10, moves=1.0),
+        Leg("explore", narrower, rounds=4, moves=1.0, placeable=True, mishaps=mishaps),
+    )
+    uses = tuple(replace(use, episodes=10, new_scenes=0.5) for use in draw_history(0).uses)
+    outcome, oracle = play(History(0, design, legs, uses, Log(10, Mishaps(), as_series=True)), tmp_path)
+    assert outcome == "sound", "\n".join(map(str, oracle.findings + oracle.refusals))
+    assert set(+oracle.checks) == {"proved steps", "kept plans", "estimates", "parameters", "journal rows"}
