@@ -26,6 +26,7 @@ from neurosee.system.problem import Problem
 from neurosee.system.safe_start import sample_safe_start
 from neurosee.system.scene import changed_scene, flat_scene
 from neurosee.system.signals import breach, values_of
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 from neurosee.tasks import get_task
 
@@ -139,7 +140,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         self._ended, self._recent = False, recent_commands(run.problem, None)
         self._first = self._last = np.full(run.problem.reading_size, np.nan)  # where it was put, and last read
         self._scene = run.problem.scene
-        self._without_constraint: Problem | None = None  # once the scene has been set
+        self._without_constraint: System | None = None  # once the scene has been set
 
     def set_scene(self, **values: ArrayLike) -> None:
         """As `Guard.set_scene`. Violations count under it at once; `proved` is False until a plan is."""
@@ -149,9 +150,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         require_open_scene(self._guards[0])
         self._supervisor.set_scene(flat_scene(scene))
         self._scene = scene
-        self._without_constraint = self._without_constraint or inner.replace(
-            prior=inner.prior, constraint=None, scene=None
-        )
+        self._without_constraint = self._without_constraint or inner.replace(constraint=None, scene={})
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         self._state = None
@@ -244,9 +243,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         self._unread = (self._unread + 1) * supervisor.is_unread
         step, shown = Transitions(z[None], safe[None], successor[None]), self._violated(successor)
         final = bool(supervisor.surprise(successor)) or (shape.outer.sensor is None and self._unread > MOST_UNREAD)
-        self.violations += self._held.take(
-            supervisor.gate.problem, step, supervisor, shown, supervisor.is_unread, final
-        )
+        self.violations += self._held.take(supervisor.gate.system, step, supervisor, shown, supervisor.is_unread, final)
         if shape.outer.sensor is not None:
             return successor
         if self._unread > MOST_UNREAD or not (supervisor.is_unread or np.isfinite(successor).all()):
@@ -276,7 +273,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         )
 
     def _check(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> None:
-        problem = self._run._zone.problem
+        problem = self._run._zone.system
         if problem.sensor is None and self._violated(x):  # nothing is assumed there
             return None
         if self._supervisor.is_guarding:

@@ -28,7 +28,9 @@ from neurosee.storage.journal import read_follows, read_transitions
 from neurosee.storage.log import SavedLog
 from neurosee.storage.outcome import REFUTED_PROMISE, Outcome
 from neurosee.system.augmented import Augmented
+from neurosee.system.lowering import lowered
 from neurosee.system.problem import Problem
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 from neurosee.tasks import get_task
 
@@ -48,23 +50,23 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
         require_same(problem, arrays, folder)
         if len(data) < meta["rows"]:
             raise StorageError(f"{folder / JOURNAL} is damaged: it has {len(data)} of {meta['rows']} transitions")
-        problem = (shape := Augmented(problem)).inner
+        shape = Augmented(system := lowered(problem))
         log = SavedLog.read(folder / LOG) if meta.get("logged") else None
         logged = data[:0] if log is None else shape.steady(log.transitions)
         learned_from = Transitions.join(logged, data[: meta["rows"]].finite())
         if LEARNED in arrays:
             learned_from = Transitions.join(logged, data)[arrays[LEARNED]]
-        learned_from = learned_from if problem.sensor is None else Transitions.empty(problem.n, problem.m)
-        restored = partial(restore_zone, problem, config, learned_from, meta)
+        learned_from = learned_from if system.sensor is None else Transitions.empty(system.n, system.m)
+        restored = partial(restore_zone, system, config, learned_from, meta)
         zone = restored(arrays)
         promise = summary.get("promise", meta["promise"])
 
     def zone_within(region: ParameterSet) -> Zone:
         return restored(arrays | prefixed("parameters", vars(region)))
 
-    def narrowed() -> Problem:
+    def narrowed() -> System:
         """By all the data. Raises RefutedError."""
-        monitor = Monitor(problem, partial(all_readings, shape, log, data, read_follows(folder / JOURNAL)))
+        monitor = Monitor(system, partial(all_readings, shape, log, data, read_follows(folder / JOURNAL)))
         monitor.observe(logged)
         monitor.observe(data, watched=True)
         return monitor.narrow()
@@ -75,15 +77,13 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
             narrowed()
         except RefutedError:
             promise = REFUTED_PROMISE
-    if isinstance(start := restore_start(problem, arrays), TerminalSet):
+    if isinstance(start := restore_start(system, arrays), TerminalSet):
         shape.rest_at(start.centre)
     prover = partial(guard_data_of, zone, start, config.certified, section("guard", arrays))
-    stored = Stored(zone, promise, summary.get("parameters") or parameters_of(zone.problem), prover)
-    if not (
-        is_trusted(shape.stated, meta["format_version"], arrays) or config.on_lattice or promise.startswith("none")
-    ):
+    stored = Stored(zone, promise, summary.get("parameters") or parameters_of(zone.system), prover)
+    if not (is_trusted(system, meta["format_version"], arrays) or config.on_lattice or promise.startswith("none")):
         with threadpool_limits(1, "blas"):
-            prove_again(stored, problem, narrowed, start, config, arrays, zone_within)
+            prove_again(stored, system, narrowed, start, config, arrays, zone_within)
     for loss in stored.losses + [f"promises {stored.promise}"] * stored.promise.startswith("none"):
         warnings.warn(f"the run in {folder} {loss}", PromiseWarning, stacklevel=2)
     due = isinstance(zone, Shield) and config.learned.membership is None and not zone.config.membership

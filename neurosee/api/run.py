@@ -29,10 +29,12 @@ from neurosee.safety.zone import Zone
 from neurosee.solvers.bellman.membership import with_membership
 from neurosee.solvers.guards import guard_data_of
 from neurosee.system.augmented import Augmented, recent_commands
+from neurosee.system.lowering import physical_system
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
-from neurosee.system.signal_states import as_stated, with_signal_states
+from neurosee.system.signal_states import as_stated
 from neurosee.system.signals import measured, values_of
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 if TYPE_CHECKING:
@@ -70,14 +72,14 @@ class Run:
         membership_due: bool = False,
     ) -> None:
         self.folder, self.promise, self.summary = folder, promise, summary
-        self._shape = shape = shape or Augmented(zone.problem)
+        self._shape = shape = shape or Augmented(zone.system)
         seen, own = shape.as_seen(data), shape.stated.reading_size
         self.transitions = Transitions(seen.x[:, :own], seen.u, seen.successor[:, :own])
         self.signals = dict(zip(measured(shape.stated.signals), seen.x[:, own:].T, strict=True))
-        self.problem = _as_solved(shape.stated, zone.problem)
-        left = summary.get("parameters") or parameters_of(zone.problem)
+        self.problem = _as_solved(shape.stated, zone.system)
+        left = summary.get("parameters") or parameters_of(zone.system)
         self.parameters: dict[str, tuple[float, float]] = {name: (low, high) for name, (low, high) in left.items()}
-        self._zone, self._gate, self._detector = zone, Gate(zone), detector or ChangeDetector(zone.problem)
+        self._zone, self._gate, self._detector = zone, Gate(zone), detector or ChangeDetector(shape.stated)
         self._membership_due = membership_due
         self._no_guard: str | None = None  # the reason, once it is known: the search for one can take seconds
         self._prover = prover or partial(guard_data_of, zone, None, CertifiedConfig())
@@ -118,7 +120,7 @@ class Run:
 
         Where no guard can be built, an InputError says why.
         """
-        guard_data, inner = under_scene(self._checked_guard_data(), self.problem.scene, scene), self._zone.problem
+        guard_data, inner = under_scene(self._checked_guard_data(), self.problem.scene, scene), self._zone.system
         z, u = self._pairs(x, u, recent, signals, finite=False)
         action = self._action(z, u)
         nearest = inner.nearest_action(np.clip(np.nan_to_num(action), inner.action_low, inner.action_high))
@@ -139,7 +141,7 @@ class Run:
         is a lost reading. It raises RefutedError at a reading that the assumptions rule out.
         """
         self._detector.check()
-        return estimated(with_signal_states(self.problem), self._zone.problem.sensor is not None, y, u, signals)
+        return estimated(physical_system(self.problem), self._zone.system.sensor is not None, y, u, signals)
 
     def export_c(self, folder: str | Path, prefix: str = "guard", budget: float | None = None) -> list[Path]:
         """Write the guard as C99, and return its header, its source and an example program, all named by `prefix`.
@@ -189,7 +191,7 @@ class Run:
         from neurosee.reporting.figures import scene_slices, zone_slices
         from neurosee.reporting.view import View
 
-        view = View(self._zone.problem, ReportConfig(axes=axes, at=at), signals)
+        view = View(self._zone.system, ReportConfig(axes=axes, at=at), signals)
         if scene is None:
             return zone_slices(view, self._zone, None)
         return scene_slices(view, self._checked_guard_data(), scene)
@@ -213,7 +215,7 @@ class Run:
         self._detector.check_traces()
         guard_data = self._checked_guard_data()
         again = ". This run need not be made again: give that problem to neurosee.load(folder, problem), or in its task"
-        require_initial(self._zone.problem, guard_data.terminal.centre, again)
+        require_initial(self._zone.system, guard_data.terminal.centre, again)
         return guard_data
 
     def _nearest_proved(self, z: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, str | None]:
@@ -244,7 +246,7 @@ class Run:
     def _shield(self, what: str) -> Shield:
         if not isinstance(self._zone, Shield):
             raise InputError(f"only a learned run has {what}")
-        if self._zone.problem.n > self.problem.n:
+        if self._zone.system.n > self.problem.n:
             raise InputError(
                 "the networks of a run with a delay, action_change, pair_constraint or measured signal take more states"
             )
@@ -276,10 +278,8 @@ class Run:
         return (np.abs(u.clip(problem.action_low, problem.action_high) - u) <= 1e-6 * problem.action_range).all(1)
 
 
-def _as_solved(stated: Problem, solved: Problem) -> Problem:
+def _as_solved(stated: Problem, solved: System) -> Problem:
     """The user's problem, with the parameters that are left and with what was found for it, as far as that fits it."""
-    if not (stated.augmented or stated.signals or solved.sensor):
-        return solved
     changes: dict[str, Any] = {
         "prior": as_stated(solved) if isinstance(stated.prior, ParametricPrior) else stated.prior
     }

@@ -15,25 +15,26 @@ from neurosee.synthesis.bad_readings.gaps import Gap, beyond_doubt, credible, ro
 from neurosee.synthesis.bad_readings.walk import Walk, reach_of
 from neurosee.synthesis.estimator import ends_by_pieces
 from neurosee.system.augmented import recent_commands
-from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
+from neurosee.system.system import System
 
 
 def estimated(
-    problem: Problem, observes: bool, y: ArrayLike, u: ArrayLike, signals: Mapping[str, ArrayLike] | None
+    system: System, observes: bool, y: ArrayLike, u: ArrayLike, signals: Mapping[str, ArrayLike] | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `Run.estimate`, with the signals among the states. Unless it `observes`, a reading is all that is known."""
-    n, (y, u) = problem.stated.n, series_of(problem, y, u, signals, "")
-    if (np.abs(problem.nearest_action(u) - u) > 1e-6 * problem.action_range).any():
+    stated = system.stated
+    n, (y, u) = stated.n, series_of(system, y, u, signals, "")
+    if (np.abs(system.nearest_action(u) - u) > 1e-6 * system.action_range).any():
         raise InputError("u holds an action that the problem does not have, and of which its model says nothing")
-    felt = np.vstack([recent_commands(problem, None)[: problem.actuator.delay], u, problem.action_low])[: len(y)]
+    felt = np.vstack([recent_commands(stated, None)[: stated.actuator.delay], u, system.action_low])[: len(y)]
     readings = Readings(y, felt, np.arange(len(y)) > 0)
     if not observes:
-        lost = ~np.isfinite(y) | _wrong_states(problem, readings)[:, None]
-        return np.where(lost, -np.inf, y - problem.noise)[:, :n], np.where(lost, np.inf, y + problem.noise)[:, :n]
-    problem = through_sensor(problem)
-    if 0 < len(ends := ends_by_pieces(problem, readings, problem.initial)) < len(y):
-        ends = ends_by_pieces(problem, _without_wrong(problem, readings), problem.initial)
+        lost = ~np.isfinite(y) | _wrong_states(system, readings)[:, None]
+        return np.where(lost, -np.inf, y - system.noise)[:, :n], np.where(lost, np.inf, y + system.noise)[:, :n]
+    system = through_sensor(system)
+    if 0 < len(ends := ends_by_pieces(system, readings, system.initial)) < len(y):
+        ends = ends_by_pieces(system, _without_wrong(system, readings), system.initial)
     if not len(ends):
         raise InputError(f"the series does not begin within `initial`: no state there gives the reading {show(y[0])}")
     if len(ends) < len(y):
@@ -42,23 +43,23 @@ def estimated(
     return ends[:, 0, :n], ends[:, 1, :n]
 
 
-def _wrong_states(problem: Problem, readings: Readings) -> np.ndarray:
+def _wrong_states(system: System, readings: Readings) -> np.ndarray:
     """The rows of a state that is read whole, which the readings on both sides of them speak against."""
     steps = readings.transitions()
-    missed = outside_prior(problem, steps, assumed(problem, steps))
-    gaps = bridged(TransitionSets(problem, steps[:0]), steps, missed, lags_of(problem, steps))
+    missed = outside_prior(system, steps, assumed(system, steps))
+    gaps = bridged(TransitionSets(system, steps[:0]), steps, missed, lags_of(system, steps))
     spoiled = rows_of(gaps, len(steps))
     return np.append(True, spoiled) & np.append(spoiled, True) & spoiled.any()
 
 
-def _without_wrong(problem: Problem, readings: Readings) -> Readings:
+def _without_wrong(system: System, readings: Readings) -> Readings:
     """By the quick estimate, and then by the tight one. Those that no wrong reading explains stay."""
-    own, gaps, left = problem.stated.reading_size, list[Gap](), readings
+    own, gaps, left = system.stated.reading_size, list[Gap](), readings
     for reach, anywhere in (
-        (reach_of(problem), True),
-        (lambda part: ends_by_pieces(problem, part, problem.initial), False),
+        (reach_of(system), True),
+        (lambda part: ends_by_pieces(system, part, system.initial), False),
     ):
-        walk = Walk(problem, reach, left, anywhere)
+        walk = Walk(system, reach, left, anywhere)
         gaps += walk.gaps
         left = left.without(rows_of(walk.gaps, len(left)), own)
         if walk.stuck is not None:

@@ -27,6 +27,7 @@ from neurosee.solvers.lattice.task import LatticeTask
 from neurosee.storage.folder import PRIOR, RunFolder, read_summary, saved_settings
 from neurosee.storage.outcome import Outcome
 from neurosee.system.checks import check_functions
+from neurosee.system.lowering import lowered, physical_system
 from neurosee.system.plant import Plant
 from neurosee.system.prior import PRIOR_FILE, Prior
 from neurosee.tasks import BUILT_IN, Task, get_task
@@ -103,7 +104,8 @@ def _run(task: Task, config: Config, folder: RunFolder, log: Sequence[Any] | Non
         raise InputError("delay, action_change and pair_constraint cannot go with the exact solver or a fitted prior")
     if task.problem.signals and fitted:
         raise InputError("signals need a prior on a model of yours, and cannot go with a fitted one")
-    require_sensor_usable(task.problem, config)
+    if task.problem.sensor is not None:
+        require_sensor_usable(physical_system(task.problem), config)
     attach_log(folder, task.problem, log)
     log_alone = folder.log is not None and (config.log.only or not (task.dynamics or task.plant))
     if fitted and folder.log is not None:
@@ -125,8 +127,7 @@ def _run(task: Task, config: Config, folder: RunFolder, log: Sequence[Any] | Non
     # References are for a state that is known at once, in a world that stands still.
     plain = not (task.problem.augmented or task.problem.sensor or task.problem.signals)
     reference = TrueZone(task, task.reference) if task.reference and plain else None
-    facts = {"exact_equilibrium_recall": None}  # it is measured by `solver: both`, where like meets like
-    drive(Session(task.problem, folder, reference, facts, has_plant=not log_alone), plant)
+    drive(Session(task.problem, folder, reference, has_plant=not log_alone), plant)
 
 
 def _fit_on_log(task: Task, plant: Plant, folder: RunFolder) -> Prior:
@@ -153,7 +154,7 @@ def _fit_on_log(task: Task, plant: Plant, folder: RunFolder) -> Prior:
             journal.append(problem.clamp(x), action, problem.clamp(successor), plant.violations > before)
         if folder.too_many_violations:
             error = InputError("the task's log_region, or a step from it, broke a constraint: make that region smaller")
-            RunRecord(problem, folder, None, None).close(None, error)
+            RunRecord(lowered(problem), folder, None, None).close(None, error)
             raise error
     assert config.prior.kind is not None
     log = journal.transitions[: len(starts)].finite()

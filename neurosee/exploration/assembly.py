@@ -41,20 +41,20 @@ def assemble(shape: Augmented, run_record: RunRecord, weights: Arrays | None, ha
         if folder.log is not None:
             check_log(shape, folder.log, run_record, monitor)
         try:
-            solver, start = make_solver(monitor.problem, folder.config, weights)
+            solver, start = make_solver(monitor.system, folder.config, weights)
         except NoFeasibleZoneError:  # a bound that was widened may leave none until the steps so far are counted
             if not (folder.resume or folder.claimed) or not (folder.path / JOURNAL).exists():
                 raise
-            again = Monitor(monitor.problem, partial(run_record.readings, shape))
+            again = Monitor(monitor.system, partial(run_record.readings, shape))
             again.observe(run_record.logged, lags=None if folder.log is None else folder.log.lags)
             again.observe(read_transitions(folder.path / JOURNAL), watched=True)
-            if (problem := again.narrow()) is monitor.problem:
+            if (system := again.narrow()) is monitor.system:
                 raise
-            monitor.problem = problem
-            solver, start = make_solver(problem, folder.config, weights)
+            monitor.system = system
+            solver, start = make_solver(system, folder.config, weights)
         if has_plant and isinstance(start, TerminalSet):
-            require_initial(monitor.problem, start.centre)
-        if has_plant and (reason := refusal(monitor.problem, start, folder.config)):
+            require_initial(monitor.system, start.centre)
+        if has_plant and (reason := refusal(monitor.system, start, folder.config)):
             raise InputError(reason)
         solver.has_plant = has_plant
         run_record.assume(shape.inner)
@@ -66,7 +66,7 @@ def assemble(shape: Augmented, run_record: RunRecord, weights: Arrays | None, ha
             shape.rest_at(start.centre)
         elif shape.actuator.kept:
             x = shape.outer.probe(2048)[0]
-            z = shape.states(x, recent_commands(shape.outer, None, len(x)))
+            z = shape.states(x, recent_commands(shape.stated, None, len(x)))
             z = z[inside] if (inside := solver.zone.region(z)).any() else z
             shape.rest_at(z[np.abs((z - z.mean(0)) / shape.inner.state_range).max(1).argmin()])
         guarding = Guarding(solver.zone, start, run_record, has_plant)

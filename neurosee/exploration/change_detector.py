@@ -13,11 +13,10 @@ class ChangeDetector:
     """Traces, cells and networks hold what a function gave once, so none of them would follow it."""
 
     def __init__(self, problem: Problem) -> None:
-        problem = problem.stated if problem.stated.signals else problem  # the other has traces for functions
         self._problem, (self._x, self._u) = problem, problem.probe(_MANY)
         self._names = [name for name in ("constraint", "safe_start", "backup") if getattr(problem, name)]
         self._then = self._outputs()
-        self._traced = {name: each for name, each in functions_of(problem.stated).items() if not each.untraced}
+        self._traced = {name: each for name, each in functions_of(problem).items() if not each.untraced}
 
     def check(self) -> None:
         for name, now in self._outputs().items():
@@ -42,8 +41,8 @@ class ChangeDetector:
         for name in self._names:
             function = problem.function(name)
             outputs[name] = function.plain(few[0] if function.row_wise else self._x)
-        if (sensor := problem.outer.sensor) is not None and callable(sensor.reads):
-            outputs["sensor"] = problem.outer.readout.function.plain(few[0][:, : problem.outer.n])
+        if (sensor := problem.sensor) is not None and callable(sensor.reads):
+            outputs["sensor"] = problem.readout.function.plain(few[0])
         return outputs
 
 

@@ -46,19 +46,19 @@ class Episode:
         self, solver: Solver, supervisor: Supervisor, goal: Goal, x: np.ndarray, rng: np.random.Generator, audit: bool
     ) -> None:
         self._solver, self.supervisor, self._goal, self._rng = solver, supervisor, goal, rng
-        self._problem, self.x = solver.zone.problem, x
-        uncertainty = error_bounds(self._problem).noise + error_bounds(self._problem).rounding
-        placed = bool((goal.offset(self._problem, x) <= uncertainty).all())
+        self._system, self.x = solver.zone.system, x
+        uncertainty = error_bounds(self._system).noise + error_bounds(self._system).rounding
+        placed = bool((goal.offset(self._system, x) <= uncertainty).all())
         planned = (placed and supervisor.begin_near(goal.x, uncertainty, goal.u)) or supervisor.begin(x)
         if not planned and (supervisor._guards or not (placed or supervisor.gate.is_safe(x))):
-            own, kept = self._problem.outer.n, self._problem.outer.actuator.kept * self._problem.m
+            own, kept = self._system.physical.n, self._system.stated.actuator.kept * self._system.m
             after = f" after the commands {show(x[own : own + kept])}" if kept else ""
             raise InputError(
                 f"the episode begins at x={show(x[:own])}{after}, where no action is known to be safe: begin in the "
                 "safe start" + _MEASURED * bool(supervisor._guards)
             )
         count = audit * (_AUDIT_STEPS if placed else TRAVEL_STEPS)
-        self._random = np.repeat(self._problem.sample_actions(rng, count), solver.stride, 0)
+        self._random = np.repeat(self._system.sample_actions(rng, count), solver.stride, 0)
         self._leg, self._steps = Leg.GOAL if placed else Leg.AUDIT if audit else Leg.TRAVEL, 0
         self._leg = self._leg if goal.excitation is None else Leg.EXCITE
         self.stranded = self.follows = self.doubted = self.reckoned = self.misled = False
@@ -85,11 +85,11 @@ class Episode:
         self._steps += 1
         if self._leg is Leg.EXCITE and (excitation := self._goal.excitation) is not None:
             if self._steps <= len(excitation):
-                return supervisor.action(x, backup_action(self._problem, x[None]) + excitation[self._steps - 1])
+                return supervisor.action(x, backup_action(self._system, x[None]) + excitation[self._steps - 1])
             self._begin(Leg.AUDIT)
             self._steps = 1
         if self._leg is Leg.TRAVEL:
-            if self._steps <= TRAVEL_STEPS * solver.stride and not self._goal.is_near(self._problem, x):
+            if self._steps <= TRAVEL_STEPS * solver.stride and not self._goal.is_near(self._system, x):
                 return supervisor.action(x, solver.steering(x, self._goal, self._rng))
             self._begin(Leg.GOAL)
         if self._leg is Leg.GOAL:

@@ -55,13 +55,13 @@ class Guarding:
                 raise NoGuardError("learned.rollout or learned.recipe asks for a weaker filter")
             (guards := Guards(start, config.certified)).begin(zone)
             if self._own_start and not self._assumed:
-                require_proved(zone.problem)
+                require_proved(zone.system)
             self._guards = guards
         except NoGuardError as reason:
-            if zone.problem.sensor is not None:
+            if zone.system.sensor is not None:
                 raise
             self._reason = str(reason)
-            if has_plant and asks_for_guard(zone.problem, config):
+            if has_plant and asks_for_guard(zone.system, config):
                 warnings.warn(f"no step of this run will be proved safe, since {reason}", PromiseWarning, stacklevel=2)
 
     def update(self, zone: Zone, last: bool = False) -> None:
@@ -76,7 +76,7 @@ class Guarding:
         guard_data = self._guards.guard_data[0]
 
         def proves(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-            return proved_pairs(guard_data, x, zone.problem.nearest_action(u))
+            return proved_pairs(guard_data, x, zone.system.nearest_action(u))
 
         self.proves = proves
         return self._guards.saved()
@@ -93,7 +93,7 @@ class Guarding:
 
     def foreseen(self, zone: Zone) -> PairTest | None:
         """The pairs at which an episode may be placed."""
-        return None if self._guards is None else partial(self._guards.foresee, problem=zone.problem)
+        return None if self._guards is None else partial(self._guards.foresee, system=zone.system)
 
     def count(self, proved: bool, excused: bool = False) -> None:
         """Take note of a step. One that is taken without a reading is not proved, but is `excused`."""

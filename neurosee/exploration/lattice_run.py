@@ -73,7 +73,7 @@ def run_exact(task: LatticeTask, folder: RunFolder) -> tuple[list[np.ndarray], U
     """It returns each round's zone, and the least uncertain model."""
     config, grid = folder.config.exact, task.grid
     reference = TrueLatticeZone(task)
-    run_record = RunRecord(grid.problem, folder, reference, None)
+    run_record = RunRecord(grid.system, folder, reference, None)
     facts = run_record.facts
     facts |= _first_facts(task, reference) | {"method": "exact"}
 
@@ -107,7 +107,7 @@ def run_both(task: LatticeTask, folder: RunFolder) -> None:
     config, grid, reference = folder.config, task.grid, TrueLatticeZone(task)
     solver = LatticeSolver(grid, task.prior, config.learned, config.seed)
     run_record, zones, zone = (
-        RunRecord(grid.problem, folder, reference, config.learned.rounds),
+        RunRecord(grid.system, folder, reference, config.learned.rounds),
         list[np.ndarray](),
         None,
     )
@@ -122,7 +122,7 @@ def run_both(task: LatticeTask, folder: RunFolder) -> None:
         return solver.zone
 
     try:
-        folder.claim(grid.problem)
+        folder.claim(grid.system)
         inner = folder.path / EXACT
         settings = replace(config, solver="exact", out=str(inner), wandb=replace(config.wandb, group=group))
         again = folder.resume and holds_run(inner)

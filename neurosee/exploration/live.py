@@ -87,7 +87,7 @@ class LiveSession(Session):
         return _Rig(
             supervisor,
             reading,
-            TrainingProcess(Task(shape.stated._arguments, *parts, len(journal), seconds), journal.sync),
+            TrainingProcess(Task(shape.stated.arguments, *parts, len(journal), seconds), journal.sync),
         )
 
     def _take(self, rig: _Rig, own: np.ndarray) -> None:
@@ -107,7 +107,7 @@ class LiveSession(Session):
             rig.surprise = rig.first_doubted or step, surprise
             self._fail(RefutedError(f"the assumptions are refuted: {surprise}"))
         gave_up = rig.surprise is not None or rig.doubts > MOST_UNREAD
-        problem, shown = self._rounds.monitor.problem, self._broke(rig.reading, None)
+        problem, shown = self._rounds.monitor.system, self._broke(rig.reading, None)
         violated = bool(self._violations.take(problem, step, supervisor, shown, rig.doubted, gave_up))
         try:
             self._run_record.journal.append(before, rig.action, rig.reading, violated, follows=rig.steps > 0)
@@ -134,7 +134,7 @@ class LiveSession(Session):
     def _wanted(self, rig: _Rig) -> np.ndarray:
         """The backup's action plus the excitation. Between episodes it is NaN, for which a guard recovers."""
         solver = self._rounds.solver
-        problem, over = solver.zone.problem, self._failure is not None
+        problem, over = solver.zone.system, self._failure is not None
         if over or not rig.excitation:
             rig.recovering += 1
             back = depth_of(problem, rig.x[None])[0] <= 0 and rig.supervisor.may_rest and not rig.doubted

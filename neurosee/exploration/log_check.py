@@ -22,7 +22,7 @@ def check_log(shape: Augmented, log: SavedLog, run_record: RunRecord, monitor: M
         monitor.observe(run_record.logged, lags=log.lags)
         monitor.narrow()
     except RefutedError as error:
-        revision = revise(shape.outer, run_record.folder.config, run_record.logged, error, run_record.readings)
+        revision = revise(shape.stated, run_record.folder.config, run_record.logged, error, run_record.readings)
         causes, advice = (
             log.jumps or _NO_JUMP * bool(np.isfinite(log.lags).any()),
             revision.advice(None) if revision else "",

@@ -24,10 +24,11 @@ from neurosee.logs.selection import periods_of, within_limits
 from neurosee.storage.contents import LOG
 from neurosee.storage.folder import RunFolder
 from neurosee.storage.log import Places, SavedLog
+from neurosee.system.lowering import physical_system
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.problem import Problem
-from neurosee.system.signal_states import with_signal_states
 from neurosee.system.signals import measured, values_of
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 _BEFORE = "steps whose action is from before their episode"
@@ -64,17 +65,17 @@ def attach_log(folder: RunFolder, problem: Problem, arrays: Sequence[Any] | None
     if arrays is None and (saved or not config.files):
         folder.log = saved
         return
-    problem = with_signal_states(problem)
-    read = _from_files(problem, config) if arrays is None else _from_arrays(problem, arrays)
+    system = physical_system(problem)
+    read = _from_files(system, config) if arrays is None else _from_arrays(system, arrays)
     data, lags, notes, jumps, places = read
-    rows, data, lags, left_out = within_limits(problem, data, lags)
+    rows, data, lags, left_out = within_limits(system, data, lags)
     account = {
         "transitions": len(data),
         "notes": {what: count for what, count in (dict(notes) | left_out).items() if count},
     }
     if saved is not None and not _is_copy(saved, data):
         raise InputError("the log cannot change on resume: leave it out, and the run's own copy is used")
-    folder.keep_log(SavedLog(data, account, problem.actuator.delay, lags, jumps, places[rows]))
+    folder.keep_log(SavedLog(data, account, system.stated.actuator.delay, lags, jumps, places[rows]))
 
 
 def _is_copy(saved: SavedLog, data: Transitions) -> bool:
@@ -87,13 +88,13 @@ def _is_copy(saved: SavedLog, data: Transitions) -> bool:
 
 
 def series_of(
-    problem: Problem, y: ArrayLike, u: ArrayLike, signals: Mapping[str, ArrayLike] | None, whose: str
+    system: System, y: ArrayLike, u: ArrayLike, signals: Mapping[str, ArrayLike] | None, whose: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Checked readings, each with its signals, and the commands between them."""
-    y, u = _rows(y, problem.stated.reading_size, f"{whose}y", finite=False), _rows(u, problem.m, f"{whose}u")
+    y, u = _rows(y, system.stated.reading_size, f"{whose}y", finite=False), _rows(u, system.m, f"{whose}u")
     if not len(y) or len(y) - len(u) not in (0, 1):
         raise InputError(f"{whose}u must have as many rows as y, or one less: they have {len(u)} and {len(y)}")
-    return np.hstack([y, values_of(problem.stated.signals, signals, len(y))]), u[: len(y) - 1]
+    return np.hstack([y, values_of(system.stated.signals, signals, len(y))]), u[: len(y) - 1]
 
 
 def _rows(values: ArrayLike, width: int, name: str, finite: bool = True) -> np.ndarray:
@@ -103,60 +104,60 @@ def _rows(values: ArrayLike, width: int, name: str, finite: bool = True) -> np.n
     )
 
 
-def _from_arrays(problem: Problem, arrays: Sequence[Any]) -> _Steps:
-    (arrays, signals), n = _without_signals(arrays), problem.stated.n
+def _from_arrays(system: System, arrays: Sequence[Any]) -> _Steps:
+    (arrays, signals), n = _without_signals(arrays), system.stated.n
     if len(arrays) == 2:
-        (y, u), delay = series_of(problem, arrays[0], arrays[1], signals, "the log's "), problem.actuator.delay
+        (y, u), delay = series_of(system, arrays[0], arrays[1], signals, "the log's "), system.stated.actuator.delay
         if len(u) <= delay:
             raise InputError(f"the log's series must have {delay + 2} readings or more, and has {len(y)}")
         data = Transitions(y[delay:-1], u[: len(u) - delay], y[delay + 1 :])
-        return _with_jumps(problem, data, np.arange(len(data)) > 0, np.arange(len(data)) + delay, "y", delay)
-    if problem.sensor is not None:
+        return _with_jumps(system, data, np.arange(len(data)) > 0, np.arange(len(data)) + delay, "y", delay)
+    if system.sensor is not None:
         raise InputError("with a sensor, single steps say too little: give the log as one series, (y, u)")
     parts = {}
-    for name, values, width in zip(("x", "u", "x_next"), arrays, (n, problem.m, n), strict=True):
+    for name, values, width in zip(("x", "u", "x_next"), arrays, (n, system.m, n), strict=True):
         array = numbers(values, f"the log's {name}")
         parts[name] = batch(array[:, None] if array.ndim == 1 and width == 1 else array, width, f"the log's {name}")
     same_length(**parts)
-    data, rows = Transitions(*parts.values()).delayed(problem.actuator.delay)
-    during = values_of(problem.stated.signals, signals, len(parts["x"]))[rows]  # the next is taken to be the same
+    data, rows = Transitions(*parts.values()).delayed(system.stated.actuator.delay)
+    during = values_of(system.stated.signals, signals, len(parts["x"]))[rows]  # the next is taken to be the same
     data = Transitions(np.hstack([data.x, during]), data.u, np.hstack([data.successor, during]))
-    follows = following_on(data, periods_of(problem))
-    return _with_jumps(problem, data, follows, rows, "x", len(parts["x"]) - len(data))
+    follows = following_on(data, periods_of(system))
+    return _with_jumps(system, data, follows, rows, "x", len(parts["x"]) - len(data))
 
 
 def _with_jumps(
-    problem: Problem, data: Transitions, follows: np.ndarray, rows: np.ndarray, name: str, before: int
+    system: System, data: Transitions, follows: np.ndarray, rows: np.ndarray, name: str, before: int
 ) -> _Steps:
     """The steps begin at these `rows` of the array `name`."""
     require_few_enough(len(data))
-    signals = len(measured(problem.stated.signals))
+    signals = len(measured(system.stated.signals))
     places = Places([f"the log's {name}[{{}}]"], np.column_stack([0 * rows, rows]))
-    jumps = jumps_in(data, follows, periods_of(problem), signals, places.of)
+    jumps = jumps_in(data, follows, periods_of(system), signals, places.of)
     return data, np.where(follows, 0, np.nan), Counter({_BEFORE: before}), in_words(jumps, IN_ARRAYS), places
 
 
-def _from_files(problem: Problem, config: LogConfig) -> _Steps:
-    if problem.sensor is not None and not config.reading:
+def _from_files(system: System, config: LogConfig) -> _Steps:
+    if system.sensor is not None and not config.reading:
         raise InputError("with a sensor, name the columns of its readings as log.reading")
-    stated = problem.stated
+    stated = system.stated
     dt = stated.prior.model.dt if isinstance(stated.prior, ModelledPrior) else None
     keys = {key: value for key, value in asdict(config).items() if value is not None and key not in ("files", "only")}
     keys["signal"] = signal_columns(list(measured(stated.signals)), config.signal or ())
     if dt is not None and (config.time or config.interval) and not math.isclose(keys.setdefault("step", dt), dt):
         raise InputError(f"log.step is {config.step:g} s, and the model's step {dt:g} s")
-    parts, lags, jumps, notes, units = [], [], [], Counter[str](), Units(problem)
+    parts, lags, jumps, notes, units = [], [], [], Counter[str](), Units(stated)
     sources, rows = list[str](), list[np.ndarray]()
     try:
-        layout = Layout(**keys, delay=problem.actuator.delay)
+        layout = Layout(**keys, delay=system.stated.actuator.delay)
         for name in config.files or ():
             log = read_log(Path(name).expanduser(), layout, units)
-            sizes, wanted = (log.transitions.x.shape[1], log.transitions.u.shape[1]), (problem.reading_size, problem.m)
+            sizes, wanted = (log.transitions.x.shape[1], log.transitions.u.shape[1]), (system.reading_size, system.m)
             if sizes != wanted:
                 what = "readings" if config.reading else "states"
                 sizes, wanted = ((own - len(layout.signal), m) for own, m in (sizes, wanted))
                 raise InputError(f"{name} gives {sizes} {what} and actions, and the problem has {wanted}")
-            require_resampling_covered(problem, log, layout)
+            require_resampling_covered(system, log, layout)
             parts.append(log.transitions)
             require_few_enough(sum(map(len, parts)))
             lags.append(log.lags)

@@ -22,9 +22,9 @@ from neurosee.synthesis.identification import narrowed, narrowed_by_readings, na
 from neurosee.synthesis.refutation import ONLY_SO_FAR, Refutation, refutation
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Prior
-from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
 from neurosee.system.signals import measured
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 _SIGNIFICANCE = 1e-4
@@ -41,17 +41,17 @@ class Monitor:
     together than step by step. With a sensor they are all that there is to go by.
 
     Attributes:
-        problem: With the parameters that are left.
+        system: With the parameters that are left.
         learned: The steps to learn from. Later ones are added at its end.
         retracted: Whether a reading that was learned from has been set aside, which voids what was built on it.
     """
 
-    def __init__(self, problem: Problem, readings: Callable[[], Readings] | None = None) -> None:
-        self.problem = self._stated = problem
-        self._readings = readings if can_observe(problem) else None
+    def __init__(self, system: System, readings: Callable[[], Readings] | None = None) -> None:
+        self.system = self._stated = system
+        self._readings = readings if can_observe(system) else None
         self.seen = self.misses = self._count = self._logged = self._narrowed_at = 0
         self.learned, self.retracted = np.empty(0, int), False
-        self._parts, self._slopes = [Transitions.empty(problem.reading_size, problem.m)], Slopes(problem)
+        self._parts, self._slopes = [Transitions.empty(system.reading_size, system.m)], Slopes(system)
         self._gaps: list[Gap] = []  # of the readings, if there are any to go by; else of the steps
         self._used = np.empty(0, bool)  # the same rows: whether each has been learned from
         self._logged_rows, self._in_doubt = 0, False
@@ -85,7 +85,7 @@ class Monitor:
         """
         self._lags = self._lags if lags is None else lags
         self._append(data, watched)
-        if len(data) and ((self._logged > most_learned(self.problem) and not watched) or not self._agree(data)):
+        if len(data) and ((self._logged > most_learned(self.system) and not watched) or not self._agree(data)):
             self.review()
 
     def take(self, step: Transitions) -> bool:
@@ -103,35 +103,35 @@ class Monitor:
         if self._in_doubt:
             self.review()
 
-    def narrow(self) -> Problem:
+    def narrow(self) -> System:
         """The problem with the parameters that the observations leave together. Later ones are held to those."""
         if self._count > self._narrowed_at:
             # A reading that was set aside under wider ranges may turn out to have been a knock.
-            again = isinstance(self.problem.prior, ParametricPrior) and self.bad_readings[1]
+            again = isinstance(self.system.prior, ParametricPrior) and self.bad_readings[1]
             if self._in_doubt or again or not self._narrow_further():
                 self.review()
             self._narrowed_at = self._count
-        return self.problem
+        return self.system
 
     def review(self) -> None:
         """Sift all that has been read, or raise RefutedError."""
         if self._readings is not None:
             self._review_readings(self._readings())
-        elif self.problem.sensor is None:
+        elif self.system.sensor is None:
             self._review_steps(self.steps)
         self._narrowed_at, self._in_doubt = self._count, False
 
-    def outer(self) -> Problem:
+    def outer(self) -> System:
         """The user's problem, through a sensor and with the parameters that are left."""
-        return through_sensor(_within(self.problem.outer, self.problem))
+        return through_sensor(_within(self.system.physical, self.system))
 
     def blame(self, step: Transitions, surprise: str) -> RefutedError:
         """The error for a step that lies outside a set which is tighter than the ones checked here."""
-        problem, words = self.problem, _words(self.problem, step, 0)
+        system, words = self.system, _words(self.system, step, 0)
         if self._readings is not None:
             return ReadingsRefutation(surprise, self.outer(), partial(self._evidence, self._gaps, None))
-        if isinstance(problem.prior, ParametricPrior) and problem.lipschitz is None:
-            return refutation(problem, Transitions.join(self.steps[self.learned], step.finite()), words)
+        if isinstance(system.prior, ParametricPrior) and system.lipschitz is None:
+            return refutation(system, Transitions.join(self.steps[self.learned], step.finite()), words)
         return RefutedError(f"the assumptions are refuted: {words}, and {surprise}")
 
     def _append(self, data: Transitions, watched: bool) -> None:
@@ -141,19 +141,19 @@ class Monitor:
 
     def _agree(self, data: Transitions) -> bool:
         """With the prior and with the steps before them. A statistical prior's near misses do, while they are few."""
-        problem = self.problem
-        if problem.sensor is not None:
+        system = self.system
+        if system.sensor is not None:
             return True
-        usable = assumed(problem, data)
-        missed = outside_prior(problem, data, usable)
+        usable = assumed(system, data)
+        missed = outside_prior(system, data, usable)
         self.seen, self.misses = self.seen + int(usable.sum()), self.misses + int(missed.sum())
         if missed.any():
-            if len(data) > 1 or too_many_misses(problem.prior, self.misses, self.seen):
+            if len(data) > 1 or too_many_misses(system.prior, self.misses, self.seen):
                 return False
-            _, low, high = problem.prior.predict(data.x, data.u)
-            if (beyond(problem, low, high, data.successor) > high - low + error_bounds(problem).rounding).any():
+            _, low, high = system.prior.predict(data.x, data.u)
+            if (beyond(system, low, high, data.successor) > high - low + error_bounds(system).rounding).any():
                 return False
-        return self._slopes.admit(problem, data[usable]) is None
+        return self._slopes.admit(system, data[usable]) is None
 
     def _narrow_further(self) -> bool:
         """By the steps since the last time, unless they leave no parameters."""
@@ -166,35 +166,35 @@ class Monitor:
             learned = self._without(readings, self._gaps).only(chosen)
             if (absurd_rows(outer, learned) | outside_rows(outer, learned)).any():
                 return False
-            if (problem := self._narrowed_by(self.problem, learned)) is None:
+            if (system := self._narrowed_by(self.system, learned)) is None:
                 return False
-            self._adopt_readings(problem, self._gaps, readings)
-        elif self.problem.sensor is None:
-            rows = np.isin(np.arange(len(steps)), np.append(self.learned, fresh[assumed(self.problem, steps[fresh])]))
-            if (problem := narrowed_by_steps(self.problem, steps[rows])) is None:
+            self._adopt_readings(system, self._gaps, readings)
+        elif self.system.sensor is None:
+            rows = np.isin(np.arange(len(steps)), np.append(self.learned, fresh[assumed(self.system, steps[fresh])]))
+            if (system := narrowed_by_steps(self.system, steps[rows])) is None:
                 return False
-            self._adopt_steps(problem, self._gaps, rows)
+            self._adopt_steps(system, self._gaps, rows)
         return True
 
     def _review_steps(self, steps: Transitions) -> None:
         found = sifted_steps(self._stated, steps, self._logged, self._lags)
         if not found.explained:
             raise self._refutation(steps, found)
-        if self.problem.prior.coverage is not None:
+        if self.system.prior.coverage is not None:
             self._judge_misses(steps[assumed(self._stated, steps) & ~rows_of(found.gaps, len(steps))])
         self._slopes = found.slopes
-        self._adopt_steps(found.problem, found.gaps, found.learned)
+        self._adopt_steps(found.system, found.gaps, found.learned)
 
-    def _adopt_steps(self, problem: Problem, gaps: list[Gap], rows: np.ndarray) -> None:
+    def _adopt_steps(self, system: System, gaps: list[Gap], rows: np.ndarray) -> None:
         self._logged_rows = self._logged
-        self._adopt(problem, gaps, rows)
+        self._adopt(system, gaps, rows)
         self._learn(rows)
 
-    def _adopt(self, problem: Problem, gaps: list[Gap], rows: np.ndarray) -> None:
+    def _adopt(self, system: System, gaps: list[Gap], rows: np.ndarray) -> None:
         aside = rows_of(gaps, len(rows))
         used = np.pad(self._used, (0, len(rows) - len(self._used)))
         self.retracted |= bool((used & aside).any())
-        self.problem, self._gaps, self._used = problem, gaps, (used | rows) & ~aside
+        self.system, self._gaps, self._used = system, gaps, (used | rows) & ~aside
         self.learned = self.learned if self._readings else self.learned[~aside[self.learned]]
 
     def _learn(self, rows: np.ndarray) -> None:
@@ -202,39 +202,39 @@ class Monitor:
 
     def _refutation(self, steps: Transitions, found: Sifted) -> RefutedError:
         """For the first step that contradicts the stated problem, with readings that are plainly wrong left out."""
-        problem, most = self._stated, most_learned(self._stated)
+        system, most = self._stated, most_learned(self._stated)
         kept = ~rows_of(beyond_doubt(found.gaps, len(steps)), len(steps))
         missed = found.missed & kept
-        rows = spread(assumed(problem, steps) & kept, self._logged, most) | spread(missed, self._logged, most)
+        rows = spread(assumed(system, steps) & kept, self._logged, most) | spread(missed, self._logged, most)
         unexplained = missed & ~rows_of(found.gaps, len(steps))
-        words = _words(problem, steps, int((unexplained if unexplained.any() else missed).argmax()))
+        words = _words(system, steps, int((unexplained if unexplained.any() else missed).argmax()))
         evidence = steps[rows]
         try:
-            if not isinstance(problem.prior, ParametricPrior):
+            if not isinstance(system.prior, ParametricPrior):
                 self._judge_misses(evidence)
-            elif problem.lipschitz is None or outside_prior(problem, steps, rows).any():
-                return refutation(problem, evidence, words * bool(missed.any()))
-            problem = narrowed(problem, evidence)
+            elif system.lipschitz is None or outside_prior(system, steps, rows).any():
+                return refutation(system, evidence, words * bool(missed.any()))
+            system = narrowed(system, evidence)
         except RefutedError as error:
             return error
-        if (row := (slopes := Slopes(problem)).admit(problem, evidence)) is not None:
-            return slopes.refutation(evidence[row : row + 1], _words(problem, evidence, row))
+        if (row := (slopes := Slopes(system)).admit(system, evidence)) is not None:
+            return slopes.refutation(evidence[row : row + 1], _words(system, evidence, row))
         return RefutedError(f"the assumptions are refuted: {words}, and too many readings cannot be")
 
     def _judge_misses(self, steps: Transitions) -> None:
         """Of a prior that has no parameters to learn."""
-        problem, rounding = self._stated, error_bounds(self._stated).rounding
-        rows = np.flatnonzero(outside_prior(problem, steps, np.ones(len(steps), bool))).tolist()
-        self.seen, self.misses, coverage = len(steps), len(rows), problem.prior.coverage
+        system, rounding = self._stated, error_bounds(self._stated).rounding
+        rows = np.flatnonzero(outside_prior(system, steps, np.ones(len(steps), bool))).tolist()
+        self.seen, self.misses, coverage = len(steps), len(rows), system.prior.coverage
         for misses, row in enumerate(rows, 1):
-            if not too_many_misses(problem.prior, misses, row + 1):
+            if not too_many_misses(system.prior, misses, row + 1):
                 continue
-            _, low, high = problem.prior.predict(steps.x[[row]], steps.u[[row]])
-            excess, half_width = beyond(problem, low, high, steps.successor[[row]])[0], (high - low)[0] / 2
+            _, low, high = system.prior.predict(steps.x[[row]], steps.u[[row]])
+            excess, half_width = beyond(system, low, high, steps.successor[[row]])[0], (high - low)[0] / 2
             output = (excess / rounding).argmax()
             rate = "" if coverage is None else f" That is miss {misses} in {row + 1}, at a coverage of {coverage:g}."
             raise Refutation(
-                f"the prior is refuted: {_words(problem, steps, row)}, where {problem.state_names[output]} would "
+                f"the prior is refuted: {_words(system, steps, row)}, where {system.state_names[output]} would "
                 f"need a half-width of {half_width[output] + excess[output]:.6g}, not {half_width[output]:.6g}.{rate} "
                 f"{ONLY_SO_FAR}",
                 half_width,
@@ -242,22 +242,22 @@ class Monitor:
             )
 
     def _review_readings(self, readings: Readings) -> None:
-        stated = through_sensor(self._stated.outer)
+        stated = through_sensor(self._stated.physical)
 
-        def narrowed_outer(learned: Readings) -> Problem | None:
-            problem = self._narrowed_by(self._stated, learned)
-            return None if problem is None else _within(stated, problem)
+        def narrowed_outer(learned: Readings) -> System | None:
+            system = self._narrowed_by(self._stated, learned)
+            return None if system is None else _within(stated, system)
 
         known = self._gaps_between_steps(self._counted(readings))
         sifted = sifted_readings(stated, self._without(readings, known), self._logged_rows, narrowed_outer)
         sifted = replace(sifted, gaps=known + sifted.gaps)
         if not sifted.explained:
             raise self._readings_refutation(readings, sifted)
-        self._adopt_readings(_within(self._stated, sifted.problem), sifted.gaps, readings)
+        self._adopt_readings(_within(self._stated, sifted.system), sifted.gaps, readings)
 
     def _gaps_between_steps(self, readings: Readings) -> list[Gap]:
         """No estimate goes on across a lag, so a log of the whole state that has any is sifted step by step first."""
-        if self.problem.sensor is not None or self._lags is None or not np.nan_to_num(self._lags).any():
+        if self.system.sensor is not None or self._lags is None or not np.nan_to_num(self._lags).any():
             return []
         found, starts = sifted_steps(self._stated, self.steps[: self._logged], self._logged, self._lags), readings.steps
         gaps = [gap for gap in found.gaps if found.explained and gap.kind is not Kind.AT_END]
@@ -279,23 +279,23 @@ class Monitor:
         self._logged_rows = int(steps[-1]) + 2 if len(steps) else 0
         return readings
 
-    def _narrowed_by(self, problem: Problem, readings: Readings) -> Problem | None:
+    def _narrowed_by(self, system: System, readings: Readings) -> System | None:
         """A state that is read whole is checked step by step too."""
-        outer = _within(problem.outer, problem)
-        if problem.sensor is None:
+        outer = _within(system.physical, system)
+        if system.sensor is None:
             steps = readings.transitions()
             usable = assumed(outer, steps)
             if outside_prior(outer, steps, usable).any() or (found := narrowed_by_steps(outer, steps[usable])) is None:
                 return None
             outer = found
         found = narrowed_by_readings(through_sensor(outer), readings)
-        return None if found is None else _within(problem, found)
+        return None if found is None else _within(system, found)
 
-    def _adopt_readings(self, problem: Problem, gaps: list[Gap], readings: Readings) -> None:
-        self._adopt(problem, gaps, learned_rows(len(readings), self._logged_rows))
-        if problem.sensor is None:
+    def _adopt_readings(self, system: System, gaps: list[Gap], readings: Readings) -> None:
+        self._adopt(system, gaps, learned_rows(len(readings), self._logged_rows))
+        if system.sensor is None:
             steps, starts = self.steps, readings.steps[: self._count]
-            rows = assumed(problem, steps)
+            rows = assumed(system, steps)
             rows[: len(starts)] &= self._used[starts] & self._used[starts + 1]
             self.learned = self.learned[rows[self.learned]]
             self._learn(rows)
@@ -303,7 +303,7 @@ class Monitor:
     def _readings_refutation(self, readings: Readings, found: SiftedReadings) -> Refutation:
         last, stuck = "", found.stuck
         if stuck is not None:
-            last = f"the reading {show(readings.y[stuck, : self.problem.stated.reading_size])} is ruled out"
+            last = f"the reading {show(readings.y[stuck, : self.system.stated.reading_size])} is ruled out"
         stop = stuck + _AFTER if stuck is not None and stuck < self._logged_rows else None
         return ReadingsRefutation(last, self.outer(), partial(self._evidence, found.gaps, stop))
 
@@ -313,31 +313,31 @@ class Monitor:
         return self._without(readings, beyond_doubt(gaps, len(readings))).between(0, stop or len(readings))
 
     def _without(self, readings: Readings, gaps: list[Gap]) -> Readings:
-        return readings.without(rows_of(gaps, len(readings)), self.problem.stated.reading_size)
+        return readings.without(rows_of(gaps, len(readings)), self.system.stated.reading_size)
 
 
 def too_many_misses(prior: Prior, misses: int, seen: int) -> bool:
     return prior.coverage is None or bool(bdtrc(misses - 1, seen, 1 - prior.coverage) <= _SIGNIFICANCE)
 
 
-def _within(problem: Problem, other: Problem) -> Problem:
+def _within(system: System, other: System) -> System:
     """With the parameters that the other has."""
-    prior, narrower = problem.prior, other.prior
+    prior, narrower = system.prior, other.prior
     if (
         isinstance(prior, ParametricPrior)
         and isinstance(narrower, ParametricPrior)
         and prior.region is not narrower.region
     ):
-        return problem.replace(prior=prior.within(narrower.region))
-    return problem
+        return system.replace(prior=prior.within(narrower.region))
+    return system
 
 
-def _words(problem: Problem, data: Transitions, row: int) -> str:
+def _words(system: System, data: Transitions, row: int) -> str:
     """In the user's own states, and with the action that had effect."""
-    outer, x, u = problem.outer, data.x[row], data.u[row]
-    if outer.actuator.kept:
-        u = (x if outer.actuator.delay else data.successor[row])[outer.n : outer.n + outer.m]
-    n = problem.stated.n
-    values = zip(measured(problem.stated.signals), x[n : outer.n].tolist(), strict=True)
+    actuator, x, u = system.stated.actuator, data.x[row], data.u[row]
+    if actuator.kept:
+        u = (x if actuator.delay else data.successor[row])[system.command_states][: system.m]
+    n = system.stated.n
+    values = zip(measured(system.stated.signals), x[system.signal_states].tolist(), strict=True)
     signals = "".join(f", {name}={value:.4g}" for name, value in values)
     return f"x={show(x[:n])}, u={show(u)}{signals} led to {show(data.successor[row, :n])}"

@@ -30,7 +30,7 @@ from neurosee.storage.outcome import REFUTED_PROMISE
 from neurosee.synthesis.terminal.enlargement import refitted
 from neurosee.synthesis.terminal.families import proved_again
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 
 _ALIKE = 1e-3  # of a parameter's width: what two narrowings of the same data may differ by
 
@@ -46,69 +46,69 @@ class Stored:
     losses: list[str] = field(default_factory=list)  # to be warned of
 
 
-def is_trusted(stated: Problem, format_version: int, arrays: Arrays) -> bool:
+def is_trusted(system: System, format_version: int, arrays: Arrays) -> bool:
     """Whether the proofs that a run was saved with still stand."""
-    return format_version > 2 and has_same_traces(stated, arrays) and not _at_samples_alone(stated, arrays)
+    return format_version > 2 and has_same_traces(system.stated, arrays) and not _at_samples_alone(system, arrays)
 
 
-def _at_samples_alone(problem: Problem, arrays: Arrays) -> bool:
+def _at_samples_alone(system: System, arrays: Arrays) -> bool:
     proofs = section("certificate", arrays) or section("start", arrays)
-    return is_continuous(problem) and bool(proofs) and "between_samples" not in proofs
+    return is_continuous(system) and bool(proofs) and "between_samples" not in proofs
 
 
 def prove_again(
     stored: Stored,
-    problem: Problem,
-    narrowed: Callable[[], Problem],
+    system: System,
+    narrowed: Callable[[], System],
     start: Start,
     config: Config,
     arrays: Arrays,
     zone_within: Callable[[ParameterSet], Zone],
 ) -> None:
-    """`problem` is as the user states it. Whatever is proved depends on parameters that are `narrowed` anew."""
-    zone, at_samples = stored.zone, _at_samples_alone(problem, arrays)
-    if at_samples and has_same_traces(problem.stated, arrays):
-        _between_samples(stored, problem, start, config, section("guard", arrays))
+    """`system` is as the user states it. Whatever is proved depends on parameters that are `narrowed` anew."""
+    zone, at_samples = stored.zone, _at_samples_alone(system, arrays)
+    if at_samples and has_same_traces(system.stated, arrays):
+        _between_samples(stored, system, start, config, section("guard", arrays))
         return
-    if isinstance(problem.prior, ParametricPrior):
+    if isinstance(system.prior, ParametricPrior):
         try:
-            problem = narrowed()
+            system = narrowed()
         except RefutedError:
             stored.promise = REFUTED_PROMISE
             return
-        assert isinstance(problem.prior, ParametricPrior) and isinstance(zone.problem.prior, ParametricPrior)
-        if not _holds(zone.problem.prior.region, problem.prior.region):
-            zone = zone_within(problem.prior.region)
-        if lost := _lost(stored.parameters, problem.prior.parameters):
-            stored.zone, stored.parameters = zone, problem.prior.parameters
+        assert isinstance(system.prior, ParametricPrior) and isinstance(zone.system.prior, ParametricPrior)
+        if not _holds(zone.system.prior.region, system.prior.region):
+            zone = zone_within(system.prior.region)
+        if lost := _lost(stored.parameters, system.prior.parameters):
+            stored.zone, stored.parameters = zone, system.prior.parameters
             stored.losses.append(f"left too narrow a range of {', '.join(lost)}, which has been worked out anew")
     if isinstance(zone, CertifiedZone):
         _certify(stored, zone, config)
     elif isinstance(zone, Shield):
-        _guard(stored, zone, problem, start, config, section("guard", arrays))
-        stored.promise += by_guard_alone(problem) * (at_samples and without_guard(stored.promise) != stored.promise)
+        _guard(stored, zone, system, start, config, section("guard", arrays))
+        stored.promise += by_guard_alone(system) * (at_samples and without_guard(stored.promise) != stored.promise)
 
 
-def _between_samples(stored: Stored, problem: Problem, start: Start, config: Config, saved: Arrays) -> None:
+def _between_samples(stored: Stored, system: System, start: Start, config: Config, saved: Arrays) -> None:
     """All that was proved at the samples stands. Tubes and cells are worked out anew, but a terminal set is stored."""
     zone = stored.zone
     if isinstance(zone, CertifiedZone):
         _guard_cells(stored, zone, config)
         return
     if isinstance(start, TerminalSet) and not saved.get("by_cells"):
-        last = TerminalSet.restore(problem.replace(prior=zone.problem.prior), section("start", saved) or start.arrays())
+        last = TerminalSet.restore(system.replace(prior=zone.system.prior), section("start", saved) or start.arrays())
         if not last.proved:
             return
         if saved and last.family is None and (found := refitted(last)) is not None:
             saved = saved | prefixed("start", found.arrays())
             stored.prover = partial(guard_data_of, zone, found, config.certified, saved)
-        elif (found := proved_again(last, last.problem)) is not None:
+        elif (found := proved_again(last, last.system)) is not None:
             stored.prover = partial(guard_data_of, zone, found, config.certified, saved, retune=True)
         else:
             stored.promise += AT_SAMPLES
             stored.losses.append("has a terminal set that holds at the samples alone: resume the run to find another")
             return
-    stored.promise += by_guard_alone(problem)
+    stored.promise += by_guard_alone(system)
 
 
 def _holds(stored: ParameterSet, found: ParameterSet) -> bool:
@@ -128,7 +128,7 @@ def _lost(stored: dict[str, tuple[float, float]], found: dict[str, tuple[float, 
 def _certify(stored: Stored, zone: CertifiedZone, config: Config) -> None:
     if (fault := zone.fault()) is not None:
         try:
-            zone = CertifiedZone(Prover(zone.problem, config.certified).prove(zone.sets.data), zone.sets.data)
+            zone = CertifiedZone(Prover(zone.system, config.certified).prove(zone.sets.data), zone.sets.data)
         except InputError:
             stored.promise = f"none: its proof does not hold, as {fault}. Resume the run to prove a zone anew"
             return
@@ -138,27 +138,27 @@ def _certify(stored: Stored, zone: CertifiedZone, config: Config) -> None:
 
 
 def _guard_cells(stored: Stored, zone: CertifiedZone, config: Config) -> None:
-    if zone.certificate.between_samples or not is_continuous(zone.problem):
+    if zone.certificate.between_samples or not is_continuous(zone.system):
         stored.prover = partial(guard_data_of, zone, None, config.certified)
     else:
         stored.prover = partial(_by_new_cells, zone, config.certified)
-        stored.promise += by_guard_alone(zone.problem)
+        stored.promise += by_guard_alone(zone.system)
 
 
 def _by_new_cells(zone: CertifiedZone, config: CertifiedConfig) -> GuardData:
     try:
-        certificate = Prover(zone.problem, config).prove(zone.sets.data)
+        certificate = Prover(zone.system, config).prove(zone.sets.data)
     except NoFeasibleZoneError as reason:
         raise NoGuardError(f"no guard can be built: between samples, {reason}") from None
     return guard_data_of(CertifiedZone(certificate, zone.sets.data), None, config)
 
 
-def _guard(stored: Stored, zone: Shield, problem: Problem, start: Start, config: Config, saved: Arrays) -> None:
+def _guard(stored: Stored, zone: Shield, system: System, start: Start, config: Config, saved: Arrays) -> None:
     """A guard is built from the present traces whenever it is asked for. Only a found safe start is taken on trust."""
     if isinstance(start, TerminalSet):
-        last = TerminalSet.restore(problem, section("start", saved) or start.arrays())
-        unproved = TerminalSet.restore(problem, last.arrays() | {"proved": np.array(False)})
-        start = (proved_again(last, last.problem) if last.proved else None) or unproved
+        last = TerminalSet.restore(system, section("start", saved) or start.arrays())
+        unproved = TerminalSet.restore(system, last.arrays() | {"proved": np.array(False)})
+        start = (proved_again(last, last.system) if last.proved else None) or unproved
     stored.prover = partial(guard_data_of, zone, start, config.certified, saved, retune=isinstance(start, TerminalSet))
     if (weaker := without_guard(stored.promise)) != stored.promise:
         try:

@@ -15,6 +15,7 @@ from neurosee.exploration.assumptions import widened
 from neurosee.exploration.monitor import Monitor
 from neurosee.synthesis.refutation import Refutation
 from neurosee.system.augmented import Augmented
+from neurosee.system.lowering import lowered
 from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
 from neurosee.system.transitions import Transitions
@@ -67,7 +68,7 @@ def revise(
         except InputError:
             return None
         try:
-            shape = Augmented(revised)
+            shape = Augmented(lowered(revised))
             (monitor := Monitor(shape.inner, partial(readings, shape))).observe(data)
             monitor.narrow()
         except RefutedError as again:

@@ -14,7 +14,7 @@ from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.reporting.evidence import failure_bound, proved_zone
 from neurosee.reporting.notes import why_it_never_grew
 from neurosee.solvers.solver import Goal, Solver
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 _AUDIT_EPISODES = 100  # by default, unless every step was proved or lacked only its reading
@@ -33,7 +33,7 @@ class Rounds:
         self.solver, self.guarding, self.monitor, self._run_record = solver, guarding, monitor, run_record
         self._config = run_record.folder.config
         self._rng = np.random.default_rng([self._config.seed, 3, len(run_record.journal)])
-        self._audited, self._assumed = audited, monitor.problem
+        self._audited, self._assumed = audited, monitor.system
         self._goals: list[Goal] = []
         self._round_ends = 0  # the journal's length at which the round's episodes stop
         self._audits: list[bool] | None = None  # after the last round: whether each audit episode failed
@@ -54,11 +54,11 @@ class Rounds:
             self._train()
         return self._goals if self._audits is None else []
 
-    def narrow(self) -> Problem:
-        problem = self.monitor.narrow()
+    def narrow(self) -> System:
+        system = self.monitor.narrow()
         if self.monitor.retracted:
             raise RetractionError
-        return problem
+        return system
 
     def episode(self, goal: Goal, reading: np.ndarray, moved: bool | None) -> Episode:
         """`moved` is whether the plant was reset to another state, if that is known."""
@@ -79,17 +79,17 @@ class Rounds:
     @property
     def _data(self) -> Transitions:
         """With a sensor, no step between states is known."""
-        problem, monitor = self._run_record.problem, self.monitor
-        return monitor.steps[monitor.learned] if problem.sensor is None else Transitions.empty(problem.n, problem.m)
+        system, monitor = self._run_record.system, self.monitor
+        return monitor.steps[monitor.learned] if system.sensor is None else Transitions.empty(system.n, system.m)
 
     def _train(self) -> None:
         solver, run_record, history = self.solver, self._run_record, self._run_record.recorder.history
         settled = solver.settled(history)
         final = settled or len(history) + 1 >= solver.rounds
         with threadpool_limits(1, "blas"):
-            if (problem := self.narrow()) is not self._assumed:
-                solver.assume(problem.prior)
-            metrics, self._assumed = solver.improve(self._data, len(history), final), problem
+            if (system := self.narrow()) is not self._assumed:
+                solver.assume(system.prior)
+            metrics, self._assumed = solver.improve(self._data, len(history), final), system
             run_record.recorder.extra[LEARNED] = self.monitor.learned
             run_record.count_bad_readings(*self.monitor.bad_readings)
             if final:
@@ -107,14 +107,14 @@ class Rounds:
 
     def _audit_goals(self) -> list[Goal]:
         """Pairs drawn evenly from the zone, so that the bound on the failure rate speaks for all of it."""
-        problem, goals, count = self._run_record.problem, list[Goal](), self._config.learned.audit_episodes
+        system, goals, count = self._run_record.system, list[Goal](), self._config.learned.audit_episodes
         wanted = self.guarding.wants_audit or not self.guarding.guard_data
         count = (_AUDIT_EPISODES * wanted if count is None else count) * self._audited
         proved = self.guarding.foreseen(self.solver.zone)
         for _ in range(100):
             if len(goals) >= count:
                 break
-            x, u = problem.sample_states(self._rng, 2000), problem.sample_actions(self._rng, 2000)
+            x, u = system.sample_states(self._rng, 2000), system.sample_actions(self._rng, 2000)
             inside = self.solver.zone.contains(x, u)
             x, u = x[inside][: 2 * count], u[inside][: 2 * count]
             usable = slice(None) if proved is None else proved(x, u)
@@ -137,7 +137,7 @@ class Rounds:
                         "equilibrium": run_record.facts["equilibrium"] and not learned,
                     }
                 if error is None and learned and proved is None and self._config.report.pictures:
-                    found = proved_zone(self.monitor.problem, self._data, self._config.certified)
+                    found = proved_zone(self.monitor.system, self._data, self._config.certified)
                     run_record.facts["not_proved_because"], proved = (
                         (found, None) if isinstance(found, str) else (None, found.contains)
                     )
@@ -150,12 +150,12 @@ class Rounds:
         monitor, facts = self.monitor, dict[str, Any]()
         facts["method"] = self.solver.method
         facts["given_transitions"] = self.solver.given_count
-        if monitor.seen and monitor.problem.prior.coverage is not None:
+        if monitor.seen and monitor.system.prior.coverage is not None:
             facts["prior_coverage"] = 1 - monitor.misses / monitor.seen
-        if parameters := parameters_of(monitor.problem):
+        if parameters := parameters_of(monitor.system):
             facts["parameters"] = parameters
         if (guards := self.guarding.guard_data) and len(guards[0].sensing.error):
-            outer, config = monitor.problem.outer, self._config
+            outer, config = monitor.system.physical, self._config
             facts["estimate_error"] = np.abs(guards[0].sensing.settled).sum(1)[: outer.stated.n].tolist()
             if outer.sensor is not None and outer.readout.sigma.any():
                 facts |= {"risk": config.risk, "risk_steps": config.risk_steps}

@@ -15,8 +15,8 @@ from neurosee.storage.journal import Journal, read_follows, read_transitions
 from neurosee.storage.log import SavedLog
 from neurosee.storage.outcome import Outcome
 from neurosee.system.augmented import Augmented
-from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 LEARNED = "learned_rows"  # in a checkpoint: the steps that its zone depends on, counted from the log's first
@@ -30,18 +30,18 @@ class RunRecord:
         wrong_starts: First readings of episodes that were wrong and were taken again. They are in no step.
     """
 
-    def __init__(self, problem: Problem, folder: RunFolder, reference: Reference | None, rounds: int | None) -> None:
-        self.problem, self.folder = problem, folder
-        self.recorder = Recorder(folder, problem, reference, rounds)
+    def __init__(self, system: System, folder: RunFolder, reference: Reference | None, rounds: int | None) -> None:
+        self.system, self.folder = system, folder
+        self.recorder = Recorder(folder, system, reference, rounds)
         self.facts: dict[str, Any] = {"equilibrium": False, "bad_readings": 0} | (
             {} if folder.log is None else {"log": folder.log.account}
         )
-        self.logged = Transitions.empty(problem.reading_size, problem.m)
+        self.logged = Transitions.empty(system.reading_size, system.m)
         self.wrong_starts = 0
 
-    def assume(self, problem: Problem) -> None:
-        self.problem = problem
-        self.recorder.assume(problem)
+    def assume(self, system: System) -> None:
+        self.system = system
+        self.recorder.assume(system)
 
     @property
     def data(self) -> Transitions:
@@ -50,7 +50,7 @@ class RunRecord:
 
     def count_bad_readings(self, of_log: int, own: int) -> None:
         self.facts["bad_readings"], lost = own + self.wrong_starts, 0
-        if self.folder.claimed and self.problem.sensor is None:
+        if self.folder.claimed and self.system.sensor is None:
             lost = int((~np.isfinite(self.journal.transitions.successor)).any(1).sum())
         self.recorder.unread = Unread(of_log + own + self.wrong_starts, own + lost)
         if self.folder.log is not None:
@@ -67,7 +67,7 @@ class RunRecord:
 
     @property
     def journal(self) -> Journal:
-        return self.folder.claim(self.problem)
+        return self.folder.claim(self.system)
 
     @property
     def counts(self) -> dict[str, int]:

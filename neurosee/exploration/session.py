@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from types import TracebackType
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,6 +28,7 @@ from neurosee.storage.folder import RunFolder
 from neurosee.synthesis.refutation import Refutation
 from neurosee.system.augmented import Augmented, recent_commands
 from neurosee.system.checks import check_functions
+from neurosee.system.lowering import lowered
 from neurosee.system.problem import Problem
 from neurosee.system.signals import breach, measured, values_of
 from neurosee.system.transitions import Transitions
@@ -74,25 +75,23 @@ class Session:
         problem: Problem,
         folder: RunFolder,
         reference: Reference | None = None,
-        facts: dict[str, Any] | None = None,
         has_plant: bool = True,
     ) -> None:
         config = folder.config
         check_functions(problem)
-        shape = self._shape = Augmented(problem)
+        shape = self._shape = Augmented(lowered(problem))
         run_record = self._run_record = RunRecord(shape.inner, folder, reference, getattr(config, config.solver).rounds)
         saved, audited = run_record.recorder.restore(), config.solver == "learned" and reference is None
-        run_record.facts |= facts or {}
         run_record.wrong_starts = (run_record.recorder.history or [{}])[-1].get("wrong_starts", 0)
         self._assemble = partial(assemble, run_record=run_record, has_plant=has_plant, audited=audited)
         self._rounds = self._assemble(shape, weights=section("networks", saved) or None)
-        self._detector, self._revisions_left = ChangeDetector(shape.inner), config.revisions
+        self._detector, self._revisions_left = ChangeDetector(shape.stated), config.revisions
         self._recent = recent_commands(problem, None)
         self._state: Between | Acting | Waiting | Closed = Between()
         self._failure: BaseException | None = None
         self._told = self._before = np.empty(0)  # the last reading, and the one before it
         self._moved: bool | None = None  # whether the last reset changed the plant's state, if that is known
-        self._starts, self._violations = Starts(shape.stated), HeldViolations()
+        self._starts, self._violations = Starts(shape.inner), HeldViolations()
         self._again: Goal | None = None  # whose first reading is to be taken again
         self._watch, self._lost = Watch(self._rounds.monitor), 0  # the second counts lost readings side by side
         self._surprise: tuple[Transitions, str] | None = None  # at which a guard gave the assumptions up
@@ -116,7 +115,7 @@ class Session:
         if isinstance(self._state, Closed) or self._state.goal is None:
             raise InputError("call update() before an episode")
         shape = self._shape
-        if shape.actuator.kept or self._rounds.solver.zone.problem.sensor or shape.outer.n > shape.stated.n:
+        if shape.actuator.kept or self._rounds.solver.zone.system.sensor or shape.outer.n > shape.stated.n:
             return shape.best_start[: shape.stated.n].copy()
         return self._state.goal.x[: shape.stated.n].copy()
 
@@ -205,13 +204,13 @@ class Session:
         """Go on under wider bounds if that is allowed and they leave a safe start; else raise `error`."""
         if not self._revisions_left or (revision := self._revision(error)) is None:
             raise error
-        shape, weights = Augmented(revision.problem), section("networks", self._rounds.solver.zone.saved()[1])
+        shape, weights = Augmented(lowered(revision.problem)), section("networks", self._rounds.solver.zone.saved()[1])
         try:
             rounds = self._assemble(shape, weights=weights or None)
         except InputError as reason:
             raise RefutedError(f"{str(error).rstrip('.')}. With {revision.change}: {reason}") from None
         self._run_record.folder.revise(revision.config, revision.change, str(error))
-        self._shape, self._rounds, self._detector = shape, rounds, ChangeDetector(shape.inner)
+        self._shape, self._rounds, self._detector = shape, rounds, ChangeDetector(shape.stated)
         self._failure, self._revisions_left = None, self._revisions_left - 1
         self._again = None
         rounds.monitor.observe(self._run_record.journal.transitions, watched=True)
@@ -253,7 +252,7 @@ class Session:
             signals = dict(zip(measured(shape.stated.signals), self._told[shape.stated.reading_size :], strict=True))
         own = self._reading(x, signals, None if isinstance(state, Between) else self._before)
         if isinstance(state, Between):
-            self._recent = self._recent if recent is None else recent_commands(shape.outer, recent)
+            self._recent = self._recent if recent is None else recent_commands(shape.stated, recent)
             reading = shape.readings(own, self._recent)
             if (begun := self._begin(state.goal, reading, violated, shown)) is None:
                 return None
@@ -335,7 +334,7 @@ class Session:
         self._recent = shape.actuator.after(self._recent, state.command)
         self._state, follows = Acting(state.goal, episode), episode.follows
         self._judge(episode, step := Transitions(state.reading[None], state.action[None], successor[None]))
-        problem = self._rounds.monitor.problem
+        problem = self._rounds.monitor.system
         if after_doubt and problem.sensor is None and not (episode.doubted or self._broke(successor, None)):
             # Only a pair constraint can be broken, at the reading that was doubted.
             shown = self._broke(shape.next_reading(state.reading, state.command, own), shown)
@@ -408,7 +407,7 @@ class Session:
         return self._shape.outer.sensor is not None or bool(np.isfinite(reading).all())
 
     def _broke(self, reading: np.ndarray, violated: bool | None) -> bool:
-        return self._run_record.problem.read_violated(reading) if violated is None else bool(violated)
+        return self._run_record.system.read_violated(reading) if violated is None else bool(violated)
 
     def _fail(self, error: BaseException) -> None:
         self._failure = self._failure or error

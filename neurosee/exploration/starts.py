@@ -3,7 +3,7 @@
 import numpy as np
 
 from neurosee.proof.error_bounds import error_bounds
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 
 _TRIES = 2  # further resets for one episode
 
@@ -16,8 +16,9 @@ class Starts:
         doubts_first: Whether the first episode of all may be reset again too.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._tries, self._last = problem, list[np.ndarray](), list[np.ndarray]()
+    def __init__(self, system: System) -> None:
+        self._problem, self._rounding = system.stated, error_bounds(system.physical).rounding[: system.stated.n]
+        self._tries, self._last = list[np.ndarray](), list[np.ndarray]()
         self._impossible: list[np.ndarray] = []  # of the tries
         self._repeatable = True  # false for a plant that begins somewhere else each time
         self._as_asked = self._placed = False  # the last reading; and the last episode's first
@@ -58,5 +59,5 @@ class Starts:
         problem = self._problem
         if problem.sensor is not None:
             return bool((np.abs(problem.readout.offset(reading, other)) <= 2 * problem.readout.bound).all())
-        room = 2 * problem.noise + error_bounds(problem).rounding
+        room = 2 * problem.noise + self._rounding
         return bool((np.abs(problem.wrap(reading, other) - other) <= room).all())

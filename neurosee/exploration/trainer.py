@@ -93,7 +93,7 @@ class _Trainer(Session):
     def _rehearsed(self, goal: Goal) -> np.ndarray:
         """The nominal trajectory to a goal, as offsets from the backup's actions. The backup keeps the rig near it."""
         solver, proved = self._rounds.solver, self._rounds.guarding.foreseen(self._rounds.solver.zone)
-        problem, x, excitation = solver.zone.problem, self._rounds.guarding.guard_data[0].terminal.centre, []
+        problem, x, excitation = solver.zone.system, self._rounds.guarding.guard_data[0].terminal.centre, []
         assert proved is not None
         for left in range(TRAVEL_STEPS * solver.stride, -1, -1):
             near = not left or goal.is_near(problem, x)

@@ -7,7 +7,7 @@ from neurosee.proof.transition_sets import TransitionSets
 from neurosee.safety.supervisor import Supervisor
 from neurosee.synthesis.bad_readings.bridges import across, assumed, linked
 from neurosee.synthesis.bad_readings.suspects import misfit, placed
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 MOST_UNREAD = 2  # readings side by side that are done without
@@ -23,7 +23,7 @@ class Watch:
     """
 
     def __init__(self, monitor: Monitor) -> None:
-        self._monitor, self._recent = monitor, Transitions.empty(monitor.problem.reading_size, monitor.problem.m)
+        self._monitor, self._recent = monitor, Transitions.empty(monitor.system.reading_size, monitor.system.m)
         self._unread = self._doubts = 0
         self.gave_up = self.unsettled = False
 
@@ -32,17 +32,17 @@ class Watch:
         return bool(self._unread)
 
     def take(self, step: Transitions) -> None:
-        problem, agrees = self._monitor.problem, self._monitor.take(step)
-        if problem.sensor is not None or self.gave_up:
+        system, agrees = self._monitor.system, self._monitor.take(step)
+        if system.sensor is not None or self.gave_up:
             return
         self._recent = Transitions.join(self._recent[-MOST_UNREAD - 1 :], step)
-        if not linked(problem, self._recent)[-1]:
+        if not linked(system, self._recent)[-1]:
             self._recent, self._unread = step, 0
         read = bool(np.isfinite(step.successor).all())
         if not self._unread:
             self._unread, self._doubts = int(not (read and agrees)), self._doubts + (not agrees)
         elif read and self._is_bridged():
-            self.unsettled |= agrees and not contradicts(problem, step)  # a knock would explain it as well
+            self.unsettled |= agrees and not contradicts(system, step)  # a knock would explain it as well
             self._unread = 0
         else:
             self._unread += 1
@@ -52,20 +52,20 @@ class Watch:
 
     def _is_bridged(self) -> bool:
         """From the last reading that was believed; or from the one before it, in case that was the wrong one."""
-        problem, recent = self._monitor.problem, self._recent
-        sets = TransitionSets(problem, recent[:0])
+        system, recent = self._monitor.system, self._recent
+        sets = TransitionSets(system, recent[:0])
         for skipped in range(self._unread, min(self._unread + 2, len(recent))):
             first = np.array([len(recent) - 1 - skipped])
-            if assumed(problem, Transitions(recent.x[first], recent.u[first], recent.x[first]))[0]:
+            if assumed(system, Transitions(recent.x[first], recent.u[first], recent.x[first]))[0]:
                 offset, bound = across(sets, recent, first, skipped)
                 if (np.abs(offset) <= bound).all():
                     return True
         return False
 
 
-def contradicts(problem: Problem, step: Transitions) -> bool:
+def contradicts(system: System, step: Transitions) -> bool:
     """Whether one step of a plant that is read whole speaks against the reading at which it began."""
-    return bool(misfit(problem, step.x, np.zeros_like(step.x), step.u[None], step.successor)[0] > 1)
+    return bool(misfit(system, step.x, np.zeros_like(step.x), step.u[None], step.successor)[0] > 1)
 
 
 class HeldViolations:
@@ -83,14 +83,14 @@ class HeldViolations:
         return len(self._suspects)
 
     def take(
-        self, problem: Problem, step: Transitions, supervisor: Supervisor, shown: bool, doubted: bool, final: bool
+        self, system: System, step: Transitions, supervisor: Supervisor, shown: bool, doubted: bool, final: bool
     ) -> int:
         """How many count at this step, which `supervisor` has taken. After a `final` one, no reading will tell."""
         reading = step.successor[0]
-        count = self.confirm() if final else self._follow(problem, step.u[0], reading, doubted)
+        count = self.confirm() if final else self._follow(system, step.u[0], reading, doubted)
         if final or not (shown and doubted):
             return count + shown
-        self._suspects.append((*placed(problem, supervisor.located(reading), supervisor.spread, reading), []))
+        self._suspects.append((*placed(system, supervisor.located(reading), supervisor.spread, reading), []))
         return count
 
     def confirm(self) -> int:
@@ -98,16 +98,16 @@ class HeldViolations:
         count, self._suspects = self.held, []
         return count
 
-    def _follow(self, problem: Problem, action: np.ndarray, reading: np.ndarray, doubted: bool) -> int:
+    def _follow(self, system: System, action: np.ndarray, reading: np.ndarray, doubted: bool) -> int:
         """Take in the next step, and say how many count now."""
         for *_, actions in self._suspects:
             actions.append(action)
-        if doubted or np.isnan(reading[: problem.stated.reading_size]).all():
+        if doubted or np.isnan(reading[: system.stated.reading_size]).all():
             return 0
         standing = [
             (x, half, actions)
             for x, half, actions in self._suspects
-            if misfit(problem, x[None], half[None], np.array(actions)[:, None], reading[None])[0] <= 1
+            if misfit(system, x[None], half[None], np.array(actions)[:, None], reading[None])[0] <= 1
         ]
         self.withdrawn, self._suspects = self.withdrawn + self.held - len(standing), standing
         return self.confirm()

@@ -23,6 +23,7 @@ from neurosee.proof.transition_sets import residual_intervals
 from neurosee.system.fitted import REGRESSIONS, FittedPrior, LinearPrior, features
 from neurosee.system.given import NominalPrior
 from neurosee.system.lipschitz import Lipschitz
+from neurosee.system.lowering import physical_system
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
@@ -105,7 +106,7 @@ def _warned(prior: Prior, sway: list[str]) -> Prior:
 
 def fit_transitions(data: Transitions, problem: Problem, kind: str, coverage: float, seed: int) -> Prior:
     """A prior on top of the problem's nominal model. A reading at a stop hides the dynamics, and is left out."""
-    data = data[np.isfinite(residual_intervals(problem, data)).all((1, 2))]
+    data = data[np.isfinite(residual_intervals(physical_system(problem), data)).all((1, 2))]
     data = Transitions(data.x, data.u, problem.wrap(data.successor, problem.prior.nominal(data.x, data.u)))
     turning = problem.angles & np.isclose(problem.state_range, 2 * np.pi)
     return fit_logs(

@@ -33,10 +33,11 @@ from neurosee.synthesis.estimator import ends_along
 from neurosee.synthesis.identification import narrowed_by_readings
 from neurosee.synthesis.trajectory import Trajectory
 from neurosee.system.half_width import HalfWidth
+from neurosee.system.lowering import physical_system
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
-from neurosee.system.signal_states import with_signal_states
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions, evenly
 from neurosee.tasks import Task
 
@@ -110,7 +111,7 @@ class _Bounds:
 
     @property
     def noise(self) -> np.ndarray:
-        stated, more = self.problem.readout.noise, self.fit.excess()[self.fit.problem.n :][: self.problem.reading_size]
+        stated, more = self.problem.readout.noise, self.fit.excess()[self.fit.system.n :][: self.problem.reading_size]
         return np.where(more > 0, MARGIN * (stated + more), stated)
 
     @property
@@ -121,17 +122,17 @@ class _Bounds:
         return ParametricPrior(stated.model.given, self.fit.prior.model.ranges, width)
 
     @property
-    def needed(self) -> Problem:
+    def needed(self) -> System:
         assert self.problem.sensor is not None
         sensor = self.problem.sensor._restated(self.noise, self.problem.readout.sigma)
-        return with_signal_states(self.problem.replace(prior=self.prior, sensor=sensor))
+        return physical_system(self.problem.replace(prior=self.prior, sensor=sensor))
 
-    def at_best(self, times: float = 1.0) -> Problem:
+    def at_best(self, times: float = 1.0) -> System:
         """With the best parameters alone, and so many `times` the bounds."""
         assert self.problem.sensor is not None
         prior, sensor = self.prior, self.problem.sensor._restated(times * self.noise, self.problem.readout.sigma)
         prior.width = prior.width.changed(lambda half_width: times * half_width)
-        needed = with_signal_states(self.problem.replace(prior=prior, sensor=sensor))
+        needed = physical_system(self.problem.replace(prior=prior, sensor=sensor))
         assert isinstance(needed.prior, ParametricPrior)
         return needed.replace(prior=needed.prior.within(ParameterSet.box(self.fit.values, self.fit.values)))
 
@@ -162,7 +163,7 @@ def sensed_problem(name: str | None) -> Problem:
             "--reading needs --model to name a Problem or a Task with a sensor and a ParametricPrior: a log cannot say "
             "which states there are, or what is read of them"
         )
-    if reason := obstacle_to_observer(problem):
+    if reason := obstacle_to_observer(physical_system(problem)):
         raise InputError(f"no state can be estimated from readings, since {reason}")
     return problem
 
@@ -173,7 +174,7 @@ def fit_readings(
     """Fit to `paths`, try the result on each of `checks`, save the prior to `out`, and return the summary."""
     began = time.monotonic()
     require_free(out, overwrite, [*paths, *checks])
-    whole, units = with_signal_states(problem), Units(problem)
+    whole, units = physical_system(problem), Units(problem)
     read = [_read(path, layout, whole, units) for path in (*paths, *checks)]
     require_few_enough(sum(len(file.steps.data) for file in read))
     bounds, fitted = _sifted(whole, read[: len(paths)], partial(_holding, problem))
@@ -187,7 +188,7 @@ def fit_readings(
     fit, found, noise, needed = bounds.fit, bounds.prior, bounds.noise, bounds.needed
     if (noise > problem.readout.noise).any():
         found.remarks = (f"its logs need the sensor's noise to be {show(noise)}",)
-        as_stated = with_signal_states(problem.replace(prior=found))
+        as_stated = physical_system(problem.replace(prior=found))
         if narrowed_by_readings(as_stated, steps.readings(steps.some())) is None:
             found.needed_noise = tuple(noise.tolist())
     aside, sway = wrong_readings.in_words(wrong), _sway(bounds, steps, fitted)
@@ -195,7 +196,7 @@ def fit_readings(
     try:
         # Only a guard needs `initial`, so a fit does not ask for it.
         stated = needed.stated
-        check_problem(with_signal_states(stated.replace(initial=anywhere(stated))) if lacks_initial(stated) else needed)
+        check_problem(stated.replace(initial=anywhere(stated)) if lacks_initial(needed) else stated)
         refusal = None
     except InputError as error:
         refusal = str(error)
@@ -234,11 +235,11 @@ def _joined(files: Sequence[_File]) -> _Steps:
     )
 
 
-def _sifted(problem: Problem, files: Sequence[_File], fit: Callable[[_Steps], _Bounds]) -> tuple[_Bounds, list[_File]]:
+def _sifted(system: System, files: Sequence[_File], fit: Callable[[_Steps], _Bounds]) -> tuple[_Bounds, list[_File]]:
     """The bounds for these files without their wrong readings; and the files with those lost."""
-    steps, own = _joined(files), problem.stated.reading_size
+    steps, own = _joined(files), system.stated.reading_size
     bounds, wrong = wrong_readings.settled(
-        suspects_in(readings := steps.readings(), problem.readout.period, own),
+        suspects_in(readings := steps.readings(), system.readout.period, own),
         lambda aside: fit(steps.without(aside, own)),
         lambda found, aside: wrong_readings.plain_readings(found.at_best(wrong_readings.PLAINLY), readings, aside),
     )
@@ -248,7 +249,7 @@ def _sifted(problem: Problem, files: Sequence[_File], fit: Callable[[_Steps], _B
 
 def _holding(problem: Problem, steps: _Steps) -> _Bounds:
     """Bounds that hold every step. They are fitted to some, which those that they miss then join."""
-    whole, rows = with_signal_states(problem), steps.some()
+    whole, rows = physical_system(problem), steps.some()
     for _ in range(_ROUNDS):
         bounds = _Bounds(problem, _least(whole, steps.readings(rows)))
         if len(rows) == len(steps.data):
@@ -285,31 +286,31 @@ def _sway(bounds: _Bounds, steps: _Steps, files: Sequence[_File]) -> list[str]:
     return [in_a_bound(needed, found, jumps.IN_FILES)]
 
 
-def _read(path: Path, layout: Layout, problem: Problem, units: Units) -> _File:
+def _read(path: Path, layout: Layout, system: System, units: Units) -> _File:
     log = read_log(path, layout, units)
-    if (sizes := (log.transitions.x.shape[1], log.transitions.u.shape[1])) != (problem.reading_size, problem.m):
+    if (sizes := (log.transitions.x.shape[1], log.transitions.u.shape[1])) != (system.reading_size, system.m):
         raise InputError(
-            f"{path} gives {sizes} readings and actions, and the problem has {problem.reading_size, problem.m}"
+            f"{path} gives {sizes} readings and actions, and the problem has {system.reading_size, system.m}"
         )
-    rows, steps, lags, notes = within_limits(problem, log.transitions, log.lags)
+    rows, steps, lags, notes = within_limits(system, log.transitions, log.lags)
     kept = replace(log, transitions=steps, lags=lags, places=log.places[rows])
     notes = {what: count for what, count in (log.notes | notes).items() if count}
     account = {"file": str(path), "rows": log.rows, "transitions": len(steps), "notes": notes}
     return _File(kept, len(layout.signal), account)
 
 
-def _least(problem: Problem, readings: Readings) -> Trajectory:
+def _least(system: System, readings: Readings) -> Trajectory:
     """With no half-width to begin with, and the sensor as stated. Each bound's growth costs by its own likely size."""
-    prior, readout = problem.prior, problem.readout
+    prior, readout = system.prior, system.readout
     assert isinstance(prior, ParametricPrior)
-    (exact := copy.copy(prior)).half_width = np.zeros(problem.n)
-    guess = Trajectory.guessed(problem.replace(prior=exact), readings)
+    (exact := copy.copy(prior)).half_width = np.zeros(system.n)
+    guess = Trajectory.guessed(system.replace(prior=exact), readings)
     chained = readings.follows[1:-1] & readings.follows[2:]
     bends = np.nan_to_num(np.diff(readout.offset(readings.y[1:], readings.y[:-1]), axis=0)[chained])
     scatter = np.quantile(np.abs(bends), 0.9, axis=0) / 4 if len(bends) else 0.0
-    stated, shape = prior.width.usual + 0 * problem.state_range, None if prior.width.shape is None else prior.width
-    sizes = np.append(np.where(stated > 0, stated, 3e-3 * problem.state_range), np.where(readout.noise > 0, 0, scatter))
-    costs = np.append(np.ones(problem.n), np.full(readout.size, _SENSOR_COST))
+    stated, shape = prior.width.usual + 0 * system.state_range, None if prior.width.shape is None else prior.width
+    sizes = np.append(np.where(stated > 0, stated, 3e-3 * system.state_range), np.where(readout.noise > 0, 0, scatter))
+    costs = np.append(np.ones(system.n), np.full(readout.size, _SENSOR_COST))
     return replace(guess, likely=sizes, shape=shape).closest(costs)
 
 

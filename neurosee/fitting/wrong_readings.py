@@ -20,9 +20,12 @@ from neurosee.synthesis.bad_readings.bridges import bridged, lags_of
 from neurosee.synthesis.bad_readings.gaps import LONGEST, clear_ones, most_wrong, rows_of
 from neurosee.synthesis.bad_readings.walk import Walk, reach_of
 from neurosee.synthesis.estimator import estimator_of
+from neurosee.system.constrained import TRIAL_ROWS
+from neurosee.system.lowering import lowered
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import TRIAL_ROWS, Problem
+from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 PLAINLY = 2  # times the bounds: the tail of an ordinary noise stays within that
@@ -83,24 +86,25 @@ def _plain_states(best: ParametricPrior, steps: Transitions, angles: np.ndarray,
     if not missed.any():
         return wrong
     first = missed & ~np.any([np.roll(missed, by) for by in range(1, LONGEST + 1)], 0)  # each begins at a true reading
-    problem = _spanned(prior, steps[~spoiled | first], angles)
-    for gap in clear_ones(bridged(TransitionSets(problem, steps[:0]), steps, missed, lags_of(problem, steps))):
+    system = _spanned(prior, steps[~spoiled | first], angles)
+    for gap in clear_ones(bridged(TransitionSets(system, steps[:0]), steps, missed, lags_of(system, steps))):
         wrong[gap.first : gap.stop - 1] = missed[gap.first] and missed[gap.stop - 1]
     return wrong
 
 
-def _spanned(prior: ParametricPrior, steps: Transitions, angles: np.ndarray) -> Problem:
+def _spanned(prior: ParametricPrior, steps: Transitions, angles: np.ndarray) -> System:
     """A problem whose limits are those of these steps."""
     low, high, n = steps.pairs.min(0), steps.pairs.max(0), len(angles)
     box = np.column_stack([low, np.where(high > low, high, low + 1e-3 * (1 + np.abs(low)))])
     box[:n][angles] = -np.pi, np.pi
-    return Problem(state_limits=box[:n], action_limits=box[n:], prior=prior, angles=np.flatnonzero(angles).tolist())
+    wrapping = np.flatnonzero(angles).tolist()
+    return lowered(Problem(state_limits=box[:n], action_limits=box[n:], prior=prior, angles=wrapping))
 
 
-def plain_readings(problem: Problem, readings: Readings, suspects: np.ndarray) -> np.ndarray:
-    """Through a sensor. `problem` has the wider bounds. Suspects are judged in groups, so a knock hides no others."""
-    reach, own, ends = reach_of(problem), problem.stated.reading_size, readings.steps + 1
-    kernel = Kernel(estimator_of(problem))
+def plain_readings(system: System, readings: Readings, suspects: np.ndarray) -> np.ndarray:
+    """Through a sensor. `system` has the wider bounds. Suspects are judged in groups, so a knock hides no others."""
+    reach, own, ends = reach_of(system), system.stated.reading_size, readings.steps + 1
+    kernel = Kernel(estimator_of(system))
     rows, wrong = np.zeros(len(readings), bool), np.zeros(len(readings), bool)
     rows[ends[suspects]] = True
     calm, grouped = readings.without(rows, own), binary_dilation(rows, iterations=_NEAR)
@@ -109,22 +113,22 @@ def plain_readings(problem: Problem, readings: Readings, suspects: np.ndarray) -
         part = calm.between(first, end + _AHEAD)
         part = Readings(part.y.copy(), part.u, part.follows)
         part.y[begin - first : end - first] = readings.y[begin:end]
-        found = rows_of(gaps := Walk(problem, reach, part).gaps, len(part))
+        found = rows_of(gaps := Walk(system, reach, part).gaps, len(part))
         for gap in clear_ones(gaps):
             after = part.without(found, own).between(gap.stop - 1, gap.stop + _AHEAD)
-            after.y[0] = _within_reach(problem, part.y[gap.stop - 1])
+            after.y[0] = _within_reach(system, part.y[gap.stop - 1])
             wrong[first + gap.first : first + gap.stop] = len(kernel.estimates(after.y, after.u, after.follows)) < len(
                 after
             )
     return (wrong & np.isfinite(readings.y[:, :own]).any(1))[ends]
 
 
-def _within_reach(problem: Problem, y: np.ndarray) -> np.ndarray:
+def _within_reach(system: System, y: np.ndarray) -> np.ndarray:
     """Nothing is assumed of a step from beyond the limits, so a reading there is tried from the nearest within them."""
-    state, far = problem.readout.state, _FAR * problem.state_range
-    low = np.maximum(problem.covered[0], problem.state_low - far)[state]
-    high = np.minimum(problem.covered[1], problem.state_high + far)[state]
-    return np.where((state >= 0) & ~problem.angles[state], y.clip(low, high), y)
+    state, far = system.readout.state, _FAR * system.state_range
+    low = np.maximum(system.covered[0], system.state_low - far)[state]
+    high = np.minimum(system.covered[1], system.state_high + far)[state]
+    return np.where((state >= 0) & ~system.angles[state], y.clip(low, high), y)
 
 
 def in_words(places: Sequence[str]) -> list[str]:

@@ -56,7 +56,7 @@ def nearest_proved(guard_data: GuardData, x: np.ndarray, u: np.ndarray) -> tuple
 
 def for_commands(guard_data: GuardData, shape: Augmented) -> GuardData:
     """The guard of the inner problem, made to take the user's own states and commands."""
-    actuator, idle = shape.actuator, np.append(recent_commands(shape.outer, None), shape.initial_loads)
+    actuator, idle = shape.actuator, np.append(recent_commands(shape.stated, None), shape.initial_loads)
     signals = shape.outer.n - shape.stated.n
     return guard_data._replace(commands=Commands(actuator.kept, actuator.change is not None, idle, signals))
 
@@ -161,7 +161,7 @@ class Guard(Picklable):
         is idle, at the action nearest zero; and if the guard's own last commands were others, it raises InputError.
         """
         assert recent is None or self._shape is not None
-        commands = None if self._shape is None else recent_commands(self._shape.outer, recent)
+        commands = None if self._shape is None else recent_commands(self._shape.stated, recent)
         if recent is None and commands is not None and not np.array_equal(commands, self.recent):
             raise InputError(
                 f"the guard's last commands, {self.recent.tolist()}, may still be on their way: give "
@@ -245,10 +245,10 @@ class Guard(Picklable):
     @property
     def _names(self) -> Sequence[str]:
         """Of the inner readings."""
-        problem = None if self._shape is None else self._shape.inner
-        if problem is None:
+        system = None if self._shape is None else self._shape.inner
+        if system is None:
             return [f"y{index}" for index in range(self._kernel.state.Y)]
-        return problem.state_names if problem.sensor is None else problem.readout.names
+        return system.state_names if system.sensor is None else system.readout.names
 
     def _ruled_out(self, reading: np.ndarray, names: Sequence[str]) -> str:
         which, middle, half = self._kernel.memory["missed"]

@@ -35,7 +35,7 @@ def trail(
     bellman: BellmanOperator, controller: Controller, x: np.ndarray, u: np.ndarray, direction: np.ndarray
 ) -> Trail:
     """The first few paths stand for all in the cost of a slow recovery. Any other is cut after its last tight step."""
-    problem, geometry, moments = bellman.problem, bellman.geometry, list[Moment]()
+    system, geometry, moments = bellman.system, bellman.geometry, list[Moment]()
     paths = follow(bellman, controller, x, u, direction, HOPELESS, moments)
     rows, states, margin = (np.concatenate([getattr(moment, name) for moment in moments]) for name in vars(moments[0]))
     times = np.repeat(np.arange(len(moments)), [len(moment.rows) for moment in moments])
@@ -49,20 +49,20 @@ def trail(
         part[times <= last[rows]] for part in (rows, states, times, weight, telling, timed)
     )
     states = np.clip(
-        np.nan_to_num(states), problem.state_low - geometry.state_half, problem.state_high + geometry.state_half
+        np.nan_to_num(states), system.state_low - geometry.state_half, system.state_high + geometry.state_half
     )
-    direct, step = np.zeros_like(states), 0.002 * problem.state_range
+    direct, step = np.zeros_like(states), 0.002 * system.state_range
     if telling.any():
         direct[telling] = weight[telling, None] * slopes(geometry.constraint, states[telling], step)[:, 0]
 
     def distance(x: np.ndarray) -> np.ndarray:
-        return np.log2(2 + np.maximum(depth_of(problem, problem.wrap(x)) / geometry.scales.start_depth, -1))
+        return np.log2(2 + np.maximum(depth_of(system, system.wrap(x)) / geometry.scales.start_depth, -1))
 
-    cost = (_RECOVERY_COST if problem.sensor is None else _OBSERVED_RECOVERY_COST) / (bellman.config.stride or 1)
+    cost = (_RECOVERY_COST if system.sensor is None else _OBSERVED_RECOVERY_COST) / (bellman.config.stride or 1)
     direct[timed] += TIMED * cost * inside[rows[timed], None] * slopes(distance, states[timed], 5 * step)[:, 0]
     units = np.append(geometry.state_half, geometry.action_half)
     with np.errstate(all="ignore"):
-        physical = problem.prior.pullback(states, controller(states), 1e-5 * units)
+        physical = system.prior.pullback(states, controller(states), 1e-5 * units)
 
     def pullback(now: slice, weights: np.ndarray) -> np.ndarray:
         return physical(now, weights / geometry.state_half) * units

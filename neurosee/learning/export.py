@@ -71,7 +71,7 @@ def _quiet() -> Iterator[None]:
 def export_networks(shield: Shield, folder: Path, onnx: bool) -> list[Path]:
     if onnx and find_spec("onnxscript") is None:
         raise InputError("ONNX export needs the onnx and onnxscript packages: install neurosee's `onnx` extra")
-    x, u = (torch.tensor(np.float32(part)) for part in shield.problem.probe(4))
+    x, u = (torch.tensor(np.float32(part)) for part in shield.system.probe(4))
     programs = {"feasibility": (Feasibility, {"x": x, "u": u}), "policy": (Policy, {"x": x})}
     if shield.config.membership:
         programs["membership"] = Membership, {"x": x, "u": u, "offset": torch.zeros_like(x)}

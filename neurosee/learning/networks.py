@@ -60,11 +60,11 @@ class Networks(nn.Module):
     @own_defaults()
     def __init__(self, geometry: Geometry, width: int, seed: int, linear: bool = False) -> None:
         super().__init__()
-        problem, generator = geometry.problem, torch.Generator().manual_seed(seed)
+        system, generator = geometry.system, torch.Generator().manual_seed(seed)
         sizes = layer_sizes(geometry, width, linear)
-        table = None if problem.actions is None else torch.from_numpy(geometry.encode_action(problem.actions))
+        table = None if system.actions is None else torch.from_numpy(geometry.encode_action(system.actions))
         self.register_buffer("actions", table, persistent=False)
-        self.register_buffer("is_angle", torch.from_numpy(problem.angles), persistent=False)
+        self.register_buffer("is_angle", torch.from_numpy(system.angles), persistent=False)
         self.angles = geometry.angles.tolist()
         self._scores = table is not None and not linear
         self.feasibility = Perceptron(sizes["feasibility"], generator)

@@ -63,7 +63,7 @@ class RecoveryLearner(Learner):
     @property
     def _effort(self) -> float:
         """With more actions, π needs more updates, larger ones, and pairs that are more varied."""
-        return min(self.round.bellman.problem.m, 4) ** 0.5
+        return min(self.round.bellman.system.m, 4) ** 0.5
 
     @torch.no_grad()
     def _average(self, last: bool) -> None:
@@ -107,10 +107,10 @@ class RecoveryLearner(Learner):
 
     def _improve_policy(self, rng: np.random.Generator) -> None:
         bellman, (x, u) = self._bellman({}), self._pairs
-        problem, rows = bellman.problem, rng.choice(len(x), _PATHS, p=self._worth / self._worth.sum())
+        system, rows = bellman.system, rng.choice(len(x), _PATHS, p=self._worth / self._worth.sum())
         scenarios = np.vstack([self._scenarios(_PATHS // TIMED, rng), self._worst[rows[_PATHS // TIMED :]]])
-        x = x[rows] + self._effort * _JITTER * problem.state_range * rng.standard_normal((_PATHS, problem.n))
-        x = np.clip(problem.wrap(x), problem.state_low, problem.state_high)
+        x = x[rows] + self._effort * _JITTER * system.state_range * rng.standard_normal((_PATHS, system.n))
+        x = np.clip(system.wrap(x), system.state_low, system.state_high)
         found = trail(bellman, RecoveryShield(bellman, self.round.directions).learned, x, u[rows], scenarios)
         normal = torch.tensor(found.normal, dtype=torch.float32, device=self.device, requires_grad=True)
         raw = self.networks.policy(self.networks.encode(normal))

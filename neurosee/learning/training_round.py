@@ -50,7 +50,7 @@ class TrainingRound:
         """A sweep's targets for P alone. Half are drawn by how far its box falls short, which sets its threshold."""
         targets = membership_targets(self.bellman, *draw_pairs(self.bellman, self.starts, 2 * self.pairs, rng), rng)
         ends = networks.outline(targets["pair"])[:, :-1]
-        short = ((targets["ends"] - ends) * np.repeat([-1, 1], self.bellman.problem.n)).max(1).clip(1e-9)
+        short = ((targets["ends"] - ends) * np.repeat([-1, 1], self.bellman.system.n)).max(1).clip(1e-9)
         weight = short + short.mean()
         rows = rng.choice(len(weight), len(weight), p=weight / weight.sum())
         return {name: array[rows] for name, array in targets.items()}

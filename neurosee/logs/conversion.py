@@ -53,9 +53,9 @@ class Units:
     """
 
     def __init__(self, problem: Problem | None = None) -> None:
-        self._quantities = None if problem is None else _quantities_of(problem.stated)
+        self._quantities = None if problem is None else _quantities_of(problem)
         self._first: dict[int, tuple[Unit, str]] = {}  # for each place in a row, and where that was read
-        self._angle_unit = None if problem is None else _angle_unit_of(problem.stated)
+        self._angle_unit = None if problem is None else _angle_unit_of(problem)
 
     def convert(self, columns: Sequence[Column], following: Sequence[Column], notes: Counter[str]) -> np.ndarray:
         """The states or readings, signals and actions; and any next states. It returns each period, or zero."""

@@ -16,7 +16,7 @@ from neurosee.logs.reader import Log
 from neurosee.logs.series import Series, held_integral
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 from neurosee.system.transitions import evenly
 
 _MOST = 2000  # steps that are looked at
@@ -25,43 +25,43 @@ _JITTER, _DRIFT = 0.5, 1e-3  # of a step: by how much one wait may differ from i
 _MARGIN = 2  # on the worst estimate, in the advice: it is for the terms of higher order
 
 
-def require_resampling_covered(problem: Problem, log: Log, layout: Layout) -> None:
+def require_resampling_covered(system: System, log: Log, layout: Layout) -> None:
     """Refuse a log whose interpolated readings or averaged actions are further off than the bounds allow."""
-    prior, n, data = problem.prior, problem.stated.n, log.transitions
-    teaches = isinstance(prior, ParametricPrior) or problem.lipschitz is not None
+    prior, n, data = system.prior, system.stated.n, log.transitions
+    teaches = isinstance(prior, ParametricPrior) or system.lipschitz is not None
     if log.series is None or layout.seconds is None or prior.coverage is not None or not teaches:
         return
     sag, moment = _offsets(log.series, layout.seconds, layout.delay, chained=bool(layout.reading))
     steps = np.flatnonzero(np.isfinite(sag))
-    if problem.sensor is None:
-        low, high = problem.covered
+    if system.sensor is None:
+        low, high = system.covered
         steps = steps[((low <= data.x[steps]) & (data.x[steps] <= high)).all(1)]
     if not len(steps):
         return
     steps = steps[evenly(len(steps), min(len(steps), _MOST))]
-    x, u = problem.probe(len(steps)) if problem.sensor else (data.x[steps], data.u[steps])
+    x, u = system.probe(len(steps)) if system.sensor else (data.x[steps], data.u[steps])
     by_state, by_action = np.split(
-        np.nan_to_num(prior.jacobian(x, u, 1e-5 * np.append(problem.state_range, problem.action_range))), [problem.n], 2
+        np.nan_to_num(prior.jacobian(x, u, 1e-5 * np.append(system.state_range, system.action_range))), [system.n], 2
     )
-    rate = by_state - np.eye(problem.n)  # of the motion's own change, in a step
+    rate = by_state - np.eye(system.n)  # of the motion's own change, in a step
     error = worst = np.abs(rate @ by_action @ moment[steps, :, None])[..., 0].max(0)
-    if problem.sensor is None:
+    if system.sensor is None:
         chords = np.abs(rate @ (data.successor - data.x)[steps, :, None])[..., 0] * sag[steps, None]
         error, worst = error + np.quantile(chords, _USUAL, axis=0), worst + chords.max(0)
-        allowed = error_bounds(problem).scatter
+        allowed = error_bounds(system).scatter
     else:
-        _require_readings_covered(problem, log, layout, sag, steps[(steps > 0) & log.follows[steps]])
-        reads = problem.readout.state[:, None] == np.arange(problem.n)
-        allowed = problem.disturbance + (reads * problem.readout.bound[:, None]).max(0)
+        _require_readings_covered(system, log, layout, sag, steps[(steps > 0) & log.follows[steps]])
+        reads = system.readout.state[:, None] == np.arange(system.n)
+        allowed = system.disturbance + (reads * system.readout.bound[:, None]).max(0)
     bound = "noise"  # a Lipschitz bound takes each observation to be that exact, whatever the half-width
-    if isinstance(prior, ParametricPrior) and problem.lipschitz is None:
+    if isinstance(prior, ParametricPrior) and system.lipschitz is None:
         allowed, bound = allowed + np.max(np.atleast_2d(prior._half(x, u)), 0), "half_width"
-    if (error > allowed + 1e-6 * problem.state_range)[:n].any():
+    if (error > allowed + 1e-6 * system.state_range)[:n].any():
         raise _refusal(log, layout, "interpolating the states and averaging the actions", worst[:n], bound)
 
 
-def _require_readings_covered(problem: Problem, log: Log, layout: Layout, sag: np.ndarray, steps: np.ndarray) -> None:
-    readout, data, own = problem.readout, log.transitions, problem.stated.reading_size
+def _require_readings_covered(system: System, log: Log, layout: Layout, sag: np.ndarray, steps: np.ndarray) -> None:
+    readout, data, own = system.readout, log.transitions, system.stated.reading_size
     changes = readout.offset(data.successor, data.x)
     errors = np.nan_to_num(np.abs(changes[steps] - changes[steps - 1])) * sag[steps, None]
     if len(steps) and (np.quantile(errors, _USUAL, axis=0) > readout.bound + readout.rounding)[:own].any():

@@ -4,34 +4,34 @@ import numpy as np
 
 from neurosee.errors import InputError, RefutedError
 from neurosee.proof.error_bounds import error_bounds
-from neurosee.system.problem import Problem
 from neurosee.system.signals import breach, measured
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 _LONGEST_SPIKE = 3  # readings
 
 
 def within_limits(
-    problem: Problem, data: Transitions, lags: np.ndarray
+    system: System, data: Transitions, lags: np.ndarray
 ) -> tuple[np.ndarray, Transitions, np.ndarray, dict[str, int]]:
     """The rows that are kept; their steps; their lags, which are NaN after a break; and what was left out.
 
     Nothing is assumed of a pair beyond the limits, so nothing is learned from one. A short excursion
     is kept all the same, since it takes the steps on both sides to tell whether they were wrong.
     """
-    _require_signals_kept(problem, data)
-    u = problem.nearest_action(data.u.clip(problem.action_low, problem.action_high))
-    exists, notes = (np.abs(u - data.u) <= 1e-6 * problem.action_range).all(1), {}
-    if problem.sensor is None:
+    _require_signals_kept(system, data)
+    u = system.nearest_action(data.u.clip(system.action_low, system.action_high))
+    exists, notes = (np.abs(u - data.u) <= 1e-6 * system.action_range).all(1), {}
+    if system.sensor is None:
         read = np.isfinite(data.x).all(1) & np.isfinite(data.successor).all(1)
-        x, successor = (problem.wrap(problem.clamp(part)) for part in (data.x, data.successor))
-        inside = ((x >= problem.covered[0]) & (x <= problem.covered[1])).all(1)
-        inside &= error_bounds(problem).could_read(data.x)
+        x, successor = (system.wrap(system.clamp(part)) for part in (data.x, data.successor))
+        inside = ((x >= system.covered[0]) & (x <= system.covered[1])).all(1)
+        inside &= error_bounds(system).could_read(data.x)
         notes["steps with a lost reading"] = int((~read).sum())
     else:
-        x, successor, state, read = data.x, data.successor, problem.readout.state, np.ones(len(data), bool)
-        outside = (x < problem.covered[0][state]) | (x > problem.covered[1][state])
-        inside = ~(outside & (state >= 0) & problem.walled[state]).any(1)
+        x, successor, state, read = data.x, data.successor, system.readout.state, np.ones(len(data), bool)
+        outside = (x < system.covered[0][state]) | (x > system.covered[1][state])
+        inside = ~(outside & (state >= 0) & system.walled[state]).any(1)
     inside |= _in_short_runs(read & ~inside, np.isfinite(lags))
     notes["steps from outside the state limits"] = int((read & ~inside).sum())
     notes["steps whose action the problem does not have"] = int((read & inside & ~exists).sum())
@@ -42,9 +42,9 @@ def within_limits(
     return rows, Transitions(x, u, successor)[rows], np.where(np.diff(rows, prepend=-2) == 1, lags[rows], np.nan), notes
 
 
-def periods_of(problem: Problem) -> np.ndarray:
+def periods_of(system: System) -> np.ndarray:
     """Of what is read; zero but for an angle."""
-    return problem.state_range * problem.angles if problem.sensor is None else problem.readout.period
+    return system.state_range * system.angles if system.sensor is None else system.readout.period
 
 
 def _in_short_runs(outside: np.ndarray, follows: np.ndarray) -> np.ndarray:
@@ -55,9 +55,9 @@ def _in_short_runs(outside: np.ndarray, follows: np.ndarray) -> np.ndarray:
     return short
 
 
-def _require_signals_kept(problem: Problem, data: Transitions) -> None:
+def _require_signals_kept(system: System, data: Transitions) -> None:
     """A step from outside a signal's range would only be left out. It is likelier that the range is wrong."""
-    stated, own = problem.stated, problem.stated.reading_size
+    stated, own = system.stated, system.stated.reading_size
     before, now = data.x[:, own:], data.successor[:, own:]
     extremes = [values.argmax(0) for values in (before, -before, now, -now, np.abs(now - before))]
     for row in np.unique(extremes).tolist() if measured(stated.signals) else ():

@@ -28,7 +28,7 @@ from neurosee.sets.chebyshev import chebyshev_model
 from neurosee.sets.polynomials import Polynomials, distinct
 from neurosee.sets.tape import Tape
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 
 # These are shares of a step's other errors.
 _WANTED, _USELESS = 0.005, 30  # a Chebyshev model's own error: what is asked of it, and what is too much
@@ -53,21 +53,21 @@ class Approximations:
     """Of the `traced` dynamics of a problem.
 
     Args:
-        problem: With a parametric prior.
+        system: With a parametric prior.
         traced: Its dynamics.
         equilibrium: A pair.
         harm: Any invertible matrix will do. It should take an error of the next state to a vector that is as long as a
             tube is wide for it, and the other errors' columns to lengths that sum to n.
     """
 
-    def __init__(self, problem: Problem, traced: Dynamics, equilibrium: np.ndarray, harm: np.ndarray) -> None:
-        prior = problem.prior
-        assert isinstance(prior, ParametricPrior) and problem.lipschitz is None
-        self._problem, self._prior, self._traced, self._equilibrium = problem, prior, traced, equilibrium
+    def __init__(self, system: System, traced: Dynamics, equilibrium: np.ndarray, harm: np.ndarray) -> None:
+        prior = system.prior
+        assert isinstance(prior, ParametricPrior) and system.lipschitz is None
+        self._system, self._prior, self._traced, self._equilibrium = system, prior, traced, equilibrium
         self._size, self._q, self._harm = len(equilibrium), traced.spans.shape[1], harm
         self._unit = 1 / np.linalg.norm(harm, axis=0)  # the error of each state that does a usual share of the harm
-        self._low = np.append(problem.covered[0], problem.action_low)
-        self._high = np.append(problem.covered[1], problem.action_high)
+        self._low = np.append(system.covered[0], system.action_low)
+        self._high = np.append(system.covered[1], system.action_high)
 
     def dynamics(self, how: Approximation, products: bool) -> Dynamics:
         """With `products`, those of two ξs are kept. It is the trace itself if there is no such polynomial."""
@@ -97,7 +97,7 @@ class Approximations:
     @cached_property
     def _without_a_model(self) -> Dynamics:
         others = self._traced.lumped + self._prior.width.usual
-        if (found := linearised(self._problem, self._equilibrium, others)) is None:
+        if (found := linearised(self._system, self._equilibrium, others)) is None:
             return self._traced
         polynomial = horner(
             [(self._equilibrium, np.ones(self._size))], [found[0]], self._q, 1, np.zeros(2 * len(self._unit))

@@ -27,6 +27,7 @@ from neurosee.sets.periods import is_periodic
 from neurosee.sets.ranges import Box
 from neurosee.sets.tape import Tape
 from neurosee.sets.tiles import tiles
+from neurosee.system.constrained import TRIAL_ROWS, Constrained
 from neurosee.system.fitted import FittedPrior
 from neurosee.system.function import Function
 from neurosee.system.given import NominalPrior
@@ -34,77 +35,78 @@ from neurosee.system.integration.path_bounds import PathBounds
 from neurosee.system.integration.traced_paths import changes_within, least
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.prior import Ends, Prior
-from neurosee.system.problem import TRIAL_ROWS, Problem
+from neurosee.system.problem import Problem
+from neurosee.system.system import System
 
 PIECES = 4  # of a path whose whole box may break the constraint. `guard/c/between.h` has the same
 _TILES, _MEASURED_MARGIN = 1024, 1.25
 _FAR = 1e100  # in place of infinity, so that a state which does not matter adds nothing
 
-_WORKED_OUT: WeakKeyDictionary[Problem, PathBounds | None] = WeakKeyDictionary()
+_WORKED_OUT: WeakKeyDictionary[System, PathBounds | None] = WeakKeyDictionary()
 
 
-def is_continuous(problem: Problem) -> bool:
+def is_continuous(system: System) -> bool:
     """Whether the user's model is an `Ode`. One that only calls an `Ode` is in discrete time."""
-    prior = _modelled(problem.stated.prior)
+    prior = _modelled(system.stated.prior)
     return prior is not None and prior.model.ode is not None
 
 
-def path_bounds(problem: Problem) -> PathBounds | None:
+def path_bounds(system: System) -> PathBounds | None:
     """The plant's, with every error of a step in them. None in discrete time."""
-    if problem not in _WORKED_OUT:
-        prior = _modelled(problem.stated.prior)
+    if system not in _WORKED_OUT:
+        prior = _modelled(system.stated.prior)
         paths = None if prior is None else prior.step.paths
-        _WORKED_OUT[problem] = _with_errors(problem, paths) if paths and is_continuous(problem) else paths
-    return _WORKED_OUT[problem]
+        _WORKED_OUT[system] = _with_errors(system, paths) if paths and is_continuous(system) else paths
+    return _WORKED_OUT[system]
 
 
 @np.errstate(invalid="ignore")
-def path_allowed(problem: Problem, start: Ends, end: Ends, displacement: np.ndarray | None = None) -> np.ndarray:
+def path_allowed(system: System, start: Ends, end: Ends, displacement: np.ndarray | None = None) -> np.ndarray:
     """For each step, whether the limits and the constraint hold between its samples. In discrete time, they do.
 
     Args:
-        problem: As solvers see it.
+        system: As solvers see it.
         start: The ends of a box of readings, each of shape (batch, n). The states behind them must be allowed.
         end: Those of a box that holds every next reading, before any stop. An angle continues from `start`.
         displacement: A bound on the size of each step's change before any stop, if one is known that is tighter than
             the boxes give. With it, `end` may be clamped.
     """
-    if (bounds := path_bounds(problem)) is None:
+    if (bounds := path_bounds(system)) is None:
         return np.ones(len(start[0]), bool)
-    walls, (low, high), own = error_bounds(problem).walls, problem._stops, np.arange(problem.n) < problem.stated.n
+    walls, (low, high), own = error_bounds(system).walls, system.stops, np.arange(system.n) < system.stated.n
     on_chord, moved = own & (low < end[0]) & (end[1] < high), np.array([end[0] - start[1], end[1] - start[0]])
     if displacement is not None:
         moved = np.clip(np.where(on_chord, moved, [[[-np.inf]], [[np.inf]]]), -displacement, displacement)
     bow, overshoot = bounds.within(moved.mean(0), (moved[1] - moved[0]) / 2)
     bow = np.where(on_chord, bow, np.inf)
-    before, after = (np.array([-problem.clamp(box[0]), problem.clamp(box[1])]) for box in (start, end))
+    before, after = (np.array([-system.clamp(box[0]), system.clamp(box[1])]) for box in (start, end))
     paths, outward = _Paths(before, after, bow, overshoot), np.array([-walls[0], walls[1]])[:, None]
     within_walls = replace(paths, before=np.where(own, np.minimum(before, outward), after)).reach(0, 1) <= outward
     allowed = np.asarray(within_walls.all((0, 2)) & (bounds.obstacle is None))
-    if problem.constraint is not None:
+    if system.constraint is not None:
         rows = np.flatnonzero(allowed)
-        rows = rows[~_keeps_constraint(problem, paths[rows].reach(0, 1))]
+        rows = rows[~_keeps_constraint(system, paths[rows].reach(0, 1))]
         for piece in pairwise(np.linspace(0, 1, PIECES + 1).tolist()):
-            allowed[rows] = _keeps_constraint(problem, paths[rows].reach(*piece))
+            allowed[rows] = _keeps_constraint(system, paths[rows].reach(*piece))
             rows = rows[allowed[rows]]
     return allowed
 
 
-def displacement_within(problem: Problem, pairs: Box) -> np.ndarray:
+def displacement_within(system: System, pairs: Box) -> np.ndarray:
     """A bound on how far the model moves each state in a step from these pairs, before any stop. It must be traced."""
-    prior = _modelled(problem.prior)
+    prior = _modelled(system.prior)
     assert prior is not None
-    z = casadi.SX.sym("z", problem.n + problem.m + len(prior.values))
+    z = casadi.SX.sym("z", system.n + system.m + len(prior.values))
     box = np.append(pairs[0], prior.model.low), np.append(pairs[1], prior.model.high)
-    moved = _largest(Tape.of(z, prior.step.function.expression(z) - z[: problem.n]), box)
+    moved = _largest(Tape.of(z, prior.step.function.expression(z) - z[: system.n]), box)
     return np.minimum(moved + prior.step.error, _FAR)
 
 
-def overshoot_within(problem: Problem, pairs: Box, displacement: np.ndarray | float = np.inf) -> np.ndarray:
+def overshoot_within(system: System, pairs: Box, displacement: np.ndarray | float = np.inf) -> np.ndarray:
     """How far a path from these pairs can go beyond its two ends. `displacement` is any other bound on its change."""
-    if (bounds := path_bounds(problem)) is None:
-        return np.zeros(problem.n)
-    return np.minimum(*bounds.at(np.minimum(displacement_within(problem, pairs), displacement)))
+    if (bounds := path_bounds(system)) is None:
+        return np.zeros(system.n)
+    return np.minimum(*bounds.at(np.minimum(displacement_within(system, pairs), displacement)))
 
 
 @dataclass(frozen=True)
@@ -127,27 +129,27 @@ class _Paths:
         return np.fmin(by_bow, np.maximum(self.before, self.after) + self.overshoot)
 
 
-def _keeps_constraint(problem: Problem, reach: np.ndarray) -> np.ndarray:
+def _keeps_constraint(system: System, reach: np.ndarray) -> np.ndarray:
     """Whether every state behind a reading in each box does."""
-    errors, low, high = error_bounds(problem), problem.clamp(-reach[0]), problem.clamp(reach[1])
-    middle, half = problem.wrap((low + high) / 2), (high - low) / 2 + errors.margin + errors.rounding
-    kept = (half < problem.state_range)[:, problem.angles].all(1)
-    for rows, x in _on_each_side(problem, middle, half):
-        if problem.constraint_slope is None:
-            values = problem.function("constraint").enclose(x, half[rows, None] * np.eye(problem.n)).ends[1]
+    errors, low, high = error_bounds(system), system.clamp(-reach[0]), system.clamp(reach[1])
+    middle, half = system.wrap((low + high) / 2), (high - low) / 2 + errors.margin + errors.rounding
+    kept = (half < system.state_range)[:, system.angles].all(1)
+    for rows, x in _on_each_side(system, middle, half):
+        if system.constraint_slope is None:
+            values = system.function("constraint").enclose(x, half[rows, None] * np.eye(system.n)).ends[1]
         else:  # the slope holds within the limits, and no point of those is further from the box's part there
-            x = np.clip(x, problem.state_low, problem.state_high)
-            values = problem.constraints(x) + np.sqrt(half[rows] ** 2 @ problem.constraint_slope.T**2)
+            x = np.clip(x, system.state_low, system.state_high)
+            values = system.constraints(x) + np.sqrt(half[rows] ** 2 @ system.constraint_slope.T**2)
         kept[rows] &= (values <= 0).all(1)
     return kept
 
 
-def _on_each_side(problem: Problem, middle: np.ndarray, half: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _on_each_side(system: System, middle: np.ndarray, half: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Rows of the boxes, and the middles of their copies across each wrap-around that they cross."""
-    under, over = middle - half < problem.state_low, middle + half > problem.state_high
-    for turns in map(np.array, product(*((0, 1, -1) if angle else (0,) for angle in problem.angles))):
+    under, over = middle - half < system.state_low, middle + half > system.state_high
+    for turns in map(np.array, product(*((0, 1, -1) if angle else (0,) for angle in system.angles))):
         if len(rows := np.flatnonzero(((turns == 0) | np.where(turns > 0, under, over)).all(1))):
-            yield rows, middle[rows] + turns * problem.state_range
+            yield rows, middle[rows] + turns * system.state_range
 
 
 def _modelled(prior: Prior) -> ModelledPrior | None:
@@ -155,44 +157,44 @@ def _modelled(prior: Prior) -> ModelledPrior | None:
     return prior if isinstance(prior, ModelledPrior) else None
 
 
-def _with_errors(problem: Problem, paths: PathBounds) -> PathBounds:
-    errors, n, prior = error_bounds(problem), problem.stated.n, problem.prior
-    width, bounded = _widest(problem)
+def _with_errors(system: System, paths: PathBounds) -> PathBounds:
+    errors, n, prior = error_bounds(system), system.stated.n, system.prior
+    width, bounded = _widest(system)
     knows_better = isinstance(prior, FittedPrior) or (isinstance(prior, NominalPrior) and prior._known is not None)
-    uneven = (errors.disturbance + errors.slack + width * (problem.lipschitz is None))[:n]
-    even = (width + errors.slack)[:n] * (knows_better or problem.lipschitz is not None)
+    uneven = (errors.disturbance + errors.slack + width * (system.lipschitz is None))[:n]
+    even = (width + errors.slack)[:n] * (knows_better or system.lipschitz is not None)
     unseen = even + 2 * errors.noise[:n]  # by which the model's displacement may exceed that of the readings
-    bow, overshoot = np.zeros((2, problem.n, problem.n + 1))
+    bow, overshoot = np.zeros((2, system.n, system.n + 1))
     bow[:n, :n], overshoot[:n, :n] = paths.bow[:, :n], paths.overshoot[:, :n]
     bow[:n, -1], overshoot[:n, -1] = np.add(paths.at(unseen), [(uneven + even) / 2, uneven + even])
     obstacle = None
-    if not (np.minimum(*paths.at(np.zeros(n))) < problem.state_range[:n] / 2).all():
+    if not (np.minimum(*paths.at(np.zeros(n))) < system.state_range[:n] / 2).all():
         obstacle = "no useful bound was found on the ODE's path between two samples: run the plant at a shorter dt"
-    if problem.stated.pair_function is not None:
-        travel = np.vstack([np.eye(n, problem.n + 1) + overshoot[:n], np.eye(problem.n + 1)[-1]])
+    if system.stated.pair_function is not None:
+        travel = np.vstack([np.eye(n, system.n + 1) + overshoot[:n], np.eye(system.n + 1)[-1]])
         travel[:n, -1] += unseen
-        if (slopes := _pair_slopes(problem.stated)) is None:
+        if (slopes := _pair_slopes(system.stated)) is None:
             obstacle = (
                 "pair_constraint has no bound between two samples: it must be traced, and not jump with the state"
             )
         else:
             bow[-len(slopes) :] = overshoot[-len(slopes) :] = slopes @ travel
-    return PathBounds(np.pad(paths.lean, (0, problem.n - n)), bow, overshoot, paths.bounded and bounded, obstacle)
+    return PathBounds(np.pad(paths.lean, (0, system.n - n)), bow, overshoot, paths.bounded and bounded, obstacle)
 
 
-def _widest(problem: Problem) -> tuple[np.ndarray, bool]:
+def _widest(system: System) -> tuple[np.ndarray, bool]:
     """The largest half-width within the limits, and whether that is a bound."""
-    prior, (x, u) = problem.prior, problem.probe(TRIAL_ROWS)
+    prior, (x, u) = system.prior, system.probe(TRIAL_ROWS)
     if not isinstance(prior, ModelledPrior):
         nominal, low, high = prior.predict(x, u)
         return _MEASURED_MARGIN * np.maximum(high - nominal, nominal - low).max(0), False
     if (function := prior.functions().get("half_width")) is None:
-        return prior._bound(x, u) + np.zeros(problem.n), True
+        return prior._bound(x, u) + np.zeros(system.n), True
     if not function.untraced:
-        pair = casadi.SX.sym("pair", problem.n + problem.m)
+        pair = casadi.SX.sym("pair", system.n + system.m)
         width = function.expression(pair) if isinstance(prior, NominalPrior) else prior._offsets(pair)[1]
-        if np.isfinite(widest := _largest(Tape.of(pair, width), _pairs(problem))).all():
-            return widest + np.zeros(problem.n), True
+        if np.isfinite(widest := _largest(Tape.of(pair, width), _pairs(system))).all():
+            return widest + np.zeros(system.n), True
     low, high = prior.ends_at(x, u, np.tile(prior.values, (len(x), 1)))
     return _MEASURED_MARGIN * (high - low).max(0) / 2, False
 
@@ -211,8 +213,8 @@ def _pair_slopes(stated: Problem) -> np.ndarray | None:
     return slopes if (np.isfinite(slopes).all(1) & (slopes[:, -1] < room)).all() else None
 
 
-def _pairs(problem: Problem) -> Box:
-    return np.append(problem.state_low, problem.action_low), np.append(problem.state_high, problem.action_high)
+def _pairs(system: Constrained) -> Box:
+    return np.append(system.state_low, system.action_low), np.append(system.state_high, system.action_high)
 
 
 def _tiles_for(tape: Tape, inputs: int) -> Box:

@@ -28,8 +28,9 @@ import numpy as np
 
 from neurosee.base.arrays import magnitudes
 from neurosee.proof.noise import CarriedNoise, carried_noise
+from neurosee.system.constrained import Constrained
 from neurosee.system.prior import Ends
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 
 
 @dataclass(frozen=True)
@@ -84,65 +85,65 @@ class ErrorBounds:
         return np.minimum(np.maximum(x, self.stops[0]), self.stops[1])
 
 
-_WORKED_OUT: WeakKeyDictionary[Problem, ErrorBounds] = WeakKeyDictionary()
+_WORKED_OUT: WeakKeyDictionary[System, ErrorBounds] = WeakKeyDictionary()
 
 
-def error_bounds(problem: Problem) -> ErrorBounds:
-    if (found := _WORKED_OUT.get(problem)) is None:
-        found = _WORKED_OUT[problem] = _work_out(problem)
+def error_bounds(system: System) -> ErrorBounds:
+    if (found := _WORKED_OUT.get(system)) is None:
+        found = _WORKED_OUT[system] = _work_out(system)
     return found
 
 
-def _work_out(problem: Problem) -> ErrorBounds:
-    low, high, noise, slack = problem.state_low, problem.state_high, problem.noise, slack_of(problem)
-    by_model = carried_noise(problem)
-    carried = by_model.inside + by_model.at_wraps + np.linalg.norm(problem.weights[:, : problem.n] * noise, axis=1)
-    if slack_holds_noise(problem):
+def _work_out(system: System) -> ErrorBounds:
+    low, high, noise, slack = system.state_low, system.state_high, system.noise, slack_of(system)
+    by_model = carried_noise(system)
+    carried = by_model.inside + by_model.at_wraps + np.linalg.norm(system.weights[:, : system.n] * noise, axis=1)
+    if slack_holds_noise(system):
         lumped, padding = np.maximum(carried, slack - noise), -slack
     else:
         lumped, padding = carried + slack, slack * noise.any()
-    largest, (least, most), stops = np.maximum(np.abs(low), np.abs(high)), problem.covered, problem._stops
+    largest, (least, most), stops = np.maximum(np.abs(low), np.abs(high)), system.covered, system.stops
     return ErrorBounds(
         noise=noise,
-        margin=(margin := noise + problem._margin),
+        margin=(margin := noise + system.margin),
         slack=slack,
-        disturbance=problem.disturbance,
-        lumped=lumped + problem.disturbance,
+        disturbance=system.disturbance,
+        lumped=lumped + system.disturbance,
         carried=by_model,
         padding=padding,
-        rounding=1e-6 * np.clip(largest, problem.state_range, 100 * problem.state_range),
-        stopped=bool(problem.clamped.any()),
+        rounding=1e-6 * np.clip(largest, system.state_range, 100 * system.state_range),
+        stopped=bool(system.clamped.any()),
         stops=stops,
         walls=(
-            np.where(problem.angles | (stops[0] == least), -np.inf, least + margin),
-            np.where(problem.angles | (stops[1] == most), np.inf, most - margin),
+            np.where(system.angles | (stops[0] == least), -np.inf, least + margin),
+            np.where(system.angles | (stops[1] == most), np.inf, most - margin),
         ),
     )
 
 
-def slack_of(problem: Problem) -> np.ndarray:
-    slack = 0 if problem.lipschitz is None else problem.lipschitz.slack
-    return magnitudes(slack, (problem.n,), "the Lipschitz bound's slack")
+def slack_of(system: Constrained) -> np.ndarray:
+    slack = 0 if system.lipschitz is None else system.lipschitz.slack
+    return magnitudes(slack, (system.n,), "the Lipschitz bound's slack")
 
 
-def slack_holds_noise(problem: Problem) -> bool:
+def slack_holds_noise(system: System) -> bool:
     """Whether the slack is the one that was estimated with the prior, from readings."""
-    estimated = problem.prior.lipschitz
-    return estimated is not None and bool((slack_of(problem) == np.asarray(estimated.slack)).all())
+    estimated = system.prior.lipschitz
+    return estimated is not None and bool((slack_of(system) == np.asarray(estimated.slack)).all())
 
 
-def all_allowed(problem: Problem, x: np.ndarray, half: np.ndarray) -> np.ndarray:
+def all_allowed(system: System, x: np.ndarray, half: np.ndarray) -> np.ndarray:
     """Whether no state behind any reading in x ± half breaks a limit or a constraint."""
-    errors = error_bounds(problem)
+    errors = error_bounds(system)
     room = np.where(errors.noise > 0, half + errors.rounding, 0)  # without noise a cell may touch a wall
     allowed = ((x - room >= errors.walls[0]) & (x + room <= errors.walls[1])).all(1)
-    reach, low, high = half + errors.noise + errors.rounding, problem.state_low, problem.state_high
-    turning = problem.angles & (errors.noise > 0)
+    reach, low, high = half + errors.noise + errors.rounding, system.state_low, system.state_high
+    turning = system.angles & (errors.noise > 0)
     # Noise can put the state across an angle's wrap-around, where the constraint is that at the other limit.
     for sides in product(*((0, -1, 1) if turns else (0,) for turns in turning)):
         side = np.array(sides)
         rows = np.flatnonzero(((side == 0) | np.where(side > 0, x - reach < low, x + reach > high)).all(1))
         if len(rows):
             moved = np.where(side == 0, x[rows], np.where(side > 0, high, low))
-            allowed[rows] &= (problem.constraints(moved) + problem.constraint_rise(moved, reach) <= 0).all(1)
+            allowed[rows] &= (system.constraints(moved) + system.constraint_rise(moved, reach) <= 0).all(1)
     return allowed

@@ -22,25 +22,25 @@ from neurosee.sets.tiles import tiles
 from neurosee.sets.unknowns import without_unknowns
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Ends
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 
 _HALVINGS, _SHARES = 14, np.array([0.08, 0.16, 0.28, 0.45, 0.7, 1])
 _MATTERS = 1.05  # an axis that raises the slopes by less is left whole in every box
 _NEGLIGIBLE = 0.01  # of an output's other errors: smaller terms of E are left to R
 
 
-def linearised(problem: Problem, equilibrium: np.ndarray, error: np.ndarray) -> tuple[Polynomials, Channels] | None:
+def linearised(system: System, equilibrium: np.ndarray, error: np.ndarray) -> tuple[Polynomials, Channels] | None:
     """Nothing for each state, and (D + E d) ξ for each channel, in d and ξ; and R's bound. None if it has none.
 
     `error` is a step's without R.
     """
-    prior = problem.prior
+    prior = system.prior
     assert isinstance(prior, ParametricPrior)
-    function, region, n, size = prior.step.function, prior.region, problem.n, len(equilibrium)
+    function, region, n, size = prior.step.function, prior.region, system.n, len(equilibrium)
     if function.jumps or function.is_long or not (q := region.generators.shape[1]):
         return None
     pair, xi = casadi.SX.sym("pair", size), casadi.SX.sym("xi", q)
-    low, high = np.append(problem.state_low, problem.action_low), np.append(problem.state_high, problem.action_high)
+    low, high = np.append(system.state_low, system.action_low), np.append(system.state_high, system.action_high)
     whole = function.expression(casadi.vertcat(pair, region.centre + casadi.DM(region.generators) @ xi))
     by_xi = casadi.vec(casadi.jacobian(without_unknowns(whole), xi))
     slopes = casadi.Function("slopes", [pair, xi], [by_xi, casadi.jacobian(by_xi, pair)])

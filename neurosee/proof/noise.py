@@ -21,7 +21,7 @@ from neurosee.sets.unknowns import Graph
 from neurosee.system.fitted import FittedPrior
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 
 _PARTS, _MEASURED_MARGIN = 2048, 1.25
 
@@ -36,22 +36,22 @@ class CarriedNoise:
     bounded: bool = True  # whether nothing is measured
 
 
-def carried_noise(problem: Problem) -> CarriedNoise:
-    n, noise, slope = problem.n, problem.noise, problem.slope_bound if problem.noise.any() else problem.weights
-    turning = np.flatnonzero(problem.angles & (noise > 0)).tolist()
+def carried_noise(system: System) -> CarriedNoise:
+    n, noise, slope = system.n, system.noise, system.slope_bound if system.noise.any() else system.weights
+    turning = np.flatnonzero(system.angles & (noise > 0)).tolist()
     if slope is not None and not turning:
         return CarriedNoise(slope[:, :n] @ noise, 0 * noise)
-    trace, bounded = _Trace.of(problem), True
+    trace, bounded = _Trace.of(system), True
     parts = (slope[:, :n] @ noise)[None] if slope is not None else trace.changes() if trace else np.full((1, n), np.inf)
     inside = np.where(np.isfinite(parts), parts, 0).max(0)
     if not np.isfinite(parts).all():
-        inside, bounded = np.fmax(inside, _measured_change(problem)), False
+        inside, bounded = np.fmax(inside, _measured_change(system)), False
     at_wraps = sum((trace.jump(axis) if trace else np.full(n, np.inf) for axis in turning), 0 * noise)
     if measured := not np.isfinite(at_wraps).all():
-        at_wraps = sum((_measured_jump(problem, axis) for axis in turning), 0 * noise)
-    at_wraps = np.where(at_wraps > 1e-7 * problem.state_range, at_wraps, 0)  # less is within the margin for rounding
+        at_wraps = sum((_measured_jump(system, axis) for axis in turning), 0 * noise)
+    at_wraps = np.where(at_wraps > 1e-7 * system.state_range, at_wraps, 0)  # less is within the margin for rounding
     if measured:  # a slope that is given speaks for the way across too, unless that is seen to be false
-        bounded = bounded and problem.baseline_slope is not None and not at_wraps.any()
+        bounded = bounded and system.baseline_slope is not None and not at_wraps.any()
     if slope is None:  # the way from each side to its limit may hold a jump of its own
         at_wraps = at_wraps + len(turning) * inside
     return CarriedNoise(inside, at_wraps, slope is not None, bounded)
@@ -61,74 +61,74 @@ def carried_noise(problem: Problem) -> CarriedNoise:
 class _Trace:
     """What carries a set from one state to the next: n outputs, or 2 n. Its inputs are (x, u, parameters) in `box`."""
 
-    problem: Problem
+    system: System
     function: Graph
     box: Box
 
     @classmethod
-    def of(cls, problem: Problem) -> "_Trace | None":
-        base = problem.residual_of
-        base = base.base if isinstance(base, FittedPrior) and problem.lipschitz is not None else base
+    def of(cls, system: System) -> "_Trace | None":
+        base = system.residual_of
+        base = base.base if isinstance(base, FittedPrior) and system.lipschitz is not None else base
         if not isinstance(base, ModelledPrior):
             return None
         ends = (base.model.low, base.model.high) if isinstance(base, ParametricPrior) else (base.values, base.values)
-        low = np.concatenate([problem.state_low, problem.action_low, ends[0]])
-        high = np.concatenate([problem.state_high, problem.action_high, ends[1]])
+        low = np.concatenate([system.state_low, system.action_low, ends[0]])
+        high = np.concatenate([system.state_high, system.action_high, ends[1]])
         z = casadi.SX.sym("z", len(low))
         try:
             value = base.step.function.expression(z)
-            if problem.lipschitz is None:
-                value = casadi.vertcat(*(value + offset for offset in base._offsets(z[: problem.n + problem.m])))
+            if system.lipschitz is None:
+                value = casadi.vertcat(*(value + offset for offset in base._offsets(z[: system.n + system.m])))
         except TypeError:
             return None
-        return cls(problem, Graph(z, value), (low, high))
+        return cls(system, Graph(z, value), (low, high))
 
     def changes(self) -> np.ndarray:
         """A bound for each part of the box. A part is widened by the noise, to hold a state with its reading."""
-        problem, z = self.problem, casadi.SX.sym("z", len(self.box[0]))
-        tape, noise = Tape.of(z, self.function(z)), np.pad(problem.noise, (0, z.numel() - problem.n))
+        system, z = self.system, casadi.SX.sym("z", len(self.box[0]))
+        tape, noise = Tape.of(z, self.function(z)), np.pad(system.noise, (0, z.numel() - system.n))
 
         def bound(low: np.ndarray, high: np.ndarray) -> np.ndarray:
             modes = (
-                variation(tape, low - noise, high + noise, problem.n, mode)
+                variation(tape, low - noise, high + noise, system.n, mode)
                 for mode in (Mode.SLOPES, Mode.STEEP_AS_JUMPS)
             )
-            least = np.fmin(*(each.steepest @ problem.noise + each.jump for each in modes))
-            return np.where(np.isnan(least), np.inf, least).reshape(len(low), -1, problem.n).max(1)
+            least = np.fmin(*(each.steepest @ system.noise + each.jump for each in modes))
+            return np.where(np.isnan(least), np.inf, least).reshape(len(low), -1, system.n).max(1)
 
         with np.errstate(all="ignore"):
-            parts = refined(lambda *part: 1e9 * (bound(*part) / problem.state_range).sum(1), self.box)
+            parts = refined(lambda *part: 1e9 * (bound(*part) / system.state_range).sum(1), self.box)
             return bound(*parts)
 
     def jump(self, axis: int) -> np.ndarray:
         """Between this angle's two limits."""
-        problem, (low, high), z = self.problem, self.box, casadi.SX.sym("z", len(self.box[0]))
+        system, (low, high), z = self.system, self.box, casadi.SX.sym("z", len(self.box[0]))
         tape = Tape.of(z, self.function(z))
-        periods = np.resize(problem.state_range * problem.angles, len(tape.outputs))
-        if is_periodic(tape, axis, problem.state_range[axis], periods):
-            return np.zeros(problem.n)
+        periods = np.resize(system.state_range * system.angles, len(tape.outputs))
+        if is_periodic(tape, axis, system.state_range[axis], periods):
+            return np.zeros(system.n)
         one, other = (self.function(casadi.substitute(z, z[axis], end[axis])) for end in self.box)
         half = np.where(np.arange(len(low)) == axis, 0, (high - low) / 2)
         offsets, scale = tiles(1.0 * (half > 0), _PARTS)
         gap = enclose(Tape.of(z, one - other), (low + high) / 2 + offsets * half, np.diag(scale * half)[None])
         with np.errstate(all="ignore"):
             size = np.abs(np.where(periods > 0, wrap(gap.centre, periods), gap.centre)) + gap.radius
-        return size.reshape(-1, problem.n).max(0)
+        return size.reshape(-1, system.n).max(0)
 
 
-def _sampled(problem: Problem, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+def _sampled(system: System, x: np.ndarray, u: np.ndarray) -> np.ndarray:
     """The same as `_Trace`, shape (batch, 2, n)."""
-    return np.stack(problem.baseline_ends(x, u) if problem.lipschitz else problem.prior.predict(x, u)[1:], 1)
+    return np.stack(system.baseline_ends(x, u) if system.lipschitz else system.prior.predict(x, u)[1:], 1)
 
 
-def _measured_change(problem: Problem) -> np.ndarray:
-    x, u = problem.probe(_PARTS)
-    measured = slopes(lambda x: _sampled(problem, x, u), x, 1e-5 * problem.state_range)
-    return _MEASURED_MARGIN * np.abs(measured).reshape(-1, problem.n, problem.n).max(0) @ problem.noise
+def _measured_change(system: System) -> np.ndarray:
+    x, u = system.probe(_PARTS)
+    measured = slopes(lambda x: _sampled(system, x, u), x, 1e-5 * system.state_range)
+    return _MEASURED_MARGIN * np.abs(measured).reshape(-1, system.n, system.n).max(0) @ system.noise
 
 
-def _measured_jump(problem: Problem, axis: int) -> np.ndarray:
-    (x, u), here = problem.probe(), np.arange(problem.n) == axis
-    one, other = (_sampled(problem, np.where(here, end, x), u) for end in (problem.state_low, problem.state_high))
-    gap = np.where(problem.angles, wrap(one - other, problem.state_range), one - other)
+def _measured_jump(system: System, axis: int) -> np.ndarray:
+    (x, u), here = system.probe(), np.arange(system.n) == axis
+    one, other = (_sampled(system, np.where(here, end, x), u) for end in (system.state_low, system.state_high))
+    gap = np.where(system.angles, wrap(one - other, system.state_range), one - other)
     return _MEASURED_MARGIN * np.abs(gap).max((0, 1))

@@ -16,16 +16,16 @@ from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.polytope import Polytope, Slabs
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Ends
-from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 _MOST_HALVINGS = 24
 Evidence = Callable[[ParametricPrior], Slabs]  # what the data allow of a prior's region
 
 
-def parameters_of(problem: Problem) -> dict[str, tuple[float, float]]:
-    return problem.prior.parameters if isinstance(problem.prior, ParametricPrior) else {}
+def parameters_of(system: System) -> dict[str, tuple[float, float]]:
+    return system.prior.parameters if isinstance(system.prior, ParametricPrior) else {}
 
 
 @dataclass(frozen=True)
@@ -38,30 +38,30 @@ class _Piece:
     curved: bool  # whether its remainders widen the slabs much
 
 
-def _noise_is_enclosed(problem: Problem, prior: ParametricPrior) -> bool:
+def _noise_is_enclosed(system: System, prior: ParametricPrior) -> bool:
     """Where the model has no slope, a bound on the noise that it carries is loose, or there is none. Each observation
     is then given its own."""
-    traced = not prior.step.function.untraced and problem.residual_of is problem.prior
-    return traced and not error_bounds(problem).carried.by_slope and not slack_holds_noise(problem)
+    traced = not prior.step.function.untraced and system.residual_of is system.prior
+    return traced and not error_bounds(system).carried.by_slope and not slack_holds_noise(system)
 
 
-def _image(problem: Problem, prior: ParametricPrior, data: Transitions) -> Zonotopes:
+def _image(system: System, prior: ParametricPrior, data: Transitions) -> Zonotopes:
     """The model's outputs at the observations, over the prior's region."""
-    if not _noise_is_enclosed(problem, prior):
+    if not _noise_is_enclosed(system, prior):
         return prior.image(data.x, data.u)
-    image = prior.image(data.x, data.u, problem.noise)
+    image = prior.image(data.x, data.u, system.noise)
     by_region, by_noise = np.split(image.generators, [prior.region.generators.shape[1]], 2)
     return Zonotopes(image.centre, by_region, image.error + np.abs(by_noise).sum(2))
 
 
-def slabs_of_steps(problem: Problem, data: Transitions, prior: ParametricPrior) -> Slabs:
+def slabs_of_steps(system: System, data: Transitions, prior: ParametricPrior) -> Slabs:
     """One for each observation and state, in the ξ of the prior's region."""
-    image = _image(problem, prior, data)
-    low, high = allowed_outputs(problem, prior, data, image.centre)
-    if _noise_is_enclosed(problem, prior):
-        low, high = low + error_bounds(problem).carried.inside, high - error_bounds(problem).carried.inside
+    image = _image(system, prior, data)
+    low, high = allowed_outputs(system, prior, data, image.centre)
+    if _noise_is_enclosed(system, prior):
+        low, high = low + error_bounds(system).carried.inside, high - error_bounds(system).carried.inside
     # An angle that may have gone round either way says nothing.
-    error = np.where(problem.angles & (image.radius + high - low > problem.state_range / 2), np.inf, image.error)
+    error = np.where(system.angles & (image.radius + high - low > system.state_range / 2), np.inf, image.error)
     above, below = high - image.centre + error, image.centre - low + error
     normals = image.generators.reshape(error.size, image.generators.shape[2])
     remainder = np.maximum(error - prior.by_signals(data.pairs), 0)
@@ -69,7 +69,7 @@ def slabs_of_steps(problem: Problem, data: Transitions, prior: ParametricPrior) 
 
 
 def slabs_of_windows(
-    problem: Problem,
+    system: System,
     readings: Readings,
     estimate: Callable[[ParameterSet], np.ndarray],
     windows: list[Windows],
@@ -78,7 +78,7 @@ def slabs_of_windows(
     """The same from readings. `estimate` bounds the states for a region, up to a reading that it rules out."""
     if len(ends := estimate(prior.region)) < len(readings):
         return Slabs(np.zeros((1, prior.region.generators.shape[1])), -np.ones(1), -np.ones(1), np.zeros(1))
-    forms = Linearisation.of(problem, prior, readings, ends)
+    forms = Linearisation.of(system, prior, readings, ends)
     return Slabs.join(*(each.slabs(forms, readings.follows) for each in windows))
 
 
@@ -140,10 +140,10 @@ def contracted(
     return regions, curved
 
 
-def allowed_outputs(problem: Problem, prior: ParametricPrior, data: Transitions, near: np.ndarray) -> Ends:
+def allowed_outputs(system: System, prior: ParametricPrior, data: Transitions, near: np.ndarray) -> Ends:
     """What each observation allows of the model's own output."""
-    errors = error_bounds(problem)
-    low, high = errors.dynamics(problem.wrap(data.successor, near))
-    behind_reading = (np.eye(problem.n + problem.m, problem.n) * errors.noise)[None]
+    errors = error_bounds(system)
+    low, high = errors.dynamics(system.wrap(data.successor, near))
+    behind_reading = (np.eye(system.n + system.m, system.n) * errors.noise)[None]
     error = prior.width.within(data.pairs, behind_reading) + prior.step.error + errors.padding + errors.rounding
     return low - error, high + error

@@ -8,55 +8,56 @@ import numpy as np
 from neurosee.errors import InputError
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.obstacles import unbounded_error
+from neurosee.system.constrained import Constrained
 from neurosee.system.given import NominalPrior
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
 from neurosee.system.sensor import Sensor
+from neurosee.system.system import System
 
 
-def through_sensor(problem: Problem) -> Problem:
-    """`problem` with its `noise` stated as a sensor that reads every state, from wherever the plant may begin.
+def through_sensor(system: System) -> System:
+    """`system` with its `noise` stated as a sensor that reads every state, from wherever the plant may begin.
 
     Such readings are taken for states when violations are counted, so they are to keep the constraints too.
     """
-    if problem.sensor is not None:
-        return problem
-    outer = problem.outer
-    read = min(outer.n + outer.actuator.kept * outer.m, problem.n)  # the values of pair constraints are not read
-    sensor = Sensor(range(read), problem.noise[:read])
-    changed = problem.replace(prior=problem.prior, noise=0, sensor=sensor, initial=anywhere(problem))
-    changed._outer, changed._margin = outer, problem.noise.copy()
-    if read < problem.n:
-        changed._margin[read:] = error_bounds(problem).lumped[read:]
-    return changed
+    if system.sensor is not None:
+        return system
+    read = system.load_states.start  # the values of pair constraints are not read
+    return system.replace(
+        noise=np.zeros(system.n),
+        sensor=Sensor(range(read), system.noise[:read]),
+        initial=anywhere(system),
+        before_actuator=system.physical,
+        margin=np.append(system.noise[:read], error_bounds(system).lumped[read:]),
+    )
 
 
-def anywhere(problem: Problem) -> np.ndarray:
+def anywhere(system: Constrained) -> np.ndarray:
     """As `initial`. A state that is not read is still taken to be within its limits."""
-    return np.tile([-np.inf, np.inf], (problem.n, 1))
+    return np.tile([-np.inf, np.inf], (system.n, 1))
 
 
-def hidden_states(problem: Problem) -> np.ndarray:
+def hidden_states(system: Constrained) -> np.ndarray:
     """Those that one reading does not fix. It only decides whether to ask: with no `initial`, nothing is assumed."""
-    if problem.sensor is None:
-        return np.zeros(problem.n, bool)
-    slopes = np.nan_to_num(problem.readout.function.jacobian(problem.probe(16)[0]), posinf=0, neginf=0)
-    slopes = slopes * problem.state_range
+    if system.sensor is None:
+        return np.zeros(system.n, bool)
+    slopes = np.nan_to_num(system.readout.function.jacobian(system.probe(16)[0]), posinf=0, neginf=0)
+    slopes = slopes * system.state_range
     slopes /= np.linalg.norm(slopes, axis=2, keepdims=True) + 1e-300
-    unseen = np.eye(problem.n) - np.linalg.pinv(slopes, 1e-9) @ slopes  # it projects on what changes no reading
+    unseen = np.eye(system.n) - np.linalg.pinv(slopes, 1e-9) @ slopes  # it projects on what changes no reading
     return np.median(np.diagonal(unseen, axis1=1, axis2=2), axis=0) > 1e-9
 
 
-def lacks_initial(problem: Problem) -> bool:
+def lacks_initial(system: System) -> bool:
     """Whether a reset leaves states unknown, and the user has not said where they are."""
-    return problem.stated.initial is None and bool(hidden_states(problem.stated).any())
+    return system.stated.initial is None and bool(hidden_states(system.stated).any())
 
 
-def require_initial(problem: Problem, centre: np.ndarray, more: str = "") -> None:
+def require_initial(system: System, centre: np.ndarray, more: str = "") -> None:
     """Ask for it, with one for a plant that rests at `centre`."""
-    if not lacks_initial(problem):
+    if not lacks_initial(system):
         return
-    stated = problem.stated
+    stated = system.stated
     hidden, at_rest = hidden_states(stated), centre[: stated.n].round(9) + 0
     pairs = [f"({x:.6g}, {x:.6g})" if lost else "(-np.inf, np.inf)" for x, lost in zip(at_rest, hidden, strict=True)]
     raise InputError(
@@ -66,23 +67,23 @@ def require_initial(problem: Problem, centre: np.ndarray, more: str = "") -> Non
     )
 
 
-def can_observe(problem: Problem) -> bool:
+def can_observe(system: System) -> bool:
     """Whether its readings have an error that an observer could deal with."""
-    return problem.sensor is not None or bool(problem.noise.any() and not obstacle_to_observer(through_sensor(problem)))
+    return system.sensor is not None or bool(system.noise.any() and not obstacle_to_observer(through_sensor(system)))
 
 
-def obstacle_to_observer(problem: Problem) -> str | None:
+def obstacle_to_observer(system: System) -> str | None:
     """Why nothing can be proved from this problem's readings, if so. It has a sensor."""
-    prior = problem.prior
+    prior = system.prior
     if not (isinstance(prior, ParametricPrior) or (isinstance(prior, NominalPrior) and prior.even)):
         return "it needs a ParametricPrior, or a NominalPrior whose half_width is the same everywhere"
-    if problem.lipschitz is not None:
+    if system.lipschitz is not None:
         return "a Lipschitz bound is of no use without the states at which it was observed: leave it out"
-    if problem.safe_start is not None:
+    if system.safe_start is not None:
         return "your safe_start is for a backup that knows the state: give the backup alone, and `initial`"
-    functions = prior.functions() | {"the sensor": problem.readout.function}
-    functions |= {f"the {name}": problem.function(name) for name in ("constraint", "backup") if getattr(problem, name)}
+    functions = prior.functions() | {"the sensor": system.readout.function}
+    functions |= {f"the {name}": system.function(name) for name in ("constraint", "backup") if getattr(system, name)}
     for name, function in functions.items():
         if function.untraced:
             return f"{name} cannot be traced ({function.untraced})"
-    return unbounded_error(problem)
+    return unbounded_error(system)

@@ -10,36 +10,36 @@ from neurosee.errors import InputError
 from neurosee.proof.envelope import Envelope
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.system.prior import Ends
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 _NEIGHBOURS = 12
 Predicted = tuple[np.ndarray, np.ndarray, np.ndarray]  # nominal, low and high
 
 
-def residual_intervals(problem: Problem, data: Transitions, predicted: Predicted | None = None) -> np.ndarray:
+def residual_intervals(system: System, data: Transitions, predicted: Predicted | None = None) -> np.ndarray:
     """What each observation allows of the residual at its own pair, shape (observations, n, 2).
 
     `predicted` is what the prior says of those pairs, if it is at hand.
     """
-    errors, successor, silent = error_bounds(problem), data.successor, False
-    if problem.angles.any():  # only the prior can tell how many turns an angle made, and only if it is narrow
-        nominal, low, high = predicted = predicted or problem.prior.predict(data.x, data.u)
+    errors, successor, silent = error_bounds(system), data.successor, False
+    if system.angles.any():  # only the prior can tell how many turns an angle made, and only if it is narrow
+        nominal, low, high = predicted = predicted or system.prior.predict(data.x, data.u)
         uncertainty = np.maximum(high - nominal, nominal - low) + errors.slack + errors.scatter + errors.rounding
-        successor, silent = problem.wrap(successor, nominal), problem.angles & (uncertainty >= problem.state_range / 2)
+        successor, silent = system.wrap(successor, nominal), system.angles & (uncertainty >= system.state_range / 2)
     (low, high), (least, most) = (
         errors.dynamics(successor),
-        problem.baseline_ends(data.x, data.u, predicted and predicted[0]),
+        system.baseline_ends(data.x, data.u, predicted and predicted[0]),
     )
     return np.stack([np.where(silent, -np.inf, low - most), np.where(silent, np.inf, high - least)], -1)
 
 
-def envelopes(problem: Problem, data: Transitions) -> list[Envelope]:
+def envelopes(system: System, data: Transitions) -> list[Envelope]:
     """One for each output, or none without data or a Lipschitz bound."""
-    if not len(data) or problem.lipschitz is None:
+    if not len(data) or system.lipschitz is None:
         return []
-    intervals, pairs = residual_intervals(problem, data), data.pairs
-    return [Envelope(pairs, intervals[:, j, 0], intervals[:, j, 1], problem.weights[j]) for j in range(problem.n)]
+    intervals, pairs = residual_intervals(system, data), data.pairs
+    return [Envelope(pairs, intervals[:, j, 0], intervals[:, j, 1], system.weights[j]) for j in range(system.n)]
 
 
 @dataclass(frozen=True)
@@ -60,12 +60,12 @@ class Prediction:
 class TransitionSets:
     """The paper's f̂ in continuous space, for a fixed body of data. With `boxes_only`, no prediction has a ball."""
 
-    def __init__(self, problem: Problem, data: Transitions, boxes_only: bool = False) -> None:
-        self.problem, self.data, self.boxes_only = problem, data, boxes_only
-        self._envelopes = envelopes(problem, data)
-        self._balls = problem.lipschitz.balls if len(data) and problem.lipschitz else None
+    def __init__(self, system: System, data: Transitions, boxes_only: bool = False) -> None:
+        self.system, self.data, self.boxes_only = system, data, boxes_only
+        self._envelopes = envelopes(system, data)
+        self._balls = system.lipschitz.balls if len(data) and system.lipschitz else None
         if self._balls is not None:
-            self._tree, self._intervals = KDTree(data.pairs), residual_intervals(problem, data)
+            self._tree, self._intervals = KDTree(data.pairs), residual_intervals(system, data)
 
     @property
     def rounded(self) -> bool:
@@ -80,15 +80,15 @@ class TransitionSets:
         return witness
 
     def predict(self, x: np.ndarray, u: np.ndarray) -> Prediction:
-        problem, errors = self.problem, error_bounds(self.problem)
-        nominal, prior_low, prior_high = problem.prior.predict(x, u)
+        system, errors = self.system, error_bounds(self.system)
+        nominal, prior_low, prior_high = system.prior.predict(x, u)
         if not np.isfinite(width := prior_high - prior_low).all():
             row = np.isfinite(width).all(1).argmin()
             raise InputError(f"the prior gives NaN or infinity at x={show(x[row])}, u={show(u[row])}")
         low, high, ball = prior_low - errors.padding, prior_high + errors.padding, None
         if self._envelopes:
-            least, most = problem.baseline_ends(x, u, nominal)
-            pairs, intervals = np.concatenate([x, u], 1), np.empty((problem.n, len(x), 2))
+            least, most = system.baseline_ends(x, u, nominal)
+            pairs, intervals = np.concatenate([x, u], 1), np.empty((system.n, len(x), 2))
             intervals[..., 0], intervals[..., 1] = (low - least).T, (high - most).T
             self.narrow(pairs, intervals)
             low, high = intervals[..., 0].T + least, intervals[..., 1].T + most
@@ -96,7 +96,7 @@ class TransitionSets:
                 near, reach = self._near(pairs)
                 low = np.maximum(low, least + (near[..., 0] - reach[..., None]).max(1))
                 high = np.minimum(high, most + (near[..., 1] + reach[..., None]).min(1))
-                if not (self.boxes_only or errors.stopped or problem.angles.any()):
+                if not (self.boxes_only or errors.stopped or system.angles.any()):
                     ball = _least_ball(
                         least[:, None] + near[..., 0], most[:, None] + near[..., 1], reach, errors.scatter
                     )
@@ -104,7 +104,7 @@ class TransitionSets:
             held = -2 * np.minimum(errors.padding, 0)  # so far they may cross, since the scatter is still to be added
             low, high = np.minimum(low, high + held), np.maximum(low - held, high)
         return Prediction(
-            *errors.next_reading(low, high), problem.clamp(nominal), *errors.under_prior(prior_low, prior_high), ball
+            *errors.next_reading(low, high), system.clamp(nominal), *errors.under_prior(prior_low, prior_high), ball
         )
 
     def ends_at(self, x: np.ndarray, u: np.ndarray, values: np.ndarray) -> Ends:
@@ -112,7 +112,7 @@ class TransitionSets:
 
         One parameter moves all the outputs together, so a scenario sets the parameters and a corner of this box.
         """
-        low, high = error_bounds(self.problem).under_prior(*self.problem.prior.ends_at(x, u, values))
+        low, high = error_bounds(self.system).under_prior(*self.system.prior.ends_at(x, u, values))
         if self._envelopes and (rows := np.isfinite(high - low).all(1)).any():
             box = self.predict(x[rows], u[rows])
             low[rows], high[rows] = np.clip(low[rows], box.low, box.high), np.clip(high[rows], box.low, box.high)
@@ -120,27 +120,27 @@ class TransitionSets:
 
     def width(self, box: Prediction) -> np.ndarray:
         """Each box's mean side, as a share of the state's range."""
-        return (box.high - box.low) @ (1 / (self.problem.n * self.problem.state_range))
+        return (box.high - box.low) @ (1 / (self.system.n * self.system.state_range))
 
     def learnable_width(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """The same without the part that no observation can remove."""
-        problem = self.problem
-        if problem.lipschitz is None:
-            low, high = problem.prior.model_ends(x, u)
-            return ((high - low) / problem.state_range).mean(1)
-        lasting = (2 * error_bounds(problem).scatter / problem.state_range).mean()
+        system = self.system
+        if system.lipschitz is None:
+            low, high = system.prior.model_ends(x, u)
+            return ((high - low) / system.state_range).mean(1)
+        lasting = (2 * error_bounds(system).scatter / system.state_range).mean()
         return np.maximum(self.width(self.predict(x, u)) - lasting, 0)
 
     def contains(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> np.ndarray:
         """Membership of the set itself, which Euclidean constants make smaller than its box."""
-        problem, box = self.problem, self.predict(x, u)
-        errors, rounding = error_bounds(problem), error_bounds(problem).rounding
-        inside, successor = errors.could_read(successor), problem.clamp(successor)
-        successor = problem.wrap(successor, (box.low + box.high) / 2)
+        system, box = self.system, self.predict(x, u)
+        errors, rounding = error_bounds(system), error_bounds(system).rounding
+        inside, successor = errors.could_read(successor), system.clamp(successor)
+        successor = system.wrap(successor, (box.low + box.high) / 2)
         inside &= ((successor >= box.low - rounding) & (successor <= box.high + rounding)).all(1)
         if self._balls is not None:
             near, reach = self._near(np.concatenate([x, u], 1))
-            own = residual_intervals(problem, Transitions(x, u, successor))[:, None]
+            own = residual_intervals(system, Transitions(x, u, successor))[:, None]
             inside &= (np.linalg.norm(separation(own, near), axis=2) <= reach + np.linalg.norm(rounding)).all(1)
         return inside
 
@@ -150,7 +150,7 @@ class TransitionSets:
         _, rows = self._tree.query(pairs, list(range(1, min(_NEIGHBOURS, len(self.data)) + 1)))
         gap = (pairs[:, None] - self._tree.data[rows]) ** 2
         return self._intervals[rows], self._balls.reach(
-            gap[..., : self.problem.n].sum(2), gap[..., self.problem.n :].sum(2)
+            gap[..., : self.system.n].sum(2), gap[..., self.system.n :].sum(2)
         )
 
 

@@ -20,8 +20,8 @@ from neurosee.sets.polytope import Slabs
 from neurosee.system.function import Function
 from neurosee.system.model import beside
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
+from neurosee.system.system import System
 
 
 @dataclass(frozen=True)
@@ -39,35 +39,33 @@ class Linearisation:
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, problem: Problem, prior: ParametricPrior, readings: Readings, ends: np.ndarray) -> Self:
+    def of(cls, system: System, prior: ParametricPrior, readings: Readings, ends: np.ndarray) -> Self:
         """`ends`, shape (rows, 2, n), hold the states."""
-        n, errors, readout, region = problem.n, error_bounds(problem), problem.readout, prior.region
+        n, errors, readout, region = system.n, error_bounds(system), system.readout, prior.region
         middle, half = ends.mean(1), (ends[:, 1] - ends[:, 0]) / 2 + errors.rounding
         next_middle, next_half = np.roll(middle, -1, 0), np.roll(half, -1, 0)
-        generators = np.zeros((len(middle), n + problem.m + len(region.centre), n + region.generators.shape[1]))
+        generators = np.zeros((len(middle), n + system.m + len(region.centre), n + region.generators.shape[1]))
         generators[:, :n, :n] = half[:, None] * np.eye(n)
-        generators[:, n + problem.m :, n:] = region.generators
+        generators[:, n + system.m :, n:] = region.generators
         pairs = np.hstack([middle, readings.u])
         image = prior.step.function.enclose(beside(pairs, region.centre), generators)
-        half_width = prior.width.within(pairs, generators[:, : n + problem.m, :n])
+        half_width = prior.width.within(pairs, generators[:, : n + system.m, :n])
         error = image.error + half_width + prior.step.error + errors.disturbance + errors.rounding
-        next_half_turn = problem.angles & ~(image.radius + error + next_half < problem.state_range / 2)
+        next_half_turn = system.angles & ~(image.radius + error + next_half < system.state_range / 2)
         next_at_stop = (next_middle - next_half <= errors.stops[0]) | (next_middle + next_half >= errors.stops[1])
-        periods = problem.state_range * problem.angles
-        silent = _unbounded(problem, prior.step.function, periods, image, middle, half) | next_half_turn | next_at_stop
+        periods = system.state_range * system.angles
+        silent = _unbounded(system, prior.step.function, periods, image, middle, half) | next_half_turn | next_at_stop
         if prior.width.function is not None:
-            silent |= _unbounded(problem, prior.width.function, 0 * periods[:1], image, middle, half) | ~(
-                error < np.inf
-            )
+            silent |= _unbounded(system, prior.width.function, 0 * periods[:1], image, middle, half) | ~(error < np.inf)
         seen = readout.function.enclose(middle, generators[:, :n, :n])
         reading_error = seen.error + readout.bound
         half_turn = (readout.period > 0) & ~(seen.radius + readout.bound < readout.period / 2)
-        unread = _unbounded(problem, readout.function, readout.period, seen, middle, half) | half_turn
+        unread = _unbounded(system, readout.function, readout.period, seen, middle, half) | half_turn
         misfit = readout.offset(readings.y, seen.centre)
         unread |= ~(np.abs(misfit) <= seen.radius + readout.bound)  # it is lost, or the estimate has taken it for that
         slopes = np.where(silent[..., None], 0, image.generators / next_half[..., None])
         return cls(
-            offset=np.where(silent, 0, (problem.wrap(image.centre, next_middle) - next_middle) / next_half),
+            offset=np.where(silent, 0, (system.wrap(image.centre, next_middle) - next_middle) / next_half),
             by_state=slopes[..., :n],
             by_parameter=slopes[..., n:],
             error=np.where(silent, 1, error / next_half),
@@ -79,12 +77,12 @@ class Linearisation:
 
 
 def _unbounded(
-    problem: Problem, function: Function, periods: np.ndarray, image: Zonotopes, middle: np.ndarray, half: np.ndarray
+    system: System, function: Function, periods: np.ndarray, image: Zonotopes, middle: np.ndarray, half: np.ndarray
 ) -> np.ndarray:
     """For each row and output. Across a wrap-around a function sees another angle, unless it is periodic."""
-    crosses = problem.angles & ((middle - half < problem.state_low) | (middle + half > problem.state_high))
+    crosses = system.angles & ((middle - half < system.state_low) | (middle + half > system.state_high))
     for axis in np.flatnonzero(crosses.any(0)).tolist():
-        crosses[:, axis] &= not is_periodic(function.tape, axis, problem.state_range[axis], periods)
+        crosses[:, axis] &= not is_periodic(function.tape, axis, system.state_range[axis], periods)
     return crosses.any(1, keepdims=True) | ~np.isfinite(image.centre + image.radius)
 
 

@@ -77,7 +77,7 @@ def legend(figure: Figure, patches: dict[str, str], line: str | None = None) -> 
 
 def titled(text: str, view: View) -> str:
     """With the values of the states that are held, if they are few."""
-    if view.problem.n > 6:
+    if view.system.n > 6:
         return f"{text} (the other states as in report.at)"
     return f"{text} (at {view.held()})" if view.held() else text
 

@@ -7,7 +7,7 @@ from neurosee.errors import NoFeasibleZoneError
 from neurosee.proof.cells import obstacle_to_proof
 from neurosee.safety.cells import FEW_STATES, CertifiedZone
 from neurosee.solvers.certified.prover import Prover
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 _PROOF_CELLS = 100_000
@@ -18,10 +18,10 @@ def failure_bound(failures: int, episodes: int, confidence: float = 0.95) -> flo
     return 1.0 if failures >= episodes else float(betaincinv(failures + 1, episodes - failures, confidence))
 
 
-def proved_zone(problem: Problem, data: Transitions, config: CertifiedConfig) -> CertifiedZone | str:
+def proved_zone(system: System, data: Transitions, config: CertifiedConfig) -> CertifiedZone | str:
     """The zone that `data` prove, or the reason why there is none."""
-    reason = f"it is worked out for up to {FEW_STATES} states" if problem.n > FEW_STATES else obstacle_to_proof(problem)
+    reason = f"it is worked out for up to {FEW_STATES} states" if system.n > FEW_STATES else obstacle_to_proof(system)
     try:
-        return reason or CertifiedZone(Prover(problem, config, _PROOF_CELLS).prove(data), data)
+        return reason or CertifiedZone(Prover(system, config, _PROOF_CELLS).prove(data), data)
     except NoFeasibleZoneError:
         return "no cell could be proved from these data"

@@ -31,9 +31,9 @@ from neurosee.reporting.reference import Contains, Reference
 from neurosee.reporting.view import View, classified, pixel_shares
 from neurosee.safety.zone import Zone
 from neurosee.solvers.solver import PairTest
-from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
 from neurosee.system.scene import Scene, changed_scene
+from neurosee.system.system import System
 
 _SIDE, _OUTLINE_SIDE = 48, 160
 _SCENE = "the scene's constraint"
@@ -73,25 +73,25 @@ def _slices(
 
     The obstacles of `scene`, or else of the problem's own, are outlined.
     """
-    problem, axis, scene = view.problem, view.axes[-1], scene or view.problem.stated.scene
-    obstacles = view.image(lambda x: problem.blocked(x, scene), _OUTLINE_SIDE) if scene else None
+    system, axis, scene = view.system, view.axes[-1], scene or view.system.scene
+    obstacles = view.image(lambda x: system.blocked(x, scene), _OUTLINE_SIDE) if scene else None
     figure, axes = panels(4, titled(title, view))
-    middle = (problem.action_low + problem.action_high) / 2
-    actions = problem.nearest_action(np.stack([problem.action_low, middle, problem.action_high]))
+    middle = (system.action_low + system.action_high) / 2
+    actions = system.nearest_action(np.stack([system.action_low, middle, system.action_high]))
     across, up = pixel_shares(side)
     x, u = np.tile(view.at, (len(across), 1)), np.tile(middle, (len(across), 1))
-    x[:, axis] = problem.state_low[axis] + across * problem.state_range[axis]
-    u[:, 0] = problem.action_low[0] + up * problem.action_range[0]
-    extent = problem.state_low[axis], problem.state_high[axis], problem.action_low[0], problem.action_high[0]
+    x[:, axis] = system.state_low[axis] + across * system.state_range[axis]
+    u[:, 0] = system.action_low[0] + up * system.action_range[0]
+    extent = system.state_low[axis], system.state_high[axis], system.action_low[0], system.action_high[0]
     pairs = [np.hstack([view.states(side), np.tile(action, (len(x), 1))]) for action in actions]
-    pairs.append(np.hstack([x, problem.nearest_action(u)]))
-    *images, image = classified(lambda pair: classify(*np.split(pair, [problem.n], 1)), np.array(pairs), side)
+    pairs.append(np.hstack([x, system.nearest_action(u)]))
+    *images, image = classified(lambda pair: classify(*np.split(pair, [system.n], 1)), np.array(pairs), side)
     for panel, action, states in zip(axes, actions, images, strict=False):
-        name = ", ".join(f"{name} = {value:.3g}" for name, value in zip(problem.action_names, action, strict=True))
+        name = ", ".join(f"{name} = {value:.3g}" for name, value in zip(system.action_names, action, strict=True))
         draw(panel, states, view.extent, view.labels, name, **classes(*colours))
         outline(panel, obstacles, view.extent)
-    held = f"{view.labels[0]} = {view.at[view.axes[0]]:.3g}" if problem.n > 1 else ""
-    draw(axes[3], image, extent, [problem.state_names[axis], problem.action_names[0]], held, **classes(*colours))
+    held = f"{view.labels[0]} = {view.at[view.axes[0]]:.3g}" if system.n > 1 else ""
+    draw(axes[3], image, extent, [system.state_names[axis], system.action_names[0]], held, **classes(*colours))
     return figure
 
 
@@ -103,13 +103,13 @@ def zone_slices(view: View, zone: Zone, reference: Reference | None) -> Figure:
 
     figure = _slices(view, "The zone in state and action", classify, (WHITE, GREY, RED, DARK))
     compared = {} if reference is None else {"safe, not accepted": GREY, "accepted, not safe": RED}
-    legend(figure, {"accepted": DARK} | compared, _SCENE if view.problem.stated.scene else None)
+    legend(figure, {"accepted": DARK} | compared, _SCENE if view.system.scene else None)
     return figure
 
 
 @plain_text
 def scene_slices(view: View, guard_data: GuardData, changes: Mapping[str, ArrayLike]) -> Figure:
-    stated = view.problem.stated.scene
+    stated = view.system.scene
     proves = partial(proved_pairs, under_scene(guard_data, stated, changes))
     figure = _slices(
         view, "What is proved in the given scene", proves, (WHITE, DARK), scene=changed_scene(stated, changes)
@@ -127,7 +127,7 @@ def proved_slices(view: View, zone: Zone, proved: PairTest) -> Figure:
     legend(
         figure,
         {"accepted and proved": DARK, "accepted, not proved": LIGHT},
-        _SCENE if view.problem.stated.scene else None,
+        _SCENE if view.system.scene else None,
     )
     return figure
 
@@ -135,7 +135,7 @@ def proved_slices(view: View, zone: Zone, proved: PairTest) -> Figure:
 @plain_text
 def every_plane(view: View, zone: Zone) -> Figure:
     """The user's own states, two at a time."""
-    planes = list(combinations(range(view.problem.stated.n), 2))
+    planes = list(combinations(range(view.system.stated.n), 2))
     side, columns = (
         int(np.clip((_PIXELS / len(planes)) ** 0.5, 16, 40)),
         3 if len(planes) <= 6 else 5 if len(planes) <= 15 else 6,
@@ -176,20 +176,20 @@ def parameters(history: Sequence[dict[str, Any]]) -> Figure:
 
 
 @plain_text
-def estimate(problem: Problem, readings: Readings, ends: np.ndarray) -> Figure:
+def estimate(system: System, readings: Readings, ends: np.ndarray) -> Figure:
     """Each of the user's states over one episode. `ends` are the estimate's, shape (steps, 2, n)."""
-    read = np.arange(problem.n) if problem.sensor is None else problem.readout.state
+    read = np.arange(system.n) if system.sensor is None else system.readout.state
     others = np.flatnonzero(read < 0)
-    figure, axes = panels(problem.n + len(others), "An episode: what was read, and where the state is known to lie", 3)
+    figure, axes = panels(system.n + len(others), "An episode: what was read, and where the state is known to lie", 3)
     steps, (low, high) = np.arange(len(ends)), ends.transpose(1, 2, 0)
-    for state, panel in enumerate(axes[: problem.n]):
+    for state, panel in enumerate(axes[: system.n]):
         panel.fill_between(steps, low[state], high[state], color=LIGHT, linewidth=0)
         panel.plot(steps, (low[state] + high[state]) / 2, color=DARK, linewidth=0.8)
         panel.plot(steps, readings.y[: len(ends), np.flatnonzero(read == state)], ".", color=RED, markersize=2)
         known = f"to ±{np.median(high[state] - low[state]) / 2:.2g} at the median"
-        panel.set(xlabel="step", title=known, ylabel=problem.state_names[state] + ", not read" * (state not in read))
-    for reading, panel in zip(others, axes[problem.n :], strict=False):
+        panel.set(xlabel="step", title=known, ylabel=system.state_names[state] + ", not read" * (state not in read))
+    for reading, panel in zip(others, axes[system.n :], strict=False):
         panel.plot(steps, readings.y[: len(ends), reading], ".", color=RED, markersize=2)
-        panel.set(xlabel="step", ylabel=problem.readout.names[reading])
+        panel.set(xlabel="step", ylabel=system.readout.names[reading])
     legend(figure, {"reading": RED, "estimate": DARK, "its bounds": LIGHT})
     return figure

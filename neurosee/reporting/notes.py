@@ -14,8 +14,8 @@ from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
 from neurosee.solvers.choice import remarks_on
 from neurosee.synthesis.terminal.own_set import why_unproved
-from neurosee.system.problem import Problem
 from neurosee.system.safe_start import sample_safe_start
+from neurosee.system.system import System
 
 _GROWN = 0.005  # of the pairs tried outside the safe start
 _COSTS = {
@@ -25,38 +25,38 @@ _COSTS = {
 }
 
 
-def start_facts(problem: Problem, start: Certificate | TerminalSet | None) -> dict[str, Any]:
+def start_facts(system: System, start: Certificate | TerminalSet | None) -> dict[str, Any]:
     """The summary's `stated_parameters`, `safe_start` and `notes`, where there is something to say."""
-    facts: dict[str, Any] = {"stated_parameters": stated} if (stated := parameters_of(problem)) else {}
+    facts: dict[str, Any] = {"stated_parameters": stated} if (stated := parameters_of(system)) else {}
     if isinstance(start, TerminalSet):
-        backup = "your backup" if problem.backup is not None else "an LQR"
+        backup = "your backup" if system.backup is not None else "an LQR"
         backup += " on an observer's estimate" * isinstance(start, ObservedSet)
         grounds = (
             "its backup controller is proved safe for ever" if start.proved else "supported by samples, not proved"
         )
-        place = f"about x={show(start.centre[: problem.stated.n].round(6) + 0)}{_anywhere(start)}"
+        place = f"about x={show(start.centre[: system.stated.n].round(6) + 0)}{_anywhere(start)}"
         facts["safe_start"] = f"found {place}, for {backup}; {grounds}"
-        if problem.safe_start is not None:
-            facts["safe_start"] += f". It replaces your own, which is not proved: {why_unproved(problem)}"
-        if isinstance(start, ObservedSet) and problem.sensor is not None:
-            ends = (anywhere(problem) if problem.initial is None else problem.initial)[: problem.stated.n].tolist()
+        if system.safe_start is not None:
+            facts["safe_start"] += f". It replaces your own, which is not proved: {why_unproved(system)}"
+        if isinstance(start, ObservedSet) and system.sensor is not None:
+            ends = (anywhere(system) if system.initial is None else system.initial)[: system.stated.n].tolist()
             said = (
                 f"{name} {'anywhere' if high - low == np.inf else f'{low:.4g} to {high:.4g}'}"
-                for name, (low, high) in zip(problem.state_names, ends, strict=False)
+                for name, (low, high) in zip(system.state_names, ends, strict=False)
             )
             facts["initial"] = ", ".join(said)
-        if lacks_initial(problem):
+        if lacks_initial(system):
             facts["lacks_initial"] = True
     elif start is not None:
         facts["safe_start"] = "found on cells; proved"
-    if not np.array_equal(problem.stated._limits, problem.stated.workspace.T):
-        facts["workspace"] = problem.stated.workspace.tolist()
-    if problem.lipschitz is None and problem.outer.prior.remarks:
-        facts["notes"] = [f"the prior's fit found that {remark}" for remark in problem.outer.prior.remarks]
-    functions = problem.prior.functions()
+    if not np.array_equal(system.stated.limits, system.stated.workspace.T):
+        facts["workspace"] = system.stated.workspace.tolist()
+    if system.lipschitz is None and system.physical.prior.remarks:
+        facts["notes"] = [f"the prior's fit found that {remark}" for remark in system.physical.prior.remarks]
+    functions = system.prior.functions()
     for name in ("constraint", "safe_start", "backup"):
-        functions |= {f"the {name}": problem.function(name)} if getattr(problem, name) else {}
-    needs_bounds = isinstance(start, TerminalSet) or problem.by_parameters
+        functions |= {f"the {name}": system.function(name)} if getattr(system, name) else {}
+    needs_bounds = isinstance(start, TerminalSet) or system.by_parameters
     for name, function in functions.items():
         bounded = needs_bounds and name in _COSTS and (name != "the backup" or isinstance(start, TerminalSet))
         if (bounded or function.row_wise) and function.untraced:
@@ -74,7 +74,7 @@ def _anywhere(start: TerminalSet) -> str:
     """The other equilibria of its family."""
     if (family := start.family) is None:
         return ""
-    names, (low, high) = np.array(start.problem.state_names), start.problem.workspace.T
+    names, (low, high) = np.array(start.system.state_names), start.system.workspace.T
     places = [
         f"any {name}"
         if first <= least and most <= last
@@ -102,20 +102,20 @@ def why_it_never_grew(zone: Zone, history: list[dict[str, Any]], logged: bool) -
         reason += f". The {history[-1]['steps']} steps left {100 * min(left, 1):.0f}% of the sets' width"
     elif not logged:
         reason += ". No step was taken: to learn takes a safe pair, and a ParametricPrior or a true `lipschitz`"
-    return reason + remarks_on(zone.problem)
+    return reason + remarks_on(zone.system)
 
 
 def _why_no_recovery(shield: Shield) -> str | None:
-    problem, rng = shield.problem, np.random.default_rng(0)
-    terminal = sample_safe_start(problem, 1000, rng)
-    x = terminal + rng.random((len(terminal), 1)) * (problem.sample_states(rng, len(terminal)) - terminal)
-    x = x[~shield.in_terminal_set(x) & ~problem.violated(x)]
+    system, rng = shield.system, np.random.default_rng(0)
+    terminal = sample_safe_start(system, 1000, rng)
+    x = terminal + rng.random((len(terminal), 1)) * (system.sample_states(rng, len(terminal)) - terminal)
+    x = x[~shield.in_terminal_set(x) & ~system.violated(x)]
     if len(x) < 50 or shield.contains(x, shield.policy(x)).mean() > _GROWN:
         return None
     arrived, safe = np.zeros(len(x), bool), np.ones(len(x), bool)
     for _ in range(shield.config.horizon or 0):  # the same policy, with no error at all
         action = shield.bellman.decode(shield.networks.policy(shield.geometry.encode(x)))
-        moved = problem.wrap(problem.clamp(problem.prior.nominal(x, action)))
+        moved = system.wrap(system.clamp(system.prior.nominal(x, action)))
         safe &= arrived | (shield.geometry.constraint(moved) <= 0)
         x = np.where((safe & ~arrived)[:, None], moved, x)
         arrived |= safe & shield.in_terminal_set(x)

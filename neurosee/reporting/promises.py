@@ -8,7 +8,7 @@ from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
 from neurosee.storage.folder import RunFolder
 from neurosee.system.given import SimulatorPrior
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 
 GUARDED_PROMISE = (
     "it is proved that there is no violation in exploration, or under the guard. "
@@ -45,10 +45,10 @@ class Unread:
 
 def promise_of(zone: Zone, guarded: Guarded | None, folder: RunFolder, unread: Unread) -> str:
     revisions, config = folder.revisions, folder.config
-    problem, promise = zone.problem.outer, zone.promise if guarded is None else GUARDED_PROMISE
-    paths = path_bounds(zone.problem) if guarded is not None or isinstance(zone, CertifiedZone) else None
+    system, promise = zone.system.physical, zone.promise if guarded is None else GUARDED_PROMISE
+    paths = path_bounds(zone.system) if guarded is not None or isinstance(zone, CertifiedZone) else None
     promise += AT_SAMPLES if paths is None else _BETWEEN_SAMPLES
-    if problem.sensor is not None and problem.readout.sigma.any():
+    if system.sensor is not None and system.readout.sigma.any():
         risk = f"a risk of at most {config.risk:g} in {config.risk_steps:,} steps"
         promise += f". The sensor's Gaussian errors break this with {risk}"
     if count := unread.set_aside:
@@ -60,22 +60,22 @@ def promise_of(zone: Zone, guarded: Guarded | None, folder: RunFolder, unread: U
     if revisions:
         listed = "; ".join(f"after step {each['after_step']}, {each['change']}" for each in revisions)
         promise += f". The assumptions were revised ({listed}), and this does not cover the steps before that"
-    others = ["the Lipschitz bound"] * (problem.lipschitz is not None)
-    others += ["the disturbance's bound"] * bool(problem.stated.disturbance.any())
-    others += ["the simulator's sampled box"] * isinstance(problem.prior, SimulatorPrior)
-    others += ["the signals' bounds"] * bool(problem.stated.signals)
-    if (integration := problem.prior._integration()) is not None and not integration.bounded:
+    others = ["the Lipschitz bound"] * (system.lipschitz is not None)
+    others += ["the disturbance's bound"] * bool(system.stated.disturbance.any())
+    others += ["the simulator's sampled box"] * isinstance(system.prior, SimulatorPrior)
+    others += ["the signals' bounds"] * bool(system.stated.signals)
+    if (integration := system.prior._integration()) is not None and not integration.bounded:
         others.append("the measured bound on the integration error")
     others += [_MEASURED_PATHS] * (paths is not None and not paths.bounded)
-    if problem.sensor is not None:
+    if system.sensor is not None:
         others += ["the sensor's bounds", "the states at a reset"]
-    others += [_IDLE] * bool(problem.actuator.kept)
+    others += [_IDLE] * bool(system.stated.actuator.kept)
     others += ["your safe start"] * (guarded is not None and guarded.assumes_start)
 
     def hold(first: str) -> str:
         return f"{', '.join([first, *others[:-1]])} and {others[-1]} hold" if others else f"{first} holds"
 
-    if (coverage := problem.prior.coverage) is None:
+    if (coverage := system.prior.coverage) is None:
         return f"if {hold('the prior')}, {promise}"
     return (
         f"statistical: the prior holds {100 * coverage:g}% of transitions like those it was calibrated on. "
@@ -90,8 +90,8 @@ def without_guard(promise: str) -> str:
     return promise.replace(_BETWEEN_SAMPLES, AT_SAMPLES)
 
 
-def by_guard_alone(problem: Problem) -> str:
+def by_guard_alone(system: System) -> str:
     """What is added to the promise of a run that was stored with a proof at an `Ode`'s samples."""
-    paths = path_bounds(problem)
+    paths = path_bounds(system)
     measured = "" if paths is None or paths.bounded else f", and {_MEASURED_PATHS} holds"
     return f"{AT_SAMPLES}. The guard and `proves` cover that time too, {_GRADUAL}{measured}"

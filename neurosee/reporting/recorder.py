@@ -24,8 +24,8 @@ from neurosee.storage.fingerprint import fingerprint
 from neurosee.storage.folder import RunFolder
 from neurosee.storage.outcome import REFUTED_PROMISE, VIOLATED_PROMISE, Outcome
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
+from neurosee.system.system import System
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,12 +35,12 @@ _REGION_SIDE, _MAP_SIDE = 124, 42
 
 
 class Recorder:
-    def __init__(self, folder: RunFolder, problem: Problem, reference: Reference | None, rounds: int | None) -> None:
-        self.folder, self._problem, self._reference, self._rounds = folder, problem, reference, rounds
-        self._view = View(problem, folder.config.report)
+    def __init__(self, folder: RunFolder, system: System, reference: Reference | None, rounds: int | None) -> None:
+        self.folder, self._system, self._reference, self._rounds = folder, system, reference, rounds
+        self._view = View(system, folder.config.report)
         self._truth = None if reference is None else self._view.image(reference.region, _REGION_SIDE)
         self.history: list[dict[str, Any]] = []
-        self.extra = fingerprint(problem.stated)  # saved with every checkpoint
+        self.extra = fingerprint(system.stated)  # saved with every checkpoint
         self.guarded: Guarded | None = None
         self.unread = Unread()
         self.group = folder.config.wandb.group
@@ -51,8 +51,8 @@ class Recorder:
         self._earlier_seconds = 0.0
         self._outlets: tuple[Terminal, Tracker] | None = None
 
-    def assume(self, problem: Problem) -> None:
-        self._problem, self.extra = problem, fingerprint(problem.stated)
+    def assume(self, system: System) -> None:
+        self._system, self.extra = system, fingerprint(system.stated)
 
     def restore(self, own: bool = False) -> Arrays:
         """Take up the history of the run being resumed, and return its checkpoint's arrays, if it got that far.
@@ -87,12 +87,12 @@ class Recorder:
             measured = self._measure(zone, None, _ROUND_SAMPLES if self.history else first)
             row |= {"box_share": measured.pop("volume")} | measured
         meta, arrays = zone.saved()
-        if isinstance(prior := zone.problem.prior, ParametricPrior):
+        if isinstance(prior := zone.system.prior, ParametricPrior):
             row["parameters"] = prior.parameters
             arrays |= prefixed("parameters", vars(prior.region))
         self.history.append(row)
         self._regions.append(view.image(zone.region, _REGION_SIDE))
-        actions = self._problem.action_grid(3)[:9]
+        actions = self._system.action_grid(3)[:9]
         widths = [view.image(lambda x, u=u: zone.uncertainty(x, np.tile(u, (len(x), 1))), _MAP_SIDE) for u in actions]  # type: ignore[misc]
         self._maps.append(np.mean(widths, 0).astype(np.float32))
         arrays |= self.extra | {"regions": np.array(self._regions), "maps": np.array(self._maps)}
@@ -168,7 +168,7 @@ class Recorder:
 
     def _measure(self, zone: Zone, proved: PairTest | None, samples: int) -> dict[str, Any]:
         reference = self._reference
-        x, u = self._problem.probe(samples) if reference is None else reference.pairs(samples)
+        x, u = self._system.probe(samples) if reference is None else reference.pairs(samples)
         accepted = zone.contains(x, u)
         figures: dict[str, Any] = {"volume": float(accepted.mean())}
         if reference is not None:
@@ -183,14 +183,14 @@ class Recorder:
         drawn = self.more_pictures(self._view)
         if whole:
             drawn["zone"] = figures.zone_slices(self._view, zone, self._reference)
-        if whole and self._problem.stated.n > 2:
+        if whole and self._system.stated.n > 2:
             drawn["planes"] = figures.every_plane(self._view, zone)
         drawn["region"] = figures.regions(self._view, self._regions, self._truth, zone.region_label)
         if proved is not None:
             drawn["proved"] = figures.proved_slices(self._view, zone, proved)
         drawn["uncertainty"] = figures.uncertainty(self._view, self._maps, self._regions, zone.uncertainty_label)
         if self.episode is not None and (episode := self.episode()) is not None:
-            drawn["estimate"] = figures.estimate(self._problem.outer, *episode)
+            drawn["estimate"] = figures.estimate(self._system.physical, *episode)
         drawn["progress"] = figures.progress(self.history)
         if self.history[-1].get("parameters"):
             drawn["parameters"] = figures.parameters(self.history)

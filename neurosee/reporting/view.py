@@ -8,41 +8,40 @@ from scipy.ndimage import maximum_filter, minimum_filter
 
 from neurosee.base.config import ReportConfig
 from neurosee.errors import InputError
-from neurosee.system.problem import Problem
-from neurosee.system.signal_states import signal_states
 from neurosee.system.signals import breach, values_of
+from neurosee.system.system import System
 
 
 class View:
     """Two states vary and the rest are held. With one state, the picture's rows all repeat it."""
 
-    def __init__(self, problem: Problem, config: ReportConfig, signals: Mapping[str, ArrayLike] | None = None) -> None:
-        self.problem = problem
-        self.axes = config.axes or list(range(min(problem.n, 2)))
-        if len(self.axes) != min(problem.n, 2) or len(set(self.axes) & set(range(problem.n))) != len(self.axes):
-            raise InputError(f"report.axes must be two different states, from 0 to {problem.n - 1}, got {self.axes}")
-        middle, own = (problem.state_low + problem.state_high) / 2, problem.stated.n
+    def __init__(self, system: System, config: ReportConfig, signals: Mapping[str, ArrayLike] | None = None) -> None:
+        self.system = system
+        self.axes = config.axes or list(range(min(system.n, 2)))
+        if len(self.axes) != min(system.n, 2) or len(set(self.axes) & set(range(system.n))) != len(self.axes):
+            raise InputError(f"report.axes must be two different states, from 0 to {system.n - 1}, got {self.axes}")
+        middle, own = (system.state_low + system.state_high) / 2, system.stated.n
         self.at = np.array(middle if config.at is None else [*config.at, *middle[own:]], float)
-        if self.at.shape != (problem.n,) or not np.array_equal(
-            self.at.clip(problem.state_low, problem.state_high), self.at
+        if self.at.shape != (system.n,) or not np.array_equal(
+            self.at.clip(system.state_low, system.state_high), self.at
         ):
             raise InputError(f"report.at must give {own} values within the state limits, got {config.at}")
         if signals is not None:
-            self.at[signal_states(problem)] = values = values_of(problem.stated.signals, signals)
-            if cause := breach(problem.stated.signals, values):
+            self.at[system.signal_states] = values = values_of(system.stated.signals, signals)
+            if cause := breach(system.stated.signals, values):
                 raise InputError(cause)
-        ends = [float(end[axis]) for axis in self.axes for end in (problem.state_low, problem.state_high)]
+        ends = [float(end[axis]) for axis in self.axes for end in (system.state_low, system.state_high)]
         self.extent = (ends[0], ends[1], *(ends[2:] or (0.0, 1.0)))
-        self.labels = [*(problem.state_names[axis] for axis in self.axes), ""][:2]
+        self.labels = [*(system.state_names[axis] for axis in self.axes), ""][:2]
 
     def turned(self, axes: Sequence[int]) -> "View":
         """Another plane through the same state."""
-        return View(self.problem, ReportConfig(axes=list(axes), at=self.at[: self.problem.stated.n].tolist()))
+        return View(self.system, ReportConfig(axes=list(axes), at=self.at[: self.system.stated.n].tolist()))
 
     def held(self, *shown: int) -> str:
         """The values of the states that a picture does not show."""
-        hidden = [axis for axis in range(self.problem.n) if axis not in (shown or self.axes)]
-        return ", ".join(f"{self.problem.state_names[axis]} = {self.at[axis]:.3g}" for axis in hidden)
+        hidden = [axis for axis in range(self.system.n) if axis not in (shown or self.axes)]
+        return ", ".join(f"{self.system.state_names[axis]} = {self.at[axis]:.3g}" for axis in hidden)
 
     def image(self, function: Callable[[np.ndarray], np.ndarray], side: int) -> np.ndarray:
         """`function` of the `states`."""
@@ -52,7 +51,7 @@ class View:
         """At the middles of side x side pixels, the lowest row first."""
         x = np.tile(self.at, (side * side, 1))
         for axis, shares in zip(self.axes, pixel_shares(side), strict=False):
-            x[:, axis] = self.problem.state_low[axis] + shares * self.problem.state_range[axis]
+            x[:, axis] = self.system.state_low[axis] + shares * self.system.state_range[axis]
         return x
 
 

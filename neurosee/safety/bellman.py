@@ -31,22 +31,22 @@ class BellmanOperator:
 
     def __init__(self, networks: Snapshot, sets: TransitionSets, config: LearnedConfig, trained: bool = True) -> None:
         self.networks, self.sets, self.config, self.trained = networks, sets, config, trained
-        self.geometry, self.problem, self.recipe = networks.geometry, sets.problem, RECIPES[config.recipe]
+        self.geometry, self.system, self.recipe = networks.geometry, sets.system, RECIPES[config.recipe]
         uncertain = np.flatnonzero(self.geometry.scales.prior_width > 0)
         self._taken_as_exact, self._flips = self.geometry.scales.prior_width <= 0, None
         signs = np.array(list(product((-1.0, 1.0), repeat=min(len(uncertain), ALL_CORNERS))))
         if len(uncertain) > ALL_CORNERS:
             # The lowest and highest corners decide the limits exactly. Others are taken about the adversary's choice.
             signs = np.outer([-1.0, 1.0], np.ones(len(uncertain)))
-            self._flips = np.ones((len(uncertain) + 2, self.problem.n))
+            self._flips = np.ones((len(uncertain) + 2, self.system.n))
             self._flips[np.arange(len(uncertain)), uncertain] = self._flips[-1] = -1
-        self.fixed = np.zeros((len(signs) + (self.problem.constraint is not None), self.problem.n))
+        self.fixed = np.zeros((len(signs) + (self.system.constraint is not None), self.system.n))
         self.fixed[: len(signs), uncertain] = signs
         self.corners = self.fixed[: len(signs)]  # the signs of a set's corners
-        self._cuts = self.recipe.uses_sets and 1 < len(uncertain) == self.problem.n <= ALL_CORNERS
+        self._cuts = self.recipe.uses_sets and 1 < len(uncertain) == self.system.n <= ALL_CORNERS
         if self._flips is not None:
             self.corners = np.concatenate(
-                [self.corners, np.eye(self.problem.n)[uncertain], -np.eye(self.problem.n)[uncertain]]
+                [self.corners, np.eye(self.system.n)[uncertain], -np.eye(self.system.n)[uncertain]]
             )
 
     def with_networks(self, networks: Snapshot) -> "BellmanOperator":
@@ -65,7 +65,7 @@ class BellmanOperator:
         return self.recipe.value(constraint, start, ahead), constraint, start, ahead, action
 
     def decode(self, action: np.ndarray) -> np.ndarray:
-        return self.problem.nearest_action(self.geometry.action_middle + self.geometry.action_half * action)
+        return self.system.nearest_action(self.geometry.action_middle + self.geometry.action_half * action)
 
     def search_box(self, box: Prediction) -> tuple[np.ndarray, np.ndarray]:
         """The middle and half-width of the box in which the adversary moves."""
@@ -74,7 +74,7 @@ class BellmanOperator:
 
     def adversary_inputs(self, x: np.ndarray, u: np.ndarray, middle: np.ndarray, half: np.ndarray) -> np.ndarray:
         geometry = self.geometry
-        size = np.minimum(half / (UNIT * self.problem.state_range), CEILING)
+        size = np.minimum(half / (UNIT * self.system.state_range), CEILING)
         return np.concatenate(
             [geometry.encode(x), geometry.encode_action(u), geometry.encode(middle), size], 1, dtype="f"
         )
@@ -87,7 +87,7 @@ class BellmanOperator:
         else:
             signs = np.vstack([np.ones(len(rare)), 1 - 2 * np.eye(len(rare))])
             signs = np.vstack([signs, -signs])
-        return (middle + half * (signs @ np.eye(self.problem.n)[rare])[:, None]) * self._taken_as_exact
+        return (middle + half * (signs @ np.eye(self.system.n)[rare])[:, None]) * self._taken_as_exact
 
     def within_ball(self, corner: np.ndarray, box: Prediction) -> np.ndarray:
         """A corner of each box, or where the set is round, the nearest point of its ball."""
@@ -105,7 +105,7 @@ class BellmanOperator:
 
         A cut is a tangent of the ball, or less deep. It ends at the middle of an edge, so no two cuts meet.
         """
-        n, signs = self.problem.n, self.corners[:, None]
+        n, signs = self.system.n, self.corners[:, None]
         beyond = (signs * (middle - ball[:, :-1]) + half).sum(2) - np.sqrt(n) * ball[:, -1]
         depth = np.clip(beyond[..., None] / np.maximum(half, 1e-300), 0, 1)
         vertices = (signs * (1 - depth * np.eye(n)[:, None, None])).reshape(-1, len(middle), n)
@@ -131,13 +131,13 @@ class BellmanOperator:
             points = np.concatenate(
                 [points, *(points * ~self._taken_as_exact + side for side in self._sides(middle, half))]
             )
-        points = self.problem.wrap(points.reshape(-1, x.shape[1]))
+        points = self.system.wrap(points.reshape(-1, x.shape[1]))
         value, constraint, start, ahead, action = self._assess(points)
         value, away = value.reshape(-1, len(x)), start.reshape(-1, len(x)) > 0
         # h is checked at every point now, so play goes on from the point with the worst future, which V would hide.
         worst = (ahead.reshape(away.shape) + 10 * CEILING * away).argmax(0) * len(x) + np.arange(len(x))
         value, largest = value.max(0), constraint.reshape(-1, len(x)).max(0)
-        if self.problem.constraint is not None and self.recipe.uses_sets:
+        if self.system.constraint is not None and self.recipe.uses_sets:
             largest = np.maximum(largest, self.geometry.constraint_over(middle, half, ball))
             value = np.maximum(value, largest)
         return WorstCase(box, value, largest, ~np.any(away, axis=0), points[worst], self.decode(action[worst]))

@@ -18,15 +18,15 @@ from neurosee.proof.transition_sets import TransitionSets
 from neurosee.safety.zone import Zone
 from neurosee.system.integration.path_bounds import PathBounds
 from neurosee.system.prior import Ends
-from neurosee.system.problem import Problem
 from neurosee.system.safe_start import backup_action, depth_of
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 FEW_STATES = 3  # up to which cells are fine enough to be tried unasked
 
 
-def cells_of(problem: Problem, shape: tuple[int, ...]) -> Cells:
-    return Cells(problem.state_low, problem.state_high, shape, problem.clamped, problem.angles)
+def cells_of(system: System, shape: tuple[int, ...]) -> Cells:
+    return Cells(system.state_low, system.state_high, shape, system.clamped, system.angles)
 
 
 def cell_depth(cells: Cells, mask: np.ndarray) -> np.ndarray:
@@ -44,19 +44,19 @@ def cell_depth(cells: Cells, mask: np.ndarray) -> np.ndarray:
 class Certificate:
     """The arguments of `exact.certificate.check_certificate`."""
 
-    problem: Problem
+    system: System
     choice: np.ndarray
     actions: np.ndarray
     witness: np.ndarray
     between_samples: bool = True  # whether it covers an `Ode`'s paths. One that is stored without this does not
 
     @classmethod
-    def restore(cls, problem: Problem, arrays: Arrays) -> "Certificate":
-        return cls(problem, arrays["choice"], arrays["actions"], arrays["witness"], "between_samples" in arrays)
+    def restore(cls, system: System, arrays: Arrays) -> "Certificate":
+        return cls(system, arrays["choice"], arrays["actions"], arrays["witness"], "between_samples" in arrays)
 
     @cached_property
     def cells(self) -> Cells:
-        return cells_of(self.problem, self.choice.shape)
+        return cells_of(self.system, self.choice.shape)
 
     @cached_property
     def region(self) -> Region:
@@ -80,14 +80,14 @@ class Certificate:
 
     def margin(self, x: np.ndarray) -> np.ndarray:
         """Negative exactly on the certified cells: the safe start's s(x)."""
-        return self.margins[self.cells.locate(self.problem.wrap(x))]
+        return self.margins[self.cells.locate(self.system.wrap(x))]
 
     def action(self, x: np.ndarray) -> np.ndarray:
         """The certified action of the cell that holds `x`, or else of the nearest certified cell."""
-        return self.actions[self.choice.ravel()[self.nearest[self.cells.locate(self.problem.wrap(x))]]]
+        return self.actions[self.choice.ravel()[self.nearest[self.cells.locate(self.system.wrap(x))]]]
 
-    def as_safe_start(self) -> Problem:
-        return self.problem.replace(safe_start=self.margin, backup=self.action)
+    def as_safe_start(self) -> System:
+        return self.system.replace(safe_start=self.margin, backup=self.action)
 
     def arrays(self) -> Arrays:
         tables = {"choice": self.choice, "actions": self.actions, "witness": self.witness}
@@ -104,17 +104,17 @@ class CertifiedZone(Zone):
     promise = "it is proved that there is no violation, from any real-valued state of an accepted cell"
 
     def __init__(self, certificate: Certificate, data: Transitions) -> None:
-        self.certificate, self.problem = certificate, certificate.problem
-        self.sets = TransitionSets(self.problem, data)
+        self.certificate, self.system = certificate, certificate.system
+        self.sets = TransitionSets(self.system, data)
 
     def contains(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         inside = self.allows(x, u) & self.region(x)
         if inside.any():
-            x, u = self.problem.wrap(self.problem.clamp(x[inside])), u[inside]
+            x, u = self.system.wrap(self.system.clamp(x[inside])), u[inside]
             box = self.sets.predict(x, u)
             low, high = box.low, box.high
-            if (drift := prior_drift(self.problem)) is not None:  # as for whole cells, so that no pair is ever lost
-                errors, (_, least, most) = error_bounds(self.problem), self.problem.prior.predict(x, u)
+            if (drift := prior_drift(self.system)) is not None:  # as for whole cells, so that no pair is ever lost
+                errors, (_, least, most) = error_bounds(self.system), self.system.prior.predict(x, u)
                 moved = drift(x, u, errors.noise)
                 least, most = errors.from_state(least - moved, most + moved)
                 low, high = np.maximum(low, least), np.minimum(high, most)
@@ -126,27 +126,27 @@ class CertifiedZone(Zone):
 
     @property
     def _paths(self) -> PathBounds | None:
-        return path_bounds(self.problem) if self.certificate.between_samples else None
+        return path_bounds(self.system) if self.certificate.between_samples else None
 
     def _path_allowed(self, x: np.ndarray, u: np.ndarray, end: Ends) -> np.ndarray:
-        errors, (_, low, high) = error_bounds(self.problem), self.problem.prior.predict(x, u)
-        return path_allowed(self.problem, (x, x), end, np.maximum(high - x, x - low) + errors.lumped + errors.slack)
+        errors, (_, low, high) = error_bounds(self.system), self.system.prior.predict(x, u)
+        return path_allowed(self.system, (x, x), end, np.maximum(high - x, x - low) + errors.lumped + errors.slack)
 
     def holds(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """Whether every reading in each box is in a certified cell."""
-        rounding = error_bounds(self.problem).rounding
+        rounding = error_bounds(self.system).rounding
         return self.certificate.region.holds(self.certificate.cells.cover(low - rounding, high + rounding))
 
     def policy(self, x: np.ndarray) -> np.ndarray:
         """The cell's certified action; in a safe start of the user's, the backup wherever the proof covers it."""
-        problem, u = self.problem, self.certificate.action(x)
-        if problem.safe_start is not None and len(terminal := np.flatnonzero(depth_of(problem, problem.wrap(x)) <= 0)):
-            backup = backup_action(problem, x[terminal])
+        system, u = self.system, self.certificate.action(x)
+        if system.safe_start is not None and len(terminal := np.flatnonzero(depth_of(system, system.wrap(x)) <= 0)):
+            backup = backup_action(system, x[terminal])
             u[terminal] = np.where(self.contains(x[terminal], backup)[:, None], backup, u[terminal])
         return u
 
     def region(self, x: np.ndarray) -> np.ndarray:
-        return self.certificate.region.mask[self.certificate.cells.locate(self.problem.wrap(x))]
+        return self.certificate.region.mask[self.certificate.cells.locate(self.system.wrap(x))]
 
     def uncertainty(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return 100 * self.sets.width(self.sets.predict(x, u))
@@ -156,39 +156,39 @@ class CertifiedZone(Zone):
 
     def fault(self) -> str | None:
         """What the independent checker finds wrong with the certificate, if anything."""
-        problem, certificate, data, paths = self.problem, self.certificate, self.sets.data, self._paths
-        if (reason := obstacle_to_proof(problem)) is not None:
+        system, certificate, data, paths = self.system, self.certificate, self.sets.data, self._paths
+        if (reason := obstacle_to_proof(system)) is not None:
             return reason
-        if (problem.nearest_action(certificate.actions) != certificate.actions).any():
+        if (system.nearest_action(certificate.actions) != certificate.actions).any():
             return "it uses an action that the problem does not allow"
-        given = problem.lipschitz is not None and problem.baseline_slope is not None
-        slope = problem.slope_bound if given or problem.noise.any() else None
+        given = system.lipschitz is not None and system.baseline_slope is not None
+        slope = system.slope_bound if given or system.noise.any() else None
         assumed = Assumptions(
-            low=problem.state_low,
-            high=problem.state_high,
-            clamped=problem.clamped,
-            periodic=problem.angles,
-            prior=problem.prior.predict,
-            baseline=problem.baseline_ends,
-            baseline_slope=0 * problem.weights if slope is None else slope,
-            weights=problem.weights,
-            constraints=problem.constraints,
-            constraint_slope=np.empty((0, problem.n)) if problem.constraint_slope is None else problem.constraint_slope,
-            noise=problem.noise,
-            slack=slack_of(problem),
-            disturbance=problem.disturbance,
-            slack_holds_noise=slack_holds_noise(problem),
-            drift=None if given and not parameters_of(problem) else problem.drift,
-            prior_drift=prior_drift(problem),
-            constraint_rise=None if problem.constraint_slope is not None else partial(_rise, problem),
-            paths=None if paths is None else Paths(paths.lean, paths.bow, paths.overshoot, problem.stated.n),
+            low=system.state_low,
+            high=system.state_high,
+            clamped=system.clamped,
+            periodic=system.angles,
+            prior=system.prior.predict,
+            baseline=system.baseline_ends,
+            baseline_slope=0 * system.weights if slope is None else slope,
+            weights=system.weights,
+            constraints=system.constraints,
+            constraint_slope=np.empty((0, system.n)) if system.constraint_slope is None else system.constraint_slope,
+            noise=system.noise,
+            slack=slack_of(system),
+            disturbance=system.disturbance,
+            slack_holds_noise=slack_holds_noise(system),
+            drift=None if given and not parameters_of(system) else system.drift,
+            prior_drift=prior_drift(system),
+            constraint_rise=None if system.constraint_slope is not None else partial(_rise, system),
+            paths=None if paths is None else Paths(paths.lean, paths.bow, paths.overshoot, system.stated.n),
         )
         tables = certificate.choice, certificate.actions, certificate.witness
         return check_certificate(assumed, *tables, observed=(data.x, data.u, data.successor))
 
 
-def _rise(problem: Problem, x: np.ndarray, half: np.ndarray) -> np.ndarray:
+def _rise(system: System, x: np.ndarray, half: np.ndarray) -> np.ndarray:
     """As `Problem.constraint_rise`, where each row may have a `half` of its own."""
-    if half.ndim == 1 or problem.constraint is None:
-        return problem.constraint_rise(x, half)
-    return problem.function("constraint").enclose(x, half[:, None] * np.eye(problem.n)).ends[1] - problem.constraints(x)
+    if half.ndim == 1 or system.constraint is None:
+        return system.constraint_rise(x, half)
+    return system.function("constraint").enclose(x, half[:, None] * np.eye(system.n)).ends[1] - system.constraints(x)

@@ -44,7 +44,7 @@ class EstimatingSupervisor(Supervisor):
         self._follower, self._verdict = None, Verdict.BELIEVED
         if last is None or moved:
             planned = [guard for guard in self._guards if guard._kernel.reset(self._reading) or guard._has_plan]
-            if not planned and (cause := not_initial(self._guards[0]._kernel, self.gate.problem.readout.names)):
+            if not planned and (cause := not_initial(self._guards[0]._kernel, self.gate.system.readout.names)):
                 raise InputError(cause)
         else:
             planned = self._plans_for_both()
@@ -72,12 +72,12 @@ class EstimatingSupervisor(Supervisor):
         if self._follower is not None and not self._follower._kernel.observe(self._reading):
             self._follower = None
         self._owed = max(self._owed - 1, 0) if explained or self._owed else _AFTER_SURPRISE
-        self._surprise = None if explained else self._guard._ruled_out(self._reading, self.gate.problem.readout.names)
+        self._surprise = None if explained else self._guard._ruled_out(self._reading, self.gate.system.readout.names)
 
     def located(self, reading: np.ndarray) -> np.ndarray:
         assert self._guard is not None
-        problem = self.gate.problem
-        return problem.wrap(problem.clamp(self._guard._kernel.memory["estimate"][:, 0].copy()))
+        system = self.gate.system
+        return system.wrap(system.clamp(self._guard._kernel.memory["estimate"][:, 0].copy()))
 
     @property
     def spread(self) -> np.ndarray:
@@ -120,7 +120,7 @@ class EstimatingSupervisor(Supervisor):
 
     def _within_initial(self) -> bool:
         assert self._guard is not None
-        own, (low, high) = self.gate.problem.outer.n, self._guard.estimate
+        own, (low, high) = self.gate.system.physical.n, self._guard.estimate
         return bool(((self._sensing.initial[:, 0] <= low) & (high <= self._sensing.initial[:, 1]))[:own].all())
 
     def _could_stand(self) -> bool:
@@ -129,14 +129,14 @@ class EstimatingSupervisor(Supervisor):
 
     def _could_be_reset(self) -> bool:
         (kernel := Kernel(self._guards[0]._guard_data)).reset(self._reading)
-        return not_initial(kernel, self.gate.problem.readout.names) is None
+        return not_initial(kernel, self.gate.system.readout.names) is None
 
     def _plans_for_both(self, scratch: bool = False) -> list[Guard]:
         """The first guard, if any, with a plan from a set that holds the estimate and the states of a reset."""
         assert self._guard is not None
         (kernel := Kernel(self._guards[0]._guard_data)).reset(self._reading)
         (low, high), last = kernel.memory["bounds"], self._guard._kernel.zonotope
-        gap = self.gate.problem.wrap((low + high) / 2, last[:, 0]) - last[:, 0]
+        gap = self.gate.system.wrap((low + high) / 2, last[:, 0]) - last[:, 0]
         both = np.column_stack([last[:, 0] + gap / 2, last[:, 1:], np.diag(np.abs(gap) / 2 + (high - low) / 2)])
         for guard in [Guard(guard._guard_data) for guard in self._guards] if scratch else self._guards:
             if guard._kernel.adopt(both, self._reading) and guard._kernel.plan():
@@ -144,7 +144,7 @@ class EstimatingSupervisor(Supervisor):
         return []
 
     def _no_plan(self, low: np.ndarray, high: np.ndarray) -> str:
-        own = self.gate.problem.stated.n
+        own = self.gate.system.stated.n
         return (
             f"the episode begins between x={show(low[:own])} and {show(high[:own])}, where no action is known to be "
             "safe for all of those states: begin nearer the safe start, or bring the plant into a smaller set before "

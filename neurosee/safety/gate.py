@@ -17,12 +17,12 @@ class Gate:
     """
 
     def __init__(self, zone: Zone) -> None:
-        self.zone, self.problem = zone, zone.problem
-        beyond = np.where(self.problem.angles, _MOST_TURNS, _FAR) * self.problem.state_range
-        self._reach = self.problem.covered[0] - beyond, self.problem.covered[1] + beyond
+        self.zone, self.system = zone, zone.system
+        beyond = np.where(self.system.angles, _MOST_TURNS, _FAR) * self.system.state_range
+        self._reach = self.system.covered[0] - beyond, self.system.covered[1] + beyond
 
     def contains(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        inside = self._sensible(x) & (np.abs(u - self.problem.action_low) <= 2 * self.problem.action_range).all(1)
+        inside = self._sensible(x) & (np.abs(u - self.system.action_low) <= 2 * self.system.action_range).all(1)
         if inside.any():
             inside[inside] = self.zone.contains(self._state(x[inside]), u[inside])
         return inside
@@ -31,15 +31,15 @@ class Gate:
         """Whether the zone has an action at this one state."""
         if not self._sensible(x[None])[0]:
             return False
-        candidates = np.concatenate([self.policy(x[None]), self.problem.action_grid(5)])
+        candidates = np.concatenate([self.policy(x[None]), self.system.action_grid(5)])
         return bool(self.contains(np.tile(x, (len(candidates), 1)), candidates).any())
 
     @np.errstate(all="ignore")
     def policy(self, x: np.ndarray) -> np.ndarray:
-        problem, x = self.problem, self._state(x)
+        system, x = self.system, self._state(x)
         u = self.zone.policy(x)
         if (lost := np.isnan(u).any(1)).any():  # a backup need not be defined beyond the limits
-            u[lost] = np.nan_to_num(self.zone.policy(np.clip(x[lost], *problem.covered)))
+            u[lost] = np.nan_to_num(self.zone.policy(np.clip(x[lost], *system.covered)))
         return self._action(u)
 
     def filter(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -61,12 +61,12 @@ class Gate:
         return candidates[passed.argmax()] if passed.any() else self.filter(x[None], self.policy(x[None]))[0]
 
     def _sensible(self, x: np.ndarray) -> np.ndarray:
-        problem = self.problem
+        system = self.system
         near = ((self._reach[0] <= x) & (x <= self._reach[1])).all(1)
-        return near & error_bounds(problem).could_read(np.where(near[:, None], x, problem.state_low))
+        return near & error_bounds(system).could_read(np.where(near[:, None], x, system.state_low))
 
     def _state(self, x: np.ndarray) -> np.ndarray:
-        return self.problem.wrap(self.problem.clamp(np.clip(x, *self._reach)))
+        return self.system.wrap(self.system.clamp(np.clip(x, *self._reach)))
 
     def _action(self, u: np.ndarray) -> np.ndarray:
-        return self.problem.nearest_action(np.clip(u, self.problem.action_low, self.problem.action_high))
+        return self.system.nearest_action(np.clip(u, self.system.action_low, self.system.action_high))

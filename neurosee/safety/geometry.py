@@ -9,8 +9,8 @@ import numpy as np
 from neurosee.base.archive import Arrays
 from neurosee.base.arrays import slopes
 from neurosee.proof.error_bounds import error_bounds
-from neurosee.system.problem import Problem
 from neurosee.system.safe_start import TOLERANCE, depth_of
+from neurosee.system.system import System
 
 UNIT = 0.1  # a margin of 1 is this share of a state's range
 FLOOR, CEILING = -1.0, 3.0
@@ -27,25 +27,25 @@ class Scales:
     estimate_error: np.ndarray = field(default_factory=lambda: np.zeros(1))  # with a sensor, for each state
 
     @classmethod
-    def measure(cls, problem: Problem, starts: np.ndarray, estimate_error: np.ndarray | float = 0.0) -> "Scales":
-        x, u = problem.probe(2048)
-        _, low, high = problem.prior.predict(x, u)
-        half = (high - low) / 2 + error_bounds(problem).scatter
+    def measure(cls, system: System, starts: np.ndarray, estimate_error: np.ndarray | float = 0.0) -> "Scales":
+        x, u = system.probe(2048)
+        _, low, high = system.prior.predict(x, u)
+        half = (high - low) / 2 + error_bounds(system).scatter
         width = np.where(np.median(half, 0) > 0, np.median(half, 0), half.max(0))
-        values = problem.constraints(x)
+        values = system.constraints(x)
         scale, noise = np.ones(values.shape[1]), np.zeros(values.shape[1])
         if values.size:
-            gradient = np.abs(slopes(problem.constraints, x, 1e-3 * problem.state_range))
-            steepness = np.linalg.norm(gradient * UNIT * problem.state_range, axis=2)
+            gradient = np.abs(slopes(system.constraints, x, 1e-3 * system.state_range))
+            steepness = np.linalg.norm(gradient * UNIT * system.state_range, axis=2)
             at_edge = np.median(np.take_along_axis(steepness, np.abs(values).argsort(0)[:64], 0), 0)
             scale = np.where(at_edge > 0, at_edge, np.maximum(np.abs(values).max(0), 1e-300))
-            noise = 1.25 * (gradient @ (problem.noise + estimate_error)).max(0)
+            noise = 1.25 * (gradient @ (system.noise + estimate_error)).max(0)
         return cls(
             scale,
             noise,
-            np.asarray(max(-depth_of(problem, starts).min(), 1e-300)),
+            np.asarray(max(-depth_of(system, starts).min(), 1e-300)),
             width,
-            np.zeros(problem.n) + estimate_error,
+            np.zeros(system.n) + estimate_error,
         )
 
     def arrays(self) -> Arrays:
@@ -55,17 +55,17 @@ class Scales:
 class Geometry:
     """Margins h and s, and the networks' inputs."""
 
-    def __init__(self, problem: Problem, scales: Scales) -> None:
-        self.problem, self.scales = problem, scales
-        self.state_middle, self.state_half = (problem.state_low + problem.state_high) / 2, problem.state_range / 2
-        self.action_middle, self.action_half = (problem.action_low + problem.action_high) / 2, problem.action_range / 2
-        self.angles = np.flatnonzero(problem.angles)
-        self.features = problem.n + len(self.angles)
+    def __init__(self, system: System, scales: Scales) -> None:
+        self.system, self.scales = system, scales
+        self.state_middle, self.state_half = (system.state_low + system.state_high) / 2, system.state_range / 2
+        self.action_middle, self.action_half = (system.action_low + system.action_high) / 2, system.action_range / 2
+        self.angles = np.flatnonzero(system.angles)
+        self.features = system.n + len(self.angles)
         # P sees a successor in units of the prior's width. Where that is zero, any small unit will do.
-        self.offset_unit = np.maximum(scales.prior_width, 1e-3 * problem.state_range)
-        (low, high), inset = error_bounds(problem).walls, scales.estimate_error - problem._margin
+        self.offset_unit = np.maximum(scales.prior_width, 1e-3 * system.state_range)
+        (low, high), inset = error_bounds(system).walls, scales.estimate_error - system.margin
         self._walls = self.normal(low + inset)[:, None], self.normal(high - inset)[:, None]
-        self._unit = 2 * UNIT * (problem.scale / problem.state_range)[:, None]
+        self._unit = 2 * UNIT * (system.scale / system.state_range)[:, None]
 
     def normal(self, x: np.ndarray) -> np.ndarray:
         return (x - self.state_middle) / self.state_half
@@ -91,28 +91,28 @@ class Geometry:
         normal = np.ascontiguousarray(self.normal(x).T)
         margin = (np.maximum(self._walls[0] - normal, normal - self._walls[1]) / self._unit).max(0)
         if len(self.scales.constraint):
-            own = (self.problem.constraints(x) + self.scales.constraint_noise) / self.scales.constraint
+            own = (self.system.constraints(x) + self.scales.constraint_noise) / self.scales.constraint
             margin = np.maximum(margin, own.max(1))
         return np.fmin(np.maximum(margin, -1 / UNIT), CEILING)  # NaN counts as a violation
 
     def constraint_over(self, middle: np.ndarray, half: np.ndarray, ball: np.ndarray | None = None) -> np.ndarray:
         """A bound on the user's constraints over whole sets, in margins: an obstacle can lie between the corners."""
-        (places, share, weights), problem = self._tiling, self.problem
-        values = problem.constraints(problem.wrap((middle + half * places[:, None]).reshape(-1, problem.n)))
+        (places, share, weights), system = self._tiling, self.system
+        values = system.constraints(system.wrap((middle + half * places[:, None]).reshape(-1, system.n)))
         bound = values.reshape(len(places), len(middle), -1).max(0) + np.sqrt((half * share) ** 2 @ weights.T**2)
         if ball is not None:  # slopes that were measured are by axis, and given ones already bound every direction
-            steepest = np.linalg.norm(weights, axis=1) if problem.constraint_slope is None else weights.max(1)
-            bound = np.fmin(bound, problem.constraints(ball[:, :-1]) + ball[:, -1:] * steepest)
+            steepest = np.linalg.norm(weights, axis=1) if system.constraint_slope is None else weights.max(1)
+            bound = np.fmin(bound, system.constraints(ball[:, :-1]) + ball[:, -1:] * steepest)
         return np.fmin(((bound + self.scales.constraint_noise) / self.scales.constraint).max(1), CEILING)
 
     @cached_property
     def _tiling(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Middles and half-widths of tiles that fill [-1, 1]^n, and the constraints' slopes, given or measured."""
-        problem, weights = self.problem, self.problem.constraint_slope
+        system, weights = self.system, self.system.constraint_slope
         if weights is None:
-            x = problem.probe(4096)[0]
-            nearest = np.abs(problem.constraints(x)).argsort(0)[:256, :, None]
-            gradient = np.abs(slopes(problem.constraints, x, 1e-3 * problem.state_range))
+            x = system.probe(4096)[0]
+            nearest = np.abs(system.constraints(x)).argsort(0)[:256, :, None]
+            gradient = np.abs(slopes(system.constraints, x, 1e-3 * system.state_range))
             weights = 1.1 * np.take_along_axis(gradient, nearest, 0).max(0)
         matters = weights.any(0) & (self.scales.prior_width > 0)
         parts = np.where(matters, 3 if matters.sum() <= 3 else 2 if matters.sum() <= 5 else 1, 1)
@@ -120,4 +120,4 @@ class Geometry:
 
     def start(self, x: np.ndarray) -> np.ndarray:
         """s: at most zero in the safe start, and -1 at its deepest."""
-        return np.fmin(depth_of(self.problem, x) / self.scales.start_depth - TOLERANCE, CEILING)
+        return np.fmin(depth_of(self.system, x) / self.scales.start_depth - TOLERANCE, CEILING)

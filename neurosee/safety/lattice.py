@@ -9,31 +9,31 @@ from exact import Box, Lattice
 from neurosee.base.archive import Arrays
 from neurosee.errors import InputError
 from neurosee.safety.zone import Zone
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 
 
 class Grid:
     """The lattice of a problem, with the physical size of its steps."""
 
-    def __init__(self, problem: Problem, state_step: np.ndarray, action_step: np.ndarray) -> None:
-        if state_step.shape != (problem.n,) or action_step.shape != (problem.m,) or min(*state_step, *action_step) <= 0:
+    def __init__(self, system: System, state_step: np.ndarray, action_step: np.ndarray) -> None:
+        if state_step.shape != (system.n,) or action_step.shape != (system.m,) or min(*state_step, *action_step) <= 0:
             raise InputError("a lattice view needs one positive step for each state and each action")
-        if problem.angles.any():
+        if system.angles.any():
             raise InputError("the exact solver cannot wrap angles: use the certified or the learned solver")
-        self.problem, self.state_step, self.action_step = problem, state_step, action_step
-        states = _box(problem.state_low / state_step, problem.state_high / state_step)
-        self.lattice = Lattice(states, _box(problem.action_low / action_step, problem.action_high / action_step))
+        self.system, self.state_step, self.action_step = system, state_step, action_step
+        states = _box(system.state_low / state_step, system.state_high / state_step)
+        self.lattice = Lattice(states, _box(system.action_low / action_step, system.action_high / action_step))
 
     @cached_property
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        x = np.clip(self.lattice.x * self.state_step, self.problem.state_low, self.problem.state_high)
-        u = np.clip(self.lattice.u * self.action_step, self.problem.action_low, self.problem.action_high)
-        nearest = np.tile(self.problem.nearest_action(u[: self.lattice.actions.size]), (self.lattice.states.size, 1))
+        x = np.clip(self.lattice.x * self.state_step, self.system.state_low, self.system.state_high)
+        u = np.clip(self.lattice.u * self.action_step, self.system.action_low, self.system.action_high)
+        nearest = np.tile(self.system.nearest_action(u[: self.lattice.actions.size]), (self.lattice.states.size, 1))
         return x, np.where(np.isclose(nearest, u), nearest, u)  # a discrete action to the last bit
 
     @cached_property
     def violating(self) -> np.ndarray:
-        return self.problem.violated(self.pairs[0][:: self.lattice.actions.size])
+        return self.system.violated(self.pairs[0][:: self.lattice.actions.size])
 
     def state(self, x: np.ndarray) -> np.ndarray:
         """The nearest lattice state, or -1 outside the lattice."""
@@ -59,21 +59,21 @@ class LatticeZone(Zone):
     uncertainty_label = "uncertainty degree (set size - 1)"
 
     def __init__(self, grid: Grid, mask: np.ndarray, degree: np.ndarray, choice: np.ndarray) -> None:
-        self.problem, self.grid, self.mask, self.degree, self.choice = grid.problem, grid, mask, degree, choice
+        self.system, self.grid, self.mask, self.degree, self.choice = grid.system, grid, mask, degree, choice
         self._actions = grid.pairs[1][: grid.lattice.actions.size]
 
     @classmethod
-    def restore(cls, problem: Problem, arrays: Arrays) -> "LatticeZone":
-        grid = Grid(problem, arrays["state_step"], arrays["action_step"])
+    def restore(cls, system: System, arrays: Arrays) -> "LatticeZone":
+        grid = Grid(system, arrays["state_step"], arrays["action_step"])
         return cls(grid, arrays["mask"], arrays["degree"], arrays["choice"])
 
     def contains(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        problem, slack = self.problem, 1e-6 * self.problem.state_range
-        within = ((x >= problem.state_low - slack) & (x <= problem.state_high + slack)).all(1)
+        system, slack = self.system, 1e-6 * self.system.state_range
+        within = ((x >= system.state_low - slack) & (x <= system.state_high + slack)).all(1)
         return (
             self.grid.look_up(self.mask, x, u)
             & within
-            & self.allows(np.clip(x, problem.state_low, problem.state_high), u)
+            & self.allows(np.clip(x, system.state_low, system.state_high), u)
         )
 
     def _nearest_state(self, x: np.ndarray) -> np.ndarray:

@@ -46,7 +46,7 @@ class LatticeBellman:
     def constraint(self) -> np.ndarray:
         """h: the distance to the nearest state on the other side, with the edge half a step from both."""
         bad = np.pad(self.grid.violating.reshape(self.grid.lattice.states.shape), 1, constant_values=True)
-        for axis in np.flatnonzero(self.grid.problem.clamped):
+        for axis in np.flatnonzero(self.grid.system.clamped):
             bad = np.take(bad, np.clip(np.arange(bad.shape[axis]), 1, bad.shape[axis] - 2), axis)
         depth = distance_transform_edt(~bad) if bad.any() else np.full(bad.shape, np.inf)
         steps = np.where(bad, distance_transform_edt(bad) - 0.5, 0.5 - depth)[(slice(1, -1),) * bad.ndim]

@@ -45,8 +45,8 @@ def follow(
     parameters anew in each stride, which the plant cannot, but only at first: no backup need come to rest against that.
     With a sensor it also begins at a corner of the estimate.
     """
-    problem, geometry, horizon, stride = (
-        bellman.problem,
+    system, geometry, horizon, stride = (
+        bellman.system,
         bellman.geometry,
         bellman.config.horizon or 0,
         bellman.config.stride or 1,
@@ -54,15 +54,15 @@ def follow(
     paths = Paths(np.full(len(x), -np.inf), np.zeros(len(x), bool), np.full(len(x), horizon))
     rows, side, worst = np.arange(len(x)), (np.sign(direction) + 1) / 2, paths.worst
     if geometry.scales.estimate_error.any():
-        x = problem.wrap(problem.clamp(x + np.sign(direction) * geometry.scales.estimate_error))
+        x = system.wrap(system.clamp(x + np.sign(direction) * geometry.scales.estimate_error))
     with np.errstate(all="ignore"):
         for step in range(horizon if len(x) else 0):
             if step <= 1 or (step % stride == 0 and step < CHOOSING * horizon):
-                values = problem.prior.favoured(x, u, direction[rows])
+                values = system.prior.favoured(x, u, direction[rows])
             low, high = bellman.sets.ends_at(x, u, values)
-            x = problem.wrap(low + side * (high - low))
+            x = system.wrap(low + side * (high - low))
             margin = geometry.constraint(x)
-            if problem.constraint is not None:
+            if system.constraint is not None:
                 margin = np.maximum(margin, geometry.constraint_over((low + high) / 2, (high - low) / 2))
             if record is not None:
                 record.append(Moment(rows, x, margin))

@@ -41,7 +41,7 @@ class RecoveryShield(Shield):
         return self.bellman.decode(self.networks.policy(self.geometry.encode(x)))
 
     def backup(self, x: np.ndarray) -> np.ndarray:
-        return backup_action(self.problem, x)
+        return backup_action(self.system, x)
 
     def judge(self, x: np.ndarray, u: np.ndarray, policies: tuple[Controller, ...] | None = None) -> Verdict:
         if not self.config.rollout:
@@ -50,7 +50,7 @@ class RecoveryShield(Shield):
         for begin in range(0, len(allowed), _CHUNK):
             rows = allowed[begin : begin + _CHUNK]
             for way in policies or self.policies:
-                outlook = self.outlook(way, self.problem.wrap(x[rows]), u[rows])
+                outlook = self.outlook(way, self.system.wrap(x[rows]), u[rows])
                 verdict.passed[rows], verdict.steps[rows] = outlook.passed, outlook.steps
                 if not len(rows := rows[~outlook.passed]):
                     break
@@ -60,18 +60,18 @@ class RecoveryShield(Shield):
         """The pair's own set is held to the constraints whole. From there on it is a matter of the scenarios' paths."""
         bellman, box = self.bellman, self.bellman.sets.predict(x, u)
         middle, half = bellman.search_box(box)
-        margin = np.maximum(*(self.geometry.constraint(self.problem.wrap(end)) for end in (box.low, box.high)))
-        if self.problem.constraint is not None:
+        margin = np.maximum(*(self.geometry.constraint(self.system.wrap(end)) for end in (box.low, box.high)))
+        if self.system.constraint is not None:
             margin = np.maximum(margin, self.geometry.constraint_over(middle, half))
-        scenarios = np.tile(np.vstack([np.zeros(self.problem.n), self.directions]), (len(x), 1, 1))
+        scenarios = np.tile(np.vstack([np.zeros(self.system.n), self.directions]), (len(x), 1, 1))
         if self.config.adversary:
             place = self.networks.adversary(bellman.adversary_inputs(x, u, middle, half))
-            scenarios = np.concatenate([scenarios, (place / (half + 1e-9 * self.problem.state_range))[:, None]], 1)
+            scenarios = np.concatenate([scenarios, (place / (half + 1e-9 * self.system.state_range))[:, None]], 1)
         steps = np.zeros(len(x), int)
         for part in np.split(scenarios, [1] if len(x) * scenarios.shape[1] > _AT_ONCE else [], 1):
             rows, count = np.flatnonzero(margin <= given_up), part.shape[1]
             pairs = np.repeat(x[rows], count, 0), np.repeat(u[rows], count, 0)
-            paths = follow(bellman, way, *pairs, part[rows].reshape(-1, self.problem.n), given_up)
+            paths = follow(bellman, way, *pairs, part[rows].reshape(-1, self.system.n), given_up)
             worst = np.where(paths.arrived, paths.worst, np.maximum(paths.worst, 0))
             margin[rows] = np.maximum(margin[rows], worst.reshape(-1, count).max(1))
             steps[rows] = np.maximum(steps[rows], paths.steps.reshape(-1, count).max(1))
@@ -82,14 +82,14 @@ class RecoveryShield(Shield):
         cost = np.full((len(self.policies), len(x)), 2 * CEILING)
         near = np.flatnonzero(self.geometry.constraint(x) < HOPELESS)
         for rows in np.array_split(near, -(-len(near) // _CHUNK)) if len(near) else ():
-            states = np.clip(x[rows], *self.problem.covered)
+            states = np.clip(x[rows], *self.system.covered)
             for index, way in enumerate(self.policies):
                 outlook = self.outlook(way, states, way(states), HOPELESS)
                 cost[index, rows] = np.where(outlook.passed, -1 - 1 / np.maximum(outlook.steps, 1), outlook.margin)
         return cost.argmin(0)
 
     def policy(self, x: np.ndarray) -> np.ndarray:
-        x = self.problem.wrap(x)
+        x = self.system.wrap(x)
         u, away = self.backup(x), np.flatnonzero(~self.in_terminal_set(x))
         if len(away) and len(learned := away[self.best_policy(x[away]) == 0]):
             u[learned] = self.learned(x[learned])
@@ -97,7 +97,7 @@ class RecoveryShield(Shield):
 
     def accepts_policy(self, x: np.ndarray) -> np.ndarray:
         """The policy takes a way that passes if there is one, so it need not be known which."""
-        x, accepted = self.problem.wrap(x), np.zeros(len(x), bool)
+        x, accepted = self.system.wrap(x), np.zeros(len(x), bool)
         for way in self.policies:
             if len(rest := x[~accepted]):
                 accepted[~accepted] = self.judge(rest, way(rest), (way,)).passed

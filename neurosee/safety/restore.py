@@ -16,27 +16,27 @@ from neurosee.safety.snapshot import Snapshot
 from neurosee.safety.zone import Zone
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 
-def restore_start(problem: Problem, arrays: Arrays) -> Certificate | TerminalSet | None:
+def restore_start(system: System, arrays: Arrays) -> Certificate | TerminalSet | None:
     """None if the safe start is the user's, or there is none."""
     start = section("start", arrays)
-    return (Certificate if "choice" in start else TerminalSet).restore(problem, start) if start else None
+    return (Certificate if "choice" in start else TerminalSet).restore(system, start) if start else None
 
 
-def restore_zone(problem: Problem, config: Config, data: Transitions, meta: dict[str, Any], arrays: Arrays) -> Zone:
+def restore_zone(system: System, config: Config, data: Transitions, meta: dict[str, Any], arrays: Arrays) -> Zone:
     if config.on_lattice:
-        return LatticeZone.restore(problem, arrays)
-    if (start := restore_start(problem, arrays)) is not None:
-        problem = with_safe_start(start)
-    learned = sized(config.learned, problem, recovery="directions" in arrays)
-    if isinstance(problem.prior, ParametricPrior):
-        problem = problem.replace(prior=problem.prior.within(ParameterSet(**section("parameters", arrays))))
+        return LatticeZone.restore(system, arrays)
+    if (start := restore_start(system, arrays)) is not None:
+        system = with_safe_start(start)
+    learned = sized(config.learned, system, recovery="directions" in arrays)
+    if isinstance(system.prior, ParametricPrior):
+        system = system.replace(prior=system.prior.within(ParameterSet(**section("parameters", arrays))))
     if config.solver == "certified":
-        return CertifiedZone(Certificate.restore(problem, section("certificate", arrays)), data)
-    snapshot = Snapshot(Geometry(problem, Scales(**section("scales", arrays))), section("networks", arrays))
+        return CertifiedZone(Certificate.restore(system, section("certificate", arrays)), data)
+    snapshot = Snapshot(Geometry(system, Scales(**section("scales", arrays))), section("networks", arrays))
     given, boxes_only = Transitions(**section("known", arrays)), meta.get("boxes_only", True)
     shield = Shield.from_data(snapshot, learned, given, data, meta["trained"], boxes_only)
     if "directions" in arrays:

@@ -5,31 +5,29 @@ from itertools import product
 import numpy as np
 
 from neurosee.base.arrays import slopes
-from neurosee.system.problem import Problem
 from neurosee.system.safe_start import Equilibrium
+from neurosee.system.system import System
 
 _ALL_CORNERS = 3  # up to this many states
 _MOST = 12  # each with its opposite
 _TELLING = 0.05  # of a direction's whole effect
 
 
-def directions(
-    problem: Problem, equilibrium: Equilibrium, gain: np.ndarray, width: np.ndarray, steps: int
-) -> np.ndarray:
+def directions(system: System, equilibrium: Equilibrium, gain: np.ndarray, width: np.ndarray, steps: int) -> np.ndarray:
     """Shape (scenarios, n). `width` is that of a usual set, and `gain` that of a controller about the `equilibrium`.
 
     With few states they are all the corners. With more, each is the steady disturbance that does most to one limit or
     constraint over `steps`: unopposed, as when the actions are saturated, or against the controller.
     """
-    n, width = problem.n, width + 1e-9 * problem.state_range
+    n, width = system.n, width + 1e-9 * system.state_range
     if n <= _ALL_CORNERS:
         return np.array(list(product((-1.0, 1.0), repeat=n))) / width
-    ranges = np.append(problem.state_range, problem.action_range)
+    ranges = np.append(system.state_range, system.action_range)
     jacobian = np.nan_to_num(
-        problem.prior.jacobian(equilibrium[0][None], equilibrium[1][None], 1e-6 * ranges)[0], posinf=0, neginf=0
+        system.prior.jacobian(equilibrium[0][None], equilibrium[1][None], 1e-6 * ranges)[0], posinf=0, neginf=0
     )
     free, held = jacobian[:, :n], jacobian[:, :n] + jacobian[:, n:] @ gain
-    outputs = np.vstack([_constraint_normals(problem), np.eye(n)])
+    outputs = np.vstack([_constraint_normals(system), np.eye(n)])
     kept: list[np.ndarray] = []
     for matrix, count in ((free, steps), (held, steps), (held, 5 * steps)):
         for effect in outputs @ _summed_powers(matrix, count) * width:
@@ -58,12 +56,12 @@ def _summed_powers(matrix: np.ndarray, count: int) -> np.ndarray:
     return total
 
 
-def _constraint_normals(problem: Problem) -> np.ndarray:
+def _constraint_normals(system: System) -> np.ndarray:
     """At a few places on each constraint's edge."""
-    if problem.constraint is None:
-        return np.empty((0, problem.n))
-    x = problem.probe()[0]
-    nearest = np.abs(problem.constraints(x)).argsort(0)[:4, :, None]
-    return np.take_along_axis(slopes(problem.constraints, x, 1e-3 * problem.state_range), nearest, 0).reshape(
-        -1, problem.n
+    if system.constraint is None:
+        return np.empty((0, system.n))
+    x = system.probe()[0]
+    nearest = np.abs(system.constraints(x)).argsort(0)[:4, :, None]
+    return np.take_along_axis(slopes(system.constraints, x, 1e-3 * system.state_range), nearest, 0).reshape(
+        -1, system.n
     )

@@ -12,8 +12,8 @@ from neurosee.safety.bellman import BellmanOperator
 from neurosee.safety.geometry import UNIT
 from neurosee.safety.snapshot import Snapshot
 from neurosee.safety.zone import Zone
-from neurosee.system.problem import Problem
 from neurosee.system.safe_start import backup_action
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 CLEARANCE = 0.002  # a rollout keeps this margin from the constraint
@@ -45,7 +45,7 @@ class Shield(Zone):
     def __init__(self, bellman: BellmanOperator, threshold: float = 0.0, given: Transitions | None = None) -> None:
         self.bellman, self.threshold = bellman, threshold
         self.given = bellman.sets.data[:0] if given is None else given
-        self.problem: Problem = bellman.problem
+        self.system: System = bellman.system
         self.geometry, self.config = bellman.geometry, bellman.config
         self.margin = _MARGIN if self.config.margin is None else self.config.margin
         self._rolls_out = self.config.rollout and bellman.recipe.uses_sets
@@ -65,7 +65,7 @@ class Shield(Zone):
         """A shield whose sets depend on the data and on the `given` pairs, at which the prior is exact."""
         evidence = Transitions.join(given, data) if config.inference else given[:0]
         return cls(
-            BellmanOperator(networks, TransitionSets(networks.geometry.problem, evidence, boxes_only), config, trained),
+            BellmanOperator(networks, TransitionSets(networks.geometry.system, evidence, boxes_only), config, trained),
             given=given,
         )
 
@@ -74,7 +74,7 @@ class Shield(Zone):
         allowed = np.flatnonzero(self.allows(x, u))
         for begin in range(0, len(allowed), _CHUNK):
             rows = allowed[begin : begin + _CHUNK]
-            states = self.problem.wrap(x[rows])
+            states = self.system.wrap(x[rows])
             found, tight = self._roll_out(states, u[rows])
             if (marginal := found.passed & (tight > 0)).any():
                 found.passed[marginal] = self._withstands(
@@ -97,7 +97,7 @@ class Shield(Zone):
                 verdict.passed[:] = arrived | going
                 break
             verdict.passed[rows[arrived]] = True
-            drift += width * (self.problem.n / UNIT)  # the sum of the sides so far, in margins
+            drift += width * (self.system.n / UNIT)  # the sum of the sides so far, in margins
             tight[rows[(move.constraint + _AMPLIFICATION * drift > 0) & (step > 0 or ~arrived)]] = step + 1
             going &= ~arrived
             if not going.any():
@@ -118,7 +118,7 @@ class Shield(Zone):
         x, u = x[rows], u[rows]
         for step in range(1, steps.max() + 1):
             box = bellman.sets.predict(x, u)
-            x = self.problem.wrap(bellman.within_ball(box.low + corner * (box.high - box.low), box))
+            x = self.system.wrap(bellman.within_ball(box.low + corner * (box.high - box.low), box))
             safe[rows[self.geometry.constraint(x) > 0]] = False
             going = safe[rows] & (steps[rows] > step) & (self.geometry.start(x) > 0)
             if not going.any():
@@ -131,16 +131,16 @@ class Shield(Zone):
         return self.judge(x, u).passed
 
     def in_terminal_set(self, x: np.ndarray) -> np.ndarray:
-        return self.geometry.start(self.problem.wrap(x)) <= 0
+        return self.geometry.start(self.system.wrap(x)) <= 0
 
     def policy(self, x: np.ndarray) -> np.ndarray:
         u = self.bellman.decode(self.networks.policy(self.geometry.encode(x)))
         if (terminal := self.in_terminal_set(x)).any():
-            u[terminal] = backup_action(self.problem, x[terminal])
+            u[terminal] = backup_action(self.system, x[terminal])
         return u
 
     def region(self, x: np.ndarray) -> np.ndarray:
-        return self.bellman.value(self.problem.wrap(x)) <= -self.margin
+        return self.bellman.value(self.system.wrap(x)) <= -self.margin
 
     def uncertainty(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return 100 * self.bellman.sets.width(self.bellman.sets.predict(x, u))
@@ -151,8 +151,8 @@ class Shield(Zone):
 
     def membership(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> np.ndarray:
         """P's score. It says yes from `threshold` up."""
-        nominal = self.problem.clamp(self.problem.prior.nominal(x, u))
-        offset = (self.problem.wrap(successor, nominal) - nominal) / self.geometry.offset_unit
+        nominal = self.system.clamp(self.system.prior.nominal(x, u))
+        offset = (self.system.wrap(successor, nominal) - nominal) / self.geometry.offset_unit
         return self.networks.membership(self.geometry.encode_pair(x, u), offset)
 
     def saved(self) -> tuple[dict[str, Any], Arrays]:

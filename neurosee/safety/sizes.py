@@ -8,38 +8,37 @@ import numpy as np
 from neurosee.base.config import LearnedConfig
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.safety.bellman import ALL_CORNERS
-from neurosee.system.problem import Problem
-from neurosee.system.signal_states import signal_states
+from neurosee.system.system import System
 
 _PACE, _LONGEST_STRIDE = 0.025, 20  # the share of its range that the slowest state should move in a stride
 _NAMES = "steps", "sweeps", "updates", "pairs", "width"
 _SIZES = {2: (200, 4, 30, 3072, 64), 3: (250, 4, 60, 3072, 64), 4: (500, 6, 120, 6144, 96)}  # by the number of states
 
 
-def sized(config: LearnedConfig, problem: Problem, recovery: bool = False) -> LearnedConfig:
-    """`config` with the settings that it leaves open chosen for `problem`; with `recovery`, for that solver."""
-    n, stride = problem.n, config.stride or stride_of(problem)
+def sized(config: LearnedConfig, system: System, recovery: bool = False) -> LearnedConfig:
+    """`config` with the settings that it leaves open chosen for `system`; with `recovery`, for that solver."""
+    n, stride = system.n, config.stride or stride_of(system)
     chosen: dict[str, Any] = dict(zip(_NAMES, _SIZES[min(max(n, 2), 4)], strict=True))
     if recovery:
         chosen |= {"sweeps": 4, "updates": 100, "pairs": 4096, "width": 64 if n <= 10 else 128}
-    if recovery and not problem.lipschitz:  # a parameter that is learned anywhere holds everywhere, so few steps go far
+    if recovery and not system.lipschitz:  # a parameter that is learned anywhere holds everywhere, so few steps go far
         chosen["steps"] = 120 // stride
     chosen |= {"stride": stride, "steps": chosen["steps"] * stride, "horizon": 100 * stride}
     paper = config.recipe == "paper"
-    chosen |= {"membership": paper, "adversary": paper or (not recovery and _hides_its_worst(problem))}
+    chosen |= {"membership": paper, "adversary": paper or (not recovery and _hides_its_worst(system))}
     return replace(config, **{name: value for name, value in chosen.items() if getattr(config, name) is None})
 
 
-def stride_of(problem: Problem) -> int:
+def stride_of(system: System) -> int:
     """The steps for which an action has to be held to show its effect."""
-    x, u = problem.probe()
-    pace = np.median(np.abs(problem.wrap(problem.prior.nominal(x, u), x) - x), 0) / problem.scale
-    pace[signal_states(problem)] = 0
-    pace = pace if problem._family is None else pace[~problem._family.held]
+    x, u = system.probe()
+    pace = np.median(np.abs(system.wrap(system.prior.nominal(x, u), x) - x), 0) / system.scale
+    pace[system.signal_states] = 0
+    pace = pace if system.family is None else pace[~system.family.held]
     return int(np.clip(_PACE / pace[pace > 1e-9].min(initial=1), 1, _LONGEST_STRIDE))
 
 
-def _hides_its_worst(problem: Problem) -> bool:
+def _hides_its_worst(system: System) -> bool:
     """Whether sets stay wide, and can hold an obstacle or have too many corners to try."""
-    lasting = int((error_bounds(problem).scatter > 0).sum())
-    return lasting > ALL_CORNERS or (lasting > 0 and problem.constraint is not None)
+    lasting = int((error_bounds(system).scatter > 0).sum())
+    return lasting > ALL_CORNERS or (lasting > 0 and system.constraint is not None)

@@ -22,8 +22,8 @@ class Snapshot:
         geometry, raw = self.geometry, forward(features, *self._packed["policy"])
         if (linear := self.weights.get("policy.linear")) is not None:
             raw += features @ linear[:-1] + linear[-1]  # `BellmanOperator.decode` rounds it to a discrete action
-        elif geometry.problem.actions is not None:
-            return geometry.encode_action(geometry.problem.actions)[raw.argmax(1)]
+        elif geometry.system.actions is not None:
+            return geometry.encode_action(geometry.system.actions)[raw.argmax(1)]
         return np.minimum(np.maximum(raw, -1), 1)
 
     def feasibility(self, features: np.ndarray, action: np.ndarray) -> np.ndarray:
@@ -48,7 +48,7 @@ class Snapshot:
 
 def layer_sizes(geometry: Geometry, width: int, linear: bool) -> dict[str, list[int]]:
     """Among discrete actions π gives a score to each, unless it has a `linear` part."""
-    features, n, m, actions = geometry.features, geometry.problem.n, geometry.problem.m, geometry.problem.actions
+    features, n, m, actions = geometry.features, geometry.system.n, geometry.system.m, geometry.system.actions
     return {
         "feasibility": [features + m, width, width, width, 2],
         "policy": [features, width, width, m if actions is None or linear else len(actions)],

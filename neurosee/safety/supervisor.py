@@ -23,8 +23,7 @@ class Supervisor:
         self._spare: Kernel | None = None  # for trials, which must leave the guard's own plan alone
         self._scene_was_set = False
         self._reading, self._verdict = np.empty(0), Verdict.BELIEVED  # the last that was taken
-        outer = gate.problem.outer
-        self._loads = outer.n + outer.actuator.kept * outer.m  # where the pair constraints' values begin
+        self._loads = gate.system.load_states.start
 
     def renewed(self, gate: Gate, guards: Sequence[GuardData]) -> "Supervisor":
         """For the next episode."""
@@ -65,15 +64,15 @@ class Supervisor:
 
     def located(self, reading: np.ndarray) -> np.ndarray:
         """The best guess of the state, once this reading has been taken."""
-        problem = self.gate.problem
+        system = self.gate.system
         if self._guard is not None and self.is_unread:
-            return problem.wrap(problem.clamp(self._guard._kernel.memory["expected"][0].copy()))
-        return problem.clamp(reading)
+            return system.wrap(system.clamp(self._guard._kernel.memory["expected"][0].copy()))
+        return system.clamp(reading)
 
     @property
     def spread(self) -> np.ndarray:
         """How far the state may be from there, where it is estimated."""
-        return np.zeros(self.gate.problem.n)
+        return np.zeros(self.gate.system.n)
 
     def set_scene(self, numbers: np.ndarray) -> None:
         """The gate knows the first scene alone, so from now on a guard's own best effort takes its place."""
@@ -114,8 +113,8 @@ class Supervisor:
         return self.gate.filter(x[None], proposals)[0] if len(proposals) == 1 else self.gate.first(x, proposals)
 
     def _first_proved(self, guard: Guard, x: np.ndarray, proposals: np.ndarray) -> np.ndarray:
-        problem = self.gate.problem
-        actions = problem.nearest_action(np.clip(np.nan_to_num(proposals), problem.action_low, problem.action_high))
+        system = self.gate.system
+        actions = system.nearest_action(np.clip(np.nan_to_num(proposals), system.action_low, system.action_high))
         if self._spare is None or self._spare.data is not guard._guard_data:
             self._spare = Kernel(guard._guard_data)
         return next((u for u in actions if self._spare.prove(x[None], u[None])[0]), actions[0])

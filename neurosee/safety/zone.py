@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from neurosee.base.archive import Arrays
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 
 _TOWARD_POLICY = np.array([0.1, 0.25, 0.45, 0.7])[:, None]
 _ALL_AT_ONCE = 200  # candidates: a few cost no more than one, and many are cheaper to try in turn
@@ -15,7 +15,7 @@ _ALL_AT_ONCE = 200  # candidates: a few cost no more than one, and many are chea
 class Zone(ABC):
     """Methods take finite arrays of shape (batch, n) and (batch, m). A plant is reached through a `Gate` alone."""
 
-    problem: Problem
+    system: System
     promise: str
 
     @abstractmethod
@@ -44,20 +44,20 @@ class Zone(ABC):
 
     def allows(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """Whether the state is within its limits and constraints, and the action is one that exists."""
-        problem = self.problem
-        exists = (np.abs(problem.nearest_action(u) - u) <= 1e-6 * problem.action_range).all(1)
-        return exists & ~problem.violated(x)
+        system = self.system
+        exists = (np.abs(system.nearest_action(u) - u) <= 1e-6 * system.action_range).all(1)
+        return exists & ~system.violated(x)
 
     def filter(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """`u` where the zone holds it, else the nearest of some actions that it holds, else the policy's."""
-        problem, result = self.problem, u.copy()
+        system, result = self.system, u.copy()
         if (rejected := ~self.contains(x, u)).any():
             x, wanted, safe = x[rejected], u[rejected], self.policy(x[rejected])
-            candidates = np.tile(problem.action_grid(5), (len(x), 1, 1))
-            if problem.actions is None:
-                between = problem.nearest_action(wanted[:, None] + _TOWARD_POLICY * (safe - wanted)[:, None])
+            candidates = np.tile(system.action_grid(5), (len(x), 1, 1))
+            if system.actions is None:
+                between = system.nearest_action(wanted[:, None] + _TOWARD_POLICY * (safe - wanted)[:, None])
                 candidates = np.concatenate([between, safe[:, None], candidates], 1)
-            distance = (((candidates - wanted[:, None]) / problem.action_range) ** 2).sum(2)
+            distance = (((candidates - wanted[:, None]) / system.action_range) ** 2).sum(2)
             nearest_first = np.take_along_axis(candidates, distance.argsort(1, kind="stable")[..., None], 1)
             result[rejected] = self._first_contained(x, nearest_first, safe)
         return result
@@ -67,7 +67,7 @@ class Zone(ABC):
         result, rows = fallback.copy(), np.arange(len(x))
         while len(rows) and candidates.shape[1]:
             tried, candidates = np.split(candidates, [max(1, _ALL_AT_ONCE // len(rows))], 1)
-            passed = self.contains(np.repeat(x[rows], tried.shape[1], 0), tried.reshape(-1, self.problem.m))
+            passed = self.contains(np.repeat(x[rows], tried.shape[1], 0), tried.reshape(-1, self.system.m))
             passed = passed.reshape(len(rows), -1)
             found = passed.any(1)
             result[rows[found]] = tried[found, passed[found].argmax(1)]

@@ -25,7 +25,7 @@ from neurosee.synthesis.smoothing import smoothed
 from neurosee.synthesis.terminal.finder import proved_for_backup
 from neurosee.synthesis.terminal.own_set import require_proved
 from neurosee.synthesis.tuning import Tuning
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 
 Start = Certificate | TerminalSet | None  # None for the user's own
 ASSUMED = "assumed"  # among a run's saved choices, if the user vouched for their own safe start
@@ -40,7 +40,7 @@ def guard_data_of(
 
     With `retune`, `start` takes the place of the saved one, and the saved gains are only where a search begins.
     """
-    return smoothed(_as_saved(zone, start, config, saved, retune), zone.problem)
+    return smoothed(_as_saved(zone, start, config, saved, retune), zone.system)
 
 
 def _as_saved(zone: Zone, start: Start, config: CertifiedConfig, saved: Arrays | None, retune: bool) -> GuardData:
@@ -54,12 +54,12 @@ def _as_saved(zone: Zone, start: Start, config: CertifiedConfig, saved: Arrays |
         return Guards(start, config).by_cells(zone)
     if start is None and not assumed:
         try:
-            require_proved(zone.problem)
+            require_proved(zone.system)
         except NoGuardError as reason:
             return _without_own_start(zone, config, reason)
     if saved and not retune:
         if isinstance(start, TerminalSet):
-            start = TerminalSet.restore(start.problem, section("start", saved))
+            start = TerminalSet.restore(start.system, section("start", saved))
         assert not isinstance(start, Certificate)
         return by_tubes(zone, start, Tuning.restore(section("tuning", saved)))[0]
     tuning = Tuning.restore(section("tuning", saved)) if saved else None
@@ -69,7 +69,7 @@ def _as_saved(zone: Zone, start: Start, config: CertifiedConfig, saved: Arrays |
 
 def _without_own_start(shield: Shield, config: CertifiedConfig, reason: NoGuardError) -> GuardData:
     """For a finished zone whose safe start is not proved: a guard that ends in one that is, or else one on cells."""
-    if (found := proved_for_backup(shield.problem)) is not None:
+    if (found := proved_for_backup(shield.system)) is not None:
         return guard_data_of(shield, found, config)
     try:
         return Guards(None, config).by_cells(shield)
@@ -93,7 +93,7 @@ class Guards:
 
     def begin(self, shield: Shield) -> None:
         """Build the guard that exploration starts under, or raise NoGuardError."""
-        if shield.problem.prior.coverage is not None:
+        if shield.system.prior.coverage is not None:
             raise NoGuardError("the prior is statistical, so a reading may lie outside any set")
         if isinstance(self._start, Certificate):
             first = by_cells(self._start, shield.given)
@@ -113,7 +113,7 @@ class Guards:
             ("cells", partial(self.by_cells, shield, last)),
         ]
         cells_won = bool(self.guard_data and len(self.guard_data[0].cells.shape))
-        cells_won &= not (last and shield.problem.stated.scene)
+        cells_won &= not (last and shield.system.scene)
         for name, way in proofs[::-1] if cells_won else proofs:
             try:
                 if not found or found[0][0] < (ENOUGH_AT_LAST if last else ENOUGH if cells_won else _SPARES_CELLS):
@@ -125,9 +125,9 @@ class Guards:
         if not self.guard_data:
             raise NoGuardError(f"no guard can be built: {'; '.join(reasons)}")
 
-    def foresee(self, x: np.ndarray, u: np.ndarray, problem: Problem) -> np.ndarray:
+    def foresee(self, x: np.ndarray, u: np.ndarray, system: System) -> np.ndarray:
         """Whether each pair is proved for a plant that is put there, whatever it then reads."""
-        proved, errors = np.zeros(len(x), bool), error_bounds(problem)
+        proved, errors = np.zeros(len(x), bool), error_bounds(system)
         for guard_data in self.guard_data[:-1] or self.guard_data:
             proved[~proved] = plan_lengths(guard_data, x[~proved], u[~proved], errors.noise + errors.rounding) > 0
         return proved
@@ -141,17 +141,15 @@ class Guards:
         return arrays
 
     def by_cells(self, shield: Shield, last: bool = True) -> GuardData:
-        problem, data = shield.problem, shield.bellman.sets.data
-        if problem._family is not None and (
-            problem.stated.scene or (np.stack(problem.covered) != problem.workspace.T).any()
-        ):
+        system, data = shield.system, shield.bellman.sets.data
+        if system.family is not None and (system.scene or (np.stack(system.covered) != system.workspace.T).any()):
             raise NoGuardError("they are proved for one scene, and within the workspace alone")
-        if problem.n > FEW_STATES and not isinstance(self._start, Certificate):
+        if system.n > FEW_STATES and not isinstance(self._start, Certificate):
             raise NoGuardError(f"there are over {FEW_STATES} states")
-        if reason := obstacle_to_proof(problem):
+        if reason := obstacle_to_proof(system):
             raise NoGuardError(reason)
-        if self._prover is None or self._prover.problem is not problem:
-            self._prover = Prover(problem, self._config, DEFAULT_CELLS)
+        if self._prover is None or self._prover.system is not system:
+            self._prover = Prover(system, self._config, DEFAULT_CELLS)
         if isinstance(shield, RecoveryShield):  # G has no say there
             return by_cells(self._prover.prove(data), data, not last)
         return by_cells(self._prover.extend(data, partial(_near_region, shield)), data, not last)
@@ -164,7 +162,7 @@ class Guards:
 
 def _near_region(shield: Shield, x: np.ndarray) -> np.ndarray:
     """Whether V is small, judged on a coarse grid: there are far more cells than are worth a call of the networks."""
-    problem, side = shield.problem, round(_COARSE ** (1 / shield.problem.n))
-    coarse = cells_of(problem, (side,) * problem.n)
+    system, side = shield.system, round(_COARSE ** (1 / shield.system.n))
+    coarse = cells_of(system, (side,) * system.n)
     near = shield.bellman.value(coarse.centres(np.arange(coarse.size))) <= EDGE
     return binary_dilation(near.reshape(coarse.shape)).ravel()[coarse.locate(x)]

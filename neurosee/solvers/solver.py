@@ -11,7 +11,7 @@ from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.safety.zone import Zone
 from neurosee.system.prior import Prior
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 Metrics = dict[str, float]
@@ -32,11 +32,11 @@ class Goal:
     u: np.ndarray
     excitation: np.ndarray | None = None
 
-    def offset(self, problem: Problem, x: np.ndarray) -> np.ndarray:
-        return np.abs(problem.wrap(x, self.x) - self.x)
+    def offset(self, system: System, x: np.ndarray) -> np.ndarray:
+        return np.abs(system.wrap(x, self.x) - self.x)
 
-    def is_near(self, problem: Problem, x: np.ndarray) -> bool:
-        return bool((self.offset(problem, x) < _NEAR * problem.state_range).all())
+    def is_near(self, system: System, x: np.ndarray) -> bool:
+        return bool((self.offset(system, x) < _NEAR * system.state_range).all())
 
 
 class Solver(ABC):
@@ -75,31 +75,31 @@ class Solver(ABC):
 
     def steering(self, x: np.ndarray, goal: Goal, rng: np.random.Generator) -> np.ndarray:
         """Actions for a plant that cannot be placed, best first: the first steps of random plans in two parts."""
-        problem, steps = self.zone.problem, _LOOKAHEAD * self.stride
-        first, then = problem.sample_actions(rng, _PLANS), problem.sample_actions(rng, _PLANS)
+        system, steps = self.zone.system, _LOOKAHEAD * self.stride
+        first, then = system.sample_actions(rng, _PLANS), system.sample_actions(rng, _PLANS)
         switch = rng.integers(1, steps, (_PLANS, 1))
         plans = np.array([np.where(step < switch, first, then) for step in range(steps)])
         return self._ranked(x, goal, plans)
 
     def _ranked(self, x: np.ndarray, goal: Goal, plans: np.ndarray) -> np.ndarray:
         """By how near the nominal model brings each of `plans`, shape (steps, plans, m), to the goal."""
-        problem = self.zone.problem
-        offsets = (problem.wrap(self._foreseen(x, plans)[1:], goal.x) - goal.x) / problem.state_range
+        system = self.zone.system
+        offsets = (system.wrap(self._foreseen(x, plans)[1:], goal.x) - goal.x) / system.state_range
         return plans[0, (offsets**2).sum(2).min(0).argsort()[:: _PLANS // 8]]
 
     def _foreseen(self, x: np.ndarray, plans: np.ndarray) -> np.ndarray:
         """`x` and the states after it, on the nominal model and held within the limits."""
-        problem, states = self.zone.problem, [np.tile(x, (plans.shape[1], 1))]
+        system, states = self.zone.system, [np.tile(x, (plans.shape[1], 1))]
         for u in plans:
             states.append(
-                np.clip(problem.wrap(problem.prior.nominal(states[-1], u)), problem.state_low, problem.state_high)
+                np.clip(system.wrap(system.prior.nominal(states[-1], u)), system.state_low, system.state_high)
             )
         return np.array(states)
 
     def expected(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """The middle of a pair's transition set: the best guess where the plant gives no reading."""
         box = self.sets.predict(x[None], u[None])
-        return self.zone.problem.wrap((box.low + box.high)[0] / 2)
+        return self.zone.system.wrap((box.low + box.high)[0] / 2)
 
     def _taught(self, sets: TransitionSets, inside: np.ndarray) -> float:
         """The share of the last round's learnable width that `sets` remove, at the probe's pairs that were `inside`."""
@@ -111,14 +111,14 @@ class Solver(ABC):
 
     def teaches(self, history: list[Metrics]) -> bool:
         """Whether real steps are worth it: not after a few rounds of them that taught nothing, until the zone grows."""
-        problem = self.zone.problem
-        certain = problem.lipschitz is None and all(low == high for low, high in parameters_of(problem).values())
+        system = self.zone.system
+        certain = system.lipschitz is None and all(low == high for low, high in parameters_of(system).values())
         if certain or not self.has_plant:
             return False
         stepped = [row for before, row in pairwise(history) if row["steps"] > before["steps"]][-_TRIES:]
         taught = np.array([row.get("taught", 1) for row in stepped])  # under zero where the region has been reshaped
         stalled = len(taught) >= _TRIES and taught.sum() < self.least_narrowing
-        if problem.lipschitz is None and problem.sensor is None and len(taught) >= _TRIES:
+        if system.lipschitz is None and system.sensor is None and len(taught) >= _TRIES:
             flat = stepped[-1]["volume"] < _FLAT * stepped[-3]["volume"]
             stalled |= flat and np.abs(taught[-2:]).sum() < _LITTLE
         if not stalled:
@@ -134,11 +134,11 @@ class Solver(ABC):
         return bool(volume[1] <= self.still * volume[0] and width[1] >= self.unshrunk * width[0] - 2e-4)
 
 
-def spread_out(problem: Problem, x: np.ndarray, u: np.ndarray, score: np.ndarray, count: int) -> list[Goal]:
+def spread_out(system: System, x: np.ndarray, u: np.ndarray, score: np.ndarray, count: int) -> list[Goal]:
     """Up to `count` pairs by score, each choice lowering the score of the pairs near it."""
-    points = np.concatenate([x / problem.state_range, 0.3 * u / problem.action_range], 1)
+    points = np.concatenate([x / system.state_range, 0.3 * u / system.action_range], 1)
     score, goals = score + 1e-12, []
-    reach = points.var(0).sum() * 2 / max(count, 1) ** (2 / max(problem.n, 2)) + 1e-12 if len(x) else 1.0
+    reach = points.var(0).sum() * 2 / max(count, 1) ** (2 / max(system.n, 2)) + 1e-12 if len(x) else 1.0
     for _ in range(min(count, len(x))):
         best = score.argmax()
         goals.append(Goal(x[best], u[best]))

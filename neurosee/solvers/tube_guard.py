@@ -14,7 +14,7 @@ from neurosee.synthesis.terminal.enlargement import climbed, descended, recentre
 from neurosee.synthesis.terminal.families import enlarged
 from neurosee.synthesis.tuning import Tuning, pairs_in
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 
 _TRIES, _LAST_TRIES = 40, 200
 ENOUGH, ENOUGH_AT_LAST = 0.7, 0.95  # where tubes prove a smaller share of the zone, more is tried
@@ -44,12 +44,12 @@ class Pairs:
 
     def _figures(self, guard_data: GuardData) -> tuple[float, float]:
         if self._pairs is None:
-            gentle = self._shield.problem.sensor is not None and self._count < _LAST_PAIRS
+            gentle = self._shield.system.sensor is not None and self._count < _LAST_PAIRS
             rng = np.random.default_rng(0)
             self._pairs = pairs_in(self._shield, guard_data.terminal.centre, self._count, rng, gentle)
         if not any(each is guard_data for each, _ in self._found):
             lengths = plan_lengths(guard_data, *self._pairs)
-            weight = 1 if _can_begin(guard_data, self._shield.problem) else 1e-3
+            weight = 1 if _can_begin(guard_data, self._shield.system) else 1e-3
             figures = weight * float((lengths > 0).mean()), weight * float(scores_of(guard_data, lengths).mean())
             self._found.append((guard_data, figures))
         return next(found for each, found in self._found if each is guard_data)
@@ -82,9 +82,9 @@ class TubeGuard:
             other, tuning = by_tubes(shield, larger, tuning, tries, lambda each: pairs.share(each) >= _PLENTY, not last)
             if share < 0 or pairs.merit(other) >= pairs.merit(guard_data):
                 guard_data, self.tuning, self.start = other, tuning, larger
-        if last and isinstance(shield.problem.prior, ParametricPrior) and shield.problem.lipschitz is None:
+        if last and isinstance(shield.system.prior, ParametricPrior) and shield.system.lipschitz is None:
             other, tuning = by_tubes(shield, self.start, self.tuning, simplify=True)
-            if _can_begin(other, shield.problem):
+            if _can_begin(other, shield.system):
                 guard_data, self.tuning = other, tuning
         return guard_data
 
@@ -104,7 +104,7 @@ class TubeGuard:
         self, shield: Shield, start: TerminalSet, last: bool, pairs: Pairs, guard_data: GuardData | None
     ) -> tuple[TerminalSet, Tuning | None]:
         """The best safe start for the parameters that are left, with gains. `guard_data` is that of a proved one."""
-        problem, share = start.problem.replace(prior=shield.problem.prior), pairs.share(guard_data) if guard_data else 0
+        system, share = start.system.replace(prior=shield.system.prior), pairs.share(guard_data) if guard_data else 0
         observed, wanting = isinstance(start, ObservedSet), share < (ENOUGH_AT_LAST if last else ENOUGH)
         effect = _parameter_effect(shield)
         due = effect < (1 if last else _NARROWER) * self._found_at or (last and not observed)
@@ -113,23 +113,23 @@ class TubeGuard:
             return start, self.tuning
         self._found_at = effect
         if careful or guard_data is None or (tuning := self.tuning) is None:
-            return enlarged(start, problem) or start, self.tuning
+            return enlarged(start, system) or start, self.tuning
         best = tuning
         first = climbed if share < _CLIMBED_UNDER[last] else recut
         for search, under in ((first, np.inf), (descended, _DESCENDED_UNDER[last])):
-            found = search(recentred(start, problem), problem) if pairs.share(guard_data) < under else None
+            found = search(recentred(start, system), system) if pairs.share(guard_data) < under else None
             if found is not None and found.proved:
-                for tried in (tuning, tuning.ending_with(found.gain))[: 1 + (problem.backup is None)]:
+                for tried in (tuning, tuning.ending_with(found.gain))[: 1 + (system.backup is None)]:
                     other = by_tubes(shield, found, tried, rough=not last)[0]
                     if pairs.merit(other) >= pairs.merit(guard_data):
                         start, guard_data, best = found, other, tried
         return start, best
 
 
-def _can_begin(guard_data: GuardData, problem: Problem) -> bool:
+def _can_begin(guard_data: GuardData, system: System) -> bool:
     """With a sensor, whether a reset in the middle of `initial` has a plan. A guard without one is of little use."""
     sensing, (low, high) = guard_data.sensing, guard_data.sensing.initial.T
-    if not len(sensing.error) or lacks_initial(problem):
+    if not len(sensing.error) or lacks_initial(system):
         return True
     x = np.where(np.isfinite(high - low), sensing.initial.clip(-1e300, 1e300).mean(1), guard_data.terminal.centre)
     return Kernel(guard_data).reset(sensing.sensor(x[None])[0])
@@ -137,8 +137,8 @@ def _can_begin(guard_data: GuardData, problem: Problem) -> bool:
 
 def _parameter_effect(shield: Shield) -> float:
     """How far the parameters that are left can move the next state."""
-    problem = shield.problem
-    if not isinstance(problem.prior, ParametricPrior):
+    system = shield.system
+    if not isinstance(system.prior, ParametricPrior):
         return 0.0
-    low, high = problem.prior.model_ends(*problem.probe(64))
-    return float(((high - low) / problem.state_range).mean())
+    low, high = system.prior.model_ends(*system.probe(64))
+    return float(((high - low) / system.state_range).mean())

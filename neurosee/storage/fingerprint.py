@@ -76,7 +76,7 @@ _PRINTS: dict[str, _Print] = {
     "signals": _signals,
     "scene": lambda problem, x, u: [*problem.scene.values(), list(",".join(problem.scene).encode()) or None],
     "workspace": lambda problem, x, u: [
-        None if np.array_equal(problem._limits, problem.workspace.T) else problem._limits
+        None if np.array_equal(problem.limits, problem.workspace.T) else problem.limits
     ],
     **{name: _text(name) for name in _LABELS},
 }
@@ -101,8 +101,8 @@ def _parts(problem: Problem, name: str, x: np.ndarray, u: np.ndarray) -> Arrays:
 
 def in_saved_workspace(problem: Problem, arrays: Arrays) -> Problem:
     """Where neurosee chose the workspace, the one that the run was made in."""
-    ends = list(section("fingerprint.state_limits", arrays).values()) or problem._limits
-    if problem._workspace_is_found:
+    ends = list(section("fingerprint.state_limits", arrays).values()) or problem.limits
+    if problem.workspace_is_found:
         with suppress(InputError):  # it is not of this problem, which is then refused for that
             return problem.replace(workspace=np.column_stack(ends))
     return problem

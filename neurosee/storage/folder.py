@@ -42,8 +42,8 @@ from neurosee.storage.contents import (
 )
 from neurosee.storage.journal import Journal, JournalView
 from neurosee.storage.log import SavedLog
+from neurosee.system.constrained import Constrained
 from neurosee.system.prior import PRIOR_FILE
-from neurosee.system.problem import Problem
 
 __all__ = [
     "CHECKPOINT",
@@ -135,7 +135,7 @@ class RunFolder:
     def claimed(self) -> bool:
         return self._journal is not None
 
-    def claim(self, problem: Problem) -> Journal:
+    def claim(self, system: Constrained) -> Journal:
         if self._journal is None:
             self.path.mkdir(parents=True, exist_ok=True)
             try:
@@ -144,7 +144,7 @@ class RunFolder:
                 raise StorageError(f"another run is writing to {self.path}{_holder(self.path / LOCK)}") from None
             try:
                 self._require_free()
-                self._journal = self._prepared(problem)
+                self._journal = self._prepared(system)
                 self._at_reset = self._violations_at_reset()
                 self._earlier_violations = self.violations
                 (self.path / SUMMARY).unlink(missing_ok=True)
@@ -191,7 +191,7 @@ class RunFolder:
         with (self.path / AT_RESET).open("a") as file:
             file.write(f"after step {len(self._journal)}\n")
 
-    def _prepared(self, problem: Problem) -> Journal:
+    def _prepared(self, system: Constrained) -> Journal:
         """Clear what is to be overwritten, and copy in a saved prior, so that the run outlives changes to it."""
         source = None if self.keeps_prior else self.config.prior.path
         prior = None if source is None else (Path(source).expanduser() / PRIOR_FILE).read_bytes()
@@ -200,7 +200,7 @@ class RunFolder:
         if self._overwrite:
             remove_run(self.path)
         # The journal comes first and the config next, since it is by them that the other files are known.
-        journal = Journal(self.path / JOURNAL, problem.reading_size, problem.m)
+        journal = Journal(self.path / JOURNAL, system.reading_size, system.m)
         try:
             if not self.keeps_prior:
                 (self.path / OWN_PRIOR).unlink(missing_ok=True)

@@ -10,8 +10,9 @@ import numpy as np
 from neurosee.base.archive import Arrays, prefixed, section
 from neurosee.sets.operations import JUMPS, MAXIMUM, NAMES, SUBTRACT, TABLES
 from neurosee.sets.tape import Tape
+from neurosee.system.constrained import TRIAL_ROWS
 from neurosee.system.function import Function
-from neurosee.system.problem import TRIAL_ROWS, Problem
+from neurosee.system.problem import Problem
 
 _POINTS, _CLIMBS, _FOLLOWERS, _MOST_SWITCHES = 20_000, 30, 24, 128
 
@@ -31,7 +32,7 @@ def functions_of(problem: Problem) -> dict[str, Function]:
         found |= {f"lipschitz.{name}": function for name, function in problem.residual_of._written().items()}
     if problem.sensor is not None:
         found["sensor"] = problem.readout.function
-    if len(problem._named.constraint_values):
+    if len(problem.named.constraint_values):
         found["constraint.open"] = problem.open_constraint
     if problem.pair_function is not None:
         found["pair_constraint"] = Function.of(problem.pair_function, *problem.probe(TRIAL_ROWS))

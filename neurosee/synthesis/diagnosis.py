@@ -15,8 +15,8 @@ from neurosee.synthesis.trajectory import Trajectory
 from neurosee.system.half_width import HalfWidth
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
+from neurosee.system.system import System
 
 _MOST_ROWS = 3000  # the last, that are explained
 _AROUND = 80  # rows on each side of the worst step, on which the two causes are weighed
@@ -37,18 +37,18 @@ class Diagnosis:
     blames_sensor: bool
 
 
-def diagnosed(problem: Problem, readings: Readings) -> Diagnosis:
-    """`problem` has a sensor, and the user's own states."""
-    readings, n = readings.between(max(len(readings) - _MOST_ROWS, 0), len(readings)), problem.n
-    of_sensor = np.arange(n + problem.readout.size) >= n
-    by_model = Trajectory.guessed(problem, readings).closest(np.where(of_sensor, _STRICT, 1))
+def diagnosed(system: System, readings: Readings) -> Diagnosis:
+    """`system` has a sensor, and the user's own states."""
+    readings, n = readings.between(max(len(readings) - _MOST_ROWS, 0), len(readings)), system.n
+    of_sensor = np.arange(n + system.readout.size) >= n
+    by_model = Trajectory.guessed(system, readings).closest(np.where(of_sensor, _STRICT, 1))
     by_sensor = by_model.closest(np.where(of_sensor, 1, _STRICT))
     stated, extra = by_model.constant, by_model.excess()[:n]
     left, more = np.split(by_sensor.excess(), [n])
     suffices = (left <= 0.01 * by_sensor.unit[:n]).all()
-    noise = problem.readout.noise
+    noise = system.readout.noise
     return Diagnosis(
-        half_width=np.where(extra > 0, _MARGIN * (stated + extra + 1e-6 * problem.state_range), stated),
+        half_width=np.where(extra > 0, _MARGIN * (stated + extra + 1e-6 * system.state_range), stated),
         values=by_model.values,
         noise=np.where(more > 0, _MARGIN * (noise + more), noise) if suffices else None,
         blames_sensor=bool(suffices and more.any() and (by_model.excess()[n:].any() or _sensor_is_likelier(by_model))),
@@ -60,10 +60,10 @@ def _sensor_is_likelier(fit: Trajectory) -> bool:
 
     A reading's error comes and goes, while the model's stays in the state. That tells them apart where sizes cannot.
     """
-    n, size = fit.problem.n, len(fit.unit)
+    n, size = fit.system.n, len(fit.unit)
     worst = fit.readings.steps[np.abs(fit.errors()[0] / fit.unit[:n]).max(1).argmax()]
     first, stop = max(worst - _AROUND, 0), worst + _AROUND
-    fit = Trajectory(fit.problem, fit.readings.between(first, stop), fit.x[first:stop], fit.values)
+    fit = Trajectory(fit.system, fit.readings.between(first, stop), fit.x[first:stop], fit.values)
     of_sensor = np.arange(size) >= n
     groups = [*np.eye(size, dtype=bool), of_sensor, ~of_sensor, np.zeros(size, bool)]  # the last: a range is wrong
     tried = list(product(groups, _BEYOND, _WITHIN, _WITHIN))
@@ -73,7 +73,7 @@ def _sensor_is_likelier(fit: Trajectory) -> bool:
     ]
     deviations = np.array(shares) * fit.unit
     # A bound that is mostly deviations of a Gaussian part is far above the usual error.
-    readout = fit.problem.readout
+    readout = fit.system.readout
     deviations[:, n:] *= np.minimum((readout.noise + 1.7 * readout.sigma + 10 * readout.rounding) / fit.unit[n:], 1)
     support, by_sensor = _log_likelihoods(fit, deviations), np.array([group[n:].any() for group, *_ in tried])
     return bool(np.nanmax(support[by_sensor]) > np.nanmax(support[~by_sensor]) + _CLEARLY)
@@ -81,10 +81,10 @@ def _sensor_is_likelier(fit: Trajectory) -> bool:
 
 def _log_likelihoods(fit: Trajectory, deviations: np.ndarray) -> np.ndarray:
     """Twice each, for each row of deviations. The filters' states are offsets from `fit`'s states and parameters."""
-    n, count, readings = fit.problem.n, len(deviations), fit.readings
+    n, count, readings = fit.system.n, len(deviations), fit.readings
     (by_state, by_parameter, by_reading), (process, measurement) = fit.jacobians(), fit.errors()
     size, total, step = n + by_parameter.shape[2], np.zeros(count), 0
-    first = np.append(fit.problem.state_range / 10, np.full(size - n, 0.3)) ** 2
+    first = np.append(fit.system.state_range / 10, np.full(size - n, 0.3)) ** 2
     offset, covariance = np.zeros((count, size)), np.tile(np.diag(first), (count, 1, 1))
     for row in range(len(readings)):
         moving, added = np.eye(size), np.zeros((count, size))
@@ -104,57 +104,57 @@ def _log_likelihoods(fit: Trajectory, deviations: np.ndarray) -> np.ndarray:
     return total
 
 
-def _first_ruled_out(problem: Problem, readings: Readings) -> int | None:
+def _first_ruled_out(system: System, readings: Readings) -> int | None:
     """The row: by the estimate, or else by bisection for the last ones that leave any parameters."""
-    if (row := len(ends_along(problem, readings))) < len(readings):
+    if (row := len(ends_along(system, readings))) < len(readings):
         return row
     first = max(len(readings) - _MOST_ROWS, 0)
 
     def refute(row: int) -> bool:
-        return narrowed_by_readings(problem, readings.between(first, row + 1)) is None
+        return narrowed_by_readings(system, readings.between(first, row + 1)) is None
 
     return bisect_left(range(row), True, first + 1, row - 1, key=refute) if row and refute(row - 1) else None
 
 
-def _is_alone(problem: Problem, readings: Readings, row: int) -> bool:
+def _is_alone(system: System, readings: Readings, row: int) -> bool:
     """Whether the stated bounds explain the readings, once the series is cut just before `row`. A knock shows late."""
     rows = np.arange(len(readings))
     cut = Readings(readings.y, readings.u, readings.follows & ((rows <= row - _LATE) | (rows > row)))
-    return narrowed_by_readings(problem, cut.between(max(len(cut) - _MOST_ROWS, 0), len(cut))) is not None
+    return narrowed_by_readings(system, cut.between(max(len(cut) - _MOST_ROWS, 0), len(cut))) is not None
 
 
 class ReadingsRefutation(Refutation):
     """It is quick to raise, as a plant may be waiting. The later readings then help to explain it."""
 
-    def __init__(self, last: str, problem: Problem, readings: Callable[[], Readings]) -> None:
+    def __init__(self, last: str, system: System, readings: Callable[[], Readings]) -> None:
         super().__init__(f"the assumptions are refuted: {last or 'no states and parameters explain the readings'}")
-        self._last, self._problem, self._readings, self._explained = last, problem, readings, False
+        self._last, self._system, self._readings, self._explained = last, system, readings, False
 
     def explain(self) -> None:
         if self._explained:
             return
-        problem, readings, self._explained = self._problem, self._readings(), True
-        found, prior = diagnosed(problem, readings), problem.prior
+        system, readings, self._explained = self._system, self._readings(), True
+        found, prior = diagnosed(system, readings), system.prior
         assert isinstance(prior, ModelledPrior)
         best = in_words(prior.model, found.values)
-        width = prior.width if isinstance(prior, ParametricPrior) else HalfWidth(prior._bound(*problem.probe(1)))
-        model = width.in_words(found.half_width[: problem.stated.n]) + (f", with {best}" if best else "")
-        noise = None if found.noise is None else show(found.noise[: problem.stated.reading_size])
+        width = prior.width if isinstance(prior, ParametricPrior) else HalfWidth(prior._bound(*system.probe(1)))
+        model = width.in_words(found.half_width[: system.stated.n]) + (f", with {best}" if best else "")
+        noise = None if found.noise is None else show(found.noise[: system.stated.reading_size])
         if found.blames_sensor:
             cause = f"the sensor: it would need noise={noise}. If it is right, the model needs {model}"
         else:
             cause = f"the model: it would need {model}"
             cause += "" if noise is None else f". If it is right, the sensor needs noise={noise}"
         steps, verdict = len(readings.steps), "The likelier cause"
-        if (row := _first_ruled_out(problem, readings)) is not None and readings.follows[row]:
+        if (row := _first_ruled_out(system, readings)) is not None and readings.follows[row]:
             steps = int(readings.follows[: row + 1].sum())
             self.step = steps - 1
-            if _is_alone(problem, readings, row):
+            if _is_alone(system, readings, row):
                 alone = f"Only step {steps}, or one just before it, needs wider bounds"
                 verdict = f"{alone}. {AS_A_KNOCK} If it was a bound, the likelier cause"
         self.args = (
             f"the assumptions are refuted: {self._last + ', and ' if self._last else ''}no parameters within their "
             f"ranges explain the first {steps} steps. {verdict} is {cause}. {ONLY_SO_FAR}",
         )
-        self.given, self.needed = width.constant + np.zeros(problem.n), found.half_width
+        self.given, self.needed = width.constant + np.zeros(system.n), found.half_width
         self.factor = np.inf if found.blames_sensor else 1.0  # no revision widens the model for a sensor's fault

@@ -9,8 +9,8 @@ from neurosee.base.arrays import show
 from neurosee.errors import InputError, NoFeasibleZoneError
 from neurosee.system.model import beside
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
 from neurosee.system.safe_start import Equilibrium, backup_action
+from neurosee.system.system import System
 
 # Shares of the range to keep from the limits and from the constraint. The first gives the nearest equilibrium.
 _CLEARANCES = ((0.02, 0.08), (0.15, 0.15), (0.3, 0.25), (0.003, 0.01))
@@ -18,39 +18,39 @@ _NEAR = 0.01  # of each state's range: an operating point may be given in round 
 _SETTLING = 3000  # steps
 
 
-def equilibria(problem: Problem) -> Iterator[Equilibrium]:
+def equilibria(system: System) -> Iterator[Equilibrium]:
     """The operating point. Or else the equilibrium nearest the middle of the limits, then some with more room."""
-    if problem.operating_point is not None:
-        yield _operating_point(problem, problem.operating_point)
+    if system.operating_point is not None:
+        yield _operating_point(system, system.operating_point)
         return
-    middle, found = problem.state_low + problem.state_range / 2, list[np.ndarray]()
+    middle, found = system.state_low + system.state_range / 2, list[np.ndarray]()
     for clearances in _CLEARANCES:
-        equilibrium = _nearest(problem, middle, *clearances)
-        if equilibrium is not None and all(_apart(problem, equilibrium[0], other) > 0.03 for other in found):
+        equilibrium = _nearest(system, middle, *clearances)
+        if equilibrium is not None and all(_apart(system, equilibrium[0], other) > 0.03 for other in found):
             found.append(equilibrium[0])
             yield equilibrium
     if not found:
         raise NoFeasibleZoneError("the model has no equilibrium inside the limits and the constraint")
 
 
-def equilibrium_near(problem: Problem, earlier: Equilibrium) -> Equilibrium:
+def equilibrium_near(system: System, earlier: Equilibrium) -> Equilibrium:
     """Of a model that has changed a little. It is the `earlier` one if no other is near."""
-    found = None if problem.backup is not None else _nearest(problem, earlier[0], 0, None)
-    return found if found is not None and _apart(problem, found[0], earlier[0]) <= _NEAR else earlier
+    found = None if system.backup is not None else _nearest(system, earlier[0], 0, None)
+    return found if found is not None and _apart(system, found[0], earlier[0]) <= _NEAR else earlier
 
 
-def _operating_point(problem: Problem, x: np.ndarray) -> Equilibrium:
-    outside, own = (x < problem.state_low) | (x > problem.state_high), problem.stated.n
-    if (outside & ~problem.angles).any() or problem.violated(x[None])[0]:
+def _operating_point(system: System, x: np.ndarray) -> Equilibrium:
+    outside, own = (x < system.state_low) | (x > system.state_high), system.stated.n
+    if (outside & ~system.angles).any() or system.violated(x[None])[0]:
         raise InputError(f"the operating_point {show(x[:own])} breaks a constraint or lies outside the state limits")
-    equilibrium = _nearest(problem, x, 0, None)
-    if equilibrium is not None and _apart(problem, equilibrium[0], x) <= _NEAR:
-        return _with_own_states(problem, equilibrium, x)
+    equilibrium = _nearest(system, x, 0, None)
+    if equilibrium is not None and _apart(system, equilibrium[0], x) <= _NEAR:
+        return _with_own_states(system, equilibrium, x)
     # It may be an equilibrium of the plant, and not of the nominal model.
-    if isinstance(problem.prior, ParametricPrior):
-        other = _nearest(problem, x, 0, None, problem.prior)
-        if other is not None and _apart(problem, other[0], x) <= _NEAR:
-            return _with_own_states(problem, other, x)
+    if isinstance(system.prior, ParametricPrior):
+        other = _nearest(system, x, 0, None, system.prior)
+        if other is not None and _apart(system, other[0], x) <= _NEAR:
+            return _with_own_states(system, other, x)
     nearest = (
         "the model has none inside them"
         if equilibrium is None
@@ -61,36 +61,36 @@ def _operating_point(problem: Problem, x: np.ndarray) -> Equilibrium:
     )
 
 
-def _with_own_states(problem: Problem, equilibrium: Equilibrium, x: np.ndarray) -> Equilibrium:
-    return problem.wrap(np.where(np.arange(problem.n) < problem.outer.n, x, equilibrium[0])), equilibrium[1]
+def _with_own_states(system: System, equilibrium: Equilibrium, x: np.ndarray) -> Equilibrium:
+    return system.wrap(np.where(np.arange(system.n) < system.physical.n, x, equilibrium[0])), equilibrium[1]
 
 
-def _apart(problem: Problem, x: np.ndarray, other: np.ndarray) -> float:
-    return float(np.abs((problem.wrap(x, other) - other) / problem.state_range)[: problem.outer.n].max())
+def _apart(system: System, x: np.ndarray, other: np.ndarray) -> float:
+    return float(np.abs((system.wrap(x, other) - other) / system.state_range)[: system.physical.n].max())
 
 
 def _nearest(
-    problem: Problem, wanted: np.ndarray, room: float, clearance: float | None, free: ParametricPrior | None = None
+    system: System, wanted: np.ndarray, room: float, clearance: float | None, free: ParametricPrior | None = None
 ) -> Equilibrium | None:
     """By least squares from several starts, with a rising weight on the motion. With `free`, parameters vary too."""
-    n, m = problem.n, problem.m
-    low = np.concatenate([problem.state_low, problem.action_low, free.region.low if free else []])
-    span = np.concatenate([problem.state_high, problem.action_high, free.region.high if free else []]) - low
-    x, u = problem.probe(256)
-    motion = np.abs(problem.wrap(problem.prior.nominal(x, u), x) - x).mean(0) + 1e-12 * problem.state_range
-    height = np.ptp(problem.constraints(x), axis=0) + 1e-300
+    n, m = system.n, system.m
+    low = np.concatenate([system.state_low, system.action_low, free.region.low if free else []])
+    span = np.concatenate([system.state_high, system.action_high, free.region.high if free else []]) - low
+    x, u = system.probe(256)
+    motion = np.abs(system.wrap(system.prior.nominal(x, u), x) - x).mean(0) + 1e-12 * system.state_range
+    height = np.ptp(system.constraints(x), axis=0) + 1e-300
 
     def faults(share: np.ndarray) -> np.ndarray:
         z = low + span * share[None]
         x, u = z[:, :n], z[:, n : n + m]
-        moved = free.step.function(beside(z[:, : n + m], z[0, n + m :])) if free else problem.prior.nominal(x, u)
-        intrusion = np.empty((1, 0)) if clearance is None else (problem.constraints(x) / height + clearance).clip(0)
+        moved = free.step.function(beside(z[:, : n + m], z[0, n + m :])) if free else system.prior.nominal(x, u)
+        intrusion = np.empty((1, 0)) if clearance is None else (system.constraints(x) / height + clearance).clip(0)
         return np.nan_to_num(
-            np.append((problem.wrap(moved, x) - x) / motion, intrusion), nan=1e3, posinf=1e3, neginf=-1e3
+            np.append((system.wrap(moved, x) - x) / motion, intrusion), nan=1e3, posinf=1e3, neginf=-1e3
         )
 
-    target = np.append((problem.wrap(wanted) - low[:n]) / span[:n], np.full(len(low) - n, 0.5))
-    pull = np.where(np.arange(len(low)) < problem.outer.n, 1, 0.01)
+    target = np.append((system.wrap(wanted) - low[:n]) / span[:n], np.full(len(low) - n, 0.5))
+    pull = np.where(np.arange(len(low)) < system.physical.n, 1, 0.01)
 
     def residuals(share: np.ndarray, weight: float) -> np.ndarray:
         return np.append(weight * faults(share), pull * (share - target))
@@ -107,26 +107,26 @@ def _nearest(
     return None if best is None else (best[:n], best[n : n + m])
 
 
-def backup_equilibrium(problem: Problem) -> Equilibrium:
+def backup_equilibrium(system: System) -> Equilibrium:
     """Where the user's backup takes the nominal model: from the operating point, or else nearest the middle."""
-    wanted = problem.state_low + problem.state_range / 2
-    x = np.vstack([wanted, np.clip(0, problem.state_low, problem.state_high), problem.probe(62)[0]])
-    if problem.operating_point is not None:
-        x = _operating_point(problem, problem.operating_point)[0][None]
+    wanted = system.state_low + system.state_range / 2
+    x = np.vstack([wanted, np.clip(0, system.state_low, system.state_high), system.probe(62)[0]])
+    if system.operating_point is not None:
+        x = _operating_point(system, system.operating_point)[0][None]
     path = [x]
     with np.errstate(all="ignore"):
         while len(path) < _SETTLING and len(x) and (len(path) < 200 or np.abs(path[-1] - path[-2]).max() > 0):
-            moved = problem.wrap(problem.clamp(problem.prior.nominal(x, backup_action(problem, x))))
+            moved = system.wrap(system.clamp(system.prior.nominal(x, backup_action(system, x))))
             x = np.clip(
-                np.nan_to_num(moved), problem.state_low - problem.state_range, problem.state_high + problem.state_range
+                np.nan_to_num(moved), system.state_low - system.state_range, system.state_high + system.state_range
             )
             path.append(x)
-    late = problem.wrap(np.array(path[-len(path) // 4 :]), x)
-    safe = ~problem.violated(late.reshape(-1, problem.n)).reshape(len(late), -1).any(0)
+    late = system.wrap(np.array(path[-len(path) // 4 :]), x)
+    safe = ~system.violated(late.reshape(-1, system.n)).reshape(len(late), -1).any(0)
     if not safe.any():
         raise NoFeasibleZoneError(
             "the backup does not hold the model inside the limits and the constraint: check its sign"
         )
-    settled = problem.wrap(late.mean(0)[safe])
-    equilibrium = min(settled, key=lambda equilibrium: _apart(problem, equilibrium, wanted))
-    return equilibrium, backup_action(problem, equilibrium[None])[0]
+    settled = system.wrap(late.mean(0)[safe])
+    equilibrium = min(settled, key=lambda equilibrium: _apart(system, equilibrium, wanted))
+    return equilibrium, backup_action(system, equilibrium[None])[0]

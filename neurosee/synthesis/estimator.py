@@ -14,9 +14,9 @@ from neurosee.sets.tape import Tape
 from neurosee.sets.tiles import tiles
 from neurosee.synthesis.witnesses import witnesses_of
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
 from neurosee.system.safe_start import Equilibrium
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 _MOST_PIECES, _MOST_ROWS = 256, 200_000  # the second is for all the pieces together
@@ -24,22 +24,22 @@ _SLIGHT = 0.1  # of the parameters' region
 _SETTLING = 3  # times the most steps in a plan
 
 
-def estimator_of(problem: Problem, initial: np.ndarray | None = None) -> GuardData:
-    """A guard that can only estimate, from the states in `initial` or else from any. `problem` has a sensor."""
-    n, m = problem.n, problem.m
+def estimator_of(system: System, initial: np.ndarray | None = None) -> GuardData:
+    """A guard that can only estimate, from the states in `initial` or else from any. `system` has a sensor."""
+    n, m = system.n, system.m
     return GuardData(
-        limits_of(problem, with_constraint=False),
-        dynamics_of(problem, witnesses_of(problem, Transitions.empty(n, m))),
+        limits_of(system, with_constraint=False),
+        dynamics_of(system, witnesses_of(system, Transitions.empty(n, m))),
         TerminalData(Tape.empty(), np.zeros(n), np.eye(2 * n), np.zeros(2 * n, np.int64), Tape.empty()),
         Policies.none(n, m),
         Cells.none(m),
-        sensing=sensing_of(problem, anywhere(problem) if initial is None else initial),
+        sensing=sensing_of(system, anywhere(system) if initial is None else initial),
     )
 
 
-def ends_along(problem: Problem, readings: Readings, initial: np.ndarray | None = None) -> np.ndarray:
+def ends_along(system: System, readings: Readings, initial: np.ndarray | None = None) -> np.ndarray:
     """Of the states, shape (rows, 2, n). They stop short of the first reading that the assumptions rule out."""
-    return Kernel(estimator_of(problem, initial)).estimates(readings.y, readings.u, readings.follows)
+    return Kernel(estimator_of(system, initial)).estimates(readings.y, readings.u, readings.follows)
 
 
 def ends_within(estimator: GuardData, readings: Readings, part: ParameterSet) -> np.ndarray:
@@ -48,21 +48,21 @@ def ends_within(estimator: GuardData, readings: Readings, part: ParameterSet) ->
     return Kernel(estimator._replace(dynamics=dynamics)).estimates(readings.y, readings.u, readings.follows)
 
 
-def ends_by_pieces(problem: Problem, readings: Readings, initial: np.ndarray | None) -> np.ndarray:
+def ends_by_pieces(system: System, readings: Readings, initial: np.ndarray | None) -> np.ndarray:
     """The same, but tighter: the hull of the ends for pieces of the region, each until a reading rules it out."""
-    prior, estimator = problem.prior, estimator_of(problem, initial)
+    prior, estimator = system.prior, estimator_of(system, initial)
     if not isinstance(prior, ParametricPrior) or not (size := prior.region.generators.shape[1]):
-        return ends_along(problem, readings, initial)
+        return ends_along(system, readings, initial)
     scale = np.ones(size)
     while 2 * len(readings) / scale.prod() <= _MOST_ROWS and scale.prod() * _MOST_PIECES > 1:
         scale[prior.most_curved(scale)] /= 2
     centres, spans = prior.region.pieces(*tiles(1 / scale, round(1 / scale.prod())))
-    hull, longest = np.tile([[np.inf], [-np.inf]], (len(readings), 1, problem.n)), 0
+    hull, longest = np.tile([[np.inf], [-np.inf]], (len(readings), 1, system.n)), 0
     for centre in centres:
         ends = ends_within(estimator, readings, replace(prior.region, centre=centre, generators=spans))
         held, longest = hull[: len(ends)], max(longest, len(ends))
         middle, near = ends.mean(1), np.where(held[:, 0] < np.inf, held[:, 0], ends[:, 0])
-        ends += (problem.wrap(middle, near) - middle)[:, None]
+        ends += (system.wrap(middle, near) - middle)[:, None]
         held[:, 0], held[:, 1] = np.minimum(held[:, 0], ends[:, 0]), np.maximum(held[:, 1], ends[:, 1])
     return hull[:longest]
 
@@ -80,9 +80,9 @@ def settled(guard_data: GuardData) -> GuardData:
     return guard_data._replace(sensing=sensing._replace(settled=generators))
 
 
-def settled_error(problem: Problem, equilibrium: Equilibrium, horizon: int) -> np.ndarray:
+def settled_error(system: System, equilibrium: Equilibrium, horizon: int) -> np.ndarray:
     """About the half-widths of the estimate at rest, with the parameters' effect to first order."""
-    data = estimator_of(problem)
+    data = estimator_of(system)
     data = data._replace(
         dynamics=data.dynamics._replace(spans=_SLIGHT * data.dynamics.spans),
         terminal=data.terminal._replace(centre=equilibrium[0]),

@@ -7,9 +7,8 @@ from scipy.linalg import eig, solve_discrete_are
 
 from neurosee.base.arrays import show
 from neurosee.errors import NoFeasibleZoneError
-from neurosee.system.problem import Problem
 from neurosee.system.safe_start import Equilibrium
-from neurosee.system.signal_states import signal_states
+from neurosee.system.system import System
 
 _FADING = 0.98  # in a step: no action moves a signal, so an LQR has to take it to die away
 _DIVERGED = 1e3
@@ -24,21 +23,21 @@ class Lqr:
         b: The same by the actions.
     """
 
-    def __init__(self, problem: Problem, equilibrium: Equilibrium) -> None:
-        self.problem, (self.x, self.u) = problem, equilibrium
-        low, high = np.append(problem.state_low, problem.action_low), np.append(problem.state_high, problem.action_high)
-        z, n = np.concatenate(equilibrium), problem.n
-        room = np.where(np.append(problem.angles, np.zeros(problem.m)), (high - low) / 2, np.minimum(z - low, high - z))
+    def __init__(self, system: System, equilibrium: Equilibrium) -> None:
+        self.system, (self.x, self.u) = system, equilibrium
+        low, high = np.append(system.state_low, system.action_low), np.append(system.state_high, system.action_high)
+        z, n = np.concatenate(equilibrium), system.n
+        room = np.where(np.append(system.angles, np.zeros(system.m)), (high - low) / 2, np.minimum(z - low, high - z))
         self.unit = np.maximum(room, 0.01 * (high - low))
-        self.unit[:n] = np.where(problem.scale < problem.state_range, problem.scale / 2, self.unit[:n])
-        jacobian = problem.prior.jacobian(self.x[None], self.u[None], 1e-6 * (high - low))[0]
+        self.unit[:n] = np.where(system.scale < system.state_range, system.scale / 2, self.unit[:n])
+        jacobian = system.prior.jacobian(self.x[None], self.u[None], 1e-6 * (high - low))[0]
         scaled = np.nan_to_num(jacobian, posinf=0, neginf=0) * self.unit / self.unit[:n, None]
         self.a, self.b = scaled[:, :n], scaled[:, n:]
-        self.a[signal_states(problem)] *= _FADING  # so that a gain has their feedforward
+        self.a[system.signal_states] *= _FADING  # so that a gain has their feedforward
 
     def gain(self, weights: np.ndarray) -> np.ndarray | None:
         """K, shape (m, n), of the action u + K (x - equilibrium). None if there is no such regulator."""
-        a, b, n = self.a, self.b, self.problem.n
+        a, b, n = self.a, self.b, self.system.n
         effort = np.diag(np.exp(weights[n:]))
         try:
             cost = solve_discrete_are(a, b, np.diag(np.exp(weights[:n])), effort)
@@ -48,7 +47,7 @@ class Lqr:
 
     def weights(self, effort: float) -> np.ndarray:
         """Even ones on the states, and this one on each action."""
-        return np.repeat([0, effort], [self.problem.n, self.problem.m])
+        return np.repeat([0, effort], [self.system.n, self.system.m])
 
     def search(
         self,
@@ -78,7 +77,7 @@ class Lqr:
 
         It is scaled so that a box of these `errors` has columns of a mean length of 1.
         """
-        n = self.problem.n
+        n = self.system.n
         scaled = gain * self.unit[:n] / self.unit[n:, None]
         seen, closed, gramian = np.vstack([np.eye(n), scaled]), self.a + self.b @ scaled, np.zeros((n, n))
         for _ in range(steps):
@@ -90,19 +89,19 @@ class Lqr:
         return root / np.linalg.norm(root * errors, axis=0).mean()
 
     def require_stabilisable(self) -> None:
-        if (found := lasting_mode(self.a, self.b, self.problem)) is not None:
+        if (found := lasting_mode(self.a, self.b, self.system)) is not None:
             raise NoFeasibleZoneError(
                 f"at x={show(self.x.round(9) + 0)}, {found} and is uncontrollable: no action moves it"
             )
 
 
-def lasting_mode(a: np.ndarray, b: np.ndarray, problem: Problem) -> str | None:
+def lasting_mode(a: np.ndarray, b: np.ndarray, system: System) -> str | None:
     """Hautus's test: a mode of `a` that does not decay, and at which `a` and `b` together lack full rank. In words."""
     for mode in sorted(eig(a, right=False), key=abs, reverse=True):
         left, sizes, _ = np.linalg.svd(np.hstack([a - mode * np.eye(len(a)), b]))
         if abs(mode) > 1 - 1e-9 and sizes[-1] < 1e-7 * max(sizes[0], 1e-2):
             share = np.abs(left[:, -1])
-            names = ", ".join(problem.state_names[index] for index in np.flatnonzero(share > 0.3 * share.max()))
+            names = ", ".join(system.state_names[index] for index in np.flatnonzero(share > 0.3 * share.max()))
             kind = f"is unstable (it grows {abs(mode):.4g} times a step)" if abs(mode) > 1 + 1e-6 else "never decays"
             return f"a mode in {names} {kind}"
     return None

@@ -37,8 +37,8 @@ from neurosee.synthesis.terminal.own_set import verdict_on
 from neurosee.synthesis.tuning import Tuning, pairs_in, tuned
 from neurosee.synthesis.witnesses import witnesses_of
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
 from neurosee.system.safe_start import Equilibrium, backup_action, depth_of, sample_safe_start
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 _PAIRS = 600  # on which a finished guard's model is chosen
@@ -47,13 +47,13 @@ _LONGEST = 600  # steps in a plan
 
 
 def by_cells(certificate: Certificate, data: Transitions, rough: bool = False) -> GuardData:
-    problem, choice, nothing = certificate.problem, certificate.choice.ravel(), Tape.empty()
-    n, m = problem.n, problem.m
+    system, choice, nothing = certificate.system, certificate.choice.ravel(), Tape.empty()
+    n, m = system.n, system.m
     table = np.where(choice >= 0, choice, -1 - choice[certificate.nearest]).astype(np.int16)
     deepest = certificate.cells.centres(np.array([certificate.depth.argmax()]))[0]
     return GuardData(
-        limits_of(problem, with_constraint=False),
-        dynamics_of(problem, witnesses_of(problem, data, rough)),
+        limits_of(system, with_constraint=False),
+        dynamics_of(system, witnesses_of(system, data, rough)),
         TerminalData(nothing, deepest, np.eye(n), np.zeros(n, np.int64), nothing),
         Policies.none(n, m),
         Cells(np.array(certificate.choice.shape, np.int64), table, np.ascontiguousarray(certificate.actions)),
@@ -73,18 +73,18 @@ def by_tubes(
 
     With `simplify`, its model is then the cheapest that proves about as much.
     """
-    problem, weights, data = shield.problem, shield.networks.weights, shield.bellman.sets.data
+    system, weights, data = shield.system, shield.networks.weights, shield.bellman.sets.data
     if found is not None and not found.proved:
         raise NoGuardError("the safe start is supported by samples, and not proved")
-    features = shield.geometry.encode(problem.sample_states(np.random.default_rng(0), _STATES))
+    features = shield.geometry.encode(system.sample_states(np.random.default_rng(0), _STATES))
     parameters, sizes = pack(without_idle_units(weights, "policy", features, _UNITS), "policy")
     linear = weights.get("policy.linear", np.zeros((sizes[0] + 1, sizes[-1]), np.float32))
-    scores = problem.actions is not None and "policy.linear" not in weights
+    scores = system.actions is not None and "policy.linear" not in weights
     horizon = min(shield.config.horizon or 1, _LONGEST)
-    terminal, equilibrium, own = _given_terminal(problem) if found is None else _found_terminal(problem, found)
-    limits, sensing = limits_of(problem, with_constraint=True), _sensing(problem, found)
+    terminal, equilibrium, own = _given_terminal(system) if found is None else _found_terminal(system, found)
+    limits, sensing = limits_of(system, with_constraint=True), _sensing(system, found)
     of_family = len(terminal.family.role) > 0
-    limits = under_any_scene(limits, problem) if of_family else limits
+    limits = under_any_scene(limits, system) if of_family else limits
     untried, tuning = tuning is None, tuning or Tuning.first(own, sensing.gain, of_family)
 
     def policies(tried: Tuning) -> Policies:
@@ -102,20 +102,20 @@ def by_tubes(
             tried.memory,
         )
 
-    traced = cache(lambda boxed: dynamics_of(_boxed(problem) if boxed else problem, witnesses_of(problem, data, rough)))
+    traced = cache(lambda boxed: dynamics_of(_boxed(system) if boxed else system, witnesses_of(system, data, rough)))
 
     @cache
     def approximations(boxed: bool) -> Approximations:
-        assert isinstance(problem.prior, ParametricPrior)
-        harm = Lqr(problem, equilibrium).harm(own, traced(boxed).lumped + problem.prior.width.usual, horizon)
-        return Approximations(_boxed(problem) if boxed else problem, traced(boxed), np.concatenate(equilibrium), harm)
+        assert isinstance(system.prior, ParametricPrior)
+        harm = Lqr(system, equilibrium).harm(own, traced(boxed).lumped + system.prior.width.usual, horizon)
+        return Approximations(_boxed(system) if boxed else system, traced(boxed), np.concatenate(equilibrium), harm)
 
     @cache
     def untuned(how: Approximation | None, products: bool, boxed: bool) -> GuardData:
         first = policies(replace(Tuning.first(own, sensing.gain, of_family), products=products))
-        ending = _found_terminal(_boxed(problem), found)[0] if boxed and found is not None else terminal
+        ending = _found_terminal(_boxed(system), found)[0] if boxed and found is not None else terminal
         dynamics = traced(boxed) if how is None else approximations(boxed).dynamics(how, products)
-        made = GuardData(limits, dynamics, ending, first, Cells.none(problem.m), sensing=sensing)
+        made = GuardData(limits, dynamics, ending, first, Cells.none(system.m), sensing=sensing)
         return settled(made) if isinstance(found, ObservedSet) else made
 
     def guard_data(tried: Tuning) -> GuardData:
@@ -126,73 +126,72 @@ def by_tubes(
     if simplify:
         pairs = pairs_in(shield, equilibrium[0], _PAIRS, np.random.default_rng(1))
         others = partial(replace, tuning)
-        how = cheapest_model(tuning.approximation, lambda how: guard_data(others(approximation=how)), problem, pairs)
+        how = cheapest_model(tuning.approximation, lambda how: guard_data(others(approximation=how)), system, pairs)
         tuning = others(approximation=how)
     return guard_data(tuning), tuning
 
 
-def _boxed(problem: Problem) -> Problem:
-    prior = problem.prior
+def _boxed(system: System) -> System:
+    prior = system.prior
     assert isinstance(prior, ParametricPrior)
-    return problem.replace(prior=prior.within(ParameterSet.box(prior.region.low, prior.region.high)))
+    return system.replace(prior=prior.within(ParameterSet.box(prior.region.low, prior.region.high)))
 
 
-def _given_terminal(problem: Problem) -> tuple[TerminalData, Equilibrium, np.ndarray]:
+def _given_terminal(system: System) -> tuple[TerminalData, Equilibrium, np.ndarray]:
     """With its middle, and the backup's gain there."""
-    starts, n = sample_safe_start(problem, 500, np.random.default_rng(0)), problem.n
-    centre = problem.wrap(starts, starts[0]).mean(0)
+    starts, n = sample_safe_start(system, 500, np.random.default_rng(0)), system.n
+    centre = system.wrap(starts, starts[0]).mean(0)
     centre = min(
-        problem.wrap(centre), starts[depth_of(problem, starts).argmin()], key=lambda x: depth_of(problem, x[None])[0]
+        system.wrap(centre), starts[depth_of(system, starts).argmin()], key=lambda x: depth_of(system, x[None])[0]
     )
-    start, backup = program_of(problem, "safe_start"), program_of(problem, "backup")
-    gain = slopes(lambda x: backup_action(problem, x), centre[None], 1e-3 * problem.state_range)[0]
+    start, backup = program_of(system, "safe_start"), program_of(system, "backup")
+    gain = slopes(lambda x: backup_action(system, x), centre[None], 1e-3 * system.state_range)[0]
     terminal = TerminalData(start, centre, np.eye(n), np.zeros(n, np.int64), backup)
     # Under another scene only a box about the set is known to be clear, so the backup may not leave the set.
-    invariant = bool(problem.stated.scene) and verdict_on(problem, invariant=True).proved
-    if invariant and _is_clear(problem, family := within_safe_start(problem, start, centre)):
+    invariant = bool(system.scene) and verdict_on(system, invariant=True).proved
+    if invariant and _is_clear(system, family := within_safe_start(system, start, centre)):
         terminal = terminal._replace(family=family)
-    return terminal, (centre, backup_action(problem, centre[None])[0]), gain
+    return terminal, (centre, backup_action(system, centre[None])[0]), gain
 
 
-def _is_clear(problem: Problem, family: Equilibria) -> bool:
+def _is_clear(system: System, family: Equilibria) -> bool:
     """Whether the excursion keeps the constraint in the exploration's scene. If not, no plan could end."""
-    middle, half = family.program(family.low[None])[:, -problem.n :], family.excursion + error_bounds(problem).margin
-    within_a_turn = (half < problem.state_range / 4)[problem.angles].all()
+    middle, half = family.program(family.low[None])[:, -system.n :], family.excursion + error_bounds(system).margin
+    within_a_turn = (half < system.state_range / 4)[system.angles].all()
     return bool(
-        within_a_turn and (problem.constraints(middle) + problem.function("constraint").drift(middle, half) < 0).all()
+        within_a_turn and (system.constraints(middle) + system.function("constraint").drift(middle, half) < 0).all()
     )
 
 
-def _found_terminal(problem: Problem, found: TerminalSet) -> tuple[TerminalData, Equilibrium, np.ndarray]:
+def _found_terminal(system: System, found: TerminalSet) -> tuple[TerminalData, Equilibrium, np.ndarray]:
     """With its middle, and the backup's gain on the states and the signals."""
-    if found.problem.backup is None:
-        x = casadi.SX.sym("x", problem.n)
-        offset, period = x - found.centre, casadi.DM(problem.state_range)
-        offset -= casadi.DM(problem.angles * 1.0) * period * casadi.floor(offset / period + 0.5)
+    if found.system.backup is None:
+        x = casadi.SX.sym("x", system.n)
+        offset, period = x - found.centre, casadi.DM(system.state_range)
+        offset -= casadi.DM(system.angles * 1.0) * period * casadi.floor(offset / period + 0.5)
         backup = Tape.of(x, found.rest_action + casadi.DM(found.gain) @ offset)
     else:
-        backup = program_of(found.problem, "backup")
+        backup = program_of(found.system, "backup")
     held = found.joint if isinstance(found, ObservedSet) else found.ellipsoids
     root, group = np.ascontiguousarray(held.root), held.groups.argmax(1).astype(np.int64)
     terminal = TerminalData(Tape.empty(), np.array(found.centre), root, group, backup, held.slabs)
-    if isinstance(found, ObservedSet) and isinstance(problem.prior, ParametricPrior):
-        terminal = terminal._replace(shift=found.shift_within(problem.prior.region))
+    if isinstance(found, ObservedSet) and isinstance(system.prior, ParametricPrior):
+        terminal = terminal._replace(shift=found.shift_within(system.prior.region))
     if (family := found.family) is None:
         return terminal, (found.centre, found.rest_action), found.gain
-    terminal = terminal._replace(family=equilibria_of(problem, family, strides(problem, family)))
-    by_anchor = slopes(terminal.family.program, found.centre[None], 1e-4 * problem.scale)[0, problem.n : -problem.n]
+    terminal = terminal._replace(family=equilibria_of(system, family, strides(system, family)))
+    by_anchor = slopes(terminal.family.program, found.centre[None], 1e-4 * system.scale)[0, system.n : -system.n]
     gain = found.gain - found.gain @ family.by_signals + by_anchor * (family.role == Role.SIGNAL)
     return terminal, (found.centre, found.rest_action), gain
 
 
-def _sensing(problem: Problem, found: TerminalSet | None) -> Sensing:
+def _sensing(system: System, found: TerminalSet | None) -> Sensing:
     if not isinstance(found, ObservedSet):
         return Sensing()
-    observer, outer = found.observer, problem.outer
-    initial = anywhere(problem) if problem.initial is None else problem.initial.copy()
-    first_value = outer.n + outer.actuator.kept * outer.m  # pair constraints have none before the first step
-    initial[first_value:] = found.centre[first_value:, None]
-    return sensing_of(problem, initial)._replace(
+    observer, loads = found.observer, system.load_states
+    initial = anywhere(system) if system.initial is None else system.initial.copy()
+    initial[loads] = found.centre[loads, None]  # pair constraints have no value before the first step
+    return sensing_of(system, initial)._replace(
         rest_reading=observer.reading,
         rest_action=found.rest_action,
         model=observer.model,

@@ -16,8 +16,8 @@ from neurosee.synthesis.refutation import refutation
 from neurosee.synthesis.windows import chosen_windows
 from neurosee.system.model import beside
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 _PASSES, _PROGRESS = 24, 0.9  # a pass that leaves more of the width than this has stalled
@@ -26,54 +26,54 @@ _WIDER = 1.15  # a frame whose long edges widen the bounds on a step by more is 
 _EDGES = 0.5  # the weight of the parameters' own ranges, beside their effect
 
 
-def narrowed(problem: Problem, data: Transitions) -> Problem:
-    """`problem` with the parameters that `data` leave, if it has any. Raises RefutedError if they leave none."""
-    if (found := narrowed_by_steps(problem, data)) is None:
-        raise refutation(problem, data)
+def narrowed(system: System, data: Transitions) -> System:
+    """`system` with the parameters that `data` leave, if it has any. Raises RefutedError if they leave none."""
+    if (found := narrowed_by_steps(system, data)) is None:
+        raise refutation(system, data)
     return found
 
 
-def narrowed_by_steps(problem: Problem, data: Transitions) -> Problem | None:
+def narrowed_by_steps(system: System, data: Transitions) -> System | None:
     """The same, with None if they leave none."""
-    prior = problem.prior
+    prior = system.prior
     if not isinstance(prior, ParametricPrior) or not len(data):
-        return problem
-    evidence = partial(slabs_of_steps, problem, data)
-    if (found := _contracted(problem, prior, lambda _: evidence)) is None:
+        return system
+    evidence = partial(slabs_of_steps, system, data)
+    if (found := _contracted(system, prior, lambda _: evidence)) is None:
         return None
     prior, _, pieces = found
-    middle, normals = prior.nominal(data.x, data.u), _effects(problem, prior, prior.region, data.pairs)
-    unit = _unit(problem, prior)
-    below, above = (((end - middle) / unit).ravel() for end in allowed_outputs(problem, prior, data, middle))
+    middle, normals = prior.nominal(data.x, data.u), _effects(system, prior, prior.region, data.pairs)
+    unit = _unit(system, prior)
+    below, above = (((end - middle) / unit).ravel() for end in allowed_outputs(system, prior, data, middle))
     slabs = Slabs(normals, above, -below, np.zeros_like(above))
-    return problem.replace(prior=prior.within(_tightened(problem, prior, evidence, slabs, pieces)))
+    return system.replace(prior=prior.within(_tightened(system, prior, evidence, slabs, pieces)))
 
 
-def narrowed_by_readings(problem: Problem, readings: Readings) -> Problem | None:
+def narrowed_by_readings(system: System, readings: Readings) -> System | None:
     """The same for a problem with a sensor. None if the readings are ruled out."""
-    prior = problem.prior
+    prior = system.prior
 
     def evidence_for(prior: ParametricPrior) -> Evidence | None:
         """Fewer parameters leave smaller boxes of states, and those narrower slabs."""
-        estimate = partial(ends_within, estimator_of(problem.replace(prior=prior)), readings)
+        estimate = partial(ends_within, estimator_of(system.replace(prior=prior)), readings)
         if len(ends := estimate(prior.region)) < len(readings):
             return None
-        windows = chosen_windows(Linearisation.of(problem, prior, readings, ends), readings)
-        return partial(slabs_of_windows, problem, readings, estimate, windows)
+        windows = chosen_windows(Linearisation.of(system, prior, readings, ends), readings)
+        return partial(slabs_of_windows, system, readings, estimate, windows)
 
     if not (isinstance(prior, ParametricPrior) and prior.region.generators.size and readings.follows.any()):
-        return problem if len(ends_along(problem, readings)) == len(readings) else None
-    if (found := _contracted(problem, prior, evidence_for)) is None:
+        return system if len(ends_along(system, readings)) == len(readings) else None
+    if (found := _contracted(system, prior, evidence_for)) is None:
         return None
     prior, evidence, pieces = found
-    return problem.replace(prior=prior.within(_tightened(problem, prior, evidence, evidence(prior), pieces)))
+    return system.replace(prior=prior.within(_tightened(system, prior, evidence, evidence(prior), pieces)))
 
 
 def _contracted(
-    problem: Problem, prior: ParametricPrior, evidence_for: Callable[[ParametricPrior], Evidence | None]
+    system: System, prior: ParametricPrior, evidence_for: Callable[[ParametricPrior], Evidence | None]
 ) -> tuple[ParametricPrior, Evidence, int] | None:
     """With the last evidence, and the pieces that it took. None if nothing is left."""
-    width, pieces = partial(_width, problem, prior), 1
+    width, pieces = partial(_width, system, prior), 1
     for _ in range(_PASSES):
         if (evidence := evidence_for(prior)) is None:
             return None
@@ -89,38 +89,38 @@ def _contracted(
     return prior, evidence, pieces
 
 
-def _width(problem: Problem, prior: ParametricPrior, region: ParameterSet) -> float:
+def _width(system: System, prior: ParametricPrior, region: ParameterSet) -> float:
     """Of the bounds on a step over this region, remainders and all."""
-    radius = prior.within(region).image(*problem.probe(128)).radius
-    return float(np.nan_to_num(radius / problem.state_range, nan=np.inf).mean())
+    radius = prior.within(region).image(*system.probe(128)).radius
+    return float(np.nan_to_num(radius / system.state_range, nan=np.inf).mean())
 
 
-def _unit(problem: Problem, prior: ParametricPrior) -> np.ndarray:
-    return prior.width.usual + prior.step.error + error_bounds(problem).scatter + 1e-4 * problem.state_range
+def _unit(system: System, prior: ParametricPrior) -> np.ndarray:
+    return prior.width.usual + prior.step.error + error_bounds(system).scatter + 1e-4 * system.state_range
 
 
-def _effects(problem: Problem, prior: ParametricPrior, of: ParameterSet, pairs: np.ndarray) -> np.ndarray:
+def _effects(system: System, prior: ParametricPrior, of: ParameterSet, pairs: np.ndarray) -> np.ndarray:
     """Of each generator on each pair's next states, in units of their errors."""
-    steps, unit = 1e-3 * of.generators.T, _unit(problem, prior)
+    steps, unit = 1e-3 * of.generators.T, _unit(system, prior)
     ends = [[prior.step.function(beside(pairs, of.centre + side * step)) for step in steps] for side in (1, -1)]
-    effects = np.subtract(ends[0], ends[1]).reshape(len(steps), len(pairs), problem.n) / 2e-3 / unit
-    return np.nan_to_num(effects, posinf=0, neginf=0).reshape(len(steps), len(pairs) * problem.n).T
+    effects = np.subtract(ends[0], ends[1]).reshape(len(steps), len(pairs), system.n) / 2e-3 / unit
+    return np.nan_to_num(effects, posinf=0, neginf=0).reshape(len(steps), len(pairs) * system.n).T
 
 
-def _tightened(problem: Problem, prior: ParametricPrior, evidence: Evidence, slabs: Slabs, pieces: int) -> ParameterSet:
+def _tightened(system: System, prior: ParametricPrior, evidence: Evidence, slabs: Slabs, pieces: int) -> ParameterSet:
     """The region in a frame of its own, if its corners then move the next state less: tubes pay for each corner.
 
     The `slabs` only guide the choice of that frame.
     """
-    region, pairs = prior.region, np.hstack(problem.probe(128))
+    region, pairs = prior.region, np.hstack(system.probe(128))
     if region.generators.shape[1] < 2:
         return region
     polytope = slabs.polytope(region.generators, region.high - region.centre, region.centre - region.low)
-    uses = _effects(problem, prior, region, pairs)
+    uses = _effects(system, prior, region, pairs)
     # A long edge costs remainders even where it has no effect to first order.
     edges = region.generators / (prior.model.high - prior.model.low + 1e-300)[:, None]
     uses = np.vstack([uses, _EDGES * np.abs(uses).sum() / (np.abs(edges).sum() + 1e-300) * edges])
     regions = contracted(prior, evidence, pieces, tight_frame(polytope, uses))[0]
-    widest = _WIDER * _width(problem, prior, region)
-    regions = [each for each in regions if _width(problem, prior, each) <= widest]
-    return min([region, *regions], key=lambda each: np.abs(_effects(problem, prior, each, pairs)).sum())
+    widest = _WIDER * _width(system, prior, region)
+    regions = [each for each in regions if _width(system, prior, each) <= widest]
+    return min([region, *regions], key=lambda each: np.abs(_effects(system, prior, each, pairs)).sum())

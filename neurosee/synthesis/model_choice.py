@@ -11,29 +11,29 @@ from neurosee.guard.work import Work
 from neurosee.proof.approximation import Approximation
 from neurosee.proof.guard_data import GuardData
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 
 _CHANNELS = (0, 1, 2, 3, 5)  # counts that are tried, beside one for each state
 _SLIGHTLY, _TYPICAL = 0.002, 12  # the merit that a cheaper model may cost, and the step at which its cost is taken
 
 
-def tightest_models(problem: Problem) -> list[Approximation | None]:
+def tightest_models(system: System) -> list[Approximation | None]:
     """Those that may prove most, the likeliest first."""
-    if not isinstance(problem.prior, ParametricPrior) or problem.lipschitz is not None:
+    if not isinstance(system.prior, ParametricPrior) or system.lipschitz is not None:
         return [None]
-    if problem.prior.step.function.is_long:
+    if system.prior.step.function.is_long:
         return [None]
-    return [Approximation(whole=True), None, *[Approximation()] * _curved_in_parameters(problem)]
+    return [Approximation(whole=True), None, *[Approximation()] * _curved_in_parameters(system)]
 
 
 def cheapest_model(
     present: Approximation | None,
     guard_with: Callable[[Approximation | None], GuardData],
-    problem: Problem,
+    system: System,
     pairs: tuple[np.ndarray, np.ndarray],
 ) -> Approximation | None:
     """The one that takes least work, of those that prove about as much of these pairs as any."""
-    wholes, counts = (True, present is None or present.whole), [count for count in _CHANNELS if count < problem.n]
+    wholes, counts = (True, present is None or present.whole), [count for count in _CHANNELS if count < system.n]
     tried = [present, None, Approximation(whole=True), *starmap(Approximation, product(wholes, counts))]
     guards: dict[Approximation | None, GuardData] = {}
     for how in tried:
@@ -52,10 +52,10 @@ def scores_of(guard_data: GuardData, lengths: np.ndarray) -> np.ndarray:
     return (lengths > 0) * (1 - 0.2 * lengths / guard_data.policies.horizon)
 
 
-def _curved_in_parameters(problem: Problem) -> bool:
+def _curved_in_parameters(system: System) -> bool:
     """Whether the remainder that they cause is a large part of a step's bound."""
-    prior, (x, u) = problem.prior, problem.probe(64)
+    prior, (x, u) = system.prior, system.probe(64)
     assert isinstance(prior, ParametricPrior)
     image = prior.image(x, u)
     remainder = (image.error - prior.by_signals(np.hstack([x, u]))).mean(0)
-    return not (remainder <= 0.1 * (image.radius.mean(0) + prior.width.usual + problem.disturbance)).all()
+    return not (remainder <= 0.1 * (image.radius.mean(0) + prior.width.usual + system.disturbance)).all()

@@ -13,8 +13,8 @@ from neurosee.proof.terminal.terminal_set import Observer
 from neurosee.synthesis.gains import Lqr, lasting_mode
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
 from neurosee.system.safe_start import Equilibrium
+from neurosee.system.system import System
 
 _ACTION_ERROR = 0.003  # of its room: what the parameters make of an action is first taken for an error of this size
 _NEGLIGIBLE = 1e-7  # in units of the room: a smaller entry of a matrix is made zero, which the guard then skips
@@ -26,41 +26,41 @@ class Compensators:
     Under hard bounds no one Kalman gain is the best, so the errors' covariances are searched like the LQR's weights.
     """
 
-    def __init__(self, problem: Problem, equilibrium: Equilibrium) -> None:
-        prior, readout = problem.prior, problem.readout
+    def __init__(self, system: System, equilibrium: Equilibrium) -> None:
+        prior, readout = system.prior, system.readout
         assert isinstance(prior, ModelledPrior)
-        self.problem, self.lqr = problem, Lqr(problem, equilibrium)
-        self.size = 2 * (problem.n + problem.m) + readout.size
-        self._unit, x, u = self.lqr.unit[: problem.n], *(part[None] for part in equilibrium)
+        self.system, self.lqr = system, Lqr(system, equilibrium)
+        self.size = 2 * (system.n + system.m) + readout.size
+        self._unit, x, u = self.lqr.unit[: system.n], *(part[None] for part in equilibrium)
         self._reading, c = readout.function(x)[0], readout.function.jacobian(x)[0] * self._unit
         self._reading_unit = np.abs(np.nan_to_num(c, posinf=0, neginf=0)).sum(1) + readout.bound
         self._c = np.nan_to_num(c / self._reading_unit[:, None], posinf=0, neginf=0)
         self._measurement = np.maximum(readout.bound / self._reading_unit, 1e-6)
-        self._process = (prior._bound(x, u) + prior.step.error + problem.disturbance) / self._unit + 1e-5
-        self._values, self._by_parameters = prior.values, np.zeros((problem.n, 0))
+        self._process = (prior._bound(x, u) + prior.step.error + system.disturbance) / self._unit + 1e-5
+        self._values, self._by_parameters = prior.values, np.zeros((system.n, 0))
         if isinstance(prior, ParametricPrior):
             at, steps = np.concatenate([*equilibrium, prior.values])[None], 1e-4 * (prior.model.high - prior.model.low)
             steps = np.concatenate([1e-6 * self.lqr.unit, steps + 1e-12])
             by_all = np.nan_to_num(slopes(prior.step.function, at, steps)[0], posinf=0, neginf=0)
             is_anchor = np.array([name.startswith(ANCHOR) for name in prior.model.ranges], bool)
-            by_parameters = by_all[:, problem.n + problem.m :] * ~is_anchor
+            by_parameters = by_all[:, system.n + system.m :] * ~is_anchor
             matters = np.abs(by_parameters @ prior.region.generators).sum(1) > _NEGLIGIBLE * self._unit
             self._by_parameters = by_parameters * matters[:, None]
 
     def require_detectable(self) -> None:
-        if (found := lasting_mode(self.lqr.a.T, self._c.T, self.problem)) is not None:
+        if (found := lasting_mode(self.lqr.a.T, self._c.T, self.system)) is not None:
             raise NoFeasibleZoneError(f"{found}, and no reading shows it: add a sensor for it")
 
     def weights(self, effort: float, trust: float) -> np.ndarray:
         """With this log weight on each action, and this one on each reading's error."""
-        rest = [self.problem.n + self.problem.m, self.problem.readout.size]
+        rest = [self.system.n + self.system.m, self.system.readout.size]
         return np.append(self.lqr.weights(effort), np.repeat([0, trust], rest))
 
     def compensator(self, weights: np.ndarray) -> Compensator | None:
-        problem, lqr, unit = self.problem, self.lqr, self._unit
-        n, pair = problem.n, problem.n + problem.m
-        gain = lqr.gain(weights[:pair]) if problem.backup is None else None
-        if (gain is None and problem.backup is None) or (correction := self._kalman(weights[pair:])) is None:
+        system, lqr, unit = self.system, self.lqr, self._unit
+        n, pair = system.n, system.n + system.m
+        gain = lqr.gain(weights[:pair]) if system.backup is None else None
+        if (gain is None and system.backup is None) or (correction := self._kalman(weights[pair:])) is None:
             return None
         observer = Observer(
             model=_cleaned(np.hstack([lqr.a, lqr.b])) * unit[:, None] / lqr.unit,
@@ -75,7 +75,7 @@ class Compensators:
         """With the offsets at which the linear loop settles under each value of the parameters, if they have any."""
         if compensator.gain is None or not self._by_parameters.any():
             return compensator
-        observer, n = compensator.observer, self.problem.n
+        observer, n = compensator.observer, self.system.n
         (a, b), sensed = np.split(observer.model, [n], 1), observer.gain @ observer.sensing
         # The error of the estimate settles first, and then the state.
         error = np.linalg.solve(np.eye(n) - (np.eye(n) - sensed) @ a, (sensed - np.eye(n)) @ self._by_parameters)

@@ -9,7 +9,7 @@ from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.parameter_bounds import allowed_outputs
 from neurosee.system.model import Model, beside
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 _ROWS = 150  # for each state, in the search for the closest parameters
@@ -38,18 +38,18 @@ class Refutation(RefutedError):
         """Work out the message and the attributes, if that was put off."""
 
 
-def refutation(problem: Problem, data: Transitions, last: str = "") -> Refutation:
+def refutation(system: System, data: Transitions, last: str = "") -> Refutation:
     """The error for data that no parameters explain. `last` describes the step that showed it."""
-    prior = problem.prior
+    prior = system.prior
     assert isinstance(prior, ParametricPrior)
-    values, needed, worst = _closest(problem, prior, data)
-    given, alone = prior.width.constant + np.zeros(problem.n), ""
+    values, needed, worst = _closest(system, prior, data)
+    given, alone = prior.width.constant + np.zeros(system.n), ""
     for row in worst.tolist() if len(data) > 1 and (needed > given).any() else ():
-        if (_closest(problem, prior, data[np.arange(len(data)) != row])[1] <= given).all():
-            alone = f"One step alone needs that, from x={show(data.x[row, : problem.stated.n])}. {AS_A_KNOCK} "
+        if (_closest(system, prior, data[np.arange(len(data)) != row])[1] <= given).all():
+            alone = f"One step alone needs that, from x={show(data.x[row, : system.stated.n])}. {AS_A_KNOCK} "
             break
     best = in_words(prior.model, values)
-    wanted = prior.width.in_words(needed[: problem.stated.n]) + (f", with {best}" if best else "")
+    wanted = prior.width.in_words(needed[: system.stated.n]) + (f", with {best}" if best else "")
     return Refutation(
         f"the prior is refuted: {last + ', and ' if last else ''}no parameters within their ranges explain the "
         f"{len(data)} steps so far. They would need {wanted}. {alone}{ONLY_SO_FAR}",
@@ -66,17 +66,17 @@ def in_words(model: Model, values: np.ndarray) -> str:
     )
 
 
-def _closest(problem: Problem, prior: ParametricPrior, data: Transitions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _closest(system: System, prior: ParametricPrior, data: Transitions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Parameters under which the half-width has to grow least, by sequential linear programs; its constant; and the
     steps that lie furthest out under them."""
-    model, n, pairs = prior.model, problem.n, data.pairs
+    model, n, pairs = prior.model, system.n, data.pairs
     given, by_signals = prior.width.constant + np.zeros(n), prior.by_signals(pairs)
-    unit, span = prior.width.usual + error_bounds(problem).scatter + 1e-4 * problem.state_range, model.high - model.low
+    unit, span = prior.width.usual + error_bounds(system).scatter + 1e-4 * system.state_range, model.high - model.low
 
     def excess(values: np.ndarray) -> np.ndarray:
         """Shape (2 observations, n), in units."""
         output = prior.step.function(beside(pairs, values))
-        low, high = allowed_outputs(problem, prior, data, output)
+        low, high = allowed_outputs(system, prior, data, output)
         return np.nan_to_num(
             np.concatenate([low - output - by_signals, output - high - by_signals]) / unit, nan=1e9, neginf=-1e9
         )
@@ -98,4 +98,4 @@ def _closest(problem: Problem, prior: ParametricPrior, data: Transitions) -> tup
             reach /= 3
     extra = (left := excess(values)).max(0) * unit
     worst = np.argsort(-left.reshape(2, len(data), n).max((0, 2)))[:_TRIED]
-    return values, np.where(extra > 0, 1.01 * (given + extra + error_bounds(problem).rounding), given), worst
+    return values, np.where(extra > 0, 1.01 * (given + extra + error_bounds(system).rounding), given), worst

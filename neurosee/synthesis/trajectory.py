@@ -14,8 +14,8 @@ from neurosee.system.half_width import HalfWidth
 from neurosee.system.model import beside
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
+from neurosee.system.system import System
 
 _TURNS, _SECONDS = 8, 20  # linear programs, and the most time for each
 _LEAST_GROWTH = 1e-3  # where a shape is zero
@@ -26,7 +26,7 @@ _STRICT, _KEPT = 2, 0.05  # for each row, the cost of widening a step's bound; a
 class Trajectory:
     """For a problem with a sensor, whose prior depends on a model."""
 
-    problem: Problem
+    system: System
     readings: Readings
     x: np.ndarray
     values: np.ndarray  # of the parameters
@@ -34,37 +34,37 @@ class Trajectory:
     shape: HalfWidth | None = None  # that a step's bound grows by, in place of a constant
 
     @classmethod
-    def guessed(cls, problem: Problem, readings: Readings) -> Self:
+    def guessed(cls, system: System, readings: Readings) -> Self:
         """The middle of the estimate, under the least disturbance of a few that does not rule the readings out."""
-        middle = np.tile(problem.state_low + problem.state_range / 2, (len(readings), 1))
+        middle = np.tile(system.state_low + system.state_range / 2, (len(readings), 1))
         for share in np.geomspace(1e-5, 1, 11):
-            wider = problem.replace(prior=problem.prior, disturbance=problem.disturbance + share * problem.state_range)
+            wider = system.replace(disturbance=system.disturbance + share * system.state_range)
             if len(ends := ends_along(wider, readings)) == len(readings):
                 break
         middle[: len(ends)] = np.where(np.isfinite(ends).all(1), ends.clip(-1e300, 1e300).mean(1), middle[: len(ends)])
-        assert isinstance(problem.prior, ModelledPrior)
-        return cls(problem, readings, problem.wrap(middle), problem.prior.values)
+        assert isinstance(system.prior, ModelledPrior)
+        return cls(system, readings, system.wrap(middle), system.prior.values)
 
     @property
     def prior(self) -> ModelledPrior:
-        assert isinstance(self.problem.prior, ModelledPrior)
-        return self.problem.prior
+        assert isinstance(self.system.prior, ModelledPrior)
+        return self.system.prior
 
     @property
     def constant(self) -> np.ndarray:
         """The part of the half-width that no step is without."""
         if isinstance(prior := self.prior, ParametricPrior):
-            return prior.width.constant + np.zeros(self.problem.n)
+            return prior.width.constant + np.zeros(self.system.n)
         return prior._bound(self.x[:1], self.readings.u[:1])
 
     @property
     def allowed(self) -> tuple[np.ndarray, np.ndarray]:
         """What is stated of the `errors`."""
-        problem, prior, (x, u) = self.problem, self.prior, self._pairs
+        system, prior, (x, u) = self.system, self.prior, self._pairs
         stated = np.tile(self.constant, (len(x), 1))
         if isinstance(prior, ParametricPrior) and len(x):
             stated = prior.width(x, u) + prior.by_signals(np.hstack([x, u]), self.values)
-        return stated + prior.step.error + problem.disturbance, np.tile(problem.readout.bound, (len(self.x), 1))
+        return stated + prior.step.error + system.disturbance, np.tile(system.readout.bound, (len(self.x), 1))
 
     @property
     def growth(self) -> tuple[np.ndarray, np.ndarray]:
@@ -78,10 +78,10 @@ class Trajectory:
     @cached_property
     def unit(self) -> np.ndarray:
         """What is usually allowed of each state's error and then of each reading's, or is likely. It is never zero."""
-        problem, prior = self.problem, self.prior
-        usual = prior._bound(*problem.probe(64)) if isinstance(prior, ParametricPrior) else self.constant
-        allowed = np.append(usual + prior.step.error + problem.disturbance, problem.readout.bound)
-        return np.maximum(allowed, self.likely) + np.append(1e-4 * problem.state_range, 10 * problem.readout.rounding)
+        system, prior = self.system, self.prior
+        usual = prior._bound(*system.probe(64)) if isinstance(prior, ParametricPrior) else self.constant
+        allowed = np.append(usual + prior.step.error + system.disturbance, system.readout.bound)
+        return np.maximum(allowed, self.likely) + np.append(1e-4 * system.state_range, 10 * system.readout.rounding)
 
     @property
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -89,11 +89,11 @@ class Trajectory:
 
     def errors(self) -> tuple[np.ndarray, np.ndarray]:
         """Each step's, and each reading's. That of a lost reading is zero."""
-        problem, readings, steps = self.problem, self.readings, self.readings.steps
+        system, readings, steps = self.system, self.readings, self.readings.steps
         following = self.x[steps + 1]
-        moved = problem.clamp(self._moved(self.values))
-        misread = problem.readout.offset(readings.y, problem.readout.function(self.x))
-        return following - problem.wrap(moved, following), np.where(np.isfinite(readings.y), misread, 0)
+        moved = system.clamp(self._moved(self.values))
+        misread = system.readout.offset(readings.y, system.readout.function(self.x))
+        return following - system.wrap(moved, following), np.where(np.isfinite(readings.y), misread, 0)
 
     def excess(self) -> np.ndarray:
         """Of the largest errors, beyond what is `allowed`."""
@@ -103,15 +103,15 @@ class Trajectory:
 
     def jacobians(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of each step by the state, and by each parameter's share of its range; and of each reading by the state."""
-        problem, steps, span = self.problem, self.readings.steps, self.prior.model.high - self.prior.model.low
+        system, steps, span = self.system, self.readings.steps, self.prior.model.high - self.prior.model.low
         pairs, moved = np.hstack([self.x, self.readings.u])[steps], self._moved(self.values)
-        free = (problem.clamp(moved) == moved)[..., None]
-        by_state = self.prior.step.function.jacobian(beside(pairs, self.values))[..., : problem.n] * free
+        free = (system.clamp(moved) == moved)[..., None]
+        by_state = self.prior.step.function.jacobian(beside(pairs, self.values))[..., : system.n] * free
         by_parameter = np.zeros((*moved.shape, 0))
         if len(span):
             by_share = slopes(lambda at: self._moved(self.values + at[0] * span)[None], 0 * span[None], 1e-5 + 0 * span)
             by_parameter = by_share.reshape(*moved.shape, len(span)) * free
-        by_reading = problem.readout.function.jacobian(self.x) * np.isfinite(self.readings.y)[..., None]
+        by_reading = system.readout.function.jacobian(self.x) * np.isfinite(self.readings.y)[..., None]
         return _finite(by_state), _finite(by_parameter), _finite(by_reading)
 
     def closest(self, costs: np.ndarray) -> "Trajectory":
@@ -130,7 +130,7 @@ class Trajectory:
 
         All are zero if no errors of the readings will do.
         """
-        n, best = self.problem.n, self
+        n, best = self.system.n, self
         costs = np.append(np.full(n, _STRICT * len(self.x)), np.ones(self.readings.y.size))
 
         def excess(fit: Trajectory) -> np.ndarray:
@@ -154,7 +154,7 @@ class Trajectory:
 
         With `singly`, each reading has a bound of its own.
         """
-        problem, model, steps, (rows, n) = self.problem, self.prior.model, self.readings.steps, self.x.shape
+        system, model, steps, (rows, n) = self.system, self.prior.model, self.readings.steps, self.x.shape
         by_state, by_parameter, by_reading = self.jacobians()
         picks, size = sparse.identity(rows, format="csr"), len(self.unit)
         stepping = sparse.kron(picks[steps + 1], np.eye(n))
@@ -171,8 +171,8 @@ class Trajectory:
         )
         grows = np.append(which[: n * len(steps)], n + np.arange(rows * (size - n))) if singly else which
         growth = sparse.diags(_flat(self.growth)) @ sparse.identity(len(costs), format="csr")[grows]
-        limits = np.where(problem.angles, [[-np.inf], [np.inf]], [problem.state_low, problem.state_high])
-        furthest = reach * problem.state_range
+        limits = np.where(system.angles, [[-np.inf], [np.inf]], [system.state_low, system.state_high])
+        furthest = reach * system.state_range
         room = (limits[:, None] - self.x).clip(-furthest, furthest) / self.unit[:n]
         span = model.high - model.low
         shares = ((np.stack([model.low, model.high]) - self.values) / (span + 1e-300)).clip(-reach / 2, reach / 2)
@@ -187,7 +187,7 @@ class Trajectory:
         if solution.status:
             return self
         change, share = np.split(solution.x[: slope.shape[1]], [self.x.size])
-        x = problem.wrap(self.x + change.reshape(rows, n) * self.unit[:n])
+        x = system.wrap(self.x + change.reshape(rows, n) * self.unit[:n])
         return replace(self, x=x, values=np.clip(self.values + share * span, model.low, model.high))
 
 

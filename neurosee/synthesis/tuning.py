@@ -18,8 +18,8 @@ from neurosee.synthesis.model_choice import scores_of, tightest_models
 from neurosee.synthesis.narrow_tubes import narrowest
 from neurosee.synthesis.observers import Compensators
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
 from neurosee.system.safe_start import Equilibrium, backup_action
+from neurosee.system.system import System
 
 _PAIRS, _MANY_PAIRS, _HEATS, _BEHIND = 150, 1200, 6, 2.5
 _OUTWARD = 1.06
@@ -88,17 +88,17 @@ def pairs_in(
     If `gentle`, two thirds are, and their actions toward the backup's. Otherwise, with a sensor, the states are then
     moved a little outward: its zone is only an estimate, beyond which a guard may prove more.
     """
-    problem = shield.problem
-    x, u = problem.sample_states(rng, 3 * count), problem.sample_actions(rng, 3 * count)
+    system = shield.system
+    x, u = system.sample_states(rng, 3 * count), system.sample_actions(rng, 3 * count)
     pull = np.minimum(rng.uniform(0, 1.5 if gentle else 3, (len(x), 1)), 1)
     x = centre + pull * (x - centre)
     if gentle:
-        rest = backup_action(problem, centre[None])
-        u = problem.nearest_action(rest + pull * (u - rest))
+        rest = backup_action(system, centre[None])
+        u = system.nearest_action(rest + pull * (u - rest))
     inside = shield.contains(x, u)
     rows = np.argsort(~inside, kind="stable")[: np.clip(inside.sum(), 1, count)]
-    if problem.sensor is not None and not gentle:
-        x = np.clip(centre + _OUTWARD * (x - centre), problem.state_low, problem.state_high)
+    if system.sensor is not None and not gentle:
+        x = np.clip(centre + _OUTWARD * (x - centre), system.state_low, system.state_high)
     return x[rows], u[rows]
 
 
@@ -107,7 +107,7 @@ def _telling_pairs(
 ) -> tuple[np.ndarray, np.ndarray]:
     """With a sensor a guard may prove next to nothing at first, and at the last there is more to gain from care."""
     centre = guard_data.terminal.centre
-    if shield.problem.sensor is None:
+    if shield.system.sensor is None:
         return pairs_in(shield, centre, _PAIRS, rng) if tries <= _PAIRS else _at_the_edge(shield, guard_data, rng)
     x, u = pairs_in(shield, centre, max(_PAIRS, 3 * tries), rng)
     few = (plan_lengths(guard_data, x[:_PAIRS], u[:_PAIRS]) > 0).mean() < _FEW
@@ -116,20 +116,20 @@ def _telling_pairs(
 
 def _at_the_edge(shield: Shield, guard_data: GuardData, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Where most of a zone is proved, gains differ only at the pairs that are not, and at those that nearly are not."""
-    centre, problem = guard_data.terminal.centre, shield.problem
+    centre, system = guard_data.terminal.centre, shield.system
     x, u = pairs_in(shield, centre, _MANY_PAIRS, rng)
-    outward = np.clip(centre + _OUTWARD * (x - centre), problem.state_low, problem.state_high)
+    outward = np.clip(centre + _OUTWARD * (x - centre), system.state_low, system.state_high)
     rows = np.argsort(plan_lengths(guard_data, outward, u) > 0, kind="stable")
     rows = rng.permutation(np.union1d(rows[: 3 * _PAIRS // 2], np.arange(min(_PAIRS // 2, len(x)))))
     return x[rows], u[rows]
 
 
-def _few_parameters(problem: Problem) -> bool:
-    return isinstance(problem.prior, ParametricPrior) and 0 < problem.prior.region.generators.shape[1] <= _MOST_PRODUCTS
+def _few_parameters(system: System) -> bool:
+    return isinstance(system.prior, ParametricPrior) and 0 < system.prior.region.generators.shape[1] <= _MOST_PRODUCTS
 
 
-def _slanted(problem: Problem) -> bool:
-    prior = problem.prior
+def _slanted(system: System) -> bool:
+    prior = system.prior
     return isinstance(prior, ParametricPrior) and bool(((prior.region.generators != 0).sum(0) > 1).any())
 
 
@@ -137,7 +137,7 @@ def _with_narrow_tubes(
     best: Tuning, plain: Tuning, guard_data: GuardData, shield: Shield, equilibrium: Equilibrium
 ) -> Iterator[Tuning]:
     """A random search does not find an observer and a gain that suit each other, so these are its starts."""
-    compensators = Compensators(shield.problem.replace(backup=None, safe_start=None), equilibrium)
+    compensators = Compensators(shield.system.replace(backup=None, safe_start=None), equilibrium)
     stride = shield.config.stride or 1
     for strides, effort in _NARROW:
         found = narrowest(guard_data, compensators, min(strides * stride, guard_data.policies.horizon), effort)
@@ -157,15 +157,15 @@ def tuned(
     tries: int,
 ) -> Tuning:
     """By a random search, for the share of the shield's pairs that are proved, less a little for long plans."""
-    problem, rng = shield.problem, np.random.default_rng(len(shield.bellman.sets.data))
-    lqr, family = Lqr(problem, equilibrium), len(best.gains) > 3
+    system, rng = shield.system, np.random.default_rng(len(shield.bellman.sets.data))
+    lqr, family = Lqr(system, equilibrium), len(best.gains) > 3
     (x, u), work = _telling_pairs(shield, guard_data(best), tries, rng), 0
 
     def merits(tried: Tuning, rival: np.ndarray | None = None) -> np.ndarray:
         """For each pair. It is given up, with zeros for the rest, once it is clearly behind its `rival`."""
         nonlocal work
         found, scores = guard_data(tried), np.zeros(len(x))
-        each_step = sizes(found)["CAPACITY"] * problem.n**2
+        each_step = sizes(found)["CAPACITY"] * system.n**2
         for rows in np.array_split(np.arange(len(x)), _HEATS):
             lengths = plan_lengths(found, x[rows], u[rows])
             work += int(np.maximum(lengths, _FAILING).sum()) * each_step
@@ -186,7 +186,7 @@ def tuned(
         return (found, better) if better.mean() > scores.mean() + _PRODUCTS else (leader, scores)
 
     def regulated(tuning: Tuning, which: list[int], weights: np.ndarray) -> Tuning:
-        if problem.actions is not None or (gain := lqr.gain(weights)) is None:
+        if system.actions is not None or (gain := lqr.gain(weights)) is None:
             return tuning
         gains, every = tuning.gains.copy(), tuning.weights.copy()
         gains[which], every[which] = gain, weights
@@ -194,23 +194,23 @@ def tuned(
 
     def changed(tuning: Tuning, which: list[int]) -> Tuning:
         """Another LQR; or the same gains, with what they make of each state scaled."""
-        if problem.sensor is not None and which[0] < 2 and rng.random() < 0.25:
+        if system.sensor is not None and which[0] < 2 and rng.random() < 0.25:
             corrections, shape = tuning.corrections.copy(), tuning.corrections.shape[1:]
             corrections[[k for k in which if k < 2]] *= np.exp(
                 0.3 * rng.standard_normal(shape) * (rng.random(shape) < 0.3)
             )
             return replace(tuning, corrections=corrections)
-        change = rng.standard_normal(problem.n + problem.m) * (rng.random(problem.n + problem.m) < 0.5)
+        change = rng.standard_normal(system.n + system.m) * (rng.random(system.n + system.m) < 0.5)
         if rng.random() < 0.6:
             return regulated(tuning, which, tuning.weights[which[0]] + rng.uniform(0.5, 2.5) * change)
-        return scaled(tuning, which, np.exp(rng.uniform(0.1, 0.5) * change[: problem.n]))
+        return scaled(tuning, which, np.exp(rng.uniform(0.1, 0.5) * change[: system.n]))
 
     def scaled(tuning: Tuning, which: list[int], factors: np.ndarray | float) -> Tuning:
         gains = tuning.gains.copy()
         gains[which] *= factors
         return replace(tuning, gains=gains)
 
-    best, tightest = replace(best, paths=2), tightest_models(problem)
+    best, tightest = replace(best, paths=2), tightest_models(system)
     best, scores = best_of(best, merits(best), [replace(best, approximation=tightest[0])])
     plain = Tuning.first(own, guard_data(best).sensing.gain, family)
     plain = replace(best, gains=plain.gains, weights=plain.weights, corrections=plain.corrections)
@@ -223,21 +223,21 @@ def tuned(
             replace(each, approximation=how) for how in tightest if how != best.approximation for each in (best, *first)
         ]
         best, scores = best_of(best, scores, others)
-    if problem.sensor is None and scores.mean() < _GOOD and best.memory < _LONG_MEMORY:
+    if system.sensor is None and scores.mean() < _GOOD and best.memory < _LONG_MEMORY:
         longer = [replace(each, memory=_LONG_MEMORY, approximation=best.approximation) for each in (best, *first)]
         best, scores = if_worth_more(best, scores, longer)
-    if problem.sensor is not None and scores.mean() < _GOOD and _few_parameters(problem):
+    if system.sensor is not None and scores.mean() < _GOOD and _few_parameters(system):
         dearer = [replace(each, approximation=how, products=True) for each in (best, plain) for how in tightest]
         best, scores = if_worth_more(best, scores, dearer)
-    if problem.sensor is not None and _slanted(problem):
+    if system.sensor is not None and _slanted(system):
         better = merits(other := replace(best, boxed=not best.boxed), scores)
         best, scores = (other, better) if better.mean() > scores.mean() + _PRODUCTS else (best, scores)
-    if problem.sensor is not None:
+    if system.sensor is not None:
         best, scores = best_of(best, scores, _with_narrow_tubes(best, plain, guard_data(best), shield, equilibrium))
     if not family and (alone := merits(replace(best, paths=1))).mean() > scores.mean() - _SECOND_PATH:
         best, scores = replace(best, paths=1), alone
-    if problem.actions is None:
-        for step, state in product((-0.4, 0.5), np.eye(problem.n)):
+    if system.actions is None:
+        for step, state in product((-0.4, 0.5), np.eye(system.n)):
             best, scores = best_of(best, scores, [scaled(best, [0], 1 + step * state)])
         idle, together = 0, (*_TOGETHER, *[[3]] * family)
         for number in range(tries):

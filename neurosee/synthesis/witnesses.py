@@ -6,7 +6,7 @@ from exact.compilation import compiled
 from neurosee.proof.dynamics import in_single_precision
 from neurosee.proof.guard_data import Witnesses
 from neurosee.proof.transition_sets import envelopes
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 _FEW, _MOST_LEAVES = 12, 2048
@@ -15,19 +15,19 @@ _MOST_ROWS = 2**16
 _ROUGHER = 8  # times fewer leaves at most, for a guard that serves one round
 
 
-def witnesses_of(problem: Problem, data: Transitions, rough: bool = False) -> Witnesses:
+def witnesses_of(system: System, data: Transitions, rough: bool = False) -> Witnesses:
     """A leaf keeps those that most often give the tightest bound in it, on pairs from anywhere and near the data."""
-    n, d, data = problem.n, problem.n + problem.m, data[-_MOST_ROWS:]
-    if not (found := envelopes(problem, data)):
+    n, d, data = system.n, system.n + system.m, data[-_MOST_ROWS:]
+    if not (found := envelopes(system, data)):
         nothing = np.zeros((0, d), np.float32), np.zeros((0, n, 2), np.float32), np.zeros(n + 1, np.int64)
         return Witnesses(*nothing, np.zeros(0, np.int8), np.zeros(0, np.float32), np.zeros((0, _FEW), np.uint16))
     leaves = min(2 ** int(np.log2(len(data) // _ROWS_EACH + 1)), _MOST_LEAVES // (_ROUGHER if rough else 1))
-    rng, (x, u) = np.random.default_rng(0), problem.probe(leaves * _QUERIES_EACH)
+    rng, (x, u) = np.random.default_rng(0), system.probe(leaves * _QUERIES_EACH)
     queries = np.hstack([x, u])
     toward = data.pairs[rng.integers(len(data), size=len(queries))] - queries
     queries += np.where(np.arange(len(queries)) % 4, rng.uniform(0.8, 1, len(queries)), 0)[:, None] * toward
     trees = []
-    for envelope, weights in zip(found, problem.weights, strict=True):
+    for envelope, weights in zip(found, system.weights, strict=True):
         witness = np.full((len(queries), 2), -1, np.int32)
         envelope.tighten(queries, np.tile([-1e15, 1e15], (len(queries), 1)), witness)
         axis, split, order = _tree(queries, np.array(weights), leaves if weights.any() else 1)
@@ -36,7 +36,7 @@ def witnesses_of(problem: Problem, data: Transitions, rough: bool = False) -> Wi
     kept, rows = np.unique(rows, return_inverse=True)
     first = np.cumsum([0, *(len(tree[0]) for tree in trees)], dtype=np.int64)
     rows = rows.reshape(-1, _FEW).astype(np.uint16)
-    return Witnesses(*in_single_precision(problem, data[kept]), first, axis, split, rows)
+    return Witnesses(*in_single_precision(system, data[kept]), first, axis, split, rows)
 
 
 @compiled()

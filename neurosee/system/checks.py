@@ -8,10 +8,12 @@ import numpy as np
 from neurosee.base.arrays import show
 from neurosee.errors import InputError
 from neurosee.system.batched import Batched
+from neurosee.system.constrained import TRIAL_ROWS, Constrained
 from neurosee.system.modelled import ModelledPrior
-from neurosee.system.problem import TRIAL_ROWS, Problem
+from neurosee.system.problem import Problem
 from neurosee.system.simulator_check import check_simulator
 from neurosee.system.slope_checks import check_baseline_slope, check_constraint_slope
+from neurosee.system.system import System
 
 _RATES = (
     "the model seems to give a derivative, dx/dt, and not the next state: no state carries over into its own next "
@@ -24,38 +26,38 @@ _QUATERNION = (
 
 
 @contextmanager
-def blaming_the_form(problem: Problem) -> Iterator[None]:
+def blaming_the_form(system: System) -> Iterator[None]:
     """A derivative in place of the next state makes any safe start fail, as a quaternion does, so it is named first."""
     try:
         yield
     except InputError as error:
-        if _looks_like_rates(problem):
+        if _looks_like_rates(system):
             raise type(error)(f"{_RATES} As it stands, {error}") from error
-        if names := _quaternion(problem):
+        if names := _quaternion(system):
             raise type(error)(f"{_QUATERNION.format(', '.join(names))} As it stands, {error}") from error
         raise
 
 
-def _looks_like_rates(problem: Problem) -> bool:
+def _looks_like_rates(system: Constrained) -> bool:
     """The Jacobian's diagonal adds up to about n for a short step, and to at most 0 for most derivatives."""
-    if isinstance(problem.prior, ModelledPrior) and problem.prior.model.ode is not None:
+    if isinstance(system.prior, ModelledPrior) and system.prior.model.ode is not None:
         return False
-    low, ranges = np.append(problem.state_low, problem.action_low), np.append(problem.state_range, problem.action_range)
+    low, ranges = np.append(system.state_low, system.action_low), np.append(system.state_range, system.action_range)
     middle = (low + ranges / 2)[None]
-    jacobian = problem.prior.jacobian(middle[:, : problem.n], middle[:, problem.n :], 1e-5 * ranges)[0]
-    return bool(np.trace(jacobian[:, : problem.n]) < 1e-3)
+    jacobian = system.prior.jacobian(middle[:, : system.n], middle[:, system.n :], 1e-5 * ranges)[0]
+    return bool(np.trace(jacobian[:, : system.n]) < 1e-3)
 
 
 @np.errstate(all="ignore")
-def _quaternion(problem: Problem) -> tuple[str, ...]:
+def _quaternion(system: System) -> tuple[str, ...]:
     """Four states side by side that move along the unit sphere, or along its tangent as Euler's method has it."""
-    for part in (slice(first, first + 4) for first in range(problem.outer.n - 3)):
-        x, u = problem.probe(32)
+    for part in (slice(first, first + 4) for first in range(system.physical.n - 3)):
+        x, u = system.probe(32)
         x[:, part] /= np.linalg.norm(x[:, part], axis=1, keepdims=True)
-        change = (problem.prior.nominal(x, u) - x)[:, part]
+        change = (system.prior.nominal(x, u) - x)[:, part]
         size, outward = np.linalg.norm(change, axis=1), np.abs((change * x[:, part]).sum(1))
         if 0 < np.median(size) < 0.5 and change.any(0).all() and (outward <= size * (0.6 * size + 1e-3)).all():
-            return problem.state_names[part]
+            return system.state_names[part]
     return ()
 
 

@@ -40,7 +40,7 @@ class Plant(ABC):
             self.signals: dict[str, float] = {}
         self.__last: np.ndarray | None = None  # what `_reset` or `_step` returned
         self.__was_true = False  # whether that was the true state
-        self.__with_signals = with_signal_states(problem) if problem._named.in_constraint else problem
+        self.__with_signals = with_signal_states(problem) if problem.named.in_constraint else None
         if problem.augmented:
             self.recent = recent_commands(problem, None)
 
@@ -105,9 +105,9 @@ class Plant(ABC):
 
     def _violated(self, state: np.ndarray) -> bool:
         problem = self.problem
-        if not problem._named.in_constraint:
+        if not problem.named.in_constraint:
             return bool(problem.violated(state[None])[0])
-        if self.__with_signals.stated is not problem:
+        if self.__with_signals is None or self.__with_signals.stated is not problem:
             self.__with_signals = with_signal_states(problem)
         values = values_of(problem.signals, among(problem.signals, self.signals))
         return bool(self.__with_signals.violated(np.append(state, values)[None])[0])

@@ -1,8 +1,8 @@
-"""A problem with signals, as a problem with none.
+"""A problem with signals, as a system with none.
 
 A measured signal becomes one more state, after the user's own. It is read exactly, saturates at the ends of its range,
 and is disturbed by as much as it may change. One that is not measured becomes an unknown of the model's trace. So every
-proof of the new problem covers every future of the signals.
+proof of that system covers every future of the signals.
 """
 
 from dataclasses import replace
@@ -15,26 +15,18 @@ from neurosee.errors import InputError
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.unknowns import UNKNOWNS
 from neurosee.system.batched import Batched
+from neurosee.system.constrained import Constrained
 from neurosee.system.expression import Expression
 from neurosee.system.function import Function
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
+from neurosee.system.problem import Problem, require_size
 from neurosee.system.signals import Signal, measured
+from neurosee.system.system import System
 
 
-def with_signal_states(problem: Problem) -> Problem:
-    """`problem` itself, if it has no signals."""
-    return _made(problem) if problem.signals else problem
-
-
-def signal_states(problem: Problem) -> np.ndarray:
-    """The indices of the states that are signals, in a problem that has been given them."""
-    return np.arange(problem.stated.n, problem.outer.n)
-
-
-def as_stated(problem: Problem) -> ParametricPrior:
-    """The user's own prior, with the parameters that are left in this problem's."""
-    own, narrowed = problem.stated.prior, problem.prior
+def as_stated(system: System) -> ParametricPrior:
+    """The user's own prior, with the parameters that are left in this system's."""
+    own, narrowed = system.stated.prior, system.prior
     assert isinstance(own, ParametricPrior) and isinstance(narrowed, ParametricPrior)
     count = len(narrowed.values)
     return own.within(narrowed.region.beside(ParameterSet.box(own.model.low[count:], own.model.high[count:])))
@@ -43,21 +35,12 @@ def as_stated(problem: Problem) -> ParametricPrior:
 class OfOwnStates:
     """A function of the first states."""
 
-    def __init__(self, function: StateFunction, outer: Problem) -> None:
-        self._function, self._n = Batched(function), outer.n
-        self._function.decide(outer.probe(64)[0])
+    def __init__(self, function: StateFunction, plant: Constrained) -> None:
+        self._function, self._n = Batched(function), plant.n
+        self._function.decide(plant.probe(64)[0])
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         return self._function(z[:, : self._n])
-
-
-class _OfOwnPair:
-    def __init__(self, function: Batched, outer: Problem) -> None:
-        self._function, self._n = function, outer.n
-        self._function.decide(*outer.probe(64))
-
-    def __call__(self, z: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return self._function(z[:, : self._n], u)
 
 
 def _jumps(signal: Signal) -> bool:
@@ -71,41 +54,46 @@ def traced(function: Function, name: str, z: casadi.SX) -> casadi.SX:
     return function.expression(z)
 
 
-def _made(stated: Problem) -> Problem:
+def with_signal_states(stated: Problem) -> System:
     signals, n = measured(stated.signals), stated.n
     ends = np.reshape([(signal.low, signal.high) for signal in signals.values()], (-1, 2))
     z, extra, slope = casadi.SX.sym("z", n + len(signals)), (0, len(signals)), stated.constraint_slope
     states = dict(zip(signals, casadi.vertsplit(z)[n:], strict=True))
     constraint: StateFunction | None = stated.constraint and OfOwnStates(stated.constraint, stated)
-    if taken := stated._named.in_constraint:
-        values = casadi.vertcat(z[:n], *(states[name] for name in taken), stated._named.constraint_values[len(taken) :])
+    if taken := stated.named.in_constraint:
+        values = casadi.vertcat(z[:n], *(states[name] for name in taken), stated.named.constraint_values[len(taken) :])
         constraint, slope = Expression(z, traced(stated.open_constraint, "the constraint", values)), None
     sensor = stated.sensor
     if sensor is not None:
         readout = stated.readout
         reads = Expression(z, casadi.vertcat(traced(readout.function, "the sensor", z[:n]), *states.values()))
         sensor = sensor._restated(np.pad(readout.noise, extra), np.pad(readout.sigma, extra), reads)
-    made = stated.replace(
-        state_limits=np.vstack([np.column_stack(stated._limits), ends]),
-        workspace=np.vstack([stated.workspace, ends]),
-        prior=_prior(stated, z, states),
+    require_size(z.numel(), stated.m)
+    return System(
+        stated=stated,
+        limits=(np.append(stated.limits[0], ends[:, 0]), np.append(stated.limits[1], ends[:, 1])),
+        state_low=np.append(stated.state_low, ends[:, 0]),
+        state_high=np.append(stated.state_high, ends[:, 1]),
+        action_low=stated.action_low,
+        action_high=stated.action_high,
+        actions=stated.actions,
+        given_prior=_prior(stated, z, states),
+        lipschitz=None,
         disturbance=np.append(stated.disturbance, [min(each._step, each._half) for each in signals.values()]),
+        noise=np.pad(stated.noise, extra),
+        sensor=sensor,
+        initial=None if stated.initial is None else np.vstack([stated.initial, ends]),
+        constraint=constraint,
+        constraint_slope=None if slope is None else np.pad(slope, ((0, 0), extra)),
+        scene=stated.scene,
         operating_point=None if stated.operating_point is None else np.append(stated.operating_point, ends.mean(1)),
         safe_start=stated.safe_start and OfOwnStates(stated.safe_start, stated),
         backup=stated.backup and OfOwnStates(stated.backup, stated),
-        constraint=constraint,
-        constraint_slope=None if slope is None else np.pad(slope, ((0, 0), extra)),
-        pair_constraint=stated.pair_function and _OfOwnPair(stated.pair_function, stated),
-        clamped=[*np.flatnonzero(stated.clamped).tolist(), *range(n, z.numel())],
-        noise=np.pad(stated.noise, extra),
-        state_names=[*stated.state_names, *signals],
-        sensor=sensor,
-        initial=None if stated.initial is None else np.vstack([stated.initial, ends]),
-        signals=None,
-        scene=None,
+        angles=np.pad(stated.angles, extra),
+        clamped=np.pad(stated.clamped, extra, constant_values=True),
+        state_names=(*stated.state_names, *signals),
+        action_names=stated.action_names,
     )
-    made._stated = stated
-    return made
 
 
 def _prior(stated: Problem, z: casadi.SX, states: dict[str, casadi.SX]) -> ParametricPrior:
@@ -115,7 +103,7 @@ def _prior(stated: Problem, z: casadi.SX, states: dict[str, casadi.SX]) -> Param
     u, parameters = casadi.SX.sym("u", stated.m), casadi.SX.sym("parameters", len(ranges))
     values = [
         states[name] if name in states else signals[name]._middle + signals[name]._half * UNKNOWNS[place]
-        for place, name in enumerate(stated._named.in_model)
+        for place, name in enumerate(stated.named.in_model)
     ]
     own = traced(prior.step.function, "the model", casadi.vertcat(z[:n], u, parameters, *values))
     following = [signals[name]._middle if _jumps(signals[name]) else state for name, state in states.items()]

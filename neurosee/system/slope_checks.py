@@ -6,31 +6,31 @@ import numpy as np
 
 from neurosee.base.arrays import show, wrap
 from neurosee.errors import InputError
-from neurosee.system.problem import Problem
+from neurosee.system.constrained import Constrained
 
 _SEGMENTS, _HALVINGS = 2048, 18
 _Excess = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of a change in the outputs, over a change in the inputs
 
 
-def check_baseline_slope(problem: Problem) -> None:
+def check_baseline_slope(system: Constrained) -> None:
     """Along one axis at a time. Between discrete actions the slope claims nothing."""
-    if (given := problem.baseline_slope) is None or problem.residual_of is None:
+    if (given := system.baseline_slope) is None or system.residual_of is None:
         return
-    n, low = problem.n, np.append(problem.state_low, problem.action_low)
-    ranges, start = np.append(problem.state_range, problem.action_range), np.hstack(problem.probe(_SEGMENTS))
-    axes = np.random.default_rng(0).integers(len(low) if problem.actions is None else n, size=_SEGMENTS)
+    n, low = system.n, np.append(system.state_low, system.action_low)
+    ranges, start = np.append(system.state_range, system.action_range), np.hstack(system.probe(_SEGMENTS))
+    axes = np.random.default_rng(0).integers(len(low) if system.actions is None else n, size=_SEGMENTS)
     along = axes[:, None] == np.arange(len(low))
     # It allows for a model in single precision, and for a slope that was rounded to three digits.
     rounding, lenient = (
-        1e-6 * (np.abs(problem.state_low) + problem.state_range),
-        1.001 * given + 1e-3 * np.outer(problem.state_range, 1 / ranges),
+        1e-6 * (np.abs(system.state_low) + system.state_range),
+        1.001 * given + 1e-3 * np.outer(system.state_range, 1 / ranges),
     )
 
     def model(z: np.ndarray) -> np.ndarray:
-        return problem.baseline(z[:, :n], z[:, n:])
+        return system.baseline(z[:, :n], z[:, n:])
 
     def excess(change: np.ndarray, step: np.ndarray) -> np.ndarray:
-        change = np.where(problem.angles, wrap(change, problem.state_range), change)
+        change = np.where(system.angles, wrap(change, system.state_range), change)
         return np.abs(change) - np.abs(step) @ lenient.T - rounding
 
     if found := _too_steep(model, np.where(along, low, start), np.where(along, low + ranges, start), excess):
@@ -43,18 +43,18 @@ def check_baseline_slope(problem: Problem) -> None:
         )
 
 
-def check_constraint_slope(problem: Problem) -> None:
-    if (weights := problem.constraint_slope) is None:
+def check_constraint_slope(system: Constrained) -> None:
+    if (weights := system.constraint_slope) is None:
         return
-    x = problem.probe(_SEGMENTS)[0]
-    values = problem.constraints(x)
+    x = system.probe(_SEGMENTS)[0]
+    values = system.constraints(x)
     if len(weights) not in (1, values.shape[1]):
         raise InputError(f"constraint_slope must have one row, or one for each of the {values.shape[1]} constraints")
 
     def excess(change: np.ndarray, step: np.ndarray) -> np.ndarray:
         return np.abs(change) - 1.000001 * np.sqrt(step**2 @ weights.T**2) - 1e-6 * np.abs(values).max(0)
 
-    if found := _too_steep(problem.constraints, x, np.roll(x, 1, 0), excess):
+    if found := _too_steep(system.constraints, x, np.roll(x, 1, 0), excess):
         raise InputError(f"constraint_slope is too small near x={show(found[0])}")
 
 

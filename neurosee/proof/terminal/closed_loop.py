@@ -25,8 +25,8 @@ from neurosee.system.given import NominalPrior
 from neurosee.system.model import beside
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
 from neurosee.system.safe_start import Equilibrium
+from neurosee.system.system import System
 
 
 class Form(Enum):
@@ -47,39 +47,39 @@ class ClosedLoops:
         unit: The range of each of the loop's states.
     """
 
-    def __init__(self, problem: Problem, equilibrium: Equilibrium) -> None:
-        self.problem, (self.x, self.u) = problem, equilibrium
-        prior, errors = problem.prior, error_bounds(problem)
+    def __init__(self, system: System, equilibrium: Equilibrium) -> None:
+        self.system, (self.x, self.u) = system, equilibrium
+        prior, errors = system.prior, error_bounds(system)
         # Saturation too ends the linear loop.
-        to_limit = np.minimum(self.x - problem.state_low, problem.state_high - self.x)
-        states = np.where(problem.angles, 0.49 * problem.state_range, to_limit - errors.margin - errors.rounding)
+        to_limit = np.minimum(self.x - system.state_low, system.state_high - self.x)
+        states = np.where(system.angles, 0.49 * system.state_range, to_limit - errors.margin - errors.rounding)
         self._to_walls = np.minimum(self.x - errors.walls[0], errors.walls[1] - self.x) - errors.rounding
         self._scatter = errors.padding + errors.scatter + errors.rounding
-        self._rounding, overrun = _rounding(problem)
-        actions = np.minimum(self.u - problem.action_low, problem.action_high - self.u) + overrun
+        self._rounding, overrun = _rounding(system)
+        actions = np.minimum(self.u - system.action_low, system.action_high - self.u) + overrun
         self.room = self._pair_room = np.append(states, actions)
-        self.unit = problem.state_range
+        self.unit = system.state_range
         values = prior.values if isinstance(prior, ModelledPrior) else np.empty(0)
         self.region = prior.region if isinstance(prior, ParametricPrior) else ParameterSet.box(values, values)
-        self._model = prior.step.function if isinstance(prior, ModelledPrior) else _sampled_model(problem)
-        self._places = np.clip(np.random.default_rng(0).uniform(-2, 2, (256, problem.n + problem.m)), -1, 1)
+        self._model = prior.step.function if isinstance(prior, ModelledPrior) else _sampled_model(system)
+        self._places = np.clip(np.random.default_rng(0).uniform(-2, 2, (256, system.n + system.m)), -1, 1)
 
     @property
     def proves(self) -> bool:
         """Whether every bound comes from a trace or from the user, and none from samples."""
-        problem, prior = self.problem, self.problem.prior
-        functions = [problem.function(name) for name in ("constraint", "backup") if getattr(problem, name)]
+        system, prior = self.system, self.system.prior
+        functions = [system.function(name) for name in ("constraint", "backup") if getattr(system, name)]
         functions += prior.functions().values()
         even = isinstance(prior, ParametricPrior) or (isinstance(prior, NominalPrior) and prior.even)
         return (
             even
-            and not unbounded_error(problem)
+            and not unbounded_error(system)
             and not any(function.untraced for function in (self._model, *functions))
         )
 
     def controller(self, start: TerminalSet) -> Any:
         """What `loop` takes, for the backup of this terminal set."""
-        return start.gain if self.problem.backup is None else None
+        return start.gain if self.system.backup is None else None
 
     @np.errstate(all="ignore")
     def loop(
@@ -91,7 +91,7 @@ class ClosedLoops:
         """
         if (plant := self.open_loop(half, offsets, scale, form)) is None:
             return None
-        command, box = self.command(controller, half[: self.problem.n]), half[: self.problem.n]
+        command, box = self.command(controller, half[: self.system.n]), half[: self.system.n]
         constant = plant.constant.copy()
         constant[..., 0] += plant.b @ command.offset
         varying = np.concatenate([plant.varying, plant.b @ command.loose], 2)
@@ -100,7 +100,7 @@ class ClosedLoops:
 
     def bounded_outputs(self, plant: OpenLoop, command: Command, gain: np.ndarray, box: np.ndarray) -> BoundedOutputs:
         """`box` is for the loop's states, of which the plant's come first. `gain` is the command's on them all."""
-        n, size, pieces = self.problem.n, len(box), len(plant.a)
+        n, size, pieces = self.system.n, len(box), len(plant.a)
         own, led, (kept, slopes, clearance) = (
             np.eye(n, size),
             np.flatnonzero(plant.lead.any(1)),
@@ -119,13 +119,13 @@ class ClosedLoops:
             (slopes @ own, nothing * clearance, 0 * clearance, clearance),
             strict=True,
         )
-        sides = np.append(np.arange(size + self.problem.m), led)
+        sides = np.append(np.arange(size + self.system.m), led)
         return BoundedOutputs(np.vstack(outputs), np.hstack(middles), np.hstack(taken), np.hstack(bounds), sides)
 
     def open_loop(self, half: np.ndarray, offsets: np.ndarray, scale: np.ndarray, form: Form) -> OpenLoop | None:
         """`half` is for the states and then the actions."""
-        problem, n = self.problem, self.problem.n
-        shift, lead = np.zeros((len(offsets), problem.m)), np.zeros((n, problem.m))
+        system, n = self.system, self.system.n
+        shift, lead = np.zeros((len(offsets), system.m)), np.zeros((n, system.m))
         if form in (Form.LEADING, Form.RECENTRED):
             lead = self._by_action / 2
         if form is Form.RECENTRED:
@@ -134,8 +134,8 @@ class ClosedLoops:
         if not (actions > 0).all():
             return None
         # The box bounds the command, and the action is that rounded.
-        low = np.maximum(self.u + shift - actions - self._rounding, problem.action_low)
-        high = np.minimum(self.u + shift + actions + self._rounding, problem.action_high)
+        low = np.maximum(self.u + shift - actions - self._rounding, system.action_low)
+        high = np.minimum(self.u + shift + actions + self._rounding, system.action_high)
         middle, reach = (low + high) / 2, (high - low).max(0) / 2
         spans = np.diag(np.append(half[:n], reach))
         spans[:n, n:] = -lead * reach
@@ -144,37 +144,37 @@ class ClosedLoops:
         images = [self._image(pair, spans, offsets, scale, form) for pair in pairs]
         if any(image is None for image in images):
             return None
-        image = joined(list(filter(None, images)), len(half) + len(scale), problem.wrap)
+        image = joined(list(filter(None, images)), len(half) + len(scale), system.wrap)
         by_state, by_action, by_parameter, remainder = np.split(
-            image.generators, np.cumsum([n, problem.m, len(scale)]), 2
+            image.generators, np.cumsum([n, system.m, len(scale)]), 2
         )
         a = by_state / half[:n]
         b = by_action / reach + a @ lead
-        offset = problem.wrap(image.centre, self.x) - self.x + (b @ (self.u - middle)[..., None])[..., 0]
-        varying = _fewer(remainder, problem.state_range), (image.error + self._scatter)[:, None] * np.eye(n)
+        offset = system.wrap(image.centre, self.x) - self.x + (b @ (self.u - middle)[..., None])[..., 0]
+        varying = _fewer(remainder, system.state_range), (image.error + self._scatter)[:, None] * np.eye(n)
         constant = np.concatenate([offset[..., None], by_parameter], 2)
         moved = image.generators - np.pad(spans[:n], ((0, 0), (0, image.generators.shape[2] - len(spans))))
-        displacement = np.abs(problem.wrap(image.centre, self.x) - self.x) + np.abs(moved).sum(2) + image.error
+        displacement = np.abs(system.wrap(image.centre, self.x) - self.x) + np.abs(moved).sum(2) + image.error
         held = shift, middle - self.u, actions, lead, displacement.max(0) + self._scatter
         return OpenLoop(a, b, constant, np.concatenate(varying, 2), *held)
 
     def _rest_shifts(self, offsets: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """What each piece adds to the action at rest, by least squares. Any values would do for the proof."""
-        problem, values = self.problem, self.region.pieces(offsets, scale)[0]
+        system, values = self.system, self.region.pieces(offsets, scale)[0]
         moved = self._model(beside(np.tile(np.append(self.x, self.u), (len(values), 1)), values))
-        undoing = np.linalg.pinv(self._by_action / problem.state_range[:, None]) / problem.state_range
-        return (self.x - problem.wrap(moved, self.x)) @ undoing.T
+        undoing = np.linalg.pinv(self._by_action / system.state_range[:, None]) / system.state_range
+        return (self.x - system.wrap(moved, self.x)) @ undoing.T
 
     @cached_property
     def _by_action(self) -> np.ndarray:
         slopes = self._model.jacobian(np.concatenate([self.x, self.u, self.region.centre])[None])[0]
-        return np.nan_to_num(slopes[:, self.problem.n :], posinf=0, neginf=0)
+        return np.nan_to_num(slopes[:, self.system.n :], posinf=0, neginf=0)
 
     def command(self, gain: np.ndarray | None, half: np.ndarray) -> Command:
         """The LQR's with this gain, or else the user's backup's, over the box of what it is given."""
         if gain is not None:  # an LQR takes each angle's offset from the equilibrium, which is under half a period
             return Command(gain, 0 * self.u, np.diag(self._rounding), 0 * self.u)
-        backup, sides = self.problem.function("backup"), self._sides(half, self._backup_is_periodic)
+        backup, sides = self.system.function("backup"), self._sides(half, self._backup_is_periodic)
         commands = [backup.enclose(x[None], np.diag(half)[None], feedback=True) for x in sides]
         form = joined(commands, len(half), lambda command, near: command)
         linear, loose = np.split(form.generators[0], [len(half)], 1)
@@ -184,7 +184,7 @@ class ClosedLoops:
 
     @cached_property
     def _series(self) -> Series | None:
-        prior = self.problem.prior
+        prior = self.system.prior
         if not isinstance(prior, ParametricPrior) or self._model.untraced or self._model.is_long:
             return None
         error = prior.width.usual + prior.step.error + self._scatter
@@ -195,24 +195,24 @@ class ClosedLoops:
 
         A function sees an angle within its limits, so it must be bounded about each copy, unless it is `periodic`.
         """
-        problem, turning = self.problem, self.problem.angles & ~np.asarray(periodic)
-        below, above = turning & (self.x - half < problem.state_low), turning & (self.x + half >= problem.state_high)
+        system, turning = self.system, self.system.angles & ~np.asarray(periodic)
+        below, above = turning & (self.x - half < system.state_low), turning & (self.x + half >= system.state_high)
         turns = [[0, *[1] * int(under), *[-1] * int(over)] for under, over in zip(below, above, strict=True)]
-        return self.x + problem.state_range * np.array(list(product(*turns)))
+        return self.x + system.state_range * np.array(list(product(*turns)))
 
     @cached_property
     def _model_is_periodic(self) -> np.ndarray:
-        periodic = self._periodic(self._model, self.problem.state_range * self.problem.angles)
-        half_width = self.problem.prior.functions().get("half_width")
+        periodic = self._periodic(self._model, self.system.state_range * self.system.angles)
+        half_width = self.system.prior.functions().get("half_width")
         return periodic if half_width is None else periodic & self._periodic(half_width, 0.0)
 
     @cached_property
     def _backup_is_periodic(self) -> np.ndarray:
-        return self._periodic(self.problem.function("backup"), 0.0)
+        return self._periodic(self.system.function("backup"), 0.0)
 
     def _periodic(self, function: Function, output_periods: np.ndarray | float) -> np.ndarray:
-        periodic, periods = np.zeros(self.problem.n, bool), self.problem.state_range
-        for axis in np.flatnonzero(self.problem.angles & (function.untraced is None)).tolist():
+        periodic, periods = np.zeros(self.system.n, bool), self.system.state_range
+        for axis in np.flatnonzero(self.system.angles & (function.untraced is None)).tolist():
             periodic[axis] = is_periodic(function.tape, axis, periods[axis], output_periods)
         return periodic
 
@@ -220,7 +220,7 @@ class ClosedLoops:
         self, centre: np.ndarray, pairs: np.ndarray, offsets: np.ndarray, scale: np.ndarray, form: Form
     ) -> Zonotopes | None:
         """The next state for each piece, from its own centre plus the generators `pairs`: a box, unless it leads."""
-        prior, n, half = self.problem.prior, self.problem.n, np.diag(pairs)
+        prior, n, half = self.system.prior, self.system.n, np.diag(pairs)
         values, spans = self.region.pieces(offsets, scale)
         z = beside(centre, values)
         if form is Form.SERIES:
@@ -245,8 +245,8 @@ class ClosedLoops:
         Both are convex, so in continuous time they hold the chord, and need only a margin for the way off it. A state
         that overshoots little is near some point of the chord, from which the others are within their displacements.
         """
-        half, moved = box[: self.problem.n], plant.displacement
-        if (paths := path_bounds(self.problem)) is None:
+        half, moved = box[: self.system.n], plant.displacement
+        if (paths := path_bounds(self.system)) is None:
             return half, *self._constraints(half)
         bow, overshoot = paths.at(moved)
         beyond = np.minimum(bow, overshoot)
@@ -258,12 +258,12 @@ class ClosedLoops:
 
     def _constraints(self, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows H and bounds b, such that every true state behind a reading in the box with |H d| <= b is allowed."""
-        problem = self.problem
-        if problem.constraint is None:
-            return np.empty((0, problem.n)), np.empty(0)
-        reach = half + error_bounds(problem).margin + error_bounds(problem).rounding
-        image = problem.function("constraint").enclose(self._sides(reach), np.diag(reach)[None])
-        slopes = (image.generators / reach).reshape(-1, problem.n)
+        system = self.system
+        if system.constraint is None:
+            return np.empty((0, system.n)), np.empty(0)
+        reach = half + error_bounds(system).margin + error_bounds(system).rounding
+        image = system.function("constraint").enclose(self._sides(reach), np.diag(reach)[None])
+        slopes = (image.generators / reach).reshape(-1, system.n)
         return slopes, -(image.centre + image.error).ravel() - np.abs(slopes) @ (reach - half)
 
 
@@ -278,19 +278,19 @@ def joined(images: list[Zonotopes], shared: int, nearest: Callable[[np.ndarray, 
     return Zonotopes(centres.mean(0), slopes.mean(0), (own + apart).max(0))
 
 
-def _rounding(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def _rounding(system: System) -> tuple[np.ndarray, np.ndarray]:
     """How far the nearest action can lie from a command, and how far beyond the limits a command may go for that."""
-    if problem.actions is None:
-        return np.zeros(problem.m), np.zeros(problem.m)
-    levels = [np.unique(column) for column in problem.actions.T]
-    if np.prod([len(level) for level in levels]) == len(np.unique(problem.actions, axis=0)):
+    if system.actions is None:
+        return np.zeros(system.m), np.zeros(system.m)
+    levels = [np.unique(column) for column in system.actions.T]
+    if np.prod([len(level) for level in levels]) == len(np.unique(system.actions, axis=0)):
         gap = np.array([np.diff(level).max() / 2 for level in levels])
         return gap, gap
     # The distance to the nearest action changes no faster than the command, so tiles bound it.
-    places, half = tiles(np.ones(problem.m), 1024)
-    commands = problem.action_low + problem.action_range * (places + 1) / 2
-    distance = np.linalg.norm((problem.nearest_action(commands) - commands) / problem.action_range, axis=1).max()
-    return min(distance + np.linalg.norm(half) / 2, 1) * problem.action_range, np.zeros(problem.m)
+    places, half = tiles(np.ones(system.m), 1024)
+    commands = system.action_low + system.action_range * (places + 1) / 2
+    distance = np.linalg.norm((system.nearest_action(commands) - commands) / system.action_range, axis=1).max()
+    return min(distance + np.linalg.norm(half) / 2, 1) * system.action_range, np.zeros(system.m)
 
 
 def _fewer(generators: np.ndarray, unit: np.ndarray) -> np.ndarray:
@@ -303,11 +303,11 @@ def _fewer(generators: np.ndarray, unit: np.ndarray) -> np.ndarray:
     return np.concatenate([ordered[..., :kept], axes * np.abs(along).sum(2)[:, None]], 2)
 
 
-def _sampled_model(problem: Problem) -> Function:
+def _sampled_model(system: System) -> Function:
     def nominal(z: np.ndarray) -> np.ndarray:
-        return problem.prior.nominal(z[:, : problem.n], z[:, problem.n :])
+        return system.prior.nominal(z[:, : system.n], z[:, system.n :])
 
     def untraceable(z: casadi.SX) -> casadi.SX:
         raise TypeError("the prior has no model to trace")
 
-    return Function(nominal, untraceable, np.hstack(problem.probe()), problem.n + problem.m, row_wise=False)
+    return Function(nominal, untraceable, np.hstack(system.probe()), system.n + system.m, row_wise=False)

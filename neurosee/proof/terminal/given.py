@@ -19,7 +19,7 @@ from neurosee.proof.guard_data import Dynamics
 from neurosee.sets.affine import Zonotopes, enclose
 from neurosee.sets.maxima import terms_of_maximum
 from neurosee.sets.tape import Tape
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 
 _MOST_BOXES, _MOST_WORK = 200_000, 1.2e10  # the second is in operations times generators
 _PATIENCE = 0.25  # of that work, within which some box has to be done
@@ -65,15 +65,15 @@ class _Sets(NamedTuple):
 class GivenSet:
     """Raises NoGuardError if a function has no trace."""
 
-    def __init__(self, problem: Problem, dynamics: Dynamics) -> None:
+    def __init__(self, system: System, dynamics: Dynamics) -> None:
         if not len(dynamics.offsets.outputs):
             raise NoGuardError("the prior's width cannot be traced")
-        self._problem, self._dynamics, self._limits = problem, dynamics, limits_of(problem, with_constraint=True)
-        self._start, self._backup = program_of(problem, "safe_start"), program_of(problem, "backup")
-        x = casadi.SX.sym("x", problem.n)
-        terms = terms_of_maximum(problem.function("safe_start").expression(x)[0])
-        self._faces = Tape.of(x, casadi.vertcat(*terms), problem.covered) if len(terms) > 1 else None
-        self._to_limits = _clip(problem.action_low, problem.action_high)
+        self._system, self._dynamics, self._limits = system, dynamics, limits_of(system, with_constraint=True)
+        self._start, self._backup = program_of(system, "safe_start"), program_of(system, "backup")
+        x = casadi.SX.sym("x", system.n)
+        terms = terms_of_maximum(system.function("safe_start").expression(x)[0])
+        self._faces = Tape.of(x, casadi.vertcat(*terms), system.covered) if len(terms) > 1 else None
+        self._to_limits = _clip(system.action_low, system.action_high)
         self._to_stops = _clip(self._limits.stop_low, self._limits.stop_high)
         tapes = dynamics.model, dynamics.offsets, self._start, self._backup, *self._limits.constraint
         self._cost, self._work = 100 + sum(len(tape.code) for tape in tapes), 0.0
@@ -81,7 +81,7 @@ class GivenSet:
     @np.errstate(all="ignore")
     def cover(self, axes: np.ndarray, steps: int) -> Verdict:
         """Whether all of S comes back within `steps`. Boxes lie along the columns of `axes`, and any will do."""
-        problem, (low, high) = self._problem, self._problem.covered
+        system, (low, high) = self._system, self._system.covered
         half = np.abs(np.linalg.inv(axes)) @ (high - low) / 2 * (1 + 1e-6)
         centres, spare = ((low + high) / 2)[None], 1e-13 * half.max()  # for the rounding of the centres
         most_work = _PATIENCE * _MOST_WORK
@@ -93,7 +93,7 @@ class GivenSet:
                 return Verdict(True, centres)
             inside = centres[((low <= centres) & (centres <= high)).all(1) & (self._start(centres)[:, 0] <= 0)]
             tried = inside[:: len(inside) // _TRIED + 1]
-            if len(lost := tried[self.returns(tried, np.empty((problem.n, 0)), steps) == 0]):
+            if len(lost := tried[self.returns(tried, np.empty((system.n, 0)), steps) == 0]):
                 return Verdict(False, lost)
             if len(centres) > _MOST_BOXES or half.max() < _FINEST or self._work > most_work:
                 return Verdict(False, tried)
@@ -102,7 +102,7 @@ class GivenSet:
 
     def _may_meet(self, centres: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """Whether each box may hold a reading in S."""
-        (low, high), half = self._problem.covered, np.abs(sides).sum(1)
+        (low, high), half = self._system.covered, np.abs(sides).sum(1)
         outside = ((centres + half < low) | (centres - half > high)).any(1)
         return ~outside & ~(enclose(self._start, centres, sides[None]).ends[0][:, 0] > 0)
 
@@ -149,13 +149,13 @@ class GivenSet:
 
     def _actions(self, sets: _Sets) -> tuple[_Sets, _Sets]:
         """The sets, and the backup's actions in the same generators. A set is repeated for each discrete one."""
-        command, table = sets.through(self._backup), self._problem.actions
+        command, table = sets.through(self._backup), self._system.actions
         undefined = ~np.isfinite(command.centre + command.half).all(1)
         sets = sets._replace(centre=np.where(undefined[:, None], np.nan, sets.centre))
         if table is None:
             return sets, command.through(self._to_limits)
         # An action cannot be the nearest if the one that is nearest at the centre is nearer all over the set.
-        unit = self._problem.action_range
+        unit = self._system.action_range
         table_in_units, centre = table / unit, command.centre / unit
         distances = ((centre[:, None] - table_in_units) ** 2).sum(2)
         apart = table_in_units - table_in_units[np.nan_to_num(distances).argmin(1), None]
@@ -166,9 +166,9 @@ class GivenSet:
 
     def _next(self, sets: _Sets, actions: _Sets) -> _Sets:
         """The next readings, as `Dynamics` and `error_bounds.py` have them. NaN stands for a step that may fail."""
-        dynamics, n, rows, count = self._dynamics, self._problem.n, len(sets.box), actions.generators.shape[2]
+        dynamics, n, rows, count = self._dynamics, self._system.n, len(sets.box), actions.generators.shape[2]
         centre = np.hstack([sets.centre, actions.centre, np.tile(dynamics.parameters, (rows, 1))])
-        generators, pair = np.zeros((*centre.shape, count)), n + self._problem.m
+        generators, pair = np.zeros((*centre.shape, count)), n + self._system.m
         generators[:, :n, : sets.generators.shape[2]], generators[:, n:pair] = sets.generators, actions.generators
         generators[:, pair:, : dynamics.spans.shape[1]] = dynamics.spans
         model = enclose(dynamics.model, centre, generators)
@@ -179,9 +179,9 @@ class GivenSet:
         undefined = 0 * sets.centre.sum(1, keepdims=True)  # NaN stays so, whether or not the model reads it
         moved = _Sets(model.centre + (low + high) / 2 + undefined, model.generators + (of_low + of_high) / 2, sets.box)
         moved = moved.widened(model.error + width / 2 + dynamics.lumped)
-        if path_bounds(self._problem) is not None:
+        if path_bounds(self._system) is not None:
             moved.centre[~self._allowed_between(sets, moved.widened(self._limits.noise))] = np.nan
-        if self._problem.clamped.any():
+        if self._system.clamped.any():
             bounded = np.isfinite(moved.centre + moved.half)
             moved = moved.through(self._to_stops)
             moved = moved._replace(centre=np.where(bounded, moved.centre, np.nan))
@@ -193,16 +193,16 @@ class GivenSet:
         change.generators[..., : start.generators.shape[2]] -= start.generators
         size = np.abs(change.centre) + change.half
         if (rows := np.isfinite(size).all(1)).any():
-            rows[rows] = path_allowed(self._problem, start.take(rows).ends, end.take(rows).ends, size[rows])
+            rows[rows] = path_allowed(self._system, start.take(rows).ends, end.take(rows).ends, size[rows])
         return rows
 
     def _reduced(self, sets: _Sets) -> _Sets:
         """The generators that a box loses least of go into one."""
-        problem, first = self._problem, self._dynamics.spans.shape[1]
-        kept = first + problem.n + _MEMORY * (problem.n + problem.m)
-        if sets.generators.shape[2] <= kept + problem.n:
+        system, first = self._system, self._dynamics.spans.shape[1]
+        kept = first + system.n + _MEMORY * (system.n + system.m)
+        if sets.generators.shape[2] <= kept + system.n:
             return sets
-        sizes = np.abs(sets.generators) / problem.state_range[:, None]
+        sizes = np.abs(sets.generators) / system.state_range[:, None]
         loss = sizes.sum(1) - sizes.max(1)
         loss[:, :first] = np.inf
         order = np.argsort(-np.nan_to_num(loss, nan=0, posinf=np.inf), 1, kind="stable")
@@ -211,7 +211,7 @@ class GivenSet:
 
     def _wrapped(self, sets: _Sets) -> _Sets:
         """With angles within their limits. A set whose states reach across a wrap-around is on both sides of it."""
-        limits, sets = self._limits, sets._replace(centre=self._problem.wrap(sets.centre))
+        limits, sets = self._limits, sets._replace(centre=self._system.wrap(sets.centre))
         for axis in np.flatnonzero(limits.period):
             centre, reach = sets.centre[:, axis], sets.half[:, axis] + limits.margin[axis]
             turns = 1.0 * (centre - reach <= limits.low[axis]) - (centre + reach >= limits.high[axis])

@@ -20,8 +20,8 @@ from neurosee.proof.terminal.closed_loop import ClosedLoops, Form, joined
 from neurosee.proof.terminal.linear_loops import ClosedLoop
 from neurosee.proof.terminal.terminal_set import ObservedSet, Observer, TerminalSet
 from neurosee.sets.affine import Zonotopes
-from neurosee.system.problem import Problem
 from neurosee.system.safe_start import Equilibrium
+from neurosee.system.system import System
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,9 @@ class Compensator:
 class ObservedLoops(ClosedLoops):
     """The loop's states are d and then z."""
 
-    def __init__(self, problem: Problem, equilibrium: Equilibrium) -> None:
-        super().__init__(problem, equilibrium)
-        self.room, self.unit = np.append(self.room[: problem.n], self.room), np.tile(problem.state_range, 2)
+    def __init__(self, system: System, equilibrium: Equilibrium) -> None:
+        super().__init__(system, equilibrium)
+        self.room, self.unit = np.append(self.room[: system.n], self.room), np.tile(system.state_range, 2)
 
     def controller(self, start: TerminalSet) -> Compensator:
         assert isinstance(start, ObservedSet)
@@ -48,11 +48,11 @@ class ObservedLoops(ClosedLoops):
     def loop(
         self, controller: Compensator, half: np.ndarray, offsets: np.ndarray, scale: np.ndarray, form: Form
     ) -> ClosedLoop | None:
-        n = self.problem.n
+        n = self.system.n
         plant = self.open_loop(np.delete(half, np.s_[n : 2 * n]), offsets, scale, form)
         if plant is None:
             return None
-        readout, observer, readings = self.problem.readout, controller.observer, self._readings(half[:n])
+        readout, observer, readings = self.system.readout, controller.observer, self._readings(half[:n])
         command = self.command(controller.gain, half[n : 2 * n])
         bias = readout.offset(readings.centre[0], observer.reading)
         # The guard takes an angle's reading for the one nearest the equilibrium's, which is right within half a period.
@@ -79,11 +79,11 @@ class ObservedLoops(ClosedLoops):
 
     def _readings(self, half: np.ndarray) -> Zonotopes:
         """Over the box of states, with a generator for each of its sides."""
-        readout, sides = self.problem.readout, self._sides(half, self._sensor_is_periodic)
+        readout, sides = self.system.readout, self._sides(half, self._sensor_is_periodic)
         forms = [readout.function.enclose(x[None], np.diag(half)[None]) for x in sides]
         form = joined(forms, len(half), lambda reading, near: near + readout.offset(reading, near))
         return Zonotopes(form.centre, form.generators, form.error + readout.bound)
 
     @cached_property
     def _sensor_is_periodic(self) -> np.ndarray:
-        return self._periodic(self.problem.readout.function, self.problem.readout.period)
+        return self._periodic(self.system.readout.function, self.system.readout.period)

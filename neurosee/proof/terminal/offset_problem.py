@@ -37,38 +37,39 @@ from neurosee.system.expression import Expression
 from neurosee.system.given import NominalPrior
 from neurosee.system.integration.discretisation import Integration
 from neurosee.system.integration.path_bounds import PathBounds
+from neurosee.system.lowering import lowered
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.sensor import Sensor
-from neurosee.system.signal_states import signal_states
 from neurosee.system.signals import MAX_SIGNALS, measured
+from neurosee.system.system import System
 
 ANCHOR = "anchor "  # and a state's index: the name of a parameter that is a free position
 _TILES = 1024
 _EVERYWHERE = CutEllipsoids.uncut(np.empty((0, 0)), np.empty((0, 1)))  # of no states
 
 
-def obstacle_to_family(problem: Problem) -> str | None:
+def obstacle_to_family(system: System) -> str | None:
     """Why no family can be proved of this problem, if so."""
-    prior = problem.prior
+    prior = system.prior
     if not (isinstance(prior, ParametricPrior) or (isinstance(prior, NominalPrior) and prior._known is None)):
         return "it needs a ParametricPrior, or a NominalPrior with no known region"
-    if problem.lipschitz is not None:
+    if system.lipschitz is not None:
         return "it cannot go with a Lipschitz bound"
     functions = prior.functions()
-    functions |= {f"the {name}": problem.function(name) for name in ("constraint", "backup") if getattr(problem, name)}
+    functions |= {f"the {name}": system.function(name) for name in ("constraint", "backup") if getattr(system, name)}
     for name, function in functions.items():
         if function.untraced:
             return f"{name} cannot be traced ({function.untraced})"
-    return unbounded_error(problem)
+    return unbounded_error(system)
 
 
-def turns_freely(problem: Problem) -> np.ndarray:
+def turns_freely(system: System) -> np.ndarray:
     """The angles that the prior is periodic in, so that a regulated one may cross its wrap-around."""
-    tape, periods = problem._successors, problem.state_range * problem.angles
+    tape, periods = system._successors, system.state_range * system.angles
     assert tape is not None
-    outputs = np.pad(periods, (0, 2 * problem.n))
+    outputs = np.pad(periods, (0, 2 * system.n))
     return np.array([period > 0 and is_periodic(tape, axis, period, outputs) for axis, period in enumerate(periods)])
 
 
@@ -76,11 +77,11 @@ def turns_freely(problem: Problem) -> np.ndarray:
 class OffsetProblem:
     """`whole` is the problem that `family` has the equilibria of. It must have no `obstacle_to_family`."""
 
-    whole: Problem
+    whole: System
     family: Family
 
     @cached_property
-    def problem(self) -> Problem | None:
+    def system(self) -> System | None:
         """In z and v. None if the family leaves them no room, or nothing to read. There must be a regulated state."""
         whole, family, rows, errors = self.whole, self.family, self.family.regulated, error_bounds(self.whole)
         if not self._within_limits() or (actions := self._actions()) is None:
@@ -102,24 +103,23 @@ class OffsetProblem:
             sensor=whole.sensor and self._sensor(),
             **actions,
         )
-        found._margin = errors.margin[rows]
-        return found
+        return lowered(found).replace(margin=errors.margin[rows])
 
     @property
     def equilibrium(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of `problem`, whose model does not read the braking actions."""
+        """Of `system`, whose model does not read the braking actions."""
         unread = self.family.braking & (self.whole.actions is None)
         return self.family.centre[self.family.regulated], np.where(unread, 0, self.family.action)
 
     def terminal_set(self, own: TerminalSet | None) -> TerminalSet:
-        """The family's, from that of `problem`; or from none, if no state is regulated."""
+        """The family's, from that of `system`; or from none, if no state is regulated."""
         whole, family, rows = self.whole, self.family, self.family.regulated
         pick = np.eye(whole.n)[rows]
         to_own = pick - pick @ family.by_signals
         if own is None:
             proved, ellipsoids, gain = not rows.any(), _EVERYWHERE, np.zeros((whole.m, 0))
         else:
-            about = own.problem is self.problem and all(
+            about = own.system is self.system and all(
                 map(np.array_equal, (own.centre, own.rest_action), self.equilibrium)
             )
             proved, ellipsoids, gain = about and bool(own.proved), own.ellipsoids, own.gain
@@ -272,14 +272,14 @@ class OffsetProblem:
     def _changes(self) -> casadi.SX:
         """Of each signal in a step, among the states."""
         changes = casadi.SX.zeros(self.whole.n)
-        for place, state in enumerate(signal_states(self.whole).tolist()):
+        for place, state in enumerate(self.whole.signal_states.tolist()):
             changes[state] = self._steps[state] * UNKNOWNS[MAX_SIGNALS + place]
         return changes
 
     @cached_property
     def _steps(self) -> np.ndarray:
         """The size of those changes at most."""
-        whole, steps, states = self.whole, np.zeros(self.whole.n), signal_states(self.whole)
+        whole, steps, states = self.whole, np.zeros(self.whole.n), self.whole.signal_states
         steps[states] = [signal._step for signal in measured(whole.stated.signals).values()]
         steps[states] += 2 * error_bounds(whole).rounding[states]
         return steps

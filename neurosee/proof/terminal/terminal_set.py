@@ -10,7 +10,7 @@ from neurosee.proof.sensing import through_sensor
 from neurosee.proof.terminal.family import Family
 from neurosee.sets.cut_ellipsoids import CutEllipsoids
 from neurosee.sets.parallelotope import ParameterSet
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 
 _FAMILY = "rests"  # its section in a checkpoint
 
@@ -19,7 +19,7 @@ _FAMILY = "rests"  # its section in a checkpoint
 class TerminalSet:
     """With a `family`, it lies about each of its equilibria whose excursion keeps the constraint."""
 
-    problem: Problem
+    system: System
     centre: np.ndarray
     root: np.ndarray  # in the safe start, (x - centre) @ root has a length of at most 1 in each group
     groups: np.ndarray  # (n, groups)
@@ -35,7 +35,7 @@ class TerminalSet:
 
     def depth(self, x: np.ndarray) -> np.ndarray:
         """About the centre, as `action` is."""
-        return self.depth_of_offset(self.problem.wrap(x, self.centre) - self.centre)
+        return self.depth_of_offset(self.system.wrap(x, self.centre) - self.centre)
 
     def depth_of_offset(self, offset: np.ndarray) -> np.ndarray:
         scaled = offset @ self.root
@@ -43,12 +43,12 @@ class TerminalSet:
         return (np.maximum(gauge, np.abs(self.slabs @ offset.T).max(0)) if len(self.slabs) else gauge) - 1
 
     def action(self, x: np.ndarray) -> np.ndarray:
-        problem = self.problem
-        return problem.nearest_action(self.rest_action + (problem.wrap(x, self.centre) - self.centre) @ self.gain.T)
+        system = self.system
+        return system.nearest_action(self.rest_action + (system.wrap(x, self.centre) - self.centre) @ self.gain.T)
 
-    def as_safe_start(self) -> Problem:
+    def as_safe_start(self) -> System:
         assert self.family is None, "a family's is that of its `NearestEquilibrium`"
-        return self.problem.replace(safe_start=self.depth, backup=self.problem.backup or self.action)
+        return self.system.replace(safe_start=self.depth, backup=self.system.backup or self.action)
 
     def arrays(self) -> Arrays:
         own = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in ("problem", "family")}
@@ -56,7 +56,7 @@ class TerminalSet:
         return own | ({} if self.family is None else prefixed(_FAMILY, vars(self.family)))
 
     @staticmethod
-    def restore(problem: Problem, arrays: Arrays) -> "TerminalSet":
+    def restore(system: System, arrays: Arrays) -> "TerminalSet":
         """Of the kind that was saved."""
         parts: dict[str, Any] = {name: arrays[name] for name in ("centre", "root", "groups", "rest_action", "gain")}
         parts |= {
@@ -65,9 +65,9 @@ class TerminalSet:
         }
         parts |= {"slabs": arrays["slabs"]} if "slabs" in arrays else {}
         if "shift" not in arrays:
-            return TerminalSet(problem, **parts)
+            return TerminalSet(system, **parts)
         observer, joint = Observer(**section("observer", arrays)), CutEllipsoids(**section("joint", arrays))
-        return ObservedSet(through_sensor(problem), **parts, observer=observer, joint=joint, shift=arrays["shift"])
+        return ObservedSet(through_sensor(system), **parts, observer=observer, joint=joint, shift=arrays["shift"])
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class ObservedSet(TerminalSet):
             return self.shift
         return np.column_stack([self.shift @ np.append(1, region.centre), self.shift[:, 1:] @ region.generators])
 
-    def as_safe_start(self) -> Problem:
+    def as_safe_start(self) -> System:
         return super().as_safe_start().replace(operating_point=self.centre)
 
     def arrays(self) -> Arrays:

@@ -32,17 +32,17 @@ class Frontier:
         x, u, worth = x[usable], u[usable], np.append(worth[best], np.zeros(len(terminal)))[usable]
         some = self.rng.permutation(len(x))[:32]
         length = max(self.shield.judge(x[some], u[some]).steps.mean(), 1)
-        return self._moved_outward(spread_out(self.shield.problem, x, u, worth, int(1.5 * steps / length) + 1))
+        return self._moved_outward(spread_out(self.shield.system, x, u, worth, int(1.5 * steps / length) + 1))
 
     def firm(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """Whether goals still pass when the plant is put there and misread; with no guard, at two corners of that."""
-        shield, problem = self.shield, self.shield.problem
+        shield, system = self.shield, self.shield.system
         if self.proved is not None:
             return self.proved(x, u)
-        if not problem.noise.any():
+        if not system.noise.any():
             return np.ones(len(x), bool)
-        error = problem.noise * self.rng.choice([-1, 1], x.shape)
-        return shield.contains(problem.clamp(x + error), u) & shield.contains(problem.clamp(x - error), u)
+        error = system.noise * self.rng.choice([-1, 1], x.shape)
+        return shield.contains(system.clamp(x + error), u) & shield.contains(system.clamp(x - error), u)
 
     def _usable(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         usable = self.shield.allows(x, u) & (self.shield.geometry.constraint(x) <= 0)
@@ -54,18 +54,18 @@ class Frontier:
 
     def _candidates(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Pairs that G does not rule out, and the worth of seeing each."""
-        shield, bellman, problem, rng = self.shield, self.shield.bellman, self.shield.problem, self.rng
+        shield, bellman, system, rng = self.shield, self.shield.bellman, self.shield.system, self.rng
         x, u = draw_pairs(bellman, self.starts, count // 2, rng)
-        x = np.concatenate([x, problem.sample_states(rng, count // 2)])
-        u = np.concatenate([u, problem.sample_actions(rng, count // 2)])
+        x = np.concatenate([x, system.sample_states(rng, count // 2)])
+        u = np.concatenate([u, system.sample_actions(rng, count // 2)])
         own = rng.random(len(x)) < _OWN_SHARE
         u[own] = shield.policy(x[own])
         move = bellman.apply(x, u)
         inside = (move.value <= shield.bar) & shield.allows(x, u) & (shield.geometry.constraint(x) <= 0)
         middle, half = (part[inside] for part in bellman.search_box(move.box))
         # V can be flat right up to a steep edge, so nearness is judged a little outside each set.
-        beyond = middle + (half + _REACH * problem.state_range) * bellman.corners[:, None]
-        near = bellman.value(problem.wrap(beyond.reshape(-1, problem.n))).reshape(beyond.shape[:2]).max(0)
+        beyond = middle + (half + _REACH * system.state_range) * bellman.corners[:, None]
+        near = bellman.value(system.wrap(beyond.reshape(-1, system.n))).reshape(beyond.shape[:2]).max(0)
         worth = (bellman.sets.width(move.box) * np.where(own, _OWN_WORTH, 1))[inside] * np.exp(
             np.minimum(near, 0) / EDGE
         )
@@ -73,15 +73,15 @@ class Frontier:
 
     def _moved_outward(self, goals: list[Goal]) -> list[Goal]:
         """Each moved outward, along the axis on which V rises most, for as far as it stays usable."""
-        problem = self.shield.problem
+        system = self.shield.system
         x, u = np.array([goal.x for goal in goals]), np.array([goal.u for goal in goals])
 
         def within(x: np.ndarray) -> np.ndarray:
-            return np.clip(problem.wrap(x), problem.state_low, problem.state_high)
+            return np.clip(system.wrap(x), system.state_low, system.state_high)
 
-        moves = _SHIFT * problem.state_range * np.vstack([np.eye(problem.n), -np.eye(problem.n)])
+        moves = _SHIFT * system.state_range * np.vstack([np.eye(system.n), -np.eye(system.n)])
         ahead = self.shield.bellman.apply(
-            within((x + moves[:, None]).reshape(-1, problem.n)), np.tile(u, (len(moves), 1))
+            within((x + moves[:, None]).reshape(-1, system.n)), np.tile(u, (len(moves), 1))
         )
         move = moves[ahead.value.reshape(len(moves), -1).argmax(0)]
         for halving in range(1, _HALVINGS + 1):

@@ -42,15 +42,15 @@ def with_membership(shield: Shield) -> Shield:
     config = replace(shield.config, membership=True, accelerator="cpu", devices=1, strategy="auto")
     copy = Shield(BellmanOperator(shield.networks, shield.bellman.sets, config, shield.bellman.trained))
     with threadpool_limits(1, "blas"):
-        starts = sample_safe_start(shield.problem, 2000, np.random.default_rng(0))
+        starts = sample_safe_start(shield.system, 2000, np.random.default_rng(0))
         drill_membership(copy, Networks.of(shield.networks), starts, [0])
     return copy
 
 
 def membership_threshold(shield: Shield, count: int, seed: list[int]) -> float:
     """A score that errs toward yes: fresh members of the sets reach it, and nearly every likely successor does."""
-    problem, sets, rng = shield.problem, shield.bellman.sets, np.random.default_rng(seed)
-    x, u = problem.sample_states(rng, count), problem.sample_actions(rng, count)
+    system, sets, rng = shield.system, shield.bellman.sets, np.random.default_rng(seed)
+    x, u = system.sample_states(rng, count), system.sample_actions(rng, count)
     box = sets.predict(x, u)
     # Where a Lipschitz bound is tight the truth lies on a set's very edge, so edges and corners get their share.
     anywhere = box.low + rng.uniform(-0.25, 1.25, x.shape).clip(0, 1) * (box.high - box.low)

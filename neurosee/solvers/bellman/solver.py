@@ -21,8 +21,8 @@ from neurosee.solvers.bellman.membership import drill_membership, membership_thr
 from neurosee.solvers.solver import Goal, Metrics, PairTest, Solver
 from neurosee.synthesis.estimator import settled_error
 from neurosee.system.prior import Prior
-from neurosee.system.problem import Problem
 from neurosee.system.safe_start import backup_action, sample_safe_start
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 if TYPE_CHECKING:
@@ -36,16 +36,14 @@ _CATCH_UPS, _CATCH_UP_EFFORT = 6, 4  # before it: the most extra rounds, and the
 _GROWING = 1.03  # the zone's growth after which one more of those follows
 
 
-def given_transitions(problem: Problem, starts: np.ndarray, rng: np.random.Generator) -> Transitions:
+def given_transitions(system: System, starts: np.ndarray, rng: np.random.Generator) -> Transitions:
     """Pairs round the safe start at which the prior is exact. They bound their neighbours as observations do."""
     x = starts[rng.integers(len(starts), size=4000)]
-    x = np.clip(x + rng.standard_normal(x.shape) * starts.std(0), problem.state_low, problem.state_high)
-    u = problem.nearest_action(
-        problem.sample_actions(rng, len(x)) * 1.5 - (problem.action_low + problem.action_high) / 4
-    )
-    _, low, high = problem.prior.predict(x, u)
-    exact = (low == high).all(1) & (problem.lipschitz is not None)
-    return Transitions(x, u, problem.wrap(problem.clamp(low)))[np.flatnonzero(exact)[:1000]]
+    x = np.clip(x + rng.standard_normal(x.shape) * starts.std(0), system.state_low, system.state_high)
+    u = system.nearest_action(system.sample_actions(rng, len(x)) * 1.5 - (system.action_low + system.action_high) / 4)
+    _, low, high = system.prior.predict(x, u)
+    exact = (low == high).all(1) & (system.lipschitz is not None)
+    return Transitions(x, u, system.wrap(system.clamp(low)))[np.flatnonzero(exact)[:1000]]
 
 
 class BellmanSolver(Solver):
@@ -54,17 +52,17 @@ class BellmanSolver(Solver):
     recovery = False  # whether π has a linear part, and trains through the model
     window, still, unshrunk = 4, 1.004, 0.87
 
-    def __init__(self, problem: Problem, config: LearnedConfig, seed: int, weights: Arrays | None = None) -> None:
-        self._problem, self._config, self._seed = problem, sized(config, problem, self.recovery), seed
+    def __init__(self, system: System, config: LearnedConfig, seed: int, weights: Arrays | None = None) -> None:
+        self._system, self._config, self._seed = system, sized(config, system, self.recovery), seed
         assert self._config.steps and self._config.width and self._config.horizon and self._config.stride
         self.rounds, self.steps, self.stride = config.rounds, self._config.steps, self._config.stride
-        if problem.n <= FEW_STATES and not self.recovery:
+        if system.n <= FEW_STATES and not self.recovery:
             self.window = _WINDOW_WITH_FEW
         self._horizon, self.longest_return = self._config.horizon, 5 * self._config.horizon
         rng = np.random.default_rng([seed, 0])
-        self._starts = sample_safe_start(problem, 2000, rng)
-        self._geometry = Geometry(problem, Scales.measure(problem, self._starts, self._estimate_error()))
-        self._given = given_transitions(problem, self._starts, rng)
+        self._starts = sample_safe_start(system, 2000, rng)
+        self._geometry = Geometry(system, Scales.measure(system, self._starts, self._estimate_error()))
+        self._given = given_transitions(system, self._starts, rng)
         self.given_count = len(self._given) * config.inference
         width = self._config.width if weights is None else weights["feasibility.weights.0"].shape[1]
         self._networks = self._new_networks(width)
@@ -76,7 +74,7 @@ class BellmanSolver(Solver):
         # Uniform pairs pulled toward the safe start by every amount: growth shows while the zone is still tiny.
         pull = np.minimum(rng.uniform(0, 2, (6000, 1)), 1)
         terminal = self._starts[rng.integers(len(self._starts), size=6000)]
-        self._probe = terminal + pull * (problem.sample_states(rng, 6000) - terminal), problem.sample_actions(rng, 6000)
+        self._probe = terminal + pull * (system.sample_states(rng, 6000) - terminal), system.sample_actions(rng, 6000)
         self._inside = np.zeros(0, bool)  # the pairs of the probe that the last zone held
         self.zone = self._shield(self._given[:0])
         self.sets = self.zone.bellman.sets
@@ -92,21 +90,21 @@ class BellmanSolver(Solver):
 
     def assume(self, prior: Prior) -> None:
         if self._config.inference:
-            self._problem = self._problem.replace(prior=prior)
+            self._system = self._system.replace(prior=prior)
             scales = self._geometry.scales
-            if self._problem.sensor is not None:
-                now = Scales.measure(self._problem, self._starts, self._estimate_error())
+            if self._system.sensor is not None:
+                now = Scales.measure(self._system, self._starts, self._estimate_error())
                 scales = replace(scales, estimate_error=now.estimate_error, constraint_noise=now.constraint_noise)
-            self._geometry = Geometry(self._problem, scales)
+            self._geometry = Geometry(self._system, scales)
 
     def _estimate_error(self) -> np.ndarray | float:
         """Where the whole state is read, the zone is for one reading."""
-        problem = self._problem
-        if problem.outer.sensor is None:
-            return problem._margin
-        x = problem.operating_point
+        system = self._system
+        if system.stated.sensor is None:
+            return system.margin
+        x = system.operating_point
         assert x is not None
-        return settled_error(problem, (x, backup_action(problem, x[None])[0]), self._horizon)
+        return settled_error(system, (x, backup_action(system, x[None])[0]), self._horizon)
 
     def _shield(self, data: Transitions) -> Shield:
         snapshot = Snapshot(self._geometry, self._networks.arrays())
@@ -183,8 +181,8 @@ class BellmanSolver(Solver):
         if steps < self._horizon // 2:
             return u[0]
         if self._backups_turn(steps):
-            return backup_action(self._problem, x)[0]
-        candidates = np.concatenate([u, self._problem.action_grid(7)])
+            return backup_action(self._system, x)[0]
+        candidates = np.concatenate([u, self._system.action_grid(7)])
         verdict = shield.judge(np.repeat(x, len(candidates), 0), candidates)
         return candidates[np.where(verdict.passed, verdict.steps, np.inf).argmin()]
 

@@ -14,7 +14,7 @@ from neurosee.proof.cells import MAX_STATES, obstacle_to_proof, prior_drift
 from neurosee.proof.error_bounds import all_allowed, error_bounds
 from neurosee.proof.transition_sets import envelopes
 from neurosee.safety.cells import Certificate, cell_depth, cells_of
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 DEFAULT_CELLS = 200_000
@@ -24,34 +24,34 @@ _CHUNK = 1 << 16
 class Prover:
     """Keeps, for each pair of a cell and a tested action, the tightest bound so far on the residual at its centre."""
 
-    def __init__(self, problem: Problem, config: CertifiedConfig, budget: int = DEFAULT_CELLS) -> None:
-        if (reason := obstacle_to_proof(problem)) is not None:
-            raise (TooLargeError if problem.n > MAX_STATES else InputError)(f"no zone can be certified: {reason}")
-        n, shape = problem.n, tuple(config.cells or [min(round(budget ** (1 / problem.n)), 4096)] * problem.n)
+    def __init__(self, system: System, config: CertifiedConfig, budget: int = DEFAULT_CELLS) -> None:
+        if (reason := obstacle_to_proof(system)) is not None:
+            raise (TooLargeError if system.n > MAX_STATES else InputError)(f"no zone can be certified: {reason}")
+        n, shape = system.n, tuple(config.cells or [min(round(budget ** (1 / system.n)), 4096)] * system.n)
         if len(shape) != n:
             raise InputError(f"certified.cells must give {n} numbers, one for each state, got {list(shape)}")
-        self.problem, self.cells = problem, cells_of(problem, shape)
-        self.actions = problem.action_grid(config.actions)
+        self.system, self.cells = system, cells_of(system, shape)
+        self.actions = system.action_grid(config.actions)
         pairs = math.prod(shape) * len(self.actions)
         require_memory(pairs * (104 * n + 40), f"a grid of {pairs:,} cell-action pairs")
         self._centres = self.cells.centres(np.arange(self.cells.size))
-        self._errors, self._allowed = error_bounds(problem), all_allowed(problem, self._centres, self.cells.width / 2)
+        self._errors, self._allowed = error_bounds(system), all_allowed(system, self._centres, self.cells.width / 2)
         self._intervals, self._witness = np.empty((n, pairs, 2)), np.full((n, pairs, 2), -1, np.int32)
         self._baseline, self._covers = np.empty((2, pairs, n)), np.empty((pairs, 2, n), np.int32)
-        self._spread, drift = np.empty((pairs, n)), prior_drift(problem)
+        self._spread, drift = np.empty((pairs, n)), prior_drift(system)
         self._by_prior = None if drift is None else np.empty((2, pairs, n))  # a second bound, on the next reading
         self.proved = np.zeros((self.cells.size, len(self.actions)), bool)
         self._seen, self._up_to_date = 0, self._allowed  # rows of the data, and the cells that have had them all
         self._choice = np.full(self.cells.size, -1, np.int16)
         for rows in np.array_split(np.arange(pairs), -(-pairs // _CHUNK)):
             x, u = self._pairs(rows)
-            nominal, low, high = problem.prior.predict(x, u)
+            nominal, low, high = system.prior.predict(x, u)
             if not np.isfinite(high - low).all():
                 raise InputError("the prior gives NaN or infinity inside the limits")
-            least, most = self._baseline[:, rows] = problem.baseline_ends(x, u, nominal)
+            least, most = self._baseline[:, rows] = system.baseline_ends(x, u, nominal)
             # In a cell F differs from F at the centre by no more than the drift, so the prior and the data need
             # to hold at the centre alone. Twice the rounding leaves the checker room for its own.
-            self._spread[rows] = problem.drift(x, u, self.cells.width / 2) + 2 * self._errors.rounding
+            self._spread[rows] = system.drift(x, u, self.cells.width / 2) + 2 * self._errors.rounding
             if drift is not None and self._by_prior is not None:
                 moved = drift(x, u, self.cells.width / 2 + self._errors.noise) + 2 * self._errors.rounding
                 self._by_prior[:, rows] = self._errors.from_state(low - moved, high + moved)
@@ -68,12 +68,12 @@ class Prover:
         low, high = self._errors.next_reading(least, most)
         if self._by_prior is not None:
             low, high = np.maximum(low, self._by_prior[0, rows]), np.minimum(high, self._by_prior[1, rows])
-        room = self._errors.rounding * self.problem.clamped  # a stop takes away the room that the spread left
+        room = self._errors.rounding * self.system.clamped  # a stop takes away the room that the spread left
         self._covers[rows] = self.cells.cover(low - room, high + room)
-        if is_continuous(self.problem):
+        if is_continuous(self.system):
             x, half = self._pairs(rows)[0], self.cells.width / 2
             moved = np.maximum(most - x, x - least) + half + self._errors.lumped
-            stray = ~path_allowed(self.problem, (x - half, x + half), (low - room, high + room), moved)
+            stray = ~path_allowed(self.system, (x - half, x + half), (low - room, high + room), moved)
             self._covers[rows[stray]] = -1  # as if they left the grid
 
     def prove(self, data: Transitions) -> Certificate:
@@ -106,7 +106,7 @@ class Prover:
 
     def _tighten(self, data: Transitions, first: int, cells: np.ndarray) -> None:
         """Take the rows from `first` on into the open pairs of these cells."""
-        fresh = envelopes(self.problem, data[first:]) if cells.any() else []
+        fresh = envelopes(self.system, data[first:]) if cells.any() else []
         open_pairs = np.flatnonzero(cells[:, None] & ~self.proved) if fresh else np.empty(0, int)
         for begin in range(0, len(open_pairs), _CHUNK):
             rows = open_pairs[begin : begin + _CHUNK]
@@ -126,4 +126,4 @@ class Prover:
         choice[changed] = np.where(self.proved[changed], depth, -1).argmax(1)
         self._choice = choice
         witness = self._witness[:, np.flatnonzero(mask) * len(self.actions) + choice[mask]].transpose(1, 0, 2)
-        return Certificate(self.problem, choice.reshape(shape), self.actions, witness)
+        return Certificate(self.system, choice.reshape(shape), self.actions, witness)

@@ -11,7 +11,7 @@ from neurosee.safety.cells import CertifiedZone
 from neurosee.solvers.certified.prover import Prover
 from neurosee.solvers.solver import Goal, Metrics, PairTest, Solver, spread_out
 from neurosee.system.prior import Prior
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 _POLICY_STEPS = 3
@@ -21,15 +21,15 @@ class CertifiedSolver(Solver):
     method = "cells"
     zone: CertifiedZone
 
-    def __init__(self, problem: Problem, config: CertifiedConfig) -> None:
-        self._prover, self._config = Prover(problem, config), config
+    def __init__(self, system: System, config: CertifiedConfig) -> None:
+        self._prover, self._config = Prover(system, config), config
         self._narrower: Prior | None = None
         self.rounds, self.steps, self.longest_return = config.rounds, config.steps, _POLICY_STEPS
-        self._probe = problem.probe(4000)
-        nothing = Transitions.empty(problem.n, problem.m)
+        self._probe = system.probe(4000)
+        nothing = Transitions.empty(system.n, system.m)
         self.zone = CertifiedZone(self._prover.prove(nothing), nothing)
         self.sets = self.zone.sets
-        if problem.lipschitz is None:
+        if system.lipschitz is None:
             self.least_narrowing = 0.04
 
     def assume(self, prior: Prior) -> None:
@@ -38,7 +38,7 @@ class CertifiedSolver(Solver):
     def improve(self, data: Transitions, number: int, final: bool) -> Metrics:
         certificate, before = self._prover.prove(data), self.zone.region(self._probe[0])
         if self._narrower is not None:
-            prover, self._narrower = Prover(self._prover.problem.replace(prior=self._narrower), self._config), None
+            prover, self._narrower = Prover(self._prover.system.replace(prior=self._narrower), self._config), None
             # Bounds over a narrower region are not always tighter, and the plant may be in any cell that is proved.
             with suppress(NoFeasibleZoneError):
                 if (other := prover.prove(data)).region.mask[certificate.region.mask].all():
@@ -54,20 +54,20 @@ class CertifiedSolver(Solver):
         return bool(history) and (not self.teaches(history) or super().settled(history))
 
     def plan(self, rng: np.random.Generator, proved: PairTest | None) -> list[Goal]:
-        zone, problem, cells, count = self.zone, self.zone.problem, self._prover.cells, 8 * self.steps
+        zone, system, cells, count = self.zone, self.zone.system, self._prover.cells, 8 * self.steps
         chosen = rng.choice(np.flatnonzero(zone.certificate.region.mask), count)
-        x = cells.centres(chosen) + cells.width * rng.uniform(-0.49, 0.49, (count, problem.n))
+        x = cells.centres(chosen) + cells.width * rng.uniform(-0.49, 0.49, (count, system.n))
         u = self._prover.actions[rng.integers(len(self._prover.actions), size=count)]
-        u[::3] = problem.sample_actions(rng, count)[::3]
+        u[::3] = system.sample_actions(rng, count)[::3]
         u = np.where(zone.contains(x, u)[:, None], u, zone.certificate.action(x))
-        reach = error_bounds(problem).noise + error_bounds(problem).rounding
+        reach = error_bounds(system).noise + error_bounds(system).rounding
         firm = zone.holds(x - reach, x + reach)  # a plant that is put there reads as a certified state
         if not firm.any():
             return []
         x, u = x[firm], u[firm]
         depth = zone.certificate.margin(x)
         score = (zone.uncertainty(x, u) + 1e-6) * np.exp(2 * depth / -depth.min())
-        return spread_out(problem, x, u, score, -(-self.steps // (_POLICY_STEPS + 1)))
+        return spread_out(system, x, u, score, -(-self.steps // (_POLICY_STEPS + 1)))
 
     def recovery_action(self, x: np.ndarray, steps: int) -> np.ndarray | None:
         """Every certified state is safe for ever, so an episode may end anywhere."""

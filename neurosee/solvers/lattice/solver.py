@@ -48,8 +48,8 @@ class LatticeSolver:
         self._config, self._seed = replace(config, membership=False, adversary=False, **sizes), seed
         self._sweeps, self._updates = sizes["sweeps"], sizes["updates"]
         actions = grid.pairs[1][: grid.lattice.actions.size]
-        problem = grid.problem.replace(action_limits=None, actions=actions)
-        self._geometry = Geometry(problem, Scales(np.empty(0), np.empty(0), np.ones(()), np.zeros(problem.n)))
+        system = grid.system.replace(actions=actions, action_low=actions.min(0), action_high=actions.max(0))
+        self._geometry = Geometry(system, Scales(np.empty(0), np.empty(0), np.ones(()), np.zeros(system.n)))
         self._networks = Networks(self._geometry, sizes["width"], seed)
         self.lattice_bellman = LatticeBellman(grid, prior, prior, np.any(self._start, axis=1))
         self._stepped, self._trainings, self._rounds = np.zeros_like(self._start), 0, 0
@@ -75,9 +75,9 @@ class LatticeSolver:
         return mask
 
     def _training(self, rates: np.ndarray) -> LatticeRound:
-        problem, config = self._geometry.problem, self._config
+        system, config = self._geometry.system, self._config
         assert config.pairs
-        sets = TransitionSets(problem, Transitions.empty(problem.n, problem.m))
+        sets = TransitionSets(system, Transitions.empty(system.n, system.m))
         bellman, self._trainings = (
             BellmanOperator(self.networks, sets, config, trained=self._trainings > 0),
             self._trainings + 1,

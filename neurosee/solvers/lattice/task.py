@@ -10,6 +10,7 @@ from exact.model import ball_size, require_model_memory
 from neurosee.base.config import ExactConfig
 from neurosee.errors import InputError
 from neurosee.safety.lattice import Grid
+from neurosee.system.lowering import lowered
 from neurosee.tasks.task import LatticeView, Task
 
 
@@ -21,13 +22,13 @@ class LatticeTask:
             raise InputError("this task has no lattice view, so the exact solver cannot take it: use another solver")
         if task.problem.disturbance.any():
             raise InputError("the exact solver takes each step to be repeatable, so it cannot take a disturbance")
-        if task.problem.signals or not np.array_equal(task.problem._limits, task.problem.workspace.T):
+        if task.problem.signals or not np.array_equal(task.problem.limits, task.problem.workspace.T):
             raise InputError("the exact solver needs finite limits that are the workspace, and no signals")
         chosen = {
             name: value for name, value in vars(config).items() if value is not None and hasattr(task.lattice, name)
         }
         view = dataclasses.replace(task.lattice, **chosen)
-        self.grid = Grid(task.problem, np.array(view.state_step, float), np.array(view.action_step, float))
+        self.grid = Grid(lowered(task.problem), np.array(view.state_step, float), np.array(view.action_step, float))
         self.continuity = Continuity(view.lipschitz, view.lipschitz_state, view.lipschitz_action)
         lattice = self.grid.lattice
         require_model_memory(lattice, ball_size(view.prior_radius or 0, lattice.n))

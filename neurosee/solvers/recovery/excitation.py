@@ -14,8 +14,8 @@ from neurosee.safety.recovery import RecoveryShield
 from neurosee.solvers.solver import PairTest
 from neurosee.synthesis.windows import worth_of
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
+from neurosee.system.system import System
 
 _PULSES = (1, 2, 4, 8, 16, 32, 64)  # strides
 _SIZES = (1.0, 0.15, 0.04)  # shares of each action's range
@@ -31,56 +31,56 @@ class _Wave:
     size: float
     signs: np.ndarray  # for each pulse and action
 
-    def values(self, problem: Problem, steps: int) -> np.ndarray:
-        signs = np.resize(self.signs, (max(-(-steps // self.hold), 2), problem.m))
-        return self.size * problem.action_range * np.repeat(signs, self.hold, 0)
+    def values(self, system: System, steps: int) -> np.ndarray:
+        signs = np.resize(self.signs, (max(-(-steps // self.hold), 2), system.m))
+        return self.size * system.action_range * np.repeat(signs, self.hold, 0)
 
 
 def excitation(shield: RecoveryShield, proved: PairTest, steps: int, rng: np.random.Generator) -> np.ndarray:
     """What to add to the backup's action, for about so many steps, but for two pulses at least."""
-    problem, stride = shield.problem, shield.config.stride or 1
+    system, stride = shield.system, shield.config.stride or 1
 
     def drawn() -> np.ndarray:
-        signs = rng.choice([-1, 1], (2 * _REHEARSED, problem.m))
+        signs = rng.choice([-1, 1], (2 * _REHEARSED, system.m))
         signs[1::2] = -signs[::2]
         return signs
 
     def best(waves: list[_Wave]) -> _Wave:
-        paths = _rehearsed(shield, proved, [wave.values(problem, min(_REHEARSED * stride, _LONGEST)) for wave in waves])
+        paths = _rehearsed(shield, proved, [wave.values(system, min(_REHEARSED * stride, _LONGEST)) for wave in waves])
         worths = np.array([_worth(shield, *path) for path in paths])
         return waves[(worths * _SHORTER ** np.log2([wave.hold for wave in waves])).argmax()]
 
     signs, holds = drawn(), [pulse * stride for pulse in _PULSES if pulse == 1 or 2 * pulse * stride <= _LONGEST]
     wave = best([_Wave(hold, size, signs) for hold, size in product(holds, _SIZES)])
-    if problem.m > 1:  # which actions go together matters too
+    if system.m > 1:  # which actions go together matters too
         wave = best([wave, *(replace(wave, signs=drawn()) for _ in range(_PATTERNS))])
-    return wave.values(problem, steps)
+    return wave.values(system, steps)
 
 
 def _rehearsed(
     shield: RecoveryShield, proved: PairTest, waves: list[np.ndarray]
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """The states and actions under each, side by side."""
-    problem, lengths = shield.problem, np.array([len(wave) for wave in waves])
-    x, u = (np.zeros((lengths.max() + 1, len(waves), size)) for size in (problem.n, problem.m))
-    x[0] = problem.operating_point
+    system, lengths = shield.system, np.array([len(wave) for wave in waves])
+    x, u = (np.zeros((lengths.max() + 1, len(waves), size)) for size in (system.n, system.m))
+    x[0] = system.operating_point
     for step in range(lengths.max()):
         rows = np.flatnonzero(lengths > step)
         here = x[step, rows]
-        wanted = problem.nearest_action(shield.backup(here) + [waves[row][step] for row in rows])
+        wanted = system.nearest_action(shield.backup(here) + [waves[row][step] for row in rows])
         action, open_rows = shield.learned(here), np.arange(len(rows))
         for blend in _BLENDS:
-            tried = problem.nearest_action(blend * wanted + (1 - blend) * action)[open_rows]
+            tried = system.nearest_action(blend * wanted + (1 - blend) * action)[open_rows]
             passed = proved(here[open_rows], tried)
             action[open_rows[passed]], open_rows = tried[passed], open_rows[~passed]
         u[step, rows] = action
-        following = problem.wrap(problem.prior.nominal(here, action))
-        x[step + 1, rows] = following.clip(problem.state_low, problem.state_high)
+        following = system.wrap(system.prior.nominal(here, action))
+        x[step + 1, rows] = following.clip(system.state_low, system.state_high)
     return [(x[: length + 1, row], u[: length + 1, row]) for row, length in enumerate(lengths)]
 
 
 def _worth(shield: RecoveryShield, x: np.ndarray, u: np.ndarray) -> float:
-    problem, half = shield.problem, 3 * shield.geometry.scales.estimate_error + 0.01 * shield.problem.state_range
-    assert isinstance(problem.prior, ParametricPrior)
-    readings = Readings(problem.readout.function(x), u, np.arange(len(x)) > 0)
-    return worth_of(Linearisation.of(problem, problem.prior, readings, np.stack([x - half, x + half], 1)), readings)
+    system, half = shield.system, 3 * shield.geometry.scales.estimate_error + 0.01 * shield.system.state_range
+    assert isinstance(system.prior, ParametricPrior)
+    readings = Readings(system.readout.function(x), u, np.arange(len(x)) > 0)
+    return worth_of(Linearisation.of(system, system.prior, readings, np.stack([x - half, x + half], 1)), readings)

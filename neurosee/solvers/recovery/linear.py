@@ -21,24 +21,24 @@ class LinearPolicies:
     """
 
     def __init__(self, geometry: Geometry, starts: np.ndarray) -> None:
-        self._geometry, problem = geometry, geometry.problem
-        x, path = starts[depth_of(problem, starts).argmin()][None], []
-        x = x if problem._family is None else np.array([problem.operating_point])
+        self._geometry, system = geometry, geometry.system
+        x, path = starts[depth_of(system, starts).argmin()][None], []
+        x = x if system.family is None else np.array([system.operating_point])
         for _ in range(600):
-            path.append((x[0], (u := backup_action(problem, x))[0]))
-            x = problem.wrap(problem.clamp(problem.prior.nominal(x, u)))
+            path.append((x[0], (u := backup_action(system, x))[0]))
+            x = system.wrap(system.clamp(system.prior.nominal(x, u)))
         states, actions = map(np.array, zip(*path[300:], strict=True))
-        self.equilibrium = problem.wrap(problem.wrap(states, x[0]).mean(0)), actions.mean(0)
-        offsets = (problem.wrap(starts, self.equilibrium[0]) - self.equilibrium[0]) / problem.state_range
+        self.equilibrium = system.wrap(system.wrap(states, x[0]).mean(0)), actions.mean(0)
+        offsets = (system.wrap(starts, self.equilibrium[0]) - self.equilibrium[0]) / system.state_range
         self.backup_gain = (
-            np.linalg.lstsq(offsets, backup_action(problem, starts) - self.equilibrium[1])[0].T / problem.state_range
+            np.linalg.lstsq(offsets, backup_action(system, starts) - self.equilibrium[1])[0].T / system.state_range
         )
 
     def _matrix(self, gain: np.ndarray) -> np.ndarray:
         """An angle's offset enters by its sine, which is linear in the features."""
-        geometry, problem = self._geometry, self._geometry.problem
-        x, turn = problem.probe()[0], problem.state_range / (2 * np.pi)
-        offsets = np.where(problem.angles, turn * np.sin((x - self.equilibrium[0]) / turn), x - self.equilibrium[0])
+        geometry, system = self._geometry, self._geometry.system
+        x, turn = system.probe()[0], system.state_range / (2 * np.pi)
+        offsets = np.where(system.angles, turn * np.sin((x - self.equilibrium[0]) / turn), x - self.equilibrium[0])
         features = np.column_stack([geometry.encode(x), np.ones(len(x))])
         return np.linalg.lstsq(features, geometry.encode_action(self.equilibrium[1] + offsets @ gain.T))[0].astype(
             np.float32
@@ -48,13 +48,13 @@ class LinearPolicies:
         self, shield: RecoveryShield, probe: tuple[np.ndarray, np.ndarray], rng: np.random.Generator
     ) -> np.ndarray:
         """By a random search over the weights of an LQR, each tried on the same pairs and scenarios."""
-        bellman, problem, (x, u) = shield.bellman, shield.problem, (part[:_PAIRS] for part in probe)
-        lqr, direction = Lqr(problem, self.equilibrium), rng.choice(shield.directions, len(x))
+        bellman, system, (x, u) = shield.bellman, shield.system, (part[:_PAIRS] for part in probe)
+        lqr, direction = Lqr(system, self.equilibrium), rng.choice(shield.directions, len(x))
         tried: list[tuple[float, np.ndarray]] = []
 
         def merit(gain: np.ndarray) -> float:
             """With a family of equilibria, the same gain is tried toward the nearest too."""
-            family = problem._family
+            family = system.family
             return max(map(merit_of, [gain] if family is None else [gain, gain @ family.to_nearest]))
 
         def merit_of(gain: np.ndarray) -> float:

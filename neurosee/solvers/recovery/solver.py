@@ -17,7 +17,7 @@ from neurosee.solvers.bellman.solver import BellmanSolver
 from neurosee.solvers.recovery.excitation import excitation
 from neurosee.solvers.recovery.linear import LinearPolicies
 from neurosee.solvers.solver import Goal, Metrics, PairTest, spread_out
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 if TYPE_CHECKING:
@@ -38,13 +38,13 @@ class RecoverySolver(BellmanSolver):
     method = "recovery"
     recovery = True
 
-    def __init__(self, problem: Problem, config: LearnedConfig, seed: int, weights: Arrays | None = None) -> None:
-        self._directions = np.empty((0, problem.n))
+    def __init__(self, system: System, config: LearnedConfig, seed: int, weights: Arrays | None = None) -> None:
+        self._directions = np.empty((0, system.n))
         self._best: Arrays = {}  # the weights of the π that measured best
-        super().__init__(problem, config, seed, weights)
+        super().__init__(system, config, seed, weights)
         self._linear = LinearPolicies(self._geometry, self._starts)
         self._directions = directions(
-            problem,
+            system,
             self._linear.equilibrium,
             self._linear.backup_gain,
             self._geometry.scales.prior_width,
@@ -55,13 +55,11 @@ class RecoverySolver(BellmanSolver):
         self._searched_at = self._measured_at = np.inf  # the sets' mean width then
         self._idle, self._rate, self._policy = 0, 1.0, 0
         self.zone = self._shield(self._given[:0])
-        if problem.lipschitz is None:
+        if system.lipschitz is None:
             self.least_narrowing = 0.04
 
     def _shield(self, data: Transitions) -> RecoveryShield:
-        sets = TransitionSets(
-            self._problem, Transitions.join(self._given, data) if self._config.inference else data[:0]
-        )
+        sets = TransitionSets(self._system, Transitions.join(self._given, data) if self._config.inference else data[:0])
         return self._with(self._best, sets)
 
     def _with(self, policy: Arrays, sets: TransitionSets) -> RecoveryShield:
@@ -74,7 +72,7 @@ class RecoverySolver(BellmanSolver):
         sets, rng = self._shield(data).bellman.sets, np.random.default_rng([self._seed, 5, number])
         widths = sets.width(sets.predict(*self._probe))
         passed = self._inside
-        if widths.mean() < _UNCHANGED * self._measured_at or self._problem.sensor is not None:
+        if widths.mean() < _UNCHANGED * self._measured_at or self._system.sensor is not None:
             passed, self._measured_at = self._with(self._best, sets).contains(*self._probe), widths.mean()
         before, taught = passed.mean(), self._taught(sets, self._inside)
         if widths.mean() < 0.5 * self._searched_at:  # the best LQR changes as the sets shrink
@@ -128,13 +126,13 @@ class RecoverySolver(BellmanSolver):
 
     def plan(self, rng: np.random.Generator, proved: PairTest | None) -> list[Goal]:
         """Safe pairs whose successors are most uncertain, beside the error that no step can remove."""
-        problem, count = self._problem, 1000
-        if problem.sensor is not None:  # no state can be aimed at, and one episode excites the plant for a whole round
+        system, count = self._system, 1000
+        if system.sensor is not None:  # no state can be aimed at, and one episode excites the plant for a whole round
             assert proved is not None
             return [Goal(*self._linear.equilibrium, excitation(self.zone, proved, self.steps, rng))]
         terminal = self._starts[rng.integers(len(self._starts), size=count)]
-        x = terminal + np.minimum(rng.uniform(0, 2, (count, 1)), 1) * (problem.sample_states(rng, count) - terminal)
-        u = problem.nearest_action(1.5 * problem.sample_actions(rng, count) - 0.5 * self._geometry.action_middle)
+        x = terminal + np.minimum(rng.uniform(0, 2, (count, 1)), 1) * (system.sample_states(rng, count) - terminal)
+        u = system.nearest_action(1.5 * system.sample_actions(rng, count) - 0.5 * self._geometry.action_middle)
         x, u = np.concatenate([x, self._starts[:32]]), np.concatenate([u, self.zone.backup(self._starts[:32])])
         verdict = self.zone.judge(x, u)
         firm = Frontier(self.zone, self._starts, proved, rng).firm
@@ -144,26 +142,26 @@ class RecoverySolver(BellmanSolver):
             return []
         box = self.sets.predict(x, u)
         width = box.high - box.low
-        uncertainty = ((width - width.min(0)) / (width.mean(0) + 1e-9 * problem.state_range)).sum(1)
-        return spread_out(problem, x, u, uncertainty, int(1.5 * self.steps / steps.mean()) + 1)
+        uncertainty = ((width - width.min(0)) / (width.mean(0) + 1e-9 * system.state_range)).sum(1)
+        return spread_out(system, x, u, uncertainty, int(1.5 * self.steps / steps.mean()) + 1)
 
     def _ranked(self, x: np.ndarray, goal: Goal, plans: np.ndarray) -> np.ndarray:
         """A parameter can be learned anywhere, so by the uncertainty along a plan that is of the goal's kind."""
-        problem = self._problem
-        if problem.lipschitz is not None:
+        system = self._system
+        if system.lipschitz is not None:
             return super()._ranked(x, goal, plans)
-        plans = problem.nearest_action(3 * plans.reshape(-1, problem.m) - 2 * self._geometry.action_middle).reshape(
+        plans = system.nearest_action(3 * plans.reshape(-1, system.m) - 2 * self._geometry.action_middle).reshape(
             plans.shape
         )
-        states = self._foreseen(x, plans)[:-1].reshape(-1, problem.n)
-        low, high = problem.prior.model_ends(np.vstack([goal.x, states]), np.vstack([goal.u, *plans]))
-        uncertainty = (high - low) / ((high - low).mean(0) + 1e-9 * problem.state_range)
+        states = self._foreseen(x, plans)[:-1].reshape(-1, system.n)
+        low, high = system.prior.model_ends(np.vstack([goal.x, states]), np.vstack([goal.u, *plans]))
+        uncertainty = (high - low) / ((high - low).mean(0) + 1e-9 * system.state_range)
         inside = np.minimum.accumulate((self._geometry.constraint(states) < 0).reshape(plans.shape[:2]))
         worth = ((uncertainty[1:] ** 4 @ uncertainty[0] ** 2).reshape(inside.shape) * inside).sum(0)
         return plans[0, np.argsort(-worth)[[0, 1, 2, 4, 8, 16, 24, 32]]]
 
     def recovery_action(self, x: np.ndarray, steps: int) -> np.ndarray | None:
-        shield, x = self.zone, self._problem.wrap(x[None])
+        shield, x = self.zone, self._system.wrap(x[None])
         if shield.in_terminal_set(x)[0]:
             return None
         if steps % (_RETHINK * self.stride) == 0:

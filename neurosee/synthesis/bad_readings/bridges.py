@@ -10,7 +10,7 @@ from neurosee.proof.transition_sets import TransitionSets
 from neurosee.synthesis.bad_readings.gaps import LONGEST, Gap, Kind, is_gross, leaves_no_trace
 from neurosee.synthesis.bad_readings.suspects import misfit
 from neurosee.system.prior import Ends
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 _CHUNK = 20_000  # rows
@@ -20,19 +20,19 @@ _UNUSUAL = 0.25  # of a set's radius, beyond the largest share of it that the ot
 _USUAL_ROWS = 2000
 
 
-def beyond(problem: Problem, low: np.ndarray, high: np.ndarray, successor: np.ndarray) -> np.ndarray:
+def beyond(system: System, low: np.ndarray, high: np.ndarray, successor: np.ndarray) -> np.ndarray:
     """How far each next reading lies outside those that a prior with these ends allows; at most zero inside."""
-    least, most = error_bounds(problem).under_prior(low, high)
-    successor = problem.wrap(problem.clamp(successor), (least + most) / 2)
+    least, most = error_bounds(system).under_prior(low, high)
+    successor = system.wrap(system.clamp(successor), (least + most) / 2)
     return np.maximum(least - successor, successor - most)
 
 
-def outside_prior(problem: Problem, steps: Transitions, rows: np.ndarray) -> np.ndarray:
+def outside_prior(system: System, steps: Transitions, rows: np.ndarray) -> np.ndarray:
     """Which of the steps in the mask `rows` miss the prior."""
-    missed, rounding = np.zeros(len(steps), bool), error_bounds(problem).rounding
+    missed, rounding = np.zeros(len(steps), bool), error_bounds(system).rounding
     for chunk in in_chunks(rows):
         part = steps[chunk]
-        missed[chunk] = (beyond(problem, *problem.prior.predict(part.x, part.u)[1:], part.successor) > rounding).any(1)
+        missed[chunk] = (beyond(system, *system.prior.predict(part.x, part.u)[1:], part.successor) > rounding).any(1)
     return missed
 
 
@@ -41,21 +41,21 @@ def in_chunks(rows: np.ndarray) -> list[np.ndarray]:
     return [indices[first : first + _CHUNK] for first in range(0, len(indices), _CHUNK)]
 
 
-def assumed(problem: Problem, steps: Transitions) -> np.ndarray:
+def assumed(system: System, steps: Transitions) -> np.ndarray:
     """Nothing is assumed of a step with a lost reading, or of one from beyond the states that proofs cover."""
-    errors, (low, high) = error_bounds(problem), problem.covered
+    errors, (low, high) = error_bounds(system), system.covered
     room = errors.noise + errors.rounding
-    outside = ((steps.x < low - room) | (steps.x > high + room)) & problem.walled
+    outside = ((steps.x < low - room) | (steps.x > high + room)) & system.walled
     read = np.isfinite(steps.x).all(1) & np.isfinite(steps.successor).all(1)
-    return read & ~outside[:, : problem.stated.n].any(1)
+    return read & ~outside[:, : system.stated.n].any(1)
 
 
 @np.errstate(invalid="ignore")
-def linked(problem: Problem, steps: Transitions) -> np.ndarray:
+def linked(system: System, steps: Transitions) -> np.ndarray:
     """Whether each step begins at the reading at which the one before it ended."""
-    own, rounding = problem.stated.n, error_bounds(problem).rounding
+    own, rounding = system.stated.n, error_bounds(system).rounding
     x, last = steps.x[1:], steps.successor[:-1]
-    same = (np.abs(problem.wrap(x, last) - last) <= rounding) | ~(np.isfinite(x) | np.isfinite(last))
+    same = (np.abs(system.wrap(x, last) - last) <= rounding) | ~(np.isfinite(x) | np.isfinite(last))
     return np.append(False, same[:, :own].all(1))[: len(steps)]
 
 
@@ -67,71 +67,71 @@ def across(
     Both are of the user's own states. The others are commands and signals, which are taken as they were recorded.
     The plant also moves in the `lags`, the shares of a step that lie between one step's end and the next one's start.
     """
-    problem, own = sets.problem, sets.problem.stated.n
+    system, own = sets.system, sets.system.stated.n
     middle, half = steps.x[first], np.zeros((len(first), own))
     x = middle
     for step in range(skipped + 1):
         row, before = first + step, x
-        x = problem.wrap(np.hstack([middle[:, :own], np.nan_to_num(steps.x[row, own:], posinf=0, neginf=0)]))
+        x = system.wrap(np.hstack([middle[:, :own], np.nan_to_num(steps.x[row, own:], posinf=0, neginf=0)]))
         if step and lags is not None and (lag := np.nan_to_num(np.abs(lags[row, None]))).any():
-            ends = np.stack([before, problem.prior.nominal(x, steps.u[row])])
-            half = half + lag * np.abs(problem.wrap(ends, x) - x).max(0)[:, :own]
+            ends = np.stack([before, system.prior.nominal(x, steps.u[row])])
+            half = half + lag * np.abs(system.wrap(ends, x) - x).max(0)[:, :own]
         low, high = _reached(sets, x, steps.u[row], half)
         middle, half = (low + high) / 2, (high - low)[:, :own] / 2
-    offset = problem.wrap(problem.clamp(steps.successor[first + skipped]), middle) - middle
-    return offset[:, :own], (_CURVED if skipped else 1) * half + (skipped + 1) * error_bounds(problem).rounding[:own]
+    offset = system.wrap(system.clamp(steps.successor[first + skipped]), middle) - middle
+    return offset[:, :own], (_CURVED if skipped else 1) * half + (skipped + 1) * error_bounds(system).rounding[:own]
 
 
 def _reached(sets: TransitionSets, x: np.ndarray, u: np.ndarray, half: np.ndarray) -> Ends:
     """About the ends of the next reading from x ± half: each axis adds what it moves them by."""
-    problem, box = sets.problem, sets.predict(x, u)
+    system, box = sets.system, sets.predict(x, u)
     low, high, middle = box.low.copy(), box.high.copy(), (box.low + box.high) / 2
-    least, most = np.minimum(problem.covered[0], x), np.maximum(problem.covered[1], x)
+    least, most = np.minimum(system.covered[0], x), np.maximum(system.covered[1], x)
     for axis in np.flatnonzero(half.any(0)).tolist():
-        move = half[:, axis, None] * np.eye(problem.n)[axis]
+        move = half[:, axis, None] * np.eye(system.n)[axis]
         probes = np.stack([x - move, x + move])
-        probes = problem.wrap(np.where(problem.angles, probes, probes.clip(least, most)))
-        moved = sets.predict(probes.reshape(-1, problem.n), np.tile(u, (2, 1)))
+        probes = system.wrap(np.where(system.angles, probes, probes.clip(least, most)))
+        moved = sets.predict(probes.reshape(-1, system.n), np.tile(u, (2, 1)))
         lows, highs = moved.low.reshape(probes.shape), moved.high.reshape(probes.shape)
-        turns = problem.wrap((lows + highs) / 2, middle) - (lows + highs) / 2
+        turns = system.wrap((lows + highs) / 2, middle) - (lows + highs) / 2
         low -= (box.low - lows - turns).max(0).clip(0)
         high += (highs + turns - box.high).max(0).clip(0)
     return low, high
 
 
-def lags_of(problem: Problem, steps: Transitions, logged: np.ndarray | None = None) -> np.ndarray:
+def lags_of(system: System, steps: Transitions, logged: np.ndarray | None = None) -> np.ndarray:
     """From the end of the step before each to its start, in steps; NaN after a break. A log gives the first ones."""
     lags = np.full(len(steps), np.nan)
     if logged is not None:
         lags[: len(logged)] = logged
-    return np.where(linked(problem, steps), 0, lags)
+    return np.where(linked(system, steps), 0, lags)
 
 
 @np.errstate(all="ignore")
-def _after_suspects(problem: Problem, steps: Transitions, rows: np.ndarray, lags: np.ndarray) -> np.ndarray:
+def _after_suspects(system: System, steps: Transitions, rows: np.ndarray, lags: np.ndarray) -> np.ndarray:
     """For each of the steps `rows`, the `misfit` of its end to the reading at which the step before it ended."""
     part, lag = steps[rows], np.abs(lags[rows, None])
-    moved = np.nan_to_num(np.abs(problem.wrap(part.successor, part.x) - part.x)).clip(max=problem.state_range)
-    return misfit(problem, steps.successor[rows - 1], lag * moved, part.u[None], part.successor)
+    moved = np.nan_to_num(np.abs(system.wrap(part.successor, part.x) - part.x)).clip(max=system.state_range)
+    return misfit(system, steps.successor[rows - 1], lag * moved, part.u[None], part.successor)
 
 
 def bridged(sets: TransitionSets, steps: Transitions, missed: np.ndarray, lags: np.ndarray) -> list[Gap]:
     """Gaps for as many of the `missed` steps as wrong readings can explain. `sets` must not depend on those steps."""
     if not missed.any():
         return []
-    problem, rows = sets.problem, np.flatnonzero(missed)
-    follows, usable = np.append(np.isfinite(lags), False), assumed(problem, steps)
-    read = np.isfinite(steps.successor[:, : problem.stated.n]).all(1)
+    system, rows = sets.system, np.flatnonzero(missed)
+    follows, usable = np.append(np.isfinite(lags), False), assumed(system, steps)
+    read = np.isfinite(steps.successor[:, : system.stated.n]).all(1)
     spoiled = missed | ~read
     # A step that was not held to the reading before it is spoiled only if it contradicts that reading.
     unheld = np.flatnonzero(follows[:-1] & ~spoiled & (~usable | (np.roll(missed | ~usable, 1) & (lags != 0))))
-    spoiled[unheld] = _after_suspects(problem, steps, unheld, lags) > 1
+    spoiled[unheld] = _after_suspects(system, steps, unheld, lags) > 1
     stretch, options = np.cumsum(~follows), list[dict[int, tuple[float, Kind]]]()
     for skipped in range(1, LONGEST + 1):
         first = np.unique(rows[:, None] - np.arange(skipped + 1))
         first = first[(first >= 0) & (first + skipped < len(steps))]
         first = first[(stretch[first] == stretch[first + skipped]) & read[first + skipped]]
-        first = first[assumed(problem, Transitions(steps.x[first], steps.u[first], steps.x[first]))]
+        first = first[assumed(system, Transitions(steps.x[first], steps.u[first], steps.x[first]))]
         first = first if skipped == 1 else first[_is_clear(spoiled, lags, first, skipped)]
         options.append(_bridges(sets, steps, first, skipped, spoiled, lags) if len(first) else {})
     gaps, free = list[Gap](), 0  # the first step that no gap holds
@@ -173,13 +173,13 @@ def _bridges(
     sets: TransitionSets, steps: Transitions, first: np.ndarray, skipped: int, spoiled: np.ndarray, lags: np.ndarray
 ) -> dict[int, tuple[float, Kind]]:
     """For those of the steps `first` from which a bridge holds: the share of its bound that it takes, and its kind."""
-    problem, (offset, bound) = sets.problem, across(sets, steps, first, skipped, lags)
+    system, (offset, bound) = sets.system, across(sets, steps, first, skipped, lags)
     shares, clear = np.abs(offset) / bound, _is_clear(spoiled, lags, first, skipped)
     holds, forgotten = shares.max(1) <= 1, np.zeros(len(first), bool)
     if len(alone := np.flatnonzero(holds & ~clear)):  # one step of the two is ruled out, as by a knock
         rows, suspects = first[alone], steps.successor[first[alone]]
         into, into_bound = across(sets, steps, rows, 0)
-        inside = assumed(problem, steps)[rows + 1]
+        inside = assumed(system, steps)[rows + 1]
         out, out_bound = np.zeros_like(into), np.ones_like(into)
         if inside.any():
             out[inside], out_bound[inside] = across(sets, steps, rows[inside] + 1, 0)
@@ -189,9 +189,9 @@ def _bridges(
         faded = leaves_no_trace(into_share.max(1), out_share.max(1))
         clear[alone] = (np.abs(offset[alone, state]) < _BACK * jump) & ~faded
         forgotten[alone] = faded & is_gross(into_share.max(1))
-        usual = _usual(sets, steps, ~spoiled & assumed(problem, steps))
+        usual = _usual(sets, steps, ~spoiled & assumed(system, steps))
         holds[alone] = clear[alone] | (shares[alone, state] <= usual[state] + _UNUSUAL)
-        holds[alone] &= ~(forgotten[alone] & problem.violated(suspects))  # the violation counts
+        holds[alone] &= ~(forgotten[alone] & system.violated(suspects))  # the violation counts
     kinds = [
         Kind.CLEAR if each else Kind.FORGOTTEN if lost else Kind.SLIGHT
         for each, lost in zip(clear, forgotten, strict=True)
@@ -201,8 +201,8 @@ def _bridges(
 
 def _usual(sets: TransitionSets, steps: Transitions, rows: np.ndarray) -> np.ndarray:
     """The largest share of its bound that each state's error takes. Under a Lipschitz bound, sets hug their data."""
-    if sets.problem.lipschitz is not None or not rows.any():
-        return np.ones(sets.problem.stated.n)
+    if sets.system.lipschitz is not None or not rows.any():
+        return np.ones(sets.system.stated.n)
     sample = steps[rows].thinned(_USUAL_ROWS)
     offset, bound = across(sets, sample, np.arange(len(sample)), 0)
     return (np.abs(offset) / bound).max(0)

@@ -8,8 +8,8 @@ import numpy as np
 from neurosee.synthesis.bad_readings.gaps import Gap, Kind, credible, recurs, rows_of
 from neurosee.synthesis.bad_readings.walk import LATE, Walk, outside_rows, reach_of
 from neurosee.synthesis.trajectory import Trajectory
-from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
+from neurosee.system.system import System
 from neurosee.system.transitions import evenly
 
 _MOST, _STRETCH = 5000, 250  # logged readings that are learned from, and those of them that are kept together
@@ -21,7 +21,7 @@ _PLAIN = 0.05  # of a reading's bound: less may be the pull of a wrong reading n
 class SiftedReadings:
     """Unless they are `explained`, they refute the assumptions, at the row `stuck` if one shows that."""
 
-    problem: Problem  # with the parameters that are left
+    system: System  # with the parameters that are left
     gaps: list[Gap]
     explained: bool
     stuck: int | None = None
@@ -36,7 +36,7 @@ def learned_rows(count: int, logged: int) -> np.ndarray:
 
 
 def sifted_readings(
-    stated: Problem, readings: Readings, logged: int, narrowed: Callable[[Readings], Problem | None]
+    stated: System, readings: Readings, logged: int, narrowed: Callable[[Readings], System | None]
 ) -> SiftedReadings:
     """The first `logged` readings are a log's. `narrowed` gives None for readings that no parameters explain."""
     count, own, chosen = len(readings), stated.stated.reading_size, learned_rows(len(readings), logged)
@@ -48,12 +48,12 @@ def sifted_readings(
         if walk.stuck is not None:
             break
         learned = inside.without(lost | suspects, own).only(chosen)
-        if (problem := narrowed(learned)) is None:
+        if (system := narrowed(learned)) is None:
             if not (more := _misread(stated, learned)).any():
                 break
             suspects[np.flatnonzero(chosen)[more]] = True
             continue
-        walk = Walk(problem, reach_of(problem), readings)
+        walk = Walk(system, reach_of(system), readings)
         aside = rows_of(walk.gaps, count)
         if walk.stuck is None and not (aside & chosen & ~outside & ~lost & ~suspects).any():
             gaps = [_watched(gap, logged, wide.gaps) for gap in walk.gaps]
@@ -61,12 +61,12 @@ def sifted_readings(
             for row in np.flatnonzero(suspects & ~rows_of(gaps, count)).tolist():
                 inner = readings.follows[row] and readings.follows[row + 1 : row + 2].any()
                 gaps.append(Gap(row, row + 1, 1, Kind.SLIGHT if inner or row >= logged else Kind.AT_END))
-            return SiftedReadings(problem, gaps, credible(gaps, count) and not recurs(gaps, _causes(stated, readings)))
+            return SiftedReadings(system, gaps, credible(gaps, count) and not recurs(gaps, _causes(stated, readings)))
         lost |= aside
     return SiftedReadings(stated, walk.gaps, False, walk.stuck)
 
 
-def _causes(problem: Problem, readings: Readings) -> np.ndarray:
+def _causes(system: System, readings: Readings) -> np.ndarray:
     """The reading and the action that led to each row, each as a share of its usual spread."""
     causes = np.roll(np.hstack([readings.y, readings.u]), 1, 0)
     low, high = np.quantile(np.nan_to_num(causes, posinf=0, neginf=0), [0.05, 0.95], axis=0)
@@ -86,8 +86,8 @@ def _watched(gap: Gap, logged: int, wide: list[Gap]) -> Gap:
     return gap if gross else replace(gap, kind=Kind.SLIGHT)
 
 
-def _misread(problem: Problem, readings: Readings) -> np.ndarray:
+def _misread(system: System, readings: Readings) -> np.ndarray:
     """The rows that stand out, where the states and parameters leave the least sum of the readings' excess errors."""
-    excess = Trajectory.guessed(problem, readings).misread()
+    excess = Trajectory.guessed(system, readings).misread()
     peaks = (excess >= np.roll(excess, 1)) & (excess > np.roll(excess, -1))
     return peaks & (excess >= min(_PLAIN, excess.max()))

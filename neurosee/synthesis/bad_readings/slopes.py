@@ -7,7 +7,7 @@ from neurosee.base.arrays import show
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.transition_sets import TransitionSets, residual_intervals, separation
 from neurosee.synthesis.refutation import ONLY_SO_FAR, Refutation
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 _SUSPECTS = 2  # a step that is too steep beside no more than these may be the true one
@@ -16,17 +16,17 @@ _SUSPECTS = 2  # a step that is too steep beside no more than these may be the t
 class Slopes:
     """Without a Lipschitz bound it admits every step."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._rounding, self._count = problem, error_bounds(problem).rounding, 0
-        self._balls = None if problem.lipschitz is None else problem.lipschitz.balls
-        self._pairs = np.empty((problem.n + problem.m, 1024))
-        self._intervals = np.empty((problem.n, 2, 1024))
+    def __init__(self, system: System) -> None:
+        self._system, self._rounding, self._count = system, error_bounds(system).rounding, 0
+        self._balls = None if system.lipschitz is None else system.lipschitz.balls
+        self._pairs = np.empty((system.n + system.m, 1024))
+        self._intervals = np.empty((system.n, 2, 1024))
 
-    def admit(self, problem: Problem, steps: Transitions) -> int | None:
-        """Take in the steps up to the first that is too steep, and return that. `problem` may have been narrowed."""
-        if problem.lipschitz is None or not len(steps):
+    def admit(self, system: System, steps: Transitions) -> int | None:
+        """Take in the steps up to the first that is too steep, and return that. `system` may have been narrowed."""
+        if system.lipschitz is None or not len(steps):
             return None
-        for row, (pair, interval) in enumerate(zip(steps.pairs, residual_intervals(problem, steps), strict=True)):
+        for row, (pair, interval) in enumerate(zip(steps.pairs, residual_intervals(system, steps), strict=True)):
             if self._breaks(pair, interval):
                 return row
             self._add(pair, interval)
@@ -38,10 +38,10 @@ class Slopes:
         Either of two steps that disagree may be the wrong one. Both are taken out, and the one that is nearer to what
         the rest expect is tried again first.
         """
-        problem, out = self._problem, np.zeros(len(steps), bool)
-        if problem.lipschitz is None or not len(steps):
+        system, out = self._system, np.zeros(len(steps), bool)
+        if system.lipschitz is None or not len(steps):
             return out
-        pairs, intervals, rows = steps.pairs, residual_intervals(problem, steps), list[int]()
+        pairs, intervals, rows = steps.pairs, residual_intervals(system, steps), list[int]()
         for row in range(len(steps)):
             if not self._breaks(pairs[row], intervals[row]):
                 self._add(pairs[row], intervals[row])
@@ -55,9 +55,9 @@ class Slopes:
                 return out
         if out.any():
             doubted = steps[out]
-            box = TransitionSets(problem, steps[~out]).predict(doubted.x, doubted.u)
+            box = TransitionSets(system, steps[~out]).predict(doubted.x, doubted.u)
             middle = (box.low + box.high) / 2
-            shares = np.abs(problem.wrap(doubted.successor, middle) - middle) / (box.high - middle + self._rounding)
+            shares = np.abs(system.wrap(doubted.successor, middle) - middle) / (box.high - middle + self._rounding)
             for row in np.flatnonzero(out)[np.argsort(shares.max(1), kind="stable")].tolist():
                 out[row] = self._breaks(pairs[row], intervals[row])
                 if not out[row]:
@@ -66,21 +66,21 @@ class Slopes:
 
     def refutation(self, step: Transitions, words: str) -> Refutation:
         """For one that is too steep."""
-        problem, pair, n = self._problem, step.pairs[0], self._problem.n
-        factors = self._factors(pair, residual_intervals(problem, step)[0])
+        system, pair, n = self._system, step.pairs[0], self._system.n
+        factors = self._factors(pair, residual_intervals(system, step)[0])
         factors = factors[:, :n] if factors[:, :n].any() else factors
         (other, output), factor = np.unravel_index(factors.argmax(), factors.shape), float(factors.max())
         beside = self._pairs[:, other]
         if factor == np.inf:
             remedy = "a noise bound, or a weight that is now zero"
         elif output < n:
-            remedy = f"weights of {show(problem.weights[output] * factor)}, {factor:.6g} times the bound"
+            remedy = f"weights of {show(system.weights[output] * factor)}, {factor:.6g} times the bound"
         else:
             slope = factor * self._ball_reach(pair)[other] / np.linalg.norm(beside - pair)
             remedy = f"a slope of {slope:.6g}, {factor:.6g} times the bound"
         return Refutation(
             f"the Lipschitz bound is refuted: {words}. Beside the observation at x={show(beside[:n])}, "
-            f"u={show(beside[n:])}, {(*problem.state_names, 'the state')[output]} would need {remedy}. {ONLY_SO_FAR}",
+            f"u={show(beside[n:])}, {(*system.state_names, 'the state')[output]} would need {remedy}. {ONLY_SO_FAR}",
             factor=factor,
         )
 
@@ -91,7 +91,7 @@ class Slopes:
         self._count += 1
 
     def _breaks(self, pair: np.ndarray, interval: np.ndarray) -> bool:
-        if _breaks(self._pairs, self._intervals, self._count, pair, interval, self._problem.weights, self._rounding):
+        if _breaks(self._pairs, self._intervals, self._count, pair, interval, self._system.weights, self._rounding):
             return True
         return self._balls is not None and bool(self._by_balls(pair, self._apart(interval)).any())
 
@@ -99,7 +99,7 @@ class Slopes:
     def _factors(self, pair: np.ndarray, interval: np.ndarray) -> np.ndarray:
         """What each output's weights, and then the balls, need beside each observation; zero where they hold."""
         apart = self._apart(interval)
-        reach = np.sqrt((self._pairs[:, : self._count].T - pair) ** 2 @ self._problem.weights.T**2)
+        reach = np.sqrt((self._pairs[:, : self._count].T - pair) ** 2 @ self._system.weights.T**2)
         by_weights = np.where(apart > reach + self._rounding / 2, apart / reach, 0)
         return by_weights if self._balls is None else np.column_stack([by_weights, self._by_balls(pair, apart)])
 
@@ -110,7 +110,7 @@ class Slopes:
 
     def _ball_reach(self, pair: np.ndarray) -> np.ndarray:
         assert self._balls is not None
-        gap, n = (self._pairs[:, : self._count].T - pair) ** 2, self._problem.n
+        gap, n = (self._pairs[:, : self._count].T - pair) ** 2, self._system.n
         return self._balls.reach(gap[:, :n].sum(1), gap[:, n:].sum(1))
 
     def _apart(self, interval: np.ndarray) -> np.ndarray:

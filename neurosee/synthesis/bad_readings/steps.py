@@ -18,7 +18,7 @@ from neurosee.synthesis.bad_readings.slopes import Slopes
 from neurosee.synthesis.identification import narrowed_by_steps
 from neurosee.system.model import beside
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions, evenly
 
 _MOST, _MOST_FOR_PARAMETERS = 20_000, 5000  # logged steps that are learned from, but for those that disagree
@@ -32,7 +32,7 @@ _WORST = 0.25  # of the largest excess: a true step may be outside by less, sinc
 class Sifted:
     """Masks are over the steps. Unless they are `explained`, they refute the assumptions."""
 
-    problem: Problem  # with the parameters that are left
+    system: System  # with the parameters that are left
     learned: np.ndarray
     missed: np.ndarray
     gaps: list[Gap]
@@ -40,8 +40,8 @@ class Sifted:
     explained: bool
 
 
-def most_learned(problem: Problem) -> int:
-    return _MOST_FOR_PARAMETERS if problem.lipschitz is None else _MOST
+def most_learned(system: System) -> int:
+    return _MOST_FOR_PARAMETERS if system.lipschitz is None else _MOST
 
 
 def spread(rows: np.ndarray, logged: int, most: int) -> np.ndarray:
@@ -53,7 +53,7 @@ def spread(rows: np.ndarray, logged: int, most: int) -> np.ndarray:
     return chosen
 
 
-def sifted_steps(stated: Problem, steps: Transitions, logged: int, logged_lags: np.ndarray | None) -> Sifted:
+def sifted_steps(stated: System, steps: Transitions, logged: int, logged_lags: np.ndarray | None) -> Sifted:
     """The first `logged` steps are a log's. The others were watched as they were taken."""
     lags = lags_of(stated, steps, logged_lags)
     usable, follows, most = assumed(stated, steps), np.isfinite(lags), 2 * most_wrong(len(steps))
@@ -67,22 +67,22 @@ def sifted_steps(stated: Problem, steps: Transitions, logged: int, logged_lags: 
             break
         # Either reading of a step may be the wrong one, so the steps beside it are checked and not learned from.
         learned, more = chosen & ~_with_neighbours(missed, follows), np.zeros(len(steps), bool)
-        if (problem := narrowed_by_steps(stated, steps[learned])) is None:
+        if (system := narrowed_by_steps(stated, steps[learned])) is None:
             more[learned] = _misfits(stated, steps[learned])
             if not more.any():
                 break
         else:
-            more[learned] = (slopes := Slopes(problem)).sift(steps[learned], most)
-        if problem is None or more.any():
+            more[learned] = (slopes := Slopes(system)).sift(steps[learned], most)
+        if system is None or more.any():
             missed = missed | more
             continue
-        sets = TransitionSets(problem, steps[learned & (problem.lipschitz is not None)])
+        sets = TransitionSets(system, steps[learned & (system.lipschitz is not None)])
         for chunk in in_chunks(usable & ~learned & ~missed):
             part = steps[chunk]
             more[chunk] = _too_steep(sets, part) if statistical else ~sets.contains(part.x, part.u, part.successor)
         missed = missed | more
         near = _with_neighbours(missed, follows)
-        joining = _disagreeing(problem, steps, usable & ~chosen & ~near) if joins < _JOINS else np.empty(0, int)
+        joining = _disagreeing(system, steps, usable & ~chosen & ~near) if joins < _JOINS else np.empty(0, int)
         if len(joining) or (learned & near).any():
             chosen[joining], joins = True, joins + bool(len(joining))
             continue
@@ -91,7 +91,7 @@ def sifted_steps(stated: Problem, steps: Transitions, logged: int, logged_lags: 
         gaps = [_watched(gap, logged, outside) for gap in bridged(sets, steps, missed, lags)]
         explained = credible(gaps, len(steps)) and not (missed & ~rows_of(gaps, len(steps))).any()
         explained &= not recurs(gaps, steps.pairs / np.append(stated.state_range, stated.action_range))
-        return Sifted(problem, learned, missed, gaps, slopes, explained)
+        return Sifted(system, learned, missed, gaps, slopes, explained)
     return Sifted(stated, chosen, missed, [], slopes, False)
 
 
@@ -107,32 +107,32 @@ def _watched(gap: Gap, logged: int, outside: np.ndarray) -> Gap:
 
 def _too_steep(sets: TransitionSets, steps: Transitions) -> np.ndarray:
     """Whether the Lipschitz bound alone rules each out."""
-    own = residual_intervals(sets.problem, steps).transpose(1, 0, 2)
+    own = residual_intervals(sets.system, steps).transpose(1, 0, 2)
     allowed = np.ascontiguousarray(np.broadcast_to([-1e15, 1e15], own.shape))
     sets.narrow(steps.pairs, allowed)
-    return np.any(separation(own, allowed) > error_bounds(sets.problem).rounding[:, None], axis=0)
+    return np.any(separation(own, allowed) > error_bounds(sets.system).rounding[:, None], axis=0)
 
 
 class _Excess:
     """How far each step is from what some parameters allow, in units of its error; shape (steps, n)."""
 
-    def __init__(self, problem: Problem, prior: ParametricPrior, steps: Transitions) -> None:
+    def __init__(self, system: System, prior: ParametricPrior, steps: Transitions) -> None:
         self._function, self._pairs = prior.step.function, steps.pairs
-        low, high = allowed_outputs(problem, prior, steps, prior.nominal(steps.x, steps.u))
+        low, high = allowed_outputs(system, prior, steps, prior.nominal(steps.x, steps.u))
         by_signals = prior.by_signals(self._pairs)
         self._low, self._high = low - by_signals, high + by_signals
-        self._unit = prior.width.usual + error_bounds(problem).scatter + 1e-4 * problem.state_range
+        self._unit = prior.width.usual + error_bounds(system).scatter + 1e-4 * system.state_range
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         output = self._function(beside(self._pairs, values))
         return np.nan_to_num(np.maximum(self._low - output, output - self._high).clip(0) / self._unit, nan=1e6)
 
 
-def _misfits(problem: Problem, steps: Transitions) -> np.ndarray:
+def _misfits(system: System, steps: Transitions) -> np.ndarray:
     """The steps that lie furthest out under the parameters that leave the least sum of such distances."""
-    prior = problem.prior
+    prior = system.prior
     assert isinstance(prior, ParametricPrior)
-    excess, low, span = _Excess(problem, prior, steps), prior.model.low, prior.model.high - prior.model.low
+    excess, low, span = _Excess(system, prior, steps), prior.model.low, prior.model.high - prior.model.low
     shares = np.full(len(span), 0.5)
     for scale in _SOFT if span.any() else ():
         fit = least_squares(
@@ -148,14 +148,14 @@ def _misfits(problem: Problem, steps: Transitions) -> np.ndarray:
     return worst > min(_WORST * worst.max(), 1)
 
 
-def _disagreeing(problem: Problem, steps: Transitions, rows: np.ndarray) -> np.ndarray:
+def _disagreeing(system: System, steps: Transitions, rows: np.ndarray) -> np.ndarray:
     """Of the mask `rows`, those that the middle of the parameters' region explains least, if it does not explain them.
 
     Each may fit some of the region, and yet no parameters fit them together.
     """
-    prior, worst = problem.prior, np.zeros(len(steps))
+    prior, worst = system.prior, np.zeros(len(steps))
     if isinstance(prior, ParametricPrior):
         for chunk in in_chunks(rows):
-            worst[chunk] = _Excess(problem, prior, steps[chunk])(prior.values).max(1)
+            worst[chunk] = _Excess(system, prior, steps[chunk])(prior.values).max(1)
     found = np.flatnonzero(worst)
     return found[np.argsort(-worst[found])[:_JOINING]]

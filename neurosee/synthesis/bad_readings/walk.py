@@ -10,8 +10,8 @@ from neurosee.proof.error_bounds import error_bounds
 from neurosee.synthesis.bad_readings.gaps import LONGEST, Gap, Kind, count_of, is_gross, leaves_no_trace, most_wrong
 from neurosee.synthesis.bad_readings.suspects import ABSURD, misfit, placed
 from neurosee.synthesis.estimator import estimator_of
-from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
+from neurosee.system.system import System
 
 Reach = Callable[[Readings], np.ndarray]  # the state's ends in the rows before the first reading that is ruled out
 _STRIDE, _BEHIND = 20_000, 40  # rows of one pass, and those from before it on which its estimate settles
@@ -20,27 +20,27 @@ _WIDEST = LONGEST + 2  # a true reading between two wrong ones cannot be confirm
 _AHEAD, _CONFIRMING = 8, 2  # readings after a gap that are tried, and that must be explained before another gap
 
 
-def reach_of(problem: Problem) -> Reach:
-    """From any state. `problem` has a sensor."""
-    kernel = Kernel(estimator_of(problem))
+def reach_of(system: System) -> Reach:
+    """From any state. `system` has a sensor."""
+    kernel = Kernel(estimator_of(system))
     return lambda readings: kernel.estimates(readings.y, readings.u, readings.follows)
 
 
-def absurd_rows(problem: Problem, readings: Readings) -> np.ndarray:
+def absurd_rows(system: System, readings: Readings) -> np.ndarray:
     """Those that no state could give. The estimate takes them for lost ones, and so never rules them out."""
-    stops, far = error_bounds(problem).stops, ABSURD * problem.state_range
-    low, high = np.maximum(stops[0], problem.covered[0] - far), np.minimum(stops[1], problem.covered[1] + far)
-    return _beyond(problem, readings, low, high, ~problem.angles)
+    stops, far = error_bounds(system).stops, ABSURD * system.state_range
+    low, high = np.maximum(stops[0], system.covered[0] - far), np.minimum(stops[1], system.covered[1] + far)
+    return _beyond(system, readings, low, high, ~system.angles)
 
 
-def outside_rows(problem: Problem, readings: Readings) -> np.ndarray:
+def outside_rows(system: System, readings: Readings) -> np.ndarray:
     """Those that show a state beyond its limits. Nothing is assumed of the step from one that is true."""
-    return _beyond(problem, readings, *problem.covered, problem.walled)
+    return _beyond(system, readings, *system.covered, system.walled)
 
 
-def _beyond(problem: Problem, readings: Readings, low: np.ndarray, high: np.ndarray, states: np.ndarray) -> np.ndarray:
+def _beyond(system: System, readings: Readings, low: np.ndarray, high: np.ndarray, states: np.ndarray) -> np.ndarray:
     """The rows that show one of these `states` outside these ends."""
-    state, y, bound = problem.readout.state, readings.y, problem.readout.bound
+    state, y, bound = system.readout.state, readings.y, system.readout.bound
     outside = ((y + bound < low[state]) | (y - bound > high[state])) & np.isfinite(y)
     return (outside & (state >= 0) & states[state]).any(1)
 
@@ -55,12 +55,12 @@ class Walk:
     """
 
     def __init__(
-        self, problem: Problem, reach: Reach, readings: Readings, anywhere: bool = True, lenient: bool = False
+        self, system: System, reach: Reach, readings: Readings, anywhere: bool = True, lenient: bool = False
     ) -> None:
-        self._problem, self._lenient = problem, lenient
-        self._reach, self._own, self._anywhere = reach, problem.stated.reading_size, anywhere
-        self._outside = outside_rows(problem, readings)
-        absurd = absurd_rows(problem, readings)
+        self._system, self._lenient = system, lenient
+        self._reach, self._own, self._anywhere = reach, system.stated.reading_size, anywhere
+        self._outside = outside_rows(system, readings)
+        absurd = absurd_rows(system, readings)
         self._readings = replace(readings.without(absurd, self._own), follows=readings.follows.copy())
         self._breaks = np.append(np.flatnonzero(~readings.follows), len(readings))
         self.gaps = [Gap(row, row + 1, 1, Kind.CLEAR) for row in np.flatnonzero(absurd).tolist()]
@@ -114,7 +114,7 @@ class Walk:
             for at in inner[::-1]:
                 if (kind := self._kind(range(at, at + length), first, stop, furthest)) is not Kind.SLIGHT:
                     count = int(np.isfinite(self._readings.y[at : at + length, : self._own]).any(1).sum())
-                    violated = any(map(self._problem.read_violated, self._readings.y[at : at + length]))
+                    violated = any(map(self._system.read_violated, self._readings.y[at : at + length]))
                     return None if kind is Kind.FORGOTTEN and violated else Gap(at, at + length, count, kind)
             if found and (length == 1 or self._lenient):  # any of them may be the wrong one
                 return Gap(found[0], found[-1] + length, length, Kind.SLIGHT if inner == found else Kind.AT_END)
@@ -130,13 +130,13 @@ class Walk:
 
     def _misses(self, rows: range, first: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """The `misfit` of the last of them to the estimate without them, and of the next readings to that last one."""
-        problem, last, (y, u) = self._problem, rows[-1], (self._readings.y, self._readings.u)
+        system, last, (y, u) = self._system, rows[-1], (self._readings.y, self._readings.u)
         low, high = self._ends(rows, first, last + 1)[-1]
         expected, half = (low + high) / 2, (high - low) / 2
-        into = misfit(problem, expected[None], half[None], u[:0, None], y[last, None])[0]
-        x, half = placed(problem, expected, half, y[last])
+        into = misfit(system, expected[None], half[None], u[:0, None], y[last, None])[0]
+        x, half = placed(system, expected, half, y[last])
         later = range(last + 1, min(last + 1 + _CONFIRMING, stop))
-        return into, np.max([misfit(problem, x[None], half[None], u[last:row, None], y[row, None]) for row in later])
+        return into, np.max([misfit(system, x[None], half[None], u[last:row, None], y[row, None]) for row in later])
 
     def _is_clear(self, rows: range, first: int, stop: int, reached: int) -> bool:
         """After a knock, each reading agrees with those on one side; after a small one, with those further off."""

@@ -12,83 +12,83 @@ from neurosee.errors import UNTRUE_BOUND, NoFeasibleZoneError
 from neurosee.proof.terminal.family import Family, Role
 from neurosee.proof.terminal.standstill import stays_braked, unmoved, without_error
 from neurosee.synthesis.terminal.layouts import single_equilibrium
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 
 _MOST_ACTIONS, _STEPS = 243, 2000  # that are tried, and that each is given to reach its stops
 _COMMAND_ROOM = 1e-3  # of its range, for each step of a command's age: it covers the margin for rounding
 
 
-def standstill_of(problem: Problem) -> Family | None:
+def standstill_of(system: System) -> Family | None:
     """One that holds every state that feedback cannot; None if the model has no such state, or nothing holds it.
 
     Raises NoFeasibleZoneError where the model stands still, and its errors do not vanish.
     """
     refusal = None
-    for family in _under_brakes(problem):
-        needed = _uncontrollable(problem, family) & (family.role == Role.REGULATED)
-        if not needed.any() or not _holds(problem, family, needed):
+    for family in _under_brakes(system):
+        needed = _uncontrollable(system, family) & (family.role == Role.REGULATED)
+        if not needed.any() or not _holds(system, family, needed):
             continue
-        for action in range(problem.m):  # as many as can be are left to feedback
-            relaxed = _released(problem, family, action)
-            family = relaxed if _holds(problem, relaxed, needed) else family
-        held = unmoved(problem, family) & (family.role == Role.REGULATED)
-        if (erring := held & ~without_error(problem, family)).any():
-            refusal = refusal or _errors_do_not_vanish(problem, family, erring)
-        elif stays_braked(problem, family).all():
-            return _settled(problem, _holding(problem, family, held))
+        for action in range(system.m):  # as many as can be are left to feedback
+            relaxed = _released(system, family, action)
+            family = relaxed if _holds(system, relaxed, needed) else family
+        held = unmoved(system, family) & (family.role == Role.REGULATED)
+        if (erring := held & ~without_error(system, family)).any():
+            refusal = refusal or _errors_do_not_vanish(system, family, erring)
+        elif stays_braked(system, family).all():
+            return _settled(system, _holding(system, family, held))
     if refusal is not None:
         raise refusal
     return None
 
 
-def _holds(problem: Problem, family: Family, needed: np.ndarray) -> bool:
-    return bool(unmoved(problem, family)[needed].all())
+def _holds(system: System, family: Family, needed: np.ndarray) -> bool:
+    return bool(unmoved(system, family)[needed].all())
 
 
-def _under_brakes(problem: Problem) -> Iterator[Family]:
+def _under_brakes(system: System) -> Iterator[Family]:
     """Each action idle or at a limit, the fewest at limits first; with the states that this drives into a stop."""
-    idle = problem.nearest_action(np.zeros((1, problem.m)))[0]
-    choices = sorted(islice(product(range(3), repeat=problem.m), 3**8), key=np.count_nonzero)[:_MOST_ACTIONS]
-    table = np.stack([idle, problem.action_low, problem.action_high])
-    actions = table[choices, np.arange(problem.m)]
+    idle = system.nearest_action(np.zeros((1, system.m)))[0]
+    choices = sorted(islice(product(range(3), repeat=system.m), 3**8), key=np.count_nonzero)[:_MOST_ACTIONS]
+    table = np.stack([idle, system.action_low, system.action_high])
+    actions = table[choices, np.arange(system.m)]
     actions = actions[np.sort(np.unique(actions, axis=0, return_index=True)[1])]
-    start = problem.operating_point if problem.operating_point is not None else _clearest_middle(problem)
-    x, commands = np.tile(start, (len(actions), 1)), _command_ages(problem) > 0
-    moves = (problem.clamped | commands) & (single_equilibrium(problem, (start, idle)).role != Role.SIGNAL)
+    start = system.operating_point if system.operating_point is not None else _clearest_middle(system)
+    x, commands = np.tile(start, (len(actions), 1)), _command_ages(system) > 0
+    moves = (system.clamped | commands) & (single_equilibrium(system, (start, idle)).role != Role.SIGNAL)
     with np.errstate(all="ignore"):
         for _ in range(_STEPS):
-            before, x = x, np.where(moves, problem.clamp(np.nan_to_num(problem.prior.nominal(x, actions))), x)
+            before, x = x, np.where(moves, system.clamp(np.nan_to_num(system.prior.nominal(x, actions))), x)
             if np.array_equal(before, x):
                 break
-    room = _COMMAND_ROOM * _command_ages(problem) * problem.state_range
+    room = _COMMAND_ROOM * _command_ages(system) * system.state_range
     for state, action in zip(x, actions, strict=True):
-        braked = moves & ((state == problem._stops[0]) | (state == problem._stops[1]) | commands)
-        family = single_equilibrium(problem, (np.where(braked, state, start), action))
+        braked = moves & ((state == system.stops[0]) | (state == system.stops[1]) | commands)
+        family = single_equilibrium(system, (np.where(braked, state, start), action))
         yield replace(
             family,
             role=np.where(braked, Role.BRAKED, family.role),
-            braking=np.ones(problem.m, bool),
-            low=np.where(braked, problem.clamp(state - room), family.low),
-            high=np.where(braked, problem.clamp(state + room), family.high),
+            braking=np.ones(system.m, bool),
+            low=np.where(braked, system.clamp(state - room), family.low),
+            high=np.where(braked, system.clamp(state + room), family.high),
         )
 
 
-def _command_ages(problem: Problem) -> np.ndarray:
+def _command_ages(system: System) -> np.ndarray:
     """For each state that is a recent command, how many steps old it is. Zero for the others."""
-    outer = problem.outer
-    ages = np.repeat(np.arange(outer.actuator.kept, 0, -1), outer.m)
-    return np.pad(ages, (outer.n, problem.n - outer.n - len(ages)))
+    outer = system.physical
+    ages = np.repeat(np.arange(system.stated.actuator.kept, 0, -1), outer.m)
+    return np.pad(ages, (outer.n, system.n - outer.n - len(ages)))
 
 
-def _released(problem: Problem, family: Family, action: int) -> Family:
+def _released(system: System, family: Family, action: int) -> Family:
     """With this action left to feedback, and so too the states that it alone kept at a stop."""
-    braking = family.braking & (np.arange(problem.m) != action)
-    u = np.where(braking, family.action, (problem.action_low + problem.action_high) / 2)
-    relaxed = replace(family, braking=braking, action=np.where(braking, u, problem.nearest_action(u[None])[0]))
-    for _ in range(problem.n):
-        if not (loose := ~stays_braked(problem, relaxed)).any():
+    braking = family.braking & (np.arange(system.m) != action)
+    u = np.where(braking, family.action, (system.action_low + system.action_high) / 2)
+    relaxed = replace(family, braking=braking, action=np.where(braking, u, system.nearest_action(u[None])[0]))
+    for _ in range(system.n):
+        if not (loose := ~stays_braked(system, relaxed)).any():
             break
-        centre = np.where(loose, problem.state_low + problem.state_range / 2, relaxed.centre)
+        centre = np.where(loose, system.state_low + system.state_range / 2, relaxed.centre)
         low, high = (np.where(loose, centre, end) for end in (relaxed.low, relaxed.high))
         relaxed = replace(
             relaxed, role=np.where(loose, Role.REGULATED, relaxed.role), centre=centre, low=low, high=high
@@ -96,36 +96,36 @@ def _released(problem: Problem, family: Family, action: int) -> Family:
     return relaxed
 
 
-def _uncontrollable(problem: Problem, family: Family) -> np.ndarray:
+def _uncontrollable(system: System, family: Family) -> np.ndarray:
     """The states with a part that neither decays nor is moved by any action, in the linearised model."""
-    unit, n = np.append(problem.state_range, problem.action_range), problem.n
-    jacobian = problem.prior.jacobian(family.centre[None], family.action[None], 1e-6 * unit)[0]
+    unit, n = np.append(system.state_range, system.action_range), system.n
+    jacobian = system.prior.jacobian(family.centre[None], family.action[None], 1e-6 * unit)[0]
     scaled = (np.nan_to_num(jacobian, posinf=0, neginf=0) - np.eye(n, len(unit))) * unit / unit[:n, None]
     left, sizes, _ = np.linalg.svd(scaled / (np.abs(scaled).max(1, keepdims=True) + 1e-300))
     return np.abs(left[:, sizes < 1e-9]).max(1, initial=0) > 1e-3
 
 
-def _holding(problem: Problem, family: Family, held: np.ndarray) -> Family:
+def _holding(system: System, family: Family, held: np.ndarray) -> Family:
     return replace(
         family,
         role=np.where(held, Role.HELD, family.role),
-        low=np.where(held, problem.covered[0], family.low),
-        high=np.where(held, problem.covered[1], family.high),
+        low=np.where(held, system.covered[0], family.low),
+        high=np.where(held, system.covered[1], family.high),
         directions=family.directions + np.diag(1.0 * held),
     )
 
 
-def _settled(problem: Problem, family: Family) -> Family:
+def _settled(system: System, family: Family) -> Family:
     """With the regulated states and the other actions at their nearest equilibrium."""
-    open_entries, n = np.append(family.regulated, ~family.braking), problem.n
-    first, unit = np.append(family.centre, family.action), np.append(problem.state_range, problem.action_range)
+    open_entries, n = np.append(family.regulated, ~family.braking), system.n
+    first, unit = np.append(family.centre, family.action), np.append(system.state_range, system.action_range)
 
     def pair(change: np.ndarray) -> np.ndarray:
         return first + unit * change * open_entries
 
     def residuals(change: np.ndarray) -> np.ndarray:
         x, u = np.split(pair(change)[None], [n], 1)
-        moved = (problem.wrap(problem.prior.nominal(x, u), x) - x)[0] / unit[:n] * family.regulated
+        moved = (system.wrap(system.prior.nominal(x, u), x) - x)[0] / unit[:n] * family.regulated
         return np.append(1e5 * np.nan_to_num(moved), change)
 
     x, u = np.split(pair(least_squares(residuals, 0 * first).x), [n])
@@ -133,17 +133,17 @@ def _settled(problem: Problem, family: Family) -> Family:
     return replace(family, centre=x, action=np.where(family.braking, family.action, u), low=low, high=high)
 
 
-def _clearest_middle(problem: Problem) -> np.ndarray:
+def _clearest_middle(system: System) -> np.ndarray:
     """The middle of the workspace; or if the constraint is broken there, the nearest state with room to spare."""
-    middle, x = problem.state_low + problem.state_range / 2, problem.probe()[0]
-    x = np.vstack([middle, np.where(problem.constrained, x, middle)])
-    values = problem.constraints(x)
+    middle, x = system.state_low + system.state_range / 2, system.probe()[0]
+    x = np.vstack([middle, np.where(system.constrained, x, middle)])
+    values = system.constraints(x)
     clear = (values <= -0.02 * np.ptp(values, axis=0)).all(1)
-    return x[np.where(clear, np.abs((x - middle) / problem.state_range).sum(1), np.inf).argmin()]
+    return x[np.where(clear, np.abs((x - middle) / system.state_range).sum(1), np.inf).argmin()]
 
 
-def _errors_do_not_vanish(problem: Problem, family: Family, erring: np.ndarray) -> NoFeasibleZoneError:
-    names, stated = ", ".join(np.array(problem.state_names)[erring]), problem.stated
+def _errors_do_not_vanish(system: System, family: Family, erring: np.ndarray) -> NoFeasibleZoneError:
+    names, stated = ", ".join(np.array(system.state_names)[erring]), system.stated
     if stated.disturbance[erring[: stated.n]].any():
         cause = "the disturbance is not zero there. Leave it out of those states, and state any slip as"
     else:

@@ -131,7 +131,7 @@ class Descent:
 
     def _loop_of(self, weights: tuple[float, ...]) -> Loop | None:
         tubes, controller = self.tubes, self._controller_of(np.array(weights))
-        small, n = 0.01 * tubes.room, tubes.problem.n
+        small, n = 0.01 * tubes.room, tubes.system.n
         if controller is None or (tube := tubes.guess(controller, small)) is None:
             return None
         if (middle := tubes.at_middle(controller, small)) is None:

@@ -6,41 +6,41 @@ from itertools import combinations, product
 import numpy as np
 
 from neurosee.proof.terminal.family import Family, Role
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 
 _SAMPLES, _NEWTON_STEPS, _MOST_TERMS = 400, 4, 16
 _CLOSE = 5e-4  # of an action's range
 _LINEAR, _SQUARE, _SINE, _COSINE = 1, 2, 3, 4  # among `family.TERMS`
 
 
-def with_feedforward(problem: Problem, family: Family) -> Family:
+def with_feedforward(system: System, family: Family) -> Family:
     """Fitted on the nominal model, term by term. Any fit is valid: what it misses is an error of the closed loop."""
     family = replace(family, terms=family.terms[:0], weights=family.weights[:0])
     free = np.flatnonzero(family.role == Role.FREE).tolist()
-    varied = [state for state in free if not problem.is_invariant(family.directions[:, state], family.regulated)]
+    varied = [state for state in free if not system.is_invariant(family.directions[:, state], family.regulated)]
     moving = [*varied, *np.flatnonzero(family.role == Role.SIGNAL).tolist()]
-    if not moving or not family.regulated.any() or problem.backup is not None or problem.actions is not None:
+    if not moving or not family.regulated.any() or system.backup is not None or system.actions is not None:
         return family
     anchors = np.tile(family.centre, (_SAMPLES, 1))
     anchors[:, moving] = np.random.default_rng(0).uniform(
         family.low[moving], family.high[moving], (_SAMPLES, len(moving))
     )
-    wanted = (holding_actions(problem, family, family.state(anchors)) - family.action) / problem.action_range
-    terms = _candidates(problem.n, moving, varied)
+    wanted = (holding_actions(system, family, family.state(anchors)) - family.action) / system.action_range
+    terms = _candidates(system.n, moving, varied)
     values = replace(family, terms=terms, weights=np.eye(len(terms))).feedforward(list((anchors - family.centre).T))
     columns = np.column_stack([each + np.zeros(_SAMPLES) for each in values])
     chosen, weights = _fewest(columns, wanted)
     weights = np.where(np.abs(weights) * np.abs(columns[:, chosen]).max(0)[:, None] > _CLOSE / 10, weights, 0)
-    return replace(family, terms=terms[chosen], weights=weights * problem.action_range)
+    return replace(family, terms=terms[chosen], weights=weights * system.action_range)
 
 
-def holding_actions(problem: Problem, family: Family, x: np.ndarray) -> np.ndarray:
+def holding_actions(system: System, family: Family, x: np.ndarray) -> np.ndarray:
     """Those that move the regulated states least, by Gauss-Newton steps. They may pass their limits."""
-    u, x = np.tile(family.action, (len(x), 1)), problem.wrap(x)
-    weight, unit = family.regulated / family.scale, problem.action_range * ~family.braking
+    u, x = np.tile(family.action, (len(x), 1)), system.wrap(x)
+    weight, unit = family.regulated / family.scale, system.action_range * ~family.braking
     for _ in range(_NEWTON_STEPS):
-        moved = np.nan_to_num((problem.wrap(problem.prior.nominal(x, u), x) - x) * weight, posinf=0, neginf=0)
-        by_action = problem.prior.jacobian(x, u, np.append(problem.state_range, unit))[..., problem.n :]
+        moved = np.nan_to_num((system.wrap(system.prior.nominal(x, u), x) - x) * weight, posinf=0, neginf=0)
+        by_action = system.prior.jacobian(x, u, np.append(system.state_range, unit))[..., system.n :]
         slopes = np.nan_to_num(by_action * weight[:, None] * unit, posinf=0, neginf=0)
         u = u - (np.linalg.pinv(slopes, 1e-9) @ moved[..., None])[..., 0].clip(-1, 1) * unit
     return u

@@ -10,10 +10,9 @@ from neurosee.proof.terminal.family import Family, Role
 from neurosee.proof.terminal.offset_problem import turns_freely
 from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.synthesis.terminal.feedforward import with_feedforward
-from neurosee.system.problem import Problem
 from neurosee.system.safe_start import Equilibrium
-from neurosee.system.signal_states import signal_states
 from neurosee.system.signals import measured
+from neurosee.system.system import System
 
 _LEAST_STEPS, _MOST_STEPS = 20, 1000  # that it is taken to need to stop
 _ROOMY = 3  # a position whose range is so many times its stopping distance needs a family
@@ -22,23 +21,23 @@ _MOST_VARIED = 4  # free positions that the model depends on
 _CHEAP = 10  # times less that an action's change counts than a state's, in the equilibrium under a signal
 
 
-def single_equilibrium(problem: Problem, equilibrium: Equilibrium) -> Family:
+def single_equilibrium(system: System, equilibrium: Equilibrium) -> Family:
     """With every state regulated, but for the signals. It has no room yet."""
-    (x, u), n = equilibrium, problem.n
-    signals = np.isin(np.arange(n), signal_states(problem))
+    (x, u), n = equilibrium, system.n
+    signals = np.isin(np.arange(n), system.signal_states)
     return Family(
         role=np.where(signals, Role.SIGNAL, Role.REGULATED),
         centre=x,
         action=u,
-        braking=np.zeros(problem.m, bool),
-        low=np.where(signals, problem.state_low, x),
-        high=np.where(signals, problem.state_high, x),
+        braking=np.zeros(system.m, bool),
+        low=np.where(signals, system.state_low, x),
+        high=np.where(signals, system.state_high, x),
         directions=np.diag(1.0 * signals),
         terms=np.empty((0, n), int),
-        weights=np.empty((0, problem.m)),
+        weights=np.empty((0, system.m)),
         room=np.zeros(n),
         aim=np.zeros((n, n)),
-        scale=problem.state_range,
+        scale=system.state_range,
     )
 
 
@@ -49,31 +48,31 @@ class Layouts:
         scale: As in `FamilyGeometry`.
     """
 
-    def __init__(self, problem: Problem, base: Family) -> None:
-        self.problem, self.base, n = problem, base, problem.n
-        ranges = np.append(problem.state_range, problem.action_range)
-        jacobian = problem.prior.jacobian(base.centre[None], base.action[None], 1e-6 * ranges)[0]
-        self._moved = np.nan_to_num(jacobian, posinf=0, neginf=0) - np.eye(n, n + problem.m)
+    def __init__(self, system: System, base: Family) -> None:
+        self.system, self.base, n = system, base, system.n
+        ranges = np.append(system.state_range, system.action_range)
+        jacobian = system.prior.jacobian(base.centre[None], base.action[None], 1e-6 * ranges)[0]
+        self._moved = np.nan_to_num(jacobian, posinf=0, neginf=0) - np.eye(n, n + system.m)
         self._invariant: dict[int, np.ndarray] = {}  # a direction for each position along which nothing changes
         self._varied: dict[int, np.ndarray] = {}  # and for each of the others that a scene may stand in the way of
-        self.scale = problem.state_range
-        if problem.backup is None:
+        self.scale = system.state_range
+        if system.backup is None:
             self._find_free_positions()
         positions = self._positions(self._invariant) | (base.role == Role.HELD)
-        self.scale = np.where(positions & ~problem.angles, self._stopping_distances(), self.scale)
+        self.scale = np.where(positions & ~system.angles, self._stopping_distances(), self.scale)
 
     @property
     def roomy(self) -> bool:
         """Whether the way back to one equilibrium can be far longer than the way to a stop."""
-        problem = self.problem
-        far = problem.covered[1] - problem.covered[0] > _ROOMY * self.scale
-        return bool((far & self._positions(self._invariant) & ~problem.angles).any())
+        system = self.system
+        far = system.covered[1] - system.covered[0] > _ROOMY * self.scale
+        return bool((far & self._positions(self._invariant) & ~system.angles).any())
 
     @property
     def spans(self) -> tuple[float, ...]:
         """The shares of their ranges to try for the positions that the model depends on."""
-        too_costly = any(function.is_long for function in self.problem.prior.functions().values())
-        return (1, 0.6, 0.3, 0) if self._varied and self.problem.actions is None and not too_costly else (0,)
+        too_costly = any(function.is_long for function in self.system.prior.functions().values())
+        return (1, 0.6, 0.3, 0) if self._varied and self.system.actions is None and not too_costly else (0,)
 
     @property
     def followings(self) -> tuple[bool, ...]:
@@ -83,27 +82,27 @@ class Layouts:
     def narrow(self, span: float) -> np.ndarray:
         """The states whose room is to be small: a plan has to end that far from a limit or an obstacle."""
         free = self._invariant | (self._varied if span else {})
-        return (self._positions(free) | self.problem.constrained) & self.base.regulated
+        return (self._positions(free) | self.system.constrained) & self.base.regulated
 
     def family(self, room: np.ndarray, span: float, following: bool) -> Family:
         """`room` is for the `narrow` states. The others get what their limits leave."""
-        problem, base, free = self.problem, self.base, self._invariant | (self._varied if span else {})
+        system, base, free = self.system, self.base, self._invariant | (self._varied if span else {})
         directions, role = base.directions + following * self._by_signals, base.role.copy()
         ends = np.stack([base.low, base.high]) - base.centre
         by_signals = (directions * (role == Role.SIGNAL))[None] * ends[:, None]
-        below = base.centre + by_signals.min(0).sum(1) - problem.covered[0]
-        above = problem.covered[1] - base.centre - by_signals.max(0).sum(1)
-        circling, narrow = turns_freely(problem), self.narrow(span)
+        below = base.centre + by_signals.min(0).sum(1) - system.covered[0]
+        above = system.covered[1] - base.centre - by_signals.max(0).sum(1)
+        circling, narrow = turns_freely(system), self.narrow(span)
         below[circling] = above[circling] = np.inf
-        most = np.minimum(np.minimum(below, above), problem.state_range * np.where(problem.angles, 0.24, 1))
+        most = np.minimum(np.minimum(below, above), system.state_range * np.where(system.angles, 0.24, 1))
         room = np.where(narrow, np.minimum(room, most), most)
-        room[problem.angles & ~narrow & ~directions.any(1)] = np.inf
-        sharers = np.maximum(np.count_nonzero(np.reshape(list(free.values()), (-1, problem.n)), axis=0), 1)
+        room[system.angles & ~narrow & ~directions.any(1)] = np.inf
+        sharers = np.maximum(np.count_nonzero(np.reshape(list(free.values()), (-1, system.n)), axis=0), 1)
         for state, direction in free.items():
             rows, share = direction != 0, span if state in self._varied else 1
             spare = (np.stack([below, above]) - room)[:, rows] / (sharers * np.abs(direction))[rows]
             reach = np.where(direction[rows] > 0, spare, spare[::-1]).min(1)
-            own = np.array([problem.covered[0][state], problem.covered[1][state]]) - base.centre[state]
+            own = np.array([system.covered[0][state], system.covered[1][state]]) - base.centre[state]
             ends[:, state] = share * np.clip(reach * [-1, 1], *own)
             directions[:, state], role[state] = direction, Role.FREE
         low, high = base.centre + ends
@@ -117,21 +116,21 @@ class Layouts:
             room=np.where(base.regulated, room, 0),
             scale=self.scale,
         )
-        return with_feedforward(problem, found)
+        return with_feedforward(system, found)
 
     def _positions(self, directions: dict[int, np.ndarray]) -> np.ndarray:
-        return np.any(np.reshape(list(directions.values()), (-1, self.problem.n)), axis=0)
+        return np.any(np.reshape(list(directions.values()), (-1, self.system.n)), axis=0)
 
     def _find_free_positions(self) -> None:
-        problem, rows = self.problem, self.base.regulated
-        axes = np.eye(problem.n)
-        own = np.flatnonzero(rows[: problem.stated.n]).tolist()
+        system, rows = self.system, self.base.regulated
+        axes = np.eye(system.n)
+        own = np.flatnonzero(rows[: system.stated.n]).tolist()
         self._invariant = {state: axes[state] for state in own if self._is_invariant(axes[state])}
         for state in (state for state in own if state not in self._invariant):
             direction = self._steady(axes[state], [*self._invariant, state])
             if direction is not None and self._is_invariant(direction):
                 self._invariant[state] = direction
-        wanted = [state for state in own if problem.constrained[state] and problem.stated.scene]
+        wanted = [state for state in own if system.constrained[state] and system.scene]
         for state in (state for state in wanted if state not in self._invariant):
             pivots = [*self._invariant, *self._varied, state]
             found = {each: self._steady(axes[each], pivots) for each in (*self._varied, state)}
@@ -140,15 +139,15 @@ class Layouts:
 
     def _is_invariant(self, direction: np.ndarray) -> bool:
         """For the regulated states. At a standstill the others do not move, whatever these are."""
-        return self.problem.is_invariant(direction, self.base.regulated)
+        return self.system.is_invariant(direction, self.base.regulated)
 
     def _steady(self, given: np.ndarray, pivots: list[int]) -> np.ndarray | None:
         """The least change of an equilibrium that is `given` at the pivots and leaves it one, if there is any."""
-        problem, rows, n = self.problem, self.base.regulated, self.problem.n
-        unit = np.append(self.scale, _CHEAP * problem.action_range)
+        system, rows, n = self.system, self.base.regulated, self.system.n
+        unit = np.append(self.scale, _CHEAP * system.action_range)
         open_columns = np.append(rows & ~np.isin(np.arange(n), pivots), ~self.base.braking)
         matrix = (self._moved * unit / self.scale[:, None])[rows]
-        change = np.pad(given, (0, problem.m)) / unit
+        change = np.pad(given, (0, system.m)) / unit
         change[open_columns] = np.linalg.lstsq(matrix[:, open_columns], -matrix @ change, 1e-10)[0]
         size = np.abs(change).max()
         if np.abs(matrix @ change).max(initial=0) > 1e-9 * size or size > 30 * np.abs(given / unit[:n]).max():
@@ -158,32 +157,32 @@ class Layouts:
 
     @cached_property
     def _by_signals(self) -> np.ndarray:
-        problem, found = self.problem, np.zeros((self.problem.n, self.problem.n))
-        if problem.backup is not None or problem.actions is not None:
+        system, found = self.system, np.zeros((self.system.n, self.system.n))
+        if system.backup is not None or system.actions is not None:
             return found
-        for state, signal in zip(signal_states(problem), measured(problem.stated.signals).values(), strict=True):
-            steady = self._steady(np.eye(problem.n)[state], [*self._invariant, *self._varied])
+        for state, signal in zip(system.signal_states, measured(system.stated.signals).values(), strict=True):
+            steady = self._steady(np.eye(system.n)[state], [*self._invariant, *self._varied])
             if steady is not None and signal._step <= _SLOW * signal._half:
                 found[:, state] = steady * self.base.regulated
         return found
 
     def _stopping_distances(self) -> np.ndarray:
         """How far each state goes at its fastest, in the time that the slowest of the speeds takes over its range."""
-        problem, (x, u) = self.problem, self.problem.probe()
-        pace = np.abs(problem.wrap(problem.prior.nominal(x, u), x) - x).max(0) + 1e-300
+        system, (x, u) = self.system, self.system.probe()
+        pace = np.abs(system.wrap(system.prior.nominal(x, u), x) - x).max(0) + 1e-300
         speeds = ~self._positions(self._invariant) & np.isin(self.base.role, (Role.REGULATED, Role.BRAKED))
-        steps = np.clip((problem.state_range / pace)[speeds].max(initial=0), _LEAST_STEPS, _MOST_STEPS)
-        return np.where(pace > 1e-200, np.minimum(steps * pace, problem.state_range), problem.state_range)
+        steps = np.clip((system.state_range / pace)[speeds].max(initial=0), _LEAST_STEPS, _MOST_STEPS)
+        return np.where(pace > 1e-200, np.minimum(steps * pace, system.state_range), system.state_range)
 
 
 def aimed(family: Family, own: TerminalSet) -> Family:
     """Toward the anchor from which the backup has least to do, by a Lyapunov function of its linear loop."""
-    rows, free, problem = family.regulated, family.role == Role.FREE, own.problem
+    rows, free, system = family.regulated, family.role == Role.FREE, own.system
     if not free.any():
         return family
-    unit = problem.state_range
-    jacobian = problem.prior.jacobian(own.centre[None], own.rest_action[None], unit)[0]
-    a, b = np.split(np.nan_to_num(jacobian, posinf=0, neginf=0), [problem.n], 1)
+    unit = system.state_range
+    jacobian = system.prior.jacobian(own.centre[None], own.rest_action[None], unit)[0]
+    a, b = np.split(np.nan_to_num(jacobian, posinf=0, neginf=0), [system.n], 1)
     loop, root = (a + b @ own.gain) * unit / unit[:, None], own.root * unit[:, None]
     settles = np.abs(np.linalg.eigvals(loop)).max() < 1
     cost = solve_discrete_lyapunov(loop.T, root @ root.T) if settles else root @ root.T

@@ -8,60 +8,60 @@ from neurosee.base.arrays import show
 from neurosee.proof.dynamics import NoGuardError, dynamics_of
 from neurosee.proof.terminal.given import GivenSet, Verdict
 from neurosee.synthesis.witnesses import witnesses_of
-from neurosee.system.problem import Problem
 from neurosee.system.safe_start import edge_of_safe_start, sample_safe_start
+from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 _SAMPLES, _TRIED = 4000, 128
 _LONGEST = 600  # steps in which a single state has to be back
 _AT_EDGE = 0.02  # of a state's range
 
-_VERDICTS: WeakKeyDictionary[Problem, dict[bool, Verdict]] = WeakKeyDictionary()
+_VERDICTS: WeakKeyDictionary[System, dict[bool, Verdict]] = WeakKeyDictionary()
 
 
-def verdict_on(problem: Problem, invariant: bool = False) -> Verdict:
+def verdict_on(system: System, invariant: bool = False) -> Verdict:
     """Whether its backup is safe for ever from its safe start; or even keeps that `invariant`. Raises NoGuardError."""
-    known = _VERDICTS.setdefault(problem, {})
+    known = _VERDICTS.setdefault(system, {})
     if invariant not in known:
-        known[invariant] = _tried(problem, invariant)
+        known[invariant] = _tried(system, invariant)
     return known[invariant]
 
 
-def require_proved(problem: Problem) -> None:
-    """Raise NoGuardError unless a guard's plans may end in the safe start of `problem`."""
-    if not (verdict := verdict_on(problem)).proved:
+def require_proved(system: System) -> None:
+    """Raise NoGuardError unless a guard's plans may end in the safe start of `system`."""
+    if not (verdict := verdict_on(system)).proved:
         raise NoGuardError(
-            f"your safe start is not proved: {why_unproved(problem, verdict)}. "
+            f"your safe start is not proved: {why_unproved(system, verdict)}. "
             "Change them, or leave them out so that they are found; or vouch for them, with `safe_start: assumed`"
         )
 
 
-def why_unproved(problem: Problem, verdict: Verdict | None = None) -> str:
+def why_unproved(system: System, verdict: Verdict | None = None) -> str:
     """With the place, if a `verdict` has one."""
-    if untraced := problem.function("safe_start").untraced:
+    if untraced := system.function("safe_start").untraced:
         return f"it cannot be traced ({untraced})"
     where = ""
     if verdict is not None and len(verdict.suspects):
-        where = f" from about x={show(verdict.suspects[0, : problem.stated.n])}"
+        where = f" from about x={show(verdict.suspects[0, : system.stated.n])}"
     return f"the backup could not be shown to lead safely back into it{where}"
 
 
-def _tried(problem: Problem, invariant: bool) -> Verdict:
-    given = GivenSet(problem, dynamics_of(problem, witnesses_of(problem, Transitions.empty(problem.n, problem.m))))
+def _tried(system: System, invariant: bool) -> Verdict:
+    given = GivenSet(system, dynamics_of(system, witnesses_of(system, Transitions.empty(system.n, system.m))))
     rng = np.random.default_rng(0)
-    x = sample_safe_start(problem, _SAMPLES, rng)
-    edge = edge_of_safe_start(problem, x[:_TRIED], rng)
-    steps = given.returns(edge, np.empty((problem.n, 0)), 1 if invariant else _LONGEST)
+    x = sample_safe_start(system, _SAMPLES, rng)
+    edge = edge_of_safe_start(system, x[:_TRIED], rng)
+    steps = given.returns(edge, np.empty((system.n, 0)), 1 if invariant else _LONGEST)
     if not steps.all():
         return Verdict(False, edge[steps == 0])
-    return given.cover(_axes(problem, x), 1 if invariant else 32 + 2 * steps.max())
+    return given.cover(_axes(system, x), 1 if invariant else 32 + 2 * steps.max())
 
 
-def _axes(problem: Problem, x: np.ndarray) -> np.ndarray:
+def _axes(system: System, x: np.ndarray) -> np.ndarray:
     """In these the samples are round. A state whose limits they reach keeps its own, so that boxes end there too."""
-    x = (x - problem.state_low) / problem.state_range
+    x = (x - system.state_low) / system.state_range
     inner = (x.min(0) > _AT_EDGE) & (x.max(0) < 1 - _AT_EDGE)
-    spread = np.atleast_2d(np.cov(x.T)) * (np.outer(inner, inner) | np.eye(problem.n, dtype=bool))
+    spread = np.atleast_2d(np.cov(x.T)) * (np.outer(inner, inner) | np.eye(system.n, dtype=bool))
     # A quadratic form is most often written by its Cholesky factor, and is then bounded best along these.
-    root = np.linalg.cholesky(np.linalg.inv(spread + 1e-14 * np.eye(problem.n)))
-    return problem.state_range[:, None] * np.linalg.inv(root).T
+    root = np.linalg.cholesky(np.linalg.inv(spread + 1e-14 * np.eye(system.n)))
+    return system.state_range[:, None] * np.linalg.inv(root).T

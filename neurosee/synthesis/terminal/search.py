@@ -15,8 +15,8 @@ from neurosee.synthesis.terminal.descent import Descent
 from neurosee.synthesis.terminal.joint_set import joint_set
 from neurosee.synthesis.terminal.trials import opposed, worst_case
 from neurosee.synthesis.terminal.tubes import Tubes
-from neurosee.system.problem import Problem
 from neurosee.system.safe_start import Equilibrium
+from neurosee.system.system import System
 
 _EFFORTS = (-2.5, -5.0, -9.0, 0.0, 2.5, 5.0)  # log weights on the actions
 _MUTATIONS = 30
@@ -37,28 +37,28 @@ class Attempt:
         return None if self.start is None or self.hint is None else checked(self.start, loops, self.hint)
 
 
-def search_start(problem: Problem, equilibrium: Equilibrium, any_will_do: bool = False) -> TerminalSet | None:
+def search_start(system: System, equilibrium: Equilibrium, any_will_do: bool = False) -> TerminalSet | None:
     """With the user's backup, or else an LQR. It is proved if it can be."""
-    if problem.sensor is not None:
-        return observed.search_start(problem, equilibrium, any_will_do)
-    loops = ClosedLoops(problem, equilibrium)
+    if system.sensor is not None:
+        return observed.search_start(system, equilibrium, any_will_do)
+    loops = ClosedLoops(system, equilibrium)
     if loops.room.min() <= 0:
         return None
-    if problem.backup is not None:
-        return attempt(Tubes(loops, None), None, -np.inf).result(loops) or _by_trial(problem, equilibrium, None)
-    lqr = Lqr(problem, equilibrium)
+    if system.backup is not None:
+        return attempt(Tubes(loops, None), None, -np.inf).result(loops) or _by_trial(system, equilibrium, None)
+    lqr = Lqr(system, equilibrium)
     gains = [lqr.gain(lqr.weights(effort)) for effort in _EFFORTS]
     if gains[0] is None:
         return None
     tubes = Tubes(loops, gains[0])
     best = best_regulator(tubes, lqr, any_will_do)
-    if best.start is None and problem.actions is None:
+    if best.start is None and system.actions is None:
         best = max(best, by_descent(tubes, lqr, any_will_do), key=lambda each: each.merit)
     if best.start is not None:
         return best.result(loops)
     # A tube takes the rounding to a discrete action for a worst-case disturbance, which can be far too conservative.
-    tried = [best.safe_gain, *(gains[:3] if problem.actions is not None else ())]
-    return next(filter(None, (_by_trial(problem, equilibrium, gain) for gain in tried if gain is not None)), None)
+    tried = [best.safe_gain, *(gains[:3] if system.actions is not None else ())]
+    return next(filter(None, (_by_trial(system, equilibrium, gain) for gain in tried if gain is not None)), None)
 
 
 def best_regulator(tubes: Tubes, lqr: Lqr, any_will_do: bool, most_work: float = np.inf) -> Attempt:
@@ -87,7 +87,7 @@ def by_descent(tubes: Tubes, lqr: Lqr, any_will_do: bool) -> Attempt:
     if (tube := tubes.tube(loop.controller, descent.half)) is None or (settled := descent.settled(tube)) is None:
         return Attempt(None, -np.inf)
     loops, held = tubes.loops, joint_set(tube.normals, settled, tubes.loops.unit)
-    start = replace(_start(tubes.problem, (loops.x, loops.u), loop.controller), **vars(held))
+    start = replace(_start(tubes.system, (loops.x, loops.u), loop.controller), **vars(held))
     return Attempt(
         start, Product.inside(tube.normals * loops.unit).size, steps=tube.steps, hint=tubes.hint(descent.half)
     )
@@ -104,10 +104,10 @@ def attempt(tubes: Tubes, gain: np.ndarray | None, to_beat: float) -> Attempt:
 
 
 def holding_its_ultimate_bound(tubes: Tubes, gain: np.ndarray | None, half: np.ndarray, tube: Tube) -> Attempt:
-    loops, problem, unit = tubes.loops, tubes.problem, tubes.problem.state_range
-    cloud = _ultimate_bound(_start(problem, (loops.x, loops.u), gain), min(max(tube.steps, 32), _TRIAL_STEPS))
+    loops, system, unit = tubes.loops, tubes.system, tubes.system.state_range
+    cloud = _ultimate_bound(_start(system, (loops.x, loops.u), gain), min(max(tube.steps, 32), _TRIAL_STEPS))
     product = Product.inside(tube.normals * unit, cloud / unit, 0.98 * _HELD)
-    start = _start(problem, (loops.x, loops.u), gain, product)
+    start = _start(system, (loops.x, loops.u), gain, product)
     ultimate = 1 + start.depth(loops.x + cloud).max()
     if not ultimate <= _HELD:
         return Attempt(None, -100 - min(ultimate, 100), gain)
@@ -115,43 +115,43 @@ def holding_its_ultimate_bound(tubes: Tubes, gain: np.ndarray | None, half: np.n
 
 
 def _start(
-    problem: Problem,
+    system: System,
     equilibrium: Equilibrium,
     gain: np.ndarray | None,
     product: Product | None = None,
 ) -> TerminalSet:
     """`product` is in shares of the states' ranges."""
-    product = product or Product(np.eye(problem.n), np.ones((problem.n, 1)))
-    gain = np.zeros((problem.m, problem.n)) if gain is None else gain
-    root = (1 + 1e-6) * product.root / problem.state_range[:, None]
-    return TerminalSet(problem, equilibrium[0], root, product.groups, equilibrium[1], gain, np.array(False))
+    product = product or Product(np.eye(system.n), np.ones((system.n, 1)))
+    gain = np.zeros((system.m, system.n)) if gain is None else gain
+    root = (1 + 1e-6) * product.root / system.state_range[:, None]
+    return TerminalSet(system, equilibrium[0], root, product.groups, equilibrium[1], gain, np.array(False))
 
 
 def _ultimate_bound(start: TerminalSet, steps: int) -> np.ndarray:
     """Offsets to which the backup can be driven from its equilibrium: with discrete actions, its whole limit cycle."""
     path = opposed(start.as_safe_start(), np.tile(start.centre, (128, 1)), steps, np.random.default_rng(0))
-    return start.problem.wrap(np.concatenate(list(path)), start.centre) - start.centre
+    return start.system.wrap(np.concatenate(list(path)), start.centre) - start.centre
 
 
-def _by_trial(problem: Problem, equilibrium: Equilibrium, gain: np.ndarray | None) -> TerminalSet | None:
+def _by_trial(system: System, equilibrium: Equilibrium, gain: np.ndarray | None) -> TerminalSet | None:
     """An ellipsoid about the ultimate bound that trials support with a margin, where no tube proves one.
 
     That is so for a switching backup, and where the equilibrium itself moves far with the parameters.
     """
-    centre, rng, unit = equilibrium[0], np.random.default_rng(0), problem.state_range
-    cloud = _ultimate_bound(_start(problem, equilibrium, gain), _TRIAL_STEPS)
-    if problem.violated(centre + cloud).any():
+    centre, rng, unit = equilibrium[0], np.random.default_rng(0), system.state_range
+    cloud = _ultimate_bound(_start(system, equilibrium, gain), _TRIAL_STEPS)
+    if system.violated(centre + cloud).any():
         return None
     spread = enclosing(cloud / unit) / _HELD**2
     for radius in 0.25 * 0.6 ** np.arange(12):
-        shape = spread + radius**2 * np.eye(problem.n)
-        start = _start(problem, equilibrium, gain, Product(shape, np.ones((problem.n, 1))))
+        shape = spread + radius**2 * np.eye(system.n)
+        start = _start(system, equilibrium, gain, Product(shape, np.ones((system.n, 1))))
         axes = np.linalg.cholesky(shape) * unit[:, None]
-        places = rng.standard_normal((512, problem.n))
+        places = rng.standard_normal((512, system.n))
         for _ in range(4):  # uniform samples miss a thin leak, so later ones climb toward the worst so far
             places /= np.linalg.norm(places, axis=1, keepdims=True)
-            x = problem.wrap(centre + _TRIAL_MARGIN * places @ axes.T)
-            if problem.violated(x).any():
+            x = system.wrap(centre + _TRIAL_MARGIN * places @ axes.T)
+            if system.violated(x).any():
                 break
             worst, end = worst_case(start.as_safe_start(), x, _TRIAL_STEPS, rng, _ERROR_MARGIN)
             if worst.max() > 0 or start.depth(end).max() > _TRIAL_MARGIN - 1:

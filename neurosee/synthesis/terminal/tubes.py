@@ -11,7 +11,7 @@ from neurosee.proof.terminal.linear_loops import ClosedLoop
 from neurosee.proof.terminal.tube import Tube, tube_of
 from neurosee.sets.ellipsoids import Product
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.problem import Problem
+from neurosee.system.system import System
 from neurosee.system.transitions import evenly
 
 _PIECES_EACH, _MOST_PIECES = 12, 256
@@ -35,7 +35,7 @@ class Tubes:
         There are `finer` times the usual number of pieces.
         """
         self.loops, self.room, self.most_steps, self.work = loops, loops.room, np.inf, 0
-        self.problem: Problem = loops.problem
+        self.system: System = loops.system
         size = loops.region.generators.shape[1]
         self._scale = np.ones(size)
         first = tube_of(
@@ -60,7 +60,7 @@ class Tubes:
         self._offsets = pieces(self._scale)[0]
         self._few = np.unique([0, len(self._offsets) - 1])
         # Without an observer the terminal set cannot move with each piece's actions, and would be left no room.
-        if size and self.problem.sensor is not None and isinstance(self.problem.prior, ParametricPrior):
+        if size and self.system.sensor is not None and isinstance(self.system.prior, ParametricPrior):
             here, recentred = (self._share(controller, half, form) for form in (self._form, Form.RECENTRED))
             self._form = Form.RECENTRED if recentred < _BETTER * here else self._form
         self.free = self._free_room(controller)
@@ -68,7 +68,7 @@ class Tubes:
     def try_leading(self, controller: Any, half: np.ndarray) -> None:
         """Take that form, if it leaves less drift in this box."""
         here, leading = (self._share(controller, half, form) for form in (self._form, Form.LEADING))
-        if leading < _BETTER * here and isinstance(self.problem.prior, ParametricPrior):
+        if leading < _BETTER * here and isinstance(self.system.prior, ParametricPrior):
             self._form = Form.LEADING
 
     def _share(self, controller: Any, half: np.ndarray, form: Form) -> float:
