@@ -220,7 +220,7 @@ class Run:
 
     def _nearest_proved(self, z: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, str | None]:
         """The inner actions, and what is not proved of them. Cells and lattices are their own proof."""
-        if not isinstance(self._zone, Shield):
+        if self._zone.is_proof:
             action = self._gate.filter(z, wanted)
             proved = self._gate.contains(z, action)
         else:

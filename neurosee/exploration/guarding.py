@@ -15,7 +15,6 @@ from neurosee.proof.guard_data import GuardData
 from neurosee.reporting.promises import Guarded
 from neurosee.safety.estimating import supervisor_of
 from neurosee.safety.gate import Gate
-from neurosee.safety.shield import Shield
 from neurosee.safety.supervisor import Supervisor
 from neurosee.safety.zone import Zone
 from neurosee.solvers.guards import Guards, Start
@@ -26,7 +25,7 @@ from neurosee.synthesis.terminal.own_set import require_proved
 
 
 class Guarding:
-    """Only a shield needs a guard: a certified zone is its own proof.
+    """Every zone gets a guard, but for one that is its own proof.
 
     Attributes:
         proves: After the last round, the pairs that the finished guard proves.
@@ -36,7 +35,7 @@ class Guarding:
 
     def __init__(self, zone: Zone, start: Start, run_record: RunRecord, has_plant: bool) -> None:
         config, history = run_record.folder.config, run_record.recorder.history
-        self._mark = run_record.folder.path / UNPROVED if isinstance(zone, Shield) else None
+        self._mark = None if zone.is_proof else run_record.folder.path / UNPROVED
         self._guards: Guards | None = None
         self._reason: str | None = None
         self._supervisor: Supervisor | None = None
@@ -46,13 +45,13 @@ class Guarding:
         self.unproved = max(self.unproved, int(self._mark is not None and self._mark.exists()))
         self.wants_audit = bool(self.unproved)
         self.proves: PairTest | None = None
-        if not isinstance(zone, Shield):
+        if zone.is_proof:
             return
         try:
             if not config.learned.guard:
                 raise NoGuardError("learned.guard is off")
-            if not (config.learned.rollout and zone.bellman.recipe.uses_sets):
-                raise NoGuardError("learned.rollout or learned.recipe asks for a weaker filter")
+            if why := zone.why_unguarded():
+                raise NoGuardError(why)
             (guards := Guards(start, config.certified)).begin(zone)
             if self._own_start and not self._assumed:
                 require_proved(zone.system)
@@ -65,7 +64,7 @@ class Guarding:
                 warnings.warn(f"no step of this run will be proved safe, since {reason}", PromiseWarning, stacklevel=2)
 
     def update(self, zone: Zone, last: bool = False) -> None:
-        if self._guards is not None and isinstance(zone, Shield):
+        if self._guards is not None:
             self._guards.update(zone, last)
 
     def finish(self, zone: Zone) -> Arrays:

@@ -20,7 +20,6 @@ from neurosee.proof.guard_data import GuardData
 from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.reporting.promises import AT_SAMPLES, by_guard_alone, without_guard
 from neurosee.safety.cells import CertifiedZone
-from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.solvers.certified.prover import Prover
@@ -84,7 +83,7 @@ def prove_again(
             stored.losses.append(f"left too narrow a range of {', '.join(lost)}, which has been worked out anew")
     if isinstance(zone, CertifiedZone):
         _certify(stored, zone, config)
-    elif isinstance(zone, Shield):
+    elif not zone.is_proof:
         _guard(stored, zone, system, start, config, section("guard", arrays))
         stored.promise += by_guard_alone(system) * (at_samples and without_guard(stored.promise) != stored.promise)
 
@@ -153,7 +152,7 @@ def _by_new_cells(zone: CertifiedZone, config: CertifiedConfig) -> GuardData:
     return guard_data_of(CertifiedZone(certificate, zone.sets.data), None, config)
 
 
-def _guard(stored: Stored, zone: Shield, system: System, start: Start, config: Config, saved: Arrays) -> None:
+def _guard(stored: Stored, zone: Zone, system: System, start: Start, config: Config, saved: Arrays) -> None:
     """A guard is built from the present traces whenever it is asked for. Only a found safe start is taken on trust."""
     if isinstance(start, TerminalSet):
         last = TerminalSet.restore(system, section("start", saved) or start.arrays())

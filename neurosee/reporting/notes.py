@@ -89,12 +89,13 @@ def _anywhere(start: TerminalSet) -> str:
 
 def why_it_never_grew(zone: Zone, history: list[dict[str, Any]], logged: bool) -> str | None:
     """None if it did: beyond the safe start, or for cells, beyond what the prior alone proves."""
-    if not history or (logged and not isinstance(zone, Shield)):  # the first round's cells depend on the log already
+    if not history or (logged and zone.is_proof):  # the first round's cells depend on the log already
         return None
     if isinstance(zone, Shield):
         reason = _why_no_recovery(zone)
     else:
-        reason = None if history[-1]["volume"] > history[0]["volume"] else "the prior alone proves as many cells"
+        alike = "the prior alone proves as many cells" if zone.is_proof else "the first round's zone was as large"
+        reason = None if history[-1]["volume"] > history[0]["volume"] else alike
     if reason is None:
         return None
     if history[-1]["steps"]:

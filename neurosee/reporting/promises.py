@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from neurosee.proof.between import path_bounds
 from neurosee.safety.cells import CertifiedZone
-from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
 from neurosee.storage.folder import RunFolder
 from neurosee.system.given import SimulatorPrior
@@ -86,7 +85,7 @@ def promise_of(zone: Zone, guarded: Guarded | None, folder: RunFolder, unread: U
 def without_guard(promise: str) -> str:
     """What is left of a stored run's promise if it can have no guard."""
     for wording in _GUARDED_WORDINGS:
-        promise = promise.replace(wording, Shield.promise)
+        promise = promise.replace(wording, Zone.promise)
     return promise.replace(_BETWEEN_SAMPLES, AT_SAMPLES)
 
 

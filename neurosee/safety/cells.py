@@ -102,10 +102,15 @@ class CertifiedZone(Zone):
     """
 
     promise = "it is proved that there is no violation, from any real-valued state of an accepted cell"
+    is_proof = True
 
     def __init__(self, certificate: Certificate, data: Transitions) -> None:
         self.certificate, self.system = certificate, certificate.system
         self.sets = TransitionSets(self.system, data)
+
+    @property
+    def observations(self) -> Transitions:
+        return self.sets.data
 
     def contains(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         inside = self.allows(x, u) & self.region(x)

@@ -9,6 +9,7 @@ import numpy as np
 from neurosee.base.archive import Arrays
 from neurosee.base.arrays import slopes
 from neurosee.proof.error_bounds import error_bounds
+from neurosee.safety.policy_network import Encoding
 from neurosee.system.safe_start import TOLERANCE, depth_of
 from neurosee.system.system import System
 
@@ -52,35 +53,17 @@ class Scales:
         return dict(vars(self))
 
 
-class Geometry:
+class Geometry(Encoding):
     """Margins h and s, and the networks' inputs."""
 
     def __init__(self, system: System, scales: Scales) -> None:
-        self.system, self.scales = system, scales
-        self.state_middle, self.state_half = (system.state_low + system.state_high) / 2, system.state_range / 2
-        self.action_middle, self.action_half = (system.action_low + system.action_high) / 2, system.action_range / 2
-        self.angles = np.flatnonzero(system.angles)
-        self.features = system.n + len(self.angles)
+        super().__init__(system)
+        self.scales = scales
         # P sees a successor in units of the prior's width. Where that is zero, any small unit will do.
         self.offset_unit = np.maximum(scales.prior_width, 1e-3 * system.state_range)
         (low, high), inset = error_bounds(system).walls, scales.estimate_error - system.margin
         self._walls = self.normal(low + inset)[:, None], self.normal(high - inset)[:, None]
         self._unit = 2 * UNIT * (system.scale / system.state_range)[:, None]
-
-    def normal(self, x: np.ndarray) -> np.ndarray:
-        return (x - self.state_middle) / self.state_half
-
-    def encode(self, x: np.ndarray) -> np.ndarray:
-        """States in [-1, 1], with each angle as its sine and cosine."""
-        normal = self.normal(x).astype(np.float32)
-        if not len(self.angles):
-            return normal
-        turn = np.pi * normal[:, self.angles]
-        normal[:, self.angles] = np.sin(turn)
-        return np.concatenate([normal, np.cos(turn)], 1)
-
-    def encode_action(self, u: np.ndarray) -> np.ndarray:
-        return ((u - self.action_middle) / self.action_half).astype(np.float32)
 
     def encode_pair(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return np.concatenate([self.encode(x), self.encode_action(u)], 1)

@@ -56,6 +56,7 @@ class LatticeZone(Zone):
     """States and actions are taken to the nearest lattice point, and actions that come back are lattice points."""
 
     promise = "it is proved that there is no violation on the lattice"
+    is_proof = True
     uncertainty_label = "uncertainty degree (set size - 1)"
 
     def __init__(self, grid: Grid, mask: np.ndarray, degree: np.ndarray, choice: np.ndarray) -> None:

@@ -103,6 +103,9 @@ class RecoveryShield(Shield):
                 accepted[~accepted] = self.judge(rest, way(rest), (way,)).passed
         return accepted
 
+    def near_region(self) -> None:
+        """G has no say."""
+
     def saved(self) -> tuple[dict[str, Any], Arrays]:
         meta, arrays = super().saved()
         return meta, arrays | {"directions": self.directions}

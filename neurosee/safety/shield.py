@@ -1,16 +1,20 @@
 """The learned solver's zone: the pairs that the shield passes. It never trusts G alone."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from scipy.ndimage import binary_dilation
 
 from neurosee.base.archive import Arrays, prefixed
 from neurosee.base.config import LearnedConfig
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.safety.bellman import BellmanOperator
+from neurosee.safety.cells import cells_of
 from neurosee.safety.geometry import UNIT
-from neurosee.safety.snapshot import Snapshot
+from neurosee.safety.policy_network import PolicyNetwork
+from neurosee.safety.snapshot import Snapshot, pack, without_idle_units
 from neurosee.safety.zone import Zone
 from neurosee.system.safe_start import backup_action
 from neurosee.system.system import System
@@ -22,6 +26,8 @@ _AMPLIFICATION = 2.0  # how far the dynamics are taken to spread the sets' width
 _MARGIN = 0.01  # τ, unless the config has its own
 _OVERRUN = 3  # steps
 _CHUNK = 4096
+_STATES, _UNITS = 8000, 8  # π loses the units that are off at so many states, in blocks that the kernel takes at once
+_COARSE = 16_000  # cells
 
 
 @dataclass(frozen=True)
@@ -39,7 +45,6 @@ class Verdict:
 class Shield(Zone):
     """A pair passes if its worst successor is in G's region, and π, against the adversary, then recovers safely."""
 
-    promise = "no violation is expected, but that comes from simulation and is not a proof"
     region_label = "G's estimate of the safe region"
 
     def __init__(self, bellman: BellmanOperator, threshold: float = 0.0, given: Transitions | None = None) -> None:
@@ -148,6 +153,39 @@ class Shield(Zone):
     @property
     def networks(self) -> Snapshot:
         return self.bellman.networks
+
+    @property
+    def observations(self) -> Transitions:
+        return self.bellman.sets.data
+
+    @property
+    def stride(self) -> int:
+        return self.config.stride or 1
+
+    @property
+    def horizon(self) -> int:
+        return self.config.horizon or 1
+
+    def policy_network(self) -> PolicyNetwork:
+        """π, without the units that are never on."""
+        weights, system = self.networks.weights, self.system
+        features = self.geometry.encode(system.sample_states(np.random.default_rng(0), _STATES))
+        parameters, sizes = pack(without_idle_units(weights, "policy", features, _UNITS), "policy")
+        linear = weights.get("policy.linear", np.zeros((sizes[0] + 1, sizes[-1]), np.float32))
+        scores = system.actions is not None and "policy.linear" not in weights
+        return PolicyNetwork(sizes, parameters, np.ascontiguousarray(linear), scores)
+
+    def near_region(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        return self._has_small_value
+
+    def _has_small_value(self, x: np.ndarray) -> np.ndarray:
+        """It is judged on a coarse grid: there are far more cells than are worth a call of the networks."""
+        coarse = cells_of(self.system, (round(_COARSE ** (1 / self.system.n)),) * self.system.n)
+        near = self.bellman.value(coarse.centres(np.arange(coarse.size))) <= EDGE
+        return binary_dilation(near.reshape(coarse.shape)).ravel()[coarse.locate(x)]
+
+    def why_unguarded(self) -> str | None:
+        return None if self._rolls_out else "learned.rollout or learned.recipe asks for a weaker filter"
 
     def membership(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> np.ndarray:
         """P's score. It says yes from `threshold` up."""

@@ -3,14 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from neurosee.base.config import LearnedConfig
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.safety.bellman import ALL_CORNERS
+from neurosee.safety.pace import RETURN_STRIDES, stride_of
 from neurosee.system.system import System
 
-_PACE, _LONGEST_STRIDE = 0.025, 20  # the share of its range that the slowest state should move in a stride
 _NAMES = "steps", "sweeps", "updates", "pairs", "width"
 _SIZES = {2: (200, 4, 30, 3072, 64), 3: (250, 4, 60, 3072, 64), 4: (500, 6, 120, 6144, 96)}  # by the number of states
 
@@ -23,19 +21,10 @@ def sized(config: LearnedConfig, system: System, recovery: bool = False) -> Lear
         chosen |= {"sweeps": 4, "updates": 100, "pairs": 4096, "width": 64 if n <= 10 else 128}
     if recovery and not system.lipschitz:  # a parameter that is learned anywhere holds everywhere, so few steps go far
         chosen["steps"] = 120 // stride
-    chosen |= {"stride": stride, "steps": chosen["steps"] * stride, "horizon": 100 * stride}
+    chosen |= {"stride": stride, "steps": chosen["steps"] * stride, "horizon": RETURN_STRIDES * stride}
     paper = config.recipe == "paper"
     chosen |= {"membership": paper, "adversary": paper or (not recovery and _hides_its_worst(system))}
     return replace(config, **{name: value for name, value in chosen.items() if getattr(config, name) is None})
-
-
-def stride_of(system: System) -> int:
-    """The steps for which an action has to be held to show its effect."""
-    x, u = system.probe()
-    pace = np.median(np.abs(system.wrap(system.prior.nominal(x, u), x) - x), 0) / system.scale
-    pace[system.signal_states] = 0
-    pace = pace if system.family is None else pace[~system.family.held]
-    return int(np.clip(_PACE / pace[pace > 1e-9].min(initial=1), 1, _LONGEST_STRIDE))
 
 
 def _hides_its_worst(system: System) -> bool:

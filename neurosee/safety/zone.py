@@ -1,12 +1,16 @@
 """What every solver ends in: a set of safe pairs, a policy that stays in it, and a filter."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from neurosee.base.archive import Arrays
+from neurosee.safety.pace import RETURN_STRIDES, stride_of
+from neurosee.safety.policy_network import PolicyNetwork
 from neurosee.system.system import System
+from neurosee.system.transitions import Transitions
 
 _TOWARD_POLICY = np.array([0.1, 0.25, 0.45, 0.7])[:, None]
 _ALL_AT_ONCE = 200  # candidates: a few cost no more than one, and many are cheaper to try in turn
@@ -16,7 +20,8 @@ class Zone(ABC):
     """Methods take finite arrays of shape (batch, n) and (batch, m). A plant is reached through a `Gate` alone."""
 
     system: System
-    promise: str
+    promise = "no violation is expected, but that comes from simulation and is not a proof"
+    is_proof = False  # if not, a run explores it under a guard
 
     @abstractmethod
     def contains(self, x: np.ndarray, u: np.ndarray) -> np.ndarray: ...
@@ -38,6 +43,33 @@ class Zone(ABC):
     @abstractmethod
     def saved(self) -> tuple[dict[str, Any], Arrays]:
         """What a checkpoint holds of the zone."""
+
+    @property
+    def observations(self) -> Transitions:
+        """The steps that bound their neighbours under a Lipschitz bound. A guard with fewer proves less."""
+        return Transitions.empty(self.system.n, self.system.m)
+
+    @property
+    def stride(self) -> int:
+        """The steps in which the system moves noticeably."""
+        return stride_of(self.system)
+
+    @property
+    def horizon(self) -> int:
+        """The steps in which the policy is to reach the terminal set."""
+        return RETURN_STRIDES * self.stride
+
+    def policy_network(self) -> PolicyNetwork | None:
+        """The policy as a guard can evaluate it. Without one, a guard gets a network that imitates `policy`."""
+        return None
+
+    def near_region(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """A test of the states at which a guard's cells are worth trying. Without one, all are tried."""
+        return None
+
+    def why_unguarded(self) -> str | None:
+        """Why its settings rule a guard out, if they do."""
+        return None
 
     def accepts_policy(self, x: np.ndarray) -> np.ndarray:
         return self.contains(x, self.policy(x))

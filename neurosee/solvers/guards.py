@@ -3,7 +3,6 @@
 from functools import partial
 
 import numpy as np
-from scipy.ndimage import binary_dilation
 
 from neurosee.base.archive import Arrays, prefixed, section
 from neurosee.base.config import CertifiedConfig
@@ -14,9 +13,7 @@ from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.guard_data import GuardData
 from neurosee.proof.terminal.terminal_set import TerminalSet
-from neurosee.safety.cells import FEW_STATES, Certificate, CertifiedZone, cells_of
-from neurosee.safety.recovery import RecoveryShield
-from neurosee.safety.shield import EDGE, Shield
+from neurosee.safety.cells import FEW_STATES, Certificate, CertifiedZone
 from neurosee.safety.zone import Zone
 from neurosee.solvers.certified.prover import DEFAULT_CELLS, Prover
 from neurosee.solvers.tube_guard import ENOUGH, ENOUGH_AT_LAST, Pairs, TubeGuard
@@ -30,7 +27,6 @@ from neurosee.system.system import System
 Start = Certificate | TerminalSet | None  # None for the user's own
 ASSUMED = "assumed"  # among a run's saved choices, if the user vouched for their own safe start
 _SPARES_CELLS = 0.85  # tubes can prove most of a small zone and none of its edge, where it has to grow
-_COARSE = 16_000  # cells
 
 
 def guard_data_of(
@@ -45,8 +41,8 @@ def guard_data_of(
 
 def _as_saved(zone: Zone, start: Start, config: CertifiedConfig, saved: Arrays | None, retune: bool) -> GuardData:
     if isinstance(zone, CertifiedZone):
-        return by_cells(zone.certificate, zone.sets.data)
-    if not isinstance(zone, Shield):
+        return by_cells(zone.certificate, zone.observations)
+    if zone.is_proof:
         raise NoGuardError("no guard can be built: an exact run proves nothing between the points of its lattice")
     saved = dict(saved or {})
     assumed = saved.pop(ASSUMED, False)
@@ -67,12 +63,12 @@ def _as_saved(zone: Zone, start: Start, config: CertifiedConfig, saved: Arrays |
     return guards.guard_data[0]
 
 
-def _without_own_start(shield: Shield, config: CertifiedConfig, reason: NoGuardError) -> GuardData:
+def _without_own_start(zone: Zone, config: CertifiedConfig, reason: NoGuardError) -> GuardData:
     """For a finished zone whose safe start is not proved: a guard that ends in one that is, or else one on cells."""
-    if (found := proved_for_backup(shield.system)) is not None:
-        return guard_data_of(shield, found, config)
+    if (found := proved_for_backup(zone.system)) is not None:
+        return guard_data_of(zone, found, config)
     try:
-        return Guards(None, config).by_cells(shield)
+        return Guards(None, config).by_cells(zone)
     except (NoGuardError, NoFeasibleZoneError, TooLargeError) as by_cells:
         raise NoGuardError(f"no guard can be built: by cells, {by_cells}; by tubes, {reason}") from None
 
@@ -91,29 +87,29 @@ class Guards:
         self._first: list[GuardData] = []
         self.guard_data: list[GuardData] = []
 
-    def begin(self, shield: Shield) -> None:
+    def begin(self, zone: Zone) -> None:
         """Build the guard that exploration starts under, or raise NoGuardError."""
-        if shield.system.prior.coverage is not None:
+        if zone.system.prior.coverage is not None:
             raise NoGuardError("the prior is statistical, so a reading may lie outside any set")
         if isinstance(self._start, Certificate):
-            first = by_cells(self._start, shield.given)
+            first = by_cells(self._start, zone.observations)
         else:
             assert self._tubes is not None
-            first = self._tubes.first(shield)
+            first = self._tubes.first(zone)
         if not len(first.dynamics.offsets.outputs):
             raise NoGuardError("the prior's width cannot be traced")
         self.guard_data = self._first = [first]
 
-    def update(self, shield: Shield, last: bool) -> None:
+    def update(self, zone: Zone, last: bool) -> None:
         """Rebuild them for this round's data, parameters and π. Raises NoGuardError if there is no guard at all."""
         found, reasons = list[tuple[float, GuardData]](), []
-        pairs = Pairs(shield, last)
+        pairs = Pairs(zone, last)
         proofs = [
-            ("tubes", partial(self._by_tubes, shield, last, pairs)),
-            ("cells", partial(self.by_cells, shield, last)),
+            ("tubes", partial(self._by_tubes, zone, last, pairs)),
+            ("cells", partial(self.by_cells, zone, last)),
         ]
         cells_won = bool(self.guard_data and len(self.guard_data[0].cells.shape))
-        cells_won &= not (last and shield.system.scene)
+        cells_won &= not (last and zone.system.scene)
         for name, way in proofs[::-1] if cells_won else proofs:
             try:
                 if not found or found[0][0] < (ENOUGH_AT_LAST if last else ENOUGH if cells_won else _SPARES_CELLS):
@@ -140,8 +136,8 @@ class Guards:
                 arrays |= prefixed(name, choice.arrays())
         return arrays
 
-    def by_cells(self, shield: Shield, last: bool = True) -> GuardData:
-        system, data = shield.system, shield.bellman.sets.data
+    def by_cells(self, zone: Zone, last: bool = True) -> GuardData:
+        system, data = zone.system, zone.observations
         if system.family is not None and (system.scene or (np.stack(system.covered) != system.workspace.T).any()):
             raise NoGuardError("they are proved for one scene, and within the workspace alone")
         if system.n > FEW_STATES and not isinstance(self._start, Certificate):
@@ -150,19 +146,10 @@ class Guards:
             raise NoGuardError(reason)
         if self._prover is None or self._prover.system is not system:
             self._prover = Prover(system, self._config, DEFAULT_CELLS)
-        if isinstance(shield, RecoveryShield):  # G has no say there
-            return by_cells(self._prover.prove(data), data, not last)
-        return by_cells(self._prover.extend(data, partial(_near_region, shield)), data, not last)
+        near = zone.near_region()
+        return by_cells(self._prover.prove(data) if near is None else self._prover.extend(data, near), data, not last)
 
-    def _by_tubes(self, shield: Shield, last: bool, pairs: Pairs) -> GuardData:
+    def _by_tubes(self, zone: Zone, last: bool, pairs: Pairs) -> GuardData:
         if self._tubes is None:
             raise NoGuardError("the safe start is made of cells")
-        return self._tubes.update(shield, last, pairs)
-
-
-def _near_region(shield: Shield, x: np.ndarray) -> np.ndarray:
-    """Whether V is small, judged on a coarse grid: there are far more cells than are worth a call of the networks."""
-    system, side = shield.system, round(_COARSE ** (1 / shield.system.n))
-    coarse = cells_of(system, (side,) * system.n)
-    near = shield.bellman.value(coarse.centres(np.arange(coarse.size))) <= EDGE
-    return binary_dilation(near.reshape(coarse.shape)).ravel()[coarse.locate(x)]
+        return self._tubes.update(zone, last, pairs)

@@ -26,12 +26,12 @@ from neurosee.proof.terminal.family import Role
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.safety.cells import Certificate
 from neurosee.safety.nearest_equilibrium import strides
-from neurosee.safety.shield import Shield
-from neurosee.safety.snapshot import pack, without_idle_units
+from neurosee.safety.zone import Zone
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.tape import Tape
 from neurosee.synthesis.estimator import settled
 from neurosee.synthesis.gains import Lqr
+from neurosee.synthesis.imitation import network_of
 from neurosee.synthesis.model_choice import cheapest_model
 from neurosee.synthesis.terminal.own_set import verdict_on
 from neurosee.synthesis.tuning import Tuning, pairs_in, tuned
@@ -42,7 +42,6 @@ from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 _PAIRS = 600  # on which a finished guard's model is chosen
-_STATES, _UNITS = 8000, 8  # π loses the units that are off at so many states, in blocks that the kernel takes at once
 _LONGEST = 600  # steps in a plan
 
 
@@ -61,7 +60,7 @@ def by_cells(certificate: Certificate, data: Transitions, rough: bool = False) -
 
 
 def by_tubes(
-    shield: Shield,
+    zone: Zone,
     found: TerminalSet | None,
     tuning: Tuning | None = None,
     tries: int = 0,
@@ -73,14 +72,10 @@ def by_tubes(
 
     With `simplify`, its model is then the cheapest that proves about as much.
     """
-    system, weights, data = shield.system, shield.networks.weights, shield.bellman.sets.data
+    system, data = zone.system, zone.observations
     if found is not None and not found.proved:
         raise NoGuardError("the safe start is supported by samples, and not proved")
-    features = shield.geometry.encode(system.sample_states(np.random.default_rng(0), _STATES))
-    parameters, sizes = pack(without_idle_units(weights, "policy", features, _UNITS), "policy")
-    linear = weights.get("policy.linear", np.zeros((sizes[0] + 1, sizes[-1]), np.float32))
-    scores = system.actions is not None and "policy.linear" not in weights
-    horizon = min(shield.config.horizon or 1, _LONGEST)
+    network, horizon = network_of(zone), min(zone.horizon, _LONGEST)
     terminal, equilibrium, own = _given_terminal(system) if found is None else _found_terminal(system, found)
     limits, sensing = limits_of(system, with_constraint=True), _sensing(system, found)
     of_family = len(terminal.family.role) > 0
@@ -89,18 +84,7 @@ def by_tubes(
 
     def policies(tried: Tuning) -> Policies:
         gains = tried.gains - np.multiply.outer(np.arange(len(tried.gains)) >= 2, own)
-        return Policies(
-            sizes,
-            parameters,
-            np.ascontiguousarray(linear),
-            scores,
-            gains,
-            horizon,
-            tried.paths,
-            tried.corrections,
-            tried.products,
-            tried.memory,
-        )
+        return Policies(*network, gains, horizon, tried.paths, tried.corrections, tried.products, tried.memory)
 
     traced = cache(lambda boxed: dynamics_of(_boxed(system) if boxed else system, witnesses_of(system, data, rough)))
 
@@ -122,9 +106,9 @@ def by_tubes(
         return untuned(tried.approximation, tried.products, tried.boxed)._replace(policies=policies(tried))
 
     if tries and (untried or will_do is None or not will_do(guard_data(tuning))):
-        tuning = tuned(tuning, guard_data, shield, equilibrium, own, tries)
+        tuning = tuned(tuning, guard_data, zone, equilibrium, own, tries)
     if simplify:
-        pairs = pairs_in(shield, equilibrium[0], _PAIRS, np.random.default_rng(1))
+        pairs = pairs_in(zone, equilibrium[0], _PAIRS, np.random.default_rng(1))
         others = partial(replace, tuning)
         how = cheapest_model(tuning.approximation, lambda how: guard_data(others(approximation=how)), system, pairs)
         tuning = others(approximation=how)

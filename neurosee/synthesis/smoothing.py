@@ -3,7 +3,7 @@
 import numpy as np
 
 from neurosee.proof.guard_data import GuardData, Smoothing
-from neurosee.safety.sizes import stride_of
+from neurosee.safety.pace import stride_of
 from neurosee.synthesis.gains import Lqr
 from neurosee.system.system import System
 

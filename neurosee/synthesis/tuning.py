@@ -12,7 +12,7 @@ from neurosee.guard.guard import plan_lengths
 from neurosee.guard.layout import sizes
 from neurosee.proof.approximation import Approximation
 from neurosee.proof.guard_data import USUAL_MEMORY, GuardData
-from neurosee.safety.shield import Shield
+from neurosee.safety.zone import Zone
 from neurosee.synthesis.gains import Lqr
 from neurosee.synthesis.model_choice import scores_of, tightest_models
 from neurosee.synthesis.narrow_tubes import narrowest
@@ -81,21 +81,21 @@ class Tuning:
 
 
 def pairs_in(
-    shield: Shield, centre: np.ndarray, count: int, rng: np.random.Generator, gentle: bool = False
+    zone: Zone, centre: np.ndarray, count: int, rng: np.random.Generator, gentle: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of the zone, or as many as are found. A third are drawn toward `centre`, in case it is small.
 
     If `gentle`, two thirds are, and their actions toward the backup's. Otherwise, with a sensor, the states are then
     moved a little outward: its zone is only an estimate, beyond which a guard may prove more.
     """
-    system = shield.system
+    system = zone.system
     x, u = system.sample_states(rng, 3 * count), system.sample_actions(rng, 3 * count)
     pull = np.minimum(rng.uniform(0, 1.5 if gentle else 3, (len(x), 1)), 1)
     x = centre + pull * (x - centre)
     if gentle:
         rest = backup_action(system, centre[None])
         u = system.nearest_action(rest + pull * (u - rest))
-    inside = shield.contains(x, u)
+    inside = zone.contains(x, u)
     rows = np.argsort(~inside, kind="stable")[: np.clip(inside.sum(), 1, count)]
     if system.sensor is not None and not gentle:
         x = np.clip(centre + _OUTWARD * (x - centre), system.state_low, system.state_high)
@@ -103,21 +103,21 @@ def pairs_in(
 
 
 def _telling_pairs(
-    shield: Shield, guard_data: GuardData, tries: int, rng: np.random.Generator
+    zone: Zone, guard_data: GuardData, tries: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """With a sensor a guard may prove next to nothing at first, and at the last there is more to gain from care."""
     centre = guard_data.terminal.centre
-    if shield.system.sensor is None:
-        return pairs_in(shield, centre, _PAIRS, rng) if tries <= _PAIRS else _at_the_edge(shield, guard_data, rng)
-    x, u = pairs_in(shield, centre, max(_PAIRS, 3 * tries), rng)
+    if zone.system.sensor is None:
+        return pairs_in(zone, centre, _PAIRS, rng) if tries <= _PAIRS else _at_the_edge(zone, guard_data, rng)
+    x, u = pairs_in(zone, centre, max(_PAIRS, 3 * tries), rng)
     few = (plan_lengths(guard_data, x[:_PAIRS], u[:_PAIRS]) > 0).mean() < _FEW
-    return pairs_in(shield, centre, _PAIRS, rng, gentle=True) if few else (x, u)
+    return pairs_in(zone, centre, _PAIRS, rng, gentle=True) if few else (x, u)
 
 
-def _at_the_edge(shield: Shield, guard_data: GuardData, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _at_the_edge(zone: Zone, guard_data: GuardData, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Where most of a zone is proved, gains differ only at the pairs that are not, and at those that nearly are not."""
-    centre, system = guard_data.terminal.centre, shield.system
-    x, u = pairs_in(shield, centre, _MANY_PAIRS, rng)
+    centre, system = guard_data.terminal.centre, zone.system
+    x, u = pairs_in(zone, centre, _MANY_PAIRS, rng)
     outward = np.clip(centre + _OUTWARD * (x - centre), system.state_low, system.state_high)
     rows = np.argsort(plan_lengths(guard_data, outward, u) > 0, kind="stable")
     rows = rng.permutation(np.union1d(rows[: 3 * _PAIRS // 2], np.arange(min(_PAIRS // 2, len(x)))))
@@ -134,11 +134,11 @@ def _slanted(system: System) -> bool:
 
 
 def _with_narrow_tubes(
-    best: Tuning, plain: Tuning, guard_data: GuardData, shield: Shield, equilibrium: Equilibrium
+    best: Tuning, plain: Tuning, guard_data: GuardData, zone: Zone, equilibrium: Equilibrium
 ) -> Iterator[Tuning]:
     """A random search does not find an observer and a gain that suit each other, so these are its starts."""
-    compensators = Compensators(shield.system.replace(backup=None, safe_start=None), equilibrium)
-    stride = shield.config.stride or 1
+    compensators = Compensators(zone.system.replace(backup=None, safe_start=None), equilibrium)
+    stride = zone.stride
     for strides, effort in _NARROW:
         found = narrowest(guard_data, compensators, min(strides * stride, guard_data.policies.horizon), effort)
         if found is not None and found.gain is not None:
@@ -151,15 +151,15 @@ def _with_narrow_tubes(
 def tuned(
     best: Tuning,
     guard_data: Callable[[Tuning], GuardData],
-    shield: Shield,
+    zone: Zone,
     equilibrium: Equilibrium,
     own: np.ndarray,
     tries: int,
 ) -> Tuning:
-    """By a random search, for the share of the shield's pairs that are proved, less a little for long plans."""
-    system, rng = shield.system, np.random.default_rng(len(shield.bellman.sets.data))
+    """By a random search, for the share of the zone's pairs that are proved, less a little for long plans."""
+    system, rng = zone.system, np.random.default_rng(len(zone.observations))
     lqr, family = Lqr(system, equilibrium), len(best.gains) > 3
-    (x, u), work = _telling_pairs(shield, guard_data(best), tries, rng), 0
+    (x, u), work = _telling_pairs(zone, guard_data(best), tries, rng), 0
 
     def merits(tried: Tuning, rival: np.ndarray | None = None) -> np.ndarray:
         """For each pair. It is given up, with zeros for the rest, once it is clearly behind its `rival`."""
@@ -233,7 +233,7 @@ def tuned(
         better = merits(other := replace(best, boxed=not best.boxed), scores)
         best, scores = (other, better) if better.mean() > scores.mean() + _PRODUCTS else (best, scores)
     if system.sensor is not None:
-        best, scores = best_of(best, scores, _with_narrow_tubes(best, plain, guard_data(best), shield, equilibrium))
+        best, scores = best_of(best, scores, _with_narrow_tubes(best, plain, guard_data(best), zone, equilibrium))
     if not family and (alone := merits(replace(best, paths=1))).mean() > scores.mean() - _SECOND_PATH:
         best, scores = replace(best, paths=1), alone
     if system.actions is None:
