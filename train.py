@@ -2,7 +2,7 @@
 
 import sys
 
-from neurosee.cli import main
+from neurosee.api.cli import main
 
 if __name__ == "__main__":
     sys.exit(main(["train", *sys.argv[1:]]))

@@ -9,7 +9,7 @@ import neurosee
 from exact import explore
 from exact.equilibrium import Round
 from neurosee.base.config import ExactConfig
-from neurosee.solvers.lattice.task import LatticePlant, LatticeTask
+from neurosee.paper.lattice.task import LatticePlant, LatticeTask
 
 
 def lattice_task(name: str, limits: list[float] | None = None, **settings: Any) -> LatticeTask:

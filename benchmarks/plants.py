@@ -12,9 +12,9 @@ import neurosee
 from benchmarks.harness import finish, header, row, safe, seeds, span, target, total
 from benchmarks.learned import full_throttle
 from neurosee.base.arrays import Model
+from neurosee.paper.bellman import BellmanOperator
+from neurosee.paper.recovery.shield import RecoveryShield
 from neurosee.proof.transition_sets import TransitionSets
-from neurosee.safety.bellman import BellmanOperator
-from neurosee.safety.recovery import RecoveryShield
 
 RECALL = {"mujoco_pendulum": 0.90, "gym_cartpole": 0.85, "lane_keeping": 0.96, "crazyflie": 0.80}
 RECALL["double_pendulum"], PROVED_RECALL = 0.0, {"double_pendulum": 0.5}

@@ -37,7 +37,7 @@ def test_the_wheel_holds_everything_and_needs_no_compiler(tmp_path):
             <= set(wheel.namelist())
         )
         wheel.extractall(site)
-    code = "import neurosee.cli; from neurosee.base.native import library; print(library('sets'), library('guard'))"
+    code = "import neurosee.api.cli; from neurosee.base.native import library; print(library('sets'), library('guard'))"
     loaded = python("-c", code, path=site, cwd=tmp_path, PATH="", XDG_CACHE_HOME=str(tmp_path / "none")).stdout
     assert loaded.count(str(site)) == 2 and "-py3-none-" in wheel.filename and "-any." not in wheel.filename
 

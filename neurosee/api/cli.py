@@ -201,7 +201,7 @@ def _sweep(arguments: list[str]) -> None:
 
 def _paper(arguments: list[str]) -> None:
     """Repeat the paper's experiments: its tables, and its curves of recall against L, Lx and Lu."""
-    from neurosee.api.paper.experiments import reproduce
+    from neurosee.api.reproduction.experiments import reproduce
 
     parser = _Parser("paper", _paper.__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/paper"))

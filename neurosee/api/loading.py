@@ -15,18 +15,18 @@ from neurosee.exploration.change_detector import ChangeDetector
 from neurosee.exploration.monitor import Monitor
 from neurosee.exploration.reproof import Stored, is_trusted, prove_again
 from neurosee.exploration.run_record import LEARNED, all_readings
+from neurosee.paper.shield import Shield
 from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.terminal.terminal_set import TerminalSet
-from neurosee.safety.restore import restore_start, restore_zone
-from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
 from neurosee.sets.parallelotope import ParameterSet
-from neurosee.solvers.guards import guard_data_of
+from neurosee.solvers.restore import restore_start, restore_zone
 from neurosee.storage.fingerprint import in_saved_workspace, require_same
 from neurosee.storage.folder import CHECKPOINT, JOURNAL, LOG, read_summary
 from neurosee.storage.journal import read_follows, read_transitions
 from neurosee.storage.log import SavedLog
 from neurosee.storage.outcome import REFUTED_PROMISE, Outcome
+from neurosee.synthesis.guards import guard_data_of
 from neurosee.system.augmented import Augmented
 from neurosee.system.lowering import lowered
 from neurosee.system.problem import Problem

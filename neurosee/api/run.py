@@ -18,16 +18,16 @@ from neurosee.exploration.change_detector import ChangeDetector
 from neurosee.guard.export import write_c
 from neurosee.guard.guard import Guard, nearest_proved, proved_pairs, under_scene
 from neurosee.guard.prefixes import require_prefix
+from neurosee.paper.membership import with_membership
+from neurosee.paper.shield import Shield
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.guard_data import GuardData
 from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.sensing import require_initial
 from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.gate import Gate
-from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
-from neurosee.solvers.bellman.membership import with_membership
-from neurosee.solvers.guards import guard_data_of
+from neurosee.synthesis.guards import guard_data_of
 from neurosee.system.augmented import Augmented, recent_commands
 from neurosee.system.lowering import physical_system
 from neurosee.system.parametric import ParametricPrior
@@ -177,7 +177,7 @@ class Run:
     def export(self, folder: str | Path, onnx: bool = False) -> list[Path]:
         """Write G, P and the policy as `torch.export` programs or ONNX files. They are no filter by themselves."""
         self._shield("networks to export")
-        from neurosee.learning.export import export_networks
+        from neurosee.paper.export import export_networks
 
         return export_networks(self._with_membership, Path(folder), onnx)
 

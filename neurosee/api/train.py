@@ -21,9 +21,9 @@ from neurosee.exploration.logged import attach_log, split_log
 from neurosee.exploration.run_record import RunRecord
 from neurosee.exploration.session import Session
 from neurosee.fitting.fit import fit_transitions
+from neurosee.paper.lattice.task import LatticeTask
 from neurosee.reporting.reference import TrueZone
 from neurosee.solvers.choice import require_sensor_usable
-from neurosee.solvers.lattice.task import LatticeTask
 from neurosee.storage.folder import PRIOR, RunFolder, read_summary, saved_settings
 from neurosee.storage.outcome import Outcome
 from neurosee.system.checks import check_functions

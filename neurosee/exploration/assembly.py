@@ -19,11 +19,11 @@ from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.reporting.notes import start_facts
 from neurosee.reporting.view import View
 from neurosee.solvers.choice import make_solver, require_sensor_usable
-from neurosee.solvers.guards import ASSUMED
 from neurosee.solvers.unproved import refusal
 from neurosee.storage.folder import JOURNAL
 from neurosee.storage.journal import read_transitions
 from neurosee.synthesis.estimator import ends_by_pieces
+from neurosee.synthesis.guards import ASSUMED
 from neurosee.system.augmented import Augmented, recent_commands
 from neurosee.system.readings import Readings
 

@@ -8,8 +8,8 @@ from neurosee.base.arrays import show
 from neurosee.errors import InputError
 from neurosee.exploration.watch import MOST_UNREAD
 from neurosee.proof.error_bounds import error_bounds
+from neurosee.safety.solver import Goal, Solver
 from neurosee.safety.supervisor import Supervisor
-from neurosee.solvers.solver import Goal, Solver
 from neurosee.system.safe_start import backup_action
 
 TRAVEL_STEPS = 25  # in strides

@@ -15,12 +15,12 @@ from neurosee.proof.guard_data import GuardData
 from neurosee.reporting.promises import Guarded
 from neurosee.safety.estimating import supervisor_of
 from neurosee.safety.gate import Gate
+from neurosee.safety.solver import PairTest
 from neurosee.safety.supervisor import Supervisor
 from neurosee.safety.zone import Zone
-from neurosee.solvers.guards import Guards, Start
-from neurosee.solvers.solver import PairTest
 from neurosee.solvers.unproved import asks_for_guard
 from neurosee.storage.folder import UNPROVED
+from neurosee.synthesis.guards import Guards, Start
 from neurosee.synthesis.terminal.own_set import require_proved
 
 

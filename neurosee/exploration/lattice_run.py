@@ -14,12 +14,12 @@ from neurosee.base.arrays import show
 from neurosee.base.config import LearnedConfig
 from neurosee.errors import StoppedError
 from neurosee.exploration.run_record import RunRecord
+from neurosee.paper.lattice.solver import LatticeSolver
+from neurosee.paper.lattice.task import LatticePlant, LatticeTask
 from neurosee.reporting.comparison import Comparison
 from neurosee.reporting.reference import TrueLatticeZone
 from neurosee.safety.gate import Gate
 from neurosee.safety.lattice import Grid, LatticeZone
-from neurosee.solvers.lattice.solver import LatticeSolver
-from neurosee.solvers.lattice.task import LatticePlant, LatticeTask
 from neurosee.storage.folder import EXACT, RunFolder, holds_run
 
 

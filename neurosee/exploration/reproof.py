@@ -22,10 +22,10 @@ from neurosee.reporting.promises import AT_SAMPLES, by_guard_alone, without_guar
 from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.zone import Zone
 from neurosee.sets.parallelotope import ParameterSet
-from neurosee.solvers.certified.prover import Prover
-from neurosee.solvers.guards import Guards, Start, guard_data_of
 from neurosee.storage.fingerprint import has_same_traces
 from neurosee.storage.outcome import REFUTED_PROMISE
+from neurosee.synthesis.guards import Guards, Start, guard_data_of
+from neurosee.synthesis.prover import Prover
 from neurosee.synthesis.terminal.enlargement import refitted
 from neurosee.synthesis.terminal.families import proved_again
 from neurosee.system.parametric import ParametricPrior

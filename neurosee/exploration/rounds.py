@@ -13,7 +13,7 @@ from neurosee.exploration.run_record import LEARNED, RunRecord
 from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.reporting.evidence import failure_bound, proved_zone
 from neurosee.reporting.notes import why_it_never_grew
-from neurosee.solvers.solver import Goal, Solver
+from neurosee.safety.solver import Goal, Solver
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 

@@ -8,8 +8,8 @@ from neurosee.errors import InputError
 from neurosee.reporting.promises import Unread
 from neurosee.reporting.recorder import Recorder
 from neurosee.reporting.reference import Reference
+from neurosee.safety.solver import PairTest
 from neurosee.safety.zone import Zone
-from neurosee.solvers.solver import PairTest
 from neurosee.storage.folder import JOURNAL, RunFolder
 from neurosee.storage.journal import Journal, read_follows, read_transitions
 from neurosee.storage.log import SavedLog

@@ -22,7 +22,7 @@ from neurosee.exploration.run_record import RunRecord
 from neurosee.exploration.starts import Starts
 from neurosee.exploration.watch import MOST_UNREAD, HeldViolations, Watch, contradicts
 from neurosee.reporting.reference import Reference
-from neurosee.solvers.solver import Goal
+from neurosee.safety.solver import Goal
 from neurosee.storage.fingerprint import change_in
 from neurosee.storage.folder import RunFolder
 from neurosee.synthesis.refutation import Refutation

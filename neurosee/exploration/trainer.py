@@ -23,7 +23,7 @@ from neurosee.exploration.episode import TRAVEL_STEPS
 from neurosee.exploration.rounds import RetractionError
 from neurosee.exploration.session import Session
 from neurosee.proof.guard_data import GuardData
-from neurosee.solvers.solver import Goal
+from neurosee.safety.solver import Goal
 from neurosee.storage.folder import SharedFolder
 from neurosee.storage.log import SavedLog
 from neurosee.synthesis.refutation import Refutation

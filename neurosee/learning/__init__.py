@@ -1,1 +1,1 @@
-"""The four networks, their targets and their training. The targets are computed without torch."""
+"""torch and Lightning, set up so that training leaves the host's process as it found it."""

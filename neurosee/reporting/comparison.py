@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from exact import UncertainModel, decay_function
+from neurosee.paper.lattice.solver import LatticeSolver
+from neurosee.paper.lattice.task import LatticeTask
 from neurosee.reporting.view import View
-from neurosee.solvers.lattice.solver import LatticeSolver
-from neurosee.solvers.lattice.task import LatticeTask
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

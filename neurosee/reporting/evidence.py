@@ -6,7 +6,7 @@ from neurosee.base.config import CertifiedConfig
 from neurosee.errors import NoFeasibleZoneError
 from neurosee.proof.cells import obstacle_to_proof
 from neurosee.safety.cells import FEW_STATES, CertifiedZone
-from neurosee.solvers.certified.prover import Prover
+from neurosee.synthesis.prover import Prover
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 

@@ -29,8 +29,8 @@ from neurosee.reporting.canvas import (
 from neurosee.reporting.page import interval
 from neurosee.reporting.reference import Contains, Reference
 from neurosee.reporting.view import View, classified, pixel_shares
+from neurosee.safety.solver import PairTest
 from neurosee.safety.zone import Zone
-from neurosee.solvers.solver import PairTest
 from neurosee.system.readings import Readings
 from neurosee.system.scene import Scene, changed_scene
 from neurosee.system.system import System

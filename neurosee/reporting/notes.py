@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from neurosee.base.arrays import show
+from neurosee.paper.shield import Shield
 from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.sensing import anywhere, lacks_initial
 from neurosee.proof.terminal.family import Role
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.safety.cells import Certificate
-from neurosee.safety.shield import Shield
 from neurosee.safety.zone import Zone
 from neurosee.solvers.choice import remarks_on
 from neurosee.synthesis.terminal.own_set import why_unproved

@@ -17,8 +17,8 @@ from neurosee.reporting.reference import Reference
 from neurosee.reporting.terminal import Terminal
 from neurosee.reporting.tracking import Tracker
 from neurosee.reporting.view import View
+from neurosee.safety.solver import PairTest
 from neurosee.safety.zone import Zone
-from neurosee.solvers.solver import PairTest
 from neurosee.storage.contents import CHECKPOINT, CONFIG, FIGURES, REPORT, SUMMARY, own_pictures
 from neurosee.storage.fingerprint import fingerprint
 from neurosee.storage.folder import RunFolder

@@ -8,7 +8,7 @@ import numpy as np
 from exact import UncertainModel, feasible_zone
 from exact.viability import viability_margin
 from neurosee.errors import InputError
-from neurosee.solvers.lattice.task import LatticeTask
+from neurosee.paper.lattice.task import LatticeTask
 from neurosee.tasks.task import Task
 
 Contains = Callable[[np.ndarray, np.ndarray], np.ndarray]

@@ -1,1 +1,1 @@
-"""Zones and the shield: all that a loaded filter needs. Nothing here imports torch."""
+"""What a solver and its zone have to offer, and the way from a zone to an actuator. Nothing here imports torch."""

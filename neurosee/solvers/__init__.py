@@ -1,1 +1,1 @@
-"""A folder for each solver. `choice` picks one."""
+"""The choice among the solvers, and the zones that they store. The learned ones are in `paper`."""

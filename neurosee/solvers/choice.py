@@ -7,19 +7,19 @@ from contextlib import contextmanager, suppress
 from neurosee.base.archive import Arrays
 from neurosee.base.config import Config
 from neurosee.errors import InputError, NoFeasibleZoneError, PromiseWarning
+from neurosee.paper.recipes import RECIPES
+from neurosee.paper.recovery.solver import RecoverySolver
+from neurosee.paper.solver import BellmanSolver
 from neurosee.proof.cells import obstacle_to_proof
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.sensing import can_observe, obstacle_to_observer, require_initial, through_sensor
 from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.cells import FEW_STATES, Certificate
 from neurosee.safety.nearest_equilibrium import with_safe_start
-from neurosee.safety.recipes import RECIPES
-from neurosee.solvers.bellman.solver import BellmanSolver
-from neurosee.solvers.certified.prover import Prover
-from neurosee.solvers.certified.solver import CertifiedSolver
-from neurosee.solvers.recovery.solver import RecoverySolver
-from neurosee.solvers.solver import Solver
+from neurosee.safety.solver import Solver
+from neurosee.solvers.certified import CertifiedSolver
 from neurosee.solvers.unproved import expects_guard, refusal
+from neurosee.synthesis.prover import Prover
 from neurosee.synthesis.terminal.falsification import check_safe_start
 from neurosee.synthesis.terminal.finder import find_start, proved_for_backup
 from neurosee.synthesis.terminal.own_set import verdict_on, why_unproved

@@ -1,12 +1,12 @@
 """Why a run may not step on a plant: its steps would be unproved, and nobody has asked for that."""
 
 from neurosee.base.config import Config
+from neurosee.paper.recipes import RECIPES
 from neurosee.proof.cells import obstacle_to_proof
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.obstacles import unbounded_error
 from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.cells import Certificate
-from neurosee.safety.recipes import RECIPES
 from neurosee.synthesis.terminal.own_set import require_proved
 from neurosee.system.constrained import TRIAL_ROWS
 from neurosee.system.function import Function

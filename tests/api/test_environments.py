@@ -7,7 +7,7 @@ from gymnasium.utils.env_checker import check_env
 
 import neurosee
 from neurosee.api.environments import ENVIRONMENTS
-from neurosee.learning.training_round import TrainingRound
+from neurosee.paper.training.round import TrainingRound
 from tests.helpers import MODEST, TINY
 from tests.systems import slider
 

@@ -101,7 +101,7 @@ def test_it_runs_where_no_cache_can_be_written():
         def refuse(self): raise PermissionError
         caching._CacheLocator.ensure_cache_path = refuse
         import neurosee
-        from neurosee.safety.snapshot import forward
+        from neurosee.paper.snapshot import forward
         assert forward.stats.cache_path is None
     """)
 

@@ -89,7 +89,7 @@ def test_the_same_seed_gives_the_same_result(solver, tmp_path):
 def test_an_exact_run_and_a_loaded_filter_never_import_torch(finished, tmp_path):
     arguments = ["train", "--task=pendulum", "--solver=exact", f"--out={tmp_path}", *flags({"quiet": True})]
     code = (
-        f"import sys, neurosee.cli; assert neurosee.cli.main({arguments}) == 0;"
+        f"import sys, neurosee.api.cli; assert neurosee.api.cli.main({arguments}) == 0;"
         f"neurosee.load({str(finished('learned').folder)!r}).filter([0.3, 1.5], [0.7]); print('torch' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"

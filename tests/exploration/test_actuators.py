@@ -11,7 +11,7 @@ import neurosee
 from neurosee import InputError, RefutedError, SimulatedPlant, StoppedError
 from neurosee.base.config import LearnedConfig
 from neurosee.guard.guard import Guard, Status
-from neurosee.solvers.recovery.solver import RecoverySolver
+from neurosee.paper.recovery.solver import RecoverySolver
 from neurosee.synthesis.equilibrium import equilibria
 from neurosee.synthesis.guard import by_tubes
 from neurosee.synthesis.terminal.search import search_start

@@ -78,7 +78,7 @@ def test_ctrl_c_in_an_episode_first_returns_to_the_safe_start(tmp_path):
 
 @pytest.mark.parametrize("adversary", [False, True])
 def test_nan_in_training_keeps_the_last_good_round(tmp_path, monkeypatch, adversary):
-    from neurosee.learning.module import Learner
+    from neurosee.paper.training.losses import Learner
 
     task, step = slider(), Learner._step
     plant = task.make_plant(0)

@@ -7,7 +7,7 @@ from scipy.special import erf
 
 import neurosee
 from neurosee import Lipschitz, NominalPrior, Problem, SimulatedPlant
-from neurosee.solvers.recovery.solver import RecoverySolver
+from neurosee.paper.recovery.solver import RecoverySolver
 from neurosee.synthesis.terminal.finder import find_start
 from tests.helpers import ROOT, SILENT, TINY
 from tests.random_plants import random_plant

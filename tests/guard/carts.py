@@ -9,7 +9,7 @@ import numpy as np
 import neurosee
 from neurosee import Guard, Ode, ParametricPrior, Problem, Sensor
 from neurosee.base.config import CertifiedConfig
-from neurosee.solvers.guards import Guards
+from neurosee.synthesis.guards import Guards
 from neurosee.synthesis.smoothing import smoothed
 from tests.helpers import SILENT
 

@@ -9,9 +9,9 @@ import neurosee
 from benchmarks import wide_sets
 from benchmarks.learned import membership
 from neurosee.base.config import LearnedConfig
+from neurosee.paper.sizes import sized
+from neurosee.paper.solver import BellmanSolver
 from neurosee.proof.transition_sets import TransitionSets
-from neurosee.safety.sizes import sized
-from neurosee.solvers.bellman.solver import BellmanSolver
 from neurosee.system.transitions import Transitions
 from tests.helpers import SILENT, SMALL, TINY
 
@@ -93,7 +93,7 @@ def test_p_is_tight_on_sets_that_ripple(tmp_path):
 
 
 def test_a_run_resumes_with_the_width_that_it_has(tmp_path, monkeypatch):
-    from neurosee.safety import sizes
+    from neurosee.paper import sizes
 
     settings = {key: value for key, value in TINY.items() if key != "learned.width"}
     with monkeypatch.context() as earlier:

@@ -13,7 +13,7 @@ from neurosee.proof.between import path_bounds
 from neurosee.proof.checker import check_plan
 from neurosee.proof.obstacles import unbounded_error
 from neurosee.safety.cells import CertifiedZone
-from neurosee.solvers.certified.prover import Prover
+from neurosee.synthesis.prover import Prover
 from neurosee.synthesis.terminal.finder import find_start
 from neurosee.system.augmented import Augmented
 from neurosee.system.integration.runge_kutta import runge_kutta
@@ -250,7 +250,7 @@ def test_the_checker_refuses_a_plan_that_holds_at_its_samples_alone(name, x, u, 
 @pytest.mark.parametrize("name", ["a wall, on cells", "a wall with no trace", "a spring, on cells with noise"])
 def test_the_checker_refuses_cells_that_hold_at_their_samples_alone(name, runs, monkeypatch):
     zone = runs(name)._zone
-    monkeypatch.setattr("neurosee.solvers.certified.prover.is_continuous", lambda problem: False)
+    monkeypatch.setattr("neurosee.synthesis.prover.is_continuous", lambda problem: False)
     config = CertifiedConfig(cells=zone.certificate.choice.shape)
     certificate = Prover(zone.problem, config).prove(zone.sets.data)
     if zone.problem.n == 1:

@@ -14,7 +14,7 @@ from neurosee.exploration.monitor import Monitor
 from neurosee.proof import error_bounds as error_module
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.safety.cells import CertifiedZone
-from neurosee.solvers.certified.prover import Prover
+from neurosee.synthesis.prover import Prover
 from neurosee.system.transitions import Transitions
 from tests.generator import System, trial
 from tests.helpers import CELLS
@@ -63,7 +63,7 @@ def test_the_checker_refuses_what_a_search_with_no_error_bounds_proves(monkeypat
     assert proved(problem).fault() is None
     work_out, zero = error_module._work_out, np.zeros(1)
     monkeypatch.setattr(error_module, "_work_out", lambda given: replace(work_out(given), lumped=zero, slack=zero))
-    monkeypatch.setattr("neurosee.solvers.certified.prover.prior_drift", lambda problem: None)
+    monkeypatch.setattr("neurosee.synthesis.prover.prior_drift", lambda problem: None)
     monkeypatch.setattr("neurosee.safety.cells.prior_drift", lambda problem: None)
     assert "may le" in proved(problem.replace()).fault()
 

@@ -9,10 +9,10 @@ import neurosee
 from neurosee.base.config import LearnedConfig
 from neurosee.guard.guard import plan_lengths
 from neurosee.guard.kernel import Kernel
+from neurosee.paper.recovery.solver import RecoverySolver
 from neurosee.proof import checker
 from neurosee.proof.approximation import Approximation, Approximations
 from neurosee.proof.terminal.check import reach
-from neurosee.solvers.recovery.solver import RecoverySolver
 from neurosee.synthesis.estimator import estimator_of
 from neurosee.synthesis.guard import by_tubes
 from neurosee.synthesis.terminal import observed, tubes

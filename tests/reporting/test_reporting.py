@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import neurosee
-from neurosee.api.paper.experiments import reproduce
-from neurosee.api.paper.published import DOUBLE_INTEGRATOR
+from neurosee.api.reproduction.experiments import reproduce
+from neurosee.api.reproduction.published import DOUBLE_INTEGRATOR
 from neurosee.base.config import ReportConfig
 from neurosee.reporting.conclusion import conclude
 from neurosee.reporting.figures import every_plane

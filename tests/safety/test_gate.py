@@ -8,8 +8,8 @@ import pytest
 
 import neurosee
 from neurosee.safety.gate import Gate
-from neurosee.solvers.certified.solver import CertifiedSolver
-from neurosee.solvers.solver import Goal
+from neurosee.safety.solver import Goal
+from neurosee.solvers.certified import CertifiedSolver
 from tests.helpers import CELLS, SILENT, TINY
 from tests.systems import short_cart, slider
 

@@ -9,12 +9,12 @@ import torch
 import neurosee
 from benchmarks.learned import full_throttle
 from neurosee.base.config import LearnedConfig
-from neurosee.learning.networks import membership_score
-from neurosee.learning.targets import held
-from neurosee.safety.bellman import BellmanOperator
-from neurosee.safety.shield import Shield
-from neurosee.safety.snapshot import NETWORKS, Snapshot
-from neurosee.solvers.bellman.solver import BellmanSolver
+from neurosee.paper.bellman import BellmanOperator
+from neurosee.paper.networks import membership_score
+from neurosee.paper.shield import Shield
+from neurosee.paper.snapshot import NETWORKS, Snapshot
+from neurosee.paper.solver import BellmanSolver
+from neurosee.paper.training.targets import held
 from neurosee.system.transitions import Transitions
 from tests.helpers import MODEST, TINY
 from tests.systems import boat, slider

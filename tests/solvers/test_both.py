@@ -9,7 +9,7 @@ import pytest
 import neurosee
 from benchmarks.lattices import lattice_task, solve
 from exact import feasible_zone
-from neurosee.safety.lattice_bellman import LatticeBellman
+from neurosee.paper.lattice.bellman import LatticeBellman
 from tests.helpers import SILENT
 
 BOTH = {"task": "tests.solvers.test_both:small", "solver": "both", "exact.witnesses": "observed", "learned.pairs": 2048}

@@ -15,7 +15,7 @@ from neurosee import Lipschitz, NominalPrior, Problem
 from neurosee.base.archive import read_archive, write_archive
 from neurosee.base.config import CertifiedConfig
 from neurosee.safety.cells import CertifiedZone
-from neurosee.solvers.certified.prover import Prover
+from neurosee.synthesis.prover import Prover
 from neurosee.system.transitions import Transitions
 from tests.helpers import CELLS
 from tests.systems import ring, slider

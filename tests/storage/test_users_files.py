@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import neurosee
 from neurosee import StorageError
-from neurosee.api.paper.experiments import reproduce
+from neurosee.api.reproduction.experiments import reproduce
 from neurosee.api.sweep import sweep
 from neurosee.base.ownership import save_picture
 from neurosee.base.parsing import make_config

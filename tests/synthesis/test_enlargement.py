@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from neurosee.paper.snapshot import forward, pack, without_idle_units
 from neurosee.safety.nearest_equilibrium import with_safe_start
-from neurosee.safety.snapshot import forward, pack, without_idle_units
 from neurosee.synthesis.identification import narrowed
 from neurosee.synthesis.terminal.enlargement import climbed, descended, recentred, recut
 from neurosee.synthesis.terminal.families import enlarged

@@ -1,0 +1,1 @@
+"""How the four networks learn. Their targets are computed without torch."""

@@ -1,1 +1,0 @@
-"""The paper's learned solver: G and π by worst-case Bellman backups."""

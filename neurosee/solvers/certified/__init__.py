@@ -1,1 +1,0 @@
-"""Invariant sets of cells."""
