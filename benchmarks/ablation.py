@@ -36,7 +36,7 @@ def variant(task: str, label: str, count: int, *more: str) -> list[Result]:
 def under_an_exhaustive_disturbance(run: neurosee.Run, count: int = 4000) -> dict[str, float]:
     """It picks the worst of every corner and 64 more points of each set, at every step of π's recovery."""
     shield, rng = run._zone, np.random.default_rng(3)
-    bellman, problem = shield.bellman, shield.problem
+    bellman, problem = shield.bellman, shield.system
     places = np.vstack([list(product((-1, 1), repeat=problem.n)), rng.uniform(-1.3, 1.3, (64, problem.n)).clip(-1, 1)])
     x, u = problem.probe(count)
     accepted = shield.contains(x, u)

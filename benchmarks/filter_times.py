@@ -80,7 +80,10 @@ def main(names: list[str]) -> None:
         with tempfile.TemporaryDirectory() as folder:
             there = run.export_c(folder)[0].parent
             fast, plain = in_c(there, inputs, *_FAST), in_c(there, inputs, "-O2")
-        predictive, barrier = filters.predictive(problem, run._guard_data.terminal.centre), filters.barrier(problem)
+        predictive, barrier = (
+            filters.predictive(problem, run._guard_data.terminal.centre),
+            filters.barrier(run._zone.system),
+        )
         ipopt = closed_loop(run, lambda _, made=predictive: made())
         tried = [closed_loop(run, lambda _, made=made: made) for made in map(barrier, _SHARES)]
         others = [(np.median(rows[:, -1]), count) for rows, count in (ipopt, min(tried, key=lambda each: each[1]))]

@@ -11,6 +11,7 @@ from benchmarks.learned import full_throttle
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.reporting.reference import TrueZone
 from neurosee.safety.zone import Zone
+from neurosee.system.lowering import lowered
 from neurosee.system.transitions import Transitions
 
 
@@ -21,7 +22,7 @@ class TrustedModel(Zone):
     """
 
     def __init__(self, task: neurosee.Task, given: Transitions) -> None:
-        sets = TransitionSets(task.problem, given)
+        sets = TransitionSets(lowered(task.problem), given)
 
         def guess(x: np.ndarray, u: np.ndarray) -> np.ndarray:
             box = sets.predict(x, u)

@@ -15,6 +15,7 @@ from neurosee.base.arrays import Model
 from neurosee.paper.bellman import BellmanOperator
 from neurosee.paper.recovery.shield import RecoveryShield
 from neurosee.proof.transition_sets import TransitionSets
+from neurosee.system.lowering import lowered
 
 RECALL = {"mujoco_pendulum": 0.90, "gym_cartpole": 0.85, "lane_keeping": 0.96, "crazyflie": 0.80}
 RECALL["double_pendulum"], PROVED_RECALL = 0.0, {"double_pendulum": 0.5}
@@ -77,7 +78,7 @@ def viable(name: str) -> tuple[np.ndarray, np.ndarray]:
 
 def backup_alone(run: neurosee.Run, prior: neurosee.Prior) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     """The run's shield under `prior`, with the backup as its only recovery policy."""
-    zone, sets = run._zone, TransitionSets(run.problem.replace(prior=prior), run.transitions[:0])
+    zone, sets = run._zone, TransitionSets(lowered(run.problem.replace(prior=prior)), run.transitions[:0])
     shield = RecoveryShield(BellmanOperator(zone.networks, sets, zone.config), zone.directions)
     return lambda x, u: shield.judge(x, u, (shield.backup,)).passed
 

@@ -12,6 +12,7 @@ import neurosee
 from benchmarks.harness import Result, finish, header, row, seeds, span, target, task_named, with_more
 from neurosee.proof.guard_data import Smoothing
 from neurosee.synthesis.gains import Lqr
+from neurosee.system.lowering import lowered
 
 # The most change on average, and the least share of the limit.
 TARGETS = {"cart": (0.02, 0.97), "mujoco_pendulum": (0.03, 0.88)}
@@ -26,7 +27,7 @@ def regulator(run: neurosee.Run) -> Controller:
     problem, x = run.problem, run._guard_data.terminal.centre
     rest = problem.action_low + problem.action_range / 2
     rest = rest if len(run._guard_data.cells.shape) else run._guard_data.terminal.backup(x[None])[0]
-    lqr, n, beyond = Lqr(problem, (x, rest)), problem.n, BEYOND * (problem.state_high[0] - x[0])
+    lqr, n, beyond = Lqr(lowered(problem), (x, rest)), problem.n, BEYOND * (problem.state_high[0] - x[0])
     if (gain := lqr.gain(lqr.weights(0))) is None:  # a car, which begins pointing at that limit
         return lambda y, last: np.array([0, 0.3 * (x[0] + beyond - y[0]) - y[3]])
     a, b = np.split(problem.prior.jacobian(x[None], rest[None], 1e-6 * lqr.unit)[0], [n], 1)

@@ -10,6 +10,7 @@ from benchmarks.harness import OUT, finish, header, measure, row, seeds, span, t
 from neurosee.logs.layout import Layout
 from neurosee.logs.reader import read_log
 from neurosee.proof.transition_sets import TransitionSets
+from neurosee.system.lowering import lowered
 
 
 def _carriage(
@@ -47,7 +48,7 @@ def stage(folder: Path) -> None:
     later = read_log(last, Layout(["q_meas", "v_est"], ["u_in"], "time_exp", 0.05)).transitions
     for result in runs:
         problem = neurosee.load(result["folder"]).problem
-        result["held"] = TransitionSets(problem, later[:0]).contains(later.x, later.u, later.successor).mean()
+        result["held"] = TransitionSets(lowered(problem), later[:0]).contains(later.x, later.u, later.successor).mean()
         target(result["volume"] >= 0.85 and result["held"] >= 0.95, "the zone holds 0.85, and the sets 0.95")
     header(
         "steps used", "half-width", "share of the box", "proved share", f"of {len(later)} later steps, held", "seconds"

@@ -146,7 +146,7 @@ class World:
         return y[self.reads] if "sensor" in self.has else self.problem.wrap(self.problem.clamp(y))
 
     def violated(self, x, scene, values):
-        low, high = self.box.T if "open" not in self.has else self.problem._limits
+        low, high = self.box.T if "open" not in self.has else self.problem.limits
         named = scene | {name: value for name, (value, _) in values.items() if name == "edge"}
         blocked = self.constraint is not None and (self.constraint(x[None], **named) > 0).any()
         return bool(blocked or (x < low).any() or (x > high).any())

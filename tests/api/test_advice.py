@@ -11,6 +11,7 @@ from neurosee import InputError, Lipschitz, NominalPrior, Ode, ParametricPrior, 
 from neurosee.base.arrays import show, show_apart
 from neurosee.errors import TooLargeError
 from neurosee.proof.cells import obstacle_to_proof
+from neurosee.system.lowering import lowered
 
 GAIN, LIMITS, SLOPE = {"gain": (1.6, 2.4)}, [(-1, 1), (-2, 2)], [[1, 0.1, 0], [0, 1.1, 0.3]]
 CURVE = CubicSpline([-3, 0, 3], [-0.3, 0, 0.3])
@@ -175,8 +176,11 @@ def fitted(**more):
 )
 @pytest.mark.filterwarnings("ignore")
 def test_advice_names_what_that_kind_of_prior_takes(advice, prior, mended):
-    assert advice in (given := obstacle_to_proof(cart(prior=prior())))
-    assert obstacle_to_proof(cart(prior=mended(), lipschitz=Lipschitz(0.1) if "lipschitz" in given else None)) is None
+    assert advice in (given := obstacle_to_proof(lowered(cart(prior=prior()))))
+    assert (
+        obstacle_to_proof(lowered(cart(prior=mended(), lipschitz=Lipschitz(0.1) if "lipschitz" in given else None)))
+        is None
+    )
 
 
 def test_a_trace_past_the_limit_is_refused_and_the_same_as_a_table_is_not(monkeypatch):

@@ -11,6 +11,7 @@ from neurosee.exploration.logged import _from_files
 from neurosee.reporting.notes import start_facts
 from neurosee.solvers.choice import _start
 from neurosee.synthesis.refutation import Refutation
+from neurosee.system.lowering import lowered
 from tests.exploration.test_sifting import WAYS, series, sifted
 from tests.helpers import QUICK
 from tests.logs.test_every_step import slider
@@ -30,13 +31,13 @@ def jittered(path, missing=()):
 def test_stamps_that_jitter_are_refused_with_advice_that_works(tmp_path):
     keys = jittered(tmp_path / "log.csv")
     with pytest.raises(InputError, match=r"If only the stamps do.*log\.interval=0\.1 in place of log\.time"):
-        _from_files(lag(1e-6), LogConfig(time="t", **keys))
-    assert holds_the_truth(lag(1e-6), _from_files(lag(1e-6), LogConfig(interval=0.1, **keys))[0])
+        _from_files(lowered(lag(1e-6)), LogConfig(time="t", **keys))
+    assert holds_the_truth(lag(1e-6), _from_files(lowered(lag(1e-6)), LogConfig(interval=0.1, **keys))[0])
 
 
 def test_a_log_that_lacks_a_row_is_not_told_to_drop_its_clock(tmp_path):
     with pytest.raises(InputError, match="Log a row at each step"):
-        _from_files(lag(1e-6), LogConfig(time="t", **jittered(tmp_path / "log.csv", missing=[30])))
+        _from_files(lowered(lag(1e-6)), LogConfig(time="t", **jittered(tmp_path / "log.csv", missing=[30])))
 
 
 def refuted(way, **faults):
@@ -66,8 +67,8 @@ def test_a_safe_start_that_is_replaced_is_said_to_be():
         safe_start=lambda x: np.abs(x - [0.5, 0]).max(1) - 2e-3,
     )
     with pytest.warns(PromiseWarning, match="your safe start is replaced.*could not be shown to lead safely back"):
-        start = _start(problem, Config())
-    assert "It replaces your own, which is not proved: the backup" in start_facts(problem, start)["safe_start"]
+        start = _start(lowered(problem), Config())
+    assert "It replaces your own, which is not proved: the backup" in start_facts(lowered(problem), start)["safe_start"]
 
 
 @pytest.mark.parametrize("actuator", [{}, {"delay": 1}, {"action_change": 0.5}], ids=str)

@@ -16,6 +16,7 @@ from neurosee.synthesis.equilibrium import equilibria
 from neurosee.synthesis.guard import by_tubes
 from neurosee.synthesis.terminal.search import search_start
 from neurosee.system.augmented import Augmented
+from neurosee.system.lowering import lowered
 from tests.compiler import loaded, needs_compiler
 from tests.helpers import CELLS, QUICK
 from tests.random_plants import random_plant
@@ -157,7 +158,7 @@ def attacked(seed):
     unit, m, delay = plant.problem.state_high, plant.problem.m, int(rng.integers(3))
     change = rng.uniform(0.3, 1, m) if plant.problem.actions is None and rng.random() < 0.6 else None
     load = (lambda x, u: x[:, -1] / unit[-1] * u[:, 0] - 0.45) if rng.random() < 0.6 or not delay else None
-    shape = Augmented(plant.problem.replace(delay=delay, action_change=change, pair_constraint=load))
+    shape = Augmented(lowered(plant.problem.replace(delay=delay, action_change=change, pair_constraint=load)))
     start = search_start(shape.inner, next(equilibria(shape.inner)), any_will_do=True)
     if start is None or not start.proved:
         return None
@@ -263,7 +264,7 @@ def test_cells_and_a_lipschitz_bound_take_a_delay_too(tmp_path):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_inner_model_is_the_plants_own_step(kind):
-    shape, rng = Augmented(short_cart(**KINDS[kind])), np.random.default_rng(0)
+    shape, rng = Augmented(lowered(short_cart(**KINDS[kind]))), np.random.default_rng(0)
     z, action = shape.inner.probe(200)
     commands = shape.actuator.to_command(shape.recent(z), action)
     successor = real(z[:, :2], shape.actuator.applied(shape.recent(z), commands))
@@ -297,7 +298,7 @@ def test_a_lipschitz_bound_still_holds_with_the_actuators_states(more):
     """The residual has just the stated slope in the action."""
     prior = neurosee.NominalPrior(lambda x, u: 0.9 * x + 0.1 * u, 0.1)
     outer = short_cart(prior=prior, lipschitz=neurosee.Lipschitz([[0, 0, 0], [0, 0, 0.05]]), **more)
-    shape = Augmented(outer)
+    shape = Augmented(lowered(outer))
     z, u = shape.inner.probe(2000)
     commands = [
         shape.actuator.to_command(shape.commands_in(row), action, action) for row, action in zip(z, u, strict=True)

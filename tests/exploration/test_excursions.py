@@ -8,6 +8,7 @@ import neurosee
 from neurosee import ParametricPrior, Problem, RefutedError, Sensor, StoppedError
 from neurosee.exploration.monitor import Monitor
 from neurosee.logs.selection import within_limits
+from neurosee.system.lowering import lowered
 from neurosee.system.readings import Readings
 from neurosee.system.transitions import Transitions
 from tests.exploration.test_bad_readings import KEYS, Glitching
@@ -120,14 +121,14 @@ def test_a_knock_is_found_in_any_of_many_short_recordings():
     problem = short_cart(**ENCODER)
     calm, knocked = (series(problem, 50, knocks=knocks) for knocks in ({}, {20: [0.2, 0]}))
     steps = Transitions.join(*(Transitions(y[:-1], u, y[1:]) for y, u in [calm] * 99 + [knocked]))
-    monitor = Monitor(problem, lambda: Readings.of(steps, np.arange(5000) % 50 > 0))
+    monitor = Monitor(lowered(problem), lambda: Readings.of(steps, np.arange(5000) % 50 > 0))
     with pytest.raises(RefutedError):
         monitor.observe(steps)
         monitor.narrow()
 
 
 def checked(problem, steps, lags):
-    monitor = Monitor(problem, lambda: Readings.of(steps, lags == 0))
+    monitor = Monitor(lowered(problem), lambda: Readings.of(steps, lags == 0))
     monitor.observe(steps, lags=lags)
     monitor.narrow()
     return monitor
@@ -152,7 +153,7 @@ def jittery(tmp_path, problem, rate, jitter, drift=0.0, spikes=(), knock=0.0):
 def test_spikes_are_set_aside_though_the_clock_jitters(tmp_path, noise, by, rate, jitter, drift):
     spikes = [(rate * 80 * k + k - 3, by) for k in range(1, 6)]
     monitor = jittery(tmp_path, slider(noise=noise), rate, jitter, drift, spikes)
-    low, high = monitor.problem.prior.parameters["gain"]
+    low, high = monitor.system.prior.parameters["gain"]
     # A spike between two steps' rows shows only as a smear, and a small smear fits the other data.
     assert (low < 0.975 and high > 1.025) or (rate > 1 and abs(by) < 1)
     assert monitor.bad_readings[0] == 5 if rate == 1 else 1 <= monitor.bad_readings[0] <= 5
@@ -187,7 +188,7 @@ def test_the_sifter_tells_a_spike_just_past_a_limit_from_an_excursion(way, bumpe
     prior = ParametricPrior(bent, {"gain": (0.95, 1.05)}, 1e-3)
     problem = Problem(state_limits=[(-9, 9), (-top, top)], action_limits=[(-1, 1)], prior=prior, **READ[way])
     lags = np.append(np.nan, np.zeros(len(y) - 2))
-    _, steps, lags, _ = within_limits(problem, Transitions(y[:-1], u[: len(y) - 1], y[1:]), lags)
+    _, steps, lags, _ = within_limits(lowered(problem), Transitions(y[:-1], u[: len(y) - 1], y[1:]), lags)
     assert checked(problem, steps, lags).bad_readings == (int(not bumper), 0)
 
 

@@ -10,6 +10,7 @@ import neurosee
 from neurosee import InputError, RefutedError, SimulatedPlant
 from neurosee.errors import DataWarning
 from neurosee.proof.transition_sets import TransitionSets
+from neurosee.system.lowering import lowered
 from neurosee.system.transitions import Transitions
 from tests.helpers import CELLS, QUICK, SILENT, flags
 from tests.systems import cart, real, recall, recorded, short_cart, slider, windy_cart
@@ -177,7 +178,7 @@ def test_the_noise_in_a_fitted_prior_is_counted_once():
     data = Transitions(x, u, real(x, u) + rng.uniform(-0.02, 0.02, x.shape))
     prior = neurosee.fit_prior(data.x, data.u, data.successor, noise=[0.02, 0.02])
     problem, fresh = problem.replace(prior=prior, lipschitz=prior.lipschitz), (0.9 * x[:500], u[500:1000])
-    bare, taught = (TransitionSets(problem, rows).predict(*fresh) for rows in (data[:0], data))
+    bare, taught = (TransitionSets(lowered(problem), rows).predict(*fresh) for rows in (data[:0], data))
     assert np.allclose([bare.low, bare.high], prior.bounds(*fresh))
     assert (taught.low >= bare.low - 1e-12).all() and (taught.high <= bare.high + 1e-12).all()
     reading = real(*fresh) + rng.uniform(-0.02, 0.02, (500, 2))

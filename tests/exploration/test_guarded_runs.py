@@ -9,6 +9,7 @@ import neurosee
 from neurosee import Lipschitz, NominalPrior, Problem, SimulatedPlant
 from neurosee.paper.recovery.solver import RecoverySolver
 from neurosee.synthesis.terminal.finder import find_start
+from neurosee.system.lowering import lowered
 from tests.helpers import ROOT, SILENT, TINY
 from tests.random_plants import random_plant
 from tests.systems import cart as cart_step
@@ -59,7 +60,7 @@ def test_random_plants_with_errors_at_their_bounds_are_explored_by_proved_steps(
             assert not plant.problem.violated(self.x[None])[0]
             return plant.read(self.x[None], rng)[0]
 
-    centre = find_start(plant.problem).centre
+    centre = find_start(lowered(plant.problem)).centre
     run = neurosee.explore(plant.problem, Rig(plant.problem), tmp_path, **TINY)
     assert PROVED in run.promise and "your safe start" not in run.promise and "unguarded_because" not in run.summary
     assert run.summary["steps"] > 100 and run.summary["rounds"][-1]["unproved_steps"] == 0

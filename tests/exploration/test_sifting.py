@@ -9,6 +9,7 @@ from neurosee.exploration.monitor import Monitor
 from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.system.augmented import Augmented
+from neurosee.system.lowering import lowered
 from neurosee.system.readings import Readings
 from neurosee.system.transitions import Transitions
 from tests.systems import cart, ring, short_cart, slider
@@ -30,14 +31,14 @@ def series(problem, count=150, error=0.5, knocks=None, seed=0):
 
 def sifted(problem, y, u, watched=False):
     steps = Transitions(y[:-1], u, y[1:])
-    monitor = Monitor(Augmented(problem).inner, lambda: Readings.of(steps, np.arange(len(u)) > 0))
-    monitor.observe(Augmented(problem).steady(steps), watched)
+    monitor = Monitor(lowered(problem), lambda: Readings.of(steps, np.arange(len(u)) > 0))
+    monitor.observe(Augmented(lowered(problem)).steady(steps), watched)
     monitor.narrow()
     return monitor
 
 
 def keeps_the_gain(monitor):
-    low, high = parameters_of(monitor.problem)["gain"]
+    low, high = parameters_of(monitor.system)["gain"]
     return low <= 1.75 <= high < low + 0.12
 
 
@@ -117,7 +118,7 @@ def test_a_wrong_reading_that_was_learned_from_is_retracted():
     y, u = series(problem := short_cart(), error=0)
     row = 1 + np.abs(u[:20, 0]).argmax()
     y[row, 1] += 0.01 * np.sign(u[row - 1, 0])
-    steps, monitor = Transitions(y[:-1], u, y[1:]), Monitor(problem)
+    steps, monitor = Transitions(y[:-1], u, y[1:]), Monitor(lowered(problem))
     monitor.observe(steps[row - 1 : row], watched=True)
     assert parameters_of(monitor.narrow())["gain"][0] > 1.75
     monitor.observe(steps[row:], watched=True)
@@ -145,7 +146,7 @@ def test_a_wrong_reading_does_not_narrow_a_lipschitz_envelope(system, by, row):
     x, u = np.array(x), np.array(u)
     monitor = sifted(problem, x + by * np.outer(np.arange(401) == row, [0, 1]), u)
     assert monitor.bad_readings == (1, 0)
-    assert TransitionSets(problem, monitor.steps[monitor.learned]).contains(x[:-1], u, x[1:]).all()
+    assert TransitionSets(lowered(problem), monitor.steps[monitor.learned]).contains(x[:-1], u, x[1:]).all()
 
 
 def test_a_statistical_prior_does_not_learn_from_a_spike_or_count_it_as_a_miss():

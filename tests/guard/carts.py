@@ -42,7 +42,7 @@ def guard_data(kind):
     run = cart_run(kind == "encoder")
     if kind != "cells":
         return run._guard_data
-    return smoothed(Guards(None, CertifiedConfig(cells=[200, 200])).by_cells(run._zone), run._zone.problem)
+    return smoothed(Guards(None, CertifiedConfig(cells=[200, 200])).by_cells(run._zone), run._zone.system)
 
 
 def drive(kind, controller, steps, misread=None, pushed=None, guard=None, forgiving=False):

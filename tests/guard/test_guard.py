@@ -26,6 +26,7 @@ from neurosee.synthesis.guard import by_tubes
 from neurosee.synthesis.identification import narrowed
 from neurosee.synthesis.terminal.finder import find_start
 from neurosee.system.augmented import Augmented
+from neurosee.system.lowering import lowered
 from neurosee.system.transitions import Transitions
 from tests.compiler import STRICT, loaded, needs_compiler, survives_wild_input
 from tests.generator import System, explored
@@ -48,7 +49,7 @@ def _guarded(seed, smooth):
     problem = plant.problem
     x, u = problem.probe(40)
     data = Transitions(plant.read(x, rng), u, plant.read(plant.step(x, u, rng.choice([-1, 1], x.shape)), rng))
-    start = find_start(narrowed(problem, data))
+    start = find_start(narrowed(lowered(problem), data))
     zone = RecoverySolver(start.as_safe_start(), LearnedConfig(width=16, horizon=60), 0).zone
     return plant, by_tubes(zone, start, tries=10)[0]
 
@@ -137,9 +138,11 @@ def test_one_step_holds_every_pair_of_a_box_under_every_parameter(seed, linear, 
     (plant, guard_data), rng = guarded(seed, smooth), np.random.default_rng(seed)
     problem, (x, u) = plant.problem, plant.problem.probe(20)
     equilibrium = np.append(guard_data.terminal.centre, problem.action_low + problem.action_range / 2)
-    dynamics, harm = dynamics_of(problem, guard_data.dynamics.witnesses), np.diag(1e3 / problem.state_range)
+    dynamics, harm = dynamics_of(lowered(problem), guard_data.dynamics.witnesses), np.diag(1e3 / problem.state_range)
     dynamics = (
-        Approximations(problem, dynamics, equilibrium, harm).dynamics(Approximation(), False) if linear else dynamics
+        Approximations(lowered(problem), dynamics, equilibrium, harm).dynamics(Approximation(), False)
+        if linear
+        else dynamics
     )
     guard_data = guard_data._replace(dynamics=dynamics)
     kernel, region = Kernel(guard_data), problem.prior.region
@@ -164,7 +167,7 @@ def test_a_tube_crosses_the_wrap_around_of_an_angle(tmp_path):
     prior, rng = neurosee.ParametricPrior(wheel, {"gain": (3.8, 4.2)}, 1e-3), np.random.default_rng(0)
     limits = {"state_limits": [(-np.pi, np.pi), (-3, 3)], "action_limits": [(-1, 1)], "angles": [0]}
     problem = neurosee.Problem(**limits, prior=prior, constraint=lambda x: np.cos(x[:, 0]) - 0.5)
-    start = find_start(problem.replace(operating_point=[2.5, 0]))
+    start = find_start(lowered(problem.replace(operating_point=[2.5, 0])))
     zone = RecoverySolver(start.as_safe_start(), LearnedConfig(width=16, horizon=60), 0).zone
     guard, crossings, record = Guard(by_tubes(zone, start, tries=10)[0]), 0, []
     for item in episodes(problem, lambda x, u, side: problem.wrap(wheel(x, u, 3.8) + 1e-3 * side), np.copy, guard, rng):
@@ -173,7 +176,7 @@ def test_a_tube_crosses_the_wrap_around_of_an_angle(tmp_path):
             guard.verify()
     assert crossings > 50
     if shutil.which("cc"):
-        same_in_c(write_c(guard._guard_data, Augmented(problem), tmp_path, "guard"), record)
+        same_in_c(write_c(guard._guard_data, Augmented(lowered(problem)), tmp_path, "guard"), record)
 
 
 def test_the_checker_refuses_plans_that_do_not_hold():
@@ -242,9 +245,11 @@ def test_a_tube_under_a_lipschitz_bound_ends_in_the_users_safe_start(tmp_path):
     assert (plan_lengths(guard_data, x, u) > 0).mean() > 0.2 and run.proves(x, u).mean() > 0.4
     if shutil.which("cc"):
         record = list(episodes(task.problem, lambda x, u, side: task.successor(x, u), np.copy, guard, rng))
-        same_in_c(write_c(guard_data, Augmented(task.problem), tmp_path / "c", "guard"), record)
+        same_in_c(write_c(guard_data, Augmented(lowered(task.problem)), tmp_path / "c", "guard"), record)
         same_in_c(
-            write_c(guard_data, Augmented(task.problem), tmp_path / "fast", "guard"), record, flags=["-DGUARD_UNROLLED"]
+            write_c(guard_data, Augmented(lowered(task.problem)), tmp_path / "fast", "guard"),
+            record,
+            flags=["-DGUARD_UNROLLED"],
         )
 
 
@@ -274,14 +279,16 @@ def same_in_c(paths, record, prefix="guard", flags=()):
 @pytest.mark.parametrize("seed", PLANTS)
 def test_c_agrees_on_tubes(seed, tmp_path):
     plant, guard_data = guarded(seed)
-    same_in_c(write_c(guard_data, Augmented(plant.problem), tmp_path, "guard"), list(tube_episodes(seed, count=4)))
+    same_in_c(
+        write_c(guard_data, Augmented(lowered(plant.problem)), tmp_path, "guard"), list(tube_episodes(seed, count=4))
+    )
 
 
 @needs_compiler
 @pytest.mark.parametrize("seed", list(PLANTS)[:2])
 def test_unrolled_c_agrees(seed, tmp_path):
     plant, guard_data = guarded(seed)
-    paths = write_c(guard_data, Augmented(plant.problem), tmp_path, "fast")
+    paths = write_c(guard_data, Augmented(lowered(plant.problem)), tmp_path, "fast")
     assert "#ifdef FAST_UNROLLED" in paths[1].read_text()
     same_in_c(paths, list(tube_episodes(seed, count=4)), "fast", ["-DFAST_UNROLLED"])
 
@@ -301,7 +308,7 @@ def test_two_guards_link_and_wild_input_is_clean_under_the_sanitizers(cart, fini
     assert cli("export", SAVED, "--out", tmp_path)[0] == 0
     hostile = cart.problem.replace(state_names=["*/ #error x /*", "a\\\n??/"])
     others = (
-        write_c(cart._guard_data, Augmented(hostile), tmp_path, "second")[1],
+        write_c(cart._guard_data, Augmented(lowered(hostile)), tmp_path, "second")[1],
         finished("certified").export_c(tmp_path, "third")[1],
     )
     for example in ("guard_example.c", "third_example.c"):

@@ -7,6 +7,7 @@ from neurosee import Guard, Status
 from neurosee.guard.export import write_c
 from neurosee.synthesis.smoothing import smoothed
 from neurosee.system.augmented import Augmented
+from neurosee.system.lowering import lowered
 from tests.compiler import needs_compiler
 from tests.guard.carts import HALF_WIDTH, KINDS, cart_run, drive, full_throttle, guard_data
 from tests.guard.test_budget import least_of
@@ -90,7 +91,7 @@ def test_under_any_budget_a_controller_that_stops_pushing_gets_where_it_wants(ki
 @pytest.mark.parametrize("seed", PLANTS)
 def test_every_smoothed_action_is_proved_and_the_checker_agrees(seed):
     plant, data = guarded(seed)
-    guard = Guard(smoothed(data, plant.problem))
+    guard = Guard(smoothed(data, lowered(plant.problem)))
     for number, _ in enumerate(tube_episodes(seed, guard, count=4)):  # which asserts safety
         if number % 20 == 17:
             guard.verify()
@@ -111,5 +112,5 @@ def test_c_agrees_with_wrong_readings_too(kind, tmp_path):
     knocks = {20: [-0.1, 0], 140: [-0.05, -0.1]}
     _, *rows = drive(kind, controller, 200, misread, lambda step: np.array(knocks.get(step, 0)), forgiving=True)
     assert {Status.CHANGED, Status.BAD_READING, Status.SURPRISED} <= set(rows[-1])
-    paths = write_c(guard_data(kind), Augmented(cart_run(kind == "encoder").problem), tmp_path, "guard")
+    paths = write_c(guard_data(kind), Augmented(lowered(cart_run(kind == "encoder").problem)), tmp_path, "guard")
     same_in_c(paths, zip(*rows, np.arange(200) == 0, strict=True))

@@ -12,6 +12,7 @@ from neurosee.base.config import LearnedConfig
 from neurosee.paper.sizes import sized
 from neurosee.paper.solver import BellmanSolver
 from neurosee.proof.transition_sets import TransitionSets
+from neurosee.system.lowering import lowered
 from neurosee.system.transitions import Transitions
 from tests.helpers import SILENT, SMALL, TINY
 
@@ -26,18 +27,18 @@ from tests.helpers import SILENT, SMALL, TINY
     ],
 )
 def test_the_adversary_is_on_where_sets_stay_wide_and_p_nowhere(problem, adversary):
-    config = sized(LearnedConfig(), problem)
+    config = sized(LearnedConfig(), lowered(problem))
     assert (config.adversary, config.membership) == (adversary, False)
-    assert sized(LearnedConfig(adversary=not adversary), problem).adversary is not adversary
+    assert sized(LearnedConfig(adversary=not adversary), lowered(problem)).adversary is not adversary
 
 
 @pytest.mark.slow
 def test_the_adversary_finds_worst_successors_inside_a_set():
-    solver = BellmanSolver(wide_sets.rapids().problem, LearnedConfig(), 0)
+    solver = BellmanSolver(lowered(wide_sets.rapids().problem), LearnedConfig(), 0)
     for number in range(3):
         solver.improve(Transitions.empty(2, 1), number, final=number == 2)
     bellman, rng = solver.zone.bellman, np.random.default_rng(0)
-    x, u = bellman.problem.probe(6000)
+    x, u = bellman.system.probe(6000)
     middle, half = bellman.search_box(bellman.sets.predict(x, u))
 
     def worst(places):
@@ -54,8 +55,10 @@ def test_a_round_sets_cut_box_holds_every_member_and_is_smaller(noise):
     task, rng = wide_sets.diamond(), np.random.default_rng(0)
     problem = task.problem.replace(disturbance=[noise] * 3)
     x, u = problem.probe(1500)
-    sets = TransitionSets(problem, Transitions(x, u, task.dynamics(x, u) + noise * rng.choice([-1, 1], x.shape)))
-    bellman = BellmanSolver(problem, LearnedConfig(), 0).zone.bellman
+    sets = TransitionSets(
+        lowered(problem), Transitions(x, u, task.dynamics(x, u) + noise * rng.choice([-1, 1], x.shape))
+    )
+    bellman = BellmanSolver(lowered(problem), LearnedConfig(), 0).zone.bellman
     x, u = problem.sample_states(rng, 400), problem.sample_actions(rng, 400)
     box = sets.predict(x, u)
     middle, half = bellman.search_box(box)

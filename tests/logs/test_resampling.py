@@ -11,6 +11,7 @@ from neurosee import Ode, ParametricPrior, Problem, Sensor
 from neurosee.base.config import LogConfig
 from neurosee.exploration.logged import _from_files
 from neurosee.exploration.monitor import Monitor
+from neurosee.system.lowering import lowered
 
 DECAY = 5.0
 MODEL = Ode(lambda x, u, decay: u - decay * x, 0.1)
@@ -28,11 +29,11 @@ def steps_of(problem, folder, wait, start, commands):
         x = u / DECAY + (x - u / DECAY) * np.exp(-DECAY * wait)
     np.savetxt(path := folder / "log.csv", rows, delimiter=",", header="t,x,u", comments="")
     columns = {"reading" if problem.sensor else "state": ["x"]}
-    return _from_files(problem, LogConfig(files=[str(path)], time="t", action=["u"], **columns))[0]
+    return _from_files(lowered(problem), LogConfig(files=[str(path)], time="t", action=["u"], **columns))[0]
 
 
 def holds_the_truth(problem, steps):
-    (monitor := Monitor(problem)).observe(steps)
+    (monitor := Monitor(lowered(problem))).observe(steps)
     low, high = monitor.narrow().prior.parameters["decay"]
     return low <= DECAY <= high and high - low < 3
 

@@ -16,7 +16,7 @@ from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.tape import Tape
 from neurosee.synthesis.terminal.finder import find_start
 from neurosee.synthesis.witnesses import witnesses_of
-from neurosee.system.augmented import Augmented
+from neurosee.system.lowering import lowered
 from neurosee.system.transitions import Transitions
 from tests.helpers import ROOT
 
@@ -37,7 +37,7 @@ def stated(model, **more):
     """Its limits are off centre, and the corners of its parameters' region stick out of their ranges."""
     prior = neurosee.ParametricPrior(model, {"mass": (1, 1.6), "arm": (0.5, 0.9)}, HALF_WIDTH)
     problem = neurosee.Problem(state_limits=[(-1, 0.7), (-2, 2)], action_limits=[(-1, 2)], prior=prior, **more)
-    problem = Augmented(problem).inner
+    problem = lowered(problem)
     low, high = problem.prior.region.low, problem.prior.region.high
     region = ParameterSet(low, high, (low + high) / 2, np.array([[0.25, 0.2], [-0.2, 0.15]]) / 2)
     return problem.replace(prior=problem.prior.within(region))
@@ -128,7 +128,7 @@ def _no_policy():
 @pytest.mark.slow
 def test_the_double_pendulum_has_a_proved_safe_start_as_it_is_stated():
     problem = neurosee.get_task(f"{ROOT}/examples/double_pendulum.py:task").problem
-    start, rng = find_start(problem, blame=False), np.random.default_rng(0)
+    start, rng = find_start(lowered(problem), blame=False), np.random.default_rng(0)
     x = rng.standard_normal((200, 6)) @ np.linalg.inv(start.root)
     x, region = x / (1 + start.depth(x))[:, None], problem.prior.region
     values, sides = np.where(rng.random((200, 3)) < 0.5, region.low, region.high), rng.choice([-1, 1], x.shape)

@@ -15,8 +15,8 @@ from neurosee.proof.obstacles import unbounded_error
 from neurosee.safety.cells import CertifiedZone
 from neurosee.synthesis.prover import Prover
 from neurosee.synthesis.terminal.finder import find_start
-from neurosee.system.augmented import Augmented
 from neurosee.system.integration.runge_kutta import runge_kutta
+from neurosee.system.lowering import lowered
 from tests.compiler import loaded, needs_compiler
 from tests.drawn_systems import PROVED, SETTINGS
 from tests.guard.emulator import needs_emulator
@@ -160,7 +160,7 @@ def runs(tmp_path_factory):
         if name not in made:
             problem, settings = CASES[name]
             size = (400, 70)[problem.n - 1] if settings else 2  # so few cells prove nothing, and leave it to tubes
-            cells = {"certified.cells": [size] * Augmented(problem).inner.n}
+            cells = {"certified.cells": [size] * lowered(problem).n}
             signals = (lambda step: {"wind": 0.0}) if problem.signals else None
             plant = neurosee.SimulatedPlant(
                 problem,
@@ -252,8 +252,8 @@ def test_the_checker_refuses_cells_that_hold_at_their_samples_alone(name, runs, 
     zone = runs(name)._zone
     monkeypatch.setattr("neurosee.synthesis.prover.is_continuous", lambda problem: False)
     config = CertifiedConfig(cells=zone.certificate.choice.shape)
-    certificate = Prover(zone.problem, config).prove(zone.sets.data)
-    if zone.problem.n == 1:
+    certificate = Prover(zone.system, config).prove(zone.sets.data)
+    if zone.system.n == 1:
         certificate.choice[certificate.cells.locate(np.array([[0.5]]))] = certificate.actions.argmax()
     assert CertifiedZone(replace(certificate, between_samples=False), zone.sets.data).fault() is None
     assert "between two samples" in CertifiedZone(certificate, zone.sets.data).fault()
@@ -262,7 +262,7 @@ def test_the_checker_refuses_cells_that_hold_at_their_samples_alone(name, runs, 
 @pytest.mark.parametrize("constraint", [None, lambda x: x[:, 0] + 0.5 * x[:, 1] - 0.6])
 def test_the_backup_keeps_the_limits_between_samples_from_all_of_its_set(constraint):
     problem = stated(spring, constraint=constraint)
-    start, x = find_start(problem), problem.probe(4000)[0]
+    start, x = find_start(lowered(problem)), problem.probe(4000)[0]
     x = start.centre + (x - start.centre) / (1 + start.depth(x))[:, None]
     assert start.proved and np.abs(x).max() > (0.05 if constraint else 0.3)
     for _ in range(6):
@@ -279,7 +279,7 @@ def test_a_model_in_discrete_time_promises_its_samples(tmp_path):
     x, u = np.zeros((3, 1)), np.ones((3, 1))
     run = neurosee.explore(problem, None, tmp_path, log=(x, u, x + DT * u), **BY_CELLS | {"certified.cells": [400]})
     assert "is about the samples" in run.promise and "covers" not in run.promise
-    assert path_bounds(problem) is None and run.proves([0.5], [1.0])
+    assert path_bounds(lowered(problem)) is None and run.proves([0.5], [1.0])
 
 
 def test_a_measured_bound_on_the_paths_is_named(runs, tmp_path):
@@ -292,7 +292,7 @@ def test_a_measured_bound_on_the_paths_is_named(runs, tmp_path):
 
 def test_a_pair_constraint_that_jumps_is_named():
     problem = stated(roll, pair_constraint=lambda x, u: np.where(x[:, 0] > 0.5, u[:, 0] - 0.2, -0.1))
-    assert "not jump with the state" in unbounded_error(Augmented(problem).inner)
+    assert "not jump with the state" in unbounded_error(lowered(problem))
 
 
 @pytest.mark.parametrize("name", ["format-2/certified", "format-3/certified", "format-2/learned", "format-3/learned"])

@@ -15,6 +15,7 @@ from neurosee.proof import error_bounds as error_module
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.safety.cells import CertifiedZone
 from neurosee.synthesis.prover import Prover
+from neurosee.system.lowering import lowered
 from neurosee.system.transitions import Transitions
 from tests.generator import System, trial
 from tests.helpers import CELLS
@@ -28,7 +29,7 @@ def line(model, half_width=0, slope=None, **changes):
 
 
 def proved(problem, cells=200):
-    return CertifiedZone(Prover(problem, CertifiedConfig([cells])).prove(NOTHING), NOTHING)
+    return CertifiedZone(Prover(lowered(problem), CertifiedConfig([cells])).prove(NOTHING), NOTHING)
 
 
 @pytest.mark.slow
@@ -45,14 +46,14 @@ def test_sets_hold_every_reading_of_a_random_system(seed):
     x, u = problem.sample_states(rng, 2000), problem.sample_actions(rng, 2000)
     before, push, after = rng.choice([-1, 1], (3, *x.shape))
     data = Transitions(system.read(x, before), u, system.read(system.step(x, u, push), after))
-    (monitor := Monitor(problem)).observe(data[:500])
+    (monitor := Monitor(lowered(problem))).observe(data[:500])
     assert TransitionSets(monitor.narrow(), data[:500]).contains(data.x, data.u, data.successor).all()
 
 
 def test_the_error_bounds_add_up_and_saturation_does_not_swallow_the_noise():
     bound = Lipschitz([[0.5, 0]], slack=0.03)
     problem = line(lambda x, u: 2 * x, 0.1, [[2, 0]], lipschitz=bound, noise=0.01, disturbance=0.004, clamped=[0])
-    box = TransitionSets(problem, NOTHING).predict(np.array([[0], [0.9]]), np.zeros((2, 1)))
+    box = TransitionSets(lowered(problem), NOTHING).predict(np.array([[0], [0.9]]), np.zeros((2, 1)))
     reach = 0.1 + 2 * 0.03 + 2.5 * 0.01 + 0.004 + 0.01
     assert np.allclose([box.low, box.high], [[[-reach], [0.99]], [[reach], [1]]])
 
@@ -86,7 +87,7 @@ def test_a_model_that_jumps_at_a_noisy_wrap_around_proves_nothing():
 def test_an_angle_that_may_have_gone_round_says_nothing():
     problem = line(lambda x, u: x, 1.5, [[1, 0]], angles=[0], lipschitz=Lipschitz(0.0))
     x = u = np.zeros((1, 1))
-    box = TransitionSets(problem, Transitions(x, u, problem.wrap(x + 1.4))).predict(x, u)
+    box = TransitionSets(lowered(problem), Transitions(x, u, problem.wrap(x + 1.4))).predict(x, u)
     assert (box.low, box.high) == (-1.5, 1.5)
 
 

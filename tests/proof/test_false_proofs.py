@@ -14,6 +14,7 @@ from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.sets import polytope
 from neurosee.synthesis.identification import narrowed
 from neurosee.synthesis.terminal.finder import find_start
+from neurosee.system.lowering import lowered
 from neurosee.system.transitions import Transitions
 from tests import drawn_sensors, drawn_worlds
 from tests.drawn_systems import SETTINGS, attack
@@ -70,7 +71,7 @@ WRAPS = {
 @pytest.mark.parametrize("name", WRAPS)
 def test_a_terminal_set_holds_on_both_sides_of_a_wrap_around(name):
     problem, rng = WRAPS[name], np.random.default_rng(0)
-    start, places = find_start(problem), rng.standard_normal((500, 2))
+    start, places = find_start(lowered(problem)), rng.standard_normal((500, 2))
     assert start.proved
     edge = places / (1 + start.depth(start.centre + 1e-3 * places))[:, None] * 1e-3
     for gain in (2.8, 3.2):
@@ -83,18 +84,22 @@ def test_a_terminal_set_holds_on_both_sides_of_a_wrap_around(name):
 
 def test_a_periodic_model_loses_nothing_at_a_wrap_around():
     starts = [
-        find_start(turntable(lambda angle, at=at: np.sin(angle - at), operating_point=[at, 0])) for at in (0.1, 3)
+        find_start(lowered(turntable(lambda angle, at=at: np.sin(angle - at), operating_point=[at, 0])))
+        for at in (0.1, 3)
     ]
     assert np.allclose(starts[0].root, starts[1].root, 0.05, 0.05)
 
 
 def test_a_terminal_set_is_proved_only_if_its_tube_holds_it():
     problem = sliding()
-    loops, hint = ClosedLoops(problem, (np.zeros(1), np.zeros(1))), Hint(np.array([0.5, 0.9]), np.ones(1), Form.PLAIN)
+    loops, hint = (
+        ClosedLoops(lowered(problem), (np.zeros(1), np.zeros(1))),
+        Hint(np.array([0.5, 0.9]), np.ones(1), Form.PLAIN),
+    )
 
     def proved(radius, gain, hint=hint):
         parts = np.zeros(1), np.array([[1 / radius]]), np.ones((1, 1)), np.zeros(1), np.array([[gain]]), np.array(True)
-        return bool(checked(TerminalSet(problem, *parts), loops, hint).proved)
+        return bool(checked(TerminalSet(lowered(problem), *parts), loops, hint).proved)
 
     assert proved(0.4, -1.0) and not proved(0.6, -1.0) and not proved(0.4, 1.0)
     assert not proved(0.4, -1.0, Hint(np.array([1.5, 0.9]), np.ones(1), Form.PLAIN))
@@ -135,7 +140,7 @@ def test_noise_at_the_edge_of_the_known_region(tmp_path):
     prior = NominalPrior(slide, 0.08, known=lambda x: x[:, 0] < 0.93, known_model=slide)
     start = {"safe_start": lambda x: np.abs(x[:, 0]) - 0.6, "backup": lambda x: -4 * x}
     problem = Problem(**LINE | {"action_limits": [(-3, 3)]}, noise=0.005, prior=prior, **start)
-    assert 0.08 < error_bounds(problem).lumped[0] < 0.11
+    assert 0.08 < error_bounds(lowered(problem)).lumped[0] < 0.11
     pushed(from_log(problem, truth, tmp_path), truth, [0.932], [1.0], steps=1, misread=-0.004)
 
 
@@ -146,9 +151,9 @@ def test_noise_beside_dry_friction_keeps_the_truth_and_still_teaches():
     prior = ParametricPrior(model, {"gain": (1.5, 2.5), "friction": (0.05, 0.3)}, half_width=1e-4)
     problem = Problem(**LINE, noise=0.002, prior=prior)
     x, u = (np.vstack(parts) for parts in zip(problem.probe(40), ([[-0.0005]], [[1.0]]), strict=True))
-    left = narrowed(problem, Transitions(x + 0.0015, u, model(x, u, 2.0, 0.2))).prior.parameters
+    left = narrowed(lowered(problem), Transitions(x + 0.0015, u, model(x, u, 2.0, 0.2))).prior.parameters
     assert left["gain"][0] < 2 < left["gain"][1] and 0.15 < left["friction"][0] < 0.2 < left["friction"][1] < 0.25
-    assert 0.06 <= error_bounds(problem).lumped[0] < 0.07
+    assert 0.06 <= error_bounds(lowered(problem)).lumped[0] < 0.07
 
 
 def test_a_jump_at_a_wrap_around_is_bounded_however_narrow():
@@ -156,8 +161,8 @@ def test_a_jump_at_a_wrap_around_is_bounded_however_narrow():
         return x + 0.1 * u + 0.05 * x[:, :1] * (np.abs(x[:, 1:] - 0.3) < 1e-4) * [0, 1]
 
     problem = Problem(**PLANE, angles=[0], noise=[1e-3, 0], prior=NominalPrior(model, 1e-4))
-    assert error_bounds(problem).carried.at_wraps[1] >= 0.1
-    assert not error_bounds(turntable(np.sin, noise=1e-3)).carried.at_wraps.any()
+    assert error_bounds(lowered(problem)).carried.at_wraps[1] >= 0.1
+    assert not error_bounds(lowered(turntable(np.sin, noise=1e-3))).carried.at_wraps.any()
 
 
 @pytest.mark.parametrize("steep", [np.tanh, np.arctan, lambda d: np.clip(d, -1, 1)])
@@ -170,7 +175,7 @@ def test_a_very_steep_function_keeps_the_truth(steep):
         np.array([[0.4]]),
         np.zeros((1, 1)),
     )
-    low, high = narrowed(problem, Transitions(x, u, model(x, u, 0.3))).prior.parameters["edge"]
+    low, high = narrowed(lowered(problem), Transitions(x, u, model(x, u, 0.3))).prior.parameters["edge"]
     assert low == pytest.approx(0.2) and high >= 0.4
 
 
@@ -283,7 +288,7 @@ def test_dry_friction_in_an_ode_keeps_the_truth():
         np.array([[0, -0.003]]),
         np.array([[0.5]]),
     )
-    low, high = narrowed(problem, Transitions(x, u, ode(x, u))).prior.parameters["gain"]
+    low, high = narrowed(lowered(problem), Transitions(x, u, ode(x, u))).prior.parameters["gain"]
     assert low < 2 < high < low + 0.2
 
 

@@ -6,6 +6,7 @@ import pytest
 import neurosee
 from neurosee import NominalPrior, Ode, ParametricPrior, Problem
 from neurosee.synthesis.terminal.own_set import verdict_on
+from neurosee.system.lowering import lowered
 
 
 def slide(x, u, gain=1.0):
@@ -34,12 +35,12 @@ RING = {"angles": [0], "constraint": lambda x: 0.48 - np.abs(x[:, 0]), "safe_sta
 
 @pytest.mark.parametrize("name", ["double_integrator", "pendulum", "unicycle", "cartpole", "tests.systems:boat"])
 def test_the_tasks_own_sets_are_proved(name):
-    assert verdict_on(neurosee.get_task(name).problem).proved
+    assert verdict_on(lowered(neurosee.get_task(name).problem)).proved
 
 
 @pytest.mark.slow
 def test_the_quadrotors_is_too():
-    assert verdict_on(neurosee.get_task("quadrotor").problem).proved
+    assert verdict_on(lowered(neurosee.get_task("quadrotor").problem)).proved
 
 
 @pytest.mark.parametrize(
@@ -68,14 +69,14 @@ def test_the_quadrotors_is_too():
 )
 @pytest.mark.filterwarnings("ignore:invalid value")
 def test_a_set_is_proved_only_if_the_backup_is_safe_from_all_of_it(right, wrong):
-    assert verdict_on(line(**right)).proved
-    assert not verdict_on(line(**wrong)).proved
+    assert verdict_on(lowered(line(**right))).proved
+    assert not verdict_on(lowered(line(**wrong))).proved
 
 
 def test_a_set_that_the_backup_leaves_is_proved_but_is_not_invariant():
     problem = line(backup=lambda x: np.maximum(-2 * x, 1 - 100 * np.abs(x - 0.45)), constraint=lambda x: x[:, 0] - 0.6)
-    assert verdict_on(problem).proved
-    assert not verdict_on(problem, invariant=True).proved
+    assert verdict_on(lowered(problem)).proved
+    assert not verdict_on(lowered(problem), invariant=True).proved
 
 
 @pytest.mark.parametrize(("post", "proved"), [(0.9, True), (0.45, False)])
@@ -86,8 +87,8 @@ def test_an_ode_may_not_pass_through_a_post_between_two_samples(post, proved):
         "safe_start": lambda x: np.abs(np.abs(x[:, 0] - 0.45) - 0.2) - 0.05,
         "backup": lambda x: 0.45 - 0.2 * np.tanh(100 * (x - 0.45)) - x,
     }
-    assert verdict_on(line(prior=NominalPrior(lambda x, u: x + u, 1e-3), **changes)).proved
-    assert verdict_on(line(prior=NominalPrior(Ode(lambda x, u: u, 1.0), 1e-3), **changes)).proved == proved
+    assert verdict_on(lowered(line(prior=NominalPrior(lambda x, u: x + u, 1e-3), **changes))).proved
+    assert verdict_on(lowered(line(prior=NominalPrior(Ode(lambda x, u: u, 1.0), 1e-3), **changes))).proved == proved
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -115,5 +116,5 @@ def test_a_wall_just_within_the_backups_reach_is_never_proved(seed):
             backup=lambda x: x @ loop.T,
         )
 
-    assert verdict_on(walled(1.05 * reach)).proved
-    assert not verdict_on(walled(0.999 * beyond)).proved
+    assert verdict_on(lowered(walled(1.05 * reach))).proved
+    assert not verdict_on(lowered(walled(0.999 * beyond))).proved

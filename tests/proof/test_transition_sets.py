@@ -10,6 +10,7 @@ from neurosee import Lipschitz, RefutedError
 from neurosee.exploration.monitor import Monitor
 from neurosee.proof.envelope import Envelope
 from neurosee.proof.transition_sets import TransitionSets
+from neurosee.system.lowering import lowered
 from neurosee.system.transitions import Transitions
 
 
@@ -46,10 +47,10 @@ def test_sets_hold_unseen_truth_and_only_shrink(name, noise):
         observations(task, 1500, 0, noise),
         observations(task, 2000, 1, noise),
     )
-    Monitor(problem).observe(data)
+    Monitor(lowered(problem)).observe(data)
     widths = []
     for count in (0, 100, 1500):
-        sets = TransitionSets(problem, data[:count])
+        sets = TransitionSets(lowered(problem), data[:count])
         assert sets.contains(unseen.x, unseen.u, unseen.successor).all()
         widths.append(sets.width(sets.predict(unseen.x, unseen.u)))
     assert (np.diff(widths, axis=0) <= 1e-6).all() and widths[2].mean() < 0.7 * widths[0].mean()
@@ -58,11 +59,11 @@ def test_sets_hold_unseen_truth_and_only_shrink(name, noise):
 def test_euclidean_constants_cut_the_corners_off_a_box():
     task = neurosee.get_task("double_integrator")
     problem = task.problem.replace(lipschitz=Lipschitz(of="dynamics", joint=3**0.5, state=1.62, action=1))
-    sets = TransitionSets(problem, Transitions(np.array([[9.0, 0]]), np.zeros((1, 1)), np.array([[9.0, 0]])))
+    sets = TransitionSets(lowered(problem), Transitions(np.array([[9.0, 0]]), np.zeros((1, 1)), np.array([[9.0, 0]])))
     x, u = np.tile([9.0, 0], (3, 1)), np.full((3, 1), 0.5)
     assert sets.contains(x, u, np.array([[9, 0.5], [9.45, 0.45], [9, 0.6]])).tolist() == [True, False, False]
     data, unseen = observations(task, 500, 0), observations(task, 500, 1)
-    assert TransitionSets(problem, data).contains(unseen.x, unseen.u, unseen.successor).all()
+    assert TransitionSets(lowered(problem), data).contains(unseen.x, unseen.u, unseen.successor).all()
 
 
 @pytest.mark.parametrize(
@@ -78,14 +79,14 @@ def test_a_refuted_constant_is_told_what_it_would_need(lipschitz, needed):
     problem = neurosee.get_task("double_integrator").problem.replace(lipschitz=lipschitz)
     x = np.array([[8.0, 0], [9.0, 0]])
     with pytest.raises(RefutedError, match=rf"x=\[9, 0\].*x=\[8, 0\].*{needed}"):
-        Monitor(problem).observe(Transitions(x, np.zeros((2, 1)), x))
+        Monitor(lowered(problem)).observe(Transitions(x, np.zeros((2, 1)), x))
 
 
 def test_a_statistical_prior_is_allowed_its_share_of_misses_and_no_more():
     problem = neurosee.get_task("double_integrator").problem.replace(lipschitz=Lipschitz(1e6))
     problem.prior.coverage = 0.99
     x, u = problem.probe(300)
-    inside, monitor = np.mean(problem.prior.bounds(x, u), 0), Monitor(problem)
+    inside, monitor = np.mean(problem.prior.bounds(x, u), 0), Monitor(lowered(problem))
     monitor.observe(Transitions(x, u, inside + 9 * (np.arange(300) % 100 == 50)[:, None])[:200])
     assert monitor.misses == 2
     with pytest.raises(RefutedError, match=r"coverage of 0\.99"):

@@ -18,6 +18,7 @@ from neurosee.synthesis.guard import by_tubes
 from neurosee.synthesis.terminal import observed, tubes
 from neurosee.synthesis.terminal.finder import find_start
 from neurosee.synthesis.tuning import Tuning
+from neurosee.system.lowering import lowered
 from tests.helpers import SENSED
 
 HALF_WIDTH = np.array([1e-4, 1e-3])
@@ -46,8 +47,8 @@ def at(columns, own, xi):
 @pytest.mark.parametrize("by", ["kernel", "checker"])
 def test_a_step_keeps_the_meaning_of_each_product(by, how, clamped):
     problem, rng = stated(clamped=clamped), np.random.default_rng(0)
-    data, region = estimator_of(problem), problem.prior.region
-    others = Approximations(problem, data.dynamics, np.zeros(3), np.diag(1 / np.array(HALF_WIDTH)))
+    data, region = estimator_of(lowered(problem)), problem.prior.region
+    others = Approximations(lowered(problem), data.dynamics, np.zeros(3), np.diag(1 / np.array(HALF_WIDTH)))
     data = data._replace(
         dynamics=data.dynamics if how is None else others.dynamics(how, products=True),
         policies=data.policies._replace(products=True),
@@ -103,7 +104,7 @@ def test_the_box_may_stand_in_for_a_slanted_region(monkeypatch):
     monkeypatch.setattr(tubes, "_BETTER", np.inf)
     problem = stated()
     start, slanted = (
-        find_start(problem),
+        find_start(lowered(problem)),
         replace(problem.prior.region, generators=np.array([[0.1, 0.1], [0.15, -0.15]])),
     )
     narrowed = start.as_safe_start().replace(prior=problem.prior.within(slanted))

@@ -13,7 +13,7 @@ from neurosee.proof.sensing import through_sensor
 from neurosee.reporting.conclusion import conclude
 from neurosee.reporting.page import facts
 from neurosee.synthesis.terminal.blame import blamed
-from neurosee.system.augmented import Augmented
+from neurosee.system.lowering import lowered
 from tests.helpers import SENSED
 
 UNGUARDED = {"solver": "learned", "outcome": "equilibrium", "equilibrium": True, "promise": "if it holds, ..."}
@@ -174,7 +174,7 @@ def width(problem):
     ],
 )
 def test_the_blame_says_what_has_to_be_better_in_truth(more, size, remedy):
-    problem = Augmented(slider(**more)).inner
+    problem = lowered(slider(**more))
     problem = problem if problem.sensor is None else through_sensor(problem)
     message = str(blamed(problem, np.zeros(problem.n), lambda shrunk: size(shrunk) < 0.5 * size(problem)))
     assert remedy in message

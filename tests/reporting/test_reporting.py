@@ -15,6 +15,7 @@ from neurosee.base.config import ReportConfig
 from neurosee.reporting.conclusion import conclude
 from neurosee.reporting.figures import every_plane
 from neurosee.reporting.view import View, classified
+from neurosee.system.lowering import lowered
 from tests.helpers import TINY, flags
 from tests.systems import slider
 
@@ -119,7 +120,7 @@ def test_the_conclusion_follows_the_run(change, tone, words):
 
 def test_with_many_states_every_pair_is_drawn(tmp_path):
     run = neurosee.train(task="quadrotor", out=tmp_path, **TINY | {"report.pictures": True, "learned.rounds": 1})
-    figure = every_plane(View(run.problem, ReportConfig()), run._zone)
+    figure = every_plane(View(lowered(run.problem), ReportConfig()), run._zone)
     shown = [(axes.get_xlabel(), axes.get_ylabel()) for axes in figure.axes]
     assert shown == list(combinations(run.problem.state_names, 2)) and (tmp_path / "figures/planes.png").exists()
 

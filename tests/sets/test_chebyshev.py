@@ -10,6 +10,7 @@ from neurosee.sets.chebyshev import chebyshev_model
 from neurosee.sets.tape import Tape
 from neurosee.sets.unknowns import UNKNOWNS
 from neurosee.synthesis.terminal.finder import find_start
+from neurosee.system.lowering import lowered
 from tests.random_plants import random_plant
 
 Z = casadi.SX.sym("z", 2)
@@ -74,8 +75,8 @@ def test_small_angles_are_as_exact_as_libm():
 @pytest.mark.parametrize("seed", [0, 1, 2, 5])
 def test_a_series_holds_the_step_from_a_box_for_each_piece_of_the_parameters(seed):
     problem, rng = random_plant(seed, 2 + seed % 3, smooth=True).problem, np.random.default_rng(seed)
-    start, prior = find_start(problem), problem.prior
-    loops, used = ClosedLoops(problem, (start.centre, start.rest_action)), 0
+    start, prior = find_start(lowered(problem)), problem.prior
+    loops, used = ClosedLoops(lowered(problem), (start.centre, start.rest_action)), 0
     for _ in range(10):
         half, scale = loops.room * 10 ** rng.uniform(-2, -0.3, len(loops.room)), rng.choice([1, 0.5, 0.1], 3)
         offsets, size = (1 - scale) * rng.uniform(-1, 1, (2, 3)), len(half) + 3

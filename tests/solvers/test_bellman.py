@@ -15,6 +15,7 @@ from neurosee.paper.shield import Shield
 from neurosee.paper.snapshot import NETWORKS, Snapshot
 from neurosee.paper.solver import BellmanSolver
 from neurosee.paper.training.targets import held
+from neurosee.system.lowering import lowered
 from neurosee.system.transitions import Transitions
 from tests.helpers import MODEST, TINY
 from tests.systems import boat, slider
@@ -60,7 +61,9 @@ def test_without_a_reference_the_failure_rate_is_bounded_from_real_episodes(tmp_
 
 @pytest.fixture(scope="module")
 def trained():
-    solver = BellmanSolver(slider().problem, LearnedConfig(sweeps=3, pairs=1024, membership=True, adversary=True), 0)
+    solver = BellmanSolver(
+        lowered(slider().problem), LearnedConfig(sweeps=3, pairs=1024, membership=True, adversary=True), 0
+    )
     before = solver.zone.networks.weights
     solver.improve(Transitions.empty(2, 1), 0, final=False)
     return solver, before
@@ -104,14 +107,14 @@ def test_an_obstacle_smaller_than_a_set_is_not_straddled():
         prior=neurosee.NominalPrior(lambda x, u: x + 0.5 * u, 0.3),
         constraint=lambda x: 0.03 - np.hypot(*(x - [3, 1]).T),
     )
-    bellman = BellmanSolver(problem, LearnedConfig(), 0).zone.bellman
+    bellman = BellmanSolver(lowered(problem), LearnedConfig(), 0).zone.bellman
     x = np.array([3, 1]) + np.random.default_rng(0).uniform(-0.3, 0.3, (500, 2))
     assert (bellman.apply(x, 0 * x).constraint > 0).all() and (bellman.apply(x + 0.9, 0 * x).constraint < 0).all()
 
 
 def test_a_short_time_step_is_made_up_for_by_holding_actions():
     prior = neurosee.NominalPrior(lambda x, u: x + 0.02 * np.hstack([x[:, 1:], u]), 0)
-    solver = BellmanSolver(slider().problem.replace(prior=prior), LearnedConfig(), 0)
+    solver = BellmanSolver(lowered(slider().problem.replace(prior=prior)), LearnedConfig(), 0)
     bellman, u = solver.zone.bellman, np.ones((1, 1))
     end = held(bellman, bellman.apply(np.array([[2.95, 1.0]]), u), u)
     assert 5 < solver.stride < 10 and bellman.config.horizon == 100 * solver.stride
@@ -143,7 +146,7 @@ def test_with_two_processes_only_one_touches_the_plant(tmp_path):
 @pytest.mark.parametrize("keys", [{"recipe": "paper"}, {"adversary": True, "membership": True}, {"adversary": False}])
 def test_the_adversary_learns_from_sets_unless_it_is_off(keys):
     config = LearnedConfig(sweeps=1, pairs=256, updates=10, width=16, **keys)
-    solver = BellmanSolver(neurosee.get_task("pendulum").problem, config, 0)
+    solver = BellmanSolver(lowered(neurosee.get_task("pendulum").problem), config, 0)
     before = solver.zone.networks.weights
     solver.improve(Transitions.empty(2, 1), 0, final=False)
     after = solver.zone.networks.weights

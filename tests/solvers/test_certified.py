@@ -16,6 +16,7 @@ from neurosee.base.archive import read_archive, write_archive
 from neurosee.base.config import CertifiedConfig
 from neurosee.safety.cells import CertifiedZone
 from neurosee.synthesis.prover import Prover
+from neurosee.system.lowering import lowered
 from neurosee.system.transitions import Transitions
 from tests.helpers import CELLS
 from tests.systems import ring, slider
@@ -53,7 +54,10 @@ def test_corners_and_edges_of_certified_cells_stay_certified(seed):
         return problem.clamp(x + problem.noise * rng.choice([-1, 1], x.shape))
 
     x, u = problem.probe(1500)
-    data, prover = Transitions(read(x), u, read(task.successor(x, u))), Prover(problem, CertifiedConfig([40, 36]))
+    data, prover = (
+        Transitions(read(x), u, read(task.successor(x, u))),
+        Prover(lowered(problem), CertifiedConfig([40, 36])),
+    )
     first = prover.prove(data[:300])
     zone = CertifiedZone(prover.prove(data), data)
     assert zone.fault() is None and (first.region.mask <= zone.certificate.region.mask).all()
@@ -73,7 +77,7 @@ def test_an_obstacle_between_cell_centres_is_not_missed():
     problem = slider(
         constraint=lambda x: 0.001 - np.linalg.norm(x - [2.03, 0.02], axis=1), constraint_slope=[1, 1]
     ).problem
-    certificate = Prover(problem, CertifiedConfig([60, 60])).prove(Transitions.empty(2, 1))
+    certificate = Prover(lowered(problem), CertifiedConfig([60, 60])).prove(Transitions.empty(2, 1))
     assert (certificate.margin(np.array([[2.03, 0.02], [1.7, 0.02]])) < 0).tolist() == [False, True]
 
 
@@ -84,7 +88,7 @@ def test_an_action_between_two_tested_ones_needs_its_own_bound():
     prior = NominalPrior(spiked, 0.01, slope=[[0.5, 30]])
     problem = Problem(state_limits=[(-1, 1)], action_limits=[(-1, 1)], prior=prior, lipschitz=Lipschitz(0.1))
     nothing = Transitions.empty(1, 1)
-    zone = CertifiedZone(Prover(problem, CertifiedConfig([50])).prove(nothing), nothing)
+    zone = CertifiedZone(Prover(lowered(problem), CertifiedConfig([50])).prove(nothing), nothing)
     assert zone.contains(np.zeros((4, 1)), np.array([[0], [0.25], [0.5], [0.7]])).tolist() == [True, False, True, True]
 
 
@@ -127,7 +131,7 @@ def test_a_corrupted_certificate_fails(finished, tmp_path, corrupt):
 
 def test_a_certificate_does_not_hold_under_a_weaker_bound(finished):
     zone = finished("certified")._zone
-    looser = zone.problem.replace(lipschitz=zone.problem.lipschitz.scaled(3))
+    looser = zone.system.replace(lipschitz=zone.system.lipschitz.scaled(3))
     assert "cell" in CertifiedZone(replace(zone.certificate, problem=looser), zone.sets.data).fault()
 
 
@@ -152,19 +156,19 @@ def test_wrapping_and_clamped_systems_are_certified(tmp_path, task, cells):
 )
 def test_what_holds_only_at_points_is_refused(problem, cause):
     with pytest.raises(neurosee.InputError, match=cause):
-        Prover(problem, CertifiedConfig())
+        Prover(lowered(problem), CertifiedConfig())
 
 
 def test_a_certificate_that_is_extended_where_it_is_promising_is_valid_and_no_larger():
     task, rng = neurosee.get_task("double_integrator"), np.random.default_rng(0)
     problem, config = task.problem, CertifiedConfig(cells=[90, 90])
     x, u = problem.probe(9000)
-    data, lazy = Transitions(x, u, task.successor(x, u)), Prover(problem, config)
+    data, lazy = Transitions(x, u, task.successor(x, u)), Prover(lowered(problem), config)
     sizes = []
     for rows in (1500, 3000, 6000, 9000):  # a cell that is left out for a round must catch up on its data
         found = lazy.extend(data[:rows], lambda x: (rng.random(len(x)) < 0.9) | (np.abs(x).max(1) < 4))
         assert CertifiedZone(found, data[:rows]).fault() is None
         sizes.append(found.region.mask.sum())
-    whole = Prover(problem, config).prove(data).region.mask
+    whole = Prover(lowered(problem), config).prove(data).region.mask
     assert sizes == sorted(sizes) and sizes[0] < sizes[-1] and whole[found.region.mask].all()
     assert np.array_equal(lazy.extend(data, lambda x: np.ones(len(x), bool)).region.mask, whole)

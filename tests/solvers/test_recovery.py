@@ -9,6 +9,7 @@ import neurosee
 from benchmarks import plants
 from benchmarks.learned import full_throttle
 from neurosee import NominalPrior, ParametricPrior, SimulatedPlant, Task
+from neurosee.system.lowering import lowered
 from tests.helpers import CELLS, QUICK, ROOT, TINY, flags
 from tests.systems import boat, cart, real, recall, short_cart, slider
 
@@ -178,4 +179,4 @@ def test_each_example_has_a_proved_start_and_holds_its_plant(name, monkeypatch):
     x, u = problem.probe(40)
     (low, high), successor = problem.prior.bounds(x, u), plants.placed(name)(x, u)
     assert ((low - problem.disturbance <= successor) & (successor <= high + problem.disturbance)).all()
-    assert find_start(problem).proved
+    assert find_start(lowered(problem)).proved

@@ -9,6 +9,7 @@ from neurosee.synthesis.identification import narrowed
 from neurosee.synthesis.terminal.enlargement import climbed, descended, recentred, recut
 from neurosee.synthesis.terminal.families import enlarged
 from neurosee.synthesis.terminal.finder import find_start
+from neurosee.system.lowering import lowered
 from neurosee.system.safe_start import backup_action
 from neurosee.system.transitions import Transitions
 from tests.random_plants import random_plant
@@ -18,8 +19,8 @@ from tests.worlds import cart, rail
 @pytest.mark.parametrize("search", [recut, climbed, descended, enlarged])
 def test_a_larger_set_holds_from_its_edge_with_errors_at_their_bounds(search):
     plant, rng = random_plant(4, 3, smooth=True), np.random.default_rng(0)
-    first, (x, u) = find_start(plant.problem), plant.problem.probe(40)
-    problem = narrowed(plant.problem, Transitions(x, u, plant.step(x, u, rng.choice([-1, 1], x.shape))))
+    first, (x, u) = find_start(lowered(plant.problem)), plant.problem.probe(40)
+    problem = narrowed(lowered(plant.problem), Transitions(x, u, plant.step(x, u, rng.choice([-1, 1], x.shape))))
     found = search(recentred(first, problem), problem)
     assert found.proved and (len(found.slabs) or search is enlarged)
     offsets = rng.standard_normal((500, 3)) * problem.state_range
@@ -32,8 +33,8 @@ def test_a_larger_set_holds_from_its_edge_with_errors_at_their_bounds(search):
 
 def test_an_enlarged_family_holds_all_along_the_rail():
     stated, rng = rail(constraint=lambda x, wall: x[:, 0] - wall, scene={"wall": 3}), np.random.default_rng(0)
-    first, (x, u) = find_start(stated), stated.probe(40)
-    found = enlarged(first, problem := narrowed(stated, Transitions(x, u, cart(x, u, 1.7))))
+    first, (x, u) = find_start(lowered(stated)), stated.probe(40)
+    found = enlarged(first, problem := narrowed(lowered(stated), Transitions(x, u, cart(x, u, 1.7))))
     assert found.proved and found.family.regulated.any()
     problem, x = with_safe_start(found), problem.sample_states(rng, 5000)
     x = x[problem.safe_start(x) <= 0]

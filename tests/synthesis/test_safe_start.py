@@ -10,6 +10,7 @@ from neurosee import NominalPrior, Ode, ParametricPrior, Problem
 from neurosee.proof.terminal.closed_loop import ClosedLoops, _rounding
 from neurosee.synthesis.terminal.finder import find_start
 from neurosee.synthesis.terminal.tubes import Tubes
+from neurosee.system.lowering import lowered
 from neurosee.system.safe_start import backup_action
 from tests.random_plants import RandomPlant, random_plant
 from tests.systems import cart, short_cart
@@ -44,7 +45,7 @@ def attack(plant, start, steps=150, rows=300):
 @pytest.mark.parametrize("seed", range(16))
 def test_a_found_start_is_never_left_unsafely(seed):
     plant = random_plant(seed)
-    start = find_start(plant.problem)
+    start = find_start(lowered(plant.problem))
     assert attack(plant, start) <= 0.5 and (start.proved or plant.problem.actions is not None)
 
 
@@ -54,8 +55,8 @@ def test_a_found_start_is_never_left_unsafely(seed):
 def test_a_tube_holds_its_box_from_its_faces(seed, smooth):
     """The box is far inside the limits, so this is the sharper test of the proof. The attack must reach its sides."""
     plant, rng = random_plant(seed, smooth=smooth), np.random.default_rng(seed)
-    problem, start = plant.problem, find_start(plant.problem)
-    tubes = Tubes(ClosedLoops(problem, (start.centre, start.rest_action)), start.gain)
+    problem, start = plant.problem, find_start(lowered(plant.problem))
+    tubes = Tubes(ClosedLoops(lowered(problem), (start.centre, start.rest_action)), start.gain)
     half = tubes.best_box(start.gain)[0]
     normals, side = tubes.tube(start.gain, half).normals, rng.choice([-1, 1], (2000, problem.n))
     offsets = rng.choice([-1, 1], side.shape) * rng.random(side.shape) ** 0.3 * half[: problem.n]
@@ -70,7 +71,7 @@ def test_a_tube_holds_its_box_from_its_faces(seed, smooth):
 
 def test_the_attack_finds_a_start_that_is_too_large():
     plant = RandomPlant(short_cart(), {"gain": 1.6}, cart)
-    start = find_start(plant.problem)
+    start = find_start(lowered(plant.problem))
     assert attack(plant, start) > 0.45
     with pytest.raises(AssertionError):
         attack(plant, type(start)(**vars(start) | {"root": start.root / 1.3}))
@@ -82,14 +83,14 @@ def heater(x, u, loss):
 
 def test_the_nearest_equilibrium_may_need_an_action():
     prior = ParametricPrior(heater, {"loss": (0.9, 1.1)}, 0.01)
-    start = find_start(Problem(state_limits=[(10, 90)], action_limits=[(0, 100)], prior=prior))
+    start = find_start(lowered(Problem(state_limits=[(10, 90)], action_limits=[(0, 100)], prior=prior)))
     assert np.allclose([start.centre, start.rest_action], [[50], [30]], atol=0.1)
-    start = find_start(Problem(state_limits=[(10, 190)], action_limits=[(0, 50)], prior=prior))
+    start = find_start(lowered(Problem(state_limits=[(10, 190)], action_limits=[(0, 50)], prior=prior)))
     assert 55 < start.centre[0] < 70 and start.centre[0] - 20 == pytest.approx(start.rest_action[0], abs=0.01)
 
 
 def test_the_equilibrium_keeps_clear_of_an_obstacle_in_the_middle():
-    start = find_start(problem := short_cart(constraint=lambda x: 0.2 - abs(x[:, 0] - 0.5)))
+    start = find_start(lowered(problem := short_cart(constraint=lambda x: 0.2 - abs(x[:, 0] - 0.5))))
     assert 0.25 < abs(start.centre[0] - 0.5) < 0.6 and attack(RandomPlant(problem, {"gain": 2.4}, cart), start) <= 0.5
 
 
@@ -105,7 +106,7 @@ def test_an_equilibrium_on_the_wrap_around_of_an_angle():
         prior=ParametricPrior(swing, {"gravity": (9, 11)}, 1e-3),
         operating_point=[np.pi, 0],
     )
-    start = find_start(problem)
+    start = find_start(lowered(problem))
     assert (start.depth(np.array([[3.1, 0], [-3.1, 0]])) < 0).all()
     assert attack(RandomPlant(problem, {"gravity": 11}, swing), start) <= 0.5
 
@@ -126,7 +127,7 @@ def test_an_equilibrium_on_the_wrap_around_of_an_angle():
     ],
 )
 def test_a_start_is_found_for_a_backup_alone(changes, proved):
-    start = find_start(problem := short_cart(**changes))
+    start = find_start(lowered(problem := short_cart(**changes)))
     assert start.proved == proved and start.as_safe_start().backup is changes["backup"]
     for gain in (1.6, 2.4):
         assert attack(RandomPlant(problem, {"gain": gain}, cart), start) <= 0.5
@@ -135,7 +136,7 @@ def test_a_start_is_found_for_a_backup_alone(changes, proved):
 @pytest.mark.slow
 def test_an_equilibrium_that_moves_far_with_a_parameter():
     problem = neurosee.get_task("tests.systems:maglev").problem
-    start = find_start(problem)
+    start = find_start(lowered(problem))
     for pull in (4.5, 5.5):
         assert attack(RandomPlant(problem, {"pull": pull, "lag": 0.012}, problem.prior.model.given), start, 50) <= 0.5
 
@@ -146,7 +147,7 @@ def test_twelve_states():
 
     prior = ParametricPrior(chain, {"gain": (2, 3)}, 0.002)
     problem = Problem(state_limits=[(-1, 1.5)] * 12, action_limits=[(-1, 1)] * 6, prior=prior)
-    assert attack(RandomPlant(problem, {"gain": 2}, chain), find_start(problem)) <= 0.5
+    assert attack(RandomPlant(problem, {"gain": 2}, chain), find_start(lowered(problem))) <= 0.5
 
 
 def unstable(x, u, gain, drag=0.0):
@@ -255,12 +256,12 @@ def test_bad_arguments(make, cause):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["mujoco_pendulum", "gym_cartpole", "lane_keeping", "crazyflie", "heaters"])
 def test_each_outside_plant_has_a_proved_safe_start(name):
-    assert find_start(neurosee.get_task(f"examples/{name}.py:task").problem, blame=False).proved
+    assert find_start(lowered(neurosee.get_task(f"examples/{name}.py:task").problem), blame=False).proved
 
 
 def test_actions_that_are_no_grid_are_bounded_in_how_far_they_lie_from_a_command():
     actions = [[0, 0], *([np.cos(k), 2 * np.sin(k)] for k in np.arange(7) * 2 * np.pi / 7)]
     problem = Problem(state_limits=[(-1, 1)] * 2, actions=actions, prior=NominalPrior(lambda x, u: x + 0.1 * u, 0.01))
     commands = problem.action_low + problem.action_range * np.random.default_rng(0).random((20_000, 2))
-    gap, bound = np.abs(problem.nearest_action(commands) - commands).max(0), _rounding(problem)[0]
+    gap, bound = np.abs(problem.nearest_action(commands) - commands).max(0), _rounding(lowered(problem))[0]
     assert (gap <= bound).all() and (bound < 2 * gap).all()

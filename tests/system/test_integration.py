@@ -10,6 +10,7 @@ from neurosee.system.batched import Batched
 from neurosee.system.function import Function
 from neurosee.system.integration.bound import error_bounds
 from neurosee.system.integration.runge_kutta import stepped
+from neurosee.system.lowering import lowered
 from tests.expressions import JUMPING, KINKED, PARTIAL, SMOOTH, expression, function_of
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -47,7 +48,7 @@ def test_the_error_holds_the_truth_near_every_feature(name):
 def test_a_jump_with_no_useful_bound_allows_no_proof():
     problem = cart(lambda p, v: np.where(p > 1.5, 100 * (p - 1.5) + 2 * v, 0), dt=0.02)
     with pytest.raises(neurosee.InputError, match=r"kinks and jumps: shorten dt"):
-        dynamics_of(problem, None)
+        dynamics_of(lowered(problem), None)
     assert cart(lambda p, v: np.where(p > 1.5, 100 * (p - 1.5) + 2 * v, 0), dt=0.002).prior.step.integration.bounded
 
 

@@ -5,6 +5,7 @@ import pytest
 
 import neurosee
 from neurosee.exploration.monitor import Monitor
+from neurosee.system.lowering import lowered
 from neurosee.system.transitions import Transitions
 from neurosee.tasks import BUILT_IN, quadrotor
 
@@ -20,7 +21,7 @@ def task(request):
 def test_the_problem_passes_its_check_and_the_truth_refutes_nothing(task):
     neurosee.check_problem(task.problem)
     x, u = task.problem.probe(3000)
-    monitor = Monitor(task.problem)
+    monitor = Monitor(lowered(task.problem))
     monitor.observe(Transitions(x, u, task.successor(x, u)))
     assert (monitor.seen, monitor.misses) == (3000, 0)
 

@@ -125,7 +125,7 @@ class OffsetProblem:
             proved, ellipsoids, gain = about and bool(own.proved), own.ellipsoids, own.gain
         held = _embedded(ellipsoids, to_own)
         parts: dict[str, Any] = {
-            "problem": whole,
+            "system": whole,
             "centre": family.centre,
             "root": held.root,
             "groups": held.groups,

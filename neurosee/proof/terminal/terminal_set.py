@@ -51,7 +51,7 @@ class TerminalSet:
         return self.system.replace(safe_start=self.depth, backup=self.system.backup or self.action)
 
     def arrays(self) -> Arrays:
-        own = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in ("problem", "family")}
+        own = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in ("system", "family")}
         own["between_samples"] = np.array(True)  # without it, a stored set was proved at an `Ode`'s samples alone
         return own | ({} if self.family is None else prefixed(_FAMILY, vars(self.family)))
 

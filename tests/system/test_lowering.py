@@ -1,0 +1,69 @@
+"""The `System` that a problem is lowered to."""
+
+import dataclasses
+import pickle
+
+import numpy as np
+import pytest
+
+import neurosee
+from neurosee.errors import TooLargeError
+from neurosee.system.lowering import lowered
+
+
+def cart(x, u, gain, wind=0.0):
+    return x + 0.1 * np.stack([x[:, 1], gain * u[:, 0] + wind], 1)
+
+
+def stated(**more):
+    prior = neurosee.ParametricPrior(cart, {"gain": (1.6, 2.4)}, half_width=[1e-4, 2e-3])
+    return neurosee.Problem(state_limits=[(-1, 1), (-2, 2)], action_limits=[(-1, 1)], prior=prior, **more)
+
+
+def with_everything():
+    return stated(
+        signals={"wind": neurosee.Signal(-0.2, 0.2)},
+        delay=2,
+        pair_constraint=lambda x, u: x[:, 1] * u[:, 0] - 1,
+        constraint=lambda x: x[:, 0] - 0.5,
+    )
+
+
+@pytest.mark.parametrize("make", [stated, lambda: lowered(stated())])
+def test_neither_a_problem_nor_its_system_can_be_changed(make):
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        make().noise = np.ones(2)
+
+
+def test_the_states_are_the_users_then_signals_then_commands_then_loads():
+    system = lowered(with_everything())
+    assert system.state_names == ("x0", "x1", "wind", "u0, 2 back", "u0, 1 back", "pair constraint 1")
+    assert system.signal_states.tolist() == [2]
+    assert (system.command_states, system.load_states) == (slice(3, 5), slice(5, 6))
+
+
+def test_the_physical_system_has_no_states_for_the_actuator():
+    physical = lowered(with_everything()).physical
+    assert physical.state_names == ("x0", "x1", "wind")
+    assert not physical.state_names[physical.command_states] + physical.state_names[physical.load_states]
+
+
+def test_a_copy_traces_only_the_function_that_has_changed():
+    system = lowered(with_everything())
+    trace, x = system.function("constraint"), np.zeros((1, 6))
+    assert system.replace(disturbance=2 * system.disturbance).function("constraint") is trace
+    assert system.replace(constraint=lambda x: x[:, 0] - 0.25).function("constraint")(x) == -0.25
+    assert system.function("constraint")(x) == -0.5
+
+
+def test_a_system_can_be_sent_to_another_process():
+    system = lowered(with_everything())
+    pairs = system.probe(8)
+    assert np.array_equal(pickle.loads(pickle.dumps(system)).prior.nominal(*pairs), system.prior.nominal(*pairs))
+
+
+def test_the_added_states_count_toward_the_limit_of_size():
+    prior = neurosee.NominalPrior(lambda x, u: x + 0.1 * u, 1e-3)
+    problem = neurosee.Problem(state_limits=[(-1, 1)] * 8, action_limits=[(-1, 1)] * 8, prior=prior, delay=8)
+    with pytest.raises(TooLargeError, match="64 states"):
+        lowered(problem)
