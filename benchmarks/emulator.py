@@ -50,7 +50,7 @@ def main(names: list[str]) -> None:
         (median, budget), task = TARGETS.get(name, (np.inf, 0)), task_named(name)
         run = neurosee.load(seeds(name, 1, f"--task={task}")[0]["folder"])
         free, reaches = on_the_board(run, None), [reach(run, neurosee.get_task(task), None), 0]
-        least = Work(data := for_commands(run._guard_data, run._shape), sizes(data)).least
+        least = Work(data := for_commands(run._guard_data, run._translation), sizes(data)).least
         tried = [budget] if budget else [each for each in 3 * 2 ** np.arange(9) if 1e6 * each >= least]
         for budget in tried:
             reaches[1] = reach(run, neurosee.get_task(task), 1e6 * budget)

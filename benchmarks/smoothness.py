@@ -70,7 +70,7 @@ def held(run: neurosee.Run, task: neurosee.Task, controller: Controller, guard: 
 
 def measured(name: str, folder: Path) -> Result:
     run, task = neurosee.load(folder), neurosee.get_task(task_named(name))
-    nearest = neurosee.Guard(run._guard_data._replace(smoothing=Smoothing()), run._shape)
+    nearest = neurosee.Guard(run._guard_data._replace(smoothing=Smoothing()), run._translation)
     cases = {
         "lqr": (regulator(run), run.guard()),
         "nearest": (regulator(run), nearest),

@@ -113,7 +113,7 @@ def _episode(system, run, number):
     """Yields what goes wrong. Errors keep their signs in half of the episodes, and products are kept in a third."""
     rng, problem, x, data = system.rng, system.problem, _start(system), run._guard_data
     with_products = data._replace(policies=data.policies._replace(products=True))
-    guard = run.guard() if number % 3 else neurosee.Guard(with_products, run._shape)
+    guard = run.guard() if number % 3 else neurosee.Guard(with_products, run._translation)
     pushed, misread = (rng.choice([-1, 1], len(each)) if number % 2 else None for each in (x[0], system.error))
     states, readings, commands, wanted = [], [], [problem.nearest_action(np.zeros((1, 1)))[0]], rng.choice([-1.0, 1])
     try:

@@ -20,7 +20,6 @@ from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.guard_data import GuardData
 from neurosee.safety.estimating import supervisor_of
 from neurosee.synthesis.bad_readings.bridges import beyond
-from neurosee.system.augmented import recent_commands
 from neurosee.system.plant import Plant
 from neurosee.system.problem import Problem
 from neurosee.system.safe_start import sample_safe_start
@@ -28,6 +27,7 @@ from neurosee.system.scene import changed_scene, flat_scene
 from neurosee.system.signals import breach, values_of
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
+from neurosee.system.translation import recent_commands
 from neurosee.tasks import get_task
 
 ENVIRONMENTS = {
@@ -144,7 +144,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 
     def set_scene(self, **values: ArrayLike) -> None:
         """As `Guard.set_scene`. Violations count under it at once; `proved` is False until a plan is."""
-        scene, inner = changed_scene(self._scene, values), self._run._shape.inner
+        scene, inner = changed_scene(self._scene, values), self._run._translation.system
         if not self._guards:
             raise InputError("only the guard can take another scene, and it is off")
         require_open_scene(self._guards[0])
@@ -161,9 +161,9 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     def _begin(self, observation: Any, info: dict[str, Any]) -> None:
         self._state, self._unread = None, 0
         self.violations += self._held.confirm()
-        own, shape = self._reading(observation, info, None), self._run._shape
-        self._note_reset(own[: shape.stated.reading_size], info)
-        state = shape.readings(own, self._recent)
+        own, translation = self._reading(observation, info, None), self._run._translation
+        self._note_reset(own[: translation.stated.reading_size], info)
+        state = translation.readings(own, self._recent)
         self.violations += self._violated(state)
         self._supervisor.resume(state, moved=True)
         gate, planned = self._run._checked_gate(), self._supervisor.begin(state)
@@ -227,24 +227,28 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 
     def _filtered(self, z: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The safe action of the augmented problem, and the command that the environment gets for it."""
-        shape = self._run._shape
+        translation = self._run._translation
         self._run._checked_gate()
-        recent, x = shape.commands_in(z), self._supervisor.located(z)
-        safe = self._supervisor.action(batch(x, len(x), "the state")[0], shape.actuator.to_action(recent, wanted)[None])
-        return safe, shape.actuator.to_command(recent, safe, wanted)
+        recent, x = translation.commands_in(z), self._supervisor.located(z)
+        safe = self._supervisor.action(
+            batch(x, len(x), "the state")[0], translation.actuator.to_action(recent, wanted)[None]
+        )
+        return safe, translation.actuator.to_command(recent, safe, wanted)
 
     def _successor(self, z: np.ndarray, safe: np.ndarray, command: np.ndarray, reading: np.ndarray) -> np.ndarray:
         """The next augmented state, which the supervisor takes in. A violation in it is counted."""
-        shape = self._run._shape
-        successor = self._state = shape.next_reading(z, command, reading)
+        translation = self._run._translation
+        successor = self._state = translation.next_reading(z, command, reading)
         self._supervisor.take(successor)
-        supervisor, own = self._supervisor, shape.stated.n
+        supervisor, own = self._supervisor, translation.stated.n
         self.bad_readings += supervisor.doubted
         self._unread = (self._unread + 1) * supervisor.is_unread
         step, shown = Transitions(z[None], safe[None], successor[None]), self._violated(successor)
-        final = bool(supervisor.surprise(successor)) or (shape.outer.sensor is None and self._unread > MOST_UNREAD)
+        final = bool(supervisor.surprise(successor)) or (
+            translation.physical.sensor is None and self._unread > MOST_UNREAD
+        )
         self.violations += self._held.take(supervisor.gate.system, step, supervisor, shown, supervisor.is_unread, final)
-        if shape.outer.sensor is not None:
+        if translation.physical.sensor is not None:
             return successor
         if self._unread > MOST_UNREAD or not (supervisor.is_unread or np.isfinite(successor).all()):
             self._state = None
@@ -267,9 +271,9 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 
     def _violated(self, reading: np.ndarray) -> bool:
         if (problem := self._without_constraint) is None:
-            return self._run._shape.inner.read_violated(reading)
+            return self._run._translation.system.read_violated(reading)
         return problem.read_violated(reading) or (
-            problem.sensor is None and bool(self._run._shape.inner.blocked(reading[None], self._scene)[0])
+            problem.sensor is None and bool(self._run._translation.system.blocked(reading[None], self._scene)[0])
         )
 
     def _check(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> None:

@@ -148,7 +148,7 @@ def _counted(plant: Plant, move: Callable[[], np.ndarray]) -> tuple[np.ndarray, 
 
 
 def _signals_of(plant: Plant, session: Session) -> dict[str, float] | None:
-    declared = session._shape.stated.signals
+    declared = session._translation.stated.signals
     return among(declared, getattr(plant, "signals", {})) if declared else None
 
 

@@ -27,11 +27,11 @@ from neurosee.storage.journal import read_follows, read_transitions
 from neurosee.storage.log import SavedLog
 from neurosee.storage.outcome import REFUTED_PROMISE, Outcome
 from neurosee.synthesis.guards import guard_data_of
-from neurosee.system.augmented import Augmented
 from neurosee.system.lowering import lowered
 from neurosee.system.problem import Problem
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
+from neurosee.system.translation import Translation
 from neurosee.tasks import get_task
 
 
@@ -50,9 +50,9 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
         require_same(problem, arrays, folder)
         if len(data) < meta["rows"]:
             raise StorageError(f"{folder / JOURNAL} is damaged: it has {len(data)} of {meta['rows']} transitions")
-        shape = Augmented(system := lowered(problem))
+        translation = Translation(system := lowered(problem))
         log = SavedLog.read(folder / LOG) if meta.get("logged") else None
-        logged = data[:0] if log is None else shape.steady(log.transitions)
+        logged = data[:0] if log is None else translation.steady(log.transitions)
         learned_from = Transitions.join(logged, data[: meta["rows"]].finite())
         if LEARNED in arrays:
             learned_from = Transitions.join(logged, data)[arrays[LEARNED]]
@@ -66,7 +66,7 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
 
     def narrowed() -> System:
         """By all the data. Raises RefutedError."""
-        monitor = Monitor(system, partial(all_readings, shape, log, data, read_follows(folder / JOURNAL)))
+        monitor = Monitor(system, partial(all_readings, translation, log, data, read_follows(folder / JOURNAL)))
         monitor.observe(logged)
         monitor.observe(data, watched=True)
         return monitor.narrow()
@@ -78,7 +78,7 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
         except RefutedError:
             promise = REFUTED_PROMISE
     if isinstance(start := restore_start(system, arrays), TerminalSet):
-        shape.rest_at(start.centre)
+        translation = Translation(system, start.centre)
     prover = partial(guard_data_of, zone, start, config.certified, section("guard", arrays))
     stored = Stored(zone, promise, summary.get("parameters") or parameters_of(zone.system), prover)
     if not (is_trusted(system, meta["format_version"], arrays) or config.on_lattice or promise.startswith("none")):
@@ -87,6 +87,8 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
     for loss in stored.losses + [f"promises {stored.promise}"] * stored.promise.startswith("none"):
         warnings.warn(f"the run in {folder} {loss}", PromiseWarning, stacklevel=2)
     due = isinstance(zone, Shield) and config.learned.membership is None and not zone.config.membership
-    run = Run(folder, stored.zone, stored.promise, summary, data, ChangeDetector(problem), stored.prover, shape, due)
+    run = Run(
+        folder, stored.zone, stored.promise, summary, data, ChangeDetector(problem), stored.prover, translation, due
+    )
     run.parameters = {name: (low, high) for name, (low, high) in stored.parameters.items()}
     return run

@@ -28,7 +28,6 @@ from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.gate import Gate
 from neurosee.safety.zone import Zone
 from neurosee.synthesis.guards import guard_data_of
-from neurosee.system.augmented import Augmented, recent_commands
 from neurosee.system.lowering import physical_system
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
@@ -36,6 +35,7 @@ from neurosee.system.signal_states import as_stated
 from neurosee.system.signals import measured, values_of
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
+from neurosee.system.translation import Translation, recent_commands
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,18 +68,18 @@ class Run:
         data: Transitions,
         detector: ChangeDetector | None = None,
         prover: Callable[[], GuardData] | None = None,
-        shape: Augmented | None = None,
+        translation: Translation | None = None,
         membership_due: bool = False,
     ) -> None:
         self.folder, self.promise, self.summary = folder, promise, summary
-        self._shape = shape = shape or Augmented(zone.system)
-        seen, own = shape.as_seen(data), shape.stated.reading_size
+        self._translation = translation = translation or Translation(zone.system)
+        seen, own = translation.as_seen(data), translation.stated.reading_size
         self.transitions = Transitions(seen.x[:, :own], seen.u, seen.successor[:, :own])
-        self.signals = dict(zip(measured(shape.stated.signals), seen.x[:, own:].T, strict=True))
-        self.problem = _as_solved(shape.stated, zone.system)
+        self.signals = dict(zip(measured(translation.stated.signals), seen.x[:, own:].T, strict=True))
+        self.problem = _as_solved(translation.stated, zone.system)
         left = summary.get("parameters") or parameters_of(zone.system)
         self.parameters: dict[str, tuple[float, float]] = {name: (low, high) for name, (low, high) in left.items()}
-        self._zone, self._gate, self._detector = zone, Gate(zone), detector or ChangeDetector(shape.stated)
+        self._zone, self._gate, self._detector = zone, Gate(zone), detector or ChangeDetector(translation.stated)
         self._membership_due = membership_due
         self._no_guard: str | None = None  # the reason, once it is known: the search for one can take seconds
         self._prover = prover or partial(guard_data_of, zone, None, CertifiedConfig())
@@ -95,7 +95,7 @@ class Run:
         """The recovery policy's action. Inside the terminal set it is the backup controller's."""
         z = self._states(batch(x, self.problem.n, "x"), recent, signals)
         action = self._checked_gate().policy(z) if len(z) else np.empty((0, self.problem.m))
-        return self._shape.actuator.to_command(self._shape.recent(z), action)
+        return self._translation.actuator.to_command(self._translation.recent(z), action)
 
     def filter(
         self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None = None, signals: Named = None, guard: bool = True
@@ -111,7 +111,7 @@ class Run:
         action, doubt = self._nearest_proved(z, wanted) if guard and len(z) else (gate.filter(z, wanted), None)
         if doubt:
             warnings.warn(doubt, PromiseWarning, stacklevel=2)
-        return self._shape.actuator.to_command(self._shape.recent(z), action, u)
+        return self._translation.actuator.to_command(self._translation.recent(z), action, u)
 
     def proves(
         self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None = None, signals: Named = None, scene: Named = None
@@ -132,7 +132,7 @@ class Run:
 
         With a `budget` it chooses as its C does when a step may take so many instructions on a Cortex-M7.
         """
-        return Guard(self._guard_for_episodes(), self._shape, self._detector.check, budget)
+        return Guard(self._guard_for_episodes(), self._translation, self._detector.check, budget)
 
     def estimate(self, y: ArrayLike, u: ArrayLike, signals: Named = None) -> tuple[np.ndarray, np.ndarray]:
         """(low, high) for the state at each row of a series of readings that begins within `initial`.
@@ -150,7 +150,7 @@ class Run:
         instructions that a step or a reset may take there.
         """
         require_prefix(prefix)
-        return write_c(self._guard_for_episodes(), self._shape, Path(folder).expanduser(), prefix, budget)
+        return write_c(self._guard_for_episodes(), self._translation, Path(folder).expanduser(), prefix, budget)
 
     def plausible(self, x: ArrayLike, u: ArrayLike, successor: ArrayLike) -> np.ndarray:
         """P's verdict on whether `successor` can follow. Where a learned run left P out, the first call trains it."""
@@ -268,10 +268,10 @@ class Run:
             raise InputError(
                 f"give recent=, the last {kept} command(s) for each state; or use guard(), which keeps them"
             )
-        return self._shape.states(x, recent_commands(self.problem, recent, len(x)))
+        return self._translation.states(x, recent_commands(self.problem, recent, len(x)))
 
     def _action(self, z: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return self._shape.actuator.to_action(self._shape.recent(z), u)
+        return self._translation.actuator.to_action(self._translation.recent(z), u)
 
     def _exists(self, u: np.ndarray) -> np.ndarray:
         problem = self.problem

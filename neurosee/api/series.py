@@ -14,9 +14,9 @@ from neurosee.synthesis.bad_readings.bridges import assumed, bridged, lags_of, o
 from neurosee.synthesis.bad_readings.gaps import Gap, beyond_doubt, credible, rows_of
 from neurosee.synthesis.bad_readings.walk import Walk, reach_of
 from neurosee.synthesis.estimator import ends_by_pieces
-from neurosee.system.augmented import recent_commands
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
+from neurosee.system.translation import recent_commands
 
 
 def estimated(

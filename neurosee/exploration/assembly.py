@@ -24,8 +24,8 @@ from neurosee.storage.folder import JOURNAL
 from neurosee.storage.journal import read_transitions
 from neurosee.synthesis.estimator import ends_by_pieces
 from neurosee.synthesis.guards import ASSUMED
-from neurosee.system.augmented import Augmented, recent_commands
 from neurosee.system.readings import Readings
+from neurosee.system.translation import Translation, recent_commands
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,19 +33,21 @@ if TYPE_CHECKING:
 _SHOWN = 200  # steps in the report's episode
 
 
-def assemble(shape: Augmented, run_record: RunRecord, weights: Arrays | None, has_plant: bool, audited: bool) -> Rounds:
+def assemble(
+    translation: Translation, run_record: RunRecord, weights: Arrays | None, has_plant: bool, audited: bool
+) -> Rounds:
     """Check the log, find or check the safe start, and make the solver and its first guard."""
-    folder, monitor = run_record.folder, Monitor(shape.inner, partial(run_record.readings, shape))
-    require_sensor_usable(shape.inner, folder.config)
+    folder, monitor = run_record.folder, Monitor(translation.system, partial(run_record.readings, translation))
+    require_sensor_usable(translation.system, folder.config)
     with threadpool_limits(1, "blas"):
         if folder.log is not None:
-            check_log(shape, folder.log, run_record, monitor)
+            check_log(translation, folder.log, run_record, monitor)
         try:
             solver, start = make_solver(monitor.system, folder.config, weights)
         except NoFeasibleZoneError:  # a bound that was widened may leave none until the steps so far are counted
             if not (folder.resume or folder.claimed) or not (folder.path / JOURNAL).exists():
                 raise
-            again = Monitor(monitor.system, partial(run_record.readings, shape))
+            again = Monitor(monitor.system, partial(run_record.readings, translation))
             again.observe(run_record.logged, lags=None if folder.log is None else folder.log.lags)
             again.observe(read_transitions(folder.path / JOURNAL), watched=True)
             if (system := again.narrow()) is monitor.system:
@@ -57,27 +59,28 @@ def assemble(shape: Augmented, run_record: RunRecord, weights: Arrays | None, ha
         if has_plant and (reason := refusal(monitor.system, start, folder.config)):
             raise InputError(reason)
         solver.has_plant = has_plant
-        run_record.assume(shape.inner)
+        run_record.assume(translation.system)
         run_record.recorder.extra |= {} if start is None else prefixed("start", start.arrays())
         if folder.config.safe_start == "assumed":
             run_record.recorder.extra |= prefixed("guard", {ASSUMED: np.array(True)})
-        run_record.facts |= start_facts(shape.inner, start)
+        run_record.facts |= start_facts(translation.system, start)
         if isinstance(start, TerminalSet):
-            shape.rest_at(start.centre)
-        elif shape.actuator.kept:
-            x = shape.outer.probe(2048)[0]
-            z = shape.states(x, recent_commands(shape.stated, None, len(x)))
+            translation = Translation(translation.system, start.centre)
+        elif translation.actuator.kept:
+            x = translation.physical.probe(2048)[0]
+            z = translation.states(x, recent_commands(translation.stated, None, len(x)))
             z = z[inside] if (inside := solver.zone.region(z)).any() else z
-            shape.rest_at(z[np.abs((z - z.mean(0)) / shape.inner.state_range).max(1).argmin()])
+            middle = z[np.abs((z - z.mean(0)) / translation.system.state_range).max(1).argmin()]
+            translation = Translation(translation.system, middle)
         guarding = Guarding(solver.zone, start, run_record, has_plant)
         if (scene := folder.config.report.scene) is not None:
             if not guarding.guard_data:
                 raise InputError("report.scene draws what a learned run's guard proves, and this run has none")
-            under_scene(guarding.guard_data[0], shape.stated.scene, scene)  # it is refused now, if at all
+            under_scene(guarding.guard_data[0], translation.stated.scene, scene)  # it is refused now, if at all
             run_record.recorder.more_pictures = partial(_scene_picture, guarding, scene)
         if isinstance(start, ObservedSet):
             run_record.recorder.episode = partial(_last_episode, monitor)
-        return Rounds(solver, guarding, monitor, run_record, audited and has_plant)
+        return Rounds(translation, solver, guarding, monitor, run_record, audited and has_plant)
 
 
 def _scene_picture(guarding: Guarding, scene: dict[str, Any], view: View) -> dict[str, "Figure"]:

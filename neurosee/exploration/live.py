@@ -62,12 +62,12 @@ class LiveSession(Session):
         if not rig.doubted:  # a new guard would begin from a guess
             self._hear(rig)
         rig.action = rig.supervisor.action(rig.x, self._wanted(rig)[None])
-        rig.command = self._shape.actuator.to_command(self._recent, rig.action)
+        rig.command = self._translation.actuator.to_command(self._recent, rig.action)
         self._rounds.guarding.count(proved=rig.supervisor.proved and not rig.reckoned)
         return rig.command.copy()
 
     def _start(self, own: np.ndarray) -> _Rig:
-        folder, guarding, shape = self._run_record.folder, self._rounds.guarding, self._shape
+        folder, guarding, translation = self._run_record.folder, self._rounds.guarding, self._translation
         if self._state != Between() or self._told.size:
             raise InputError("step() takes the place of update(), ask() and tell(): a run uses one way or the other")
         if not guarding.guard_data:
@@ -77,7 +77,7 @@ class LiveSession(Session):
             raise InputError(
                 "step() cannot wait for a revision: set revisions to 0, and resume the run after a refutation"
             )
-        supervisor, reading = guarding.supervisor(self._rounds.solver.zone), shape.readings(own, self._recent)
+        supervisor, reading = guarding.supervisor(self._rounds.solver.zone), translation.readings(own, self._recent)
         supervisor.resume(reading, moved=True)
         if not (self._is_reading(own) and supervisor.begin(supervisor.located(reading))):
             raise InputError(f"the rig begins at {show(own)}, from where no plan is proved: begin in the safe start")
@@ -87,14 +87,14 @@ class LiveSession(Session):
         return _Rig(
             supervisor,
             reading,
-            TrainingProcess(Task(shape.stated.arguments, *parts, len(journal), seconds), journal.sync),
+            TrainingProcess(Task(translation.stated.arguments, *parts, len(journal), seconds), journal.sync),
         )
 
     def _take(self, rig: _Rig, own: np.ndarray) -> None:
         """The guard alone judges the reading here. The training process sifts the journal."""
         supervisor, before = rig.supervisor, rig.reading
         rig.reading = self._next_reading(before, rig.x if rig.doubted else None, rig.command, own)
-        self._recent = self._shape.actuator.after(self._recent, rig.command)
+        self._recent = self._translation.actuator.after(self._recent, rig.command)
         step = Transitions(before[None], rig.action[None], rig.reading[None])
         supervisor.take(rig.reading)
         x = supervisor.located(rig.reading)
@@ -115,7 +115,7 @@ class LiveSession(Session):
         except OSError as error:
             self._fail(error)
         rig.steps += 1
-        if rig.doubts > MOST_UNREAD and self._shape.outer.sensor is None:
+        if rig.doubts > MOST_UNREAD and self._translation.physical.sensor is None:
             self._fail(StoppedError(f"the plant gave {show(own)}, and was steered back by dead reckoning"))
         if violated and self._run_record.folder.too_many_violations:
             self._fail(StoppedError(f"a violation: u={show(rig.command)} led to {show(own)}"))

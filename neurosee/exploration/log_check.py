@@ -8,7 +8,7 @@ from neurosee.exploration.revision import revise
 from neurosee.exploration.run_record import RunRecord
 from neurosee.storage.log import SavedLog
 from neurosee.synthesis.refutation import Refutation
-from neurosee.system.augmented import Augmented
+from neurosee.system.translation import Translation
 
 _NO_JUMP = (
     "Either the plant was knocked or a bound is too small; or the recording was restarted and the log does not say "
@@ -16,13 +16,13 @@ _NO_JUMP = (
 )
 
 
-def check_log(shape: Augmented, log: SavedLog, run_record: RunRecord, monitor: Monitor) -> None:
-    run_record.logged = shape.steady(log.transitions)
+def check_log(translation: Translation, log: SavedLog, run_record: RunRecord, monitor: Monitor) -> None:
+    run_record.logged = translation.steady(log.transitions)
     try:
         monitor.observe(run_record.logged, lags=log.lags)
         monitor.narrow()
     except RefutedError as error:
-        revision = revise(shape.stated, run_record.folder.config, run_record.logged, error, run_record.readings)
+        revision = revise(translation.stated, run_record.folder.config, run_record.logged, error, run_record.readings)
         causes, advice = (
             log.jumps or _NO_JUMP * bool(np.isfinite(log.lags).any()),
             revision.advice(None) if revision else "",

@@ -14,11 +14,11 @@ from neurosee.errors import InputError, RefutedError
 from neurosee.exploration.assumptions import widened
 from neurosee.exploration.monitor import Monitor
 from neurosee.synthesis.refutation import Refutation
-from neurosee.system.augmented import Augmented
 from neurosee.system.lowering import lowered
 from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
 from neurosee.system.transitions import Transitions
+from neurosee.system.translation import Translation
 
 _MARGIN = 1.25  # on what the data need
 _TRIES = 30
@@ -47,7 +47,11 @@ class Revision:
 
 
 def revise(
-    problem: Problem, config: Config, data: Transitions, error: RefutedError, readings: Callable[[Augmented], Readings]
+    problem: Problem,
+    config: Config,
+    data: Transitions,
+    error: RefutedError,
+    readings: Callable[[Translation], Readings],
 ) -> Revision | None:
     """None if no wider half-width or larger Lipschitz bound will do. `problem` is under `config`; `data` are inner."""
     n, first = problem.n, np.zeros(problem.n) + (config.widen or 0.0)
@@ -68,8 +72,8 @@ def revise(
         except InputError:
             return None
         try:
-            shape = Augmented(lowered(revised))
-            (monitor := Monitor(shape.inner, partial(readings, shape))).observe(data)
+            translation = Translation(lowered(revised))
+            (monitor := Monitor(translation.system, partial(readings, translation))).observe(data)
             monitor.narrow()
         except RefutedError as again:
             error = again

@@ -16,6 +16,7 @@ from neurosee.reporting.notes import why_it_never_grew
 from neurosee.safety.solver import Goal, Solver
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
+from neurosee.system.translation import Translation
 
 _AUDIT_EPISODES = 100  # by default, unless every step was proved or lacked only its reading
 
@@ -28,10 +29,16 @@ class Rounds:
     """Rounds of training, each followed by episodes, until the equilibrium; then the episodes of the audit."""
 
     def __init__(
-        self, solver: Solver, guarding: Guarding, monitor: Monitor, run_record: RunRecord, audited: bool
+        self,
+        translation: Translation,
+        solver: Solver,
+        guarding: Guarding,
+        monitor: Monitor,
+        run_record: RunRecord,
+        audited: bool,
     ) -> None:
         self.solver, self.guarding, self.monitor, self._run_record = solver, guarding, monitor, run_record
-        self._config = run_record.folder.config
+        self.translation, self._config = translation, run_record.folder.config
         self._rng = np.random.default_rng([self._config.seed, 3, len(run_record.journal)])
         self._audited, self._assumed = audited, monitor.system
         self._goals: list[Goal] = []

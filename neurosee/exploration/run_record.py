@@ -14,10 +14,10 @@ from neurosee.storage.folder import JOURNAL, RunFolder
 from neurosee.storage.journal import Journal, read_follows, read_transitions
 from neurosee.storage.log import SavedLog
 from neurosee.storage.outcome import Outcome
-from neurosee.system.augmented import Augmented
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
+from neurosee.system.translation import Translation
 
 LEARNED = "learned_rows"  # in a checkpoint: the steps that its zone depends on, counted from the log's first
 
@@ -56,14 +56,14 @@ class RunRecord:
         if self.folder.log is not None:
             self.facts["log"] = self.folder.log.account | ({"bad_readings": of_log} if of_log else {})
 
-    def readings(self, shape: Augmented) -> Readings:
+    def readings(self, translation: Translation) -> Readings:
         """Before the folder is claimed, a resumed run's are read from its file."""
         folder, path = self.folder, self.folder.path / JOURNAL
         if folder.claimed:
-            return all_readings(shape, folder.log, self.journal.transitions, self.journal.follows)
+            return all_readings(translation, folder.log, self.journal.transitions, self.journal.follows)
         if folder.resume and path.exists():
-            return all_readings(shape, folder.log, read_transitions(path), read_follows(path))
-        return all_readings(shape, folder.log, self.logged[:0], np.empty(0, bool))
+            return all_readings(translation, folder.log, read_transitions(path), read_follows(path))
+        return all_readings(translation, folder.log, self.logged[:0], np.empty(0, bool))
 
     @property
     def journal(self) -> Journal:
@@ -96,9 +96,9 @@ class RunRecord:
         return Outcome.NEVER_GREW if "never_grew" in self.facts else Outcome.CUT_SHORT
 
 
-def all_readings(shape: Augmented, log: SavedLog | None, steps: Transitions, follows: np.ndarray) -> Readings:
+def all_readings(translation: Translation, log: SavedLog | None, steps: Transitions, follows: np.ndarray) -> Readings:
     """Those of a log, and then those of a journal's `steps`."""
-    steps = shape.as_felt(steps)
+    steps = translation.as_felt(steps)
     if log is None:
         return Readings.of(steps, follows)
     return Readings.of(Transitions.join(log.transitions, steps), np.append(log.follows, follows))

@@ -26,12 +26,12 @@ from neurosee.safety.solver import Goal
 from neurosee.storage.fingerprint import change_in
 from neurosee.storage.folder import RunFolder
 from neurosee.synthesis.refutation import Refutation
-from neurosee.system.augmented import Augmented, recent_commands
 from neurosee.system.checks import check_functions
 from neurosee.system.lowering import lowered
 from neurosee.system.problem import Problem
 from neurosee.system.signals import breach, measured, values_of
 from neurosee.system.transitions import Transitions
+from neurosee.system.translation import Translation, recent_commands
 
 _BLIND = "Without readings it is steered back by dead reckoning, so it may have ended outside the safe start"
 _RETRACTED = "a reading that had been learned from turned out to be wrong"
@@ -79,19 +79,21 @@ class Session:
     ) -> None:
         config = folder.config
         check_functions(problem)
-        shape = self._shape = Augmented(lowered(problem))
-        run_record = self._run_record = RunRecord(shape.inner, folder, reference, getattr(config, config.solver).rounds)
+        translation = Translation(lowered(problem))
+        run_record = self._run_record = RunRecord(
+            translation.system, folder, reference, getattr(config, config.solver).rounds
+        )
         saved, audited = run_record.recorder.restore(), config.solver == "learned" and reference is None
         run_record.wrong_starts = (run_record.recorder.history or [{}])[-1].get("wrong_starts", 0)
         self._assemble = partial(assemble, run_record=run_record, has_plant=has_plant, audited=audited)
-        self._rounds = self._assemble(shape, weights=section("networks", saved) or None)
-        self._detector, self._revisions_left = ChangeDetector(shape.stated), config.revisions
+        self._rounds = self._assemble(translation, weights=section("networks", saved) or None)
+        self._detector, self._revisions_left = ChangeDetector(translation.stated), config.revisions
         self._recent = recent_commands(problem, None)
         self._state: Between | Acting | Waiting | Closed = Between()
         self._failure: BaseException | None = None
         self._told = self._before = np.empty(0)  # the last reading, and the one before it
         self._moved: bool | None = None  # whether the last reset changed the plant's state, if that is known
-        self._starts, self._violations = Starts(shape.inner), HeldViolations()
+        self._starts, self._violations = Starts(translation.system), HeldViolations()
         self._again: Goal | None = None  # whose first reading is to be taken again
         self._watch, self._lost = Watch(self._rounds.monitor), 0  # the second counts lost readings side by side
         self._surprise: tuple[Transitions, str] | None = None  # at which a guard gave the assumptions up
@@ -110,14 +112,22 @@ class Session:
             raise
 
     @property
+    def _translation(self) -> Translation:
+        return self._rounds.translation
+
+    @property
     def start(self) -> np.ndarray:
         """The best state for the next episode to begin in. Any other safe state will do, at the cost of more steps."""
         if isinstance(self._state, Closed) or self._state.goal is None:
             raise InputError("call update() before an episode")
-        shape = self._shape
-        if shape.actuator.kept or self._rounds.solver.zone.system.sensor or shape.outer.n > shape.stated.n:
-            return shape.best_start[: shape.stated.n].copy()
-        return self._state.goal.x[: shape.stated.n].copy()
+        translation = self._translation
+        if (
+            translation.actuator.kept
+            or self._rounds.solver.zone.system.sensor
+            or translation.physical.n > translation.stated.n
+        ):
+            return translation.best_start.copy()
+        return self._state.goal.x[: translation.stated.n].copy()
 
     def update(self) -> bool:
         """Call between episodes. It trains when a round is due, and says whether another episode is wanted."""
@@ -180,7 +190,7 @@ class Session:
         """The steps so far were taken under a guard that depended on a wrong reading, so they were not proved."""
         (guarding := self._rounds.guarding).count(proved=False, excused=True)
         weights = section("networks", self._rounds.solver.zone.saved()[1])
-        self._rounds, self._again = self._assemble(self._shape, weights=weights or None), None
+        self._rounds, self._again = self._assemble(self._translation, weights=weights or None), None
         self._rounds.guarding.wants_audit = guarding.wants_audit
         (monitor := self._rounds.monitor).observe(self._run_record.journal.transitions, watched=True)
         with threadpool_limits(1, "blas"):
@@ -193,7 +203,7 @@ class Session:
     def _revision(self, error: RefutedError) -> Revision | None:
         with threadpool_limits(1, "blas"):
             return revise(
-                self._shape.stated,
+                self._translation.stated,
                 self._run_record.folder.config,
                 self._run_record.data,
                 error,
@@ -204,13 +214,16 @@ class Session:
         """Go on under wider bounds if that is allowed and they leave a safe start; else raise `error`."""
         if not self._revisions_left or (revision := self._revision(error)) is None:
             raise error
-        shape, weights = Augmented(lowered(revision.problem)), section("networks", self._rounds.solver.zone.saved()[1])
+        translation, weights = (
+            Translation(lowered(revision.problem)),
+            section("networks", self._rounds.solver.zone.saved()[1]),
+        )
         try:
-            rounds = self._assemble(shape, weights=weights or None)
+            rounds = self._assemble(translation, weights=weights or None)
         except InputError as reason:
             raise RefutedError(f"{str(error).rstrip('.')}. With {revision.change}: {reason}") from None
         self._run_record.folder.revise(revision.config, revision.change, str(error))
-        self._shape, self._rounds, self._detector = shape, rounds, ChangeDetector(shape.stated)
+        self._rounds, self._detector = rounds, ChangeDetector(translation.stated)
         self._failure, self._revisions_left = None, self._revisions_left - 1
         self._again = None
         rounds.monitor.observe(self._run_record.journal.transitions, watched=True)
@@ -241,7 +254,7 @@ class Session:
         signals: Mapping[str, float] | None,
     ) -> np.ndarray | None:
         """A violation is known, or else may be `shown` by the reading alone. That is judged unless it is given."""
-        state, shape = self._state, self._shape
+        state, translation = self._state, self._translation
         if isinstance(state, Between):
             self._require_between("ask")
         if isinstance(state, Waiting | Closed):
@@ -249,16 +262,18 @@ class Session:
                 "the run has ended" if isinstance(state, Closed) else "tell() the last action's result before ask()"
             )
         if isinstance(state, Acting) and signals is None:
-            signals = dict(zip(measured(shape.stated.signals), self._told[shape.stated.reading_size :], strict=True))
+            signals = dict(
+                zip(measured(translation.stated.signals), self._told[translation.stated.reading_size :], strict=True)
+            )
         own = self._reading(x, signals, None if isinstance(state, Between) else self._before)
         if isinstance(state, Between):
-            self._recent = self._recent if recent is None else recent_commands(shape.stated, recent)
-            reading = shape.readings(own, self._recent)
+            self._recent = self._recent if recent is None else recent_commands(translation.stated, recent)
+            reading = translation.readings(own, self._recent)
             if (begun := self._begin(state.goal, reading, violated, shown)) is None:
                 return None
             state = begun
         else:
-            reading = shape.readings(own, self._recent, shape.loads(state.episode.x))
+            reading = translation.readings(own, self._recent, translation.loads(state.episode.x))
             if not np.array_equal(own, self._told, equal_nan=True):
                 state.episode.follows, state.episode.reckoned = False, not self._is_reading(own)
                 state.episode.x = (
@@ -267,12 +282,12 @@ class Session:
         recalled = bool(self._failure or self._surprise or self._watch.unsettled)
         action, self._state = state.episode.action(recalled), Between()
         if state.episode.stranded:
-            where = show(state.episode.x[: shape.stated.n])
+            where = show(state.episode.x[: translation.stated.n])
             self._fail(StoppedError(f"the safety policy did not reach the safe start; the plant is at x={where}"))
         if action is None:
             self._run_record.journal.sync()
             return None
-        command = shape.actuator.to_command(self._recent, action)
+        command = translation.actuator.to_command(self._recent, action)
         self._state = Waiting(state.goal, state.episode, reading, action, command)
         self._rounds.guarding.count(
             state.episode.supervisor.proved and not state.episode.reckoned, state.episode.misled
@@ -282,24 +297,26 @@ class Session:
     def _begin(self, goal: Goal | None, x: np.ndarray, violated: bool, shown: bool | None) -> Acting | None:
         if goal is None and self._failure is None:
             raise InputError("call update() before an episode")
-        folder, shape = self._run_record.folder, self._shape
+        folder, translation = self._run_record.folder, self._translation
         shown = self._broke(x, shown)
         if not (violated or self._failure) and self._reads_again(goal, x, suspect=shown):
             self._violations.withdrawn += shown
             return None
         if not self._is_reading(x):
-            self._fail(StoppedError(f"the plant gave the state {show(x[: shape.outer.reading_size])}. {_BLIND}"))
+            self._fail(
+                StoppedError(f"the plant gave the state {show(x[: translation.physical.reading_size])}. {_BLIND}")
+            )
         if violated or shown:
             folder.count_violation_at_reset()
             if folder.too_many_violations:
-                at = show(x[: shape.outer.reading_size])
+                at = show(x[: translation.physical.reading_size])
                 error = InputError(f"the episode begins in a violation, at x={at}, where no action is known to be safe")
                 self._fail(error)
                 raise error
         if goal is None or self._failure is not None:
             self._state = Between()
             return None
-        inner = replace(goal, x=shape.states(goal.x[: shape.outer.n], shape.recent(goal.x)))
+        inner = replace(goal, x=translation.states(goal.x[: translation.physical.n], translation.recent(goal.x)))
         try:
             episode = self._rounds.episode(inner, x, self._moved)
         except InputError:
@@ -328,16 +345,16 @@ class Session:
         state = self._state
         if not isinstance(state, Waiting):
             raise InputError("tell() needs an action from ask()")
-        own, shape, episode = self._reading(x, signals, state.reading), self._shape, state.episode
+        own, translation, episode = self._reading(x, signals, state.reading), self._translation, state.episode
         self._before, self._told, after_doubt = state.reading, own, episode.doubted
         successor = self._next_reading(state.reading, episode.x if after_doubt else None, state.command, own)
-        self._recent = shape.actuator.after(self._recent, state.command)
+        self._recent = translation.actuator.after(self._recent, state.command)
         self._state, follows = Acting(state.goal, episode), episode.follows
         self._judge(episode, step := Transitions(state.reading[None], state.action[None], successor[None]))
         problem = self._rounds.monitor.system
         if after_doubt and problem.sensor is None and not (episode.doubted or self._broke(successor, None)):
             # Only a pair constraint can be broken, at the reading that was doubted.
-            shown = self._broke(shape.next_reading(state.reading, state.command, own), shown)
+            shown = self._broke(translation.next_reading(state.reading, state.command, own), shown)
             if shown and contradicts(problem, step):
                 shown, self._violations.withdrawn = False, self._violations.withdrawn + 1
         final = self._watch.gave_up or self._surprise is not None or not episode.can_wait or violated
@@ -377,9 +394,9 @@ class Session:
         self, before: np.ndarray, believed: np.ndarray | None, command: np.ndarray, own: np.ndarray
     ) -> np.ndarray:
         """After a reading that was doubted, the pair constraints' values are those of the state that is `believed`."""
-        if believed is not None and (problem := self._shape.stated).sensor is None:
+        if believed is not None and (problem := self._translation.stated).sensor is None:
             before = np.append(believed[: problem.n], before[problem.n :])
-        return self._shape.next_reading(before, command, own)
+        return self._translation.next_reading(before, command, own)
 
     def stop(self) -> None:
         """Start the recovery. The next `update` saves the run and raises KeyboardInterrupt."""
@@ -387,7 +404,7 @@ class Session:
 
     def _reading(self, x: ArrayLike, signals: Mapping[str, float] | None, before: np.ndarray | None) -> np.ndarray:
         """With the measured signals. If one is NaN, or breaks its bounds since `before`, the recovery begins."""
-        problem = self._shape.stated
+        problem = self._translation.stated
         what, size = "the state" if problem.sensor is None else "the reading", problem.reading_size
         if (reading := numbers(x, what, finite=False)).shape not in ((size,), (1, size)):
             raise InputError(f"{what} must have shape ({size},), got {reading.shape}")
@@ -404,7 +421,7 @@ class Session:
 
     def _is_reading(self, reading: np.ndarray) -> bool:
         """With a sensor, NaN is one that was lost."""
-        return self._shape.outer.sensor is not None or bool(np.isfinite(reading).all())
+        return self._translation.physical.sensor is not None or bool(np.isfinite(reading).all())
 
     def _broke(self, reading: np.ndarray, violated: bool | None) -> bool:
         return self._run_record.system.read_violated(reading) if violated is None else bool(violated)
@@ -441,7 +458,11 @@ class Session:
         folder = self._run_record.folder
         if isinstance(error, RefutedError) and folder.claimed and (revision := self._revision(error)):
             return revision.advice(folder.path)
-        if isinstance(error, StoppedError) and self._shape.outer.sensor is not None and folder.too_many_violations:
+        if (
+            isinstance(error, StoppedError)
+            and self._translation.physical.sensor is not None
+            and folder.too_many_violations
+        ):
             try:
                 self._rounds.monitor.narrow()
             except Refutation as found:

@@ -21,15 +21,15 @@ from neurosee.guard.work import Work
 from neurosee.proof.guard_data import GuardData
 from neurosee.sets.operations import NAMES, RULES
 from neurosee.sets.tape import Tape
-from neurosee.system.augmented import Augmented
 from neurosee.system.scene import Scene
 from neurosee.system.signals import measured
+from neurosee.system.translation import Translation
 
 _MOST_COMPILED = 800  # nodes of a polynomial. Each takes about 80 bytes of flash as code
 
 
 def write_c(
-    guard_data: GuardData, shape: Augmented, folder: Path, prefix: str, budget: float | None = None
+    guard_data: GuardData, translation: Translation, folder: Path, prefix: str, budget: float | None = None
 ) -> list[Path]:
     """It returns the header, the source and the example."""
     require_prefix(prefix)
@@ -40,7 +40,7 @@ def write_c(
     paths = [folder / name for name in files.values()]
     if taken := [path for path in (folder, folder / f"{prefix}_emulator", *paths) if path.is_file()]:
         raise StorageError(f"{taken[0]} exists: export to another folder, or with another prefix")
-    data = within_budget(for_commands(guard_data, shape), budget)
+    data = within_budget(for_commands(guard_data, translation), budget)
     arrays = layout.tables(data, sizes := layout.sizes(data))
     if len(data.cells.actions) < 128:
         arrays["CHOICE"] = arrays["CHOICE"].astype(np.int8)
@@ -51,11 +51,13 @@ def write_c(
         for name, (kind, sides) in layout.memory(data, sizes).items()
     ]
     facts = {
-        "state_names": list(map(_comment, shape.stated.state_names)),
-        "reading_names": [] if shape.stated.sensor is None else list(map(_comment, shape.stated.readout.names)),
-        "signal_names": list(map(_comment, measured(shape.stated.signals))),
-        "scene_parts": list(_scene_parts(shape.stated.scene)),
-        "action_names": list(map(_comment, shape.outer.action_names)),
+        "state_names": list(map(_comment, translation.stated.state_names)),
+        "reading_names": []
+        if translation.stated.sensor is None
+        else list(map(_comment, translation.stated.readout.names)),
+        "signal_names": list(map(_comment, measured(translation.stated.signals))),
+        "scene_parts": list(_scene_parts(translation.stated.scene)),
+        "action_names": list(map(_comment, translation.physical.action_names)),
         "sizes": sizes,
         "fields": [*fields, f"int {', '.join(COUNTERS)}"],
         "programs": data.programs,
@@ -65,7 +67,7 @@ def write_c(
         "budget": None if budget is None else int(budget),
         "worst": math.ceil(Work(data, sizes).worst),
         "trial": _array("TRIAL", trial(data)),
-        "action_ranges": _array("RANGES", shape.outer.action_range),
+        "action_ranges": _array("RANGES", translation.physical.action_range),
         "closed_loop": (SOURCES / "closed_loop.h").read_text(),
         "kernel": "\n".join(path.read_text() for path in kernel_files()),
     }

@@ -15,9 +15,9 @@ from neurosee.guard.layout import sizes
 from neurosee.guard.work import Work
 from neurosee.proof.checker import check_plan
 from neurosee.proof.guard_data import Commands, GuardData
-from neurosee.system.augmented import Augmented, recent_commands
 from neurosee.system.scene import Scene, changed_scene, flat_scene
 from neurosee.system.signals import breach, values_of
+from neurosee.system.translation import Translation, recent_commands
 
 MOST_UNREAD = 2  # steps in a row, where the whole state should be read
 
@@ -54,10 +54,13 @@ def nearest_proved(guard_data: GuardData, x: np.ndarray, u: np.ndarray) -> tuple
     return actions, statuses <= Status.FELL_BACK
 
 
-def for_commands(guard_data: GuardData, shape: Augmented) -> GuardData:
+def for_commands(guard_data: GuardData, translation: Translation) -> GuardData:
     """The guard of the inner problem, made to take the user's own states and commands."""
-    actuator, idle = shape.actuator, np.append(recent_commands(shape.stated, None), shape.initial_loads)
-    signals = shape.outer.n - shape.stated.n
+    actuator, idle = (
+        translation.actuator,
+        np.append(recent_commands(translation.stated, None), translation.initial_loads),
+    )
+    signals = translation.physical.n - translation.stated.n
     return guard_data._replace(commands=Commands(actuator.kept, actuator.change is not None, idle, signals))
 
 
@@ -114,15 +117,19 @@ class Guard(Picklable):
     def __init__(
         self,
         guard_data: GuardData,
-        shape: Augmented | None = None,
+        translation: Translation | None = None,
         check: Callable[[], None] | None = None,
         budget: float | None = None,
     ) -> None:
         self._check = check  # that the user's functions are still those that were traced
-        self._guard_data, self._shape = guard_data, shape
-        self._kernel = Kernel(within_budget(guard_data if shape is None else for_commands(guard_data, shape), budget))
+        self._guard_data, self._translation = guard_data, translation
+        self._kernel = Kernel(
+            within_budget(guard_data if translation is None else for_commands(guard_data, translation), budget)
+        )
         self._n, self._m = self._kernel.state.OWN - self._kernel.state.SIGNALS, self._kernel.state.M
-        self._signals, self._scene = ({}, {}) if shape is None else (shape.stated.signals, shape.stated.scene)
+        self._signals, self._scene = (
+            ({}, {}) if translation is None else (translation.stated.signals, translation.stated.scene)
+        )
         self._last_signals: np.ndarray | None = None
         self.status, self.action = Status.UNPROVED, np.zeros(self._m)
         self.bad_readings = self._unread = 0  # the second counts those in a row that are of no state
@@ -160,8 +167,8 @@ class Guard(Picklable):
         Under a delay or `action_change`, `recent` are the last commands, oldest first. Without them the actuator
         is idle, at the action nearest zero; and if the guard's own last commands were others, it raises InputError.
         """
-        assert recent is None or self._shape is not None
-        commands = None if self._shape is None else recent_commands(self._shape.stated, recent)
+        assert recent is None or self._translation is not None
+        commands = None if self._translation is None else recent_commands(self._translation.stated, recent)
         if recent is None and commands is not None and not np.array_equal(commands, self.recent):
             raise InputError(
                 f"the guard's last commands, {self.recent.tolist()}, may still be on their way: give "
@@ -245,7 +252,7 @@ class Guard(Picklable):
     @property
     def _names(self) -> Sequence[str]:
         """Of the inner readings."""
-        system = None if self._shape is None else self._shape.inner
+        system = None if self._translation is None else self._translation.system
         if system is None:
             return [f"y{index}" for index in range(self._kernel.state.Y)]
         return system.state_names if system.sensor is None else system.readout.names

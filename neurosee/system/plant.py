@@ -7,13 +7,13 @@ import numpy as np
 
 from neurosee.base.arrays import numbers
 from neurosee.errors import InputError
-from neurosee.system.augmented import recent_commands
 from neurosee.system.foreign import adapted
 from neurosee.system.named_values import names_taken
 from neurosee.system.ode import Ode
 from neurosee.system.problem import Problem
 from neurosee.system.signal_states import with_signal_states
 from neurosee.system.signals import among, measured, values_of
+from neurosee.system.translation import recent_commands
 
 
 class Plant(ABC):

@@ -15,8 +15,8 @@ from neurosee.paper.recovery.solver import RecoverySolver
 from neurosee.synthesis.equilibrium import equilibria
 from neurosee.synthesis.guard import by_tubes
 from neurosee.synthesis.terminal.search import search_start
-from neurosee.system.augmented import Augmented
 from neurosee.system.lowering import lowered
+from neurosee.system.translation import Translation
 from tests.compiler import loaded, needs_compiler
 from tests.helpers import CELLS, QUICK
 from tests.random_plants import random_plant
@@ -158,14 +158,14 @@ def attacked(seed):
     unit, m, delay = plant.problem.state_high, plant.problem.m, int(rng.integers(3))
     change = rng.uniform(0.3, 1, m) if plant.problem.actions is None and rng.random() < 0.6 else None
     load = (lambda x, u: x[:, -1] / unit[-1] * u[:, 0] - 0.45) if rng.random() < 0.6 or not delay else None
-    shape = Augmented(lowered(plant.problem.replace(delay=delay, action_change=change, pair_constraint=load)))
-    start = search_start(shape.inner, next(equilibria(shape.inner)), any_will_do=True)
+    translation = Translation(lowered(plant.problem.replace(delay=delay, action_change=change, pair_constraint=load)))
+    start = search_start(translation.system, next(equilibria(translation.system)), any_will_do=True)
     if start is None or not start.proved:
         return None
-    shape.rest_at(start.centre)
+    translation = Translation(translation.system, start.centre)
     zone = RecoverySolver(start.as_safe_start(), LearnedConfig(width=16, horizon=60), 0).zone
-    guard, problem, steps = Guard(by_tubes(zone, start, tries=10)[0], shape), plant.problem, 0
-    middle, kept = start.centre[: problem.n], shape.actuator.kept
+    guard, problem, steps = Guard(by_tubes(zone, start, tries=10)[0], translation), plant.problem, 0
+    middle, kept = start.centre[: problem.n], translation.actuator.kept
     for x in (middle + rng.random((40, 1)) * (problem.sample_states(rng, 40) - middle))[:, None]:
         given, side = list(problem.sample_actions(rng, kept)), rng.choice([-1, 1], problem.n)
         reading = plant.read(x, rng)[0]
@@ -264,13 +264,13 @@ def test_cells_and_a_lipschitz_bound_take_a_delay_too(tmp_path):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_inner_model_is_the_plants_own_step(kind):
-    shape, rng = Augmented(lowered(short_cart(**KINDS[kind]))), np.random.default_rng(0)
-    z, action = shape.inner.probe(200)
-    commands = shape.actuator.to_command(shape.recent(z), action)
-    successor = real(z[:, :2], shape.actuator.applied(shape.recent(z), commands))
-    low, high = shape.inner.prior.ends_at(z, action, np.full((200, 1), 1.75))
-    truth = shape.successors(z, commands, successor + rng.choice([-1e-3, 1e-3], (200, 2)))
-    assert np.allclose(np.abs(truth - shape.inner.clamp((low + high) / 2)), (high - low) / 2, 0, 1e-12)
+    translation, rng = Translation(lowered(short_cart(**KINDS[kind]))), np.random.default_rng(0)
+    z, action = translation.system.probe(200)
+    commands = translation.actuator.to_command(translation.recent(z), action)
+    successor = real(z[:, :2], translation.actuator.applied(translation.recent(z), commands))
+    low, high = translation.system.prior.ends_at(z, action, np.full((200, 1), 1.75))
+    truth = translation.successors(z, commands, successor + rng.choice([-1e-3, 1e-3], (200, 2)))
+    assert np.allclose(np.abs(truth - translation.system.clamp((low + high) / 2)), (high - low) / 2, 0, 1e-12)
 
 
 @pytest.mark.parametrize(
@@ -298,11 +298,12 @@ def test_a_lipschitz_bound_still_holds_with_the_actuators_states(more):
     """The residual has just the stated slope in the action."""
     prior = neurosee.NominalPrior(lambda x, u: 0.9 * x + 0.1 * u, 0.1)
     outer = short_cart(prior=prior, lipschitz=neurosee.Lipschitz([[0, 0, 0], [0, 0, 0.05]]), **more)
-    shape = Augmented(lowered(outer))
-    z, u = shape.inner.probe(2000)
+    translation = Translation(lowered(outer))
+    z, u = translation.system.probe(2000)
     commands = [
-        shape.actuator.to_command(shape.commands_in(row), action, action) for row, action in zip(z, u, strict=True)
+        translation.actuator.to_command(translation.commands_in(row), action, action)
+        for row, action in zip(z, u, strict=True)
     ]
     residual = 0.05 * (z[:, 2] if "delay" in more else np.ravel(commands))
-    reach = np.linalg.norm(np.diff(np.hstack([z, u]), axis=0) * shape.inner.weights[1], axis=1)
+    reach = np.linalg.norm(np.diff(np.hstack([z, u]), axis=0) * translation.system.weights[1], axis=1)
     assert 0.5 < (np.abs(np.diff(residual)) / reach).max() <= 1 + 1e-9

@@ -8,10 +8,10 @@ from neurosee import Lipschitz, RefutedError
 from neurosee.exploration.monitor import Monitor
 from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.transition_sets import TransitionSets
-from neurosee.system.augmented import Augmented
 from neurosee.system.lowering import lowered
 from neurosee.system.readings import Readings
 from neurosee.system.transitions import Transitions
+from neurosee.system.translation import Translation
 from tests.systems import cart, ring, short_cart, slider
 
 ENCODER = {"sensor": neurosee.Sensor([0], noise=1e-3), "initial": [(0.4, 0.6), (-0.02, 0.02)]}
@@ -32,7 +32,7 @@ def series(problem, count=150, error=0.5, knocks=None, seed=0):
 def sifted(problem, y, u, watched=False):
     steps = Transitions(y[:-1], u, y[1:])
     monitor = Monitor(lowered(problem), lambda: Readings.of(steps, np.arange(len(u)) > 0))
-    monitor.observe(Augmented(lowered(problem)).steady(steps), watched)
+    monitor.observe(Translation(lowered(problem)).steady(steps), watched)
     monitor.narrow()
     return monitor
 

@@ -12,8 +12,8 @@ import neurosee
 from neurosee import Guard, Status
 from neurosee.guard import export, layout
 from neurosee.guard.export import write_c
-from neurosee.system.augmented import Augmented
 from neurosee.system.lowering import lowered
+from neurosee.system.translation import Translation
 from tests import drawn_worlds
 from tests.guard.emulator import audited, needs_emulator, on_the_board
 from tests.guard.test_guard import guarded, tube_episodes
@@ -98,7 +98,7 @@ def test_tubes_keep_their_budget_on_the_board(seed, smooth, tmp_path, monkeypatc
     monkeypatch.setattr(export, "_MOST_COMPILED", 0)  # interpreted nodes take the most
     plant, data = guarded(seed, smooth)
     holds_on_the_board(
-        lambda folder, budget: write_c(data, Augmented(lowered(plant.problem)), folder, "guard", budget), tmp_path
+        lambda folder, budget: write_c(data, Translation(lowered(plant.problem)), folder, "guard", budget), tmp_path
     )
 
 

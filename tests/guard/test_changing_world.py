@@ -181,7 +181,7 @@ def test_a_car_stops_short_of_posts_that_it_was_never_trained_among(runs):
             posts[0] = x[:2] + 2 * np.array([np.cos(0.2), np.sin(0.2)])
             guard.set_scene(posts=posts)
         u = guard.step(x, [1, 0])
-        x = guard._shape.stated.clamp(rolling(x[None], u[None], 1.7))[0]
+        x = guard._translation.stated.clamp(rolling(x[None], u[None], 1.7))[0]
         assert guard.status <= Status.FELL_BACK and (near_posts(x[None], posts) <= 0).all()
         guard.verify()
     assert np.linalg.norm(x[:2] - posts[0]) < CLEARANCE + 0.1

@@ -25,9 +25,9 @@ from neurosee.sets.operations import RULES
 from neurosee.synthesis.guard import by_tubes
 from neurosee.synthesis.identification import narrowed
 from neurosee.synthesis.terminal.finder import find_start
-from neurosee.system.augmented import Augmented
 from neurosee.system.lowering import lowered
 from neurosee.system.transitions import Transitions
+from neurosee.system.translation import Translation
 from tests.compiler import STRICT, loaded, needs_compiler, survives_wild_input
 from tests.generator import System, explored
 from tests.helpers import ROOT, TINY
@@ -176,7 +176,7 @@ def test_a_tube_crosses_the_wrap_around_of_an_angle(tmp_path):
             guard.verify()
     assert crossings > 50
     if shutil.which("cc"):
-        same_in_c(write_c(guard._guard_data, Augmented(lowered(problem)), tmp_path, "guard"), record)
+        same_in_c(write_c(guard._guard_data, Translation(lowered(problem)), tmp_path, "guard"), record)
 
 
 def test_the_checker_refuses_plans_that_do_not_hold():
@@ -245,9 +245,9 @@ def test_a_tube_under_a_lipschitz_bound_ends_in_the_users_safe_start(tmp_path):
     assert (plan_lengths(guard_data, x, u) > 0).mean() > 0.2 and run.proves(x, u).mean() > 0.4
     if shutil.which("cc"):
         record = list(episodes(task.problem, lambda x, u, side: task.successor(x, u), np.copy, guard, rng))
-        same_in_c(write_c(guard_data, Augmented(lowered(task.problem)), tmp_path / "c", "guard"), record)
+        same_in_c(write_c(guard_data, Translation(lowered(task.problem)), tmp_path / "c", "guard"), record)
         same_in_c(
-            write_c(guard_data, Augmented(lowered(task.problem)), tmp_path / "fast", "guard"),
+            write_c(guard_data, Translation(lowered(task.problem)), tmp_path / "fast", "guard"),
             record,
             flags=["-DGUARD_UNROLLED"],
         )
@@ -280,7 +280,7 @@ def same_in_c(paths, record, prefix="guard", flags=()):
 def test_c_agrees_on_tubes(seed, tmp_path):
     plant, guard_data = guarded(seed)
     same_in_c(
-        write_c(guard_data, Augmented(lowered(plant.problem)), tmp_path, "guard"), list(tube_episodes(seed, count=4))
+        write_c(guard_data, Translation(lowered(plant.problem)), tmp_path, "guard"), list(tube_episodes(seed, count=4))
     )
 
 
@@ -288,7 +288,7 @@ def test_c_agrees_on_tubes(seed, tmp_path):
 @pytest.mark.parametrize("seed", list(PLANTS)[:2])
 def test_unrolled_c_agrees(seed, tmp_path):
     plant, guard_data = guarded(seed)
-    paths = write_c(guard_data, Augmented(lowered(plant.problem)), tmp_path, "fast")
+    paths = write_c(guard_data, Translation(lowered(plant.problem)), tmp_path, "fast")
     assert "#ifdef FAST_UNROLLED" in paths[1].read_text()
     same_in_c(paths, list(tube_episodes(seed, count=4)), "fast", ["-DFAST_UNROLLED"])
 
@@ -308,7 +308,7 @@ def test_two_guards_link_and_wild_input_is_clean_under_the_sanitizers(cart, fini
     assert cli("export", SAVED, "--out", tmp_path)[0] == 0
     hostile = cart.problem.replace(state_names=["*/ #error x /*", "a\\\n??/"])
     others = (
-        write_c(cart._guard_data, Augmented(lowered(hostile)), tmp_path, "second")[1],
+        write_c(cart._guard_data, Translation(lowered(hostile)), tmp_path, "second")[1],
         finished("certified").export_c(tmp_path, "third")[1],
     )
     for example in ("guard_example.c", "third_example.c"):

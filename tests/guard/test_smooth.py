@@ -6,8 +6,8 @@ import pytest
 from neurosee import Guard, Status
 from neurosee.guard.export import write_c
 from neurosee.synthesis.smoothing import smoothed
-from neurosee.system.augmented import Augmented
 from neurosee.system.lowering import lowered
+from neurosee.system.translation import Translation
 from tests.compiler import needs_compiler
 from tests.guard.carts import HALF_WIDTH, KINDS, cart_run, drive, full_throttle, guard_data
 from tests.guard.test_budget import least_of
@@ -112,5 +112,5 @@ def test_c_agrees_with_wrong_readings_too(kind, tmp_path):
     knocks = {20: [-0.1, 0], 140: [-0.05, -0.1]}
     _, *rows = drive(kind, controller, 200, misread, lambda step: np.array(knocks.get(step, 0)), forgiving=True)
     assert {Status.CHANGED, Status.BAD_READING, Status.SURPRISED} <= set(rows[-1])
-    paths = write_c(guard_data(kind), Augmented(lowered(cart_run(kind == "encoder").problem)), tmp_path, "guard")
+    paths = write_c(guard_data(kind), Translation(lowered(cart_run(kind == "encoder").problem)), tmp_path, "guard")
     same_in_c(paths, zip(*rows, np.arange(200) == 0, strict=True))

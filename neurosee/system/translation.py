@@ -1,72 +1,93 @@
 """Between the user's readings and commands, and the states and actions of their `System`."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from neurosee.base.arrays import numbers
 from neurosee.errors import InputError
+from neurosee.system.actuator import Actuator
 from neurosee.system.problem import Problem
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 
-class Augmented:
+@dataclass(frozen=True, eq=False)
+class Translation:
     """Without an actuator or a pair constraint, states and actions pass unchanged.
 
     Attributes:
-        stated: The user's problem.
-        outer: The same, with its measured signals as further states and readings.
-        initial_loads: The pair constraints' values before the first step. Nothing that follows depends on them.
-        best_start: The user's state in which an episode had best begin, if it cannot begin at a goal.
+        system: What the user's problem was lowered to.
+        rest: A state of it at which the plant can rest, once one is known.
     """
 
-    def __init__(self, system: System) -> None:
-        self.inner = system
-        self.stated, self.outer, self.actuator = system.stated, system.physical, system.stated.actuator
-        self._loads = system.load_states
-        self.rest_at(self.inner.state_low + self.inner.state_range / 2)
+    system: System
+    rest: np.ndarray | None = None
 
-    def rest_at(self, centre: np.ndarray) -> None:
-        self.best_start, self.initial_loads = centre[: self.outer.n], centre[self._loads]
-        if self.outer.sensor is not None and (initial := self.outer.initial) is not None:
-            limits = np.column_stack([self.outer.state_low, self.outer.state_high])
-            low, high = np.where(np.isfinite(initial), initial, limits).T
-            within = (low < self.best_start) & (self.best_start < high)
-            self.best_start = np.where(within, self.best_start, (low + high) / 2)
+    @property
+    def stated(self) -> Problem:
+        return self.system.stated
+
+    @property
+    def physical(self) -> System:
+        return self.system.physical
+
+    @property
+    def actuator(self) -> Actuator:
+        return self.stated.actuator
+
+    @cached_property
+    def _centre(self) -> np.ndarray:
+        return self.system.state_low + self.system.state_range / 2 if self.rest is None else self.rest
+
+    @property
+    def initial_loads(self) -> np.ndarray:
+        """The pair constraints' values before the first step. Nothing that follows depends on them."""
+        return self._centre[self.system.load_states]
+
+    @cached_property
+    def best_start(self) -> np.ndarray:
+        """The user's state in which an episode had best begin, if it cannot begin at a goal."""
+        plant, start = self.physical, self._centre[: self.physical.n]
+        if plant.sensor is not None and plant.initial is not None:
+            limits = np.column_stack([plant.state_low, plant.state_high])
+            low, high = np.where(np.isfinite(plant.initial), plant.initial, limits).T
+            start = np.where((low < start) & (start < high), start, (low + high) / 2)
+        return start[: self.stated.n]
 
     def states(self, x: np.ndarray, recent: np.ndarray, loads: np.ndarray | None = None) -> np.ndarray:
         if not self.stated.augmented:
             return x
         batch = x.shape[:-1]
         loads = np.broadcast_to(self.initial_loads, (*batch, len(self.initial_loads))) if loads is None else loads
-        return np.concatenate([x, recent.reshape(*batch, self.actuator.kept * self.outer.m), loads], -1)
+        return np.concatenate([x, recent.reshape(*batch, self.actuator.kept * self.physical.m), loads], -1)
 
     def readings(self, y: np.ndarray, recent: np.ndarray, loads: np.ndarray | None = None) -> np.ndarray:
-        """One inner reading."""
-        return self.states(y, recent, loads) if self.outer.sensor is None else np.append(y, recent)
+        """One reading of the system."""
+        return self.states(y, recent, loads) if self.physical.sensor is None else np.append(y, recent)
 
     def next_reading(self, z: np.ndarray, command: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The one after `z`, once this command has led to `y`."""
-        if self.outer.sensor is None:
+        if self.physical.sensor is None:
             return self.successors(z[None], command[None], y[None])[0]
         return np.append(y, self.actuator.after(self.commands_in(z), command))
 
     def commands_in(self, z: np.ndarray) -> np.ndarray:
-        """The recent ones, in inner readings."""
-        own, shape = self.outer.reading_size, (self.actuator.kept, self.outer.m)
+        """The recent ones, in the system's readings."""
+        own, shape = self.physical.reading_size, (self.actuator.kept, self.physical.m)
         return z[..., own : own + shape[0] * shape[1]].reshape(*z.shape[:-1], *shape)
 
     def recent(self, z: np.ndarray) -> np.ndarray:
-        return z[..., self.outer.n : self._loads.start].reshape(*z.shape[:-1], self.actuator.kept, self.outer.m)
+        return z[..., self.system.command_states].reshape(*z.shape[:-1], self.actuator.kept, self.physical.m)
 
     def loads(self, z: np.ndarray) -> np.ndarray:
-        return z[..., self._loads]
+        return z[..., self.system.load_states]
 
     def successors(self, z: np.ndarray, commands: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """The inner states after `z`, shape (batch, size), once these commands have led to the readings `x`."""
+        """The system's states after `z`, shape (batch, size), once these commands have led to the readings `x`."""
         if not self.stated.augmented:
             return x
         recent, stated = self.recent(z), self.stated
@@ -74,8 +95,8 @@ class Augmented:
         return self.states(x, self.actuator.after(recent, commands), loads)
 
     def steady(self, data: Transitions) -> Transitions:
-        """The inner steps of a plant whose every recent command was the action that took effect."""
-        if self.outer.sensor is not None:
+        """The system's steps of a plant whose every recent command was the action that took effect."""
+        if self.physical.sensor is not None:
             recent = np.tile(data.u, self.actuator.kept)
             action = data.u if self.actuator.change is None else 0 * data.u
             return Transitions(np.hstack([data.x, recent]), action, np.hstack([data.successor, recent]))
@@ -85,8 +106,8 @@ class Augmented:
         )
 
     def as_seen(self, data: Transitions) -> Transitions:
-        """The user's readings and commands in inner steps."""
-        own = self.outer.reading_size
+        """The user's readings and commands in the system's steps."""
+        own = self.physical.reading_size
         commands = self.commands_in(data.successor)[:, -1] if self.actuator.kept else data.u
         return Transitions(data.x[:, :own], commands, data.successor[:, :own])
 
