@@ -197,7 +197,7 @@ def may_stay(rig, leg, rested):
 
 
 def explore_legs(history, oracle, folder):
-    """The last run that was finished under true assumptions, and its limits; or None after a finding."""
+    """The last run that was finished under true assumptions, and its limits; or None if it is faulty."""
     design, rng = history.design, np.random.default_rng([history.seed, 2])
     rig, finished, rested, told = Rig(design, rng, history.saturation), None, False, 0
     rig.place(draw_rest(design, history.legs[0].limits, rng))
@@ -227,7 +227,7 @@ def explore_legs(history, oracle, folder):
             run = run or neurosee.load(folder, design.problem(leg.limits))
             oracle.journal(run.transitions, rig.steps, told)
             oracle.parameters(run.parameters)
-        if oracle.findings:
+        if not all(finding.kind.startswith("stopped") for finding in oracle.findings):  # a stopped run may be resumed
             return None
         if true_prior and not kept:  # a best effort broke a limit
             break
