@@ -174,10 +174,11 @@ def by_ask_and_tell(problem, bench, settings):
 
 
 def by_step(problem, bench, settings):
+    """An explorer that is done still holds the rig, so a leg that is to be killed goes on until then."""
     with neurosee.Explorer(problem, bench.folder, **settings) as explorer:
         bench.stop = explorer.stop
         command = explorer.step(bench.reset(None)[0], signals=bench.rig.measured)
-        while not (explorer.done and bench.rig.settled):
+        while bench.leg.ending in ("abandoned", "copied") or not (explorer.done and bench.rig.settled):
             command = explorer.step(bench.step(command), signals=bench.rig.measured)
             time.sleep(0.02 * (bench.steps > HURRIED))
     return explorer.finish()

@@ -128,6 +128,15 @@ class Design:
         radii = np.where(self.kinds == "speed", self.top_speed * limits.speed, self.reach * limits.position)
         return np.where(self.kinds == "angle", np.pi, radii)
 
+    def is_in_workspace(self, x):
+        """Surely, under any limits that a history draws. A position that the model does not read always is."""
+        position, speed = self.workspace or (1.0, 1.0)
+        shares = np.where(self.kinds == "speed", speed, position)
+        bounded = (shares < 1) | np.isin(self.kinds, ("one wall", "none"))
+        matters = (self.kinds == "speed") | ((np.arange(len(x)) == 0) & bool(self.sag or self.heater))
+        beyond = np.abs(x - self.middle) > shares * self.radii(Limits(position=0.8, speed=0.6))
+        return not (beyond & bounded & matters & (self.kinds != "angle")).any()
+
     def state_limits(self, limits):
         low = np.where(np.isin(self.kinds, ("one wall", "none")), -np.inf, self.middle - self.radii(limits))
         return np.stack([low, np.where(self.kinds == "none", np.inf, self.middle + self.radii(limits))], 1)

@@ -103,12 +103,19 @@ class Rig:
             self._lost_again = not self._lost_again and chance(self.rng, 0.2)
             reading[pick(self.rng, entry, slice(None))] = np.nan
             self._note("lost", reading)
-        elif isolated and self._since_wrong > WRONG_APART and chance(self.rng, self.mishaps.wrong):
+        elif (
+            isolated and self._since_wrong > WRONG_APART and chance(self.rng, self.mishaps.wrong) and self._is_predicted
+        ):
             reading[entry] += pick(self.rng, -1, 1) * self.rng.uniform(*WRONG_BY)
             self._since_wrong = 0
             self._note("wrong", reading)
         self._readings.append(self.design.wrapped(reading, self._kinds[self._reads]))
         return self._readings[-1].copy()
+
+    @property
+    def _is_predicted(self):
+        """Beyond the workspace a guard may predict nothing, and a wrong reading is then outside no set."""
+        return all(self.design.is_in_workspace(step.after) for step in self.steps[-SETTLED:])
 
     def _note(self, mishap, reading):
         self.misread.add(mishap)

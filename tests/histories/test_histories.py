@@ -205,3 +205,14 @@ def test_a_history_through_every_way_in_is_sound(tmp_path):
     outcome, oracle = play(History(0, design, legs, uses, Log(10, Mishaps(), as_series=True)), tmp_path)
     assert outcome == "sound", "\n".join(map(str, oracle.findings + oracle.refusals))
     assert set(+oracle.checks) == {"proved steps", "kept plans", "estimates", "parameters", "journal rows"}
+
+
+def test_no_reading_is_wrong_beyond_the_workspace():
+    rig = Rig(Design(workspace=(1.0, 0.3)), np.random.default_rng(0))
+    rig.mishaps = Mishaps(wrong=1.0)
+    for speed, misread in ((0.5, set()), (0.05, {"wrong"})):
+        rig.place([-0.9, speed])
+        for _ in range(10):
+            rig.apply([0.0])
+            rig.read()
+        assert rig.misread == misread
