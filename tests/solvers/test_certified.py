@@ -132,7 +132,7 @@ def test_a_corrupted_certificate_fails(finished, tmp_path, corrupt):
 def test_a_certificate_does_not_hold_under_a_weaker_bound(finished):
     zone = finished("certified")._zone
     looser = zone.system.replace(lipschitz=zone.system.lipschitz.scaled(3))
-    assert "cell" in CertifiedZone(replace(zone.certificate, problem=looser), zone.sets.data).fault()
+    assert "cell" in CertifiedZone(replace(zone.certificate, system=looser), zone.sets.data).fault()
 
 
 @pytest.mark.parametrize(("task", "cells"), [("tests.systems:ring", [100, 80]), ("unicycle", [40, 30, 16])])
