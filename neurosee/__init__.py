@@ -14,12 +14,13 @@ from neurosee.fitting.estimation import estimate_lipschitz
 from neurosee.fitting.fit import fit_prior
 from neurosee.guard.guard import Guard, Status
 from neurosee.solvers.choice import check_problem
+from neurosee.storage.saved_priors import load_prior
 from neurosee.system.given import NominalPrior, SimulatorPrior
 from neurosee.system.lipschitz import Lipschitz
 from neurosee.system.ode import Ode
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.plant import Plant, SimulatedPlant
-from neurosee.system.prior import Prior, load_prior
+from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem
 from neurosee.system.robots.robot import Robot
 from neurosee.system.sensor import Sensor

@@ -1,11 +1,10 @@
 """Settings that make runs small, and what else the tests share."""
 
-import json
 from pathlib import Path
 
 import numpy as np
 
-from neurosee.base.archive import prefixed, read_archive, write_archive, write_json
+from neurosee.base.archive import prefixed, read_archive, read_json, write_archive, write_json
 from neurosee.base.parsing import flatten
 from neurosee.sets.parallelotope import ParameterSet
 
@@ -44,7 +43,16 @@ def as_format_2(folder, **parameters):
     arrays = {name: array for name, array in arrays.items() if not name.startswith("trace.")}
     if parameters:
         arrays |= prefixed("parameters", vars(ParameterSet.box(*np.transpose(list(parameters.values())))))
-        write_json(
-            folder / "summary.json", json.loads((folder / "summary.json").read_text()) | {"parameters": parameters}
-        )
-    write_archive(folder / "checkpoint.npz", meta | {"format_version": 2}, arrays)
+        write_json(folder / "summary.json", read_json(folder / "summary.json") | {"parameters": parameters})
+    write_archive(folder / "checkpoint.npz", meta, arrays)
+    as_format(2, folder)
+
+
+def as_format(version, folder):
+    """Take from the run and the priors in a folder what came with format 4."""
+    for path in folder.rglob("*.npz"):
+        meta, arrays = read_archive(path)
+        meta = {key: value for key, value in meta.items() if key not in ("promise_terms", "folder", "files")}
+        write_archive(path, meta | {"format_version": version}, arrays)
+    for path in folder.rglob("summary.json"):
+        write_json(path, {key: value for key, value in read_json(path).items() if key != "promise_terms"})

@@ -1,8 +1,8 @@
 """A finished or interrupted run, as its users meet it."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +12,11 @@ from threadpoolctl import threadpool_limits
 
 from neurosee.api.series import estimated
 from neurosee.base.arrays import batch, same_length
-from neurosee.base.config import CertifiedConfig, ReportConfig
+from neurosee.base.config import ReportConfig
+from neurosee.base.promise import NoPromise
 from neurosee.errors import InputError, PromiseWarning, StorageError
 from neurosee.exploration.change_detector import ChangeDetector
+from neurosee.exploration.reproof import Stored
 from neurosee.guard.export import write_c
 from neurosee.guard.guard import Guard, nearest_proved, proved_pairs, under_scene
 from neurosee.guard.prefixes import require_prefix
@@ -22,12 +24,9 @@ from neurosee.paper.membership import with_membership
 from neurosee.paper.shield import Shield
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.guard_data import GuardData
-from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.sensing import require_initial
 from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.gate import Gate
-from neurosee.safety.zone import Zone
-from neurosee.synthesis.guards import guard_data_of
 from neurosee.system.lowering import physical_system
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
@@ -62,27 +61,24 @@ class Run:
     def __init__(
         self,
         folder: Path,
-        zone: Zone,
-        promise: str,
+        stored: Stored,
         summary: dict[str, Any],
         data: Transitions,
-        detector: ChangeDetector | None = None,
-        prover: Callable[[], GuardData] | None = None,
-        translation: Translation | None = None,
-        membership_due: bool = False,
+        detector: ChangeDetector,
+        translation: Translation,
+        membership_due: bool,
     ) -> None:
-        self.folder, self.promise, self.summary = folder, promise, summary
-        self._translation = translation = translation or Translation(zone.system)
+        self.folder, self.promise, self.summary = folder, str(stored.promise), summary
+        self._promise, self._translation, zone = stored.promise, translation, stored.zone
         seen, own = translation.as_seen(data), translation.stated.reading_size
         self.transitions = Transitions(seen.x[:, :own], seen.u, seen.successor[:, :own])
         self.signals = dict(zip(measured(translation.stated.signals), seen.x[:, own:].T, strict=True))
         self.problem = _as_solved(translation.stated, zone.system)
-        left = summary.get("parameters") or parameters_of(zone.system)
-        self.parameters: dict[str, tuple[float, float]] = {name: (low, high) for name, (low, high) in left.items()}
-        self._zone, self._gate, self._detector = zone, Gate(zone), detector or ChangeDetector(translation.stated)
+        self.parameters = {name: (low, high) for name, (low, high) in stored.parameters.items()}
+        self._zone, self._gate, self._detector = zone, Gate(zone), detector
         self._membership_due = membership_due
         self._no_guard: str | None = None  # the reason, once it is known: the search for one can take seconds
-        self._prover = prover or partial(guard_data_of, zone, None, CertifiedConfig())
+        self._prover = stored.prover
 
     def contains(
         self, x: ArrayLike, u: ArrayLike, recent: ArrayLike | None = None, signals: Named = None
@@ -201,7 +197,7 @@ class Run:
         return self._gate
 
     def _checked_guard_data(self) -> GuardData:
-        if self.promise.startswith("none"):
+        if isinstance(self._promise, NoPromise):
             raise NoGuardError(f"no guard can be built: the run promises {self.promise}")
         self._detector.check()
         if self._no_guard is None:

@@ -11,6 +11,7 @@ import subprocess
 import sys
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import product
 from math import prod
 from pathlib import Path
@@ -25,8 +26,8 @@ from neurosee.base.parsing import DEFAULTS, Settings, flatten, settings_of
 from neurosee.base.yaml_files import read_yaml
 from neurosee.errors import InputError, TooLargeError, unknown
 from neurosee.storage.contents import CONFIG, holds_run
-from neurosee.storage.folder import read_summary
-from neurosee.storage.outcome import Outcome
+from neurosee.storage.folder import saved_settings
+from neurosee.storage.migrations.runs import read_summary
 from neurosee.tasks import BUILT_IN
 
 MAX_RUNS = 10_000
@@ -73,7 +74,7 @@ def sweep(
     for task in {settings["task"] for settings in complete}:
         if ":" not in task and task not in BUILT_IN:
             raise unknown("task", task, BUILT_IN)
-    folders = [out.resolve() / _name(settings) for settings in complete]
+    folders = _folders(out.resolve(), [_name(settings) for settings in complete])
     group = out.resolve().name
     work = {
         folder: {key: settings[key] for key in given if key in settings}
@@ -86,12 +87,12 @@ def sweep(
     outcomes: dict[Path, dict[str, Any]] = {}
 
     def ended(folder: Path, error: str | None, words: str = "finished") -> None:
-        outcomes[folder] = read_summary(folder) | {"error": error}
+        outcomes[folder] = read_summary(folder).content | {"error": error}
         print(f"{folder.name}: {error or words}", flush=True)
 
     for folder in list(work):
-        if (outcome := Outcome.of_summary(summary := read_summary(folder))).finished or outcome.unsafe:
-            ended(folder, summary["stopped"], "already finished")
+        if (summary := read_summary(folder)).outcome.finished or summary.outcome.unsafe:
+            ended(folder, summary.content["stopped"], "already finished")
             del work[folder]
     if queue is not None:
         queue.run(_run, work, ended)
@@ -108,6 +109,16 @@ def sweep(
     return rows
 
 
+def _folders(out: Path, names: list[str]) -> list[Path]:
+    """A name depends on the paths of the run's files. One that has been moved along with them keeps its folder."""
+    moved = {}
+    if not all((out / name).exists() for name in names):
+        for folder in sorted({path.parent for path in out.glob(f"*-seed*/{CONFIG}")} - {out / name for name in names}):
+            with suppress(InputError):  # it is no run of this sweep
+                moved[_name(settings_of(complete_config(saved_settings(folder))))] = folder
+    return [out / name if (out / name).exists() else moved.get(name, out / name) for name in names]
+
+
 def _name(settings: Settings) -> str:
     """The same for the same experiment, whatever else the sweep holds."""
     essence = {
@@ -119,8 +130,8 @@ def _name(settings: Settings) -> str:
 
 def _run(folder: Path, given: Settings) -> str | None:
     """One run in a process of its own, so that it can fail alone. It returns the error, if there was one."""
-    if Outcome.of_summary(summary := read_summary(folder)).unsafe:  # a job that was queued again must not go on
-        return summary["stopped"]
+    if (summary := read_summary(folder)).outcome.unsafe:  # a job that was queued again must not go on
+        return summary.content["stopped"]
     flags = [f"--{key}={value if isinstance(value, str) else _yaml(value)}" for key, value in given.items()]
     flags += [
         f"--out={folder}",

@@ -11,7 +11,6 @@ from neurosee.api.explorer import drive
 from neurosee.api.loading import load
 from neurosee.api.run import Run
 from neurosee.base.config import Config
-from neurosee.base.importing import absolute
 from neurosee.base.parsing import Settings, flatten, make_config, settings_of
 from neurosee.base.yaml_files import read_yaml
 from neurosee.errors import InputError
@@ -24,8 +23,10 @@ from neurosee.fitting.fit import fit_transitions
 from neurosee.paper.lattice.task import LatticeTask
 from neurosee.reporting.reference import TrueZone
 from neurosee.solvers.choice import require_sensor_usable
-from neurosee.storage.folder import PRIOR, RunFolder, read_summary, saved_settings
-from neurosee.storage.outcome import Outcome
+from neurosee.storage.contents import CONFIG, holds_run
+from neurosee.storage.folder import PRIOR, RunFolder, saved_settings
+from neurosee.storage.migrations.runs import read_summary
+from neurosee.storage.places import anchored
 from neurosee.system.checks import check_functions
 from neurosee.system.lowering import lowered, physical_system
 from neurosee.system.plant import Plant
@@ -43,6 +44,9 @@ def train(
 
 
 def file_settings(path: Path) -> Settings:
+    """A run's own config names the files of the project that the run lies in now."""
+    if path.name == CONFIG and holds_run(path.parent):
+        return beside(path, saved_settings(path.parent))
     return beside(path, flatten(read_yaml(path)))
 
 
@@ -66,12 +70,7 @@ def complete_config(given: Settings) -> Config:
     config = make_config(given)
     if config.task is None:
         raise InputError(f"give a task: one of {', '.join(BUILT_IN)}, or file.py:name for your own")
-    model, path = config.prior.model, config.prior.path
-    prior = replace(config.prior, model=model and absolute(model), path=path and str(Path(path).expanduser().resolve()))
-    log = replace(
-        config.log, files=config.log.files and [str(Path(name).expanduser().resolve()) for name in config.log.files]
-    )
-    return replace(config, task=absolute(config.task) if ":" in config.task else config.task, prior=prior, log=log)
+    return make_config(anchored(settings_of(config)))
 
 
 def run_task(given: Settings, resume: bool = False, overwrite: bool = False, log: Sequence[Any] | None = None) -> Path:
@@ -81,9 +80,9 @@ def run_task(given: Settings, resume: bool = False, overwrite: bool = False, log
     folder = RunFolder(config, resume, overwrite)
     if (
         log is None
-        and earlier == settings_of(config)
+        and earlier | {"out": config.out} == settings_of(config)
         and resume
-        and Outcome.of_summary(read_summary(folder.path)).finished
+        and read_summary(folder.path).outcome.finished
     ):
         if not config.quiet:
             print(f"the run in {folder.path} is already finished")

@@ -14,7 +14,7 @@ import numpy as np
 
 from neurosee.errors import StorageError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Arrays = dict[str, np.ndarray]
 
 
@@ -47,6 +47,14 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
     write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False, default=_plain) + "\n")
 
 
+def read_json(path: Path) -> dict[str, Any]:
+    """Empty if there is no such file."""
+    try:
+        return dict(json.loads(path.read_bytes())) if path.exists() else {}
+    except (ValueError, TypeError) as error:
+        raise StorageError(f"{path} is damaged: {error}") from error
+
+
 def write_archive(path: Path, meta: dict[str, Any], arrays: Arrays) -> None:
     header = json.dumps({"format_version": FORMAT_VERSION, **meta}, default=_plain).encode()
     entries: dict[str, Any] = {"meta": np.frombuffer(header, np.uint8), **arrays}
@@ -70,7 +78,6 @@ def read_archive(path: Path) -> tuple[dict[str, Any], Arrays]:
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             arrays = dict(archive)
-        arrays.pop("allow_pickle", None)  # under NumPy 2.0 and 2.1, format 1 stored this argument as an array
         meta = dict(json.loads(arrays.pop("meta").tobytes()))
     except (zipfile.BadZipFile, zlib.error, ValueError, TypeError, KeyError, EOFError, OSError, RuntimeError) as error:
         raise StorageError(f"{path} is damaged: {error}") from error

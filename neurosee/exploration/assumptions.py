@@ -11,10 +11,11 @@ from neurosee.base.config import Config, PriorConfig
 from neurosee.base.importing import resolve
 from neurosee.errors import InputError
 from neurosee.storage.folder import PRIOR
+from neurosee.storage.saved_priors import load_prior
 from neurosee.system.foreign import adapted
 from neurosee.system.given import NominalPrior, SimulatorPrior
 from neurosee.system.parametric import ParametricPrior
-from neurosee.system.prior import PRIOR_FILE, Prior, load_prior
+from neurosee.system.prior import PRIOR_FILE, Prior
 from neurosee.system.problem import Problem
 
 _AS_PRINTED = 1 - 1e-5  # a number that is copied from a message has been rounded

@@ -24,6 +24,7 @@ from neurosee.logs.selection import periods_of, within_limits
 from neurosee.storage.contents import LOG
 from neurosee.storage.folder import RunFolder
 from neurosee.storage.log import Places, SavedLog
+from neurosee.storage.migrations.runs import read_saved_log
 from neurosee.system.lowering import physical_system
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.problem import Problem
@@ -57,7 +58,7 @@ def _without_signals(log: Sequence[Any]) -> tuple[Sequence[Any], Mapping[str, Ar
 
 def attach_log(folder: RunFolder, problem: Problem, arrays: Sequence[Any] | None) -> None:
     """Set `folder.log`. A resumed run keeps the one that it has, and does not read its files again."""
-    config, saved = folder.config.log, SavedLog.read(folder.path / LOG) if folder.keeps_log else None
+    config, saved = folder.config.log, read_saved_log(folder.path / LOG) if folder.keeps_log else None
     if arrays is not None and (config.files or folder.config.on_lattice):
         raise InputError("a log of arrays cannot go with log.files, or with the exact solver")
     if saved is not None and saved.delay != problem.actuator.delay:
@@ -73,18 +74,9 @@ def attach_log(folder: RunFolder, problem: Problem, arrays: Sequence[Any] | None
         "transitions": len(data),
         "notes": {what: count for what, count in (dict(notes) | left_out).items() if count},
     }
-    if saved is not None and not _is_copy(saved, data):
+    if saved is not None and not saved.is_copy_of(data):
         raise InputError("the log cannot change on resume: leave it out, and the run's own copy is used")
     folder.keep_log(SavedLog(data, account, system.stated.actuator.delay, lags, jumps, places[rows]))
-
-
-def _is_copy(saved: SavedLog, data: Transitions) -> bool:
-    """A stored run may hold a part of its log, and then says how many steps it left out."""
-    if left_out := saved.account["notes"].get("steps beyond the most that are used"):
-        rows = set(map(bytes, data.pairs.round(9)))
-        own = set(map(bytes, saved.transitions.pairs.round(9)))
-        return len(saved.transitions) + left_out == len(data) and own <= rows
-    return np.array_equal(saved.transitions.pairs, data.pairs, equal_nan=True)
 
 
 def series_of(

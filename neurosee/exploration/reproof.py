@@ -1,29 +1,29 @@
 """Proves a stored run again, where the proof that it was saved with cannot be trusted.
 
-That is so for formats 1 and 2, whose traces, integration errors, noise and wrap-arounds were not always bounded, and
-for a run whose functions now have other traces. A run of an `Ode` may also have been proved at the samples alone. Its
-zone then stays as it is, and its guard is made to hold between them.
+That is so where it kept no traces, or where its functions now have other traces. A run of an `Ode` may also have been
+proved at the samples alone. Its zone then stays as it is, and its guard is made to hold between them.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from neurosee.base.archive import Arrays, prefixed, section
 from neurosee.base.config import CertifiedConfig, Config
+from neurosee.base.promise import Cause, Claim, NoPromise, Promise, Span
 from neurosee.errors import InputError, NoFeasibleZoneError, RefutedError
 from neurosee.proof.between import is_continuous
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.guard_data import GuardData
 from neurosee.proof.terminal.terminal_set import TerminalSet
-from neurosee.reporting.promises import AT_SAMPLES, by_guard_alone, without_guard
+from neurosee.reporting.promises import assumptions_between_samples
 from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.zone import Zone
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.storage.fingerprint import has_same_traces
-from neurosee.storage.outcome import REFUTED_PROMISE
+from neurosee.storage.migrations.runs import Checkpoint
 from neurosee.synthesis.guards import Guards, Start, guard_data_of
 from neurosee.synthesis.prover import Prover
 from neurosee.synthesis.terminal.enlargement import refitted
@@ -39,20 +39,15 @@ class Stored:
     """What a run's folder gives, and after `prove_again`, what still holds of it."""
 
     zone: Zone
-    promise: str
+    promise: Promise | NoPromise
     parameters: dict[str, tuple[float, float]]
     prover: Callable[[], GuardData]
     losses: list[str] = field(default_factory=list)  # to be warned of
 
 
-def is_trusted(system: System, format_version: int, arrays: Arrays) -> bool:
+def is_trusted(system: System, checkpoint: Checkpoint) -> bool:
     """Whether the proofs that a run was saved with still stand."""
-    return format_version > 2 and has_same_traces(system.stated, arrays) and not _at_samples_alone(system, arrays)
-
-
-def _at_samples_alone(system: System, arrays: Arrays) -> bool:
-    proofs = section("certificate", arrays) or section("start", arrays)
-    return is_continuous(system) and bool(proofs) and "between_samples" not in proofs
+    return has_same_traces(system.stated, checkpoint.arrays) and not (checkpoint.at_samples and is_continuous(system))
 
 
 def prove_again(
@@ -61,11 +56,11 @@ def prove_again(
     narrowed: Callable[[], System],
     start: Start,
     config: Config,
-    arrays: Arrays,
+    checkpoint: Checkpoint,
     zone_within: Callable[[ParameterSet], Zone],
 ) -> None:
     """`system` is as the user states it. Whatever is proved depends on parameters that are `narrowed` anew."""
-    zone, at_samples = stored.zone, _at_samples_alone(system, arrays)
+    zone, arrays, at_samples = stored.zone, checkpoint.arrays, checkpoint.at_samples and is_continuous(system)
     if at_samples and has_same_traces(system.stated, arrays):
         _between_samples(stored, system, start, config, section("guard", arrays))
         return
@@ -73,7 +68,7 @@ def prove_again(
         try:
             system = narrowed()
         except RefutedError:
-            stored.promise = REFUTED_PROMISE
+            stored.promise = NoPromise(Cause.REFUTED)
             return
         assert isinstance(system.prior, ParametricPrior) and isinstance(zone.system.prior, ParametricPrior)
         if not _holds(zone.system.prior.region, system.prior.region):
@@ -85,7 +80,14 @@ def prove_again(
         _certify(stored, zone, config)
     elif not zone.is_proof:
         _guard(stored, zone, system, start, config, section("guard", arrays))
-        stored.promise += by_guard_alone(system) * (at_samples and without_guard(stored.promise) != stored.promise)
+        if at_samples:
+            _guard_covers_whole_steps(stored, system)
+
+
+def _guard_covers_whole_steps(stored: Stored, system: System) -> None:
+    if isinstance(promise := stored.promise, Promise) and promise.claim is not Claim.MEASURED:
+        promise = promise.assuming(assumptions_between_samples(system))
+        stored.promise = replace(promise, span=Span.WHOLE_STEPS_UNDER_GUARD)
 
 
 def _between_samples(stored: Stored, system: System, start: Start, config: Config, saved: Arrays) -> None:
@@ -104,10 +106,9 @@ def _between_samples(stored: Stored, system: System, start: Start, config: Confi
         elif (found := proved_again(last, last.system)) is not None:
             stored.prover = partial(guard_data_of, zone, found, config.certified, saved, retune=True)
         else:
-            stored.promise += AT_SAMPLES
             stored.losses.append("has a terminal set that holds at the samples alone: resume the run to find another")
             return
-    stored.promise += by_guard_alone(system)
+    _guard_covers_whole_steps(stored, system)
 
 
 def _holds(stored: ParameterSet, found: ParameterSet) -> bool:
@@ -129,7 +130,7 @@ def _certify(stored: Stored, zone: CertifiedZone, config: Config) -> None:
         try:
             zone = CertifiedZone(Prover(zone.system, config.certified).prove(zone.sets.data), zone.sets.data)
         except InputError:
-            stored.promise = f"none: its proof does not hold, as {fault}. Resume the run to prove a zone anew"
+            stored.promise = NoPromise(Cause.FALSE_PROOF, fault)
             return
         stored.losses.append(f"has a zone that is proved anew: its proof does not hold, as {fault}")
     stored.zone = zone
@@ -141,7 +142,7 @@ def _guard_cells(stored: Stored, zone: CertifiedZone, config: Config) -> None:
         stored.prover = partial(guard_data_of, zone, None, config.certified)
     else:
         stored.prover = partial(_by_new_cells, zone, config.certified)
-        stored.promise += by_guard_alone(zone.system)
+        _guard_covers_whole_steps(stored, zone.system)
 
 
 def _by_new_cells(zone: CertifiedZone, config: CertifiedConfig) -> GuardData:
@@ -159,9 +160,9 @@ def _guard(stored: Stored, zone: Zone, system: System, start: Start, config: Con
         unproved = TerminalSet.restore(system, last.arrays() | {"proved": np.array(False)})
         start = (proved_again(last, last.system) if last.proved else None) or unproved
     stored.prover = partial(guard_data_of, zone, start, config.certified, saved, retune=isinstance(start, TerminalSet))
-    if (weaker := without_guard(stored.promise)) != stored.promise:
+    if isinstance(promise := stored.promise, Promise) and promise.claim is Claim.GUARD:
         try:
             Guards(start, config.certified).begin(zone)
         except NoGuardError as reason:
-            stored.promise = weaker
+            stored.promise = promise.without_guard()
             stored.losses.append(f"promises less than it did: its proof does not hold, as {reason}")

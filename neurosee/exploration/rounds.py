@@ -9,11 +9,12 @@ from neurosee.base.archive import prefixed
 from neurosee.exploration.episode import Episode
 from neurosee.exploration.guarding import Guarding
 from neurosee.exploration.monitor import Monitor
-from neurosee.exploration.run_record import LEARNED, RunRecord
+from neurosee.exploration.run_record import RunRecord
 from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.reporting.evidence import failure_bound, proved_zone
 from neurosee.reporting.notes import why_it_never_grew
 from neurosee.safety.solver import Goal, Solver
+from neurosee.storage.contents import LEARNED
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 from neurosee.system.translation import Translation

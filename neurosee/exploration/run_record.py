@@ -19,8 +19,6 @@ from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 from neurosee.system.translation import Translation
 
-LEARNED = "learned_rows"  # in a checkpoint: the steps that its zone depends on, counted from the log's first
-
 
 class RunRecord:
     """Nothing is written before the first use of `journal`. `facts` go into the summary.

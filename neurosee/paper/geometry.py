@@ -1,6 +1,6 @@
 """The problem in the networks' units, so that no default depends on the user's."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 
@@ -25,7 +25,7 @@ class Scales:
     constraint_noise: np.ndarray  # how far noise can move each constraint
     start_depth: np.ndarray
     prior_width: np.ndarray  # the prior's usual half-width for each output, zero where it is always exact
-    estimate_error: np.ndarray = field(default_factory=lambda: np.zeros(1))  # with a sensor, for each state
+    estimate_error: np.ndarray  # with a sensor, for each state
 
     @classmethod
     def measure(cls, system: System, starts: np.ndarray, estimate_error: np.ndarray | float = 0.0) -> "Scales":

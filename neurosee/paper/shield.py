@@ -65,14 +65,11 @@ class Shield(Zone):
         given: Transitions,
         data: Transitions,
         trained: bool,
-        boxes_only: bool = False,
+        sets: type[TransitionSets] = TransitionSets,
     ) -> Self:
         """A shield whose sets depend on the data and on the `given` pairs, at which the prior is exact."""
         evidence = Transitions.join(given, data) if config.inference else given[:0]
-        return cls(
-            BellmanOperator(networks, TransitionSets(networks.geometry.system, evidence, boxes_only), config, trained),
-            given=given,
-        )
+        return cls(BellmanOperator(networks, sets(networks.geometry.system, evidence), config, trained), given=given)
 
     def judge(self, x: np.ndarray, u: np.ndarray) -> Verdict:
         verdict = Verdict.of(len(x))
@@ -196,8 +193,4 @@ class Shield(Zone):
     def saved(self) -> tuple[dict[str, Any], Arrays]:
         arrays = prefixed("networks", self.networks.weights) | prefixed("scales", self.geometry.scales.arrays())
         arrays |= prefixed("known", vars(self.given))  # the pairs at which the prior gives the next state exactly
-        return {
-            "threshold": self.threshold,
-            "trained": self.bellman.trained,
-            "boxes_only": self.bellman.sets.boxes_only,
-        }, arrays
+        return {"threshold": self.threshold, "trained": self.bellman.trained}, arrays

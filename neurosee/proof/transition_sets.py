@@ -58,10 +58,10 @@ class Prediction:
 
 
 class TransitionSets:
-    """The paper's f̂ in continuous space, for a fixed body of data. With `boxes_only`, no prediction has a ball."""
+    """The paper's f̂ in continuous space, for a fixed body of data."""
 
-    def __init__(self, system: System, data: Transitions, boxes_only: bool = False) -> None:
-        self.system, self.data, self.boxes_only = system, data, boxes_only
+    def __init__(self, system: System, data: Transitions) -> None:
+        self.system, self.data = system, data
         self._envelopes = envelopes(system, data)
         self._balls = system.lipschitz.balls if len(data) and system.lipschitz else None
         if self._balls is not None:
@@ -96,7 +96,7 @@ class TransitionSets:
                 near, reach = self._near(pairs)
                 low = np.maximum(low, least + (near[..., 0] - reach[..., None]).max(1))
                 high = np.minimum(high, most + (near[..., 1] + reach[..., None]).min(1))
-                if not (self.boxes_only or errors.stopped or system.angles.any()):
+                if not (errors.stopped or system.angles.any()):
                     ball = _least_ball(
                         least[:, None] + near[..., 0], most[:, None] + near[..., 1], reach, errors.scatter
                     )

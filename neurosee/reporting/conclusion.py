@@ -66,7 +66,7 @@ def share_is_of_cells(summary: dict[str, Any]) -> bool:
 
 
 def conclude(summary: dict[str, Any]) -> Conclusion:
-    outcome = Outcome.of_summary(summary)
+    outcome = Outcome(summary["outcome"])
     if summary["violations"] and outcome is not Outcome.REFUTED:
         outcome = Outcome.VIOLATED
     if outcome in _ENDED_BADLY:
@@ -230,7 +230,7 @@ def _unproved_steps(summary: dict[str, Any]) -> int | None:
 
 
 def _is_statistical(summary: dict[str, Any]) -> bool:
-    return summary["promise"].startswith("statistical")
+    return summary["promise_terms"].get("coverage") is not None
 
 
 def _listed(names: list[str]) -> str:

@@ -1,30 +1,13 @@
-"""The words in which a run says what it promises."""
+"""What a run promises, from its zone and from how it went."""
 
 from dataclasses import dataclass
 
+from neurosee.base.promise import Assumption, Claim, Promise, Span
 from neurosee.proof.between import path_bounds
-from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.zone import Zone
 from neurosee.storage.folder import RunFolder
 from neurosee.system.given import SimulatorPrior
 from neurosee.system.system import System
-
-GUARDED_PROMISE = (
-    "it is proved that there is no violation in exploration, or under the guard. "
-    "`contains` and `filter(guard=False)` simulate the worst disturbances that they can find, and are not proved"
-)
-AT_SAMPLES = ". This is about the samples, and not the time between them"
-_GRADUAL = "if the model's error takes half a step or more to build up to its bound"
-_BETWEEN_SAMPLES = f". The proof covers the time between samples too, {_GRADUAL}"
-_MEASURED_PATHS = "the measured bound on the path between samples"
-_IDLE = "the assumption that the actuator is idle at a reset (unless `recent` is given)"
-_GUARDED_WORDINGS = (  # that a stored run may have
-    GUARDED_PROMISE,
-    "it is proved that there is no violation in exploration, or under the guard. "
-    "`contains` and `filter` simulate the worst disturbances that they can find, and are not proved",
-    "it is proved that there is no violation in exploration, or under the guard. "
-    "`contains` and `filter` have none as measured",
-)
 
 
 @dataclass(frozen=True)
@@ -42,55 +25,51 @@ class Unread:
     acted_without: int = 0  # of its own: set aside, or lost where the whole state is read
 
 
-def promise_of(zone: Zone, guarded: Guarded | None, folder: RunFolder, unread: Unread) -> str:
-    revisions, config = folder.revisions, folder.config
-    system, promise = zone.system.physical, zone.promise if guarded is None else GUARDED_PROMISE
-    paths = path_bounds(zone.system) if guarded is not None or isinstance(zone, CertifiedZone) else None
-    promise += AT_SAMPLES if paths is None else _BETWEEN_SAMPLES
-    if system.sensor is not None and system.readout.sigma.any():
-        risk = f"a risk of at most {config.risk:g} in {config.risk_steps:,} steps"
-        promise += f". The sensor's Gaussian errors break this with {risk}"
-    if count := unread.set_aside:
-        promise += (
-            f". It takes the {count:,} reading(s) that were set aside for faults of the sensor, and not for knocks"
-        )
-    if unread.acted_without and isinstance(zone, CertifiedZone):
-        promise += f". It does not cover the {unread.acted_without:,} step(s) that were taken without a reading"
-    if revisions:
-        listed = "; ".join(f"after step {each['after_step']}, {each['change']}" for each in revisions)
-        promise += f". The assumptions were revised ({listed}), and this does not cover the steps before that"
-    others = ["the Lipschitz bound"] * (system.lipschitz is not None)
-    others += ["the disturbance's bound"] * bool(system.stated.disturbance.any())
-    others += ["the simulator's sampled box"] * isinstance(system.prior, SimulatorPrior)
-    others += ["the signals' bounds"] * bool(system.stated.signals)
-    if (integration := system.prior._integration()) is not None and not integration.bounded:
-        others.append("the measured bound on the integration error")
-    others += [_MEASURED_PATHS] * (paths is not None and not paths.bounded)
-    if system.sensor is not None:
-        others += ["the sensor's bounds", "the states at a reset"]
-    others += [_IDLE] * bool(system.stated.actuator.kept)
-    others += ["your safe start"] * (guarded is not None and guarded.assumes_start)
-
-    def hold(first: str) -> str:
-        return f"{', '.join([first, *others[:-1]])} and {others[-1]} hold" if others else f"{first} holds"
-
-    if (coverage := system.prior.coverage) is None:
-        return f"if {hold('the prior')}, {promise}"
-    return (
-        f"statistical: the prior holds {100 * coverage:g}% of transitions like those it was calibrated on. "
-        f"Only where {hold('it')}, {promise}"
+def promise_of(zone: Zone, guarded: Guarded | None, folder: RunFolder, unread: Unread) -> Promise:
+    config, plant = folder.config, zone.system.physical
+    claim = zone.claim if guarded is None else Claim.GUARD
+    assumptions = assumptions_of(zone, logged=folder.log is not None)
+    assumptions |= {Assumption.SAFE_START} if guarded is not None and guarded.assumes_start else set()
+    whole_steps = claim in (Claim.GUARD, Claim.CELLS) and path_bounds(zone.system) is not None
+    gaussian = plant.sensor is not None and plant.readout.sigma.any()
+    return Promise(
+        claim,
+        assumptions | (assumptions_between_samples(zone.system) if whole_steps else set()),
+        Span.WHOLE_STEPS if whole_steps else Span.SAMPLES,
+        plant.prior.coverage,
+        risk=(config.risk, config.risk_steps) if gaussian else None,
+        set_aside=unread.set_aside,
+        uncovered=unread.acted_without if claim is Claim.CELLS else 0,
+        revisions=tuple((each["after_step"], each["change"]) for each in folder.revisions),
     )
 
 
-def without_guard(promise: str) -> str:
-    """What is left of a stored run's promise if it can have no guard."""
-    for wording in _GUARDED_WORDINGS:
-        promise = promise.replace(wording, Zone.promise)
-    return promise.replace(_BETWEEN_SAMPLES, AT_SAMPLES)
+def assumptions_of(zone: Zone, logged: bool) -> frozenset[Assumption]:
+    """Those that hold it up at the samples. They are read from the problem as the user states it."""
+    stated, integration = zone.system.stated, zone.system.physical.prior._integration()
+    applies = {
+        Assumption.LIPSCHITZ: stated.lipschitz is not None or zone.claim is Claim.LATTICE,  # which has its own
+        Assumption.MODEL_SLOPE: any(each and each.slope is not None for each in (stated.prior, stated.residual_of)),
+        Assumption.CONSTRAINT_SLOPE: stated.constraint_slope is not None,
+        Assumption.DISTURBANCE: stated.disturbance.any(),
+        Assumption.NOISE: stated.noise.any(),
+        Assumption.SAMPLED_BOX: isinstance(stated.prior, SimulatorPrior),
+        Assumption.SIGNALS: stated.signals,
+        Assumption.SCENE: stated.scene,
+        Assumption.MEASURED_INTEGRATION: integration is not None and not integration.bounded,
+        Assumption.SENSOR: stated.sensor is not None,
+        Assumption.INITIAL: stated.sensor is not None,
+        Assumption.DELAY: stated.actuator.delay,
+        Assumption.APPLIED: True,
+        Assumption.IDLE: stated.actuator.kept,
+        Assumption.ANGLES: stated.angles.any(),
+        Assumption.STOPS: stated.clamped.any(),
+        Assumption.LOG: logged,
+        Assumption.FUNCTIONS: True,
+    }
+    return frozenset(each for each, so in applies.items() if so)
 
 
-def by_guard_alone(system: System) -> str:
-    """What is added to the promise of a run that was stored with a proof at an `Ode`'s samples."""
+def assumptions_between_samples(system: System) -> set[Assumption]:
     paths = path_bounds(system)
-    measured = "" if paths is None or paths.bounded else f", and {_MEASURED_PATHS} holds"
-    return f"{AT_SAMPLES}. The guard and `proves` cover that time too, {_GRADUAL}{measured}"
+    return set() if paths is None or paths.bounded else {Assumption.MEASURED_PATHS}

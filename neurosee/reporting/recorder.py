@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from neurosee.base.archive import Arrays, complete, prefixed, read_archive, write_archive, write_json
+from neurosee.base.archive import Arrays, complete, prefixed, write_archive, write_json
 from neurosee.base.ownership import save_picture
-from neurosee.base.parsing import settings_of
+from neurosee.base.promise import Cause, NoPromise, Promise
 from neurosee.reporting.conclusion import conclude
 from neurosee.reporting.page import write_page
 from neurosee.reporting.promises import Guarded, Unread, promise_of
@@ -22,7 +22,8 @@ from neurosee.safety.zone import Zone
 from neurosee.storage.contents import CHECKPOINT, CONFIG, FIGURES, REPORT, SUMMARY, own_pictures
 from neurosee.storage.fingerprint import fingerprint
 from neurosee.storage.folder import RunFolder
-from neurosee.storage.outcome import REFUTED_PROMISE, VIOLATED_PROMISE, Outcome
+from neurosee.storage.migrations.runs import read_checkpoint
+from neurosee.storage.outcome import Outcome
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
@@ -32,6 +33,10 @@ if TYPE_CHECKING:
 
 _FIRST_SAMPLES, _ROUND_SAMPLES, _PROOF_SAMPLES = 4000, 1000, 2000
 _REGION_SIDE, _MAP_SIDE = 124, 42
+
+
+def _stated(promise: Promise | NoPromise) -> dict[str, Any]:
+    return {"promise": str(promise), "promise_terms": promise.terms()}
 
 
 class Recorder:
@@ -62,8 +67,9 @@ class Recorder:
         path = self.folder.path / CHECKPOINT
         if not ((self.folder.resume or own) and path.exists()):
             return {}
-        meta, arrays = read_archive(path)
         with complete(path):
+            checkpoint = read_checkpoint(self.folder.path).to_compare_with(self._system.stated)
+            meta, arrays = checkpoint.meta, checkpoint.arrays
             self.history, self._regions, self._maps = meta["history"], list(arrays["regions"]), list(arrays["maps"])
             self._earlier_seconds = self._earlier_seconds if own else meta["seconds"]
         return arrays
@@ -96,13 +102,10 @@ class Recorder:
         widths = [view.image(lambda x, u=u: zone.uncertainty(x, np.tile(u, (len(x), 1))), _MAP_SIDE) for u in actions]  # type: ignore[misc]
         self._maps.append(np.mean(widths, 0).astype(np.float32))
         arrays |= self.extra | {"regions": np.array(self._regions), "maps": np.array(self._maps)}
-        meta |= {"settings": settings_of(self.folder.config), "rows": rows, "history": self.history}
-        meta |= {"logged": self.folder.log is not None}
-        write_archive(
-            self.folder.path / CHECKPOINT,
-            meta | {"promise": promise_of(zone, self.guarded, self.folder, self.unread), "seconds": self.seconds},
-            arrays,
-        )
+        meta |= {"settings": self.folder.settings, "rows": rows, "history": self.history}
+        meta |= {"logged": self.folder.log is not None, "folder": str(self.folder.path.resolve())}
+        meta |= _stated(promise_of(zone, self.guarded, self.folder, self.unread)) | {"seconds": self.seconds}
+        write_archive(self.folder.path / CHECKPOINT, meta, arrays)
         left, right, bottom, top = view.extent
         caption = (
             f"across: {view.labels[0]}, {left:.3g} to {right:.3g}; up: {view.labels[1]}, {bottom:.3g} to {top:.3g}"
@@ -138,13 +141,12 @@ class Recorder:
             "iterations": len(self.history),
         }
         summary |= {key: self.history[-1][key] if self.history else None for key in ("recall", "false_safe_rate")}
-        summary["promise"] = (
-            "none: no zone was found"
-            if zone is None or not self.history
-            else promise_of(zone, self.guarded, self.folder, self.unread)
-        )
         if outcome is Outcome.REFUTED or facts["violations"]:
-            summary["promise"] = REFUTED_PROMISE if outcome is Outcome.REFUTED else VIOLATED_PROMISE
+            summary |= _stated(NoPromise(Cause.REFUTED if outcome is Outcome.REFUTED else Cause.VIOLATED))
+        elif zone is None or not self.history:
+            summary |= _stated(NoPromise(Cause.NO_ZONE))
+        else:
+            summary |= _stated(promise_of(zone, self.guarded, self.folder, self.unread))
         summary["outcome"] = outcome.value
         summary["stopped"] = None if error is None else str(error) or "interrupted"
         summary |= {"revisions": self.folder.revisions} if self.folder.revisions else {}

@@ -10,6 +10,7 @@ from scipy.ndimage import distance_transform_edt
 from exact.cells import Cells, Region
 from exact.certificate import Assumptions, Paths, check_certificate
 from neurosee.base.archive import Arrays, prefixed
+from neurosee.base.promise import Claim
 from neurosee.proof.between import path_allowed, path_bounds
 from neurosee.proof.cells import obstacle_to_proof, prior_drift
 from neurosee.proof.error_bounds import error_bounds, slack_holds_noise, slack_of
@@ -48,11 +49,11 @@ class Certificate:
     choice: np.ndarray
     actions: np.ndarray
     witness: np.ndarray
-    between_samples: bool = True  # whether it covers an `Ode`'s paths. One that is stored without this does not
+    between_samples: bool = True  # whether it covers an `Ode`'s paths
 
     @classmethod
     def restore(cls, system: System, arrays: Arrays) -> "Certificate":
-        return cls(system, arrays["choice"], arrays["actions"], arrays["witness"], "between_samples" in arrays)
+        return cls(system, arrays["choice"], arrays["actions"], arrays["witness"], bool(arrays["between_samples"]))
 
     @cached_property
     def cells(self) -> Cells:
@@ -91,7 +92,7 @@ class Certificate:
 
     def arrays(self) -> Arrays:
         tables = {"choice": self.choice, "actions": self.actions, "witness": self.witness}
-        return tables | ({"between_samples": np.array(True)} if self.between_samples else {})
+        return tables | {"between_samples": np.array(self.between_samples)}
 
 
 class CertifiedZone(Zone):
@@ -101,7 +102,7 @@ class CertifiedZone(Zone):
     continuous time, the path to it must be allowed too.
     """
 
-    promise = "it is proved that there is no violation, from any real-valued state of an accepted cell"
+    claim = Claim.CELLS
     is_proof = True
 
     def __init__(self, certificate: Certificate, data: Transitions) -> None:

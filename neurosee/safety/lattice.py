@@ -7,6 +7,7 @@ import numpy as np
 
 from exact import Box, Lattice
 from neurosee.base.archive import Arrays
+from neurosee.base.promise import Claim
 from neurosee.errors import InputError
 from neurosee.safety.zone import Zone
 from neurosee.system.system import System
@@ -55,7 +56,7 @@ def _box(low: np.ndarray, high: np.ndarray) -> Box:
 class LatticeZone(Zone):
     """States and actions are taken to the nearest lattice point, and actions that come back are lattice points."""
 
-    promise = "it is proved that there is no violation on the lattice"
+    claim = Claim.LATTICE
     is_proof = True
     uncertainty_label = "uncertainty degree (set size - 1)"
 

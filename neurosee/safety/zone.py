@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from neurosee.base.archive import Arrays
+from neurosee.base.promise import Claim
 from neurosee.safety.pace import RETURN_STRIDES, stride_of
 from neurosee.safety.policy_network import PolicyNetwork
 from neurosee.system.system import System
@@ -20,7 +21,7 @@ class Zone(ABC):
     """Methods take finite arrays of shape (batch, n) and (batch, m). A plant is reached through a `Gate` alone."""
 
     system: System
-    promise = "no violation is expected, but that comes from simulation and is not a proof"
+    claim = Claim.MEASURED
     is_proof = False  # if not, a run explores it under a guard
 
     @abstractmethod

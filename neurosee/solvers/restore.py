@@ -1,7 +1,5 @@
 """The zone that a checkpoint holds."""
 
-from typing import Any
-
 from neurosee.base.archive import Arrays, section
 from neurosee.base.config import Config
 from neurosee.paper.geometry import Geometry, Scales
@@ -15,6 +13,7 @@ from neurosee.safety.lattice import LatticeZone
 from neurosee.safety.nearest_equilibrium import with_safe_start
 from neurosee.safety.zone import Zone
 from neurosee.sets.parallelotope import ParameterSet
+from neurosee.storage.migrations.runs import Checkpoint
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
@@ -26,7 +25,8 @@ def restore_start(system: System, arrays: Arrays) -> Certificate | TerminalSet |
     return (Certificate if "choice" in start else TerminalSet).restore(system, start) if start else None
 
 
-def restore_zone(system: System, config: Config, data: Transitions, meta: dict[str, Any], arrays: Arrays) -> Zone:
+def restore_zone(system: System, config: Config, data: Transitions, checkpoint: Checkpoint) -> Zone:
+    meta, arrays = checkpoint.meta, checkpoint.arrays
     if config.on_lattice:
         return LatticeZone.restore(system, arrays)
     if (start := restore_start(system, arrays)) is not None:
@@ -37,8 +37,8 @@ def restore_zone(system: System, config: Config, data: Transitions, meta: dict[s
     if config.solver == "certified":
         return CertifiedZone(Certificate.restore(system, section("certificate", arrays)), data)
     snapshot = Snapshot(Geometry(system, Scales(**section("scales", arrays))), section("networks", arrays))
-    given, boxes_only = Transitions(**section("known", arrays)), meta.get("boxes_only", True)
-    shield = Shield.from_data(snapshot, learned, given, data, meta["trained"], boxes_only)
+    given = Transitions(**section("known", arrays))
+    shield = Shield.from_data(snapshot, learned, given, data, meta["trained"], checkpoint.sets)
     if "directions" in arrays:
         shield = RecoveryShield(shield.bellman, arrays["directions"], shield.given)
     shield.threshold = meta["threshold"]

@@ -19,6 +19,7 @@ AT_RESET = "violations_at_reset.txt"  # a reset is no transition, so the journal
 UNPROVED = "unproved.txt"  # written before the first step that no guard has proved
 LOG, REVISIONS, LOCK = "log.npz", "revisions.json", ".lock"
 EXACT = "exact"  # the exact solver's run, in a run of both
+LEARNED = "learned_rows"  # in a checkpoint: the steps that its zone depends on, counted from the log's first
 OWN_PRIOR = f"{PRIOR}/{PRIOR_FILE}"
 _PICTURES = (
     *("zone", "planes", "region", "proved", "uncertainty", "estimate", "progress", "parameters", "scene"),

@@ -88,10 +88,15 @@ def fingerprint(problem: Problem) -> Arrays:
     if problem.safe_start is not None:
         with suppress(InputError):  # a solver that needs no safe start takes an empty one
             x[:_FROM_TERMINAL_SET] = sample_safe_start(problem, _FROM_TERMINAL_SET, np.random.default_rng(0))
+    return fingerprint_at(problem, x, u) | prefixed("trace", saved_traces(problem))
+
+
+def fingerprint_at(problem: Problem, x: np.ndarray, u: np.ndarray) -> Arrays:
+    """Without the traces."""
     arrays = {"probe_x": x, "probe_u": u}
     for name in _PRINTS:
         arrays |= prefixed(f"fingerprint.{name}", _parts(problem, name, x, u))
-    return arrays | prefixed("trace", saved_traces(problem))
+    return arrays
 
 
 def _parts(problem: Problem, name: str, x: np.ndarray, u: np.ndarray) -> Arrays:
@@ -101,7 +106,7 @@ def _parts(problem: Problem, name: str, x: np.ndarray, u: np.ndarray) -> Arrays:
 
 def in_saved_workspace(problem: Problem, arrays: Arrays) -> Problem:
     """Where neurosee chose the workspace, the one that the run was made in."""
-    ends = list(section("fingerprint.state_limits", arrays).values()) or problem.limits
+    ends = [arrays[f"fingerprint.state_limits.{end}"] for end in range(2)]
     if problem.workspace_is_found:
         with suppress(InputError):  # it is not of this problem, which is then refused for that
             return problem.replace(workspace=np.column_stack(ends))
@@ -122,7 +127,7 @@ def require_same(problem: Problem, arrays: Arrays, folder: Path) -> None:
             f"the run in {folder} was made for another problem: there is a change in its {what}. "
             "Restore that, or resume the run to learn a zone for the new problem."
         )
-    for name in _LABELS if "fingerprint" not in arrays else ():
+    for name in _LABELS:
         if _differs(problem, name, arrays):
             warnings.warn(f"the run in {folder} was made with other {name}: is their order the same?", DataWarning, 3)
 
@@ -132,9 +137,6 @@ def change_in(problem: Problem, arrays: Arrays) -> str | None:
     x, u = arrays["probe_x"], arrays["probe_u"]
     if (x.shape[1], u.shape[1]) != (problem.n, problem.m):
         return "number of states or actions"
-    if "fingerprint" in arrays:
-        same = _same_as_in_format_1(problem, x, u, arrays["fingerprint"])
-        return None if same else "limits, constraint, prior, bounds or safe start"
     if name := next((name for name in _PRINTS if name not in _LABELS and _differs(problem, name, arrays)), None):
         return f"`{name}`" + " or `workspace`" * (name == "state_limits" and _differs(problem, "workspace", arrays))
     traces = compared(problem, saved) if (saved := section("trace", arrays)) else {}
@@ -142,7 +144,7 @@ def change_in(problem: Problem, arrays: Arrays) -> str | None:
 
 
 def has_same_traces(problem: Problem, arrays: Arrays) -> bool:
-    """If not, the run's proofs may not be of this problem. Formats 1 and 2 kept no traces."""
+    """If not, the run's proofs may not be of this problem."""
     saved = section("trace", arrays)
     return bool(saved) and all(each is Likeness.SAME for each in compared(problem, saved).values())
 
@@ -160,23 +162,3 @@ def _alike(now: np.ndarray, then: np.ndarray, rows: int) -> bool:
     finite = np.where(np.isfinite(then), then, 0)
     spread = np.ptp(finite, axis=0) if then.shape[:1] == (rows,) else 0
     return bool(np.isclose(now, then, 1e-9, 2e-6 * spread, equal_nan=True).all())
-
-
-def _same_as_in_format_1(problem: Problem, x: np.ndarray, u: np.ndarray, saved: np.ndarray) -> bool:
-    """It recorded less, in one array, and had none of the arguments that came later."""
-    if (
-        problem.lipschitz is None
-        or problem.disturbance.any()
-        or problem.operating_point is not None
-        or problem.augmented
-        or problem.sensor is not None
-        or problem.signals
-        or problem.scene
-    ):
-        return False
-    limits = problem.state_low, problem.state_high, problem.action_low, problem.action_high
-    parts = [*limits, problem.weights, problem.noise, problem.angles, problem.clamped, problem.constraints(x)]
-    parts += problem.prior.signature(x, u)
-    parts += [problem.evaluate(name, x) for name in ("safe_start", "backup") if getattr(problem, name)][:1]
-    now = np.concatenate([np.ravel(part) for part in parts]).astype(float)
-    return now.shape == saved.shape and np.allclose(now, saved, 1e-5, 1e-7 * problem.state_range.min())

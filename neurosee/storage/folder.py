@@ -1,6 +1,5 @@
 """A run's folder: who may write to it, and what it holds."""
 
-import json
 import os
 import time
 from contextlib import suppress
@@ -12,7 +11,7 @@ from typing import Any, cast
 import yaml
 from filelock import FileLock, Timeout
 
-from neurosee.base.archive import atomic, write_json, write_text
+from neurosee.base.archive import atomic, read_json, write_archive, write_json, write_text
 from neurosee.base.config import Config
 from neurosee.base.parsing import Settings, flatten, nest, settings_of
 from neurosee.base.yaml_files import read_yaml
@@ -42,8 +41,10 @@ from neurosee.storage.contents import (
 )
 from neurosee.storage.journal import Journal, JournalView
 from neurosee.storage.log import SavedLog
+from neurosee.storage.migrations.runs import read_checkpoint
+from neurosee.storage.places import FILE_KEYS, Place, anchored, is_same, relocated
+from neurosee.storage.saved_priors import located_prior
 from neurosee.system.constrained import Constrained
-from neurosee.system.prior import PRIOR_FILE
 
 __all__ = [
     "CHECKPOINT",
@@ -57,28 +58,20 @@ __all__ = [
     "RunFolder",
     "SharedFolder",
     "holds_run",
-    "read_summary",
     "saved_settings",
 ]
 _FIXED_ON_RESUME = ("task", "solver", "learned.width", "learned.recipe", "safe_start")
 
 
 def saved_settings(path: Path) -> Settings:
+    """Those of the run in that folder, with each file named as it lies now."""
     if not ((path / CONFIG).is_file() and holds_run(path)):
         raise StorageError(f"{path} holds no run to resume")
-    return flatten(read_yaml(path / CONFIG))
-
-
-def read_summary(path: Path) -> dict[str, Any]:
-    """Empty for a run that was killed before it wrote one."""
-    return _read_json(path / SUMMARY)
-
-
-def _read_json(path: Path) -> dict[str, Any]:
-    try:
-        return dict(json.loads(path.read_bytes())) if path.exists() else {}
-    except (ValueError, TypeError) as error:
-        raise StorageError(f"{path} is damaged: {error}") from error
+    settings = flatten(read_yaml(path / CONFIG))
+    if not any(settings.get(key) for key in FILE_KEYS):
+        return settings
+    was = read_checkpoint(path).meta["folder"] if (path / CHECKPOINT).exists() else settings.get("out")
+    return relocated(settings, Place(path, was))
 
 
 class RunFolder:
@@ -96,6 +89,7 @@ class RunFolder:
             raise InputError("resume needs `out`, the run's folder, and cannot go with overwrite")
         self.config, self.resume, self._overwrite = config, resume, overwrite
         self.path = _fresh_path(config) if config.out is None else Path(config.out).expanduser()
+        self._files = anchored({key: value for key, value in settings_of(config).items() if key in FILE_KEYS})
         self.began = time.monotonic()
         self._journal: Journal | None = None
         self._at_reset = self._earlier_violations = 0
@@ -104,16 +98,22 @@ class RunFolder:
         self.keeps_prior = False  # whether a resumed run goes on with the prior in its folder
         self.keeps_log = resume and is_log(self.path / LOG)
         self.log: SavedLog | None = None
-        self.revisions: list[dict[str, Any]] = _read_json(self.path / REVISIONS).get("revisions", []) if resume else []
+        self.revisions: list[dict[str, Any]] = read_json(self.path / REVISIONS).get("revisions", []) if resume else []
         if resume:
-            before, now = saved_settings(self.path), settings_of(config)
+            before, now = anchored(saved_settings(self.path)), self.settings
             of_log = [key for key in now | before if key.startswith("log.") and key != "log.only" and self.keeps_log]
             for key in (*_FIXED_ON_RESUME, *of_log):
                 vouched = key == "safe_start" and (before.get(key), now.get(key)) == ("task", "assumed")
-                if before.get(key) != now.get(key) and not vouched:
+                if not (is_same(key, before.get(key), now.get(key)) or vouched):
                     raise InputError(f"{key} cannot change on resume: the run has {before.get(key)!r}")
-            same = all(before.get(key) == now.get(key) for key in {*before, *now} if key.startswith("prior."))
+            of_prior = [key for key in now | before if key.startswith("prior.")]
+            same = all(is_same(key, before.get(key), now.get(key)) for key in of_prior)
             self.keeps_prior = same and (self.path / OWN_PRIOR).exists()
+
+    @property
+    def settings(self) -> Settings:
+        """As they are stored."""
+        return settings_of(self.config) | self._files
 
     def _require_free(self) -> None:
         if self.path.exists() and not self.path.is_dir():
@@ -158,7 +158,7 @@ class RunFolder:
 
     def _write_config(self) -> None:
         """A resumed run's may have been edited. It stays while it says the same, and is then copied aside."""
-        path, settings = self.path / CONFIG, nest(settings_of(self.config))
+        path, settings = self.path / CONFIG, nest(self.settings)
         if path.exists() and read_yaml(path) == settings:
             return
         if path.exists() and not is_config(path):
@@ -194,7 +194,7 @@ class RunFolder:
     def _prepared(self, system: Constrained) -> Journal:
         """Clear what is to be overwritten, and copy in a saved prior, so that the run outlives changes to it."""
         source = None if self.keeps_prior else self.config.prior.path
-        prior = None if source is None else (Path(source).expanduser() / PRIOR_FILE).read_bytes()
+        prior = None if source is None else located_prior(Path(source).expanduser(), set())
         if self.log is not None:
             require_room_for_log(self.path)
         if self._overwrite:
@@ -207,8 +207,8 @@ class RunFolder:
             self._write_config()
             if prior is not None:
                 (self.path / PRIOR).mkdir(exist_ok=True)
-                with atomic(self.path / OWN_PRIOR) as file:
-                    file.write(prior)
+                meta = {key: value for key, value in prior[0].items() if key != "format_version"}
+                write_archive(self.path / OWN_PRIOR, meta | {"folder": str((self.path / PRIOR).resolve())}, prior[1])
             if self.log is not None:
                 self.log.write(self.path / LOG)
         except BaseException:

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from neurosee.base.archive import complete, read_archive, write_archive
+from neurosee.base.archive import write_archive
 from neurosee.system.transitions import Transitions
 
 
@@ -48,12 +48,5 @@ class SavedLog:
             meta["sources"], arrays["places"] = self.places.sources, self.places.rows
         write_archive(path, meta, arrays)
 
-    @classmethod
-    def read(cls, path: Path) -> Self:
-        meta, arrays = read_archive(path)
-        with complete(path):
-            steps = Transitions(arrays["x"], arrays["u"], arrays["successor"])
-            follows = arrays.get("follows", np.zeros(len(steps), bool))
-            lags = arrays.get("lags", np.where(follows, 0, np.nan))
-            places = Places(meta["sources"], arrays["places"]) if "places" in arrays else None
-            return cls(steps, meta["account"], meta["delay"], lags, meta.get("jumps", ""), places)
+    def is_copy_of(self, data: Transitions) -> bool:
+        return np.array_equal(self.transitions.pairs, data.pairs, equal_nan=True)

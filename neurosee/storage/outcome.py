@@ -1,12 +1,8 @@
 """The ways in which a run can end."""
 
 from enum import StrEnum
-from typing import Any
 
 from neurosee.errors import RefutedError
-
-REFUTED_PROMISE = "none: the assumptions were refuted"
-VIOLATED_PROMISE = "none: the plant counted a violation"
 
 
 class Outcome(StrEnum):
@@ -35,14 +31,3 @@ class Outcome(StrEnum):
         if isinstance(error, RefutedError):
             return cls.REFUTED
         return cls.VIOLATED if violated else cls.FAILED if isinstance(error, Exception) else cls.INTERRUPTED
-
-    @classmethod
-    def of_summary(cls, summary: dict[str, Any]) -> "Outcome":
-        """One of format 1 does not name it."""
-        if summary.get("outcome") in list(cls):
-            return cls(summary["outcome"])
-        stopped = summary.get("stopped", "interrupted")
-        if stopped is None:
-            return cls.EQUILIBRIUM if summary.get("equilibrium") else cls.CUT_SHORT
-        by_promise = {REFUTED_PROMISE: cls.REFUTED, VIOLATED_PROMISE: cls.VIOLATED}
-        return by_promise.get(summary.get("promise", ""), cls.INTERRUPTED if stopped == "interrupted" else cls.FAILED)

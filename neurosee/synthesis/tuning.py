@@ -70,14 +70,10 @@ class Tuning:
 
     @classmethod
     def restore(cls, arrays: Arrays) -> Self:
-        how = Approximation(bool(arrays.get("whole")), int(arrays["channels"]) if "channels" in arrays else None)
-        choices = (
-            how if arrays["linearised"] else None,
-            int(arrays["paths"]),
-            arrays.get("corrections", np.empty((2, 0, 0))),
-        )
-        later = bool(arrays.get("products")), bool(arrays.get("boxed")), int(arrays.get("memory", USUAL_MEMORY))
-        return cls(np.array(arrays["gains"]), arrays["weights"], *choices, *later)
+        how = Approximation(bool(arrays["whole"]), int(arrays["channels"]) if "channels" in arrays else None)
+        choices = (how if arrays["linearised"] else None, int(arrays["paths"]), arrays["corrections"])
+        costly = bool(arrays["products"]), bool(arrays["boxed"]), int(arrays["memory"])
+        return cls(np.array(arrays["gains"]), arrays["weights"], *choices, *costly)
 
 
 def pairs_in(

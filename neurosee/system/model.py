@@ -52,10 +52,12 @@ class Model:
     """`model(x, u, **parameters)` or an `Ode`, with the ranges of its parameters."""
 
     def __init__(self, model: Callable[..., Any], ranges: Mapping[str, ArrayLike], name: str) -> None:
+        model = model.given if isinstance(model, Model) else model
         require_model(model, name)
         if time_base(model) == 0:
             raise InputError(f"{name} is in continuous time: give it as neurosee.Ode(system, dt)")
-        self.given, self.name, self.ranges = model, name, checked_ranges(ranges)
+        self.given: Callable[..., Any] = model
+        self.name, self.ranges = name, checked_ranges(ranges)
         self.low, self.high = np.reshape(list(self.ranges.values()), (-1, 2)).T
         self.ode: Ode | None = model if isinstance(model, Ode) else None
         self._batched = Batched(model) if self.ode is None else self.ode.batched
@@ -157,6 +159,9 @@ def restored(arguments: dict[str, Any]) -> dict[str, Any]:
     model, dt = arguments.get("model"), arguments.get("dt")
     if model is None:
         model = Robot(dt=arguments["dt"], **arguments["robot"])
+    model = model.given if isinstance(model, Model) else model
+    if isinstance(model, Ode) and dt not in (None, model.dt):
+        raise InputError(f"the prior was saved for a step of {dt:g} s, and this model's is {model.dt:g} s")
     model = model if dt is None or isinstance(model, Ode) else Ode(model, dt)
     return {name: value for name, value in arguments.items() if name not in ("dt", "robot")} | {"model": model}
 

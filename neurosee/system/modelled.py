@@ -90,7 +90,7 @@ class ModelledPrior(Prior):
         if self.slope is not None and not ends:
             return None
         for name, function in self.functions().items():
-            if function.untraced and (ends or name == "the model"):
+            if function.untraced and (ends or function is self.step.function):
                 remedy = self._remedy(ends)
                 return f"the prior has no bound over sets, as {name} cannot be traced ({function.untraced}): {remedy}"
         return None

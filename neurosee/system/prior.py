@@ -9,9 +9,9 @@ import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurosee.base.archive import Arrays, complete, read_archive, write_archive
+from neurosee.base.archive import Arrays, write_archive
 from neurosee.base.arrays import batch, magnitudes, same_length, slopes
-from neurosee.base.importing import import_name_of, resolve
+from neurosee.base.importing import import_name_of, module_file
 from neurosee.base.ownership import is_archive, require_ours
 from neurosee.base.pickling import Picklable
 from neurosee.errors import UNTRUE_BOUND, InputError, StorageError
@@ -154,7 +154,9 @@ class Prior(Picklable, ABC):
         names = {name: import_name_of(function) for name, function in functions.items()}
         path.parent.mkdir(parents=True, exist_ok=True)
         found = {"remarks": self.remarks, "needed_noise": self.needed_noise}
-        write_archive(path, {"kind": self.kind, "settings": fields, "functions": names} | found, arrays)
+        files = {name.rpartition(":")[0]: file for name in names.values() if name and (file := module_file(name))}
+        places = {"folder": str(path.parent.resolve()), "files": files}
+        write_archive(path, {"kind": self.kind, "settings": fields, "functions": names} | found | places, arrays)
 
     def _parts(self) -> tuple[dict[str, Any], Arrays, Functions]:
         raise InputError(f"a {type(self).__name__} cannot be saved")
@@ -167,22 +169,3 @@ class Prior(Picklable, ABC):
 
 def is_prior(path: Path) -> bool:
     return is_archive(path, "kind", "functions")
-
-
-def load_prior(folder: str | Path, **functions: Callable[..., Any]) -> Prior:
-    """A saved prior. Keyword arguments, such as `model=`, stand in for the functions that it names."""
-    path = Path(folder) / PRIOR_FILE
-    meta, arrays = read_archive(path)
-    with complete(path):
-        if meta["kind"] not in KINDS:
-            raise StorageError(f"{path} holds a prior of the unknown kind {meta['kind']!r}")
-        if extra := functions.keys() - meta["functions"].keys() - ({"model"} if "robot" in meta["settings"] else set()):
-            raise InputError(f"the prior in {folder} has no function called {min(extra)}")
-        for name, import_name in meta["functions"].items():
-            if name not in functions and import_name is None:
-                raise InputError(f"the {name} of the prior in {folder} has no importable name: pass {name}=...")
-            functions[name] = functions.get(name) or resolve(import_name)
-        prior = KINDS[meta["kind"]]._assemble(meta["settings"], arrays, functions)
-    prior.remarks = tuple(meta.get("remarks", ()))
-    prior.needed_noise = tuple(meta.get("needed_noise", ()))
-    return prior

@@ -4,7 +4,7 @@ import pytest
 
 import neurosee
 from neurosee import RefutedError
-from neurosee.storage.log import SavedLog
+from neurosee.storage.migrations.runs import read_saved_log
 from tests.helpers import QUICK
 from tests.logs.test_every_step import as_csv, attached, keys_of, sensed, series
 
@@ -18,4 +18,4 @@ def test_a_knock_in_the_second_file_of_a_sensors_log_is_given_its_line(tmp_path)
 
 def test_a_saved_log_keeps_its_places(tmp_path):
     attached(tmp_path, sensed(), series(50)).write(tmp_path / "log.npz")
-    assert SavedLog.read(tmp_path / "log.npz").places.of(7) == "the log's y[7]"
+    assert read_saved_log(tmp_path / "log.npz").places.of(7) == "the log's y[7]"

@@ -16,7 +16,7 @@ from neurosee.synthesis.terminal.blame import blamed
 from neurosee.system.lowering import lowered
 from tests.helpers import SENSED
 
-UNGUARDED = {"solver": "learned", "outcome": "equilibrium", "equilibrium": True, "promise": "if it holds, ..."}
+UNGUARDED = {"solver": "learned", "outcome": "equilibrium", "equilibrium": True, "promise_terms": {}}
 UNGUARDED |= {"violations": 0, "steps": 1000, "volume": 0.197, "rounds": [{"steps": 1000}]}
 GUARDED = UNGUARDED | {"proved_share": 1.0, "rounds": [{"steps": 1000, "unproved_steps": 0}]}
 STATED = {"stated_parameters": {"gain": (1, 2), "drag": (0, 1), "mass": (2, 3), "known": (1, 1)}}
@@ -71,7 +71,10 @@ def test_unproved_steps_are_told_and_leave_the_guard_of_use():
     ("change", "opening"),
     [
         ({"solver": "certified"}, "The whole zone is proved. "),
-        ({"solver": "certified", "promise": "statistical: ..."}, "The whole zone is proved where the statistical"),
+        (
+            {"solver": "certified", "promise_terms": {"coverage": 0.99}},
+            "The whole zone is proved where the statistical",
+        ),
         ({"solver": "exact"}, "On the lattice alone"),
         ({"solver": "both"}, "On the lattice alone"),
     ],

@@ -106,14 +106,14 @@ def test_the_summary_counts_what_the_prior_gave_for_free(tmp_path):
         ({"outcome": "cut short", "equilibrium": False}, "wary", "more rounds"),
         ({"outcome": "never grew", "never_grew": "why"}, "wary", "never grew"),
         ({"unguarded_because": "why"}, "wary", "run.filter()"),
-        ({"promise": "statistical: ..."}, "wary", "hard bound"),
+        ({"promise_terms": {"coverage": 0.99}}, "wary", "hard bound"),
         ({"false_safe_rate": 0.002}, "wary", "0.2% of the zone unsafe"),
         ({"volume": 0.9996}, "good", "over 99.9%"),
         ({"audit_episodes": 2, "rounds": [{"steps": 3}]}, "good", "The last 7 of them only tested"),
     ],
 )
 def test_the_conclusion_follows_the_run(change, tone, words):
-    summary = {"solver": "learned", "outcome": "equilibrium", "equilibrium": True, "promise": "if it holds, ..."}
+    summary = {"solver": "learned", "outcome": "equilibrium", "equilibrium": True, "promise_terms": {}}
     conclusion = conclude(summary | {"violations": 0, "steps": 10, "volume": 0.5} | change)
     assert conclusion.tone == tone and words in " ".join([conclusion.finding, *conclusion.next_steps])
 

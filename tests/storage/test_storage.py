@@ -1,6 +1,5 @@
 """Saved runs and priors: old ones open, and damaged or newer ones are refused by name."""
 
-import json
 import shutil
 
 import numpy as np
@@ -9,7 +8,6 @@ import pytest
 import neurosee
 from neurosee.base.archive import atomic, read_archive, write_archive
 from neurosee.errors import DataWarning
-from neurosee.reporting.promises import GUARDED_PROMISE, without_guard
 from neurosee.storage.journal import Journal, read_follows, read_transitions
 from tests.helpers import ROOT, TINY
 from tests.systems import slider
@@ -112,8 +110,8 @@ def test_newer_formats_are_refused_by_name(folder, tmp_path):
         neurosee.load(folder)
     for path, load in ((folder / "checkpoint.npz", neurosee.load), (prior / "prior.npz", neurosee.load_prior)):
         meta, arrays = read_archive(path)
-        write_archive(path, meta | {"format_version": 4}, arrays)
-        with pytest.raises(neurosee.StorageError, match=f"{path.name} has format version 4"):
+        write_archive(path, meta | {"format_version": 5}, arrays)
+        with pytest.raises(neurosee.StorageError, match=f"{path.name} has format version 5"):
             load(path.parent)
 
 
@@ -177,15 +175,6 @@ def test_a_run_of_format_3_with_a_sensor_opens_whole():
     assert run.summary["log"]["transitions"] == 30 and read_follows(THIRD / "sensor/transitions.bin")[1:].all()
     assert np.array_equal(run.contains(then["x"], then["u"]), then["contains"]) and "proved" in run.promise
     assert run.proves(then["x"], then["u"])[then["proves"]].mean() > 0.97 and run.guard().reset([0.5])
-
-
-def test_a_promise_of_a_guard_is_withdrawn_in_any_stored_wording():
-    stored = [json.loads(path.read_text())["promise"] for path in (ROOT / "tests/data").glob("*/*/summary.json")]
-    guarded = [promise for promise in stored if "under the guard" in promise]
-    assert guarded
-    for promise in (*guarded, f"if the prior holds, {GUARDED_PROMISE}"):
-        assert "proved" not in (left := without_guard(promise)) and "not a proof" in left
-    assert all(without_guard(promise) == promise for promise in set(stored) - set(guarded))
 
 
 def _swing(x, u, gain=2.0):

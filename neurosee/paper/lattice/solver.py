@@ -49,7 +49,9 @@ class LatticeSolver:
         self._sweeps, self._updates = sizes["sweeps"], sizes["updates"]
         actions = grid.pairs[1][: grid.lattice.actions.size]
         system = grid.system.replace(actions=actions, action_low=actions.min(0), action_high=actions.max(0))
-        self._geometry = Geometry(system, Scales(np.empty(0), np.empty(0), np.ones(()), np.zeros(system.n)))
+        self._geometry = Geometry(
+            system, Scales(np.empty(0), np.empty(0), np.ones(()), np.zeros(system.n), np.zeros(1))
+        )
         self._networks = Networks(self._geometry, sizes["width"], seed)
         self.lattice_bellman = LatticeBellman(grid, prior, prior, np.any(self._start, axis=1))
         self._stepped, self._trainings, self._rounds = np.zeros_like(self._start), 0, 0

@@ -52,7 +52,6 @@ class TerminalSet:
 
     def arrays(self) -> Arrays:
         own = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in ("system", "family")}
-        own["between_samples"] = np.array(True)  # without it, a stored set was proved at an `Ode`'s samples alone
         return own | ({} if self.family is None else prefixed(_FAMILY, vars(self.family)))
 
     @staticmethod
@@ -63,7 +62,7 @@ class TerminalSet:
             "proved": arrays["proved"],
             "family": Family(**family) if (family := section(_FAMILY, arrays)) else None,
         }
-        parts |= {"slabs": arrays["slabs"]} if "slabs" in arrays else {}
+        parts |= {"slabs": arrays["slabs"]}
         if "shift" not in arrays:
             return TerminalSet(system, **parts)
         observer, joint = Observer(**section("observer", arrays)), CutEllipsoids(**section("joint", arrays))
