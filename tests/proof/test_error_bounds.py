@@ -75,7 +75,9 @@ def test_noise_reaches_an_obstacle_across_the_wrap_around_of_an_angle():
     assert zone.region(np.array([[-0.995], [-0.96]])).tolist() == [False, True] and zone.fault() is None
     assert (
         "constraint"
-        in CertifiedZone(replace(proved(problem.replace(noise=0)).certificate, system=lowered(problem)), NOTHING).fault()
+        in CertifiedZone(
+            replace(proved(problem.replace(noise=0)).certificate, system=lowered(problem)), NOTHING
+        ).fault()
     )
 
 
