@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import neurosee
 from neurosee.proof.sensing import hidden_states
-from neurosee.synthesis.terminal import tubes
+from neurosee.synthesis.settings import USUAL
 from tests.drawn_systems import PROVED, SETTINGS, System
 from tests.expressions import function_of
 
@@ -75,7 +75,7 @@ class Rig(neurosee.SimulatedPlant):
 def attack(seed, folder):
     """What became of the system, and what was found wrong."""
     # Few of these systems would choose a terminal set that moves with the parameters, so half are made to.
-    recentred = mock.patch.object(tubes, "_BETTER", np.inf if seed % 2 else tubes._BETTER)
+    recentred = mock.patch.dict(vars(USUAL.pieces), {"better": np.inf} if seed % 2 else {})
     with warnings.catch_warnings(), np.errstate(all="ignore"), recentred:
         warnings.simplefilter("ignore")
         system = Sensed(seed)

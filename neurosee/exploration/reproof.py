@@ -26,8 +26,7 @@ from neurosee.storage.fingerprint import has_same_traces
 from neurosee.storage.migrations.runs import Checkpoint
 from neurosee.synthesis.guards import Guards, Start, guard_data_of
 from neurosee.synthesis.prover import Prover
-from neurosee.synthesis.terminal.enlargement import refitted
-from neurosee.synthesis.terminal.families import proved_again
+from neurosee.synthesis.terminal.enlargement import proved_again, refitted
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.system import System
 

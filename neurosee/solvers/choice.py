@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 
 from neurosee.base.archive import Arrays
 from neurosee.base.config import Config
@@ -19,9 +20,11 @@ from neurosee.safety.nearest_equilibrium import with_safe_start
 from neurosee.safety.solver import Solver
 from neurosee.solvers.certified import CertifiedSolver
 from neurosee.solvers.unproved import expects_guard, refusal
+from neurosee.synthesis.candidates import Candidate, first_that, results
 from neurosee.synthesis.prover import Prover
+from neurosee.synthesis.settings import USUAL, Heuristic, Settings
 from neurosee.synthesis.terminal.falsification import check_safe_start
-from neurosee.synthesis.terminal.finder import find_start, proved_for_backup
+from neurosee.synthesis.terminal.finder import NotFoundError, find_start, proved_for_backup
 from neurosee.synthesis.terminal.own_set import verdict_on, why_unproved
 from neurosee.system.checks import blaming_the_form, check_functions
 from neurosee.system.lowering import lowered
@@ -42,7 +45,7 @@ def check_problem(problem: Problem) -> None:
     require_sensor_usable(system, Config())
     if system.by_parameters or system.backup is not None or system.operating_point is not None:
         with _with_remarks(system), blaming_the_form(system):
-            start = _start(system, Config())
+            start = choose_start(system, Config())
         if isinstance(start, TerminalSet):
             require_initial(system, start.centre)
         if reason := refusal(system, start, Config()):
@@ -71,7 +74,7 @@ def make_solver(system: System, config: Config, weights: Arrays | None) -> tuple
     with _with_remarks(system), blaming_the_form(system):
         if config.solver == "certified":
             return CertifiedSolver(system, config.certified), None
-        start = _start(system, config)
+        start = choose_start(system, config)
     recovery = (system.by_parameters or isinstance(start, TerminalSet)) and RECIPES[config.learned.recipe].recovers
     system = system if start is None else with_safe_start(start)
     return (RecoverySolver if recovery else BellmanSolver)(system, config.learned, config.seed, weights), start
@@ -87,28 +90,25 @@ def _with_remarks(system: System) -> Iterator[None]:
         raise
 
 
-def _start(system: System, config: Config) -> Start | None:
-    def cells() -> Certificate:
-        return Prover(system, config.certified).prove(Transitions.empty(system.n, system.m))
-
+def choose_start(system: System, config: Config, settings: Settings = USUAL) -> Start | None:
+    """None for the user's own."""
     if config.safe_start == "certified":
         try:
-            return cells()
+            return _cells(system, config)
         except InputError as error:
             raise type(error)(f"a safe start must be given or certified, and {error}") from None
     if system.safe_start is not None:
-        return _own_or_proved(system, config)
+        return _own_or_proved(system, config, settings)
     if config.safe_start == "assumed":
         raise InputError("safe_start: assumed is for a safe_start and backup of your own, and this problem has none")
-    start = _found(system, config, cells)
-    wanting = isinstance(start, TerminalSet) and not start.proved and expects_guard(system, config)
-    if wanting and system.n <= FEW_STATES and _may_use_cells(system):
-        with suppress(NoFeasibleZoneError):
-            return cells()
-    return start
+    return _found(system, config, settings)
 
 
-def _own_or_proved(system: System, config: Config) -> TerminalSet | None:
+def _cells(system: System, config: Config) -> Certificate:
+    return Prover(system, config.certified).prove(Transitions.empty(system.n, system.m))
+
+
+def _own_or_proved(system: System, config: Config, settings: Settings) -> TerminalSet | None:
     """None for the user's own. Where that is neither refuted nor proved, a proved one for their backup, if any."""
     check_safe_start(system)
     if config.safe_start == "assumed" or not expects_guard(system, config):
@@ -119,51 +119,58 @@ def _own_or_proved(system: System, config: Config) -> TerminalSet | None:
             return None
         if len(verdict.suspects):
             check_safe_start(system, verdict.suspects)
-    if (found := proved_for_backup(system)) is not None:
+    if (found := proved_for_backup(system, settings)) is not None:
         replaced = "your safe start is replaced by one that is proved for your backup"
         warnings.warn(f"{replaced}. Yours is not: {why_unproved(system, verdict)}", PromiseWarning, stacklevel=2)
     return found
 
 
-def _found(system: System, config: Config, cells: Callable[[], Certificate]) -> Start:
-    if system.sensor is not None:
-        return find_start(system)
-    if _obstacle_in(config) or not can_observe(system):
-        return _read_whole(system, cells, blame=True)
-    with suppress(NoFeasibleZoneError):
-        return find_start(through_sensor(system), blame=False)
-    try:  # a reading's error is then taken for a disturbance, which is all that trials and cells can do
-        return _read_whole(system, cells, blame=system.actions is not None)
-    except NoFeasibleZoneError:
-        if system.actions is not None:
-            raise
-    return find_start(through_sensor(system))
-
-
-def _may_use_cells(system: System) -> bool:
-    return system.backup is None and system.operating_point is None and not obstacle_to_proof(system)
-
-
-def _read_whole(system: System, cells: Callable[[], Certificate], blame: bool) -> Start:
-    may_use_cells = _may_use_cells(system)
-    slopes_given = system.baseline_slope is not None and (
+def _found(system: System, config: Config, settings: Settings) -> Start:
+    """The first that is proved, if the run needs one that is."""
+    noisy = system.sensor is None and not _obstacle_in(config) and can_observe(system)
+    may_use_cells = system.backup is None and system.operating_point is None and not obstacle_to_proof(system)
+    has_slopes = system.baseline_slope is not None and (
         system.constraint is None or system.constraint_slope is not None
     )
-    if may_use_cells and slopes_given and not system.by_parameters:
-        try:
-            return cells()
-        except NoFeasibleZoneError as first:
+    cells_first = (
+        may_use_cells and has_slopes and not system.by_parameters and Heuristic.CELLS_FIRST not in settings.off
+    )
+    cells, find = partial(_cells, system, config), partial(find_start, blame=False, settings=settings)
+    errors: dict[Heuristic | None, NoFeasibleZoneError] = {}
+
+    def noting_errors(name: Heuristic | None, applies: bool, search: Callable[[], Start]) -> Candidate[Start]:
+        def attempt() -> Start | None:
             try:
-                return find_start(system)
+                return search()
             except NoFeasibleZoneError as error:
-                raise NoFeasibleZoneError(f"{first}. There is also {error}") from None
-    try:
-        return find_start(system, blame)
-    except NoFeasibleZoneError:
-        if may_use_cells and system.n <= FEW_STATES:  # a system that cannot rest can still circle
-            with suppress(NoFeasibleZoneError):
-                return cells()
-        raise
+                errors[name] = error
+                return None
+
+        return Candidate(name, applies, attempt)
+
+    def suffices(start: Start) -> bool:
+        return isinstance(start, Certificate) or bool(start.proved) or not expects_guard(system, config)
+
+    # After the first, a reading's error is taken for a disturbance, which is all that trials and cells can do.
+    candidates = (
+        noting_errors(Heuristic.THROUGH_OBSERVER, noisy, lambda: find(through_sensor(system))),
+        noting_errors(Heuristic.CELLS_FIRST, cells_first, cells),
+        noting_errors(None, True, partial(find, system)),
+        noting_errors(Heuristic.CELLS_LAST, may_use_cells and not cells_first and system.n <= FEW_STATES, cells),
+    )
+    if (start := first_that(suffices, results(candidates, settings))) is None:
+        raise _cause(errors, system)
+    return start
+
+
+def _cause(errors: dict[Heuristic | None, NoFeasibleZoneError], system: System) -> NoFeasibleZoneError:
+    """That of the search which asks least of the problem."""
+    observed = Heuristic.THROUGH_OBSERVER in errors and system.actions is None
+    error = errors[Heuristic.THROUGH_OBSERVER if observed else None]
+    error = error.blame() if isinstance(error, NotFoundError) else error
+    if Heuristic.CELLS_FIRST in errors and not observed:
+        return NoFeasibleZoneError(f"{errors[Heuristic.CELLS_FIRST]}. There is also {error}")
+    return error
 
 
 def remarks_on(system: System) -> str:

@@ -7,30 +7,33 @@ from scipy.optimize import least_squares
 
 from neurosee.base.arrays import show
 from neurosee.errors import InputError, NoFeasibleZoneError
+from neurosee.synthesis.settings import USUAL, Settings
 from neurosee.system.model import beside
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.safe_start import Equilibrium, backup_action
 from neurosee.system.system import System
 
-# Shares of the range to keep from the limits and from the constraint. The first gives the nearest equilibrium.
-_CLEARANCES = ((0.02, 0.08), (0.15, 0.15), (0.3, 0.25), (0.003, 0.01))
 _NEAR = 0.01  # of each state's range: an operating point may be given in round numbers
 _SETTLING = 3000  # steps
 
 
-def equilibria(system: System) -> Iterator[Equilibrium]:
+class NoEquilibriumError(NoFeasibleZoneError):
+    """The model rests nowhere."""
+
+
+def equilibria(system: System, settings: Settings = USUAL) -> Iterator[Equilibrium]:
     """The operating point. Or else the equilibrium nearest the middle of the limits, then some with more room."""
     if system.operating_point is not None:
         yield _operating_point(system, system.operating_point)
         return
     middle, found = system.state_low + system.state_range / 2, list[np.ndarray]()
-    for clearances in _CLEARANCES:
+    for clearances in settings.regulator.clearances:
         equilibrium = _nearest(system, middle, *clearances)
         if equilibrium is not None and all(_apart(system, equilibrium[0], other) > 0.03 for other in found):
             found.append(equilibrium[0])
             yield equilibrium
     if not found:
-        raise NoFeasibleZoneError("the model has no equilibrium inside the limits and the constraint")
+        raise NoEquilibriumError("the model has no equilibrium inside the limits and the constraint")
 
 
 def equilibrium_near(system: System, earlier: Equilibrium) -> Equilibrium:

@@ -1,17 +1,28 @@
 """Linear-quadratic regulators about an equilibrium, and the search among them."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eig, solve_discrete_are
 
 from neurosee.base.arrays import show
+from neurosee.base.memo import remembered
 from neurosee.errors import NoFeasibleZoneError
 from neurosee.system.safe_start import Equilibrium
 from neurosee.system.system import System
 
 _FADING = 0.98  # in a step: no action moves a signal, so an LQR has to take it to die away
 _DIVERGED = 1e3
+
+
+class UnheldModeError(NoFeasibleZoneError):
+    """A mode neither grows nor decays, and no action moves it. So it is with a vehicle's sideways position."""
+
+
+class Mode(NamedTuple):
+    words: str
+    grows: bool
 
 
 class Lqr:
@@ -35,6 +46,7 @@ class Lqr:
         self.a, self.b = scaled[:, :n], scaled[:, n:]
         self.a[system.signal_states] *= _FADING  # so that a gain has their feedforward
 
+    @remembered
     def gain(self, weights: np.ndarray) -> np.ndarray | None:
         """K, shape (m, n), of the action u + K (x - equilibrium). None if there is no such regulator."""
         a, b, n = self.a, self.b, self.system.n
@@ -89,19 +101,20 @@ class Lqr:
         return root / np.linalg.norm(root * errors, axis=0).mean()
 
     def require_stabilisable(self) -> None:
-        if (found := lasting_mode(self.a, self.b, self.system)) is not None:
-            raise NoFeasibleZoneError(
-                f"at x={show(self.x.round(9) + 0)}, {found} and is uncontrollable: no action moves it"
+        if (mode := lasting_mode(self.a, self.b, self.system)) is not None:
+            raise (NoFeasibleZoneError if mode.grows else UnheldModeError)(
+                f"at x={show(self.x.round(9) + 0)}, {mode.words} and is uncontrollable: no action moves it"
             )
 
 
-def lasting_mode(a: np.ndarray, b: np.ndarray, system: System) -> str | None:
-    """Hautus's test: a mode of `a` that does not decay, and at which `a` and `b` together lack full rank. In words."""
+def lasting_mode(a: np.ndarray, b: np.ndarray, system: System) -> Mode | None:
+    """Hautus's test: a mode of `a` that does not decay, and at which `a` and `b` together lack full rank."""
     for mode in sorted(eig(a, right=False), key=abs, reverse=True):
         left, sizes, _ = np.linalg.svd(np.hstack([a - mode * np.eye(len(a)), b]))
         if abs(mode) > 1 - 1e-9 and sizes[-1] < 1e-7 * max(sizes[0], 1e-2):
             share = np.abs(left[:, -1])
             names = ", ".join(system.state_names[index] for index in np.flatnonzero(share > 0.3 * share.max()))
-            kind = f"is unstable (it grows {abs(mode):.4g} times a step)" if abs(mode) > 1 + 1e-6 else "never decays"
-            return f"a mode in {names} {kind}"
+            grows = abs(mode) > 1 + 1e-6
+            kind = f"is unstable (it grows {abs(mode):.4g} times a step)" if grows else "never decays"
+            return Mode(f"a mode in {names} {kind}", grows)
     return None

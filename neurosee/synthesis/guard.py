@@ -33,8 +33,9 @@ from neurosee.synthesis.estimator import settled
 from neurosee.synthesis.gains import Lqr
 from neurosee.synthesis.imitation import network_of
 from neurosee.synthesis.model_choice import cheapest_model
+from neurosee.synthesis.settings import USUAL, Settings
 from neurosee.synthesis.terminal.own_set import verdict_on
-from neurosee.synthesis.tuning import Tuning, pairs_in, tuned
+from neurosee.synthesis.tuning import Tuning, allowed, pairs_in, tuned
 from neurosee.synthesis.witnesses import witnesses_of
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.safe_start import Equilibrium, backup_action, depth_of, sample_safe_start
@@ -67,6 +68,7 @@ def by_tubes(
     will_do: Callable[[GuardData], bool] | None = None,
     rough: bool = False,
     simplify: bool = False,
+    settings: Settings = USUAL,
 ) -> tuple[GuardData, Tuning]:
     """`found` is the safe start, unless it is the user's. A `tuning` that will not do is bettered in `tries`.
 
@@ -106,11 +108,13 @@ def by_tubes(
         return untuned(tried.approximation, tried.products, tried.boxed)._replace(policies=policies(tried))
 
     if tries and (untried or will_do is None or not will_do(guard_data(tuning))):
-        tuning = tuned(tuning, guard_data, zone, equilibrium, own, tries)
+        tuning = tuned(tuning, guard_data, zone, equilibrium, own, tries, settings)
     if simplify:
-        pairs = pairs_in(zone, equilibrium[0], _PAIRS, np.random.default_rng(1))
+        pairs = pairs_in(zone, equilibrium[0], _PAIRS, np.random.default_rng(1), settings=settings)
         others = partial(replace, tuning)
-        how = cheapest_model(tuning.approximation, lambda how: guard_data(others(approximation=how)), system, pairs)
+        how = cheapest_model(
+            tuning.approximation, lambda how: guard_data(others(approximation=allowed(how, settings))), system, pairs
+        )
         tuning = others(approximation=how)
     return guard_data(tuning), tuning
 

@@ -1,5 +1,6 @@
 """The guards for a zone: by tubes, and with few states by cells where those prove more."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -15,31 +16,39 @@ from neurosee.proof.guard_data import GuardData
 from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.cells import FEW_STATES, Certificate, CertifiedZone
 from neurosee.safety.zone import Zone
+from neurosee.synthesis.candidates import Candidate, results
 from neurosee.synthesis.guard import by_cells, by_tubes
 from neurosee.synthesis.prover import DEFAULT_CELLS, Prover
+from neurosee.synthesis.settings import USUAL, Heuristic, Settings
 from neurosee.synthesis.smoothing import smoothed
 from neurosee.synthesis.terminal.finder import proved_for_backup
 from neurosee.synthesis.terminal.own_set import require_proved
-from neurosee.synthesis.tube_guard import ENOUGH, ENOUGH_AT_LAST, Pairs, TubeGuard
+from neurosee.synthesis.tube_guard import Pairs, TubeGuard
 from neurosee.synthesis.tuning import Tuning
 from neurosee.system.system import System
 
 Start = Certificate | TerminalSet | None  # None for the user's own
 ASSUMED = "assumed"  # among a run's saved choices, if the user vouched for their own safe start
-_SPARES_CELLS = 0.85  # tubes can prove most of a small zone and none of its edge, where it has to grow
 
 
 def guard_data_of(
-    zone: Zone, start: Start, config: CertifiedConfig, saved: Arrays | None = None, retune: bool = False
+    zone: Zone,
+    start: Start,
+    config: CertifiedConfig,
+    saved: Arrays | None = None,
+    retune: bool = False,
+    settings: Settings = USUAL,
 ) -> GuardData:
     """The guard of a finished zone, by the choices that its run `saved`, if any. Raises NoGuardError, with reasons.
 
     With `retune`, `start` takes the place of the saved one, and the saved gains are only where a search begins.
     """
-    return smoothed(_as_saved(zone, start, config, saved, retune), zone.system)
+    return smoothed(_as_saved(zone, start, config, saved, retune, settings), zone.system)
 
 
-def _as_saved(zone: Zone, start: Start, config: CertifiedConfig, saved: Arrays | None, retune: bool) -> GuardData:
+def _as_saved(
+    zone: Zone, start: Start, config: CertifiedConfig, saved: Arrays | None, retune: bool, settings: Settings
+) -> GuardData:
     if isinstance(zone, CertifiedZone):
         return by_cells(zone.certificate, zone.observations)
     if zone.is_proof:
@@ -52,21 +61,21 @@ def _as_saved(zone: Zone, start: Start, config: CertifiedConfig, saved: Arrays |
         try:
             require_proved(zone.system)
         except NoGuardError as reason:
-            return _without_own_start(zone, config, reason)
+            return _without_own_start(zone, config, reason, settings)
     if saved and not retune:
         if isinstance(start, TerminalSet):
             start = TerminalSet.restore(start.system, section("start", saved))
         assert not isinstance(start, Certificate)
         return by_tubes(zone, start, Tuning.restore(section("tuning", saved)))[0]
     tuning = Tuning.restore(section("tuning", saved)) if saved else None
-    (guards := Guards(start, config, tuning)).update(zone, last=True)
+    (guards := Guards(start, config, tuning, settings)).update(zone, last=True)
     return guards.guard_data[0]
 
 
-def _without_own_start(zone: Zone, config: CertifiedConfig, reason: NoGuardError) -> GuardData:
+def _without_own_start(zone: Zone, config: CertifiedConfig, reason: NoGuardError, settings: Settings) -> GuardData:
     """For a finished zone whose safe start is not proved: a guard that ends in one that is, or else one on cells."""
-    if (found := proved_for_backup(zone.system)) is not None:
-        return guard_data_of(zone, found, config)
+    if (found := proved_for_backup(zone.system, settings)) is not None:
+        return guard_data_of(zone, found, config, settings=settings)
     try:
         return Guards(None, config).by_cells(zone)
     except (NoGuardError, NoFeasibleZoneError, TooLargeError) as by_cells:
@@ -80,9 +89,11 @@ class Guards:
         guard_data: The latest guards, best first; and then the run's first, which has a plan all over the safe start.
     """
 
-    def __init__(self, start: Start, config: CertifiedConfig, tuning: Tuning | None = None) -> None:
-        self._start, self._config = start, config
-        self._tubes = None if isinstance(start, Certificate) else TubeGuard(start, tuning)
+    def __init__(
+        self, start: Start, config: CertifiedConfig, tuning: Tuning | None = None, settings: Settings = USUAL
+    ) -> None:
+        self._start, self._config, self._settings = start, config, settings
+        self._tubes = None if isinstance(start, Certificate) else TubeGuard(start, tuning, settings)
         self._prover: Prover | None = None
         self._first: list[GuardData] = []
         self.guard_data: list[GuardData] = []
@@ -102,22 +113,26 @@ class Guards:
 
     def update(self, zone: Zone, last: bool) -> None:
         """Rebuild them for this round's data, parameters and π. Raises NoGuardError if there is no guard at all."""
-        found, reasons = list[tuple[float, GuardData]](), []
-        pairs = Pairs(zone, last)
-        proofs = [
-            ("tubes", partial(self._by_tubes, zone, last, pairs)),
-            ("cells", partial(self.by_cells, zone, last)),
-        ]
-        cells_won = bool(self.guard_data and len(self.guard_data[0].cells.shape))
-        cells_won &= not (last and zone.system.scene)
-        for name, way in proofs[::-1] if cells_won else proofs:
+        how, pairs, reasons = self._settings.rounds, Pairs(zone, last, self._settings), list[str]()
+
+        def built(kind: str, build: Callable[[], GuardData]) -> GuardData | None:
             try:
-                if not found or found[0][0] < (ENOUGH_AT_LAST if last else ENOUGH if cells_won else _SPARES_CELLS):
-                    found.append((pairs.share(guard_data := way()), guard_data))
+                return build()
             except (NoGuardError, NoFeasibleZoneError, TooLargeError) as reason:
-                reasons.append(f"by {name}, {reason}")
-        found.sort(key=lambda each: (last and not len(each[1].limits.scene), -each[0]))  # cells take no other scene
-        self.guard_data = [guard_data for _, guard_data in found] + self._first
+                reasons.append(f"by {kind}, {reason}")
+                return None
+
+        tubes = Candidate(None, True, partial(built, "tubes", partial(self._by_tubes, pairs)))
+        optional = None if self._tubes is None else Heuristic.CELL_GUARD
+        cells = Candidate(optional, True, partial(built, "cells", partial(self.by_cells, zone, last)))
+        cells_won = bool(self.guard_data and len(self.guard_data[0].cells.shape)) and not (last and zone.system.scene)
+        enough, found = how.enough_at_last if last else how.enough if cells_won else how.spares_cells, []
+        for guard_data in results((cells, tubes) if cells_won else (tubes, cells), self._settings):
+            found.append(guard_data)
+            if pairs.share(guard_data) >= enough:
+                break
+        found.sort(key=lambda each: (last and not len(each.limits.scene), -pairs.share(each)))  # cells take no scene
+        self.guard_data = found + self._first
         if not self.guard_data:
             raise NoGuardError(f"no guard can be built: {'; '.join(reasons)}")
 
@@ -149,7 +164,7 @@ class Guards:
         near = zone.near_region()
         return by_cells(self._prover.prove(data) if near is None else self._prover.extend(data, near), data, not last)
 
-    def _by_tubes(self, zone: Zone, last: bool, pairs: Pairs) -> GuardData:
+    def _by_tubes(self, pairs: Pairs) -> GuardData:
         if self._tubes is None:
             raise NoGuardError("the safe start is made of cells")
-        return self._tubes.update(zone, last, pairs)
+        return self._tubes.update(pairs)

@@ -7,13 +7,12 @@ from neurosee.guard.kernel import Kernel
 from neurosee.proof.guard_data import GuardData
 from neurosee.proof.terminal.observed_loop import Compensator
 from neurosee.synthesis.observers import Compensators
-
-_TIMES = (0.3, 0.6, 1.0)  # of the steps: when the tube's box is looked at
-_EDGE = 10  # a share of the room counts for more as it nears the whole
-_NEWTON_STEPS, _STRAYING = 10, 0.003
+from neurosee.synthesis.settings import TuningSettings
 
 
-def narrowest(guard_data: GuardData, compensators: Compensators, steps: int, effort: float) -> Compensator | None:
+def narrowest(
+    guard_data: GuardData, compensators: Compensators, steps: int, effort: float, how: TuningSettings
+) -> Compensator | None:
     """For a tube of so many steps at rest. `effort` is the weight on the actions' share of their room."""
     limits, terminal, policies = guard_data.limits, guard_data.terminal, guard_data.policies
     room, n = compensators.lqr.unit, len(limits.low)
@@ -24,23 +23,23 @@ def narrowest(guard_data: GuardData, compensators: Compensators, steps: int, eff
 
     def residuals(weights: np.ndarray) -> np.ndarray:
         if (found := compensators.compensator(weights)) is None:
-            return np.full(len(_TIMES) * len(room) + len(weights), 1e3)
+            return np.full(len(how.times) * len(room) + len(weights), 1e3)
         assert found.gain is not None
         gains = np.array([found.gain, found.gain, *[0 * found.gain] * (len(policies.gains) - 2)])
         shares = []
-        for time in _TIMES:
+        for time in how.times:
             tried = policies._replace(gains=gains, corrections=np.array([found.observer.gain] * 2), paths=1)
             kernel = Kernel(endless._replace(policies=tried._replace(horizon=max(round(time * steps), 2))))
             kernel.prove(terminal.centre[None], guard_data.sensing.rest_action[None])
             shares.append(np.nan_to_num(kernel.memory["half"] / room, nan=1e3).clip(0, 1e3))
-        costs = np.log1p(np.array(shares) + _EDGE * np.array(shares) ** 3)
+        costs = np.log1p(np.array(shares) + how.edge * np.array(shares) ** 3)
         costs[:, n:] *= effort
-        return np.append(np.sqrt(costs + 1e-6), _STRAYING * weights)
+        return np.append(np.sqrt(costs + 1e-6), how.straying * weights)
 
     tried = (compensators.weights(effort, trust) for effort in (0.0, -3.0) for trust in (0.0, -5.0))
     first = min(tried, key=lambda weights: float(np.square(residuals(weights)).sum()))
     # The tube's reductions make it rough on a small scale, so the differences are wide.
     found = least_squares(
-        lambda at: residuals(first + at - 1), 1 + 0 * first, diff_step=0.05, max_nfev=_NEWTON_STEPS, ftol=0.003
+        lambda at: residuals(first + at - 1), 1 + 0 * first, diff_step=0.05, max_nfev=how.newton_steps, ftol=0.003
     )
     return compensators.compensator(first + found.x - 1)

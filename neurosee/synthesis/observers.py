@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from neurosee.base.arrays import slopes
+from neurosee.base.memo import remembered
 from neurosee.errors import NoFeasibleZoneError
 from neurosee.proof.terminal.observed_loop import Compensator
 from neurosee.proof.terminal.offset_problem import ANCHOR
@@ -48,8 +49,8 @@ class Compensators:
             self._by_parameters = by_parameters * matters[:, None]
 
     def require_detectable(self) -> None:
-        if (found := lasting_mode(self.lqr.a.T, self._c.T, self.system)) is not None:
-            raise NoFeasibleZoneError(f"{found}, and no reading shows it: add a sensor for it")
+        if (mode := lasting_mode(self.lqr.a.T, self._c.T, self.system)) is not None:
+            raise NoFeasibleZoneError(f"{mode.words}, and no reading shows it: add a sensor for it")
 
     def weights(self, effort: float, trust: float) -> np.ndarray:
         """With this log weight on each action, and this one on each reading's error."""
@@ -84,6 +85,7 @@ class Compensators:
         both = np.vstack([state, state + error])
         return replace(compensator, shift=np.column_stack([-both @ self._values, both]))
 
+    @remembered
     def _kalman(self, weights: np.ndarray) -> np.ndarray | None:
         a, b, c = self.lqr.a, self.lqr.b, self._c
         states, actions, readings = np.split(np.exp(weights), np.cumsum(b.shape))

@@ -1,5 +1,9 @@
 """The guard by tubes, round by round: how much to search for its gains, its safe start and its model."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
 from neurosee.guard.guard import plan_lengths
@@ -8,29 +12,21 @@ from neurosee.proof.guard_data import GuardData
 from neurosee.proof.sensing import lacks_initial
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.safety.zone import Zone
+from neurosee.synthesis.candidates import Candidate, results
 from neurosee.synthesis.guard import by_tubes
 from neurosee.synthesis.model_choice import scores_of
-from neurosee.synthesis.terminal.enlargement import climbed, descended, recentred, recut
-from neurosee.synthesis.terminal.families import enlarged
-from neurosee.synthesis.tuning import Tuning, pairs_in
+from neurosee.synthesis.settings import Heuristic, Settings
+from neurosee.synthesis.terminal.enlargement import climbed, descended, enlarged, recentred, recut
+from neurosee.synthesis.tuning import Tuning, forms_of, pairs_in
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.system import System
 
-_TRIES, _LAST_TRIES = 40, 200
-ENOUGH, ENOUGH_AT_LAST = 0.7, 0.95  # where tubes prove a smaller share of the zone, more is tried
-_PAIRS, _LAST_PAIRS = 100, 300  # on which a share is measured
-_PLENTY = 0.97  # where they prove this much, their gains are left as they are
-_NARROWER = 0.7  # of the parameters' effect, since the safe start was found: a larger one is worth looking for
-_NARROWER_STILL, _SCATTER = 0.85, 0.04  # the same for gains, unless the share has fallen by the second
-# In a round and at the last: under these shares a safe start's gain is bettered, or else searched for afresh.
-_CLIMBED_UNDER, _DESCENDED_UNDER = (ENOUGH, _PLENTY), (0.08, 0.7)
-
 
 class Pairs:
-    """Of a zone: the same ones for each guard, and proved once by it."""
+    """Of a round's zone: the same ones for each guard, and proved once by it."""
 
-    def __init__(self, zone: Zone, last: bool) -> None:
-        self._zone, self._count = zone, _LAST_PAIRS if last else _PAIRS
+    def __init__(self, zone: Zone, last: bool, settings: Settings) -> None:
+        self.zone, self.last, self._settings = zone, last, settings
         self._pairs: tuple[np.ndarray, np.ndarray] | None = None
         self._found: list[tuple[GuardData, tuple[float, float]]] = []
 
@@ -44,22 +40,30 @@ class Pairs:
 
     def _figures(self, guard_data: GuardData) -> tuple[float, float]:
         if self._pairs is None:
-            gentle = self._zone.system.sensor is not None and self._count < _LAST_PAIRS
-            rng = np.random.default_rng(0)
-            self._pairs = pairs_in(self._zone, guard_data.terminal.centre, self._count, rng, gentle)
+            how, gentle = self._settings.rounds, self.zone.system.sensor is not None and not self.last
+            count, rng = how.last_pairs if self.last else how.pairs, np.random.default_rng(0)
+            self._pairs = pairs_in(self.zone, guard_data.terminal.centre, count, rng, gentle, self._settings)
         if not any(each is guard_data for each, _ in self._found):
             lengths = plan_lengths(guard_data, *self._pairs)
-            weight = 1 if _can_begin(guard_data, self._zone.system) else 1e-3
+            weight = 1 if _can_begin(guard_data, self.zone.system) else 1e-3
             figures = weight * float((lengths > 0).mean()), weight * float(scores_of(guard_data, lengths).mean())
             self._found.append((guard_data, figures))
         return next(found for each, found in self._found if each is guard_data)
 
 
+class _Choice(NamedTuple):
+    start: TerminalSet | None
+    guard_data: GuardData
+    tuning: Tuning
+
+
 class TubeGuard:
     """`start` is None for the user's own. It and `tuning` are the choices so far."""
 
-    def __init__(self, start: TerminalSet | None, tuning: Tuning | None) -> None:
-        self.start, self.tuning = start, tuning
+    _guard_data: GuardData  # of those choices, once a stage has made one
+
+    def __init__(self, start: TerminalSet | None, tuning: Tuning | None, settings: Settings) -> None:
+        self.start, self.tuning, self._settings = start, tuning, settings
         self._found_at = np.inf  # the parameters' effect when the safe start was searched for
         self._tuned_at = np.inf, 0.0  # the same for the gains, and the share that they proved
 
@@ -70,60 +74,95 @@ class TubeGuard:
             self._found_at = _parameter_effect(zone)
         return guard_data
 
-    def update(self, zone: Zone, last: bool, pairs: Pairs) -> GuardData:
-        start, tries, share = self.start, _LAST_TRIES if last else _TRIES, -1.0
-        if start is None or start.proved:
-            guard_data = self._tuned(zone, start, last, pairs)
-            share = pairs.share(guard_data)
-        larger, tuning = start, self.tuning
-        if start is not None:
-            larger, tuning = self._larger(zone, start, last, pairs, guard_data if share >= 0 else None)
-        if share < 0 or larger is not start or (last and share < ENOUGH_AT_LAST):
-            other, tuning = by_tubes(zone, larger, tuning, tries, lambda each: pairs.share(each) >= _PLENTY, not last)
-            if share < 0 or pairs.merit(other) >= pairs.merit(guard_data):
-                guard_data, self.tuning, self.start = other, tuning, larger
-        if last and isinstance(zone.system.prior, ParametricPrior) and zone.system.lipschitz is None:
-            other, tuning = by_tubes(zone, self.start, self.tuning, simplify=True)
-            if _can_begin(other, zone.system):
-                guard_data, self.tuning = other, tuning
-        return guard_data
+    def update(self, pairs: Pairs) -> GuardData:
+        for best in results(self._stages(pairs), self._settings):
+            self.start, self._guard_data, self.tuning = best
+        return self._guard_data
 
-    def _tuned(self, zone: Zone, start: TerminalSet | None, last: bool, pairs: Pairs) -> GuardData:
-        """The gains are searched for again only if that is likely to prove more."""
-        (then, reached), effect = self._tuned_at, _parameter_effect(zone)
-        as_before = _NARROWER_STILL * then < effect and reached >= ENOUGH
-        enough = min(reached - _SCATTER, _PLENTY) if as_before else _PLENTY
-        guard_data, self.tuning = by_tubes(
-            zone, start, self.tuning, _TRIES, lambda each: pairs.share(each) >= enough, not last
+    def _stages(self, pairs: Pairs) -> Iterator[Candidate[_Choice]]:
+        """Each gives a better choice than the present one, or None."""
+        start, system, last, how = self.start, pairs.zone.system, pairs.last, self._settings.rounds
+        proved = start is None or bool(start.proved)
+        yield Candidate(None, proved, partial(self._tuned, pairs))
+        share = pairs.share(self._guard_data) if proved else 0
+        larger, tuning = self._larger(pairs, share, proved)
+        retuned = partial(self._retuned, pairs, larger, tuning, proved)
+        yield Candidate(None, needed := larger is not start or not proved, retuned)
+        yield Candidate(Heuristic.LAST_TUNING, not needed and last and share < how.enough_at_last, retuned)
+        has_models = isinstance(system.prior, ParametricPrior) and system.lipschitz is None
+        yield Candidate(Heuristic.CHEAPEST_MODEL, last and has_models, partial(self._simplified, pairs.zone))
+
+    def _by_tubes(
+        self, pairs: Pairs, start: TerminalSet | None, tuning: Tuning | None, tries: int = 0, enough: float = 0
+    ) -> _Choice:
+        """The gains are searched for unless they prove `enough`."""
+
+        def will_do(guard_data: GuardData) -> bool:
+            return pairs.share(guard_data) >= enough
+
+        return _Choice(
+            start, *by_tubes(pairs.zone, start, tuning, tries, will_do, not pairs.last, settings=self._settings)
         )
-        if not as_before or pairs.share(guard_data) < enough:
-            self._tuned_at = effect, pairs.share(guard_data)
-        return guard_data
 
-    def _larger(
-        self, zone: Zone, start: TerminalSet, last: bool, pairs: Pairs, guard_data: GuardData | None
-    ) -> tuple[TerminalSet, Tuning | None]:
-        """The best safe start for the parameters that are left, with gains. `guard_data` is that of a proved one."""
-        system, share = start.system.replace(prior=zone.system.prior), pairs.share(guard_data) if guard_data else 0
-        observed, wanting = isinstance(start, ObservedSet), share < (ENOUGH_AT_LAST if last else ENOUGH)
-        effect = _parameter_effect(zone)
-        due = effect < (1 if last else _NARROWER) * self._found_at or (last and not observed)
-        careful = observed or start.family is not None or guard_data is None  # then there is one search, and it is slow
+    def _tuned(self, pairs: Pairs) -> _Choice:
+        """The gains are searched for again only if that is likely to prove more."""
+        (then, reached), effect, how = self._tuned_at, _parameter_effect(pairs.zone), self._settings.rounds
+        as_before = how.narrower * then < effect and reached >= how.enough
+        enough = min(reached - how.scatter, how.plenty) if as_before else how.plenty
+        found = self._by_tubes(pairs, self.start, self.tuning, how.tries, enough)
+        if not as_before or pairs.share(found.guard_data) < enough:
+            self._tuned_at = effect, pairs.share(found.guard_data)
+        return found
+
+    def _retuned(
+        self, pairs: Pairs, start: TerminalSet | None, tuning: Tuning | None, has_rival: bool
+    ) -> _Choice | None:
+        how = self._settings.rounds
+        found = self._by_tubes(pairs, start, tuning, how.last_tries if pairs.last else how.tries, how.plenty)
+        return None if has_rival and pairs.merit(found.guard_data) < pairs.merit(self._guard_data) else found
+
+    def _simplified(self, zone: Zone) -> _Choice | None:
+        found = _Choice(self.start, *by_tubes(zone, self.start, self.tuning, simplify=True, settings=self._settings))
+        for form in forms_of(found.tuning.approximation):
+            self._settings.keep(form)
+        return found if _can_begin(found.guard_data, zone.system) else None
+
+    def _larger(self, pairs: Pairs, share: float, proved: bool) -> tuple[TerminalSet | None, Tuning | None]:
+        """The best terminal set for the parameters that are left, with gains. The present one proves this `share`."""
+        start, tuning, settings, last = self.start, self.tuning, self._settings, pairs.last
+        if start is None:
+            return start, tuning
+        system, effect = start.system.replace(prior=pairs.zone.system.prior), _parameter_effect(pairs.zone)
+        observed, how = isinstance(start, ObservedSet), settings.enlargement
+        wanting = share < (settings.rounds.enough_at_last if last else settings.rounds.enough)
+        due = effect < (1 if last else how.narrower) * self._found_at or (last and not observed)
+        careful = observed or start.family is not None or not proved  # then there is one search, and it is slow
         if not (due and (wanting or (last and not careful))):
-            return start, self.tuning
+            return start, tuning
         self._found_at = effect
-        if careful or guard_data is None or (tuning := self.tuning) is None:
-            return enlarged(start, system) or start, self.tuning
-        best = tuning
-        first = climbed if share < _CLIMBED_UNDER[last] else recut
-        for search, under in ((first, np.inf), (descended, _DESCENDED_UNDER[last])):
-            found = search(recentred(start, system), system) if pairs.share(guard_data) < under else None
-            if found is not None and found.proved:
-                for tried in (tuning, tuning.ending_with(found.gain))[: 1 + (system.backup is None)]:
-                    other = by_tubes(zone, found, tried, rough=not last)[0]
-                    if pairs.merit(other) >= pairs.merit(guard_data):
-                        start, guard_data, best = found, other, tried
-        return start, best
+        if careful or tuning is None:
+            again = Candidate(Heuristic.SEARCHED_AGAIN, True, partial(enlarged, start, system, settings))
+            return next(results([again], settings), start), tuning
+        best = _Choice(start, self._guard_data, tuning)
+
+        def if_better(search: Callable[[TerminalSet, System, Settings], TerminalSet | None]) -> _Choice | None:
+            if (found := search(recentred(best.start or start, system), system, settings)) is None:
+                return None
+            tunings = (tuning, tuning.ending_with(found.gain))[: 1 + (system.backup is None)]
+            choices = [best, *(self._by_tubes(pairs, found, each) for each in tunings)]
+            leader = max(reversed(choices), key=lambda each: pairs.merit(each.guard_data))
+            return None if leader is best else leader
+
+        def searches() -> Iterator[Candidate[_Choice]]:
+            climbs = share < how.climbed_under[last]
+            yield Candidate(Heuristic.CLIMBED, climbs, partial(if_better, climbed))
+            yield Candidate(Heuristic.RECUT, not climbs or Heuristic.CLIMBED in settings.off, partial(if_better, recut))
+            descends = pairs.share(best.guard_data) < how.descended_under[last]
+            yield Candidate(Heuristic.DESCENDED, descends, partial(if_better, descended))
+
+        for better in results(searches(), settings):
+            best = better
+        return best.start, best.tuning
 
 
 def _can_begin(guard_data: GuardData, system: System) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Self
 
@@ -9,30 +10,20 @@ import numpy as np
 
 from neurosee.base.archive import Arrays
 from neurosee.guard.guard import plan_lengths
-from neurosee.guard.layout import sizes
+from neurosee.guard.kernel import Kernel
 from neurosee.proof.approximation import Approximation
 from neurosee.proof.guard_data import USUAL_MEMORY, GuardData
 from neurosee.safety.zone import Zone
+from neurosee.synthesis.candidates import Candidate, results
 from neurosee.synthesis.gains import Lqr
 from neurosee.synthesis.model_choice import scores_of, tightest_models
 from neurosee.synthesis.narrow_tubes import narrowest
 from neurosee.synthesis.observers import Compensators
+from neurosee.synthesis.settings import USUAL, Heuristic, Settings
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.safe_start import Equilibrium, backup_action
 from neurosee.system.system import System
 
-_PAIRS, _MANY_PAIRS, _HEATS, _BEHIND = 150, 1200, 6, 2.5
-_OUTWARD = 1.06
-_FEW = 0.3  # of the zone
-_GOOD = 0.85  # below this merit, more kinds of model are tried
-_LONG_MEMORY = 128  # steps. It costs RAM, so it must be worth as much as products are
-_PROGRESS = 0.003  # the search ends when a third of its tries in a row bring less
-_MOST_WORK = 8e10  # or at this sum of steps times generators times states squared: about a minute
-_FAILING = 15  # steps that a tube is taken to have run before it failed
-_SECOND_PATH = 0.01  # the merit for which the backup's path is worth its time
-_PRODUCTS, _MOST_PRODUCTS = 0.015, 6  # the same for products with the parameters, and the most parameters
-_EFFORTS = (0.0, -2.5, 2.5, -5.0)  # log weights on the actions
-_NARROW = ((24, 1.0), (14, 0.3))  # strides of a tube that is to be narrow, and the weight on its actions
 _TOGETHER = ([0, 1], [1], [2], [0], [1, 2])  # the gains that a try changes
 
 
@@ -77,7 +68,12 @@ class Tuning:
 
 
 def pairs_in(
-    zone: Zone, centre: np.ndarray, count: int, rng: np.random.Generator, gentle: bool = False
+    zone: Zone,
+    centre: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+    gentle: bool = False,
+    settings: Settings = USUAL,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of the zone, or as many as are found. A third are drawn toward `centre`, in case it is small.
 
@@ -94,54 +90,44 @@ def pairs_in(
     inside = zone.contains(x, u)
     rows = np.argsort(~inside, kind="stable")[: np.clip(inside.sum(), 1, count)]
     if system.sensor is not None and not gentle:
-        x = np.clip(centre + _OUTWARD * (x - centre), system.state_low, system.state_high)
+        x = _outward(system, centre, x, settings)
     return x[rows], u[rows]
+
+
+def _outward(system: System, centre: np.ndarray, x: np.ndarray, settings: Settings) -> np.ndarray:
+    return np.clip(centre + settings.tuning.outward * (x - centre), system.state_low, system.state_high)
 
 
 def _telling_pairs(
-    zone: Zone, guard_data: GuardData, tries: int, rng: np.random.Generator
+    zone: Zone, guard_data: GuardData, tries: int, rng: np.random.Generator, settings: Settings
 ) -> tuple[np.ndarray, np.ndarray]:
     """With a sensor a guard may prove next to nothing at first, and at the last there is more to gain from care."""
-    centre = guard_data.terminal.centre
-    if zone.system.sensor is None:
-        return pairs_in(zone, centre, _PAIRS, rng) if tries <= _PAIRS else _at_the_edge(zone, guard_data, rng)
-    x, u = pairs_in(zone, centre, max(_PAIRS, 3 * tries), rng)
-    few = (plan_lengths(guard_data, x[:_PAIRS], u[:_PAIRS]) > 0).mean() < _FEW
-    return pairs_in(zone, centre, _PAIRS, rng, gentle=True) if few else (x, u)
-
-
-def _at_the_edge(zone: Zone, guard_data: GuardData, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Where most of a zone is proved, gains differ only at the pairs that are not, and at those that nearly are not."""
-    centre, system = guard_data.terminal.centre, zone.system
-    x, u = pairs_in(zone, centre, _MANY_PAIRS, rng)
-    outward = np.clip(centre + _OUTWARD * (x - centre), system.state_low, system.state_high)
-    rows = np.argsort(plan_lengths(guard_data, outward, u) > 0, kind="stable")
-    rows = rng.permutation(np.union1d(rows[: 3 * _PAIRS // 2], np.arange(min(_PAIRS // 2, len(x)))))
+    centre, how = guard_data.terminal.centre, settings.tuning
+    drawn, count = partial(pairs_in, zone, centre, rng=rng, settings=settings), how.pairs
+    if zone.system.sensor is not None:
+        x, u = drawn(max(count, 3 * tries))
+        few = (plan_lengths(guard_data, x[:count], u[:count]) > 0).mean() < how.few
+        return drawn(count, gentle=True) if few else (x, u)
+    if tries <= count:
+        return drawn(count)
+    # Where most of a zone is proved, gains differ only at the pairs that are not, and at those that nearly are not.
+    x, u = drawn(how.many_pairs)
+    rows = np.argsort(plan_lengths(guard_data, _outward(zone.system, centre, x, settings), u) > 0, kind="stable")
+    rows = rng.permutation(np.union1d(rows[: 3 * count // 2], np.arange(min(count // 2, len(x)))))
     return x[rows], u[rows]
 
 
-def _few_parameters(system: System) -> bool:
-    return isinstance(system.prior, ParametricPrior) and 0 < system.prior.region.generators.shape[1] <= _MOST_PRODUCTS
+def forms_of(model: Approximation | None) -> list[Heuristic]:
+    """Those that it takes. The trace takes none."""
+    if model is None:
+        return []
+    polynomial = Heuristic.WHOLE_POLYNOMIAL if model.whole else Heuristic.PARTIAL_POLYNOMIAL
+    return [polynomial, *[Heuristic.CHANNELS] * (model.channels is not None)]
 
 
-def _slanted(system: System) -> bool:
-    prior = system.prior
-    return isinstance(prior, ParametricPrior) and bool(((prior.region.generators != 0).sum(0) > 1).any())
-
-
-def _with_narrow_tubes(
-    best: Tuning, plain: Tuning, guard_data: GuardData, zone: Zone, equilibrium: Equilibrium
-) -> Iterator[Tuning]:
-    """A random search does not find an observer and a gain that suit each other, so these are its starts."""
-    compensators = Compensators(zone.system.replace(backup=None, safe_start=None), equilibrium)
-    stride = zone.stride
-    for strides, effort in _NARROW:
-        found = narrowest(guard_data, compensators, min(strides * stride, guard_data.policies.horizon), effort)
-        if found is not None and found.gain is not None:
-            for ending, which in product((best, plain), ([0], [0, 1])):
-                gains, corrections = ending.gains.copy(), ending.corrections.copy()
-                gains[which], corrections[which], gains[2:] = found.gain, found.observer.gain, best.gains[2:]
-                yield replace(best, gains=gains, corrections=corrections)
+def allowed(model: Approximation | None, settings: Settings) -> Approximation | None:
+    """The trace stands in for a form that is off."""
+    return model if all(map(settings.tries, forms_of(model))) else None
 
 
 def tuned(
@@ -151,95 +137,160 @@ def tuned(
     equilibrium: Equilibrium,
     own: np.ndarray,
     tries: int,
+    settings: Settings = USUAL,
 ) -> Tuning:
-    """By a random search, for the share of the zone's pairs that are proved, less a little for long plans."""
-    system, rng = zone.system, np.random.default_rng(len(zone.observations))
-    lqr, family = Lqr(system, equilibrium), len(best.gains) > 3
-    (x, u), work = _telling_pairs(zone, guard_data(best), tries, rng), 0
+    """Stage by stage, for the share of the zone's pairs that are proved, less a little for long plans."""
+    search = _Search(replace(best, paths=2), guard_data, zone, equilibrium, tries, settings)
+    for best in results(search.stages(own), settings):
+        for form in forms_of(best.approximation):
+            settings.keep(form)
+    return search.best
 
-    def merits(tried: Tuning, rival: np.ndarray | None = None) -> np.ndarray:
+
+class _Search:
+    """`best` is the tuning so far. Each stage gives the one that has taken its place, or None."""
+
+    def __init__(
+        self,
+        best: Tuning,
+        guard_data: Callable[[Tuning], GuardData],
+        zone: Zone,
+        equilibrium: Equilibrium,
+        tries: int,
+        settings: Settings,
+    ) -> None:
+        self._guard_data, self._zone, self._system, self._equilibrium = guard_data, zone, zone.system, equilibrium
+        self._how, self._tries, self._lqr, self._work = settings.tuning, tries, Lqr(zone.system, equilibrium), 0
+        self._models = list(dict.fromkeys(allowed(model, settings) for model in tightest_models(zone.system)))
+        self._rng = np.random.default_rng(len(zone.observations))
+        self._pairs = _telling_pairs(zone, guard_data(best), tries, self._rng, settings)
+        self.best, self._scores = best, self._merits(best)
+
+    def stages(self, own: np.ndarray) -> Iterator[Candidate[Tuning]]:
+        """`own` is the backup's gain."""
+        system, how, models, family = self._system, self._how, self._models, len(self.best.gains) > 3
+        sensed, continuous, prior = system.sensor is not None, system.actions is None, system.prior
+        spans = prior.region.generators if isinstance(prior, ParametricPrior) else np.empty((0, 0))
+        few_parameters, slanted = 0 < spans.shape[1] <= how.most_products, bool(((spans != 0).sum(0) > 1).any())
+
+        def stage(name: Heuristic | None, applies: bool, others: Iterable[Tuning]) -> Candidate[Tuning]:
+            return Candidate(name, applies, partial(self._take_best, others))
+
+        def dearer(name: Heuristic, applies: bool, others: list[Tuning], worth: float = how.worth) -> Candidate[Tuning]:
+            return Candidate(name, applies, partial(self._take_if_worth, others, worth))
+
+        yield stage(None, True, [replace(self.best, approximation=models[0])])
+        plain = Tuning.first(own, self._guard_data(self.best).sensing.gain, family)
+        plain = replace(self.best, gains=plain.gains, weights=plain.weights, corrections=plain.corrections)
+        first = [replace(plain, gains=self.best.ending_with(own).gains), plain, *self._with_efforts(plain, [0, 1])]
+        yield stage(Heuristic.PLAIN_GAINS, True, first)
+        yield stage(Heuristic.FAMILY_GAIN, family, self._with_efforts(self.best, [3]))
+        others = product([model for model in models if model != self.best.approximation], (self.best, *first))
+        remodelled = [replace(each, approximation=model) for model, each in others]
+        yield stage(Heuristic.OTHER_MODELS, self._wanting and len(models) > 1, remodelled)
+        longer = [
+            replace(each, memory=how.long_memory, approximation=self.best.approximation) for each in (self.best, *first)
+        ]
+        yield dearer(Heuristic.LONG_MEMORY, self._wanting and not sensed and self.best.memory < how.long_memory, longer)
+        products = [
+            replace(each, approximation=model, products=True) for each in (self.best, plain) for model in models
+        ]
+        yield dearer(Heuristic.PRODUCTS, self._wanting and sensed and few_parameters, products)
+        yield dearer(Heuristic.BOXED, sensed and slanted, [replace(self.best, boxed=not self.best.boxed)])
+        yield stage(Heuristic.NARROW_TUBES, sensed, self._with_narrow_tubes(self.best, plain))
+        yield dearer(Heuristic.ONE_PATH, not family, [replace(self.best, paths=1)], -how.second_path)
+        steps = product((-0.4, 0.5), np.eye(system.n))
+        yield stage(Heuristic.SCALED_GAINS, continuous, (self._scaled([0], 1 + step * state) for step, state in steps))
+        yield stage(Heuristic.RANDOM_GAINS, continuous, self._at_random((*_TOGETHER, *[[3]] * family)))
+        yield dearer(Heuristic.SECOND_PATH, self.best.paths == 1, [replace(self.best, paths=2)], how.second_path)
+
+    @property
+    def _wanting(self) -> bool:
+        return bool(self._scores.mean() < self._how.good)
+
+    def _take_best(self, others: Iterable[Tuning]) -> Tuning | None:
+        before = self.best.arrays()
+        for tried in others:
+            self.best, self._scores = self._better(self.best, self._scores, tried)
+        after = self.best.arrays()
+        same = before.keys() == after.keys() and all(np.array_equal(before[name], after[name]) for name in before)
+        return None if same else self.best
+
+    def _take_if_worth(self, others: list[Tuning], worth: float) -> Tuning | None:
+        """The best of them, if its merit is higher by `worth`."""
+        rival = self._scores if others[0].boxed != self.best.boxed else None  # a box that is worse is soon seen to be
+        leader, scores = others[0], self._merits(others[0], rival)
+        for tried in others[1:]:
+            leader, scores = self._better(leader, scores, tried)
+        if not scores.mean() > self._scores.mean() + worth:
+            return None
+        self.best, self._scores = leader, scores
+        return leader
+
+    def _better(self, leader: Tuning, scores: np.ndarray, tried: Tuning) -> tuple[Tuning, np.ndarray]:
+        found = self._merits(tried, scores)
+        wins = found.sum() >= scores.sum() and (found.any() or tried.approximation == self._models[0])
+        return (tried, found) if wins else (leader, scores)
+
+    def _merits(self, tried: Tuning, rival: np.ndarray | None = None) -> np.ndarray:
         """For each pair. It is given up, with zeros for the rest, once it is clearly behind its `rival`."""
-        nonlocal work
-        found, scores = guard_data(tried), np.zeros(len(x))
-        each_step = sizes(found)["CAPACITY"] * system.n**2
-        for rows in np.array_split(np.arange(len(x)), _HEATS):
-            lengths = plan_lengths(found, x[rows], u[rows])
-            work += int(np.maximum(lengths, _FAILING).sum()) * each_step
-            scores[rows], done = scores_of(found, lengths), rows.max(initial=0) + 1
-            if rival is not None and (scores - rival)[:done].sum() < -_BEHIND * np.sqrt(len(x) / _PAIRS):
+        kernel, (x, u), how = Kernel(self._guard_data(tried)), self._pairs, self._how
+        scores, each_step = np.zeros(len(x)), kernel.state.CAPACITY * self._system.n**2
+        for rows in np.array_split(np.arange(len(x)), how.heats):
+            lengths = kernel.prove(x[rows], u[rows])
+            self._work += int(np.maximum(lengths, how.failing).sum()) * each_step
+            scores[rows], done = scores_of(kernel.data, lengths), rows.max(initial=0) + 1
+            if rival is not None and (scores - rival)[:done].sum() < -how.behind * np.sqrt(len(x) / how.pairs):
                 break
         return scores
 
-    def best_of(leader: Tuning, scores: np.ndarray, others: Iterable[Tuning]) -> tuple[Tuning, np.ndarray]:
-        for tried in others:
-            found = merits(tried, scores)
-            if found.sum() >= scores.sum() and (found.any() or tried.approximation == tightest[0]):
-                leader, scores = tried, found
-        return leader, scores
+    def _with_efforts(self, tuning: Tuning, which: list[int]) -> Iterator[Tuning]:
+        return (self._regulated(tuning, which, self._lqr.weights(effort)) for effort in self._how.efforts)
 
-    def if_worth_more(leader: Tuning, scores: np.ndarray, dearer: list[Tuning]) -> tuple[Tuning, np.ndarray]:
-        found, better = best_of(dearer[0], merits(dearer[0]), dearer[1:])
-        return (found, better) if better.mean() > scores.mean() + _PRODUCTS else (leader, scores)
+    def _with_narrow_tubes(self, best: Tuning, plain: Tuning) -> Iterator[Tuning]:
+        """A random search does not find an observer and a gain that suit each other, so these are its starts."""
+        compensators = Compensators(self._system.replace(backup=None, safe_start=None), self._equilibrium)
+        guard_data = self._guard_data(best)
+        for strides, effort in self._how.narrow:
+            steps = min(round(strides * self._zone.stride), guard_data.policies.horizon)
+            found = narrowest(guard_data, compensators, steps, effort, self._how)
+            if found is not None and found.gain is not None:
+                for ending, which in product((best, plain), ([0], [0, 1])):
+                    gains, corrections = ending.gains.copy(), ending.corrections.copy()
+                    gains[which], corrections[which], gains[2:] = found.gain, found.observer.gain, best.gains[2:]
+                    yield replace(best, gains=gains, corrections=corrections)
 
-    def regulated(tuning: Tuning, which: list[int], weights: np.ndarray) -> Tuning:
-        if system.actions is not None or (gain := lqr.gain(weights)) is None:
+    def _at_random(self, together: tuple[list[int], ...]) -> Iterator[Tuning]:
+        """Changes to the best so far, each to the gains that are `together` in turn."""
+        idle = 0
+        for number in range(self._tries):
+            before = self._scores.mean()
+            yield self._changed(together[number % len(together)])
+            idle = 0 if self._scores.mean() > before + self._how.progress else idle + 1
+            if idle > self._tries / 3 or self._work > self._how.most_work:
+                return
+
+    def _changed(self, which: list[int]) -> Tuning:
+        """Another observer's gain or another LQR; or the same gains, with what they make of each state scaled."""
+        system, best, rng = self._system, self.best, self._rng
+        if system.sensor is not None and which[0] < 2 and rng.random() < 0.25:
+            corrections, shape = best.corrections.copy(), best.corrections.shape[1:]
+            factors = np.exp(0.3 * rng.standard_normal(shape) * (rng.random(shape) < 0.3))
+            corrections[[k for k in which if k < 2]] *= factors
+            return replace(best, corrections=corrections)
+        change = rng.standard_normal(system.n + system.m) * (rng.random(system.n + system.m) < 0.5)
+        if rng.random() < 0.6:
+            return self._regulated(best, which, best.weights[which[0]] + rng.uniform(0.5, 2.5) * change)
+        return self._scaled(which, np.exp(rng.uniform(0.1, 0.5) * change[: system.n]))
+
+    def _regulated(self, tuning: Tuning, which: list[int], weights: np.ndarray) -> Tuning:
+        if self._system.actions is not None or (gain := self._lqr.gain(weights)) is None:
             return tuning
         gains, every = tuning.gains.copy(), tuning.weights.copy()
         gains[which], every[which] = gain, weights
         return replace(tuning, gains=gains, weights=every)
 
-    def changed(tuning: Tuning, which: list[int]) -> Tuning:
-        """Another LQR; or the same gains, with what they make of each state scaled."""
-        if system.sensor is not None and which[0] < 2 and rng.random() < 0.25:
-            corrections, shape = tuning.corrections.copy(), tuning.corrections.shape[1:]
-            corrections[[k for k in which if k < 2]] *= np.exp(
-                0.3 * rng.standard_normal(shape) * (rng.random(shape) < 0.3)
-            )
-            return replace(tuning, corrections=corrections)
-        change = rng.standard_normal(system.n + system.m) * (rng.random(system.n + system.m) < 0.5)
-        if rng.random() < 0.6:
-            return regulated(tuning, which, tuning.weights[which[0]] + rng.uniform(0.5, 2.5) * change)
-        return scaled(tuning, which, np.exp(rng.uniform(0.1, 0.5) * change[: system.n]))
-
-    def scaled(tuning: Tuning, which: list[int], factors: np.ndarray | float) -> Tuning:
-        gains = tuning.gains.copy()
+    def _scaled(self, which: list[int], factors: np.ndarray) -> Tuning:
+        gains = self.best.gains.copy()
         gains[which] *= factors
-        return replace(tuning, gains=gains)
-
-    best, tightest = replace(best, paths=2), tightest_models(system)
-    best, scores = best_of(best, merits(best), [replace(best, approximation=tightest[0])])
-    plain = Tuning.first(own, guard_data(best).sensing.gain, family)
-    plain = replace(best, gains=plain.gains, weights=plain.weights, corrections=plain.corrections)
-    first = [replace(plain, gains=best.ending_with(own).gains), plain]
-    first += [regulated(plain, [0, 1], lqr.weights(effort)) for effort in _EFFORTS]
-    best, scores = best_of(best, scores, first)
-    best, scores = best_of(best, scores, [regulated(best, [3], lqr.weights(effort)) for effort in _EFFORTS * family])
-    if scores.mean() < _GOOD:
-        others = [
-            replace(each, approximation=how) for how in tightest if how != best.approximation for each in (best, *first)
-        ]
-        best, scores = best_of(best, scores, others)
-    if system.sensor is None and scores.mean() < _GOOD and best.memory < _LONG_MEMORY:
-        longer = [replace(each, memory=_LONG_MEMORY, approximation=best.approximation) for each in (best, *first)]
-        best, scores = if_worth_more(best, scores, longer)
-    if system.sensor is not None and scores.mean() < _GOOD and _few_parameters(system):
-        dearer = [replace(each, approximation=how, products=True) for each in (best, plain) for how in tightest]
-        best, scores = if_worth_more(best, scores, dearer)
-    if system.sensor is not None and _slanted(system):
-        better = merits(other := replace(best, boxed=not best.boxed), scores)
-        best, scores = (other, better) if better.mean() > scores.mean() + _PRODUCTS else (best, scores)
-    if system.sensor is not None:
-        best, scores = best_of(best, scores, _with_narrow_tubes(best, plain, guard_data(best), zone, equilibrium))
-    if not family and (alone := merits(replace(best, paths=1))).mean() > scores.mean() - _SECOND_PATH:
-        best, scores = replace(best, paths=1), alone
-    if system.actions is None:
-        for step, state in product((-0.4, 0.5), np.eye(system.n)):
-            best, scores = best_of(best, scores, [scaled(best, [0], 1 + step * state)])
-        idle, together = 0, (*_TOGETHER, *[[3]] * family)
-        for number in range(tries):
-            before = scores.mean()
-            best, scores = best_of(best, scores, [changed(best, together[number % len(together)])])
-            if (idle := 0 if scores.mean() > before + _PROGRESS else idle + 1) > tries / 3 or work > _MOST_WORK:
-                break
-    both = replace(best, paths=2)
-    return both if merits(both).mean() > scores.mean() + _SECOND_PATH else best
+        return replace(self.best, gains=gains)

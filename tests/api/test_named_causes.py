@@ -9,7 +9,7 @@ from neurosee.base.config import Config, LogConfig
 from neurosee.errors import PromiseWarning
 from neurosee.exploration.logged import _from_files
 from neurosee.reporting.notes import start_facts
-from neurosee.solvers.choice import _start
+from neurosee.solvers.choice import choose_start
 from neurosee.synthesis.refutation import Refutation
 from neurosee.system.lowering import lowered
 from tests.exploration.test_sifting import WAYS, series, sifted
@@ -67,7 +67,7 @@ def test_a_safe_start_that_is_replaced_is_said_to_be():
         safe_start=lambda x: np.abs(x - [0.5, 0]).max(1) - 2e-3,
     )
     with pytest.warns(PromiseWarning, match="your safe start is replaced.*could not be shown to lead safely back"):
-        start = _start(lowered(problem), Config())
+        start = choose_start(lowered(problem), Config())
     assert "It replaces your own, which is not proved: the backup" in start_facts(lowered(problem), start)["safe_start"]
 
 

@@ -98,7 +98,7 @@ def test_a_terminal_set_is_proved_only_if_its_tube_holds_it():
     )
 
     def proved(radius, gain, hint=hint):
-        parts = np.zeros(1), np.array([[1 / radius]]), np.ones((1, 1)), np.zeros(1), np.array([[gain]]), np.array(True)
+        parts = np.zeros(1), np.array([[1 / radius]]), np.ones((1, 1)), np.zeros(1), np.array([[gain]])
         return bool(checked(TerminalSet(lowered(problem), *parts), loops, hint).proved)
 
     assert proved(0.4, -1.0) and not proved(0.6, -1.0) and not proved(0.4, 1.0)

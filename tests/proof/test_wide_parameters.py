@@ -15,7 +15,8 @@ from neurosee.proof.approximation import Approximation, Approximations
 from neurosee.proof.terminal.check import reach
 from neurosee.synthesis.estimator import estimator_of
 from neurosee.synthesis.guard import by_tubes
-from neurosee.synthesis.terminal import observed, tubes
+from neurosee.synthesis.settings import USUAL
+from neurosee.synthesis.terminal import descent
 from neurosee.synthesis.terminal.finder import find_start
 from neurosee.synthesis.tuning import Tuning
 from neurosee.system.lowering import lowered
@@ -76,9 +77,9 @@ def test_a_step_keeps_the_meaning_of_each_product(by, how, clamped):
 
 
 def test_a_terminal_set_that_moves_holds_at_each_end_of_a_range(monkeypatch, tmp_path):
-    checks, check = [], observed.checked
-    monkeypatch.setattr(tubes, "_BETTER", np.inf)
-    monkeypatch.setattr(observed, "checked", lambda *arguments: checks.append(arguments) or check(*arguments))
+    checks, check = [], descent.checked
+    monkeypatch.setitem(vars(USUAL.pieces), "better", np.inf)
+    monkeypatch.setattr(descent, "checked", lambda *arguments: checks.append(arguments) or check(*arguments))
     run = neurosee.explore(stated(), None, tmp_path, log=([0.0, 0.0], [0.0]), **SENSED)
     start, loops, hint = checks[0]
     assert reach(start, loops, hint) <= 1 < reach(replace(start, shift=-start.shift), loops, hint)
@@ -101,7 +102,7 @@ def test_a_terminal_set_that_moves_holds_at_each_end_of_a_range(monkeypatch, tmp
 
 
 def test_the_box_may_stand_in_for_a_slanted_region(monkeypatch):
-    monkeypatch.setattr(tubes, "_BETTER", np.inf)
+    monkeypatch.setitem(vars(USUAL.pieces), "better", np.inf)
     problem = stated()
     start, slanted = (
         find_start(lowered(problem)),

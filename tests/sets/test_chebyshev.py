@@ -9,7 +9,9 @@ from neurosee.sets import chebyshev
 from neurosee.sets.chebyshev import chebyshev_model
 from neurosee.sets.tape import Tape
 from neurosee.sets.unknowns import UNKNOWNS
+from neurosee.synthesis.settings import USUAL
 from neurosee.synthesis.terminal.finder import find_start
+from neurosee.synthesis.terminal.tubes import _parts_for_series
 from neurosee.system.lowering import lowered
 from tests.random_plants import random_plant
 
@@ -80,7 +82,7 @@ def test_a_series_holds_the_step_from_a_box_for_each_piece_of_the_parameters(see
     for _ in range(10):
         half, scale = loops.room * 10 ** rng.uniform(-2, -0.3, len(loops.room)), rng.choice([1, 0.5, 0.1], 3)
         offsets, size = (1 - scale) * rng.uniform(-1, 1, (2, 3)), len(half) + 3
-        image = loops._series.image(half, offsets, scale)
+        image = loops.series.image(half, offsets, scale, _parts_for_series(loops, USUAL))
         for piece, offset in enumerate(offsets):
             z = rng.choice([-1, -1, 0.3, 1, 1], (300, size))
             values = prior.region.centre + (offset + scale * z[:, -3:]) @ prior.region.generators.T

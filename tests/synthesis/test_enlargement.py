@@ -6,8 +6,7 @@ import pytest
 from neurosee.paper.snapshot import forward, pack, without_idle_units
 from neurosee.safety.nearest_equilibrium import with_safe_start
 from neurosee.synthesis.identification import narrowed
-from neurosee.synthesis.terminal.enlargement import climbed, descended, recentred, recut
-from neurosee.synthesis.terminal.families import enlarged
+from neurosee.synthesis.terminal.enlargement import climbed, descended, enlarged, recentred, recut
 from neurosee.synthesis.terminal.finder import find_start
 from neurosee.system.lowering import lowered
 from neurosee.system.safe_start import backup_action

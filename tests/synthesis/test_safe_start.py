@@ -8,6 +8,7 @@ import pytest
 import neurosee
 from neurosee import NominalPrior, Ode, ParametricPrior, Problem
 from neurosee.proof.terminal.closed_loop import ClosedLoops, _rounding
+from neurosee.synthesis.settings import USUAL
 from neurosee.synthesis.terminal.finder import find_start
 from neurosee.synthesis.terminal.tubes import Tubes
 from neurosee.system.lowering import lowered
@@ -56,7 +57,7 @@ def test_a_tube_holds_its_box_from_its_faces(seed, smooth):
     """The box is far inside the limits, so this is the sharper test of the proof. The attack must reach its sides."""
     plant, rng = random_plant(seed, smooth=smooth), np.random.default_rng(seed)
     problem, start = plant.problem, find_start(lowered(plant.problem))
-    tubes = Tubes(ClosedLoops(lowered(problem), (start.centre, start.rest_action)), start.gain)
+    tubes = Tubes(ClosedLoops(lowered(problem), (start.centre, start.rest_action)), start.gain, USUAL)
     half = tubes.best_box(start.gain)[0]
     normals, side = tubes.tube(start.gain, half).normals, rng.choice([-1, 1], (2000, problem.n))
     offsets = rng.choice([-1, 1], side.shape) * rng.random(side.shape) ** 0.3 * half[: problem.n]

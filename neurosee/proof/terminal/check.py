@@ -1,24 +1,16 @@
 """The one place where a terminal set is called proved. What it is given has been searched for, and is not trusted."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from neurosee.proof.terminal.closed_loop import ClosedLoops, Form
+from neurosee.proof.terminal.closed_loop import ClosedLoops, Hint
+from neurosee.proof.terminal.offset_problem import OffsetProblem
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.proof.terminal.tube import tube_of
 from neurosee.sets.tiles import tiles
 
 _CHUNK = 8  # pieces of the parameters' region that share a tube
-
-
-@dataclass(frozen=True)
-class Hint:
-    """How a tube can be found."""
-
-    half: np.ndarray  # its box, for the states and then the actions
-    scale: np.ndarray  # of each piece of the parameters' region, along each generator: one over a power of two
-    form: Form
 
 
 def pieces(scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +25,16 @@ def in_chunks(rows: np.ndarray) -> list[np.ndarray]:
 
 def checked(start: TerminalSet, loops: ClosedLoops, hint: Hint) -> TerminalSet:
     """`start`, with `proved` set to whether its backup keeps the constraints for ever from all of it."""
-    return replace(start, proved=np.array(loops.proves and reach(start, loops, hint) <= 1))
+    return _marked(start, loops.proves and reach(start, loops, hint) <= 1)
+
+
+def checked_family(about: OffsetProblem, own: TerminalSet | None) -> TerminalSet:
+    """The same for a family's, from `own`: a checked set of its offsets, or None if no state is regulated."""
+    return _marked(about.terminal_set(own), about.follows_from(own))
+
+
+def _marked(start: TerminalSet, proved: bool) -> TerminalSet:
+    return replace(start, proved=np.array(proved))
 
 
 def reach(start: TerminalSet, loops: ClosedLoops, hint: Hint) -> float:
@@ -44,7 +45,7 @@ def reach(start: TerminalSet, loops: ClosedLoops, hint: Hint) -> float:
     controller, (offsets, scale) = loops.controller(start), pieces(hint.scale)
     own, largest = start.ellipsoids, 0.0
     for chunk in in_chunks(offsets):
-        tube = tube_of(loops.loop(controller, hint.half, chunk, scale, hint.form))
+        tube = tube_of(loops.loop(controller, hint._replace(scale=scale), chunk))
         if tube is None or not tube.excess < 1:
             return np.inf
         normals = tube.normals

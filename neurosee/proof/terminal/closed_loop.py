@@ -4,12 +4,13 @@ from collections.abc import Callable
 from enum import Enum, auto
 from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
 from scipy.linalg import block_diag
 
+from neurosee.base.memo import remembered
 from neurosee.proof.between import path_bounds
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.obstacles import unbounded_error
@@ -37,6 +38,15 @@ class Form(Enum):
     SERIES = auto()
     LEADING = auto()  # plain, on a smaller set: the state that is half of the action's effect further on is in the box
     RECENTRED = auto()  # the same, with each piece's actions about the one that holds that piece at rest
+
+
+class Hint(NamedTuple):
+    """How a tube can be found. A search chooses it, and any choice is valid."""
+
+    half: np.ndarray  # its box, for the states and then the actions
+    scale: np.ndarray  # of each piece of the parameters' region, along each generator: one over a power of two
+    form: Form
+    parts: np.ndarray | float = 1.0  # as in `Series.image`
 
 
 class ClosedLoops:
@@ -82,16 +92,14 @@ class ClosedLoops:
         return start.gain if self.system.backup is None else None
 
     @np.errstate(all="ignore")
-    def loop(
-        self, controller: Any, half: np.ndarray, offsets: np.ndarray, scale: np.ndarray, form: Form
-    ) -> ClosedLoop | None:
-        """Under the LQR with this gain, or else the user's backup, for the region's pieces at offsets ± scale.
+    def loop(self, controller: Any, hint: Hint, offsets: np.ndarray) -> ClosedLoop | None:
+        """Under the LQR with this gain, or else the user's backup, for the region's pieces about these `offsets`.
 
         None where something has no bound in the box.
         """
-        if (plant := self.open_loop(half, offsets, scale, form)) is None:
+        if (plant := self.open_loop(offsets, *hint)) is None:
             return None
-        command, box = self.command(controller, half[: self.system.n]), half[: self.system.n]
+        command = self.command(controller, box := hint.half[: self.system.n])
         constant = plant.constant.copy()
         constant[..., 0] += plant.b @ command.offset
         varying = np.concatenate([plant.varying, plant.b @ command.loose], 2)
@@ -104,7 +112,7 @@ class ClosedLoops:
         own, led, (kept, slopes, clearance) = (
             np.eye(n, size),
             np.flatnonzero(plant.lead.any(1)),
-            self._allowed(plant, box),
+            self._allowed(box[:n], plant.displacement),
         )
         lead, nothing = plant.lead[led], np.zeros((pieces, 1))
         outputs, middles, taken, bounds = zip(
@@ -122,8 +130,11 @@ class ClosedLoops:
         sides = np.append(np.arange(size + self.system.m), led)
         return BoundedOutputs(np.vstack(outputs), np.hstack(middles), np.hstack(taken), np.hstack(bounds), sides)
 
-    def open_loop(self, half: np.ndarray, offsets: np.ndarray, scale: np.ndarray, form: Form) -> OpenLoop | None:
-        """`half` is for the states and then the actions."""
+    @remembered
+    def open_loop(
+        self, offsets: np.ndarray, half: np.ndarray, scale: np.ndarray, form: Form, parts: np.ndarray | float
+    ) -> OpenLoop | None:
+        """The last four are a `Hint`'s, but `half` is for the plant's states and the actions alone."""
         system, n = self.system, self.system.n
         shift, lead = np.zeros((len(offsets), system.m)), np.zeros((n, system.m))
         if form in (Form.LEADING, Form.RECENTRED):
@@ -141,7 +152,7 @@ class ClosedLoops:
         spans[:n, n:] = -lead * reach
         sides = self._sides(half[:n], self._model_is_periodic)
         pairs = (np.hstack([np.tile(x, (len(middle), 1)), middle]) for x in sides)
-        images = [self._image(pair, spans, offsets, scale, form) for pair in pairs]
+        images = [self._image(pair, spans, offsets, Hint(half, scale, form, parts)) for pair in pairs]
         if any(image is None for image in images):
             return None
         image = joined(list(filter(None, images)), len(half) + len(scale), system.wrap)
@@ -183,7 +194,7 @@ class ClosedLoops:
         return Command(linear / half, offset, np.hstack([loose, np.diag(error + self._rounding)]), not_linear)
 
     @cached_property
-    def _series(self) -> Series | None:
+    def series(self) -> Series | None:
         prior = self.system.prior
         if not isinstance(prior, ParametricPrior) or self._model.untraced or self._model.is_long:
             return None
@@ -216,16 +227,14 @@ class ClosedLoops:
             periodic[axis] = is_periodic(function.tape, axis, periods[axis], output_periods)
         return periodic
 
-    def _image(
-        self, centre: np.ndarray, pairs: np.ndarray, offsets: np.ndarray, scale: np.ndarray, form: Form
-    ) -> Zonotopes | None:
+    def _image(self, centre: np.ndarray, pairs: np.ndarray, offsets: np.ndarray, hint: Hint) -> Zonotopes | None:
         """The next state for each piece, from its own centre plus the generators `pairs`: a box, unless it leads."""
-        prior, n, half = self.system.prior, self.system.n, np.diag(pairs)
+        prior, n, half, (_, scale, form, parts) = self.system.prior, self.system.n, np.diag(pairs), hint
         values, spans = self.region.pieces(offsets, scale)
         z = beside(centre, values)
         if form is Form.SERIES:
             at_rest = (np.abs(centre - np.append(self.x, self.u)) <= 1e-12 * self._pair_room).all()
-            if not at_rest or self._series is None or (image := self._series.image(half, offsets, scale)) is None:
+            if not at_rest or self.series is None or (image := self.series.image(half, offsets, scale, parts)) is None:
                 return None
         elif form is Form.EXPANDED:
             image = self._model.expand(z, half, spans)
@@ -239,13 +248,14 @@ class ClosedLoops:
         widths = np.maximum(high - nominal, nominal - low)
         return Zonotopes(image.centre, image.generators, image.error + widths.max(0) + 0.1 * np.ptp(widths, axis=0))
 
-    def _allowed(self, plant: OpenLoop, box: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    @remembered
+    def _allowed(self, half: np.ndarray, moved: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A box within this one, and rows and bounds as `_constraints` gives, for the two samples of an allowed step.
 
         Both are convex, so in continuous time they hold the chord, and need only a margin for the way off it. A state
-        that overshoots little is near some point of the chord, from which the others are within their displacements.
+        that overshoots little is near some point of the chord, from which the others are within their displacements,
+        which `moved` bounds.
         """
-        half, moved = box[: self.system.n], plant.displacement
         if (paths := path_bounds(self.system)) is None:
             return half, *self._constraints(half)
         bow, overshoot = paths.at(moved)

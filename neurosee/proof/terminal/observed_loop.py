@@ -16,7 +16,8 @@ from functools import cached_property
 
 import numpy as np
 
-from neurosee.proof.terminal.closed_loop import ClosedLoops, Form, joined
+from neurosee.base.memo import remembered
+from neurosee.proof.terminal.closed_loop import ClosedLoops, Hint, joined
 from neurosee.proof.terminal.linear_loops import ClosedLoop
 from neurosee.proof.terminal.terminal_set import ObservedSet, Observer, TerminalSet
 from neurosee.sets.affine import Zonotopes
@@ -45,11 +46,9 @@ class ObservedLoops(ClosedLoops):
         return Compensator(super().controller(start), start.observer, start.shift)
 
     @np.errstate(all="ignore")
-    def loop(
-        self, controller: Compensator, half: np.ndarray, offsets: np.ndarray, scale: np.ndarray, form: Form
-    ) -> ClosedLoop | None:
-        n = self.system.n
-        plant = self.open_loop(np.delete(half, np.s_[n : 2 * n]), offsets, scale, form)
+    def loop(self, controller: Compensator, hint: Hint, offsets: np.ndarray) -> ClosedLoop | None:
+        n, half = self.system.n, hint.half
+        plant = self.open_loop(offsets, *hint._replace(half=np.delete(half, np.s_[n : 2 * n])))
         if plant is None:
             return None
         readout, observer, readings = self.system.readout, controller.observer, self._readings(half[:n])
@@ -73,10 +72,11 @@ class ObservedLoops(ClosedLoops):
             bounded=self.bounded_outputs(plant, command, np.hstack([0 * command.gain, command.gain]), half[: 2 * n]),
         )
         if len(shift := controller.shift):
-            values, spans = self.region.pieces(offsets, scale)
+            values, spans = self.region.pieces(offsets, hint.scale)
             loop = loop.about(shift[:, 0] + values @ shift[:, 1:].T, shift[:, 1:] @ spans)
         return loop.if_bounded()
 
+    @remembered
     def _readings(self, half: np.ndarray) -> Zonotopes:
         """Over the box of states, with a generator for each of its sides."""
         readout, sides = self.system.readout, self._sides(half, self._sensor_is_periodic)

@@ -112,17 +112,11 @@ class OffsetProblem:
         return self.family.centre[self.family.regulated], np.where(unread, 0, self.family.action)
 
     def terminal_set(self, own: TerminalSet | None) -> TerminalSet:
-        """The family's, from that of `system`; or from none, if no state is regulated."""
+        """The family's, from that of `system`; or from none, if no state is regulated. It is not yet checked."""
         whole, family, rows = self.whole, self.family, self.family.regulated
         pick = np.eye(whole.n)[rows]
         to_own = pick - pick @ family.by_signals
-        if own is None:
-            proved, ellipsoids, gain = not rows.any(), _EVERYWHERE, np.zeros((whole.m, 0))
-        else:
-            about = own.system is self.system and all(
-                map(np.array_equal, (own.centre, own.rest_action), self.equilibrium)
-            )
-            proved, ellipsoids, gain = about and bool(own.proved), own.ellipsoids, own.gain
+        ellipsoids, gain = (_EVERYWHERE, np.zeros((whole.m, 0))) if own is None else (own.ellipsoids, own.gain)
         held = _embedded(ellipsoids, to_own)
         parts: dict[str, Any] = {
             "system": whole,
@@ -132,10 +126,19 @@ class OffsetProblem:
             "slabs": held.slabs,
             "rest_action": family.action,
             "gain": gain @ pick * ~family.braking[:, None],
-            "proved": np.array(proved and stands_still(whole, family) and self._brakes_exist()),
             "family": family,
         }
         return TerminalSet(**parts) if whole.sensor is None else self._observed(own, parts, pick, to_own)
+
+    def follows_from(self, own: TerminalSet | None) -> bool:
+        """Whether `own` is proved of `system`, and the argument above carries that over to `terminal_set`."""
+        if own is None:
+            regulated = not self.family.regulated.any()
+        else:
+            centred = all(map(np.array_equal, (own.centre, own.rest_action), self.equilibrium))
+            moves_with_anchor = isinstance(own, ObservedSet) and own.shift[:, 1 + len(self._region.centre) :].any()
+            regulated = bool(own.proved) and own.system is self.system and centred and not moves_with_anchor
+        return regulated and stands_still(self.whole, self.family) and self._brakes_exist()
 
     def _observed(
         self, own: TerminalSet | None, parts: dict[str, Any], pick: np.ndarray, to_own: np.ndarray
@@ -152,9 +155,7 @@ class OffsetProblem:
             sensing[kept], gain[np.ix_(rows, kept)] = own.observer.sensing @ pick, own.observer.gain
             joint = own.joint
             if len(own.shift):
-                by_parameters, by_anchor = np.split(own.shift, [1 + len(self._region.centre)], 1)
-                shift = np.kron(np.eye(2), pick.T) @ by_parameters
-                parts["proved"] = parts["proved"] & ~by_anchor.any()
+                shift = np.kron(np.eye(2), pick.T) @ own.shift[:, : 1 + len(self._region.centre)]
         # An estimate's offset is from the equilibrium under the true signals too.
         both = np.block([[to_own, 0 * pick], [to_own - pick, pick]])
         return ObservedSet(

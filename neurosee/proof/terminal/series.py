@@ -1,7 +1,5 @@
 """The next state from a box about the equilibrium, by a Chebyshev model of the step."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse import csr_array
@@ -13,8 +11,7 @@ from neurosee.sets.polynomials import Polynomials, to_chebyshev
 from neurosee.system.function import Function
 
 _SMALLEST = 0.25  # share of the room
-_FINE = 0.05  # of a step's other errors: a series that leaves less serves every box inside its own
-_HALVINGS = 4  # of the parameters' region, at most
+FINE = 0.05  # of a step's other errors: a series that leaves less serves every box inside its own
 
 
 class Series:
@@ -23,13 +20,18 @@ class Series:
     def __init__(
         self, model: Function, region: ParameterSet, equilibrium: np.ndarray, room: np.ndarray, error: np.ndarray
     ) -> None:
-        self._equilibrium, self._room, self._error, self._size = equilibrium, room, error, region.generators.shape[1]
+        self._equilibrium, self._room, self._error = equilibrium, room, error
         self._tape, self._region = model.tape, region
         self._found: dict[tuple[float, ...], dict[tuple[float, ...], _Terms | None]] = {}  # by part, and then by box
 
-    def image(self, half: np.ndarray, offsets: np.ndarray, scale: np.ndarray) -> Zonotopes | None:
-        """As `Function.expand`, for the region's pieces at offsets ± scale. Each lies in the part that it is given."""
-        width = np.maximum(self._width, scale)
+    def image(
+        self, half: np.ndarray, offsets: np.ndarray, scale: np.ndarray, parts: np.ndarray | float
+    ) -> Zonotopes | None:
+        """As `Function.expand`, for the region's pieces at offsets ± scale.
+
+        Pieces in one part of the region, of half-width `parts`, share a series. Each lies in the part that it is given.
+        """
+        width = np.maximum(parts, scale)
         middles = (2 * np.floor((offsets + 1) / (2 * width)) + 1) * width - 1
         middles = np.where(np.abs(offsets - middles) + scale <= width, middles, offsets)
         images = []
@@ -42,27 +44,15 @@ class Series:
         generators = tuple(np.pad(part, ((0, 0), (0, 0), (0, count - part.shape[2]))) for part in generators)
         return Zonotopes(*map(np.concatenate, (centres, generators, errors)))
 
-    @cached_property
-    def _width(self) -> np.ndarray:
-        """Of the parts of the region that have a series each: its error falls with a high power of their size."""
-
-        def error(width: np.ndarray) -> float:
-            found = self._model(self._room / 2, np.zeros(self._size), width)
-            return np.inf if found is None else float((found.error / self._error).max())
-
-        width = np.ones(self._size)
-        least = error(width)
-        for _ in range(_HALVINGS if self._size else 0):
-            halved = width * (1 - np.eye(self._size) / 2)
-            if least <= _FINE or not min(errors := [error(each) for each in halved]) < 0.7 * least:
-                break
-            width, least = halved[np.argmin(errors)], min(errors)
-        return width
+    def coarseness(self, parts: np.ndarray) -> float:
+        """The error of the series of the middle part, over half the room, as a share of a step's other errors."""
+        found = self._model(self._room / 2, 0 * parts, parts)
+        return np.inf if found is None else float((found.error / self._error).max())
 
     def _terms(self, half: np.ndarray, middle: np.ndarray, width: np.ndarray) -> "_Terms | None":
         known = self._found.setdefault((*middle, *width), {})
         for terms in known.values():
-            if terms and (terms.error <= _FINE * self._error).all() and (half <= terms.box).all():
+            if terms and (terms.error <= FINE * self._error).all() and (half <= terms.box).all():
                 return terms
         box = self._room * 2 ** np.ceil(np.log2(np.maximum(half / self._room, _SMALLEST)) - 1e-9) * (1 + 1e-8)
         if tuple(box) not in known:
@@ -72,7 +62,7 @@ class Series:
 
     def _model(self, box: np.ndarray, middle: np.ndarray, width: np.ndarray) -> Polynomials | None:
         values, spans = self._region.pieces(middle, width)
-        spans, wanted = block_diag(np.diag(box), spans), _FINE / 2.1 * self._error
+        spans, wanted = block_diag(np.diag(box), spans), FINE / 2.1 * self._error
         found = chebyshev_model(self._tape, np.append(self._equilibrium, values), spans, wanted)
         return None if found is None else found.in_first(spans.shape[1]).trimmed(wanted)
 

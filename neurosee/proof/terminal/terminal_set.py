@@ -25,7 +25,7 @@ class TerminalSet:
     groups: np.ndarray  # (n, groups)
     rest_action: np.ndarray
     gain: np.ndarray  # (m, n); not used beside a backup of the user's
-    proved: np.ndarray  # a bool: `check.checked` sets it, or for a family `OffsetProblem.terminal_set`
+    proved: np.ndarray = field(default_factory=lambda: np.array(False), kw_only=True)  # only `check.py` sets it
     slabs: np.ndarray = field(default_factory=lambda: np.empty((0, 0)), kw_only=True)  # that cut the ellipsoids
     family: Family | None = field(default=None, kw_only=True)
 

@@ -11,20 +11,20 @@ from neurosee.base.arrays import show
 from neurosee.errors import UNTRUE_BOUND, NoFeasibleZoneError
 from neurosee.proof.terminal.family import Family, Role
 from neurosee.proof.terminal.standstill import stays_braked, unmoved, without_error
+from neurosee.synthesis.settings import FamilySettings
 from neurosee.synthesis.terminal.layouts import single_equilibrium
 from neurosee.system.system import System
 
-_MOST_ACTIONS, _STEPS = 243, 2000  # that are tried, and that each is given to reach its stops
 _COMMAND_ROOM = 1e-3  # of its range, for each step of a command's age: it covers the margin for rounding
 
 
-def standstill_of(system: System) -> Family | None:
+def standstill_of(system: System, how: FamilySettings) -> Family | None:
     """One that holds every state that feedback cannot; None if the model has no such state, or nothing holds it.
 
     Raises NoFeasibleZoneError where the model stands still, and its errors do not vanish.
     """
     refusal = None
-    for family in _under_brakes(system):
+    for family in _under_brakes(system, how):
         needed = _uncontrollable(system, family) & (family.role == Role.REGULATED)
         if not needed.any() or not _holds(system, family, needed):
             continue
@@ -45,10 +45,10 @@ def _holds(system: System, family: Family, needed: np.ndarray) -> bool:
     return bool(unmoved(system, family)[needed].all())
 
 
-def _under_brakes(system: System) -> Iterator[Family]:
+def _under_brakes(system: System, how: FamilySettings) -> Iterator[Family]:
     """Each action idle or at a limit, the fewest at limits first; with the states that this drives into a stop."""
     idle = system.nearest_action(np.zeros((1, system.m)))[0]
-    choices = sorted(islice(product(range(3), repeat=system.m), 3**8), key=np.count_nonzero)[:_MOST_ACTIONS]
+    choices = sorted(islice(product(range(3), repeat=system.m), 3**8), key=np.count_nonzero)[: how.brakes]
     table = np.stack([idle, system.action_low, system.action_high])
     actions = table[choices, np.arange(system.m)]
     actions = actions[np.sort(np.unique(actions, axis=0, return_index=True)[1])]
@@ -56,7 +56,7 @@ def _under_brakes(system: System) -> Iterator[Family]:
     x, commands = np.tile(start, (len(actions), 1)), _command_ages(system) > 0
     moves = (system.clamped | commands) & (single_equilibrium(system, (start, idle)).role != Role.SIGNAL)
     with np.errstate(all="ignore"):
-        for _ in range(_STEPS):
+        for _ in range(how.braking_steps):
             before, x = x, np.where(moves, system.clamp(np.nan_to_num(system.prior.nominal(x, actions))), x)
             if np.array_equal(before, x):
                 break

@@ -9,17 +9,11 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import expit, logit
 
+from neurosee.proof.terminal.check import checked
+from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.proof.terminal.tube import Tube
-from neurosee.synthesis.terminal.joint_set import settled_set
+from neurosee.synthesis.terminal.shapes import cut_set
 from neurosee.synthesis.terminal.tubes import Tubes
-
-# Turn by turn: the power on the share of the box that the drift takes; and the offset, as a share of the room, at which
-# a tube's centre should be able to end.
-_TURNS = ((2, 0.2), (4, 0.2), (6, 0.15), (10, 0.03), (14, 0.0), (20, 0.0))
-_NEWTON_STEPS = 8  # in a turn
-_ROOMY, _HOPELESS = 0.87, 1.3  # such shares: one that ends the search, and one that does so without a result
-_ARRIVAL = 0.5
-_SLOWNESS, _STRAYING = 0.01, 0.01  # weights on the log of the time to settle, and on the change in a turn
 
 
 @dataclass(frozen=True)
@@ -42,22 +36,25 @@ class Descent:
         tubes: Of the closed loop.
         controller_of: The controller with these weights, if there is one.
         weights: The first.
-        sides: Those of the box that are searched. The others take all their room.
     """
 
-    def __init__(
-        self, tubes: Tubes, controller_of: Callable[[np.ndarray], Any], weights: np.ndarray, sides: np.ndarray
-    ) -> None:
-        self.tubes, self._controller_of, self._size, self._sides = tubes, controller_of, len(weights), sides
+    def __init__(self, tubes: Tubes, controller_of: Callable[[np.ndarray], Any], weights: np.ndarray) -> None:
+        self.tubes, self._how, self._controller_of, self._size = (
+            tubes,
+            tubes.settings.descent,
+            controller_of,
+            len(weights),
+        )
+        # Under an LQR nothing depends on the estimate's box, so that takes all its room.
+        estimates = np.s_[tubes.system.n : len(tubes.loops.unit)]
+        self._sides = np.delete(np.arange(len(tubes.room)), estimates if tubes.system.backup is None else [])
         self._loop = lru_cache(1)(self._loop_of)
         self._genes = self._with_box(weights)
 
     @classmethod
-    def from_best(
-        cls, tubes: Tubes, controller_of: Callable[[np.ndarray], Any], tried: Iterable[np.ndarray], sides: np.ndarray
-    ) -> Self:
-        searches = [cls(tubes, controller_of, weights, sides) for weights in tried]
-        return min(searches, key=lambda each: float(np.square(each._residuals(each._genes, 1, _TURNS[0][1])).sum()))
+    def from_best(cls, tubes: Tubes, controller_of: Callable[[np.ndarray], Any], tried: Iterable[np.ndarray]) -> Self:
+        searches, offset = [cls(tubes, controller_of, weights) for weights in tried], tubes.settings.descent.turns[0][1]
+        return min(searches, key=lambda each: float(np.square(each._residuals(each._genes, 1, offset)).sum()))
 
     @property
     def loop(self) -> Loop | None:
@@ -69,26 +66,28 @@ class Descent:
 
     def tube(self, any_will_do: bool) -> Tube | None:
         """Descend until one holds over all the parameters' region; or with `any_will_do`, over a few of its pieces."""
-        for turn, (power, offset) in enumerate(_TURNS):
+        for turn, (power, offset) in enumerate(self._how.turns):
             if not (any_will_do and self._excess() < 1):
                 self._improve(power, offset)
-            excess, last = self._excess(), turn == len(_TURNS) - 1
-            if turn and excess > _HOPELESS:
+            excess, last = self._excess(), turn == len(self._how.turns) - 1
+            if turn and excess > self._how.hopeless:
                 return None
             if excess < 1 and any_will_do:
                 return self.tubes.guess(self._controller, self.half)
-            will_do = turn >= 2 and excess < (1 if last else _ROOMY)
+            will_do = turn >= 2 and excess < (1 if last else self._how.roomy)
             if will_do and (tube := self.tubes.tube(self._controller, self.half)):
                 return tube
         return None
 
-    def settled(self, tube: Tube) -> np.ndarray | None:
-        """The generators of where the errors can take the loop of that tube."""
-        tubes, loop = self.tubes, self.loop
-        if loop is None:
+    def terminal_set(self, any_will_do: bool) -> TerminalSet | None:
+        """Descend, and check the set. With `any_will_do` and an observer, a few pieces support it and no more."""
+        tubes, unchecked = self.tubes, any_will_do and self.tubes.system.sensor is not None
+        if (tube := self.tube(any_will_do)) is None or (loop := self.loop) is None:
             return None
-        middle = tubes.at_middle(loop.controller, np.minimum(loop.drift + 0.01 * tubes.room, self.half))
-        return None if middle is None else settled_set(middle, tubes.hint(self.half).scale, tube.steps)
+        if any_will_do and not unchecked and (tube := tubes.tube(loop.controller, self.half)) is None:
+            return None
+        start = cut_set(tubes, loop.controller, self.half, tube, loop.drift)
+        return start if start is None or unchecked else checked(start, tubes.loops, tubes.hint(self.half))
 
     @property
     def _controller(self) -> Any:
@@ -97,11 +96,13 @@ class Descent:
     def _excess(self) -> float:
         return float(self._shares(self._genes)[0].max())
 
-    def _improve(self, power: int, offset: float) -> None:
+    def _improve(self, power: float, offset: float) -> None:
         def residuals(change: np.ndarray) -> np.ndarray:
-            return np.append(self._residuals(self._genes + change, power, offset), _STRAYING * change)
+            return np.append(self._residuals(self._genes + change, power, offset), self._how.straying * change)
 
-        self._genes = self._genes + least_squares(residuals, 0 * self._genes, max_nfev=_NEWTON_STEPS, ftol=0.003).x
+        self._genes = (
+            self._genes + least_squares(residuals, 0 * self._genes, max_nfev=self._how.newton_steps, ftol=0.003).x
+        )
         if (controller := self._controller) is not None:
             self.tubes.see_worst_corners(controller, self.half)
 
@@ -115,12 +116,14 @@ class Descent:
         half[self._sides] *= expit(genes[self._size :])
         return half
 
-    def _residuals(self, genes: np.ndarray, power: int, offset: float) -> np.ndarray:
+    def _residuals(self, genes: np.ndarray, power: float, offset: float) -> np.ndarray:
         drift, arrival, settling = self._shares(genes, offset)
-        drift = drift / _ROOMY
+        drift = drift / self._how.roomy
         # Beyond the box's edge the power goes on as a line, so that a step is not spent on one side alone.
         barrier = np.minimum(drift, 1) ** power + power * np.maximum(drift - 1, 0)
-        return np.concatenate([barrier, np.sqrt(_ARRIVAL * arrival), [np.sqrt(_SLOWNESS * (1 + settling))]])
+        return np.concatenate(
+            [barrier, np.sqrt(self._how.arrival * arrival), [np.sqrt(self._how.slowness * (1 + settling))]]
+        )
 
     def _shares(self, genes: np.ndarray, offset: float = 0.0) -> tuple[np.ndarray, np.ndarray, float]:
         """Of each side: the drift's, and then of the constraints too; a tube's as it ends; and the loop's settling."""

@@ -1,7 +1,8 @@
-"""Other terminal sets about the same equilibrium, for a problem whose parameters have changed."""
+"""Other terminal sets about the same equilibria, for a problem whose parameters have changed. Each is proved."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,65 +12,61 @@ from neurosee.proof.terminal.closed_loop import ClosedLoops
 from neurosee.proof.terminal.observed_loop import ObservedLoops
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.proof.terminal.tube import Tube
-from neurosee.sets.ellipsoids import Product
+from neurosee.synthesis.candidates import Candidate, results
 from neurosee.synthesis.equilibrium import equilibrium_near
 from neurosee.synthesis.gains import Lqr
-from neurosee.synthesis.terminal import observed
+from neurosee.synthesis.settings import USUAL, Heuristic, Settings
 from neurosee.synthesis.terminal.descent import Descent
-from neurosee.synthesis.terminal.joint_set import joint_set, known_states, settled_set
-from neurosee.synthesis.terminal.search import attempt, best_regulator, by_descent, holding_its_ultimate_bound
+from neurosee.synthesis.terminal.families import about_each
+from neurosee.synthesis.terminal.feedforward import holding_actions, with_feedforward
+from neurosee.synthesis.terminal.observed import with_observer
+from neurosee.synthesis.terminal.search import (
+    attempt,
+    best_regulator,
+    by_descent,
+    holding_its_ultimate_bound,
+    search_start,
+)
+from neurosee.synthesis.terminal.shapes import cut_set
 from neurosee.synthesis.terminal.tubes import Tubes
+from neurosee.system.safe_start import Equilibrium
 from neurosee.system.system import System
 
-_MOST_STEPS = 512  # an enlarged start must settle within so many steps, or as quickly as the first
-_SEARCH_WORK, _CLIMB_WORK = 2e9, 2e8  # in `Tubes.work`
-_FINER = 4  # times the usual pieces of the parameters' region, for a loop with an observer
-_BOXES = 4  # that are tried for one gain
-_CLIMBS, _CLIMB_STEPS = 5, 12  # the steps are for each state and action
+
+def enlarged(start: TerminalSet, system: System, settings: Settings = USUAL) -> TerminalSet | None:
+    """For a narrowed `system`, searched for with more care: tubes need room to end in."""
+    observed, equilibrium = isinstance(start, ObservedSet), (start.centre, start.rest_action)
+    if (family := start.family) is None and observed:  # the nominal model may rest under another action
+        return with_observer(system, equilibrium_near(system, equilibrium), settings, for_guard=True)
+    if family is None:
+        return _if_proved(_largest(system, equilibrium, start.gain, settings))
+    if family.regulated.any() and system.backup is None and system.actions is None:
+        action = holding_actions(system, family, family.centre[None])[0]
+        family = with_feedforward(system, replace(family, action=action), settings.family)
+    search = search_start if observed else partial(_largest, gain=start.gain[:, family.regulated])
+    return _if_proved(about_each(system, family, partial(search, settings=settings)))
 
 
-def proved_again(start: TerminalSet, system: System) -> TerminalSet | None:
-    """A proved start, found quickly if its backup still serves."""
-    if isinstance(start, ObservedSet):
-        return observed.enlarged(start, system)
-    if (found := _tubes_of(start, system)) is None:
-        return None
-    other = attempt(*found, -np.inf).result(found[0].loops) or enlarged(start, system)
-    return other if other is not None and other.proved else None
+def proved_again(start: TerminalSet, system: System, settings: Settings = USUAL) -> TerminalSet | None:
+    """It is found quickly if the backup of `start` still serves."""
+    tubes = None if start.family or isinstance(start, ObservedSet) else _tubes_of(start, system, settings)
+    found = None if tubes is None else attempt(tubes, tubes.first).result(tubes.loops)
+    return enlarged(start, system, settings) if found is None else _if_proved(found)
 
 
-def refitted(start: TerminalSet) -> TerminalSet | None:
-    """A proved set for the same backup and observer, so that a guard's gains still suit it. It has no family."""
-    if isinstance(start, ObservedSet):
-        return _refitted_with_estimates(start)
-    if (found := recut(start, start.system)) is not None and found.proved:
+def refitted(start: TerminalSet, settings: Settings = USUAL) -> TerminalSet | None:
+    """For the same backup and observer, so that a guard's gains still suit it. It has no family."""
+    observed = isinstance(start, ObservedSet)
+    if not observed and (found := recut(start, start.system, settings)) is not None:
         return found
-    if (tubes := _tubes_of(start, start.system)) is None:
+    if (tubes := _tubes_of(start, start.system, settings)) is None:
         return None
-    descent = _for_box(tubes[0], tubes[1], np.arange(len(tubes[0].room)))
-    found = None if descent.tube(any_will_do=False) is None else _with_slabs(tubes[0], start, descent.half)
-    return found if found is not None and found.proved else None
-
-
-def _refitted_with_estimates(start: ObservedSet) -> TerminalSet | None:
-    loops, n = ObservedLoops(start.system, (start.centre, start.rest_action)), start.system.n
-    if loops.room.min() <= 0 or not loops.proves:
-        return None
-    tubes = Tubes(loops, controller := loops.controller(start), _FINER)
-    tubes.see_worst_corners(controller, 0.05 * loops.room)
-    sides = np.delete(np.arange(len(tubes.room)), np.s_[n : 2 * n] if start.system.backup is None else [])
-    descent = _for_box(tubes, controller, sides)
-    if (tube := descent.tube(any_will_do=False)) is None or (settled := descent.settled(tube)) is None:
-        return None
-    other = replace(start, joint=joint_set(tube.normals, settled, loops.unit))
-    if not len(start.shift):
-        root, groups = known_states(tube.normals, settled, start.system.state_range, None)
-        other = replace(other, root=root, groups=groups)
-    return found if (found := checked(other, loops, tubes.hint(descent.half))).proved else None
-
-
-def _for_box(tubes: Tubes, controller: Any, sides: np.ndarray) -> Descent:
-    return Descent(tubes, lambda weights: controller, np.empty(0), sides)
+    if observed:
+        tubes.see_worst_corners(tubes.first, 0.05 * tubes.room)
+    descent = Descent(tubes, lambda weights: tubes.first, np.empty(0))
+    if observed:
+        return _if_proved(descent.terminal_set(any_will_do=False))
+    return _if_proved(_with_slabs(tubes, tubes.first, descent.half)) if descent.tube(any_will_do=False) else None
 
 
 def recentred(start: TerminalSet, system: System) -> TerminalSet:
@@ -77,102 +74,95 @@ def recentred(start: TerminalSet, system: System) -> TerminalSet:
     if system.backup is not None or system.actions is not None:
         return start
     centre, action = equilibrium_near(system, (start.centre, start.rest_action))
-    return replace(start, centre=centre, rest_action=action, proved=np.array(False))
+    return TerminalSet(system, centre, start.root, start.groups, action, start.gain)
 
 
-def recut(start: TerminalSet, system: System) -> TerminalSet | None:
+def recut(start: TerminalSet, system: System, settings: Settings = USUAL) -> TerminalSet | None:
     """For the same gain, with slabs."""
-    if (found := _tubes_of(start, system)) is None:
+    if (tubes := _tubes_of(start, system, settings)) is None:
         return None
-    tubes, gain = found
-    for _ in range(_BOXES):  # each failure of the whole tube adds a piece to those that the guesses see
-        if (half := tubes.best_box(gain)[0]) is None:
+    for _ in range(settings.regulator.boxes):
+        if (half := tubes.best_box(tubes.first)[0]) is None:
             return None
-        if (other := _with_slabs(tubes, replace(start, system=system), half)) is not None:
-            return other
+        if (found := _with_slabs(tubes, tubes.first, half)) is not None:
+            return _if_proved(found)
     return None
 
 
-def descended(start: TerminalSet, system: System) -> TerminalSet | None:
-    """For another LQR, with slabs. It serves where a tube settles too wide for any ellipsoid."""
-    if system.backup is not None or system.actions is not None or (found := _tubes_of(start, system)) is None:
-        return None
-    return by_descent(found[0], Lqr(system, (start.centre, start.rest_action)), False).result(found[0].loops)
-
-
-def climbed(start: TerminalSet, system: System) -> TerminalSet | None:
+def climbed(start: TerminalSet, system: System, settings: Settings = USUAL) -> TerminalSet | None:
     """For a gain and a box near the present ones, with slabs."""
-    if (found := _tubes_of(start, system)) is None or (half := found[0].best_box(found[1])[0]) is None:
+    if (tubes := _tubes_of(start, system, settings)) is None:
         return None
-    tubes, tried = found[0], list(_climb(*found, half))
-    others = (_with_slabs(tubes, _with_gain(start, system, gain), box) for gain, box, _ in tried[::-1])
-    return next(filter(None, others), None)
+    found = (_with_slabs(tubes, gain, half) for gain, half, _ in list(_climb(tubes, tubes.first))[::-1])
+    return _if_proved(next(filter(None, found), None))
 
 
-def _with_gain(start: TerminalSet, system: System, gain: np.ndarray | None) -> TerminalSet:
-    return replace(start, system=system, gain=start.gain if gain is None else gain)
-
-
-def enlarged(start: TerminalSet, system: System) -> TerminalSet | None:
-    """By a search among backups and boxes, for the largest ellipsoid."""
-    if isinstance(start, ObservedSet):
-        return observed.enlarged(start, system)
-    if (found := _tubes_of(start, system)) is None:
+def descended(start: TerminalSet, system: System, settings: Settings = USUAL) -> TerminalSet | None:
+    """For another LQR, with slabs. It serves where a tube settles too wide for any ellipsoid."""
+    if system.backup is not None or system.actions is not None or not (tubes := _tubes_of(start, system, settings)):
         return None
-    (tubes, gain), lqr = found, Lqr(system, (start.centre, start.rest_action))
-    best = attempt(tubes, gain, -np.inf)
-    tubes.most_steps = max(best.steps, _MOST_STEPS)
-    if gain is not None:
-        best = max(best, best_regulator(tubes, lqr, False, tubes.work + _SEARCH_WORK), key=lambda each: each.merit)
-    if best.start is None:
-        return None if gain is None else by_descent(tubes, lqr, False).result(tubes.loops)
-    gain = None if gain is None else best.start.gain
-    if (half := tubes.best_box(gain)[0]) is not None:
-        for other, box, tube in _climb(tubes, gain, half):
-            best = max(best, holding_its_ultimate_bound(tubes, other, box, tube), key=lambda each: each.merit)
-    return best.result(tubes.loops)
+    return _if_proved(by_descent(tubes, Lqr(system, (start.centre, start.rest_action))))
 
 
-def _tubes_of(start: TerminalSet, system: System) -> tuple[Tubes, np.ndarray | None] | None:
-    """With its gain, unless the backup is the user's. None where they could prove nothing."""
-    loops = ClosedLoops(system, (start.centre, start.rest_action))
-    gain = start.gain if system.backup is None else None
-    return (Tubes(loops, gain), gain) if loops.room.min() > 0 and loops.proves else None
+def _if_proved(found: TerminalSet | None) -> TerminalSet | None:
+    return found if found is not None and found.proved else None
 
 
-def _with_slabs(tubes: Tubes, start: TerminalSet, half: np.ndarray) -> TerminalSet | None:
-    """An ellipsoid inside a tube's faces leaves out their corners, which with many states are most of the room."""
-    gain = tubes.loops.controller(start)
-    tube, small_tube = tubes.tube(gain, half), tubes.guess(gain, 0.01 * tubes.room)
-    middle = (
-        None if small_tube is None else tubes.at_middle(gain, np.minimum(small_tube.drift + 0.01 * tubes.room, half))
+def _largest(system: System, equilibrium: Equilibrium, gain: np.ndarray, settings: Settings) -> TerminalSet | None:
+    """By a search among backups and boxes for the largest ellipsoid, which begins with this `gain`."""
+    loops, lqr, how = ClosedLoops(system, equilibrium), Lqr(system, equilibrium), settings.enlargement
+    if loops.room.min() <= 0 or not loops.proves:
+        return None
+    tubes = Tubes(loops, gain if (regulated := system.backup is None) else None, settings)
+    best = attempt(tubes, tubes.first)
+    tubes.most_steps = max(best.steps, how.most_steps)
+    if regulated:
+        best = max(best, best_regulator(tubes, lqr, False, tubes.work + how.search_work))
+
+    def after_climbs() -> TerminalSet | None:
+        assert best.start is not None
+        tried = (holding_its_ultimate_bound(tubes, *each) for each in _climb(tubes, loops.controller(best.start)))
+        return None if (found := max([best, *tried])) is best else found.result(loops)
+
+    candidates = (
+        Candidate(Heuristic.CLIMBED, best.start is not None, after_climbs),
+        Candidate(None, True, partial(best.result, loops)),
+        Candidate(Heuristic.DESCENT, regulated, partial(by_descent, tubes, lqr)),
     )
-    if tube is None or middle is None:
-        return None
-    hint = tubes.hint(half)
-    held = joint_set(tube.normals, settled_set(middle, hint.scale, tube.steps), tubes.loops.unit)
-    return checked(replace(start, **vars(held)), tubes.loops, hint)
+    return next(results(candidates, settings), None)
 
 
-def _climb(
-    tubes: Tubes, gain: np.ndarray | None, half: np.ndarray
-) -> Iterator[tuple[np.ndarray | None, np.ndarray, Tube]]:
-    """Random changes to the box and to the gain itself. It yields now and then, if the whole tube holds."""
-    unit, rng = tubes.system.state_range, np.random.default_rng(0)
+def _tubes_of(start: TerminalSet, system: System, settings: Settings) -> Tubes | None:
+    """Whose first controller is that of `start`. None where they could prove nothing."""
+    observed = isinstance(start, ObservedSet)
+    loops = (ObservedLoops if observed else ClosedLoops)(system, (start.centre, start.rest_action))
+    return Tubes(loops, loops.controller(start), settings, observed) if loops.room.min() > 0 and loops.proves else None
+
+
+def _with_slabs(tubes: Tubes, gain: Any, half: np.ndarray) -> TerminalSet | None:
+    tube, small = tubes.tube(gain, half), tubes.guess(gain, 0.01 * tubes.room)
+    start = None if tube is None or small is None else cut_set(tubes, gain, half, tube, small.drift)
+    return start and checked(start, tubes.loops, tubes.hint(half))
+
+
+def _climb(tubes: Tubes, gain: np.ndarray | None) -> Iterator[tuple[np.ndarray | None, np.ndarray, Tube]]:
+    """Random changes to the best box and to the gain itself. It yields now and then, if the whole tube holds."""
+    how, rng = tubes.settings.enlargement, np.random.default_rng(0)
+    if (half := tubes.best_box(gain)[0]) is None:
+        return
 
     def size(gain: np.ndarray | None, half: np.ndarray) -> float:
-        tube = tubes.guess(gain, half)
-        if tube is None or tube.excess >= 1:
-            return -np.inf if tube is None else -1e3 - tube.excess
-        return Product.inside(tube.normals * unit).size
+        if (tube := tubes.guess(gain, half)) is None:
+            return -np.inf
+        return -1e3 - tube.excess if tube.excess >= 1 else tubes.size(tube)
 
     def factors(count: int) -> np.ndarray:
-        return np.exp(0.18 * rng.standard_normal(count) * (rng.random(count) < 3 / len(half)))
+        return np.exp(0.18 * rng.standard_normal(count) * (rng.random(count) < 3 / len(tubes.room)))
 
-    for _ in range(_CLIMBS):
-        best, enough = size(gain, half), tubes.work + _CLIMB_WORK
-        for number in range(_CLIMB_STEPS * len(half)):
-            other = gain * factors(len(unit)) if gain is not None and number % 2 else gain
+    for _ in range(how.climbs):
+        best, enough = size(gain, half), tubes.work + how.climb_work
+        for number in range(how.climb_steps * len(half)):
+            other = gain * factors(tubes.system.n) if gain is not None and number % 2 else gain
             box = np.minimum(half * factors(len(half)), tubes.room)
             if (found := size(other, box)) > best:
                 best, gain, half = found, other, box

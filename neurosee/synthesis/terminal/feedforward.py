@@ -6,14 +6,14 @@ from itertools import combinations, product
 import numpy as np
 
 from neurosee.proof.terminal.family import Family, Role
+from neurosee.synthesis.settings import FamilySettings
 from neurosee.system.system import System
 
-_SAMPLES, _NEWTON_STEPS, _MOST_TERMS = 400, 4, 16
-_CLOSE = 5e-4  # of an action's range
+_NEWTON_STEPS = 4
 _LINEAR, _SQUARE, _SINE, _COSINE = 1, 2, 3, 4  # among `family.TERMS`
 
 
-def with_feedforward(system: System, family: Family) -> Family:
+def with_feedforward(system: System, family: Family, how: FamilySettings) -> Family:
     """Fitted on the nominal model, term by term. Any fit is valid: what it misses is an error of the closed loop."""
     family = replace(family, terms=family.terms[:0], weights=family.weights[:0])
     free = np.flatnonzero(family.role == Role.FREE).tolist()
@@ -21,16 +21,16 @@ def with_feedforward(system: System, family: Family) -> Family:
     moving = [*varied, *np.flatnonzero(family.role == Role.SIGNAL).tolist()]
     if not moving or not family.regulated.any() or system.backup is not None or system.actions is not None:
         return family
-    anchors = np.tile(family.centre, (_SAMPLES, 1))
+    anchors = np.tile(family.centre, (how.anchors, 1))
     anchors[:, moving] = np.random.default_rng(0).uniform(
-        family.low[moving], family.high[moving], (_SAMPLES, len(moving))
+        family.low[moving], family.high[moving], (how.anchors, len(moving))
     )
     wanted = (holding_actions(system, family, family.state(anchors)) - family.action) / system.action_range
     terms = _candidates(system.n, moving, varied)
     values = replace(family, terms=terms, weights=np.eye(len(terms))).feedforward(list((anchors - family.centre).T))
-    columns = np.column_stack([each + np.zeros(_SAMPLES) for each in values])
-    chosen, weights = _fewest(columns, wanted)
-    weights = np.where(np.abs(weights) * np.abs(columns[:, chosen]).max(0)[:, None] > _CLOSE / 10, weights, 0)
+    columns = np.column_stack([each + np.zeros(how.anchors) for each in values])
+    chosen, weights = _fewest(columns, wanted, how)
+    weights = np.where(np.abs(weights) * np.abs(columns[:, chosen]).max(0)[:, None] > how.close / 10, weights, 0)
     return replace(family, terms=terms[chosen], weights=weights * system.action_range)
 
 
@@ -55,11 +55,11 @@ def _candidates(n: int, moving: list[int], varied: list[int]) -> np.ndarray:
     return np.array([[row.get(state, 0) for state in range(n)] for row in rows])
 
 
-def _fewest(columns: np.ndarray, wanted: np.ndarray) -> tuple[list[int], np.ndarray]:
+def _fewest(columns: np.ndarray, wanted: np.ndarray, how: FamilySettings) -> tuple[list[int], np.ndarray]:
     """Orthogonal matching pursuit: the columns that it takes, and their weights."""
     lengths, chosen, weights = np.linalg.norm(columns, axis=0) + 1e-300, list[int](), wanted[:0]
     left, open_columns = wanted, columns / lengths
-    while np.abs(left).max() > _CLOSE and len(chosen) < _MOST_TERMS:
+    while np.abs(left).max() > how.close and len(chosen) < how.most_terms:
         sizes = np.linalg.norm(open_columns, axis=0)
         gains = np.where(sizes > 1e-3, np.linalg.norm(left.T @ open_columns, axis=0) / np.maximum(sizes, 1e-3), 0)
         if gains.max() < 0.1 * np.linalg.norm(left):

@@ -9,16 +9,11 @@ from scipy.linalg import solve_discrete_lyapunov
 from neurosee.proof.terminal.family import Family, Role
 from neurosee.proof.terminal.offset_problem import turns_freely
 from neurosee.proof.terminal.terminal_set import TerminalSet
+from neurosee.synthesis.settings import Heuristic, Settings
 from neurosee.synthesis.terminal.feedforward import with_feedforward
 from neurosee.system.safe_start import Equilibrium
 from neurosee.system.signals import measured
 from neurosee.system.system import System
-
-_LEAST_STEPS, _MOST_STEPS = 20, 1000  # that it is taken to need to stop
-_ROOMY = 3  # a position whose range is so many times its stopping distance needs a family
-_SLOW = 0.25  # of a signal's half-range: the equilibrium may follow one that changes by less in a step
-_MOST_VARIED = 4  # free positions that the model depends on
-_CHEAP = 10  # times less that an action's change counts than a state's, in the equilibrium under a signal
 
 
 def single_equilibrium(system: System, equilibrium: Equilibrium) -> Family:
@@ -48,8 +43,8 @@ class Layouts:
         scale: As in `FamilyGeometry`.
     """
 
-    def __init__(self, system: System, base: Family) -> None:
-        self.system, self.base, n = system, base, system.n
+    def __init__(self, system: System, base: Family, settings: Settings) -> None:
+        self.system, self.base, self.settings, self._how, n = system, base, settings, settings.family, system.n
         ranges = np.append(system.state_range, system.action_range)
         jacobian = system.prior.jacobian(base.centre[None], base.action[None], 1e-6 * ranges)[0]
         self._moved = np.nan_to_num(jacobian, posinf=0, neginf=0) - np.eye(n, n + system.m)
@@ -65,19 +60,20 @@ class Layouts:
     def roomy(self) -> bool:
         """Whether the way back to one equilibrium can be far longer than the way to a stop."""
         system = self.system
-        far = system.covered[1] - system.covered[0] > _ROOMY * self.scale
+        far = system.covered[1] - system.covered[0] > self._how.roomy * self.scale
         return bool((far & self._positions(self._invariant) & ~system.angles).any())
 
     @property
     def spans(self) -> tuple[float, ...]:
         """The shares of their ranges to try for the positions that the model depends on."""
         too_costly = any(function.is_long for function in self.system.prior.functions().values())
-        return (1, 0.6, 0.3, 0) if self._varied and self.system.actions is None and not too_costly else (0,)
+        varies = self._varied and self.system.actions is None and not too_costly
+        return self._how.spans if varies and self.settings.tries(Heuristic.VARIED_POSITIONS) else (0,)
 
     @property
     def followings(self) -> tuple[bool, ...]:
         """Whether the equilibrium moves with the signals: the choices to try."""
-        return (True, False) if self._by_signals.any() else (False,)
+        return (True, False) if self._by_signals.any() and self.settings.tries(Heuristic.FOLLOWING) else (False,)
 
     def narrow(self, span: float) -> np.ndarray:
         """The states whose room is to be small: a plan has to end that far from a limit or an obstacle."""
@@ -116,7 +112,7 @@ class Layouts:
             room=np.where(base.regulated, room, 0),
             scale=self.scale,
         )
-        return with_feedforward(system, found)
+        return with_feedforward(system, found, self._how)
 
     def _positions(self, directions: dict[int, np.ndarray]) -> np.ndarray:
         return np.any(np.reshape(list(directions.values()), (-1, self.system.n)), axis=0)
@@ -134,7 +130,7 @@ class Layouts:
         for state in (state for state in wanted if state not in self._invariant):
             pivots = [*self._invariant, *self._varied, state]
             found = {each: self._steady(axes[each], pivots) for each in (*self._varied, state)}
-            if len(found) <= _MOST_VARIED and all(each is not None for each in found.values()):
+            if len(found) <= self._how.most_varied and all(each is not None for each in found.values()):
                 self._varied = {state: each for state, each in found.items() if each is not None}
 
     def _is_invariant(self, direction: np.ndarray) -> bool:
@@ -144,7 +140,7 @@ class Layouts:
     def _steady(self, given: np.ndarray, pivots: list[int]) -> np.ndarray | None:
         """The least change of an equilibrium that is `given` at the pivots and leaves it one, if there is any."""
         system, rows, n = self.system, self.base.regulated, self.system.n
-        unit = np.append(self.scale, _CHEAP * system.action_range)
+        unit = np.append(self.scale, self._how.cheap * system.action_range)
         open_columns = np.append(rows & ~np.isin(np.arange(n), pivots), ~self.base.braking)
         matrix = (self._moved * unit / self.scale[:, None])[rows]
         change = np.pad(given, (0, system.m)) / unit
@@ -162,7 +158,7 @@ class Layouts:
             return found
         for state, signal in zip(system.signal_states, measured(system.stated.signals).values(), strict=True):
             steady = self._steady(np.eye(system.n)[state], [*self._invariant, *self._varied])
-            if steady is not None and signal._step <= _SLOW * signal._half:
+            if steady is not None and signal._step <= self._how.slow * signal._half:
                 found[:, state] = steady * self.base.regulated
         return found
 
@@ -171,7 +167,7 @@ class Layouts:
         system, (x, u) = self.system, self.system.probe()
         pace = np.abs(system.wrap(system.prior.nominal(x, u), x) - x).max(0) + 1e-300
         speeds = ~self._positions(self._invariant) & np.isin(self.base.role, (Role.REGULATED, Role.BRAKED))
-        steps = np.clip((system.state_range / pace)[speeds].max(initial=0), _LEAST_STEPS, _MOST_STEPS)
+        steps = np.clip((system.state_range / pace)[speeds].max(initial=0), self._how.least_steps, self._how.most_steps)
         return np.where(pace > 1e-200, np.minimum(steps * pace, system.state_range), system.state_range)
 
 

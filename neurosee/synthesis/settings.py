@@ -1,0 +1,250 @@
+"""Every number and switch of the searches for a terminal set and a guard. No proof depends on any of them."""
+
+from dataclasses import dataclass, field, fields
+from enum import Enum, auto
+from typing import Annotated
+
+import numpy as np
+
+Share = Annotated[float, "from 0 to 1"]
+Numbers = tuple[float, ...]
+Table = tuple[tuple[float, float], ...]
+
+
+class Heuristic(Enum):
+    """What a search can do without. `benchmarks/heuristics.py` measures what each is worth."""
+
+    # The first terminal set
+    THROUGH_OBSERVER = auto()  # a noisy state is taken for a sensor's readings
+    CELLS_FIRST = auto()  # where the user gave the slopes that cells need
+    CELLS_LAST = auto()  # a system that cannot rest can still circle
+    OTHER_EQUILIBRIA = auto()  # with more room than the nearest has
+    MUTATED_GAINS = auto()  # random changes to the best LQR's weights
+    DESCENT = auto()  # where no random gain will do
+    TRIALS = auto()  # a set that samples support, where none is proved
+    # Families
+    FAMILY = auto()  # where one equilibrium would do
+    VARIED_POSITIONS = auto()  # the family spans positions that the model depends on
+    FOLLOWING = auto()  # the equilibrium moves with the signals
+    LEAST_ROOM = auto()  # the room is halved while a set is still found
+    OTHER_ROOMS = auto()  # where the first has no proved set
+    # The terminal set's bound on the model: its `Form`s, and more pieces for a loop with an observer
+    EXPANDED = auto()
+    PLAIN = auto()
+    SERIES = auto()
+    LEADING = auto()
+    RECENTRED = auto()
+    FINER_PIECES = auto()
+    # A larger terminal set, once the parameters have narrowed
+    RECUT = auto()
+    CLIMBED = auto()
+    DESCENDED = auto()
+    SEARCHED_AGAIN = auto()  # the only way for a family, an observer or a set that is not proved
+    # The stages of tuning
+    PLAIN_GAINS = auto()
+    FAMILY_GAIN = auto()
+    OTHER_MODELS = auto()
+    NARROW_TUBES = auto()
+    ONE_PATH = auto()
+    SCALED_GAINS = auto()
+    RANDOM_GAINS = auto()
+    SECOND_PATH = auto()
+    LAST_TUNING = auto()  # all of them again, with more tries
+    # The model in a tube
+    WHOLE_POLYNOMIAL = auto()
+    PARTIAL_POLYNOMIAL = auto()  # for the parameters' effect; with no Chebyshev model, linearised in them
+    CHANNELS = auto()
+    PRODUCTS = auto()
+    BOXED = auto()
+    LONG_MEMORY = auto()
+    CHEAPEST_MODEL = auto()
+    # The guard
+    CELL_GUARD = auto()  # beside the one by tubes
+
+
+class _Checked:
+    def __post_init__(self) -> None:
+        for each in fields(self):  # type: ignore[arg-type]
+            value = getattr(self, each.name)
+            if each.type in (Numbers, Table):
+                valid = isinstance(value, tuple) and len(value) > 0 and np.isfinite(value).all()
+            else:
+                valid = 0 <= value <= (1 if each.type == Share else np.inf)
+            if not valid or (each.type is int and not isinstance(value, int)):
+                raise ValueError(f"{type(self).__name__}.{each.name} cannot be {value!r}")
+
+
+@dataclass(frozen=True)
+class RegulatorSettings(_Checked):
+    """The search for an equilibrium, an LQR and an ellipsoid."""
+
+    # Shares of the range to keep from the limits and from the constraint. The first gives the nearest equilibrium.
+    clearances: Table = ((0.02, 0.08), (0.15, 0.15), (0.3, 0.25), (0.003, 0.01))
+    efforts: Numbers = (-2.5, -5.0, -9.0, 0.0, 2.5, 5.0)  # log weights on the actions, the likeliest first
+    mutations: int = 30  # three times as many are tried while there is no set
+    boxes: int = 4  # for one gain: each failure of the whole tube adds a piece to those that the guesses see
+    held: Share = 0.85  # of the ellipsoid's size: the ultimate bound must be inside, or no tube could arrive
+    trial_steps: int = 600  # in which the backup is driven to its ultimate bound
+    trial_margin: float = 1.5  # a factor on the ellipsoid, which trials must withstand since they prove nothing
+    error_margin: float = 1.15  # the same on the errors
+
+
+@dataclass(frozen=True)
+class PieceSettings(_Checked):
+    """How the parameters' region is cut, and how a box about the equilibrium is grown."""
+
+    each: int = 12  # pieces for each parameter: the remainder falls with the square of their size
+    most: int = 256  # in all, since the check's time grows with them
+    finer: int = 4  # times as many for a loop with an observer, which has less to spare
+    quick: int = 1024  # steps in which that loop has to settle for them to be affordable
+    better: float = 0.99  # of the drift: a form that constrains the box has to leave less
+    corners: int = 32  # of the region, that are tried for the worst
+    few: int = 4  # of those, that a guess then sees
+    halvings: int = 4  # of the region, at most, since each part needs a series of its own
+    # What a box has to spare beside the drift, in turn: a share of the room, and a share of the least drift.
+    spare: Table = (
+        *((0.001, 0), (0.006, 0), (0.012, 0.25), (0.025, 0.6)),
+        *((0.06, 1), (0.15, 1), (0.3, 1), (0.55, 1), (1, 1)),
+    )
+
+
+@dataclass(frozen=True)
+class DescentSettings(_Checked):
+    """Gauss-Newton steps on a controller and its box, and the cut ellipsoids that are fitted to their tube."""
+
+    efforts: Numbers = (0.0, -2.5, -5.0, 2.5)  # log weights on the actions, from which one with an observer begins
+    trusts: Numbers = (0.0, -4.0, 4.0)  # the same on the readings' errors
+    # Turn by turn: the power on the share of the box that the drift takes; and the offset, as a share of the room, at
+    # which a tube's centre should be able to end.
+    turns: Table = ((2, 0.2), (4, 0.2), (6, 0.15), (10, 0.03), (14, 0.0), (20, 0.0))
+    newton_steps: int = 8  # in a turn, after which the worst corners are looked for again
+    roomy: Share = 0.87  # a drift that takes less of the box ends the search
+    hopeless: float = 1.3  # and one that takes more ends it without a result
+    arrival: float = 0.5  # the weight on the share that a tube takes as it ends
+    slowness: float = 0.01  # the weight on the log of the time to settle, which the check's time grows with
+    straying: float = 0.01  # the weight on the change in a turn, which keeps each step well posed
+    # Factors on the settled set's ellipsoids and on the roomiest. They are tried in turn, until few slabs will do.
+    sizes: Table = ((4, 1), (3, 1), (2.2, 1), (1.6, 1), (1.2, 0.9), (0.8, 0.7), (0.5, 0.5))
+    slabs_each: int = 24  # at most, for each of the loop's states: the guard tests them all
+    inset: Share = 0.93  # a slab lies within its face by this factor, so that it stands for the faces near that one too
+
+
+@dataclass(frozen=True)
+class FamilySettings(_Checked):
+    """Which equilibria a family holds, and how much room there is about each."""
+
+    least_steps: int = 20  # that it is taken to need to stop
+    most_steps: int = 1000  # the same, where a speed hardly changes
+    roomy: float = 3  # a position whose range is so many times its stopping distance needs a family
+    slow: Share = 0.25  # of a signal's half-range: the equilibrium may follow one that changes by less in a step
+    most_varied: int = 4  # free positions that the model depends on: each is one more parameter to cut
+    spans: Numbers = (1, 0.6, 0.3, 0)  # the shares of their ranges to try
+    cheap: float = 10  # times less that an action's change counts than a state's, in the equilibrium under a signal
+    first_room: Share = 1 / 8  # of a state's scale: a plan has to end that far from an obstacle
+    least_room: Share = 1 / 32  # few tubes would end in less
+    spare: float = 1.6  # times the least room that will do: a tube is wider than the loop's ultimate bound
+    wider: float = 3  # times the scale, as a last try: coarse actions can need far more room than it takes to stop
+    singly: int = 3  # states that the constraint reads, whose room is then lowered one by one
+    anchors: int = 400  # at which the feedforward is fitted
+    most_terms: int = 16  # of the feedforward, which the guard works out at every step
+    close: Share = 5e-4  # of an action's range: a fit that misses by less is left as it is
+    brakes: int = 243  # actions that are tried for a standstill: all the extremes of five
+    braking_steps: int = 2000  # that each is given to reach its stops
+
+
+@dataclass(frozen=True)
+class EnlargementSettings(_Checked):
+    """The searches for a larger terminal set, and when they are due. A pair is for a round, and then for the last."""
+
+    narrower: Share = 0.7  # of the parameters' effect, since the set was found: a larger one is worth looking for
+    climbed_under: Numbers = (0.7, 0.97)  # where less of the zone is proved, the set's gain is bettered
+    descended_under: Numbers = (0.08, 0.7)  # and where less than this is, it is searched for afresh
+    most_steps: int = 512  # a larger set must settle within so many steps, or as quickly as the first
+    search_work: float = 2e9  # in `Tubes.work`, which bounds the time for many states
+    climb_work: float = 2e8  # the same for each climb
+    climbs: int = 5  # after each, the whole tube is tried
+    climb_steps: int = 12  # in a climb, for each state and action
+
+
+@dataclass(frozen=True)
+class TuningSettings(_Checked):
+    """The search for a tube's gains and model. A merit is the share of pairs that is proved, less for long plans."""
+
+    pairs: int = 150  # on which a merit is measured
+    many_pairs: int = 1200  # among which those at the zone's edge are looked for
+    heats: int = 6  # in which the pairs are taken, so that a poor candidate is given up early
+    behind: float = 2.5  # pairs by which it then trails
+    outward: float = 1.06  # a factor on states: beyond a zone that is only an estimate, a guard may prove more
+    few: Share = 0.3  # where less of the zone is proved, gentler pairs tell more
+    good: Share = 0.85  # below this merit, more kinds of model are tried
+    efforts: Numbers = (0.0, -2.5, 2.5, -5.0)  # log weights on the actions
+    long_memory: int = 128  # steps
+    worth: Share = 0.015  # the merit for which that, products or a box is worth its time and RAM
+    most_products: int = 6  # parameters: each one adds a copy of every generator
+    second_path: Share = 0.01  # the merit for which the backup's path is worth its time
+    narrow: Table = ((24, 1.0), (14, 0.3))  # strides of a tube that is to be narrow, and the weight on its actions
+    times: Numbers = (0.3, 0.6, 1.0)  # of those steps: when its box is looked at
+    edge: float = 10  # a share of the room counts for more as it nears the whole
+    newton_steps: int = 10  # toward a narrow tube
+    straying: float = 0.003  # the weight on its log weights, which keeps each step well posed
+    progress: Share = 0.003  # the random search ends when a third of its tries in a row bring less
+    most_work: float = 8e10  # or at this sum of steps times generators times states squared: about a minute
+    failing: int = 15  # steps that a tube is taken to have run before it failed
+
+
+@dataclass(frozen=True)
+class RoundSettings(_Checked):
+    """How much is searched for a guard. What is done at the last is kept, so it is done with more care."""
+
+    tries: int = 40  # of the random search for gains
+    last_tries: int = 200
+    pairs: int = 100  # on which the share of the zone that is proved is measured
+    last_pairs: int = 300
+    enough: Share = 0.7  # where tubes prove a smaller share, more is tried
+    enough_at_last: Share = 0.95
+    plenty: Share = 0.97  # where they prove this much, their gains are left as they are
+    narrower: Share = 0.85  # of the parameters' effect, since the gains were found: others are worth looking for
+    scatter: Share = 0.04  # so they are if the share has fallen by more than this
+    spares_cells: Share = 0.85  # tubes can prove most of a small zone and none of its edge, where it has to grow
+
+
+@dataclass
+class Record:
+    """The heuristics that applied, and those with a result that was taken, if only until a better one came."""
+
+    reached: set[Heuristic] = field(default_factory=set)
+    kept: set[Heuristic] = field(default_factory=set)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The heuristics that are `off` are never tried. A `record` is told of the others."""
+
+    regulator: RegulatorSettings = field(default_factory=RegulatorSettings)
+    pieces: PieceSettings = field(default_factory=PieceSettings)
+    descent: DescentSettings = field(default_factory=DescentSettings)
+    family: FamilySettings = field(default_factory=FamilySettings)
+    enlargement: EnlargementSettings = field(default_factory=EnlargementSettings)
+    tuning: TuningSettings = field(default_factory=TuningSettings)
+    rounds: RoundSettings = field(default_factory=RoundSettings)
+    off: frozenset[Heuristic] = frozenset()
+    record: Record | None = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        if others := self.off - set(Heuristic):
+            raise ValueError(f"Settings.off takes Heuristics, got {sorted(map(repr, others))}")
+        if self.off >= {Heuristic.EXPANDED, Heuristic.PLAIN}:
+            raise ValueError("a terminal set needs EXPANDED or PLAIN: the other forms do not serve every model")
+
+    def tries(self, name: Heuristic | None) -> bool:
+        """Ask only of one that applies. None stands for what no search can do without."""
+        if self.record is not None and name is not None:
+            self.record.reached.add(name)
+        return name not in self.off
+
+    def keep(self, name: Heuristic | None) -> None:
+        if self.record is not None and name is not None:
+            self.record.kept.add(name)
+
+
+USUAL = Settings()
