@@ -67,8 +67,8 @@ def explored(tmp_path_factory):
     def make_solver(system, config, weights):
         return Reckless(with_safe_start(start := find_start(system))), start
 
-    def restore_zone(system, config, data, meta, arrays):
-        return Everything(with_safe_start(restore_start(system, arrays)))
+    def restore_zone(system, config, data, checkpoint):
+        return Everything(with_safe_start(restore_start(system, checkpoint.arrays)))
 
     prior = neurosee.ParametricPrior(cart, {"gain": (1.6, 2.4)}, half_width=[1e-4, 2e-3])
     problem = neurosee.Problem(state_limits=[(-1, 1), (-2, 2)], action_limits=[(-1, 1)], prior=prior)
