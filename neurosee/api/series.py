@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 from neurosee.base.arrays import show
 from neurosee.errors import InputError, RefutedError
 from neurosee.exploration.logged import series_of
+from neurosee.guard.series import ends_by_pieces
+from neurosee.proof.estimator import over_its_limits
 from neurosee.proof.sensing import through_sensor
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.synthesis.bad_readings.bridges import assumed, bridged, lags_of, outside_prior
 from neurosee.synthesis.bad_readings.gaps import Gap, beyond_doubt, credible, rows_of
 from neurosee.synthesis.bad_readings.walk import Walk, reach_of
-from neurosee.synthesis.estimator import ends_by_pieces
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
 from neurosee.system.translation import recent_commands
@@ -32,7 +33,7 @@ def estimated(
     if not observes:
         lost = ~np.isfinite(y) | _wrong_states(system, readings)[:, None]
         return np.where(lost, -np.inf, y - system.noise)[:, :n], np.where(lost, np.inf, y + system.noise)[:, :n]
-    system = through_sensor(system)
+    system = over_its_limits(through_sensor(system))
     if 0 < len(ends := ends_by_pieces(system, readings, system.initial)) < len(y):
         ends = ends_by_pieces(system, _without_wrong(system, readings), system.initial)
     if not len(ends):

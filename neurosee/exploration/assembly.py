@@ -14,6 +14,7 @@ from neurosee.exploration.monitor import Monitor
 from neurosee.exploration.rounds import Rounds
 from neurosee.exploration.run_record import RunRecord
 from neurosee.guard.guard import under_scene
+from neurosee.guard.series import ends_by_pieces
 from neurosee.proof.sensing import require_initial
 from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
 from neurosee.reporting.notes import start_facts
@@ -22,7 +23,6 @@ from neurosee.solvers.choice import make_solver, require_sensor_usable
 from neurosee.solvers.unproved import refusal
 from neurosee.storage.folder import JOURNAL
 from neurosee.storage.journal import read_transitions
-from neurosee.synthesis.estimator import ends_by_pieces
 from neurosee.synthesis.guards import ASSUMED
 from neurosee.system.readings import Readings
 from neurosee.system.translation import Translation, recent_commands

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from neurosee.errors import InputError
+from neurosee.proof.estimator import GuardedReadings
 from neurosee.reporting.promises import Unread
 from neurosee.reporting.recorder import Recorder
 from neurosee.reporting.reference import Reference
@@ -97,6 +98,8 @@ class RunRecord:
 def all_readings(translation: Translation, log: SavedLog | None, steps: Transitions, follows: np.ndarray) -> Readings:
     """Those of a log, and then those of a journal's `steps`."""
     steps = translation.as_felt(steps)
-    if log is None:
-        return Readings.of(steps, follows)
-    return Readings.of(Transitions.join(log.transitions, steps), np.append(log.follows, follows))
+    logged = 0 if log is None else len(log.transitions)
+    if log is not None:
+        steps, follows = Transitions.join(log.transitions, steps), np.append(log.follows, follows)
+    readings = Readings.of(steps, follows)
+    return readings if translation.stated.sensor is None else GuardedReadings.after(readings, logged)

@@ -20,16 +20,17 @@ from neurosee.fitting.half_widths import MARGIN, in_summary, in_words
 from neurosee.fitting.output import require_free, save_fit
 from neurosee.fitting.suspects import suspects_in
 from neurosee.fitting.sway import SWAYS, in_a_bound, without
+from neurosee.guard.series import ends_along
 from neurosee.logs import jumps
 from neurosee.logs.conversion import Units
 from neurosee.logs.layout import Layout
 from neurosee.logs.reader import Log, read_log, require_few_enough
 from neurosee.logs.selection import within_limits
+from neurosee.proof.estimator import GuardedReadings, unseen_beyond
 from neurosee.proof.sensing import anywhere, lacks_initial, obstacle_to_observer
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.solvers.choice import check_problem
 from neurosee.synthesis import refutation
-from neurosee.synthesis.estimator import ends_along
 from neurosee.synthesis.identification import narrowed_by_readings
 from neurosee.synthesis.trajectory import Trajectory
 from neurosee.system.half_width import HalfWidth
@@ -54,9 +55,10 @@ class _Steps:
     follows: np.ndarray
 
     def readings(self, rows: np.ndarray | None = None) -> Readings:
-        """Of these steps, or of all."""
+        """Of these steps, or of all. A fit that shows them beyond the workspace is refused."""
         rows = np.arange(len(self.data)) if rows is None else rows
-        return Readings.of(self.data[rows], self.follows[rows] & (np.diff(rows, prepend=-2) == 1))
+        follows = self.follows[rows] & (np.diff(rows, prepend=-2) == 1)
+        return GuardedReadings.supposed(Readings.of(self.data[rows], follows))
 
     def some(self) -> np.ndarray:
         """Stretches from all along them."""
@@ -186,6 +188,7 @@ def fit_readings(
         files, held = fitted, [_is_held(bounds, file.steps) for file in fitted]
     steps, wrong = _joined(fitted), [place for file in files for place in file.wrong]
     fit, found, noise, needed = bounds.fit, bounds.prior, bounds.noise, bounds.needed
+    _require_covered(fit)
     if (noise > problem.readout.noise).any():
         found.remarks = (f"its logs need the sensor's noise to be {show(noise)}",)
         as_stated = physical_system(problem.replace(prior=found))
@@ -227,6 +230,16 @@ def fit_readings(
     for message in summary["warnings"]:
         warnings.warn(message, ShiftWarning, stacklevel=2)
     return summary
+
+
+def _require_covered(fit: Trajectory) -> None:
+    """The estimate that checks the bounds takes the states that are not read to be where the model is bounded."""
+    system, low, high = fit.system, fit.x.min(0), fit.x.max(0)
+    for state in np.flatnonzero(unseen_beyond(system) & system.uncovered(low, high)).tolist():
+        raise InputError(
+            f"by these readings {system.state_names[state]} goes from {low[state]:.4g} to {high[state]:.4g}, which is "
+            "beyond the workspace, where the model has no bounds: give the problem a `workspace` that holds the logs"
+        )
 
 
 def _joined(files: Sequence[_File]) -> _Steps:

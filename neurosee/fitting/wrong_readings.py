@@ -14,12 +14,11 @@ from scipy.ndimage import binary_dilation
 from neurosee.fitting.calibration import covered
 from neurosee.fitting.parametric import ParametricFit
 from neurosee.fitting.suspects import suspects_in
-from neurosee.guard.kernel import Kernel
+from neurosee.proof.estimator import GuardedReadings
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.synthesis.bad_readings.bridges import bridged, lags_of
 from neurosee.synthesis.bad_readings.gaps import LONGEST, clear_ones, most_wrong, rows_of
 from neurosee.synthesis.bad_readings.walk import Walk, reach_of
-from neurosee.synthesis.estimator import estimator_of
 from neurosee.system.constrained import TRIAL_ROWS
 from neurosee.system.lowering import lowered
 from neurosee.system.parametric import ParametricPrior
@@ -104,22 +103,19 @@ def _spanned(prior: ParametricPrior, steps: Transitions, angles: np.ndarray) -> 
 def plain_readings(system: System, readings: Readings, suspects: np.ndarray) -> np.ndarray:
     """Through a sensor. `system` has the wider bounds. Suspects are judged in groups, so a knock hides no others."""
     reach, own, ends = reach_of(system), system.stated.reading_size, readings.steps + 1
-    kernel = Kernel(estimator_of(system))
     rows, wrong = np.zeros(len(readings), bool), np.zeros(len(readings), bool)
     rows[ends[suspects]] = True
     calm, grouped = readings.without(rows, own), binary_dilation(rows, iterations=_NEAR)
     for begin, end in np.flatnonzero(np.diff(grouped, prepend=False, append=False)).reshape(-1, 2).tolist():
         first = max(begin - _BEHIND, 0)
         part = calm.between(first, end + _AHEAD)
-        part = Readings(part.y.copy(), part.u, part.follows)
+        part = GuardedReadings.supposed(Readings(part.y.copy(), part.u, part.follows))
         part.y[begin - first : end - first] = readings.y[begin:end]
         found = rows_of(gaps := Walk(system, reach, part).gaps, len(part))
         for gap in clear_ones(gaps):
-            after = part.without(found, own).between(gap.stop - 1, gap.stop + _AHEAD)
+            after = GuardedReadings.supposed(part.without(found, own).between(gap.stop - 1, gap.stop + _AHEAD))
             after.y[0] = _within_reach(system, part.y[gap.stop - 1])
-            wrong[first + gap.first : first + gap.stop] = len(kernel.estimates(after.y, after.u, after.follows)) < len(
-                after
-            )
+            wrong[first + gap.first : first + gap.stop] = len(reach(after)) < len(after)
     return (wrong & np.isfinite(readings.y[:, :own]).any(1))[ends]
 
 

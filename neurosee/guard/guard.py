@@ -274,7 +274,7 @@ class Guard(Picklable):
 
     @property
     def _has_plan(self) -> bool:
-        return bool(self._kernel.state.proved)
+        return bool(self._kernel.state.proved and not self._kernel.state.astray)
 
     @property
     def _plan(self) -> np.ndarray:

@@ -17,9 +17,9 @@ SOURCES = Path(__file__).with_name("c")
 COUNTERS: tuple[str, ...] = "kept", "length", "next", "proved", "expecting", "terms", "lost", "ready", "scene"
 COUNTERS += "pending", "weighing", "count", "reached", "arrived", "by_backup", "from_box", "unfinished", "refused"
 COUNTERS += "holding", "hurried", "sustained", "turn", "looks"
-COUNTERS += "verdict", "doubts", "suspicion", "believed", "calm", "unsure"
+COUNTERS += "verdict", "doubts", "suspicion", "believed", "calm", "unsure", "astray", "rival_astray"
 _ARGUMENTS = {"reset": 3, "step": 4, "prove": 6, "begin": 4, "nearest": 5, "advance": 1}
-_ARGUMENTS |= {"observe": 2, "act": 3, "plan": 1, "adopt": 2, "estimate": 6, "settle": 2, "ready": 1, "scene": 2}
+_ARGUMENTS |= {"observe": 2, "act": 3, "plan": 1, "adopt": 2, "estimate": 7, "settle": 2, "ready": 1, "scene": 2}
 _ARGUMENTS |= {"first": 2, "read": 3, "move": 3, "judge": 2}
 
 
@@ -158,6 +158,9 @@ class Kernel:
     @property
     def zonotope(self) -> np.ndarray:
         """The same for any other guard, whose parameters need not be these. Products with them go into a box."""
+        if self.state.astray:
+            low, high = self.memory["bounds"]
+            return np.column_stack([(low + high) / 2, np.diag((high - low) / 2 * (1 + 1e-9))])
         centre, entries = np.split(self.estimate, [1], 1)
         own, products = np.split(entries.reshape(len(entries), -1, self.state.SPAN), [1], 2)
         return np.hstack([centre, own[..., 0], np.diag(np.abs(products).sum((1, 2)) * (1 + 1e-9))])
@@ -178,13 +181,17 @@ class Kernel:
         self.memory["applied"][:] = u
         self.state.expecting, self.state.proved, self.state.length, self.state.next = 1, 0, 0, 0
 
-    def estimates(self, y: np.ndarray, u: np.ndarray, follows: np.ndarray) -> np.ndarray:
-        """Ends of the state, shape (rows, 2, n), at each inner reading before the first that is ruled out."""
+    def estimates(self, y: np.ndarray, u: np.ndarray, follows: np.ndarray, guarded: np.ndarray) -> np.ndarray:
+        """Ends of the state, shape (rows, 2, n), at each inner reading before the first that is ruled out.
+
+        The step into a row that is `guarded` is known to have stayed among the states that the model covers.
+        """
         y, u = _rows(y, len(y), self.state.Y), _rows(u, len(y), self.state.M)
         bounds = np.empty((len(y), 2, self.state.N))
-        follows = np.ascontiguousarray(follows, bool).reshape(len(y))
+        follows, guarded = (np.ascontiguousarray(mask, bool).reshape(len(y)) for mask in (follows, guarded))
         assert not follows[:1].any()
-        count = _function("estimate")(self._places[0], *map(_address, (y, u, follows)), len(y), _address(bounds))
+        series = map(_address, (y, u, follows, guarded))
+        count = _function("estimate")(self._places[0], *series, len(y), _address(bounds))
         return bounds[:count]
 
     def settle(self, steps: int) -> None:

@@ -178,6 +178,7 @@ def memory(data: GuardData, size: dict[str, int]) -> dict[str, tuple[type, tuple
         "paces": (m,),  # by which each action may next be moved that way
         "earlier": (2, n),  # the box that was predicted for the last reading
         "rival": (2, n),  # the box that holds the state if a doubted reading is right
+        "taken": (max(y, 1),),  # a sensor's last reading
         "inputs": (d + size["P"] + size["U"], columns),
         "origin": (n,),  # of the plan on trial
         "path": (11, n) if size["BETWEEN"] else (1,),  # of the last step, as in `c/between.h`

@@ -133,7 +133,7 @@ class Work:
             2 * self._toward_equilibrium + 3 * self._placing + fallback + _cost(2000 + 400 * n)
         )
         total += 6 * self._nearest_action + self._screening + self._smoothing
-        predicting = 3 * (self._advance + self._allowing + self._cell) + _cost(250 * n) + 2 * fallback
+        predicting = 3 * (self._advance + self._allowing + self._cell) + _cost(400 * n) + 2 * fallback
         return float((total + (self._observing + self._doubting if self._y else predicting))[0])
 
     @cached_property
@@ -225,6 +225,7 @@ class Work:
         if products:
             keeping = _cost(60 + q * (30 + 30 * (d + q))) + _at(_SIZE, columns)
             total += _cost(25 * size["MODEL_LENGTH"]) + (programs["MODEL"].code[:, 0] == op.MULTIPLY).sum() * keeping
+        total += (self._sides - 1) * _cost(self._wrapping)  # to the other side and back
         total += (d + size["P"] + size["U"]) * _at(_CLEAR, columns) + _cost(100 + 55 * d + size["P"] * 10 * q)
         total += bool(self._y) * d * (_cost(40 + 14 * self._m + 6 * q) + _at(_SIZE, d + q))
         total += n * (_at(_CLEAR + _COPY, columns) + _cost(45))
@@ -248,7 +249,7 @@ class Work:
 
     @property
     def _wrapping(self) -> float:
-        return 40 + 35 * self._n
+        return 40 + 35 * self._n + 20 * int(np.count_nonzero(self._data.limits.period))
 
     @cached_property
     def _sensing(self) -> np.ndarray:
@@ -258,7 +259,7 @@ class Work:
             + _at(_on_forms(self._data.sensing.sensor), n)
             + self._y * _at(_CLEAR + _COPY, columns)
         )
-        return sides * once + _cost(self._wrapping + self._y * (15 + (sides - 1) * (70 + 18 * columns)))
+        return sides * once + _cost(sides * self._wrapping + self._y * (15 + (sides - 1) * (70 + 18 * columns)))
 
     @cached_property
     def _through_model(self) -> np.ndarray:
@@ -438,7 +439,7 @@ class Work:
 
     def _foreseeing(self, terms: int) -> np.ndarray:
         """The step of an estimate that grows to so many entries, but for its reductions."""
-        widening = 2 * self._boxing(terms) + self._n * (_at(_CLEAR, terms) + _cost(90 + 60 * self._n))
+        widening = 2 * self._boxing(terms) + self._n * (_at(_CLEAR, terms) + _cost(150 + 60 * self._n))
         return _at(self._through_model + self._m * _CLEAR, terms) + 2 * widening
 
     def _taking(self, terms: int) -> np.ndarray:
@@ -468,7 +469,11 @@ class Work:
             + _cost(n * (300 + 8 * (self._d + 2 * y)) + 80 * y)
         )
         stepping = _at(2 * self._reduction(n), terms) + self._foreseeing(terms) + y * self._taking(terms)
-        return stepping + self._restarting + 2 * tracking + 6 * self._boxing(terms) + _cost(n * (y * 60 + 80))
+        limits = self._data.limits
+        strays = (limits.possible_low < limits.covered_low).any() or (limits.possible_high > limits.covered_high).any()
+        returning = strays * (self._restarting + self._boxing(terms) + _cost(n * (y * 60 + 160)))
+        ending = 2 * tracking + 6 * self._boxing(terms) + _cost(n * (y * 60 + 90) + 30 * y + 40)
+        return stepping + self._restarting + returning + ending
 
     @cached_property
     def _doubting(self) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 
 from neurosee.errors import InputError, RefutedError
 from neurosee.proof.error_bounds import error_bounds
+from neurosee.proof.estimator import over_its_limits, unseen_beyond
 from neurosee.system.signals import breach, measured
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
@@ -16,7 +17,7 @@ def within_limits(
 ) -> tuple[np.ndarray, Transitions, np.ndarray, dict[str, int]]:
     """The rows that are kept; their steps; their lags, which are NaN after a break; and what was left out.
 
-    Nothing is assumed of a pair beyond the limits, so nothing is learned from one. A short excursion
+    Nothing is known of a pair beyond those that proofs cover, so nothing is learned from one. A short excursion
     is kept all the same, since it takes the steps on both sides to tell whether they were wrong.
     """
     _require_signals_kept(system, data)
@@ -39,6 +40,9 @@ def within_limits(
         raise InputError(
             f"none of the log's {len(data)} steps begins within the limits: check its columns and their units"
         )
+    if system.sensor is not None and (unseen := unseen_beyond(over_its_limits(system))).any():
+        names = ", ".join(np.array(system.state_names)[unseen])
+        notes[f"steps that narrow no range, since nothing shows or limits {names} to the workspace"] = len(rows)
     return rows, Transitions(x, u, successor)[rows], np.where(np.diff(rows, prepend=-2) == 1, lags[rows], np.nan), notes
 
 

@@ -124,6 +124,8 @@ def limits_of(system: System, with_constraint: bool) -> Limits:
         high=system.state_high,
         covered_low=system.covered[0],
         covered_high=system.covered[1],
+        possible_low=system.possible[0],
+        possible_high=system.possible[1],
         period=system.state_range * system.angles,
         stop_low=errors.stops[0],
         stop_high=errors.stops[1],

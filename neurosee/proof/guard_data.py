@@ -14,8 +14,10 @@ class Limits(NamedTuple):
 
     low: np.ndarray  # of the workspace
     high: np.ndarray
-    covered_low: np.ndarray  # as in `Problem.covered`
+    covered_low: np.ndarray  # as in `System.covered`
     covered_high: np.ndarray
+    possible_low: np.ndarray  # as in `System.possible`
+    possible_high: np.ndarray
     period: np.ndarray  # zero but for an angle
     stop_low: np.ndarray
     stop_high: np.ndarray
@@ -48,6 +50,11 @@ class Witnesses(NamedTuple):
     axis: np.ndarray  # int8: a tree with 2^d leaves has 2^d - 1 nodes, and one entry to spare
     split: np.ndarray  # float32
     rows: np.ndarray  # uint16 (leaves, few)
+
+    @classmethod
+    def none(cls, n: int, m: int) -> "Witnesses":
+        nothing = np.zeros((0, n + m), np.float32), np.zeros((0, n, 2), np.float32), np.zeros(n + 1, np.int64)
+        return cls(*nothing, np.zeros(0, np.int8), np.zeros(0, np.float32), np.zeros((0, 0), np.uint16))
 
 
 class Channels(NamedTuple):

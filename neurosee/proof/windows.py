@@ -55,6 +55,7 @@ class Linearisation:
         next_at_stop = (next_middle - next_half <= errors.stops[0]) | (next_middle + next_half >= errors.stops[1])
         periods = system.state_range * system.angles
         silent = _unbounded(system, prior.step.function, periods, image, middle, half) | next_half_turn | next_at_stop
+        silent |= system.uncovered(ends[:, 0], ends[:, 1]).any(1, keepdims=True)
         if prior.width.function is not None:
             silent |= _unbounded(system, prior.width.function, 0 * periods[:1], image, middle, half) | ~(error < np.inf)
         seen = readout.function.enclose(middle, generators[:, :n, :n])

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from neurosee.base.arrays import show
-from neurosee.synthesis.estimator import ends_along
+from neurosee.guard.series import ends_along
 from neurosee.synthesis.identification import narrowed_by_readings
 from neurosee.synthesis.refutation import AS_A_KNOCK, ONLY_SO_FAR, Refutation, in_words
 from neurosee.synthesis.trajectory import Trajectory

@@ -5,12 +5,13 @@ from functools import partial
 
 import numpy as np
 
+from neurosee.guard.series import ends_along, ends_within
 from neurosee.proof.error_bounds import error_bounds
+from neurosee.proof.estimator import estimator_of, guarded_rows, over_its_limits
 from neurosee.proof.parameter_bounds import Evidence, allowed_outputs, contracted, slabs_of_steps, slabs_of_windows
 from neurosee.proof.windows import Linearisation
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.polytope import Slabs
-from neurosee.synthesis.estimator import ends_along, ends_within, estimator_of
 from neurosee.synthesis.frames import tight_frame
 from neurosee.synthesis.refutation import refutation
 from neurosee.synthesis.windows import chosen_windows
@@ -51,6 +52,16 @@ def narrowed_by_steps(system: System, data: Transitions) -> System | None:
 
 def narrowed_by_readings(system: System, readings: Readings) -> System | None:
     """The same for a problem with a sensor. None if the readings are ruled out."""
+    wide = system if guarded_rows(readings)[readings.follows].all() else over_its_limits(system)
+    if (found := _by_windows(wide, readings)) is None or wide is system:
+        return found
+    prior, left = system.prior, found.prior
+    if isinstance(prior, ParametricPrior) and isinstance(left, ParametricPrior):
+        return system.replace(prior=prior.within(left.region))
+    return system
+
+
+def _by_windows(system: System, readings: Readings) -> System | None:
     prior = system.prior
 
     def evidence_for(prior: ParametricPrior) -> Evidence | None:

@@ -9,7 +9,8 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from neurosee.base.arrays import slopes
-from neurosee.synthesis.estimator import ends_along
+from neurosee.guard.series import ends_along
+from neurosee.proof.estimator import GuardedReadings, unseen_beyond
 from neurosee.system.half_width import HalfWidth
 from neurosee.system.model import beside
 from neurosee.system.modelled import ModelledPrior
@@ -39,9 +40,10 @@ class Trajectory:
         middle = np.tile(system.state_low + system.state_range / 2, (len(readings), 1))
         for share in np.geomspace(1e-5, 1, 11):
             wider = system.replace(disturbance=system.disturbance + share * system.state_range)
-            if len(ends := ends_along(wider, readings)) == len(readings):
+            if len(ends := ends_along(wider, GuardedReadings.supposed(readings))) == len(readings):
                 break
         middle[: len(ends)] = np.where(np.isfinite(ends).all(1), ends.clip(-1e300, 1e300).mean(1), middle[: len(ends)])
+        middle = np.where(unseen_beyond(system), middle.clip(*system.covered), middle)
         assert isinstance(system.prior, ModelledPrior)
         return cls(system, readings, system.wrap(middle), system.prior.values)
 
@@ -171,7 +173,7 @@ class Trajectory:
         )
         grows = np.append(which[: n * len(steps)], n + np.arange(rows * (size - n))) if singly else which
         growth = sparse.diags(_flat(self.growth)) @ sparse.identity(len(costs), format="csr")[grows]
-        limits = np.where(system.angles, [[-np.inf], [np.inf]], [system.state_low, system.state_high])
+        limits = np.where(system.angles, [[-np.inf], [np.inf]], system.possible)
         furthest = reach * system.state_range
         room = (limits[:, None] - self.x).clip(-furthest, furthest) / self.unit[:n]
         span = model.high - model.low

@@ -17,10 +17,9 @@ _ROUGHER = 8  # times fewer leaves at most, for a guard that serves one round
 
 def witnesses_of(system: System, data: Transitions, rough: bool = False) -> Witnesses:
     """A leaf keeps those that most often give the tightest bound in it, on pairs from anywhere and near the data."""
-    n, d, data = system.n, system.n + system.m, data[-_MOST_ROWS:]
+    data = data[-_MOST_ROWS:]
     if not (found := envelopes(system, data)):
-        nothing = np.zeros((0, d), np.float32), np.zeros((0, n, 2), np.float32), np.zeros(n + 1, np.int64)
-        return Witnesses(*nothing, np.zeros(0, np.int8), np.zeros(0, np.float32), np.zeros((0, _FEW), np.uint16))
+        return Witnesses.none(system.n, system.m)
     leaves = min(2 ** int(np.log2(len(data) // _ROWS_EACH + 1)), _MOST_LEAVES // (_ROUGHER if rough else 1))
     rng, (x, u) = np.random.default_rng(0), system.probe(leaves * _QUERIES_EACH)
     queries = np.hstack([x, u])

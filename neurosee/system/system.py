@@ -80,13 +80,26 @@ class System(Constrained):
         return self.state_range if self.family is None else self.family.scale
 
     @cached_property
+    def possible(self) -> Ends:
+        """The states that keep the limits. One that is missing is taken to be `_ENDLESS` workspaces away."""
+        reach = _ENDLESS * self.state_range
+        return np.maximum(self.state_low - reach, self.limits[0]), np.minimum(self.state_high + reach, self.limits[1])
+
+    @cached_property
     def covered(self) -> Ends:
-        """The states that proofs cover. Bounds on the model are worked out for the workspace, so they hold beyond
-        it only along a state that nothing reads: there as far as its limits, or `_ENDLESS` workspaces."""
+        """The states that proofs cover. The plant stays among them only while its steps are proved.
+
+        Bounds on the model are worked out for the workspace, so they hold beyond it only along a state that nothing
+        reads: there, at all that are `possible`.
+        """
         beyond = (self.limits[0] < self.state_low) | (self.state_high < self.limits[1])
         unread = np.array([beyond[axis] and self.is_invariant(row) for axis, row in enumerate(np.eye(self.n))])
-        reach = _ENDLESS * self.state_range * unread
-        return np.maximum(self.state_low - reach, self.limits[0]), np.minimum(self.state_high + reach, self.limits[1])
+        return np.where(unread, self.possible[0], self.state_low), np.where(unread, self.possible[1], self.state_high)
+
+    def uncovered(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """For each state between these ends, whether it may keep its limits and yet be beyond what proofs cover."""
+        (least, most), possible = self.covered, self.possible
+        return ((possible[0] < least) & ~(low >= least)) | ((most < possible[1]) & ~(high <= most))
 
     def is_invariant(self, direction: np.ndarray, rows: np.ndarray | bool = True) -> bool:
         """Whether the traces show that moving a state in this direction moves these rows of its successors alike."""

@@ -12,8 +12,8 @@ from neurosee.guard.kernel import Kernel
 from neurosee.paper.recovery.solver import RecoverySolver
 from neurosee.proof import checker
 from neurosee.proof.approximation import Approximation, Approximations
+from neurosee.proof.estimator import estimator_of
 from neurosee.proof.terminal.check import reach
-from neurosee.synthesis.estimator import estimator_of
 from neurosee.synthesis.guard import by_tubes
 from neurosee.synthesis.settings import USUAL
 from neurosee.synthesis.terminal import descent

@@ -15,9 +15,9 @@ typedef struct {
         *DISCRETE, *PARAMETERS, *SPANS, *LUMPED, *WEIGHTS, *CHANNEL_AXES, *CHANNEL_EQUILIBRIUM, *CHANNEL_ROOM,
         *CHANNEL_SHARES, *CHANNEL_SLOPES, *EQUILIBRIUM, *ROOT, *GAINS, *CERTIFIED, *IDLE, *SLAB,
         *READING_ERROR, *READING_PERIOD, *REST_READING, *REST_ACTION, *OBSERVER_MODEL, *OBSERVER_SENSING,
-        *OBSERVER_GAIN, *CORRECTIONS, *SHIFT, *INITIAL, *COVERED_LOW, *COVERED_HIGH, *SCENE,
-        *VICINITY, *ANCHOR_LOW, *ANCHOR_HIGH, *EXCURSION, *AIM, *STRIDE, *WORK, *SEARCH_BUDGET, *BOX_MIDDLES,
-        *BOX_HALVES, *NUMBERS, *LEAN, *BOW, *OVERSHOOT, *STEADYING;
+        *OBSERVER_GAIN, *CORRECTIONS, *SHIFT, *INITIAL, *COVERED_LOW, *COVERED_HIGH, *POSSIBLE_LOW,
+        *POSSIBLE_HIGH, *SCENE, *VICINITY, *ANCHOR_LOW, *ANCHOR_HIGH, *EXCURSION, *AIM, *STRIDE, *WORK, *SEARCH_BUDGET,
+        *BOX_MIDDLES, *BOX_HALVES, *NUMBERS, *LEAN, *BOW, *OVERSHOOT, *STEADYING;
     const float *SEEN, *ENDS, *SPLIT, *NETWORK, *LINEAR;
     const int *FIRST_LEAF, *GROUP, *WIDTHS, *SHAPE, *READ_STATE, *ROLE, *PART_ROWS, *PART_OUTPUTS, *TREES,
         *HIGHEST, *BOX_SAVINGS;
@@ -30,12 +30,12 @@ typedef struct {
     double *plans, *expected, *inner, *inputs, *slots, *image, *other_image, *pair, *half, *states, *mixed, *wide_slots,
         *estimate, *tracked, *applied, *bounds, *missed, *sensed, *sides, *along, *channel, *scenes, *signals,
         *given, *anchors, *swept, *vicinities, *origin, *intrusion, *equilibrium, *left, *reserved, *lines,
-        *path, *excess, *limiters, *previous, *push, *paces, *earlier, *rival;
+        *path, *excess, *limiters, *previous, *push, *paces, *earlier, *rival, *taken;
     float *hidden, *margins;
     int *active, *near;
     int kept, length, next, proved, expecting, terms, lost, ready, scene, pending, weighing, count, reached, arrived,
         by_backup, from_box, unfinished, refused, holding, hurried, sustained, verdict, doubts, suspicion, believed,
-        calm, unsure, turn, looks;
+        calm, unsure, turn, looks, astray, rival_astray;
 } Self;
 
 #define N (g->N)
@@ -162,6 +162,8 @@ typedef struct {
 #define FAMILY_MAP_OUTPUTS (g->FAMILY_MAP_OUTPUTS)
 #define COVERED_LOW (g->COVERED_LOW)
 #define COVERED_HIGH (g->COVERED_HIGH)
+#define POSSIBLE_LOW (g->POSSIBLE_LOW)
+#define POSSIBLE_HIGH (g->POSSIBLE_HIGH)
 #define SCENE (g->SCENE)
 #define VICINITY (g->VICINITY)
 #define ANCHOR_LOW (g->ANCHOR_LOW)

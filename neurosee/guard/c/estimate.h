@@ -6,17 +6,23 @@
  *     x = x + gain (middle - s . xi) + gain half xi',    with a new xi' in [-1, 1].
  *
  * No proof depends on how that gain is chosen.
+ *
+ * The model has bounds only for the COVERED states, and the limits may allow more. A proved plan keeps the plant among
+ * them. After any other step that may have begun beyond them, the estimate is g->astray: it goes on as a guess, for the
+ * best effort, but it bounds nothing and proves nothing until it is begun again.
  */
 
 #define ESTIMATE(i) (g->estimate + (i) * WIDE)
 #define SENSED(j) (g->sensed + (j) * COLUMNS)
+#define STEP_ROOM (3 * N + R + Y) /* the most generators that a step and its readings add */
 
 /* The readings of the states g->pair +- g->half with their errors, into g->sensed. It is as `advance`. */
 static void sense(Self *g) {
     int axis;
-    const double shift = wrap_shift(g, g->pair, g->half, &axis), middle = g->pair[axis];
+    double before[N];
+    const double shift = wrap_shift(g, g->pair, g->half, &axis);
     for (int side = 0; side < (shift != 0 ? 2 : 1); side++) {
-        if (side) g->pair[axis] += shift;
+        if (side) to_other_side(g, shift, before);
         set_box(g, g->pair, g->half, N, PADDED(N));
         RUN(SENSOR, PADDED(N));
         for (int j = 0; j < Y; j++) {
@@ -24,8 +30,8 @@ static void sense(Self *g) {
             memcpy(form, SLOT(SENSOR_OUTPUTS[j]), (GENERATORS + N) * sizeof *form);
             if (side) join(g, SENSED(j), form, READING_PERIOD[j]);
         }
+        for (int i = 0; i < N && side; i++) g->pair[i] = before[i];
     }
-    g->pair[axis] = middle;
     for (int j = 0; j < Y; j++) SENSED(j)[ERR] += READING_ERROR[j];
 }
 
@@ -53,14 +59,16 @@ static void to_box(Self *g) {
     }
 }
 
-/* A state whose estimate is `widest` times its limits or more is taken to be anywhere within them. Says if one was. */
-static int widen_to_limits(Self *g, double widest) {
+/* A state whose estimate is `widest` times what is covered or more is taken to be anywhere in that. Says if one was.
+ * It is `held` there if a plan proves so. */
+static int widen_to_limits(Self *g, double widest, int held) {
     int widened = 0;
     to_box(g);
     for (int i = 0; i < N; i++) {
         const double span = COVERED_HIGH[i] - COVERED_LOW[i];
         const double most = span * (PERIOD[i] != 0 ? 0.25 : widest / 2);
         if (g->half[i] < most && fabs(g->pair[i] - COVERED_LOW[i]) < 1e7 * span) continue;
+        g->astray |= !held && uncovered(g, i, g->pair[i] - g->half[i], g->pair[i] + g->half[i]);
         /* An angle's box must not cross the wrap-around. What that leaves out is far within the margin for rounding. */
         forget(g, i, COVERED_LOW[i] + span / 2, span / 2 * (PERIOD[i] != 0 ? 1 - 1e-8 : 1));
         widened = 1;
@@ -70,15 +78,16 @@ static int widen_to_limits(Self *g, double widest) {
 }
 
 /* Take the estimate through a step under g->applied. Says whether that had to take the limits on trust. */
-static int foresee(Self *g) {
-    make_room(g, 3 * N + R + Y);
-    const int trusted = widen_to_limits(g, 1);
+static int foresee(Self *g, int held) {
+    make_room(g, STEP_ROOM);
+    const int trusted = widen_to_limits(g, 1, held);
+    for (int i = 0; i < N && !held; i++) g->astray |= uncovered(g, i, g->pair[i] - g->half[i], g->pair[i] + g->half[i]);
     for (int a = 0; a < M; a++) g->pair[N + a] = g->applied[a], g->half[N + a] = 0;
     for (int a = 0; a < M; a++) clear(MIXED(a), g->terms);
     through_model(g, ESTIMATE(0) + GENERATORS, g->terms);
     g->terms = add_errors(g, ESTIMATE(0) + GENERATORS, MIXED(M), g->terms);
     for (int i = 0; i < N; i++) ESTIMATE(i)[CENTRE] = g->pair[i];
-    return widen_to_limits(g, 100) | trusted; /* a wide set still ties a speed to the position that is read next */
+    return widen_to_limits(g, 100, held) | trusted; /* a wide set still ties a speed to the position that is read next */
 }
 
 /* The gain that makes the sum of the generators' lengths small, in units of the box: Kalman's, and then Weiszfeld's
@@ -166,17 +175,32 @@ static int read_directly(Self *g, int i, const double *y, double *low, double *h
     return 1;
 }
 
+/* Let the ends of state i that nothing is known of be its limits. */
+static void by_limits(const Self *g, int i, double *low, double *high) {
+    if (PERIOD[i] != 0 && !(*high - *low < PERIOD[i])) *low = LOW[i], *high = HIGH[i];
+    *low = clip(*low > -INFINITY ? *low : POSSIBLE_LOW[i], STOP_LOW[i], STOP_HIGH[i]);
+    *high = clip(*high < INFINITY ? *high : POSSIBLE_HIGH[i], STOP_LOW[i], STOP_HIGH[i]);
+}
+
+/* Whether this reading alone shows that the model covers the state. */
+static int shows_covered(Self *g, const double *y) {
+    for (int i = 0; i < N; i++) {
+        double low = -INFINITY, high = INFINITY;
+        if (!read_directly(g, i, y, &low, &high) || uncovered(g, i, low, high)) return 0;
+    }
+    return 1;
+}
+
 /* Begin the estimate at this reading, from the states in INITIAL or else from any. Returns 0 as `take_in` does. */
 static int restart(Self *g, const double *y, int anywhere) {
     double others[Y + 1];
     int possible = 1;
     g->terms = (Q + N) * SPAN;
+    g->astray = 0;
     for (int i = 0; i < N; i++) {
         double low = anywhere ? -INFINITY : INITIAL[2 * i], high = anywhere ? INFINITY : INITIAL[2 * i + 1];
         possible &= read_directly(g, i, y, &low, &high);
-        if (PERIOD[i] != 0 && !(high - low < PERIOD[i])) low = LOW[i], high = HIGH[i];
-        low = clip(low > -INFINITY ? low : COVERED_LOW[i], STOP_LOW[i], STOP_HIGH[i]);
-        high = clip(high < INFINITY ? high : COVERED_HIGH[i], STOP_LOW[i], STOP_HIGH[i]);
+        by_limits(g, i, &low, &high);
         clear(ESTIMATE(i) + GENERATORS, g->terms);
         ESTIMATE(i)[CENTRE] = (low + high) / 2;
         ESTIMATE(i)[GENERATORS + (Q + i) * SPAN] = (high - low) / 2;
@@ -189,8 +213,10 @@ static int restart(Self *g, const double *y, int anywhere) {
 static void write_bounds(Self *g, const double *y) {
     to_box(g);
     for (int i = 0; i < N; i++) {
-        double low = g->pair[i] - g->half[i], high = g->pair[i] + g->half[i];
+        const double half = g->astray ? INFINITY : g->half[i];
+        double low = g->pair[i] - half, high = g->pair[i] + half;
         if (!read_directly(g, i, y, &low, &high) || !(low <= high)) low = -INFINITY, high = INFINITY;
+        if (g->astray) by_limits(g, i, &low, &high);
         g->bounds[i] = clip(low, STOP_LOW[i], STOP_HIGH[i]);
         g->bounds[N + i] = clip(high, STOP_LOW[i], STOP_HIGH[i]);
     }

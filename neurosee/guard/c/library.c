@@ -45,7 +45,7 @@ int guard_scene(Self *g, const double *numbers) { return set_scene(g, numbers); 
 
 /* With a sensor, move the estimate to x. Returns 0 for what cannot be a state. */
 static int place(Self *g, const double *x) {
-    g->length = g->next = g->proved = g->lost = 0;
+    g->length = g->next = g->proved = g->lost = g->astray = 0;
     g->expecting = take_reading(g, x, g->expected);
     for (int i = 0; i < N && Y > 0; i++) ESTIMATE(i)[CENTRE] = g->given[i] = g->expected[i];
     return g->expecting;
@@ -91,14 +91,14 @@ int guard_observe(Self *g, const double *y) { return observe(g, y, 1); }
 
 int guard_act(Self *g, const double *wanted, double *u) { return act(g, wanted, u); }
 
-int guard_plan(Self *g) { return plan_again(g); }
+int guard_plan(Self *g) { return plan_again(g) && !g->astray; }
 
 /* Go on from an estimate that has been written into g. Returns 0 if it rules out the reading. */
 int guard_adopt(Self *g, const double *given) {
     double y[Y + 1];
     mark_lost(g, given, y);
     note_given(g, y);
-    g->length = g->next = g->proved = g->lost = 0;
+    g->length = g->next = g->proved = g->lost = g->astray = 0;
     take_verdict(g, BELIEVED);
     save_box(g, g->earlier);
     if (!correct(g, y)) return 0;
@@ -107,10 +107,12 @@ int guard_adopt(Self *g, const double *given) {
 }
 
 /* The estimate's ends at each row of readings, which the actions lie between. It begins again at each row that does
- * not `follow`. Returns the first row that the assumptions rule out, or `count`. */
-int guard_estimate(Self *g, const double *y, const double *u, const char *follows, int64_t count, double *bounds) {
+ * not `follow`. The step into a row that is `guarded` was proved. Returns the first row that is ruled out, or `count`. */
+int guard_estimate(Self *g, const double *y, const double *u, const char *follows, const char *guarded, int64_t count,
+                   double *bounds) {
     for (int64_t row = 0; row < count; row++) {
-        g->expecting = g->proved = follows[row]; /* so that no miss is put down to the limits */
+        g->expecting = follows[row];
+        g->proved = follows[row] && guarded[row];
         if (!observe(g, y + row * Y, 0)) return (int)row;
         memcpy(bounds + 2 * N * row, g->bounds, 2 * N * sizeof *bounds);
         memcpy(g->applied, u + row * M, M * sizeof *u);
@@ -126,7 +128,7 @@ void guard_settle(Self *g, int64_t steps) {
     for (int i = 0; i < N; i++) clear(ESTIMATE(i) + GENERATORS, g->terms);
     for (int64_t step = 0; step < steps; step++) {
         for (int i = 0; i < N; i++) ESTIMATE(i)[CENTRE] = EQUILIBRIUM[i];
-        foresee(g);
+        foresee(g, 1);
         sense(g);
         for (int j = 0; j < Y; j++) y[j] = SENSED(j)[CENTRE];
         correct(g, y);

@@ -31,19 +31,38 @@ static void set_pair(Self *g, const double *x, const double *half, const double 
     for (int a = 0; a < M; a++) g->pair[N + a] = u[a], g->half[N + a] = 0;
 }
 
-/* The shift to the other side of the wrap-around that the states behind the box cross, and on which axis. It is zero if
- * they cross none, and NaN if they cross several or spread over half a period. */
+/* Whether state i, between these ends, may keep its limits and yet be where the model has no bounds. */
+static int uncovered(const Self *g, int i, double low, double high) {
+    return (POSSIBLE_LOW[i] < COVERED_LOW[i] && !(low >= COVERED_LOW[i])) ||
+           (POSSIBLE_HIGH[i] > COVERED_HIGH[i] && !(high <= COVERED_HIGH[i]));
+}
+
+/* Whether the states behind this side of a box cross a wrap-around. */
+static inline int crosses(const Self *g, int i, double middle, double half) {
+    return PERIOD[i] != 0 && !(middle - (half + MARGIN[i]) >= LOW[i] && middle + (half + MARGIN[i]) <= HIGH[i]);
+}
+
+/* The shift to the other side of the wrap-around that the states behind the box cross, and the widest axis that does. It
+ * is zero if they cross none, and NaN if they cross several or spread over half a period. */
 static double wrap_shift(const Self *g, const double *middles, const double *halves, int *axis) {
     double shift = 0;
     *axis = 0;
     for (int i = 0; i < N; i++) {
-        const double middle = middles[i], half = halves[i] + MARGIN[i];
-        if (PERIOD[i] == 0 || (middle - half >= LOW[i] && middle + half <= HIGH[i])) continue;
-        *axis = i;
-        if (shift != 0 || !(half < PERIOD[i] / 4)) return NAN;
-        shift = middle - half < LOW[i] ? PERIOD[i] : -PERIOD[i];
+        if (!crosses(g, i, middles[i], halves[i])) continue;
+        const double half = halves[i] + MARGIN[i];
+        if (shift == 0 || !(halves[i] <= halves[*axis])) *axis = i;
+        shift = shift != 0 || !(half < PERIOD[i] / 4) ? NAN : middles[i] - half < LOW[i] ? PERIOD[i] : -PERIOD[i];
     }
     return shift;
+}
+
+/* Take g->pair to that other side, and keep its states in `before`. Under a shift that is NaN, every angle that crosses
+ * is unknown, so that nothing which reads any of them has a bound. */
+static void to_other_side(Self *g, double shift, double *before) {
+    for (int i = 0; i < N; i++) {
+        before[i] = g->pair[i];
+        if (crosses(g, i, g->pair[i], g->half[i])) g->pair[i] += shift;
+    }
 }
 
 /* Narrow the bounds on residual i at the box's middle by the observations, and widen them to the whole box. */
@@ -213,13 +232,14 @@ static void note_displacement(Self *g, int i) {
  * box crosses a wrap-around, one form must hold both sides. */
 static void advance(Self *g) {
     int axis;
-    const double shift = wrap_shift(g, g->pair, g->half, &axis), middle = g->pair[axis];
+    double before[N];
+    const double shift = wrap_shift(g, g->pair, g->half, &axis);
     const int sides = shift != 0 && g->half[axis] != 0 ? 2 : 1;
     for (int side = 0; side < sides; side++) {
-        if (side) g->pair[axis] += shift;
+        if (side) to_other_side(g, shift, before);
         next_state(g, side ? g->other_image : g->image);
+        for (int i = 0; i < N && side; i++) g->pair[i] = before[i];
     }
-    g->pair[axis] = middle;
     refund(g, OTHER_SIDE, 0, 2 - sides);
     for (int i = 0; i < N; i++) {
         double *form = IMAGE(i);

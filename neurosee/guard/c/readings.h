@@ -42,7 +42,7 @@ static void foresee_from(Self *g, const double *box) {
         ESTIMATE(i)[CENTRE] = box[i];
         ESTIMATE(i)[GENERATORS + (Q + i) * SPAN] = box[N + i];
     }
-    foresee(g);
+    foresee(g, 0);
 }
 
 /* The commands and the signals are not the sensor's, and stay. */
@@ -52,6 +52,7 @@ static void drop_own(const Self *g, double *y) {
 
 /* Let the estimate be the rival's: what the readings say if the first that was doubted is right. Says whether they agree. */
 static int follow_readings(Self *g, const double *y) {
+    g->astray = g->rival_astray;
     if (IN_DOUBT(g->verdict) && g->expecting && (foresee_from(g, g->rival), correct(g, y))) return 1;
     restart(g, y, 1);
     return 0;
@@ -77,41 +78,53 @@ static int like_a_knock(const Self *g, const double *rival) {
 static int doubt_readings(Self *g, double *y, int terms) {
     const double missed[] = {g->missed[0], g->missed[1], g->missed[2]};
     double others[Y + 1], rival[2 * N];
-    int verdict = REFUTING;
+    int verdict = REFUTING, rival_astray = 0;
     memcpy(others, y, Y * sizeof *y);
     drop_own(g, others);
     if (may_doubt(g) && terms > 0) {
         const int agree = follow_readings(g, y);
         int place = 0;
         save_box(g, rival);
+        rival_astray = g->astray, g->astray = 0;
         if (may_blame_the_last(g) && g->expecting) {
             foresee_from(g, g->earlier);
             const int wider = park(g, 1);
             if (correct(g, y)) place = 1, terms = wider;
         }
         unpark(g, place, terms);
+        g->astray &= place; /* a prediction that is astray is never parked */
         save_box(g, g->earlier);
         if (correct(g, others)) verdict = agree && like_a_knock(g, rival) ? BORNE_OUT : DOUBTED;
     }
     if (verdict == REFUTING) follow_readings(g, y), save_box(g, g->earlier);
-    else drop_own(g, y), memcpy(g->rival, rival, sizeof rival);
+    else drop_own(g, y), memcpy(g->rival, rival, sizeof rival), g->rival_astray = rival_astray;
     memcpy(g->missed, missed, sizeof missed);
     return verdict;
 }
 
+/* Keep this reading in g->taken. Says whether it is the one from which a reset has just found a plan. */
+static int note_taken(Self *g, const double *y) {
+    int same = !g->expecting && g->proved;
+    for (int j = 0; j < Y; j++) same &= y[j] == g->taken[j] || (isnan(y[j]) && isnan(g->taken[j])), g->taken[j] = y[j];
+    return same;
+}
+
 /* Take in a reading, and return 0 if it refutes the assumptions. The estimate then follows the readings, from any state.
- * Unless the guard is `patient`, the first that is ruled out does so.
+ * Unless the guard is `patient`, the first that is ruled out does so, even if the plant may have left its limits.
  *
  * The first reading of an episode is held to INITIAL. A plan needs all of its readings, so with one that is lost or set
- * aside it is no longer proved, though it is still the best effort. */
+ * aside it is no longer proved, though it is still the best effort. A reset's plan is kept for the same reading, since a
+ * budget may not reach to finding it again. */
 static int observe(Self *g, const double *given, int patient) {
     double y[Y + 1], others[Y + 1], predicted[2 * N];
     int verdict = mark_lost(g, given, y), unbounded = 0;
+    const int as_reset = note_taken(g, y);
     note_given(g, y);
     if (g->expecting) {
         to_box(g);
         unbounded = !within_limits(g); /* beyond them the model says nothing */
-        unbounded = (foresee(g) | unbounded) && !g->proved;
+        unbounded = (foresee(g, g->proved) | unbounded) && !g->proved && patient;
+        unbounded |= g->astray;
     }
     const int terms = patient && !unbounded ? park(g, 0) : 0;
     if (!g->expecting) memcpy(others, y, Y * sizeof *y), drop_own(g, others), restart(g, others, 0);
@@ -119,9 +132,11 @@ static int observe(Self *g, const double *given, int patient) {
     if (g->expecting ? correct(g, y) : restart(g, y, 0)) memcpy(g->earlier, predicted, sizeof predicted);
     else verdict = doubt_readings(g, y, terms);
     if (g->expecting) track(g, y);
-    if (verdict == REFUTING || !g->expecting) g->length = g->next = g->proved = 0;
+    const int is_back = g->astray && shows_covered(g, y);
+    if (is_back) restart(g, y, 1), save_box(g, g->earlier);
+    if (verdict == REFUTING || is_back || !(g->expecting || as_reset)) g->length = g->next = g->proved = 0;
     g->lost = verdict != BELIEVED && verdict != REFUTING;
-    g->proved &= !g->lost;
+    g->proved &= !g->lost || as_reset;
     take_verdict(g, verdict == REFUTING && unbounded ? BELIEVED : verdict);
     write_bounds(g, y);
     return g->verdict != REFUTING;
@@ -146,7 +161,7 @@ static int act(Self *g, const double *wanted, double *u) {
     plan_again(g);
     centre_of_estimate(g, x);
     fall_back(g, x, u);
-    const int status = choose(g, x, wanted, u);
+    const int chosen = choose(g, x, wanted, u), status = g->astray ? UNPROVED : chosen;
     if (IN_DOUBT(g->verdict)) heed_rival(g, x, u);
     note_step(g, x, u);
     memcpy(g->applied, u, M * sizeof *u);
@@ -156,7 +171,7 @@ static int act(Self *g, const double *wanted, double *u) {
 
 /* Forget the kept plan and the estimate. The first step may be given another reading. */
 static int begin_observed(Self *g, const double *given) {
-    g->expecting = g->kept = 0;
+    g->expecting = g->kept = g->proved = 0;
     g->missed[0] = -1;
     return observe(g, given, 0) && plan_again(g);
 }

@@ -1,11 +1,12 @@
 /* One step of the guard, where the whole state is read. A box is its middle, and then its half-widths. */
 
 /* The box that must hold the next reading, after x +- half; `half` may be null. It is infinite where nothing is known, as
- * after a box that reaches past the limits. A polynomial says nothing even of a reading beyond them. */
+ * after a box that reaches past the limits, or past what is covered within them. A polynomial says nothing even of a
+ * reading beyond the limits. */
 static void predict(Self *g, const double *x, const double *half, const double *u, double *box) {
     set_pair(g, x, half, u);
     int known = (!half && BOXES == 0) || within_limits(g);
-    for (int i = 0; i < N; i++) known &= g->half[i] < INFINITY;
+    for (int i = 0; i < N; i++) known &= g->half[i] < INFINITY && !uncovered(g, i, x[i] - NOISE[i], x[i] + NOISE[i]);
     if (!known) set_pair(g, x, 0, u);
     advance(g);
     for (int i = 0; i < N; i++) {
@@ -58,6 +59,13 @@ static void act_unread(Self *g, const double *x, const double *wanted, double *u
     if (IN_DOUBT(g->verdict)) heed_rival(g, x, u);
 }
 
+/* Whether the kept plan goes on from x. A reset's does from its own reading: a budget may not reach to finding it again. */
+static int plan_holds(const Self *g, const double *x) {
+    int same = 1;
+    for (int i = 0; i < N; i++) same &= x[i] == g->expected[i];
+    return g->proved && (g->expecting ? holds(g, g->expected, x, 0, N) : same);
+}
+
 static int filter(Self *g, const double *given, const double *wanted, double *u) {
     double x[N];
     const int verdict = judge(g, given, x);
@@ -72,7 +80,7 @@ static int filter(Self *g, const double *given, const double *wanted, double *u)
     if (g->lost) {
         act_unread(g, x, wanted, u);
     } else {
-        if (!(g->expecting && g->proved && holds(g, g->expected, x, 0, N))) begin(g, x);
+        if (!plan_holds(g, x)) begin(g, x);
         fall_back(g, x, u);
         status = choose(g, x, wanted, u);
     }

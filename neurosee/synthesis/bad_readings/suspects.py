@@ -38,7 +38,8 @@ def misfit(system: System, x: np.ndarray, half: np.ndarray, actions: np.ndarray,
     """
     own, (low, high), scale = system.stated.n, system.covered, system.state_range
     x = np.hstack([x[:, :own], np.nan_to_num(x[:, own:], posinf=0, neginf=0)])
-    possible = ((x >= low - ABSURD * scale) & (x <= high + ABSURD * scale))[:, :own].all(1)
+    least, most = system.possible
+    possible = ((x >= least - ABSURD * scale) & (x <= most + ABSURD * scale))[:, :own].all(1)
     shares = np.where(possible, 0.0, np.inf)
     near = np.where(system.angles, x, x.clip(low - _NEAR * scale, high + _NEAR * scale))
     for states, rows in ((near, possible), (x, possible & (x != near).any(1))):

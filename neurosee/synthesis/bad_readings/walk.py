@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from neurosee.guard.kernel import Kernel
+from neurosee.guard.series import ends_by
 from neurosee.proof.error_bounds import error_bounds
+from neurosee.proof.estimator import estimator_of
 from neurosee.synthesis.bad_readings.gaps import LONGEST, Gap, Kind, count_of, is_gross, leaves_no_trace, most_wrong
 from neurosee.synthesis.bad_readings.suspects import ABSURD, misfit, placed
-from neurosee.synthesis.estimator import estimator_of
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
 
@@ -22,19 +24,18 @@ _AHEAD, _CONFIRMING = 8, 2  # readings after a gap that are tried, and that must
 
 def reach_of(system: System) -> Reach:
     """From any state. `system` has a sensor."""
-    kernel = Kernel(estimator_of(system))
-    return lambda readings: kernel.estimates(readings.y, readings.u, readings.follows)
+    return partial(ends_by, Kernel(estimator_of(system)))
 
 
 def absurd_rows(system: System, readings: Readings) -> np.ndarray:
     """Those that no state could give. The estimate takes them for lost ones, and so never rules them out."""
     stops, far = error_bounds(system).stops, ABSURD * system.state_range
-    low, high = np.maximum(stops[0], system.covered[0] - far), np.minimum(stops[1], system.covered[1] + far)
+    low, high = np.maximum(stops[0], system.possible[0] - far), np.minimum(stops[1], system.possible[1] + far)
     return _beyond(system, readings, low, high, ~system.angles)
 
 
 def outside_rows(system: System, readings: Readings) -> np.ndarray:
-    """Those that show a state beyond its limits. Nothing is assumed of the step from one that is true."""
+    """Those that show a state beyond what proofs cover. Nothing is known of the step from one that is true."""
     return _beyond(system, readings, *system.covered, system.walled)
 
 
