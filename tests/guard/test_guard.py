@@ -18,10 +18,11 @@ from neurosee.guard.guard import Guard, Status, plan_lengths
 from neurosee.guard.kernel import SOURCES, Kernel
 from neurosee.guard.layout import CENTRE, ERROR, GENERATORS
 from neurosee.paper.recovery.solver import RecoverySolver
-from neurosee.proof.approximation import Approximation, Approximations
+from neurosee.proof.approximation import Approximation
 from neurosee.proof.checker import check_plan
 from neurosee.proof.dynamics import dynamics_of
 from neurosee.sets.operations import RULES
+from neurosee.synthesis.approximations import Approximations
 from neurosee.synthesis.guard import by_tubes
 from neurosee.synthesis.identification import narrowed
 from neurosee.synthesis.terminal.finder import find_start

@@ -8,12 +8,14 @@ from scipy.optimize import linprog
 import neurosee
 from neurosee.guard.kernel import Kernel
 from neurosee.guard.layout import CENTRE, ERROR, GENERATORS
-from neurosee.proof import approximation, checker
-from neurosee.proof.approximation import Approximation, Approximations
+from neurosee.proof import checker
+from neurosee.proof.approximation import Approximation
 from neurosee.proof.dynamics import dynamics_of, limits_of
 from neurosee.proof.guard_data import Cells, GuardData, Policies, TerminalData
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.tape import Tape
+from neurosee.synthesis import approximations
+from neurosee.synthesis.approximations import Approximations
 from neurosee.synthesis.terminal.finder import find_start
 from neurosee.synthesis.witnesses import witnesses_of
 from neurosee.system.lowering import lowered
@@ -86,7 +88,7 @@ def most_used(data, problem, truth):
 def test_a_polynomial_holds_every_step(how, coarse, monkeypatch):
     if coarse:  # then what is left out is most of the error, and there are nested boxes
         for name, value in {"_TRIMMED": 3, "_LEAST": 5, "_MANY_TERMS": 3}.items():
-            monkeypatch.setattr(approximation, name, value)
+            monkeypatch.setattr(approximations, name, value)
     data = approximated(problem := stated(smooth), how)
     assert len(data.dynamics.polynomial.middles) >= 1 + 2 * coarse and how.whole != bool(len(data.dynamics.model.code))
     assert 0.5 < most_used(data, problem, lambda x, u, mass, arm, _: smooth(x, u, mass, arm)) <= 1

@@ -11,9 +11,10 @@ from neurosee.guard.guard import plan_lengths
 from neurosee.guard.kernel import Kernel
 from neurosee.paper.recovery.solver import RecoverySolver
 from neurosee.proof import checker
-from neurosee.proof.approximation import Approximation, Approximations
+from neurosee.proof.approximation import Approximation
 from neurosee.proof.estimator import estimator_of
 from neurosee.proof.terminal.check import reach
+from neurosee.synthesis.approximations import Approximations
 from neurosee.synthesis.guard import by_tubes
 from neurosee.synthesis.settings import USUAL
 from neurosee.synthesis.terminal import descent
