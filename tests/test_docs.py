@@ -1,5 +1,6 @@
 """Every example, and every snippet of the README and the guide, runs at small size."""
 
+import ast
 import importlib
 import re
 import sys
@@ -10,6 +11,7 @@ import neurosee
 from docs.pages import run_blocks
 from neurosee.base import parsing
 from neurosee.base.yaml_files import read_yaml
+from neurosee.proof import guard_data
 from tests.guard.emulator import needs_emulator
 from tests.helpers import ROOT, SILENT, TINY
 
@@ -65,13 +67,50 @@ def test_the_tutorial_runs_as_it_stands(tmp_path, monkeypatch):
     assert scope["run"].summary["violations"] == 0 and 0.95 < max(abs(scope["position"])) <= 1
 
 
+def proofs_table():
+    """Each row's files and stated lines. A bare name is beside the path before it, and a file is in its first row."""
+    rows, seen = [], set()
+    for names, stated in re.findall(r"^\| (.*?`) \| ([\d,]+) \|", (ROOT / "docs/proof.md").read_text(), re.MULTILINE):
+        files, path = set(), ROOT
+        for name in re.findall(r"`(.*?)`", names):
+            path = ROOT / name if "/" in name else path.with_name(name)
+            assert path.exists(), name
+            files |= {each for each in (path, *path.rglob("*")) if each.suffix in (".py", ".c", ".h", ".j2")}
+        rows.append((files - seen, int(stated.replace(",", ""))))
+        seen |= files
+    return rows
+
+
 def test_the_proofs_page_has_the_sizes_of_its_files():
-    rows = re.findall(r"^\| `(neurosee/.*?)` \| ([\d,]+) \|", (ROOT / "docs/proof.md").read_text(), re.MULTILINE)
-    assert len(rows) == 5
-    for folder, stated in rows:
-        files = [path for path in (ROOT / folder).rglob("*") if path.suffix in (".py", ".c", ".h")]
-        lines = sum(path.read_text().count("\n") for path in files)
-        assert int(stated.replace(",", "")) == pytest.approx(lines, rel=0.05), folder
+    for files, stated in proofs_table():
+        assert stated == pytest.approx(sum(path.read_text().count("\n") for path in files), rel=0.05), min(files)
+
+
+def test_the_proofs_page_lists_all_that_its_files_import():
+    listed = {path for files, _ in proofs_table() for path in files}
+    assert {*(ROOT / "neurosee/proof").rglob("*.py"), *(ROOT / "neurosee/guard").rglob("*.[hc]")} <= listed
+    for path in (path for path in listed if path.suffix == ".py"):
+        modules = []
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                assert not node.level
+                modules += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
+            elif isinstance(node, ast.Import):
+                modules += [alias.name for alias in node.names]
+        files = {ROOT / f"{module.replace('.', '/')}.py" for module in modules}
+        assert "neurosee" not in modules and not {file for file in files if file.exists()} - listed, path
+
+
+def test_no_file_that_the_proofs_page_leaves_out_builds_what_a_guard_trusts():
+    trusted = {name for name, kind in vars(guard_data).items() if hasattr(kind, "_fields")} - {"Policies", "Smoothing"}
+    listed, builders = {path for files, _ in proofs_table() for path in files}, set()
+    for path in (ROOT / "neurosee").rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        imports = [node for node in nodes if isinstance(node, ast.ImportFrom) and node.module == guard_data.__name__]
+        names = trusted & {alias.name for node in imports for alias in node.names}
+        if any(isinstance(node, ast.Call) and getattr(node.func, "id", None) in names for node in nodes):
+            builders.add(path)
+    assert builders and builders <= listed, builders - listed
 
 
 def test_the_heater_from_its_config_and_in_its_own_loop(empty_folder):

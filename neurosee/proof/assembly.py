@@ -30,7 +30,7 @@ from neurosee.system.system import System
 def cell_guard(
     system: System, choice: np.ndarray, actions: np.ndarray, nearest: np.ndarray, centre: np.ndarray, seen: Witnesses
 ) -> GuardData:
-    """`choice` and `actions` are a certificate's. The `nearest` certified cells and the `centre` are for best efforts."""
+    """`choice` and `actions` are a certificate's. The `nearest` cells and the `centre` are for best efforts."""
     n, m, rows, nothing = system.n, system.m, choice.ravel(), Tape.empty()
     table = np.where(rows >= 0, rows, -1 - rows[nearest].clip(0)).astype(np.int16)
     return GuardData(

@@ -223,9 +223,10 @@ def _offsets(
     return casadi.vertcat(low - slack, high + slack)
 
 
-def in_single_precision(system: System, data: Transitions) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs, and the residual's ends at the rounded pairs, rounded outward."""
+def witnesses_among(system: System, data: Transitions, trees: tuple[np.ndarray, ...]) -> Witnesses:
+    """With any `trees`. The pairs are in single precision, and the residual's ends there are rounded outward."""
     pairs = data.pairs.astype(np.float32)
     moved = np.linalg.norm((pairs - data.pairs)[:, None] * system.weights, axis=2)
     ends = (residual_intervals(system, data) + moved[..., None] * [-1, 1]).astype(np.float32)
-    return np.ascontiguousarray(pairs), np.nextafter(ends, np.array([-np.inf, np.inf], np.float32), order="C")
+    outward = np.nextafter(ends, np.array([-np.inf, np.inf], np.float32), order="C")
+    return Witnesses(np.ascontiguousarray(pairs), outward, *trees)

@@ -1,4 +1,4 @@
-"""Chooses the boxes, the channels and the terms of the polynomials that stand for a model. No proof depends on these."""
+"""Chooses the boxes, channels and terms of the polynomials that stand for a model. No proof depends on these."""
 
 from functools import cached_property
 

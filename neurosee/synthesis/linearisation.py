@@ -73,6 +73,6 @@ def _tiling(tape: Tape, box: Ends, weights: np.ndarray, halvings: int) -> np.nda
         return float(np.nan_to_num(sizes, nan=1e100, posinf=1e100).max(0) @ weights)
 
     for _ in range(halvings):
-        bounds = [bound(counts + (np.arange(size) == axis)) for axis in axes]
+        bounds = np.array([bound(counts + (np.arange(size) == axis)) for axis in axes])
         counts[axes[np.lexsort((counts[axes], bounds))[0]]] += 1
     return counts

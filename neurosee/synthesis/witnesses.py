@@ -3,7 +3,7 @@
 import numpy as np
 
 from exact.compilation import compiled
-from neurosee.proof.dynamics import in_single_precision
+from neurosee.proof.dynamics import witnesses_among
 from neurosee.proof.guard_data import Witnesses
 from neurosee.proof.transition_sets import envelopes
 from neurosee.system.system import System
@@ -35,7 +35,7 @@ def witnesses_of(system: System, data: Transitions, rough: bool = False) -> Witn
     kept, rows = np.unique(rows, return_inverse=True)
     first = np.cumsum([0, *(len(tree[0]) for tree in trees)], dtype=np.int64)
     rows = rows.reshape(-1, _FEW).astype(np.uint16)
-    return Witnesses(*in_single_precision(system, data[kept]), first, axis, split, rows)
+    return witnesses_among(system, data[kept], (first, axis, split, rows))
 
 
 @compiled()
