@@ -280,5 +280,5 @@ def _as_solved(stated: Problem, solved: System) -> Problem:
         "prior": as_stated(solved) if isinstance(stated.prior, ParametricPrior) else stated.prior
     }
     if stated.sensor is None and solved.n == stated.n:
-        changes |= {"safe_start": solved.safe_start, "backup": solved.backup}
+        changes |= {name: getattr(solved, name) for name in ("safe_start", "backup", "operating_point")}
     return stated.replace(**changes)

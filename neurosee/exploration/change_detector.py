@@ -41,6 +41,8 @@ class ChangeDetector:
         for name in self._names:
             function = problem.function(name)
             outputs[name] = function.plain(few[0] if function.row_wise else self._x)
+        if problem.pair_function is not None:
+            outputs["pair_constraint"] = problem.pair_constraints(self._x, self._u)
         if (sensor := problem.sensor) is not None and callable(sensor.reads):
             outputs["sensor"] = problem.readout.function.plain(few[0])
         return outputs

@@ -48,7 +48,7 @@ def _untraced_constraint(system: System) -> str | None:
         slope = "; or, if it has no jumps, give `constraint_slope`" * (system.constraint_slope is None)
         return f"the constraint cannot be traced ({why}). {_REWRITE}{slope}"
     pair = system.stated.pair_function
-    if pair is not None and (why := Function.of(pair, *system.physical.probe(TRIAL_ROWS)).untraced):
+    if pair is not None and (why := Function.of(pair, *system.stated.probe(TRIAL_ROWS)).untraced):
         return f"pair_constraint cannot be traced ({why}). {_REWRITE}"
     return None
 

@@ -7,7 +7,10 @@ import numpy as np
 import pytest
 
 import neurosee
+from neurosee.base.config import Config
 from neurosee.errors import TooLargeError
+from neurosee.exploration.change_detector import ChangeDetector
+from neurosee.solvers.unproved import refusal
 from neurosee.system.lowering import lowered
 
 
@@ -67,3 +70,26 @@ def test_the_added_states_count_toward_the_limit_of_size():
     problem = neurosee.Problem(state_limits=[(-1, 1)] * 8, action_limits=[(-1, 1)] * 8, prior=prior, delay=8)
     with pytest.raises(TooLargeError, match="64 states"):
         lowered(problem)
+
+
+def test_a_pair_constraint_is_given_the_users_own_states_alone():
+    problem = stated(signals={"wind": neurosee.Signal(-0.2, 0.2)}, pair_constraint=lambda x, u: x @ [0, 1] - 1.5)
+    assert refusal(lowered(problem), None, Config(safe_start="assumed")) is None
+
+
+@pytest.mark.parametrize("name", ["constraint", "safe_start", "backup", "pair_constraint", "sensor"])
+def test_a_change_in_any_of_a_problems_functions_is_noticed(name):
+    offsets = dict.fromkeys(["constraint", "safe_start", "backup", "pair_constraint", "sensor"], 0.5)
+    detector = ChangeDetector(
+        stated(
+            constraint=lambda x: x[:, 0] - offsets["constraint"],
+            safe_start=lambda x: (x**2).sum(1) - offsets["safe_start"],
+            backup=lambda x: -offsets["backup"] * x[:, :1],
+            pair_constraint=lambda x, u: u[:, 0] - offsets["pair_constraint"],
+            sensor=neurosee.Sensor(lambda x: x[:, :1] + offsets["sensor"]),
+        )
+    )
+    detector.check()
+    offsets[name] = 0.25
+    with pytest.raises(neurosee.InputError, match=f"{name} gives other values"):
+        detector.check()
