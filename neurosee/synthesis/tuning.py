@@ -140,7 +140,7 @@ def tuned(
     settings: Settings = USUAL,
 ) -> Tuning:
     """Stage by stage, for the share of the zone's pairs that are proved, less a little for long plans."""
-    search = _Search(replace(best, paths=2), guard_data, zone, equilibrium, tries, settings)
+    search = _Search(best, guard_data, zone, equilibrium, tries, settings)
     for best in results(search.stages(own), settings):
         for form in forms_of(best.approximation):
             settings.keep(form)
@@ -164,7 +164,8 @@ class _Search:
         self._models = list(dict.fromkeys(allowed(model, settings) for model in tightest_models(zone.system)))
         self._rng = np.random.default_rng(len(zone.observations))
         self._pairs = _telling_pairs(zone, guard_data(best), tries, self._rng, settings)
-        self.best, self._scores = best, self._merits(best)
+        self.best = replace(best, paths=2)
+        self._scores = self._merits(self.best)
 
     def stages(self, own: np.ndarray) -> Iterator[Candidate[Tuning]]:
         """`own` is the backup's gain."""
