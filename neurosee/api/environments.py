@@ -1,6 +1,7 @@
 """Gymnasium: any environment as the plant, the built-in tasks as environments, and the filter as a wrapper."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, SupportsFloat
 
 import gymnasium
@@ -10,15 +11,15 @@ from numpy.typing import ArrayLike
 
 from neurosee.api.bridge import Bridge, Observe, before_reset, layers, require_single
 from neurosee.api.run import Run
-from neurosee.base.arrays import batch, show, show_apart
+from neurosee.base.arrays import show, show_apart
 from neurosee.errors import InputError, RefutedError, StoppedError
 from neurosee.exploration.monitor import too_many_misses
-from neurosee.exploration.watch import HeldViolations
-from neurosee.guard.guard import MOST_UNREAD, require_open_scene
+from neurosee.exploration.resets import Reset, UnknownCommandsError
+from neurosee.exploration.rig import Rig, Step
+from neurosee.guard.guard import require_open_scene
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.guard_data import GuardData
-from neurosee.safety.estimating import supervisor_of
 from neurosee.synthesis.bad_readings.bridges import beyond
 from neurosee.system.plant import Plant
 from neurosee.system.problem import Problem
@@ -26,7 +27,6 @@ from neurosee.system.safe_start import sample_safe_start
 from neurosee.system.scene import changed_scene, flat_scene
 from neurosee.system.signals import breach, values_of
 from neurosee.system.system import System
-from neurosee.system.transitions import Transitions
 from neurosee.system.translation import recent_commands
 from neurosee.tasks import get_task
 
@@ -44,7 +44,7 @@ _WRAPPERS = "A wrapper that changes observations or actions, or skips frames, mu
 class GymPlant(Plant):
     """A Gymnasium environment as the plant. Its time limit is ignored, since an episode must end in the safe start.
 
-    Each measured signal is read from its `info`, by name.
+    Each measured signal is read from its `info`, by name, and so are the `recent` commands, if a reset gives them.
 
     Args:
         problem: What is stated of it.
@@ -73,6 +73,8 @@ class GymPlant(Plant):
         options = (None if state is None else self._options(state)) if callable(self._options) else self._options
         observation, info = self._env.reset(seed=self._seed, options=options)
         self._seed, self._ended = None, None
+        if self.problem.actuator.kept and info.get("recent") is not None:
+            self.recent = recent_commands(self.problem, info["recent"])
         return self._observed(observation, info)
 
     def _step(self, action: np.ndarray) -> np.ndarray:
@@ -133,173 +135,125 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         if run.problem.sensor is not None and not guard:
             raise InputError("with a sensor only the guard can filter, so guard=False cannot go with one")
         self._guards = [_guard_of(run)] if guard else []
-        self._supervisor = supervisor_of(run._checked_gate(), self._guards)
-        self._state: np.ndarray | None = None
+        self._rig = Rig(run._translation)
+        self._rig.supervise(run._checked_gate(), self._guards)
         self.steps = self.interventions = self.violations = self.bad_readings = self._misses = 0
-        self._unread, self._held = 0, HeldViolations()  # the first counts the last readings that were not taken
-        self._ended, self._recent = False, recent_commands(run.problem, None)
-        self._first = self._last = np.full(run.problem.reading_size, np.nan)  # where it was put, and last read
-        self._scene = run.problem.scene
-        self._without_constraint: System | None = None  # once the scene has been set
+        self._ready = self._ended = False  # for a step; and whether the environment's episode has
+        self._scene, self._has_own_scene = run.problem.scene, False
 
     def set_scene(self, **values: ArrayLike) -> None:
         """As `Guard.set_scene`. Violations count under it at once; `proved` is False until a plan is."""
-        scene, inner = changed_scene(self._scene, values), self._run._translation.system
+        scene, system = changed_scene(self._scene, values), self._run._translation.system
         if not self._guards:
             raise InputError("only the guard can take another scene, and it is off")
         require_open_scene(self._guards[0])
-        self._supervisor.set_scene(flat_scene(scene))
-        self._scene = scene
-        self._without_constraint = self._without_constraint or inner.replace(constraint=None, scene={})
+        self._rig.supervisor.set_scene(flat_scene(scene))
+        if not self._has_own_scene:
+            self._rig.shows_violation = partial(self._violated, system.replace(constraint=None, scene={}))
+        self._scene, self._has_own_scene = scene, True
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        self._state = None
+        self._ready = False
         observation, info = self.env.reset(seed=seed, options=options)
         self._begin(observation, info)
         return observation, info
 
-    def _begin(self, observation: Any, info: dict[str, Any]) -> None:
-        self._state, self._unread = None, 0
-        self.violations += self._held.confirm()
-        own, translation = self._reading(observation, info, None), self._run._translation
-        self._note_reset(own[: translation.stated.reading_size], info)
-        state = translation.readings(own, self._recent)
-        self.violations += self._violated(state)
-        self._supervisor.resume(state, moved=True)
-        gate, planned = self._run._checked_gate(), self._supervisor.begin(state)
-        after = f" after the commands {show(self._recent.ravel())}" if self._recent.size else ""
-        begins = f"the environment begins at x={show(own)}{after}"
-        if not (planned or (self._without_constraint is None and gate.is_safe(state))):
+    def _begin(self, observation: Any, info: dict[str, Any], unseen: bool = False) -> None:
+        """A reset is `unseen` if its reading was taken for that of a step."""
+        rig, problem, self._ready = self._rig, self._run.problem, False
+        self.violations += rig.held.confirm()
+        reading, given = self._reading(observation, info, None), info.get("recent") if problem.actuator.kept else None
+        self.violations += rig.shows_violation(rig.translation.readings(reading, rig.recent))
+        recent = recent_commands(problem, given) if given is not None or unseen else None
+        try:
+            rig.begin(reading, Reset(recent, moved=True, clears=True))
+        except UnknownCommandsError as error:
+            raise InputError(f'{error}: let the reset give the actuator\'s own as info["recent"]') from None
+        rig.accept()
+        gate, planned = self._run._checked_gate(), rig.supervisor.begin(rig.reading)
+        after = f" after the commands {show(rig.recent.ravel())}" if rig.recent.size else ""
+        begins = f"the environment begins at x={show(reading)}{after}"
+        if not (planned or (not self._has_own_scene and gate.is_safe(rig.reading))):
             raise InputError(f"{begins}, outside the zone: no filter can keep it safe")
         if self._guards and not planned:
             raise InputError(f"{begins}, where the guard has no plan: begin nearer the safe start. {_UNGUARDED}")
-        self._state, self._ended = state, False
-
-    def _note_reset(self, reading: np.ndarray, info: dict[str, Any]) -> None:
-        """A simulator's reset clears its actuator. A rig's moves nothing, so its commands are still on their way.
-
-        A plant that has stayed where it was last put could be either.
-        """
-        problem = self._run.problem
-        if problem.actuator.kept:
-            error = problem.noise + 1e-6 * problem.state_range if problem.sensor is None else problem.readout.bound
-            stayed, restarted = (np.abs(reading - [self._last, self._first]) <= 2 * error).all(1)
-            if info.get("recent") is not None or not stayed:
-                self._recent = recent_commands(problem, info.get("recent"))
-            elif restarted and not np.array_equal(self._recent, recent_commands(problem, None)):
-                raise InputError(
-                    f"the reset left the plant where it began, so its last commands, {self._recent.tolist()}, may "
-                    'be on their way or cleared: let the reset give the actuator\'s own as info["recent"]'
-                )
-            self._first = self._first if stayed and not restarted else reading
-        self._last = reading
+        self._ready, self._ended = True, False
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        if self._state is None:
+        if not self._ready:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
         if self._ended and any(isinstance(each, gymnasium.wrappers.Autoreset) for each in layers(self.env)):
             # This step resets, and applies nothing.
             observation, reward, terminated, truncated, info = self.env.step(action)
             self._begin(observation, info)
             return observation, reward, terminated, truncated, self._annotated(info, action, intervened=False)
-        z, wanted = self._state, self._bridge.from_env(action)
-        safe, command = self._filtered(z, wanted)
+        rig, wanted, overdue = self._rig, self._bridge.from_env(action), self._ended
+        self._run._checked_gate()
+        x, command = rig.x if rig.doubts else rig.reading, rig.filter(wanted)
         applied, intervened = self._bridge.to_env(command), not np.array_equal(command, wanted)
-        self._recent = self._run.problem.actuator.after(self._recent, command)
+        self._ready = False
         observation, reward, terminated, truncated, info = self.env.step(applied)
-        self._state, self.steps, self.interventions = None, self.steps + 1, self.interventions + intervened
-        last = before_reset(observation, info) if terminated or truncated else None
-        reading = self._reading(*last or (observation, info), None if self._ended else z)
-        self._last = self._last if self._ended else reading[: len(self._last)]
-        successor = self._successor(z, safe, command, reading)
-        if not self._ended:  # a step after the end may be a reset in disguise
-            self._check(z, safe, successor)
-        surprised = self._ended and (self._supervisor.doubted or self._supervisor.surprise(successor))
-        if ended := terminated or truncated:  # no later reading will tell
-            self.violations += self._held.confirm()
-        self._ended = ended
-        annotated = self._annotated(info, applied, intervened)
-        if last is not None or (surprised and not self._violated(successor)):
-            self._begin(observation, info)
-        else:
-            self._last = reading[: len(self._last)]
+        self.steps, self.interventions = self.steps + 1, self.interventions + intervened
+        self._ended = terminated or truncated
+        last = before_reset(observation, info) if self._ended else None
+        step = self._take(self._reading(*last or (observation, info), None if overdue else rig.signals))
+        if not overdue:  # a step after the end may be a reset in disguise
+            self._check(x, step)
+        self._ready, annotated = True, self._annotated(info, applied, intervened)
+        surprised = overdue and (rig.supervisor.doubted or step.surprise is not None)
+        if last is not None or (surprised and not rig.shows_violation(rig.reading)):
+            self._begin(observation, info, unseen=last is None)
         return observation, reward, terminated, truncated, annotated
 
-    def _filtered(self, z: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The safe action of the augmented problem, and the command that the environment gets for it."""
-        translation = self._run._translation
-        self._run._checked_gate()
-        recent, x = translation.commands_in(z), self._supervisor.located(z)
-        safe = self._supervisor.action(
-            batch(x, len(x), "the state")[0], translation.actuator.to_action(recent, wanted)[None]
-        )
-        return safe, translation.actuator.to_command(recent, safe, wanted)
-
-    def _successor(self, z: np.ndarray, safe: np.ndarray, command: np.ndarray, reading: np.ndarray) -> np.ndarray:
-        """The next augmented state, which the supervisor takes in. A violation in it is counted."""
-        translation = self._run._translation
-        successor = self._state = translation.next_reading(z, command, reading)
-        self._supervisor.take(successor)
-        supervisor, own = self._supervisor, translation.stated.n
-        self.bad_readings += supervisor.doubted
-        self._unread = (self._unread + 1) * supervisor.is_unread
-        step, shown = Transitions(z[None], safe[None], successor[None]), self._violated(successor)
-        final = bool(supervisor.surprise(successor)) or (
-            translation.physical.sensor is None and self._unread > MOST_UNREAD
-        )
-        self.violations += self._held.take(supervisor.gate.system, step, supervisor, shown, supervisor.is_unread, final)
-        if translation.physical.sensor is not None:
-            return successor
-        if self._unread > MOST_UNREAD or not (supervisor.is_unread or np.isfinite(successor).all()):
-            self._state = None
-            raise InputError(
-                f"the environment gave the state {show(successor[:own])}, which is no reading: call reset()"
-            )
-        if supervisor.is_unread:
-            self._state = np.append(supervisor.located(successor)[:own], successor[own:])
-        return successor
+    def _take(self, reading: np.ndarray) -> Step:
+        rig = self._rig
+        step = rig.take(reading, final=self._ended)
+        self.bad_readings += rig.supervisor.doubted
+        self.violations += step.violations
+        if rig.is_blind or rig.reckoned:
+            state = show(reading[: self._run.problem.reading_size])
+            raise InputError(f"the environment gave the state {state}, which is no reading: call reset()")
+        return step
 
     def _annotated(self, info: dict[str, Any], applied: Any, intervened: bool) -> dict[str, Any]:
-        return {**info, "intervened": intervened, "applied_action": applied, "proved": self._supervisor.proved}
+        return {**info, "intervened": intervened, "applied_action": applied, "proved": self._rig.proved}
 
     def _reading(self, observation: Any, info: dict[str, Any], before: np.ndarray | None) -> np.ndarray:
-        problem = self._run.problem
-        values = values_of(problem.signals, self._bridge.signals(info))
-        if cause := breach(problem.signals, values, None if before is None else before[problem.reading_size :]):
+        """With the measured signals, whose values were `before` in the last step."""
+        declared = self._run.problem.signals
+        values = values_of(declared, self._bridge.signals(info))
+        if cause := breach(declared, values, before):
             raise RefutedError(f"the environment is not the run's plant: {cause}")
         return np.append(self._bridge.state(observation), values)
 
-    def _violated(self, reading: np.ndarray) -> bool:
-        if (problem := self._without_constraint) is None:
-            return self._run._translation.system.read_violated(reading)
-        return problem.read_violated(reading) or (
-            problem.sensor is None and bool(self._run._translation.system.blocked(reading[None], self._scene)[0])
+    def _violated(self, unconstrained: System, reading: np.ndarray) -> bool:
+        """Under the scene that was last set."""
+        return unconstrained.read_violated(reading) or (
+            unconstrained.sensor is None and bool(self._run._translation.system.blocked(reading[None], self._scene)[0])
         )
 
-    def _check(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> None:
-        problem = self._run._zone.system
-        if problem.sensor is None and self._violated(x):  # nothing is assumed there
-            return None
-        if self._supervisor.is_guarding:
-            return self._require_expected(x, u, successor)
-        _, low, high = problem.prior.predict(problem.wrap(problem.clamp(x[None])), u[None])
-        if (beyond(problem, low, high, successor[None]) <= error_bounds(problem).rounding).all():
-            return None
+    def _check(self, x: np.ndarray, step: Step) -> None:
+        """Raise RefutedError if steps keep contradicting the assumptions. This one began at `x`."""
+        system, u, successor = self._run._zone.system, step.transition.u[0], step.transition.successor[0]
+        guarded = self._rig.supervisor.is_guarding
+        if guarded and step.surprise is None:
+            return
+        if system.sensor is None and self._rig.shows_violation(x):  # nothing is assumed there
+            return
+        if step.surprise is not None:
+            raise RefutedError(
+                f"the environment is not the run's plant: after x={show(x)}, u={show(u)}, {step.surprise.cause}. "
+                + _WRAPPERS
+            )
+        _, low, high = system.prior.predict(system.wrap(system.clamp(x[None])), u[None])
+        if (beyond(system, low, high, successor[None]) <= error_bounds(system).rounding).all():
+            return
         self._misses += 1
-        if too_many_misses(problem.prior, self._misses, self.steps):
-            self._state = None
+        if too_many_misses(system.prior, self._misses, self.steps):
             reached, least, most = show_apart(successor, low, high)
             raise RefutedError(
                 f"the environment does not fit the run's prior: x={show(x)}, u={show(u)} led to {reached}, "
                 f"not to between {least} and {most}. {_WRAPPERS}"
-            )
-        return None
-
-    def _require_expected(self, x: np.ndarray, u: np.ndarray, successor: np.ndarray) -> None:
-        if surprise := self._supervisor.surprise(successor):
-            self._state = None
-            raise RefutedError(
-                f"the environment is not the run's plant: after x={show(x)}, u={show(u)}, {surprise}. {_WRAPPERS}"
             )
 
 

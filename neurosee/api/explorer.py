@@ -20,6 +20,7 @@ from neurosee.errors import InputError
 from neurosee.exploration.assumptions import problem_under, saved_prior, stated_prior
 from neurosee.exploration.live import LiveSession
 from neurosee.exploration.logged import attach_log, split_log
+from neurosee.exploration.resets import Reset, UnknownCommandsError
 from neurosee.exploration.session import Session
 from neurosee.storage.folder import RunFolder, saved_settings
 from neurosee.system.plant import Plant
@@ -69,12 +70,15 @@ class Explorer(LiveSession):
             raise InputError("plant must be a neurosee.Plant, or else there must be a log to learn from")
         super().__init__(problem, folder, has_plant=self._has_plant and not config.log.only)
 
-    def step(self, y: ArrayLike, signals: Mapping[str, float] | None = None) -> np.ndarray:
+    def step(
+        self, y: ArrayLike, signals: Mapping[str, float] | None = None, *, recent: ArrayLike | None = None
+    ) -> np.ndarray:
         """The action to apply at this reading and under these signals, at once. Another process trains.
 
-        A failure, Ctrl-C or SIGTERM takes the rig back to the safe start. Then it is `done`, and `finish` raises that.
+        The first call reads `recent`, as `ask` does. A failure, Ctrl-C or SIGTERM takes the rig back to the safe start.
+        Then it is `done`, and `finish` raises that.
         """
-        first, action = self._rig is None, super().step(y, signals)
+        first, action = self._schedule is None, super().step(y, signals, recent=recent)
         if first:
             self._handlers.enter_context(_interrupts_deferred(self))
         if self.done:
@@ -124,21 +128,37 @@ def drive(session: Session, plant: Plant | None) -> None:
     with session:
         while session.update():
             assert plant is not None, "a session without one wants no episode"
-            withdrawn = session._violations.withdrawn
+            withdrawn = session._rig.held.withdrawn
             try:
                 with _interrupts_deferred(session):
                     _drive_episode(session, plant)
             finally:
-                plant.violations -= session._violations.withdrawn - withdrawn
+                plant.violations -= session._rig.held.withdrawn - withdrawn
 
 
 def _drive_episode(session: Session, plant: Plant) -> None:
     x, violated, shown = _counted(plant, partial(plant.reset, session.start))
-    session._was_reset(plant._moved)
-    recent = plant.recent if session._recent.size and plant.problem.actuator.kept == len(session._recent) else None
-    while (u := session._ask(x, violated, shown, recent, _signals_of(plant, session))) is not None:
+    try:
+        u = session._ask_first(x, _signals_of(plant, session), _reset_of(plant, session), violated, shown)
+    except UnknownCommandsError as error:
+        raise InputError(f"{error}: let the plant's _reset assign the actuator's own to self.recent") from None
+    if u is not None and _shares_actuator(plant, session):  # so that it counts violations by the same commands
+        plant._presume(session._translation.commands_in(session._rig.reading))
+    while u is not None:
         x, violated, shown = _counted(plant, partial(plant.step, u))
-        session._tell(x, violated, shown, _signals_of(plant, session))
+        session._tell(x, signals := _signals_of(plant, session), violated, shown)
+        u = session._ask(x, signals)
+
+
+def _reset_of(plant: Plant, session: Session) -> Reset:
+    """The session judges better what a reset did, unless the plant knows, or has taken steps without it."""
+    knows = plant._knows_recent or (plant.steps and not session._starts.begun)
+    recent = session._checked(plant.recent) if knows and _shares_actuator(plant, session) else None
+    return Reset(recent, plant._moved, clears=True)
+
+
+def _shares_actuator(plant: Plant, session: Session) -> bool:
+    return 0 < session._translation.actuator.kept == plant.problem.actuator.kept
 
 
 def _counted(plant: Plant, move: Callable[[], np.ndarray]) -> tuple[np.ndarray, bool, bool]:

@@ -14,9 +14,8 @@ from neurosee.base.promise import Cause, NoPromise, Promise
 from neurosee.errors import InputError, PromiseWarning, RefutedError, StorageError
 from neurosee.exploration.assumptions import problem_under, saved_prior
 from neurosee.exploration.change_detector import ChangeDetector
-from neurosee.exploration.monitor import Monitor
+from neurosee.exploration.coverage import FIRST_COVERED, Coverage
 from neurosee.exploration.reproof import Stored, is_trusted, prove_again
-from neurosee.exploration.run_record import all_readings
 from neurosee.paper.shield import Shield
 from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.terminal.terminal_set import TerminalSet
@@ -57,9 +56,10 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
         translation = Translation(system := lowered(problem))
         log = read_saved_log(folder / LOG) if meta["logged"] else None
         logged = data[:0] if log is None else translation.steady(log.transitions)
+        coverage = Coverage.of(translation, log, journal, arrays)
         learned_from = Transitions.empty(system.n, system.m)
         if system.sensor is None and not config.on_lattice:
-            learned_from = Transitions.join(logged, data)[arrays[LEARNED]]
+            learned_from = Transitions.join(logged, data)[coverage.among(arrays[LEARNED])]
         restored = partial(restore_zone, system, config, learned_from)
         zone = restored(checkpoint)
 
@@ -68,10 +68,7 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
 
     def narrowed() -> System:
         """By all the data. Raises RefutedError."""
-        monitor = Monitor(system, partial(all_readings, translation, log, data, journal.follows))
-        monitor.observe(logged)
-        monitor.observe(data, watched=True)
-        return monitor.narrow()
+        return coverage.monitor(translation, journal).narrow()
 
     promise = summary.promise or _after_kill(checkpoint.promise, folder, journal)
     if isinstance(promise, Promise):  # the problem may state more than the run's did
@@ -86,7 +83,8 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
         translation = Translation(system, start.centre)
     prover = partial(guard_data_of, zone, start, config.certified, section("guard", arrays))
     stored = Stored(zone, promise, summary.content.get("parameters") or parameters_of(zone.system), prover)
-    if isinstance(promise, Promise) and not (config.on_lattice or is_trusted(system, checkpoint)):
+    heeded = coverage.is_whole or FIRST_COVERED in arrays  # or else it may have learned from any step
+    if isinstance(promise, Promise) and not (config.on_lattice or (heeded and is_trusted(system, checkpoint))):
         with threadpool_limits(1, "blas"):
             prove_again(stored, system, narrowed, start, config, checkpoint, zone_within)
     for loss in stored.losses + [f"promises {stored.promise}"] * isinstance(stored.promise, NoPromise):

@@ -21,8 +21,6 @@ from neurosee.reporting.notes import start_facts
 from neurosee.reporting.view import View
 from neurosee.solvers.choice import make_solver, require_sensor_usable
 from neurosee.solvers.unproved import refusal
-from neurosee.storage.folder import JOURNAL
-from neurosee.storage.journal import read_transitions
 from neurosee.synthesis.guards import ASSUMED
 from neurosee.system.readings import Readings
 from neurosee.system.translation import Translation, recent_commands
@@ -40,16 +38,16 @@ def assemble(
     folder, monitor = run_record.folder, Monitor(translation.system, partial(run_record.readings, translation))
     require_sensor_usable(translation.system, folder.config)
     with threadpool_limits(1, "blas"):
-        if folder.log is not None:
-            check_log(translation, folder.log, run_record, monitor)
+        if (log := run_record.coverage.log) is not None:
+            check_log(translation, log, run_record, monitor)
         try:
             solver, start = make_solver(monitor.system, folder.config, weights)
         except NoFeasibleZoneError:  # a bound that was widened may leave none until the steps so far are counted
-            if not (folder.resume or folder.claimed) or not (folder.path / JOURNAL).exists():
+            if not len(steps := run_record.steps(translation)):
                 raise
             again = Monitor(monitor.system, partial(run_record.readings, translation))
-            again.observe(run_record.logged, lags=None if folder.log is None else folder.log.lags)
-            again.observe(read_transitions(folder.path / JOURNAL), watched=True)
+            again.observe(run_record.logged, lags=None if log is None else log.lags)
+            again.observe(steps, watched=True)
             if (system := again.narrow()) is monitor.system:
                 raise
             monitor.system = system

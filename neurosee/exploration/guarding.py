@@ -13,10 +13,7 @@ from neurosee.guard.guard import proved_pairs
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.guard_data import GuardData
 from neurosee.reporting.promises import Guarded
-from neurosee.safety.estimating import supervisor_of
-from neurosee.safety.gate import Gate
 from neurosee.safety.solver import PairTest
-from neurosee.safety.supervisor import Supervisor
 from neurosee.safety.zone import Zone
 from neurosee.solvers.unproved import asks_for_guard
 from neurosee.storage.folder import UNPROVED
@@ -38,7 +35,6 @@ class Guarding:
         self._mark = None if zone.is_proof else run_record.folder.path / UNPROVED
         self._guards: Guards | None = None
         self._reason: str | None = None
-        self._supervisor: Supervisor | None = None
         self._own_start, self._assumed = start is None, config.safe_start == "assumed"
         # A resumed run that was guarded all along has counted, and left no mark.
         self.unproved: int = history[-1].get("unproved_steps", len(run_record.journal)) if history else 0
@@ -79,12 +75,6 @@ class Guarding:
 
         self.proves = proves
         return self._guards.saved()
-
-    def supervisor(self, zone: Zone) -> Supervisor:
-        """For the next episode."""
-        gate, guards, last = Gate(zone), self.guard_data, self._supervisor
-        self._supervisor = supervisor_of(gate, guards) if last is None else last.renewed(gate, guards)
-        return self._supervisor
 
     @property
     def guard_data(self) -> list[GuardData]:

@@ -15,6 +15,7 @@ from neurosee.base.arrays import batch, numbers, same_length
 from neurosee.base.config import LogConfig
 from neurosee.base.parsing import Settings, flatten
 from neurosee.errors import InputError
+from neurosee.exploration.coverage import covered_part
 from neurosee.logs.conversion import Units
 from neurosee.logs.jumps import IN_ARRAYS, IN_FILES, in_words, jumps_in
 from neurosee.logs.layout import Layout, signal_columns
@@ -74,6 +75,9 @@ def attach_log(folder: RunFolder, problem: Problem, arrays: Sequence[Any] | None
         "transitions": len(data),
         "notes": {what: count for what, count in (dict(notes) | left_out).items() if count},
     }
+    if saved is not None and (part := covered_part(system, saved)) is not saved and part and part.is_copy_of(data):
+        folder.log = saved  # whole, since the limits may be widened again
+        return
     if saved is not None and not saved.is_copy_of(data):
         raise InputError("the log cannot change on resume: leave it out, and the run's own copy is used")
     folder.keep_log(SavedLog(data, account, system.stated.actuator.delay, lags, jumps, places[rows]))

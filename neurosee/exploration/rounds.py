@@ -9,6 +9,7 @@ from neurosee.base.archive import prefixed
 from neurosee.exploration.episode import Episode
 from neurosee.exploration.guarding import Guarding
 from neurosee.exploration.monitor import Monitor
+from neurosee.exploration.rig import Rig
 from neurosee.exploration.run_record import RunRecord
 from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.reporting.evidence import failure_bound, proved_zone
@@ -68,14 +69,8 @@ class Rounds:
             raise RetractionError
         return system
 
-    def episode(self, goal: Goal, reading: np.ndarray, moved: bool | None) -> Episode:
-        """`moved` is whether the plant was reset to another state, if that is known."""
-        supervisor = self.guarding.supervisor(self.solver.zone)
-        continues = supervisor.resume(reading, moved)
-        episode = Episode(
-            self.solver, supervisor, goal, supervisor.located(reading), self._rng, self._audits is not None
-        )
-        episode.follows = continues
+    def episode(self, goal: Goal, rig: Rig) -> Episode:
+        episode = Episode(self.solver, rig, goal, self._rng, self._audits is not None)
         if self._audits is not None:
             self._audits.append(False)
         return episode
@@ -98,7 +93,7 @@ class Rounds:
             if (system := self.narrow()) is not self._assumed:
                 solver.assume(system.prior)
             metrics, self._assumed = solver.improve(self._data, len(history), final), system
-            run_record.recorder.extra[LEARNED] = self.monitor.learned
+            run_record.recorder.extra[LEARNED] = run_record.coverage.rows(self.monitor.learned)
             run_record.count_bad_readings(*self.monitor.bad_readings)
             if final:
                 run_record.recorder.extra |= prefixed("guard", self.guarding.finish(solver.zone))

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from neurosee.base.archive import Arrays
 from neurosee.errors import InputError
-from neurosee.proof.estimator import GuardedReadings
+from neurosee.exploration.coverage import FIRST_COVERED, Coverage
 from neurosee.reporting.promises import Unread
 from neurosee.reporting.recorder import Recorder
 from neurosee.reporting.reference import Reference
 from neurosee.safety.solver import PairTest
 from neurosee.safety.zone import Zone
 from neurosee.storage.folder import JOURNAL, RunFolder
-from neurosee.storage.journal import Journal, read_follows, read_transitions
-from neurosee.storage.log import SavedLog
+from neurosee.storage.journal import Journal, JournalView
 from neurosee.storage.outcome import Outcome
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
@@ -25,7 +25,8 @@ class RunRecord:
     """Nothing is written before the first use of `journal`. `facts` go into the summary.
 
     Attributes:
-        logged: The transitions from before the run.
+        coverage: The stored steps that the present problem covers. Only those are learned from.
+        logged: The log's among them.
         wrong_starts: First readings of episodes that were wrong and were taken again. They are in no step.
     """
 
@@ -36,16 +37,31 @@ class RunRecord:
             {} if folder.log is None else {"log": folder.log.account}
         )
         self.logged = Transitions.empty(system.reading_size, system.m)
-        self.wrong_starts = 0
+        self.coverage, self.wrong_starts = Coverage(None, np.empty(0, bool), np.empty(0, bool)), 0
+        self._stored: JournalView | None = None  # a resumed run's journal, until the folder is claimed
+
+    def restore(self, translation: Translation) -> Arrays:
+        """Take up the run that is resumed, if any, and return its checkpoint's arrays."""
+        folder, saved = self.folder, self.recorder.restore()
+        if folder.resume and not folder.claimed and (folder.path / JOURNAL).exists():
+            self._stored = JournalView(folder.path / JOURNAL, None)
+            self._stored.require_sizes(self.system.reading_size, self.system.m)
+        self.coverage = Coverage.of(translation, folder.log, self._seen, saved)
+        self.wrong_starts = (self.recorder.history or [{}])[-1].get("wrong_starts", 0)
+        return saved
 
     def assume(self, system: System) -> None:
         self.system = system
         self.recorder.assume(system)
+        self.recorder.extra[FIRST_COVERED] = np.array(self.coverage.first)
 
     @property
-    def data(self) -> Transitions:
-        """Every step, as it was read."""
-        return Transitions.join(self.logged, self.journal.transitions)
+    def _seen(self) -> JournalView | None:
+        return self.journal if self.folder.claimed else self._stored
+
+    def steps(self, translation: Translation) -> Transitions:
+        """The run's own, as they were read."""
+        return self.logged[:0] if self._seen is None else self.coverage.steps(translation, self._seen)
 
     def count_bad_readings(self, of_log: int, own: int) -> None:
         self.facts["bad_readings"], lost = own + self.wrong_starts, 0
@@ -56,13 +72,8 @@ class RunRecord:
             self.facts["log"] = self.folder.log.account | ({"bad_readings": of_log} if of_log else {})
 
     def readings(self, translation: Translation) -> Readings:
-        """Before the folder is claimed, a resumed run's are read from its file."""
-        folder, path = self.folder, self.folder.path / JOURNAL
-        if folder.claimed:
-            return all_readings(translation, folder.log, self.journal.transitions, self.journal.follows)
-        if folder.resume and path.exists():
-            return all_readings(translation, folder.log, read_transitions(path), read_follows(path))
-        return all_readings(translation, folder.log, self.logged[:0], np.empty(0, bool))
+        """The log's and the run's own."""
+        return self.coverage.readings(translation, self._seen)
 
     @property
     def journal(self) -> Journal:
@@ -93,13 +104,3 @@ class RunRecord:
         if self.facts["equilibrium"]:
             return Outcome.EQUILIBRIUM
         return Outcome.NEVER_GREW if "never_grew" in self.facts else Outcome.CUT_SHORT
-
-
-def all_readings(translation: Translation, log: SavedLog | None, steps: Transitions, follows: np.ndarray) -> Readings:
-    """Those of a log, and then those of a journal's `steps`."""
-    steps = translation.as_felt(steps)
-    logged = 0 if log is None else len(log.transitions)
-    if log is not None:
-        steps, follows = Transitions.join(log.transitions, steps), np.append(log.follows, follows)
-    readings = Readings.of(steps, follows)
-    return readings if translation.stated.sensor is None else GuardedReadings.after(readings, logged)

@@ -1,6 +1,7 @@
 """The outer loop, turned inside out: it is asked for actions and told results, so that any plant can drive it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from types import TracebackType
@@ -16,12 +17,17 @@ from neurosee.errors import InputError, RefutedError, StoppedError
 from neurosee.exploration.assembly import assemble
 from neurosee.exploration.change_detector import ChangeDetector
 from neurosee.exploration.episode import TRAVEL_STEPS, Episode
+from neurosee.exploration.recall import recalled
+from neurosee.exploration.resets import Reset, UnknownCommandsError
 from neurosee.exploration.revision import Revision, revise
+from neurosee.exploration.rig import Rig, Step
 from neurosee.exploration.rounds import RetractionError
 from neurosee.exploration.run_record import RunRecord
 from neurosee.exploration.starts import Starts
-from neurosee.exploration.watch import MOST_UNREAD, HeldViolations, Watch, contradicts
+from neurosee.exploration.watch import Watch
+from neurosee.guard.guard import MOST_UNREAD
 from neurosee.reporting.reference import Reference
+from neurosee.safety.gate import Gate
 from neurosee.safety.solver import Goal
 from neurosee.storage.fingerprint import change_in
 from neurosee.storage.folder import RunFolder
@@ -39,9 +45,10 @@ _RETRACTED = "a reading that had been learned from turned out to be wrong"
 
 @dataclass(frozen=True)
 class Between:
-    """No episode is under way. With a goal, `ask` begins one."""
+    """No episode is under way. With a `goal`, `ask` begins one. `update` gives the goal `again` before any other."""
 
     goal: Goal | None = None
+    again: Goal | None = None
 
 
 @dataclass(frozen=True)
@@ -54,13 +61,10 @@ class Acting:
 
 @dataclass(frozen=True)
 class Waiting:
-    """`tell` is due, with what `command` led to from `reading`. That and `action` are the inner problem's."""
+    """`tell` is due."""
 
     goal: Goal
     episode: Episode
-    reading: np.ndarray
-    action: np.ndarray
-    command: np.ndarray
 
 
 class Closed:
@@ -68,7 +72,10 @@ class Closed:
 
 
 class Session:
-    """It is in one of the four states above. A failure starts the recovery, and is raised between episodes."""
+    """It joins a `Rig`, which knows the plant, to `Rounds`, which train, and to the journal.
+
+    It is in one of the four states above. A failure starts the recovery, and is raised between episodes.
+    """
 
     def __init__(
         self,
@@ -83,30 +90,23 @@ class Session:
         run_record = self._run_record = RunRecord(
             translation.system, folder, reference, getattr(config, config.solver).rounds
         )
-        saved, audited = run_record.recorder.restore(), config.solver == "learned" and reference is None
-        run_record.wrong_starts = (run_record.recorder.history or [{}])[-1].get("wrong_starts", 0)
+        saved, audited = run_record.restore(translation), config.solver == "learned" and reference is None
         self._assemble = partial(assemble, run_record=run_record, has_plant=has_plant, audited=audited)
         self._rounds = self._assemble(translation, weights=section("networks", saved) or None)
         self._detector, self._revisions_left = ChangeDetector(translation.stated), config.revisions
-        self._recent = recent_commands(problem, None)
         self._state: Between | Acting | Waiting | Closed = Between()
         self._failure: BaseException | None = None
-        self._told = self._before = np.empty(0)  # the last reading, and the one before it
-        self._moved: bool | None = None  # whether the last reset changed the plant's state, if that is known
-        self._starts, self._violations = Starts(translation.system), HeldViolations()
-        self._again: Goal | None = None  # whose first reading is to be taken again
-        self._watch, self._lost = Watch(self._rounds.monitor), 0  # the second counts lost readings side by side
-        self._surprise: tuple[Transitions, str] | None = None  # at which a guard gave the assumptions up
-        self._first_doubted: Transitions | None = None
+        self._rig, self._starts = Rig(self._translation), Starts(problem)
         try:
             steps = len(run_record.journal)
             on_record = any(each["after_step"] == steps for each in folder.revisions)
             if saved and steps and not on_record and (what := change_in(problem, saved)):
                 folder.revise(config, f"a change in the {what}", "the run was resumed with it")
             try:
-                self._rounds.monitor.observe(run_record.journal.transitions, watched=True)
+                self._catch_up()
             except RefutedError as error:
                 self._revise(error)
+            self._starts.doubts_first = bool(steps)
         except BaseException as error:
             self._close(error)
             raise
@@ -155,9 +155,8 @@ class Session:
                 self._detector.check()
                 if self._rounds.monitor.retracted:
                     raise RetractionError
-                if (goal := self._again) is not None:
-                    self._again = None
-                    return goal
+                if isinstance(self._state, Between) and self._state.again is not None:
+                    return self._state.again
                 rounds, goal = len(self._run_record.recorder.history), self._rounds.next_goal()
                 if len(self._run_record.recorder.history) > rounds:
                     self._detector.check_traces()
@@ -169,9 +168,9 @@ class Session:
 
     def _settle(self, ending: bool = False) -> None:
         """Between episodes, give the verdict on the last one's doubts. A refutation goes before any other failure."""
-        monitor, surprise, unsettled = self._rounds.monitor, self._surprise, self._watch.unsettled
-        self._surprise, self._watch = None, Watch(monitor)
-        if isinstance(self._failure, RefutedError) or not (surprise or unsettled or ending or self._failure):
+        monitor, surprise, unsettled = self._rounds.monitor, self._rig.surprise, self._rig.unsettled
+        self._rig.settled()
+        if isinstance(self._failure, RefutedError) or not (unsettled or ending or self._failure):
             return
         bad, unclear = sum(monitor.bad_readings), monitor.unclear_readings
         try:
@@ -180,7 +179,7 @@ class Session:
             # A guard's word stands, unless wrong readings plainly misled it.
             plainly = monitor.unclear_readings <= unclear or not self._starts.confirmed
             if surprise and not (monitor.retracted or (sum(monitor.bad_readings) > bad and plainly)):
-                raise monitor.blame(*surprise)
+                raise monitor.blame(surprise.step, surprise.cause)
             if monitor.retracted and self._failure is not None:
                 raise RefutedError(f"{_RETRACTED}: resume the run, to learn anew without it")
         except RefutedError as error:
@@ -190,25 +189,21 @@ class Session:
         """The steps so far were taken under a guard that depended on a wrong reading, so they were not proved."""
         (guarding := self._rounds.guarding).count(proved=False, excused=True)
         weights = section("networks", self._rounds.solver.zone.saved()[1])
-        self._rounds, self._again = self._assemble(self._translation, weights=weights or None), None
+        self._rounds, self._state = self._assemble(self._translation, weights=weights or None), Between()
         self._rounds.guarding.wants_audit = guarding.wants_audit
-        (monitor := self._rounds.monitor).observe(self._run_record.journal.transitions, watched=True)
+        self._catch_up()
         with threadpool_limits(1, "blas"):
-            monitor.narrow()
+            (monitor := self._rounds.monitor).narrow()
         if monitor.retracted:
             raise RefutedError(
                 f"in the log, {_RETRACTED}, and the safe start depends on it: begin anew without the log"
             )
 
     def _revision(self, error: RefutedError) -> Revision | None:
+        record, translation = self._run_record, self._translation
+        data = Transitions.join(record.logged, record.steps(translation))
         with threadpool_limits(1, "blas"):
-            return revise(
-                self._translation.stated,
-                self._run_record.folder.config,
-                self._run_record.data,
-                error,
-                self._run_record.readings,
-            )
+            return revise(translation.stated, record.folder.config, data, error, record.readings)
 
     def _revise(self, error: RefutedError) -> None:
         """Go on under wider bounds if that is allowed and they leave a safe start; else raise `error`."""
@@ -225,8 +220,15 @@ class Session:
         self._run_record.folder.revise(revision.config, revision.change, str(error))
         self._rounds, self._detector = rounds, ChangeDetector(translation.stated)
         self._failure, self._revisions_left = None, self._revisions_left - 1
-        self._again = None
-        rounds.monitor.observe(self._run_record.journal.transitions, watched=True)
+        self._state = Between()
+        self._catch_up()
+
+    def _catch_up(self) -> None:
+        """New rounds have seen no step, and their guards do not know where the plant is."""
+        monitor, record, translation = self._rounds.monitor, self._run_record, self._translation
+        monitor.observe(record.steps(translation), watched=True)
+        with threadpool_limits(1, "blas"):
+            self._rig.recall(translation, recalled(translation, monitor, record.journal, record.coverage))
 
     def ask(
         self,
@@ -243,167 +245,146 @@ class Session:
 
         A first reading that nothing bears out gives None at once, so that the plant is reset and read again.
         """
-        return self._ask(x, bool(violated), None if violated is None else False, recent, signals)
+        shown = None if violated is None else False
+        if not isinstance(self._state, Between):
+            return self._ask(x, signals)
+        with self._asking_for_commands("ask()"):
+            return self._ask_first(x, signals, Reset(self._checked(recent)), bool(violated), shown)
 
-    def _ask(
-        self,
-        x: ArrayLike,
-        violated: bool,
-        shown: bool | None,
-        recent: ArrayLike | None,
-        signals: Mapping[str, float] | None,
+    def _ask_first(
+        self, x: ArrayLike, signals: Mapping[str, float] | None, reset: Reset, violated: bool, shown: bool | None
     ) -> np.ndarray | None:
         """A violation is known, or else may be `shown` by the reading alone. That is judged unless it is given."""
-        state, translation = self._state, self._translation
-        if isinstance(state, Between):
-            self._require_between("ask")
-        if isinstance(state, Waiting | Closed):
-            raise InputError(
-                "the run has ended" if isinstance(state, Closed) else "tell() the last action's result before ask()"
-            )
-        if isinstance(state, Acting) and signals is None:
-            signals = dict(
-                zip(measured(translation.stated.signals), self._told[translation.stated.reading_size :], strict=True)
-            )
-        own = self._reading(x, signals, None if isinstance(state, Between) else self._before)
-        if isinstance(state, Between):
-            self._recent = self._recent if recent is None else recent_commands(translation.stated, recent)
-            reading = translation.readings(own, self._recent)
-            if (begun := self._begin(state.goal, reading, violated, shown)) is None:
-                return None
-            state = begun
-        else:
-            reading = translation.readings(own, self._recent, translation.loads(state.episode.x))
-            if not np.array_equal(own, self._told, equal_nan=True):
-                state.episode.follows, state.episode.reckoned = False, not self._is_reading(own)
-                state.episode.x = (
-                    state.episode.x if state.episode.reckoned else state.episode.supervisor.located(reading)
-                )
-        recalled = bool(self._failure or self._surprise or self._watch.unsettled)
-        action, self._state = state.episode.action(recalled), Between()
-        if state.episode.stranded:
-            where = show(state.episode.x[: translation.stated.n])
-            self._fail(StoppedError(f"the safety policy did not reach the safe start; the plant is at x={where}"))
-        if action is None:
-            self._run_record.journal.sync()
-            return None
-        command = translation.actuator.to_command(self._recent, action)
-        self._state = Waiting(state.goal, state.episode, reading, action, command)
-        self._rounds.guarding.count(
-            state.episode.supervisor.proved and not state.episode.reckoned, state.episode.misled
-        )
-        return command.copy()
-
-    def _begin(self, goal: Goal | None, x: np.ndarray, violated: bool, shown: bool | None) -> Acting | None:
+        self._require_between("ask")
+        assert isinstance(self._state, Between)
+        reading, goal, rig = self._reading(x, signals, None), self._state.goal, self._rig
         if goal is None and self._failure is None:
             raise InputError("call update() before an episode")
-        folder, translation = self._run_record.folder, self._translation
-        shown = self._broke(x, shown)
-        if not (violated or self._failure) and self._reads_again(goal, x, suspect=shown):
-            self._violations.withdrawn += shown
+        self._starts.note(reset)
+        shown = rig.shows_violation(self._translation.readings(reading, rig.recent)) if shown is None else shown
+        if not (violated or self._failure) and self._reads_again(goal, reading, suspect=shown):
+            rig.held.withdrawn += shown
             return None
-        if not self._is_reading(x):
-            self._fail(
-                StoppedError(f"the plant gave the state {show(x[: translation.physical.reading_size])}. {_BLIND}")
-            )
+        if not rig.is_reading(reading):
+            self._fail(StoppedError(f"the plant gave the state {show(reading)}. {_BLIND}"))
         if violated or shown:
-            folder.count_violation_at_reset()
-            if folder.too_many_violations:
-                at = show(x[: translation.physical.reading_size])
-                error = InputError(f"the episode begins in a violation, at x={at}, where no action is known to be safe")
-                self._fail(error)
-                raise error
+            self._count_violation_at_reset(reading)
         if goal is None or self._failure is not None:
             self._state = Between()
             return None
-        inner = replace(goal, x=translation.states(goal.x[: translation.physical.n], translation.recent(goal.x)))
         try:
-            episode = self._rounds.episode(inner, x, self._moved)
+            state = self._begin(goal, reading)
         except InputError:
-            if self._reads_again(goal, x, suspect=True):
+            if self._reads_again(goal, reading, suspect=True):
                 return None
             raise
-        self._run_record.wrong_starts += self._starts.accept(x)
-        self._watch, self._lost, self._first_doubted = Watch(self._rounds.monitor), 0, None
-        return Acting(inner, episode)
+        self._run_record.wrong_starts += self._starts.accept(reading)
+        rig.accept()
+        return self._next_command(state)
 
-    def _reads_again(self, goal: Goal | None, x: np.ndarray, suspect: bool) -> bool:
-        if again := self._starts.wants_another(x, self.start, self._told, suspect):
-            self._state, self._again = Between(), goal
+    def _begin(self, goal: Goal, reading: np.ndarray) -> Acting:
+        rounds, translation = self._rounds, self._translation
+        self._rig.supervise(Gate(rounds.solver.zone), rounds.guarding.guard_data)
+        self._rig.begin(reading, self._starts.reset, Watch(rounds.monitor))
+        goal = replace(goal, x=translation.states(goal.x[: translation.physical.n], translation.recent(goal.x)))
+        return Acting(goal, rounds.episode(goal, self._rig))
+
+    def _reads_again(self, goal: Goal | None, reading: np.ndarray, suspect: bool) -> bool:
+        if again := self._starts.wants_another(reading, self.start, self._rig.last_taken, suspect):
+            self._state = Between(again=goal)
         return again
 
-    def _was_reset(self, moved: bool | None) -> None:
-        """Whether that changed the plant's state, if it is known. A reset that is repeated adds to the last."""
-        both = (moved, self._moved) if self._starts.retrying else (moved,)
-        self._moved = True if True in both else None if None in both else False
+    def _count_violation_at_reset(self, reading: np.ndarray) -> None:
+        (folder := self._run_record.folder).count_violation_at_reset()
+        if folder.too_many_violations:
+            error = InputError(
+                f"the episode begins in a violation, at x={show(reading)}, where no action is known to be safe"
+            )
+            self._fail(error)
+            raise error
+
+    def _checked(self, recent: ArrayLike | None) -> np.ndarray | None:
+        return None if recent is None else recent_commands(self._translation.stated, recent)
+
+    @staticmethod
+    @contextmanager
+    def _asking_for_commands(call: str) -> Iterator[None]:
+        try:
+            yield
+        except UnknownCommandsError as error:
+            raise InputError(f"{error}: give the actuator's own to {call} as recent=, oldest first") from None
+
+    def _ask(self, x: ArrayLike, signals: Mapping[str, float] | None) -> np.ndarray | None:
+        if not isinstance(state := self._state, Acting):
+            closed = isinstance(state, Closed)
+            raise InputError("the run has ended" if closed else "tell() the last action's result before ask()")
+        if signals is None:
+            signals = dict(zip(measured(self._translation.stated.signals), self._rig.signals, strict=True))
+        self._rig.reread(self._reading(x, signals, self._rig.earlier_signals))
+        return self._next_command(state)
+
+    def _next_command(self, state: Acting) -> np.ndarray | None:
+        proposals, self._state = state.episode.proposals(bool(self._failure) or self._rig.unsettled), Between()
+        if state.episode.stranded:
+            where = show(self._rig.x[: self._translation.stated.n])
+            self._fail(StoppedError(f"the safety policy did not reach the safe start; the plant is at x={where}"))
+        if proposals is None:
+            self._run_record.journal.rest()
+            return None
+        command, self._state = self._act(proposals), Waiting(state.goal, state.episode)
+        return command
+
+    def _act(self, proposals: np.ndarray) -> np.ndarray:
+        """Every command of a run leaves here."""
+        command = self._rig.act(proposals)
+        self._rounds.guarding.count(self._rig.proved, excused=self._rig.misled)
+        self._run_record.journal.expect()
+        return command
 
     def tell(self, x: ArrayLike, violated: bool | None = None, signals: Mapping[str, float] | None = None) -> None:
         """The reading that the last action led to, and the signals now. `violated` is judged unless it is given."""
-        self._tell(x, bool(violated), None if violated is None else False, signals)
+        self._tell(x, signals, bool(violated), None if violated is None else False)
 
-    def _tell(self, x: ArrayLike, violated: bool, shown: bool | None, signals: Mapping[str, float] | None) -> None:
-        state = self._state
-        if not isinstance(state, Waiting):
+    def _tell(self, x: ArrayLike, signals: Mapping[str, float] | None, violated: bool, shown: bool | None) -> None:
+        if not isinstance(state := self._state, Waiting):
             raise InputError("tell() needs an action from ask()")
-        own, translation, episode = self._reading(x, signals, state.reading), self._translation, state.episode
-        self._before, self._told, after_doubt = state.reading, own, episode.doubted
-        successor = self._next_reading(state.reading, episode.x if after_doubt else None, state.command, own)
-        self._recent = translation.actuator.after(self._recent, state.command)
-        self._state, follows = Acting(state.goal, episode), episode.follows
-        self._judge(episode, step := Transitions(state.reading[None], state.action[None], successor[None]))
-        problem = self._rounds.monitor.system
-        if after_doubt and problem.sensor is None and not (episode.doubted or self._broke(successor, None)):
-            # Only a pair constraint can be broken, at the reading that was doubted.
-            shown = self._broke(translation.next_reading(state.reading, state.command, own), shown)
-            if shown and contradicts(problem, step):
-                shown, self._violations.withdrawn = False, self._violations.withdrawn + 1
-        final = self._watch.gave_up or self._surprise is not None or not episode.can_wait or violated
-        shown = self._broke(successor, shown)
-        violated |= bool(self._violations.take(problem, step, episode.supervisor, shown, episode.doubted, final))
-        words = f"x={show(state.reading[: len(own)])}, u={show(state.command)}"
-        try:
-            self._run_record.journal.append(state.reading, state.action, successor, violated, follows)
-        except OSError as error:
-            self._fail(error)
-        self._lost = 0 if self._is_reading(own) else self._lost + 1
-        if self._lost > MOST_UNREAD:
-            self._fail(StoppedError(f"the plant gave {show(own)} after {words}. {_BLIND}"))
-        if self._violations.held:
-            episode.doubted = True  # so that it goes on past a lost reading too
+        rig, episode = self._rig, state.episode
+        reading, self._state = self._reading(x, signals, rig.signals), Acting(state.goal, episode)
+        step = rig.take(
+            reading, self._rounds.solver.expected, violated=violated, shown=shown, final=not episode.can_wait
+        )
+        self._record(step, blind=rig.lost > MOST_UNREAD)
+        if rig.reckoned or rig.held.count:  # a guess may be wrong after a knock
             episode.recover()
-        if violated:
-            self._violations.confirm()
+        if step.violations:
+            rig.held.confirm()
             episode.end()
             self._rounds.episode_failed()
-            if self._run_record.folder.too_many_violations:
-                self._fail(StoppedError(f"a violation: {words} led to {show(own)}"))
 
-    def _judge(self, episode: Episode, step: Transitions) -> None:
-        """Let the guard and the watch each take the step."""
-        supervisor, reading = episode.supervisor, step.successor[0]
-        supervisor.take(reading)
-        self._watch.take(step)
-        self._first_doubted = self._first_doubted if episode.doubted else step
-        if (surprise := supervisor.surprise(reading)) and self._surprise is None:
-            self._surprise = self._first_doubted or step, surprise
-        if surprise or supervisor.doubted:
-            self._rounds.monitor.doubt()
-        episode.follow(step.u[0], reading, self._watch.doubted)
-
-    def _next_reading(
-        self, before: np.ndarray, believed: np.ndarray | None, command: np.ndarray, own: np.ndarray
-    ) -> np.ndarray:
-        """After a reading that was doubted, the pair constraints' values are those of the state that is `believed`."""
-        if believed is not None and (problem := self._translation.stated).sensor is None:
-            before = np.append(believed[: problem.n], before[problem.n :])
-        return self._translation.next_reading(before, command, own)
+    def _record(self, step: Step, blind: bool) -> None:
+        """Every step of a run arrives here."""
+        data, own = step.transition, self._translation.physical.reading_size
+        try:
+            self._run_record.journal.append(
+                data.x[0], data.u[0], data.successor[0], bool(step.violations), step.follows
+            )
+        except OSError as error:
+            self._fail(error)
+        if blind or (step.violations and self._run_record.folder.too_many_violations):
+            words, reading = f"x={show(data.x[0, :own])}, u={show(step.command)}", show(data.successor[0, :own])
+            cause = (
+                f"the plant gave {reading} after {words}. {_BLIND}"
+                if blind
+                else f"a violation: {words} led to {reading}"
+            )
+            self._fail(StoppedError(cause))
 
     def stop(self) -> None:
         """Start the recovery. The next `update` saves the run and raises KeyboardInterrupt."""
         self._fail(KeyboardInterrupt())
 
     def _reading(self, x: ArrayLike, signals: Mapping[str, float] | None, before: np.ndarray | None) -> np.ndarray:
-        """With the measured signals. If one is NaN, or breaks its bounds since `before`, the recovery begins."""
+        """With the measured signals. If one is NaN, or breaks its bounds from `before`, the recovery begins."""
         problem = self._translation.stated
         what, size = "the state" if problem.sensor is None else "the reading", problem.reading_size
         if (reading := numbers(x, what, finite=False)).shape not in ((size,), (1, size)):
@@ -415,16 +396,9 @@ class Session:
             values_of(problem.signals, signals)
         except InputError as error:
             self._fail(error)
-        if cause := breach(problem.signals, values, None if before is None else before[size:]):
+        if cause := breach(problem.signals, values, before):
             self._fail(RefutedError(f"the assumptions are refuted: {cause}"))
         return np.append(problem.wrap(problem.clamp(reading)) if is_state else reading, values)
-
-    def _is_reading(self, reading: np.ndarray) -> bool:
-        """With a sensor, NaN is one that was lost."""
-        return self._translation.physical.sensor is not None or bool(np.isfinite(reading).all())
-
-    def _broke(self, reading: np.ndarray, violated: bool | None) -> bool:
-        return self._run_record.system.read_violated(reading) if violated is None else bool(violated)
 
     def _fail(self, error: BaseException) -> None:
         self._failure = self._failure or error

@@ -3,6 +3,7 @@
 import numpy as np
 
 from neurosee.exploration.monitor import Monitor
+from neurosee.guard.guard import MOST_UNREAD
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.safety.supervisor import Supervisor
 from neurosee.synthesis.bad_readings.bridges import across, assumed, linked
@@ -10,7 +11,6 @@ from neurosee.synthesis.bad_readings.suspects import misfit, placed
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
-MOST_UNREAD = 2  # readings side by side that are done without
 _MOST_DOUBTS = 4  # in one episode
 
 
@@ -31,8 +31,15 @@ class Watch:
     def doubted(self) -> bool:
         return bool(self._unread)
 
-    def take(self, step: Transitions) -> None:
-        system, agrees = self._monitor.system, self._monitor.take(step)
+    @property
+    def system(self) -> System:
+        return self._monitor.system
+
+    def take(self, step: Transitions, questioned: bool) -> None:
+        """A step is `questioned` if a guard has doubted its reading."""
+        system, agrees = self.system, self._monitor.take(step)
+        if questioned:
+            self._monitor.doubt()
         if system.sensor is not None or self.gave_up:
             return
         self._recent = Transitions.join(self._recent[-MOST_UNREAD - 1 :], step)
@@ -71,7 +78,7 @@ def contradicts(system: System, step: Transitions) -> bool:
 class HeldViolations:
     """Those that only a doubted reading shows. They count unless the next reading that is believed contradicts it.
 
-    Steps are an inner problem's, as they were read.
+    Steps are a system's, as they were read.
     """
 
     def __init__(self) -> None:
@@ -79,7 +86,7 @@ class HeldViolations:
         self.withdrawn = 0
 
     @property
-    def held(self) -> int:
+    def count(self) -> int:
         return len(self._suspects)
 
     def take(
@@ -95,7 +102,7 @@ class HeldViolations:
 
     def confirm(self) -> int:
         """No later reading will tell, so all count."""
-        count, self._suspects = self.held, []
+        count, self._suspects = self.count, []
         return count
 
     def _follow(self, system: System, action: np.ndarray, reading: np.ndarray, doubted: bool) -> int:
@@ -109,5 +116,5 @@ class HeldViolations:
             for x, half, actions in self._suspects
             if misfit(system, x[None], half[None], np.array(actions)[:, None], reading[None])[0] <= 1
         ]
-        self.withdrawn, self._suspects = self.withdrawn + self.held - len(standing), standing
+        self.withdrawn, self._suspects = self.withdrawn + self.count - len(standing), standing
         return self.confirm()

@@ -9,6 +9,8 @@ from neurosee.guard.kernel import Kernel, Verdict
 from neurosee.proof.guard_data import GuardData
 from neurosee.safety.gate import Gate
 
+Box = tuple[np.ndarray, np.ndarray]  # its middle and its half-widths
+
 
 class Supervisor:
     """Actions are those of the first of `guards` to have a plan, from then on. Until one has, they are the gate's.
@@ -29,14 +31,23 @@ class Supervisor:
         """For the next episode."""
         return Supervisor(gate, guards)
 
-    def resume(self, reading: np.ndarray, moved: bool | None) -> bool:
-        """Take an episode's first reading. Says whether the plant is taken to be where the last episode left it."""
+    def resume(self, reading: np.ndarray, moved: bool | None, left: Box | None) -> bool:
+        """Take an episode's first reading, and say whether the episode goes on from the last step.
+
+        `moved` is whether the plant was put into another state since, and `left` holds its physical state before.
+        """
+        self._verdict = Verdict.BELIEVED
         return False
 
     @property
     def may_rest(self) -> bool:
         """Whether an episode may end here."""
         return not self.is_unread
+
+    @property
+    def may_pause(self) -> bool:
+        """Whether the next one is then sure of a plan."""
+        return True
 
     def take(self, reading: np.ndarray) -> None:
         """Take the reading that the last action led to."""
@@ -46,6 +57,12 @@ class Supervisor:
         if after_unread:  # the pair constraints' values were worked out from that one
             self._reading[self._loads :] = self._guard._kernel.memory["expected"][0, self._loads :]
         self._verdict = self._guard._kernel.judge(self._reading)
+
+    def retake(self, reading: np.ndarray) -> None:
+        """Take another in its place, before the next action."""
+        self._reading[: self._loads] = reading[: self._loads]
+        if self._guard is not None:
+            self._verdict = self._guard._kernel.judge(self._reading)
 
     @property
     def is_guarding(self) -> bool:
@@ -74,6 +91,13 @@ class Supervisor:
         """How far the state may be from there, where it is estimated."""
         return np.zeros(self.gate.system.n)
 
+    @property
+    def uncertainty(self) -> np.ndarray:
+        """The same, or how far a reading that was predicted may be."""
+        if self._guard is not None and self.is_unread:
+            return self._guard._kernel.memory["expected"][1].copy()
+        return self.spread
+
     def set_scene(self, numbers: np.ndarray) -> None:
         """The gate knows the first scene alone, so from now on a guard's own best effort takes its place."""
         for guard in self._guards:
@@ -82,7 +106,7 @@ class Supervisor:
 
     def begin(self, x: np.ndarray) -> bool:
         """Whether a guard has a plan from the reading `x`."""
-        self._reading, self._verdict = x, Verdict.BELIEVED
+        self._reading, self._verdict = x.copy(), Verdict.BELIEVED
         self._guard = next((guard for guard in self._guards if guard.reset(x) or guard._has_plan), None)
         return self._guard is not None
 

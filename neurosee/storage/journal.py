@@ -3,7 +3,8 @@
 A header (magic, format version, n, m) is followed by fixed records: x, u, x' and flags as little-endian doubles, then
 their CRC-32. The flags are 1 for a violation, plus 2 if the step began in the state in which the one before it ended,
 which readings alone cannot tell. Version 1 has only the first. Zeros after the last record are space claimed in
-advance, so that a full disk shows before a step is taken and not after.
+advance, so that a full disk shows before a step is taken and not after. There are some from each command until its
+result is written, and none once an episode has ended, so they also say that a step of the plant's may be missing.
 
 Each record has its own place in the file. One that cannot be written waits, with all later ones, and is written to that
 place when there is room. So the file is always the first steps, and at most a part of the next.
@@ -115,7 +116,13 @@ def read_transitions(path: Path) -> Transitions:
 
 
 class JournalView:
-    """The first records of a file that another process appends to."""
+    """The first records of a file that another process appends to.
+
+    Attributes:
+        awaiting: Whether a command may have been given whose step is not among them.
+    """
+
+    awaiting = False
 
     def __init__(self, path: Path, count: int | None) -> None:
         self._path = path
@@ -124,6 +131,12 @@ class JournalView:
     def catch_up(self, count: int | None) -> None:
         self._n, self._m, self._rows = _read(self._path, count)
         self.violations = int(_flagged(self._n, self._m, self._rows, _VIOLATED).sum())
+
+    def require_sizes(self, n: int, m: int) -> None:
+        if (self._n, self._m) != (n, m):
+            raise StorageError(
+                f"{self._path} is of a system with {self._n} states and {self._m} actions, not {n} and {m}" + _ADDED
+            )
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -146,14 +159,13 @@ class Journal(JournalView):
             with atomic(path) as file:
                 file.write(_HEADER.pack(_MAGIC, _VERSION, n, m))
         super().__init__(path, None)
-        if (self._n, self._m) != (n, m):
-            raise StorageError(
-                f"{path} is of a system with {self._n} states and {self._m} actions, not {n} and {m}" + _ADDED
-            )
+        self.require_sizes(n, m)
         self._row = struct.Struct(f"<{2 * n + m + 1}d")
         self._size, self._written = self._row.size + 4, len(self._rows)
         records = b"".join(map(_record, self._rows))
-        if not path.read_bytes().startswith(records, _HEADER.size):  # it had a gap
+        content = path.read_bytes()
+        self.awaiting = len(content) > _HEADER.size + len(records)
+        if not content.startswith(records, _HEADER.size):  # it had a gap
             with atomic(path) as file:
                 file.write(_HEADER.pack(_MAGIC, _VERSION, n, m) + records)
         self._file = path.open("r+b", buffering=0)
@@ -171,6 +183,12 @@ class Journal(JournalView):
             self._write(claimed, bytes(2 * steps * self._size))
             self._claimed = claimed + 2 * steps * self._size
 
+    def expect(self) -> None:
+        """Take note of a command, before the plant gets it."""
+        self.awaiting = True
+        with suppress(OSError):  # the plant is waiting
+            self.reserve(1)
+
     def append(
         self, x: np.ndarray, u: np.ndarray, successor: np.ndarray, violated: bool, follows: bool = False
     ) -> None:
@@ -181,6 +199,7 @@ class Journal(JournalView):
         row = self._row.pack(*x.tolist(), *u.tolist(), *successor.tolist(), _VIOLATED * violated + _FOLLOWS * follows)
         self._rows.append(row)
         self.violations += violated
+        self.awaiting = False
         self.flush()
 
     def flush(self) -> None:
@@ -193,14 +212,22 @@ class Journal(JournalView):
         """Make the records outlive a loss of power too."""
         os.fsync(self._file.fileno())
 
+    def rest(self) -> None:
+        """After an episode, give back the space that is left, and `sync`."""
+        self._file.truncate(self._end)
+        self._claimed = self._end
+        if self.awaiting or self._written < len(self._rows):
+            with suppress(OSError):
+                self._write(self._end, bytes(self._size))
+        self.sync()
+
     def close(self) -> None:
         if self._file.closed:
             return
         with self._file:
             with suppress(OSError):
                 self.flush()
-            self._file.truncate(self._end)
-            self.sync()
+            self.rest()
         if lost := len(self._rows) - self._written:
             warnings.warn(f"{self._path} lacks its last {lost} steps: there was no room", DataWarning, stacklevel=2)
 

@@ -13,7 +13,7 @@ from neurosee.system.ode import Ode
 from neurosee.system.problem import Problem
 from neurosee.system.signal_states import with_signal_states
 from neurosee.system.signals import among, measured, values_of
-from neurosee.system.translation import recent_commands
+from neurosee.system.translation import beyond_errors, recent_commands
 
 
 class Plant(ABC):
@@ -24,12 +24,14 @@ class Plant(ABC):
 
     Attributes:
         recent: Under a delay or `action_change`, the last commands, oldest first. After a reset to another state they
-            are the action nearest zero, unless `_reset` assigns others.
+            are the action nearest zero, unless `_reset` assigns others. Readings that differ by no more than their
+            errors are of the same state.
         signals: The value of each measured signal, by name, for the step that comes next. `_reset` and `_step` set it.
     """
 
     _knows_state = False  # whether `_reset` and `_step` return the true state even with a sensor
     _moved: bool | None = None  # whether the last reset changed the state, if that is known
+    _knows_recent = False  # whether `recent` was assigned, or follows from the true state
     _shown = 0  # the violations that only a reading has shown
 
     def __init__(self, problem: Problem) -> None:
@@ -41,20 +43,37 @@ class Plant(ABC):
         self.__last: np.ndarray | None = None  # what `_reset` or `_step` returned
         self.__was_true = False  # whether that was the true state
         self.__with_signals = with_signal_states(problem) if problem.named.in_constraint else None
+        self.__left: tuple[np.ndarray, np.ndarray] | None = None  # the last reading at which `recent` was sure, and it
         if problem.augmented:
-            self.recent = recent_commands(problem, None)
+            self._presume(recent_commands(problem, None))
 
     def reset(self, state: np.ndarray | None = None) -> np.ndarray:
         """Begin an episode, at `state` if the plant can be put there, and return the reading."""
-        recent, last = self.recent if self.problem.augmented else None, self.__last
-        reading = self._counted(self._reset(state))
+        last, reading = self.__last, self._counted(self._reset(state))
         changed = last is not None and not np.array_equal(last, np.asarray(self.__last), equal_nan=True)
         self._moved = changed or last is None if self._knows_state else None
-        if recent is not None and self.recent is not recent:
-            self.recent = recent_commands(self.problem, self.recent)
-        elif recent is not None and changed:
-            self.recent = recent_commands(self.problem, None)
+        if self.problem.actuator.kept:
+            self._find_recent(reading, changed)
         return reading
+
+    def _find_recent(self, reading: np.ndarray, changed: bool) -> None:
+        """A wrong reading forgets nothing: the next reset is compared with the last step too."""
+        problem, (presumed, copy), idle = self.problem, self.__presumed, recent_commands(self.problem, None)
+        if self.recent is not presumed or not np.array_equal(presumed, copy):
+            self._presume(recent_commands(problem, self.recent))
+            self._knows_recent, self.__left = True, (reading.copy(), self.recent)
+        elif self._knows_state:
+            self._presume(idle if changed else self.recent)
+            self._knows_recent = True
+        elif self.__left is not None:
+            stayed = not (beyond_errors(problem, reading, self.__left[0]) > 0).any()
+            self._presume(self.__left[1] if stayed else idle)
+            self._knows_recent &= stayed
+
+    def _presume(self, recent: np.ndarray) -> None:
+        """Set `recent` so that it is told from what the user assigns."""
+        self.recent = recent.copy()
+        self.__presumed = self.recent, recent.copy()
 
     def step(self, action: np.ndarray) -> np.ndarray:
         """Apply one action and return the next reading."""
@@ -67,8 +86,10 @@ class Plant(ABC):
                 applied = actuator.applied(self.recent, action)
                 shown = not (problem.pair_constraints(self.__last[None], applied[None]) <= 0).all()
                 broken |= shown and self.__was_true
-            self.recent = actuator.after(self.recent, action)
-        return self._counted(state, broken, shown)
+            self._presume(actuator.after(self.recent, action))
+        reading, self._knows_recent = self._counted(state, broken, shown), False
+        self.__left = (reading.copy(), self.recent) if problem.augmented else None
+        return reading
 
     @abstractmethod
     def _reset(self, state: np.ndarray | None) -> np.ndarray:

@@ -58,6 +58,12 @@ class Translation:
             start = np.where((low < start) & (start < high), start, (low + high) / 2)
         return start[: self.stated.n]
 
+    def has_commands(self, commands: np.ndarray) -> np.ndarray:
+        """For each row of commands, shape (batch, k, m), whether the problem has them all."""
+        problem, flat = self.stated, commands.reshape(-1, self.stated.m)
+        kept = (np.abs(problem.nearest_action(flat) - flat) <= 1e-6 * problem.action_range).all(1)
+        return kept.reshape(commands.shape[:2]).all(1)
+
     def states(self, x: np.ndarray, recent: np.ndarray, loads: np.ndarray | None = None) -> np.ndarray:
         if not self.stated.augmented:
             return x
@@ -115,6 +121,16 @@ class Translation:
         """The same with the action that had effect."""
         seen = self.as_seen(data)
         return replace(seen, u=self.actuator.applied(self.commands_in(data.x), seen.u))
+
+
+@np.errstate(invalid="ignore")
+def beyond_errors(problem: Problem, reading: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """By how much more two of the user's readings differ than those of one state can. NaN where either is lost."""
+    if problem.sensor is not None:
+        return np.abs(problem.readout.offset(reading, other)) - 2 * problem.readout.bound
+    largest = np.maximum(np.abs(problem.state_low), np.abs(problem.state_high))
+    rounding = 1e-6 * np.clip(largest, problem.state_range, 100 * problem.state_range)
+    return np.abs(problem.wrap(reading, other) - other) - 2 * problem.noise - rounding
 
 
 def recent_commands(problem: Problem, given: ArrayLike | None, *batch: int) -> np.ndarray:

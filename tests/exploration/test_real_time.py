@@ -39,7 +39,7 @@ def test_every_step_is_answered_and_proved_while_another_process_trains(whole, t
 
 
 def kill_the_trainer(explorer):
-    process = explorer._rig.process
+    process = explorer._schedule.process
     process._started.wait()
     process._process.kill()
 

@@ -1,0 +1,106 @@
+"""A stored step that the present problem does not cover teaches nothing."""
+
+from contextlib import suppress
+
+import numpy as np
+import pytest
+
+import neurosee
+from neurosee import ParametricPrior, Problem, RefutedError, Sensor, Signal, SimulatedPlant
+from neurosee.exploration.coverage import Coverage
+from neurosee.storage.fingerprint import fingerprint
+from neurosee.storage.journal import Journal
+from neurosee.system.lowering import lowered
+from neurosee.system.translation import Translation
+from tests.exploration.test_between_episodes import cart, keys
+
+ENCODER = {"sensor": Sensor([0], noise=5e-4), "initial": [(-1, 1), (-0.01, 0.01)]}
+
+
+def stated(most=1.0, **more):
+    limits = {"state_limits": [(-1, 1), (-2, 2)], "action_limits": None if "actions" in more else [(-most, most)]}
+    return Problem(**limits | more, prior=ParametricPrior(cart, {"gain": (1.5, 2.4)}, [1e-4, 2e-3]))
+
+
+def saturating(x, u):
+    return cart(x, u.clip(-0.8, 0.8), 2.0)
+
+
+def assert_true_gain(run):
+    low, high = run.parameters["gain"]
+    assert 1.9 < low <= 2 <= high < 2.1
+
+
+@pytest.mark.parametrize("more", [{}, {"delay": 1}], ids=["at once", "delay"])
+def test_steps_beyond_new_action_limits_are_left_out_on_resume_and_on_load(more, tmp_path):
+    wide, narrow = stated(**more), stated(0.8, **more)
+    with suppress(RefutedError):  # or else the gain is lost
+        neurosee.explore(wide, SimulatedPlant(wide, saturating), tmp_path, **keys(3))
+    run = neurosee.explore(narrow, SimulatedPlant(narrow, saturating), tmp_path, resume=True, **keys(4))
+    assert np.abs(run.transitions.u).max() > 0.9
+    assert_true_gain(run)
+    (tmp_path / "summary.json").unlink()  # so that all the steps are checked again
+    assert neurosee.load(tmp_path, narrow).guard().reset([0, 0])
+
+
+@pytest.mark.parametrize("again", [False, True], ids=["its own copy", "given again"])
+def test_so_are_a_logs(again, tmp_path):
+    """Under the wide limits, the full action alone fits a gain of 1.6."""
+    x, u = np.zeros((4, 2)), np.array([[1.0], [-1], [1], [0]])
+    log = x, u, saturating(x, u)
+    assert neurosee.explore(stated(), None, tmp_path, log=log, **keys(1)).parameters["gain"][1] < 1.7
+    plant = SimulatedPlant(narrow := stated(0.8), saturating)
+    assert_true_gain(neurosee.explore(narrow, plant, tmp_path, resume=True, log=log if again else None, **keys(3)))
+
+
+def journal_of(problem, path, commands, wind=None):
+    """One episode from rest, with a gain of 2."""
+    translation, x = Translation(lowered(problem)), np.zeros((1, 2))
+    journal, winds = Journal(path, translation.system.reading_size, 1), np.reshape(wind or [], (len(commands) + 1, -1))
+    reading = translation.readings(
+        np.append(x[0, : problem.reading_size], winds[0]), np.zeros((problem.actuator.kept, 1))
+    )
+    for step, command in enumerate(np.reshape(commands, (-1, 1))):
+        recent = translation.commands_in(reading)
+        x = cart(x, problem.actuator.applied(recent, command)[None], 2.0, *winds[step])
+        after = translation.next_reading(reading, command, np.append(x[0, : problem.reading_size], winds[step + 1]))
+        journal.append(reading, problem.actuator.to_action(recent, command), reading := after, False, step > 0)
+    journal.close()
+    return journal
+
+
+STEPS = [0.2, 1.0, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("before", "change", "left_out"),
+    [
+        ({}, {}, []),
+        (ENCODER, {"most": 0.8}, [1]),
+        (ENCODER | {"delay": 2}, {"most": 0.8}, [1, 2, 3]),
+        ({"action_change": 1.0}, {"action_change": 0.6}, [1]),
+        ({}, {"actions": [[-0.5], [0.5], [1]]}, [0]),
+        ({}, {"state_limits": [(-1, 1), (-0.4, 0.4)]}, [4, 5, 6, 7]),
+        (ENCODER, {"state_limits": [(-1, 0.04), (-2, 2)], "initial": [(-1, 0), (0, 0)]}, [4, 5, 6, 7]),
+        (ENCODER, {"state_limits": [(-1, 1), (-0.4, 0.4)]}, list(range(8))),
+        (ENCODER, {"state_limits": [(-1, 1), (-3, 3)]}, []),
+        ({"signals": {"wind": Signal(-0.2, 0.2)}}, {"signals": {"wind": Signal(-0.1, 0.1)}}, [2, 3]),
+    ],
+)
+def test_each_limit_leaves_out_the_steps_past_it(before, change, left_out, tmp_path):
+    wind = [0, 0, 0, 0.15, 0, 0, 0, 0, 0] if "signals" in before else None
+    journal = journal_of(stated(**before), tmp_path / "steps", STEPS, wind)
+    translation = Translation(lowered(stated(**before | change)))
+    coverage = Coverage.of(translation, None, journal, fingerprint(stated(**before)))
+    assert np.flatnonzero(~coverage.stored).tolist() == left_out
+    assert len(coverage.readings(translation, journal).steps) == 8 - len(left_out)
+    kept = coverage.rows(np.arange(8 - len(left_out)))
+    assert np.array_equal(coverage.steps(translation, journal).x, journal.transitions.x[kept])
+
+
+def test_stored_steps_are_held_to_the_present_pair_constraint(tmp_path):
+    problems = [stated(pair_constraint=lambda x, u, most=most: x[:, 1] * u[:, 0] - most) for most in (0.9, 0.6)]
+    before, now = (journal_of(problem, tmp_path / str(id(problem)), STEPS) for problem in problems)
+    translation = Translation(lowered(problems[1]))
+    steps = Coverage.of(translation, None, before, {}).steps(translation, before)
+    assert np.array_equal(steps.successor, now.transitions.successor)
