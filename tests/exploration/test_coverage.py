@@ -35,7 +35,7 @@ def assert_true_gain(run):
 def test_steps_beyond_new_action_limits_are_left_out_on_resume_and_on_load(more, tmp_path):
     wide, narrow = stated(**more), stated(0.8, **more)
     with suppress(RefutedError):  # or else the gain is lost
-        neurosee.explore(wide, SimulatedPlant(wide, saturating), tmp_path, **keys(3))
+        neurosee.explore(wide, SimulatedPlant(wide, saturating), tmp_path, **keys(2))
     run = neurosee.explore(narrow, SimulatedPlant(narrow, saturating), tmp_path, resume=True, **keys(4))
     assert np.abs(run.transitions.u).max() > 0.9
     assert_true_gain(run)
