@@ -99,7 +99,8 @@ class Episode:
         if self._leg is Leg.RECOVERY:
             proposal = solver.recovery_action(x, self._steps - 1)
             self.stranded = proposal is not None and self._steps > solver.longest_return
-            waits = self._steps <= _LINGERING * solver.stride and not (recalled and rig.doubts > MOST_UNREAD)
+            hopeless = recalled and rig.doubts - rig.lost > MOST_UNREAD  # a reading that is only lost may come back
+            waits = self._steps <= _LINGERING * solver.stride and not hopeless
             if proposal is None and waits and not (rig.supervisor.may_rest and rig.supervisor.may_pause):
                 return policy(x[None])
             if proposal is not None and not self.stranded:
