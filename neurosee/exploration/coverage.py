@@ -17,7 +17,6 @@ from neurosee.logs.selection import within_limits
 from neurosee.proof.estimator import GuardedReadings
 from neurosee.storage.journal import JournalView
 from neurosee.storage.log import SavedLog
-from neurosee.system.problem import Problem
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
@@ -48,7 +47,7 @@ class Coverage:
         logged = np.empty(0, bool) if log is None else covered(translation.physical, log.transitions, log.lags)
         stored = np.empty(0, bool) if journal is None else _covered_steps(translation, journal)
         first = int(saved.get(FIRST_COVERED, 0))
-        if _hides_narrower_limits(translation.stated, saved):
+        if _hides_narrower_limits(translation.physical, saved):
             first = len(logged) + len(stored)
         logged[:first], stored[: max(first - len(logged), 0)] = False, False
         return cls(None if log is None else _part(log, logged), logged, stored, first)
@@ -138,13 +137,15 @@ def _covered_steps(translation: Translation, journal: JournalView) -> np.ndarray
     return allowed & covered(translation.physical, translation.as_felt(steps), np.where(journal.follows, 0, np.nan))
 
 
-def _hides_narrower_limits(problem: Problem, saved: Arrays) -> bool:
-    """Whether a state that no reading shows as it is has narrower limits now. Any step may then have been past them."""
-    parts = section("fingerprint.workspace", saved) or section("fingerprint.state_limits", saved)
-    if problem.sensor is None or (ends := np.array(list(parts.values()))).size != 2 * problem.n:
+def _hides_narrower_limits(plant: System, saved: Arrays) -> bool:
+    """Whether a state that no reading gives as it is has less room now. Any step may then have been beyond that."""
+    problem, workspace = plant.stated, section("fingerprint.state_limits", saved)
+    if problem.sensor is None or sum(end.size for end in workspace.values()) != 2 * problem.n:
         return False
-    (low, high), hidden = ends.reshape(2, -1), ~np.isin(np.arange(problem.n), problem.readout.state)
-    return bool((hidden & ((low < problem.limits[0]) | (problem.limits[1] < high))).any())
+    hidden, limits = ~np.isin(np.arange(problem.n), problem.readout.state), section("fingerprint.workspace", saved)
+    before = np.reshape([list((limits or workspace).values())], (2, -1)), np.array(list(workspace.values()))
+    now = np.array(problem.limits), np.array(plant.covered)[:, : problem.n]
+    return any((hidden & ((old[0] < new[0]) | (new[1] < old[1]))).any() for old, new in zip(before, now, strict=True))
 
 
 def _part(log: SavedLog, kept: np.ndarray) -> SavedLog | None:

@@ -83,6 +83,7 @@ STEPS = [0.2, 1.0, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5]
         ({}, {"state_limits": [(-1, 1), (-0.4, 0.4)]}, [4, 5, 6, 7]),
         (ENCODER, {"state_limits": [(-1, 0.04), (-2, 2)], "initial": [(-1, 0), (0, 0)]}, [4, 5, 6, 7]),
         (ENCODER, {"state_limits": [(-1, 1), (-0.4, 0.4)]}, list(range(8))),
+        (ENCODER, {"workspace": [(-1, 1), (-0.4, 0.4)]}, list(range(8))),
         (ENCODER, {"state_limits": [(-1, 1), (-3, 3)]}, []),
         ({"signals": {"wind": Signal(-0.2, 0.2)}}, {"signals": {"wind": Signal(-0.1, 0.1)}}, [2, 3]),
     ],
