@@ -9,7 +9,8 @@ from neurosee.exploration.monitor import Monitor
 from neurosee.exploration.resets import Home, Left
 from neurosee.guard import layout
 from neurosee.guard.kernel import Kernel
-from neurosee.proof.estimator import ends_along, estimator_of
+from neurosee.guard.series import ends_along
+from neurosee.proof.estimator import estimator_of
 from neurosee.proof.guard_data import Sensing
 from neurosee.storage.journal import JournalView
 from neurosee.system.readings import Readings
