@@ -8,6 +8,9 @@ import pytest
 
 import neurosee
 from neurosee import InputError, ParametricPrior, Problem, Sensor, Signal
+from neurosee.exploration.recall import _or_a_step_on
+from neurosee.exploration.resets import Home, Left
+from neurosee.system.lowering import physical_system
 from tests.helpers import SENSED
 
 GAIN = 1.75
@@ -149,6 +152,15 @@ def test_so_it_does_in_real_time_and_after_a_step_that_was_never_read(left_movin
     folder, hardware = shutil.copytree(left_moving[0], tmp_path / "run"), Hardware(encoder(), cart, left_moving[1])
     for steps in (2, 5):
         in_real_time(hardware, folder, steps, resume=True)
+
+
+@pytest.mark.parametrize("more", [{}, {"disturbance": [0, 0.05], "signals": {"wind": Signal(-2, 2, measured=False)}}])
+def test_a_step_that_was_never_read_is_bounded_under_any_action(more):
+    plant = physical_system(encoder(**more))
+    left = _or_a_step_on(plant, Left(np.array([0.2, 0.5]), np.array([0.01, 0.1]), None, Home()))
+    by = 0.1 + 0.24 + 2e-3 + 0.25 * bool(more)
+    assert left.middle - left.half == pytest.approx([0.19, 0.5 - by], abs=1e-4)
+    assert left.middle + left.half == pytest.approx([0.2701, 0.5 + by], abs=1e-4)
 
 
 def test_a_run_that_was_killed_in_an_episode_goes_on_with_the_rig_at_speed(tmp_path):
