@@ -12,6 +12,7 @@ from neurosee.base.pickling import Picklable
 from neurosee.errors import InputError, RefutedError
 from neurosee.guard.kernel import Kernel, Verdict
 from neurosee.guard.layout import sizes
+from neurosee.guard.updates import Before, fault_of_estimate
 from neurosee.guard.work import Work
 from neurosee.proof.checker import check_plan
 from neurosee.proof.guard_data import Commands, GuardData
@@ -134,6 +135,7 @@ class Guard(Picklable):
         self.status, self.action = Status.UNPROVED, np.zeros(self._m)
         self.bad_readings = self._unread = 0  # the second counts those in a row that are of no state
         self._observes, self._start = bool(self._kernel.state.Y), np.empty(0)  # the estimate that its plan began at
+        self._before: Before | None = None
         self._what = "y" if guard_data.sensing.forgiving else "x"
 
     @property
@@ -180,7 +182,7 @@ class Guard(Picklable):
         if cause := breach(self._signals, values):
             raise RefutedError(cause)
         self._kernel.memory["signals"][: len(values)], self._last_signals = values, None
-        planned, self._unread = self._kernel.reset(reading, commands), 0
+        planned, self._unread, self._before = self._kernel.reset(reading, commands), 0, None
         if cause := not_initial(self._kernel, self._names):
             raise InputError(f"{cause}, and y={show(reading)}")
         self._note_start()
@@ -212,7 +214,11 @@ class Guard(Picklable):
         return action
 
     def verify(self) -> None:
-        """Re-check the kept plan with code that shares nothing with the search, or raise InputError."""
+        """Re-check the kept plan with code that shares nothing with the search, or raise InputError.
+
+        With a sensor it also checks that the estimate holds all the states that the one before it, the last action and
+        the last reading allow. To check a whole episode, call it after the reset and after every step.
+        """
         if self._check is not None:
             self._check()
         if not self._has_plan:
@@ -220,6 +226,8 @@ class Guard(Picklable):
         if len(self._guard_data.cells.shape):
             raise InputError("this guard proves by cells, and keeps no plan")
         data, kernel = self._guard_data, self._kernel
+        if self._observes and (fault := fault_of_estimate(kernel, self._before)) is not None:
+            raise InputError(f"the guard's estimate is not valid: {fault}")
         data = data._replace(limits=data.limits._replace(scene=kernel.scene))
         anchor = kernel.memory["anchors"][kernel.state.kept]
         if len(self._plan) and (fault := check_plan(data, self._plan, self._start, anchor)) is not None:
@@ -238,7 +246,9 @@ class Guard(Picklable):
 
     def _step(self, x: ArrayLike, wanted: ArrayLike) -> np.ndarray:
         """As in C: only `status` tells what happened."""
-        status, self.action = self._kernel.step(_flat(x, self._n, self._what), _flat(wanted, self._m, "wanted"))
+        x, wanted = _flat(x, self._n, self._what), _flat(wanted, self._m, "wanted")
+        self._before = Before.of(self._kernel) if self._observes else None
+        status, self.action = self._kernel.step(x, wanted)
         self.status, verdict = Status(status), self._kernel.verdict
         unread = verdict is Verdict.IMPOSSIBLE or (verdict is Verdict.MISSING and self._what == "x")
         self.bad_readings, self._unread = self.bad_readings + verdict.is_set_aside, (self._unread + 1) * unread

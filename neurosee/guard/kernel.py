@@ -20,7 +20,7 @@ COUNTERS += "holding", "hurried", "sustained", "turn", "looks"
 COUNTERS += "verdict", "doubts", "suspicion", "believed", "calm", "unsure", "astray", "rival_astray"
 _ARGUMENTS = {"reset": 3, "step": 4, "prove": 6, "begin": 4, "nearest": 5, "advance": 1}
 _ARGUMENTS |= {"observe": 2, "act": 3, "plan": 1, "adopt": 2, "estimate": 7, "settle": 2, "ready": 1, "scene": 2}
-_ARGUMENTS |= {"first": 2, "read": 3, "move": 3, "judge": 2}
+_ARGUMENTS |= {"first": 2, "read": 3, "move": 3, "judge": 2, "stage": 3}
 
 
 class Verdict(IntEnum):
@@ -36,6 +36,17 @@ class Verdict(IntEnum):
     @property
     def is_set_aside(self) -> bool:
         return Verdict.MISSING < self < Verdict.REFUTING
+
+
+class Stage(IntEnum):
+    """Of the estimate's update, as in `c/library.c`."""
+
+    FROM_INITIAL = 0
+    FROM_ANYWHERE = 1
+    REDUCE = 2
+    WIDEN = 3
+    MOVE = 4
+    TAKE = 5  # the first reading. Those of the others follow
 
 
 class _Self(ctypes.Structure):
@@ -68,7 +79,7 @@ class Kernel:
         }
         self._arrays = layout.tables(data, sizes) | {name: tape.instructions for name, tape in data.programs.items()}
         fields = sizes | {name: array.ctypes.data for name, array in (self._arrays | self.memory).items()}
-        assert {*fields, *COUNTERS} == {field[0] for field in _Self._fields_}
+        assert {*fields, *COUNTERS, "merges"} == {field[0] for field in _Self._fields_}
         self.state = _Self(**fields)
         self._x, self._wanted, self._u = np.zeros(sizes["OWN"] - sizes["SIGNALS"]), *np.zeros((2, sizes["M"]))
         self._places = ctypes.addressof(self.state), self._x.ctypes.data, self._wanted.ctypes.data, self._u.ctypes.data
@@ -193,6 +204,21 @@ class Kernel:
         series = map(_address, (y, u, follows, guarded))
         count = _function("estimate")(self._places[0], *series, len(y), _address(bounds))
         return bounds[:count]
+
+    def stage(self, stage: int, y: np.ndarray) -> np.ndarray:
+        """Take the estimate through one `Stage` at this inner reading, and return it."""
+        assert 0 <= stage < Stage.TAKE + self.state.Y
+        y = _rows(y, 1, self.state.Y)
+        _function("stage")(self._places[0], int(stage), _address(y))
+        return self.estimate
+
+    def reduce(self) -> np.ndarray:
+        """Make room in the estimate for a step. It returns the merges, as `checker_estimate.Motion` has them."""
+        merges = np.zeros((1 + self.state.terms, 3))
+        self.state.merges = _address(merges)
+        self.stage(Stage.REDUCE, np.zeros(self.state.Y))
+        self.state.merges = None
+        return merges[1 : 1 + int(merges[0, 0])]
 
     def settle(self, steps: int) -> None:
         """Make the estimate what it is after so many steps at the equilibrium."""

@@ -39,7 +39,7 @@ def check_plan(
         actions = _less(feedback, -row[n : n + m], 0 * limits.action_low)
         if not _exist(guard_data, actions):
             return f"the action at step {number} may not exist"
-        states = _step(guard_data, pairs := np.vstack([states, actions]))
+        states = stepped(guard_data, pairs := np.vstack([states, actions]))
         if len(limits.bow) and not _path_allowed(guard_data, pairs[:n], states, *_displacement(guard_data, pairs)):
             return f"the path from step {number} to the next may break a constraint"
         if observes:
@@ -70,29 +70,29 @@ def _equilibrium_of(guard_data: GuardData, states: np.ndarray, anchor: np.ndarra
     outputs = np.array([row[0] for row, _ in run(family.program, np.where(free, anchor, centre)[:, None])])
     middle = outputs[-len(centre) :]
     around = (guard_data.limits.low + guard_data.limits.high) / 2
-    middle = around + _within_half_a_turn(middle - around, guard_data.limits.period)
+    middle = around + within_half_a_turn(middle - around, guard_data.limits.period)
     excursion = np.column_stack([middle, np.diag(np.where(held, half, family.excursion))])
     if not _keeps_constraint(guard_data, excursion):
         return "a state near its equilibrium may break a constraint"
     return outputs[: len(centre)]
 
 
-def _span(guard_data: GuardData) -> int:
+def span_of(guard_data: GuardData) -> int:
     """The columns of a generator: its own, and then perhaps those of its product with each parameter's ξ."""
     return 1 + guard_data.dynamics.spans.shape[1] * bool(guard_data.policies.products)
 
 
 def _of_parameters(guard_data: GuardData) -> np.ndarray:
     """The columns of the parameters' own generators."""
-    return 1 + _span(guard_data) * np.arange(guard_data.dynamics.spans.shape[1])
+    return 1 + span_of(guard_data) * np.arange(guard_data.dynamics.spans.shape[1])
 
 
-def _spread(guard_data: GuardData, generators: np.ndarray) -> np.ndarray:
-    return np.kron(generators, np.eye(1, _span(guard_data)))
+def spread(guard_data: GuardData, generators: np.ndarray) -> np.ndarray:
+    return np.kron(generators, np.eye(1, span_of(guard_data)))
 
 
 def _less(rows: np.ndarray, point: np.ndarray, period: np.ndarray) -> np.ndarray:
-    return np.column_stack([_within_half_a_turn(rows[:, 0] - point, period), rows[:, 1:]])
+    return np.column_stack([within_half_a_turn(rows[:, 0] - point, period), rows[:, 1:]])
 
 
 def _exist(guard_data: GuardData, actions: np.ndarray) -> bool:
@@ -103,13 +103,8 @@ def _exist(guard_data: GuardData, actions: np.ndarray) -> bool:
     return bool((centre - room <= limits.action_high).all() and (centre + room >= limits.action_low).all())
 
 
-def _observed(
-    guard_data: GuardData, states: np.ndarray, before: np.ndarray, planned: np.ndarray, which: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The states with room for their readings' errors, and the observer's offset once it has those readings.
-
-    `before` are the offsets of its last estimate and of the action. `planned` are the readings that it expects.
-    """
+def read(guard_data: GuardData, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sensor's readings of a set, in that set's generators, and their errors."""
     sensing, centre, half = guard_data.sensing, states[:, 0], radius_of(states)
     sides = [
         run(sensing.sensor, np.column_stack([centre + shift, np.diag(half)]))
@@ -118,10 +113,18 @@ def _observed(
     rows, errors = (np.array([[form[part] for form in side] for side in sides]) for part in (0, 1))
     rows, errors = _joined(rows, errors, sensing.period)
     by_state = np.where(half > 0, rows[:, 1:] / half, 0)
-    readings = np.column_stack(
-        [rows[:, 0], by_state @ states[:, 1:], _spread(guard_data, np.diag(errors + sensing.error))]
-    )
-    readings = _less(readings, planned, sensing.period)
+    return np.column_stack([rows[:, 0], by_state @ states[:, 1:]]), errors + sensing.error
+
+
+def _observed(
+    guard_data: GuardData, states: np.ndarray, before: np.ndarray, planned: np.ndarray, which: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The states with room for their readings' errors, and the observer's offset once it has those readings.
+
+    `before` are the offsets of its last estimate and of the action. `planned` are the readings that it expects.
+    """
+    sensing, (readings, errors) = guard_data.sensing, read(guard_data, states)
+    readings = _less(np.hstack([readings, spread(guard_data, np.diag(errors))]), planned, sensing.period)
     reach = np.abs(readings).sum(1)
     readings[(sensing.period > 0) & ~(reach < sensing.period / 2)] = np.nan  # it might be taken for one a period away
     states, before = (np.pad(part, ((0, 0), (0, readings.shape[1] - part.shape[1]))) for part in (states, before))
@@ -131,11 +134,11 @@ def _observed(
 
 def _joined(rows: np.ndarray, errors: np.ndarray, period: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One form for each output, that holds those from every side of a wrap-around."""
-    rows[..., 0] = rows[0, :, 0] + _within_half_a_turn(rows[..., 0] - rows[0, :, 0], period)
+    rows[..., 0] = rows[0, :, 0] + within_half_a_turn(rows[..., 0] - rows[0, :, 0], period)
     return rows.mean(0), (errors + np.abs(rows - rows.mean(0)).sum(2)).max(0)
 
 
-def _within_half_a_turn(offset: np.ndarray, period: np.ndarray) -> np.ndarray:
+def within_half_a_turn(offset: np.ndarray, period: np.ndarray) -> np.ndarray:
     return np.where(period > 0, (offset + period / 2) % period - period / 2, offset)
 
 
@@ -192,16 +195,16 @@ def _path_allowed(
     limits, own, size = guard_data.limits, guard_data.limits.lean.shape[1], np.abs(moved).sum(0)
     bow, overshoot = (matrix @ np.append(size[:own], 1) for matrix in (limits.bow, limits.overshoot))
     sides, added = np.array([[-1], [1]]), np.arange(len(size)) >= own
-    bow, spread = bow + sides * (limits.lean @ moved[0, :own]), np.abs(limits.lean) @ moved[1, :own]
+    bow, leaning = bow + sides * (limits.lean @ moved[0, :own]), np.abs(limits.lean) @ moved[1, :own]
     by_control = (control - (radius_of(before) + radius_of(after)) / 2) / 2
-    bow, outermost = np.maximum(bow + spread, 0), np.maximum(bow + np.fmin(spread, by_control), 0)
+    bow, outermost = np.maximum(bow + leaning, 0), np.maximum(bow + np.fmin(leaning, by_control), 0)
     arrival = np.where(limits.period > 0, before[:, 0] + moved[0], after[:, 0])
     first, last = sides * before[:, 0] + radius_of(before), sides * arrival + radius_of(after)  # how far each reaches
     on_chord = ~added & (last < sides * [limits.stop_low, limits.stop_high]).all(0)
 
     def turned(centre: np.ndarray) -> np.ndarray:
         around = (limits.low + limits.high) / 2
-        return around + _within_half_a_turn(centre - around, limits.period)
+        return around + within_half_a_turn(centre - around, limits.period)
 
     def reach(begin: float, end: float) -> np.ndarray:
         peak = np.clip(0.5 + (last - first) / (8 * outermost + 1e-300), begin, end)
@@ -280,9 +283,10 @@ def _displacement(guard_data: GuardData, pairs: np.ndarray) -> tuple[np.ndarray,
     return np.array([moved[:, 0], radius_of(moved) + errors]), control
 
 
-def _step(guard_data: GuardData, pairs: np.ndarray) -> np.ndarray:
+def stepped(guard_data: GuardData, pairs: np.ndarray) -> np.ndarray:
+    """The next states, in the generators of the pairs and then in new ones."""
     limits, (d, width), q = guard_data.limits, pairs.shape, guard_data.dynamics.spans.shape[1]
-    n, span, own = len(limits.low), _span(guard_data), _of_parameters(guard_data)
+    n, span, own = len(limits.low), span_of(guard_data), _of_parameters(guard_data)
     mean, errors, _, per_side = _before_stops(guard_data, pairs)
     result, fresh = np.zeros((n, width)), np.zeros((n, n + mean.shape[1] - 1 - (d + q) * span))
     for i, form in enumerate(zip(mean, errors, strict=True)):
@@ -300,9 +304,9 @@ def _step(guard_data: GuardData, pairs: np.ndarray) -> np.ndarray:
                 result[i, own[min(j, k)] + 1 + max(j, k)] += weights[d + j]
     middle = (limits.low + limits.high) / 2
     result[:, 0] = np.where(
-        limits.period > 0, middle + _within_half_a_turn(result[:, 0] - middle, limits.period), result[:, 0]
+        limits.period > 0, middle + within_half_a_turn(result[:, 0] - middle, limits.period), result[:, 0]
     )
-    return np.hstack([result, _spread(guard_data, fresh)])
+    return np.hstack([result, spread(guard_data, fresh)])
 
 
 def _image(
@@ -314,7 +318,7 @@ def _image(
     spans, perhaps the products of each with each parameter's, those of the model's unknowns, and those of the channels.
     """
     limits, dynamics, channels = guard_data.limits, guard_data.dynamics, guard_data.dynamics.channels
-    n, (d, size), kept = len(limits.low), spans.shape, _span(guard_data) - 1
+    n, (d, size), kept = len(limits.low), spans.shape, span_of(guard_data) - 1
     box = np.column_stack([centre, spans])
     parameters = np.column_stack([dynamics.parameters, np.zeros((len(dynamics.spans), d)), dynamics.spans])
     count = dynamics.unknowns

@@ -93,9 +93,7 @@ def _apply(
             ends = {op.STEP: (low > 0, high > 0), op.SIGN_BIT: (high < 0, low <= 0), op.FLOOR: np.floor([low, high])}
             return _between(np.array(ends[operation], float), one)
         case op.RAISE if a[0] > reach:
-            exponent = _apply(op.MULTIPLY, 0, least, one, _apply(op.LOG, 0, least, one, *[first] * 3), second, second)
-            composed = _apply(op.EXP, 0, -np.inf, one, *[exponent] * 3)
-            return min(composed, _by_corners(first, second, least, one), key=lambda form: form[1])
+            return _by_mean_value(first, second, one)
         case op.RAISE:
             return _by_corners(first, second, least, one)
         case op.SIN | op.COS:  # by Taylor: cos d is in [1 - d²/2, 1], and sin d within |d|³/6 of d
@@ -124,6 +122,22 @@ def _by_corners(base: Form, exponent: Form, least: float, one: np.ndarray) -> Fo
     bases, exponents = (row[0] + (radius_of(row) + error) * np.array([-1, 1]) for row, error in (base, exponent))
     bases = np.maximum(bases, least)
     return _between(np.power.outer(bases, exponents), one) if bases[0] >= 0 else (one, np.inf)
+
+
+def _by_mean_value(base: Form, exponent: Form, one: np.ndarray) -> Form:
+    """A power of a positive base has the slopes b a^(b - 1) and a^b log a. Its corners may be the tighter bound."""
+    (a, error_a), (b, error_b) = base, exponent
+    reaches = np.array([radius_of(a) + error_a, radius_of(b) + error_b])
+    bases, exponents = np.array([[a[0]], [b[0]]]) + np.outer(reaches, [-1, 1])
+    level = _by_corners(base, exponent, 0, one)
+    factors = (exponents, np.power.outer(bases, exponents - 1)), (np.power.outer(bases, exponents), np.log(bases))
+    (by_a, own_a), (by_b, own_b) = (
+        _apply(op.MULTIPLY, 0, 0, one, _between(left, one), _between(right, one), level) for left, right in factors
+    )
+    if not (own := reaches @ [own_a, own_b]) < level[1]:
+        return level
+    line = a[0] ** b[0] * one + by_a[0] * (a - a[0] * one) + by_b[0] * (b - b[0] * one)
+    return line, own + abs(by_a[0]) * error_a + abs(by_b[0]) * error_b
 
 
 def by_chord(form: Form, function: Any, turns: Any, least: float = -np.inf) -> Form:

@@ -67,7 +67,7 @@ def test_a_step_keeps_the_meaning_of_each_product(by, how, clamped):
             after = kernel.estimate
         else:
             with np.errstate(invalid="ignore"):
-                after = checker._step(data, np.vstack([before, u * np.eye(1, 16)]))
+                after = checker.stepped(data, np.vstack([before, u * np.eye(1, 16)]))
         for own in rng.choice([-1.0, 1.0, 0.0], (100, 5)):
             state, values = at(before, own, own[:2])[0], region.centre + region.generators @ own[:2]
             if abs(state[1]) <= 2:

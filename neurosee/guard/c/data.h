@@ -30,13 +30,21 @@ typedef struct {
     double *plans, *expected, *inner, *inputs, *slots, *image, *other_image, *pair, *half, *states, *mixed, *wide_slots,
         *estimate, *tracked, *applied, *bounds, *missed, *sensed, *sides, *along, *channel, *scenes, *signals,
         *given, *anchors, *swept, *vicinities, *origin, *intrusion, *equilibrium, *left, *reserved, *lines,
-        *path, *excess, *limiters, *previous, *push, *paces, *earlier, *rival, *taken;
+        *path, *excess, *limiters, *previous, *push, *paces, *earlier, *rival, *taken, *merges;
     float *hidden, *margins;
     int *active, *near;
     int kept, length, next, proved, expecting, terms, lost, ready, scene, pending, weighing, count, reached, arrived,
         by_backup, from_box, unfinished, refused, holding, hurried, sustained, verdict, doubts, suspicion, believed,
         calm, unsure, turn, looks, astray, rival_astray;
 } Self;
+
+/* Unless g->merges is null, it has their count and then a row for each. */
+static inline void note_merge(double *merges, int place, int partner, double ratio) {
+    if (!merges) return;
+    double *row = merges + 3 * (int)++merges[0];
+    row[0] = place, row[1] = partner, row[2] = ratio;
+}
+#define NOTE_MERGE(place, partner, ratio) note_merge(g->merges, place, partner, ratio)
 
 #define N (g->N)
 #define M (g->M)

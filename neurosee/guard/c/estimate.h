@@ -77,17 +77,22 @@ static int widen_to_limits(Self *g, double widest, int held) {
     return widened;
 }
 
-/* Take the estimate through a step under g->applied. Says whether that had to take the limits on trust. */
-static int foresee(Self *g, int held) {
-    make_room(g, STEP_ROOM);
-    const int trusted = widen_to_limits(g, 1, held);
-    for (int i = 0; i < N && !held; i++) g->astray |= uncovered(g, i, g->pair[i] - g->half[i], g->pair[i] + g->half[i]);
+/* Take the estimate, whose box is in g->pair, through a step under g->applied. Returns as `widen_to_limits` does. */
+static int move_estimate(Self *g, int held) {
     for (int a = 0; a < M; a++) g->pair[N + a] = g->applied[a], g->half[N + a] = 0;
     for (int a = 0; a < M; a++) clear(MIXED(a), g->terms);
     through_model(g, ESTIMATE(0) + GENERATORS, g->terms);
     g->terms = add_errors(g, ESTIMATE(0) + GENERATORS, MIXED(M), g->terms);
     for (int i = 0; i < N; i++) ESTIMATE(i)[CENTRE] = g->pair[i];
-    return widen_to_limits(g, 100, held) | trusted; /* a wide set still ties a speed to the position that is read next */
+    return widen_to_limits(g, 100, held); /* a wide set still ties a speed to the position that is read next */
+}
+
+/* The same with all that comes before it. Says whether that had to take the limits on trust. */
+static int foresee(Self *g, int held) {
+    make_room(g, STEP_ROOM);
+    const int trusted = widen_to_limits(g, 1, held);
+    for (int i = 0; i < N && !held; i++) g->astray |= uncovered(g, i, g->pair[i] - g->half[i], g->pair[i] + g->half[i]);
+    return move_estimate(g, held) | trusted;
 }
 
 /* The gain that makes the sum of the generators' lengths small, in units of the box: Kalman's, and then Weiszfeld's

@@ -120,6 +120,16 @@ int guard_estimate(Self *g, const double *y, const double *u, const char *follow
     return (int)count;
 }
 
+/* The parts of the estimate's update, one at a time. TAKE + j is that of reading j. */
+void guard_stage(Self *g, int64_t stage, const double *y) {
+    enum { FROM_INITIAL, FROM_ANYWHERE, REDUCE, WIDEN, MOVE, TAKE };
+    if (stage < REDUCE) restart(g, y, stage == FROM_ANYWHERE);
+    else if (stage == REDUCE) make_room(g, STEP_ROOM);
+    else if (stage == WIDEN) widen_to_limits(g, 1, 1);
+    else if (stage == MOVE) move_estimate(g, 1);
+    else if (!isnan(y[stage - TAKE])) take_in(g, (int)stage - TAKE, y[stage - TAKE]);
+}
+
 /* The estimate after so many steps at the equilibrium, in which each reading is the one that was foreseen. */
 void guard_settle(Self *g, int64_t steps) {
     double y[Y + 1];

@@ -65,6 +65,10 @@ INLINE double dot(const double *one, const double *other, int size) {
     return total;
 }
 
+#ifndef NOTE_MERGE /* for the checker, which an export has not */
+#define NOTE_MERGE(place, partner, ratio)
+#endif
+
 /* One pass of `reduce`, on generators that lie one after another. It stops merging at `most`. Returns their count. */
 static int merge(const Self *g, double *vectors, double *squares, double *box, int height, int count, int most,
                  double tolerance) {
@@ -85,6 +89,7 @@ static int merge(const Self *g, double *vectors, double *squares, double *box, i
             squares[kept++] = squares[t];
             continue;
         }
+        NOTE_MERGE(kept, partner, ratio);
         for (int i = 0; i < height; i++) {
             box[i] += fabs(own[i] - ratio * vectors[partner * height + i]);
             vectors[partner * height + i] *= 1 + fabs(ratio);
