@@ -214,7 +214,7 @@ class Work:
         saturating = np.isfinite([limits.stop_low, limits.stop_high]).any(0).sum() * (150 + 6 * columns)
         ending = self._n * (_at(_SIZE, columns) + _cost(50 + (self._sides - 1) * (70 + 18 * columns)))
         displacement = bool(self._size["BETWEEN"]) * self._n * (45 + bool(self._y) * 12 * (self._d + self._q))
-        return self._sides * self._one_side + ending + _cost(self._wrapping + saturating + displacement)
+        return self._sides * self._one_side + ending + _cost(self._wrapping + 10 * self._n + saturating + displacement)
 
     @cached_property
     def _one_side(self) -> np.ndarray:
@@ -225,7 +225,7 @@ class Work:
         if products:
             keeping = _cost(60 + q * (30 + 30 * (d + q))) + _at(_SIZE, columns)
             total += _cost(25 * size["MODEL_LENGTH"]) + (programs["MODEL"].code[:, 0] == op.MULTIPLY).sum() * keeping
-        total += (self._sides - 1) * _cost(self._wrapping)  # to the other side and back
+        total += (self._sides - 1) * _cost(self._wrapping)  # to the other side
         total += (d + size["P"] + size["U"]) * _at(_CLEAR, columns) + _cost(100 + 55 * d + size["P"] * 10 * q)
         total += bool(self._y) * d * (_cost(40 + 14 * self._m + 6 * q) + _at(_SIZE, d + q))
         total += n * (_at(_CLEAR + _COPY, columns) + _cost(45))
@@ -259,7 +259,9 @@ class Work:
             + _at(_on_forms(self._data.sensing.sensor), n)
             + self._y * _at(_CLEAR + _COPY, columns)
         )
-        return sides * once + _cost(sides * self._wrapping + self._y * (15 + (sides - 1) * (70 + 18 * columns)))
+        return sides * once + _cost(
+            sides * self._wrapping + 10 * n + self._y * (15 + (sides - 1) * (70 + 18 * columns))
+        )
 
     @cached_property
     def _through_model(self) -> np.ndarray:

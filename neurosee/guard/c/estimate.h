@@ -20,9 +20,10 @@
 static void sense(Self *g) {
     int axis;
     double before[N];
+    for (int i = 0; i < N; i++) before[i] = g->pair[i];
     const double shift = wrap_shift(g, g->pair, g->half, &axis);
     for (int side = 0; side < (shift != 0 ? 2 : 1); side++) {
-        if (side) to_other_side(g, shift, before);
+        if (side) to_other_side(g, shift);
         set_box(g, g->pair, g->half, N, PADDED(N));
         RUN(SENSOR, PADDED(N));
         for (int j = 0; j < Y; j++) {
@@ -30,8 +31,8 @@ static void sense(Self *g) {
             memcpy(form, SLOT(SENSOR_OUTPUTS[j]), (GENERATORS + N) * sizeof *form);
             if (side) join(g, SENSED(j), form, READING_PERIOD[j]);
         }
-        for (int i = 0; i < N && side; i++) g->pair[i] = before[i];
     }
+    for (int i = 0; i < N; i++) g->pair[i] = before[i];
     for (int j = 0; j < Y; j++) SENSED(j)[ERR] += READING_ERROR[j];
 }
 

@@ -56,13 +56,11 @@ static double wrap_shift(const Self *g, const double *middles, const double *hal
     return shift;
 }
 
-/* Take g->pair to that other side, and keep its states in `before`. Under a shift that is NaN, every angle that crosses
- * is unknown, so that nothing which reads any of them has a bound. */
-static void to_other_side(Self *g, double shift, double *before) {
-    for (int i = 0; i < N; i++) {
-        before[i] = g->pair[i];
+/* Take g->pair to that other side. Under a shift that is NaN, every angle that crosses is unknown, so that nothing which
+ * reads any of them has a bound. */
+static void to_other_side(Self *g, double shift) {
+    for (int i = 0; i < N; i++)
         if (crosses(g, i, g->pair[i], g->half[i])) g->pair[i] += shift;
-    }
 }
 
 /* Narrow the bounds on residual i at the box's middle by the observations, and widen them to the whole box. */
@@ -233,13 +231,14 @@ static void note_displacement(Self *g, int i) {
 static void advance(Self *g) {
     int axis;
     double before[N];
+    for (int i = 0; i < N; i++) before[i] = g->pair[i];
     const double shift = wrap_shift(g, g->pair, g->half, &axis);
     const int sides = shift != 0 && g->half[axis] != 0 ? 2 : 1;
     for (int side = 0; side < sides; side++) {
-        if (side) to_other_side(g, shift, before);
+        if (side) to_other_side(g, shift);
         next_state(g, side ? g->other_image : g->image);
-        for (int i = 0; i < N && side; i++) g->pair[i] = before[i];
     }
+    for (int i = 0; i < N; i++) g->pair[i] = before[i];
     refund(g, OTHER_SIDE, 0, 2 - sides);
     for (int i = 0; i < N; i++) {
         double *form = IMAGE(i);
