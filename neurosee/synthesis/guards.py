@@ -8,7 +8,7 @@ import numpy as np
 from neurosee.base.archive import Arrays, prefixed, section
 from neurosee.base.config import CertifiedConfig
 from neurosee.errors import NoFeasibleZoneError, TooLargeError
-from neurosee.guard.guard import plan_lengths
+from neurosee.guard.kernel import Kernel
 from neurosee.proof.cells import obstacle_to_proof
 from neurosee.proof.dynamics import NoGuardError
 from neurosee.proof.error_bounds import error_bounds
@@ -96,6 +96,7 @@ class Guards:
         self._tubes = None if isinstance(start, Certificate) else TubeGuard(start, tuning, settings)
         self._prover: Prover | None = None
         self._first: list[GuardData] = []
+        self._kernels: list[Kernel] = []  # that `foresee` last used: one takes longer to make than to ask
         self.guard_data: list[GuardData] = []
 
     def begin(self, zone: Zone) -> None:
@@ -139,8 +140,10 @@ class Guards:
     def foresee(self, x: np.ndarray, u: np.ndarray, system: System) -> np.ndarray:
         """Whether each pair is proved for a plant that is put there, whatever it then reads."""
         proved, errors = np.zeros(len(x), bool), error_bounds(system)
-        for guard_data in self.guard_data[:-1] or self.guard_data:
-            proved[~proved] = plan_lengths(guard_data, x[~proved], u[~proved], errors.noise + errors.rounding) > 0
+        known = {id(kernel.data): kernel for kernel in self._kernels}
+        self._kernels = [known.get(id(each)) or Kernel(each) for each in self.guard_data[:-1] or self.guard_data]
+        for kernel in self._kernels:
+            proved[~proved] = kernel.prove(x[~proved], u[~proved], errors.noise + errors.rounding) > 0
         return proved
 
     def saved(self) -> Arrays:
