@@ -11,9 +11,11 @@ from neurosee import Guard, Ode, ParametricPrior, Problem, Sensor, Status
 from neurosee.guard.kernel import Kernel
 from neurosee.guard.series import ends_along
 from neurosee.proof.estimator import GuardedReadings, estimator_of
+from neurosee.synthesis.bad_readings.bridges import assumed
 from neurosee.synthesis.identification import narrowed_by_readings
 from neurosee.system.lowering import lowered
 from neurosee.system.readings import Readings
+from neurosee.system.transitions import Transitions
 from tests.compiler import loaded, needs_compiler
 from tests.guard.carts import KINDS, guard_data, reader
 from tests.guard.test_budget import least_of
@@ -80,6 +82,12 @@ def test_steps_count_as_guarded_until_a_reading_of_their_stretch_is_lost():
     readings = GuardedReadings.after(Readings(y, y, follows), logged=2)
     assert np.flatnonzero(readings.guarded & follows).tolist() == [4, 8, 9]
     assert np.flatnonzero(readings.without(np.arange(10) == 8, 1).guarded & follows).tolist() == [4, 8]
+
+
+def test_nothing_is_learned_from_a_saturating_state_beyond_the_workspace():
+    problem = fast_wheel((-2, 2), clamped=[1]).replace(sensor=None)
+    x, u = np.array([[0, 0.5], [0, 0.6], [0, -2]]), np.zeros((3, 1))
+    assert assumed(lowered(problem), Transitions(x, u, wheel(x, u, 1.0))).tolist() == [True, False, False]
 
 
 def test_a_fit_refuses_a_log_that_shows_a_hidden_speed_beyond_the_workspace(tmp_path, cli):

@@ -46,6 +46,7 @@ def assumed(system: System, steps: Transitions) -> np.ndarray:
     errors, (low, high) = error_bounds(system), system.covered
     room = errors.noise + errors.rounding
     outside = ((steps.x < low - room) | (steps.x > high + room)) & system.walled
+    outside |= system.uncovered(steps.x - errors.noise + errors.rounding, steps.x + errors.noise - errors.rounding)
     read = np.isfinite(steps.x).all(1) & np.isfinite(steps.successor).all(1)
     return read & ~outside[:, : system.stated.n].any(1)
 
