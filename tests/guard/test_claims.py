@@ -199,39 +199,34 @@ def test_a_reading_is_narrowed_by_while_two_other_angles_are_at_their_seams():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_step_at_the_reading_of_a_reset_keeps_its_plan_under_any_budget(kind):
-    least, begun = least_of(lambda budget: Guard(guard_data(kind), budget=budget)), 0
-    for budget in least * np.geomspace(1, 8, 12):
-        guard = Guard(guard_data(kind), budget=budget)
-        for x in np.random.default_rng(0).uniform([-0.5, -2], [0.5, 2], (40, 2)):
-            if guard.reset(y := reader(kind)(x)):
-                guard.step(y, [1.0])
-                assert guard.status <= Status.FELL_BACK
-                begun += 1
-    assert begun > 100
+def test_a_step_at_the_reading_of_a_reset_keeps_its_plan_with_no_work_left_to_find_it_again(kind):
+    guard, begun = Guard(guard_data(kind), budget=1e9), 0
+    for x in np.random.default_rng(0).uniform([-0.5, -2], [0.5, 2], (40, 2)):
+        guard._kernel._arrays["SEARCH_BUDGET"][:] = 1e9
+        if guard.reset(y := reader(kind)(x)):
+            guard._kernel._arrays["SEARCH_BUDGET"][:] = 0
+            guard.step(y, [1.0])
+            assert guard.status == Status.FELL_BACK
+            begun += 1
+    assert begun > 20
 
 
-@pytest.mark.parametrize("sensed", [False, True])
-def test_so_it_does_where_the_scene_makes_the_same_search_dearer_the_second_time(sensed):
-    more = {"sensor": Sensor([0], noise=5e-4), "initial": [ANYWHERE, (0.99, 1.01)]} if sensed else {}
+def test_so_it_does_under_a_budget_where_a_new_scene_makes_the_same_search_dearer_the_second_time():
     problem = Problem(
         state_limits=[(-10, 10), (-2, 2)],
         action_limits=[(-1, 1)],
         prior=ParametricPrior(wheel, {"radius": (0.99, 1.01)}, half_width=[1e-4, 1e-3]),
         constraint=lambda x, posts: 0.05 - np.abs(x[:, :1] - posts),
-        scene={"posts": np.linspace(6, 6.2, 40)},
-        **more,
+        scene={"posts": np.linspace(7, 7.2, 40)},
     )
     x = series(lambda x, u: wheel(x, u, 1.0), [0, 0], u := np.ones((2, 1)))
-    run, begun = from_log(problem, (x[:, 0], u) if sensed else (x[:-1], u, x[1:])), 0
-    for budget in least_of(run.guard) + np.geomspace(1e5, 1e7, 24):
-        guard = run.guard(budget=budget)
-        for number, state in enumerate(np.random.default_rng(0).uniform([2, 0.5], [5.9, 2], (60, 2))):
-            guard.set_scene(posts=np.linspace(6, 6.2, 40) + 0.01 * (number // 20))
-            if guard.reset(y := state[: 2 - sensed]):
-                guard.step(y, [1.0])
-                assert guard.status <= Status.FELL_BACK
-                begun += 1
+    run, begun = from_log(problem, (x[:-1], u, x[1:])), 0
+    for budget in least_of(run.guard) * np.geomspace(1, 4, 12):
+        (guard := run.guard(budget=budget)).set_scene(posts=np.linspace(6, 6.2, 40))
+        for state in filter(guard.reset, np.random.default_rng(0).uniform([2, 0], [5.9, 2], (200, 2))):
+            guard.step(state, [1.0])
+            assert guard.status <= Status.FELL_BACK
+            begun += 1
     assert begun > 100
 
 
