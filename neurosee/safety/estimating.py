@@ -13,6 +13,14 @@ from neurosee.safety.gate import Gate
 from neurosee.safety.supervisor import Box, Supervisor
 
 _AFTER_SURPRISE = 60  # readings: they tell a fault of the sensor from one of the model
+_MAY_BE_RESET = (
+    "begin nearer the safe start, or bring the plant into a smaller set before each reset and state that as "
+    f"`initial`. {UNTRUE_BOUND}"
+)
+_MAY_STAND = (
+    "by this reading the plant may still be as the run's last steps left it. Bring it to a state within `initial` "
+    "that reads differently, and resume the run"
+)
 
 
 class EstimatingSupervisor(Supervisor):
@@ -57,7 +65,8 @@ class EstimatingSupervisor(Supervisor):
             if planned := self._planned_after_reset() if case else self._planned_from(before, or_reset=case is None):
                 break
         if not planned and self._sensing.forgiving:
-            raise InputError(self._no_plan(*self._guards[0].estimate))
+            may_stand = holder is None and cases[-1] is not True
+            raise InputError(self._no_plan(*self._guards[0].estimate, _MAY_STAND if may_stand else _MAY_BE_RESET))
         self._guard, self._told = planned or self._guards[0], self._exact_values
         return False
 
@@ -206,12 +215,11 @@ class EstimatingSupervisor(Supervisor):
             raise InputError(cause)
         return planned[0] if planned else None
 
-    def _no_plan(self, low: np.ndarray, high: np.ndarray) -> str:
+    def _no_plan(self, low: np.ndarray, high: np.ndarray, advice: str) -> str:
         own = self.gate.system.stated.n
         return (
             f"the episode begins between x={show(low[:own])} and {show(high[:own])}, where no action is known to be "
-            "safe for all of those states: begin nearer the safe start, or bring the plant into a smaller set before "
-            f"each reset and state that as `initial`. {UNTRUE_BOUND}"
+            f"safe for all of those states: {advice}"
         )
 
 

@@ -10,6 +10,7 @@ import neurosee
 from neurosee import InputError, ParametricPrior, Problem, Sensor, Signal
 from neurosee.exploration.recall import _or_a_step_on
 from neurosee.exploration.resets import Home, Left
+from neurosee.storage.journal import Journal
 from neurosee.system.lowering import physical_system
 from tests.helpers import SENSED
 
@@ -152,6 +153,18 @@ def test_so_it_does_in_real_time_and_after_a_step_that_was_never_read(left_movin
     folder, hardware = shutil.copytree(left_moving[0], tmp_path / "run"), Hardware(encoder(), cart, left_moving[1])
     for steps in (2, 5):
         in_real_time(hardware, folder, steps, resume=True)
+
+
+def test_a_rig_that_may_be_where_nothing_is_safe_is_refused_until_it_is_moved(tmp_path):
+    hardware = Hardware(encoder(), cart, [0, 0])
+    in_real_time(hardware, tmp_path, 1)
+    journal, hardware.x = Journal(tmp_path / "transitions.bin", 1, 1), np.array([[0.95, 0.0]])
+    journal.append(np.array([0.85]), np.zeros(1), np.array([0.95]), False)  # at speed, toward the wall
+    journal.close()
+    with pytest.raises(InputError, match=r"may still be as the run's last steps left it.*reads differently"):
+        in_real_time(hardware, tmp_path, 1, resume=True)
+    hardware.x = np.zeros((1, 2))
+    in_real_time(hardware, tmp_path, 2, resume=True)
 
 
 @pytest.mark.parametrize("more", [{}, {"disturbance": [0, 0.05], "signals": {"wind": Signal(-2, 2, measured=False)}}])
