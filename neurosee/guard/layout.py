@@ -15,7 +15,7 @@ C_TYPES |= {"uint16": "unsigned short", "uint8": "unsigned char"}
 # within so many bytes, which leaves its stack room in 256 kB. Without one, a long memory is shortened likewise.
 _TUBE_STEPS, _ESTIMATE_STEPS, _RAM = range(28, 8, -1), 16, 248_000
 _MOST_NOTED = 48  # steps of a plan whose margins guide the search for an action
-_PIECES = 19  # of work, before the constraint's parts: as in `c/work.h`
+_PIECES = 20  # of work, before the constraint's parts: as in `c/work.h`
 _MOST_ON_GRID = 27  # first actions that a reset tries
 
 
@@ -90,6 +90,7 @@ def _sizes(data: GuardData, steps: int) -> dict[str, int]:
         "PARTS": len(limits.constraint),
         "SCENERY": len(limits.scene),  # numbers in a scene
         "BETWEEN": limits.lean.shape[1],  # states that move between samples; none in discrete time
+        "RATE_INPUTS": max(limits.rates.inputs, n + m),
         "UNTRACED": limits.untraced,
         "MOVABLE": terminal.family.stride.any(),
     }
@@ -101,7 +102,7 @@ def _sizes(data: GuardData, steps: int) -> dict[str, int]:
 def tables(data: GuardData, size: dict[str, int]) -> dict[str, np.ndarray]:
     """In C's order. `proof.guard_data` describes them."""
     limits, dynamics, terminal, policies, cells, commands, sensing, smoothing = data
-    others = "constraint", "actions", "untraced"
+    others = "constraint", "actions", "untraced", "rates"
     doubles = {name.upper(): array for name, array in limits._asdict().items() if name not in others}
     doubles |= {name.upper(): getattr(dynamics, name) for name in ("parameters", "spans", "lumped", "weights")}
     doubles |= {f"CHANNEL_{name.upper()}": array for name, array in dynamics.channels._asdict().items()}
@@ -179,7 +180,7 @@ def memory(data: GuardData, size: dict[str, int]) -> dict[str, tuple[type, tuple
         "earlier": (2, n),  # the box that was predicted for the last reading
         "rival": (2, n),  # the box that holds the state if a doubted reading is right
         "taken": (max(y, 1),),  # a sensor's last reading
-        "inputs": (d + size["P"] + size["U"], columns),
+        "inputs": (max(d + size["P"] + size["U"], size["RATE_INPUTS"]), columns),
         "origin": (n,),  # of the plan on trial
         "path": (11, n) if size["BETWEEN"] else (1,),  # of the last step, as in `c/between.h`
         "intrusion": (1,),

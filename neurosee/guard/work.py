@@ -111,7 +111,7 @@ class Work:
         self._each_cell, self._start = _cost(40, 25 + 30 * self._n), self._bound(data.terminal.start)
         paid = [self._entry, self._tube_step, self._reduction(size["SET"]), self._policy, self._inclusion]
         paid += [self._clearance, self._candidate, self._choosing, self._screening, self._path_piece]
-        paid += [self._control, self._each_cell]
+        paid += [self._control, self._local_bow, self._each_cell]
         refunded = [_PASS, _cost(0, _WEIGHT), (self._sides - 1) * self._one_side]
         refunded += [self._merging(self._n), self._merging(size["SET"]), _cost(0, 1)]
         self.table = np.array([*paid, *refunded, self._start, *self._parts])
@@ -156,7 +156,7 @@ class Work:
         tried += looks * (1 + size["FORESIGHT"] if size["CELLS"] else 2)
         if size["CELLS"]:
             cells = self._by_cells(self._data.cells.shape.prod(dtype=float)) + self._in_pieces(0)
-            one = self._entry + cells + self._choosing + self._screening
+            one = self._entry + cells + self._local_bow + self._choosing + self._screening
             return self.set_aside + tried * float(one[0])
         scenes = 1 + (size["SCENERY"] > 0)
         checks = scenes * sum((_at(part, 0) * 3 + 2 * _at(part, full) for part in self._parts), _cost())
@@ -165,7 +165,7 @@ class Work:
             self._tube_step + self._inclusion + 2 * self._start + bool(self._y) * self._reduction(size["SET"]), full
         )
         step += bool(self._y) * size["BETWEEN"] * _at(self._control, full)
-        step += self._policy + (2 + clearing) * (checks + self._clearance) + self._in_pieces(full + 4)
+        step += self._policy + (2 + clearing) * (checks + self._clearance) + self._in_pieces(full + 4) + self._local_bow
         proof = size["PATHS"] * (self._entry + (1 + size["HORIZON"]) * step) + self._candidate + self._choosing + step
         proof += self._screening
         searches = (size["CANDIDATES"] + 3) * (1 if scenes == 1 else 4)
@@ -189,7 +189,7 @@ class Work:
     def _path(self) -> np.ndarray:
         """A step's path within the limits, and its whole box."""
         between = self._size["BETWEEN"]
-        bounding = _cost(60 + 20 * between + self._n * (110 + 2 * _EXTENT + 22 * between))
+        bounding = _cost(60 + 20 * between + self._n * (150 + 2 * _EXTENT + 22 * between) + self._wrapping)
         bounding += _cost(40 * self._n + bool(self._y) * between * (70 + 18 * between))
         return bool(between) * (bounding + bool(self._size["PARTS"]) * self._box_of_path)
 
@@ -199,6 +199,14 @@ class Work:
         columns, n = self._size["COLUMNS"], self._n
         own = _cost(100 + 14 * columns + self._size["BETWEEN"] * (50 + 9 * (columns + self._d + self._q)))
         return own + _cost(40 + 14 * self._d + 9 * n * self._m) + _mixed(n) + _added(self._m) + _SIZE
+
+    @cached_property
+    def _local_bow(self) -> np.ndarray:
+        size, between = self._size, self._size["BETWEEN"]
+        inputs = size["RATE_INPUTS"] * (_at(_CLEAR, size["COLUMNS"]) + _cost(60)) + _cost(between * 2 * _EXTENT)
+        bows = _cost(60 + between * (60 + 2 * _EXTENT + 45 * between))
+        rates = _at(_on_forms(self._data.limits.rates), size["RATE_INPUTS"])
+        return bool(size["RATES_COUNT"]) * (inputs + rates + bows)
 
     @property
     def _box_of_path(self) -> np.ndarray:

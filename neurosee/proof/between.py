@@ -27,6 +27,7 @@ from neurosee.sets.periods import is_periodic
 from neurosee.sets.ranges import Box
 from neurosee.sets.tape import Tape
 from neurosee.sets.tiles import tiles
+from neurosee.system.actuator_states import applied_action
 from neurosee.system.constrained import TRIAL_ROWS, Constrained
 from neurosee.system.fitted import FittedPrior
 from neurosee.system.function import Function
@@ -34,8 +35,10 @@ from neurosee.system.given import NominalPrior
 from neurosee.system.integration.path_bounds import PathBounds
 from neurosee.system.integration.traced_paths import changes_within, least
 from neurosee.system.modelled import ModelledPrior
+from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Ends, Prior
 from neurosee.system.problem import Problem
+from neurosee.system.signal_states import signals_in_model
 from neurosee.system.system import System
 
 PIECES = 4  # of a path whose whole box may break the constraint. `guard/c/between.h` has the same
@@ -58,6 +61,29 @@ def path_bounds(system: System) -> PathBounds | None:
         paths = None if prior is None else prior.step.paths
         _WORKED_OUT[system] = _with_errors(system, paths) if paths and is_continuous(system) else paths
     return _WORKED_OUT[system]
+
+
+def rates_in_a_step(system: System) -> Tape:
+    """The `Ode`'s rates times its step, from a pair and then from numbers in [-1, 1] that hold still during the step.
+
+    It is empty unless the plant follows the model's own path but for the errors W, and so never saturates.
+    """
+    stated, prior, narrowed = system.stated, system.stated.prior, system.prior
+    plain = isinstance(prior, ParametricPrior) or (isinstance(prior, NominalPrior) and prior._known is None)
+    if not (plain and is_continuous(system)) or system.lipschitz is not None or stated.clamped.any():
+        return Tape.empty()
+    assert isinstance(prior, ModelledPrior)
+    if prior.step.written.untraced or prior.step.written.is_long:
+        return Tape.empty()
+    if stated.actuator.kept and system.physical.n == system.n:  # its action is already the one that has effect
+        return Tape.empty()
+    z, action = casadi.SX.sym("z", system.n), casadi.SX.sym("action", system.m)
+    shares, values = casadi.SX(0, 1), casadi.SX(0, 1)
+    if isinstance(narrowed, ParametricPrior):
+        shares = casadi.SX.sym("shares", narrowed.region.generators.shape[1])
+        values = narrowed.region.centre + casadi.DM(narrowed.region.generators) @ shares
+    inputs = casadi.vertcat(z[: stated.n], applied_action(system, z, action), values, *signals_in_model(stated, z))
+    return Tape.of(casadi.vertcat(z, action, shares), prior.step.dt * prior.step.written.expression(inputs))
 
 
 @np.errstate(invalid="ignore")

@@ -40,7 +40,7 @@ def check_plan(
         if not _exist(guard_data, actions):
             return f"the action at step {number} may not exist"
         states = stepped(guard_data, pairs := np.vstack([states, actions]))
-        if len(limits.bow) and not _path_allowed(guard_data, pairs[:n], states, *_displacement(guard_data, pairs)):
+        if len(limits.bow) and not _path_allowed(guard_data, pairs, states, *_displacement(guard_data, pairs)):
             return f"the path from step {number} to the next may break a constraint"
         if observes:
             states, offsets = _observed(
@@ -184,7 +184,7 @@ def _within_limits(guard_data: GuardData, centre: np.ndarray, half: np.ndarray) 
 
 
 def _path_allowed(
-    guard_data: GuardData, before: np.ndarray, after: np.ndarray, moved: np.ndarray, control: np.ndarray
+    guard_data: GuardData, pairs: np.ndarray, after: np.ndarray, moved: np.ndarray, control: np.ndarray
 ) -> bool:
     """In continuous time, between two sets. `moved` is the middle and the half-width of the displacement.
 
@@ -193,6 +193,7 @@ def _path_allowed(
     overshoot. The parabola is a weighted mean of its ends and its control point, which has the half-width `control`.
     """
     limits, own, size = guard_data.limits, guard_data.limits.lean.shape[1], np.abs(moved).sum(0)
+    before = pairs[: len(after)]
     bow, overshoot = (matrix @ np.append(size[:own], 1) for matrix in (limits.bow, limits.overshoot))
     sides, added = np.array([[-1], [1]]), np.arange(len(size)) >= own
     bow, leaning = bow + sides * (limits.lean @ moved[0, :own]), np.abs(limits.lean) @ moved[1, :own]
@@ -206,9 +207,9 @@ def _path_allowed(
         around = (limits.low + limits.high) / 2
         return around + within_half_a_turn(centre - around, limits.period)
 
-    def reach(begin: float, end: float) -> np.ndarray:
-        peak = np.clip(0.5 + (last - first) / (8 * outermost + 1e-300), begin, end)
-        by_bow = np.where(on_chord, first + peak * (last - first) + 4 * peak * (1 - peak) * outermost, np.inf)
+    def reach(begin: float, end: float, bows: np.ndarray = outermost) -> np.ndarray:
+        peak = np.clip(0.5 + (last - first) / (8 * bows + 1e-300), begin, end)
+        by_bow = np.where(on_chord, first + peak * (last - first) + 4 * peak * (1 - peak) * bows, np.inf)
         return np.minimum(by_bow, np.maximum(first, last) + overshoot)
 
     def box(begin: float, end: float) -> np.ndarray:
@@ -225,13 +226,32 @@ def _path_allowed(
         ways = (box(begin, end), limits.margin), (chord, limits.margin + error)
         return any(_at_most_zero(guard_data, part, *way) for way in ways)
 
-    low, high = sides * np.where(added, last + (sides > 0) * overshoot, reach(0, 1))
+    tightest = np.fmin(outermost, _local_bows(guard_data, pairs, sides * reach(0, 1), moved, bow.max(0)))
+    low, high = sides * np.where(added, last + (sides > 0) * overshoot, reach(0, 1, tightest))
     half = (high - low) / 2 - 1e-12 * (limits.high - limits.low)  # a plan may begin on a wall
     return _within_limits(guard_data, (low + high) / 2, np.where(limits.period > 0, 0, half)) and all(
         _at_most_zero(guard_data, part, box(0, 1), limits.margin)
         or all(keeps(part, *shares) for shares in pairwise(_SHARES))
         for part in limits.constraint
     )
+
+
+def _local_bows(
+    guard_data: GuardData, pairs: np.ndarray, ends: np.ndarray, moved: np.ndarray, bows: np.ndarray
+) -> np.ndarray:
+    """Downward and upward, from the rates' slopes between the `ends` of a path that is known to keep these `bows`."""
+    limits, (n, own), found = guard_data.limits, guard_data.limits.lean.shape, np.full(ends.shape, np.inf)
+    centre, half = pairs[:, 0].copy(), radius_of(pairs) + np.pad(limits.margin, (0, len(pairs) - n))
+    if not len(limits.rates.outputs) or len(_shifts(guard_data, centre, half)) > 1:
+        return found
+    centre[:own], half[:own] = ends.mean(0)[:own], (np.diff(ends, axis=0)[0] / 2 + limits.margin)[:own]
+    constants = max(limits.rates.inputs - len(pairs), 0)
+    box = np.column_stack([np.pad(centre, (0, constants)), np.diag(np.append(half, np.ones(constants)))])
+    for i, (row, error) in enumerate(run(limits.rates, box)):
+        slopes = np.where(half[:own] > 0, row[1 : 1 + own] / half[:own], 0)
+        spread = np.abs(slopes) @ ((moved[1] + 2 * limits.noise) / 8 + bows / 3)[:own] + error / 2 + limits.bow[i, -1]
+        found[:, i] = np.maximum(spread + np.array([1, -1]) * (slopes @ moved[0, :own]) / 8, 0)
+    return found
 
 
 def _in_terminal_set(guard_data: GuardData, states: np.ndarray, equilibrium: np.ndarray) -> bool:

@@ -4,7 +4,7 @@ import casadi
 import numpy as np
 
 from neurosee.errors import InputError
-from neurosee.proof.between import overshoot_within, path_bounds
+from neurosee.proof.between import overshoot_within, path_bounds, rates_in_a_step
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.guard_data import Channels, Dynamics, Equilibria, Limits, Sensing, Witnesses
 from neurosee.proof.obstacles import unbounded_error
@@ -146,6 +146,7 @@ def limits_of(system: System, with_constraint: bool) -> Limits:
         bow=paths.bow[:, [*own, -1]],
         overshoot=paths.overshoot[:, [*own, -1]],
         untraced=on_paths and not with_constraint,
+        rates=rates_in_a_step(system),
     )
 
 

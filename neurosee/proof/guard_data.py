@@ -36,6 +36,7 @@ class Limits(NamedTuple):
     bow: np.ndarray = np.empty((0, 1))
     overshoot: np.ndarray = np.empty((0, 1))
     untraced: bool = False  # whether the paths must keep a constraint that has no program
+    rates: Tape = Tape.empty()  # as `between.rates_in_a_step` gives them
 
 
 class Witnesses(NamedTuple):
@@ -228,4 +229,5 @@ class GuardData(NamedTuple):
         """By their names in the C."""
         found = {"MODEL": self.dynamics.model, "OFFSETS": self.dynamics.offsets}
         found |= {"CONSTRAINT": Tapes.of_all(self.limits.constraint), "FAMILY_MAP": self.terminal.family.program}
+        found["RATES"] = self.limits.rates
         return found | {"START": self.terminal.start, "BACKUP": self.terminal.backup, "SENSOR": self.sensing.sensor}

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from neurosee.base.arrays import StateFunction, magnitudes
 from neurosee.errors import InputError
+from neurosee.system.actuator import Actuator
 from neurosee.system.given import NominalPrior
 from neurosee.system.lipschitz import Lipschitz
 from neurosee.system.modelled import ModelledPrior
@@ -28,24 +29,30 @@ from neurosee.system.tracing.trace import expressions, symbols
 _WHICH = "delay, action_change and pair_constraint"
 
 
+def _applied(actuator: Actuator, n: int, z: np.ndarray, action: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The command, and the action that has effect. The commands follow the first n states."""
+    command, applied, m = action, action, len(actuator.low)
+    if actuator.change is not None:
+        command = z[:, n + (actuator.kept - 1) * m : n + actuator.kept * m] + action
+        applied = np.clip(command, actuator.low, actuator.high)
+    return command, z[:, n : n + m] if actuator.delay else applied
+
+
+def applied_action(system: System, z: casadi.SX, action: casadi.SX) -> casadi.SX:
+    """The one that has effect, where `z` has the actuator's states."""
+    applied = _applied(system.stated.actuator, system.physical.n, symbols(z)[None], symbols(action)[None])[1]
+    return casadi.vertcat(*expressions(applied))
+
+
 class _InnerModel:
     def __init__(self, plant: System, prior: ModelledPrior) -> None:
         self._n, self._m, self._actuator = plant.n, plant.m, plant.stated.actuator
         self._model, self._substeps = prior.model, prior.step.integration.substeps
         self._constraint, self._own = plant.stated.pair_function, plant.stated.n
 
-    def applied(self, z: np.ndarray, action: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The command, and the action that has effect."""
-        n, m, actuator = self._n, self._m, self._actuator
-        command = applied = action
-        if actuator.change is not None:
-            command = z[:, n + (actuator.kept - 1) * m : n + actuator.kept * m] + action
-            applied = np.clip(command, actuator.low, actuator.high)
-        return command, z[:, n : n + m] if actuator.delay else applied
-
     def __call__(self, z: np.ndarray, action: np.ndarray, **parameters: Any) -> np.ndarray:
         n, m, actuator = self._n, self._m, self._actuator
-        x, end, (command, applied) = z[:, :n], n + actuator.kept * m, self.applied(z, action)
+        x, end, (command, applied) = z[:, :n], n + actuator.kept * m, _applied(actuator, n, z, action)
         parts = [self._model.stepped(x, applied, self._substeps, parameters).reshape(len(z), n)]
         parts += [z[:, n + m : end], command] if actuator.kept else []
         if self._constraint is not None:
@@ -112,8 +119,7 @@ def with_actuator_states(plant: System) -> System:
     slope, model = plant.constraint_slope, _InnerModel(plant, prior)
     if isinstance(prior, ParametricPrior):
         z, action = casadi.SX.sym("z", len(limits)), casadi.SX.sym("action", plant.m)
-        applied = casadi.vertcat(*expressions(model.applied(symbols(z)[None], symbols(action)[None])[1]))
-        width = prior.width.padded(z, action, casadi.vertcat(z[:n], applied))
+        width = prior.width.padded(z, action, casadi.vertcat(z[:n], applied_action(plant, z, action)))
         inner_prior: ModelledPrior = ParametricPrior(model, prior.model.ranges, width)
     else:
         inner_prior = prior.restated(prior.model.ranges, padded, model)

@@ -96,15 +96,21 @@ def with_signal_states(stated: Problem) -> System:
     )
 
 
+def signals_in_model(stated: Problem, z: casadi.SX) -> list[casadi.SX]:
+    """What the user's model takes after its parameters. A measured signal is one of the states `z`."""
+    signals, states = stated.signals, dict(zip(measured(stated.signals), casadi.vertsplit(z)[stated.n :], strict=False))
+    return [
+        states[name] if name in states else signals[name]._middle + signals[name]._half * UNKNOWNS[place]
+        for place, name in enumerate(stated.named.in_model)
+    ]
+
+
 def _prior(stated: Problem, z: casadi.SX, states: dict[str, casadi.SX]) -> ParametricPrior:
     prior, signals, n = stated.prior, stated.signals, stated.n
     assert isinstance(prior, ParametricPrior)
     ranges = {name: ends for name, ends in prior.model.ranges.items() if name not in signals}
     u, parameters = casadi.SX.sym("u", stated.m), casadi.SX.sym("parameters", len(ranges))
-    values = [
-        states[name] if name in states else signals[name]._middle + signals[name]._half * UNKNOWNS[place]
-        for place, name in enumerate(stated.named.in_model)
-    ]
+    values = signals_in_model(stated, z)
     own = traced(prior.step.function, "the model", casadi.vertcat(z[:n], u, parameters, *values))
     following = [signals[name]._middle if _jumps(signals[name]) else state for name, state in states.items()]
     integration = replace(prior.step.integration, error=np.pad(prior.step.error, (0, len(states))))

@@ -8,9 +8,12 @@
  *
  * and within OVERSHOOT (|d|, 1) of the interval between its two ends. A state that may have saturated is on no chord, and
  * nor is one of the others. Of those, only a pair constraint's new value has an overshoot.
+ *
+ * Those matrices hold for every step within the limits. Near a wall, `bound_locally` works out a bow for this step alone.
  */
 
 enum { PIECES = 4 }; /* of a path whose whole box may break the constraint */
+static const double WORTH_SAVING = 2e-3; /* of a state's range */
 
 #define MAY_SATURATE(i) (STOP_LOW[i] > -INFINITY || STOP_HIGH[i] < INFINITY)
 #define PATH_OVERSHOOT (g->path + 4 * N)
@@ -46,22 +49,71 @@ static void bound_controls(Self *g, const double *states, int count) {
     }
 }
 
-/* How far state i can get between these shares of the step: upward if `side` is 1, and downward if it is -1. Its bound
- * is a parabola in the share. Where the ends differ by over four bows, that has its peak at one of them. */
+/* How far state i is at each end of the step: upward if `side` is 1, and downward if it is -1. */
+static inline double at_departure(const Self *g, int i, double side) { return side * DEPARTURE[i] + DEPARTURE_HALF[i]; }
+
+static inline double at_arrival(const Self *g, int i, double side) {
+    return side * (PERIOD[i] != 0 ? DEPARTURE[i] + DISPLACEMENT[i] : g->pair[i]) + g->half[i];
+}
+
+/* How far it can get between these shares of the step, under a finite bow. That is a parabola in the share. Where the
+ * ends differ by over four bows, it has its peak at one of them. */
+static inline double under_bow(const Self *g, int i, double side, double bow, double first, double last) {
+    const double before = at_departure(g, i, side), after = at_arrival(g, i, side);
+    const double share = clip(0.5 + (after - before) / (8 * bow + 1e-300), first, last);
+    return before + share * (after - before) + 4 * share * (1 - share) * bow;
+}
+
+/* The same by its own bow or by its overshoot, whichever is less. */
 static double extent(const Self *g, int i, double side, double first, double last) {
-    const double arrival = PERIOD[i] != 0 ? DEPARTURE[i] + DISPLACEMENT[i] : g->pair[i];
-    const double before = side * DEPARTURE[i] + DEPARTURE_HALF[i], after = side * arrival + g->half[i];
+    const double before = at_departure(g, i, side), after = at_arrival(g, i, side);
     const double by_overshoot = (before > after ? before : after) + PATH_OVERSHOOT[i];
     const double bow = clip(PATH_BOWS[(side > 0) * N + i] - PATH_SAVING[i], 0, INFINITY);
     if (bow == INFINITY) return by_overshoot;
-    const double share = clip(0.5 + (after - before) / (8 * bow + 1e-300), first, last);
-    const double by_bow = before + share * (after - before) + 4 * share * (1 - share) * bow;
+    const double by_bow = under_bow(g, i, side, bow, first, last);
     return by_bow < by_overshoot ? by_bow : by_overshoot;
+}
+
+/* RATES gives the rates times the step's length, from a pair and then from constants in [-1, 1]. On the box of the whole
+ * path, its affine form is c + A x + k +- e, where k is the same all along any one path. So between two of that path's
+ * points the rates differ by A (p - q) +- 2 e, and the argument in `traced_paths.py` turns the bows G that are known into
+ *
+ *     lean = -A / 8,    bow = |A| G / 3 + e / 2.
+ *
+ * The plant's errors add at most BOW's last column. Only TO_WALLS takes the result. */
+static void bound_locally(Self *g) {
+    const int k = PADDED(RATE_INPUTS) < COLUMNS - GENERATORS ? PADDED(RATE_INPUTS) : COLUMNS - GENERATORS;
+    double sides[N];
+    for (int j = 0; j < RATE_INPUTS; j++) {
+        Range range = {0, 1};
+        if (j < BETWEEN) range = between(-extent(g, j, -1, 0, 1), extent(g, j, 1, 0, 1));
+        else if (j < N) range = (Range){DEPARTURE[j], DEPARTURE_HALF[j]};
+        else if (j < D) range = (Range){g->pair[j], g->half[j]};
+        if (j < N) sides[j] = range.radius = range.radius * SPARE + MARGIN[j];
+        double *form = set_zero(g->inputs + j * COLUMNS, GENERATORS + k);
+        form[CENTRE] = range.centre;
+        form[RADIUS] = form[j < k ? GENERATORS + j : ERR] = range.radius;
+    }
+    run(RATES, RATES_LENGTH, g->inputs, g->slots, COLUMNS, k);
+    for (int i = 0; i < BETWEEN; i++) {
+        const double *form = SLOT(RATES_OUTPUTS[i]);
+        double lean = 0, bow = BOW[i * (BETWEEN + 1) + BETWEEN] + form[ERR] / 2;
+        for (int j = 0; j < BETWEEN; j++) {
+            const double slope = sides[j] > 0 ? form[GENERATORS + j] / sides[j] : 0;
+            lean -= slope * DISPLACEMENT[j] / 8;
+            bow += fabs(slope) * ((DISPLACEMENT_HALF[j] + 2 * NOISE[j]) / 8 + worse(PATH_BOWS[j], PATH_BOWS[N + j]) / 3);
+        }
+        if (!(bow < INFINITY)) continue;
+        const double below = -WALL_LOW[i] - under_bow(g, i, -1, clip(bow * SPARE - lean, 0, INFINITY), 0, 1);
+        const double above = WALL_HIGH[i] - under_bow(g, i, 1, clip(bow * SPARE + lean, 0, INFINITY), 0, 1);
+        if (below > TO_WALLS[i]) TO_WALLS[i] = below;
+        if (above > TO_WALLS[N + i]) TO_WALLS[N + i] = above;
+    }
 }
 
 /* Work out the bows, the overshoots and TO_WALLS. Says whether the path stays within the walls. */
 static int bound_path(Self *g) {
-    int within = 1;
+    int within = 1, close = 0, hopeless = 0, axis;
     for (int i = 0; i < N; i++) {
         const double *leans = LEAN + i * BETWEEN, *bows = BOW + i * (BETWEEN + 1);
         const double *overshoots = OVERSHOOT + i * (BETWEEN + 1);
@@ -83,8 +135,18 @@ static int bound_path(Self *g) {
         PATH_OVERSHOOT[i] = overshoot;
         TO_WALLS[i] = -WALL_LOW[i] - (i < BETWEEN ? extent(g, i, -1, 0, 1) : -least);
         TO_WALLS[N + i] = WALL_HIGH[i] - (i < BETWEEN ? extent(g, i, 1, 0, 1) : most + PATH_OVERSHOOT[i]);
-        within &= TO_WALLS[i] >= 0 && TO_WALLS[N + i] >= 0;
+        /* A local bound can save at most what the slopes' spread has cost. */
+        const double nearest = TO_WALLS[i] < TO_WALLS[N + i] ? TO_WALLS[i] : TO_WALLS[N + i];
+        const double saving = on_chord ? bow - spread - bows[BETWEEN] : 0;
+        close |= nearest < saving && saving > WORTH_SAVING * (HIGH[i] - LOW[i]);
+        hopeless |= !(nearest >= -saving);
     }
+    /* Where the step may have begun on either side of a wrap-around, no one box holds its path. */
+    if (RATES_COUNT > 0 && close && !hopeless && wrap_shift(g, DEPARTURE, DEPARTURE_HALF, &axis) == 0) {
+        if (!afford(g, LOCAL_BOW, 0)) return 0;
+        bound_locally(g);
+    }
+    for (int i = 0; i < N; i++) within &= TO_WALLS[i] >= 0 && TO_WALLS[N + i] >= 0;
     return within;
 }
 

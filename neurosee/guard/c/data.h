@@ -9,7 +9,7 @@ typedef struct {
         OFFSETS_COUNT, CONSTRAINT_LENGTH, CONSTRAINT_COUNT, START_LENGTH, START_COUNT, BACKUP_LENGTH, BACKUP_COUNT,
         Y, SET, SPAN, SLABS, SHIFTED, TERMS, CAPACITY, FORGIVING, OWN_STATES, SENSOR_LENGTH, SENSOR_COUNT, U, PARTS, SCENERY,
         SIGNALS, MOVABLE, FAMILY_MAP_LENGTH, FAMILY_MAP_COUNT, BOXES, POWERS, DEPTHS, OFFSETS_VARY, NOTED,
-        BETWEEN, UNTRACED, FORESIGHT;
+        BETWEEN, UNTRACED, FORESIGHT, RATE_INPUTS, RATES_LENGTH, RATES_COUNT;
     const double *LOW, *HIGH, *PERIOD, *STOP_LOW, *STOP_HIGH, *WALL_LOW, *WALL_HIGH, *NOISE, *MARGIN,
         *ACTION_LOW, *ACTION_HIGH,
         *DISCRETE, *PARAMETERS, *SPANS, *LUMPED, *WEIGHTS, *CHANNEL_AXES, *CHANNEL_EQUILIBRIUM, *CHANNEL_ROOM,
@@ -25,8 +25,8 @@ typedef struct {
     const unsigned char *NODES;
     const signed char *AXIS;
     const unsigned short *LEAVES, *MODEL_OUTPUTS, *OFFSETS_OUTPUTS, *CONSTRAINT_OUTPUTS, *START_OUTPUTS,
-        *BACKUP_OUTPUTS, *SENSOR_OUTPUTS, *FAMILY_MAP_OUTPUTS;
-    const Instruction *MODEL, *OFFSETS, *CONSTRAINT, *START, *BACKUP, *SENSOR, *FAMILY_MAP;
+        *BACKUP_OUTPUTS, *SENSOR_OUTPUTS, *FAMILY_MAP_OUTPUTS, *RATES_OUTPUTS;
+    const Instruction *MODEL, *OFFSETS, *CONSTRAINT, *START, *BACKUP, *SENSOR, *FAMILY_MAP, *RATES;
     double *plans, *expected, *inner, *inputs, *slots, *image, *other_image, *pair, *half, *states, *mixed, *wide_slots,
         *estimate, *tracked, *applied, *bounds, *missed, *sensed, *sides, *along, *channel, *scenes, *signals,
         *given, *anchors, *swept, *vicinities, *origin, *intrusion, *equilibrium, *left, *reserved, *lines,
@@ -159,6 +159,11 @@ static inline void note_merge(double *merges, int place, int partner, double rat
 #define LEAN (g->LEAN)
 #define BOW (g->BOW)
 #define OVERSHOOT (g->OVERSHOOT)
+#define RATES (g->RATES)
+#define RATES_LENGTH (g->RATES_LENGTH)
+#define RATES_COUNT (g->RATES_COUNT)
+#define RATES_OUTPUTS (g->RATES_OUTPUTS)
+#define RATE_INPUTS (g->RATE_INPUTS)
 #define U (g->U)
 #define PARTS (g->PARTS)
 #define SCENERY (g->SCENERY)

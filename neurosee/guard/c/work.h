@@ -4,7 +4,8 @@
  * cannot be is not done: its plan is then not proved. So the count only decides how much is tried.
  */
 
-enum { ENTRY, TUBE_STEP, REDUCTION, POLICY, INCLUSION, CLEARANCE, CANDIDATE, CHOOSING, SCREEN, PATH_PIECE, CONTROL, CELL };
+enum { ENTRY, TUBE_STEP, REDUCTION, POLICY, INCLUSION, CLEARANCE, CANDIDATE, CHOOSING, SCREEN, PATH_PIECE, CONTROL };
+enum { LOCAL_BOW = CONTROL + 1, CELL };
 enum { SKIPPED_ROWS = CELL + 1, IDLE_UNIT, OTHER_SIDE, ESTIMATE_PASS, TUBE_PASS, POLYNOMIAL_WORK }; /* only refunded */
 enum { START_BOUND = POLYNOMIAL_WORK + 1, PART }; /* there is one PART for each of the constraint's */
 
