@@ -18,7 +18,6 @@ from neurosee.system.system import System
 from neurosee.system.translation import Translation
 
 _REPLAYED = 60  # readings, after which an estimate has settled
-_RESTING = 8  # the last of an episode, in which the plant is in the terminal set or on its way there
 _ACTIONS = 27
 
 
@@ -29,7 +28,7 @@ def recalled(translation: Translation, monitor: Monitor, journal: JournalView, c
         return None
     low, high = plant.covered
     if problem.sensor is not None and len(steps):
-        readings = monitor.readings() if coverage.has_last(journal) else _last_readings(translation, journal)
+        readings = monitor.readings() if coverage.has_last(journal) else _last_reading(translation, journal)
         low, high = _last_estimate(monitor.outer(), readings)
     elif problem.sensor is not None and plant.initial is not None:
         low, high = np.clip(plant.initial.T, low, high)
@@ -43,11 +42,8 @@ def recalled(translation: Translation, monitor: Monitor, journal: JournalView, c
     return replace(left, commands=commands if translation.has_commands(commands[None])[0] else None)
 
 
-def _last_readings(translation: Translation, journal: JournalView) -> Readings:
-    """Of steps that nothing is learned from. Those that end an episode are far from the limits of hidden states."""
-    if not journal.awaiting and (shown := Coverage.of(translation, None, journal, {})).has_last(journal):
-        readings = shown.readings(translation, journal)
-        return readings.between(max(len(readings) - _RESTING, 0), len(readings))
+def _last_reading(translation: Translation, journal: JournalView) -> Readings:
+    """Nothing is assumed of a step that is not covered, so those before this reading say nothing of the state."""
     steps = translation.as_felt(journal.transitions[-1:])
     return Readings(steps.successor, steps.u, np.zeros(1, bool))
 

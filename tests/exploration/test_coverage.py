@@ -105,3 +105,15 @@ def test_stored_steps_are_held_to_the_present_pair_constraint(tmp_path):
     translation = Translation(lowered(problems[1]))
     steps = Coverage.of(translation, None, before, {}).steps(translation, before)
     assert np.array_equal(steps.successor, now.transitions.successor)
+
+
+def test_no_estimate_is_taken_up_from_steps_that_may_have_passed_a_new_hidden_limit(tmp_path):
+    wide, narrow = stated(**ENCODER), stated(**ENCODER, state_limits=[(-1, 1), (-1.5, 1.5)])
+    plant = SimulatedPlant(wide, lambda x, u: cart(x, u, 2.0), start=[0, 0])
+    neurosee.explore(wide, plant, tmp_path, **keys(2))
+    steps = plant.steps
+    with pytest.raises(neurosee.InputError, match="within `initial`"):
+        neurosee.explore(narrow, plant, tmp_path, resume=True, **keys(4))
+    assert plant.steps == steps
+    reset = SimulatedPlant(narrow, lambda x, u: cart(x, u, 2.0), start=[0.5, 0])
+    assert_true_gain(neurosee.explore(narrow, reset, tmp_path, resume=True, **keys(5)))
