@@ -21,6 +21,9 @@ import neurosee
 from benchmarks.harness import JOBS, OUT, TASKS, Result, default_runs, header, row, seeds, task_named
 from benchmarks.plants import viable
 from neurosee.base.config import Config
+from neurosee.errors import NoFeasibleZoneError
+from neurosee.proof.dynamics import NoGuardError
+from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.reporting.reference import TrueZone
 from neurosee.solvers.choice import Start, choose_start
 from neurosee.synthesis.guards import guard_data_of
@@ -43,6 +46,7 @@ class Replay:
 
     def __init__(self, name: str) -> None:
         self.name, self._kind = name, name.partition("-")[0]
+        self._first = Record()  # of the search for the first terminal set
 
     @cached_property
     def _problem(self) -> neurosee.Problem:
@@ -80,28 +84,32 @@ class Replay:
         return choose_start(lowered(self._problem), Config(), settings)
 
     @cached_property
-    def _usual_start(self) -> tuple[Start | None, Record]:
-        return self._start(Settings(record=(record := Record()))), record
+    def _usual_start(self) -> Start | None:
+        return self._start(Settings(record=self._first))
 
     def _recall(self, start: Callable[[], Start | None], settings: Settings) -> float:
-        """Zero where there is no terminal set, or no guard."""
+        """Zero where there is no proved terminal set, or no guard. A run that cannot be had is an error."""
         try:
-            vars(self._run)["_guard_data"] = guard_data_of(
-                self._run._zone, start(), Config().certified, settings=settings
-            )
-        except neurosee.InputError:
+            if isinstance(found := start(), TerminalSet) and not found.proved:
+                return 0.0
+        except NoFeasibleZoneError:
+            return 0.0
+        zone = self._run._zone
+        try:
+            vars(self._run)["_guard_data"] = guard_data_of(zone, found, Config().certified, settings=settings)
+        except NoGuardError:
             return 0.0
         return float(self._run.proves(*self._pairs).mean())
 
     def with_all(self) -> Result:
-        (start, first), later = self._usual_start, Record()
-        recall = self._recall(lambda: start, Settings(record=later))
+        first, later = self._first, Record()
+        recall = self._recall(lambda: self._usual_start, Settings(record=later))
         found = {"reached": first.reached | later.reached, "kept": first.kept | later.kept, "first": first.kept}
         return {"recall": recall} | {key: sorted(each.name for each in names) for key, names in found.items()}
 
     def without(self, heuristic: Heuristic, changes_start: bool) -> Result:
         settings = Settings(off=frozenset({heuristic}))
-        start = partial(self._start, settings) if changes_start else lambda: self._usual_start[0]
+        start = partial(self._start, settings) if changes_start else lambda: self._usual_start
         return {"recall": self._recall(start, settings)}
 
 
