@@ -72,7 +72,7 @@ def rates_in_a_step(system: System) -> Tape:
     plain = isinstance(prior, ParametricPrior) or (isinstance(prior, NominalPrior) and prior._known is None)
     if not (plain and is_continuous(system)) or system.lipschitz is not None or stated.clamped.any():
         return Tape.empty()
-    assert isinstance(prior, ModelledPrior)
+    assert isinstance(prior, ModelledPrior) and prior.step.dt is not None
     if prior.step.written.untraced or prior.step.written.is_long:
         return Tape.empty()
     if stated.actuator.kept and system.physical.n == system.n:  # its action is already the one that has effect
