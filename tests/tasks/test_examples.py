@@ -9,7 +9,7 @@ import pytest
 import neurosee
 from neurosee.exploration.monitor import beyond
 from neurosee.proof.error_bounds import error_bounds
-from neurosee.system.lowering import lowered
+from neurosee.system.lowering import physical_system
 from tests.helpers import ROOT
 
 TASKS = [
@@ -41,7 +41,6 @@ def test_the_plant_steps_within_its_prior(name):
             steps.append((x, u, x := np.array(getattr(plant, "_state", reading))))
     x, u, successor = map(np.array, zip(*steps, strict=True))
     _, low, high = problem.prior.predict(x, u)
-    assert (
-        len(x) >= 100
-        and (beyond(lowered(problem), low, high, successor) <= error_bounds(lowered(problem)).rounding).all()
-    )
+    system = physical_system(problem.replace(prior=problem.prior, signals=None))  # signals count as parameters
+    assert len(x) >= 100
+    assert (beyond(system, low, high, successor) <= error_bounds(system).rounding).all()
