@@ -152,7 +152,7 @@ class Work:
         size, m, full = self._size, self._m, self._size["CAPACITY"]
         tried = size["CHOICES"] or 1 + _ROUNDS * (2 + m * (_TRIES + _RETREATS + (m > 1)))
         tried += 2 + 3 + 5  # from the prediction for a doubted reading, and for its rival
-        looks = bool(size["FORESIGHT"]) * (2 + _BACKOFFS + m * _ADVANCES)
+        looks = bool(size["FORESIGHT"]) * (2 + _BACKOFFS * (1 + (m > 1)) + m * _ADVANCES)
         tried += looks * (1 + size["FORESIGHT"] if size["CELLS"] else 2)
         if size["CELLS"]:
             cells = self._by_cells(self._data.cells.shape.prod(dtype=float)) + self._in_pieces(0)
@@ -360,8 +360,10 @@ class Work:
     @cached_property
     def _smoothing(self) -> np.ndarray:
         """All of `smooth.h` that is not paid for: each try that the budget refuses, and what comes before and after."""
-        tries = bool(self._size["FORESIGHT"]) * (3 + self._m * _ADVANCES)
-        return self._steadying + _cost(tries * (250 + 12 * self._d + 40 * self._m) + 100 + 12 * self._d + 250 * self._m)
+        m, looks = self._m, bool(self._size["FORESIGHT"])
+        tries = looks * (3 + (m > 1) + m * _ADVANCES)
+        inward = looks * (m > 1) * (self._toward_equilibrium + self._steadying + _cost(100 + 120 * m))
+        return self._steadying + inward + _cost(tries * (250 + 12 * self._d + 40 * m) + 100 + 12 * self._d + 250 * m)
 
     @cached_property
     def _candidate(self) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from neurosee import Guard, Status
+from neurosee import Guard, NominalPrior, Problem, Status, explore
 from neurosee.guard.export import write_c
 from neurosee.synthesis.smoothing import smoothed
 from neurosee.system.lowering import lowered
@@ -12,6 +12,7 @@ from tests.compiler import needs_compiler
 from tests.guard.carts import HALF_WIDTH, KINDS, cart_run, drive, full_throttle, guard_data
 from tests.guard.test_budget import least_of
 from tests.guard.test_guard import PLANTS, guarded, same_in_c, tube_episodes
+from tests.helpers import SENSED
 
 
 def toward(reference):
@@ -25,6 +26,24 @@ def test_held_against_a_limit_the_action_settles_near_it(kind, controller):
     assert (statuses <= Status.FELL_BACK).all() and np.abs(states[:, 0]).max() <= 1
     assert np.abs(np.diff(actions[80:, 0])).max() / 2 <= 0.02
     assert np.abs(states[80:, 0]).min() >= 0.97
+
+
+def test_several_actions_settle_though_one_meets_its_limit_long_after_the_others(tmp_path):
+    """Two carts and a slow turntable are at full throttle. The carts are not jolted when the turntable has to stop."""
+
+    def model(x, u):
+        return x + 0.1 * np.column_stack([x[:, 2:4], 2 * u[:, :2], 0.05 * u[:, 2]])
+
+    limits, width = [(-1, 1)] * 2 + [(-2, 2)] * 2 + [(-1, 1)], np.array([1e-4, 1e-4, 2e-3, 2e-3, 1e-4])
+    problem = Problem(state_limits=limits, action_limits=[(-1, 1)] * 3, prior=NominalPrior(model, width))
+    x, rng, actions = np.zeros((1, 5)), np.random.default_rng(0), []
+    guard = explore(problem, None, tmp_path, log=(x, np.zeros((1, 3)), x), **SENSED).guard()
+    assert guard.reset(x)
+    for _ in range(500):
+        actions.append(guard.step(x, np.ones(3)))
+        x = model(x, actions[-1][None]) + width * rng.uniform(-1, 1, 5)
+    assert np.abs(np.diff(actions[100:], axis=0))[:, :2].max() / 2 <= 0.1
+    assert x[0, [0, 1, 4]].min() > 0.9
 
 
 @pytest.mark.parametrize("kind", KINDS)

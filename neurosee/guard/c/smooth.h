@@ -41,15 +41,36 @@ static int lasts(Self *g, const double *x, const double *u) {
     return found;
 }
 
-/* Move `edge` against the push until it lasts, or until the work is spent. Returns how far, in shares of the ranges; or -1
- * if it never lasts. With work for few tries, it begins at the last step's pace. */
+/* From `action` to the one by which the gentle regulator would hold the terminal set's own equilibrium. Returns the
+ * largest entry of that `offset`, in shares of the ranges. */
+static double to_regulator(Self *g, const double *x, const double *action, double *offset) {
+    double rest[D], largest = 0;
+    memcpy(rest, EQUILIBRIUM, N * sizeof *rest);
+    for (int a = 0; a < M; a++) rest[N + a] = (ACTION_LOW[a] + ACTION_HIGH[a]) / 2;
+    if (!CELLS) backup(g, rest, rest + N);
+    steady(g, rest, x, offset), to_nearest(g, offset);
+    for (int a = 0; a < M; a++) offset[a] -= action[a], largest = worse(largest, fabs(offset[a]) / RANGE(a));
+    return largest;
+}
+
+/* Move `edge` back until it lasts, or until the work is spent. Returns how far, in shares of the ranges; or -1 if it never
+ * lasts. With work for few tries, it begins at the last step's pace.
+ *
+ * It moves against the push. Among several actions, the one at fault may be one that was never refused, so each try is
+ * first made toward the regulator's action. */
 static double back_off(Self *g, const double *x, double *edge) {
-    double from[M], way = 0, first = LEAST_PACE;
-    memcpy(from, edge, sizeof from);
+    double from[M], inward[M], way = 0, first = LEAST_PACE, whole = 0;
+    memcpy(from, edge, sizeof from), memset(inward, 0, sizeof inward);
     for (int a = 0; a < M && g->turn != ALL_AT_ONCE; a++) first = worse(first, 2 * fabs(g->push[a]) * g->paces[a]);
+    if (M > 1) whole = to_regulator(g, x, from, inward);
     for (int turn = 0; !lasts(g, x, edge) && g->left[0] >= 0; turn++) {
         double moved = 0;
         way = turn ? 3 * way : clip(first, 0, 27 * LEAST_PACE);
+        if (whole > 0 && turn < BACKOFFS) {
+            double tried[M];
+            for (int a = 0; a < M; a++) tried[a] = from[a] + clip(way / whole, 0, 1) * inward[a];
+            if (lasts(g, x, tried)) return memcpy(edge, tried, sizeof tried), way;
+        }
         for (int a = 0; a < M; a++) {
             const double next = clip(from[a] - way * g->push[a] * RANGE(a), ACTION_LOW[a], ACTION_HIGH[a]);
             moved += fabs(next - edge[a]), edge[a] = next;
