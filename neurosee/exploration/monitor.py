@@ -127,9 +127,9 @@ class Monitor:
 
     def blame(self, step: Transitions, surprise: str) -> RefutedError:
         """The error for a step that lies outside a set which is tighter than the ones checked here."""
-        system, words = self.system, _words(self.system, step, 0)
         if self._readings is not None:
             return ReadingsRefutation(surprise, self.outer(), partial(self._evidence, self._gaps, None))
+        system, words = self.system, _words(self.system, step, 0)
         if isinstance(system.prior, ParametricPrior) and system.lipschitz is None:
             return refutation(system, Transitions.join(self.steps[self.learned], step.finite()), words)
         return RefutedError(f"the assumptions are refuted: {words}, and {surprise}")

@@ -117,3 +117,10 @@ def test_no_estimate_is_taken_up_from_steps_that_may_have_passed_a_new_hidden_li
     assert plant.steps == steps
     reset = SimulatedPlant(narrow, lambda x, u: cart(x, u, 2.0), start=[0.5, 0])
     assert_true_gain(neurosee.explore(narrow, reset, tmp_path, resume=True, **keys(5)))
+
+
+def test_a_surprise_is_put_in_words_where_a_state_is_hidden_and_a_signal_is_measured(tmp_path):
+    problem = stated(**ENCODER, signals={"wind": Signal(-0.2, 0.2)})
+    journal, translation = journal_of(problem, tmp_path / "steps", STEPS, [0.1] * 9), Translation(lowered(problem))
+    monitor = Coverage.of(translation, None, journal, {}).monitor(translation, journal)
+    assert "the reading is ruled out" in str(monitor.blame(journal.transitions[-1:], "the reading is ruled out"))
