@@ -69,8 +69,7 @@ def rates_in_a_step(system: System) -> Tape:
     It is empty unless the plant follows the model's own path but for the errors W, and so never saturates.
     """
     stated, prior, narrowed = system.stated, system.stated.prior, system.prior
-    plain = isinstance(prior, ParametricPrior) or (isinstance(prior, NominalPrior) and prior._known is None)
-    if not (plain and is_continuous(system)) or system.lipschitz is not None or stated.clamped.any():
+    if not (prior.is_one_model and is_continuous(system)) or system.lipschitz is not None or stated.clamped.any():
         return Tape.empty()
     assert isinstance(prior, ModelledPrior) and prior.step.dt is not None
     if prior.step.written.untraced or prior.step.written.is_long:

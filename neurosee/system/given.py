@@ -100,6 +100,10 @@ class NominalPrior(ModelledPrior):
         """Whether it is as wide everywhere."""
         return self._known is None and not callable(self._half_width)
 
+    @property
+    def is_one_model(self) -> bool:
+        return self._known is None
+
     def over(self, x: np.ndarray, u: np.ndarray) -> Self:
         ready = super().over(x, u)
         if ready is not self and isinstance(self._half_width, Batched):

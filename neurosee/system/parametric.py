@@ -79,6 +79,10 @@ class ParametricPrior(ModelledPrior):
             vars(narrowed).pop(cached, None)
         return narrowed
 
+    @property
+    def is_one_model(self) -> bool:
+        return True
+
     def over(self, x: np.ndarray, u: np.ndarray) -> Self:
         ready = super().over(x, u)
         if ready is not self:

@@ -67,6 +67,11 @@ class Prior(Picklable, ABC):
         """This prior, ready for the domain that these pairs fill. The methods from here to `save` need that."""
         return self
 
+    @property
+    def is_one_model(self) -> bool:
+        """Whether it is one model of the user's with a half-width about it, and knows no better anywhere."""
+        return False
+
     def widened(self, extra: np.ndarray) -> Self:
         """This prior, with `extra` added to its half-width for each state."""
         raise InputError(f"a {type(self).__name__} cannot be widened")

@@ -34,7 +34,6 @@ from neurosee.sets.tape import Tape
 from neurosee.sets.tiles import tiles
 from neurosee.sets.unknowns import UNKNOWNS
 from neurosee.system.expression import Expression
-from neurosee.system.given import NominalPrior
 from neurosee.system.integration.discretisation import Integration
 from neurosee.system.integration.path_bounds import PathBounds
 from neurosee.system.lowering import lowered
@@ -53,7 +52,7 @@ _EVERYWHERE = CutEllipsoids.uncut(np.empty((0, 0)), np.empty((0, 1)))  # of no s
 def obstacle_to_family(system: System) -> str | None:
     """Why no family can be proved of this problem, if so."""
     prior = system.prior
-    if not (isinstance(prior, ParametricPrior) or (isinstance(prior, NominalPrior) and prior._known is None)):
+    if not prior.is_one_model:
         return "it needs a ParametricPrior, or a NominalPrior with no known region"
     if system.lipschitz is not None:
         return "it cannot go with a Lipschitz bound"
