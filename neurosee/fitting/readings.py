@@ -118,8 +118,7 @@ class _Bounds:
 
     @property
     def prior(self) -> ParametricPrior:
-        stated = self.problem.prior
-        assert isinstance(stated, ParametricPrior)
+        stated = self.problem.parametric
         width = _scaled(stated.width, self.size, self.fit.shape)
         return ParametricPrior(stated.model.given, self.fit.prior.model.ranges, width)
 
@@ -135,8 +134,7 @@ class _Bounds:
         prior, sensor = self.prior, self.problem.sensor._restated(times * self.noise, self.problem.readout.sigma)
         prior.width = prior.width.changed(lambda half_width: times * half_width)
         needed = physical_system(self.problem.replace(prior=prior, sensor=sensor))
-        assert isinstance(needed.prior, ParametricPrior)
-        return needed.replace(prior=needed.prior.within(ParameterSet.box(self.fit.values, self.fit.values)))
+        return needed.within(ParameterSet.box(self.fit.values, self.fit.values))
 
     def misses(self, steps: _Steps) -> tuple[list[int], float]:
         """The steps that the best parameters leave unexplained, the worst last; and the growth that holds them all.
@@ -160,7 +158,7 @@ def sensed_problem(name: str | None) -> Problem:
     if callable(found) and not inspect.signature(found).parameters:  # as a config's task may be
         found = found()
     problem = found.problem if isinstance(found, Task) else found
-    if not isinstance(problem, Problem) or problem.sensor is None or not isinstance(problem.prior, ParametricPrior):
+    if not isinstance(problem, Problem) or problem.sensor is None or not problem.prior.learns:
         raise InputError(
             "--reading needs --model to name a Problem or a Task with a sensor and a ParametricPrior: a log cannot say "
             "which states there are, or what is read of them"
@@ -250,7 +248,7 @@ def _joined(files: Sequence[_File]) -> _Steps:
 
 def _sifted(system: System, files: Sequence[_File], fit: Callable[[_Steps], _Bounds]) -> tuple[_Bounds, list[_File]]:
     """The bounds for these files without their wrong readings; and the files with those lost."""
-    steps, own = _joined(files), system.stated.reading_size
+    steps, own = _joined(files), system.own_reading_size
     bounds, wrong = wrong_readings.settled(
         suspects_in(readings := steps.readings(), system.readout.period, own),
         lambda aside: fit(steps.without(aside, own)),
@@ -314,8 +312,7 @@ def _read(path: Path, layout: Layout, system: System, units: Units) -> _File:
 
 def _least(system: System, readings: Readings) -> Trajectory:
     """With no half-width to begin with, and the sensor as stated. Each bound's growth costs by its own likely size."""
-    prior, readout = system.prior, system.readout
-    assert isinstance(prior, ParametricPrior)
+    prior, readout = system.parametric, system.readout
     (exact := copy.copy(prior)).half_width = np.zeros(system.n)
     guess = Trajectory.guessed(system.replace(prior=exact), readings)
     chained = readings.follows[1:-1] & readings.follows[2:]

@@ -9,7 +9,6 @@ from neurosee.proof.estimator import estimator_of, guarded_rows
 from neurosee.proof.guard_data import GuardData
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.tiles import tiles
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
 
@@ -34,10 +33,9 @@ def ends_within(estimator: GuardData, readings: Readings, part: ParameterSet) ->
 
 def ends_by_pieces(system: System, readings: Readings, initial: np.ndarray | None) -> np.ndarray:
     """The same, but tighter: the hull of the ends for pieces of the region, each until a reading rules it out."""
-    prior, estimator = system.prior, estimator_of(system, initial)
-    if not isinstance(prior, ParametricPrior) or not (size := prior.region.generators.shape[1]):
+    if not (size := system.prior.region.generators.shape[1]):
         return ends_along(system, readings, initial)
-    scale = np.ones(size)
+    prior, estimator, scale = system.parametric, estimator_of(system, initial), np.ones(size)
     while 2 * len(readings) / scale.prod() <= _MOST_ROWS and scale.prod() * _MOST_PIECES > 1:
         scale[prior.most_curved(scale)] /= 2
     centres, spans = prior.region.pieces(*tiles(1 / scale, round(1 / scale.prod())))

@@ -158,12 +158,8 @@ def _states_of(problem: Problem) -> list[_Quantity]:
 
 
 def _quantities_of(problem: Problem) -> list[_Quantity]:
-    read = _states_of(problem)
-    if problem.sensor is not None:
-        readout = problem.readout
-        read = [
-            read[k] if k >= 0 else _Quantity(name, "") for k, name in zip(readout.state, readout.names, strict=True)
-        ]
+    states, readout = _states_of(problem), problem.readout
+    read = [states[k] if k >= 0 else _Quantity(name, "") for k, name in zip(readout.state, readout.names, strict=True)]
     signals = [_Quantity(name, "", signal.low, signal.high) for name, signal in measured(problem.signals).items()]
     actions = zip(problem.action_names, problem.action_low, problem.action_high, strict=True)
     return [*read, *signals, *(_Quantity(name, "action_names", low, high) for name, low, high in actions)]

@@ -15,7 +15,6 @@ from neurosee.logs.layout import Layout
 from neurosee.logs.reader import Log
 from neurosee.logs.series import Series, held_integral
 from neurosee.proof.error_bounds import error_bounds
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.system import System
 from neurosee.system.transitions import evenly
 
@@ -27,8 +26,8 @@ _MARGIN = 2  # on the worst estimate, in the advice: it is for the terms of high
 
 def require_resampling_covered(system: System, log: Log, layout: Layout) -> None:
     """Refuse a log whose interpolated readings or averaged actions are further off than the bounds allow."""
-    prior, n, data = system.prior, system.stated.n, log.transitions
-    teaches = isinstance(prior, ParametricPrior) or system.lipschitz is not None
+    prior, n, data = system.prior, system.own_n, log.transitions
+    teaches = prior.learns or system.lipschitz is not None
     if log.series is None or layout.seconds is None or prior.coverage is not None or not teaches:
         return
     sag, moment = _offsets(log.series, layout.seconds, layout.delay, chained=bool(layout.reading))
@@ -54,14 +53,14 @@ def require_resampling_covered(system: System, log: Log, layout: Layout) -> None
         reads = system.readout.state[:, None] == np.arange(system.n)
         allowed = system.disturbance + (reads * system.readout.bound[:, None]).max(0)
     bound = "noise"  # a Lipschitz bound takes each observation to be that exact, whatever the half-width
-    if isinstance(prior, ParametricPrior) and system.lipschitz is None:
-        allowed, bound = allowed + np.max(np.atleast_2d(prior._half(x, u)), 0), "half_width"
+    if prior.learns and system.lipschitz is None:
+        allowed, bound = allowed + system.modelled.width(x, u).max(0), "half_width"
     if (error > allowed + 1e-6 * system.state_range)[:n].any():
         raise _refusal(log, layout, "interpolating the states and averaging the actions", worst[:n], bound)
 
 
 def _require_readings_covered(system: System, log: Log, layout: Layout, sag: np.ndarray, steps: np.ndarray) -> None:
-    readout, data, own = system.readout, log.transitions, system.stated.reading_size
+    readout, data, own = system.readout, log.transitions, system.own_reading_size
     changes = readout.offset(data.successor, data.x)
     errors = np.nan_to_num(np.abs(changes[steps] - changes[steps - 1])) * sag[steps, None]
     if len(steps) and (np.quantile(errors, _USUAL, axis=0) > readout.bound + readout.rounding)[:own].any():

@@ -5,7 +5,7 @@ import numpy as np
 from neurosee.errors import InputError, RefutedError
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.estimator import over_its_limits, unseen_beyond
-from neurosee.system.signals import breach, measured
+from neurosee.system.signals import breach
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
@@ -48,7 +48,7 @@ def within_limits(
 
 def periods_of(system: System) -> np.ndarray:
     """Of what is read; zero but for an angle."""
-    return system.state_range * system.angles if system.sensor is None else system.readout.period
+    return system.readout.period
 
 
 def _in_short_runs(outside: np.ndarray, follows: np.ndarray) -> np.ndarray:
@@ -61,9 +61,9 @@ def _in_short_runs(outside: np.ndarray, follows: np.ndarray) -> np.ndarray:
 
 def _require_signals_kept(system: System, data: Transitions) -> None:
     """A step from outside a signal's range would only be left out. It is likelier that the range is wrong."""
-    stated, own = system.stated, system.stated.reading_size
+    signals, own = system.measured_signals, system.own_reading_size
     before, now = data.x[:, own:], data.successor[:, own:]
     extremes = [values.argmax(0) for values in (before, -before, now, -now, np.abs(now - before))]
-    for row in np.unique(extremes).tolist() if measured(stated.signals) else ():
-        if cause := breach(stated.signals, before[row]) or breach(stated.signals, now[row], before[row]):
+    for row in np.unique(extremes).tolist() if signals else ():
+        if cause := breach(signals, before[row]) or breach(signals, now[row], before[row]):
             raise RefutedError(f"by the log, and before any step, {cause}")

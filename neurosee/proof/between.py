@@ -29,14 +29,11 @@ from neurosee.sets.tape import Tape
 from neurosee.sets.tiles import tiles
 from neurosee.system.actuator_states import applied_action
 from neurosee.system.constrained import TRIAL_ROWS, Constrained
-from neurosee.system.fitted import FittedPrior
 from neurosee.system.function import Function
-from neurosee.system.given import NominalPrior
 from neurosee.system.integration.path_bounds import PathBounds
 from neurosee.system.integration.traced_paths import changes_within, least
 from neurosee.system.modelled import ModelledPrior
-from neurosee.system.parametric import ParametricPrior
-from neurosee.system.prior import Ends, Prior
+from neurosee.system.prior import Ends
 from neurosee.system.problem import Problem
 from neurosee.system.signal_states import signals_in_model
 from neurosee.system.system import System
@@ -50,15 +47,15 @@ _WORKED_OUT: WeakKeyDictionary[System, PathBounds | None] = WeakKeyDictionary()
 
 def is_continuous(system: System) -> bool:
     """Whether the user's model is an `Ode`. One that only calls an `Ode` is in discrete time."""
-    prior = _modelled(system.stated.prior)
-    return prior is not None and prior.model.ode is not None
+    prior = system.stated.prior.underlying
+    return isinstance(prior, ModelledPrior) and prior.model.ode is not None
 
 
 def path_bounds(system: System) -> PathBounds | None:
     """The plant's, with every error of a step in them. None in discrete time."""
     if system not in _WORKED_OUT:
-        prior = _modelled(system.stated.prior)
-        paths = None if prior is None else prior.step.paths
+        prior = system.stated.prior.underlying
+        paths = prior.step.paths if isinstance(prior, ModelledPrior) else None
         _WORKED_OUT[system] = _with_errors(system, paths) if paths and is_continuous(system) else paths
     return _WORKED_OUT[system]
 
@@ -68,21 +65,18 @@ def rates_in_a_step(system: System) -> Tape:
 
     It is empty unless the plant follows the model's own path but for the errors W, and so never saturates.
     """
-    stated, prior, narrowed = system.stated, system.stated.prior, system.prior
-    if not (prior.is_one_model and is_continuous(system)) or system.lipschitz is not None or stated.clamped.any():
+    stated, region = system.stated, system.prior.region
+    if not stated.prior.is_one_model or system.lipschitz is not None or stated.clamped.any():
         return Tape.empty()
-    assert isinstance(prior, ModelledPrior) and prior.step.dt is not None
-    if prior.step.written.untraced or prior.step.written.is_long:
+    if (step := stated.modelled.step).dt is None or step.written.untraced or step.written.is_long:
         return Tape.empty()
-    if stated.actuator.kept and system.physical.n == system.n:  # its action is already the one that has effect
+    if system.actuator.kept and system.physical.n == system.n:  # its action is already the one that has effect
         return Tape.empty()
     z, action = casadi.SX.sym("z", system.n), casadi.SX.sym("action", system.m)
-    shares, values = casadi.SX(0, 1), casadi.SX(0, 1)
-    if isinstance(narrowed, ParametricPrior):
-        shares = casadi.SX.sym("shares", narrowed.region.generators.shape[1])
-        values = narrowed.region.centre + casadi.DM(narrowed.region.generators) @ shares
+    shares = casadi.SX.sym("shares", region.generators.shape[1])
+    values = region.centre + casadi.DM(region.generators) @ shares
     inputs = casadi.vertcat(z[: stated.n], applied_action(system, z, action), values, *signals_in_model(stated, z))
-    return Tape.of(casadi.vertcat(z, action, shares), prior.step.dt * prior.step.written.expression(inputs))
+    return Tape.of(casadi.vertcat(z, action, shares), step.dt * step.written.expression(inputs))
 
 
 @np.errstate(invalid="ignore")
@@ -98,7 +92,7 @@ def path_allowed(system: System, start: Ends, end: Ends, displacement: np.ndarra
     """
     if (bounds := path_bounds(system)) is None:
         return np.ones(len(start[0]), bool)
-    walls, (low, high), own = error_bounds(system).walls, system.stops, np.arange(system.n) < system.stated.n
+    walls, (low, high), own = error_bounds(system).walls, system.stops, np.arange(system.n) < system.own_n
     on_chord, moved = own & (low < end[0]) & (end[1] < high), np.array([end[0] - start[1], end[1] - start[0]])
     if displacement is not None:
         moved = np.clip(np.where(on_chord, moved, [[[-np.inf]], [[np.inf]]]), -displacement, displacement)
@@ -119,8 +113,8 @@ def path_allowed(system: System, start: Ends, end: Ends, displacement: np.ndarra
 
 def displacement_within(system: System, pairs: Box) -> np.ndarray:
     """A bound on how far the model moves each state in a step from these pairs, before any stop. It must be traced."""
-    prior = _modelled(system.prior)
-    assert prior is not None
+    prior = system.prior.underlying
+    assert isinstance(prior, ModelledPrior)
     z = casadi.SX.sym("z", system.n + system.m + len(prior.values))
     box = np.append(pairs[0], prior.model.low), np.append(pairs[1], prior.model.high)
     moved = _largest(Tape.of(z, prior.step.function.expression(z) - z[: system.n]), box)
@@ -177,17 +171,11 @@ def _on_each_side(system: System, middle: np.ndarray, half: np.ndarray) -> Itera
             yield rows, middle[rows] + turns * system.state_range
 
 
-def _modelled(prior: Prior) -> ModelledPrior | None:
-    prior = prior.base if isinstance(prior, FittedPrior) else prior
-    return prior if isinstance(prior, ModelledPrior) else None
-
-
 def _with_errors(system: System, paths: PathBounds) -> PathBounds:
-    errors, n, prior = error_bounds(system), system.stated.n, system.prior
+    errors, n = error_bounds(system), system.own_n
     width, bounded = _widest(system)
-    knows_better = isinstance(prior, FittedPrior) or (isinstance(prior, NominalPrior) and prior._known is not None)
     uneven = (errors.disturbance + errors.slack + width * (system.lipschitz is None))[:n]
-    even = (width + errors.slack)[:n] * (knows_better or system.lipschitz is not None)
+    even = (width + errors.slack)[:n] * (system.prior.knows_better or system.lipschitz is not None)
     unseen = even + 2 * errors.noise[:n]  # by which the model's displacement may exceed that of the readings
     bow, overshoot = np.zeros((2, system.n, system.n + 1))
     bow[:n, :n], overshoot[:n, :n] = paths.bow[:, :n], paths.overshoot[:, :n]
@@ -213,13 +201,13 @@ def _widest(system: System) -> tuple[np.ndarray, bool]:
     if not isinstance(prior, ModelledPrior):
         nominal, low, high = prior.predict(x, u)
         return _MEASURED_MARGIN * np.maximum(high - nominal, nominal - low).max(0), False
-    if (function := prior.functions().get("half_width")) is None:
-        return prior._bound(x, u) + np.zeros(system.n), True
+    if (function := prior.width.function) is None:
+        return prior.width.constant + np.zeros(system.n), True
     if not function.untraced:
         pair = casadi.SX.sym("pair", system.n + system.m)
-        width = function.expression(pair) if isinstance(prior, NominalPrior) else prior._offsets(pair)[1]
+        width = prior.width.expression(pair, system.n)
         if np.isfinite(widest := _largest(Tape.of(pair, width), _pairs(system))).all():
-            return widest + np.zeros(system.n), True
+            return widest, True
     low, high = prior.ends_at(x, u, np.tile(prior.values, (len(x), 1)))
     return _MEASURED_MARGIN * (high - low).max(0) / 2, False
 

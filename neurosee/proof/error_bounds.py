@@ -95,14 +95,14 @@ def error_bounds(system: System) -> ErrorBounds:
 
 
 def _work_out(system: System) -> ErrorBounds:
-    low, high, noise, slack = system.state_low, system.state_high, system.noise, slack_of(system)
+    noise, slack = system.noise, slack_of(system)
     by_model = carried_noise(system)
     carried = by_model.inside + by_model.at_wraps + np.linalg.norm(system.weights[:, : system.n] * noise, axis=1)
     if slack_holds_noise(system):
         lumped, padding = np.maximum(carried, slack - noise), -slack
     else:
         lumped, padding = carried + slack, slack * noise.any()
-    largest, (least, most), stops = np.maximum(np.abs(low), np.abs(high)), system.covered, system.stops
+    (least, most), stops = system.covered, system.stops
     return ErrorBounds(
         noise=noise,
         margin=(margin := noise + system.margin),
@@ -111,7 +111,7 @@ def _work_out(system: System) -> ErrorBounds:
         lumped=lumped + system.disturbance,
         carried=by_model,
         padding=padding,
-        rounding=1e-6 * np.clip(largest, system.state_range, 100 * system.state_range),
+        rounding=system.rounding,
         stopped=bool(system.clamped.any()),
         stops=stops,
         walls=(

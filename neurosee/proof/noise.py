@@ -18,9 +18,7 @@ from neurosee.sets.slopes import Mode, variation
 from neurosee.sets.tape import Tape
 from neurosee.sets.tiles import tiles
 from neurosee.sets.unknowns import Graph
-from neurosee.system.fitted import FittedPrior
 from neurosee.system.modelled import ModelledPrior
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.system import System
 
 _PARTS, _MEASURED_MARGIN = 2048, 1.25
@@ -68,10 +66,10 @@ class _Trace:
     @classmethod
     def of(cls, system: System) -> "_Trace | None":
         base = system.residual_of
-        base = base.base if isinstance(base, FittedPrior) and system.lipschitz is not None else base
+        base = base.underlying if base and system.lipschitz else base
         if not isinstance(base, ModelledPrior):
             return None
-        ends = (base.model.low, base.model.high) if isinstance(base, ParametricPrior) else (base.values, base.values)
+        ends = (base.model.low, base.model.high) if base.learns else (base.values, base.values)
         low = np.concatenate([system.state_low, system.action_low, ends[0]])
         high = np.concatenate([system.state_high, system.action_high, ends[1]])
         z = casadi.SX.sym("z", len(low))

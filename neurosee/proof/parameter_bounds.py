@@ -25,7 +25,7 @@ Evidence = Callable[[ParametricPrior], Slabs]  # what the data allow of a prior'
 
 
 def parameters_of(system: System) -> dict[str, tuple[float, float]]:
-    return system.prior.parameters if isinstance(system.prior, ParametricPrior) else {}
+    return system.parameters
 
 
 @dataclass(frozen=True)

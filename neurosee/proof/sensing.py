@@ -9,8 +9,6 @@ from neurosee.errors import InputError
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.obstacles import unbounded_error
 from neurosee.system.constrained import Constrained
-from neurosee.system.given import NominalPrior
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.sensor import Sensor
 from neurosee.system.system import System
 
@@ -39,8 +37,6 @@ def anywhere(system: Constrained) -> np.ndarray:
 
 def hidden_states(system: Constrained) -> np.ndarray:
     """Those that one reading does not fix. It only decides whether to ask: with no `initial`, nothing is assumed."""
-    if system.sensor is None:
-        return np.zeros(system.n, bool)
     slopes = np.nan_to_num(system.readout.function.jacobian(system.probe(16)[0]), posinf=0, neginf=0)
     slopes = slopes * system.state_range
     slopes /= np.linalg.norm(slopes, axis=2, keepdims=True) + 1e-300
@@ -58,7 +54,7 @@ def require_initial(system: System, centre: np.ndarray, more: str = "") -> None:
     if not lacks_initial(system):
         return
     stated = system.stated
-    hidden, at_rest = hidden_states(stated), centre[: stated.n].round(9) + 0
+    hidden, at_rest = hidden_states(stated), centre[: system.own_n].round(9) + 0
     pairs = [f"({x:.6g}, {x:.6g})" if lost else "(-np.inf, np.inf)" for x, lost in zip(at_rest, hidden, strict=True)]
     raise InputError(
         f"one reading does not fix {', '.join(np.array(stated.state_names)[hidden])}, so a proof needs `initial`: a "
@@ -75,7 +71,7 @@ def can_observe(system: System) -> bool:
 def obstacle_to_observer(system: System) -> str | None:
     """Why nothing can be proved from this problem's readings, if so. It has a sensor."""
     prior = system.prior
-    if not (isinstance(prior, ParametricPrior) or (isinstance(prior, NominalPrior) and prior.even)):
+    if not (prior.learns or (prior.is_one_model and system.modelled.width.shape is None)):
         return "it needs a ParametricPrior, or a NominalPrior whose half_width is the same everywhere"
     if system.lipschitz is not None:
         return "a Lipschitz bound is of no use without the states at which it was observed: leave it out"

@@ -135,7 +135,7 @@ def proved_slices(view: View, zone: Zone, proved: PairTest) -> Figure:
 @plain_text
 def every_plane(view: View, zone: Zone) -> Figure:
     """The user's own states, two at a time."""
-    planes = list(combinations(range(view.system.stated.n), 2))
+    planes = list(combinations(range(view.system.own_n), 2))
     side, columns = (
         int(np.clip((_PIXELS / len(planes)) ** 0.5, 16, 40)),
         3 if len(planes) <= 6 else 5 if len(planes) <= 15 else 6,
@@ -178,7 +178,7 @@ def parameters(history: Sequence[dict[str, Any]]) -> Figure:
 @plain_text
 def estimate(system: System, readings: Readings, ends: np.ndarray) -> Figure:
     """Each of the user's states over one episode. `ends` are the estimate's, shape (steps, 2, n)."""
-    read = np.arange(system.n) if system.sensor is None else system.readout.state
+    read = system.readout.state
     others = np.flatnonzero(read < 0)
     figure, axes = panels(system.n + len(others), "An episode: what was read, and where the state is known to lie", 3)
     steps, (low, high) = np.arange(len(ends)), ends.transpose(1, 2, 0)

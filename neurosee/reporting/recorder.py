@@ -24,7 +24,6 @@ from neurosee.storage.fingerprint import fingerprint
 from neurosee.storage.folder import RunFolder
 from neurosee.storage.migrations.runs import read_checkpoint
 from neurosee.storage.outcome import Outcome
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
 
@@ -93,9 +92,9 @@ class Recorder:
             measured = self._measure(zone, None, _ROUND_SAMPLES if self.history else first)
             row |= {"box_share": measured.pop("volume")} | measured
         meta, arrays = zone.saved()
-        if isinstance(prior := zone.system.prior, ParametricPrior):
-            row["parameters"] = prior.parameters
-            arrays |= prefixed("parameters", vars(prior.region))
+        if zone.system.prior.learns:
+            row["parameters"] = zone.system.parameters
+            arrays |= prefixed("parameters", vars(zone.system.prior.region))
         self.history.append(row)
         self._regions.append(view.image(zone.region, _REGION_SIDE))
         actions = self._system.action_grid(3)[:9]
@@ -185,7 +184,7 @@ class Recorder:
         drawn = self.more_pictures(self._view)
         if whole:
             drawn["zone"] = figures.zone_slices(self._view, zone, self._reference)
-        if whole and self._system.stated.n > 2:
+        if whole and self._system.own_n > 2:
             drawn["planes"] = figures.every_plane(self._view, zone)
         drawn["region"] = figures.regions(self._view, self._regions, self._truth, zone.region_label)
         if proved is not None:

@@ -20,7 +20,7 @@ class View:
         self.axes = config.axes or list(range(min(system.n, 2)))
         if len(self.axes) != min(system.n, 2) or len(set(self.axes) & set(range(system.n))) != len(self.axes):
             raise InputError(f"report.axes must be two different states, from 0 to {system.n - 1}, got {self.axes}")
-        middle, own = (system.state_low + system.state_high) / 2, system.stated.n
+        middle, own = (system.state_low + system.state_high) / 2, system.own_n
         self.at = np.array(middle if config.at is None else [*config.at, *middle[own:]], float)
         if self.at.shape != (system.n,) or not np.array_equal(
             self.at.clip(system.state_low, system.state_high), self.at
@@ -36,7 +36,7 @@ class View:
 
     def turned(self, axes: Sequence[int]) -> "View":
         """Another plane through the same state."""
-        return View(self.system, ReportConfig(axes=list(axes), at=self.at[: self.system.stated.n].tolist()))
+        return View(self.system, ReportConfig(axes=list(axes), at=self.at[: self.system.own_n].tolist()))
 
     def held(self, *shown: int) -> str:
         """The values of the states that a picture does not show."""

@@ -14,7 +14,6 @@ from neurosee.safety.nearest_equilibrium import with_safe_start
 from neurosee.safety.zone import Zone
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.storage.migrations.runs import Checkpoint
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
@@ -32,8 +31,8 @@ def restore_zone(system: System, config: Config, data: Transitions, checkpoint: 
     if (start := restore_start(system, arrays)) is not None:
         system = with_safe_start(start)
     learned = sized(config.learned, system, recovery="directions" in arrays)
-    if isinstance(system.prior, ParametricPrior):
-        system = system.replace(prior=system.prior.within(ParameterSet(**section("parameters", arrays))))
+    if system.prior.learns:
+        system = system.within(ParameterSet(**section("parameters", arrays)))
     if config.solver == "certified":
         return CertifiedZone(Certificate.restore(system, section("certificate", arrays)), data)
     snapshot = Snapshot(Geometry(system, Scales(**section("scales", arrays))), section("networks", arrays))

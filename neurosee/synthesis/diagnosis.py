@@ -12,9 +12,6 @@ from neurosee.guard.series import ends_along
 from neurosee.synthesis.identification import narrowed_by_readings
 from neurosee.synthesis.refutation import AS_A_KNOCK, ONLY_SO_FAR, Refutation, in_words
 from neurosee.synthesis.trajectory import Trajectory
-from neurosee.system.half_width import HalfWidth
-from neurosee.system.modelled import ModelledPrior
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
 
@@ -134,12 +131,10 @@ class ReadingsRefutation(Refutation):
         if self._explained:
             return
         system, readings, self._explained = self._system, self._readings(), True
-        found, prior = diagnosed(system, readings), system.prior
-        assert isinstance(prior, ModelledPrior)
-        best = in_words(prior.model, found.values)
-        width = prior.width if isinstance(prior, ParametricPrior) else HalfWidth(prior._bound(*system.probe(1)))
-        model = width.in_words(found.half_width[: system.stated.n]) + (f", with {best}" if best else "")
-        noise = None if found.noise is None else show(found.noise[: system.stated.reading_size])
+        found, width = diagnosed(system, readings), system.modelled.width
+        best = in_words(system.modelled.model, found.values)
+        model = width.in_words(found.half_width[: system.own_n]) + (f", with {best}" if best else "")
+        noise = None if found.noise is None else show(found.noise[: system.own_reading_size])
         if found.blames_sensor:
             cause = f"the sensor: it would need noise={noise}. If it is right, the model needs {model}"
         else:

@@ -36,18 +36,17 @@ def narrowed(system: System, data: Transitions) -> System:
 
 def narrowed_by_steps(system: System, data: Transitions) -> System | None:
     """The same, with None if they leave none."""
-    prior = system.prior
-    if not isinstance(prior, ParametricPrior) or not len(data):
+    if not system.prior.learns or not len(data):
         return system
     evidence = partial(slabs_of_steps, system, data)
-    if (found := _contracted(system, prior, lambda _: evidence)) is None:
+    if (found := _contracted(system, lambda _: evidence)) is None:
         return None
     prior, _, pieces = found
     middle, normals = prior.nominal(data.x, data.u), _effects(system, prior, prior.region, data.pairs)
     unit = _unit(system, prior)
     below, above = (((end - middle) / unit).ravel() for end in allowed_outputs(system, prior, data, middle))
     slabs = Slabs(normals, above, -below, np.zeros_like(above))
-    return system.replace(prior=prior.within(_tightened(system, prior, evidence, slabs, pieces)))
+    return system.within(_tightened(system, prior, evidence, slabs, pieces))
 
 
 def narrowed_by_readings(system: System, readings: Readings) -> System | None:
@@ -55,15 +54,10 @@ def narrowed_by_readings(system: System, readings: Readings) -> System | None:
     wide = system if guarded_rows(readings)[readings.follows].all() else over_its_limits(system)
     if (found := _by_windows(wide, readings)) is None or wide is system:
         return found
-    prior, left = system.prior, found.prior
-    if isinstance(prior, ParametricPrior) and isinstance(left, ParametricPrior):
-        return system.replace(prior=prior.within(left.region))
-    return system
+    return system.within(found.prior.region)
 
 
 def _by_windows(system: System, readings: Readings) -> System | None:
-    prior = system.prior
-
     def evidence_for(prior: ParametricPrior) -> Evidence | None:
         """Fewer parameters leave smaller boxes of states, and those narrower slabs."""
         estimate = partial(ends_within, estimator_of(system.replace(prior=prior)), readings)
@@ -72,18 +66,19 @@ def _by_windows(system: System, readings: Readings) -> System | None:
         windows = chosen_windows(Linearisation.of(system, prior, readings, ends), readings)
         return partial(slabs_of_windows, system, readings, estimate, windows)
 
-    if not (isinstance(prior, ParametricPrior) and prior.region.generators.size and readings.follows.any()):
+    if not (system.prior.region.generators.size and readings.follows.any()):
         return system if len(ends_along(system, readings)) == len(readings) else None
-    if (found := _contracted(system, prior, evidence_for)) is None:
+    if (found := _contracted(system, evidence_for)) is None:
         return None
     prior, evidence, pieces = found
-    return system.replace(prior=prior.within(_tightened(system, prior, evidence, evidence(prior), pieces)))
+    return system.within(_tightened(system, prior, evidence, evidence(prior), pieces))
 
 
 def _contracted(
-    system: System, prior: ParametricPrior, evidence_for: Callable[[ParametricPrior], Evidence | None]
+    system: System, evidence_for: Callable[[ParametricPrior], Evidence | None]
 ) -> tuple[ParametricPrior, Evidence, int] | None:
     """With the last evidence, and the pieces that it took. None if nothing is left."""
+    prior = system.parametric
     width, pieces = partial(_width, system, prior), 1
     for _ in range(_PASSES):
         if (evidence := evidence_for(prior)) is None:

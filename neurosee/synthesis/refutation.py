@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.optimize import linprog
 
-from neurosee.base.arrays import show
 from neurosee.errors import RefutedError
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.parameter_bounds import allowed_outputs
@@ -40,16 +39,15 @@ class Refutation(RefutedError):
 
 def refutation(system: System, data: Transitions, last: str = "") -> Refutation:
     """The error for data that no parameters explain. `last` describes the step that showed it."""
-    prior = system.prior
-    assert isinstance(prior, ParametricPrior)
+    prior = system.parametric
     values, needed, worst = _closest(system, prior, data)
     given, alone = prior.width.constant + np.zeros(system.n), ""
     for row in worst.tolist() if len(data) > 1 and (needed > given).any() else ():
         if (_closest(system, prior, data[np.arange(len(data)) != row])[1] <= given).all():
-            alone = f"One step alone needs that, from x={show(data.x[row, : system.stated.n])}. {AS_A_KNOCK} "
+            alone = f"One step alone needs that, from x={system.shown(data.x[row])}. {AS_A_KNOCK} "
             break
     best = in_words(prior.model, values)
-    wanted = prior.width.in_words(needed[: system.stated.n]) + (f", with {best}" if best else "")
+    wanted = prior.width.in_words(needed[: system.own_n]) + (f", with {best}" if best else "")
     return Refutation(
         f"the prior is refuted: {last + ', and ' if last else ''}no parameters within their ranges explain the "
         f"{len(data)} steps so far. They would need {wanted}. {alone}{ONLY_SO_FAR}",

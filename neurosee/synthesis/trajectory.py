@@ -14,7 +14,6 @@ from neurosee.proof.estimator import GuardedReadings, unseen_beyond
 from neurosee.system.half_width import HalfWidth
 from neurosee.system.model import beside
 from neurosee.system.modelled import ModelledPrior
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
 
@@ -44,28 +43,22 @@ class Trajectory:
                 break
         middle[: len(ends)] = np.where(np.isfinite(ends).all(1), ends.clip(-1e300, 1e300).mean(1), middle[: len(ends)])
         middle = np.where(unseen_beyond(system), middle.clip(*system.covered), middle)
-        assert isinstance(system.prior, ModelledPrior)
-        return cls(system, readings, system.wrap(middle), system.prior.values)
+        return cls(system, readings, system.wrap(middle), system.modelled.values)
 
     @property
     def prior(self) -> ModelledPrior:
-        assert isinstance(self.system.prior, ModelledPrior)
-        return self.system.prior
+        return self.system.modelled
 
     @property
     def constant(self) -> np.ndarray:
         """The part of the half-width that no step is without."""
-        if isinstance(prior := self.prior, ParametricPrior):
-            return prior.width.constant + np.zeros(self.system.n)
-        return prior._bound(self.x[:1], self.readings.u[:1])
+        return self.prior.width.constant + np.zeros(self.system.n)
 
     @property
     def allowed(self) -> tuple[np.ndarray, np.ndarray]:
         """What is stated of the `errors`."""
         system, prior, (x, u) = self.system, self.prior, self._pairs
-        stated = np.tile(self.constant, (len(x), 1))
-        if isinstance(prior, ParametricPrior) and len(x):
-            stated = prior.width(x, u) + prior.by_signals(np.hstack([x, u]), self.values)
+        stated = prior.width(x, u) + (prior.by_signals(np.hstack([x, u]), self.values) if len(x) else 0.0)
         return stated + prior.step.error + system.disturbance, np.tile(system.readout.bound, (len(self.x), 1))
 
     @property
@@ -81,7 +74,7 @@ class Trajectory:
     def unit(self) -> np.ndarray:
         """What is usually allowed of each state's error and then of each reading's, or is likely. It is never zero."""
         system, prior = self.system, self.prior
-        usual = prior._bound(*system.probe(64)) if isinstance(prior, ParametricPrior) else self.constant
+        usual = prior._bound(*system.probe(64))
         allowed = np.append(usual + prior.step.error + system.disturbance, system.readout.bound)
         return np.maximum(allowed, self.likely) + np.append(1e-4 * system.state_range, 10 * system.readout.rounding)
 

@@ -11,15 +11,12 @@ from typing import Any
 
 import casadi
 import numpy as np
-from numpy.typing import ArrayLike
 
 from neurosee.base.arrays import StateFunction, magnitudes
 from neurosee.errors import InputError
 from neurosee.system.actuator import Actuator
-from neurosee.system.given import NominalPrior
 from neurosee.system.lipschitz import Lipschitz
 from neurosee.system.modelled import ModelledPrior
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import require_size
 from neurosee.system.sensor import Sensor
 from neurosee.system.signal_states import OfOwnStates
@@ -92,7 +89,7 @@ def _sensor(plant: System) -> Sensor | None:
 
 def with_actuator_states(plant: System) -> System:
     prior, actuator, n = plant.prior, plant.stated.actuator, plant.n
-    if not isinstance(prior, ModelledPrior) or (isinstance(prior, NominalPrior) and not prior.even):
+    if not isinstance(prior, ModelledPrior) or prior.knows_better or (prior.width.shape and not prior.learns):
         raise InputError(
             f"{_WHICH} need a ParametricPrior, or a model of yours whose half_width is the same everywhere"
         )
@@ -109,20 +106,11 @@ def with_actuator_states(plant: System) -> System:
     )
     extra = len(limits) - n
     require_size(len(limits), plant.m)
-
-    def padded(values: ArrayLike) -> np.ndarray:
-        return np.pad(magnitudes(values, (n,), "half_width"), (0, extra))
-
     names = [f"{name}, {age} back" for age in range(kept, 0, -1) for name in plant.action_names]
     loads = [f"pair constraint {k + 1}" for k in range(len(floors))]
     ends = (actuator.low, actuator.high) if actuator.change is None else (-actuator.change, actuator.change)
-    slope, model = plant.constraint_slope, _InnerModel(plant, prior)
-    if isinstance(prior, ParametricPrior):
-        z, action = casadi.SX.sym("z", len(limits)), casadi.SX.sym("action", plant.m)
-        width = prior.width.padded(z, action, casadi.vertcat(z[:n], applied_action(plant, z, action)))
-        inner_prior: ModelledPrior = ParametricPrior(model, prior.model.ranges, width)
-    else:
-        inner_prior = prior.restated(prior.model.ranges, padded, model)
+    z, action, slope = casadi.SX.sym("z", len(limits)), casadi.SX.sym("action", plant.m), plant.constraint_slope
+    width = prior.width.padded(z, action, casadi.vertcat(z[:n], applied_action(plant, z, action)))
     return System(
         stated=plant.stated,
         before_actuator=plant,
@@ -132,10 +120,10 @@ def with_actuator_states(plant: System) -> System:
         action_low=ends[0],
         action_high=ends[1],
         actions=plant.actions,
-        given_prior=inner_prior,
+        given_prior=prior.restated(prior.model.ranges, width, _InnerModel(plant, prior)),
         lipschitz=_lipschitz(plant, extra),
-        disturbance=padded(plant.disturbance + prior.step.error),  # an ODE's own error is never learned either
-        noise=padded(plant.noise),
+        disturbance=np.pad(plant.disturbance + prior.step.error, (0, extra)),  # an ODE's error is never learned either
+        noise=np.pad(plant.noise, (0, extra)),
         sensor=_sensor(plant),
         initial=None if plant.initial is None else np.vstack([plant.initial, limits[n:]]),
         constraint=plant.constraint and OfOwnStates(plant.constraint, plant),

@@ -12,6 +12,7 @@ from neurosee.errors import InputError
 from neurosee.system.batched import Batched
 from neurosee.system.function import Function
 from neurosee.system.lipschitz import Lipschitz
+from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Ends, Prior
 from neurosee.system.scene import Scene
@@ -70,6 +71,12 @@ class Constrained(Picklable):
         return self.action_high - self.action_low
 
     @cached_property
+    def rounding(self) -> np.ndarray:
+        """Smaller differences of a state mean nothing. It allows for a plant in single precision."""
+        largest = np.maximum(np.abs(self.state_low), np.abs(self.state_high))
+        return 1e-6 * np.clip(largest, self.state_range, 100 * self.state_range)
+
+    @cached_property
     def walled(self) -> np.ndarray:
         """The states for which leaving the limits is a violation."""
         return ~(self.angles | self.clamped)
@@ -95,16 +102,36 @@ class Constrained(Picklable):
     @property
     def reading_size(self) -> int:
         """How many numbers a plant gives at each step."""
-        return self.n if self.sensor is None else self.readout.size
+        return self.readout.size
 
     @cached_property
     def readout(self) -> Readout:
-        assert self.sensor is not None
-        return Readout.of(self.sensor, self.probe(TRIAL_ROWS)[0], self.state_range * self.angles, self.state_names)
+        """The sensor within these limits. With none, every state is read, to within `noise`."""
+        probe, periods = self.probe(TRIAL_ROWS)[0], self.state_range * self.angles
+        if self.sensor is None:
+            return Readout.whole(self.noise, self.rounding, probe, periods, self.state_names)
+        return Readout.of(self.sensor, probe, periods, self.state_names)
 
     @cached_property
     def prior(self) -> Prior:
         return self._ready(self.given_prior)
+
+    @property
+    def modelled(self) -> ModelledPrior:
+        """`prior`, for a caller that is only reached where it has a model of the user's."""
+        assert isinstance(self.prior, ModelledPrior)
+        return self.prior
+
+    @property
+    def parametric(self) -> ParametricPrior:
+        """`prior`, for a caller that is only reached where it learns."""
+        assert isinstance(self.prior, ParametricPrior)
+        return self.prior
+
+    @property
+    def parameters(self) -> dict[str, tuple[float, float]]:
+        """The range that is left of each one that is learned."""
+        return self.parametric.parameters if self.prior.learns else {}
 
     def _ready(self, prior: Prior) -> Prior:
         if prior.sizes not in ((None, None), (self.n, self.m)):
@@ -118,7 +145,7 @@ class Constrained(Picklable):
     @property
     def by_parameters(self) -> bool:
         """Whether what is learned, if anything, holds everywhere at once, and does not spread from step to step."""
-        return self.lipschitz is None or isinstance(self.given_prior, ParametricPrior)
+        return self.lipschitz is None or self.given_prior.learns
 
     def function(self, name: str) -> Function:
         """The user's "constraint", "safe_start" or "backup", with its trace."""

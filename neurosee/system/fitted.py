@@ -92,6 +92,14 @@ class FittedPrior(Prior):
         return self.base.nominal(x, u)
 
     @property
+    def knows_better(self) -> bool:
+        return True
+
+    @property
+    def underlying(self) -> Prior:
+        return self.base
+
+    @property
     def _slope_advice(self) -> str:
         return "fit it again, with its model's `slope`"
 

@@ -33,7 +33,9 @@ class HalfWidth:
 
     def __call__(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """Shape (batch, n)."""
-        constant = magnitudes(self.constant, x.shape[1:], "half_width")
+        constant = self.constant
+        if constant.shape != x.shape[1:]:
+            constant = magnitudes(constant, x.shape[1:], "half_width")
         if self.shape is None or not len(x):
             return np.broadcast_to(constant, x.shape)
         by_trace = self.function is not None and self.function.row_wise
@@ -61,6 +63,17 @@ class HalfWidth:
         if self.function is None:
             return self.constant
         return self.constant + self.factor * np.maximum(self.function.enclose(pairs, generators).ends[1], 0)
+
+    def drift(self, x: np.ndarray, u: np.ndarray, half: np.ndarray) -> np.ndarray | float:
+        """How much more it can be anywhere in x ± half."""
+        return 0.0 if self.function is None else self.factor * self.function.drift(np.hstack([x, u]), half)
+
+    def slope(self, low: np.ndarray, high: np.ndarray) -> np.ndarray | float | None:
+        """As `Function.slope`."""
+        if self.function is None:
+            return 0.0
+        slope = self.function.slope(low, high)
+        return None if slope is None else np.reshape(self.factor, (-1, 1)) * slope
 
     def expression(self, pair: casadi.SX, n: int) -> casadi.SX:
         """It raises TypeError if there is no trace."""

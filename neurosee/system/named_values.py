@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import casadi
 import numpy as np
@@ -12,7 +12,6 @@ from neurosee.errors import InputError
 from neurosee.system.batched import Batched
 from neurosee.system.foreign import adapted
 from neurosee.system.function import Function
-from neurosee.system.given import NominalPrior
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parameters import parameter_names
 from neurosee.system.parametric import ParametricPrior
@@ -102,18 +101,15 @@ class NamedValues:
         """The same with the model's signals as its last parameters, so that its bounds hold for all their values."""
         if not self.signals:
             return prior
-        if isinstance(prior, ParametricPrior):
-            ranges, half_width = dict(prior.model.ranges), cast(Any, prior.width)
-        elif isinstance(prior, NominalPrior) and prior._known is None:
-            ranges, half_width = {}, getattr(prior._half_width, "function", prior._half_width)
-        else:
+        if not (isinstance(prior, ModelledPrior) and prior.is_one_model):
             raise InputError("signals need a ParametricPrior, or a NominalPrior with no known region")
+        ranges = prior.model.ranges
         own = {name: (self.signals[name].low, self.signals[name].high) for name in self.in_model}
-        if isinstance(prior, ParametricPrior) and list(ranges.items())[len(ranges) - len(own) :] == list(own.items()):
+        if prior.learns and list(ranges.items())[len(ranges) - len(own) :] == list(own.items()):
             return prior
         for name in ranges.keys() & self.signals.keys():
             raise InputError(f"{name!r} is both a signal and a parameter: a parameter never changes, so choose one")
-        extended = ParametricPrior(prior.model.given, ranges | own, half_width)
+        extended = ParametricPrior(prior.model.given, ranges | own, prior.width)
         extended.remarks = prior.remarks
         return extended
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, Self
 
-import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -17,10 +16,9 @@ from neurosee.sets.affine import Zonotopes
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.tiles import tiles
 from neurosee.system.expression import Expression
-from neurosee.system.function import Function
 from neurosee.system.half_width import HalfWidth
 from neurosee.system.model import Model, beside
-from neurosee.system.modelled import Change, ModelledPrior
+from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parameters import Ranges
 from neurosee.system.prior import Ends, Functions
 
@@ -40,18 +38,17 @@ class ParametricPrior(ModelledPrior):
     """
 
     kind = "parametric"
+    learns = True
 
     def __init__(
         self,
         model: Callable[..., np.ndarray],
         ranges: Mapping[str, ArrayLike],
-        half_width: ArrayLike | arrays.Model = 0.0,
+        half_width: ArrayLike | arrays.Model | HalfWidth = 0.0,
     ) -> None:
-        self.model = Model(model, ranges, "the prior's model")
+        super().__init__(Model(model, ranges, "the prior's model"), half_width)
         if self.model.uncertain > MAX_PARAMETERS:
             raise TooLargeError(f"a parametric prior takes {MAX_PARAMETERS} uncertain parameters at most")
-        self.width = HalfWidth.of(half_width)
-        self.region = ParameterSet.box(self.model.low, self.model.high)
 
     @property
     def half_width(self) -> Any:
@@ -67,12 +64,7 @@ class ParametricPrior(ModelledPrior):
         ends = zip(self.region.low.tolist(), self.region.high.tolist(), strict=True)
         return dict(zip(self.model.ranges, ends, strict=True))
 
-    @property
-    def values(self) -> np.ndarray:
-        return self.region.centre
-
     def within(self, region: ParameterSet) -> Self:
-        """This prior, with its parameters known to lie in `region`."""
         narrowed = copy.copy(self)
         narrowed.region = region
         for cached in ("_tiling", "_spans"):
@@ -85,18 +77,12 @@ class ParametricPrior(ModelledPrior):
 
     def over(self, x: np.ndarray, u: np.ndarray) -> Self:
         ready = super().over(x, u)
-        if ready is not self:
-            ready.width = self.width.over(x, u)
         if ready is not self and len(x) >= 64 and not isinstance(self.model.given, Expression):
             ready._require_effects()
         return ready
 
-    def _bound(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """The usual one, if it varies: it may be zero at rest."""
-        return self.width.over(x, u).usual if self.width.function is None else np.median(self.width(x, u), 0)
-
-    def restated(self, ranges: Ranges, change: Change, model: Callable[..., Any] | None = None) -> Self:
-        return type(self)(model or self.model.given, ranges, self.width.changed(change))
+    def restated(self, ranges: Ranges, width: HalfWidth, model: Callable[..., Any] | None = None) -> Self:
+        return type(self)(model or self.model.given, ranges, width)
 
     @property
     def _slope_advice(self) -> str:
@@ -197,52 +183,19 @@ class ParametricPrior(ModelledPrior):
             scale[self.most_curved(scale)] /= 2
         return region.pieces(*tiles(1 / scale, round(1 / scale.prod())))[0], (self._spans * scale)[None]
 
-    def by_signals(self, pairs: np.ndarray, values: np.ndarray | None = None) -> np.ndarray | float:
-        """How far signals that are not measured move the next state: the part of an image's error that stays."""
-        if not self.step.function.has_unknowns:
-            return 0.0
-        z = beside(pairs, self.region.centre if values is None else values)
-        return self.step.function.enclose(z, np.zeros((1, z.shape[1], 0))).error
-
     def _part(self, pairs: np.ndarray, scale: np.ndarray) -> Zonotopes:
         """The image of the part of the region at ξ = ±scale."""
         return self.step.function.enclose(beside(pairs, self.region.centre), (self._spans * scale)[None])
 
-    def drift(self, x: np.ndarray, u: np.ndarray, half: np.ndarray, ends: bool) -> np.ndarray:
+    def _model_drift(self, x: np.ndarray, u: np.ndarray, half: np.ndarray) -> np.ndarray:
         (low, high), (lowest, highest) = self.model_ends(x, u), self.image(x, u, half).ends
         low, high = low + self.step.error, high - self.step.error
-        moved = np.nan_to_num(np.maximum(np.maximum(low - lowest, highest - high), 0), nan=np.inf, posinf=np.inf)
-        if not ends or self.width.function is None:
-            return moved
-        return moved + self.width.factor * self.width.function.drift(np.hstack([x, u]), half)
-
-    def traced_slope(self, low: np.ndarray, high: np.ndarray, ends: bool) -> np.ndarray | None:
-        own = super().traced_slope(low, high, ends)
-        if own is None or not ends or self.width.function is None:
-            return own
-        widening = self.width.function.slope(low, high)
-        return None if widening is None else own + np.reshape(self.width.factor, (-1, 1)) * widening
-
-    def _written(self) -> dict[str, Function]:
-        return super()._written() | self._width_function
-
-    def functions(self) -> dict[str, Function]:
-        return super().functions() | self._width_function
-
-    @property
-    def _width_function(self) -> dict[str, Function]:
-        return {} if self.width.function is None else {"half_width": self.width.function}
-
-    def _outputs(self, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
-        return [*super()._outputs(x, u), self.width(x, u)]
+        return np.nan_to_num(np.maximum(np.maximum(low - lowest, highest - high), 0), nan=np.inf, posinf=np.inf)
 
     def predict(self, x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         ready = self._ready(x, u)
-        (low, high), half = ready.model_ends(x, u), self._half(x, u)
+        (low, high), half = ready.model_ends(x, u), self.width(x, u)
         return ready.nominal(x, u), low - half, high + half
-
-    def _half(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return self.width.constant if self.width.shape is None else self.width(x, u)
 
     def favoured(self, x: np.ndarray, u: np.ndarray, direction: np.ndarray) -> np.ndarray:
         region = self.region
@@ -254,14 +207,10 @@ class ParametricPrior(ModelledPrior):
         return np.fmin(np.fmax(region.centre + np.sign(pull) @ region.generators.T, region.low), region.high)
 
     def ends_at(self, x: np.ndarray, u: np.ndarray, values: np.ndarray) -> Ends:
-        output, error = self.step.function(np.concatenate([x, u, values], 1)), self._half(x, u) + self.step.error
+        output, error = self.step.function(np.concatenate([x, u, values], 1)), self.width(x, u) + self.step.error
         if self.step.function.has_unknowns:
             error = error + self.by_signals(np.hstack([x, u]), values)
         return output - error, output + error
-
-    def _offsets(self, pair: casadi.SX) -> tuple[casadi.SX, casadi.SX]:
-        half = self.width.expression(pair, len(self.step.error))
-        return -half, half
 
     def signature(self, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
         model, count = self.model, len(self.model.low)

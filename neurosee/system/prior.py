@@ -15,6 +15,7 @@ from neurosee.base.importing import import_name_of, module_file
 from neurosee.base.ownership import is_archive, require_ours
 from neurosee.base.pickling import Picklable
 from neurosee.errors import UNTRUE_BOUND, InputError, StorageError
+from neurosee.sets.parallelotope import ParameterSet
 from neurosee.system.function import Function
 from neurosee.system.integration.discretisation import Integration
 from neurosee.system.lipschitz import Lipschitz
@@ -35,10 +36,14 @@ class Prior(Picklable, ABC):
         coverage: The share of transitions that a statistical prior is calibrated to hold; None for a hard bound.
         lipschitz: A bound on the residual that was estimated with the prior, if the data supported one.
         remarks: What its fit found wanting, to pass on where a run comes to nothing.
+        region: Where its model's parameters may lie. It has no generators unless they are learned.
+        learns: Whether observations narrow that region.
         needed_noise: The sensor's `noise` with which its fit explained the logs, if they refute the stated one.
     """
 
     kind: ClassVar[str | None] = None
+    learns: ClassVar[bool] = False
+    region = ParameterSet.box(np.empty(0), np.empty(0))
     slope: np.ndarray | None = None
     coverage: float | None = None
     lipschitz: Lipschitz | None = None
@@ -71,6 +76,20 @@ class Prior(Picklable, ABC):
     def is_one_model(self) -> bool:
         """Whether it is one model of the user's with a half-width about it, and knows no better anywhere."""
         return False
+
+    @property
+    def knows_better(self) -> bool:
+        """Whether it may put the next state elsewhere than about its model's."""
+        return False
+
+    @property
+    def underlying(self) -> "Prior":
+        """The prior whose model it has: the one that it was fitted on, or else itself."""
+        return self
+
+    def within(self, region: ParameterSet) -> Self:
+        """This prior, with the parameters that it learns known to lie in `region`."""
+        return self
 
     def widened(self, extra: np.ndarray) -> Self:
         """This prior, with `extra` added to its half-width for each state."""

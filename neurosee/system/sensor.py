@@ -87,6 +87,14 @@ class Readout:
         labels = tuple(names[read] if read >= 0 else f"y{index}" for index, read in enumerate(state))
         return cls(function, noise, sigma, deviations, rounding, state, np.where(state >= 0, periods[state], 0), labels)
 
+    @classmethod
+    def whole(
+        cls, noise: np.ndarray, rounding: np.ndarray, probe: np.ndarray, periods: np.ndarray, names: tuple[str, ...]
+    ) -> Self:
+        """That of a sensor which reads every state as it is."""
+        function = Function(np.copy, casadi.SX, probe, len(noise), row_wise=False, checked=False)
+        return cls(function, noise, np.zeros(len(noise)), 0.0, rounding, np.arange(len(noise)), periods, names)
+
     @property
     def size(self) -> int:
         return len(self.state)

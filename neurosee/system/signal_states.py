@@ -26,8 +26,7 @@ from neurosee.system.system import System
 
 def as_stated(system: System) -> ParametricPrior:
     """The user's own prior, with the parameters that are left in this system's."""
-    own, narrowed = system.stated.prior, system.prior
-    assert isinstance(own, ParametricPrior) and isinstance(narrowed, ParametricPrior)
+    own, narrowed = system.stated.parametric, system.parametric
     count = len(narrowed.values)
     return own.within(narrowed.region.beside(ParameterSet.box(own.model.low[count:], own.model.high[count:])))
 
@@ -106,8 +105,7 @@ def signals_in_model(stated: Problem, z: casadi.SX) -> list[casadi.SX]:
 
 
 def _prior(stated: Problem, z: casadi.SX, states: dict[str, casadi.SX]) -> ParametricPrior:
-    prior, signals, n = stated.prior, stated.signals, stated.n
-    assert isinstance(prior, ParametricPrior)
+    prior, signals, n = stated.parametric, stated.signals, stated.n
     ranges = {name: ends for name, ends in prior.model.ranges.items() if name not in signals}
     u, parameters = casadi.SX.sym("u", stated.m), casadi.SX.sym("parameters", len(ranges))
     values = signals_in_model(stated, z)

@@ -8,14 +8,17 @@ from typing import Any
 import casadi
 import numpy as np
 
+from neurosee.base.arrays import show
+from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.periods import slopes_along
 from neurosee.sets.tape import Tape
+from neurosee.system.actuator import Actuator
 from neurosee.system.constrained import Constrained
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.prior import Ends
 from neurosee.system.problem import Problem
 from neurosee.system.scene import Scene, flat_scene
-from neurosee.system.signals import measured
+from neurosee.system.signals import Signal, measured
 
 _ENDLESS = 1e5
 
@@ -54,6 +57,35 @@ class System(Constrained):
         traces = {name: trace for name, trace in self.traces.items() if name not in changes}
         return dataclasses.replace(self, given_prior=prior, traces=traces, **changes)
 
+    def within(self, region: ParameterSet) -> "System":
+        """With the parameters that it learns known to lie in `region`."""
+        if not self.prior.learns or region is self.prior.region:
+            return self
+        return self.replace(prior=self.prior.within(region))
+
+    @property
+    def own_n(self) -> int:
+        """How many states are the user's own. They come first."""
+        return self.stated.n
+
+    @property
+    def own_reading_size(self) -> int:
+        """The same for a reading, in which the signals and the commands follow."""
+        return self.stated.reading_size
+
+    def shown(self, x: np.ndarray) -> str:
+        """The user's own part of a state, for a message."""
+        return show(x[: self.own_n])
+
+    @property
+    def actuator(self) -> Actuator:
+        return self.stated.actuator
+
+    @property
+    def measured_signals(self) -> dict[str, Signal]:
+        """In the order of `signal_states`."""
+        return measured(self.stated.signals)
+
     @property
     def physical(self) -> "System":
         """The plant alone: its states are the user's and the signals, and its action is the one that has effect."""
@@ -62,12 +94,12 @@ class System(Constrained):
     @property
     def signal_states(self) -> np.ndarray:
         """Their indices."""
-        return np.arange(self.stated.n, self.physical.n)
+        return np.arange(self.own_n, self.physical.n)
 
     @property
     def command_states(self) -> slice:
         first = self.physical.n
-        return slice(first, min(first + self.stated.actuator.kept * self.m, self.n))
+        return slice(first, min(first + self.actuator.kept * self.m, self.n))
 
     @property
     def load_states(self) -> slice:
@@ -126,15 +158,20 @@ class System(Constrained):
             return np.zeros(self.n, bool)
         read, stated = np.array([self.function("constraint").reads(state) for state in range(self.n)]), self.stated
         if stated.scene:
-            read[: stated.n] |= [stated.open_constraint.reads(state) for state in range(stated.n)]
-            read[stated.n : self.physical.n] |= np.isin(list(measured(stated.signals)), stated.named.in_constraint)
+            inputs = self.constraint_inputs
+            read[inputs] |= [place >= self.own_n or stated.open_constraint.reads(place) for place in range(len(inputs))]
         return read
+
+    @property
+    def constraint_inputs(self) -> list[int]:
+        """The states that `Problem.open_constraint` takes before the scene: the user's own, and some signals."""
+        order = list(self.measured_signals)
+        return [*range(self.own_n), *(self.own_n + order.index(name) for name in self.stated.named.in_constraint)]
 
     def blocked(self, x: np.ndarray, scene: Scene) -> np.ndarray:
         """Whether each state breaks the constraint under this scene, in place of the stated one."""
-        stated, order = self.stated, list(measured(self.stated.signals))
-        taken = [*range(stated.n), *(stated.n + order.index(name) for name in stated.named.in_constraint)]
-        values = stated.open_constraint(np.hstack([self.wrap(x)[:, taken], np.tile(flat_scene(scene), (len(x), 1))]))
+        scenes = np.tile(flat_scene(scene), (len(x), 1))
+        values = self.stated.open_constraint(np.hstack([self.wrap(x)[:, self.constraint_inputs], scenes]))
         return ~np.all(values <= 0, axis=1)
 
     def drift(self, x: np.ndarray, u: np.ndarray, half: np.ndarray) -> np.ndarray:

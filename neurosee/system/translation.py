@@ -126,11 +126,7 @@ class Translation:
 @np.errstate(invalid="ignore")
 def beyond_errors(problem: Problem, reading: np.ndarray, other: np.ndarray) -> np.ndarray:
     """By how much more two of the user's readings differ than those of one state can. NaN where either is lost."""
-    if problem.sensor is not None:
-        return np.abs(problem.readout.offset(reading, other)) - 2 * problem.readout.bound
-    largest = np.maximum(np.abs(problem.state_low), np.abs(problem.state_high))
-    rounding = 1e-6 * np.clip(largest, problem.state_range, 100 * problem.state_range)
-    return np.abs(problem.wrap(reading, other) - other) - 2 * problem.noise - rounding
+    return np.abs(problem.readout.offset(reading, other)) - 2 * problem.readout.bound
 
 
 def recent_commands(problem: Problem, given: ArrayLike | None, *batch: int) -> np.ndarray:

@@ -12,6 +12,7 @@ from neurosee.errors import TooLargeError
 from neurosee.exploration.change_detector import ChangeDetector
 from neurosee.solvers.unproved import refusal
 from neurosee.system.lowering import lowered
+from tests.systems import short_cart
 
 
 def cart(x, u, gain, wind=0.0):
@@ -93,3 +94,28 @@ def test_a_change_in_any_of_a_problems_functions_is_noticed(name):
     offsets[name] = 0.25
     with pytest.raises(neurosee.InputError, match=f"{name} gives other values"):
         detector.check()
+
+
+def test_a_state_that_is_read_whole_has_the_readout_of_a_sensor_that_reads_everything():
+    whole = short_cart(noise=[1e-3, 2e-3], angles=[0]).readout
+    sensed = short_cart(sensor=neurosee.Sensor([0, 1], [1e-3, 2e-3]), angles=[0]).readout
+    x = np.array([[0.3, -0.2]])
+    assert (whole.names, whole.state.tolist()) == (sensed.names, sensed.state.tolist())
+    assert np.array_equal(whole.period, sensed.period)
+    assert np.allclose(whole.bound, sensed.bound, atol=1e-7)
+    assert np.array_equal(whole.function(x), x)
+    assert np.array_equal(whole.function.jacobian(x), sensed.function.jacobian(x))
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        neurosee.NominalPrior(lambda x, u: 0.9 * x + 0.1 * u, 0.1),
+        neurosee.SimulatorPrior(lambda x, u, gain: 0.9 * x + gain * u, {"gain": (0.1, 0.3)}),
+    ],
+)
+def test_a_prior_that_learns_nothing_has_no_region_to_narrow(prior):
+    system = lowered(short_cart(prior=prior))
+    assert not system.prior.region.generators.size
+    assert system.parameters == {}
+    assert system.within(lowered(short_cart()).prior.region) is system

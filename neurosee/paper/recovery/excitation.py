@@ -13,7 +13,6 @@ from neurosee.paper.recovery.shield import RecoveryShield
 from neurosee.proof.windows import Linearisation
 from neurosee.safety.solver import PairTest
 from neurosee.synthesis.windows import worth_of
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
 
@@ -81,6 +80,5 @@ def _rehearsed(
 
 def _worth(shield: RecoveryShield, x: np.ndarray, u: np.ndarray) -> float:
     system, half = shield.system, 3 * shield.geometry.scales.estimate_error + 0.01 * shield.system.state_range
-    assert isinstance(system.prior, ParametricPrior)
     readings = Readings(system.readout.function(x), u, np.arange(len(x)) > 0)
-    return worth_of(Linearisation.of(system, system.prior, readings, np.stack([x - half, x + half], 1)), readings)
+    return worth_of(Linearisation.of(system, system.parametric, readings, np.stack([x - half, x + half], 1)), readings)
