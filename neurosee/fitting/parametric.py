@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import casadi
 import numpy as np
-from scipy.optimize import least_squares, linprog
+from scipy.optimize import least_squares
 
 from neurosee.base.arrays import wrap
 from neurosee.errors import InputError
 from neurosee.fitting.half_widths import MARGIN, least_half_width
+from neurosee.synthesis.minimax import closest_parameters
 from neurosee.system.expression import Expression
 from neurosee.system.half_width import HalfWidth
 from neurosee.system.model import Model, beside
@@ -21,10 +22,10 @@ from neurosee.system.transitions import Transitions, evenly
 
 _FIRST_PART = 0.7  # of each log: a fit to it alone is measured on the rest
 _FITTED_ROWS, _STARTS, _FEWEST = 5000, 3, 10
-_WORST_ROWS, _TURNS = 300, 25
-_WORKING_ROWS, _EXCHANGES = 50_000, 4  # of a longer log, the worst of the rest join those, so many times
+_WORKING_ROWS, _WORST_ROWS, _EXCHANGES = 50_000, 300, 4  # of a longer log, the worst of the rest join, so many times
 _ROUNDING = 1e-12  # of a state: an error that a problem allows for anyway
 _LEAST_WEIGHT = 0.05  # of a shape's largest value: what is added to it, to weigh the errors by
+_SIDES = np.reshape([1, -1], (2, 1, 1))
 _Errors = Callable[[Transitions, np.ndarray], np.ndarray]
 
 
@@ -148,30 +149,8 @@ def _least_largest_of_all(
 def _least_largest(
     errors: _Errors, data: Transitions, values: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
-    """From `values`, by linear programs in turn: the least sum of the states' largest errors, each in its own size."""
-    here = errors(data, values)
-    span, n, reach = high - low, here.shape[1], 0.2
-    if not np.isfinite(here).all():
+    """From `values`: the least sum of the states' largest errors, each in its own size."""
+    if not np.isfinite(here := errors(data, values)).all():
         return values
-    unit = np.abs(here).max(0) + 1e-9 * np.abs(data.successor[:, :n]).max(0) + 1e-300
-    for _ in range(_TURNS * bool(span.any())):
-        rows = np.unique(np.argsort(-np.abs(here), 0)[:_WORST_ROWS])
-        moved = [errors(data[rows], values + 1e-6 * step) for step in np.diag(span)]
-        slopes, offsets = (
-            np.stack((moved - here[rows]) / unit / 1e-6, -1).reshape(-1, len(span)),
-            (here[rows] / unit).ravel(),
-        )
-        sizes = np.tile(np.eye(n), (len(rows), 1))
-        room = np.clip((np.stack([low, high], 1) - values[:, None]) / (span + 1e-300)[:, None], -reach, reach)
-        solution = linprog(
-            np.append(0 * span, np.ones(n)),
-            np.nan_to_num(np.block([[slopes, -sizes], [-slopes, -sizes]]), posinf=0, neginf=0),
-            np.append(-offsets, offsets),
-            bounds=[*room, *[(0, None)] * n],
-        )
-        tried = values if solution.status else np.clip(values + span * solution.x[: len(span)], low, high)
-        if np.abs((there := errors(data, tried)) / unit).max(0).sum() < np.abs(here / unit).max(0).sum():
-            values, here = tried, there
-        else:
-            reach /= 3
-    return values
+    unit = np.abs(here).max(0) + 1e-9 * np.abs(data.successor[:, : here.shape[1]]).max(0) + 1e-300
+    return closest_parameters(lambda at, rows: _SIDES * errors(data[rows], at) / unit, values, low, high)

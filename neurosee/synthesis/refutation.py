@@ -1,18 +1,17 @@
 """Data that contradict a bound, and what the bound would have to be."""
 
 import numpy as np
-from scipy.optimize import linprog
 
 from neurosee.errors import RefutedError
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.parameter_bounds import allowed_outputs
+from neurosee.synthesis.minimax import closest_parameters
 from neurosee.system.model import Model, beside
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
-_ROWS = 150  # for each state, in the search for the closest parameters
 _TRIED = 3  # of the steps that set the half-width: each may be the only one that needs it
+_FAR = 1e9  # in place of an excess that is not finite
 _NOTHING = np.zeros(1)
 ONLY_SO_FAR = "That is the least for these steps, and the proof needs a bound that holds the plant's worst case."
 AS_A_KNOCK = "A knock would do that, and so would a wrong reading, or a bound that is too small but seldom reached."
@@ -40,10 +39,10 @@ class Refutation(RefutedError):
 def refutation(system: System, data: Transitions, last: str = "") -> Refutation:
     """The error for data that no parameters explain. `last` describes the step that showed it."""
     prior = system.parametric
-    values, needed, worst = _closest(system, prior, data)
+    values, needed, worst = _closest(system, data)
     given, alone = prior.width.constant + np.zeros(system.n), ""
     for row in worst.tolist() if len(data) > 1 and (needed > given).any() else ():
-        if (_closest(system, prior, data[np.arange(len(data)) != row])[1] <= given).all():
+        if (_closest(system, data[np.arange(len(data)) != row])[1] <= given).all():
             alone = f"One step alone needs that, from x={system.shown(data.x[row])}. {AS_A_KNOCK} "
             break
     best = in_words(prior.model, values)
@@ -64,36 +63,19 @@ def in_words(model: Model, values: np.ndarray) -> str:
     )
 
 
-def _closest(system: System, prior: ParametricPrior, data: Transitions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Parameters under which the half-width has to grow least, by sequential linear programs; its constant; and the
-    steps that lie furthest out under them."""
-    model, n, pairs = prior.model, system.n, data.pairs
-    given, by_signals = prior.width.constant + np.zeros(n), prior.by_signals(pairs)
-    unit, span = prior.width.usual + error_bounds(system).scatter + 1e-4 * system.state_range, model.high - model.low
+def _closest(system: System, data: Transitions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Parameters under which the half-width has to grow least; its constant; and the steps that lie furthest out."""
+    prior, pairs, errors = system.parametric, data.pairs, error_bounds(system)
+    given, by_signals = prior.width.constant + np.zeros(system.n), prior.by_signals(pairs) + np.zeros(data.x.shape)
+    unit, model = prior.width.usual + errors.scatter + 1e-4 * system.state_range, prior.model
 
-    def excess(values: np.ndarray) -> np.ndarray:
-        """Shape (2 observations, n), in units."""
-        output = prior.step.function(beside(pairs, values))
-        low, high = allowed_outputs(system, prior, data, output)
-        return np.nan_to_num(
-            np.concatenate([low - output - by_signals, output - high - by_signals]) / unit, nan=1e9, neginf=-1e9
-        )
+    def excess(values: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+        output = prior.step.function(beside(pairs[rows], values))
+        low, high = allowed_outputs(system, prior, data[rows], output)
+        beyond = np.stack([low - output, output - high]) - by_signals[rows]
+        return np.nan_to_num(beyond / unit, nan=_FAR, posinf=_FAR, neginf=-_FAR)
 
-    values, reach = np.clip(prior.region.centre, model.low, model.high), 0.5
-    for _ in range(20 * bool(span.any())):
-        here = excess(values)
-        rows, states = np.argsort(-here, 0)[:_ROWS].ravel(), np.tile(np.arange(n), min(_ROWS, len(here)))
-        change = np.stack([(excess(values + 1e-5 * step) - here)[rows, states] / 1e-5 for step in np.diag(span)], 1)
-        room = np.clip(
-            (np.stack([model.low, model.high], 1) - values[:, None]) / (span + 1e-300)[:, None], -reach, reach
-        )
-        cost, limits = np.append(0 * span, np.ones(n)), [*room, *[(0, None)] * n]
-        solution = linprog(cost, np.hstack([change, -np.eye(n)[states]]), -here[rows, states], bounds=limits)
-        moved = values if solution.status else values + span * solution.x[: len(span)]
-        if excess(moved).max(0).clip(0).sum() < here.max(0).clip(0).sum():
-            values = moved
-        else:
-            reach /= 3
-    extra = (left := excess(values)).max(0) * unit
-    worst = np.argsort(-left.reshape(2, len(data), n).max((0, 2)))[:_TRIED]
-    return values, np.where(extra > 0, 1.01 * (given + extra + error_bounds(system).rounding), given), worst
+    values = closest_parameters(excess, np.clip(prior.values, model.low, model.high), model.low, model.high)
+    left = excess(values, slice(None))
+    extra, worst = left.max((0, 1)) * unit, np.argsort(-left.max((0, 2)))[:_TRIED]
+    return values, np.where(extra > 0, 1.01 * (given + extra + errors.rounding), given), worst

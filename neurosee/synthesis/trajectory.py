@@ -1,23 +1,23 @@
 """States and parameters that explain readings with the least error beyond what is stated. It proves nothing."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
 
 from neurosee.base.arrays import slopes
 from neurosee.guard.series import ends_along
 from neurosee.proof.estimator import GuardedReadings, unseen_beyond
+from neurosee.synthesis.minimax import Linearised, minimax
 from neurosee.system.half_width import HalfWidth
 from neurosee.system.model import beside
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
 
-_TURNS, _SECONDS = 8, 20  # linear programs, and the most time for each
+_TURNS = 8  # linear programs
 _LEAST_GROWTH = 1e-3  # where a shape is zero
 _STRICT, _KEPT = 2, 0.05  # for each row, the cost of widening a step's bound; and the growth that is overlooked
 
@@ -110,42 +110,30 @@ class Trajectory:
         return _finite(by_state), _finite(by_parameter), _finite(by_reading)
 
     def closest(self, costs: np.ndarray) -> "Trajectory":
-        """By linear programs in turn: the least cost of the bounds' growth, each in its unit."""
-        best, reach = self, 1.0
-        for _ in range(_TURNS):
-            tried = best._improved(costs, reach)
-            before, after = (costs @ (each.excess() / self.unit) for each in (best, tried))
-            best, reach = (tried, reach) if after < before else (best, reach / 4)
-            if after == 0 or 0.99 * before < after <= before:
-                break
-        return best
+        """That with the least cost of the bounds' growth, each in its unit."""
+        return minimax(self, lambda fit: fit.excess() / self.unit, Trajectory._linearised, costs, _TURNS, stall=0.01)
 
     def misread(self) -> np.ndarray:
         """Each row's excess error in its unit, where the steps keep their bounds and the sum of those is least.
 
         All are zero if no errors of the readings will do.
         """
-        n, best = self.system.n, self
+        n = self.system.n
         costs = np.append(np.full(n, _STRICT * len(self.x)), np.ones(self.readings.y.size))
 
         def excess(fit: Trajectory) -> np.ndarray:
             of_readings = (np.abs(fit.errors()[1]) - fit.allowed[1]).clip(0) / self.unit[n:]
             return np.append(fit.excess()[:n] / self.unit[:n], of_readings)
 
-        for _ in range(_TURNS):
-            tried = best._improved(costs, 1.0, singly=True)
-            before, after = costs @ excess(best), costs @ excess(tried)
-            best = tried if after < before else best
-            if not after < 0.9 * before:
-                break
+        best = minimax(self, excess, partial(Trajectory._linearised, singly=True), costs, _TURNS, stall=0.1)
         of_steps, of_readings = np.split(excess(best), [n])
         return of_readings.reshape(len(self.x), -1).max(1) * (of_steps <= _KEPT).all()
 
     def _moved(self, values: np.ndarray) -> np.ndarray:
         return self.prior.step.function(beside(np.hstack([self.x, self.readings.u])[self.readings.steps], values))
 
-    def _improved(self, costs: np.ndarray, reach: float, singly: bool = False) -> "Trajectory":
-        """The variables are each state's change in its unit, each parameter's in its range, and each bound's growth.
+    def _linearised(self, singly: bool = False) -> Linearised["Trajectory"]:
+        """The variables are each state's change in its unit, and each parameter's in its range.
 
         With `singly`, each reading has a bound of its own.
         """
@@ -165,25 +153,24 @@ class Trajectory:
             0.999 * _flat(self.allowed) / self.unit[which],
         )
         grows = np.append(which[: n * len(steps)], n + np.arange(rows * (size - n))) if singly else which
-        growth = sparse.diags(_flat(self.growth)) @ sparse.identity(len(costs), format="csr")[grows]
-        limits = np.where(system.angles, [[-np.inf], [np.inf]], system.possible)
-        furthest = reach * system.state_range
-        room = (limits[:, None] - self.x).clip(-furthest, furthest) / self.unit[:n]
-        span = model.high - model.low
-        shares = ((np.stack([model.low, model.high]) - self.values) / (span + 1e-300)).clip(-reach / 2, reach / 2)
-        solution = linprog(
-            np.append(np.zeros(slope.shape[1]), costs),
-            sparse.bmat([[slope, -growth], [-slope, -growth]]),
-            np.append(allowed - errors, allowed + errors),
-            bounds=np.hstack([room.reshape(2, -1), shares, np.tile([[0], [np.inf]], len(costs))]).T,
-            method="highs-ipm",
-            options={"time_limit": _SECONDS},
+        growth = sparse.csr_matrix((_flat(self.growth), (np.arange(len(grows)), grows)))
+        limits, span = np.where(system.angles, [[-np.inf], [np.inf]], system.possible), model.high - model.low
+        of_states = ((limits[:, None] - self.x) / self.unit[:n]).reshape(2, -1)
+        of_parameters = (np.stack([model.low, model.high]) - self.values) / (span + 1e-300)
+
+        def after(step: np.ndarray) -> Trajectory:
+            change, share = np.split(step, [self.x.size])
+            x = system.wrap(self.x + change.reshape(rows, n) * self.unit[:n])
+            return replace(self, x=x, values=np.clip(self.values + share * span, model.low, model.high))
+
+        return Linearised(
+            excess=np.append(errors - allowed, -errors - allowed),
+            slopes=sparse.vstack([slope, -slope]),
+            growth=sparse.vstack([growth, growth]),
+            room=np.hstack([of_states, of_parameters]),
+            trusted=np.append(np.tile(system.state_range / self.unit[:n], rows), np.full(len(span), 0.5)),
+            after=after,
         )
-        if solution.status:
-            return self
-        change, share = np.split(solution.x[: slope.shape[1]], [self.x.size])
-        x = system.wrap(self.x + change.reshape(rows, n) * self.unit[:n])
-        return replace(self, x=x, values=np.clip(self.values + share * span, model.low, model.high))
 
 
 def _flat(parts: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
