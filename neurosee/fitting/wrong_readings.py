@@ -102,7 +102,7 @@ def _spanned(prior: ParametricPrior, steps: Transitions, angles: np.ndarray) -> 
 
 def plain_readings(system: System, readings: Readings, suspects: np.ndarray) -> np.ndarray:
     """Through a sensor. `system` has the wider bounds. Suspects are judged in groups, so a knock hides no others."""
-    reach, own, ends = reach_of(system), system.stated.reading_size, readings.steps + 1
+    reach, own, ends = reach_of(system), system.own_reading_size, readings.steps + 1
     rows, wrong = np.zeros(len(readings), bool), np.zeros(len(readings), bool)
     rows[ends[suspects]] = True
     calm, grouped = readings.without(rows, own), binary_dilation(rows, iterations=_NEAR)

@@ -22,7 +22,6 @@ from neurosee.proof.guard_data import GuardData
 from neurosee.sets.operations import NAMES, RULES
 from neurosee.sets.tape import Tape
 from neurosee.system.scene import Scene
-from neurosee.system.signals import measured
 from neurosee.system.translation import Translation
 
 _MOST_COMPILED = 800  # nodes of a polynomial. Each takes about 80 bytes of flash as code
@@ -50,14 +49,13 @@ def write_c(
         f"{layout.C_TYPES[np.dtype(kind).name]} {name}[{math.prod(sides)}]"
         for name, (kind, sides) in layout.memory(data, sizes).items()
     ]
+    stated = translation.stated
     facts = {
-        "state_names": list(map(_comment, translation.stated.state_names)),
-        "reading_names": []
-        if translation.stated.sensor is None
-        else list(map(_comment, translation.stated.readout.names)),
-        "signal_names": list(map(_comment, measured(translation.stated.signals))),
-        "scene_parts": list(_scene_parts(translation.stated.scene)),
-        "action_names": list(map(_comment, translation.physical.action_names)),
+        "state_names": list(map(_comment, stated.state_names)),
+        "reading_names": [] if stated.sensor is None else list(map(_comment, stated.readout.names)),
+        "signal_names": list(map(_comment, translation.system.measured_signals)),
+        "scene_parts": list(_scene_parts(stated.scene)),
+        "action_names": list(map(_comment, stated.action_names)),
         "sizes": sizes,
         "fields": [*fields, f"int {', '.join(COUNTERS)}"],
         "programs": data.programs,
@@ -67,7 +65,7 @@ def write_c(
         "budget": None if budget is None else int(budget),
         "worst": math.ceil(Work(data, sizes).worst),
         "trial": _array("TRIAL", trial(data)),
-        "action_ranges": _array("RANGES", translation.physical.action_range),
+        "action_ranges": _array("RANGES", stated.action_range),
         "closed_loop": (SOURCES / "closed_loop.h").read_text(),
         "kernel": "\n".join(path.read_text() for path in kernel_files()),
     }

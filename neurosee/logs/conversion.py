@@ -153,7 +153,7 @@ def _unit_by_its_wrap(column: Column, quantity: _Quantity | None) -> Unit | None
 
 
 def _states_of(problem: Problem) -> list[_Quantity]:
-    parts = problem.state_names, problem.state_low, problem.state_high, problem.state_range * problem.angles
+    parts = problem.state_names, problem.state_low, problem.state_high, problem.periods
     return [_Quantity(name, "state_names", *map(float, numbers)) for name, *numbers in zip(*parts, strict=True)]
 
 

@@ -39,9 +39,7 @@ def require_resampling_covered(system: System, log: Log, layout: Layout) -> None
         return
     steps = steps[evenly(len(steps), min(len(steps), _MOST))]
     x, u = system.probe(len(steps)) if system.sensor else (data.x[steps], data.u[steps])
-    by_state, by_action = np.split(
-        np.nan_to_num(prior.jacobian(x, u, 1e-5 * np.append(system.state_range, system.action_range))), [system.n], 2
-    )
+    by_state, by_action = np.split(np.nan_to_num(prior.jacobian(x, u, 1e-5 * system.pair_range)), [system.n], 2)
     rate = by_state - np.eye(system.n)  # of the motion's own change, in a step
     error = worst = np.abs(rate @ by_action @ moment[steps, :, None])[..., 0].max(0)
     if system.sensor is None:

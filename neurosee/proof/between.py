@@ -28,7 +28,7 @@ from neurosee.sets.ranges import Box
 from neurosee.sets.tape import Tape
 from neurosee.sets.tiles import tiles
 from neurosee.system.actuator_states import applied_action
-from neurosee.system.constrained import TRIAL_ROWS, Constrained
+from neurosee.system.constrained import TRIAL_ROWS
 from neurosee.system.function import Function
 from neurosee.system.integration.path_bounds import PathBounds
 from neurosee.system.integration.traced_paths import changes_within, least
@@ -183,10 +183,10 @@ def _with_errors(system: System, paths: PathBounds) -> PathBounds:
     obstacle = None
     if not (np.minimum(*paths.at(np.zeros(n))) < system.state_range[:n] / 2).all():
         obstacle = "no useful bound was found on the ODE's path between two samples: run the plant at a shorter dt"
-    if system.stated.pair_function is not None:
+    if (pair_constraint := system.stated.traced_pair_constraint) is not None:
         travel = np.vstack([np.eye(n, system.n + 1) + overshoot[:n], np.eye(system.n + 1)[-1]])
         travel[:n, -1] += unseen
-        if (slopes := _pair_slopes(system.stated)) is None:
+        if (slopes := _pair_slopes(system.stated, pair_constraint)) is None:
             obstacle = (
                 "pair_constraint has no bound between two samples: it must be traced, and not jump with the state"
             )
@@ -206,28 +206,22 @@ def _widest(system: System) -> tuple[np.ndarray, bool]:
     if not function.untraced:
         pair = casadi.SX.sym("pair", system.n + system.m)
         width = prior.width.expression(pair, system.n)
-        if np.isfinite(widest := _largest(Tape.of(pair, width), _pairs(system))).all():
+        if np.isfinite(widest := _largest(Tape.of(pair, width), system.pair_box)).all():
             return widest, True
     low, high = prior.ends_at(x, u, np.tile(prior.values, (len(x), 1)))
     return _MEASURED_MARGIN * (high - low).max(0) / 2, False
 
 
-def _pair_slopes(stated: Problem) -> np.ndarray | None:
+def _pair_slopes(stated: Problem, function: Function) -> np.ndarray | None:
     """(L, w) for each pair constraint, by the states. None if it has no bound, or jumps by much of its room."""
-    assert stated.pair_function is not None
-    function = Function.of(stated.pair_function, *stated.probe(TRIAL_ROWS))
     if function.untraced:
         return None
     for axis in np.flatnonzero(stated.angles).tolist():
         if not is_periodic(function.tape, axis, stated.state_range[axis], 0.0):
             return None
-    changes = changes_within(function.tape, _pairs(stated), _tiles_for(function.tape, stated.n + stated.m), stated.n)
+    changes = changes_within(function.tape, stated.pair_box, _tiles_for(function.tape, stated.n + stated.m), stated.n)
     slopes, room = least(changes.sizes, stated.state_range / 100), -function(function.probe).min(0) / 4
     return slopes if (np.isfinite(slopes).all(1) & (slopes[:, -1] < room)).all() else None
-
-
-def _pairs(system: Constrained) -> Box:
-    return np.append(system.state_low, system.action_low), np.append(system.state_high, system.action_high)
 
 
 def _tiles_for(tape: Tape, inputs: int) -> Box:

@@ -70,8 +70,7 @@ class _Trace:
         if not isinstance(base, ModelledPrior):
             return None
         ends = (base.model.low, base.model.high) if base.learns else (base.values, base.values)
-        low = np.concatenate([system.state_low, system.action_low, ends[0]])
-        high = np.concatenate([system.state_high, system.action_high, ends[1]])
+        low, high = map(np.append, system.pair_box, ends)
         z = casadi.SX.sym("z", len(low))
         try:
             value = base.step.function.expression(z)
@@ -102,7 +101,7 @@ class _Trace:
         """Between this angle's two limits."""
         system, (low, high), z = self.system, self.box, casadi.SX.sym("z", len(self.box[0]))
         tape = Tape.of(z, self.function(z))
-        periods = np.resize(system.state_range * system.angles, len(tape.outputs))
+        periods = np.resize(system.periods, len(tape.outputs))
         if is_periodic(tape, axis, system.state_range[axis], periods):
             return np.zeros(system.n)
         one, other = (self.function(casadi.substitute(z, z[axis], end[axis])) for end in self.box)

@@ -14,23 +14,16 @@ from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 _NEIGHBOURS = 12
-Predicted = tuple[np.ndarray, np.ndarray, np.ndarray]  # nominal, low and high
 
 
-def residual_intervals(system: System, data: Transitions, predicted: Predicted | None = None) -> np.ndarray:
-    """What each observation allows of the residual at its own pair, shape (observations, n, 2).
-
-    `predicted` is what the prior says of those pairs, if it is at hand.
-    """
-    errors, successor, silent = error_bounds(system), data.successor, False
+def residual_intervals(system: System, data: Transitions) -> np.ndarray:
+    """What each observation allows of the residual at its own pair, shape (observations, n, 2)."""
+    errors, successor, silent, nominal = error_bounds(system), data.successor, False, None
     if system.angles.any():  # only the prior can tell how many turns an angle made, and only if it is narrow
-        nominal, low, high = predicted = predicted or system.prior.predict(data.x, data.u)
+        nominal, low, high = system.prior.predict(data.x, data.u)
         uncertainty = np.maximum(high - nominal, nominal - low) + errors.slack + errors.scatter + errors.rounding
         successor, silent = system.wrap(successor, nominal), system.angles & (uncertainty >= system.state_range / 2)
-    (low, high), (least, most) = (
-        errors.dynamics(successor),
-        system.baseline_ends(data.x, data.u, predicted and predicted[0]),
-    )
+    (low, high), (least, most) = errors.dynamics(successor), system.baseline_ends(data.x, data.u, nominal)
     return np.stack([np.where(silent, -np.inf, low - most), np.where(silent, np.inf, high - least)], -1)
 
 

@@ -53,11 +53,11 @@ class Linearisation:
         error = image.error + half_width + prior.step.error + errors.disturbance + errors.rounding
         next_half_turn = system.angles & ~(image.radius + error + next_half < system.state_range / 2)
         next_at_stop = (next_middle - next_half <= errors.stops[0]) | (next_middle + next_half >= errors.stops[1])
-        periods = system.state_range * system.angles
-        silent = _unbounded(system, prior.step.function, periods, image, middle, half) | next_half_turn | next_at_stop
+        silent = _unbounded(system, prior.step.function, system.periods, image, middle, half)
+        silent |= next_half_turn | next_at_stop
         silent |= system.uncovered(ends[:, 0], ends[:, 1]).any(1, keepdims=True)
         if prior.width.function is not None:
-            silent |= _unbounded(system, prior.width.function, 0 * periods[:1], image, middle, half) | ~(error < np.inf)
+            silent |= _unbounded(system, prior.width.function, np.zeros(1), image, middle, half) | ~(error < np.inf)
         seen = readout.function.enclose(middle, generators[:, :n, :n])
         reading_error = seen.error + readout.bound
         half_turn = (readout.period > 0) & ~(seen.radius + readout.bound < readout.period / 2)

@@ -11,11 +11,12 @@ from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
 _PROOF_CELLS = 100_000
+_CONFIDENCE = 0.95
 
 
-def failure_bound(failures: int, episodes: int, confidence: float = 0.95) -> float:
+def failure_bound(failures: int, episodes: int) -> float:
     """The one-sided Clopper-Pearson bound on an episode's chance of a violation."""
-    return 1.0 if failures >= episodes else float(betaincinv(failures + 1, episodes - failures, confidence))
+    return 1.0 if failures >= episodes else float(betaincinv(failures + 1, episodes - failures, _CONFIDENCE))
 
 
 def proved_zone(system: System, data: Transitions, config: CertifiedConfig) -> CertifiedZone | str:

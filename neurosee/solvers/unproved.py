@@ -8,8 +8,6 @@ from neurosee.proof.obstacles import unbounded_error
 from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.cells import Certificate
 from neurosee.synthesis.terminal.own_set import require_proved
-from neurosee.system.constrained import TRIAL_ROWS
-from neurosee.system.function import Function
 from neurosee.system.system import System
 
 _MEASURED = "To explore under the measured filter, which proves nothing, set `learned.guard: false`"
@@ -47,8 +45,7 @@ def _untraced_constraint(system: System) -> str | None:
     if system.constraint is not None and (why := system.function("constraint").untraced):
         slope = "; or, if it has no jumps, give `constraint_slope`" * (system.constraint_slope is None)
         return f"the constraint cannot be traced ({why}). {_REWRITE}{slope}"
-    pair = system.stated.pair_function
-    if pair is not None and (why := Function.of(pair, *system.stated.probe(TRIAL_ROWS)).untraced):
+    if (pair := system.stated.traced_pair_constraint) is not None and (why := pair.untraced):
         return f"pair_constraint cannot be traced ({why}). {_REWRITE}"
     return None
 

@@ -6,14 +6,13 @@ from functools import partial
 import numpy as np
 
 from neurosee.guard.series import ends_along, ends_within
-from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.estimator import estimator_of, guarded_rows, over_its_limits
 from neurosee.proof.parameter_bounds import Evidence, allowed_outputs, contracted, slabs_of_steps, slabs_of_windows
 from neurosee.proof.windows import Linearisation
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.polytope import Slabs
 from neurosee.synthesis.frames import tight_frame
-from neurosee.synthesis.refutation import refutation
+from neurosee.synthesis.refutation import error_unit, refutation
 from neurosee.synthesis.windows import chosen_windows
 from neurosee.system.model import beside
 from neurosee.system.parametric import ParametricPrior
@@ -43,7 +42,7 @@ def narrowed_by_steps(system: System, data: Transitions) -> System | None:
         return None
     prior, _, pieces = found
     middle, normals = prior.nominal(data.x, data.u), _effects(system, prior, prior.region, data.pairs)
-    unit = _unit(system, prior)
+    unit = error_unit(system)
     below, above = (((end - middle) / unit).ravel() for end in allowed_outputs(system, prior, data, middle))
     slabs = Slabs(normals, above, -below, np.zeros_like(above))
     return system.within(_tightened(system, prior, evidence, slabs, pieces))
@@ -101,13 +100,9 @@ def _width(system: System, prior: ParametricPrior, region: ParameterSet) -> floa
     return float(np.nan_to_num(radius / system.state_range, nan=np.inf).mean())
 
 
-def _unit(system: System, prior: ParametricPrior) -> np.ndarray:
-    return prior.width.usual + prior.step.error + error_bounds(system).scatter + 1e-4 * system.state_range
-
-
 def _effects(system: System, prior: ParametricPrior, of: ParameterSet, pairs: np.ndarray) -> np.ndarray:
     """Of each generator on each pair's next states, in units of their errors."""
-    steps, unit = 1e-3 * of.generators.T, _unit(system, prior)
+    steps, unit = 1e-3 * of.generators.T, error_unit(system)
     ends = [[prior.step.function(beside(pairs, of.centre + side * step)) for step in steps] for side in (1, -1)]
     effects = np.subtract(ends[0], ends[1]).reshape(len(steps), len(pairs), system.n) / 2e-3 / unit
     return np.nan_to_num(effects, posinf=0, neginf=0).reshape(len(steps), len(pairs) * system.n).T

@@ -63,11 +63,17 @@ def in_words(model: Model, values: np.ndarray) -> str:
     )
 
 
+def error_unit(system: System) -> np.ndarray:
+    """What is usually allowed of each state's error in a step. It is never zero."""
+    prior = system.modelled
+    return prior.width.usual + prior.step.error + error_bounds(system).scatter + 1e-4 * system.state_range
+
+
 def _closest(system: System, data: Transitions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Parameters under which the half-width has to grow least; its constant; and the steps that lie furthest out."""
     prior, pairs, errors = system.parametric, data.pairs, error_bounds(system)
     given, by_signals = prior.width.constant + np.zeros(system.n), prior.by_signals(pairs) + np.zeros(data.x.shape)
-    unit, model = prior.width.usual + errors.scatter + 1e-4 * system.state_range, prior.model
+    unit, model = error_unit(system), prior.model
 
     def excess(values: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
         output = prior.step.function(beside(pairs[rows], values))

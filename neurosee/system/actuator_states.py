@@ -37,15 +37,15 @@ def _applied(actuator: Actuator, n: int, z: np.ndarray, action: np.ndarray) -> t
 
 def applied_action(system: System, z: casadi.SX, action: casadi.SX) -> casadi.SX:
     """The one that has effect, where `z` has the actuator's states."""
-    applied = _applied(system.stated.actuator, system.physical.n, symbols(z)[None], symbols(action)[None])[1]
+    applied = _applied(system.actuator, system.physical.n, symbols(z)[None], symbols(action)[None])[1]
     return casadi.vertcat(*expressions(applied))
 
 
 class _InnerModel:
     def __init__(self, plant: System, prior: ModelledPrior) -> None:
-        self._n, self._m, self._actuator = plant.n, plant.m, plant.stated.actuator
+        self._n, self._m, self._actuator = plant.n, plant.m, plant.actuator
         self._model, self._substeps = prior.model, prior.step.integration.substeps
-        self._constraint, self._own = plant.stated.pair_function, plant.stated.n
+        self._constraint, self._own = plant.stated.pair_function, plant.own_n
 
     def __call__(self, z: np.ndarray, action: np.ndarray, **parameters: Any) -> np.ndarray:
         n, m, actuator = self._n, self._m, self._actuator
@@ -60,7 +60,7 @@ class _InnerModel:
 class _InnerBackup(OfOwnStates):
     def __init__(self, function: StateFunction, plant: System) -> None:
         super().__init__(function, plant)
-        self._actuator = plant.stated.actuator
+        self._actuator = plant.actuator
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         actuator, command = self._actuator, np.reshape(super().__call__(z), (len(z), -1))
@@ -73,7 +73,7 @@ class _InnerBackup(OfOwnStates):
 class _InnerReading(OfOwnStates):
     def __init__(self, function: StateFunction, plant: System) -> None:
         super().__init__(function, plant)
-        self._commands = slice(plant.n, plant.n + plant.stated.actuator.kept * plant.m)
+        self._commands = slice(plant.n, plant.n + plant.actuator.kept * plant.m)
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         return np.concatenate([np.reshape(super().__call__(z), (len(z), -1)), z[:, self._commands]], axis=1)
@@ -82,13 +82,13 @@ class _InnerReading(OfOwnStates):
 def _sensor(plant: System) -> Sensor | None:
     if (sensor := plant.sensor) is None:
         return None
-    readout, commands = plant.readout, (0, plant.stated.actuator.kept * plant.m)
+    readout, commands = plant.readout, (0, plant.actuator.kept * plant.m)
     reads = _InnerReading(sensor._function, plant)
     return sensor._restated(np.pad(readout.noise, commands), np.pad(readout.sigma, commands), reads)
 
 
 def with_actuator_states(plant: System) -> System:
-    prior, actuator, n = plant.prior, plant.stated.actuator, plant.n
+    prior, actuator, n = plant.prior, plant.actuator, plant.n
     if not isinstance(prior, ModelledPrior) or prior.knows_better or (prior.width.shape and not prior.learns):
         raise InputError(
             f"{_WHICH} need a ParametricPrior, or a model of yours whose half_width is the same everywhere"
@@ -144,7 +144,7 @@ def _floors(plant: System) -> np.ndarray:
     x, u = plant.probe(4096)
     x = np.clip(2 * x - plant.state_low - plant.state_range / 2, plant.state_low, plant.state_high)
     u = plant.nearest_action(2 * u - plant.action_low - plant.action_range / 2)
-    least = plant.stated.pair_constraints(x[:, : plant.stated.n], u).min(0)
+    least = plant.stated.pair_constraints(x[:, : plant.own_n], u).min(0)
     if not (least < 0).all():
         raise InputError("pair_constraint is above zero, and so broken, for every state and action that was tried")
     return 2 * least
@@ -156,7 +156,7 @@ def _lipschitz(plant: System, extra: int) -> Lipschitz | None:
         return None
     if bound.of == "dynamics" or bound.baseline is not None:
         raise InputError(f"{_WHICH} need a Lipschitz bound on the residual from the prior's own model")
-    n, m, actuator = plant.n, plant.m, plant.stated.actuator
+    n, m, actuator = plant.n, plant.m, plant.actuator
     weights, (own, by_action) = np.zeros((n + extra, n + extra + m)), np.split(plant.weights, [n], 1)
     weights[:n, :n] = own
     if actuator.delay:

@@ -1,11 +1,13 @@
 """A user's function on batches, whether it was written for batches or for one row."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from casadi import DM
 
+from neurosee.errors import InputError
 from neurosee.system.expression import Expression
 from neurosee.system.foreign import adapted
 from neurosee.system.parameters import gathered
@@ -54,6 +56,17 @@ class Batched:
             return np.asarray(_flat(self.function(*(array[0].copy() for array in rows), **parameters)), float).ndim <= 1
         except Exception:
             return False
+
+
+@contextmanager
+def failing(how: str) -> Iterator[None]:
+    """Around a first call of the user's code. Whatever that raises becomes an InputError that begins with `how`."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{how}: {type(error).__name__}: {error}") from error
 
 
 def _flat(result: Any) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from neurosee.base.arrays import show
 from neurosee.errors import InputError
-from neurosee.system.batched import Batched
+from neurosee.system.batched import Batched, failing
 from neurosee.system.constrained import TRIAL_ROWS, Constrained
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.problem import Problem
@@ -42,9 +42,8 @@ def _looks_like_rates(system: Constrained) -> bool:
     """The Jacobian's diagonal adds up to about n for a short step, and to at most 0 for most derivatives."""
     if isinstance(system.prior, ModelledPrior) and system.prior.model.ode is not None:
         return False
-    low, ranges = np.append(system.state_low, system.action_low), np.append(system.state_range, system.action_range)
-    middle = (low + ranges / 2)[None]
-    jacobian = system.prior.jacobian(middle[:, : system.n], middle[:, system.n :], 1e-5 * ranges)[0]
+    x, u = np.split((system.pair_box[0] + system.pair_range / 2)[None], [system.n], 1)
+    jacobian = system.prior.jacobian(x, u, 1e-5 * system.pair_range)[0]
     return bool(np.trace(jacobian[:, : system.n]) < 1e-3)
 
 
@@ -88,13 +87,8 @@ def check_functions(problem: Problem) -> None:
 def called(name: str, function: Callable, shapes: list[tuple[int | None, ...]], *inputs: np.ndarray) -> np.ndarray:
     """Call a user's function on a batch and on one row, and check what comes back."""
     copies = [array.copy() for array in inputs]
-    try:
+    with failing(f"{name} fails on a batch of shape {' and '.join(str(array.shape) for array in inputs)}"):
         result, alone = np.asarray(function(*copies)), np.asarray(function(*(array[:1].copy() for array in inputs)))
-    except InputError:
-        raise
-    except Exception as error:
-        given = " and ".join(str(array.shape) for array in inputs)
-        raise InputError(f"{name} fails on a batch of shape {given}: {type(error).__name__}: {error}") from error
     if result.dtype.kind not in "fiu":
         raise InputError(f"{name} must return numbers, not {result.dtype}: a set is given by a margin, <= 0 inside it")
     if not any(_fits(result.shape, shape) for shape in shapes):

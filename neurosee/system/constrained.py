@@ -70,6 +70,20 @@ class Constrained(Picklable):
     def action_range(self) -> np.ndarray:
         return self.action_high - self.action_low
 
+    @property
+    def pair_box(self) -> Ends:
+        """The ends of (x, u) over the workspace."""
+        return np.append(self.state_low, self.action_low), np.append(self.state_high, self.action_high)
+
+    @property
+    def pair_range(self) -> np.ndarray:
+        return np.append(self.state_range, self.action_range)
+
+    @cached_property
+    def periods(self) -> np.ndarray:
+        """Zero but for an angle."""
+        return self.state_range * self.angles
+
     @cached_property
     def rounding(self) -> np.ndarray:
         """Smaller differences of a state mean nothing. It allows for a plant in single precision."""
@@ -107,10 +121,10 @@ class Constrained(Picklable):
     @cached_property
     def readout(self) -> Readout:
         """The sensor within these limits. With none, every state is read, to within `noise`."""
-        probe, periods = self.probe(TRIAL_ROWS)[0], self.state_range * self.angles
+        probe = self.probe(TRIAL_ROWS)[0]
         if self.sensor is None:
-            return Readout.whole(self.noise, self.rounding, probe, periods, self.state_names)
-        return Readout.of(self.sensor, probe, periods, self.state_names)
+            return Readout.whole(self.noise, self.rounding, probe, self.periods, self.state_names)
+        return Readout.of(self.sensor, probe, self.periods, self.state_names)
 
     @cached_property
     def prior(self) -> Prior:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from neurosee.base.arrays import Model, magnitudes, show
 from neurosee.errors import InputError
-from neurosee.system.batched import Batched
+from neurosee.system.batched import Batched, failing
 from neurosee.system.expression import Expression
 from neurosee.system.function import Function
 
@@ -104,12 +104,8 @@ class HalfWidth:
 
 
 def _require_usable(shape: Batched, x: np.ndarray, u: np.ndarray) -> None:
-    try:
+    with failing(f"half_width fails on a batch of shape {x.shape} and {u.shape}"):
         values = np.asarray(shape(x.copy(), u.copy()), float)
-    except Exception as error:
-        raise InputError(
-            f"half_width fails on a batch of shape {x.shape} and {u.shape}: {type(error).__name__}: {error}"
-        ) from error
     if values.shape not in (x.shape, (len(x), 1), (len(x),)):
         raise InputError(f"half_width must return shape (batch, n): it gave {values.shape} for states of {x.shape}")
     values = values.reshape(len(x), -1)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from neurosee.base.arrays import show
 from neurosee.base.importing import import_name_of
 from neurosee.errors import InputError, unknown
-from neurosee.system.batched import Batched
+from neurosee.system.batched import Batched, failing
 from neurosee.system.expression import Expression
 from neurosee.system.foreign import require_model, time_base
 from neurosee.system.function import Function
@@ -137,15 +137,8 @@ class Model:
         for name in [] if takes_any else sorted(set(map(array_name, self.ranges)) - set(taken)):
             raise InputError(f"{self.name} does not take a range's name: {unknown('parameter', name, taken)}")
         middle = dict(zip(self.ranges, ((self.low + self.high) / 2).tolist(), strict=True))
-        try:
+        with failing(f"{self.name} fails on a batch of shape {x.shape} and {u.shape}, and on one row"):
             value = self._batched(x.copy(), u.copy(), **middle)
-        except InputError:
-            raise
-        except Exception as error:
-            raise InputError(
-                f"{self.name} fails on a batch of shape {x.shape} and {u.shape}, and on one row: "
-                f"{type(error).__name__}: {error}"
-            ) from error
         next_state(value, x, self.name)
         for name, end in ((name, end) for name, ends in self.ranges.items() for end in ends):
             try:

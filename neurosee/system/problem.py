@@ -179,8 +179,12 @@ class Problem(Constrained):
         spread = 0.1 * float(np.median(self.state_range))
         return self.named.constraint_function(self.arguments["constraint"], self.probe(TRIAL_ROWS)[0], spread)
 
+    @cached_property
+    def traced_pair_constraint(self) -> Function | None:
+        return None if self.pair_function is None else Function.of(self.pair_function, *self.probe(TRIAL_ROWS))
+
     def pair_constraints(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """The same for `pair_constraint`."""
+        """As `constraints`, for `pair_constraint`."""
         if self.pair_function is None:
             return np.empty((len(x), 0))
         return np.asarray(self.pair_function(x.copy(), u.copy()), float).reshape(len(x), -1)

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from neurosee.base.arrays import StateFunction, magnitudes
 from neurosee.base.config import Config
 from neurosee.errors import InputError, TooLargeError
-from neurosee.system.batched import Batched
+from neurosee.system.batched import Batched, failing
 from neurosee.system.function import Function
 
 MAX_READINGS = 64
@@ -67,15 +67,9 @@ class Readout:
         reads, n = sensor.reads, probe.shape[1]
         if not callable(reads) and max(reads) >= n:
             raise InputError(f"the sensor must list indices of states, 0 to {n - 1}, got {list(reads)}")
-        try:
+        with failing(f"the sensor fails on states of shape {probe.shape}"):
             function = Function.of(Batched(sensor._function), probe)
             values = function.plain(probe.copy())
-        except InputError:
-            raise
-        except Exception as error:
-            raise InputError(
-                f"the sensor fails on states of shape {probe.shape}: {type(error).__name__}: {error}"
-            ) from error
         if (size := values.shape[1]) > MAX_READINGS:
             raise TooLargeError(f"a sensor may give {MAX_READINGS} readings at most")
         noise = magnitudes(sensor.noise, (size,), "the sensor's noise")

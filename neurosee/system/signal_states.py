@@ -19,13 +19,16 @@ from neurosee.system.constrained import Constrained
 from neurosee.system.expression import Expression
 from neurosee.system.function import Function
 from neurosee.system.parametric import ParametricPrior
+from neurosee.system.prior import Prior
 from neurosee.system.problem import Problem, require_size
 from neurosee.system.signals import Signal, measured
 from neurosee.system.system import System
 
 
-def as_stated(system: System) -> ParametricPrior:
+def as_stated(system: System) -> Prior:
     """The user's own prior, with the parameters that are left in this system's."""
+    if not system.prior.learns:
+        return system.stated.prior
     own, narrowed = system.stated.parametric, system.parametric
     count = len(narrowed.values)
     return own.within(narrowed.region.beside(ParameterSet.box(own.model.low[count:], own.model.high[count:])))

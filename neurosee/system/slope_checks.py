@@ -16,15 +16,12 @@ def check_baseline_slope(system: Constrained) -> None:
     """Along one axis at a time. Between discrete actions the slope claims nothing."""
     if (given := system.baseline_slope) is None or system.residual_of is None:
         return
-    n, low = system.n, np.append(system.state_low, system.action_low)
-    ranges, start = np.append(system.state_range, system.action_range), np.hstack(system.probe(_SEGMENTS))
+    n, low, ranges, start = system.n, system.pair_box[0], system.pair_range, np.hstack(system.probe(_SEGMENTS))
     axes = np.random.default_rng(0).integers(len(low) if system.actions is None else n, size=_SEGMENTS)
     along = axes[:, None] == np.arange(len(low))
     # It allows for a model in single precision, and for a slope that was rounded to three digits.
-    rounding, lenient = (
-        1e-6 * (np.abs(system.state_low) + system.state_range),
-        1.001 * given + 1e-3 * np.outer(system.state_range, 1 / ranges),
-    )
+    rounding = 1e-6 * (np.abs(system.state_low) + system.state_range)
+    lenient = 1.001 * given + 1e-3 * np.outer(system.state_range, 1 / ranges)
 
     def model(z: np.ndarray) -> np.ndarray:
         return system.baseline(z[:, :n], z[:, n:])

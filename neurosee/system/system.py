@@ -186,9 +186,6 @@ class System(Constrained):
         """On the baseline's derivatives, given or traced; without a Lipschitz bound, on those of the prior's ends."""
         if self.residual_of is None or (self.lipschitz is not None and self.baseline_slope is not None):
             return self.baseline_slope
-        low, high = (
-            np.append(self.state_low - self.noise, self.action_low),
-            np.append(self.state_high + self.noise, self.action_high),
-        )
-        slope = self.residual_of.traced_slope(low, high, ends=self.lipschitz is None)
+        (low, high), noise = self.pair_box, np.pad(self.noise, (0, self.m))
+        slope = self.residual_of.traced_slope(low - noise, high + noise, ends=self.lipschitz is None)
         return None if slope is None else np.broadcast_to(slope, self.weights.shape)

@@ -37,7 +37,7 @@ class Translation:
 
     @property
     def actuator(self) -> Actuator:
-        return self.stated.actuator
+        return self.system.actuator
 
     @cached_property
     def _centre(self) -> np.ndarray:
@@ -56,7 +56,7 @@ class Translation:
             limits = np.column_stack([plant.state_low, plant.state_high])
             low, high = np.where(np.isfinite(plant.initial), plant.initial, limits).T
             start = np.where((low < start) & (start < high), start, (low + high) / 2)
-        return start[: self.stated.n]
+        return start[: self.system.own_n]
 
     def has_commands(self, commands: np.ndarray) -> np.ndarray:
         """For each row of commands, shape (batch, k, m), whether the problem has them all."""

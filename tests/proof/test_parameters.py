@@ -8,7 +8,6 @@ import pytest
 import neurosee
 from neurosee import ParametricPrior, Problem
 from neurosee.exploration.monitor import Monitor
-from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.synthesis.identification import narrowed
 from neurosee.system.lowering import lowered
@@ -30,7 +29,7 @@ def test_the_truth_is_never_lost(seed):
         side = rng.choice([-1, 1], (1 if seed % 2 else count, problem.n))  # a steady error misleads a least-squares fit
         monitor.observe(Transitions(plant.read(x, rng), u, plant.read(plant.step(x, u, side), rng)))
         assert holds(monitor.narrow().prior.region, np.array([*plant.truth.values()]))
-    low, high = parameters_of(monitor.system)["mass"]
+    low, high = monitor.system.parameters["mass"]
     assert high - low < 0.1
     x, u = problem.probe(1000)
     successor = plant.read(plant.step(x, u, rng.choice([-1, 1], x.shape)), rng)
@@ -68,29 +67,27 @@ def test_what_the_data_tie_together_is_kept():
         lambda x, u, force, mass: 0.5 * x + force / mass * u, {"force": (0.9, 1.1), "mass": (1.8, 2.2)}, 1e-4
     )
     left = narrowed(lowered(problem), observed(problem, lambda x, u: 0.5 * x + 0.5 * u))
-    assert np.allclose(parameters_of(left)["mass"], (1.8, 2.2), atol=0.01)
+    assert np.allclose(left.parameters["mass"], (1.8, 2.2), atol=0.01)
     assert np.ptp(left.prior.bounds([0], [1])) < 0.1 * np.ptp(problem.prior.bounds([0], [1]))
 
 
 def test_a_range_over_two_decades_narrows():
     problem = scalar(lambda x, u, mass: 0.5 * x + 0.1 * u / (mass * mass - 0.5 * mass), {"mass": (0.6, 60)}, 1e-4)
     assert np.isfinite(problem.prior.bounds([0], [1])).all()
-    low, high = parameters_of(narrowed(lowered(problem), observed(problem, lambda x, u: 0.5 * x + 0.2 * u)))["mass"]
+    low, high = narrowed(lowered(problem), observed(problem, lambda x, u: 0.5 * x + 0.2 * u)).parameters["mass"]
     assert 0.99 < low <= 1 <= high < 1.01
 
 
 def test_two_values_that_explain_the_data_are_both_kept():
     problem = scalar(lambda x, u, gain: 0.5 * x + gain**2 * u, {"gain": (-1, 1)}, 1e-3)
-    low, high = parameters_of(narrowed(lowered(problem), observed(problem, lambda x, u: 0.5 * x + 0.25 * u)))["gain"]
+    low, high = narrowed(lowered(problem), observed(problem, lambda x, u: 0.5 * x + 0.25 * u)).parameters["gain"]
     assert -0.55 < low <= -0.5 and 0.5 <= high < 0.55
 
 
 def test_an_angle_that_wraps_in_a_step():
     prior = ParametricPrior(lambda x, u, rate: x + rate * u, {"rate": (0.5, 1.5)}, 1e-3)
     problem = Problem(state_limits=[(-np.pi, np.pi)], action_limits=[(-1, 1)], angles=[0], prior=prior)
-    low, high = parameters_of(narrowed(lowered(problem), observed(problem, lambda x, u: problem.wrap(x + 1.4 * u))))[
-        "rate"
-    ]
+    low, high = narrowed(lowered(problem), observed(problem, lambda x, u: problem.wrap(x + 1.4 * u))).parameters["rate"]
     assert 1.39 < low <= 1.4 <= high < 1.41
 
 
@@ -105,7 +102,7 @@ def test_steps_that_each_fit_but_not_together_refute_the_prior_with_a_half_width
         monitor.narrow()
     needed = float(re.search(r"half_width=\[(.*?)\]", str(error.value))[1])
     assert needed == pytest.approx(0.1 * (3 - 2 * np.sqrt(2)), rel=0.05)  # the best line through u |u|
-    assert parameters_of(narrowed(lowered(scalar(model, {"gain": (0.1, 0.5)}, needed)), data))
+    assert narrowed(lowered(scalar(model, {"gain": (0.1, 0.5)}, needed)), data).parameters
 
 
 def test_a_lipschitz_bound_narrows_the_half_width_and_never_the_disturbance():
@@ -126,4 +123,4 @@ def test_a_simulators_ranges_are_never_narrowed():
     prior = neurosee.SimulatorPrior(lambda x, u, gain: gain * u, {"gain": (0.1, 0.5)})
     problem = Problem(state_limits=[(-1, 1)], action_limits=[(-1, 1)], prior=prior)
     system = lowered(problem)
-    assert narrowed(system, observed(problem, lambda x, u: 0.3 * u)) is system and parameters_of(system) == {}
+    assert narrowed(system, observed(problem, lambda x, u: 0.3 * u)) is system and system.parameters == {}

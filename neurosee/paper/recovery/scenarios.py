@@ -22,10 +22,8 @@ def directions(system: System, equilibrium: Equilibrium, gain: np.ndarray, width
     n, width = system.n, width + 1e-9 * system.state_range
     if n <= _ALL_CORNERS:
         return np.array(list(product((-1.0, 1.0), repeat=n))) / width
-    ranges = np.append(system.state_range, system.action_range)
-    jacobian = np.nan_to_num(
-        system.prior.jacobian(equilibrium[0][None], equilibrium[1][None], 1e-6 * ranges)[0], posinf=0, neginf=0
-    )
+    x, u = (part[None] for part in equilibrium)
+    jacobian = np.nan_to_num(system.prior.jacobian(x, u, 1e-6 * system.pair_range)[0], posinf=0, neginf=0)
     free, held = jacobian[:, :n], jacobian[:, :n] + jacobian[:, n:] @ gain
     outputs = np.vstack([_constraint_normals(system), np.eye(n)])
     kept: list[np.ndarray] = []
