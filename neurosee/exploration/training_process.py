@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing import Pipe
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -54,13 +55,11 @@ class TrainingProcess:
         ours, theirs = Pipe()
         try:
             with theirs:
-                command = [sys.executable, "-c", f"from {Task.__module__} import main; main()", str(theirs.fileno())]
-                environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+                program = f"import sys; sys.path[:] = sys.argv[2:]; from {Task.__module__} import main; main()"
                 # In a session of its own, it does not get the terminal's Ctrl-C.
                 self._process = subprocess.Popen(
-                    command,
+                    [sys.executable, "-P", "-c", program, str(theirs.fileno()), *_import_path()],
                     stdin=subprocess.DEVNULL,
-                    env=environment,
                     pass_fds=[theirs.fileno()],
                     start_new_session=True,
                 )
@@ -87,6 +86,16 @@ class TrainingProcess:
         with suppress(subprocess.TimeoutExpired):
             return self._process.wait(1)
         return None
+
+
+def _import_path() -> list[str]:
+    """This process's, with the working directory last unless neurosee itself lies there.
+
+    That may not have been on the path when this process imported its libraries, and may hold files with their names.
+    """
+    here, home = Path.cwd(), Path(__file__).resolve().parents[2]
+    folders = [*(Path(entry).resolve() for entry in sys.path), home]
+    return [str(folder) for folder in sorted(folders, key=lambda folder: folder == here != home)]
 
 
 def _pickled(task: Task) -> bytes:

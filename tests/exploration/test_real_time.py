@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import neurosee
+from neurosee.exploration.training_process import TrainingProcess
 from neurosee.storage.journal import read_transitions
 from tests.helpers import ROOT, SENSED
 from tests.systems import Rig, encoder_cart, windy_cart
@@ -85,6 +86,19 @@ def test_isolated_bad_readings_of_the_whole_state_are_counted_and_do_not_end_the
         x = rig.step(explorer.step(x + {5: np.nan, 25: 0.1, 50: 9.0}.get(step, 0)))
     summary = explorer.finish().summary
     assert (rig.violations, summary["violations"], summary["bad_readings"]) == (0, 0, 2)
+
+
+@pytest.mark.parametrize("entry", [[], [""]], ids=["not on the path", "on the path"])
+def test_no_file_in_the_working_directory_takes_a_librarys_place_in_training(entry, tmp_path, monkeypatch):
+    for name in ("random", "numpy"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit(7)")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*entry, *filter(None, sys.path)])
+    process = TrainingProcess("no task", lambda: None)
+    try:
+        assert "training failed: AttributeError" in str(process.wait())
+    finally:
+        process.end()
 
 
 KILLED = """
