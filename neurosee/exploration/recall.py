@@ -3,16 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from neurosee.exploration.coverage import Coverage
 from neurosee.exploration.monitor import Monitor
 from neurosee.exploration.resets import Home, Left
+from neurosee.guard.kernel import Kernel
+from neurosee.guard.layout import CENTRE, RADIUS
 from neurosee.guard.series import ends_along
-from neurosee.proof.error_bounds import error_bounds
+from neurosee.proof.estimator import estimator_of
+from neurosee.proof.guard_data import Sensing
 from neurosee.storage.journal import JournalView
-from neurosee.system.modelled import ModelledPrior
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
 from neurosee.system.translation import Translation
@@ -66,27 +66,12 @@ def _or_a_step_on(plant: System, left: Left) -> Left:
         _, low, high = plant.prior.predict(np.tile(left.middle, (len(actions), 1)), actions)
         middle, half = (low + high) / 2, (high - low) / 2 + plant.disturbance + plant.noise
     else:
-        middle, half = _reached(plant, left.middle, left.half)
+        # Without its sensor, the estimator's step is from a box of states and actions.
+        kernel, actions = Kernel(estimator_of(plant)._replace(sensing=Sensing())), plant.action_range / 2
+        image = kernel.reachable(np.append(left.middle, plant.action_low + actions), np.append(left.half, actions))
+        middle, half = image[:, CENTRE], image[:, RADIUS]
     middle = plant.wrap(middle, left.middle)
     low = np.vstack([middle - half, left.middle - left.half]).min(0)
     high = np.vstack([middle + half, left.middle + left.half]).max(0)
     low, high = np.where(np.isfinite(high - low), [low, high], plant.covered)
     return replace(left, middle=(low + high) / 2, half=(high - low) / 2)
-
-
-def _reached(plant: System, x: np.ndarray, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The middle and the half-widths of a box that holds each next state from x ± half, under any action."""
-    prior, errors = plant.prior, error_bounds(plant)
-    assert isinstance(prior, ModelledPrior)
-    if (plant.angles & ((x - half < plant.state_low) | (plant.state_high < x + half))).any():
-        # The model need not be periodic, so the whole turn stands for both sides of a wrap-around.
-        x = np.where(plant.angles, plant.state_low + plant.state_range / 2, x)
-        half = np.where(plant.angles, plant.state_range / 2, half)
-    u = plant.action_low + plant.action_range / 2
-    pair, sides = np.append(x, u), np.diag(np.append(half, plant.action_range / 2))
-    if isinstance(prior, ParametricPrior):
-        spans, width = block_diag(sides, prior.region.generators), prior.width.within(pair[None], sides[None])
-    else:
-        spans, width = sides, np.ptp(prior.predict(x[None], u[None])[1:], axis=0) / 2
-    image = prior.step.function.enclose(np.append(pair, prior.values)[None], spans[None])
-    return image.centre, image.radius + width + prior.step.error + errors.lumped + errors.rounding
