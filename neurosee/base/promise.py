@@ -42,6 +42,7 @@ class Assumption(StrEnum):
     SAFE_START = auto()
     APPLIED = auto()
     IDLE = auto()
+    UNSEEN = auto()
     ANGLES = auto()
     STOPS = auto()
     LOG = auto()
@@ -90,6 +91,8 @@ _BOUNDS = {
 _CLAUSES = {
     Assumption.APPLIED: "that every action is applied as it is given",
     Assumption.IDLE: "that the actuator is idle at a reset (unless `recent` is given)",
+    Assumption.UNSEEN: "that a state which is not read changes between episodes only by a reset to within `initial` "
+    "(or after a kill, by one more step)",
     Assumption.ANGLES: "that an angle's two limits are one state",
     Assumption.STOPS: "that the clamped states stop at their limits",
     Assumption.LOG: "that the log is of this plant",

@@ -62,6 +62,7 @@ def assumptions_of(zone: Zone, logged: bool) -> frozenset[Assumption]:
         Assumption.DELAY: stated.actuator.delay,
         Assumption.APPLIED: True,
         Assumption.IDLE: stated.actuator.kept,
+        Assumption.UNSEEN: stated.sensor is not None and not set(range(stated.n)) <= set(stated.readout.state),
         Assumption.ANGLES: stated.angles.any(),
         Assumption.STOPS: stated.clamped.any(),
         Assumption.LOG: logged,

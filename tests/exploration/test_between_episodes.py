@@ -1,6 +1,7 @@
 """Whichever way a run is driven or resumed, it knows where the rig is, and which commands and signals it has."""
 
 import shutil
+from types import SimpleNamespace
 
 import gymnasium
 import numpy as np
@@ -8,10 +9,12 @@ import pytest
 
 import neurosee
 from neurosee import InputError, ParametricPrior, Problem, Sensor, Signal
+from neurosee.base.promise import Claim, Promise
 from neurosee.exploration.recall import _or_a_step_on
 from neurosee.exploration.resets import Home, Left
+from neurosee.reporting.promises import assumptions_of
 from neurosee.storage.journal import Journal
-from neurosee.system.lowering import physical_system
+from neurosee.system.lowering import lowered, physical_system
 from tests.helpers import SENSED
 
 GAIN = 1.75
@@ -174,6 +177,12 @@ def test_a_step_that_was_never_read_is_bounded_under_any_action(more):
     by = 0.1 + 0.24 + 2e-3 + 0.25 * bool(more)
     assert left.middle - left.half == pytest.approx([0.19, 0.5 - by], abs=1e-4)
     assert left.middle + left.half == pytest.approx([0.2701, 0.5 + by], abs=1e-4)
+
+
+@pytest.mark.parametrize(("reads", "named"), [([0], True), ([0, 1], False)])
+def test_the_promise_names_what_it_assumes_of_a_hidden_state_between_episodes(reads, named):
+    zone = SimpleNamespace(system=lowered(encoder(sensor=Sensor(reads, noise=5e-4))), claim=Claim.GUARD)
+    assert ("between episodes" in str(Promise(Claim.GUARD, assumptions_of(zone, logged=False)))) == named
 
 
 def test_a_run_that_was_killed_in_an_episode_goes_on_with_the_rig_at_speed(tmp_path):
