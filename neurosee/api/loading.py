@@ -14,7 +14,7 @@ from neurosee.base.promise import Cause, NoPromise, Promise
 from neurosee.errors import InputError, PromiseWarning, RefutedError, StorageError
 from neurosee.exploration.assumptions import problem_under, saved_prior
 from neurosee.exploration.change_detector import ChangeDetector
-from neurosee.exploration.coverage import FIRST_COVERED, Coverage
+from neurosee.exploration.coverage import Coverage
 from neurosee.exploration.reproof import Stored, is_trusted, prove_again
 from neurosee.paper.shield import Shield
 from neurosee.proof.parameter_bounds import parameters_of
@@ -28,6 +28,7 @@ from neurosee.storage.fingerprint import in_saved_workspace, require_same
 from neurosee.storage.journal import JournalView
 from neurosee.storage.migrations.runs import read_checkpoint, read_saved_log, read_summary
 from neurosee.storage.places import Place, relocated
+from neurosee.storage.premises import FIRST_COVERED, read_premises
 from neurosee.synthesis.guards import guard_data_of
 from neurosee.system.lowering import lowered
 from neurosee.system.problem import Problem
@@ -56,7 +57,7 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
         translation = Translation(system := lowered(problem))
         log = read_saved_log(folder / LOG) if meta["logged"] else None
         logged = data[:0] if log is None else translation.steady(log.transitions)
-        coverage = Coverage.of(translation, log, journal, arrays)
+        coverage = Coverage.of(translation, log, journal, read_premises(folder, arrays))
         learned_from = Transitions.empty(system.n, system.m)
         if system.sensor is None and not config.on_lattice:
             learned_from = Transitions.join(logged, data)[coverage.among(arrays[LEARNED])]

@@ -15,14 +15,14 @@ from neurosee.errors import InputError
 from neurosee.exploration.monitor import Monitor
 from neurosee.logs.selection import within_limits
 from neurosee.proof.estimator import GuardedReadings
+from neurosee.storage.fingerprint import change_in
 from neurosee.storage.journal import JournalView
 from neurosee.storage.log import SavedLog
+from neurosee.storage.premises import FIRST_COVERED, FIRST_PROVED
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 from neurosee.system.translation import Translation
-
-FIRST_COVERED = "first_covered_row"  # in a checkpoint, counted from the log's first
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,23 +34,27 @@ class Coverage:
         logged: For each step of the whole log, whether it is covered.
         stored: The same for the journal's.
         first: None before this row is, counted from the log's first.
+        first_proved: The journal's first step whose proof, if it has one, depended on the present assumptions alone.
     """
 
     log: SavedLog | None
     logged: np.ndarray
     stored: np.ndarray
     first: int = 0
+    first_proved: int = 0
 
     @classmethod
     def of(cls, translation: Translation, log: SavedLog | None, journal: JournalView | None, saved: Arrays) -> Self:
-        """`saved` are the arrays of the last checkpoint."""
+        """`saved` are the run's premises."""
         logged = np.empty(0, bool) if log is None else covered(translation.physical, log.transitions, log.lags)
         stored = np.empty(0, bool) if journal is None else _covered_steps(translation, journal)
         first = int(saved.get(FIRST_COVERED, 0))
         if _hides_narrower_limits(translation.physical, saved):
             first = len(logged) + len(stored)
         logged[:first], stored[: max(first - len(logged), 0)] = False, False
-        return cls(None if log is None else _part(log, logged), logged, stored, first)
+        vouched = FIRST_PROVED in saved and not change_in(translation.stated, saved)
+        first_proved = int(saved[FIRST_PROVED]) if vouched else len(stored)
+        return cls(None if log is None else _part(log, logged), logged, stored, first, first_proved)
 
     @property
     def is_whole(self) -> bool:
@@ -74,6 +78,7 @@ class Coverage:
         plant, log = translation.physical, self.log
         parts = [Transitions.empty(plant.reading_size, plant.m) if log is None else log.transitions]
         follows = [np.empty(0, bool) if log is None else log.follows]
+        proved = np.zeros(len(parts[0]), bool)
         if journal is not None:
             kept, steps = self._mask(len(journal)), translation.as_felt(journal.transitions)
             linked = journal.follows & np.append(False, kept)[:-1]
@@ -81,8 +86,11 @@ class Coverage:
             rows, own = np.flatnonzero(linked), translation.stated.reading_size
             steps.successor[rows - 1, own:] = steps.x[rows, own:]
             parts, follows = [*parts, steps[kept]], [*follows, linked[kept]]
+            proved = np.append(proved, (journal.proved & (np.arange(len(journal)) >= self.first_proved))[kept])
         readings = Readings.of(Transitions.join(*parts), np.concatenate(follows))
-        return readings if translation.stated.sensor is None else GuardedReadings.after(readings, len(parts[0]))
+        guarded = np.isin(np.arange(len(readings)), readings.steps[proved] + 1)
+        # With `noise` on the whole state, a proof keeps the readings in the workspace, and not the state itself.
+        return GuardedReadings(readings.y, readings.u, readings.follows, guarded & bool(translation.stated.sensor))
 
     def monitor(self, translation: Translation, journal: JournalView) -> Monitor:
         """One that has observed all the covered steps, or else RefutedError."""

@@ -32,6 +32,7 @@ class Step:
         transition: The system's readings and action.
         command: What the plant was given.
         follows: Whether it began in the state in which the one before it ended.
+        proved: Whether a guard proved it.
         violations: How many count at it. That may include some that earlier readings showed.
         surprise: If its reading refutes the assumptions.
     """
@@ -39,6 +40,7 @@ class Step:
     transition: Transitions
     command: np.ndarray
     follows: bool
+    proved: bool
     violations: int
     surprise: Surprise | None
 
@@ -202,7 +204,7 @@ class Rig:
         assert self._action is not None
         before, action, follows, after_doubt = self.reading, self._action, self._follows, self.doubted
         self._earlier, self._action, self._follows = before, None, True
-        self.last_taken = reading
+        self.last_taken, proved = reading, self.proved
         self.reading = self.translation.next_reading(
             self._believed() if after_doubt else before, self._command, reading
         )
@@ -214,7 +216,7 @@ class Rig:
         system = self.supervisor.gate.system if self.watch is None else self.watch.system
         doubted = 0 < self.doubts <= MOST_UNREAD
         count = self.held.take(system, step, self.supervisor, shown, doubted, final or violated or gave_up)
-        return Step(step, self._command, follows, max(count, violated), surprise)
+        return Step(step, self._command, follows, proved, max(count, violated), surprise)
 
     def _give(self, action: np.ndarray, wanted: np.ndarray | None) -> np.ndarray:
         actuator = self.translation.actuator

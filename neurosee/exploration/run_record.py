@@ -1,12 +1,13 @@
 """The account of a run, whichever solver makes it: steps, violations, rounds, and how it ended."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from neurosee.base.archive import Arrays
 from neurosee.errors import InputError
-from neurosee.exploration.coverage import FIRST_COVERED, Coverage
+from neurosee.exploration.coverage import Coverage
 from neurosee.reporting.promises import Unread
 from neurosee.reporting.recorder import Recorder
 from neurosee.reporting.reference import Reference
@@ -15,6 +16,7 @@ from neurosee.safety.zone import Zone
 from neurosee.storage.folder import JOURNAL, RunFolder
 from neurosee.storage.journal import Journal, JournalView
 from neurosee.storage.outcome import Outcome
+from neurosee.storage.premises import FIRST_COVERED, read_premises, write_premises
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
@@ -40,15 +42,24 @@ class RunRecord:
         self.coverage, self.wrong_starts = Coverage(None, np.empty(0, bool), np.empty(0, bool)), 0
         self._stored: JournalView | None = None  # a resumed run's journal, until the folder is claimed
 
-    def restore(self, translation: Translation) -> Arrays:
-        """Take up the run that is resumed, if any, and return its checkpoint's arrays."""
+    def restore(self, translation: Translation) -> tuple[Arrays, Arrays]:
+        """Take up the run that is resumed, if any, and return its checkpoint's arrays and its premises."""
         folder, saved = self.folder, self.recorder.restore()
+        premises = read_premises(folder.path, saved) if folder.resume or folder.claimed else {}
         if folder.resume and not folder.claimed and (folder.path / JOURNAL).exists():
             self._stored = JournalView(folder.path / JOURNAL, None)
             self._stored.require_sizes(self.system.reading_size, self.system.m)
-        self.coverage = Coverage.of(translation, folder.log, self._seen, saved)
+        self.coverage = Coverage.of(translation, folder.log, self._seen, premises)
         self.wrong_starts = (self.recorder.history or [{}])[-1].get("wrong_starts", 0)
-        return saved
+        return saved, premises
+
+    def void_proofs(self) -> None:
+        """Those of the steps so far depended on something false."""
+        self.coverage = replace(self.coverage, first_proved=len(self.journal))
+
+    def save_premises(self) -> None:
+        """Before any step is taken under them."""
+        write_premises(self.folder.path, self.system.stated, self.coverage.first, self.coverage.first_proved)
 
     def assume(self, system: System) -> None:
         self.system = system

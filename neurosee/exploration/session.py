@@ -90,7 +90,7 @@ class Session:
         run_record = self._run_record = RunRecord(
             translation.system, folder, reference, getattr(config, config.solver).rounds
         )
-        saved, audited = run_record.restore(translation), config.solver == "learned" and reference is None
+        (saved, premises), audited = run_record.restore(translation), config.solver == "learned" and reference is None
         self._assemble = partial(assemble, run_record=run_record, has_plant=has_plant, audited=audited)
         self._rounds = self._assemble(translation, weights=section("networks", saved) or None)
         self._detector, self._revisions_left = ChangeDetector(translation.stated), config.revisions
@@ -100,7 +100,7 @@ class Session:
         try:
             steps = len(run_record.journal)
             on_record = any(each["after_step"] == steps for each in folder.revisions)
-            if saved and steps and not on_record and (what := change_in(problem, saved)):
+            if premises and steps and not on_record and (what := change_in(problem, premises)):
                 folder.revise(config, f"a change in the {what}", "the run was resumed with it")
             try:
                 self._catch_up()
@@ -188,6 +188,7 @@ class Session:
     def _relearn(self) -> None:
         """The steps so far were taken under a guard that depended on a wrong reading, so they were not proved."""
         (guarding := self._rounds.guarding).count(proved=False, excused=True)
+        self._run_record.void_proofs()
         weights = section("networks", self._rounds.solver.zone.saved()[1])
         self._rounds, self._state = self._assemble(self._translation, weights=weights or None), Between()
         self._rounds.guarding.wants_audit = guarding.wants_audit
@@ -209,6 +210,7 @@ class Session:
         """Go on under wider bounds if that is allowed and they leave a safe start; else raise `error`."""
         if not self._revisions_left or (revision := self._revision(error)) is None:
             raise error
+        self._run_record.void_proofs()
         translation, weights = (
             Translation(lowered(revision.problem)),
             section("networks", self._rounds.solver.zone.saved()[1]),
@@ -226,6 +228,7 @@ class Session:
     def _catch_up(self) -> None:
         """New rounds have seen no step, and their guards do not know where the plant is."""
         monitor, record, translation = self._rounds.monitor, self._run_record, self._translation
+        record.save_premises()
         monitor.observe(record.steps(translation), watched=True)
         with threadpool_limits(1, "blas"):
             self._rig.recall(translation, recalled(translation, monitor, record.journal, record.coverage))
@@ -366,7 +369,7 @@ class Session:
         data, own = step.transition, self._translation.physical.reading_size
         try:
             self._run_record.journal.append(
-                data.x[0], data.u[0], data.successor[0], bool(step.violations), step.follows
+                data.x[0], data.u[0], data.successor[0], bool(step.violations), step.follows, step.proved
             )
         except OSError as error:
             self._fail(error)

@@ -18,6 +18,7 @@ SUMMARY, REPORT, FIGURES, PRIOR = "summary.json", "report.html", "figures", "run
 AT_RESET = "violations_at_reset.txt"  # a reset is no transition, so the journal cannot hold these
 UNPROVED = "unproved.txt"  # written before the first step that no guard has proved
 LOG, REVISIONS, LOCK = "log.npz", "revisions.json", ".lock"
+PREMISES = "premises.npz"
 EXACT = "exact"  # the exact solver's run, in a run of both
 LEARNED = "learned_rows"  # in a checkpoint: the steps that its zone depends on, counted from the log's first
 OWN_PRIOR = f"{PRIOR}/{PRIOR_FILE}"
@@ -93,6 +94,7 @@ def _tests(folder: Path) -> dict[str, IsOurs]:
         REVISIONS: lambda path: is_json(path, "revisions") and b'"after_step"' in head(path),
         AT_RESET: lambda path: path.is_file() and b"after step ".startswith(head(path)[:11]),
         UNPROVED: lambda path: head(path).startswith(b"Some steps of this run"),
+        PREMISES: lambda path: is_archive(path, "premises"),
         LOG: is_log,
         CHECKPOINT: _is_checkpoint,
         CONFIG: is_config,

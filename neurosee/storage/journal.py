@@ -1,10 +1,12 @@
 """Every real step, on disk as it arrives.
 
 A header (magic, format version, n, m) is followed by fixed records: x, u, x' and flags as little-endian doubles, then
-their CRC-32. The flags are 1 for a violation, plus 2 if the step began in the state in which the one before it ended,
-which readings alone cannot tell. Version 1 has only the first. Zeros after the last record are space claimed in
-advance, so that a full disk shows before a step is taken and not after. There are some from each command until its
-result is written, and none once an episode has ended, so they also say that a step of the plant's may be missing.
+their CRC-32. The flags are 1 for a violation; 2 if the step began in the state in which the one before it ended, which
+readings alone cannot tell; and 4 if a guard proved it.
+
+Zeros after the last record are space claimed in advance, so that a full disk shows before a step is taken and not
+after. There are some from each command until its result is written, and none once an episode has ended, so they also
+say that a step of the plant's may be missing.
 
 Each record has its own place in the file. One that cannot be written waits, with all later ones, and is written to that
 place when there is room. So the file is always the first steps, and at most a part of the next.
@@ -22,13 +24,13 @@ import numpy as np
 from neurosee.base.archive import atomic, require_version
 from neurosee.base.ownership import head
 from neurosee.errors import DataWarning, StorageError
+from neurosee.storage.migrations.journals import closed_up
 from neurosee.system.transitions import Transitions
 
-_MAGIC, _VERSION = b"neurosee", 2
+_MAGIC, _VERSION = b"neurosee", 3
 _ADDED = ". A change of sensor, delay, action_change or pair_constraint needs a new run"
-_VIOLATED, _FOLLOWS = 1, 2
+_VIOLATED, _FOLLOWS, _PROVED = 1, 2, 4
 _HEADER = struct.Struct("<8sIII")
-_BLOCK = 512  # bytes: a disk fills up at a multiple of it
 
 
 def is_journal(path: Path) -> bool:
@@ -39,10 +41,6 @@ def _record(row: bytes) -> bytes:
     return row + zlib.crc32(row).to_bytes(4, "little")
 
 
-def _is_whole(record: bytes, size: int) -> bool:
-    return len(record) == size and record == _record(record[:-4])
-
-
 def _read(path: Path, most: int | None = None) -> tuple[int, int, list[bytes]]:
     if not path.is_file():
         raise StorageError(f"{path} does not exist")
@@ -51,48 +49,18 @@ def _read(path: Path, most: int | None = None) -> tuple[int, int, list[bytes]]:
         raise StorageError(f"{path} is damaged: it is not a journal of transitions")
     _, version, n, m = _HEADER.unpack_from(content)
     require_version(path, version, _VERSION)
-    size = 8 * (2 * n + m + 1) + 4
-    rows, offset, after_gap = list[bytes](), _HEADER.size, False
-    while offset < len(content) and (most is None or len(rows) < most):
-        if _is_whole(record := content[offset : offset + size], size):
-            rows.append(_without_follows(record[:-4]) if after_gap else record[:-4])
-            offset, after_gap = offset + size, False
-        elif not content[offset + size :].strip(b"\0"):
-            if record[: size - 4].strip(b"\0"):
-                warnings.warn(f"{path} ends in a half-written transition, which is left out", DataWarning, stacklevel=3)
-            break
-        elif (resumed := _after_cut(content, offset, n, m)) is not None:
-            message = f"{path} lacks some steps after transition {len(rows)}, which a full disk cut off"
-            warnings.warn(message, DataWarning, stacklevel=3)
-            offset, after_gap = resumed, True
-        else:
+    content = content if version == _VERSION else closed_up(path, content, _HEADER.size, n, m)
+    size, rows = 8 * (2 * n + m + 1) + 4, list[bytes]()
+    for offset in range(_HEADER.size, len(content), size)[:most]:
+        if len(record := content[offset : offset + size]) == size and record == _record(record[:-4]):
+            rows.append(record[:-4])
+            continue
+        if content[offset + size :].strip(b"\0"):
             raise StorageError(f"{path} is damaged at transition {len(rows) + 1}")
+        if record[: size - 4].strip(b"\0"):
+            warnings.warn(f"{path} ends in a half-written transition, which is left out", DataWarning, stacklevel=3)
+        break
     return n, m, rows
-
-
-def _after_cut(content: bytes, offset: int, n: int, m: int) -> int | None:
-    """Where records go on, if the one at `offset` was cut off and the writer carried on from the cut; else None.
-
-    Stored journals may have that. The next record then begins at the cut. Or it was itself written over from the next
-    place on, by a step of the same episode. That is told from other damage by a block's end within the record, and by
-    the gap: the record neither leads to that step, nor would be whole if it did.
-    """
-    size, state = 8 * (2 * n + m + 1) + 4, 8 * n
-    if cuts := [cut for cut in range(offset + 1, offset + size) if _is_whole(content[cut : cut + size], size)]:
-        return cuts[0]
-    record, following = content[offset : offset + size], content[offset + size : offset + 2 * size]
-    if not (_is_whole(following, size) and _flags(following[:-4]) & _FOLLOWS) or -offset % _BLOCK not in range(1, size):
-        return None
-    leading = record[: size - 12 - state] + following[:state] + record[size - 12 :]
-    return None if leading == record or _is_whole(leading, size) else offset + size
-
-
-def _flags(row: bytes) -> int:
-    return int(struct.unpack("<d", row[-8:])[0])
-
-
-def _without_follows(row: bytes) -> bytes:
-    return row[:-8] + struct.pack("<d", _flags(row) & ~_FOLLOWS)
 
 
 def _table(n: int, m: int, rows: list[bytes]) -> np.ndarray:
@@ -150,6 +118,11 @@ class JournalView:
         """For each step, whether it began in the state in which the one before it ended."""
         return _flagged(self._n, self._m, self._rows, _FOLLOWS)
 
+    @property
+    def proved(self) -> np.ndarray:
+        """For each step, whether a guard proved it, under the assumptions of its time."""
+        return _flagged(self._n, self._m, self._rows, _PROVED)
+
 
 class Journal(JournalView):
     """Appends to the file at `path`, which it creates if need be."""
@@ -162,12 +135,11 @@ class Journal(JournalView):
         self.require_sizes(n, m)
         self._row = struct.Struct(f"<{2 * n + m + 1}d")
         self._size, self._written = self._row.size + 4, len(self._rows)
-        records = b"".join(map(_record, self._rows))
-        content = path.read_bytes()
-        self.awaiting = len(content) > _HEADER.size + len(records)
-        if not content.startswith(records, _HEADER.size):  # it had a gap
+        content, whole = path.read_bytes(), _HEADER.pack(_MAGIC, _VERSION, n, m) + b"".join(map(_record, self._rows))
+        self.awaiting = len(content) > len(whole)
+        if not content.startswith(whole):  # it is of an earlier version
             with atomic(path) as file:
-                file.write(_HEADER.pack(_MAGIC, _VERSION, n, m) + records)
+                file.write(whole + bytes(self._size * self.awaiting))
         self._file = path.open("r+b", buffering=0)
         self._claimed = self._end
 
@@ -190,14 +162,20 @@ class Journal(JournalView):
             self.reserve(1)
 
     def append(
-        self, x: np.ndarray, u: np.ndarray, successor: np.ndarray, violated: bool, follows: bool = False
+        self,
+        x: np.ndarray,
+        u: np.ndarray,
+        successor: np.ndarray,
+        violated: bool,
+        follows: bool = False,
+        proved: bool = False,
     ) -> None:
         """Hand the record to the operating system at once, where it outlives this process.
 
         After an OSError it is still one of the steps, and is written by a later call.
         """
-        row = self._row.pack(*x.tolist(), *u.tolist(), *successor.tolist(), _VIOLATED * violated + _FOLLOWS * follows)
-        self._rows.append(row)
+        flags = _VIOLATED * violated + _FOLLOWS * follows + _PROVED * proved
+        self._rows.append(self._row.pack(*x.tolist(), *u.tolist(), *successor.tolist(), flags))
         self.violations += violated
         self.awaiting = False
         self.flush()

@@ -1,6 +1,7 @@
 """A stored step that the present problem does not cover teaches nothing."""
 
 from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -9,10 +10,11 @@ import neurosee
 from neurosee import ParametricPrior, Problem, RefutedError, Sensor, Signal, SimulatedPlant
 from neurosee.exploration.coverage import Coverage
 from neurosee.storage.fingerprint import fingerprint
-from neurosee.storage.journal import Journal
+from neurosee.storage.journal import Journal, JournalView
+from neurosee.storage.premises import read_premises, write_premises
 from neurosee.system.lowering import lowered
 from neurosee.system.translation import Translation
-from tests.exploration.test_between_episodes import cart, keys
+from tests.exploration.test_between_episodes import Killed, cart, keys
 
 ENCODER = {"sensor": Sensor([0], noise=5e-4), "initial": [(-1, 1), (-0.01, 0.01)]}
 
@@ -124,3 +126,71 @@ def test_a_surprise_is_put_in_words_where_a_state_is_hidden_and_a_signal_is_meas
     journal, translation = journal_of(problem, tmp_path / "steps", STEPS, [0.1] * 9), Translation(lowered(problem))
     monitor = Coverage.of(translation, None, journal, {}).monitor(translation, journal)
     assert "the reading is ruled out" in str(monitor.blame(journal.transitions[-1:], "the reading is ruled out"))
+
+
+def wheel(x, u, radius):
+    return x + np.stack([0.1 * radius * x[:, 1], 0.2 * u[:, 0]], 1)
+
+
+def wheel_within(speed):
+    """Nothing limits its hidden speed."""
+    return Problem(
+        state_limits=[(-1, 1), (-np.inf, np.inf)],
+        workspace=[(-1, 1), (-speed, speed)],
+        action_limits=[(-1, 1)],
+        prior=ParametricPrior(wheel, {"radius": (0.9, 1.3)}, half_width=[1e-4, 2e-3]),
+        sensor=Sensor([0], noise=5e-4),
+        initial=[(-1, 1), (-0.01, 0.01)],
+    )
+
+
+def rolling(path, speed, proved):
+    journal = Journal(path / "transitions.bin", 1, 1)
+    for step, (x, successor) in enumerate(pairwise(0.1 * speed * np.arange(6)[:, None])):
+        journal.append(x, np.zeros(1), successor, False, step > 0, proved)
+    journal.close()
+    return journal
+
+
+def radius_left(problem, journal, premises):
+    translation = Translation(lowered(problem))
+    monitor = Coverage.of(translation, None, journal, premises).monitor(translation, journal)
+    return monitor.narrow().prior.parameters["radius"]
+
+
+def test_steps_that_no_guard_proved_are_not_taken_to_have_stayed_in_the_workspace(tmp_path):
+    write_premises(tmp_path, problem := wheel_within(0.5), 0, 0)
+    low, high = radius_left(problem, rolling(tmp_path, 0.6, proved=False), read_premises(tmp_path, {}))
+    assert low <= 1 <= high
+
+
+@pytest.mark.parametrize(
+    ("before", "first_proved", "count"),
+    [({}, 0, 5), ({}, 3, 2), ({"disturbance": 1e-3}, 0, 0), ({"workspace": [(-1, 1), (-0.4, 0.4)]}, 0, 0)],
+)
+def test_a_proof_counts_only_under_the_assumptions_that_it_was_made_under(before, first_proved, count, tmp_path):
+    write_premises(tmp_path, wheel_within(0.5).replace(**before), 0, first_proved)
+    translation, journal = Translation(lowered(wheel_within(0.5))), rolling(tmp_path, 0.3, proved=True)
+    coverage = Coverage.of(translation, None, journal, read_premises(tmp_path, {}))
+    assert coverage.readings(translation, journal).guarded.sum() == count
+
+
+def test_a_checkpoint_alone_vouches_for_no_proof(tmp_path):
+    problem = wheel_within(0.5)
+    low, high = radius_left(problem, rolling(tmp_path, 0.6, proved=True), fingerprint(problem))
+    assert low <= 1 <= high
+
+
+def test_steps_from_before_the_first_checkpoint_are_held_to_their_own_workspace(tmp_path):
+    initial = [(-1, 1), (0, 0.7)]
+    x, wide = np.array([[-0.5, 0.7]]), wheel_within(1.0).replace(initial=initial)
+    with suppress(Killed), neurosee.Explorer(wide, tmp_path, **keys(2)) as explorer:
+        for _ in range(8):
+            x = wheel(x, explorer.step(x[0, :1])[None], 1.0)
+        raise Killed
+    assert JournalView(tmp_path / "transitions.bin", None).proved.tolist() == [True] * 7
+    assert not (tmp_path / "checkpoint.npz").exists()
+    plant = SimulatedPlant(narrow := wheel_within(0.5), lambda x, u: wheel(x, u, 1.0), start=[0.5, 0])
+    run = neurosee.explore(narrow, plant, tmp_path, resume=True, **keys(2))
+    assert run.parameters["radius"][0] <= 1 <= run.parameters["radius"][1] < 1.1
+    assert [revision["after_step"] for revision in run.summary["revisions"]] == [7]

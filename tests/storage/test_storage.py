@@ -105,8 +105,8 @@ def test_damage_is_refused_by_name(folder, name, damage):
 def test_newer_formats_are_refused_by_name(folder, tmp_path):
     prior = shutil.copytree(SAVED / "gp", tmp_path / "prior")
     journal = (folder / "transitions.bin").read_bytes()
-    (folder / "transitions.bin").write_bytes(journal[:8] + b"\3" + journal[9:])
-    with pytest.raises(neurosee.StorageError, match=r"transitions.bin has format version 3"):
+    (folder / "transitions.bin").write_bytes(journal[:8] + b"\4" + journal[9:])
+    with pytest.raises(neurosee.StorageError, match=r"transitions.bin has format version 4"):
         neurosee.load(folder)
     for path, load in ((folder / "checkpoint.npz", neurosee.load), (prior / "prior.npz", neurosee.load_prior)):
         meta, arrays = read_archive(path)

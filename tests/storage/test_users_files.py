@@ -24,7 +24,7 @@ from tests.logs.test_every_step import MODEL, as_csv, series, slider
 
 NAMES = [
     *("config.yaml", "checkpoint.npz", "transitions.bin", "summary.json", "report.html", "revisions.json", ".lock"),
-    *("unproved.txt", "violations_at_reset.txt", "figures", "figures/zone.png", "run_prior/prior.npz"),
+    *("unproved.txt", "violations_at_reset.txt", "figures", "figures/zone.png", "run_prior/prior.npz", "premises.npz"),
 ]
 HARMLESS = ["notes.txt", "log.npz", "figures/thesis.png", "wandb/debug.log", "wandb/run-1/run-1.wandb", "exact/a.txt"]
 STORED = sorted(path.parent for path in (ROOT / "tests/data").glob("*/*/config.yaml"))
@@ -198,6 +198,7 @@ def test_a_journal_whose_writer_went_on_from_a_cut_opens_and_is_mended(tmp_path,
     journal.close()
     whole, start = path.read_bytes(), [20 + 36 * k for k in range(40)]
     rest = whole[start[20] : start[20] + start[14] - 512] + whole[start[21] :] if written_over else whole[start[20] :]
+    whole = whole[:8] + b"\2" + whole[9:]  # the version
     path.write_bytes(whole[:512] + rest)
     with pytest.warns(DataWarning, match="after transition 13"):
         Journal(path, 1, 1).close()
