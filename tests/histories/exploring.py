@@ -8,13 +8,14 @@ from dataclasses import astuple
 import numpy as np
 
 import neurosee
-from tests.histories.oracle import breaches
+from tests.histories.oracle import ROUNDING, breaches
 from tests.histories.plants import Limits, chance
 from tests.histories.rig import Rig, draw_rest, draw_state, holds
 
 QUIET = {"quiet": True, "report": {"pictures": False, "samples": 100}, "wandb": {"mode": "disabled"}}
 TINY = {"audit_episodes": 0, "sweeps": 1, "updates": 10, "pairs": 512, "batch": 128, "width": 16}
 MOST_CALLS = 20_000  # steps and resets in a leg, far more than its rounds ask for
+HARMLESS = "stopped", "assumption unnamed"  # findings after which a run can still be resumed and used
 HURRIED = 300  # steps of a leg by `step`, after which it lets the training process catch up
 
 
@@ -27,7 +28,7 @@ def record_log(history, rng):
     design, log = history.design, history.log
     tightest = Limits(*np.min([astuple(leg.limits) for leg in history.legs], 0))
     rig, controller = Rig(design, rng, history.saturation), design.controller((0.5, 0.8), Limits())
-    low, high = design.action_limits(history.legs[0].limits if chance(rng, 0.8) else Limits()).T
+    allowed = history.legs[0].limits if chance(rng, 0.8) else Limits()
     change = design.action_change or np.inf
     while True:
         x = draw_state(design, tightest, rng)
@@ -37,7 +38,7 @@ def record_log(history, rng):
         whole = 1  # the rows at which the log may end
         while whole <= log.steps:
             wanted = controller(rig.x[None])[0] + rng.uniform(-0.6, 0.6, design.m)
-            command = wanted.clip(command - change, command + change).clip(low, high)
+            command = design.nearest_action(allowed, wanted.clip(command - change, command + change))
             if breaches(design, tightest, design.scene, rig.apply(command)):
                 break
             rows.append((rig.read(), rig.measured, command))
@@ -75,8 +76,8 @@ class Bench:
     def reset(self, asked):
         """The first reading; whether the plant was moved since its last step; and whether to name its commands."""
         rig, design, leg = self.rig, self.rig.design, self.leg
-        self._count()
-        was, self._resets = rig.x, self._resets + 1
+        self.count_reset()
+        was = rig.x
         moved = not self._may_stay or chance(rig.rng, leg.moves)
         if not moved:
             rig.stay(leg.signals_move_at_resets)
@@ -108,6 +109,10 @@ class Bench:
         self.oracle.misread |= rig.misread
         self.told += 1
         return reading
+
+    def count_reset(self):
+        self._count()
+        self._resets += 1
 
     def _count(self):
         if self.steps + self._resets > MOST_CALLS:
@@ -150,12 +155,45 @@ class BenchPlant(neurosee.Plant):
         return reading
 
 
+class BenchSimulation(neurosee.SimulatedPlant):
+    """The library's own plant, which places, delays and reads by itself. The rig serves as its dynamics."""
+
+    def __init__(self, problem, bench):
+        self.bench, rig = bench, bench.rig
+        bench.reset(None)
+        rig.place(rig.x)  # a new plant's actuator is idle
+        start, signals = None if bench.leg.placeable else rig.x, (lambda step: rig.signals) if rig.signals else None
+        super().__init__(problem, lambda x, u: self._successor(x[0], u[0]), start=start, signals=signals)
+
+    def reset(self, state=None):
+        bench, rig, reading = self.bench, self.bench.rig, super().reset(state)
+        bench.count_reset()
+        if bench.leg.placeable and not np.array_equal(state, rig.x):
+            rig.place(state, signals_move=False)
+        return rig.was_read(reading)
+
+    def step(self, action):
+        self._command = action
+        return self.bench.rig.was_read(super().step(action))
+
+    def _successor(self, x, u):
+        self.bench.step(self._command)
+        step = self.bench.rig.steps[-1]
+        if np.abs(np.append(x - step.before, u - step.applied)).max() > ROUNDING:
+            self.bench.oracle.find("wrong simulation", f"{x}, {u} in place of {step.before}, {step.applied}")
+        return step.after
+
+
 def by_log_alone(problem, bench, settings):
     return neurosee.explore(problem, None, bench.folder, **settings)
 
 
 def by_explore(problem, bench, settings):
     return neurosee.explore(problem, BenchPlant(problem, bench), bench.folder, **settings)
+
+
+def by_simulation(problem, bench, settings):
+    return neurosee.explore(problem, BenchSimulation(problem, bench), bench.folder, **settings)
 
 
 def by_ask_and_tell(problem, bench, settings):
@@ -177,22 +215,28 @@ def by_step(problem, bench, settings):
     """An explorer that is done still holds the rig, so a leg that is to be killed goes on until then."""
     with neurosee.Explorer(problem, bench.folder, **settings) as explorer:
         bench.stop = explorer.stop
-        command = explorer.step(bench.reset(None)[0], signals=bench.rig.measured)
+        rig, reading = bench.rig, bench.reset(None)[0]
+        tells = rig.design.kept and (bench.leg.tells_recent or "resume" in settings)
+        command = explorer.step(reading, signals=rig.measured, **{"recent": rig.recent} if tells else {})
         while bench.leg.ending in ("abandoned", "copied") or not (explorer.done and bench.rig.settled):
             command = explorer.step(bench.step(command), signals=bench.rig.measured)
             time.sleep(0.02 * (bench.steps > HURRIED))
     return explorer.finish()
 
 
-WAYS = {"log alone": by_log_alone, "explore": by_explore, "ask and tell": by_ask_and_tell, "step": by_step}
+WAYS = {
+    "log alone": by_log_alone,
+    "explore": by_explore,
+    "simulation": by_simulation,
+    "ask and tell": by_ask_and_tell,
+    "step": by_step,
+}
 
 
 def may_stay(rig, leg, rested):
     """Whether a leg may begin where the rig is. `rested` says that the last episode ran to its end there."""
     design = rig.design
-    commands_fit = all(holds(design.action_limits(leg.limits), command) for command in rig.recent)
-    if leg.way == "step" and rig.recent.any():  # `step` cannot be told of them
-        return False
+    commands_fit = all(design.has_action(leg.limits, command) for command in rig.recent)
     states = design.state_limits(leg.limits) if rested else design.initial(leg.limits)
     return commands_fit and holds(states, rig.x)
 
@@ -228,7 +272,8 @@ def explore_legs(history, oracle, folder):
             run = run or neurosee.load(folder, design.problem(leg.limits))
             oracle.journal(run.transitions, rig.steps, told)
             oracle.parameters(run.parameters)
-        if not all(finding.kind.startswith("stopped") for finding in oracle.findings):  # a stopped run may be resumed
+            oracle.promise(run.promise)
+        if not all(finding.kind.startswith(HARMLESS) for finding in oracle.findings):
             return None
         if true_prior and not kept:  # a best effort broke a limit
             break

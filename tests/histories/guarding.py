@@ -1,6 +1,8 @@
 """Drives a finished run: its guard, `SafetyFilter`, `filter`, `proves` and `estimate`."""
 
 import warnings
+from bisect import bisect_left
+from contextlib import suppress
 
 import gymnasium
 import numpy as np
@@ -42,7 +44,8 @@ def begin_episode(rig, limits):
     if chance(rng, 0.25) and holds(design.initial(limits), rig.x):
         rig.stay(signals_move=chance(rng, 0.5))
         return False
-    rig.place(draw_state(design, limits, rng), rng.uniform(*design.action_limits(limits).T) * chance(rng, 0.3))
+    held = design.nearest_action(limits, rng.uniform(*design.action_limits(limits).T) * chance(rng, 0.3))
+    rig.place(draw_state(design, limits, rng), held)
     return must_tell_recent(rig, was)
 
 
@@ -67,13 +70,14 @@ class Scenes:
 
 def least_budget(run):
     """To within a half."""
-    for budget in 1e4 * 1.5 ** np.arange(40):
-        try:
-            run.guard(budget=budget)
-        except neurosee.InputError:
-            continue
-        return budget
-    return np.nan
+
+    def is_accepted(budget):
+        with suppress(neurosee.InputError):
+            return run.guard(budget=budget) is not None
+        return False
+
+    budgets = 1e4 * 1.5 ** np.arange(31)
+    return np.append(budgets, np.nan)[bisect_left(budgets, True, key=is_accepted)]
 
 
 def use_guard(run, use, rig, oracle, least):

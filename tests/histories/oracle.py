@@ -1,5 +1,6 @@
 """Judges what neurosee says by what really happened."""
 
+import re
 import traceback
 from collections import Counter
 from contextlib import contextmanager
@@ -91,8 +92,7 @@ class Oracle:
 
     def step(self, step, proved, scene):
         """Returns what the step broke. Even a best effort keeps the action limits and `action_change`."""
-        low, high = self.design.action_limits(self.limits).T
-        if not ((low - ROUNDING <= step.command) & (step.command <= high + ROUNDING)).all():
+        if not self.design.has_action(self.limits, step.command):
             self.find("broken action limit", f"the command was {step.command}")
         broken = breaches(self.design, self.limits, scene, step)
         self.checks["proved steps"] += bool(proved and self.assumptions_hold)
@@ -122,6 +122,15 @@ class Oracle:
             if not ranges[name][0] - ROUNDING <= value <= ranges[name][1] + ROUNDING:
                 self.find("parameter lost", f"{name}={value} is outside {ranges[name]}")
 
+    def promise(self, sentence):
+        """It must name each thing that the problem states of the plant."""
+        design = self.design
+        stated = {"noise|sensor": design.noise, "disturbance": design.disturbed, "signal": design.signals}
+        for words in (words for words, so in stated.items() if so and "proved" in sentence):
+            self.checks["assumptions"] += 1
+            if not re.search(words, sentence):
+                self.find("assumption unnamed", f"{words!r} is not in the promise: {sentence}")
+
     def journal(self, transitions, steps, told):
         """The journal holds steps that happened, in their order, and no fewer than were `told` to the run."""
         left = iter(steps)
@@ -141,9 +150,9 @@ class Oracle:
         )
 
     def _are_alike(self, recorded, reading):
-        """A reading that is partly lost may be recorded as wholly lost."""
-        lost = np.isnan(reading)
-        gap = np.nan_to_num(recorded - reading)
-        gap = np.where(self.design.kinds[self.design.reads] == "angle", (gap + np.pi) % TURN - np.pi, gap)
+        """A reading that is partly lost may be recorded as wholly lost, and one past a stop as at the stop."""
+        lost, design = np.isnan(reading), self.design
+        gap = np.nan_to_num(design.clamped(recorded, design.reads) - design.clamped(reading, design.reads))
+        gap = np.where(design.kinds[design.reads] == "angle", (gap + np.pi) % TURN - np.pi, gap)
         unread = np.isnan(recorded)
         return bool(((unread == lost).all() or (lost.any() and unread.all())) and np.abs(gap).max() <= ROUNDING)

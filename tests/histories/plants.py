@@ -4,6 +4,7 @@ The first axis is a position with or without a speed. A second axis, if there is
 """
 
 from dataclasses import dataclass, fields
+from itertools import product
 
 import numpy as np
 
@@ -52,6 +53,8 @@ class Design:
     noise: float = 0.0
     initial_speed: float = 0.01
     workspace: tuple = ()  # its shares of the reach and of the top speed
+    stops: bool = False  # the speed saturates at its limits; with no speed, the first position does
+    choices: int = 0  # of each action, if they are discrete
     delay: int = 0
     action_change: float | None = None
     power: bool = False  # a pair constraint
@@ -86,6 +89,10 @@ class Design:
         middle = np.where(self.kinds == "angle", self.seam + np.pi, 0.0)
         middle[0] += 0.7 * self.heater
         return middle
+
+    @property
+    def stopped(self):
+        return self.stops & (np.arange(len(self.kinds)) == self.has_speed)
 
     @property
     def reads(self):
@@ -125,8 +132,10 @@ class Design:
         return {"wall": middle + 0.7 * reach} if self.fence in ("wall", "swaying wall") else {}
 
     def radii(self, limits):
-        radii = np.where(self.kinds == "speed", self.top_speed * limits.speed, self.reach * limits.position)
-        return np.where(self.kinds == "angle", np.pi, radii)
+        """A stop is a part of the plant, so no problem can move it."""
+        speeds = self.kinds == "speed"
+        shares = np.where(self.stopped, 1.0, np.where(speeds, limits.speed, limits.position))
+        return np.where(self.kinds == "angle", np.pi, shares * np.where(speeds, self.top_speed, self.reach))
 
     def is_in_workspace(self, x):
         """Surely, under any limits that a history draws. A position that the model does not read always is."""
@@ -143,6 +152,24 @@ class Design:
 
     def action_limits(self, limits):
         return limits.action * np.array([(0.0 if self.heater else -1.0, 1.0), (-1.0, 1.0)][: self.m])
+
+    def actions(self, limits):
+        """A row for each, if they are discrete."""
+        return np.array(list(product(*(np.linspace(*ends, self.choices) for ends in self.action_limits(limits)))))
+
+    def nearest_action(self, limits, u):
+        if not self.choices:
+            return np.clip(u, *self.action_limits(limits).T)
+        actions = self.actions(limits)
+        return actions[np.abs(actions - u).sum(1).argmin()]
+
+    def has_action(self, limits, u):
+        return bool(np.abs(self.nearest_action(limits, u) - u).max() <= 1e-9)
+
+    def clamped(self, x, states=slice(None)):
+        if not self.stops:
+            return x
+        return np.where(self.stopped[states], np.clip(x, *self.state_limits(Limits())[states].T), x)
 
     def initial(self, limits):
         """Where the plant may be at a reset that moves it."""
@@ -200,7 +227,7 @@ class Design:
     def problem(self, limits):
         ranges = {"gain": (1.6, 2.4)} | ({} if self.pace is None else {"pace": (0.9, 1.2)})
         middle, speeds, angles = self.middle, self.kinds == "speed", self.kinds == "angle"
-        more = {}
+        more = {"actions": self.actions(limits)} if self.choices else {"action_limits": self.action_limits(limits)}
         if self.workspace:
             radii = self.radii(limits) * np.where(angles, 1, np.where(speeds, self.workspace[1], self.workspace[0]))
             more["workspace"] = np.stack([middle - radii, middle + radii], 1)
@@ -216,10 +243,10 @@ class Design:
             more["safe_start"] = lambda x: np.max(np.abs(x - middle) - box, axis=1)
         return neurosee.Problem(
             state_limits=self.state_limits(limits),
-            action_limits=self.action_limits(limits),
             prior=neurosee.ParametricPrior(self.model(), ranges, half_width=self.half_width),
             disturbance=self.disturbance,
             angles=np.flatnonzero(angles).tolist(),
+            clamped=np.flatnonzero(self.stopped).tolist(),
             delay=self.delay,
             action_change=self.action_change,
             pair_constraint=self.pair_constraint(),
@@ -230,10 +257,10 @@ class Design:
         )
 
 
-def draw_design(rng):
+def draw_design(rng, odds):
     """Any features may come together, but many at once are rarer, since a run's searches grow with its states."""
     while True:
-        design = _draw_features(rng)
+        design = _draw_features(rng, odds)
         states = len(design.kinds) + design.kept * design.m + design.power + design.wind
         size = (
             states
@@ -244,24 +271,26 @@ def draw_design(rng):
             return design
 
 
-def _draw_features(rng):
+def _draw_features(rng, odds):
     """One feature depends on another only where the docs, or plain sense, do not let the two go together."""
 
     def between(low, high):
         return round(float(rng.uniform(low, high)), 3)
 
-    has_speed = chance(rng, 0.75)
-    ends = [pick(rng, "walls", "angle", "one wall", "none", weights=(6, 2, 1, 1))]
-    ends += [pick(rng, "walls", "angle")] * chance(rng, 0.5 if ends == ["angle"] else 0.1)
+    has_speed = chance(rng, odds.speed)
+    ends = [pick(rng, "walls", "angle", "one wall", "none", weights=odds.ends)]
+    ends += [pick(rng, "walls", "angle")] * chance(rng, 0.5 if ends == ["angle"] else 0.05)
     if not (has_speed or {"walls", "one wall"} & set(ends)):  # nothing could be broken
         ends[0] = "walls"
     heater = not has_speed and ends[0] == "walls" and chance(rng, 0.5)
-    read = pick(rng, "exactly", "with noise", "sensor of the positions", "sensor of all", weights=(5, 4, 10, 1))
-    ode, wind = chance(rng, 0.25), chance(rng, 0.45)
-    delay, action_change = pick(rng, 0, 1, 2, weights=(17, 2, 1)), pick(rng, None, 0.25, 0.6, weights=(7, 2, 1))
-    fence = pick(rng, "none", "fixed wall", "wall", "posts", weights=(12, 1, 4, 3))
-    backup = (between(0.5, 1.5), between(0.8, 1.5)) * chance(rng, 0.25)
+    read = pick(rng, "exactly", "with noise", "sensor of the positions", "sensor of all", weights=odds.read)
+    ode, wind = chance(rng, odds.ode), chance(rng, odds.wind)
+    delay = pick(rng, 1, 1, 2) * chance(rng, odds.delay)
+    action_change = pick(rng, 0.25, 0.25, 0.6) if chance(rng, odds.action_change) else None
+    fence = pick(rng, "none", "fixed wall", "wall", "posts", weights=odds.fence)
+    backup = (between(0.5, 1.5), between(0.8, 1.5)) * chance(rng, odds.backup)
     may_have_safe_start = backup and not (read.startswith("sensor") or delay or action_change)
+    may_stop = (fence != "none" and ends[0] == "walls") or (has_speed and ends[0] in ("walls", "one wall"))
     return Design(
         has_speed=has_speed,
         ends=tuple(ends),
@@ -269,18 +298,20 @@ def _draw_features(rng):
         top_speed=pick(rng, 1.0, 2.0),
         seam=pick(rng, 0.0, -np.pi) if "angle" in ends else 0.0,
         heater=heater,
-        sag=between(0.2, 0.6) if chance(rng, 0.25) else 0.0,
+        sag=between(0.2, 0.6) if chance(rng, odds.sag) else 0.0,
         cam=(between(0.002, 0.02), between(0.05, 0.2), between(0.5, 3))
         * (ends[0] == "angle" and not ode and chance(rng, 0.5)),
         ode=ode,
         gain=pick(rng, 1.6, 2.4, between(1.6, 2.4), weights=(1, 1, 3)),
-        pace=pick(rng, 0.9, 1.2, between(0.9, 1.2)) if has_speed and chance(rng, 0.5) else None,
+        pace=pick(rng, 0.9, 1.2, between(0.9, 1.2)) if has_speed and chance(rng, odds.pace) else None,
         errors=pick(rng, "none", "inside", "at either bound", "at one bound"),
         disturbed=chance(rng, 0.15),
         read=read,
         noise=0.0 if read == "exactly" else pick(rng, 2e-4, 5e-4, 2e-3),
         initial_speed=pick(rng, 0.01, 0.1, weights=(3, 1)),
-        workspace=(pick(rng, 1.0, 0.5), pick(rng, 1.0, 0.5, 0.3)) * chance(rng, 0.45),
+        workspace=(pick(rng, 1.0, 0.5), pick(rng, 1.0, 0.5, 0.3, 0.3)) * chance(rng, odds.workspace),
+        stops=may_stop and chance(rng, odds.stops),
+        choices=pick(rng, 5, 9) * (chance(rng, odds.discrete) and not (action_change or backup)),
         delay=delay,
         action_change=action_change,
         power=chance(rng, 0.12),
@@ -288,7 +319,7 @@ def _draw_features(rng):
         wind_change=pick(rng, None, 0.02, weights=(2, 1)) if wind else None,
         gust=chance(rng, 0.12),
         fence="swaying wall" if fence == "wall" and wind and chance(rng, 0.5) else fence,
-        posts=pick(rng, 1, 5, 40) if fence == "posts" else 0,
+        posts=pick(rng, 1, 5, 40, 40) if fence == "posts" else 0,
         backup=backup,
         safe_start=(between(0.05, 0.2), between(0.1, 0.5)) if may_have_safe_start and chance(rng, 0.8) else (),
     )

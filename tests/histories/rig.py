@@ -49,6 +49,7 @@ class Rig:
         self.mishaps, self.steps = Mishaps(), []
         self.events = deque(maxlen=6)
         self._since_wrong = WRONG_APART
+        self._lasting = np.inf if design.hides_a_state else SETTLED
         self.place(design.middle)
 
     @property
@@ -65,11 +66,16 @@ class Rig:
         """Whether a recording may end here. A wrong reading at the end of one cannot be told from a knock."""
         return self._since_wrong >= SETTLED
 
-    def place(self, x, command=0.0):
+    @property
+    def signals(self):
+        return dict(self._signals)
+
+    def place(self, x, command=0.0, signals_move=True):
         """Begin an episode at another state, with an actuator that has been holding `command`."""
         self.x, self._readings = self.design.wrapped(np.array(x, float)), []
         self._commands = np.full((max(self.design.kept, 1), self.design.m), command)
-        self._signals = {name: self.rng.uniform(each.low, each.high) for name, each in self._declared.items()}
+        if signals_move:
+            self._signals = {name: self.rng.uniform(each.low, each.high) for name, each in self._declared.items()}
         self._begin(f"placed at {self.x.tolist()}")
 
     def stay(self, signals_move):
@@ -79,6 +85,7 @@ class Rig:
 
     def _begin(self, how):
         self.misread, self._good, self._lost_again = set(), 0, False
+        self._unpredicted = 0 if self.design.is_in_workspace(self.x) else self._lasting
         self.events.append(f"{how} after the commands {self.recent.tolist()}, with the signals {self._signals}")
 
     def apply(self, command):
@@ -87,8 +94,11 @@ class Rig:
         applied = self._commands[-design.delay] if design.delay else command
         inputs = before[None], applied.clip(-self.saturation, self.saturation)[None]
         error = self._error * self._shares(len(before))
-        self.x = design.wrapped(self._model(*inputs, **design.truth, **signals)[0] + error, self._kinds)
-        halfway = self._half_model and self._half_model(*inputs, **design.truth, **signals)[0] + error / 2
+        self.x = design.wrapped(design.clamped(self._model(*inputs, **design.truth, **signals)[0] + error), self._kinds)
+        self._unpredicted = max(self._unpredicted - 1, 0) if design.is_in_workspace(self.x) else self._lasting
+        halfway = self._half_model and design.clamped(
+            self._half_model(*inputs, **design.truth, **signals)[0] + error / 2
+        )
         self._signals, readings, self._readings = self._moved_signals(), self._readings, []
         commands = self._commands[-1], command, applied
         self.steps.append(Step(before, halfway, self.x, *commands, signals, self._signals, readings, self._readings))
@@ -109,13 +119,19 @@ class Rig:
             reading[entry] += pick(self.rng, -1, 1) * self.rng.uniform(*WRONG_BY)
             self._since_wrong = 0
             self._note("wrong", reading)
+        return self.was_read(reading)
+
+    def was_read(self, reading):
         self._readings.append(self.design.wrapped(reading, self._kinds[self._reads]))
         return self._readings[-1].copy()
 
     @property
     def _is_predicted(self):
-        """Beyond the workspace a guard may predict nothing, and a wrong reading is then outside no set."""
-        return all(self.design.is_in_workspace(step.after) for step in self.steps[-SETTLED:])
+        """Beyond the workspace a guard may predict nothing, and a wrong reading is then outside no set.
+
+        Where a state is hidden, no reading can show the plant to be back, so that lasts until the next episode.
+        """
+        return not self._unpredicted
 
     def _note(self, mishap, reading):
         self.misread.add(mishap)

@@ -46,7 +46,7 @@ def test_a_rig_keeps_the_bounds_that_its_problem_states(seed):
     problem = design.problem(Limits())
     for step in rig.steps:
         modelled = design.model()(step.before[None], step.applied[None], **design.truth, **step.signals)[0]
-        assert (apart(design, step.after - modelled) <= design.half_width + problem.disturbance).all()
+        assert (apart(design, step.after - design.clamped(modelled)) <= design.half_width + problem.disturbance).all()
         for name, signal in problem.signals.items():
             assert signal.low <= step.signals[name] <= signal.high
         if design.wind_change:
@@ -104,6 +104,7 @@ def used(design, way, **members):
         (Design(power=True), {"status": "FELL_BACK"}, {"broken limit", "broken pair constraint"}),
         (Design(action_change=0.25), {}, {"broken action_change"}),
         (CART, {"most": 2.0}, {"broken action limit"}),
+        (Design(choices=3), {}, {"broken action limit"}),
         (CART, {"planned": True}, {"unproved after a reset", "plan lost"}),
         (CART, {"estimate": (np.zeros(2), np.ones(2))}, {"state lost"}),
         (CART, {"error": neurosee.RefutedError("no")}, {"refuted"}),
@@ -149,6 +150,13 @@ def test_an_estimate_of_an_angle_may_lie_past_its_limits():
     assert kinds(oracle) == {"state lost"}
 
 
+@pytest.mark.parametrize(("bounds", "found"), [("", {"assumption unnamed"}), (" and the bound on the noise", set())])
+def test_a_promise_must_name_what_the_problem_states(bounds, found):
+    oracle = Oracle(Design(read="with noise", noise=1e-3))
+    oracle.promise(f"under the prior{bounds}, it is proved that there is no violation")
+    assert kinds(oracle) == found
+
+
 def test_a_thin_post_is_broken_between_the_samples_of_an_ode():
     design = Design(ode=True, fence="posts", posts=1)
     rig, oracle = Rig(design, np.random.default_rng(0)), Oracle(design)
@@ -175,7 +183,7 @@ def test_the_oracle_finds_the_fault_of_a_run_and_no_other(monkeypatch, tmp_path,
         y = [*(plant.reset() for _ in range(resets)), *(plant.step(np.ones(1)) for _ in range(steps))]
         x, successor = np.array(y[:-1])[rows], np.array(y[1:])[rows]
         journal = SimpleNamespace(x=x, u=np.ones((len(x), 1)), successor=successor + shift)
-        return SimpleNamespace(transitions=journal, parameters={"gain": gain})
+        return SimpleNamespace(transitions=journal, parameters={"gain": gain}, promise="")
 
     monkeypatch.setattr(neurosee, "explore", lambda *given, **settings: explore(*given, **settings, **faults))
     outcome, oracle = play(History(0, CART, (Leg("explore", Limits()),)), tmp_path)
@@ -204,7 +212,22 @@ def test_a_history_through_every_way_in_is_sound(tmp_path):
     uses = tuple(replace(use, episodes=10, new_scenes=0.5) for use in draw_history(0).uses)
     outcome, oracle = play(History(0, design, legs, uses, Log(10, Mishaps(), as_series=True)), tmp_path)
     assert outcome == "sound", "\n".join(map(str, oracle.findings + oracle.refusals))
-    assert set(+oracle.checks) == {"proved steps", "kept plans", "estimates", "parameters", "journal rows"}
+    assert set(+oracle.checks) == {
+        "proved steps",
+        "kept plans",
+        "estimates",
+        "parameters",
+        "journal rows",
+        "assumptions",
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_a_drawn_history_has_no_finding(seed, tmp_path):
+    oracle = play(draw_history(seed), tmp_path)[1]
+    assert not oracle.findings, "\n".join(map(str, oracle.findings))
+    assert oracle.checks["proved steps"] and oracle.checks["parameters"]
 
 
 def test_no_reading_is_wrong_beyond_the_workspace():
@@ -216,3 +239,13 @@ def test_no_reading_is_wrong_beyond_the_workspace():
             rig.apply([0.0])
             rig.read()
         assert rig.misread == misread
+
+
+@pytest.mark.parametrize(("read", "misread"), [("sensor of all", {"wrong"}), ("sensor of the positions", set())])
+def test_nor_after_a_hidden_state_has_come_back_to_it(read, misread):
+    rig = Rig(Design(read=read, workspace=(1.0, 0.3)), np.random.default_rng(0))
+    rig.mishaps = Mishaps(wrong=1.0)
+    for command in (1, 1, -1, -1, *[0] * 10):
+        rig.apply([command])
+        rig.read()
+    assert rig.misread == misread
