@@ -41,7 +41,7 @@ from neurosee.tasks import get_task
 def load(folder: str | Path, problem: Problem | None = None) -> Run:
     """Open a run. It imports the task that the run names, unless `problem` is given; a run made in Python needs it."""
     folder = Path(folder).expanduser()
-    checkpoint, journal, summary = read_checkpoint(folder), JournalView(folder / JOURNAL, None), read_summary(folder)
+    checkpoint, journal, summary = read_checkpoint(folder), JournalView(folder / JOURNAL), read_summary(folder)
     meta, data = checkpoint.meta, journal.transitions
     with complete(folder / CHECKPOINT):
         settings = meta["settings"] | ({} if problem is None else {"task": None})

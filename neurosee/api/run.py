@@ -28,7 +28,6 @@ from neurosee.proof.sensing import require_initial
 from neurosee.safety.cells import CertifiedZone
 from neurosee.safety.gate import Gate
 from neurosee.system.lowering import physical_system
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.signal_states import as_stated
 from neurosee.system.signals import measured, values_of
@@ -276,9 +275,7 @@ class Run:
 
 def _as_solved(stated: Problem, solved: System) -> Problem:
     """The user's problem, with the parameters that are left and with what was found for it, as far as that fits it."""
-    changes: dict[str, Any] = {
-        "prior": as_stated(solved) if isinstance(stated.prior, ParametricPrior) else stated.prior
-    }
+    changes: dict[str, Any] = {"prior": as_stated(solved) if stated.prior.learns else stated.prior}
     if stated.sensor is None and solved.n == stated.n:
         changes |= {name: getattr(solved, name) for name in ("safe_start", "backup", "operating_point")}
     return stated.replace(**changes)

@@ -55,7 +55,7 @@ def _wrong_states(system: System, readings: Readings) -> np.ndarray:
 
 def _without_wrong(system: System, readings: Readings) -> Readings:
     """By the quick estimate, and then by the tight one. Those that no wrong reading explains stay."""
-    own, gaps, left = system.stated.reading_size, list[Gap](), readings
+    own, gaps, left = system.own_reading_size, list[Gap](), readings
     for reach, anywhere in (
         (reach_of(system), True),
         (lambda part: ends_by_pieces(system, part, system.initial), False),

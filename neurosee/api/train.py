@@ -24,8 +24,8 @@ from neurosee.fitting.fit import fit_transitions
 from neurosee.paper.lattice.task import LatticeTask
 from neurosee.reporting.reference import TrueZone
 from neurosee.solvers.choice import require_sensor_usable
-from neurosee.storage.contents import CONFIG, holds_run
-from neurosee.storage.folder import PRIOR, RunFolder, saved_settings
+from neurosee.storage.contents import CONFIG, PRIOR, holds_run
+from neurosee.storage.folder import RunFolder, saved_settings
 from neurosee.storage.migrations.runs import read_summary
 from neurosee.storage.places import anchored
 from neurosee.system.checks import check_functions

@@ -10,7 +10,7 @@ from neurosee.base.arrays import magnitudes, show
 from neurosee.base.config import Config, PriorConfig
 from neurosee.base.importing import resolve
 from neurosee.errors import InputError
-from neurosee.storage.folder import PRIOR
+from neurosee.storage.contents import PRIOR
 from neurosee.storage.saved_priors import load_prior
 from neurosee.system.foreign import adapted
 from neurosee.system.given import NominalPrior, SimulatorPrior

@@ -118,7 +118,7 @@ def covered(plant: System, steps: Transitions, lags: np.ndarray) -> np.ndarray:
 
     A signal is a state here, so a step with one beyond its range is left out too.
     """
-    own, signals, kept = plant.stated.reading_size, plant.signal_states, np.zeros(len(steps), bool)
+    own, signals, kept = plant.own_reading_size, plant.signal_states, np.zeros(len(steps), bool)
     low, high = plant.state_low[signals], plant.state_high[signals]
     values = np.stack([steps.x[:, own:], steps.successor[:, own:]])
     beyond = (np.abs(values - values.clip(low, high)) > 1e-6 * (high - low)).any((0, 2))
@@ -148,7 +148,7 @@ def _covered_steps(translation: Translation, journal: JournalView) -> np.ndarray
 def _hides_narrower_limits(plant: System, saved: Arrays) -> bool:
     """Whether a state that no reading gives as it is has less room now. Any step may then have been beyond that."""
     problem, workspace = plant.stated, section("fingerprint.state_limits", saved)
-    if problem.sensor is None or sum(end.size for end in workspace.values()) != 2 * problem.n:
+    if sum(end.size for end in workspace.values()) != 2 * problem.n:
         return False
     hidden, limits = ~np.isin(np.arange(problem.n), problem.readout.state), section("fingerprint.workspace", saved)
     before = np.reshape([list((limits or workspace).values())], (2, -1)), np.array(list(workspace.values()))

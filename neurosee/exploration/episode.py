@@ -44,7 +44,7 @@ class Episode:
         placed = bool((goal.offset(self._system, x) <= uncertainty).all())
         planned = (placed and supervisor.begin_near(goal.x, uncertainty, goal.u)) or supervisor.begin(x)
         if not planned and (supervisor._guards or not (placed or supervisor.gate.is_safe(x))):
-            own, kept = self._system.physical.n, self._system.stated.actuator.kept * self._system.m
+            own, kept = self._system.physical.n, self._system.actuator.kept * self._system.m
             after = f" after the commands {show(x[own : own + kept])}" if kept else ""
             raise InputError(
                 f"the episode begins at x={show(x[:own])}{after}, where no action is known to be safe: begin in the "

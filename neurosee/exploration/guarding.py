@@ -16,7 +16,7 @@ from neurosee.reporting.promises import Guarded
 from neurosee.safety.solver import PairTest
 from neurosee.safety.zone import Zone
 from neurosee.solvers.unproved import asks_for_guard
-from neurosee.storage.folder import UNPROVED
+from neurosee.storage.contents import UNPROVED
 from neurosee.synthesis.guards import Guards, Start
 from neurosee.synthesis.terminal.own_set import require_proved
 

@@ -20,7 +20,8 @@ from neurosee.reporting.comparison import Comparison
 from neurosee.reporting.reference import TrueLatticeZone
 from neurosee.safety.gate import Gate
 from neurosee.safety.lattice import Grid, LatticeZone
-from neurosee.storage.folder import EXACT, RunFolder, holds_run
+from neurosee.storage.contents import EXACT, holds_run
+from neurosee.storage.folder import RunFolder
 
 
 class _Steps:

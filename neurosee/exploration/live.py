@@ -120,9 +120,7 @@ class LiveSession(Session):
             schedule.recovering += 1
             back = depth_of(system, rig.x[None])[0] <= 0 and rig.supervisor.may_rest and not rig.doubted
             if not back and schedule.recovering > solver.longest_return:
-                self._fail(
-                    StoppedError(f"the rig did not reach the safe start; it is at x={show(rig.x[: system.stated.n])}")
-                )
+                self._fail(StoppedError(f"the rig did not reach the safe start; it is at x={system.shown(rig.x)}"))
                 schedule.done = True
             schedule.done |= bool(back and (over or schedule.trained))
             schedule.recovering *= not back

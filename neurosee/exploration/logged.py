@@ -80,14 +80,14 @@ def attach_log(folder: RunFolder, problem: Problem, arrays: Sequence[Any] | None
         return
     if saved is not None and not saved.is_copy_of(data):
         raise InputError("the log cannot change on resume: leave it out, and the run's own copy is used")
-    folder.keep_log(SavedLog(data, account, system.stated.actuator.delay, lags, jumps, places[rows]))
+    folder.keep_log(SavedLog(data, account, system.actuator.delay, lags, jumps, places[rows]))
 
 
 def series_of(
     system: System, y: ArrayLike, u: ArrayLike, signals: Mapping[str, ArrayLike] | None, whose: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Checked readings, each with its signals, and the commands between them."""
-    y, u = _rows(y, system.stated.reading_size, f"{whose}y", finite=False), _rows(u, system.m, f"{whose}u")
+    y, u = _rows(y, system.own_reading_size, f"{whose}y", finite=False), _rows(u, system.m, f"{whose}u")
     if not len(y) or len(y) - len(u) not in (0, 1):
         raise InputError(f"{whose}u must have as many rows as y, or one less: they have {len(u)} and {len(y)}")
     return np.hstack([y, values_of(system.stated.signals, signals, len(y))]), u[: len(y) - 1]
@@ -101,9 +101,9 @@ def _rows(values: ArrayLike, width: int, name: str, finite: bool = True) -> np.n
 
 
 def _from_arrays(system: System, arrays: Sequence[Any]) -> _Steps:
-    (arrays, signals), n = _without_signals(arrays), system.stated.n
+    (arrays, signals), n = _without_signals(arrays), system.own_n
     if len(arrays) == 2:
-        (y, u), delay = series_of(system, arrays[0], arrays[1], signals, "the log's "), system.stated.actuator.delay
+        (y, u), delay = series_of(system, arrays[0], arrays[1], signals, "the log's "), system.actuator.delay
         if len(u) <= delay:
             raise InputError(f"the log's series must have {delay + 2} readings or more, and has {len(y)}")
         data = Transitions(y[delay:-1], u[: len(u) - delay], y[delay + 1 :])
@@ -115,7 +115,7 @@ def _from_arrays(system: System, arrays: Sequence[Any]) -> _Steps:
         array = numbers(values, f"the log's {name}")
         parts[name] = batch(array[:, None] if array.ndim == 1 and width == 1 else array, width, f"the log's {name}")
     same_length(**parts)
-    data, rows = Transitions(*parts.values()).delayed(system.stated.actuator.delay)
+    data, rows = Transitions(*parts.values()).delayed(system.actuator.delay)
     during = values_of(system.stated.signals, signals, len(parts["x"]))[rows]  # the next is taken to be the same
     data = Transitions(np.hstack([data.x, during]), data.u, np.hstack([data.successor, during]))
     follows = following_on(data, periods_of(system))
@@ -127,7 +127,7 @@ def _with_jumps(
 ) -> _Steps:
     """The steps begin at these `rows` of the array `name`."""
     require_few_enough(len(data))
-    signals = len(measured(system.stated.signals))
+    signals = len(system.measured_signals)
     places = Places([f"the log's {name}[{{}}]"], np.column_stack([0 * rows, rows]))
     jumps = jumps_in(data, follows, periods_of(system), signals, places.of)
     return data, np.where(follows, 0, np.nan), Counter({_BEFORE: before}), in_words(jumps, IN_ARRAYS), places
@@ -145,7 +145,7 @@ def _from_files(system: System, config: LogConfig) -> _Steps:
     parts, lags, jumps, notes, units = [], [], [], Counter[str](), Units(stated)
     sources, rows = list[str](), list[np.ndarray]()
     try:
-        layout = Layout(**keys, delay=system.stated.actuator.delay)
+        layout = Layout(**keys, delay=system.actuator.delay)
         for name in config.files or ():
             log = read_log(Path(name).expanduser(), layout, units)
             sizes, wanted = (log.transitions.x.shape[1], log.transitions.u.shape[1]), (system.reading_size, system.m)

@@ -20,10 +20,8 @@ from neurosee.synthesis.bad_readings.walk import absurd_rows, outside_rows
 from neurosee.synthesis.diagnosis import ReadingsRefutation
 from neurosee.synthesis.identification import narrowed, narrowed_by_readings, narrowed_by_steps
 from neurosee.synthesis.refutation import ONLY_SO_FAR, Refutation, refutation
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Prior
 from neurosee.system.readings import Readings
-from neurosee.system.signals import measured
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
@@ -107,7 +105,7 @@ class Monitor:
         """The problem with the parameters that the observations leave together. Later ones are held to those."""
         if self._count > self._narrowed_at:
             # A reading that was set aside under wider ranges may turn out to have been a knock.
-            again = isinstance(self.system.prior, ParametricPrior) and self.bad_readings[1]
+            again = self.system.prior.learns and self.bad_readings[1]
             if self._in_doubt or again or not self._narrow_further():
                 self.review()
             self._narrowed_at = self._count
@@ -117,20 +115,20 @@ class Monitor:
         """Sift all that has been read, or raise RefutedError."""
         if self._readings is not None:
             self._review_readings(self._readings())
-        elif self.system.sensor is None:
+        else:
             self._review_steps(self.steps)
         self._narrowed_at, self._in_doubt = self._count, False
 
     def outer(self) -> System:
         """The user's problem, through a sensor and with the parameters that are left."""
-        return through_sensor(_within(self.system.physical, self.system))
+        return through_sensor(self.system.physical.within(self.system.prior.region))
 
     def blame(self, step: Transitions, surprise: str) -> RefutedError:
         """The error for a step that lies outside a set which is tighter than the ones checked here."""
         if self._readings is not None:
             return ReadingsRefutation(surprise, self.outer(), partial(self._evidence, self._gaps, None))
         system, words = self.system, _words(self.system, step, 0)
-        if isinstance(system.prior, ParametricPrior) and system.lipschitz is None:
+        if system.prior.learns and system.lipschitz is None:
             return refutation(system, Transitions.join(self.steps[self.learned], step.finite()), words)
         return RefutedError(f"the assumptions are refuted: {words}, and {surprise}")
 
@@ -169,7 +167,7 @@ class Monitor:
             if (system := self._narrowed_by(self.system, learned)) is None:
                 return False
             self._adopt_readings(system, self._gaps, readings)
-        elif self.system.sensor is None:
+        else:
             rows = np.isin(np.arange(len(steps)), np.append(self.learned, fresh[assumed(self.system, steps[fresh])]))
             if (system := narrowed_by_steps(self.system, steps[rows])) is None:
                 return False
@@ -210,7 +208,7 @@ class Monitor:
         words = _words(system, steps, int((unexplained if unexplained.any() else missed).argmax()))
         evidence = steps[rows]
         try:
-            if not isinstance(system.prior, ParametricPrior):
+            if not system.prior.learns:
                 self._judge_misses(evidence)
             elif system.lipschitz is None or outside_prior(system, steps, rows).any():
                 return refutation(system, evidence, words * bool(missed.any()))
@@ -246,14 +244,14 @@ class Monitor:
 
         def narrowed_outer(learned: Readings) -> System | None:
             system = self._narrowed_by(self._stated, learned)
-            return None if system is None else _within(stated, system)
+            return None if system is None else stated.within(system.prior.region)
 
         known = self._gaps_between_steps(self._counted(readings))
         sifted = sifted_readings(stated, self._without(readings, known), self._logged_rows, narrowed_outer)
         sifted = replace(sifted, gaps=known + sifted.gaps)
         if not sifted.explained:
             raise self._readings_refutation(readings, sifted)
-        self._adopt_readings(_within(self._stated, sifted.system), sifted.gaps, readings)
+        self._adopt_readings(self._stated.within(sifted.system.prior.region), sifted.gaps, readings)
 
     def _gaps_between_steps(self, readings: Readings) -> list[Gap]:
         """No estimate goes on across a lag, so a log of the whole state that has any is sifted step by step first."""
@@ -281,7 +279,7 @@ class Monitor:
 
     def _narrowed_by(self, system: System, readings: Readings) -> System | None:
         """A state that is read whole is checked step by step too."""
-        outer = _within(system.physical, system)
+        outer = system.physical.within(system.prior.region)
         if system.sensor is None:
             steps = readings.transitions()
             usable = assumed(outer, steps)
@@ -289,7 +287,7 @@ class Monitor:
                 return None
             outer = found
         found = narrowed_by_readings(through_sensor(outer), readings)
-        return None if found is None else _within(system, found)
+        return None if found is None else system.within(found.prior.region)
 
     def _adopt_readings(self, system: System, gaps: list[Gap], readings: Readings) -> None:
         self._adopt(system, gaps, learned_rows(len(readings), self._logged_rows))
@@ -303,7 +301,7 @@ class Monitor:
     def _readings_refutation(self, readings: Readings, found: SiftedReadings) -> Refutation:
         last, stuck = "", found.stuck
         if stuck is not None:
-            last = f"the reading {show(readings.y[stuck, : self.system.stated.reading_size])} is ruled out"
+            last = f"the reading {show(readings.y[stuck, : self.system.own_reading_size])} is ruled out"
         stop = stuck + _AFTER if stuck is not None and stuck < self._logged_rows else None
         return ReadingsRefutation(last, self.outer(), partial(self._evidence, found.gaps, stop))
 
@@ -313,31 +311,18 @@ class Monitor:
         return self._without(readings, beyond_doubt(gaps, len(readings))).between(0, stop or len(readings))
 
     def _without(self, readings: Readings, gaps: list[Gap]) -> Readings:
-        return readings.without(rows_of(gaps, len(readings)), self.system.stated.reading_size)
+        return readings.without(rows_of(gaps, len(readings)), self.system.own_reading_size)
 
 
 def too_many_misses(prior: Prior, misses: int, seen: int) -> bool:
     return prior.coverage is None or bool(bdtrc(misses - 1, seen, 1 - prior.coverage) <= _SIGNIFICANCE)
 
 
-def _within(system: System, other: System) -> System:
-    """With the parameters that the other has."""
-    prior, narrower = system.prior, other.prior
-    if (
-        isinstance(prior, ParametricPrior)
-        and isinstance(narrower, ParametricPrior)
-        and prior.region is not narrower.region
-    ):
-        return system.replace(prior=prior.within(narrower.region))
-    return system
-
-
 def _words(system: System, data: Transitions, row: int) -> str:
     """In the user's own states, and with the action that had effect."""
-    actuator, x, u = system.stated.actuator, data.x[row], data.u[row]
+    actuator, x, u = system.actuator, data.x[row], data.u[row]
     if actuator.kept:
         u = (x if actuator.delay else data.successor[row])[system.command_states][: system.m]
-    n = system.stated.n
-    values = zip(measured(system.stated.signals), x[system.signal_states].tolist(), strict=True)
+    values = zip(system.measured_signals, x[system.signal_states].tolist(), strict=True)
     signals = "".join(f", {name}={value:.4g}" for name, value in values)
-    return f"x={show(x[:n])}, u={show(u)}{signals} led to {show(data.successor[row, :n])}"
+    return f"x={system.shown(x)}, u={show(u)}{signals} led to {system.shown(data.successor[row])}"

@@ -83,12 +83,10 @@ class Left:
 
     def _could_give(self, translation: Translation, reading: np.ndarray) -> bool:
         problem = translation.stated
-        expected, room = self.middle[: problem.n], self.half[: problem.n]
-        if problem.sensor is not None:
-            function, x = problem.readout.function, expected[None]
-            with np.errstate(invalid="ignore"):
-                expected, room = function(x)[0], _CURVED * np.abs(function.jacobian(x)[0]) @ room
-            room = np.maximum(room - _CURVED * problem.readout.bound, 0)  # so much is a reading's own error
+        readout, x = problem.readout, self.middle[None, : problem.n]
+        with np.errstate(invalid="ignore"):
+            expected, room = readout.function(x)[0], np.abs(readout.function.jacobian(x)[0]) @ self.half[: problem.n]
+        room = _CURVED * np.maximum(room - readout.bound, 0)  # so much is a reading's own error
         return not (beyond_errors(problem, reading, expected) > room).any()
 
     def _doubt(self, reading: np.ndarray, stayed: bool) -> str:

@@ -159,8 +159,8 @@ class Rounds:
             facts["parameters"] = parameters
         if (guards := self.guarding.guard_data) and len(guards[0].sensing.error):
             outer, config = monitor.system.physical, self._config
-            facts["estimate_error"] = np.abs(guards[0].sensing.settled).sum(1)[: outer.stated.n].tolist()
-            if outer.sensor is not None and outer.readout.sigma.any():
+            facts["estimate_error"] = np.abs(guards[0].sensing.settled).sum(1)[: outer.own_n].tolist()
+            if outer.readout.sigma.any():
                 facts |= {"risk": config.risk, "risk_steps": config.risk_steps}
         if self._audits or (self._audits is not None and self._audited and self._config.learned.audit_episodes is None):
             facts["audit_episodes"] = len(self._audits)

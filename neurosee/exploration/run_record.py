@@ -13,7 +13,8 @@ from neurosee.reporting.recorder import Recorder
 from neurosee.reporting.reference import Reference
 from neurosee.safety.solver import PairTest
 from neurosee.safety.zone import Zone
-from neurosee.storage.folder import JOURNAL, RunFolder
+from neurosee.storage.contents import JOURNAL
+from neurosee.storage.folder import RunFolder
 from neurosee.storage.journal import Journal, JournalView
 from neurosee.storage.outcome import Outcome
 from neurosee.storage.premises import FIRST_COVERED, read_premises, write_premises
@@ -47,7 +48,7 @@ class RunRecord:
         folder, saved = self.folder, self.recorder.restore()
         premises = read_premises(folder.path, saved) if folder.resume or folder.claimed else {}
         if folder.resume and not folder.claimed and (folder.path / JOURNAL).exists():
-            self._stored = JournalView(folder.path / JOURNAL, None)
+            self._stored = JournalView(folder.path / JOURNAL)
             self._stored.require_sizes(self.system.reading_size, self.system.m)
         self.coverage = Coverage.of(translation, folder.log, self._seen, premises)
         self.wrong_starts = (self.recorder.history or [{}])[-1].get("wrong_starts", 0)

@@ -45,14 +45,14 @@ class Starts:
     def wants_another(self, reading: np.ndarray, asked: np.ndarray, last: np.ndarray, suspect: bool) -> bool:
         """Whether to reset the plant again. `last` was read as the last episode ended, if there was one."""
         problem, size = self._problem, self._problem.reading_size
-        reading, sensed = reading[:size], problem.sensor is not None
-        self._as_asked = self._are_alike(reading, problem.readout.function(asked[None])[0] if sensed else asked)
+        reading = reading[:size]
+        self._as_asked = self._are_alike(reading, problem.readout.function(asked[None])[0])
         # Where the plant goes as it is asked, a reading like the last one is a repeated sample.
         before = [] if self._placed else self._last + [last[:size]] * bool(last.size)
         self.confirmed = self._as_asked or any(self._are_alike(reading, other) for other in before + self._tries)
         repeated = not self._as_asked and any(self._are_alike(reading, other) for other in self._tries)
         self._reset = replace(self.reset, repeated=repeated)
-        lost = not (sensed or np.isfinite(reading).all())
+        lost = not (problem.sensor or np.isfinite(reading).all())
         doubtful = suspect or (self._repeatable and not self.confirmed)
         if not (lost or (doubtful and (self._last or self.doubts_first))):
             return False

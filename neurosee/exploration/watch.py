@@ -109,7 +109,7 @@ class HeldViolations:
         """Take in the next step, and say how many count now."""
         for *_, actions in self._suspects:
             actions.append(action)
-        if doubted or np.isnan(reading[: system.stated.reading_size]).all():
+        if doubted or np.isnan(reading[: system.own_reading_size]).all():
             return 0
         standing = [
             (x, half, actions)

@@ -31,13 +31,12 @@ def promise_of(zone: Zone, guarded: Guarded | None, folder: RunFolder, unread: U
     assumptions = assumptions_of(zone, logged=folder.log is not None)
     assumptions |= {Assumption.SAFE_START} if guarded is not None and guarded.assumes_start else set()
     whole_steps = claim in (Claim.GUARD, Claim.CELLS) and path_bounds(zone.system) is not None
-    gaussian = plant.sensor is not None and plant.readout.sigma.any()
     return Promise(
         claim,
         assumptions | (assumptions_between_samples(zone.system) if whole_steps else set()),
         Span.WHOLE_STEPS if whole_steps else Span.SAMPLES,
         plant.prior.coverage,
-        risk=(config.risk, config.risk_steps) if gaussian else None,
+        risk=(config.risk, config.risk_steps) if plant.readout.sigma.any() else None,
         set_aside=unread.set_aside,
         uncovered=unread.acted_without if claim is Claim.CELLS else 0,
         revisions=tuple((each["after_step"], each["change"]) for each in folder.revisions),
@@ -62,7 +61,7 @@ def assumptions_of(zone: Zone, logged: bool) -> frozenset[Assumption]:
         Assumption.DELAY: stated.actuator.delay,
         Assumption.APPLIED: True,
         Assumption.IDLE: stated.actuator.kept,
-        Assumption.UNSEEN: stated.sensor is not None and not set(range(stated.n)) <= set(stated.readout.state),
+        Assumption.UNSEEN: not set(range(stated.n)) <= set(stated.readout.state),
         Assumption.ANGLES: stated.angles.any(),
         Assumption.STOPS: stated.clamped.any(),
         Assumption.LOG: logged,

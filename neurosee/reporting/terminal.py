@@ -8,7 +8,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from neurosee.reporting.conclusion import conclude
 from neurosee.reporting.page import facts, words
-from neurosee.storage.folder import FIGURES, REPORT
+from neurosee.storage.contents import FIGURES, REPORT
 
 _SHOWN = ("steps", "violations", "zone_size", "volume", "set_width", "recall", "false_safe_rate")
 

@@ -187,7 +187,7 @@ class CertifiedZone(Zone):
             drift=None if given and not parameters_of(system) else system.drift,
             prior_drift=prior_drift(system),
             constraint_rise=None if system.constraint_slope is not None else partial(_rise, system),
-            paths=None if paths is None else Paths(paths.lean, paths.bow, paths.overshoot, system.stated.n),
+            paths=None if paths is None else Paths(paths.lean, paths.bow, paths.overshoot, system.own_n),
         )
         tables = certificate.choice, certificate.actions, certificate.witness
         return check_certificate(assumed, *tables, observed=(data.x, data.u, data.successor))

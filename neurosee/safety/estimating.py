@@ -37,8 +37,8 @@ class EstimatingSupervisor(Supervisor):
         self._follower: Guard | None = None
         self._reading = np.full(len(self._sensing.error), np.nan)
         system = gate.system
-        self._exact = slice(system.stated.n, system.load_states.start)  # the states of the signals and the commands
-        self._told = self._reading[system.stated.reading_size :]  # their values in the estimate
+        self._exact = slice(system.own_n, system.load_states.start)  # the states of the signals and the commands
+        self._told = self._reading[system.own_reading_size :]  # their values in the estimate
         self._undo: tuple[dict[str, np.ndarray], list[int], int] | None = None  # the last `take`
 
     def renewed(self, gate: Gate, guards: Sequence[GuardData]) -> "EstimatingSupervisor":
@@ -102,7 +102,7 @@ class EstimatingSupervisor(Supervisor):
 
     def retake(self, reading: np.ndarray) -> None:
         """The sensor's first reading stands. New signals are taken as if they had come with it, so the plan is kept."""
-        own = self.gate.system.stated.reading_size
+        own = self.gate.system.own_reading_size
         if self._undo is None or np.array_equal(reading[own : len(self._reading)], self._told):
             return
         assert self._guard is not None
@@ -165,7 +165,7 @@ class EstimatingSupervisor(Supervisor):
     @property
     def _exact_values(self) -> np.ndarray:
         """The signals and the commands in the last reading."""
-        return self._reading[self.gate.system.stated.reading_size :]
+        return self._reading[self.gate.system.own_reading_size :]
 
     def _columns(self, middle: np.ndarray, half: np.ndarray) -> np.ndarray:
         """The zonotope of a box of physical states. Nothing depends on the pair constraints' last values."""
@@ -216,7 +216,7 @@ class EstimatingSupervisor(Supervisor):
         return planned[0] if planned else None
 
     def _no_plan(self, low: np.ndarray, high: np.ndarray, advice: str) -> str:
-        own = self.gate.system.stated.n
+        own = self.gate.system.own_n
         return (
             f"the episode begins between x={show(low[:own])} and {show(high[:own])}, where no action is known to be "
             f"safe for all of those states: {advice}"

@@ -20,17 +20,13 @@ from neurosee.storage.contents import (
     AT_RESET,
     CHECKPOINT,
     CONFIG,
-    EXACT,
-    FIGURES,
     JOURNAL,
     LOCK,
     LOG,
     OWN_PRIOR,
     PRIOR,
-    REPORT,
     REVISIONS,
     SUMMARY,
-    UNPROVED,
     holds_run,
     is_config,
     is_log,
@@ -46,20 +42,6 @@ from neurosee.storage.places import FILE_KEYS, Place, anchored, is_same, relocat
 from neurosee.storage.saved_priors import located_prior
 from neurosee.system.constrained import Constrained
 
-__all__ = [
-    "CHECKPOINT",
-    "EXACT",
-    "FIGURES",
-    "JOURNAL",
-    "LOG",
-    "PRIOR",
-    "REPORT",
-    "UNPROVED",
-    "RunFolder",
-    "SharedFolder",
-    "holds_run",
-    "saved_settings",
-]
 _FIXED_ON_RESUME = ("task", "solver", "learned.width", "learned.recipe", "safe_start")
 
 

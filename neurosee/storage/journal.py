@@ -63,24 +63,8 @@ def _read(path: Path, most: int | None = None) -> tuple[int, int, list[bytes]]:
     return n, m, rows
 
 
-def _table(n: int, m: int, rows: list[bytes]) -> np.ndarray:
-    return np.frombuffer(b"".join(rows), "<f8").reshape(len(rows), 2 * n + m + 1)
-
-
-def _transitions(n: int, m: int, rows: list[bytes]) -> Transitions:
-    return Transitions(*(part.copy() for part in np.split(_table(n, m, rows)[:, :-1], [n, n + m], 1)))
-
-
-def _flagged(n: int, m: int, rows: list[bytes], flag: int) -> np.ndarray:
-    return _table(n, m, rows)[:, -1].astype(int) & flag > 0
-
-
-def read_follows(path: Path) -> np.ndarray:
-    return _flagged(*_read(path), _FOLLOWS)
-
-
 def read_transitions(path: Path) -> Transitions:
-    return _transitions(*_read(path))
+    return JournalView(path).transitions
 
 
 class JournalView:
@@ -92,13 +76,13 @@ class JournalView:
 
     awaiting = False
 
-    def __init__(self, path: Path, count: int | None) -> None:
+    def __init__(self, path: Path, count: int | None = None) -> None:
         self._path = path
         self.catch_up(count)
 
     def catch_up(self, count: int | None) -> None:
         self._n, self._m, self._rows = _read(self._path, count)
-        self.violations = int(_flagged(self._n, self._m, self._rows, _VIOLATED).sum())
+        self.violations = int(self._flagged(_VIOLATED).sum())
 
     def require_sizes(self, n: int, m: int) -> None:
         if (self._n, self._m) != (n, m):
@@ -111,17 +95,23 @@ class JournalView:
 
     @property
     def transitions(self) -> Transitions:
-        return _transitions(self._n, self._m, self._rows)
+        return Transitions(*(part.copy() for part in np.split(self._table()[:, :-1], [self._n, self._n + self._m], 1)))
 
     @property
     def follows(self) -> np.ndarray:
         """For each step, whether it began in the state in which the one before it ended."""
-        return _flagged(self._n, self._m, self._rows, _FOLLOWS)
+        return self._flagged(_FOLLOWS)
 
     @property
     def proved(self) -> np.ndarray:
         """For each step, whether a guard proved it, under the assumptions of its time."""
-        return _flagged(self._n, self._m, self._rows, _PROVED)
+        return self._flagged(_PROVED)
+
+    def _table(self) -> np.ndarray:
+        return np.frombuffer(b"".join(self._rows), "<f8").reshape(len(self), 2 * self._n + self._m + 1)
+
+    def _flagged(self, flag: int) -> np.ndarray:
+        return self._table()[:, -1].astype(int) & flag > 0
 
 
 class Journal(JournalView):
@@ -131,7 +121,7 @@ class Journal(JournalView):
         if not path.exists():
             with atomic(path) as file:
                 file.write(_HEADER.pack(_MAGIC, _VERSION, n, m))
-        super().__init__(path, None)
+        super().__init__(path)
         self.require_sizes(n, m)
         self._row = struct.Struct(f"<{2 * n + m + 1}d")
         self._size, self._written = self._row.size + 4, len(self._rows)

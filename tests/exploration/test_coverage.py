@@ -188,7 +188,7 @@ def test_steps_from_before_the_first_checkpoint_are_held_to_their_own_workspace(
         for _ in range(8):
             x = wheel(x, explorer.step(x[0, :1])[None], 1.0)
         raise Killed
-    assert JournalView(tmp_path / "transitions.bin", None).proved.tolist() == [True] * 7
+    assert JournalView(tmp_path / "transitions.bin").proved.tolist() == [True] * 7
     assert not (tmp_path / "checkpoint.npz").exists()
     plant = SimulatedPlant(narrow := wheel_within(0.5), lambda x, u: wheel(x, u, 1.0), start=[0.5, 0])
     run = neurosee.explore(narrow, plant, tmp_path, resume=True, **keys(2))

@@ -8,7 +8,7 @@ import pytest
 import neurosee
 from neurosee.base.archive import atomic, read_archive, write_archive
 from neurosee.errors import DataWarning
-from neurosee.storage.journal import Journal, read_follows, read_transitions
+from neurosee.storage.journal import Journal, JournalView, read_transitions
 from tests.helpers import ROOT, TINY
 from tests.systems import slider
 
@@ -172,7 +172,7 @@ def test_two_runs_cannot_write_to_one_folder(tmp_path):
 def test_a_run_of_format_3_with_a_sensor_opens_whole():
     run, then = neurosee.load(THIRD / "sensor"), np.load(THIRD / "sensor/expected.npz")
     assert len(run.transitions) == run.summary["steps"] and run.parameters["gain"] == tuple(then["gain"])
-    assert run.summary["log"]["transitions"] == 30 and read_follows(THIRD / "sensor/transitions.bin")[1:].all()
+    assert run.summary["log"]["transitions"] == 30 and JournalView(THIRD / "sensor/transitions.bin").follows[1:].all()
     assert np.array_equal(run.contains(then["x"], then["u"]), then["contains"]) and "proved" in run.promise
     assert run.proves(then["x"], then["u"])[then["proves"]].mean() > 0.97 and run.guard().reset([0.5])
 

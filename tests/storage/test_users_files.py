@@ -18,7 +18,7 @@ from neurosee.base.parsing import make_config
 from neurosee.errors import DataWarning
 from neurosee.storage.contents import own_files
 from neurosee.storage.folder import RunFolder
-from neurosee.storage.journal import Journal, JournalView, read_follows, read_transitions
+from neurosee.storage.journal import Journal, JournalView, read_transitions
 from tests.helpers import QUICK, ROOT
 from tests.logs.test_every_step import MODEL, as_csv, series, slider
 
@@ -181,7 +181,9 @@ def test_steps_wait_for_room_on_the_disk(tmp_path, size, later):
     assert failed and len(JournalView(path, 10)) == 10
     take(journal, later)
     journal.close()
-    assert np.allclose(read_transitions(path).x[:, 0], np.arange(20 + later) + 0.1) and read_follows(path)[1:].all()
+    assert (
+        np.allclose(read_transitions(path).x[:, 0], np.arange(20 + later) + 0.1) and JournalView(path).follows[1:].all()
+    )
 
 
 def test_a_disk_that_stays_full_leaves_the_first_steps(tmp_path):
@@ -204,7 +206,7 @@ def test_a_journal_whose_writer_went_on_from_a_cut_opens_and_is_mended(tmp_path,
         Journal(path, 1, 1).close()
     with warnings.catch_warnings(action="error"):
         assert read_transitions(path).x[:, 0].astype(int).tolist() == [*range(13), *range(20 + written_over, 40)]
-        assert np.flatnonzero(~read_follows(path)).tolist() == [0, 13]
+        assert np.flatnonzero(~JournalView(path).follows).tolist() == [0, 13]
     for place in range(start[13], start[14]):
         path.write_bytes(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])
         with pytest.raises(StorageError, match="damaged at transition 14"):

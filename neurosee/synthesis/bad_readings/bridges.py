@@ -48,13 +48,13 @@ def assumed(system: System, steps: Transitions) -> np.ndarray:
     outside = ((steps.x < low - room) | (steps.x > high + room)) & system.walled
     outside |= system.uncovered(steps.x - errors.noise + errors.rounding, steps.x + errors.noise - errors.rounding)
     read = np.isfinite(steps.x).all(1) & np.isfinite(steps.successor).all(1)
-    return read & ~outside[:, : system.stated.n].any(1)
+    return read & ~outside[:, : system.own_n].any(1)
 
 
 @np.errstate(invalid="ignore")
 def linked(system: System, steps: Transitions) -> np.ndarray:
     """Whether each step begins at the reading at which the one before it ended."""
-    own, rounding = system.stated.n, error_bounds(system).rounding
+    own, rounding = system.own_n, error_bounds(system).rounding
     x, last = steps.x[1:], steps.successor[:-1]
     same = (np.abs(system.wrap(x, last) - last) <= rounding) | ~(np.isfinite(x) | np.isfinite(last))
     return np.append(False, same[:, :own].all(1))[: len(steps)]
@@ -68,7 +68,7 @@ def across(
     Both are of the user's own states. The others are commands and signals, which are taken as they were recorded.
     The plant also moves in the `lags`, the shares of a step that lie between one step's end and the next one's start.
     """
-    system, own = sets.system, sets.system.stated.n
+    system, own = sets.system, sets.system.own_n
     middle, half = steps.x[first], np.zeros((len(first), own))
     x = middle
     for step in range(skipped + 1):
@@ -122,7 +122,7 @@ def bridged(sets: TransitionSets, steps: Transitions, missed: np.ndarray, lags: 
         return []
     system, rows = sets.system, np.flatnonzero(missed)
     follows, usable = np.append(np.isfinite(lags), False), assumed(system, steps)
-    read = np.isfinite(steps.successor[:, : system.stated.n]).all(1)
+    read = np.isfinite(steps.successor[:, : system.own_n]).all(1)
     spoiled = missed | ~read
     # A step that was not held to the reading before it is spoiled only if it contradicts that reading.
     unheld = np.flatnonzero(follows[:-1] & ~spoiled & (~usable | (np.roll(missed | ~usable, 1) & (lags != 0))))
@@ -203,7 +203,7 @@ def _bridges(
 def _usual(sets: TransitionSets, steps: Transitions, rows: np.ndarray) -> np.ndarray:
     """The largest share of its bound that each state's error takes. Under a Lipschitz bound, sets hug their data."""
     if sets.system.lipschitz is not None or not rows.any():
-        return np.ones(sets.system.stated.n)
+        return np.ones(sets.system.own_n)
     sample = steps[rows].thinned(_USUAL_ROWS)
     offset, bound = across(sets, sample, np.arange(len(sample)), 0)
     return (np.abs(offset) / bound).max(0)

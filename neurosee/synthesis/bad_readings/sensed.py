@@ -39,7 +39,7 @@ def sifted_readings(
     stated: System, readings: Readings, logged: int, narrowed: Callable[[Readings], System | None]
 ) -> SiftedReadings:
     """The first `logged` readings are a log's. `narrowed` gives None for readings that no parameters explain."""
-    count, own, chosen = len(readings), stated.stated.reading_size, learned_rows(len(readings), logged)
+    count, own, chosen = len(readings), stated.own_reading_size, learned_rows(len(readings), logged)
     walk = wide = Walk(stated, reach_of(stated), readings, lenient=True)  # under wide ranges it only finds suspects
     lost, suspects = rows_of(wide.gaps, count), np.zeros(count, bool)
     outside = outside_rows(stated, readings)  # they are checked, but not learned from

@@ -17,7 +17,6 @@ from neurosee.synthesis.bad_readings.gaps import Gap, Kind, clear_ones, credible
 from neurosee.synthesis.bad_readings.slopes import Slopes
 from neurosee.synthesis.identification import narrowed_by_steps
 from neurosee.system.model import beside
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions, evenly
 
@@ -116,7 +115,8 @@ def _too_steep(sets: TransitionSets, steps: Transitions) -> np.ndarray:
 class _Excess:
     """How far each step is from what some parameters allow, in units of its error; shape (steps, n)."""
 
-    def __init__(self, system: System, prior: ParametricPrior, steps: Transitions) -> None:
+    def __init__(self, system: System, steps: Transitions) -> None:
+        prior = system.parametric
         self._function, self._pairs = prior.step.function, steps.pairs
         low, high = allowed_outputs(system, prior, steps, prior.nominal(steps.x, steps.u))
         by_signals = prior.by_signals(self._pairs)
@@ -130,9 +130,8 @@ class _Excess:
 
 def _misfits(system: System, steps: Transitions) -> np.ndarray:
     """The steps that lie furthest out under the parameters that leave the least sum of such distances."""
-    prior = system.prior
-    assert isinstance(prior, ParametricPrior)
-    excess, low, span = _Excess(system, prior, steps), prior.model.low, prior.model.high - prior.model.low
+    excess, model = _Excess(system, steps), system.parametric.model
+    low, span = model.low, model.high - model.low
     shares = np.full(len(span), 0.5)
     for scale in _SOFT if span.any() else ():
         fit = least_squares(
@@ -153,9 +152,9 @@ def _disagreeing(system: System, steps: Transitions, rows: np.ndarray) -> np.nda
 
     Each may fit some of the region, and yet no parameters fit them together.
     """
-    prior, worst = system.prior, np.zeros(len(steps))
-    if isinstance(prior, ParametricPrior):
+    worst = np.zeros(len(steps))
+    if system.prior.learns:
         for chunk in in_chunks(rows):
-            worst[chunk] = _Excess(system, prior, steps[chunk])(prior.values).max(1)
+            worst[chunk] = _Excess(system, steps[chunk])(system.parametric.values).max(1)
     found = np.flatnonzero(worst)
     return found[np.argsort(-worst[found])[:_JOINING]]

@@ -36,7 +36,7 @@ def misfit(system: System, x: np.ndarray, half: np.ndarray, actions: np.ndarray,
 
     Over 1, it contradicts that state. `actions` has shape (steps, batch, m). It is infinite for a state that cannot be.
     """
-    own, (low, high), scale = system.stated.n, system.covered, system.state_range
+    own, (low, high), scale = system.own_n, system.covered, system.state_range
     x = np.hstack([x[:, :own], np.nan_to_num(x[:, own:], posinf=0, neginf=0)])
     least, most = system.possible
     possible = ((x >= least - ABSURD * scale) & (x <= most + ABSURD * scale))[:, :own].all(1)
@@ -51,7 +51,7 @@ def misfit(system: System, x: np.ndarray, half: np.ndarray, actions: np.ndarray,
 
 @np.errstate(all="ignore")
 def _missed(system: System, box: _Box, actions: np.ndarray, later: np.ndarray) -> np.ndarray:
-    own, errors = system.stated.reading_size, error_bounds(system)
+    own, errors = system.own_reading_size, error_bounds(system)
     try:
         for u in actions:
             box = _image(partial(_stepped, system, u), system.wrap, *box)

@@ -59,7 +59,7 @@ class Walk:
         self, system: System, reach: Reach, readings: Readings, anywhere: bool = True, lenient: bool = False
     ) -> None:
         self._system, self._lenient = system, lenient
-        self._reach, self._own, self._anywhere = reach, system.stated.reading_size, anywhere
+        self._reach, self._own, self._anywhere = reach, system.own_reading_size, anywhere
         self._outside = outside_rows(system, readings)
         absurd = absurd_rows(system, readings)
         self._readings = replace(readings.without(absurd, self._own), follows=readings.follows.copy())
