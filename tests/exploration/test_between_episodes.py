@@ -283,3 +283,22 @@ def test_a_reading_that_is_lost_in_real_time_is_stored_as_lost(tmp_path):
     run = by_explore(Hardware(problem, cart, [0, 0]), tmp_path, 2, resume=True)
     assert np.isnan(run.transitions.successor[:4]).any(1).tolist() == [True, False, False, False]
     assert run.parameters["gain"][0] <= GAIN <= run.parameters["gain"][1] < 1.8
+
+
+def test_a_wrong_reading_past_a_stop_is_not_taken_for_one_at_the_stop(tmp_path):
+    def slide(x, u, gain):
+        return x + 0.1 * gain * u
+
+    prior = ParametricPrior(slide, {"gain": (1.6, 2.4)}, 1e-4)
+    limits = {"state_limits": [(-1, 1)], "action_limits": [(-1, 1)], "constraint": lambda x: -0.8 - x[:, 0]}
+    x, steps = np.array([0.1]), 0
+    with neurosee.Explorer(Problem(**limits, clamped=[0], prior=prior), tmp_path, **keys(2)) as explorer:
+        while explorer.update():
+            y = x
+            while (u := explorer.ask(y)) is not None:
+                x, steps = slide(x, u, GAIN).clip(-1, 1), steps + 1
+                explorer.tell(y := x + 2 * (steps == 3))
+    run = explorer.finish()
+    assert run.transitions.successor[2, 0] > 1.1
+    assert run.summary["bad_readings"] == 1
+    assert run.parameters["gain"][0] <= GAIN <= run.parameters["gain"][1]

@@ -150,9 +150,10 @@ class Oracle:
         )
 
     def _are_alike(self, recorded, reading):
-        """A reading that is partly lost may be recorded as wholly lost, and one past a stop as at the stop."""
+        """A reading that is partly lost may be recorded as wholly lost, and one just past a stop as at it."""
         lost, design = np.isnan(reading), self.design
-        gap = np.nan_to_num(design.clamped(recorded, design.reads) - design.clamped(reading, design.reads))
+        gap = np.nan_to_num(recorded - reading)
+        gap[(recorded == design.clamped(reading, design.reads)) & (np.abs(gap) <= design.noise)] = 0
         gap = np.where(design.kinds[design.reads] == "angle", (gap + np.pi) % TURN - np.pi, gap)
         unread = np.isnan(recorded)
         return bool(((unread == lost).all() or (lost.any() and unread.all())) and np.abs(gap).max() <= ROUNDING)
