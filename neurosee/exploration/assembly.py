@@ -16,7 +16,7 @@ from neurosee.exploration.run_record import RunRecord
 from neurosee.guard.guard import under_scene
 from neurosee.guard.series import ends_by_pieces
 from neurosee.proof.sensing import require_initial
-from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
+from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.reporting.notes import start_facts
 from neurosee.reporting.view import View
 from neurosee.solvers.choice import make_solver, require_sensor_usable
@@ -76,7 +76,7 @@ def assemble(
                 raise InputError("report.scene draws what a learned run's guard proves, and this run has none")
             under_scene(guarding.guard_data[0], translation.stated.scene, scene)  # it is refused now, if at all
             run_record.recorder.more_pictures = partial(_scene_picture, guarding, scene)
-        if isinstance(start, ObservedSet):
+        if solver.zone.system.sensor is not None:
             run_record.recorder.episode = partial(_last_episode, monitor)
         return Rounds(translation, solver, guarding, monitor, run_record, audited and has_plant)
 

@@ -26,7 +26,7 @@ from neurosee.storage.fingerprint import has_same_traces
 from neurosee.storage.migrations.runs import Checkpoint
 from neurosee.synthesis.guards import Guards, Start, guard_data_of
 from neurosee.synthesis.prover import Prover
-from neurosee.synthesis.terminal.enlargement import proved_again, refitted
+from neurosee.synthesis.terminal.enlargement import enlarged, refitted
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.system import System
 
@@ -99,10 +99,10 @@ def _between_samples(stored: Stored, system: System, start: Start, config: Confi
         last = TerminalSet.restore(system.replace(prior=zone.system.prior), section("start", saved) or start.arrays())
         if not last.proved:
             return
-        if saved and last.family is None and (found := refitted(last)) is not None:
+        if saved and (found := refitted(last)) is not None:
             saved = saved | prefixed("start", found.arrays())
             stored.prover = partial(guard_data_of, zone, found, config.certified, saved)
-        elif (found := proved_again(last, last.system)) is not None:
+        elif (found := enlarged(last, last.system)) is not None:
             stored.prover = partial(guard_data_of, zone, found, config.certified, saved, retune=True)
         else:
             stored.losses.append("has a terminal set that holds at the samples alone: resume the run to find another")
@@ -157,7 +157,7 @@ def _guard(stored: Stored, zone: Zone, system: System, start: Start, config: Con
     if isinstance(start, TerminalSet):
         last = TerminalSet.restore(system, section("start", saved) or start.arrays())
         unproved = TerminalSet.restore(system, last.arrays() | {"proved": np.array(False)})
-        start = (proved_again(last, last.system) if last.proved else None) or unproved
+        start = (last.proved and (refitted(last) or enlarged(last, last.system))) or unproved
     stored.prover = partial(guard_data_of, zone, start, config.certified, saved, retune=isinstance(start, TerminalSet))
     if isinstance(promise := stored.promise, Promise) and promise.claim is Claim.GUARD:
         try:

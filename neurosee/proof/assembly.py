@@ -20,7 +20,7 @@ from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.guard_data import Cells, Dynamics, Equilibria, GuardData, Policies, Sensing, TerminalData, Witnesses
 from neurosee.proof.sensing import anywhere
 from neurosee.proof.terminal.given import Verdict
-from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
+from neurosee.proof.terminal.terminal_set import Observer, TerminalSet
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.tape import Tape
 from neurosee.system.parametric import ParametricPrior
@@ -50,12 +50,12 @@ class TubeGuards:
         limits = limits_of(system, with_constraint=True)
         # Only a family's excursion is checked against the scene as a plan is made.
         self._limits = under_any_scene(limits, system) if len(terminal.family.role) else limits
-        self.sensing = _sensing(system, found) if isinstance(found, ObservedSet) else Sensing()
+        self.sensing = _sensing(system, found, found.observer) if found and found.observer else Sensing()
 
     def guard(self, of: System, dynamics: Dynamics, policies: Policies) -> GuardData:
         """`dynamics` are those `of` the system itself, or of its `with_boxed_parameters`."""
         terminal = self._terminal
-        if isinstance(self._found, ObservedSet) and isinstance(of.prior, ParametricPrior):
+        if self._found is not None and isinstance(of.prior, ParametricPrior):
             terminal = terminal._replace(shift=self._found.shift_within(of.prior.region))
         return GuardData(self._limits, dynamics, terminal, policies, Cells.none(self._system.m), sensing=self.sensing)
 
@@ -95,7 +95,7 @@ def found_terminal(system: System, found: TerminalSet, strides: np.ndarray) -> T
     if not found.proved:
         raise NoGuardError("the safe start is supported by samples, and not proved")
     backup = _regulator(system, found) if found.system.backup is None else program_of(found.system, "backup")
-    held = found.joint if isinstance(found, ObservedSet) else found.ellipsoids
+    held = found.of_loop
     root, group = np.ascontiguousarray(held.root), held.groups.argmax(1).astype(np.int64)
     terminal = TerminalData(Tape.empty(), np.array(found.centre), root, group, backup, held.slabs)
     return terminal if found.family is None else terminal._replace(family=equilibria_of(system, found.family, strides))
@@ -109,8 +109,8 @@ def _regulator(system: System, found: TerminalSet) -> Tape:
     return Tape.of(x, found.rest_action + casadi.DM(found.gain) @ offset)
 
 
-def _sensing(system: System, found: ObservedSet) -> Sensing:
-    observer, loads = found.observer, system.load_states
+def _sensing(system: System, found: TerminalSet, observer: Observer) -> Sensing:
+    loads = system.load_states
     initial = anywhere(system) if system.initial is None else system.initial.copy()
     initial[loads] = found.centre[loads, None]  # pair constraints have no value before the first step
     return sensing_of(system, initial)._replace(

@@ -9,7 +9,7 @@ from neurosee.paper.shield import Shield
 from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.sensing import anywhere, lacks_initial
 from neurosee.proof.terminal.family import Role
-from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
+from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.cells import Certificate
 from neurosee.safety.zone import Zone
 from neurosee.solvers.choice import remarks_on
@@ -30,7 +30,7 @@ def start_facts(system: System, start: Certificate | TerminalSet | None) -> dict
     facts: dict[str, Any] = {"stated_parameters": stated} if (stated := parameters_of(system)) else {}
     if isinstance(start, TerminalSet):
         backup = "your backup" if system.backup is not None else "an LQR"
-        backup += " on an observer's estimate" * isinstance(start, ObservedSet)
+        backup += " on an observer's estimate" * (start.observer is not None)
         grounds = (
             "its backup controller is proved safe for ever" if start.proved else "supported by samples, not proved"
         )
@@ -38,7 +38,7 @@ def start_facts(system: System, start: Certificate | TerminalSet | None) -> dict
         facts["safe_start"] = f"found {place}, for {backup}; {grounds}"
         if system.safe_start is not None:
             facts["safe_start"] += f". It replaces your own, which is not proved: {why_unproved(system)}"
-        if isinstance(start, ObservedSet) and system.sensor is not None:
+        if system.sensor is not None:
             ends = (anywhere(system) if system.initial is None else system.initial)[: system.stated.n].tolist()
             said = (
                 f"{name} {'anywhere' if high - low == np.inf else f'{low:.4g} to {high:.4g}'}"

@@ -27,7 +27,7 @@ def equilibria(system: System, settings: Settings = USUAL) -> Iterator[Equilibri
         yield _operating_point(system, system.operating_point)
         return
     middle, found = system.state_low + system.state_range / 2, list[np.ndarray]()
-    for clearances in settings.regulator.clearances:
+    for clearances in settings.descent.clearances:
         equilibrium = _nearest(system, middle, *clearances)
         if equilibrium is not None and all(_apart(system, equilibrium[0], other) > 0.03 for other in found):
             found.append(equilibrium[0])

@@ -9,6 +9,7 @@ from scipy.linalg import eig, solve_discrete_are
 from neurosee.base.arrays import show
 from neurosee.base.memo import remembered
 from neurosee.errors import NoFeasibleZoneError
+from neurosee.proof.terminal.terminal_set import Controller
 from neurosee.system.safe_start import Equilibrium
 from neurosee.system.system import System
 
@@ -56,6 +57,9 @@ class Lqr:
             return -np.linalg.solve(effort + b.T @ cost @ b, b.T @ cost @ a) * self.unit[n:, None] / self.unit[:n]
         except (np.linalg.LinAlgError, ValueError):
             return None
+
+    def controller(self, weights: np.ndarray) -> Controller | None:
+        return None if (gain := self.gain(weights)) is None else Controller(gain)
 
     def weights(self, effort: float) -> np.ndarray:
         """Even ones on the states, and this one on each action."""

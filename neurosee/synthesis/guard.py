@@ -14,7 +14,7 @@ from neurosee.proof.dynamics import (
 )
 from neurosee.proof.guard_data import GuardData, Policies, TerminalData
 from neurosee.proof.terminal.family import Role
-from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
+from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.cells import Certificate
 from neurosee.safety.nearest_equilibrium import strides
 from neurosee.safety.zone import Zone
@@ -81,7 +81,7 @@ def by_tubes(
         first = policies(replace(Tuning.first(own, sensing.gain, of_family), products=products))
         dynamics = traced(boxed) if how is None else approximations(boxed).dynamics(how, products)
         made = guards.guard(modelled(boxed), dynamics, first)
-        return settled(made) if isinstance(found, ObservedSet) else made
+        return settled(made) if found and found.observer else made
 
     def guard_data(tried: Tuning) -> GuardData:
         return untuned(tried.approximation, tried.products, tried.boxed)._replace(policies=policies(tried))

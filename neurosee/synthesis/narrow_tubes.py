@@ -5,14 +5,14 @@ from scipy.optimize import least_squares
 
 from neurosee.guard.kernel import Kernel
 from neurosee.proof.guard_data import GuardData
-from neurosee.proof.terminal.observed_loop import Compensator
+from neurosee.proof.terminal.terminal_set import Controller
 from neurosee.synthesis.observers import Compensators
 from neurosee.synthesis.settings import TuningSettings
 
 
 def narrowest(
     guard_data: GuardData, compensators: Compensators, steps: int, effort: float, how: TuningSettings
-) -> Compensator | None:
+) -> Controller | None:
     """For a tube of so many steps at rest. `effort` is the weight on the actions' share of their room."""
     limits, terminal, policies = guard_data.limits, guard_data.terminal, guard_data.policies
     room, n = compensators.lqr.unit, len(limits.low)
@@ -24,7 +24,7 @@ def narrowest(
     def residuals(weights: np.ndarray) -> np.ndarray:
         if (found := compensators.compensator(weights)) is None:
             return np.full(len(how.times) * len(room) + len(weights), 1e3)
-        assert found.gain is not None
+        assert found.gain is not None and found.observer is not None
         gains = np.array([found.gain, found.gain, *[0 * found.gain] * (len(policies.gains) - 2)])
         shares = []
         for time in how.times:

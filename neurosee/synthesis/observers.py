@@ -8,9 +8,8 @@ from scipy.linalg import solve_discrete_are
 from neurosee.base.arrays import slopes
 from neurosee.base.memo import remembered
 from neurosee.errors import NoFeasibleZoneError
-from neurosee.proof.terminal.observed_loop import Compensator
 from neurosee.proof.terminal.offset_problem import ANCHOR
-from neurosee.proof.terminal.terminal_set import Observer
+from neurosee.proof.terminal.terminal_set import Controller, Observer
 from neurosee.synthesis.gains import Lqr, lasting_mode
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
@@ -57,7 +56,7 @@ class Compensators:
         rest = [self.system.n + self.system.m, self.system.readout.size]
         return np.append(self.lqr.weights(effort), np.repeat([0, trust], rest))
 
-    def compensator(self, weights: np.ndarray) -> Compensator | None:
+    def compensator(self, weights: np.ndarray) -> Controller | None:
         system, lqr, unit = self.system, self.lqr, self._unit
         n, pair = system.n, system.n + system.m
         gain = lqr.gain(weights[:pair]) if system.backup is None else None
@@ -70,13 +69,15 @@ class Compensators:
             reading=self._reading,
         )
         scale = lqr.unit[n:, None] / unit
-        return Compensator(None if gain is None else _cleaned(gain / scale) * scale, observer)
+        return Controller(None if gain is None else _cleaned(gain / scale) * scale, observer)
 
-    def shifted(self, compensator: Compensator) -> Compensator:
+    def shifted(self, weights: np.ndarray) -> Controller | None:
         """With the offsets at which the linear loop settles under each value of the parameters, if they have any."""
-        if compensator.gain is None or not self._by_parameters.any():
+        compensator, n = self.compensator(weights), self.system.n
+        if compensator is None or compensator.gain is None or not self._by_parameters.any():
             return compensator
-        observer, n = compensator.observer, self.system.n
+        observer = compensator.observer
+        assert observer is not None
         (a, b), sensed = np.split(observer.model, [n], 1), observer.gain @ observer.sensing
         # The error of the estimate settles first, and then the state.
         error = np.linalg.solve(np.eye(n) - (np.eye(n) - sensed) @ a, (sensed - np.eye(n)) @ self._by_parameters)

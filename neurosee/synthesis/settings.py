@@ -19,8 +19,6 @@ class Heuristic(Enum):
     CELLS_FIRST = auto()  # where the user gave the slopes that cells need
     CELLS_LAST = auto()  # a system that cannot rest can still circle
     OTHER_EQUILIBRIA = auto()  # with more room than the nearest has
-    MUTATED_GAINS = auto()  # random changes to the best LQR's weights
-    DESCENT = auto()  # where no random gain will do
     TRIALS = auto()  # a set that samples support, where none is proved
     # Families
     FAMILY = auto()  # where one equilibrium would do
@@ -36,10 +34,7 @@ class Heuristic(Enum):
     RECENTRED = auto()
     FINER_PIECES = auto()
     # A larger terminal set, once the parameters have narrowed
-    RECUT = auto()
-    CLIMBED = auto()
-    DESCENDED = auto()
-    SEARCHED_AGAIN = auto()  # the only way for a family, an observer or a set that is not proved
+    SEARCHED_AGAIN = auto()
     # The stages of tuning
     PLAIN_GAINS = auto()
     FAMILY_GAIN = auto()
@@ -75,23 +70,18 @@ class _Checked:
 
 
 @dataclass(frozen=True)
-class RegulatorSettings(_Checked):
-    """The search for an equilibrium, an LQR and an ellipsoid."""
+class TrialSettings(_Checked):
+    """The trials that support an ellipsoid where none is proved."""
 
-    # Shares of the range to keep from the limits and from the constraint. The first gives the nearest equilibrium.
-    clearances: Table = ((0.02, 0.08), (0.15, 0.15), (0.3, 0.25), (0.003, 0.01))
-    efforts: Numbers = (-2.5, -5.0, -9.0, 0.0, 2.5, 5.0)  # log weights on the actions, the likeliest first
-    mutations: int = 30  # three times as many are tried while there is no set
-    boxes: int = 4  # for one gain: each failure of the whole tube adds a piece to those that the guesses see
-    held: Share = 0.85  # of the ellipsoid's size: the ultimate bound must be inside, or no tube could arrive
-    trial_steps: int = 600  # in which the backup is driven to its ultimate bound
-    trial_margin: float = 1.5  # a factor on the ellipsoid, which trials must withstand since they prove nothing
+    held: Share = 0.85  # of the ellipsoid's size: the ultimate bound must be inside
+    steps: int = 600  # in which the backup is driven to its ultimate bound
+    margin: float = 1.5  # a factor on the ellipsoid, which trials must withstand since they prove nothing
     error_margin: float = 1.15  # the same on the errors
 
 
 @dataclass(frozen=True)
 class PieceSettings(_Checked):
-    """How the parameters' region is cut, and how a box about the equilibrium is grown."""
+    """How the parameters' region is cut."""
 
     each: int = 12  # pieces for each parameter: the remainder falls with the square of their size
     most: int = 256  # in all, since the check's time grows with them
@@ -101,18 +91,15 @@ class PieceSettings(_Checked):
     corners: int = 32  # of the region, that are tried for the worst
     few: int = 4  # of those, that a guess then sees
     halvings: int = 4  # of the region, at most, since each part needs a series of its own
-    # What a box has to spare beside the drift, in turn: a share of the room, and a share of the least drift.
-    spare: Table = (
-        *((0.001, 0), (0.006, 0), (0.012, 0.25), (0.025, 0.6)),
-        *((0.06, 1), (0.15, 1), (0.3, 1), (0.55, 1), (1, 1)),
-    )
 
 
 @dataclass(frozen=True)
 class DescentSettings(_Checked):
     """Gauss-Newton steps on a controller and its box, and the cut ellipsoids that are fitted to their tube."""
 
-    efforts: Numbers = (0.0, -2.5, -5.0, 2.5)  # log weights on the actions, from which one with an observer begins
+    # Shares of the range that an equilibrium keeps from the limits and the constraint. The first gives the nearest.
+    clearances: Table = ((0.02, 0.08), (0.15, 0.15), (0.3, 0.25), (0.003, 0.01))
+    efforts: Numbers = (0.0, -2.5, -5.0, 2.5)  # log weights on the actions, from the best of which it begins
     trusts: Numbers = (0.0, -4.0, 4.0)  # the same on the readings' errors
     # Turn by turn: the power on the share of the box that the drift takes; and the offset, as a share of the room, at
     # which a tube's centre should be able to end.
@@ -153,20 +140,6 @@ class FamilySettings(_Checked):
 
 
 @dataclass(frozen=True)
-class EnlargementSettings(_Checked):
-    """The searches for a larger terminal set, and when they are due. A pair is for a round, and then for the last."""
-
-    narrower: Share = 0.7  # of the parameters' effect, since the set was found: a larger one is worth looking for
-    climbed_under: Numbers = (0.7, 0.97)  # where less of the zone is proved, the set's gain is bettered
-    descended_under: Numbers = (0.08, 0.7)  # and where less than this is, it is searched for afresh
-    most_steps: int = 512  # a larger set must settle within so many steps, or as quickly as the first
-    search_work: float = 2e9  # in `Tubes.work`, which bounds the time for many states
-    climb_work: float = 2e8  # the same for each climb
-    climbs: int = 5  # after each, the whole tube is tried
-    climb_steps: int = 12  # in a climb, for each state and action
-
-
-@dataclass(frozen=True)
 class TuningSettings(_Checked):
     """The search for a tube's gains and model. A merit is the share of pairs that is proved, less for long plans."""
 
@@ -204,6 +177,7 @@ class RoundSettings(_Checked):
     enough_at_last: Share = 0.95
     plenty: Share = 0.97  # where they prove this much, their gains are left as they are
     narrower: Share = 0.85  # of the parameters' effect, since the gains were found: others are worth looking for
+    enlarged: Share = 0.7  # the same for a larger terminal set
     scatter: Share = 0.04  # so they are if the share has fallen by more than this
     spares_cells: Share = 0.85  # tubes can prove most of a small zone and none of its edge, where it has to grow
 
@@ -220,11 +194,10 @@ class Record:
 class Settings:
     """The heuristics that are `off` are never tried. A `record` is told of the others."""
 
-    regulator: RegulatorSettings = field(default_factory=RegulatorSettings)
+    trials: TrialSettings = field(default_factory=TrialSettings)
     pieces: PieceSettings = field(default_factory=PieceSettings)
     descent: DescentSettings = field(default_factory=DescentSettings)
     family: FamilySettings = field(default_factory=FamilySettings)
-    enlargement: EnlargementSettings = field(default_factory=EnlargementSettings)
     tuning: TuningSettings = field(default_factory=TuningSettings)
     rounds: RoundSettings = field(default_factory=RoundSettings)
     off: frozenset[Heuristic] = frozenset()

@@ -1,6 +1,6 @@
 """The guard by tubes, round by round: how much to search for its gains, its safe start and its model."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -10,13 +10,13 @@ from neurosee.guard.guard import plan_lengths
 from neurosee.guard.kernel import Kernel
 from neurosee.proof.guard_data import GuardData
 from neurosee.proof.sensing import lacks_initial
-from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
+from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.zone import Zone
 from neurosee.synthesis.candidates import Candidate, results
 from neurosee.synthesis.guard import by_tubes
 from neurosee.synthesis.model_choice import scores_of
 from neurosee.synthesis.settings import Heuristic, Settings
-from neurosee.synthesis.terminal.enlargement import climbed, descended, enlarged, recentred, recut
+from neurosee.synthesis.terminal.enlargement import enlarged
 from neurosee.synthesis.tuning import Tuning, forms_of, pairs_in
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.system import System
@@ -70,7 +70,7 @@ class TubeGuard:
     def first(self, zone: Zone) -> GuardData:
         """With no search. It has a plan all over the run's own safe start."""
         guard_data = by_tubes(zone, self.start)[0]
-        if isinstance(self.start, ObservedSet):  # its search is as careful the first time
+        if self.start is not None:
             self._found_at = _parameter_effect(zone)
         return guard_data
 
@@ -129,40 +129,22 @@ class TubeGuard:
 
     def _larger(self, pairs: Pairs, share: float, proved: bool) -> tuple[TerminalSet | None, Tuning | None]:
         """The best terminal set for the parameters that are left, with gains. The present one proves this `share`."""
-        start, tuning, settings, last = self.start, self.tuning, self._settings, pairs.last
-        if start is None:
+        start, tuning, how, last = self.start, self.tuning, self._settings.rounds, pairs.last
+        effect = _parameter_effect(pairs.zone)
+        due = effect < self._found_at if last else effect < how.enlarged * self._found_at and share < how.enough
+        if start is None or (proved and not due):
             return start, tuning
-        system, effect = start.system.replace(prior=pairs.zone.system.prior), _parameter_effect(pairs.zone)
-        observed, how = isinstance(start, ObservedSet), settings.enlargement
-        wanting = share < (settings.rounds.enough_at_last if last else settings.rounds.enough)
-        due = effect < (1 if last else how.narrower) * self._found_at or (last and not observed)
-        careful = observed or start.family is not None or not proved  # then there is one search, and it is slow
-        if not (due and (wanting or (last and not careful))):
-            return start, tuning
-        self._found_at = effect
-        if careful or tuning is None:
-            again = Candidate(Heuristic.SEARCHED_AGAIN, True, partial(enlarged, start, system, settings))
-            return next(results([again], settings), start), tuning
-        best = _Choice(start, self._guard_data, tuning)
-
-        def if_better(search: Callable[[TerminalSet, System, Settings], TerminalSet | None]) -> _Choice | None:
-            if (found := search(recentred(best.start or start, system), system, settings)) is None:
-                return None
-            tunings = (tuning, tuning.ending_with(found.gain))[: 1 + (system.backup is None)]
-            choices = [best, *(self._by_tubes(pairs, found, each) for each in tunings)]
-            leader = max(reversed(choices), key=lambda each: pairs.merit(each.guard_data))
-            return None if leader is best else leader
-
-        def searches() -> Iterator[Candidate[_Choice]]:
-            climbs = share < how.climbed_under[last]
-            yield Candidate(Heuristic.CLIMBED, climbs, partial(if_better, climbed))
-            yield Candidate(Heuristic.RECUT, not climbs or Heuristic.CLIMBED in settings.off, partial(if_better, recut))
-            descends = pairs.share(best.guard_data) < how.descended_under[last]
-            yield Candidate(Heuristic.DESCENDED, descends, partial(if_better, descended))
-
-        for better in results(searches(), settings):
-            best = better
-        return best.start, best.tuning
+        self._found_at, system = effect, start.system.replace(prior=pairs.zone.system.prior)
+        again = Candidate(Heuristic.SEARCHED_AGAIN, True, partial(enlarged, start, system, self._settings))
+        if (found := next(results([again], self._settings), None)) is None or tuning is None or not proved:
+            return found or start, tuning
+        tunings = (tuning, tuning.ending_with(found.gain))[: 1 + (system.backup is None)]
+        best = max(
+            (self._by_tubes(pairs, found, each) for each in tunings), key=lambda each: pairs.merit(each.guard_data)
+        )
+        return (
+            (found, best.tuning) if pairs.merit(best.guard_data) >= pairs.merit(self._guard_data) else (start, tuning)
+        )
 
 
 def _can_begin(guard_data: GuardData, system: System) -> bool:

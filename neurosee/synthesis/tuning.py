@@ -255,7 +255,7 @@ class _Search:
         for strides, effort in self._how.narrow:
             steps = min(round(strides * self._zone.stride), guard_data.policies.horizon)
             found = narrowest(guard_data, compensators, steps, effort, self._how)
-            if found is not None and found.gain is not None:
+            if found is not None and found.gain is not None and found.observer is not None:
                 for ending, which in product((best, plain), ([0], [0, 1])):
                     gains, corrections = ending.gains.copy(), ending.corrections.copy()
                     gains[which], corrections[which], gains[2:] = found.gain, found.observer.gain, best.gains[2:]

@@ -6,7 +6,7 @@ import numpy as np
 
 from neurosee.proof.terminal.closed_loop import ClosedLoops, Hint
 from neurosee.proof.terminal.offset_problem import OffsetProblem
-from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
+from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.proof.terminal.tube import tube_of
 from neurosee.sets.tiles import tiles
 
@@ -42,17 +42,13 @@ def reach(start: TerminalSet, loops: ClosedLoops, hint: Hint) -> float:
     centred = np.array_equal(start.centre, loops.x) and np.array_equal(start.rest_action, loops.u)
     if not centred or not (hint.half <= loops.room).all():
         return np.inf
-    controller, (offsets, scale) = loops.controller(start), pieces(hint.scale)
-    own, largest = start.ellipsoids, 0.0
+    (offsets, scale), largest = pieces(hint.scale), 0.0
     for chunk in in_chunks(offsets):
-        tube = tube_of(loops.loop(controller, hint._replace(scale=scale), chunk))
+        tube = tube_of(loops.loop(start.controller, hint._replace(scale=scale), chunk))
         if tube is None or not tube.excess < 1:
             return np.inf
-        normals = tube.normals
-        if isinstance(start, ObservedSet):
-            largest = np.maximum(largest, start.joint.support(normals).max())
-            if len(start.shift):
-                continue
-            normals = np.add(*np.split(normals, 2, 1))  # where the estimate is the state
-        largest = np.maximum(largest, own.support(normals).max())
+        largest = np.maximum(largest, start.of_loop.support(tube.normals).max())
+        if start.observer is not None and not len(start.shift):
+            rightly_estimated = np.add(*np.split(tube.normals, 2, 1))
+            largest = np.maximum(largest, start.ellipsoids.support(rightly_estimated).max())
     return float(largest)

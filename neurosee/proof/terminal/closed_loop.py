@@ -4,7 +4,7 @@ from collections.abc import Callable
 from enum import Enum, auto
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi
 import numpy as np
@@ -16,7 +16,7 @@ from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.obstacles import unbounded_error
 from neurosee.proof.terminal.linear_loops import BoundedOutputs, ClosedLoop, Command, OpenLoop
 from neurosee.proof.terminal.series import Series
-from neurosee.proof.terminal.terminal_set import TerminalSet
+from neurosee.proof.terminal.terminal_set import Controller
 from neurosee.sets.affine import Zonotopes, principal_axes
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.periods import is_periodic
@@ -87,19 +87,12 @@ class ClosedLoops:
             and not any(function.untraced for function in (self._model, *functions))
         )
 
-    def controller(self, start: TerminalSet) -> Any:
-        """What `loop` takes, for the backup of this terminal set."""
-        return start.gain if self.system.backup is None else None
-
     @np.errstate(all="ignore")
-    def loop(self, controller: Any, hint: Hint, offsets: np.ndarray) -> ClosedLoop | None:
-        """Under the LQR with this gain, or else the user's backup, for the region's pieces about these `offsets`.
-
-        None where something has no bound in the box.
-        """
+    def loop(self, controller: Controller, hint: Hint, offsets: np.ndarray) -> ClosedLoop | None:
+        """For the region's pieces about these `offsets`. None where something has no bound in the box."""
         if (plant := self.open_loop(offsets, *hint)) is None:
             return None
-        command = self.command(controller, box := hint.half[: self.system.n])
+        command = self.command(controller.gain, box := hint.half[: self.system.n])
         constant = plant.constant.copy()
         constant[..., 0] += plant.b @ command.offset
         varying = np.concatenate([plant.varying, plant.b @ command.loose], 2)

@@ -11,7 +11,6 @@ where each "..." has a bound. The last line is exact, since it is what the guard
 the box. That follows from the first two, which do not depend on y', so the tube's induction goes through as it is.
 """
 
-from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -19,19 +18,14 @@ import numpy as np
 from neurosee.base.memo import remembered
 from neurosee.proof.terminal.closed_loop import ClosedLoops, Hint, joined
 from neurosee.proof.terminal.linear_loops import ClosedLoop
-from neurosee.proof.terminal.terminal_set import ObservedSet, Observer, TerminalSet
+from neurosee.proof.terminal.terminal_set import Controller
 from neurosee.sets.affine import Zonotopes
 from neurosee.system.safe_start import Equilibrium
 from neurosee.system.system import System
 
 
-@dataclass(frozen=True)
-class Compensator:
-    """An observer, and on its estimate the LQR with this gain, or else the user's backup."""
-
-    gain: np.ndarray | None
-    observer: Observer
-    shift: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # as in `ObservedSet`
+def loops_of(system: System, equilibrium: Equilibrium) -> ClosedLoops:
+    return (ClosedLoops if system.sensor is None else ObservedLoops)(system, equilibrium)
 
 
 class ObservedLoops(ClosedLoops):
@@ -41,17 +35,14 @@ class ObservedLoops(ClosedLoops):
         super().__init__(system, equilibrium)
         self.room, self.unit = np.append(self.room[: system.n], self.room), np.tile(system.state_range, 2)
 
-    def controller(self, start: TerminalSet) -> Compensator:
-        assert isinstance(start, ObservedSet)
-        return Compensator(super().controller(start), start.observer, start.shift)
-
     @np.errstate(all="ignore")
-    def loop(self, controller: Compensator, hint: Hint, offsets: np.ndarray) -> ClosedLoop | None:
+    def loop(self, controller: Controller, hint: Hint, offsets: np.ndarray) -> ClosedLoop | None:
         n, half = self.system.n, hint.half
         plant = self.open_loop(offsets, *hint._replace(half=np.delete(half, np.s_[n : 2 * n])))
         if plant is None:
             return None
         readout, observer, readings = self.system.readout, controller.observer, self._readings(half[:n])
+        assert observer is not None
         command = self.command(controller.gain, half[n : 2 * n])
         bias = readout.offset(readings.centre[0], observer.reading)
         # The guard takes an angle's reading for the one nearest the equilibrium's, which is right within half a period.

@@ -25,7 +25,7 @@ from neurosee.proof.error_bounds import error_bounds
 from neurosee.proof.obstacles import unbounded_error
 from neurosee.proof.terminal.family import Family, Role
 from neurosee.proof.terminal.standstill import pairs_at_rest, stands_still
-from neurosee.proof.terminal.terminal_set import ObservedSet, Observer, TerminalSet
+from neurosee.proof.terminal.terminal_set import Observer, TerminalSet
 from neurosee.sets.affine import enclose
 from neurosee.sets.cut_ellipsoids import CutEllipsoids
 from neurosee.sets.parallelotope import ParameterSet
@@ -135,13 +135,13 @@ class OffsetProblem:
             regulated = not self.family.regulated.any()
         else:
             centred = all(map(np.array_equal, (own.centre, own.rest_action), self.equilibrium))
-            moves_with_anchor = isinstance(own, ObservedSet) and own.shift[:, 1 + len(self._region.centre) :].any()
+            moves_with_anchor = own.shift[:, 1 + len(self._region.centre) :].any()
             regulated = bool(own.proved) and own.system is self.system and centred and not moves_with_anchor
         return regulated and stands_still(self.whole, self.family) and self._brakes_exist()
 
     def _observed(
         self, own: TerminalSet | None, parts: dict[str, Any], pick: np.ndarray, to_own: np.ndarray
-    ) -> ObservedSet:
+    ) -> TerminalSet:
         """After a plan's end the guard keeps the estimates of the other states at zero, so their rows are free."""
         whole, family, readout, n = self.whole, self.family, self.whole.readout, self.whole.n
         x, kept, rows = family.centre[None], self.readings, family.regulated
@@ -149,15 +149,15 @@ class OffsetProblem:
         sensing = np.nan_to_num(readout.function.jacobian(x)[0], posinf=0, neginf=0)
         gain = 1.0 * (readout.state == np.arange(n)[:, None]) * ~rows[:, None]
         joint, shift = _EVERYWHERE, np.empty((0, 0))
-        if isinstance(own, ObservedSet):
+        if own is not None and own.observer is not None:
             model[np.ix_(rows, np.append(rows, np.ones(whole.m, bool)))] = own.observer.model
             sensing[kept], gain[np.ix_(rows, kept)] = own.observer.sensing @ pick, own.observer.gain
-            joint = own.joint
+            joint = own.of_loop
             if len(own.shift):
                 shift = np.kron(np.eye(2), pick.T) @ own.shift[:, : 1 + len(self._region.centre)]
         # An estimate's offset is from the equilibrium under the true signals too.
         both = np.block([[to_own, 0 * pick], [to_own - pick, pick]])
-        return ObservedSet(
+        return TerminalSet(
             **parts,
             observer=Observer(model, sensing, gain, readout.function(x)[0]),
             joint=_embedded(joint, both),

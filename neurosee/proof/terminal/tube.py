@@ -31,7 +31,7 @@ class Tube:
     steps: int  # T
 
 
-def tube_of(loop: ClosedLoop | None, most_steps: float = np.inf) -> Tube | None:
+def tube_of(loop: ClosedLoop | None) -> Tube | None:
     """None where the loop does not settle, or too slowly."""
     if loop is None or np.abs(np.linalg.eigvals(loop.a)).max() >= 1:
         return None
@@ -39,7 +39,7 @@ def tube_of(loop: ClosedLoop | None, most_steps: float = np.inf) -> Tube | None:
     box = bounds[:n] + np.abs(loop.bounded.middles[:, :n]).max(0)  # it holds d for as long as that keeps its bounds
     responses, power = np.broadcast_to(outputs, (pieces, 1, *outputs.shape)), loop.a  # C Aᵗ for t < T, and A^T
     while (np.abs(outputs @ power) @ box > _FADED * bounds).any():
-        if responses.size * loop.varying.shape[2] / n > _MOST_NUMBERS or 2 * responses.shape[1] > most_steps:
+        if responses.size * loop.varying.shape[2] / n > _MOST_NUMBERS:
             return None
         responses, power = np.concatenate([responses, responses @ power[:, None]], 1), power @ power
     flat, shape = responses.reshape(pieces, -1, n), (*responses.shape[:3], -1)

@@ -3,14 +3,15 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import expit, logit
 
 from neurosee.proof.terminal.check import checked
-from neurosee.proof.terminal.terminal_set import TerminalSet
+from neurosee.proof.terminal.closed_loop import Form
+from neurosee.proof.terminal.terminal_set import Controller, TerminalSet
 from neurosee.proof.terminal.tube import Tube
 from neurosee.synthesis.terminal.shapes import cut_set
 from neurosee.synthesis.terminal.tubes import Tubes
@@ -20,7 +21,7 @@ from neurosee.synthesis.terminal.tubes import Tubes
 class Loop:
     """A controller, and for each side of the box how far it goes: by small errors alone, and from an offset."""
 
-    controller: Any
+    controller: Controller
     drift: np.ndarray
     swing: np.ndarray
     settling: float  # the log of its time constant
@@ -38,7 +39,9 @@ class Descent:
         weights: The first.
     """
 
-    def __init__(self, tubes: Tubes, controller_of: Callable[[np.ndarray], Any], weights: np.ndarray) -> None:
+    def __init__(
+        self, tubes: Tubes, controller_of: Callable[[np.ndarray], Controller | None], weights: np.ndarray
+    ) -> None:
         self.tubes, self._how, self._controller_of, self._size = (
             tubes,
             tubes.settings.descent,
@@ -52,9 +55,14 @@ class Descent:
         self._genes = self._with_box(weights)
 
     @classmethod
-    def from_best(cls, tubes: Tubes, controller_of: Callable[[np.ndarray], Any], tried: Iterable[np.ndarray]) -> Self:
+    def from_best(
+        cls, tubes: Tubes, controller_of: Callable[[np.ndarray], Controller | None], tried: Iterable[np.ndarray]
+    ) -> Self:
         searches, offset = [cls(tubes, controller_of, weights) for weights in tried], tubes.settings.descent.turns[0][1]
-        return min(searches, key=lambda each: float(np.square(each._residuals(each._genes, 1, offset)).sum()))
+        best = min(searches, key=lambda each: float(np.square(each._residuals(each._genes, 1, offset)).sum()))
+        if tubes.system.sensor is None and best.loop is not None:
+            tubes.try_form(Form.LEADING, best.loop.controller, best.half)
+        return best
 
     @property
     def loop(self) -> Loop | None:
@@ -72,10 +80,12 @@ class Descent:
             excess, last = self._excess(), turn == len(self._how.turns) - 1
             if turn and excess > self._how.hopeless:
                 return None
+            if (loop := self.loop) is None:
+                continue
             if excess < 1 and any_will_do:
-                return self.tubes.guess(self._controller, self.half)
+                return self.tubes.guess(loop.controller, self.half)
             will_do = turn >= 2 and excess < (1 if last else self._how.roomy)
-            if will_do and (tube := self.tubes.tube(self._controller, self.half)):
+            if will_do and (tube := self.tubes.tube(loop.controller, self.half)):
                 return tube
         return None
 
@@ -89,10 +99,6 @@ class Descent:
         start = cut_set(tubes, loop.controller, self.half, tube, loop.drift)
         return start if start is None or unchecked else checked(start, tubes.loops, tubes.hint(self.half))
 
-    @property
-    def _controller(self) -> Any:
-        return self._controller_of(self._genes[: self._size])
-
     def _excess(self) -> float:
         return float(self._shares(self._genes)[0].max())
 
@@ -103,7 +109,7 @@ class Descent:
         self._genes = (
             self._genes + least_squares(residuals, 0 * self._genes, max_nfev=self._how.newton_steps, ftol=0.003).x
         )
-        if (controller := self._controller) is not None:
+        if (controller := self._controller_of(self._genes[: self._size])) is not None:
             self.tubes.see_worst_corners(controller, self.half)
 
     def _with_box(self, weights: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from neurosee.proof.terminal.check import checked_family
 from neurosee.proof.terminal.family import Family
 from neurosee.proof.terminal.offset_problem import OffsetProblem
-from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
+from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.nearest_equilibrium import NearestEquilibrium
 from neurosee.synthesis.candidates import Candidate, first_that, results
 from neurosee.synthesis.settings import Heuristic
@@ -68,7 +68,7 @@ def _rooms(layouts: Layouts, span: float, following: bool, any_will_do: bool) ->
         found = about_each(system, layouts.family(shares * scale, span, following), quickly)
         if found is not None and len(found.slabs):  # it has so little to spare that few tubes would end in less
             least = how.first_room
-        return found is not None and (bool(found.proved) or isinstance(found, ObservedSet))
+        return found is not None and (bool(found.proved) or found.observer is not None)
 
     wider = [how.wider * scale] * bool((scale < system.state_range)[narrow].any())
     if any_will_do or not narrow.any():

@@ -1,14 +1,12 @@
 """Terminal sets that fit within a tube's faces and hold where the loop settles, with or without an observer."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from neurosee.proof.terminal.closed_loop import ClosedLoops
 from neurosee.proof.terminal.linear_loops import ClosedLoop
-from neurosee.proof.terminal.observed_loop import Compensator
-from neurosee.proof.terminal.terminal_set import ObservedSet, TerminalSet
+from neurosee.proof.terminal.terminal_set import Controller, TerminalSet
 from neurosee.proof.terminal.tube import Tube
 from neurosee.sets.cut_ellipsoids import CutEllipsoids
 from neurosee.sets.ellipsoids import Product, about_zonotope
@@ -25,7 +23,9 @@ def uncut_set(loops: ClosedLoops, gain: np.ndarray | None, product: Product | No
     return TerminalSet(system, loops.x, root, product.groups, loops.u, gain)
 
 
-def cut_set(tubes: Tubes, controller: Any, half: np.ndarray, tube: Tube, drift: np.ndarray) -> TerminalSet | None:
+def cut_set(
+    tubes: Tubes, controller: Controller, half: np.ndarray, tube: Tube, drift: np.ndarray
+) -> TerminalSet | None:
     """An ellipsoid inside a tube's faces leaves out their corners, which with many states are most of the room.
 
     `half` is the tube's box, and `drift` is how far the loop goes by small errors alone.
@@ -35,11 +35,11 @@ def cut_set(tubes: Tubes, controller: Any, half: np.ndarray, tube: Tube, drift: 
         return None
     settled = _settled(middle, tubes.hint(half).scale, tube.steps)
     held = _about_settled(tube.normals, settled, loops.unit, tubes.settings.descent)
-    if not isinstance(controller, Compensator):
-        return replace(uncut_set(loops, controller), **vars(held))
+    if controller.observer is None:
+        return replace(uncut_set(loops, controller.gain), **vars(held))
     moved = shift[: system.n, 1:] @ loops.region.generators if len(shift := controller.shift) else None
     known = uncut_set(loops, controller.gain, _known_states(tube.normals, settled, system.state_range, moved))
-    return ObservedSet(**vars(known), observer=controller.observer, joint=held, shift=shift)
+    return replace(known, observer=controller.observer, joint=held, shift=shift)
 
 
 def _settled(loop: ClosedLoop, scale: np.ndarray, steps: int) -> np.ndarray:

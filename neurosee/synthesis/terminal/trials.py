@@ -1,4 +1,4 @@
-"""The backup under extreme disturbances, on the prior. It finds faults, and proves nothing."""
+"""The backup under extreme disturbances, on the prior. That finds faults and supports a set, and proves nothing."""
 
 from collections.abc import Iterator
 
@@ -6,10 +6,47 @@ import numpy as np
 
 from neurosee.base.arrays import StateFunction
 from neurosee.proof.error_bounds import error_bounds
+from neurosee.proof.terminal.closed_loop import ClosedLoops
+from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.proof.transition_sets import TransitionSets
+from neurosee.sets.ellipsoids import Product, enclosing
+from neurosee.synthesis.settings import TrialSettings
+from neurosee.synthesis.terminal.shapes import uncut_set
 from neurosee.system.safe_start import backup_action
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
+
+
+def by_trial(loops: ClosedLoops, gain: np.ndarray | None, how: TrialSettings) -> TerminalSet | None:
+    """An ellipsoid about the ultimate bound that trials support with a margin, where no tube proves one."""
+    system, centre, rng, unit = loops.system, loops.x, np.random.default_rng(0), loops.unit
+    cloud = _ultimate_bound(uncut_set(loops, gain), how.steps)
+    if system.violated(centre + cloud).any():
+        return None
+    spread = enclosing(cloud / unit) / how.held**2
+    for radius in 0.25 * 0.6 ** np.arange(12):
+        shape = spread + radius**2 * np.eye(system.n)
+        start = uncut_set(loops, gain, Product(shape, np.ones((system.n, 1))))
+        axes = np.linalg.cholesky(shape) * unit[:, None]
+        places = rng.standard_normal((512, system.n))
+        for _ in range(4):  # uniform samples miss a thin leak, so later ones climb toward the worst so far
+            places /= np.linalg.norm(places, axis=1, keepdims=True)
+            x = system.wrap(centre + how.margin * places @ axes.T)
+            if system.violated(x).any():
+                break
+            worst, end = worst_case(start.as_safe_start(), x, how.steps, rng, how.error_margin)
+            if worst.max() > 0 or start.depth(end).max() > how.margin - 1:
+                break
+            places = np.repeat(places[np.argsort(-worst)[:32]], 16, 0) + 0.2 * rng.standard_normal(places.shape)
+        else:
+            return start
+    return None
+
+
+def _ultimate_bound(start: TerminalSet, steps: int) -> np.ndarray:
+    """Offsets to which the backup can be driven from its equilibrium: with discrete actions, its whole limit cycle."""
+    path = opposed(start.as_safe_start(), np.tile(start.centre, (128, 1)), steps, np.random.default_rng(0))
+    return start.system.wrap(np.concatenate(list(path)), start.centre) - start.centre
 
 
 def opposed(
