@@ -35,7 +35,8 @@ from tests.random_plants import random_plant
 WHOLE = "cart", "lane_keeping", "mujoco_pendulum", "gym_cartpole", "heaters", "crazyflie", "double_pendulum", "yard"
 WHOLE += "mujoco_pendulum_from_xml", "pusher_arm", "gym_pendulum", "own_system"
 SENSED = "cart", "lane_keeping", "mujoco_pendulum", "heaters", "crazyflie"
-PLANTS = (*WHOLE, *(f"{name}-sensed" for name in SENSED), *TASKS, *(f"drawn-{seed}" for seed in range(16)))
+CHANGING = "lane_keeping-winding", "crazyflie-indoors"
+PLANTS = (*WHOLE, *(f"{name}-sensed" for name in SENSED), *CHANGING, *TASKS, *(f"drawn-{seed}" for seed in range(9)))
 FOR_SPEED = "ONE_PATH", "CHANNELS", "CHEAPEST_MODEL"  # they make a step cheaper, and are not meant to prove more
 WORTHWHILE, PAIRS = 0.01, 3000
 KEPT = OUT / "heuristics"
@@ -99,7 +100,7 @@ class Replay:
             vars(self._run)["_guard_data"] = guard_data_of(zone, found, Config().certified, settings=settings)
         except NoGuardError:
             return 0.0
-        return float(self._run.proves(*self._pairs).mean())
+        return float(self._run.proves(*self._pairs, signals=dict.fromkeys(self._run.signals, 0)).mean())
 
     def with_all(self) -> Result:
         first, later = self._first, Record()

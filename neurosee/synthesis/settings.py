@@ -107,7 +107,7 @@ class DescentSettings(_Checked):
     newton_steps: int = 8  # in a turn, after which the worst corners are looked for again
     roomy: Share = 0.87  # a drift that takes less of the box ends the search
     hopeless: float = 1.3  # and one that takes more ends it without a result
-    arrival: float = 0.5  # the weight on the share that a tube takes as it ends
+    arrival: float = 3  # the weight on the share that a tube takes as it ends, which is what makes the set large
     slowness: float = 0.01  # the weight on the log of the time to settle, which the check's time grows with
     straying: float = 0.01  # the weight on the change in a turn, which keeps each step well posed
     # Factors on the settled set's ellipsoids and on the roomiest. They are tried in turn, until few slabs will do.

@@ -1,12 +1,15 @@
 """Larger terminal sets for the guard, and what else makes it quicker."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from neurosee import ParametricPrior, Problem
 from neurosee.paper.snapshot import forward, pack, without_idle_units
 from neurosee.safety.nearest_equilibrium import with_safe_start
 from neurosee.synthesis.identification import narrowed
-from neurosee.synthesis.terminal.enlargement import climbed, descended, enlarged, recentred, recut
+from neurosee.synthesis.terminal.enlargement import enlarged, refitted
 from neurosee.synthesis.terminal.finder import find_start
 from neurosee.system.lowering import lowered
 from neurosee.system.safe_start import backup_action
@@ -15,19 +18,29 @@ from tests.random_plants import random_plant
 from tests.worlds import cart, rail
 
 
-@pytest.mark.parametrize("search", [recut, climbed, descended, enlarged])
+@pytest.mark.parametrize("search", [enlarged, lambda start, system: refitted(replace(start, system=system))])
 def test_a_larger_set_holds_from_its_edge_with_errors_at_their_bounds(search):
     plant, rng = random_plant(4, 3, smooth=True), np.random.default_rng(0)
     first, (x, u) = find_start(lowered(plant.problem)), plant.problem.probe(40)
     problem = narrowed(lowered(plant.problem), Transitions(x, u, plant.step(x, u, rng.choice([-1, 1], x.shape))))
-    found = search(recentred(first, problem), problem)
-    assert found.proved and (len(found.slabs) or search is enlarged)
+    found = search(first, problem)
+    assert found.proved and len(found.slabs)
     offsets = rng.standard_normal((500, 3)) * problem.state_range
     x = found.centre + offsets / (1 + found.depth_of_offset(offsets))[:, None]
-    assert search is not climbed or (first.depth(x) > 0).mean() > 0.5
     for _ in range(150):
         x = plant.step(x, found.action(x), np.sign(x - found.centre) * rng.choice([1, 1, 1, -1], x.shape))
         assert not problem.violated(x).any()
+
+
+def test_the_set_grows_once_a_load_is_known():
+    def loaded(x, u, load):
+        return x + 0.1 * np.column_stack([x[:, 1], u[:, 0] + load])
+
+    prior = ParametricPrior(loaded, {"load": (-0.5, 0.5)}, 1e-4)
+    system = lowered(Problem(state_limits=[(-1, 1), (-2, 2)], action_limits=[(-1, 1)], prior=prior))
+    first, (x, u) = find_start(system), system.probe(2000)
+    found = enlarged(first, narrowed(system, Transitions(x[:20], u[:20], loaded(x[:20], u[:20], 0.1))))
+    assert (found.depth(x) <= 0).sum() > 1.2 * (first.depth(x) <= 0).sum()
 
 
 def test_an_enlarged_family_holds_all_along_the_rail():

@@ -9,6 +9,7 @@ import neurosee
 from neurosee import NominalPrior, Ode, ParametricPrior, Problem
 from neurosee.proof.terminal.closed_loop import ClosedLoops, _rounding
 from neurosee.synthesis.settings import USUAL
+from neurosee.synthesis.terminal.descent import Descent
 from neurosee.synthesis.terminal.finder import find_start
 from neurosee.synthesis.terminal.tubes import Tubes
 from neurosee.system.lowering import lowered
@@ -57,9 +58,9 @@ def test_a_tube_holds_its_box_from_its_faces(seed, smooth):
     """The box is far inside the limits, so this is the sharper test of the proof. The attack must reach its sides."""
     plant, rng = random_plant(seed, smooth=smooth), np.random.default_rng(seed)
     problem, start = plant.problem, find_start(lowered(plant.problem))
-    tubes = Tubes(ClosedLoops(lowered(problem), (start.centre, start.rest_action)), start.gain, USUAL)
-    half = tubes.best_box(start.gain)[0]
-    normals, side = tubes.tube(start.gain, half).normals, rng.choice([-1, 1], (2000, problem.n))
+    tubes = Tubes(ClosedLoops(lowered(problem), (start.centre, start.rest_action)), start.controller, USUAL)
+    descent = Descent(tubes, lambda weights: start.controller, np.empty(0))
+    normals, half, side = descent.tube(any_will_do=False).normals, descent.half, rng.choice([-1, 1], (2000, problem.n))
     offsets = rng.choice([-1, 1], side.shape) * rng.random(side.shape) ** 0.3 * half[: problem.n]
     reading = start.centre + offsets / np.abs(offsets @ normals.T).max(1, keepdims=True)
     x, furthest = plant.read(reading, rng), 0
@@ -75,7 +76,7 @@ def test_the_attack_finds_a_start_that_is_too_large():
     start = find_start(lowered(plant.problem))
     assert attack(plant, start) > 0.45
     with pytest.raises(AssertionError):
-        attack(plant, type(start)(**vars(start) | {"root": start.root / 1.3}))
+        attack(plant, type(start)(**vars(start) | {"root": start.root / 1.3, "slabs": start.slabs / 1.3}))
 
 
 def heater(x, u, loss):

@@ -9,7 +9,7 @@ from neurosee.proof.terminal.check import checked_family
 from neurosee.proof.terminal.closed_loop import ClosedLoops
 from neurosee.proof.terminal.offset_problem import OffsetProblem
 from neurosee.synthesis.candidates import Candidate, first_that, results
-from neurosee.synthesis.settings import USUAL, DescentSettings, Heuristic, Record, RegulatorSettings, Settings
+from neurosee.synthesis.settings import USUAL, DescentSettings, Heuristic, Record, Settings, TrialSettings
 from neurosee.synthesis.terminal.finder import find_start
 from neurosee.synthesis.terminal.layouts import Layouts, single_equilibrium
 from neurosee.synthesis.terminal.search import search_start
@@ -22,9 +22,9 @@ from tests.worlds import rail
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: RegulatorSettings(held=1.5), "held cannot be 1.5"),
-        (lambda: RegulatorSettings(mutations=2.5), "mutations cannot be"),
-        (lambda: RegulatorSettings(trial_margin=np.nan), "trial_margin cannot be"),
+        (lambda: TrialSettings(held=1.5), "held cannot be 1.5"),
+        (lambda: TrialSettings(steps=2.5), "steps cannot be"),
+        (lambda: TrialSettings(margin=np.nan), "margin cannot be"),
         (lambda: DescentSettings(turns=()), "turns cannot be"),
         (lambda: Settings(off=frozenset({"series"})), "takes Heuristics"),
         (lambda: Settings(off=frozenset({Heuristic.EXPANDED, Heuristic.PLAIN})), "needs EXPANDED or PLAIN"),
@@ -40,13 +40,13 @@ def test_only_candidates_that_apply_and_are_on_are_tried_and_no_more_than_are_ne
     candidates = [
         Candidate(Heuristic.FAMILY, False, pytest.fail),
         Candidate(Heuristic.TRIALS, True, pytest.fail),
-        Candidate(Heuristic.DESCENT, True, lambda: None),
-        Candidate(Heuristic.RECUT, True, lambda: 1),
+        Candidate(Heuristic.SERIES, True, lambda: None),
+        Candidate(Heuristic.PRODUCTS, True, lambda: 1),
         Candidate(None, True, lambda: 2),
-        Candidate(Heuristic.CLIMBED, True, pytest.fail),
+        Candidate(Heuristic.CELL_GUARD, True, pytest.fail),
     ]
     assert first_that(lambda found: found == 2, results(candidates, settings)) == 2
-    assert settings.record == Record({Heuristic.TRIALS, Heuristic.DESCENT, Heuristic.RECUT}, {Heuristic.RECUT})
+    assert settings.record == Record({Heuristic.TRIALS, Heuristic.SERIES, Heuristic.PRODUCTS}, {Heuristic.PRODUCTS})
 
 
 def test_where_none_suffices_the_first_is_taken():

@@ -83,7 +83,7 @@ static int move_estimate(Self *g, int held) {
     for (int a = 0; a < M; a++) g->pair[N + a] = g->applied[a], g->half[N + a] = 0;
     for (int a = 0; a < M; a++) clear(MIXED(a), g->terms);
     through_model(g, ESTIMATE(0) + GENERATORS, g->terms);
-    g->terms = add_errors(g, ESTIMATE(0) + GENERATORS, MIXED(M), g->terms);
+    g->terms = add_errors(g, ESTIMATE(0) + GENERATORS, MIXED(M), g->terms, g->terms);
     for (int i = 0; i < N; i++) ESTIMATE(i)[CENTRE] = g->pair[i];
     return widen_to_limits(g, 100, held); /* a wide set still ties a speed to the position that is read next */
 }

@@ -87,24 +87,28 @@ static int reduce_together(Self *g, int count) {
     return count;
 }
 
-/* Take the set through a step and the readings that follow, and write the next row's centre and readings. Returns
- * the new count of generators, or 0 if an angle's reading might be taken for one a period away. */
-static int propagate_observed(Self *g, double *row, int count) {
-    double *states = STATE(0) + GENERATORS, *estimates = STATE(N) + GENERATORS;
-    double *actions = MIXED(0), *predicted = MIXED(M + N), *innovations = MIXED(M + 2 * N);
+#define PREDICTED(i) MIXED(M + N + (i))
+
+/* The generators of a step's actions, into the first M rows of g->mixed, and of what the observer predicts from them. */
+static void predict_estimate(Self *g, const double *row, int count) {
+    double *estimates = STATE(N) + GENERATORS, *actions = MIXED(0);
     double weights[N];
     for (int a = 0; a < M; a++) {
         for (int j = 0; j < N; j++) weights[j] = row[D + a] * GAIN(row[ROW - 1], a)[j];
         mix(g, actions + a * WIDE, weights, estimates, N, count);
     }
     for (int i = 0; i < N; i++) {
-        clear(predicted + i * WIDE, count + (N + R + Y) * SPAN);
-        add_rows(g, predicted + i * WIDE, OBSERVER_MODEL + i * D, estimates, N, count);
-        add_rows(g, predicted + i * WIDE, OBSERVER_MODEL + i * D + N, actions, M, count);
+        clear(PREDICTED(i), count + (N + R + Y) * SPAN);
+        add_rows(g, PREDICTED(i), OBSERVER_MODEL + i * D, estimates, N, count);
+        add_rows(g, PREDICTED(i), OBSERVER_MODEL + i * D + N, actions, M, count);
     }
-    through_model(g, states, count);
-    if (BETWEEN > 0) bound_controls(g, states, count);
-    const int total = add_errors(g, states, MIXED(M), count) + Y * SPAN;
+}
+
+/* Take the predicted estimate through the readings of the new states, and write the next row's centre and readings.
+ * Returns the new count of generators, or 0 if an angle's reading might be taken for one a period away. */
+static int innovate(Self *g, double *row, int count) {
+    const int total = count + Y * SPAN;
+    double *states = STATE(0) + GENERATORS, *innovations = MIXED(M + 2 * N), weights[N];
     sense(g);
     for (int j = 0; j < Y; j++) {
         double *innovation = innovations + j * WIDE;
@@ -113,11 +117,11 @@ static int propagate_observed(Self *g, double *row, int count) {
         innovation[total - (Y - j) * SPAN] = SENSED(j)[ERR];
         if (READING_PERIOD[j] != 0 && !(size_of(innovation, PADDED(total)) * SPARE < READING_PERIOD[j] / 2)) return 0;
         for (int i = 0; i < N; i++) weights[i] = -OBSERVER_SENSING[j * N + i];
-        add_rows(g, innovation, weights, predicted, N, total);
+        add_rows(g, innovation, weights, PREDICTED(0), N, total);
         row[ROW + D + M + j] = SENSED(j)[CENTRE];
     }
     for (int i = 0; i < N; i++) {
-        double *terms = memcpy(STATE(N + i) + GENERATORS, predicted + i * WIDE, PADDED(total) * sizeof *terms);
+        double *terms = memcpy(STATE(N + i) + GENERATORS, PREDICTED(i), PADDED(total) * sizeof *terms);
         add_rows(g, terms, CORRECTION(row[ROW - 1], i), innovations, Y, total);
         row[ROW + i] = g->pair[i];
     }

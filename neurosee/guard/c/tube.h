@@ -14,9 +14,8 @@
  * With a sensor the sets hold true states, and the feedback is on an observer's estimate: see `observer.h`.
  */
 
-/* Take the set through a step. Its errors go to the generators from `place` on. Returns their new count. */
-static int propagate(Self *g, const double *row, int count, int place) {
-    const int total = count > place + N + R ? count : place + N + R;
+/* Where the state is read whole, the feedback folds into the model's slopes, and the generators take one product. */
+static void through_closed_loop(Self *g, const double *row, int count) {
     advance(g);
     for (int i = 0; i < N; i++) {
         double closed[D];
@@ -27,20 +26,26 @@ static int propagate(Self *g, const double *row, int count, int place) {
         }
         mix(g, MIXED(i), closed, STATE(0) + GENERATORS, N, count);
     }
-    for (int i = 0; i < N; i++) {
-        const double *form = IMAGE(i);
-        double *terms = MIXED(i), error = form[ERR];
-        for (int t = 0; t < Q; t++) terms[t] += form[GENERATORS + D + t];
-        /* Old generators that must make room go into the box of this step's error. */
-        for (int j = 0; j < N + R && place < count; j++) error += fabs(terms[place + j]);
-        WHOLLY for (int j = 0; j < N; j++) terms[place + j] = 0;
-        terms[place + i] = error;
-        for (int j = 0; j < R; j++) terms[place + N + j] = form[GENERATORS + D + Q + j];
-        for (int t = total; t < PADDED(total); t++) terms[t] = 0;
-        g->pair[i] = normalised(g, i, form[CENTRE]);
-        g->half[i] = copy_terms(STATE(i) + GENERATORS, terms, PADDED(total)) * SPARE;
+}
+
+/* Take the set through this step of the plan. Returns the new count of generators, or 0 if it cannot be done.
+ *
+ * Feedback on the state soon shrinks an old error, so the oldest make room for the new. Behind an observer they last,
+ * and are merged instead. */
+static int propagate(Self *g, double *row, int count, int step) {
+    double *states = STATE(0) + GENERATORS;
+    if (Y == 0) {
+        through_closed_loop(g, row, count);
+        return add_errors(g, states, MIXED(0), count, Q + (g->from_box + step - 1) % MEMORY * (N + R));
     }
-    return total;
+    if (count + (N + R + Y) * SPAN > CAPACITY) {
+        if (!afford(g, REDUCTION, count)) return 0;
+        count = reduce_together(g, count);
+    }
+    predict_estimate(g, row, count);
+    through_model(g, states, count);
+    if (BETWEEN > 0) bound_controls(g, states, count);
+    return innovate(g, row, add_errors(g, states, MIXED(M), count, count));
 }
 
 /* What the backup's path does at g->pair. With a family, its equilibrium must have been chosen. */
@@ -114,12 +119,7 @@ static int extend_tube(Self *g, int depth) {
         if (!afford(g, TUBE_STEP, PADDED(g->count))) return 0;
         if (step > 1 + g->sustained && !(g->by_backup || g->arrived || afford(g, POLICY, 0))) return 0;
         if (step > 1) steer(g, row, g->count, g->by_backup, g->arrived);
-        if (Y > 0 && g->count + (N + R + Y) * SPAN > CAPACITY) {
-            if (!afford(g, REDUCTION, g->count)) return 0;
-            g->count = reduce_together(g, g->count);
-        }
-        if (Y > 0) g->count = propagate_observed(g, row, g->count);
-        else g->count = propagate(g, row, g->count, Q + (g->from_box + step - 1) % MEMORY * (N + R));
+        g->count = propagate(g, row, g->count, step);
         if (g->count == 0) return 0;
         g->reached = step;
         if (!allowed_at(g, g->count, step)) return 0;

@@ -127,19 +127,22 @@ static int reduce(Self *g, double *rows, int height, int entries, int most) {
     return (count + height) * SPAN;
 }
 
-/* Finish a step through g->image. `moved` are the old entries under its linear part, and the step's errors follow them.
- * g->pair +- g->half becomes the new box of states. Returns the new count of entries. */
-static int add_errors(Self *g, double *rows, const double *moved, int count) {
-    const int total = count + (N + R) * SPAN;
+/* Finish a step through g->image, into `rows`. `moved` are the old entries under its linear part. The step's errors take
+ * the entries from `place` on, and any old ones there go into their box. g->pair +- g->half becomes the new box of
+ * states. Returns the new count of entries. */
+INLINE int add_errors(Self *g, double *rows, double *moved, int count, int place) {
+    const int end = place + (N + R) * SPAN, total = count > end ? count : end, padded = PADDED(total + Y * SPAN);
     for (int i = 0; i < N; i++) {
         const double *form = IMAGE(i);
-        double *terms = memcpy(rows + i * WIDE, moved + i * WIDE, count * sizeof *terms);
+        double *terms = moved + i * WIDE, error = form[ERR];
         for (int t = 0; t < Q; t++) terms[t * SPAN] += form[GENERATORS + D + t];
-        for (int t = count; t < PADDED(total + Y * SPAN); t++) terms[t] = 0;
-        terms[count + i * SPAN] = form[ERR];
-        for (int j = 0; j < R; j++) terms[count + (N + j) * SPAN] = form[GENERATORS + D + Q + j];
+        for (int t = place; t < end && place < count; t++) error += fabs(terms[t]);
+        for (int t = place; t < end; t++) terms[t] = 0;
+        for (int t = total; t < padded; t++) terms[t] = 0;
+        terms[place + i * SPAN] = error;
+        for (int j = 0; j < R; j++) terms[place + (N + j) * SPAN] = form[GENERATORS + D + Q + j];
         g->pair[i] = normalised(g, i, form[CENTRE]);
-        g->half[i] = size_of(terms, PADDED(total)) * SPARE;
+        g->half[i] = copy_terms(rows + i * WIDE, terms, padded) * SPARE;
     }
     return total;
 }
