@@ -27,7 +27,6 @@ from neurosee.storage.migrations.runs import Checkpoint
 from neurosee.synthesis.guards import Guards, Start, guard_data_of
 from neurosee.synthesis.prover import Prover
 from neurosee.synthesis.terminal.enlargement import enlarged, refitted
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.system import System
 
 _ALIKE = 1e-3  # of a parameter's width: what two narrowings of the same data may differ by
@@ -63,17 +62,16 @@ def prove_again(
     if at_samples and has_same_traces(system.stated, arrays):
         _between_samples(stored, system, start, config, section("guard", arrays))
         return
-    if isinstance(system.prior, ParametricPrior):
+    if system.prior.learns:
         try:
             system = narrowed()
         except RefutedError:
             stored.promise = NoPromise(Cause.REFUTED)
             return
-        assert isinstance(system.prior, ParametricPrior) and isinstance(zone.system.prior, ParametricPrior)
         if not _holds(zone.system.prior.region, system.prior.region):
             zone = zone_within(system.prior.region)
-        if lost := _lost(stored.parameters, system.prior.parameters):
-            stored.zone, stored.parameters = zone, system.prior.parameters
+        if lost := _lost(stored.parameters, system.parameters):
+            stored.zone, stored.parameters = zone, system.parameters
             stored.losses.append(f"left too narrow a range of {', '.join(lost)}, which has been worked out anew")
     if isinstance(zone, CertifiedZone):
         _certify(stored, zone, config)

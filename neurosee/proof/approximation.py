@@ -27,7 +27,6 @@ from neurosee.proof.horner import horner
 from neurosee.sets.chebyshev import chebyshev_model
 from neurosee.sets.polynomials import Polynomials, distinct
 from neurosee.sets.tape import Tape
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.system import System
 
 _ROUNDING = 2.0**-40
@@ -52,13 +51,16 @@ class Trimming:
     most_terms: int
 
 
+def can_be_approximated(system: System) -> bool:
+    return system.prior.is_one_model and system.lipschitz is None
+
+
 class Approximated:
-    """Dynamics that hold the `traced` ones of a problem with a parametric prior, whatever the arguments are."""
+    """Dynamics that hold the `traced` ones, whatever the arguments are."""
 
     def __init__(self, system: System, traced: Dynamics, equilibrium: np.ndarray) -> None:
-        prior = system.prior
-        assert isinstance(prior, ParametricPrior) and system.lipschitz is None
-        self.prior, self._equilibrium = prior, equilibrium
+        assert can_be_approximated(system)
+        self.prior, self._equilibrium = system.modelled, equilibrium
         self._size, self._q = len(equilibrium), traced.spans.shape[1]
         self._in_xi = traced._replace(parameters=np.empty(0), spans=np.empty((0, self._q)))
         self._low = np.append(system.covered[0], system.action_low)

@@ -21,9 +21,7 @@ from neurosee.proof.guard_data import Cells, Dynamics, Equilibria, GuardData, Po
 from neurosee.proof.sensing import anywhere
 from neurosee.proof.terminal.given import Verdict
 from neurosee.proof.terminal.terminal_set import Observer, TerminalSet
-from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.tape import Tape
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.system import System
 
 
@@ -46,25 +44,15 @@ class TubeGuards:
     """Those that end in `terminal`, which is that of `found` or else the user's own. They differ in what is chosen."""
 
     def __init__(self, system: System, terminal: TerminalData, found: TerminalSet | None) -> None:
-        self._system, self._terminal, self._found = system, terminal, found
+        self._system, self._terminal = system, terminal
         limits = limits_of(system, with_constraint=True)
         # Only a family's excursion is checked against the scene as a plan is made.
         self._limits = under_any_scene(limits, system) if len(terminal.family.role) else limits
         self.sensing = _sensing(system, found, found.observer) if found and found.observer else Sensing()
 
-    def guard(self, of: System, dynamics: Dynamics, policies: Policies) -> GuardData:
-        """`dynamics` are those `of` the system itself, or of its `with_boxed_parameters`."""
-        terminal = self._terminal
-        if self._found is not None and isinstance(of.prior, ParametricPrior):
-            terminal = terminal._replace(shift=self._found.shift_within(of.prior.region))
-        return GuardData(self._limits, dynamics, terminal, policies, Cells.none(self._system.m), sensing=self.sensing)
-
-
-def with_boxed_parameters(system: System) -> System:
-    """With the box about its parameters' region in place of that."""
-    prior = system.prior
-    assert isinstance(prior, ParametricPrior)
-    return system.replace(prior=prior.within(ParameterSet.box(prior.region.low, prior.region.high)))
+    def guard(self, dynamics: Dynamics, policies: Policies) -> GuardData:
+        cells = Cells.none(self._system.m)
+        return GuardData(self._limits, dynamics, self._terminal, policies, cells, sensing=self.sensing)
 
 
 def given_terminal(system: System, centre: np.ndarray, invariance: Verdict | None) -> TerminalData:
@@ -97,7 +85,8 @@ def found_terminal(system: System, found: TerminalSet, strides: np.ndarray) -> T
     backup = _regulator(system, found) if found.system.backup is None else program_of(found.system, "backup")
     held = found.of_loop
     root, group = np.ascontiguousarray(held.root), held.groups.argmax(1).astype(np.int64)
-    terminal = TerminalData(Tape.empty(), np.array(found.centre), root, group, backup, held.slabs)
+    shift = found.shift_within(system.prior.region)
+    terminal = TerminalData(Tape.empty(), np.array(found.centre), root, group, backup, held.slabs, shift)
     return terminal if found.family is None else terminal._replace(family=equilibria_of(system, found.family, strides))
 
 

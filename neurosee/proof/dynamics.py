@@ -19,7 +19,6 @@ from neurosee.system.constrained import TRIAL_ROWS
 from neurosee.system.fitted import FittedPrior
 from neurosee.system.function import Function
 from neurosee.system.modelled import ModelledPrior
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Ends, Prior
 from neurosee.system.scene import flat_scene
 from neurosee.system.signals import measured
@@ -140,7 +139,7 @@ def limits_of(system: System, with_constraint: bool) -> Limits:
     )
     if paths is None:
         return limits
-    own = list(range(system.stated.n))
+    own = list(range(system.own_n))
     return limits._replace(
         lean=paths.lean[:, own],
         bow=paths.bow[:, [*own, -1]],
@@ -174,7 +173,7 @@ def dynamics_of(system: System, witnesses: Witnesses) -> Dynamics:
         raise NoGuardError(reason)
     base = base.base if isinstance(base, FittedPrior) else base
     parameters, spans, pair = np.empty(0), np.empty((0, 0)), casadi.SX.sym("pair", n + system.m)
-    if isinstance(base, ParametricPrior):
+    if base is not None and base.learns:
         parameters, spans = base.region.centre, base.region.generators
     values = casadi.SX.sym("values", len(parameters))
     model = casadi.SX.zeros(n) if base is None else _nominal(system, base, pair, values)
@@ -200,7 +199,7 @@ def dynamics_of(system: System, witnesses: Witnesses) -> Dynamics:
 def _nominal(system: System, prior: Prior, pair: casadi.SX, values: casadi.SX) -> casadi.SX:
     if not isinstance(prior, ModelledPrior):
         return traced(Function.of(Batched(prior.nominal), *system.probe(TRIAL_ROWS)), "the model", pair)
-    chosen = values if isinstance(prior, ParametricPrior) else casadi.DM(prior.values)
+    chosen = values if prior.learns else casadi.DM(prior.values)
     return traced(prior.step.function, "the model", casadi.vertcat(pair, chosen))
 
 
@@ -212,10 +211,9 @@ def _offsets(
     try:
         low, high = prior._offsets(pair)
         if prior is not base:
-            if isinstance(prior, ParametricPrior) or isinstance(base, ParametricPrior):
+            if prior.learns or (base is not None and base.learns):
                 raise TypeError("its parameters are not those of the Lipschitz bound's baseline")
-            assert isinstance(prior, ModelledPrior)
-            apart, uncertainty = _nominal(system, prior, pair, casadi.SX()) - model, prior.step.error + error
+            apart, uncertainty = _nominal(system, prior, pair, casadi.SX()) - model, system.modelled.step.error + error
             low, high = low + apart - uncertainty, high + apart + uncertainty
     except (TypeError, NoGuardError) as reason:
         if system.lipschitz is None:

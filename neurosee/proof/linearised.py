@@ -19,7 +19,6 @@ from neurosee.sets.affine import enclose
 from neurosee.sets.polynomials import Polynomials
 from neurosee.sets.tape import Tape
 from neurosee.sets.tiles import tiles
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Ends
 from neurosee.system.system import System
 
@@ -36,9 +35,8 @@ class Remainder:
     """
 
     def __init__(self, system: System, equilibrium: np.ndarray, to_channels: np.ndarray, terms: np.ndarray) -> None:
-        prior = system.prior
-        assert isinstance(prior, ParametricPrior) and not prior.step.function.jumps
-        function, region = prior.step.function, prior.region
+        function, region = system.modelled.step.function, system.prior.region
+        assert not function.jumps
         self._equilibrium, self._to_channels, self._terms = equilibrium, to_channels, terms
         self._low = np.append(system.state_low, system.action_low)
         self._high = np.append(system.state_high, system.action_high)

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from neurosee.base.arrays import show
 from neurosee.paper.shield import Shield
 from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.sensing import anywhere, lacks_initial
@@ -34,12 +33,12 @@ def start_facts(system: System, start: Certificate | TerminalSet | None) -> dict
         grounds = (
             "its backup controller is proved safe for ever" if start.proved else "supported by samples, not proved"
         )
-        place = f"about x={show(start.centre[: system.stated.n].round(6) + 0)}{_anywhere(start)}"
+        place = f"about x={system.shown(start.centre.round(6) + 0)}{_anywhere(start)}"
         facts["safe_start"] = f"found {place}, for {backup}; {grounds}"
         if system.safe_start is not None:
             facts["safe_start"] += f". It replaces your own, which is not proved: {why_unproved(system)}"
         if system.sensor is not None:
-            ends = (anywhere(system) if system.initial is None else system.initial)[: system.stated.n].tolist()
+            ends = (anywhere(system) if system.initial is None else system.initial)[: system.own_n].tolist()
             said = (
                 f"{name} {'anywhere' if high - low == np.inf else f'{low:.4g} to {high:.4g}'}"
                 for name, (low, high) in zip(system.state_names, ends, strict=False)

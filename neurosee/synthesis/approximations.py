@@ -23,7 +23,7 @@ class Approximations:
     """Of the `traced` dynamics of a problem.
 
     Args:
-        system: With a parametric prior.
+        system: One that `can_be_approximated`.
         traced: Its dynamics.
         equilibrium: A pair.
         harm: Any invertible matrix will do. It should take an error of the next state to a vector that is as long as a

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.optimize import least_squares
 
-from neurosee.base.arrays import show
 from neurosee.errors import InputError, NoFeasibleZoneError
 from neurosee.synthesis.settings import USUAL, Settings
 from neurosee.system.model import beside
@@ -43,24 +42,24 @@ def equilibrium_near(system: System, earlier: Equilibrium) -> Equilibrium:
 
 
 def _operating_point(system: System, x: np.ndarray) -> Equilibrium:
-    outside, own = (x < system.state_low) | (x > system.state_high), system.stated.n
+    outside = (x < system.state_low) | (x > system.state_high)
     if (outside & ~system.angles).any() or system.violated(x[None])[0]:
-        raise InputError(f"the operating_point {show(x[:own])} breaks a constraint or lies outside the state limits")
+        raise InputError(f"the operating_point {system.shown(x)} breaks a constraint or lies outside the state limits")
     equilibrium = _nearest(system, x, 0, None)
     if equilibrium is not None and _apart(system, equilibrium[0], x) <= _NEAR:
         return _with_own_states(system, equilibrium, x)
     # It may be an equilibrium of the plant, and not of the nominal model.
-    if isinstance(system.prior, ParametricPrior):
-        other = _nearest(system, x, 0, None, system.prior)
+    if system.prior.learns:
+        other = _nearest(system, x, 0, None, system.parametric)
         if other is not None and _apart(system, other[0], x) <= _NEAR:
             return _with_own_states(system, other, x)
     nearest = (
         "the model has none inside them"
         if equilibrium is None
-        else f"the nearest is {show(equilibrium[0][:own].round(9) + 0)}"
+        else f"the nearest is {system.shown(equilibrium[0].round(9) + 0)}"
     )
     raise InputError(
-        f"the operating_point {show(x[:own])} is no equilibrium under any action within the limits: {nearest}"
+        f"the operating_point {system.shown(x)} is no equilibrium under any action within the limits: {nearest}"
     )
 
 

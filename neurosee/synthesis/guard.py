@@ -8,10 +8,8 @@ import numpy as np
 
 from neurosee.base.arrays import slopes
 from neurosee.proof.approximation import Approximation
-from neurosee.proof.assembly import TubeGuards, cell_guard, found_terminal, given_terminal, with_boxed_parameters
-from neurosee.proof.dynamics import (
-    dynamics_of,
-)
+from neurosee.proof.assembly import TubeGuards, cell_guard, found_terminal, given_terminal
+from neurosee.proof.dynamics import dynamics_of
 from neurosee.proof.guard_data import GuardData, Policies, TerminalData
 from neurosee.proof.terminal.family import Role
 from neurosee.proof.terminal.terminal_set import TerminalSet
@@ -27,7 +25,6 @@ from neurosee.synthesis.settings import USUAL, Settings
 from neurosee.synthesis.terminal.own_set import verdict_on
 from neurosee.synthesis.tuning import Tuning, allowed, pairs_in, tuned
 from neurosee.synthesis.witnesses import witnesses_of
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.safe_start import Equilibrium, backup_action, depth_of, sample_safe_start
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
@@ -67,24 +64,21 @@ def by_tubes(
         gains = tried.gains - np.multiply.outer(np.arange(len(tried.gains)) >= 2, own)
         return Policies(*network, gains, horizon, tried.paths, tried.corrections, tried.products, tried.memory)
 
-    modelled = cache(lambda boxed: with_boxed_parameters(system) if boxed else system)
-    traced = cache(lambda boxed: dynamics_of(modelled(boxed), witnesses_of(system, data, rough)))
+    traced = dynamics_of(system, witnesses_of(system, data, rough))
 
     @cache
-    def approximations(boxed: bool) -> Approximations:
-        assert isinstance(system.prior, ParametricPrior)
-        harm = Lqr(system, equilibrium).harm(own, traced(boxed).lumped + system.prior.width.usual, horizon)
-        return Approximations(modelled(boxed), traced(boxed), np.concatenate(equilibrium), harm)
+    def approximations() -> Approximations:
+        harm = Lqr(system, equilibrium).harm(own, traced.lumped + system.modelled.width.usual, horizon)
+        return Approximations(system, traced, np.concatenate(equilibrium), harm)
 
     @cache
-    def untuned(how: Approximation | None, products: bool, boxed: bool) -> GuardData:
+    def untuned(how: Approximation | None, products: bool) -> GuardData:
         first = policies(replace(Tuning.first(own, sensing.gain, of_family), products=products))
-        dynamics = traced(boxed) if how is None else approximations(boxed).dynamics(how, products)
-        made = guards.guard(modelled(boxed), dynamics, first)
+        made = guards.guard(traced if how is None else approximations().dynamics(how, products), first)
         return settled(made) if found and found.observer else made
 
     def guard_data(tried: Tuning) -> GuardData:
-        return untuned(tried.approximation, tried.products, tried.boxed)._replace(policies=policies(tried))
+        return untuned(tried.approximation, tried.products)._replace(policies=policies(tried))
 
     if tries and (untried or will_do is None or not will_do(guard_data(tuning))):
         tuning = tuned(tuning, guard_data, zone, equilibrium, own, tries, settings)

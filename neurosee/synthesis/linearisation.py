@@ -8,7 +8,6 @@ from neurosee.proof.linearised import SHARES, Remainder, sizes_on_tiles
 from neurosee.sets.polynomials import Polynomials
 from neurosee.sets.tape import Tape
 from neurosee.sets.unknowns import without_unknowns
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Ends
 from neurosee.system.system import System
 
@@ -33,9 +32,7 @@ def _line(
     system: System, equilibrium: np.ndarray, error: np.ndarray, half_ranges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """T's inverse, whose first channels are those along which the parameters act most; and the terms of D and E."""
-    prior = system.prior
-    assert isinstance(prior, ParametricPrior)
-    function, region = prior.step.function, prior.region
+    function, region = system.modelled.step.function, system.prior.region
     if function.jumps or function.is_long or not (q := region.generators.shape[1]):
         return None
     pair, xi = casadi.SX.sym("pair", len(equilibrium)), casadi.SX.sym("xi", q)

@@ -8,9 +8,8 @@ import numpy as np
 from neurosee.guard.guard import plan_lengths
 from neurosee.guard.layout import sizes
 from neurosee.guard.work import Work
-from neurosee.proof.approximation import Approximation
+from neurosee.proof.approximation import Approximation, can_be_approximated
 from neurosee.proof.guard_data import GuardData
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.system import System
 
 _CHANNELS = (0, 1, 2, 3, 5)  # counts that are tried, beside one for each state
@@ -19,9 +18,7 @@ _SLIGHTLY, _TYPICAL = 0.002, 12  # the merit that a cheaper model may cost, and 
 
 def tightest_models(system: System) -> list[Approximation | None]:
     """Those that may prove most, the likeliest first."""
-    if not isinstance(system.prior, ParametricPrior) or system.lipschitz is not None:
-        return [None]
-    if system.prior.step.function.is_long:
+    if not can_be_approximated(system) or system.modelled.step.function.is_long:
         return [None]
     return [Approximation(whole=True), None, *[Approximation()] * _curved_in_parameters(system)]
 
@@ -54,8 +51,9 @@ def scores_of(guard_data: GuardData, lengths: np.ndarray) -> np.ndarray:
 
 def _curved_in_parameters(system: System) -> bool:
     """Whether the remainder that they cause is a large part of a step's bound."""
-    prior, (x, u) = system.prior, system.probe(64)
-    assert isinstance(prior, ParametricPrior)
+    if not system.prior.learns:
+        return False
+    prior, (x, u) = system.parametric, system.probe(64)
     image = prior.image(x, u)
     remainder = (image.error - prior.by_signals(np.hstack([x, u]))).mean(0)
     return not (remainder <= 0.1 * (image.radius.mean(0) + prior.width.usual + system.disturbance)).all()

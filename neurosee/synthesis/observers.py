@@ -11,8 +11,6 @@ from neurosee.errors import NoFeasibleZoneError
 from neurosee.proof.terminal.offset_problem import ANCHOR
 from neurosee.proof.terminal.terminal_set import Controller, Observer
 from neurosee.synthesis.gains import Lqr, lasting_mode
-from neurosee.system.modelled import ModelledPrior
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.safe_start import Equilibrium
 from neurosee.system.system import System
 
@@ -27,8 +25,7 @@ class Compensators:
     """
 
     def __init__(self, system: System, equilibrium: Equilibrium) -> None:
-        prior, readout = system.prior, system.readout
-        assert isinstance(prior, ModelledPrior)
+        prior, readout = system.modelled, system.readout
         self.system, self.lqr = system, Lqr(system, equilibrium)
         self.size = 2 * (system.n + system.m) + readout.size
         self._unit, x, u = self.lqr.unit[: system.n], *(part[None] for part in equilibrium)
@@ -38,7 +35,7 @@ class Compensators:
         self._measurement = np.maximum(readout.bound / self._reading_unit, 1e-6)
         self._process = (prior._bound(x, u) + prior.step.error + system.disturbance) / self._unit + 1e-5
         self._values, self._by_parameters = prior.values, np.zeros((system.n, 0))
-        if isinstance(prior, ParametricPrior):
+        if prior.learns:
             at, steps = np.concatenate([*equilibrium, prior.values])[None], 1e-4 * (prior.model.high - prior.model.low)
             steps = np.concatenate([1e-6 * self.lqr.unit, steps + 1e-12])
             by_all = np.nan_to_num(slopes(prior.step.function, at, steps)[0], posinf=0, neginf=0)

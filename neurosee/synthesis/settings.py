@@ -50,7 +50,6 @@ class Heuristic(Enum):
     PARTIAL_POLYNOMIAL = auto()  # for the parameters' effect; with no Chebyshev model, linearised in them
     CHANNELS = auto()
     PRODUCTS = auto()
-    BOXED = auto()
     LONG_MEMORY = auto()
     CHEAPEST_MODEL = auto()
     # The guard
@@ -152,7 +151,7 @@ class TuningSettings(_Checked):
     good: Share = 0.85  # below this merit, more kinds of model are tried
     efforts: Numbers = (0.0, -2.5, 2.5, -5.0)  # log weights on the actions
     long_memory: int = 128  # steps
-    worth: Share = 0.015  # the merit for which that, products or a box is worth its time and RAM
+    worth: Share = 0.015  # the merit for which that or products are worth their time and RAM
     most_products: int = 6  # parameters: each one adds a copy of every generator
     second_path: Share = 0.01  # the merit for which the backup's path is worth its time
     narrow: Table = ((24, 1.0), (14, 0.3))  # strides of a tube that is to be narrow, and the weight on its actions

@@ -8,6 +8,7 @@ import numpy as np
 
 from neurosee.guard.guard import plan_lengths
 from neurosee.guard.kernel import Kernel
+from neurosee.proof.approximation import can_be_approximated
 from neurosee.proof.guard_data import GuardData
 from neurosee.proof.sensing import lacks_initial
 from neurosee.proof.terminal.terminal_set import TerminalSet
@@ -18,7 +19,6 @@ from neurosee.synthesis.model_choice import scores_of
 from neurosee.synthesis.settings import Heuristic, Settings
 from neurosee.synthesis.terminal.enlargement import enlarged
 from neurosee.synthesis.tuning import Tuning, forms_of, pairs_in
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.system import System
 
 
@@ -89,7 +89,7 @@ class TubeGuard:
         retuned = partial(self._retuned, pairs, larger, tuning, proved)
         yield Candidate(None, needed := larger is not start or not proved, retuned)
         yield Candidate(Heuristic.LAST_TUNING, not needed and last and share < how.enough_at_last, retuned)
-        has_models = isinstance(system.prior, ParametricPrior) and system.lipschitz is None
+        has_models = can_be_approximated(system)
         yield Candidate(Heuristic.CHEAPEST_MODEL, last and has_models, partial(self._simplified, pairs.zone))
 
     def _by_tubes(
@@ -159,7 +159,7 @@ def _can_begin(guard_data: GuardData, system: System) -> bool:
 def _parameter_effect(zone: Zone) -> float:
     """How far the parameters that are left can move the next state."""
     system = zone.system
-    if not isinstance(system.prior, ParametricPrior):
+    if not system.prior.learns:
         return 0.0
     low, high = system.prior.model_ends(*system.probe(64))
     return float(((high - low) / system.state_range).mean())

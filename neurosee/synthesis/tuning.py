@@ -20,7 +20,6 @@ from neurosee.synthesis.model_choice import scores_of, tightest_models
 from neurosee.synthesis.narrow_tubes import narrowest
 from neurosee.synthesis.observers import Compensators
 from neurosee.synthesis.settings import USUAL, Heuristic, Settings
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.safe_start import Equilibrium, backup_action
 from neurosee.system.system import System
 
@@ -35,7 +34,6 @@ class Tuning:
     paths: int
     corrections: np.ndarray  # as in `Policies`
     products: bool = False
-    boxed: bool = False  # whether the parameters' box stands in for their parallelotope, whose corners stick out of it
     memory: int = USUAL_MEMORY  # as in `Policies`
 
     @classmethod
@@ -63,7 +61,7 @@ class Tuning:
     def restore(cls, arrays: Arrays) -> Self:
         how = Approximation(bool(arrays["whole"]), int(arrays["channels"]) if "channels" in arrays else None)
         choices = (how if arrays["linearised"] else None, int(arrays["paths"]), arrays["corrections"])
-        costly = bool(arrays["products"]), bool(arrays["boxed"]), int(arrays["memory"])
+        costly = bool(arrays["products"]), int(arrays["memory"])
         return cls(np.array(arrays["gains"]), arrays["weights"], *choices, *costly)
 
 
@@ -170,9 +168,8 @@ class _Search:
     def stages(self, own: np.ndarray) -> Iterator[Candidate[Tuning]]:
         """`own` is the backup's gain."""
         system, how, models, family = self._system, self._how, self._models, len(self.best.gains) > 3
-        sensed, continuous, prior = system.sensor is not None, system.actions is None, system.prior
-        spans = prior.region.generators if isinstance(prior, ParametricPrior) else np.empty((0, 0))
-        few_parameters, slanted = 0 < spans.shape[1] <= how.most_products, bool(((spans != 0).sum(0) > 1).any())
+        sensed, continuous = system.sensor is not None, system.actions is None
+        few_parameters = 0 < system.prior.region.generators.shape[1] <= how.most_products
 
         def stage(name: Heuristic | None, applies: bool, others: Iterable[Tuning]) -> Candidate[Tuning]:
             return Candidate(name, applies, partial(self._take_best, others))
@@ -197,7 +194,6 @@ class _Search:
             replace(each, approximation=model, products=True) for each in (self.best, plain) for model in models
         ]
         yield dearer(Heuristic.PRODUCTS, self._wanting and sensed and few_parameters, products)
-        yield dearer(Heuristic.BOXED, sensed and slanted, [replace(self.best, boxed=not self.best.boxed)])
         yield stage(Heuristic.NARROW_TUBES, sensed, self._with_narrow_tubes(self.best, plain))
         yield dearer(Heuristic.ONE_PATH, not family, [replace(self.best, paths=1)], -how.second_path)
         steps = product((-0.4, 0.5), np.eye(system.n))
@@ -219,8 +215,7 @@ class _Search:
 
     def _take_if_worth(self, others: list[Tuning], worth: float) -> Tuning | None:
         """The best of them, if its merit is higher by `worth`."""
-        rival = self._scores if others[0].boxed != self.best.boxed else None  # a box that is worse is soon seen to be
-        leader, scores = others[0], self._merits(others[0], rival)
+        leader, scores = others[0], self._merits(others[0])
         for tried in others[1:]:
             leader, scores = self._better(leader, scores, tried)
         if not scores.mean() > self._scores.mean() + worth:

@@ -7,7 +7,6 @@ import pytest
 
 import neurosee
 from neurosee.base.config import LearnedConfig
-from neurosee.guard.guard import plan_lengths
 from neurosee.guard.kernel import Kernel
 from neurosee.paper.recovery.solver import RecoverySolver
 from neurosee.proof import checker
@@ -19,7 +18,6 @@ from neurosee.synthesis.guard import by_tubes
 from neurosee.synthesis.settings import USUAL
 from neurosee.synthesis.terminal import descent
 from neurosee.synthesis.terminal.finder import find_start
-from neurosee.synthesis.tuning import Tuning
 from neurosee.system.lowering import lowered
 from tests.helpers import SENSED
 
@@ -102,7 +100,7 @@ def test_a_terminal_set_that_moves_holds_at_each_end_of_a_range(monkeypatch, tmp
         assert max(statuses) == neurosee.Status.FELL_BACK
 
 
-def test_the_box_may_stand_in_for_a_slanted_region(monkeypatch):
+def test_a_set_that_moves_with_the_parameters_follows_a_slanted_region(monkeypatch):
     monkeypatch.setitem(vars(USUAL.pieces), "better", np.inf)
     problem = stated()
     start, slanted = (
@@ -110,12 +108,8 @@ def test_the_box_may_stand_in_for_a_slanted_region(monkeypatch):
         replace(problem.prior.region, generators=np.array([[0.1, 0.1], [0.15, -0.15]])),
     )
     narrowed = start.as_safe_start().replace(prior=problem.prior.within(slanted))
-    zone, first = (
-        RecoverySolver(narrowed, LearnedConfig(width=16), 0).zone,
-        Tuning.first(start.gain, start.observer.gain, family=False),
-    )
-    own, boxed = (by_tubes(zone, start, replace(first, boxed=boxed))[0] for boxed in (False, True))
-    assert np.array_equal(boxed.terminal.shift, start.shift_within(problem.prior.region))
-    assert np.array_equal(boxed.dynamics.spans, problem.prior.region.generators)
-    assert (plan_lengths(boxed, *problem.probe(300)) > 0).sum() > (plan_lengths(own, *problem.probe(300)) > 0).sum()
-    assert Tuning.restore(replace(first, boxed=True).arrays()).boxed
+    data = by_tubes(RecoverySolver(narrowed, LearnedConfig(width=16), 0).zone, start)[0]
+    corners = np.array([[1.0, 1, 1], [1, 1, -1]])
+    values = slanted.centre + corners[:, 1:] @ data.dynamics.spans.T
+    assert start.shift.any()
+    assert np.allclose(corners @ data.terminal.shift.T, np.insert(values, 0, 1, 1) @ start.shift.T)

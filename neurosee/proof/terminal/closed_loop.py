@@ -18,14 +18,11 @@ from neurosee.proof.terminal.linear_loops import BoundedOutputs, ClosedLoop, Com
 from neurosee.proof.terminal.series import Series
 from neurosee.proof.terminal.terminal_set import Controller
 from neurosee.sets.affine import Zonotopes, principal_axes
-from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.periods import is_periodic
 from neurosee.sets.tiles import tiles
 from neurosee.system.function import Function
-from neurosee.system.given import NominalPrior
 from neurosee.system.model import beside
 from neurosee.system.modelled import ModelledPrior
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.safe_start import Equilibrium
 from neurosee.system.system import System
 
@@ -69,8 +66,7 @@ class ClosedLoops:
         actions = np.minimum(self.u - system.action_low, system.action_high - self.u) + overrun
         self.room = self._pair_room = np.append(states, actions)
         self.unit = system.state_range
-        values = prior.values if isinstance(prior, ModelledPrior) else np.empty(0)
-        self.region = prior.region if isinstance(prior, ParametricPrior) else ParameterSet.box(values, values)
+        self.region = prior.region
         self._model = prior.step.function if isinstance(prior, ModelledPrior) else _sampled_model(system)
         self._places = np.clip(np.random.default_rng(0).uniform(-2, 2, (256, system.n + system.m)), -1, 1)
 
@@ -80,12 +76,8 @@ class ClosedLoops:
         system, prior = self.system, self.system.prior
         functions = [system.function(name) for name in ("constraint", "backup") if getattr(system, name)]
         functions += prior.functions().values()
-        even = isinstance(prior, ParametricPrior) or (isinstance(prior, NominalPrior) and prior.even)
-        return (
-            even
-            and not unbounded_error(system)
-            and not any(function.untraced for function in (self._model, *functions))
-        )
+        untraced = any(function.untraced for function in (self._model, *functions))
+        return prior.is_one_model and not untraced and not unbounded_error(system)
 
     @np.errstate(all="ignore")
     def loop(self, controller: Controller, hint: Hint, offsets: np.ndarray) -> ClosedLoop | None:
@@ -188,9 +180,9 @@ class ClosedLoops:
 
     @cached_property
     def series(self) -> Series | None:
-        prior = self.system.prior
-        if not isinstance(prior, ParametricPrior) or self._model.untraced or self._model.is_long:
+        if not self.system.prior.is_one_model or self._model.untraced or self._model.is_long:
             return None
+        prior = self.system.modelled
         error = prior.width.usual + prior.step.error + self._scatter
         return Series(self._model, self.region, np.append(self.x, self.u), self._pair_room, error)
 
@@ -233,10 +225,10 @@ class ClosedLoops:
             image = self._model.expand(z, half, spans)
         else:
             image = self._model.enclose(z, block_diag(pairs, spans)[None], feedback=True)
-        if isinstance(prior, ParametricPrior):
-            half_width = prior.width.within(centre, pairs[None])
-            return Zonotopes(image.centre, image.generators, image.error + half_width + prior.step.error)
-        pairs = centre[0] + half * self._places  # such a prior has one piece
+        if prior.is_one_model:
+            error = self.system.modelled.width.within(centre, pairs[None]) + self.system.modelled.step.error
+            return Zonotopes(image.centre, image.generators, image.error + error)
+        pairs = centre[0] + half * self._places  # such a prior has one piece, and nothing is proved of it
         nominal, low, high = prior.predict(pairs[:, :n], pairs[:, n:])
         widths = np.maximum(high - nominal, nominal - low)
         return Zonotopes(image.centre, image.generators, image.error + widths.max(0) + 0.1 * np.ptp(widths, axis=0))

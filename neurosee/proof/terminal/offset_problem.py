@@ -37,11 +37,10 @@ from neurosee.system.expression import Expression
 from neurosee.system.integration.discretisation import Integration
 from neurosee.system.integration.path_bounds import PathBounds
 from neurosee.system.lowering import lowered
-from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.problem import Problem
 from neurosee.system.sensor import Sensor
-from neurosee.system.signals import MAX_SIGNALS, measured
+from neurosee.system.signals import MAX_SIGNALS
 from neurosee.system.system import System
 
 ANCHOR = "anchor "  # and a state's index: the name of a parameter that is a free position
@@ -135,7 +134,7 @@ class OffsetProblem:
             regulated = not self.family.regulated.any()
         else:
             centred = all(map(np.array_equal, (own.centre, own.rest_action), self.equilibrium))
-            moves_with_anchor = own.shift[:, 1 + len(self._region.centre) :].any()
+            moves_with_anchor = own.shift[:, 1 + len(self.whole.prior.region.centre) :].any()
             regulated = bool(own.proved) and own.system is self.system and centred and not moves_with_anchor
         return regulated and stands_still(self.whole, self.family) and self._brakes_exist()
 
@@ -154,7 +153,7 @@ class OffsetProblem:
             sensing[kept], gain[np.ix_(rows, kept)] = own.observer.sensing @ pick, own.observer.gain
             joint = own.of_loop
             if len(own.shift):
-                shift = np.kron(np.eye(2), pick.T) @ own.shift[:, : 1 + len(self._region.centre)]
+                shift = np.kron(np.eye(2), pick.T) @ own.shift[:, : 1 + len(self.whole.prior.region.centre)]
         # An estimate's offset is from the equilibrium under the true signals too.
         both = np.block([[to_own, 0 * pick], [to_own - pick, pick]])
         return TerminalSet(
@@ -212,14 +211,8 @@ class OffsetProblem:
         x[np.flatnonzero(self.family.regulated).tolist()] = self._z
         return x
 
-    @property
-    def _region(self) -> ParameterSet:
-        prior = self.whole.prior
-        return prior.region if isinstance(prior, ParametricPrior) else ParameterSet.box(np.empty(0), np.empty(0))
-
     def _prior(self) -> ParametricPrior:
-        whole, family, prior, n = self.whole, self.family, self.whole.prior, self.whole.n
-        assert isinstance(prior, ModelledPrior)
+        whole, family, prior, n = self.whole, self.family, self.whole.modelled, self.whole.n
         rows, free = np.flatnonzero(family.regulated).tolist(), np.flatnonzero(family.role == Role.FREE).tolist()
         v, parameters = casadi.SX.sym("v", whole.m), casadi.SX.sym("parameters", len(prior.values))
         positions = casadi.SX.sym("positions", len(free))
@@ -252,7 +245,7 @@ class OffsetProblem:
             if width.is_constant()
             else Expression(inputs[: len(rows) + whole.m], width)
         )
-        region = self._region.beside(ParameterSet.box(family.low[varied], family.high[varied]))
+        region = self.whole.prior.region.beside(ParameterSet.box(family.low[varied], family.high[varied]))
         return ParametricPrior(model, ranges, half_width).within(region)
 
     def _paths(self) -> PathBounds | None:
@@ -280,7 +273,7 @@ class OffsetProblem:
     def _steps(self) -> np.ndarray:
         """The size of those changes at most."""
         whole, steps, states = self.whole, np.zeros(self.whole.n), self.whole.signal_states
-        steps[states] = [signal._step for signal in measured(whole.stated.signals).values()]
+        steps[states] = [signal._step for signal in whole.measured_signals.values()]
         steps[states] += 2 * error_bounds(whole).rounding[states]
         return steps
 

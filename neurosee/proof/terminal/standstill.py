@@ -19,7 +19,6 @@ from neurosee.sets.affine import enclose
 from neurosee.sets.graph import nodes_of
 from neurosee.sets.ranges import Box, input_of, ranges_of
 from neurosee.sets.tape import Tape
-from neurosee.system.modelled import ModelledPrior
 from neurosee.system.system import System
 
 
@@ -33,8 +32,7 @@ def stands_still(system: System, family: Family) -> bool:
 
 def stays_braked(system: System, family: Family) -> np.ndarray:
     """For each state. It is true of those that are not braked."""
-    prior, errors, braked = system.prior, error_bounds(system), family.role == Role.BRAKED
-    assert isinstance(prior, ModelledPrior)
+    prior, errors, braked = system.modelled, error_bounds(system), family.role == Role.BRAKED
     if errors.noise.any():  # such sets are of readings, and a reading is never exactly at a stop
         return ~braked
     z, pairs = casadi.SX.sym("z", system.n + system.m + len(prior.values)), pairs_at_rest(system, family)
@@ -51,8 +49,7 @@ def stays_braked(system: System, family: Family) -> np.ndarray:
 def unmoved(system: System, family: Family) -> np.ndarray:
     """Whether the user's model leaves each state exactly as it is."""
     stated, n = system.stated, system.stated.n
-    prior, (low, high) = stated.prior, _own_pairs(system, family)
-    assert isinstance(prior, ModelledPrior)
+    prior, (low, high) = stated.modelled, _own_pairs(system, family)
     z = casadi.SX.sym("z", len(low) + len(prior.values))
     nodes, outputs = nodes_of(z, prior.step.written.expression(z))
 
@@ -96,7 +93,7 @@ def pairs_at_rest(system: System, family: Family) -> Box:
 
 def _own_pairs(system: System, family: Family) -> Box:
     """The user's own states, and the action that has effect. That rises with every command."""
-    stated, actuator, ends = system.stated, system.stated.actuator, []
+    stated, actuator, ends = system.stated, system.actuator, []
     first = stated.n + len(system.signal_states)
     for end in pairs_at_rest(system, family):
         recent, action = end[first : first + actuator.kept * stated.m].reshape(-1, stated.m), end[system.n :]

@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from neurosee.base.arrays import show
 from neurosee.errors import UNTRUE_BOUND, NoFeasibleZoneError
 from neurosee.proof.sensing import through_sensor
 from neurosee.system.lowering import lowered
@@ -57,7 +56,7 @@ def blamed(system: System, centre: np.ndarray, has_start: Callable[[System], boo
         return system
 
     who = "the backup" if system.backup is not None else "no LQR"
-    opening = f"no safe start: about x={show(centre[: system.stated.n].round(6) + 0)}, {who} "
+    opening = f"no safe start: about x={system.shown(centre.round(6) + 0)}, {who} "
     opening += "may break a constraint" if system.backup is not None else "is sure to keep the constraints"
     if (together := least(all_of, len(_FACTORS) - 1)) is None:
         coarse = "the discrete actions may be too coarse for the step, or " if system.actions is not None else ""
@@ -103,8 +102,7 @@ def _suspects(system: System) -> list[_Suspect]:
         return system.replace(**{name: np.where(own, factor, 1) * getattr(system, name)})
 
     def part(name: str | None, system: System, factor: float) -> System:
-        assert isinstance(system.prior, ModelledPrior)
-        return system.replace(prior=system.prior.shrunk(name, factor))
+        return system.replace(prior=system.modelled.shrunk(name, factor))
 
     remedies = {"disturbance": "The disturbance itself has to be {} times weaker", "noise": _BETTER_SENSOR}
     suspects = [

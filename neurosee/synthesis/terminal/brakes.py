@@ -76,7 +76,7 @@ def _under_brakes(system: System, how: FamilySettings) -> Iterator[Family]:
 def _command_ages(system: System) -> np.ndarray:
     """For each state that is a recent command, how many steps old it is. Zero for the others."""
     outer = system.physical
-    ages = np.repeat(np.arange(system.stated.actuator.kept, 0, -1), outer.m)
+    ages = np.repeat(np.arange(system.actuator.kept, 0, -1), outer.m)
     return np.pad(ages, (outer.n, system.n - outer.n - len(ages)))
 
 

@@ -77,7 +77,7 @@ def _families(system: System, settings: Settings) -> Iterator[Family]:
     if system.backup is not None or obstacle_to_family(system):
         raise obstacle
     if (family := standstill_of(system, settings.family)) is None:
-        may_be_vehicle = isinstance(obstacle, UnheldModeError | NoEquilibriumError) and system.stated.n > 2
+        may_be_vehicle = isinstance(obstacle, UnheldModeError | NoEquilibriumError) and system.own_n > 2
         raise NoFeasibleZoneError(str(obstacle) + _VEHICLES * may_be_vehicle)
     _require_regulable(system, family, settings)
     yield family

@@ -12,7 +12,6 @@ from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.synthesis.settings import Heuristic, Settings
 from neurosee.synthesis.terminal.feedforward import with_feedforward
 from neurosee.system.safe_start import Equilibrium
-from neurosee.system.signals import measured
 from neurosee.system.system import System
 
 
@@ -120,7 +119,7 @@ class Layouts:
     def _find_free_positions(self) -> None:
         system, rows = self.system, self.base.regulated
         axes = np.eye(system.n)
-        own = np.flatnonzero(rows[: system.stated.n]).tolist()
+        own = np.flatnonzero(rows[: system.own_n]).tolist()
         self._invariant = {state: axes[state] for state in own if self._is_invariant(axes[state])}
         for state in (state for state in own if state not in self._invariant):
             direction = self._steady(axes[state], [*self._invariant, state])
@@ -156,7 +155,7 @@ class Layouts:
         system, found = self.system, np.zeros((self.system.n, self.system.n))
         if system.backup is not None or system.actions is not None:
             return found
-        for state, signal in zip(system.signal_states, measured(system.stated.signals).values(), strict=True):
+        for state, signal in zip(system.signal_states, system.measured_signals.values(), strict=True):
             steady = self._steady(np.eye(system.n)[state], [*self._invariant, *self._varied])
             if steady is not None and signal._step <= self._how.slow * signal._half:
                 found[:, state] = steady * self.base.regulated

@@ -4,7 +4,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from neurosee.base.arrays import show
 from neurosee.proof.dynamics import NoGuardError, dynamics_of
 from neurosee.proof.terminal.given import GivenSet, Verdict
 from neurosee.synthesis.witnesses import witnesses_of
@@ -42,7 +41,7 @@ def why_unproved(system: System, verdict: Verdict | None = None) -> str:
         return f"it cannot be traced ({untraced})"
     where = ""
     if verdict is not None and len(verdict.suspects):
-        where = f" from about x={show(verdict.suspects[0, : system.stated.n])}"
+        where = f" from about x={system.shown(verdict.suspects[0])}"
     return f"the backup could not be shown to lead safely back into it{where}"
 
 

@@ -10,7 +10,6 @@ from neurosee.proof.terminal.series import FINE
 from neurosee.proof.terminal.terminal_set import Controller
 from neurosee.proof.terminal.tube import Tube, tube_of
 from neurosee.synthesis.settings import Heuristic, Settings
-from neurosee.system.parametric import ParametricPrior
 from neurosee.system.transitions import evenly
 
 
@@ -64,7 +63,7 @@ class Tubes:
 
     def try_form(self, form: Form, controller: Controller, half: np.ndarray) -> None:
         """Take it, if the few pieces then drift less in this box."""
-        if isinstance(self.system.prior, ParametricPrior) and self.settings.tries(Heuristic[form.name]):
+        if self.system.prior.is_one_model and self.settings.tries(Heuristic[form.name]):
             hints, few = (self.hint(half), self.hint(half)._replace(form=form)), self._offsets[self._few]
             here, there = (self._share(controller, hint, few) for hint in hints)
             if there < self.settings.pieces.better * here:
