@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 import neurosee
 from benchmarks.harness import JOBS, OUT, TASKS, Result, default_runs, header, row, seeds, task_named
 from benchmarks.plants import viable
+from examples import mujoco_pendulum
 from neurosee.base.config import Config
 from neurosee.errors import NoFeasibleZoneError
 from neurosee.proof.dynamics import NoGuardError
@@ -30,16 +31,29 @@ from neurosee.synthesis.guards import guard_data_of
 from neurosee.synthesis.settings import Heuristic, Record, Settings
 from neurosee.system.lowering import lowered
 from tests.helpers import QUICK
-from tests.random_plants import random_plant
+from tests.random_plants import RandomPlant, random_plant
 
 WHOLE = "cart", "lane_keeping", "mujoco_pendulum", "gym_cartpole", "heaters", "crazyflie", "double_pendulum", "yard"
 WHOLE += "mujoco_pendulum_from_xml", "pusher_arm", "gym_pendulum", "own_system"
 SENSED = "cart", "lane_keeping", "mujoco_pendulum", "heaters", "crazyflie"
+KINKED = "kinked_pendulum"
+WHOLE += (KINKED,)
 CHANGING = "lane_keeping-winding", "crazyflie-indoors"
 PLANTS = (*WHOLE, *(f"{name}-sensed" for name in SENSED), *CHANGING, *TASKS, *(f"drawn-{seed}" for seed in range(9)))
 FOR_SPEED = "ONE_PATH", "CHANNELS", "CHEAPEST_MODEL"  # they make a step cheaper, and are not meant to prove more
 WORTHWHILE, PAIRS = 0.01, 3000
 KEPT = OUT / "heuristics"
+
+
+def kinked_pendulum() -> RandomPlant:
+    """MuJoCo's, with air drag on its cart. No polynomial can stand for that kink."""
+
+    def rates(x: np.ndarray, u: np.ndarray, **parameters: float) -> np.ndarray:
+        return mujoco_pendulum.rates(x, u - 0.002 * np.abs(x[:, 2:3]) * x[:, 2:3], **parameters)
+
+    smooth, model = mujoco_pendulum.problem, neurosee.Ode(rates, dt=0.04)
+    prior = neurosee.ParametricPrior(model, smooth.prior.model.ranges, smooth.prior.half_width)
+    return RandomPlant(smooth.replace(prior=prior), {"cart": 10.5, "pole": 5, "damping": 1, "friction": 1}, model)
 
 
 class Replay:
@@ -50,20 +64,26 @@ class Replay:
         self._first = Record()  # of the search for the first terminal set
 
     @cached_property
+    def _made(self) -> RandomPlant | None:
+        """A plant that is no example's."""
+        if self.name == KINKED:
+            return kinked_pendulum()
+        return random_plant(int(self.name.partition("-")[2])) if self._kind == "drawn" else None
+
+    @cached_property
     def _problem(self) -> neurosee.Problem:
-        if self._kind == "drawn":
-            return random_plant(int(self.name.partition("-")[2])).problem
+        if self._made is not None:
+            return self._made.problem
         return neurosee.get_task(self.name if self.name in TASKS else task_named(self.name)).problem
 
     @cached_property
     def _folder(self) -> Path:
         if self.name in TASKS:
             return default_runs(self.name, 1)[0]["folder"]
-        if self._kind != "drawn":
+        if (made := self._made) is None:
             return seeds(self.name, 1, f"--task={task_named(self.name)}")[0]["folder"]
         if not (folder := OUT / self.name).joinpath("summary.json").exists():
-            drawn = random_plant(int(self.name.partition("-")[2]))
-            plant = neurosee.SimulatedPlant(self._problem, partial(drawn.model, **drawn.truth))
+            plant = neurosee.SimulatedPlant(self._problem, partial(made.model, **made.truth))
             neurosee.explore(self._problem, plant, folder, **QUICK, overwrite=True)
         return folder
 

@@ -9,7 +9,7 @@ project = html_title = "neurosee"
 root_doc, include_patterns = "README", ["README.md", "CHANGELOG.md", "docs/*.md"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_show_copyright, html_copy_source = "furo", False, False
-myst_heading_anchors = 3
+myst_heading_anchors = 4
 autodoc_member_order, autodoc_typehints, napoleon_use_ivar = "bysource", "none", True
 default_role = "literal"
 
