@@ -16,12 +16,10 @@ from neurosee.sets.maxima import terms_of_maximum
 from neurosee.sets.tape import Tape
 from neurosee.system.batched import Batched
 from neurosee.system.constrained import TRIAL_ROWS
-from neurosee.system.fitted import FittedPrior
 from neurosee.system.function import Function
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.prior import Ends, Prior
 from neurosee.system.scene import flat_scene
-from neurosee.system.signals import measured
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
@@ -68,9 +66,8 @@ def under_any_scene(limits: Limits, system: System) -> Limits:
     stated, scene = system.stated, flat_scene(system.scene)
     if not len(scene) or stated.open_constraint.untraced:
         return limits
-    z, signals = casadi.SX.sym("z", system.n + len(scene)), list(measured(stated.signals))
-    taken = (z[stated.n + signals.index(name)] for name in stated.named.in_constraint)
-    value = stated.open_constraint.expression(casadi.vertcat(z[: stated.n], *taken, z[system.n :]))
+    z = casadi.SX.sym("z", system.n + len(scene))
+    value = stated.open_constraint.expression(casadi.vertcat(z[system.constraint_inputs], z[system.n :]))
     low, high = (
         np.append(end, np.full(len(scene), far)) for end, far in zip(system.covered, (-np.inf, np.inf), strict=True)
     )
@@ -125,7 +122,7 @@ def limits_of(system: System, with_constraint: bool) -> Limits:
         covered_high=system.covered[1],
         possible_low=system.possible[0],
         possible_high=system.possible[1],
-        period=system.state_range * system.angles,
+        period=system.periods,
         stop_low=errors.stops[0],
         stop_high=errors.stops[1],
         wall_low=errors.walls[0],
@@ -171,7 +168,7 @@ def dynamics_of(system: System, witnesses: Witnesses) -> Dynamics:
     errors, base, n = error_bounds(system), system.residual_of, system.n
     if reason := unbounded_error(system):
         raise NoGuardError(reason)
-    base = base.base if isinstance(base, FittedPrior) else base
+    base = base and base.underlying
     parameters, spans, pair = np.empty(0), np.empty((0, 0)), casadi.SX.sym("pair", n + system.m)
     if base is not None and base.learns:
         parameters, spans = base.region.centre, base.region.generators

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from neurosee.paper.shield import Shield
-from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.sensing import anywhere, lacks_initial
 from neurosee.proof.terminal.family import Role
 from neurosee.proof.terminal.terminal_set import TerminalSet
@@ -26,7 +25,7 @@ _COSTS = {
 
 def start_facts(system: System, start: Certificate | TerminalSet | None) -> dict[str, Any]:
     """The summary's `stated_parameters`, `safe_start` and `notes`, where there is something to say."""
-    facts: dict[str, Any] = {"stated_parameters": stated} if (stated := parameters_of(system)) else {}
+    facts: dict[str, Any] = {"stated_parameters": system.parameters} if system.parameters else {}
     if isinstance(start, TerminalSet):
         backup = "your backup" if system.backup is not None else "an LQR"
         backup += " on an observer's estimate" * (start.observer is not None)

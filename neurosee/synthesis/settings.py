@@ -27,8 +27,6 @@ class Heuristic(Enum):
     LEAST_ROOM = auto()  # the room is halved while a set is still found
     OTHER_ROOMS = auto()  # where the first has no proved set
     # The terminal set's bound on the model: its `Form`s, and more pieces for a loop with an observer
-    EXPANDED = auto()
-    PLAIN = auto()
     SERIES = auto()
     LEADING = auto()
     RECENTRED = auto()
@@ -37,13 +35,11 @@ class Heuristic(Enum):
     SEARCHED_AGAIN = auto()
     # The stages of tuning
     PLAIN_GAINS = auto()
-    FAMILY_GAIN = auto()
     OTHER_MODELS = auto()
     NARROW_TUBES = auto()
     ONE_PATH = auto()
     SCALED_GAINS = auto()
     RANDOM_GAINS = auto()
-    SECOND_PATH = auto()
     LAST_TUNING = auto()  # all of them again, with more tries
     # The model in a tube
     WHOLE_POLYNOMIAL = auto()
@@ -205,8 +201,6 @@ class Settings:
     def __post_init__(self) -> None:
         if others := self.off - set(Heuristic):
             raise ValueError(f"Settings.off takes Heuristics, got {sorted(map(repr, others))}")
-        if self.off >= {Heuristic.EXPANDED, Heuristic.PLAIN}:
-            raise ValueError("a terminal set needs EXPANDED or PLAIN: the other forms do not serve every model")
 
     def tries(self, name: Heuristic | None) -> bool:
         """Ask only of one that applies. None stands for what no search can do without."""

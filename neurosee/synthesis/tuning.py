@@ -180,9 +180,9 @@ class _Search:
         yield stage(None, True, [replace(self.best, approximation=models[0])])
         plain = Tuning.first(own, self._guard_data(self.best).sensing.gain, family)
         plain = replace(self.best, gains=plain.gains, weights=plain.weights, corrections=plain.corrections)
-        first = [replace(plain, gains=self.best.ending_with(own).gains), plain, *self._with_efforts(plain, [0, 1])]
+        regulated = (self._regulated(plain, [0, 1], self._lqr.weights(effort)) for effort in how.efforts)
+        first = [replace(plain, gains=self.best.ending_with(own).gains), plain, *regulated]
         yield stage(Heuristic.PLAIN_GAINS, True, first)
-        yield stage(Heuristic.FAMILY_GAIN, family, self._with_efforts(self.best, [3]))
         others = product([model for model in models if model != self.best.approximation], (self.best, *first))
         remodelled = [replace(each, approximation=model) for model, each in others]
         yield stage(Heuristic.OTHER_MODELS, self._wanting and len(models) > 1, remodelled)
@@ -199,7 +199,6 @@ class _Search:
         steps = product((-0.4, 0.5), np.eye(system.n))
         yield stage(Heuristic.SCALED_GAINS, continuous, (self._scaled([0], 1 + step * state) for step, state in steps))
         yield stage(Heuristic.RANDOM_GAINS, continuous, self._at_random((*_TOGETHER, *[[3]] * family)))
-        yield dearer(Heuristic.SECOND_PATH, self.best.paths == 1, [replace(self.best, paths=2)], how.second_path)
 
     @property
     def _wanting(self) -> bool:
@@ -239,9 +238,6 @@ class _Search:
             if rival is not None and (scores - rival)[:done].sum() < -how.behind * np.sqrt(len(x) / how.pairs):
                 break
         return scores
-
-    def _with_efforts(self, tuning: Tuning, which: list[int]) -> Iterator[Tuning]:
-        return (self._regulated(tuning, which, self._lqr.weights(effort)) for effort in self._how.efforts)
 
     def _with_narrow_tubes(self, best: Tuning, plain: Tuning) -> Iterator[Tuning]:
         """A random search does not find an observer and a gain that suit each other, so these are its starts."""

@@ -94,7 +94,7 @@ def test_a_terminal_set_is_proved_only_if_its_tube_holds_it():
     problem = sliding()
     loops, hint = (
         ClosedLoops(lowered(problem), (np.zeros(1), np.zeros(1))),
-        Hint(np.array([0.5, 0.9]), np.ones(1), Form.PLAIN),
+        Hint(np.array([0.5, 0.9]), np.ones(1), Form.EXPANDED),
     )
 
     def proved(radius, gain, hint=hint):
@@ -102,7 +102,7 @@ def test_a_terminal_set_is_proved_only_if_its_tube_holds_it():
         return bool(checked(TerminalSet(lowered(problem), *parts), loops, hint).proved)
 
     assert proved(0.4, -1.0) and not proved(0.6, -1.0) and not proved(0.4, 1.0)
-    assert not proved(0.4, -1.0, Hint(np.array([1.5, 0.9]), np.ones(1), Form.PLAIN))
+    assert not proved(0.4, -1.0, Hint(np.array([1.5, 0.9]), np.ones(1), Form.EXPANDED))
 
 
 def test_a_write_through_out_is_in_the_constraint(tmp_path):
