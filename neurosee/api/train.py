@@ -151,7 +151,9 @@ def _fit_on_log(task: Task, plant: Plant, folder: RunFolder) -> Prior:
             raise InputError("a log is recorded from chosen states, and this plant cannot be placed: give prior.path")
         else:
             successor = plant.step(action)
-            journal.append(problem.clamp(x), action, problem.clamp(successor), plant.violations > before)
+            journal.append(
+                problem.clamp_reading(x), action, problem.clamp_reading(successor), plant.violations > before
+            )
         if folder.too_many_violations:
             error = InputError("the task's log_region, or a step from it, broke a constraint: make that region smaller")
             RunRecord(lowered(problem), folder, None, None).close(None, error)

@@ -401,10 +401,7 @@ class Session:
             self._fail(error)
         if cause := breach(problem.signals, values, before):
             self._fail(RefutedError(f"the assumptions are refuted: {cause}"))
-        if is_state:  # one that is further past a stop than its error is wrong, and at the stop would pass for true
-            stopped = problem.clamp(reading)
-            reading = problem.wrap(np.where(np.abs(stopped - reading) <= problem.readout.bound, stopped, reading))
-        return np.append(reading, values)
+        return np.append(problem.wrap(problem.clamp_reading(reading)) if is_state else reading, values)
 
     def _fail(self, error: BaseException) -> None:
         self._failure = self._failure or error

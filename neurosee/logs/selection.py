@@ -25,7 +25,7 @@ def within_limits(
     exists, notes = (np.abs(u - data.u) <= 1e-6 * system.action_range).all(1), {}
     if system.sensor is None:
         read = np.isfinite(data.x).all(1) & np.isfinite(data.successor).all(1)
-        x, successor = (system.wrap(system.clamp(part)) for part in (data.x, data.successor))
+        x, successor = (system.wrap(system.clamp_reading(part)) for part in (data.x, data.successor))
         inside = ((x >= system.covered[0]) & (x <= system.covered[1])).all(1)
         inside &= error_bounds(system).could_read(data.x)
         notes["steps with a lost reading"] = int((~read).sum())

@@ -174,6 +174,11 @@ class Constrained(Picklable):
             return function(x)
         return np.asarray(getattr(self, name)(x), float).reshape(len(x), -1)
 
+    def clamp_reading(self, x: np.ndarray) -> np.ndarray:
+        """One that is further past a stop than its error stays as it is: it is wrong, and there would pass for true."""
+        with np.errstate(invalid="ignore"):
+            return np.where(np.abs(self.clamp(x) - x) <= self.noise + self.rounding, self.clamp(x), x)
+
     def clamp(self, x: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum(x, self.stops[0]), self.stops[1]) if self._clamps else x
 

@@ -302,3 +302,11 @@ def test_a_wrong_reading_past_a_stop_is_not_taken_for_one_at_the_stop(tmp_path):
     assert run.transitions.successor[2, 0] > 1.1
     assert run.summary["bad_readings"] == 1
     assert run.parameters["gain"][0] <= GAIN <= run.parameters["gain"][1]
+
+
+def test_nor_is_a_logs(tmp_path):
+    prior = ParametricPrior(lambda x, u, gain: x + 0.1 * gain * u, {"gain": (1.6, 2.4)}, 1e-4)
+    limits = {"state_limits": [(-1, 1)], "action_limits": [(-1, 1)], "constraint": lambda x: -0.8 - x[:, 0]}
+    log = [0.8, 0.8, 0.8, 0.8, 1.9, 1, 1, 1], [0, 0, 0, 1, 1, 0, 0]  # in truth the fifth state is 0.975
+    run = neurosee.explore(Problem(**limits, clamped=[0], prior=prior), None, tmp_path, log=log, **keys(1))
+    assert run.parameters["gain"][0] <= GAIN
