@@ -14,7 +14,6 @@ from neurosee.base.archive import Arrays, section
 from neurosee.errors import InputError
 from neurosee.exploration.monitor import Monitor
 from neurosee.logs.selection import within_limits
-from neurosee.proof.estimator import GuardedReadings
 from neurosee.storage.fingerprint import change_in
 from neurosee.storage.journal import JournalView
 from neurosee.storage.log import SavedLog
@@ -90,7 +89,7 @@ class Coverage:
         readings = Readings.of(Transitions.join(*parts), np.concatenate(follows))
         guarded = np.isin(np.arange(len(readings)), readings.steps[proved] + 1)
         # With `noise` on the whole state, a proof keeps the readings in the workspace, and not the state itself.
-        return GuardedReadings(readings.y, readings.u, readings.follows, guarded & bool(translation.stated.sensor))
+        return replace(readings, guarded=guarded & bool(translation.stated.sensor))
 
     def monitor(self, translation: Translation, journal: JournalView) -> Monitor:
         """One that has observed all the covered steps, or else RefutedError."""

@@ -26,7 +26,7 @@ from neurosee.logs.conversion import Units
 from neurosee.logs.layout import Layout
 from neurosee.logs.reader import Log, read_log, require_few_enough
 from neurosee.logs.selection import within_limits
-from neurosee.proof.estimator import GuardedReadings, unseen_beyond
+from neurosee.proof.estimator import unseen_beyond
 from neurosee.proof.sensing import anywhere, lacks_initial, obstacle_to_observer
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.solvers.choice import check_problem
@@ -58,7 +58,7 @@ class _Steps:
         """Of these steps, or of all. A fit that shows them beyond the workspace is refused."""
         rows = np.arange(len(self.data)) if rows is None else rows
         follows = self.follows[rows] & (np.diff(rows, prepend=-2) == 1)
-        return GuardedReadings.supposed(Readings.of(self.data[rows], follows))
+        return Readings.of(self.data[rows], follows).supposed()
 
     def some(self) -> np.ndarray:
         """Stretches from all along them."""

@@ -14,7 +14,6 @@ from scipy.ndimage import binary_dilation
 from neurosee.fitting.calibration import covered
 from neurosee.fitting.parametric import ParametricFit
 from neurosee.fitting.suspects import suspects_in
-from neurosee.proof.estimator import GuardedReadings
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.synthesis.bad_readings.bridges import bridged, lags_of
 from neurosee.synthesis.bad_readings.gaps import LONGEST, clear_ones, most_wrong, rows_of
@@ -109,11 +108,11 @@ def plain_readings(system: System, readings: Readings, suspects: np.ndarray) -> 
     for begin, end in np.flatnonzero(np.diff(grouped, prepend=False, append=False)).reshape(-1, 2).tolist():
         first = max(begin - _BEHIND, 0)
         part = calm.between(first, end + _AHEAD)
-        part = GuardedReadings.supposed(Readings(part.y.copy(), part.u, part.follows))
+        part = Readings(part.y.copy(), part.u, part.follows).supposed()
         part.y[begin - first : end - first] = readings.y[begin:end]
         found = rows_of(gaps := Walk(system, reach, part).gaps, len(part))
         for gap in clear_ones(gaps):
-            after = GuardedReadings.supposed(part.without(found, own).between(gap.stop - 1, gap.stop + _AHEAD))
+            after = part.without(found, own).between(gap.stop - 1, gap.stop + _AHEAD).supposed()
             after.y[0] = _within_reach(system, part.y[gap.stop - 1])
             wrong[first + gap.first : first + gap.stop] = len(reach(after)) < len(after)
     return (wrong & np.isfinite(readings.y[:, :own]).any(1))[ends]

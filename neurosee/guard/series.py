@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from neurosee.guard.kernel import Kernel
-from neurosee.proof.estimator import estimator_of, guarded_rows
+from neurosee.proof.estimator import estimator_of
 from neurosee.proof.guard_data import GuardData
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.tiles import tiles
@@ -17,7 +17,7 @@ _MOST_PIECES, _MOST_ROWS = 256, 200_000  # the second is for all the pieces toge
 
 def ends_by(kernel: Kernel, readings: Readings) -> np.ndarray:
     """Of the states, shape (rows, 2, n). They stop short of the first reading that the assumptions rule out."""
-    return kernel.estimates(readings.y, readings.u, readings.follows, guarded_rows(readings))
+    return kernel.estimates(readings.y, readings.u, readings.follows, readings.guarded)
 
 
 def ends_along(system: System, readings: Readings, initial: np.ndarray | None = None) -> np.ndarray:

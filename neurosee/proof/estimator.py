@@ -5,8 +5,6 @@ series is known to stay among them only where a guard proved its steps, or where
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -15,52 +13,9 @@ from neurosee.proof.dynamics import dynamics_of, limits_of, sensing_of
 from neurosee.proof.guard_data import Cells, GuardData, Policies, TerminalData, Witnesses
 from neurosee.proof.sensing import anywhere
 from neurosee.sets.tape import Tape
-from neurosee.system.readings import Readings
 from neurosee.system.system import System
 
 _WIDEST = 10  # workspaces, over which the model is bounded anew. The margins for rounding grow with that
-
-
-@dataclass(frozen=True)
-class GuardedReadings(Readings):
-    """The step into each row that is `guarded` began and ended among the states that proofs cover."""
-
-    guarded: np.ndarray
-
-    @classmethod
-    def after(cls, readings: Readings, logged: int) -> Self:
-        """Each stretch after the first `logged` steps began with a plan. It is proved until a reading is lost."""
-        own = np.cumsum(readings.follows) > logged
-        return cls(readings.y, readings.u, readings.follows, own & _all_read_before(readings))
-
-    @classmethod
-    def supposed(cls, readings: Readings) -> Self:
-        """For a guess or a measurement, from which nothing is proved."""
-        return cls(readings.y, readings.u, readings.follows, readings.follows)
-
-    def without(self, rows: np.ndarray, own: int) -> Self:
-        left = super().without(rows, own)
-        return self._like(left, self.guarded & _all_read_before(left))
-
-    def only(self, rows: np.ndarray) -> Self:
-        return self._like(super().only(rows), self.guarded[rows])
-
-    def between(self, first: int, stop: int) -> Self:
-        return self._like(super().between(first, stop), self.guarded[first:stop])
-
-    def _like(self, readings: Readings, guarded: np.ndarray) -> Self:
-        return type(self)(readings.y, readings.u, readings.follows, guarded)
-
-
-def _all_read_before(readings: Readings) -> np.ndarray:
-    """For each row, whether no earlier reading of its stretch is lost."""
-    rows, lost = np.arange(len(readings)), ~np.isfinite(readings.y).all(1)
-    so_far = np.cumsum(lost) - lost
-    return so_far == so_far[np.maximum.accumulate(np.where(readings.follows, 0, rows))]
-
-
-def guarded_rows(readings: Readings) -> np.ndarray:
-    return readings.guarded if isinstance(readings, GuardedReadings) else np.zeros(len(readings), bool)
 
 
 def estimator_of(system: System, initial: np.ndarray | None = None) -> GuardData:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from neurosee.guard.series import ends_along, ends_within
-from neurosee.proof.estimator import estimator_of, guarded_rows, over_its_limits
+from neurosee.proof.estimator import estimator_of, over_its_limits
 from neurosee.proof.parameter_bounds import Evidence, allowed_outputs, contracted, slabs_of_steps, slabs_of_windows
 from neurosee.proof.windows import Linearisation
 from neurosee.sets.parallelotope import ParameterSet
@@ -50,7 +50,7 @@ def narrowed_by_steps(system: System, data: Transitions) -> System | None:
 
 def narrowed_by_readings(system: System, readings: Readings) -> System | None:
     """The same for a problem with a sensor. None if the readings are ruled out."""
-    wide = system if guarded_rows(readings)[readings.follows].all() else over_its_limits(system)
+    wide = system if readings.guarded[readings.follows].all() else over_its_limits(system)
     if (found := _by_windows(wide, readings)) is None or wide is system:
         return found
     return system.within(found.prior.region)

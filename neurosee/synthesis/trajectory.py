@@ -9,7 +9,7 @@ from scipy import sparse
 
 from neurosee.base.arrays import slopes
 from neurosee.guard.series import ends_along
-from neurosee.proof.estimator import GuardedReadings, unseen_beyond
+from neurosee.proof.estimator import unseen_beyond
 from neurosee.synthesis.minimax import Linearised, minimax
 from neurosee.system.half_width import HalfWidth
 from neurosee.system.model import beside
@@ -39,7 +39,7 @@ class Trajectory:
         middle = np.tile(system.state_low + system.state_range / 2, (len(readings), 1))
         for share in np.geomspace(1e-5, 1, 11):
             wider = system.replace(disturbance=system.disturbance + share * system.state_range)
-            if len(ends := ends_along(wider, GuardedReadings.supposed(readings))) == len(readings):
+            if len(ends := ends_along(wider, readings.supposed())) == len(readings):
                 break
         middle[: len(ends)] = np.where(np.isfinite(ends).all(1), ends.clip(-1e300, 1e300).mean(1), middle[: len(ends)])
         middle = np.where(unseen_beyond(system), middle.clip(*system.covered), middle)

@@ -10,7 +10,7 @@ import neurosee
 from neurosee import Guard, Ode, ParametricPrior, Problem, Sensor, Status
 from neurosee.guard.kernel import Kernel
 from neurosee.guard.series import ends_along
-from neurosee.proof.estimator import GuardedReadings, estimator_of
+from neurosee.proof.estimator import estimator_of
 from neurosee.synthesis.bad_readings.bridges import assumed
 from neurosee.synthesis.identification import narrowed_by_readings
 from neurosee.system.lowering import lowered
@@ -78,10 +78,9 @@ def test_proved_steps_teach_though_a_hidden_speed_has_no_limit(tmp_path):
 
 def test_steps_count_as_guarded_until_a_reading_of_their_stretch_is_lost():
     y, follows = np.zeros((10, 1)), ~np.isin(np.arange(10), [0, 3, 7])
-    y[4] = np.nan
-    readings = GuardedReadings.after(Readings(y, y, follows), logged=2)
-    assert np.flatnonzero(readings.guarded & follows).tolist() == [4, 8, 9]
-    assert np.flatnonzero(readings.without(np.arange(10) == 8, 1).guarded & follows).tolist() == [4, 8]
+    readings = Readings(y, y, follows, follows & (np.arange(10) > 2))
+    assert np.flatnonzero(readings.without(np.arange(10) == 4, 1).guarded).tolist() == [4, 8, 9]
+    assert np.flatnonzero(readings.without(np.isin(np.arange(10), [4, 8]), 1).guarded).tolist() == [4, 8]
 
 
 def test_nothing_is_learned_from_a_saturating_state_beyond_the_workspace():
