@@ -19,6 +19,7 @@ from neurosee.exploration.coverage import covered_part
 from neurosee.logs.conversion import Units
 from neurosee.logs.jumps import IN_ARRAYS, IN_FILES, in_words, jumps_in
 from neurosee.logs.layout import Layout, signal_columns
+from neurosee.logs.options import options_as_keys
 from neurosee.logs.reader import following_on, read_log, require_few_enough
 from neurosee.logs.resampling import require_resampling_covered
 from neurosee.logs.selection import periods_of, within_limits
@@ -144,7 +145,7 @@ def _from_files(system: System, config: LogConfig) -> _Steps:
         raise InputError(f"log.step is {config.step:g} s, and the model's step {dt:g} s")
     parts, lags, jumps, notes, units = [], [], [], Counter[str](), Units(stated)
     sources, rows = list[str](), list[np.ndarray]()
-    try:
+    with options_as_keys():
         layout = Layout(**keys, delay=system.actuator.delay)
         for name in config.files or ():
             log = read_log(Path(name).expanduser(), layout, units)
@@ -161,10 +162,5 @@ def _from_files(system: System, config: LogConfig) -> _Steps:
             notes += log.notes
             rows.append(np.column_stack([np.full(len(log.places), len(sources)), log.places]))
             sources.append(f"{log.source} {{}}")
-    except InputError as error:  # whose remedies are the flags of `fit`
-        message = str(error)
-        for key in ("skip_bad_rows", "time_unit", *asdict(config)):
-            message = message.replace(f"--{key.replace('_', '-')}", f"log.{key}")
-        raise type(error)(message) from None
     places = Places(sources, np.concatenate(rows))
     return Transitions.join(*parts), np.concatenate(lags), notes, in_words(jumps, IN_FILES), places

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from neurosee.errors import InputError
+from neurosee.logs.options import option, skipping
 
-SKIP = "; --skip-bad-rows would leave the row out"
 LIKE_A_NUMBER = re.compile(r"[+-]?(\d|[.,]\d|nan$|inf|n/?a$|true$|false$)", re.IGNORECASE)
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
 _GROUPED = {
@@ -39,7 +39,7 @@ def decimal_mark(cells: Iterable[tuple[str, str]], delimiter: str) -> str:
         return "."
     if delimiter == ";" and not points:
         return ","
-    raise InputError(f"{ambiguous} may have a decimal comma or thousands; give --decimal")
+    raise InputError(f"{ambiguous} may have a decimal comma or thousands; give {option('decimal')}")
 
 
 def number(cell: str, mark: str, given: bool = False) -> float:
@@ -71,7 +71,9 @@ def numbers(cells: Sequence[str], mark: str, given: bool) -> np.ndarray:
 def require_skippable(cell: str, mark: str, place: str, lenient: bool, gaps: bool = False) -> None:
     """Of a cell that is no finite number. One with the other mark never is: every such row might go with it."""
     if math.isfinite(number(cell := tidy(cell), "," if mark == "." else ".")):
-        raise InputError(f"{place}: {cell!r} is ambiguous beside the decimal mark {mark!r}: mend it, or give --decimal")
+        raise InputError(
+            f"{place}: {cell!r} is ambiguous beside the decimal mark {mark!r}: mend it, or give {option('decimal')}"
+        )
     if not (lenient or ((is_gap := cell.lower() in ("", "nan")) and gaps)):
         cause = f"{cell!r} is not a finite number" if cell else "the cell is empty"
-        raise (GapError if is_gap else InputError)(f"{place}: {cause}{SKIP}")
+        raise (GapError if is_gap else InputError)(f"{place}: {cause}{skipping()}")

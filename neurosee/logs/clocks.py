@@ -7,7 +7,7 @@ from datetime import date
 import numpy as np
 
 from neurosee.errors import InputError
-from neurosee.logs.cells import SKIP
+from neurosee.logs.options import option, skipping
 from neurosee.logs.units import SECONDS_IN
 
 Locate = Callable[[int], str]  # a row's file, line and column, for a message
@@ -36,7 +36,7 @@ def durations(cells: np.ndarray, locate: Locate, lenient: bool) -> np.ndarray:
     seconds = np.array([_duration(cell) for cell in cells])
     if not lenient and (bad := np.isnan(seconds)).any():
         raise InputError(
-            f"{locate(int(bad.argmax()))}: {cells[bad.argmax()]!r} is not a duration such as 1.5 sec{SKIP}"
+            f"{locate(int(bad.argmax()))}: {cells[bad.argmax()]!r} is not a duration such as 1.5 sec{skipping()}"
         )
     return seconds
 
@@ -60,7 +60,7 @@ def clock_times(cells: np.ndarray, locate: Locate, step: float, unit: str | None
         if (clock := _CLOCK.fullmatch(cell)) is None:
             if lenient:
                 continue
-            raise InputError(f"{locate(row)}: {cell!r} is not a clock time such as 14:03:07.250{SKIP}")
+            raise InputError(f"{locate(row)}: {cell!r} is not a clock time such as 14:03:07.250{skipping()}")
         seconds[row], on[row] = _seconds(clock, False), dates.setdefault(clock["date"] or "", row)
         if clock["h"] is None:
             short[row], fractions = True, fractions or not clock["s"].isdigit()
@@ -94,7 +94,7 @@ def _lack_seconds(first: str, step: float, unit: str | None, mixed: bool) -> boo
         return True
     if unit in SECONDS_IN or re.fullmatch(r"m+:s+", unit or "") or mixed or step < 40:
         return False  # minutes could not give such a step
-    raise InputError(f"{first} may be hours and minutes, or minutes and seconds: give --time-unit min or s")
+    raise InputError(f"{first} may be hours and minutes, or minutes and seconds: give {option('time_unit')} min or s")
 
 
 def _days(dates: dict[str, int], which: np.ndarray, locate: Locate) -> np.ndarray:

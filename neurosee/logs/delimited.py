@@ -14,6 +14,7 @@ from neurosee.errors import InputError
 from neurosee.logs import cells
 from neurosee.logs.clocks import first_stamp, is_duration
 from neurosee.logs.header import HEADER_LINES, find_header
+from neurosee.logs.options import skipping
 from neurosee.logs.rows import Row, is_comment, rows_of
 from neurosee.logs.table import Table, key
 
@@ -183,7 +184,7 @@ class TextTable(Table):
             if self.lenient:
                 return [""] * width
             commas = len(row) > width and self._delimiter == ","
-            hint = "; are there decimal commas in a comma-separated file?" if commas else cells.SKIP
+            hint = "; are there decimal commas in a comma-separated file?" if commas else skipping()
             raise InputError(f"{self.path}, line {line}: {len(row)} cells where there are {width} columns{hint}")
         return (row + [""] * width)[:width]
 

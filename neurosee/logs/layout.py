@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from neurosee.errors import InputError, unknown
+from neurosee.logs.options import option
 from neurosee.logs.table import matches, spelling
 from neurosee.logs.units import SECONDS_IN
 
@@ -37,7 +38,10 @@ class Layout:
     def __post_init__(self) -> None:
         self._require_timing()
         if self.reading and (self.state or not self.series):
-            raise InputError("--reading takes the place of --state, and needs a series: give --time or --interval")
+            raise InputError(
+                f"{option('reading')} takes the place of {option('state')}, and needs a series: "
+                f"give {option('time')} or {option('interval')}"
+            )
         if bool(self.observed) != bool(self.action) or (self.next and len(self.next) != len(self.state)):
             raise InputError("name the state and action columns together, and as many next-state columns as states")
         if repeated := [name for name, count in Counter(map(spelling, self.columns)).items() if count > 1]:
@@ -61,7 +65,8 @@ class Layout:
             raise InputError("a time column goes with a step, and a series without next-state columns")
         if self.time_unit is not None and (self.time_unit not in SECONDS_IN or not self.time):
             raise InputError(
-                f"--time-unit needs a time column, and one of ns, us, ms, s, min, h or d; got {self.time_unit!r}"
+                f"{option('time_unit')} needs a time column, and one of ns, us, ms, s, min, h or d; "
+                f"got {self.time_unit!r}"
             )
         if self.delay < 0:
             raise InputError(f"delay must be zero or more steps, got {self.delay}")

@@ -10,11 +10,12 @@ import numpy as np
 from neurosee.base.arrays import wrap
 from neurosee.errors import InputError, TooLargeError
 from neurosee.logs.arrays import ArrayTable, mat_arrays, npz_arrays
-from neurosee.logs.cells import SKIP, GapError
+from neurosee.logs.cells import GapError
 from neurosee.logs.conversion import Column, Units
 from neurosee.logs.delimited import TextTable
 from neurosee.logs.jumps import Jump, jumps_in
 from neurosee.logs.layout import Layout
+from neurosee.logs.options import option, skipping
 from neurosee.logs.series import Series, usual_wait
 from neurosee.logs.table import MAX_BYTES, Table, key, matches
 from neurosee.logs.topics import aligned, are_topics
@@ -166,7 +167,7 @@ def _open(path: Path, layout: Layout) -> Table:
     if zipfile.is_zipfile(path):
         raise InputError(f"{path} is a workbook or an archive: save the log as CSV")
     if not layout.observed:
-        raise InputError(f"{path}: name its columns with --state and --action")
+        raise InputError(f"{path}: name its columns with {option('state')} and {option('action')}")
     return TextTable(path, layout.columns, layout.encoding, layout.decimal, lenient)
 
 
@@ -180,7 +181,9 @@ def _require_only_lost_readings(
             (name for name in (*layout.signal, *layout.action) if not np.isfinite(table.numbers([name])[row]).all()),
             layout.time,
         )
-        raise InputError(f"{table.where(row, name)}: it is no finite number, and only a reading may be lost{SKIP}")
+        raise InputError(
+            f"{table.where(row, name)}: it is no finite number, and only a reading may be lost{skipping()}"
+        )
     readings[lost := ~np.isfinite(readings)] = np.nan
     if lost.all(0).any():
         raise InputError(f"{table.path}: a column among {', '.join(layout.reading)} holds no number")
@@ -201,7 +204,8 @@ def _usual_names(table: Table) -> tuple[list[str], list[str]]:
         if table.find(state) is not None and table.find(action) is not None:
             return [state], [action]
     raise InputError(
-        f"{table.path}: name the state and action among {', '.join(table.names)} with --state and --action"
+        f"{table.path}: name the state and action among {', '.join(table.names)} "
+        f"with {option('state')} and {option('action')}"
     )
 
 
@@ -210,8 +214,8 @@ def _next_name(table: Table, name: str) -> str:
         if table.find(form.format(name)) is not None:
             return form.format(name)
     raise InputError(
-        f"{table.path}: no column 'next_{name}'. Give --next for rows of (x, u, x'); "
-        "or for a series, --time and --step, or --interval"
+        f"{table.path}: no column 'next_{name}'. Give {option('next')} for rows of (x, u, x'); "
+        f"or for a series, {option('time')} and {option('step')}, or {option('interval')}"
     )
 
 
@@ -252,7 +256,7 @@ def _without_repeats(series: Series, table: Table, layout: Layout, notes: Counte
     other = ~same.all(1) | (series.u[again] != series.u[again - 1]).any(1)
     if other.any() and not layout.skip_bad_rows:
         place = f"{'row' if table.lines is None else 'line'} {series.places[again[other.argmax()]]}"
-        raise InputError(f"{table.path}, {place}: other readings at the same time as the row before{SKIP}")
+        raise InputError(f"{table.path}, {place}: other readings at the same time as the row before{skipping()}")
     notes["repeated rows"], notes["rows with a repeated stamp"] = int((~other).sum()), int(other.sum())
     return series[np.delete(np.arange(len(series)), again)] if len(again) else series
 
@@ -261,4 +265,4 @@ def _unit_hint(table: Table, layout: Layout, usual: float) -> str:
     if layout.time is None or layout.step is None or (layout.time_unit or table.time_unit(layout.time)) in SECONDS_IN:
         return ""
     unit = next((unit for unit in ("ms", "us", "ns") if usual * SECONDS_IN[unit] <= 1.5 * layout.step), None)
-    return "" if unit is None or usual < 1 else f". If the stamps are in {unit}, give --time-unit {unit}"
+    return "" if unit is None or usual < 1 else f". If the stamps are in {unit}, give {option('time_unit')} {unit}"

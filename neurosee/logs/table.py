@@ -14,6 +14,7 @@ import numpy as np
 from neurosee.errors import InputError
 from neurosee.logs import cells
 from neurosee.logs.clocks import clock_times, durations, first_stamp, is_duration
+from neurosee.logs.options import option, skipping
 from neurosee.logs.units import BRACKETED, SECONDS_IN, unit_of
 
 MAX_BYTES = 256 << 20
@@ -121,7 +122,9 @@ class Table(ABC):
                 stamps = clock_times(column, locate, step, unit, self.lenient)
         else:
             if unit is not None and unit not in SECONDS_IN:
-                raise InputError(f"{self.path}: {unit!r} is no unit of time: give that of {name!r} as --time-unit")
+                raise InputError(
+                    f"{self.path}: {unit!r} is no unit of time: give that of {name!r} as {option('time_unit')}"
+                )
             stamps, size = self._numbers(name).ravel(), SECONDS_IN.get(unit or "s", 1.0)
         return (stamps - stamps[np.isfinite(stamps).argmax()]) * size
 
@@ -136,4 +139,4 @@ class Table(ABC):
         allowed = ~np.isinf(column) if self.gaps else np.isfinite(column)
         if not (self.lenient or (good := allowed.reshape(len(column), -1).all(1)).all()):
             kind = InputError if self.gaps else cells.GapError
-            raise kind(f"{self.where(int(good.argmin()), name)}: NaN or infinity{cells.SKIP}")
+            raise kind(f"{self.where(int(good.argmin()), name)}: NaN or infinity{skipping()}")

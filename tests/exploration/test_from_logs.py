@@ -183,3 +183,13 @@ def test_the_noise_in_a_fitted_prior_is_counted_once():
     assert (taught.low >= bare.low - 1e-12).all() and (taught.high <= bare.high + 1e-12).all()
     reading = real(*fresh) + rng.uniform(-0.02, 0.02, (500, 2))
     assert ((taught.low <= reading) & (reading <= taught.high)).all(1).mean() > 0.97
+
+
+def test_a_message_names_the_keys_of_a_log_and_leaves_the_name_of_its_file_alone(tmp_path):
+    (path := tmp_path / "day--state.csv").write_text("x,u,y\n0,1,0.1\n0.1,oops,0.2\n")
+    prior = neurosee.NominalPrior(lambda x, u: x + 0.1 * u, 0.01)
+    problem = neurosee.Problem(state_limits=[(-1, 1)], action_limits=[(-1, 1)], prior=prior)
+    with pytest.raises(neurosee.InputError, match=r"day--state\.csv.*log\.skip_bad_rows"):
+        neurosee.explore(
+            problem, None, tmp_path / "run", log={"files": str(path), "state": "x", "action": "u", "next": "y"}
+        )
