@@ -17,7 +17,6 @@ from neurosee.exploration.change_detector import ChangeDetector
 from neurosee.exploration.coverage import Coverage
 from neurosee.exploration.reproof import Stored, is_trusted, prove_again
 from neurosee.paper.shield import Shield
-from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.reporting.promises import assumptions_of
 from neurosee.safety.zone import Zone
@@ -83,7 +82,7 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
     if isinstance(start := restore_start(system, arrays), TerminalSet):
         translation = Translation(system, start.centre)
     prover = partial(guard_data_of, zone, start, config.certified, section("guard", arrays))
-    stored = Stored(zone, promise, summary.content.get("parameters") or parameters_of(zone.system), prover)
+    stored = Stored(zone, promise, summary.content.get("parameters") or zone.system.parameters, prover)
     heeded = coverage.is_whole or FIRST_COVERED in arrays  # or else it may have learned from any step
     if isinstance(promise, Promise) and not (config.on_lattice or (heeded and is_trusted(system, checkpoint))):
         with threadpool_limits(1, "blas"):

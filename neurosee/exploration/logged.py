@@ -22,7 +22,7 @@ from neurosee.logs.layout import Layout, signal_columns
 from neurosee.logs.options import options_as_keys
 from neurosee.logs.reader import following_on, read_log, require_few_enough
 from neurosee.logs.resampling import require_resampling_covered
-from neurosee.logs.selection import periods_of, within_limits
+from neurosee.logs.selection import within_limits
 from neurosee.storage.contents import LOG
 from neurosee.storage.folder import RunFolder
 from neurosee.storage.log import Places, SavedLog
@@ -119,7 +119,7 @@ def _from_arrays(system: System, arrays: Sequence[Any]) -> _Steps:
     data, rows = Transitions(*parts.values()).delayed(system.actuator.delay)
     during = values_of(system.stated.signals, signals, len(parts["x"]))[rows]  # the next is taken to be the same
     data = Transitions(np.hstack([data.x, during]), data.u, np.hstack([data.successor, during]))
-    follows = following_on(data, periods_of(system))
+    follows = following_on(data, system.readout.period)
     return _with_jumps(system, data, follows, rows, "x", len(parts["x"]) - len(data))
 
 
@@ -130,7 +130,7 @@ def _with_jumps(
     require_few_enough(len(data))
     signals = len(system.measured_signals)
     places = Places([f"the log's {name}[{{}}]"], np.column_stack([0 * rows, rows]))
-    jumps = jumps_in(data, follows, periods_of(system), signals, places.of)
+    jumps = jumps_in(data, follows, system.readout.period, signals, places.of)
     return data, np.where(follows, 0, np.nan), Counter({_BEFORE: before}), in_words(jumps, IN_ARRAYS), places
 
 

@@ -11,7 +11,6 @@ from neurosee.exploration.guarding import Guarding
 from neurosee.exploration.monitor import Monitor
 from neurosee.exploration.rig import Rig
 from neurosee.exploration.run_record import RunRecord
-from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.reporting.evidence import failure_bound, proved_zone
 from neurosee.reporting.notes import why_it_never_grew
 from neurosee.safety.solver import Goal, Solver
@@ -155,7 +154,7 @@ class Rounds:
         facts["given_transitions"] = self.solver.given_count
         if monitor.seen and monitor.system.prior.coverage is not None:
             facts["prior_coverage"] = 1 - monitor.misses / monitor.seen
-        if parameters := parameters_of(monitor.system):
+        if parameters := monitor.system.parameters:
             facts["parameters"] = parameters
         if (guards := self.guarding.guard_data) and len(guards[0].sensing.error):
             outer, config = monitor.system.physical, self._config

@@ -46,11 +46,6 @@ def within_limits(
     return rows, Transitions(x, u, successor)[rows], np.where(np.diff(rows, prepend=-2) == 1, lags[rows], np.nan), notes
 
 
-def periods_of(system: System) -> np.ndarray:
-    """Of what is read; zero but for an angle."""
-    return system.readout.period
-
-
 def _in_short_runs(outside: np.ndarray, follows: np.ndarray) -> np.ndarray:
     """Of the steps that begin `outside`, those in a short run that a step leads into."""
     short = np.zeros(len(outside), bool)

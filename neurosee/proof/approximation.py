@@ -22,7 +22,7 @@ import casadi
 import numpy as np
 from scipy.linalg import block_diag
 
-from neurosee.proof.guard_data import Channels, Dynamics
+from neurosee.proof.guard_data import Channels, Enclosure
 from neurosee.proof.horner import horner
 from neurosee.sets.chebyshev import chebyshev_model
 from neurosee.sets.polynomials import Polynomials, distinct
@@ -56,9 +56,9 @@ def can_be_approximated(system: System) -> bool:
 
 
 class Approximated:
-    """Dynamics that hold the `traced` ones, whatever the arguments are."""
+    """Enclosures that hold the `traced` one, whatever the arguments are."""
 
-    def __init__(self, system: System, traced: Dynamics, equilibrium: np.ndarray) -> None:
+    def __init__(self, system: System, traced: Enclosure, equilibrium: np.ndarray) -> None:
         assert can_be_approximated(system)
         self.prior, self._equilibrium = system.modelled, equilibrium
         self._size, self._q = len(equilibrium), traced.spans.shape[1]
@@ -82,7 +82,7 @@ class Approximated:
         to_channels: np.ndarray,
         trimming: Trimming,
         products: bool,
-    ) -> Dynamics:
+    ) -> Enclosure:
         """`models` are from `on_box`, the smallest first. With `products`, those of two ξs are kept."""
         boxes, (middle, half) = [box for box, _ in models], models[-1][0]
         assert ((middle - half <= self._low) & (self._high <= middle + half)).all(), "the last box must hold all pairs"
@@ -94,7 +94,7 @@ class Approximated:
         tape = Tape.empty() if how.whole else self._nominal
         return self._in_xi._replace(model=tape, channels=Channels(np.ascontiguousarray(axes)), polynomial=polynomial)
 
-    def by_line(self, line: Polynomials, channels: Channels) -> Dynamics:
+    def by_line(self, line: Polynomials, channels: Channels) -> Enclosure:
         """From what `linearised.Remainder.bounded` gives."""
         polynomial = horner([(self._equilibrium, np.ones(self._size))], [line], self._q, 1, np.zeros(len(line.error)))
         return self._in_xi._replace(model=self._nominal, channels=channels, polynomial=polynomial)

@@ -8,7 +8,7 @@ import numpy as np
 
 from neurosee.proof.dynamics import (
     NoGuardError,
-    dynamics_of,
+    enclosure_of,
     equilibria_of,
     limits_of,
     program_of,
@@ -17,7 +17,16 @@ from neurosee.proof.dynamics import (
     within_safe_start,
 )
 from neurosee.proof.error_bounds import error_bounds
-from neurosee.proof.guard_data import Cells, Dynamics, Equilibria, GuardData, Policies, Sensing, TerminalData, Witnesses
+from neurosee.proof.guard_data import (
+    Cells,
+    Enclosure,
+    Equilibria,
+    GuardData,
+    Policies,
+    Sensing,
+    TerminalData,
+    Witnesses,
+)
 from neurosee.proof.sensing import anywhere
 from neurosee.proof.terminal.given import Verdict
 from neurosee.proof.terminal.terminal_set import Observer, TerminalSet
@@ -33,7 +42,7 @@ def cell_guard(
     table = np.where(rows >= 0, rows, -1 - rows[nearest].clip(0)).astype(np.int16)
     return GuardData(
         limits_of(system, with_constraint=False),
-        dynamics_of(system, seen),
+        enclosure_of(system, seen),
         TerminalData(nothing, centre, np.eye(n), np.zeros(n, np.int64), nothing),
         Policies.none(n, m),
         Cells(np.array(choice.shape, np.int64), table, np.ascontiguousarray(actions)),
@@ -50,7 +59,7 @@ class TubeGuards:
         self._limits = under_any_scene(limits, system) if len(terminal.family.role) else limits
         self.sensing = _sensing(system, found, found.observer) if found and found.observer else Sensing()
 
-    def guard(self, dynamics: Dynamics, policies: Policies) -> GuardData:
+    def guard(self, dynamics: Enclosure, policies: Policies) -> GuardData:
         cells = Cells.none(self._system.m)
         return GuardData(self._limits, dynamics, self._terminal, policies, cells, sensing=self.sensing)
 

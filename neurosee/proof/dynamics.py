@@ -6,7 +6,7 @@ import numpy as np
 from neurosee.errors import InputError
 from neurosee.proof.between import overshoot_within, path_bounds, rates_in_a_step
 from neurosee.proof.error_bounds import error_bounds
-from neurosee.proof.guard_data import Channels, Dynamics, Equilibria, Limits, Sensing, Witnesses
+from neurosee.proof.guard_data import Channels, Enclosure, Equilibria, Limits, Sensing, Witnesses
 from neurosee.proof.obstacles import unbounded_error
 from neurosee.proof.terminal.family import Family, Role
 from neurosee.proof.terminal.standstill import pairs_at_rest
@@ -164,7 +164,7 @@ def sensing_of(system: System, initial: np.ndarray) -> Sensing:
     )
 
 
-def dynamics_of(system: System, witnesses: Witnesses) -> Dynamics:
+def enclosure_of(system: System, witnesses: Witnesses) -> Enclosure:
     errors, base, n = error_bounds(system), system.residual_of, system.n
     if reason := unbounded_error(system):
         raise NoGuardError(reason)
@@ -180,7 +180,7 @@ def dynamics_of(system: System, witnesses: Witnesses) -> Dynamics:
     # A tube is carried on only from sets within the limits.
     low = np.concatenate([system.covered[0], system.action_low, parameters - np.abs(spans).sum(1)])
     high = np.concatenate([system.covered[1], system.action_high, parameters + np.abs(spans).sum(1)])
-    return Dynamics(
+    return Enclosure(
         model=Tape.of(casadi.vertcat(pair, values), model, (low, high)),
         parameters=np.ascontiguousarray(parameters),
         spans=np.ascontiguousarray(spans),

@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 
 from neurosee.errors import InputError
-from neurosee.proof.dynamics import dynamics_of, limits_of, sensing_of
+from neurosee.proof.dynamics import enclosure_of, limits_of, sensing_of
 from neurosee.proof.guard_data import Cells, GuardData, Policies, TerminalData, Witnesses
 from neurosee.proof.sensing import anywhere
 from neurosee.sets.tape import Tape
@@ -23,7 +23,7 @@ def estimator_of(system: System, initial: np.ndarray | None = None) -> GuardData
     n, m = system.n, system.m
     return GuardData(
         limits_of(system, with_constraint=False),
-        dynamics_of(system, Witnesses.none(n, m)),
+        enclosure_of(system, Witnesses.none(n, m)),
         TerminalData(Tape.empty(), np.zeros(n), np.eye(2 * n), np.zeros(2 * n, np.int64), Tape.empty()),
         Policies.none(n, m),
         Cells.none(m),

@@ -94,7 +94,7 @@ class Polynomial(NamedTuple):
         return highest
 
 
-class Dynamics(NamedTuple):
+class Enclosure(NamedTuple):
     """The next state is model + polynomial + residual + channels @ axes ± lumped, before its stops.
 
     Under a Lipschitz bound the residual is within `offsets` and within reach of every observation. Without one it is
@@ -216,7 +216,7 @@ class Smoothing(NamedTuple):
 
 class GuardData(NamedTuple):
     limits: Limits
-    dynamics: Dynamics
+    dynamics: Enclosure
     terminal: TerminalData
     policies: Policies
     cells: Cells

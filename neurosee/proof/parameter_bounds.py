@@ -24,10 +24,6 @@ _MOST_HALVINGS = 24
 Evidence = Callable[[ParametricPrior], Slabs]  # what the data allow of a prior's region
 
 
-def parameters_of(system: System) -> dict[str, tuple[float, float]]:
-    return system.parameters
-
-
 @dataclass(frozen=True)
 class _Piece:
     """What the data leave of the part of a region at ξ = offset + scale η."""

@@ -71,8 +71,8 @@ def can_observe(system: System) -> bool:
 def obstacle_to_observer(system: System) -> str | None:
     """Why nothing can be proved from this problem's readings, if so. It has a sensor."""
     prior = system.prior
-    if not (prior.learns or (prior.is_one_model and system.modelled.width.shape is None)):
-        return "it needs a ParametricPrior, or a NominalPrior whose half_width is the same everywhere"
+    if not prior.is_one_model:
+        return "it needs a ParametricPrior, or a NominalPrior with no known region"
     if system.lipschitz is not None:
         return "a Lipschitz bound is of no use without the states at which it was observed: leave it out"
     if system.safe_start is not None:

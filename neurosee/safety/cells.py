@@ -14,7 +14,6 @@ from neurosee.base.promise import Claim
 from neurosee.proof.between import path_allowed, path_bounds
 from neurosee.proof.cells import obstacle_to_proof, prior_drift
 from neurosee.proof.error_bounds import error_bounds, slack_holds_noise, slack_of
-from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.safety.zone import Zone
 from neurosee.system.integration.path_bounds import PathBounds
@@ -184,7 +183,7 @@ class CertifiedZone(Zone):
             slack=slack_of(system),
             disturbance=system.disturbance,
             slack_holds_noise=slack_holds_noise(system),
-            drift=None if given and not parameters_of(system) else system.drift,
+            drift=None if given and not system.parameters else system.drift,
             prior_drift=prior_drift(system),
             constraint_rise=None if system.constraint_slope is not None else partial(_rise, system),
             paths=None if paths is None else Paths(paths.lean, paths.bow, paths.overshoot, system.own_n),

@@ -7,7 +7,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.safety.zone import Zone
 from neurosee.system.prior import Prior
@@ -112,7 +111,7 @@ class Solver(ABC):
     def teaches(self, history: list[Metrics]) -> bool:
         """Whether real steps are worth it: not after a few rounds of them that taught nothing, until the zone grows."""
         system = self.zone.system
-        certain = system.lipschitz is None and all(low == high for low, high in parameters_of(system).values())
+        certain = system.lipschitz is None and all(low == high for low, high in system.parameters.values())
         if certain or not self.has_plant:
             return False
         stepped = [row for before, row in pairwise(history) if row["steps"] > before["steps"]][-_TRIES:]

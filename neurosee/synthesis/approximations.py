@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from neurosee.proof.approximation import Approximated, Approximation, Box, Trimming
-from neurosee.proof.guard_data import Dynamics
+from neurosee.proof.guard_data import Enclosure
 from neurosee.sets.polynomials import Polynomials
 from neurosee.synthesis.linearisation import linearised
 from neurosee.system.system import System
@@ -30,12 +30,12 @@ class Approximations:
             tube is wide for it, and the other errors' columns to lengths that sum to n.
     """
 
-    def __init__(self, system: System, traced: Dynamics, equilibrium: np.ndarray, harm: np.ndarray) -> None:
+    def __init__(self, system: System, traced: Enclosure, equilibrium: np.ndarray, harm: np.ndarray) -> None:
         self._model, self._traced = Approximated(system, traced, equilibrium), traced
         self._system, self._equilibrium, self._harm = system, equilibrium, harm
         self._unit = 1 / np.linalg.norm(harm, axis=0)  # the error of each state that does a usual share of the harm
 
-    def dynamics(self, how: Approximation, products: bool) -> Dynamics:
+    def dynamics(self, how: Approximation, products: bool) -> Enclosure:
         """With `products`, those of two ξs are kept. It is the trace itself if there is no such polynomial."""
         if not self._models:
             return self._traced if how.whole else self._without_a_model
@@ -46,7 +46,7 @@ class Approximations:
         return self._model.by_polynomials(self._models, how, to_channels, trimming, products)
 
     @cached_property
-    def _without_a_model(self) -> Dynamics:
+    def _without_a_model(self) -> Enclosure:
         others = self._traced.lumped + self._model.prior.width.usual
         found = linearised(self._system, self._equilibrium, others)
         return self._traced if found is None else self._model.by_line(*found)

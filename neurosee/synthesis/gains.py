@@ -37,7 +37,7 @@ class Lqr:
 
     def __init__(self, system: System, equilibrium: Equilibrium) -> None:
         self.system, (self.x, self.u) = system, equilibrium
-        low, high = np.append(system.state_low, system.action_low), np.append(system.state_high, system.action_high)
+        low, high = system.pair_box
         z, n = np.concatenate(equilibrium), system.n
         room = np.where(np.append(system.angles, np.zeros(system.m)), (high - low) / 2, np.minimum(z - low, high - z))
         self.unit = np.maximum(room, 0.01 * (high - low))

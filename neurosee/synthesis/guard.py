@@ -9,7 +9,7 @@ import numpy as np
 from neurosee.base.arrays import slopes
 from neurosee.proof.approximation import Approximation
 from neurosee.proof.assembly import TubeGuards, cell_guard, found_terminal, given_terminal
-from neurosee.proof.dynamics import dynamics_of
+from neurosee.proof.dynamics import enclosure_of
 from neurosee.proof.guard_data import GuardData, Policies, TerminalData
 from neurosee.proof.terminal.family import Role
 from neurosee.proof.terminal.terminal_set import TerminalSet
@@ -64,7 +64,7 @@ def by_tubes(
         gains = tried.gains - np.multiply.outer(np.arange(len(tried.gains)) >= 2, own)
         return Policies(*network, gains, horizon, tried.paths, tried.corrections, tried.products, tried.memory)
 
-    traced = dynamics_of(system, witnesses_of(system, data, rough))
+    traced = enclosure_of(system, witnesses_of(system, data, rough))
 
     @cache
     def approximations() -> Approximations:

@@ -18,7 +18,7 @@ _NEGLIGIBLE = 0.01  # of an output's other errors: smaller terms of E are left t
 
 def linearised(system: System, equilibrium: np.ndarray, error: np.ndarray) -> tuple[Polynomials, Channels] | None:
     """As `Remainder.bounded`, with the model's own slopes at the equilibrium. `error` is a step's without R."""
-    half_ranges = np.append(system.state_range, system.action_range) / 2
+    half_ranges = system.pair_range / 2
     if (line := _line(system, equilibrium, error, half_ranges)) is None:
         return None
     remainder, weights = Remainder(system, equilibrium, *line), np.repeat(half_ranges, system.n)

@@ -6,7 +6,6 @@ import pytest
 import neurosee
 from neurosee import Lipschitz, RefutedError
 from neurosee.exploration.monitor import Monitor
-from neurosee.proof.parameter_bounds import parameters_of
 from neurosee.proof.transition_sets import TransitionSets
 from neurosee.system.lowering import lowered
 from neurosee.system.readings import Readings
@@ -38,7 +37,7 @@ def sifted(problem, y, u, watched=False):
 
 
 def keeps_the_gain(monitor):
-    low, high = parameters_of(monitor.system)["gain"]
+    low, high = monitor.system.parameters["gain"]
     return low <= 1.75 <= high < low + 0.12
 
 
@@ -120,7 +119,7 @@ def test_a_wrong_reading_that_was_learned_from_is_retracted():
     y[row, 1] += 0.01 * np.sign(u[row - 1, 0])
     steps, monitor = Transitions(y[:-1], u, y[1:]), Monitor(lowered(problem))
     monitor.observe(steps[row - 1 : row], watched=True)
-    assert parameters_of(monitor.narrow())["gain"][0] > 1.75
+    assert monitor.narrow().parameters["gain"][0] > 1.75
     monitor.observe(steps[row:], watched=True)
     assert monitor.retracted
     assert keeps_the_gain(monitor)

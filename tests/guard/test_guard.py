@@ -20,7 +20,7 @@ from neurosee.guard.layout import CENTRE, ERROR, GENERATORS
 from neurosee.paper.recovery.solver import RecoverySolver
 from neurosee.proof.approximation import Approximation
 from neurosee.proof.checker import check_plan
-from neurosee.proof.dynamics import dynamics_of
+from neurosee.proof.dynamics import enclosure_of
 from neurosee.sets.operations import RULES
 from neurosee.synthesis.approximations import Approximations
 from neurosee.synthesis.guard import by_tubes
@@ -139,7 +139,7 @@ def test_one_step_holds_every_pair_of_a_box_under_every_parameter(seed, linear, 
     (plant, guard_data), rng = guarded(seed, smooth), np.random.default_rng(seed)
     problem, (x, u) = plant.problem, plant.problem.probe(20)
     equilibrium = np.append(guard_data.terminal.centre, problem.action_low + problem.action_range / 2)
-    dynamics, harm = dynamics_of(lowered(problem), guard_data.dynamics.witnesses), np.diag(1e3 / problem.state_range)
+    dynamics, harm = enclosure_of(lowered(problem), guard_data.dynamics.witnesses), np.diag(1e3 / problem.state_range)
     dynamics = (
         Approximations(lowered(problem), dynamics, equilibrium, harm).dynamics(Approximation(), False)
         if linear

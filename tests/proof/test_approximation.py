@@ -10,7 +10,7 @@ from neurosee.guard.kernel import Kernel
 from neurosee.guard.layout import CENTRE, ERROR, GENERATORS
 from neurosee.proof import checker
 from neurosee.proof.approximation import Approximation
-from neurosee.proof.dynamics import dynamics_of, limits_of
+from neurosee.proof.dynamics import enclosure_of, limits_of
 from neurosee.proof.guard_data import Cells, GuardData, Policies, TerminalData
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.tape import Tape
@@ -47,7 +47,7 @@ def stated(model, **more):
 
 def approximated(problem, how, harm=None):
     n, m, nothing = problem.n, problem.m, Tape.empty()
-    traced = dynamics_of(problem, witnesses_of(problem, Transitions.empty(n, m)))
+    traced = enclosure_of(problem, witnesses_of(problem, Transitions.empty(n, m)))
     harm = np.array([[3, 1], [-0.2, 1]]) / HALF_WIDTH if harm is None else harm
     dynamics = Approximations(problem, traced, np.zeros(n + m), harm).dynamics(how, products=False)
     terminal = TerminalData(nothing, np.zeros(n), np.eye(n), np.zeros(n, int), nothing)

@@ -8,7 +8,7 @@ import pytest
 from neurosee import Ode, ParametricPrior, Problem, Signal
 from neurosee.guard.guard import plan_lengths
 from neurosee.proof.checker import check_plan
-from neurosee.proof.dynamics import dynamics_of, limits_of
+from neurosee.proof.dynamics import enclosure_of, limits_of
 from neurosee.proof.guard_data import Cells, GuardData, Policies, TerminalData
 from neurosee.sets.tape import Tape
 from neurosee.synthesis.witnesses import witnesses_of
@@ -39,7 +39,7 @@ def one_step_guard(kind):
     system = lowered(Problem(state_limits=[(-1, 1)] * 2, action_limits=[(-1, 1)] * 2, prior=prior, **KINDS[kind]))
     n, nothing = system.n, Tape.empty()
     terminal = TerminalData(nothing, np.zeros(n), 1e-3 * np.eye(n), np.zeros(n, np.int64), nothing)
-    dynamics = dynamics_of(system, witnesses_of(system, Transitions.empty(n, 2)))
+    dynamics = enclosure_of(system, witnesses_of(system, Transitions.empty(n, 2)))
     policies = Policies.none(n, 2)._replace(horizon=1, paths=1)
     return system, GuardData(limits_of(system, False), dynamics, terminal, policies, Cells.none(2))
 

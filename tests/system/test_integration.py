@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import neurosee
-from neurosee.proof.dynamics import dynamics_of
+from neurosee.proof.dynamics import enclosure_of
 from neurosee.sets.slopes import Mode, variation
 from neurosee.system.batched import Batched
 from neurosee.system.function import Function
@@ -48,7 +48,7 @@ def test_the_error_holds_the_truth_near_every_feature(name):
 def test_a_jump_with_no_useful_bound_allows_no_proof():
     problem = cart(lambda p, v: np.where(p > 1.5, 100 * (p - 1.5) + 2 * v, 0), dt=0.02)
     with pytest.raises(neurosee.InputError, match=r"kinks and jumps: shorten dt"):
-        dynamics_of(lowered(problem), None)
+        enclosure_of(lowered(problem), None)
     assert cart(lambda p, v: np.where(p > 1.5, 100 * (p - 1.5) + 2 * v, 0), dt=0.002).prior.step.integration.bounded
 
 

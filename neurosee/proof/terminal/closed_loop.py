@@ -197,7 +197,7 @@ class ClosedLoops:
 
     @cached_property
     def _model_is_periodic(self) -> np.ndarray:
-        periodic = self._periodic(self._model, self.system.state_range * self.system.angles)
+        periodic = self._periodic(self._model, self.system.periods)
         half_width = self.system.prior.functions().get("half_width")
         return periodic if half_width is None else periodic & self._periodic(half_width, 0.0)
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from neurosee.proof.between import path_allowed, path_bounds
 from neurosee.proof.dynamics import NoGuardError, limits_of, program_of
-from neurosee.proof.guard_data import Dynamics
+from neurosee.proof.guard_data import Enclosure
 from neurosee.sets.affine import Zonotopes, enclose
 from neurosee.sets.maxima import terms_of_maximum
 from neurosee.sets.tape import Tape
@@ -65,7 +65,7 @@ class _Sets(NamedTuple):
 class GivenSet:
     """Raises NoGuardError if a function has no trace."""
 
-    def __init__(self, system: System, dynamics: Dynamics) -> None:
+    def __init__(self, system: System, dynamics: Enclosure) -> None:
         if not len(dynamics.offsets.outputs):
             raise NoGuardError("the prior's width cannot be traced")
         self._system, self._dynamics, self._limits = system, dynamics, limits_of(system, with_constraint=True)
@@ -165,7 +165,7 @@ class GivenSet:
         return sets.take(rows), _Sets(table[chosen], fixed, sets.box[rows])
 
     def _next(self, sets: _Sets, actions: _Sets) -> _Sets:
-        """The next readings, as `Dynamics` and `error_bounds.py` have them. NaN stands for a step that may fail."""
+        """The next readings, as `Enclosure` and `error_bounds.py` have them. NaN stands for a step that may fail."""
         dynamics, n, rows, count = self._dynamics, self._system.n, len(sets.box), actions.generators.shape[2]
         centre = np.hstack([sets.centre, actions.centre, np.tile(dynamics.parameters, (rows, 1))])
         generators, pair = np.zeros((*centre.shape, count)), n + self._system.m

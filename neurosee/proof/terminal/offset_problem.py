@@ -65,7 +65,7 @@ def obstacle_to_family(system: System) -> str | None:
 
 def turns_freely(system: System) -> np.ndarray:
     """The angles that the prior is periodic in, so that a regulated one may cross its wrap-around."""
-    tape, periods = system._successors, system.state_range * system.angles
+    tape, periods = system._successors, system.periods
     assert tape is not None
     outputs = np.pad(periods, (0, 2 * system.n))
     return np.array([period > 0 and is_periodic(tape, axis, period, outputs) for axis, period in enumerate(periods)])

@@ -89,7 +89,7 @@ def sifted_steps(stated: System, steps: Transitions, logged: int, logged_lags: n
             break
         gaps = [_watched(gap, logged, outside) for gap in bridged(sets, steps, missed, lags)]
         explained = credible(gaps, len(steps)) and not (missed & ~rows_of(gaps, len(steps))).any()
-        explained &= not recurs(gaps, steps.pairs / np.append(stated.state_range, stated.action_range))
+        explained &= not recurs(gaps, steps.pairs / stated.pair_range)
         return Sifted(system, learned, missed, gaps, slopes, explained)
     return Sifted(stated, chosen, missed, [], slopes, False)
 

@@ -98,7 +98,7 @@ def _released(system: System, family: Family, action: int) -> Family:
 
 def _uncontrollable(system: System, family: Family) -> np.ndarray:
     """The states with a part that neither decays nor is moved by any action, in the linearised model."""
-    unit, n = np.append(system.state_range, system.action_range), system.n
+    unit, n = system.pair_range, system.n
     jacobian = system.prior.jacobian(family.centre[None], family.action[None], 1e-6 * unit)[0]
     scaled = (np.nan_to_num(jacobian, posinf=0, neginf=0) - np.eye(n, len(unit))) * unit / unit[:n, None]
     left, sizes, _ = np.linalg.svd(scaled / (np.abs(scaled).max(1, keepdims=True) + 1e-300))
@@ -118,7 +118,7 @@ def _holding(system: System, family: Family, held: np.ndarray) -> Family:
 def _settled(system: System, family: Family) -> Family:
     """With the regulated states and the other actions at their nearest equilibrium."""
     open_entries, n = np.append(family.regulated, ~family.braking), system.n
-    first, unit = np.append(family.centre, family.action), np.append(system.state_range, system.action_range)
+    first, unit = np.append(family.centre, family.action), system.pair_range
 
     def pair(change: np.ndarray) -> np.ndarray:
         return first + unit * change * open_entries

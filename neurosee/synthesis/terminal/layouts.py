@@ -44,7 +44,7 @@ class Layouts:
 
     def __init__(self, system: System, base: Family, settings: Settings) -> None:
         self.system, self.base, self.settings, self._how, n = system, base, settings, settings.family, system.n
-        ranges = np.append(system.state_range, system.action_range)
+        ranges = system.pair_range
         jacobian = system.prior.jacobian(base.centre[None], base.action[None], 1e-6 * ranges)[0]
         self._moved = np.nan_to_num(jacobian, posinf=0, neginf=0) - np.eye(n, n + system.m)
         self._invariant: dict[int, np.ndarray] = {}  # a direction for each position along which nothing changes

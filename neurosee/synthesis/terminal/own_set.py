@@ -4,7 +4,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from neurosee.proof.dynamics import NoGuardError, dynamics_of
+from neurosee.proof.dynamics import NoGuardError, enclosure_of
 from neurosee.proof.terminal.given import GivenSet, Verdict
 from neurosee.synthesis.witnesses import witnesses_of
 from neurosee.system.safe_start import edge_of_safe_start, sample_safe_start
@@ -46,7 +46,7 @@ def why_unproved(system: System, verdict: Verdict | None = None) -> str:
 
 
 def _tried(system: System, invariant: bool) -> Verdict:
-    given = GivenSet(system, dynamics_of(system, witnesses_of(system, Transitions.empty(system.n, system.m))))
+    given = GivenSet(system, enclosure_of(system, witnesses_of(system, Transitions.empty(system.n, system.m))))
     rng = np.random.default_rng(0)
     x = sample_safe_start(system, _SAMPLES, rng)
     edge = edge_of_safe_start(system, x[:_TRIED], rng)
