@@ -10,8 +10,7 @@ from neurosee.exploration.resets import Home, Left
 from neurosee.guard.kernel import Kernel
 from neurosee.guard.layout import CENTRE, RADIUS
 from neurosee.guard.series import ends_along
-from neurosee.proof.estimator import estimator_of
-from neurosee.proof.guard_data import Sensing
+from neurosee.proof.estimator import stepper_of
 from neurosee.storage.journal import JournalView
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
@@ -66,8 +65,7 @@ def _or_a_step_on(plant: System, left: Left) -> Left:
         _, low, high = plant.prior.predict(np.tile(left.middle, (len(actions), 1)), actions)
         middle, half = (low + high) / 2, (high - low) / 2 + plant.disturbance + plant.noise
     else:
-        # Without its sensor, the estimator's step is from a box of states and actions.
-        kernel, actions = Kernel(estimator_of(plant)._replace(sensing=Sensing())), plant.action_range / 2
+        kernel, actions = Kernel(stepper_of(plant)), plant.action_range / 2
         image = kernel.reachable(np.append(left.middle, plant.action_low + actions), np.append(left.half, actions))
         middle, half = image[:, CENTRE], image[:, RADIUS]
     middle = plant.wrap(middle, left.middle)

@@ -226,6 +226,7 @@ class Kernel:
 
     def reachable(self, pair: np.ndarray, half: np.ndarray) -> np.ndarray:
         """The affine forms of the next reading, from the inner pairs in pair ± half."""
+        assert not self.state.Y, "with a sensor a step is taken from a zonotope, and not from a box"
         self.memory["pair"][:], self.memory["half"][:] = pair, half
         _function("advance")(self._places[0])
         return self.memory["image"].copy()

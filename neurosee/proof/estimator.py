@@ -10,7 +10,7 @@ import numpy as np
 
 from neurosee.errors import InputError
 from neurosee.proof.dynamics import enclosure_of, limits_of, sensing_of
-from neurosee.proof.guard_data import Cells, GuardData, Policies, TerminalData, Witnesses
+from neurosee.proof.guard_data import Cells, GuardData, Policies, Sensing, TerminalData, Witnesses
 from neurosee.proof.sensing import anywhere
 from neurosee.sets.tape import Tape
 from neurosee.system.system import System
@@ -29,6 +29,11 @@ def estimator_of(system: System, initial: np.ndarray | None = None) -> GuardData
         Cells.none(m),
         sensing=sensing_of(system, anywhere(system) if initial is None else initial),
     )
+
+
+def stepper_of(system: System) -> GuardData:
+    """A guard that can only bound one step, from a box of true states and actions."""
+    return estimator_of(system)._replace(sensing=Sensing())
 
 
 def unseen_beyond(system: System) -> np.ndarray:

@@ -19,6 +19,7 @@ class Heuristic(Enum):
     CELLS_FIRST = auto()  # where the user gave the slopes that cells need
     CELLS_LAST = auto()  # a system that cannot rest can still circle
     OTHER_EQUILIBRIA = auto()  # with more room than the nearest has
+    GROWN = auto()  # a last turn of the descent, on the size of the set
     TRIALS = auto()  # a set that samples support, where none is proved
     # Families
     FAMILY = auto()  # where one equilibrium would do
@@ -27,6 +28,8 @@ class Heuristic(Enum):
     LEAST_ROOM = auto()  # the room is halved while a set is still found
     OTHER_ROOMS = auto()  # where the first has no proved set
     # The terminal set's bound on the model: its `Form`s, and more pieces for a loop with an observer
+    EXPANDED = auto()
+    PLAIN = auto()
     SERIES = auto()
     LEADING = auto()
     RECENTRED = auto()
@@ -95,14 +98,16 @@ class DescentSettings(_Checked):
     # Shares of the range that an equilibrium keeps from the limits and the constraint. The first gives the nearest.
     clearances: Table = ((0.02, 0.08), (0.15, 0.15), (0.3, 0.25), (0.003, 0.01))
     efforts: Numbers = (0.0, -2.5, -5.0, 2.5)  # log weights on the actions, from the best of which it begins
+    first_boxes: Numbers = (0.05, 0.01, 0.002)  # least shares of the room. The smaller keep clear of a jump nearby
     trusts: Numbers = (0.0, -4.0, 4.0)  # the same on the readings' errors
     # Turn by turn: the power on the share of the box that the drift takes; and the offset, as a share of the room, at
     # which a tube's centre should be able to end.
     turns: Table = ((2, 0.2), (4, 0.2), (6, 0.15), (10, 0.03), (14, 0.0), (20, 0.0))
     newton_steps: int = 8  # in a turn, after which the worst corners are looked for again
+    rays: int = 8  # for each state, along which the size of the set is measured
     roomy: Share = 0.87  # a drift that takes less of the box ends the search
     hopeless: float = 1.3  # and one that takes more ends it without a result
-    arrival: float = 3  # the weight on the share that a tube takes as it ends, which is what makes the set large
+    arrival: float = 3  # the weight on the share that a tube takes as it ends
     slowness: float = 0.01  # the weight on the log of the time to settle, which the check's time grows with
     straying: float = 0.01  # the weight on the change in a turn, which keeps each step well posed
     # Factors on the settled set's ellipsoids and on the roomiest. They are tried in turn, until few slabs will do.
@@ -201,6 +206,8 @@ class Settings:
     def __post_init__(self) -> None:
         if others := self.off - set(Heuristic):
             raise ValueError(f"Settings.off takes Heuristics, got {sorted(map(repr, others))}")
+        if self.off >= {Heuristic.EXPANDED, Heuristic.PLAIN}:
+            raise ValueError("a terminal set needs EXPANDED or PLAIN: the other forms do not serve every model")
 
     def tries(self, name: Heuristic | None) -> bool:
         """Ask only of one that applies. None stands for what no search can do without."""

@@ -27,6 +27,7 @@ from tests.worlds import rail
         (lambda: TrialSettings(margin=np.nan), "margin cannot be"),
         (lambda: DescentSettings(turns=()), "turns cannot be"),
         (lambda: Settings(off=frozenset({"series"})), "takes Heuristics"),
+        (lambda: Settings(off=frozenset({Heuristic.EXPANDED, Heuristic.PLAIN})), "needs EXPANDED or PLAIN"),
     ],
 )
 def test_settings_check_themselves(make, cause):

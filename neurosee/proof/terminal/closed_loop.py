@@ -31,8 +31,9 @@ class Form(Enum):
     """Ways to bound the model's remainder. Each is valid, and none is always the tightest."""
 
     EXPANDED = auto()  # by the mean value theorem
+    PLAIN = auto()  # by affine arithmetic, which needs no bound on the slopes
     SERIES = auto()
-    LEADING = auto()  # by affine arithmetic, where the state that is half of the action's effect on is in the box
+    LEADING = auto()  # plain, on a smaller set: the state that is half of the action's effect further on is in the box
     RECENTRED = auto()  # the same, with each piece's actions about the one that holds that piece at rest
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Self
 
 import numpy as np
@@ -13,6 +13,9 @@ from neurosee.proof.terminal.check import checked
 from neurosee.proof.terminal.closed_loop import Form
 from neurosee.proof.terminal.terminal_set import Controller, TerminalSet
 from neurosee.proof.terminal.tube import Tube
+from neurosee.sets.ellipsoids import Product
+from neurosee.synthesis.candidates import Candidate, results
+from neurosee.synthesis.settings import Heuristic
 from neurosee.synthesis.terminal.shapes import cut_set
 from neurosee.synthesis.terminal.tubes import Tubes
 
@@ -42,12 +45,8 @@ class Descent:
     def __init__(
         self, tubes: Tubes, controller_of: Callable[[np.ndarray], Controller | None], weights: np.ndarray
     ) -> None:
-        self.tubes, self._how, self._controller_of, self._size = (
-            tubes,
-            tubes.settings.descent,
-            controller_of,
-            len(weights),
-        )
+        self.tubes, self._how = tubes, tubes.settings.descent
+        self._controller_of, self._size = controller_of, len(weights)
         # Under an LQR nothing depends on the estimate's box, so that takes all its room.
         estimates = np.s_[tubes.system.n : len(tubes.loops.unit)]
         self._sides = np.delete(np.arange(len(tubes.room)), estimates if tubes.system.backup is None else [])
@@ -86,8 +85,32 @@ class Descent:
                 return self.tubes.guess(loop.controller, self.half)
             will_do = turn >= 2 and excess < (1 if last else self._how.roomy)
             if will_do and (tube := self.tubes.tube(loop.controller, self.half)):
-                return tube
+                # With an observer, most of a larger set would be estimates that are far off, which no tube has.
+                grown = Candidate(Heuristic.GROWN, self.tubes.system.sensor is None, partial(self._grown, tube))
+                return next(results([grown], self.tubes.settings), tube)
         return None
+
+    def _grown(self, tube: Tube) -> Tube | None:
+        """Steps on the size of the set itself, along rays to its present edge. None if the larger does not hold."""
+        tubes, how, before, unit = self.tubes, self._how, self._genes, self.tubes.loops.unit
+        rays = np.random.default_rng(0).standard_normal((how.rays * len(unit), len(unit)))
+        rays = rays @ np.linalg.inv(Product.inside(tube.normals * unit).root) * unit
+        rays /= np.abs(rays @ tube.normals.T).max(1, keepdims=True)
+
+        def residuals(genes: np.ndarray) -> np.ndarray:
+            loop = self._loop(tuple(genes[: self._size]))
+            guess = loop and tubes.guess(loop.controller, self._box(genes))
+            if loop is None or guess is None or not guess.excess < 1:
+                return np.full(len(rays) + 2, 1e3)
+            nearness = np.abs(rays @ guess.normals.T).max(1) / len(rays)
+            barrier = (guess.excess / how.roomy) ** how.turns[-1][0]
+            return np.sqrt([*nearness, barrier, how.slowness * (1 + loop.settling)])
+
+        self._genes = self._stepped(residuals)
+        if (loop := self.loop) is None or (grown := tubes.tube(loop.controller, self.half)) is None:
+            self._genes = before
+            return None
+        return grown
 
     def terminal_set(self, any_will_do: bool) -> TerminalSet | None:
         """Descend, and check the set. With `any_will_do` and an observer, a few pieces support it and no more."""
@@ -103,19 +126,26 @@ class Descent:
         return float(self._shares(self._genes)[0].max())
 
     def _improve(self, power: float, offset: float) -> None:
-        def residuals(change: np.ndarray) -> np.ndarray:
-            return np.append(self._residuals(self._genes + change, power, offset), self._how.straying * change)
-
-        self._genes = (
-            self._genes + least_squares(residuals, 0 * self._genes, max_nfev=self._how.newton_steps, ftol=0.003).x
-        )
+        self._genes = self._stepped(partial(self._residuals, power=power, offset=offset))
         if (controller := self._controller_of(self._genes[: self._size])) is not None:
             self.tubes.see_worst_corners(controller, self.half)
 
+    def _stepped(self, residuals: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        def of_change(change: np.ndarray) -> np.ndarray:
+            return np.append(residuals(self._genes + change), self._how.straying * change)
+
+        return self._genes + least_squares(of_change, 0 * self._genes, max_nfev=self._how.newton_steps, ftol=0.003).x
+
     def _with_box(self, weights: np.ndarray) -> np.ndarray:
-        loop, room = self._loop(tuple(weights)), self.tubes.room
-        share = 0.1 + 0 * room if loop is None else np.clip(2 * loop.drift / room, 0.05, 0.9)
-        return np.append(weights, logit(share[self._sides]))
+        """And the first of the `first_boxes` that holds its drift, or else the one that comes nearest."""
+        loop, room, tried = self._loop(tuple(weights)), self.tubes.room, []
+        for least in self._how.first_boxes:
+            share = np.clip(0 * room if loop is None else 2 * loop.drift / room, least, 0.9)
+            genes = np.append(weights, logit(share[self._sides]))
+            tried.append((self._shares(genes)[0].max(), genes))
+            if tried[-1][0] < 1:
+                break
+        return min(tried, key=lambda each: each[0])[1]
 
     def _box(self, genes: np.ndarray) -> np.ndarray:
         half = self.tubes.room.copy()
@@ -140,7 +170,7 @@ class Descent:
 
     def _loop_of(self, weights: tuple[float, ...]) -> Loop | None:
         tubes, controller = self.tubes, self._controller_of(np.array(weights))
-        small, n = 0.01 * tubes.room, tubes.system.n
+        small, n = 1e-3 * tubes.room, tubes.system.n
         if controller is None or (tube := tubes.guess(controller, small)) is None:
             return None
         if (middle := tubes.at_middle(controller, small)) is None:

@@ -49,11 +49,12 @@ class Tubes:
                 scale = min(halved, key=lambda each: (self._drift(half, each, form), each.sum()))
             return scale
 
-        ways = [(scale_for(Form.EXPANDED), Form.EXPANDED)]
+        usual = scale_for(Form.EXPANDED)
+        ways = [(usual, form) for form in (Form.EXPANDED, Form.PLAIN) if settings.tries(Heuristic[form.name])]
         if self._parts is not None:
             ways.append((scale_for(Form.SERIES), Form.SERIES))
         self._scale, self._form = min(ways, key=lambda way: self._drift(half, *way))
-        settings.keep(Heuristic.SERIES if self._form is Form.SERIES else None)
+        settings.keep(Heuristic[self._form.name])
         self._offsets = pieces(self._scale)[0]
         self._few = np.unique([0, len(self._offsets) - 1])
         # Without an observer the terminal set cannot move with each piece's actions, and would be left no room.
