@@ -98,12 +98,15 @@ class DescentSettings(_Checked):
     # Shares of the range that an equilibrium keeps from the limits and the constraint. The first gives the nearest.
     clearances: Table = ((0.02, 0.08), (0.15, 0.15), (0.3, 0.25), (0.003, 0.01))
     efforts: Numbers = (0.0, -2.5, -5.0, 2.5)  # log weights on the actions, from the best of which it begins
-    first_boxes: Numbers = (0.05, 0.01, 0.002)  # least shares of the room. The smaller keep clear of a jump nearby
+    # A factor on the drift by small errors alone, and the least share of the room. The smaller keep clear of a jump.
+    first_boxes: Table = ((2, 0.05), (1.5, 0.01), (1.1, 0.002), (0.5, 0.001), (0.15, 0.0003))
+    stiffness: float = 5  # the log weight that it also tries on the states that the constraint reads
     trusts: Numbers = (0.0, -4.0, 4.0)  # the same on the readings' errors
     # Turn by turn: the power on the share of the box that the drift takes; and the offset, as a share of the room, at
     # which a tube's centre should be able to end.
     turns: Table = ((2, 0.2), (4, 0.2), (6, 0.15), (10, 0.03), (14, 0.0), (20, 0.0))
     newton_steps: int = 8  # in a turn, after which the worst corners are looked for again
+    leaps: Numbers = (0, -0.2, 1, 2.5, 6)  # in the logit of a side's share, that are tried before the set is grown
     rays: int = 8  # for each state, along which the size of the set is measured
     roomy: Share = 0.87  # a drift that takes less of the box ends the search
     hopeless: float = 1.3  # and one that takes more ends it without a result

@@ -103,9 +103,14 @@ class Descent:
             if loop is None or guess is None or not guess.excess < 1:
                 return np.full(len(rays) + 2, 1e3)
             nearness = np.abs(rays @ guess.normals.T).max(1) / len(rays)
-            barrier = (guess.excess / how.roomy) ** how.turns[-1][0]
+            barrier = guess.excess ** how.turns[-1][0]
             return np.sqrt([*nearness, barrier, how.slowness * (1 + loop.settling)])
 
+        # A wrap-around or a jump puts a ridge across the way, which small steps do not pass.
+        sides = np.eye(len(before))[self._size :]
+        for side in (sides.sum(0), *sides):
+            leaps = (self._genes + leap * side for leap in how.leaps)
+            self._genes = min(leaps, key=lambda genes: float(np.square(residuals(genes)).sum()))
         self._genes = self._stepped(residuals)
         if (loop := self.loop) is None or (grown := tubes.tube(loop.controller, self.half)) is None:
             self._genes = before
@@ -139,8 +144,8 @@ class Descent:
     def _with_box(self, weights: np.ndarray) -> np.ndarray:
         """And the first of the `first_boxes` that holds its drift, or else the one that comes nearest."""
         loop, room, tried = self._loop(tuple(weights)), self.tubes.room, []
-        for least in self._how.first_boxes:
-            share = np.clip(0 * room if loop is None else 2 * loop.drift / room, least, 0.9)
+        for of_drift, least in self._how.first_boxes:
+            share = np.clip(0 * room if loop is None else of_drift * loop.drift / room, least, 0.9)
             genes = np.append(weights, logit(share[self._sides]))
             tried.append((self._shares(genes)[0].max(), genes))
             if tried[-1][0] < 1:

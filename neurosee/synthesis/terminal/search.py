@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import product
+from itertools import product, starmap
 
 import numpy as np
 
@@ -68,11 +68,16 @@ def _controllers(loops: ClosedLoops, settings: Settings) -> Controllers:
     system, equilibrium, how = loops.system, (loops.x, loops.u), settings.descent
     if system.sensor is not None:
         compensators = Compensators(system, equilibrium)
-        return compensators.compensator, [compensators.weights(*pair) for pair in product(how.efforts, how.trusts)]
-    if system.backup is not None:
+        controller_of = compensators.compensator
+        starts = list(starmap(compensators.weights, product(how.efforts, how.trusts)))
+    elif system.backup is None:
+        lqr = Lqr(system, equilibrium)
+        controller_of, starts = lqr.controller, list(map(lqr.weights, how.efforts))
+    else:
         return _only(Controller(None))
-    lqr = Lqr(system, equilibrium)
-    return lqr.controller, [lqr.weights(effort) for effort in how.efforts]
+    # The weights are in units of the room to the limits, and a constraint may be far nearer.
+    stiffer = np.pad(how.stiffness * system.constrained, (0, len(starts[0]) - system.n))
+    return controller_of, starts + [weights + stiffer for weights in starts if stiffer.any()]
 
 
 def _only(controller: Controller) -> Controllers:
