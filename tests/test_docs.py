@@ -37,6 +37,7 @@ def empty_folder(tmp_path, monkeypatch):
         sys.modules.pop(name, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "pages",
     [

@@ -19,6 +19,7 @@ from tests.compiler import needs_compiler
 from tests.helpers import ROOT, TINY
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("empty", ["", "null", "''"])
 def test_an_empty_value_is_the_default_for_every_key(empty):
     assert all(make_config(parse_yaml(f"{key}: {empty}", key)) == make_config({}) for key in DEFAULTS)

@@ -44,6 +44,7 @@ def test_jobs_are_collected_skipped_and_resumed_as_local_runs_are(tmp_path, caps
     assert results(tmp_path)[0]["steps"] == good["steps"]
 
 
+@pytest.mark.slow
 def test_a_job_that_dies_is_a_failed_run(tmp_path, monkeypatch):
     monkeypatch.setattr("neurosee.api.sweep._run", lambda folder, given: 1 / 0)
     assert sweep(tmp_path, "--cluster=local") == 1

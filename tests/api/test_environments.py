@@ -27,6 +27,7 @@ def test_a_registered_task_can_be_the_plant(tmp_path):
     assert plant.violations == 0 and run.summary["steps"] == plant.steps and np.ptp(run.transitions.x[:, 0]) > 0.5
 
 
+@pytest.mark.slow
 def test_gymnasiums_pendulum_is_explored_from_wherever_it_starts(tmp_path):
     run = neurosee.train(task="examples/gym_pendulum.py:task", out=tmp_path, **MODEST)
     assert run.summary["violations"] == 0 and run.summary["recall"] >= 0.85 and np.ptp(run.transitions.x[:, 0]) > 0.3

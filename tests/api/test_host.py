@@ -50,6 +50,7 @@ def test_a_task_from_a_file_reaches_spawned_processes(tmp_path):
         assert pool.apply_async(resolve(f"{tmp_path / 'my.rig.py'}:scaled"), [2]).get(120) == 6
 
 
+@pytest.mark.slow
 def test_a_filtered_environment_of_a_task_from_a_file_runs_in_a_spawned_process(tmp_path):
     vectors = pytest.importorskip("stable_baselines3.common.vec_env")
     (tmp_path / "rig.py").write_text((ROOT / "tests/systems.py").read_text())
@@ -73,6 +74,7 @@ def test_importing_by_name_keeps_the_order_of_the_path(tmp_path, monkeypatch):
     assert resolve("rigs.one:value") == resolve("rigs.one:value") and resolve("numpy:pi") and sys.path == before
 
 
+@pytest.mark.slow
 def test_training_leaves_handlers_and_torch_as_the_host_set_them(tmp_path):
     task = slider()
     torch.set_default_dtype(torch.float64)
@@ -115,6 +117,7 @@ def test_a_prior_with_the_stray_array_of_numpy_2_0_opens(tmp_path):
     assert np.allclose(np.ptp(neurosee.load_prior(tmp_path).bounds([0, 0], [0]), axis=0), 0.2)
 
 
+@pytest.mark.slow
 def test_wandb_is_left_as_it_was_found(tmp_path):
     printed = python(
         f"""

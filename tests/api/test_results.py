@@ -108,6 +108,7 @@ def test_p_accepts_the_truth_and_rejects_what_is_ruled_out(finished):
     assert shares["accepts"] >= 0.999 and shares["rejects"] >= 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("onnx", [False, True])
 def test_exported_networks_agree_with_the_run(finished, tmp_path, onnx):
     import torch

@@ -26,6 +26,7 @@ def test_zone_iteration_solves_the_risky_bellman_equation(seed):
     assert np.array_equal(feasible_zone(system.prior, system.violating), expected == 0)
 
 
+@pytest.mark.slow
 @given(seeds, st.booleans())
 def test_pruning_matches_algorithm_3_as_data_arrive(seed, everyone):
     system, rng = random_system(seed), np.random.default_rng(seed)

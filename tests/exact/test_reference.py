@@ -14,6 +14,7 @@ QUICK = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", QUICK, ids=lambda row: f"{row['task']}-{row['settings']}")
 def test_reference_row(row):
     assert reproduces(row)

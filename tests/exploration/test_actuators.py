@@ -91,6 +91,7 @@ def extreme_episodes(run, kind, count=30):
         assert rig.broken == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_is_explored_and_guarded_with_the_users_own_states(explored, kind):
     run = explored(kind)
@@ -101,6 +102,7 @@ def test_it_is_explored_and_guarded_with_the_users_own_states(explored, kind):
     assert len(states) >= 800 and states[:, 0].max() > 1.35 and states[:, 0].min() < -0.35
 
 
+@pytest.mark.slow
 @needs_compiler
 @pytest.mark.parametrize("kind", KINDS)
 def test_c_agrees(explored, kind, tmp_path):

@@ -46,6 +46,7 @@ def keeps_the_gain(run):
     return run.parameters["gain"][0] <= 1.75 <= run.parameters["gain"][1] < 1.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 def test_a_run_goes_through_and_resumes(way, tmp_path):
     faults = {0: 0.1, 9: 0.3, 30: -5.0, 31: 7.0, 50: np.nan, 70: 0.05}
@@ -113,6 +114,7 @@ def test_a_run_learns_anew_once_a_reading_that_it_learned_from_turns_out_wrong(k
     assert run.summary["bad_readings"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 def test_a_log_counts_its_own(way, tmp_path):
     y, u = series(problem := short_cart(**WAYS[way]))

@@ -145,6 +145,7 @@ def left_moving(tmp_path_factory):
     return run.folder, hardware.x[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", [by_explore, by_asking])
 def test_a_resumed_run_takes_up_the_estimate(way, left_moving, tmp_path):
     folder, hardware = shutil.copytree(left_moving[0], tmp_path / "run"), Hardware(encoder(), cart, left_moving[1])
@@ -185,6 +186,7 @@ def test_the_promise_names_what_it_assumes_of_a_hidden_state_between_episodes(re
     assert ("between episodes" in str(Promise(Claim.GUARD, assumptions_of(zone, logged=False)))) == named
 
 
+@pytest.mark.slow
 def test_a_run_that_was_killed_in_an_episode_goes_on_with_the_rig_at_speed(tmp_path):
     hardware = Hardware(encoder(), cart, [0, 0])
     hardware.kills_at = 5
@@ -194,6 +196,7 @@ def test_a_run_that_was_killed_in_an_episode_goes_on_with_the_rig_at_speed(tmp_p
     assert_learned(by_explore(hardware, tmp_path, 3, resume=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", [by_explore, by_asking])
 def test_a_signal_may_change_while_a_rig_with_a_sensor_stays_as_it_is(way, tmp_path):
     hardware = Hardware(encoder(signals={"wind": Signal(-0.2, 0.2)}), cart, [0, 0])
@@ -208,6 +211,7 @@ ACTUATORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ACTUATORS)
 def test_commands_outlast_a_noisy_reset_and_a_resume(kind, tmp_path):
     hardware = Hardware(oven(**ACTUATORS[kind]), heater, [0.8], noise=1e-3)
@@ -218,6 +222,7 @@ def test_commands_outlast_a_noisy_reset_and_a_resume(kind, tmp_path):
     assert len(hardware.commands) > steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("actuator", [SLOW, LATE], ids=["slow", "late"])
 def test_after_a_kill_the_last_commands_are_asked_for_and_the_answer_works(actuator, tmp_path):
     hardware = Hardware(oven(**actuator), heater, [0.8])

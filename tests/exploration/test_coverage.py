@@ -33,6 +33,7 @@ def assert_true_gain(run):
     assert 1.9 < low <= 2 <= high < 2.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, {"delay": 1}], ids=["at once", "delay"])
 def test_steps_beyond_new_action_limits_are_left_out_on_resume_and_on_load(more, tmp_path):
     wide, narrow = stated(**more), stated(0.8, **more)
@@ -109,6 +110,7 @@ def test_stored_steps_are_held_to_the_present_pair_constraint(tmp_path):
     assert np.array_equal(steps.successor, now.transitions.successor)
 
 
+@pytest.mark.slow
 def test_no_estimate_is_taken_up_from_steps_that_may_have_passed_a_new_hidden_limit(tmp_path):
     wide, narrow = stated(**ENCODER), stated(**ENCODER, state_limits=[(-1, 1), (-1.5, 1.5)])
     plant = SimulatedPlant(wide, lambda x, u: cart(x, u, 2.0), start=[0, 0])
@@ -181,6 +183,7 @@ def test_a_checkpoint_alone_vouches_for_no_proof(tmp_path):
     assert low <= 1 <= high
 
 
+@pytest.mark.slow
 def test_steps_from_before_the_first_checkpoint_are_held_to_their_own_workspace(tmp_path):
     initial = [(-1, 1), (0, 0.7)]
     x, wide = np.array([[-0.5, 0.7]]), wheel_within(1.0).replace(initial=initial)

@@ -207,6 +207,7 @@ def test_a_first_reading_that_is_taken_again_is_counted(tmp_path):
     assert (run.summary["bad_readings"], plant.violations) == (1, 0)
 
 
+@pytest.mark.slow
 def test_steps_that_lacked_only_their_readings_bring_on_no_audit(tmp_path):
     class Encoder(neurosee.Plant):
         def _reset(self, state):

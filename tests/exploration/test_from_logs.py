@@ -96,6 +96,7 @@ def test_a_bad_log_is_named(tmp_path, log, cause):
         neurosee.explore(short_cart(), None, tmp_path, log=log, **QUICK)
 
 
+@pytest.mark.slow
 def test_a_config_names_the_files_beside_it(tmp_path, cli):
     as_csv(tmp_path / "rig.csv", *recorded(windy_cart().dynamics)[:2])
     log = {"files": "rig.csv", "state": ["pos", 3], "action": "force", "time": "t", "only": True}

@@ -65,6 +65,7 @@ def test_a_log_needs_no_guard_and_its_filter_says_that_it_has_none(tmp_path):
         run.filter([0], [1])
 
 
+@pytest.mark.slow
 def test_a_compiled_model_is_explored_after_a_warning(tmp_path):
     prior = ParametricPrior(lambda x, u, gain: slide(x, erf(u), gain), {"gain": (0.9, 1.1)}, 1e-3)
     with pytest.warns(PromiseWarning, match="no step of this run will be proved"):
@@ -90,6 +91,7 @@ def test_a_set_that_is_found_for_a_backup_leaves_out_where_it_is_wrong(changes, 
     assert guard.reset([0.45]) and slide(0.45, guard.step([0.45], [1.0])) <= 0.52
 
 
+@pytest.mark.slow
 def test_a_set_that_cannot_be_proved_is_used_only_on_the_users_word(tmp_path):
     """The backup does nothing, which is safe only for a model that is exact."""
     problem = line(prior=ParametricPrior(slide, {"gain": (0.9, 1.1)}), backup=lambda x: 0 * x)

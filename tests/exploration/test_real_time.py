@@ -79,6 +79,7 @@ def test_readings_of_the_whole_state_that_stay_bad_end_the_run_in_the_safe_start
     assert len(read_transitions(tmp_path / "transitions.bin")) == 39
 
 
+@pytest.mark.slow
 def test_isolated_bad_readings_of_the_whole_state_are_counted_and_do_not_end_the_run(tmp_path):
     rig = neurosee.SimulatedPlant(problem := windy_cart().problem, windy_cart().dynamics, start=[0.5, 0])
     explorer, x = neurosee.Explorer(problem, tmp_path, **SENSED), rig.reset()

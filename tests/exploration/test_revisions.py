@@ -36,6 +36,7 @@ def test_stopping_is_the_default_and_its_message_has_the_command_that_goes_on(tm
     assert [each["after_step"] for each in run.summary["revisions"]] == [steps] and f"after step {steps}" in run.promise
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_with_revisions_the_run_widens_the_bound_and_goes_on(tmp_path, seed):
     plant = (task := rough_cart()).make_plant(seed)

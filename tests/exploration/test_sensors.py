@@ -21,6 +21,7 @@ def series(steps=120, seed=0, **keys):
     return np.array(y), np.array(u)
 
 
+@pytest.mark.slow
 def test_the_parameters_are_learned_from_readings_with_every_step_proved(sensed):
     low, high = sensed.parameters["gain"]
     assert low <= 1.75 <= high < low + 0.2 and sensed.transitions.x.shape == (sensed.summary["steps"], 1)
@@ -78,6 +79,7 @@ def test_a_refutation_names_the_likelier_cause(fault, cause, tmp_path):
         neurosee.explore(problem, None, tmp_path / "logged", log=series(**fault), **SENSED)
 
 
+@pytest.mark.slow
 def test_a_log_of_readings_gives_a_guard_from_arrays_or_from_a_file(tmp_path):
     (y, u), problem = series(lost=0.03), encoder_cart().problem
     rows = np.column_stack([0.2 * np.arange(len(y)), y, np.append(u, 0)])
@@ -130,6 +132,7 @@ def test_a_start_outside_initial_is_refused_before_any_step(tmp_path):
     assert rig.steps == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resets", [False, True])
 def test_in_a_users_loop_the_rig_may_be_reset_or_left_as_it_is(resets, tmp_path):
     rigs = [Rig(problem := encoder_cart().problem)]
@@ -185,6 +188,7 @@ def test_a_real_heater_is_known_from_its_thermistor(rig_logs, cli, tmp_path):
     assert run.guard().reset([22.0]) and run.proves(*run.problem.probe(500)).mean() > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resets", [False, True])
 def test_the_truth_is_kept_where_a_reading_cannot_tell_whether_the_rig_was_reset(resets, tmp_path):
     """`initial` allows any position, and a speed that is known better than an episode leaves it."""

@@ -155,6 +155,7 @@ def test_a_second_reset_asks_about_the_commands_on_their_way():
     assert not guard.reset([0.7, 0.6], guard.recent) and guard.reset([0.7, 0.6], [0, 0])
 
 
+@pytest.mark.slow
 @needs_compiler
 @pytest.mark.parametrize("sensed", [False, True])
 def test_in_c_it_proves_nothing_until_they_have_passed(sensed, tmp_path):

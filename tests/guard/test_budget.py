@@ -120,7 +120,7 @@ def test_scenes_signals_and_actuators_keep_their_budget_on_the_board(name, tmp_p
 @needs_emulator
 def test_tables_keep_their_budget_on_the_board(tmp_path):
     """One is in the model. The other is in a constraint, whose parts share their instructions."""
-    points = np.linspace(-2, 2, 3000)
+    points = np.linspace(-1, 1, 3000)
 
     def model(x, u, gain):
         return x + gain * u + 0.002 * np.interp(x, points, np.sin(40 * points))
@@ -143,6 +143,7 @@ def test_tables_keep_their_budget_on_the_board(tmp_path):
     holds_on_the_board(run.export_c, tmp_path)
 
 
+@pytest.mark.slow
 @needs_emulator
 def test_the_exports_own_command_fails_for_another_action_or_a_passed_bound(saved, tmp_path):
     header, source, _ = saved.export_c(tmp_path / "with space", "pole")

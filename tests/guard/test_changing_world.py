@@ -46,6 +46,7 @@ def drive(run, scenes, steps=150, start=(0.0, 0.0)):
         x = cart(x[None], u[None], 1.7, **gusts(step))[0] + [1e-4, 1e-3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["windy_rail", "sensed_rail"])
 def test_a_wall_is_come_near_and_kept_wherever_it_is_set(runs, name):
     _, x, _, _, status = map(np.array, zip(*drive(runs(name), {0: {"wall": 1.5}, 70: {"wall": 4.5}}), strict=True))
@@ -79,6 +80,7 @@ def test_a_scene_outlasts_a_reset_and_is_one_guards_own(runs):
     assert guard.reset([-3, 0], signals=CALM) and not other.reset([-3, 0], signals=CALM)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lipschitz", [None, neurosee.Lipschitz(0.01)])
 def test_a_safe_start_of_the_users_is_where_plans_end_in_any_scene(lipschitz, tmp_path):
     own = {"backup": lambda x: np.clip(-x[:, :1] - 2 * x[:, 1:], -1, 1), "lipschitz": lipschitz}
@@ -172,6 +174,7 @@ def test_the_checker_refuses_a_plan_under_another_scene_or_equilibrium(runs):
         assert check_plan(data, guard._plan, guard._start, anchor + np.array([shift, 0, 0])) is not None
 
 
+@pytest.mark.slow
 def test_a_car_stops_short_of_posts_that_it_was_never_trained_among(runs):
     guard, x, posts = runs("car").guard(), np.array([-5, -1, 0.2, 0]), np.array([[50.0, 50], [-50, 50]])
     guard.set_scene(posts=posts)
@@ -208,6 +211,7 @@ def test_a_plan_is_as_long_on_a_long_rail_as_on_a_short_one(tmp_path):
     assert max(lengths) <= 12
 
 
+@pytest.mark.slow
 @needs_compiler
 @pytest.mark.parametrize("name", ["windy_rail", "sensed_rail"])
 @pytest.mark.parametrize("flags", [(), ("-DGUARD_UNROLLED",)])
@@ -340,6 +344,7 @@ def test_pictures_draw_a_given_scene(runs, cli, tmp_path):
     assert status == 2 and "'wal'" in error
 
 
+@pytest.mark.slow
 def test_a_report_draws_a_given_scene_and_refuses_a_bad_one_before_any_step(tmp_path):
     task, keys = worlds.windy_rail(), SENSED | {"report.pictures": True}
     plant = task.make_plant(0)

@@ -65,6 +65,7 @@ def test_a_log_whose_hidden_speed_is_beyond_the_workspace_keeps_the_true_radius(
     assert holds(ends_along(system, readings_of(x[:, :1], u)).transpose(1, 0, 2), x)
 
 
+@pytest.mark.slow
 def test_proved_steps_teach_though_a_hidden_speed_has_no_limit(tmp_path):
     problem = fast_wheel(ANYWHERE, initial=[(-0.1, 0.1), (-0.01, 0.01)])
     plant = neurosee.SimulatedPlant(problem, lambda x, u: wheel(x, u, 1.0), start=[0, 0])
@@ -210,6 +211,7 @@ def test_a_step_at_the_reading_of_a_reset_keeps_its_plan_with_no_work_left_to_fi
     assert begun > 20
 
 
+@pytest.mark.slow
 def test_so_it_does_under_a_budget_where_a_new_scene_makes_the_same_search_dearer_the_second_time():
     problem = Problem(
         state_limits=[(-10, 10), (-2, 2)],

@@ -110,6 +110,7 @@ def test_the_kept_plan_alone_is_safe_for_ever(seed):
     assert fell_back == 6 * 149
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", [range(6), range(6, 12), range(12, 18)])
 def test_cells_hold_against_errors_at_their_bounds(seeds, tmp_path):
     proved = 0
@@ -159,6 +160,7 @@ def test_one_step_holds_every_pair_of_a_box_under_every_parameter(seed, linear, 
                 assert channels.any() == linear and in_zonotope(missed, np.hstack([channels, np.diag(room)]))
 
 
+@pytest.mark.slow
 def test_a_tube_crosses_the_wrap_around_of_an_angle(tmp_path):
     """The equilibrium is at the wrap-around, and the dynamics jump there."""
 
@@ -234,6 +236,7 @@ def test_readings_that_stay_outside_the_predicted_set_are_reported(cart):
     assert proved.tolist() == [True, False, False, False]
 
 
+@pytest.mark.slow
 def test_a_tube_under_a_lipschitz_bound_ends_in_the_users_safe_start(tmp_path):
     task, rng = slider(constraint=lambda x: x[:, 0] + x[:, 1] - 2.5), np.random.default_rng(0)
     run = neurosee.explore(task.problem, task.make_plant(0), tmp_path, **TINY)
@@ -276,6 +279,7 @@ def same_in_c(paths, record, prefix="guard", flags=()):
         assert step(memory, x.ctypes, wanted.ctypes, u.ctypes) == status and np.array_equal(u, action)
 
 
+@pytest.mark.slow
 @needs_compiler
 @pytest.mark.parametrize("seed", PLANTS)
 def test_c_agrees_on_tubes(seed, tmp_path):
@@ -294,6 +298,7 @@ def test_unrolled_c_agrees(seed, tmp_path):
     same_in_c(paths, list(tube_episodes(seed, count=4)), "fast", ["-DFAST_UNROLLED"])
 
 
+@pytest.mark.slow
 @needs_compiler
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 5, 13])
 def test_c_agrees_on_cells(seed, tmp_path):

@@ -135,6 +135,7 @@ def test_c_agrees(sensed, flags, tmp_path):
     same_in_c(sensed, Rig(sensed.problem, 2, at_the_bounds(2), lost=0.05), tmp_path, *flags)
 
 
+@pytest.mark.slow
 @needs_compiler
 def test_wild_readings_are_clean_under_the_sanitizers(sensed, tmp_path):
     _, source, example = sensed.export_c(tmp_path)

@@ -204,6 +204,7 @@ def driven(problem, run, episodes=60, steps=30):
         readings = read(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_no_proved_step_breaks_anything_on_its_way(name, runs):
     problem, run = CASES[name][0], runs(name)
@@ -304,6 +305,7 @@ def test_a_stored_runs_guard_holds_between_samples(name):
     assert (peak[run.proves(x, u)] <= 1.5).all() and run.proves(x, u).any()
 
 
+@pytest.mark.slow
 @needs_compiler
 @pytest.mark.parametrize("name", ["a wall with no trace", "a wall, on cells", "a post in a scene", "an encoder"])
 def test_the_exported_c_agrees(name, runs, tmp_path):

@@ -20,6 +20,7 @@ def holds(region, values):
     return (np.abs(place) <= 1 + 1e-9).all() and (region.low <= values).all() and (values <= region.high).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(24))
 def test_the_truth_is_never_lost(seed):
     plant, rng = random_plant(seed), np.random.default_rng(seed)

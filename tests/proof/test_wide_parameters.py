@@ -75,6 +75,7 @@ def test_a_step_keeps_the_meaning_of_each_product(by, how, clamped):
     assert 0.7 < used <= 1
 
 
+@pytest.mark.slow
 def test_a_terminal_set_that_moves_holds_at_each_end_of_a_range(monkeypatch, tmp_path):
     checks, check = [], descent.checked
     monkeypatch.setitem(vars(USUAL.pieces), "better", np.inf)

@@ -46,6 +46,7 @@ def test_a_learned_run_reports_everything(cli, tmp_path):
     assert "WANDB_SERVICE" not in os.environ
 
 
+@pytest.mark.slow
 def test_a_sweep_groups_its_runs_and_skips_the_finished(cli, tmp_path):
     base = {"task": "pendulum", "solver": "exact", "report": {"pictures": False}, "wandb": {"mode": "disabled"}}
     plan = {"base": base, "grid": {"exact.lipschitz": [0.5, 4], "wandb.project": ["=1+1"]}}
@@ -77,6 +78,7 @@ def test_a_bad_sweep_starts_no_run(cli, tmp_path, plan, cause):
     assert status == 2 and cause in error and not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_the_papers_table_stands_beside_ours(tmp_path):
     text = reproduce(
         tmp_path, 2, {"double_integrator": DOUBLE_INTEGRATOR[8:9]}, [("double_integrator", "lipschitz", [2.0])]
@@ -118,6 +120,7 @@ def test_the_conclusion_follows_the_run(change, tone, words):
     assert conclusion.tone == tone and words in " ".join([conclusion.finding, *conclusion.next_steps])
 
 
+@pytest.mark.slow
 def test_with_many_states_every_pair_is_drawn(tmp_path):
     run = neurosee.train(task="quadrotor", out=tmp_path, **TINY | {"report.pictures": True, "learned.rounds": 1})
     figure = every_plane(View(lowered(run.problem), ReportConfig()), run._zone)

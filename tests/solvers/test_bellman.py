@@ -43,6 +43,7 @@ def test_swapping_two_axes_swaps_the_zone(tmp_path):
     assert (runs[0].contains(x, u) == runs[1].contains(x[:, ::-1], u)).mean() > 0.96
 
 
+@pytest.mark.slow
 def test_noisy_readings_cause_no_violation(tmp_path):
     run = neurosee.train(task="pendulum", noise=[0.0025, 0.01], out=tmp_path, **MODEST)
     data, task = run.transitions, neurosee.get_task("pendulum")

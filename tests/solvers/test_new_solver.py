@@ -79,6 +79,7 @@ def explored(tmp_path_factory):
         return neurosee.explore(problem, plant, tmp_path_factory.mktemp("new"), **SILENT), plant
 
 
+@pytest.mark.slow
 def test_its_steps_are_proved(explored):
     run, plant = explored
     assert plant.steps > 20

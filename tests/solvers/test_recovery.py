@@ -30,6 +30,7 @@ def test_the_cart_learns_its_gain_and_then_stops_stepping(tmp_path, seed):
     assert recall(run) == {"recall": pytest.approx(1, abs=0.04), "false_safe_rate": 0}
 
 
+@pytest.mark.slow
 def test_the_filter_holds_against_errors_at_their_bounds(tmp_path):
     problem, rng = short_cart(disturbance=[0.002, 0.05], noise=[0.001, 0.002]), np.random.default_rng(0)
     error = problem.disturbance + 1e-3

@@ -129,6 +129,7 @@ def _ball(n, matrix, half_width=0, **changes):
     return _box(n, lambda x, u: x @ matrix, half_width, **start | changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [5, 9, 14])
 def test_a_leak_in_any_one_direction_is_found_and_a_tight_start_is_not_refused(n):
     along = np.linalg.qr(np.random.default_rng(n).normal(size=(n, 1)))[0]

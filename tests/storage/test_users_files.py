@@ -95,6 +95,7 @@ def test_a_log_in_the_runs_folder_stays_as_it_was(tmp_path):
         claim(out, {"log.files": [str(out / "log.npz")]}, overwrite=True)
 
 
+@pytest.mark.slow
 def test_overwrite_removes_a_runs_own_pictures_and_records(tmp_path):
     put(tmp_path, *(mine := [name for name in HARMLESS if name != "log.npz"]))
     keys = QUICK | {"report.pictures": True, "wandb.mode": "offline", "learned.rounds": 1}

@@ -18,6 +18,7 @@ def task(request):
     return neurosee.get_task(request.param)
 
 
+@pytest.mark.slow
 def test_the_problem_passes_its_check_and_the_truth_refutes_nothing(task):
     neurosee.check_problem(task.problem)
     x, u = task.problem.probe(3000)
