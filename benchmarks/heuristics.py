@@ -41,6 +41,7 @@ WHOLE += (KINKED,)
 CHANGING = "lane_keeping-winding", "crazyflie-indoors"
 PLANTS = (*WHOLE, *(f"{name}-sensed" for name in SENSED), *CHANGING, *TASKS, *(f"drawn-{seed}" for seed in range(9)))
 FOR_SPEED = "ONE_PATH", "CHANNELS", "CHEAPEST_MODEL"  # they make a step cheaper, and are not meant to prove more
+OF_THE_ZONE = ("THROUGH_OBSERVER",)  # a zone that was found with it cannot be guarded without it
 WORTHWHILE, PAIRS = 0.01, 3000
 KEPT = OUT / "heuristics"
 
@@ -153,7 +154,7 @@ def losses(name: str, seconds: float) -> tuple[Result | None, dict[str, float | 
         usual = cached(name, "all", replay.with_all, seconds > 0)
         for key in usual["kept"] if usual else ():
             without = partial(replay.without, Heuristic[key], key in usual["first"])
-            other = cached(name, key, without, time.process_time() < end)
+            other = cached(name, key, without, time.process_time() < end and key not in OF_THE_ZONE)
             found[key] = other and usual["recall"] - other["recall"]
     return usual, found
 
@@ -170,7 +171,8 @@ def main(names: list[str], seconds: float) -> None:
         lost = [found[key] for _, found in measured.values() if key in found]
         complete = None not in lost and set(PLANTS) <= set(measured)
         earns = any(each is not None and each >= WORTHWHILE for each in lost)
-        verdict = "keep" if earns else "delete" if complete else "open"
+        reached = any(key in usual["reached"] for usual, _ in measured.values())
+        verdict = "keep" if earns else "not reached" if not reached else "delete" if complete else "open"
         cells = (_cell(key, usual, found) for usual, found in measured.values())
         row(key.lower().replace("_", " "), *cells, "for speed" if key in FOR_SPEED else verdict)
 
