@@ -29,9 +29,6 @@ from neurosee.system.safe_start import Equilibrium, backup_action, depth_of, sam
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
-_PAIRS = 600  # on which a finished guard's model is chosen
-_LONGEST = 600  # steps in a plan
-
 
 def by_cells(certificate: Certificate, data: Transitions, rough: bool = False) -> GuardData:
     deepest = certificate.cells.centres(np.array([certificate.depth.argmax()]))[0]
@@ -55,7 +52,7 @@ def by_tubes(
     """
     system, data = zone.system, zone.observations
     terminal, equilibrium, own = _given_terminal(system) if found is None else _found_terminal(system, found)
-    network, horizon = network_of(zone), min(zone.horizon, _LONGEST)
+    network, horizon = network_of(zone), min(zone.horizon, settings.tuning.longest)
     guards, of_family = TubeGuards(system, terminal, found), len(terminal.family.role) > 0
     sensing = guards.sensing
     untried, tuning = tuning is None, tuning or Tuning.first(own, sensing.gain, of_family)
@@ -69,7 +66,7 @@ def by_tubes(
     @cache
     def approximations() -> Approximations:
         harm = Lqr(system, equilibrium).harm(own, traced.lumped + system.modelled.width.usual, horizon)
-        return Approximations(system, traced, np.concatenate(equilibrium), harm)
+        return Approximations(system, traced, np.concatenate(equilibrium), harm, settings.model)
 
     @cache
     def untuned(how: Approximation | None, products: bool) -> GuardData:
@@ -83,11 +80,13 @@ def by_tubes(
     if tries and (untried or will_do is None or not will_do(guard_data(tuning))):
         tuning = tuned(tuning, guard_data, zone, equilibrium, own, tries, settings)
     if simplify:
-        pairs = pairs_in(zone, equilibrium[0], _PAIRS, np.random.default_rng(1), settings=settings)
+        pairs = pairs_in(zone, equilibrium[0], settings.model.pairs, np.random.default_rng(1), settings=settings)
         others = partial(replace, tuning)
-        how = cheapest_model(
-            tuning.approximation, lambda how: guard_data(others(approximation=allowed(how, settings))), system, pairs
-        )
+
+        def with_model(how: Approximation | None) -> GuardData:
+            return guard_data(others(approximation=allowed(how, settings)))
+
+        how = cheapest_model(tuning.approximation, with_model, system, pairs, settings.model)
         tuning = others(approximation=how)
     return guard_data(tuning), tuning
 

@@ -8,28 +8,27 @@ from neurosee.proof.linearised import SHARES, Remainder, sizes_on_tiles
 from neurosee.sets.polynomials import Polynomials
 from neurosee.sets.tape import Tape
 from neurosee.sets.unknowns import without_unknowns
+from neurosee.synthesis.settings import ModelSettings
 from neurosee.system.prior import Ends
 from neurosee.system.system import System
 
-_HALVINGS = 14
-_MATTERS = 1.05  # an axis that raises the slopes by less is left whole in every box
-_NEGLIGIBLE = 0.01  # of an output's other errors: smaller terms of E are left to R
 
-
-def linearised(system: System, equilibrium: np.ndarray, error: np.ndarray) -> tuple[Polynomials, Channels] | None:
+def linearised(
+    system: System, equilibrium: np.ndarray, error: np.ndarray, how: ModelSettings
+) -> tuple[Polynomials, Channels] | None:
     """As `Remainder.bounded`, with the model's own slopes at the equilibrium. `error` is a step's without R."""
     half_ranges = system.pair_range / 2
-    if (line := _line(system, equilibrium, error, half_ranges)) is None:
+    if (line := _line(system, equilibrium, error, half_ranges, how.negligible)) is None:
         return None
     remainder, weights = Remainder(system, equilibrium, *line), np.repeat(half_ranges, system.n)
-    whole_axes = _whole_axes(remainder, weights, len(equilibrium))
-    at_rest = _tiling(remainder.tape, remainder.box(np.zeros(len(equilibrium))), np.ones(system.n), _HALVINGS - 3)
-    tilings = [_tiling(remainder.slopes, box, weights, _HALVINGS) for box in remainder.boxes(whole_axes)]
+    whole_axes = _whole_axes(remainder, weights, len(equilibrium), how.matters)
+    at_rest = _tiling(remainder.tape, remainder.box(np.zeros(len(equilibrium))), np.ones(system.n), how.halvings - 3)
+    tilings = [_tiling(remainder.slopes, box, weights, how.halvings) for box in remainder.boxes(whole_axes)]
     return remainder.bounded(whole_axes, at_rest, tilings)
 
 
 def _line(
-    system: System, equilibrium: np.ndarray, error: np.ndarray, half_ranges: np.ndarray
+    system: System, equilibrium: np.ndarray, error: np.ndarray, half_ranges: np.ndarray, negligible: float
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """T's inverse, whose first channels are those along which the parameters act most; and the terms of D and E."""
     function, region = system.modelled.step.function, system.prior.region
@@ -47,17 +46,17 @@ def _line(
     # In the channels every other error has the size 1.
     to_channels = np.linalg.svd(np.hstack(list(effects)) / error[:, None])[0].T / error
     effects = to_channels @ effects
-    return to_channels, np.hstack(list(effects * (np.abs(effects) > _NEGLIGIBLE) / extent))
+    return to_channels, np.hstack(list(effects * (np.abs(effects) > negligible) / extent))
 
 
-def _whole_axes(remainder: Remainder, weights: np.ndarray, size: int) -> np.ndarray:
+def _whole_axes(remainder: Remainder, weights: np.ndarray, size: int, matters: float) -> np.ndarray:
     def steepness(share: np.ndarray) -> float:
         low, high = remainder.box(share)
         places = np.random.default_rng(0).uniform(-1, 2, (256, len(low))).clip(0, 1)
         return float(np.abs(remainder.slopes(low + places * (high - low))).max(0) @ weights)
 
     least = np.full(size, SHARES[1])
-    return np.array([steepness(np.maximum(least, axis)) <= _MATTERS * steepness(least) for axis in np.eye(size)])
+    return np.array([steepness(np.maximum(least, axis)) <= matters * steepness(least) for axis in np.eye(size)])
 
 
 def _tiling(tape: Tape, box: Ends, weights: np.ndarray, halvings: int) -> np.ndarray:

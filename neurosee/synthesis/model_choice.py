@@ -10,10 +10,8 @@ from neurosee.guard.layout import sizes
 from neurosee.guard.work import Work
 from neurosee.proof.approximation import Approximation, can_be_approximated
 from neurosee.proof.guard_data import GuardData
+from neurosee.synthesis.settings import ModelSettings
 from neurosee.system.system import System
-
-_CHANNELS = (0, 1, 2, 3, 5)  # counts that are tried, beside one for each state
-_SLIGHTLY, _TYPICAL = 0.002, 12  # the merit that a cheaper model may cost, and the step at which its cost is taken
 
 
 def tightest_models(system: System) -> list[Approximation | None]:
@@ -28,9 +26,10 @@ def cheapest_model(
     guard_with: Callable[[Approximation | None], GuardData],
     system: System,
     pairs: tuple[np.ndarray, np.ndarray],
+    settings: ModelSettings,
 ) -> Approximation | None:
     """The one that takes least work, of those that prove about as much of these pairs as any."""
-    wholes, counts = (True, present is None or present.whole), [count for count in _CHANNELS if count < system.n]
+    wholes, counts = (True, present is None or present.whole), [int(k) for k in settings.channels if k < system.n]
     tried = [present, None, Approximation(whole=True), *starmap(Approximation, product(wholes, counts))]
     guards: dict[Approximation | None, GuardData] = {}
     for how in tried:
@@ -40,8 +39,8 @@ def cheapest_model(
     merits = {how: scores_of(each, plan_lengths(each, *pairs)).mean() for how, each in guards.items()}
     if not (best := max(merits.values())):
         return present
-    good = [how for how, merit in merits.items() if merit >= best * (1 - _SLIGHTLY)]
-    return min(good, key=lambda how: Work(guards[how], sizes(guards[how])).typical(_TYPICAL))
+    good = [how for how, merit in merits.items() if merit >= best * (1 - settings.slightly)]
+    return min(good, key=lambda how: Work(guards[how], sizes(guards[how])).typical(settings.typical))
 
 
 def scores_of(guard_data: GuardData, lengths: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Every number and switch of the searches for a terminal set and a guard. No proof depends on any of them."""
+"""The numbers and switches of the searches for a terminal set and a guard. No proof depends on any of them."""
 
 from dataclasses import dataclass, field, fields
 from enum import Enum, auto
@@ -154,6 +154,7 @@ class TuningSettings(_Checked):
     few: Share = 0.3  # where less of the zone is proved, gentler pairs tell more
     good: Share = 0.85  # below this merit, more kinds of model are tried
     efforts: Numbers = (0.0, -2.5, 2.5, -5.0)  # log weights on the actions
+    longest: int = 600  # steps in a plan
     long_memory: int = 128  # steps
     worth: Share = 0.015  # the merit for which that or products are worth their time and RAM
     most_products: int = 6  # parameters: each one adds a copy of every generator
@@ -166,6 +167,27 @@ class TuningSettings(_Checked):
     progress: Share = 0.003  # the random search ends when a third of its tries in a row bring less
     most_work: float = 8e10  # or at this sum of steps times generators times states squared: about a minute
     failing: int = 15  # steps that a tube is taken to have run before it failed
+
+
+@dataclass(frozen=True)
+class ModelSettings(_Checked):
+    """The polynomials that may stand for the model in a tube. Errors are in shares of a step's other errors."""
+
+    wanted: float = 0.005  # the error that is asked of a Chebyshev model
+    useless: float = 30  # and the one that is too much
+    trimmed: float = 0.01  # the terms that go into an output's error together
+    least: float = 0.003  # a term that is worth a node
+    curved: float = 2  # an axis with less in its curved terms is whole in every box
+    boxes: Numbers = (0.6, 0.35)  # shares of the way from the equilibrium to the limits, for the smaller ones
+    many_terms: int = 200  # for an output: with more, a smaller box is worth a polynomial of its own
+    most_terms: int = 1500
+    halvings: int = 14  # of the box, for the remainder of a model that is made linear in its parameters
+    matters: float = 1.05  # an axis that raises that remainder's slopes by less is left whole in every box
+    negligible: float = 0.01  # smaller terms of that line are left to its remainder
+    pairs: int = 600  # on which a finished guard's model is chosen
+    channels: Numbers = (0, 1, 2, 3, 5)  # counts that are tried, beside one for each state
+    slightly: Share = 0.002  # of the merit, that a cheaper model may cost
+    typical: int = 12  # the step of a tube at which its cost is taken
 
 
 @dataclass(frozen=True)
@@ -202,6 +224,7 @@ class Settings:
     descent: DescentSettings = field(default_factory=DescentSettings)
     family: FamilySettings = field(default_factory=FamilySettings)
     tuning: TuningSettings = field(default_factory=TuningSettings)
+    model: ModelSettings = field(default_factory=ModelSettings)
     rounds: RoundSettings = field(default_factory=RoundSettings)
     off: frozenset[Heuristic] = frozenset()
     record: Record | None = field(default=None, compare=False)

@@ -99,7 +99,7 @@ class Descent:
 
         def residuals(genes: np.ndarray) -> np.ndarray:
             loop = self._loop(tuple(genes[: self._size]))
-            guess = loop and tubes.guess(loop.controller, self._box(genes))
+            guess = None if loop is None else tubes.guess(loop.controller, self._box(genes))
             if loop is None or guess is None or not guess.excess < 1:
                 return np.full(len(rays) + 2, 1e3)
             nearness = np.abs(rays @ guess.normals.T).max(1) / len(rays)
