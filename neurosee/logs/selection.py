@@ -20,6 +20,10 @@ def within_limits(
     Nothing is known of a pair beyond those that proofs cover, so nothing is learned from one. A short excursion
     is kept all the same, since it takes the steps on both sides to tell whether they were wrong.
     """
+    if not len(data):
+        raise InputError(
+            "the log has no whole step: under a delay, an episode needs more rows than the delay has steps"
+        )
     _require_signals_kept(system, data)
     u = system.nearest_action(data.u.clip(system.action_low, system.action_high))
     exists, notes = (np.abs(u - data.u) <= 1e-6 * system.action_range).all(1), {}

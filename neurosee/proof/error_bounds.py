@@ -67,9 +67,13 @@ class ErrorBounds:
         return self._read(low - self.disturbance, high + self.disturbance)
 
     def dynamics(self, successor: np.ndarray) -> Ends:
-        """What a next reading allows of F. One that may be at a stop says only that F reached that stop."""
-        uncertainty = self.noise + self.rounding
-        at_low, at_high = successor <= self.stops[0] + uncertainty, successor >= self.stops[1] - uncertainty
+        """What a next reading allows of F. One that may be at a stop says only that F reached that stop.
+
+        One that is past a stop by more than its error is wrong, and says nothing.
+        """
+        uncertainty, wrong = self.noise + self.rounding, self.stopped & ~self.could_read(successor)[:, None]
+        at_low = wrong | (successor <= self.stops[0] + uncertainty)
+        at_high = wrong | (successor >= self.stops[1] - uncertainty)
         return np.where(at_low, -np.inf, successor - self.scatter), np.where(at_high, np.inf, successor + self.scatter)
 
     def could_read(self, x: np.ndarray) -> np.ndarray:

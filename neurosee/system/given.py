@@ -91,7 +91,7 @@ class NominalPrior(ModelledPrior):
         """The change goes into the function, whose trace stored runs hold."""
         if (shape := self.width.shape) is None:
             return self.width.changed(change)
-        return HalfWidth(shape=lambda x, u: change(shape(x, u)))
+        return HalfWidth(shape=lambda x, u: change(np.reshape(shape(x, u), (len(x), -1))))
 
     @property
     def even(self) -> bool:

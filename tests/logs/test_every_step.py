@@ -13,6 +13,7 @@ from neurosee.exploration.logged import attach_log, split_log
 from neurosee.logs.layout import Layout
 from neurosee.storage.folder import RunFolder
 from tests.helpers import QUICK
+from tests.systems import short_cart
 
 
 def slide(x, u, gain=1.0):
@@ -146,3 +147,9 @@ def test_a_lipschitz_bound_is_held_to_the_steps_that_it_is_not_from(monkeypatch)
         errors[unseen] += knock
         bounds.append(_constants(pairs, errors, np.zeros(1), 0.0, np.random.default_rng(1), 0).lipschitz)
     assert bounds[0] is not None and bounds[1] is None
+
+
+def test_a_log_that_is_no_longer_than_the_delay_is_refused(tmp_path):
+    x, u = np.zeros((1, 2)), np.zeros((1, 1))
+    with pytest.raises(neurosee.InputError, match="no whole step"):
+        neurosee.explore(short_cart(delay=1), None, tmp_path, log=(x, u, x), **QUICK)

@@ -155,3 +155,9 @@ def test_widening_adds_just_that_to_both_ends(kind, tmp_path):
     prior.widened(extra).save(tmp_path)
     assert np.allclose(neurosee.load_prior(tmp_path).bounds(x, u), (low - extra, high + extra), atol=1e-5)
     assert np.array_equal(prior.bounds(x, u), (low, high))
+
+
+def test_a_half_width_of_one_number_for_each_pair_can_be_widened():
+    prior = neurosee.NominalPrior(lambda x, u: x + u, lambda x, u: 0.1 * np.abs(u[:, 0]))
+    x, u = np.zeros((3, 2)), np.ones((3, 1))
+    assert np.allclose(prior.widened(np.array([0.1, 0.2])).predict(x, u)[2], [1.2, 1.3])

@@ -23,7 +23,7 @@ _USUAL_ROWS = 2000
 def beyond(system: System, low: np.ndarray, high: np.ndarray, successor: np.ndarray) -> np.ndarray:
     """How far each next reading lies outside those that a prior with these ends allows; at most zero inside."""
     least, most = error_bounds(system).under_prior(low, high)
-    successor = system.wrap(system.clamp(successor), (least + most) / 2)
+    successor = system.wrap(system.clamp_reading(successor), (least + most) / 2)
     return np.maximum(least - successor, successor - most)
 
 
@@ -79,7 +79,7 @@ def across(
             half = half + lag * np.abs(system.wrap(ends, x) - x).max(0)[:, :own]
         low, high = _reached(sets, x, steps.u[row], half)
         middle, half = (low + high) / 2, (high - low)[:, :own] / 2
-    offset = system.wrap(system.clamp(steps.successor[first + skipped]), middle) - middle
+    offset = system.wrap(system.clamp_reading(steps.successor[first + skipped]), middle) - middle
     return offset[:, :own], (_CURVED if skipped else 1) * half + (skipped + 1) * error_bounds(system).rounding[:own]
 
 

@@ -56,7 +56,7 @@ def _missed(system: System, box: _Box, actions: np.ndarray, later: np.ndarray) -
         for u in actions:
             box = _image(partial(_stepped, system, u), system.wrap, *box)
         if system.sensor is None:
-            offset, bound = system.wrap(system.clamp(later), box[0]) - box[0], box[1] + errors.rounding
+            offset, bound = system.wrap(system.clamp_reading(later), box[0]) - box[0], box[1] + errors.rounding
         else:
             readout = system.readout
             box = _image(lambda x: (readout.function(x),) * 2, lambda y, near: near + readout.offset(y, near), *box)
