@@ -144,7 +144,10 @@ def _caveats(summary: dict[str, Any], proof: Proof) -> list[str]:
             "reset. Give that problem to neurosee.load: the run need not be made again."
         )
     if summary.get("revisions"):
-        caveats.append("A bound was too small and was widened. Check the others, and put the new one in your problem.")
+        caveats.append(
+            "The assumptions changed during the run, as `revisions` lists. If a bound was widened, check the others, "
+            "and put the new one in your problem."
+        )
     if "never_grew" in summary:
         caveats.append(
             f"Mend what kept the zone from growing, and run again: {summary['never_grew']}. If the sets are too wide, "

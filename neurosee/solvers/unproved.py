@@ -12,6 +12,7 @@ from neurosee.system.system import System
 
 _MEASURED = "To explore under the measured filter, which proves nothing, set `learned.guard: false`"
 _REWRITE = "Write it with operations that are traced (docs/priors.md lists them)"
+_OWN_PROOFS = "certified", "exact", "both"  # every other solver only proposes
 
 
 def asks_for_guard(system: System, config: Config) -> bool:
@@ -37,7 +38,7 @@ def refusal(system: System, start: Certificate | TerminalSet | None, config: Con
 
 def _guard_is_on(config: Config) -> bool:
     learned = config.learned
-    return config.solver == "learned" and learned.guard and learned.rollout and RECIPES[learned.recipe].uses_sets
+    return config.solver not in _OWN_PROOFS and learned.guard and learned.rollout and RECIPES[learned.recipe].uses_sets
 
 
 def _untraced_constraint(system: System) -> str | None:
