@@ -156,7 +156,7 @@ class TuningSettings(_Checked):
     efforts: Numbers = (0.0, -2.5, 2.5, -5.0)  # log weights on the actions
     longest: int = 600  # steps in a plan
     long_memory: int = 128  # steps
-    worth: Share = 0.015  # the merit for which that or products are worth their time and RAM
+    worth: Share = 0.015  # the merit for which that, products or longer plans are worth their time and RAM
     most_products: int = 6  # parameters: each one adds a copy of every generator
     second_path: Share = 0.01  # the merit for which the backup's path is worth its time
     narrow: Table = ((24, 1.0), (14, 0.3))  # strides of a tube that is to be narrow, and the weight on its actions

@@ -38,6 +38,12 @@ class Pairs:
         """The same, less a little for long plans."""
         return self._figures(guard_data)[1]
 
+    def prefers(self, new: GuardData, present: GuardData) -> bool:
+        """Longer plans make every step dearer, so they have to prove clearly more."""
+        (share, merit), (present_share, present_merit) = self._figures(new), self._figures(present)
+        no_longer = merit * present_share >= present_merit * share
+        return merit >= present_merit + (0 if no_longer else self._settings.tuning.worth)
+
     def _figures(self, guard_data: GuardData) -> tuple[float, float]:
         if self._pairs is None:
             how, gentle = self._settings.rounds, self.zone.system.sensor is not None and not self.last
@@ -142,9 +148,7 @@ class TubeGuard:
         best = max(
             (self._by_tubes(pairs, found, each) for each in tunings), key=lambda each: pairs.merit(each.guard_data)
         )
-        return (
-            (found, best.tuning) if pairs.merit(best.guard_data) >= pairs.merit(self._guard_data) else (start, tuning)
-        )
+        return (found, best.tuning) if pairs.prefers(best.guard_data, self._guard_data) else (start, tuning)
 
 
 def _can_begin(guard_data: GuardData, system: System) -> bool:
