@@ -55,11 +55,10 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
             raise StorageError(f"{folder / JOURNAL} is damaged: it has {len(data)} of {meta['rows']} transitions")
         translation = Translation(system := lowered(problem))
         log = read_saved_log(folder / LOG) if meta["logged"] else None
-        logged = data[:0] if log is None else translation.steady(log.transitions)
         coverage = Coverage.of(translation, log, journal, read_premises(folder, arrays))
         learned_from = Transitions.empty(system.n, system.m)
         if system.sensor is None and not config.on_lattice:
-            learned_from = Transitions.join(logged, data)[coverage.among(arrays[LEARNED])]
+            learned_from = coverage.steps_at(translation, journal, arrays[LEARNED])
         restored = partial(restore_zone, system, config, learned_from)
         zone = restored(checkpoint)
 

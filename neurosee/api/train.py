@@ -15,7 +15,7 @@ from neurosee.base.parsing import Settings, flatten, make_config, settings_of
 from neurosee.base.yaml_files import read_yaml
 from neurosee.errors import InputError
 from neurosee.exploration.assumptions import problem_under, saved_prior, stated_prior
-from neurosee.exploration.coverage import covered
+from neurosee.exploration.coverage import as_read, covered
 from neurosee.exploration.lattice_run import run_both, run_exact
 from neurosee.exploration.logged import attach_log, split_log
 from neurosee.exploration.run_record import RunRecord
@@ -159,7 +159,7 @@ def _fit_on_log(task: Task, plant: Plant, folder: RunFolder) -> Prior:
             RunRecord(lowered(problem), folder, None, None).close(None, error)
             raise error
     assert config.prior.kind is not None
-    log = journal.transitions[: len(starts)].finite()
+    log = as_read(problem, journal.transitions[: len(starts)].finite())
     log = log[covered(physical_system(problem), log, np.full(len(log), np.nan))]  # its limits may have been others
     prior = fit_transitions(log, problem, config.prior.kind, config.prior.coverage, config.seed)
     prior.save(folder.path / PRIOR, overwrite=True)

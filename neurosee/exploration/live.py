@@ -82,7 +82,7 @@ class LiveSession(Session):
             raise InputError(
                 f"the rig begins at {show(reading)}, from where no plan is proved: begin in the safe start"
             )
-        rig.accept()
+        self._accept()
         journal, seconds = self._run_record.journal, time.monotonic() - folder.began
         self._reserve()
         parts = folder.config, folder.path.resolve(), folder.resume, folder.log, folder.revisions

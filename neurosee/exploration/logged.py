@@ -23,6 +23,7 @@ from neurosee.logs.options import options_as_keys
 from neurosee.logs.reader import following_on, read_log, require_few_enough
 from neurosee.logs.resampling import require_resampling_covered
 from neurosee.logs.selection import within_limits
+from neurosee.storage.columns import require_same_columns
 from neurosee.storage.contents import LOG
 from neurosee.storage.folder import RunFolder
 from neurosee.storage.log import Places, SavedLog
@@ -65,6 +66,8 @@ def attach_log(folder: RunFolder, problem: Problem, arrays: Sequence[Any] | None
         raise InputError("a log of arrays cannot go with log.files, or with the exact solver")
     if saved is not None and saved.delay != problem.actuator.delay:
         raise InputError(f"the run's log was paired with its commands for a delay of {saved.delay}: begin a new run")
+    premises = {} if saved is None else saved.premises
+    require_same_columns(problem, premises, of_log=True)
     if arrays is None and (saved or not config.files):
         folder.log = saved
         return
@@ -76,12 +79,21 @@ def attach_log(folder: RunFolder, problem: Problem, arrays: Sequence[Any] | None
         "transitions": len(data),
         "notes": {what: count for what, count in (dict(notes) | left_out).items() if count},
     }
-    if saved is not None and (part := covered_part(system, saved)) is not saved and part and part.is_copy_of(data):
+    if (
+        saved is not None
+        and (part := covered_part(system, saved))
+        and _is_changed(part, saved)
+        and part.is_copy_of(data)
+    ):
         folder.log = saved  # whole, since the limits may be widened again
         return
     if saved is not None and not saved.is_copy_of(data):
         raise InputError("the log cannot change on resume: leave it out, and the run's own copy is used")
-    folder.keep_log(SavedLog(data, account, system.actuator.delay, lags, jumps, places[rows]))
+    folder.keep_log(SavedLog(data, account, system.actuator.delay, lags, jumps, places[rows], premises))
+
+
+def _is_changed(part: SavedLog, whole: SavedLog) -> bool:
+    return not np.array_equal(part.transitions.pairs, whole.transitions.pairs, equal_nan=True)
 
 
 def series_of(

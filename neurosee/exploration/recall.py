@@ -7,11 +7,13 @@ import numpy as np
 from neurosee.exploration.coverage import Coverage
 from neurosee.exploration.monitor import Monitor
 from neurosee.exploration.resets import Home, Left
+from neurosee.exploration.rig import Rig
 from neurosee.guard.kernel import Kernel
 from neurosee.guard.layout import CENTRE, RADIUS
 from neurosee.guard.series import ends_along
 from neurosee.proof.estimator import stepper_of
 from neurosee.storage.journal import JournalView
+from neurosee.storage.opening import Opening
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
 from neurosee.system.translation import Translation
@@ -20,31 +22,50 @@ _REPLAYED = 60  # readings, after which an estimate has settled
 _ACTIONS = 27
 
 
-def recalled(translation: Translation, monitor: Monitor, journal: JournalView, coverage: Coverage) -> Left | None:
-    """`monitor` has observed the covered steps. None if the plant was never driven, or if none of this would matter."""
-    problem, plant, steps = translation.stated, translation.physical, journal.transitions
-    if not (len(steps) or journal.awaiting) or not (translation.actuator.kept or problem.sensor):
+def opening_of(rig: Rig, step: int) -> Opening | None:
+    """Of the episode that the rig is about to begin, if that would matter to a resumed run."""
+    own = rig.translation.physical.n
+    if not _matters(rig.translation):
         return None
+    return Opening(step, rig.reading.copy(), rig.x[:own].copy(), rig.supervisor.uncertainty[:own])
+
+
+def recalled(
+    translation: Translation, monitor: Monitor, journal: JournalView, coverage: Coverage, opening: Opening | None
+) -> Left | None:
+    """`monitor` has observed the covered steps. None if the plant was never driven, or if none of this would matter."""
+    unread = opening if opening is not None and opening.step == len(journal) else None
+    if not (len(journal) or journal.awaiting or unread) or not _matters(translation):
+        return None
+    problem, plant, steps = translation.stated, translation.physical, coverage.all_steps(translation, journal)
+    last = unread.reading if unread else steps.successor[-1] if len(steps) else None
     low, high = plant.covered
-    if problem.sensor is not None and len(steps):
-        readings = monitor.readings() if coverage.has_last(journal) else _last_reading(translation, journal)
-        low, high = _last_estimate(monitor.outer(), readings)
-    elif problem.sensor is not None and plant.initial is not None:
-        low, high = np.clip(plant.initial.T, low, high)
-    elif len(steps) and np.isfinite(last := steps.successor[-1, : plant.n]).all():
-        low = high = last
+    if problem.sensor is None:
+        if last is not None and np.isfinite(last[: plant.n]).all():
+            low = high = last[: plant.n]
+    elif unread and coverage.first_proved <= unread.step:  # its box allowed for any unread steps before it
+        low, high = unread.middle - unread.half, unread.middle + unread.half
+    elif last is not None:
+        settled = not unread and coverage.has_last(journal)
+        low, high = _last_estimate(monitor.outer(), monitor.readings() if settled else _alone(plant, last))
+    if problem.sensor is not None and journal.awaiting and opening is None:  # the command may have followed a reset
+        least, most = plant.covered if plant.initial is None else np.clip(plant.initial.T, *plant.covered)
+        low, high = (least, most) if last is None else (np.minimum(low, least), np.maximum(high, most))
     home = Home(steps.x[0, : problem.reading_size] if len(steps) else None)
     left = Left((low + high) / 2, (high - low) / 2, None, home, stored=True)
-    if journal.awaiting:
+    if journal.awaiting or unread:
         return _or_a_step_on(plant if problem.sensor is None else monitor.outer(), left)
     commands = translation.commands_in(steps.successor[-1])
     return replace(left, commands=commands if translation.has_commands(commands[None])[0] else None)
 
 
-def _last_reading(translation: Translation, journal: JournalView) -> Readings:
-    """Nothing is assumed of a step that is not covered, so those before this reading say nothing of the state."""
-    steps = translation.as_felt(journal.transitions[-1:])
-    return Readings(steps.successor, steps.u, np.zeros(1, bool))
+def _matters(translation: Translation) -> bool:
+    return bool(translation.actuator.kept or translation.stated.sensor)
+
+
+def _alone(plant: System, reading: np.ndarray) -> Readings:
+    """What came before this reading is not covered, so it says nothing of the state."""
+    return Readings(reading[None, : plant.reading_size], np.zeros((1, plant.m)), np.zeros(1, bool))
 
 
 def _last_estimate(plant: System, readings: Readings) -> np.ndarray:

@@ -92,7 +92,7 @@ class Rounds:
             if (system := self.narrow()) is not self._assumed:
                 solver.assume(system.prior)
             metrics, self._assumed = solver.improve(self._data, len(history), final), system
-            run_record.recorder.extra[LEARNED] = run_record.coverage.rows(self.monitor.learned)
+            run_record.recorder.extra[LEARNED] = run_record.coverage.places(self.monitor.learned)
             run_record.count_bad_readings(*self.monitor.bad_readings)
             if final:
                 run_record.recorder.extra |= prefixed("guard", self.guarding.finish(solver.zone))

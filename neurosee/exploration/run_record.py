@@ -1,5 +1,6 @@
 """The account of a run, whichever solver makes it: steps, violations, rounds, and how it ended."""
 
+import sys
 from dataclasses import replace
 from typing import Any
 
@@ -13,11 +14,14 @@ from neurosee.reporting.recorder import Recorder
 from neurosee.reporting.reference import Reference
 from neurosee.safety.solver import PairTest
 from neurosee.safety.zone import Zone
-from neurosee.storage.contents import JOURNAL
-from neurosee.storage.folder import RunFolder
+from neurosee.storage.columns import require_same_order
+from neurosee.storage.contents import JOURNAL, OPENING, PREMISES
+from neurosee.storage.fingerprint import fingerprint_in
+from neurosee.storage.folder import RunFolder, SharedFolder
 from neurosee.storage.journal import Journal, JournalView
+from neurosee.storage.opening import Opening, read_opening
 from neurosee.storage.outcome import Outcome
-from neurosee.storage.premises import FIRST_COVERED, read_premises, write_premises
+from neurosee.storage.premises import FIRST_COVERED, FIRST_PROVED, read_premises, write_premises
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
@@ -30,6 +34,7 @@ class RunRecord:
     Attributes:
         coverage: The stored steps that the present problem covers. Only those are learned from.
         logged: The log's among them.
+        opening: The latest episode's, if one is stored.
         wrong_starts: First readings of episodes that were wrong and were taken again. They are in no step.
     """
 
@@ -42,27 +47,66 @@ class RunRecord:
         self.logged = Transitions.empty(system.reading_size, system.m)
         self.coverage, self.wrong_starts = Coverage(None, np.empty(0, bool), np.empty(0, bool)), 0
         self._stored: JournalView | None = None  # a resumed run's journal, until the folder is claimed
+        self.opening: Opening | None = None
+        self._premises: Arrays = {}  # of the latest steps
 
     def restore(self, translation: Translation) -> tuple[Arrays, Arrays]:
         """Take up the run that is resumed, if any, and return its checkpoint's arrays and its premises."""
         folder, saved = self.folder, self.recorder.restore()
-        premises = read_premises(folder.path, saved) if folder.resume or folder.claimed else {}
+        premises = self._premises = read_premises(folder.path, saved) if folder.resume or folder.claimed else {}
         if folder.resume and not folder.claimed and (folder.path / JOURNAL).exists():
-            self._stored = JournalView(folder.path / JOURNAL)
-            self._stored.require_sizes(self.system.reading_size, self.system.m)
-        self.coverage = Coverage.of(translation, folder.log, self._seen, premises)
+            self._stored, self.opening = JournalView(folder.path / JOURNAL), read_opening(folder.path / OPENING)
+        if folder.log is not None and not folder.log.premises:
+            given_for = premises if folder.keeps_log and premises else self.recorder.extra
+            folder.log = replace(folder.log, premises=fingerprint_in(given_for))
+        require_same_order(translation.stated, premises if self._seen else {})
+        require_same_order(translation.stated, {} if folder.log is None else folder.log.premises)
+        self.coverage = Coverage.of(translation, folder.log, self._seen, premises, self._is_unread)
         self.wrong_starts = (self.recorder.history or [{}])[-1].get("wrong_starts", 0)
         return saved, premises
 
-    def void_proofs(self) -> None:
-        """Those of the steps so far depended on something false."""
-        self.coverage = replace(self.coverage, first_proved=len(self.journal))
+    def keep_premises(self) -> None:
+        """Give a run that has none a file of them, before the checkpoint that stands in for it is written over."""
+        self.folder.claim(self.system)
+        if not self._premises:
+            self._adopt_premises()
+        elif not (self.folder.path / PREMISES).exists():
+            self._write_premises(self._premises)
 
-    def save_premises(self) -> None:
-        """Before any step is taken under them."""
-        write_premises(self.folder.path, self.system.stated, self.coverage.first, self.coverage.first_proved)
+    def void_proofs(self) -> None:
+        """Those of the steps so far depended on something false. A resumed run must know that too.
+
+        Where another process drives the rig, it may go on under the same guard for any number of steps.
+        """
+        first = sys.maxsize if isinstance(self.folder, SharedFolder) else len(self.journal) + self._is_unread
+        self.coverage = replace(self.coverage, first_proved=first)
+        self._write_premises(self._premises | {FIRST_PROVED: np.array(first)})
+
+    def open_episode(self, opening: Opening | None) -> None:
+        """Call before its first command. The premises come first, since they say whether an earlier opening counts."""
+        if not self.coverage.vouched:
+            self._adopt_premises()
+        if opening is not None:
+            opening.write(self.folder.path / OPENING)
+            self.opening = opening
+
+    def _adopt_premises(self) -> None:
+        firsts = {FIRST_COVERED: np.array(self.coverage.first), FIRST_PROVED: np.array(self.coverage.first_proved)}
+        self._write_premises(fingerprint_in(self.recorder.extra) | firsts)
+        self.coverage = replace(self.coverage, vouched=True)
+
+    def _write_premises(self, premises: Arrays) -> None:
+        write_premises(self.folder.path, premises)
+        self._premises = premises
+
+    @property
+    def _is_unread(self) -> bool:
+        """Whether an episode has begun of which the journal has no step."""
+        return self.opening is not None and self._seen is not None and self.opening.step == len(self._seen)
 
     def assume(self, system: System) -> None:
+        if system.stated is not self.system.stated:
+            self.coverage = replace(self.coverage, vouched=False)
         self.system = system
         self.recorder.assume(system)
         self.recorder.extra[FIRST_COVERED] = np.array(self.coverage.first)
@@ -72,7 +116,7 @@ class RunRecord:
         return self.journal if self.folder.claimed else self._stored
 
     def steps(self, translation: Translation) -> Transitions:
-        """The run's own, as they were read."""
+        """The run's own that are covered."""
         return self.logged[:0] if self._seen is None else self.coverage.steps(translation, self._seen)
 
     def count_bad_readings(self, of_log: int, own: int) -> None:
@@ -86,6 +130,9 @@ class RunRecord:
     def readings(self, translation: Translation) -> Readings:
         """The log's and the run's own."""
         return self.coverage.readings(translation, self._seen)
+
+    def logged_readings(self, translation: Translation) -> Readings:
+        return self.coverage.readings(translation, None)
 
     @property
     def journal(self) -> Journal:

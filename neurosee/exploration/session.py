@@ -17,7 +17,7 @@ from neurosee.errors import InputError, RefutedError, StoppedError
 from neurosee.exploration.assembly import assemble
 from neurosee.exploration.change_detector import ChangeDetector
 from neurosee.exploration.episode import TRAVEL_STEPS, Episode
-from neurosee.exploration.recall import recalled
+from neurosee.exploration.recall import opening_of, recalled
 from neurosee.exploration.resets import Reset, UnknownCommandsError
 from neurosee.exploration.revision import Revision, revise
 from neurosee.exploration.rig import Rig, Step
@@ -228,10 +228,12 @@ class Session:
     def _catch_up(self) -> None:
         """New rounds have seen no step, and their guards do not know where the plant is."""
         monitor, record, translation = self._rounds.monitor, self._run_record, self._translation
-        record.save_premises()
+        record.keep_premises()
         monitor.observe(record.steps(translation), watched=True)
         with threadpool_limits(1, "blas"):
-            self._rig.recall(translation, recalled(translation, monitor, record.journal, record.coverage))
+            self._rig.recall(
+                translation, recalled(translation, monitor, record.journal, record.coverage, record.opening)
+            )
 
     def ask(
         self,
@@ -282,8 +284,13 @@ class Session:
                 return None
             raise
         self._run_record.wrong_starts += self._starts.accept(reading)
-        rig.accept()
+        self._accept()
         return self._next_command(state)
+
+    def _accept(self) -> None:
+        """The episode begins. What a resumed run must know of that is stored before the first command."""
+        self._run_record.open_episode(opening_of(self._rig, len(self._run_record.journal)))
+        self._rig.accept()
 
     def _begin(self, goal: Goal, reading: np.ndarray) -> Acting:
         rounds, translation = self._rounds, self._translation
@@ -425,6 +432,8 @@ class Session:
         if not isinstance(self._state, Closed):
             self._state, self._failure = Closed(), error
             try:
+                if self._rounds.monitor.retracted:
+                    self._run_record.void_proofs()
                 if isinstance(error, Exception) and (more := self._sequel(error)):
                     error.args = (f"{str(error).rstrip('.')}. {more}",)
             finally:

@@ -11,6 +11,7 @@ import yaml
 
 from neurosee.base.ownership import IsOurs, head, is_archive, is_json, is_picture, require_ours
 from neurosee.storage.journal import is_journal
+from neurosee.storage.opening import is_opening
 from neurosee.system.prior import PRIOR_FILE, is_prior
 
 CONFIG, CHECKPOINT, JOURNAL = "config.yaml", "checkpoint.npz", "transitions.bin"
@@ -18,9 +19,9 @@ SUMMARY, REPORT, FIGURES, PRIOR = "summary.json", "report.html", "figures", "run
 AT_RESET = "violations_at_reset.txt"  # a reset is no transition, so the journal cannot hold these
 UNPROVED = "unproved.txt"  # written before the first step that no guard has proved
 LOG, REVISIONS, LOCK = "log.npz", "revisions.json", ".lock"
-PREMISES = "premises.npz"
+PREMISES, OPENING = "premises.npz", "opening.bin"
 EXACT = "exact"  # the exact solver's run, in a run of both
-LEARNED = "learned_rows"  # in a checkpoint: the steps that its zone depends on, counted from the log's first
+LEARNED = "learned_rows"  # in a checkpoint: its zone's steps, each as 0 for the log or 1 for the journal, and a row
 OWN_PRIOR = f"{PRIOR}/{PRIOR_FILE}"
 _PICTURES = (
     *("zone", "planes", "region", "proved", "uncertainty", "estimate", "progress", "parameters", "scene"),
@@ -95,6 +96,7 @@ def _tests(folder: Path) -> dict[str, IsOurs]:
         AT_RESET: lambda path: path.is_file() and b"after step ".startswith(head(path)[:11]),
         UNPROVED: lambda path: head(path).startswith(b"Some steps of this run"),
         PREMISES: lambda path: is_archive(path, "premises"),
+        OPENING: is_opening,
         LOG: is_log,
         CHECKPOINT: _is_checkpoint,
         CONFIG: is_config,

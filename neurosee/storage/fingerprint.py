@@ -99,6 +99,11 @@ def fingerprint_at(problem: Problem, x: np.ndarray, u: np.ndarray) -> Arrays:
     return arrays
 
 
+def fingerprint_in(arrays: Arrays) -> Arrays:
+    """The part of a checkpoint's arrays that is one."""
+    return {name: each for name, each in arrays.items() if name.startswith(("probe_", "fingerprint.", "trace."))}
+
+
 def _parts(problem: Problem, name: str, x: np.ndarray, u: np.ndarray) -> Arrays:
     parts = enumerate(_PRINTS[name](problem, x, u))
     return {str(index): np.array(part, float) for index, part in parts if part is not None}
@@ -152,10 +157,10 @@ def has_same_traces(problem: Problem, arrays: Arrays) -> bool:
 def _differs(problem: Problem, name: str, arrays: Arrays) -> bool:
     x, u = arrays["probe_x"], arrays["probe_u"]
     now, then = _parts(problem, name, x, u), section(f"fingerprint.{name}", arrays)
-    return now.keys() != then.keys() or not all(_alike(now[key], then[key], len(x)) for key in now)
+    return now.keys() != then.keys() or not all(alike(now[key], then[key], len(x)) for key in now)
 
 
-def _alike(now: np.ndarray, then: np.ndarray, rows: int) -> bool:
+def alike(now: np.ndarray, then: np.ndarray, rows: int) -> bool:
     """A function's outputs may differ by another machine's rounding, even in single precision. Numbers may not."""
     if now.shape != then.shape:
         return False

@@ -1,12 +1,12 @@
 """The steps that were recorded before a run, as its folder keeps them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from neurosee.base.archive import write_archive
+from neurosee.base.archive import Arrays, prefixed, write_archive
 from neurosee.system.transitions import Transitions
 
 
@@ -35,6 +35,7 @@ class SavedLog:
     lags: np.ndarray  # to each step's start from the end of the one before it, in steps; NaN after a break
     jumps: str = ""  # where the log jumps and what may have caused it, for the message if it refutes the assumptions
     places: Places | None = None
+    premises: Arrays = field(default_factory=dict)  # the fingerprint of the problem that it was given for, if known
 
     @property
     def follows(self) -> np.ndarray:
@@ -43,7 +44,7 @@ class SavedLog:
 
     def write(self, path: Path) -> None:
         meta = {"account": self.account, "delay": self.delay, "jumps": self.jumps}
-        arrays = vars(self.transitions) | {"lags": self.lags}
+        arrays = vars(self.transitions) | {"lags": self.lags} | prefixed("premises", self.premises)
         if self.places is not None:
             meta["sources"], arrays["places"] = self.places.sources, self.places.rows
         write_archive(path, meta, arrays)

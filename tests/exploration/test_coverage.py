@@ -11,7 +11,7 @@ from neurosee import ParametricPrior, Problem, RefutedError, Sensor, Signal, Sim
 from neurosee.exploration.coverage import Coverage
 from neurosee.storage.fingerprint import fingerprint
 from neurosee.storage.journal import Journal, JournalView
-from neurosee.storage.premises import read_premises, write_premises
+from neurosee.storage.premises import FIRST_PROVED
 from neurosee.system.lowering import lowered
 from neurosee.system.translation import Translation
 from tests.exploration.test_between_episodes import Killed, cart, keys
@@ -98,7 +98,7 @@ def test_each_limit_leaves_out_the_steps_past_it(before, change, left_out, tmp_p
     coverage = Coverage.of(translation, None, journal, fingerprint(stated(**before)))
     assert np.flatnonzero(~coverage.stored).tolist() == left_out
     assert len(coverage.readings(translation, journal).steps) == 8 - len(left_out)
-    kept = coverage.rows(np.arange(8 - len(left_out)))
+    kept = coverage.places(np.arange(8 - len(left_out)))[:, 1]
     assert np.array_equal(coverage.steps(translation, journal).x, journal.transitions.x[kept])
 
 
@@ -161,8 +161,8 @@ def radius_left(problem, journal, premises):
 
 
 def test_steps_that_no_guard_proved_are_not_taken_to_have_stayed_in_the_workspace(tmp_path):
-    write_premises(tmp_path, problem := wheel_within(0.5), 0, 0)
-    low, high = radius_left(problem, rolling(tmp_path, 0.6, proved=False), read_premises(tmp_path, {}))
+    premises = fingerprint(problem := wheel_within(0.5)) | {FIRST_PROVED: np.array(0)}
+    low, high = radius_left(problem, rolling(tmp_path, 0.6, proved=False), premises)
     assert low <= 1 <= high
 
 
@@ -171,9 +171,9 @@ def test_steps_that_no_guard_proved_are_not_taken_to_have_stayed_in_the_workspac
     [({}, 0, 5), ({}, 3, 2), ({"disturbance": 1e-3}, 0, 0), ({"workspace": [(-1, 1), (-0.4, 0.4)]}, 0, 0)],
 )
 def test_a_proof_counts_only_under_the_assumptions_that_it_was_made_under(before, first_proved, count, tmp_path):
-    write_premises(tmp_path, wheel_within(0.5).replace(**before), 0, first_proved)
+    premises = fingerprint(wheel_within(0.5).replace(**before)) | {FIRST_PROVED: np.array(first_proved)}
     translation, journal = Translation(lowered(wheel_within(0.5))), rolling(tmp_path, 0.3, proved=True)
-    coverage = Coverage.of(translation, None, journal, read_premises(tmp_path, {}))
+    coverage = Coverage.of(translation, None, journal, premises)
     assert coverage.readings(translation, journal).guarded.sum() == count
 
 

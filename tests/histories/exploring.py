@@ -66,6 +66,7 @@ class Bench:
     def __init__(self, leg, rig, oracle, folder, may_stay):
         self.leg, self.rig, self.oracle, self.folder = leg, rig, oracle, folder
         self.stop, self.stopped = None, False
+        self._begins = False  # whether the next command is an episode's first
         self.steps = self.told = self._resets = 0
         self._may_stay, self._moved, self._in_doubt = may_stay, False, True
 
@@ -94,6 +95,7 @@ class Bench:
         rig, leg = self.rig, self.leg
         self._count()
         due = self.due and leg.ending != "left" and rig.settled and not self.stopped
+        due, self._begins = due and (self._begins or not leg.at_first_command or leg.way == "step"), False
         if due and leg.ending == "stopped":
             self.stop()
             self.stopped, due = True, False
@@ -112,7 +114,7 @@ class Bench:
 
     def count_reset(self):
         self._count()
-        self._resets += 1
+        self._resets, self._begins = self._resets + 1, True
 
     def _count(self):
         if self.steps + self._resets > MOST_CALLS:
@@ -234,7 +236,7 @@ WAYS = {
 
 
 def may_stay(rig, leg, rested):
-    """Whether a leg may begin where the rig is. `rested` says that the last episode ran to its end there."""
+    """Whether a leg may begin where the rig is. `rested` says that the last episode ended there, or had just begun."""
     design = rig.design
     commands_fit = all(design.has_action(leg.limits, command) for command in rig.recent)
     states = design.state_limits(leg.limits) if rested else design.initial(leg.limits)
@@ -265,7 +267,7 @@ def explore_legs(history, oracle, folder):
             return None
         folder, kept, told = bench.folder, oracle.assumptions_hold, told + bench.told
         if bench.steps:
-            rested = kept and leg.way != "step" and (run is not None or bench.stopped)
+            rested = kept and (leg.at_first_command or (leg.way != "step" and (run is not None or bench.stopped)))
         finished = (run, leg.limits) if run is not None and kept else finished
         oracle.watch(f"after leg {number}", leg.way, rig, leg.limits, kept)
         with oracle.calling():

@@ -25,6 +25,7 @@ class Leg:
     rounds: int = 2  # in all, with those of the legs before
     ending: str = "finished"  # or abandoned, copied, stopped, or left between episodes
     ends_after: int = 0  # steps, unless it is finished
+    at_first_command: bool = False  # whether a kill then waits for an episode's first
     moves: float = 0.0  # the chance that a reset moves the plant
     placeable: bool = False  # whether such a reset puts it where it is asked to
     tells_recent: bool = False  # even where the docs let the last commands go without saying
@@ -95,12 +96,15 @@ def _draw_leg(rng, odds, earlier, last):
     if chance(rng, odds.new_limits if earlier else 0.1):
         limits = Limits(pick(rng, 1.0, 0.8, 0.7), pick(rng, 1.0, 0.8), pick(rng, 1.0, 0.6))
     rounds = (earlier.rounds if earlier else 1) + pick(rng, 1, 2)
+    ends_after = 0 if ending == "finished" else int(rng.integers(1, 100))
+    at_first_command = ending in ("abandoned", "copied") and chance(rng.spawn(1)[0], 0.3)
     return Leg(
         way=way,
         limits=limits,
         rounds=1 if way == "log alone" else rounds,
         ending=ending,
-        ends_after=0 if ending == "finished" else int(rng.integers(1, 100)),
+        ends_after=0 if at_first_command and way == "step" else ends_after,  # by `step`, a leg is one episode
+        at_first_command=at_first_command,
         moves=pick(rng, 0.0, 0.5, 1.0, weights=odds.moves),
         placeable=chance(rng, 0.5),
         tells_recent=chance(rng, 0.3),

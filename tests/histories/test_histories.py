@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import neurosee
+from neurosee.storage.opening import read_opening
 from tests.histories import exploring, guarding
 from tests.histories.histories import History, Leg, Log, Use, draw_history
 from tests.histories.oracle import Oracle
@@ -220,6 +221,19 @@ def test_a_history_through_every_way_in_is_sound(tmp_path):
         "journal rows",
         "assumptions",
     }
+
+
+@pytest.mark.slow
+def test_a_rig_may_stay_where_a_kill_at_a_later_episodes_first_command_left_it(tmp_path):
+    killed = {"ending": "abandoned", "at_first_command": True}
+    legs = (
+        Leg("ask and tell", Limits(), rounds=3, ends_after=1, moves=1.0, **killed),
+        Leg("step", Limits(), rounds=3, **killed),
+        Leg("step", Limits(), rounds=3, ending="abandoned", ends_after=5),
+    )
+    oracle = play(History(0, Design(read="sensor of the positions"), legs), tmp_path)[1]
+    assert not oracle.findings + oracle.refusals, "\n".join(map(str, oracle.findings + oracle.refusals))
+    assert read_opening(next(tmp_path.rglob("opening.bin"))).step > 0
 
 
 @pytest.mark.slow

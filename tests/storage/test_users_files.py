@@ -25,6 +25,7 @@ from tests.logs.test_every_step import MODEL, as_csv, series, slider
 NAMES = [
     *("config.yaml", "checkpoint.npz", "transitions.bin", "summary.json", "report.html", "revisions.json", ".lock"),
     *("unproved.txt", "violations_at_reset.txt", "figures", "figures/zone.png", "run_prior/prior.npz", "premises.npz"),
+    "opening.bin",
 ]
 HARMLESS = ["notes.txt", "log.npz", "figures/thesis.png", "wandb/debug.log", "wandb/run-1/run-1.wandb", "exact/a.txt"]
 STORED = sorted(path.parent for path in (ROOT / "tests/data").glob("*/*/config.yaml"))

@@ -29,13 +29,13 @@ def divided(arrays: Arrays, problem: Problem) -> Arrays:
 def _came_later(problem: Problem) -> str | None:
     """An argument that the format did not have, or the bound that it could not do without."""
     given = {
+        "sensor": problem.sensor is not None,  # first, since it alone may change a column's meaning and no size
         "lipschitz": problem.lipschitz is None,
         "disturbance": problem.disturbance.any(),
         "operating_point": problem.operating_point is not None,
         "delay": problem.actuator.delay,
         "action_change": problem.actuator.change is not None,
         "pair_constraint": problem.pair_function is not None,
-        "sensor": problem.sensor is not None,
         "signals": problem.signals,
         "scene": problem.scene,
         "workspace": not np.array_equal(problem.limits, problem.workspace.T),

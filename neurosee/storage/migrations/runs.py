@@ -88,7 +88,8 @@ def _all_steps(folder: Path, meta: dict[str, Any]) -> np.ndarray:
     """No reading was set aside: the zone depends on the log, and on the journal's first steps that were read."""
     logged = len(read_saved_log(folder / LOG).transitions) if meta["logged"] else 0
     steps = read_transitions(folder / JOURNAL)[: meta["rows"]]
-    return np.flatnonzero(np.append(np.ones(logged), np.isfinite(np.hstack([steps.pairs, steps.successor])).all(1)))
+    own = np.flatnonzero(np.isfinite(np.hstack([steps.pairs, steps.successor])).all(1))
+    return np.column_stack([np.repeat([0, 1], [logged, len(own)]), np.append(np.arange(logged), own)])
 
 
 def _lacking(arrays: Arrays) -> Arrays:
@@ -129,4 +130,5 @@ def read_saved_log(path: Path) -> SavedLog:
             meta.setdefault("jumps", "")
             kind = _PartOfLog if meta["account"]["notes"].get(_LEFT_OUT) else SavedLog
         places = Places(meta["sources"], arrays["places"]) if "places" in arrays else None
-        return kind(steps, meta["account"], meta["delay"], arrays["lags"], meta["jumps"], places)
+        premises = section("premises", arrays)
+        return kind(steps, meta["account"], meta["delay"], arrays["lags"], meta["jumps"], places, premises)
