@@ -57,17 +57,10 @@ def _candidates(layouts: Layouts, any_will_do: bool) -> Iterator[Candidate[Termi
 def _rooms(layouts: Layouts, span: float, following: bool, any_will_do: bool) -> list[np.ndarray]:
     """Those to try in turn. The first is a little more than the least in which a quick search finds a set."""
     system, settings, scale, narrow = layouts.system, layouts.settings, layouts.scale, layouts.narrow(span)
-    how, least, quickly = (
-        settings.family,
-        settings.family.least_room,
-        partial(search_start, settings=settings, any_will_do=True),
-    )
+    how, quickly = settings.family, partial(search_start, settings=settings, any_will_do=True)
 
     def will_do(shares: np.ndarray) -> bool:
-        nonlocal least
         found = about_each(system, layouts.family(shares * scale, span, following), quickly)
-        if found is not None and len(found.slabs):  # it has so little to spare that few tubes would end in less
-            least = how.first_room
         return found is not None and (bool(found.proved) or found.observer is not None)
 
     wider = [how.wider * scale] * bool((scale < system.state_range)[narrow].any())
@@ -80,10 +73,13 @@ def _rooms(layouts: Layouts, span: float, following: bool, any_will_do: bool) ->
     read = np.flatnonzero(narrow & system.constrained)
     singly = np.eye(system.n, dtype=bool)[read[: len(read) * (len(read) <= how.singly and narrow.sum() > 1)]]
     for group in (*[narrow] * bool(len(read) and shares.max() == how.first_room), *singly):
-        while shares[group].min() > least and settings.tries(Heuristic.LEAST_ROOM):
-            if not will_do(halved := np.where(group, shares / 2, shares)):
+        while shares[group].min() > how.least_room and settings.tries(Heuristic.LEAST_ROOM):
+            halved = np.where(group, shares / 2, shares)
+            # Room costs most where the constraint reads it, so the other states may make up for less there.
+            eased = np.where(narrow & ~system.constrained & ~group, 1 / 2, halved)
+            if (less := next(filter(will_do, [halved, eased][: 1 + (eased != halved).any()]), None)) is None:
                 break
-            shares = halved
+            shares = less
             settings.keep(Heuristic.LEAST_ROOM)
     return [np.minimum(factor * shares, 1 / 2) * scale for factor in (how.spare, 1, 2 * how.spare)]
 
