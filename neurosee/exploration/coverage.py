@@ -15,7 +15,7 @@ from neurosee.errors import InputError
 from neurosee.exploration.monitor import Monitor
 from neurosee.logs.selection import within_limits
 from neurosee.storage.columns import require_same_columns
-from neurosee.storage.fingerprint import change_in
+from neurosee.storage.fingerprint import change_in, has_other
 from neurosee.storage.journal import JournalView
 from neurosee.storage.log import SavedLog
 from neurosee.storage.premises import FIRST_COVERED, FIRST_PROVED
@@ -39,6 +39,7 @@ class Coverage:
         first: None of the journal's before this one is.
         first_proved: The journal's first step whose proof, if it has one, depended on the present assumptions alone.
         vouched: Whether the run's premises say all this already.
+        other_actions: Whether a command that is not in the journal may have been one that the problem does not have.
     """
 
     log: SavedLog | None
@@ -47,6 +48,7 @@ class Coverage:
     first: int = 0
     first_proved: int = 0
     vouched: bool = False
+    other_actions: bool = False
 
     @classmethod
     def of(
@@ -73,7 +75,9 @@ class Coverage:
         stored[:first], begun = False, len(stored) + unread
         vouched = int(saved.get(FIRST_PROVED, begun + 1)) <= begun and not change_in(translation.stated, saved)
         first_proved = int(saved[FIRST_PROVED]) if vouched else begun
-        return cls(None if log is None else _part(plant, log, logged), logged, stored, first, first_proved, vouched)
+        others = has_other(translation.stated, saved, "action_limits", "actions", "action_change")
+        part = None if log is None else _part(plant, log, logged)
+        return cls(part, logged, stored, first, first_proved, vouched, others)
 
     @property
     def is_whole(self) -> bool:

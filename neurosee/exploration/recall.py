@@ -51,6 +51,8 @@ def recalled(
     if problem.sensor is not None and journal.awaiting and opening is None:  # the command may have followed a reset
         least, most = plant.covered if plant.initial is None else np.clip(plant.initial.T, *plant.covered)
         low, high = (least, most) if last is None else (np.minimum(low, least), np.maximum(high, most))
+    if problem.sensor is not None and (journal.awaiting or unread) and coverage.other_actions:
+        low, high = plant.covered
     home = Home(steps.x[0, : problem.reading_size] if len(steps) else None)
     left = Left((low + high) / 2, (high - low) / 2, None, home, stored=True)
     if journal.awaiting or unread:

@@ -16,7 +16,7 @@ from neurosee.safety.solver import PairTest
 from neurosee.safety.zone import Zone
 from neurosee.storage.columns import require_same_order
 from neurosee.storage.contents import JOURNAL, OPENING, PREMISES
-from neurosee.storage.fingerprint import fingerprint_in
+from neurosee.storage.fingerprint import fingerprint_in, has_other
 from neurosee.storage.folder import RunFolder, SharedFolder
 from neurosee.storage.journal import Journal, JournalView
 from neurosee.storage.opening import Opening, read_opening
@@ -93,11 +93,16 @@ class RunRecord:
     def _adopt_premises(self) -> None:
         firsts = {FIRST_COVERED: np.array(self.coverage.first), FIRST_PROVED: np.array(self.coverage.first_proved)}
         self._write_premises(fingerprint_in(self.recorder.extra) | firsts)
-        self.coverage = replace(self.coverage, vouched=True)
+        self.coverage = replace(self.coverage, vouched=True, other_actions=False)
 
     def _write_premises(self, premises: Arrays) -> None:
         write_premises(self.folder.path, premises)
         self._premises = premises
+
+    @property
+    def has_new_limits(self) -> bool:
+        """Whether the limits or the constraint have changed, and no episode has begun under the present ones."""
+        return has_other(self.system.stated, self._premises, "state_limits", "workspace", "constraint", "scene")
 
     @property
     def _is_unread(self) -> bool:

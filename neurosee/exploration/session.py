@@ -305,6 +305,10 @@ class Session:
         return again
 
     def _count_violation_at_reset(self, reading: np.ndarray) -> None:
+        if self._run_record.has_new_limits:  # the rig was left there when that was allowed, so the run is not to blame
+            advice = "bring the rig within them, or restore the old ones, and resume"
+            self._fail(error := InputError(f"the rig is at x={show(reading)}, beyond the new limits: {advice}"))
+            raise error
         (folder := self._run_record.folder).count_violation_at_reset()
         if folder.too_many_violations:
             error = InputError(

@@ -148,6 +148,13 @@ def change_in(problem: Problem, arrays: Arrays) -> str | None:
     return next((f"`{name.partition('.')[0]}`" for name, each in traces.items() if each is Likeness.CHANGED), None)
 
 
+def has_other(problem: Problem, arrays: Arrays, *names: str) -> bool:
+    """Whether any of these arguments has changed. With no fingerprint, none has."""
+    if "probe_x" not in arrays or (arrays["probe_x"].shape[1], arrays["probe_u"].shape[1]) != (problem.n, problem.m):
+        return False
+    return any(_differs(problem, name, arrays) for name in names)
+
+
 def has_same_traces(problem: Problem, arrays: Arrays) -> bool:
     """If not, the run's proofs may not be of this problem."""
     saved = section("trace", arrays)

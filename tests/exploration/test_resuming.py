@@ -279,3 +279,24 @@ def test_a_retraction_in_the_training_process_voids_the_steps_that_the_rig_takes
     (record := RunRecord(translation.system, folder, None, 1)).restore(translation)
     record.void_proofs()
     assert opened(problem, tmp_path).coverage.first_proved == 8
+
+
+def test_an_unread_command_from_under_other_action_limits_may_have_led_anywhere(tmp_path):
+    stored_run(problem := stated(**ENCODER), tmp_path)
+    killed_at_first_command(problem, tmp_path)
+    low, high = left_by(problem.replace(action_limits=[(-0.1, 0.1)]), tmp_path)
+    assert (low <= problem.state_low).all()
+    assert (high >= problem.state_high).all()
+
+
+def test_a_rig_that_rests_beyond_new_limits_does_the_run_no_harm(tmp_path):
+    def explored(problem, start, rounds, **more):
+        plant = neurosee.SimulatedPlant(problem, lambda x, u: cart(x, u, 1.7), start=start)
+        return neurosee.explore(problem, plant, tmp_path, **keys(rounds), **more)
+
+    explored(problem := stated(), [0, 0], 1)
+    with pytest.raises(InputError, match="beyond the new limits"):
+        explored(problem.replace(state_limits=[(-1, 0.5), (-2, 2)]), [0.6, 0], 3, resume=True)
+    run = explored(problem, [0, 0], 2, resume=True)
+    assert run.summary["violations"] == 0
+    assert run.guard().reset([0, 0])
