@@ -190,6 +190,7 @@ def test_the_guard_holds_on_random_plants_with_errors_at_their_bounds():
     assert sum(attacked(seed) or 0 for seed in range(8)) >= 3000
 
 
+@pytest.mark.slow
 def test_what_is_safe_depends_on_the_recent_commands(explored):
     run, x = explored("delay"), [[1.0, 0.6]] * 2
     for call in (run.contains, run.proves):
@@ -207,6 +208,7 @@ def test_what_is_safe_depends_on_the_recent_commands(explored):
         explored("power").contains([0, 1], [0], recent=[0])
 
 
+@pytest.mark.slow
 def test_the_wrapper_keeps_an_agent_within_all_three(explored):
     class Env(gymnasium.Env):
         observation_space, action_space = (

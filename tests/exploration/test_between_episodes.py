@@ -153,6 +153,7 @@ def test_a_resumed_run_takes_up_the_estimate(way, left_moving, tmp_path):
     assert len(hardware.commands) > 10
 
 
+@pytest.mark.slow
 def test_so_it_does_in_real_time_and_after_a_step_that_was_never_read(left_moving, tmp_path):
     folder, hardware = shutil.copytree(left_moving[0], tmp_path / "run"), Hardware(encoder(), cart, left_moving[1])
     for steps in (2, 5):

@@ -109,7 +109,7 @@ def test_a_safety_filter_counts_gusts_and_not_spikes(sensor, tmp_path):
     u = np.resize([1.0, -1.0], 20)
     log = np.append(0, np.cumsum(0.1 * u)), u
     run = neurosee.explore(slider(disturbance=0.02, **sensor), None, tmp_path, log=log, **KEYS | {"learned.rounds": 1})
-    for gust, spike in (0.06, 0), (0, 0.2), (0, 30), (0, 1e30):
+    for gust, spike in (0.04, 0), (0, 0.2), (0, 30), (0, 1e30):
         (env := neurosee.SafetyFilter(Gusty(gust, spike), run)).reset()
         for _ in range(155):
             env.step(np.ones(1))

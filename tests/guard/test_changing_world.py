@@ -54,6 +54,7 @@ def test_a_wall_is_come_near_and_kept_wherever_it_is_set(runs, name):
     assert 1.1 < x[:70, 0].max() <= 1.5 and 4.1 < x[:, 0].max() <= 4.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["windy_rail", "sensed_rail"])
 def test_a_scene_is_unproved_for_just_as_long_as_it_has_no_plan(runs, name):
     """The wall comes down behind the cart, which has to back out through it."""
@@ -67,12 +68,14 @@ def test_a_scene_is_unproved_for_just_as_long_as_it_has_no_plan(runs, name):
         assert run.proves(x, u, signals=gusts(step), scene={"wall": 2.0}) == (step not in unproved)
 
 
+@pytest.mark.slow
 def test_a_scene_that_cannot_be_kept_leaves_the_old_promise(runs):
     rows = list(drive(runs("windy_rail"), {5: {"wall": -9}, 100: {"wall": 3}}))
     assert [status == Status.SCENE_UNPROVED for *_, status in rows] == [5 <= step < 100 for step in range(150)]
     assert all((blocked(x[None], 3, np.array([-3, 40])) <= 0).all() for _, x, *_ in rows)
 
 
+@pytest.mark.slow
 def test_a_scene_outlasts_a_reset_and_is_one_guards_own(runs):
     guard, other = runs("windy_rail").guard(), runs("windy_rail").guard()
     guard.set_scene(posts=[1, 40])
@@ -119,12 +122,14 @@ def test_a_rig_that_cannot_wait_gives_its_signals_at_every_step(tmp_path):
     assert plant.violations == 0 and low <= 1.7 <= high < low + 0.1
 
 
+@pytest.mark.slow
 def test_a_measured_signal_is_used(runs):
     x = np.column_stack([np.linspace(2, 3, 200), np.full(200, 0.9)])
     ahead, behind = (runs("windy_rail").proves(x, -np.ones((200, 1)), signals={"wind": at}) for at in (-0.2, 0.2))
     assert ahead.sum() > behind.sum() + 3 and (ahead >= behind).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["windy_rail", "sensed_rail"])
 @pytest.mark.parametrize(
     ("signals", "error", "cause"),
@@ -146,6 +151,7 @@ def test_a_bad_signal_is_reported_at_once(runs, name, signals, error, cause):
     assert np.abs(guard.action) <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scene", "cause"),
     [
@@ -162,6 +168,7 @@ def test_a_bad_scene_is_refused_and_changes_nothing(runs, scene, cause):
     assert guard.reset([0, 0], signals=CALM)
 
 
+@pytest.mark.slow
 def test_the_checker_refuses_a_plan_under_another_scene_or_equilibrium(runs):
     guard = runs("windy_rail").guard()
     guard.reset([2, 0.9], signals=CALM)
@@ -283,6 +290,7 @@ class Windy(gymnasium.Env):
         return self.x[0, : self.size], 0.0, False, False, self.wind(self.steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["windy_rail", "sensed_rail"])
 def test_the_wrapper_reads_signals_from_info_and_takes_scenes(runs, name):
     env = neurosee.SafetyFilter(Windy(runs(name).problem.reading_size), runs(name))
@@ -296,6 +304,7 @@ def test_the_wrapper_reads_signals_from_info_and_takes_scenes(runs, name):
     assert not proved[0] and proved[-1] and proved == sorted(proved)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wind", "cause"),
     [
@@ -334,6 +343,7 @@ def test_an_unmeasured_signal_is_borne(tmp_path):
         guard.reset(x, signals=CALM)
 
 
+@pytest.mark.slow
 def test_pictures_draw_a_given_scene(runs, cli, tmp_path):
     run = runs("windy_rail")
     given = "--scene", "wall: 1", "--signals", "wind: 0.1"

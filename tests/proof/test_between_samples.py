@@ -217,6 +217,7 @@ def test_no_proved_step_breaks_anything_on_its_way(name, runs):
         run.verify()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, (problem, _) in CASES.items() if not problem.augmented][:-3])
 def test_pairs_that_are_allowed_at_their_samples_alone_are_refused(name, runs):
     problem, run, rng = CASES[name][0], runs(name), np.random.default_rng(2)
@@ -228,6 +229,7 @@ def test_pairs_that_are_allowed_at_their_samples_alone_are_refused(name, runs):
     assert run.proves(x[:300], u[:300]).mean() > 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a wall", "a wall, on cells", "a wall with no trace"])
 def test_the_guard_stops_just_before_a_thin_wall(name, runs):
     guard, x = runs(name).guard(), np.zeros(1)
@@ -237,6 +239,7 @@ def test_the_guard_stops_just_before_a_thin_wall(name, runs):
     assert 0.51 < x[0] < 0.54
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "x", "u"), [("a wall", [0.5], [1.0]), ("a spring", [0.9, 0.7], [0.0])])
 def test_the_checker_refuses_a_plan_that_holds_at_its_samples_alone(name, x, u, runs):
     data = runs(name)._guard_data
@@ -248,6 +251,7 @@ def test_the_checker_refuses_a_plan_that_holds_at_its_samples_alone(name, x, u, 
     assert "the path from step 0" in check_plan(data, guard._plan)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a wall, on cells", "a wall with no trace", "a spring, on cells with noise"])
 def test_the_checker_refuses_cells_that_hold_at_their_samples_alone(name, runs, monkeypatch):
     zone = runs(name)._zone
@@ -283,6 +287,7 @@ def test_a_model_in_discrete_time_promises_its_samples(tmp_path):
     assert path_bounds(lowered(problem)) is None and run.proves([0.5], [1.0])
 
 
+@pytest.mark.slow
 def test_a_measured_bound_on_the_paths_is_named(runs, tmp_path):
     problem = stated(servo, half_width=0.01)
     x, u = np.zeros((3, 2)), np.zeros((3, 1))

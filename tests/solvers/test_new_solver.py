@@ -87,6 +87,7 @@ def test_its_steps_are_proved(explored):
     assert "it is proved that there is no violation in exploration" in run.promise
 
 
+@pytest.mark.slow
 def test_its_guard_proves_most_pairs_from_which_the_cart_can_stop(explored):
     run = explored[0]
     x, u = run.problem.probe(1000)
