@@ -114,6 +114,7 @@ def test_no_file_that_the_proofs_page_leaves_out_builds_what_a_guard_trusts():
     assert builders and builders <= listed, builders - listed
 
 
+@pytest.mark.slow
 def test_the_heater_from_its_config_and_in_its_own_loop(empty_folder):
     assert len((ROOT / "examples/own_system.py").read_text().splitlines()) <= 30
     for run in (neurosee.train(ROOT / "examples/own_system.yaml"), importlib.import_module("own_loop").main()):

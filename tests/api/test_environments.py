@@ -20,6 +20,7 @@ def test_tasks_pass_gymnasiums_checker(name):
     assert neurosee.get_task(ENVIRONMENTS[name]).problem.safe_start(env.reset(seed=1)[0][None]) <= 0
 
 
+@pytest.mark.slow
 def test_a_registered_task_can_be_the_plant(tmp_path):
     problem = neurosee.get_task("pendulum").problem
     plant = neurosee.GymPlant(problem, gymnasium.make("neurosee/Pendulum-v0"), options=lambda x: {"state": x})

@@ -97,6 +97,7 @@ def test_training_leaves_handlers_and_torch_as_the_host_set_them(tmp_path):
     assert (tmp_path / "stacks").read_text().count("Current thread") == 2
 
 
+@pytest.mark.slow
 def test_it_runs_where_no_cache_can_be_written():
     python("""
         import numba.core.caching as caching

@@ -61,6 +61,7 @@ def test_a_bound_that_many_steps_break_is_not_taken_for_a_knock(way):
     assert "knock" not in str(refuted(way, error=10))
 
 
+@pytest.mark.slow
 def test_a_safe_start_that_is_replaced_is_said_to_be():
     problem = short_cart(
         backup=lambda x: np.clip(1 - 2 * x[:, :1] - 2 * x[:, 1:], -1, 1),

@@ -148,6 +148,7 @@ def test_a_repeated_sample_at_a_reset_is_not_taken_for_a_plant_that_stood_still(
     )
 
 
+@pytest.mark.slow
 def test_a_first_reading_that_is_wrong_is_taken_again(tmp_path):
     problem, x, resets = short_cart(**ENCODER), np.array([0.5, 0.0]), 0
     with neurosee.Explorer(problem, tmp_path, **KEYS) as explorer:

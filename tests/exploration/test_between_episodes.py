@@ -271,6 +271,7 @@ class Bench(gymnasium.Env):
         return self.hardware.step(action) * (np.nan if self.loses else 1), 0.0, False, False, {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["noise", "sensor"])
 def test_the_wrapper_keeps_the_commands_though_the_last_reading_was_lost(kind, tmp_path):
     hardware = Hardware(problem := oven(**ACTUATORS[kind]), heater, [0.8], noise=1e-3)

@@ -46,6 +46,7 @@ def test_steps_beyond_new_action_limits_are_left_out_on_resume_and_on_load(more,
     assert neurosee.load(tmp_path, narrow).guard().reset([0, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("again", [False, True], ids=["its own copy", "given again"])
 def test_so_are_a_logs(again, tmp_path):
     """Under the wide limits, the full action alone fits a gain of 1.6."""

@@ -42,6 +42,7 @@ class Faulty(neurosee.SimulatedPlant):
         assert len(read_transitions(folder / "transitions.bin")) == self.steps
 
 
+@pytest.mark.slow
 def test_nans_from_the_plant_end_in_the_backup_and_can_be_resumed(tmp_path):
     task = slider()
     plant = Faulty(task, lambda reading: reading * np.nan, lasting=3)
@@ -90,6 +91,7 @@ def test_nan_in_training_keeps_the_last_good_round(tmp_path, monkeypatch, advers
     assert np.isfinite(run.policy([[2, 1]])).all()
 
 
+@pytest.mark.slow
 def test_too_small_a_constant_is_refuted_and_a_larger_one_resumes(cli, tmp_path):
     common = "--task=pendulum", f"--out={tmp_path}", *flags(TINY)
     status, _, error = cli("train", *common, "--lipschitz_scale=0.3")

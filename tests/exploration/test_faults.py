@@ -91,6 +91,7 @@ def test_slack_across_a_cell(tmp_path):
     assert not (run.contains(x, run.policy(x)) & problem.violated(f(x, run.policy(x)))).any()
 
 
+@pytest.mark.slow
 def test_every_applied_action_is_in_the_zone(tmp_path):
     """A goal's action must be checked again where the reading is merely near the goal."""
 
@@ -150,6 +151,7 @@ def test_a_wall_that_moves_after_training(tmp_path):
 # The learned shield
 
 
+@pytest.mark.slow
 def test_a_small_uncertain_patch(tmp_path):
     """The set is [-0.65, 1.15] against a limit of 1, in a patch that no probe meets: the output is not exact."""
 
@@ -168,6 +170,7 @@ def test_a_small_uncertain_patch(tmp_path):
 # What reaches the actuator
 
 
+@pytest.mark.slow
 def test_an_agent_that_edits_its_observation(cart_run):
     env = ns.SafetyFilter(CartEnv(), cart_run)
     observation, _ = env.reset()

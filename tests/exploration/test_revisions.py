@@ -22,6 +22,7 @@ def rough_cart():
     return Task(short_cart(), plant=lambda problem, seed: SimulatedPlant(problem, rough, start=np.array([0.5, 0])))
 
 
+@pytest.mark.slow
 def test_stopping_is_the_default_and_its_message_has_the_command_that_goes_on(tmp_path, cli):
     status, _, said = cli(
         "train", "--task=tests.exploration.test_revisions:rough_cart", "--out", tmp_path / "a b", *flags(KEYS)
@@ -49,6 +50,7 @@ def test_with_revisions_the_run_widens_the_bound_and_goes_on(tmp_path, seed):
     assert run.parameters["gain"][0] <= 1.75 <= run.parameters["gain"][1] and run.guard().reset([1.0, 0.5])
 
 
+@pytest.mark.slow
 def test_revisions_run_out(tmp_path):
     plant = SimulatedPlant(short_cart(), lambda x, u: rough(x, u, 1.02e-3 * (1 + plant.steps / 40)), start=np.zeros(2))
     with pytest.raises(RefutedError, match=r"call again with resume=True, widen=\[0.0, "):

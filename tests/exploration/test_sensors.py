@@ -49,6 +49,7 @@ def test_a_run_resumes_and_refuses_another_sensor(sensed, tmp_path):
     assert np.array_equal(run.transitions.x[: len(sensed.transitions)], sensed.transitions.x)
 
 
+@pytest.mark.slow
 def test_lost_readings_do_not_stop_a_run_or_lose_the_truth(tmp_path):
     rig = Rig(problem := encoder_cart().problem, lost=0.05)
     run = neurosee.explore(problem, rig, tmp_path, **SENSED)
@@ -56,6 +57,7 @@ def test_lost_readings_do_not_stop_a_run_or_lose_the_truth(tmp_path):
     assert run.parameters["gain"][0] <= 1.75 <= run.parameters["gain"][1] < 1.9
 
 
+@pytest.mark.slow
 def test_gaussian_noise_is_promised_with_its_risk(tmp_path):
     problem = encoder_cart().problem.replace(sensor=neurosee.Sensor([0], sigma=3e-4))
     plant = neurosee.SimulatedPlant(problem, windy_cart().dynamics, start=[0.5, 0])
@@ -108,6 +110,7 @@ def test_a_bad_log_gets_its_cause(log, cause, tmp_path):
         neurosee.explore(encoder_cart().problem, None, tmp_path, log=log, **SENSED)
 
 
+@pytest.mark.slow
 def test_fit_finds_the_bounds_that_a_log_of_readings_needs(cli, tmp_path):
     rng = np.random.default_rng(0)
     y, u = series(dynamics=lambda x, u: windy_cart().dynamics(x, u) + rng.uniform(-1, 1) * np.array([0.004, 0.04]))

@@ -60,6 +60,7 @@ def test_units_and_repeated_rows_change_nothing():
     assert neurosee.estimate_lipschitz(Z, np.ones(3000)).bound < 1e-9
 
 
+@pytest.mark.slow
 def test_every_form_of_constant_on_the_double_integrator():
     task = neurosee.get_task("double_integrator")
     x, u = task.problem.probe(5000)

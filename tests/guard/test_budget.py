@@ -52,6 +52,7 @@ def test_a_budget_that_is_no_count_is_refused(saved, budget):
         saved.guard(budget=budget)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 8])
 def test_a_small_budget_changes_actions_and_never_safety(seed):
     def actions(budget):

@@ -197,6 +197,7 @@ def test_a_car_stops_short_of_posts_that_it_was_never_trained_among(runs):
     assert np.linalg.norm(x[:2] - posts[0]) < CLEARANCE + 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [np.inf, 1e6])
 def test_a_rail_with_no_end_is_guarded_far_beyond_its_workspace(limit, tmp_path):
     problem = worlds.rail(limit, workspace=[(-4, 4), (-1, 1)])
@@ -206,6 +207,7 @@ def test_a_rail_with_no_end_is_guarded_far_beyond_its_workspace(limit, tmp_path)
     assert neurosee.load(tmp_path, problem).guard().reset([-3000, 0])
 
 
+@pytest.mark.slow
 def test_a_plan_is_as_long_on_a_long_rail_as_on_a_short_one(tmp_path):
     lengths = []
     for half_length in (10, 100):
@@ -320,6 +322,7 @@ def test_the_wrapper_reports_a_bad_signal(runs, wind, cause):
         env.step(np.zeros(1))
 
 
+@pytest.mark.slow
 def test_an_environment_with_signals_is_explored(tmp_path):
     problem = worlds.rail(2, signals={"wind": worlds.WIND})
     run = neurosee.explore(problem, neurosee.GymPlant(problem, Windy(2)), tmp_path, **SENSED)

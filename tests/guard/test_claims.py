@@ -145,6 +145,7 @@ def test_a_series_from_beyond_the_workspace_is_held_and_is_tight_once_it_is_back
     assert (high - low)[5, 1] >= 4 and (high - low)[-1, 1] < 0.1
 
 
+@pytest.mark.slow
 @needs_compiler
 def test_the_c_too_proves_again_once_the_plant_is_back_in_the_workspace(tmp_path):
     run, x, action, ends, statuses = spring_run(True), np.array([1.2, 0.0]), np.empty(1), np.empty((2, 2)), []
@@ -231,6 +232,7 @@ def test_so_it_does_under_a_budget_where_a_new_scene_makes_the_same_search_deare
     assert begun > 100
 
 
+@pytest.mark.slow
 def test_a_given_terminal_set_that_its_backup_overshoots_takes_no_new_scene():
     """From its corner the backup goes on to 0.3, so a wall at 0.25 would be hit although the set is clear of it."""
     problem = Problem(

@@ -289,6 +289,7 @@ def test_c_agrees_on_tubes(seed, tmp_path):
     )
 
 
+@pytest.mark.slow
 @needs_compiler
 @pytest.mark.parametrize("seed", list(PLANTS)[:2])
 def test_unrolled_c_agrees(seed, tmp_path):

@@ -117,6 +117,7 @@ def test_every_smoothed_action_is_proved_and_the_checker_agrees(seed):
     assert bool(guard._guard_data.smoothing.steps) == (plant.problem.actions is None)
 
 
+@pytest.mark.slow
 @needs_compiler
 @pytest.mark.parametrize("kind", KINDS)
 def test_c_agrees_with_wrong_readings_too(kind, tmp_path):

@@ -95,6 +95,7 @@ def test_p_is_tight_on_sets_that_ripple(tmp_path):
     assert found["accepts"] >= 0.999 and found["rejects"] >= 0.82  # on evenly drawn sets it learns 0.80
 
 
+@pytest.mark.slow
 def test_a_run_resumes_with_the_width_that_it_has(tmp_path, monkeypatch):
     from neurosee.paper import sizes
 

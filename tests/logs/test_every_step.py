@@ -108,6 +108,7 @@ def fitted(cli, tmp_path, *arguments):
     return json.loads((out / "summary.json").read_text()), warned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "rows"), [(MODEL, 210_001), (READ, 6001)])
 def test_a_fit_holds_a_knock_in_a_long_log_and_says_where_it_is(tmp_path, cli, monkeypatch, model, rows):
     monkeypatch.setattr("neurosee.fitting.readings._MOST", 500)

@@ -14,8 +14,8 @@ from neurosee.proof.dynamics import enclosure_of, limits_of
 from neurosee.proof.guard_data import Cells, GuardData, Policies, TerminalData
 from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.tape import Tape
-from neurosee.synthesis import approximations
 from neurosee.synthesis.approximations import Approximations
+from neurosee.synthesis.settings import USUAL, ModelSettings
 from neurosee.synthesis.terminal.finder import find_start
 from neurosee.synthesis.witnesses import witnesses_of
 from neurosee.system.lowering import lowered
@@ -45,11 +45,11 @@ def stated(model, **more):
     return problem.replace(prior=problem.prior.within(region))
 
 
-def approximated(problem, how, harm=None):
+def approximated(problem, how, harm=None, sizes=USUAL.model):
     n, m, nothing = problem.n, problem.m, Tape.empty()
     traced = enclosure_of(problem, witnesses_of(problem, Transitions.empty(n, m)))
     harm = np.array([[3, 1], [-0.2, 1]]) / HALF_WIDTH if harm is None else harm
-    dynamics = Approximations(problem, traced, np.zeros(n + m), harm).dynamics(how, products=False)
+    dynamics = Approximations(problem, traced, np.zeros(n + m), harm, sizes).dynamics(how, products=False)
     terminal = TerminalData(nothing, np.zeros(n), np.eye(n), np.zeros(n, int), nothing)
     return GuardData(limits_of(problem, False), dynamics, terminal, Policies.none(n, m), Cells.none(m))
 
@@ -85,11 +85,10 @@ def most_used(data, problem, truth):
 
 @pytest.mark.parametrize("how", KINDS, ids=str)
 @pytest.mark.parametrize("coarse", [False, True])
-def test_a_polynomial_holds_every_step(how, coarse, monkeypatch):
-    if coarse:  # then what is left out is most of the error, and there are nested boxes
-        for name, value in {"_TRIMMED": 3, "_LEAST": 5, "_MANY_TERMS": 3}.items():
-            monkeypatch.setattr(approximations, name, value)
-    data = approximated(problem := stated(smooth), how)
+def test_a_polynomial_holds_every_step(how, coarse):
+    # If it is coarse, what is left out is most of the error, and there are nested boxes.
+    sizes = ModelSettings(trimmed=3, least=5, many_terms=3) if coarse else USUAL.model
+    data = approximated(problem := stated(smooth), how, sizes=sizes)
     assert len(data.dynamics.polynomial.middles) >= 1 + 2 * coarse and how.whole != bool(len(data.dynamics.model.code))
     assert 0.5 < most_used(data, problem, lambda x, u, mass, arm, _: smooth(x, u, mass, arm)) <= 1
 

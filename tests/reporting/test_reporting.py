@@ -26,6 +26,7 @@ def named():
     return slider(state_names=[HOSTILE, "v"])
 
 
+@pytest.mark.slow
 def test_a_learned_run_reports_everything(cli, tmp_path):
     out = tmp_path / "<b>[red]"
     settings = TINY | {"quiet": False, "wandb.mode": "offline", "report.pictures": True, "certified.cells": [60, 60]}
@@ -139,6 +140,7 @@ def test_a_picture_asks_only_near_its_edges_and_is_still_exact():
     assert sum(asked) < len(points) and np.array_equal(images.reshape(2, -1), [rings(points), rings(-points)])
 
 
+@pytest.mark.slow
 def test_a_run_without_a_guard_shows_what_cells_prove_of_its_zone(tmp_path):
     task, keys = slider(), TINY | {"learned.guard": False, "report.pictures": True}
     summary = neurosee.explore(task.problem, task.make_plant(0), tmp_path, **keys).summary

@@ -51,6 +51,7 @@ def test_noisy_readings_cause_no_violation(tmp_path):
     assert run.summary["violations"] == 0 and run.summary["recall"] > 0.8 and run.summary["false_safe_rate"] == 0
 
 
+@pytest.mark.slow
 def test_without_a_reference_the_failure_rate_is_bounded_from_real_episodes(tmp_path):
     task = boat()
     plant = task.make_plant(0)

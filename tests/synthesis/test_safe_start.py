@@ -143,6 +143,7 @@ def test_an_equilibrium_that_moves_far_with_a_parameter():
         assert attack(RandomPlant(problem, {"pull": pull, "lag": 0.012}, problem.prior.model.given), start, 50) <= 0.5
 
 
+@pytest.mark.slow
 def test_twelve_states():
     def chain(x, u, gain):
         return x + 0.1 * np.hstack([x[:, 6:], gain * u + 0.5 * np.sin(x[:, :6]) + 0.1 * np.roll(x[:, :6], 1, 1)])

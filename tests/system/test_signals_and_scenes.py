@@ -225,6 +225,7 @@ def test_a_state_with_no_limit_gets_a_workspace_and_is_guarded_beyond_it(far, tm
     assert x[0] > high and plant.violations == 0
 
 
+@pytest.mark.slow
 def test_a_limit_on_power_is_kept_among_signals(tmp_path):
     problem = rail(2, signals={"wind": WIND}, pair_constraint=lambda x, u: x[:, 1] * u[:, 0] - 0.3)
     guard, plant = neurosee.explore(problem, cart_plant(problem), tmp_path, **SENSED).guard(), cart_plant(problem)
