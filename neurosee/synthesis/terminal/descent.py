@@ -58,7 +58,8 @@ class Descent:
         cls, tubes: Tubes, controller_of: Callable[[np.ndarray], Controller | None], tried: Iterable[np.ndarray]
     ) -> Self:
         searches, offset = [cls(tubes, controller_of, weights) for weights in tried], tubes.settings.descent.turns[0][1]
-        best = min(searches, key=lambda each: float(np.square(each._residuals(each._genes, 1, offset)).sum()))
+        holding = [each for each in searches if each._excess() < 1] or searches
+        best = min(holding, key=lambda each: float(np.square(each._residuals(each._genes, 1, offset)).sum()))
         if tubes.system.sensor is None and best.loop is not None:
             tubes.try_form(Form.LEADING, best.loop.controller, best.half)
         return best
