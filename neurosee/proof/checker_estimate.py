@@ -147,6 +147,11 @@ def _takes_in(data: GuardData, before: np.ndarray, after: np.ndarray, j: int, re
     gap = within_half_a_turn(reading - forms[j, 0], sensing.period[j])
     least, most = np.clip([gap - error, gap + error], -size, size)
     gain = (before - after[:, : before.shape[1]])[:, 1:] @ seen / (seen @ seen)
+    # Any wider interval will do too. The guard has one where it bounds a kink of the sensor by another line.
+    row = np.argmax(np.abs(gain) / (data.limits.high - data.limits.low))
+    middle = within_half_a_turn(after[:, 0] - before[:, 0], data.limits.period)[row] / gain[row]
+    half = np.abs(after[row, before.shape[1] :]).sum() / abs(gain[row])
+    least, most = np.fmin(least, middle - half), np.fmax(most, middle + half)
     narrowed = before + np.outer(gain, np.append((least + most) / 2, -seen))
     return _holds(data, after, np.hstack([narrowed, spread(data, gain[:, None] * (most - least) / 2)]))
 

@@ -1,6 +1,6 @@
 """A controller and a box about the equilibrium that it never leaves, by Gauss-Newton steps on both."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Self
@@ -56,13 +56,15 @@ class Descent:
     @classmethod
     def from_best(
         cls, tubes: Tubes, controller_of: Callable[[np.ndarray], Controller | None], tried: Iterable[np.ndarray]
-    ) -> Self:
+    ) -> Iterator[Self]:
+        """The likeliest start. If that does not hold its box and another does, the likeliest of those comes next."""
         searches, offset = [cls(tubes, controller_of, weights) for weights in tried], tubes.settings.descent.turns[0][1]
-        holding = [each for each in searches if each._excess() < 1] or searches
-        best = min(holding, key=lambda each: float(np.square(each._residuals(each._genes, 1, offset)).sum()))
-        if tubes.system.sensor is None and best.loop is not None:
-            tubes.try_form(Form.LEADING, best.loop.controller, best.half)
-        return best
+        holding = [each for each in searches if each._excess() < 1]
+        costs = {each: float(np.square(each._residuals(each._genes, 1, offset)).sum()) for each in searches}
+        for best in dict.fromkeys(min(some, key=costs.__getitem__) for some in (searches, holding) if some):
+            if tubes.system.sensor is None and best.loop is not None:
+                tubes.try_form(Form.LEADING, best.loop.controller, best.half)
+            yield best
 
     @property
     def loop(self) -> Loop | None:

@@ -61,7 +61,8 @@ def by_descent(
     # Where each piece has a box of actions of its own, no one set of states suits them all.
     if tubes.recentred and keeping is None and (for_guard or system.stated.sensor is not None):
         controller_of = Compensators(system, equilibrium).shifted
-    return Descent.from_best(tubes, controller_of, starts).terminal_set(any_will_do)
+    found = (descent.terminal_set(any_will_do) for descent in Descent.from_best(tubes, controller_of, starts))
+    return next(filter(None, found), None)
 
 
 def _controllers(loops: ClosedLoops, settings: Settings) -> Controllers:
