@@ -57,11 +57,12 @@ class Descent:
     def from_best(
         cls, tubes: Tubes, controller_of: Callable[[np.ndarray], Controller | None], tried: Iterable[np.ndarray]
     ) -> Iterator[Self]:
-        """The likeliest start. If that does not hold its box and another does, the likeliest of those comes next."""
+        """The likeliest start. If that does not hold its box and another does, the safest comes next."""
         searches, offset = [cls(tubes, controller_of, weights) for weights in tried], tubes.settings.descent.turns[0][1]
-        holding = [each for each in searches if each._excess() < 1]
-        costs = {each: float(np.square(each._residuals(each._genes, 1, offset)).sum()) for each in searches}
-        for best in dict.fromkeys(min(some, key=costs.__getitem__) for some in (searches, holding) if some):
+        excess = {each: each._excess() for each in searches}
+        likeliest = min(searches, key=lambda each: float(np.square(each._residuals(each._genes, 1, offset)).sum()))
+        safest = min(searches, key=excess.__getitem__)
+        for best in (likeliest, safest)[: 1 + (excess[safest] < 1 <= excess[likeliest])]:
             if tubes.system.sensor is None and best.loop is not None:
                 tubes.try_form(Form.LEADING, best.loop.controller, best.half)
             yield best
@@ -76,22 +77,26 @@ class Descent:
 
     def tube(self, any_will_do: bool) -> Tube | None:
         """Descend until one holds over all the parameters' region; or with `any_will_do`, over a few of its pieces."""
+        first = self._genes
         for turn, (power, offset) in enumerate(self._how.turns):
             if not (any_will_do and self._excess() < 1):
                 self._improve(power, offset)
             excess, last = self._excess(), turn == len(self._how.turns) - 1
             if turn and excess > self._how.hopeless:
-                return None
-            if (loop := self.loop) is None:
-                continue
-            if excess < 1 and any_will_do:
+                break
+            if excess < 1 and any_will_do and (loop := self.loop) is not None:
                 return self.tubes.guess(loop.controller, self.half)
-            will_do = turn >= 2 and excess < (1 if last else self._how.roomy)
-            if will_do and (tube := self.tubes.tube(loop.controller, self.half)):
-                # With an observer, most of a larger set would be estimates that are far off, which no tube has.
-                grown = Candidate(Heuristic.GROWN, self.tubes.system.sensor is None, partial(self._grown, tube))
-                return next(results([grown], self.tubes.settings), tube)
-        return None
+            if turn >= 2 and excess < (1 if last else self._how.roomy) and (tube := self._whole_tube()):
+                return tube
+        self._genes = first  # the steps may have left a small box that held, for a larger one that does not
+        return None if any_will_do or not self._excess() < 1 else self._whole_tube()
+
+    def _whole_tube(self) -> Tube | None:
+        if (loop := self.loop) is None or (tube := self.tubes.tube(loop.controller, self.half)) is None:
+            return None
+        # With an observer, most of a larger set would be estimates that are far off, which no tube has.
+        grown = Candidate(Heuristic.GROWN, self.tubes.system.sensor is None, partial(self._grown, tube))
+        return next(results([grown], self.tubes.settings), tube)
 
     def _grown(self, tube: Tube) -> Tube | None:
         """Steps on the size of the set itself, along rays to its present edge. None if the larger does not hold."""
