@@ -43,8 +43,8 @@ class Product:
     groups: np.ndarray  # (n, groups): 1 where the state is in the group
 
     @classmethod
-    def inside(cls, normals: np.ndarray, held: np.ndarray | None = None, share: float = 1.0) -> Self:
-        """A large one inside |normals @ d| <= 1, bent toward having the `held` points within `share` of its size."""
+    def inside(cls, normals: np.ndarray, held: np.ndarray | None = None) -> Self:
+        """A large one inside |normals @ d| <= 1, bent toward holding the `held` points."""
         size = np.abs(normals) / np.abs(normals).max(0)
         felt = (size > _COUPLED * size.max(1, keepdims=True)).astype(np.float32)
         count, labels = connected_components(felt.T @ felt > 0)
@@ -54,12 +54,10 @@ class Product:
             block = roomy = np.linalg.inv(
                 enclosing(own)
             )  # an ellipsoid is inside the faces if its polar holds the normals
-            if held is not None and _squares(held[:, members], np.linalg.inv(roomy)).max() > share**2:
+            if held is not None and _squares(held[:, members], np.linalg.inv(roomy)).max() > 1:
                 tight = enclosing(held[:, members])
                 blends = [(1 - blend) * roomy + blend * tight / _squares(own, tight).max() for blend in _BLENDS]
-                block = min(
-                    blends, key=lambda block: max(_squares(held[:, members], np.linalg.inv(block)).max(), share**2)
-                )
+                block = min(blends, key=lambda block: max(_squares(held[:, members], np.linalg.inv(block)).max(), 1))
             shape[np.ix_(members, members)] = block
         # Whatever the shapes, the product reaches along a normal as far as its ellipsoids do together.
         reach = np.sqrt(np.maximum((normals @ shape * normals) @ groups, 0)).sum(1).max()

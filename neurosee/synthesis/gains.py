@@ -1,6 +1,6 @@
 """Linear-quadratic regulators about an equilibrium, and the search among them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -66,27 +66,17 @@ class Lqr:
         return np.repeat([0, effort], [self.system.n, self.system.m])
 
     def search(
-        self,
-        merit: Callable[[np.ndarray], float],
-        efforts: Sequence[float],
-        mutations: int,
-        rng: np.random.Generator,
-        share: float = 1.0,
-    ) -> Iterator[int]:
-        """A random search over the weights, which shows each gain to `merit` and yields the number of each try.
-
-        It tries the `efforts`, and then changes about this `share` of the best weights so far, so many times.
-        """
+        self, merit: Callable[[np.ndarray], float], efforts: Sequence[float], mutations: int, rng: np.random.Generator
+    ) -> None:
+        """Show `merit` the gain of each of the `efforts`, and then of so many random changes to the best weights."""
         leader, lead = self.weights(0), -np.inf
         for number in range(len(efforts) + mutations):
             if number < len(efforts):
                 weights = self.weights(efforts[number])
             else:
-                change = rng.uniform(0.3, 1.5) * rng.standard_normal(len(leader))
-                weights = leader + (change if share == 1 else change * (rng.random(len(leader)) < share))
+                weights = leader + rng.uniform(0.3, 1.5) * rng.standard_normal(len(leader))
             if (gain := self.gain(weights)) is not None and (found := merit(gain)) > lead:
                 leader, lead = weights, found
-            yield number
 
     def harm(self, gain: np.ndarray, errors: np.ndarray, steps: int) -> np.ndarray:
         """The root of the closed loop's observability Gramian over so many steps, for the states and the actions.

@@ -70,5 +70,5 @@ class LinearPolicies:
             return tried[-1][0]
 
         merit_of(self.backup_gain)
-        list(lqr.search(merit, _EFFORTS, _MUTATIONS, rng))
+        lqr.search(merit, _EFFORTS, _MUTATIONS, rng)
         return self._matrix(max(tried, key=lambda each: each[0])[1])
