@@ -13,17 +13,13 @@ from neurosee.sets.parallelotope import ParameterSet
 from neurosee.sets.polytope import Slabs
 from neurosee.synthesis.frames import tight_frame
 from neurosee.synthesis.refutation import error_unit, refutation
+from neurosee.synthesis.settings import USUAL, NarrowingSettings
 from neurosee.synthesis.windows import chosen_windows
 from neurosee.system.model import beside
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
-
-_PASSES, _PROGRESS = 24, 0.9  # a pass that leaves more of the width than this has stalled
-_MOST_PIECES = 64
-_WIDER = 1.15  # a frame whose long edges widen the bounds on a step by more is not taken
-_EDGES = 0.5  # the weight of the parameters' own ranges, beside their effect
 
 
 def narrowed(system: System, data: Transitions) -> System:
@@ -33,30 +29,30 @@ def narrowed(system: System, data: Transitions) -> System:
     return found
 
 
-def narrowed_by_steps(system: System, data: Transitions) -> System | None:
+def narrowed_by_steps(system: System, data: Transitions, how: NarrowingSettings = USUAL.narrowing) -> System | None:
     """The same, with None if they leave none."""
     if not system.prior.learns or not len(data):
         return system
     evidence = partial(slabs_of_steps, system, data)
-    if (found := _contracted(system, lambda _: evidence)) is None:
+    if (found := _contracted(system, lambda _: evidence, how)) is None:
         return None
     prior, _, pieces = found
     middle, normals = prior.nominal(data.x, data.u), _effects(system, prior, prior.region, data.pairs)
     unit = error_unit(system)
     below, above = (((end - middle) / unit).ravel() for end in allowed_outputs(system, prior, data, middle))
     slabs = Slabs(normals, above, -below, np.zeros_like(above))
-    return system.within(_tightened(system, prior, evidence, slabs, pieces))
+    return system.within(_tightened(system, prior, evidence, slabs, pieces, how))
 
 
-def narrowed_by_readings(system: System, readings: Readings) -> System | None:
+def narrowed_by_readings(system: System, readings: Readings, how: NarrowingSettings = USUAL.narrowing) -> System | None:
     """The same for a problem with a sensor. None if the readings are ruled out."""
     wide = system if readings.guarded[readings.follows].all() else over_its_limits(system)
-    if (found := _by_windows(wide, readings)) is None or wide is system:
+    if (found := _by_windows(wide, readings, how)) is None or wide is system:
         return found
     return system.within(found.prior.region)
 
 
-def _by_windows(system: System, readings: Readings) -> System | None:
+def _by_windows(system: System, readings: Readings, how: NarrowingSettings) -> System | None:
     def evidence_for(prior: ParametricPrior) -> Evidence | None:
         """Fewer parameters leave smaller boxes of states, and those narrower slabs."""
         estimate = partial(ends_within, estimator_of(system.replace(prior=prior)), readings)
@@ -67,27 +63,27 @@ def _by_windows(system: System, readings: Readings) -> System | None:
 
     if not (system.prior.region.generators.size and readings.follows.any()):
         return system if len(ends_along(system, readings)) == len(readings) else None
-    if (found := _contracted(system, evidence_for)) is None:
+    if (found := _contracted(system, evidence_for, how)) is None:
         return None
     prior, evidence, pieces = found
-    return system.within(_tightened(system, prior, evidence, evidence(prior), pieces))
+    return system.within(_tightened(system, prior, evidence, evidence(prior), pieces, how))
 
 
 def _contracted(
-    system: System, evidence_for: Callable[[ParametricPrior], Evidence | None]
+    system: System, evidence_for: Callable[[ParametricPrior], Evidence | None], how: NarrowingSettings
 ) -> tuple[ParametricPrior, Evidence, int] | None:
     """With the last evidence, and the pieces that it took. None if nothing is left."""
     prior = system.parametric
     width, pieces = partial(_width, system, prior), 1
-    for _ in range(_PASSES):
+    for _ in range(how.passes):
         if (evidence := evidence_for(prior)) is None:
             return None
         candidates, curved = contracted(prior, evidence, pieces)
         if not candidates:
             return None
         before, prior = width(prior.region), prior.within(min(candidates, key=width))
-        if not width(prior.region) < _PROGRESS * before:
-            if not curved or pieces >= _MOST_PIECES:
+        if not width(prior.region) < how.progress * before:
+            if not curved or pieces >= how.most_pieces:
                 break
             pieces *= 8
     assert evidence is not None
@@ -108,7 +104,9 @@ def _effects(system: System, prior: ParametricPrior, of: ParameterSet, pairs: np
     return np.nan_to_num(effects, posinf=0, neginf=0).reshape(len(steps), len(pairs) * system.n).T
 
 
-def _tightened(system: System, prior: ParametricPrior, evidence: Evidence, slabs: Slabs, pieces: int) -> ParameterSet:
+def _tightened(
+    system: System, prior: ParametricPrior, evidence: Evidence, slabs: Slabs, pieces: int, how: NarrowingSettings
+) -> ParameterSet:
     """The region in a frame of its own, if its corners then move the next state less: tubes pay for each corner.
 
     The `slabs` only guide the choice of that frame.
@@ -120,8 +118,8 @@ def _tightened(system: System, prior: ParametricPrior, evidence: Evidence, slabs
     uses = _effects(system, prior, region, pairs)
     # A long edge costs remainders even where it has no effect to first order.
     edges = region.generators / (prior.model.high - prior.model.low + 1e-300)[:, None]
-    uses = np.vstack([uses, _EDGES * np.abs(uses).sum() / (np.abs(edges).sum() + 1e-300) * edges])
+    uses = np.vstack([uses, how.edges * np.abs(uses).sum() / (np.abs(edges).sum() + 1e-300) * edges])
     regions = contracted(prior, evidence, pieces, tight_frame(polytope, uses))[0]
-    widest = _WIDER * _width(system, prior, region)
+    widest = how.wider * _width(system, prior, region)
     regions = [each for each in regions if _width(system, prior, each) <= widest]
     return min([region, *regions], key=lambda each: np.abs(_effects(system, prior, each, pairs)).sum())

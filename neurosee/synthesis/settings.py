@@ -143,6 +143,29 @@ class FamilySettings(_Checked):
 
 
 @dataclass(frozen=True)
+class GivenSettings(_Checked):
+    """The attack on a safe start that the user gives, and the way in which its proof is tried."""
+
+    samples: int = 4000
+    elite: int = 48  # of those, from which an attack climbs
+    children: int = 192  # in each generation
+    steps: int = 600  # for which the backup is attacked, and in which a single state has to be back
+    tried: int = 128  # states on its edge, that tell how many steps the proof needs
+    at_edge: Share = 0.02  # of a state's range: a set that comes so near a limit is cut along that state
+
+
+@dataclass(frozen=True)
+class NarrowingSettings(_Checked):
+    """How long the parameters' region is contracted, and which frame it is given."""
+
+    passes: int = 24
+    progress: Share = 0.9  # a pass that leaves more of the width has stalled
+    most_pieces: int = 64
+    wider: float = 1.15  # a frame whose long edges widen the bounds on a step by more is not taken
+    edges: float = 0.5  # the weight of the parameters' own ranges, beside their effect
+
+
+@dataclass(frozen=True)
 class TuningSettings(_Checked):
     """The search for a tube's gains and model. A merit is the share of pairs that is proved, less for long plans."""
 
@@ -223,6 +246,8 @@ class Settings:
     pieces: PieceSettings = field(default_factory=PieceSettings)
     descent: DescentSettings = field(default_factory=DescentSettings)
     family: FamilySettings = field(default_factory=FamilySettings)
+    given: GivenSettings = field(default_factory=GivenSettings)
+    narrowing: NarrowingSettings = field(default_factory=NarrowingSettings)
     tuning: TuningSettings = field(default_factory=TuningSettings)
     model: ModelSettings = field(default_factory=ModelSettings)
     rounds: RoundSettings = field(default_factory=RoundSettings)

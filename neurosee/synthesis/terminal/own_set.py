@@ -6,24 +6,21 @@ import numpy as np
 
 from neurosee.proof.dynamics import NoGuardError, enclosure_of
 from neurosee.proof.terminal.given import GivenSet, Verdict
+from neurosee.synthesis.settings import USUAL, GivenSettings
 from neurosee.synthesis.witnesses import witnesses_of
 from neurosee.system.safe_start import edge_of_safe_start, sample_safe_start
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
 
-_SAMPLES, _TRIED = 4000, 128
-_LONGEST = 600  # steps in which a single state has to be back
-_AT_EDGE = 0.02  # of a state's range
-
-_VERDICTS: WeakKeyDictionary[System, dict[bool, Verdict]] = WeakKeyDictionary()
+_VERDICTS: WeakKeyDictionary[System, dict[tuple[bool, GivenSettings], Verdict]] = WeakKeyDictionary()
 
 
-def verdict_on(system: System, invariant: bool = False) -> Verdict:
+def verdict_on(system: System, invariant: bool = False, how: GivenSettings = USUAL.given) -> Verdict:
     """Whether its backup is safe for ever from its safe start; or even keeps that `invariant`. Raises NoGuardError."""
     known = _VERDICTS.setdefault(system, {})
-    if invariant not in known:
-        known[invariant] = _tried(system, invariant)
-    return known[invariant]
+    if (invariant, how) not in known:
+        known[invariant, how] = _tried(system, invariant, how)
+    return known[invariant, how]
 
 
 def require_proved(system: System) -> None:
@@ -45,21 +42,21 @@ def why_unproved(system: System, verdict: Verdict | None = None) -> str:
     return f"the backup could not be shown to lead safely back into it{where}"
 
 
-def _tried(system: System, invariant: bool) -> Verdict:
+def _tried(system: System, invariant: bool, how: GivenSettings) -> Verdict:
     given = GivenSet(system, enclosure_of(system, witnesses_of(system, Transitions.empty(system.n, system.m))))
     rng = np.random.default_rng(0)
-    x = sample_safe_start(system, _SAMPLES, rng)
-    edge = edge_of_safe_start(system, x[:_TRIED], rng)
-    steps = given.returns(edge, np.empty((system.n, 0)), 1 if invariant else _LONGEST)
+    x = sample_safe_start(system, how.samples, rng)
+    edge = edge_of_safe_start(system, x[: how.tried], rng)
+    steps = given.returns(edge, np.empty((system.n, 0)), 1 if invariant else how.steps)
     if not steps.all():
         return Verdict(False, edge[steps == 0])
-    return given.cover(_axes(system, x), 1 if invariant else 32 + 2 * steps.max())
+    return given.cover(_axes(system, x, how.at_edge), 1 if invariant else 32 + 2 * steps.max())
 
 
-def _axes(system: System, x: np.ndarray) -> np.ndarray:
+def _axes(system: System, x: np.ndarray, at_edge: float) -> np.ndarray:
     """In these the samples are round. A state whose limits they reach keeps its own, so that boxes end there too."""
     x = (x - system.state_low) / system.state_range
-    inner = (x.min(0) > _AT_EDGE) & (x.max(0) < 1 - _AT_EDGE)
+    inner = (x.min(0) > at_edge) & (x.max(0) < 1 - at_edge)
     spread = np.atleast_2d(np.cov(x.T)) * (np.outer(inner, inner) | np.eye(system.n, dtype=bool))
     # A quadratic form is most often written by its Cholesky factor, and is then bounded best along these.
     root = np.linalg.cholesky(np.linalg.inv(spread + 1e-14 * np.eye(system.n)))
