@@ -41,8 +41,9 @@ def within_limits(
     notes["steps from outside the state limits"] = int((read & ~inside).sum())
     notes["steps whose action the problem does not have"] = int((read & inside & ~exists).sum())
     if not len(rows := np.flatnonzero(read & inside & exists)):
+        where = "limits" if np.array_equal(system.stated.limits, system.stated.workspace.T) else "limits and workspace"
         raise InputError(
-            f"none of the log's {len(data)} steps begins within the limits: check its columns and their units"
+            f"none of the log's {len(data)} steps begins within the {where}: check its columns and their units"
         )
     if system.sensor is not None and (unseen := unseen_beyond(over_its_limits(system))).any():
         names = ", ".join(np.array(system.state_names)[unseen])

@@ -6,7 +6,7 @@ import numpy as np
 
 from neurosee.base.archive import Arrays, section
 from neurosee.errors import StorageError
-from neurosee.storage.fingerprint import alike
+from neurosee.storage.fingerprint import alike, has_same_sizes
 from neurosee.system.problem import Problem
 from neurosee.system.signals import measured
 
@@ -34,8 +34,8 @@ def require_same_order(problem: Problem, saved: Arrays) -> None:
 
 
 def _change(problem: Problem, saved: Arrays, of_log: bool) -> str | None:
-    x, u = saved["probe_x"], saved["probe_u"]
-    if (x.shape[1], u.shape[1]) != (problem.n, problem.m):
+    x = saved["probe_x"]
+    if not has_same_sizes(problem, saved):
         return "the number of states or actions"
     sensor, signals, delay, change = (
         section(f"fingerprint.{name}", saved) for name in ("sensor", "signals", "delay", "action_change")

@@ -139,8 +139,7 @@ def require_same(problem: Problem, arrays: Arrays, folder: Path) -> None:
 
 def change_in(problem: Problem, arrays: Arrays) -> str | None:
     """What a zone depends on and has changed, if anything."""
-    x, u = arrays["probe_x"], arrays["probe_u"]
-    if (x.shape[1], u.shape[1]) != (problem.n, problem.m):
+    if not has_same_sizes(problem, arrays):
         return "number of states or actions"
     if name := next((name for name in _PRINTS if name not in _LABELS and _differs(problem, name, arrays)), None):
         return f"`{name}`" + " or `workspace`" * (name == "state_limits" and _differs(problem, "workspace", arrays))
@@ -150,9 +149,13 @@ def change_in(problem: Problem, arrays: Arrays) -> str | None:
 
 def has_other(problem: Problem, arrays: Arrays, *names: str) -> bool:
     """Whether any of these arguments has changed. With no fingerprint, none has."""
-    if "probe_x" not in arrays or (arrays["probe_x"].shape[1], arrays["probe_u"].shape[1]) != (problem.n, problem.m):
+    if "probe_x" not in arrays or not has_same_sizes(problem, arrays):
         return False
     return any(_differs(problem, name, arrays) for name in names)
+
+
+def has_same_sizes(problem: Problem, arrays: Arrays) -> bool:
+    return (arrays["probe_x"].shape[1], arrays["probe_u"].shape[1]) == (problem.n, problem.m)
 
 
 def has_same_traces(problem: Problem, arrays: Arrays) -> bool:
