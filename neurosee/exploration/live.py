@@ -75,6 +75,7 @@ class LiveSession(Session):
             raise InputError(
                 "step() cannot wait for a revision: set revisions to 0, and resume the run after a refutation"
             )
+        self._run_record.require_reset(None)
         rig.supervise(Gate(self._rounds.solver.zone), guarding.guard_data)
         with self._asking_for_commands("the first step()"):
             rig.begin(reading, Reset(self._checked(recent)))

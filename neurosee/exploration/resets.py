@@ -9,6 +9,7 @@ from neurosee.base.arrays import show
 from neurosee.errors import InputError
 from neurosee.system.translation import Translation, beyond_errors, recent_commands
 
+LOST_STEPS = "the machine stopped or its disk was full while the run was under way, and the last steps may be missing"
 _CURVED = 1.5  # on a sensor's slopes at the middle of a box
 
 
@@ -55,6 +56,7 @@ class Left:
         middle: With `half`, a box that holds the physical state.
         commands: The recent ones; None if a command was given whose result is unknown, since it may have had effect.
         stored: Whether this is known from a journal, so that anything may have happened to the actuator since.
+        lost: Whether the journal may lack any number of steps. The box then holds every state, and only a reset helps.
     """
 
     middle: np.ndarray
@@ -62,6 +64,7 @@ class Left:
     commands: np.ndarray | None
     home: Home
     stored: bool = False
+    lost: bool = False
 
     def after(self, translation: Translation, reading: np.ndarray, reset: Reset) -> tuple[np.ndarray, Home]:
         """The recent commands at this first reading, and what it shows of resets. It raises sooner than guess."""
@@ -90,6 +93,8 @@ class Left:
         return not (beyond_errors(problem, reading, expected) > room).any()
 
     def _doubt(self, reading: np.ndarray, stayed: bool) -> str:
+        if self.lost:
+            return f"{LOST_STEPS}, so the plant's last commands are unknown"
         if self.commands is None:
             return "a command was given whose result was never read, so the plant's last commands are unknown"
         where = "the reset left the plant where it began" if stayed else f"the plant has come to {show(reading)}"

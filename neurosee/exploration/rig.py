@@ -146,7 +146,7 @@ class Rig:
         else:
             self.recent, self._home = recent_commands(translation.stated, reset.recent), Home(own)
         self.reading, self._action, self.watch = translation.readings(reading, self.recent), None, watch
-        box = None if left is None else (left.middle, left.half)
+        box = None if left is None or left.lost else (left.middle, left.half)
         self._follows = self.supervisor.resume(self.reading, reset.moved, box)
         self.x = self.supervisor.located(self.reading)
         self.doubts = self.lost = 0

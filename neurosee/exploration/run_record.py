@@ -5,10 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from neurosee.base.archive import Arrays
-from neurosee.errors import InputError
+from neurosee.errors import InputError, RefutedError
 from neurosee.exploration.coverage import Coverage
+from neurosee.exploration.resets import LOST_STEPS
 from neurosee.reporting.promises import Unread
 from neurosee.reporting.recorder import Recorder
 from neurosee.reporting.reference import Reference
@@ -65,6 +67,19 @@ class RunRecord:
         self.wrong_starts = (self.recorder.history or [{}])[-1].get("wrong_starts", 0)
         return saved, premises
 
+    def check_added_log(self, translation: Translation) -> None:
+        """A run keeps its log for ever, so one that comes later has to agree with the steps before it is saved."""
+        if self._stored is None or not len(self._stored) or self.folder.log is None or self.folder.keeps_log:
+            return
+        try:
+            with threadpool_limits(1, "blas"):
+                self.coverage.monitor(translation, self._stored).narrow()
+        except RefutedError as error:
+            raise RefutedError(
+                f"with the log beside the run's own steps, {str(error).rstrip('.')}. The log was not added, "
+                "and the run is as it was"
+            ) from None
+
     def keep_premises(self) -> None:
         """Give a run that has none a file of them, before the checkpoint that stands in for it is written over."""
         self.folder.claim(self.system)
@@ -82,6 +97,18 @@ class RunRecord:
         self.coverage = replace(self.coverage, first_proved=first)
         self._write_premises(self._premises | {FIRST_PROVED: np.array(first)})
 
+    def require_reset(self, moved: bool | None) -> None:
+        """Where steps were lost, an estimate can begin only from `initial`. No reading shows that the rig is there."""
+        problem, unsynced = self.system.stated, self.journal.unsynced
+        if (
+            unsynced.lost
+            and not (unsynced.told or moved)
+            and problem.sensor is not None
+            and problem.initial is not None
+        ):
+            unsynced.tell()
+            raise InputError(f"{LOST_STEPS}, so the rig may be anywhere: bring it within `initial`, and resume the run")
+
     def open_episode(self, opening: Opening | None) -> None:
         """Call before its first command. The premises come first, since they say whether an earlier opening counts."""
         if not self.coverage.vouched:
@@ -89,6 +116,7 @@ class RunRecord:
         if opening is not None:
             opening.write(self.folder.path / OPENING)
             self.opening = opening
+        self.journal.unsynced.begin()
 
     def _adopt_premises(self) -> None:
         firsts = {FIRST_COVERED: np.array(self.coverage.first), FIRST_PROVED: np.array(self.coverage.first_proved)}

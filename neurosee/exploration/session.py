@@ -91,6 +91,8 @@ class Session:
             translation.system, folder, reference, getattr(config, config.solver).rounds
         )
         (saved, premises), audited = run_record.restore(translation), config.solver == "learned" and reference is None
+        if not config.revisions:
+            run_record.check_added_log(translation)
         self._assemble = partial(assemble, run_record=run_record, has_plant=has_plant, audited=audited)
         self._rounds = self._assemble(translation, weights=section("networks", saved) or None)
         self._detector, self._revisions_left = ChangeDetector(translation.stated), config.revisions
@@ -277,6 +279,7 @@ class Session:
         if goal is None or self._failure is not None:
             self._state = Between()
             return None
+        self._run_record.require_reset(self._starts.reset.moved)
         try:
             state = self._begin(goal, reading)
         except InputError:

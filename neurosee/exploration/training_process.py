@@ -67,7 +67,9 @@ class TrainingProcess:
             synced = time.monotonic()
             while not self._ending:
                 while not self._requests.empty():
-                    ours.send_bytes(self._requests.get())
+                    request = self._requests.get()
+                    idle()  # a checkpoint must name no step that a power cut could lose
+                    ours.send_bytes(request)
                 if ours.poll(0.02):
                     self._replies.put(ours.recv())
                 if time.monotonic() > synced + _IDLE:

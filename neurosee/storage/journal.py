@@ -25,6 +25,7 @@ from neurosee.base.archive import atomic, require_version
 from neurosee.base.ownership import head
 from neurosee.errors import DataWarning, StorageError
 from neurosee.storage.migrations.journals import closed_up
+from neurosee.storage.unsynced import Unsynced
 from neurosee.system.transitions import Transitions
 
 _MAGIC, _VERSION = b"neurosee", 3
@@ -115,9 +116,14 @@ class JournalView:
 
 
 class Journal(JournalView):
-    """Appends to the file at `path`, which it creates if need be."""
+    """Appends to the file at `path`, which it creates if need be.
+
+    Attributes:
+        unsynced: It says whether more than one step may be missing.
+    """
 
     def __init__(self, path: Path, n: int, m: int) -> None:
+        self.unsynced = Unsynced(path)
         if not path.exists():
             with atomic(path) as file:
                 file.write(_HEADER.pack(_MAGIC, _VERSION, n, m))
@@ -173,7 +179,11 @@ class Journal(JournalView):
     def flush(self) -> None:
         """Write the records that wait, as far as there is room, or raise OSError."""
         while self._written < len(self._rows):
-            self._write(self._end, _record(self._rows[self._written]))
+            try:
+                self._write(self._end, _record(self._rows[self._written]))
+            except OSError:
+                self.unsynced.fall_behind()
+                raise
             self._written += 1
 
     def sync(self) -> None:
@@ -198,6 +208,8 @@ class Journal(JournalView):
             self.rest()
         if lost := len(self._rows) - self._written:
             warnings.warn(f"{self._path} lacks its last {lost} steps: there was no room", DataWarning, stacklevel=2)
+        else:
+            self.unsynced.end()
 
     def _write(self, place: int, content: bytes) -> None:
         self._file.seek(place)

@@ -226,8 +226,10 @@ def test_a_true_log_is_not_blamed_for_the_runs_own_steps(tmp_path):
     stored_run(problem, tmp_path / "run")
     hardware = Hardware(problem, cart, [0, 0])  # whose gain is not the journal's
     log = np.array([hardware.read(), *(hardware.step(u[None]) for u in commands)]), commands
-    with pytest.raises(RefutedError) as refuted:
+    before = contents(tmp_path / "run")
+    with pytest.raises(RefutedError, match="The log was not added") as refuted:
         neurosee.explore(problem, None, tmp_path / "run", resume=True, log=log, **keys(1))
+    assert contents(tmp_path / "run") == before
     assert "by the log" not in str(refuted.value)
 
 
