@@ -4,12 +4,13 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eig, solve_discrete_are
+from scipy.linalg import eig
 
 from neurosee.base.arrays import show
 from neurosee.base.memo import remembered
 from neurosee.errors import NoFeasibleZoneError
 from neurosee.proof.terminal.terminal_set import Controller
+from neurosee.synthesis.riccati import riccati
 from neurosee.system.safe_start import Equilibrium
 from neurosee.system.system import System
 
@@ -53,9 +54,9 @@ class Lqr:
         a, b, n = self.a, self.b, self.system.n
         effort = np.diag(np.exp(weights[n:]))
         try:
-            cost = solve_discrete_are(a, b, np.diag(np.exp(weights[:n])), effort)
+            cost = riccati(a, b, np.diag(np.exp(weights[:n])), effort)
             return -np.linalg.solve(effort + b.T @ cost @ b, b.T @ cost @ a) * self.unit[n:, None] / self.unit[:n]
-        except (np.linalg.LinAlgError, ValueError):
+        except np.linalg.LinAlgError:
             return None
 
     def controller(self, weights: np.ndarray) -> Controller | None:
