@@ -5,12 +5,11 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from threadpoolctl import threadpool_limits
-
 from neurosee.api.run import Run
 from neurosee.base.archive import complete, prefixed, section
 from neurosee.base.parsing import make_config
 from neurosee.base.promise import Cause, NoPromise, Promise
+from neurosee.base.threads import one_blas_thread
 from neurosee.errors import InputError, PromiseWarning, RefutedError, StorageError
 from neurosee.exploration.assumptions import problem_under, saved_prior
 from neurosee.exploration.change_detector import ChangeDetector
@@ -84,7 +83,7 @@ def load(folder: str | Path, problem: Problem | None = None) -> Run:
     stored = Stored(zone, promise, summary.content.get("parameters") or zone.system.parameters, prover)
     heeded = coverage.is_whole or FIRST_COVERED in arrays  # or else it may have learned from any step
     if isinstance(promise, Promise) and not (config.on_lattice or (heeded and is_trusted(system, checkpoint))):
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             prove_again(stored, system, narrowed, start, config, checkpoint, zone_within)
     for loss in stored.losses + [f"promises {stored.promise}"] * isinstance(stored.promise, NoPromise):
         warnings.warn(f"the run in {folder} {loss}", PromiseWarning, stacklevel=2)

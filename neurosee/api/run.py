@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from neurosee.api.series import estimated
 from neurosee.base.arrays import batch, same_length
 from neurosee.base.config import ReportConfig
 from neurosee.base.promise import NoPromise
+from neurosee.base.threads import one_blas_thread
 from neurosee.errors import InputError, PromiseWarning, StorageError
 from neurosee.exploration.change_detector import ChangeDetector
 from neurosee.exploration.reproof import Stored
@@ -231,7 +231,7 @@ class Run:
 
     @cached_property
     def _guard_data(self) -> GuardData:
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             return self._prover()
 
     @cached_property

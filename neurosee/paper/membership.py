@@ -4,8 +4,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from neurosee.base.threads import one_blas_thread
 from neurosee.paper.bellman import BellmanOperator
 from neurosee.paper.shield import Shield
 from neurosee.paper.snapshot import Snapshot
@@ -41,7 +41,7 @@ def with_membership(shield: Shield) -> Shield:
 
     config = replace(shield.config, membership=True, accelerator="cpu", devices=1, strategy="auto")
     copy = Shield(BellmanOperator(shield.networks, shield.bellman.sets, config, shield.bellman.trained))
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         starts = sample_safe_start(shield.system, 2000, np.random.default_rng(0))
         drill_membership(copy, Networks.of(shield.networks), starts, [0])
     return copy
