@@ -88,6 +88,13 @@ class Kernel:
         if not sizes["Y"]:  # with a sensor, zeros are the state before a reset
             self.reset(np.full(len(self._x), np.nan))
 
+    def set_gains(self, gains: np.ndarray, corrections: np.ndarray) -> None:
+        """Those of `Policies`, in the shapes of the present ones. It costs far less than another kernel."""
+        self.data = self.data._replace(policies=self.data.policies._replace(gains=gains, corrections=corrections))
+        for name, array in (("GAINS", gains), ("CORRECTIONS", corrections)):
+            self._arrays[name] = np.ascontiguousarray(array, float).reshape(self._arrays[name].shape)
+            setattr(self.state, name, _address(self._arrays[name]))
+
     def set_scene(self, numbers: np.ndarray) -> None:
         numbers = _rows(numbers, 1, self.state.SCENERY)
         _function("scene")(self._places[0], _address(numbers))

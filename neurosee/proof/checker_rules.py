@@ -37,7 +37,7 @@ def run(
             values[out] = (inputs[int(number)], errors[int(number)]) if operation == op.INPUT else (number * one, 0.0)
         else:
             forms = [values[slot] for slot in operands]
-            bounded = operation == op.SELECT or all(np.isfinite(np.append(*form)).all() for form in forms)
+            bounded = operation == op.SELECT or all(np.isfinite(row).all() and np.isfinite(own) for row, own in forms)
             if not bounded or operation == op.TABLE_SLOPE:  # no guard's program has a table's slope
                 values[out] = one, np.inf
             elif operation == op.TABLE:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neurosee.sets.operations import LINEAR
 from neurosee.sets.tape import Tape
 
 
@@ -52,7 +51,7 @@ def _enclose(tape: Tape, centre: np.ndarray, generators: np.ndarray, feedback: b
     spans, (count, inputs), given = np.ascontiguousarray(generators, float), centre.shape, generators.shape[2]
     if spans.shape[:2] not in ((1, inputs), (count, inputs)):
         raise ValueError(f"generators of shape {spans.shape} do not fit centres of shape {centre.shape}")
-    fresh = int(np.isin(tape.code[:, 0], LINEAR, invert=True).sum()) if feedback else 0
+    fresh = tape.curved if feedback else 0
     shape, step = (count, len(tape.outputs)), inputs * given * (len(spans) > 1)
     parts = np.zeros(shape), np.zeros((*shape, given + fresh)), np.zeros(shape)
     tape.run("enclose", centre, spans.ctypes.data, step, given, fresh, *(part.ctypes.data for part in parts))

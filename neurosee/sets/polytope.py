@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import linprog
+from scipy.optimize import OptimizeResult, linprog
+
+from neurosee.base.memo import remembered
 
 _ROWS = 150  # added to a linear program at a time
 _ROUNDING = 1e-9
@@ -49,7 +51,7 @@ class Polytope:
         size = bound = float(np.abs(direction).sum())
         while len(self._used) and size and not self.empty:
             normals, limits = self._normals[self._used], self._limits[self._used]
-            solution = linprog(-direction / size, normals, limits, bounds=(-1, 1), options={"presolve": False})
+            solution = self._least(-direction / size, self._used)
             if solution.status:
                 self.empty = _is_empty(normals, limits)
                 break
@@ -62,6 +64,11 @@ class Polytope:
                 break
             self._used = np.concatenate([self._used, broken])
         return -np.inf if self.empty else bound
+
+    @remembered
+    def _least(self, cost: np.ndarray, rows: np.ndarray) -> OptimizeResult:
+        """A box's generators and a frame's faces often have the same directions."""
+        return linprog(cost, self._normals[rows], self._limits[rows], bounds=(-1, 1), options={"presolve": False})
 
 
 def _is_empty(normals: np.ndarray, limits: np.ndarray) -> bool:

@@ -5,7 +5,7 @@ CasADi's own machine takes one point at a time, and knows nothing of sets.
 
 import ctypes
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Any, Self
 
 import casadi
@@ -25,7 +25,7 @@ _INSTRUCTION = np.dtype(
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Tape:
     """A row of `code` is an operation, the slot that it writes and the three that it reads. It has one of `numbers`."""
 
@@ -57,10 +57,15 @@ class Tape:
     def empty(cls) -> Self:
         return cls(np.empty((0, 5), int), np.empty(0), np.empty(0, bool), np.empty(0, np.uint16))
 
-    @property
+    @cached_property
     def jumps(self) -> bool:
         """Whether it has an operation that is not continuous."""
         return bool(np.isin(self.code[:, 0], JUMPS).any())
+
+    @cached_property
+    def curved(self) -> int:
+        """How many of its rows are not linear."""
+        return int(np.isin(self.code[:, 0], LINEAR, invert=True).sum())
 
     @cached_property
     def slots(self) -> int:
@@ -136,13 +141,14 @@ class Tape:
         return _unpickled, (self.code, self.numbers, self.defined, self.outputs, self.unknowns, self.tables)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Tapes(Tape):
     """Several, one after another, for C that runs each by itself. They use the same slots."""
 
     parts: tuple[Tape, ...] = ()
 
     @classmethod
+    @lru_cache(8)  # a search builds many kernels with one constraint
     def of_all(cls, parts: tuple[Tape, ...]) -> Self:
         names, every = ("code", "numbers", "defined", "outputs"), (Tape.empty(), *parts)
         code, numbers, defined, outputs = (np.concatenate([getattr(part, name) for part in every]) for name in names)

@@ -20,6 +20,8 @@ def narrowest(
         terminal=terminal._replace(root=1e9 * terminal.root),
         limits=limits._replace(wall_low=limits.wall_low - np.inf, wall_high=limits.wall_high + np.inf, constraint=()),
     )
+    horizons = (max(round(time * steps), 2) for time in how.times)
+    kernels = [Kernel(endless._replace(policies=policies._replace(paths=1, horizon=each))) for each in horizons]
 
     def residuals(weights: np.ndarray) -> np.ndarray:
         if (found := compensators.compensator(weights)) is None:
@@ -27,9 +29,8 @@ def narrowest(
         assert found.gain is not None and found.observer is not None
         gains = np.array([found.gain, found.gain, *[0 * found.gain] * (len(policies.gains) - 2)])
         shares = []
-        for time in how.times:
-            tried = policies._replace(gains=gains, corrections=np.array([found.observer.gain] * 2), paths=1)
-            kernel = Kernel(endless._replace(policies=tried._replace(horizon=max(round(time * steps), 2))))
+        for kernel in kernels:
+            kernel.set_gains(gains, np.array([found.observer.gain] * 2))
             kernel.prove(terminal.centre[None], guard_data.sensing.rest_action[None])
             shares.append(np.nan_to_num(kernel.memory["half"] / room, nan=1e3).clip(0, 1e3))
         costs = np.log1p(np.array(shares) + how.edge * np.array(shares) ** 3)

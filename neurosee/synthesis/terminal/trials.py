@@ -88,6 +88,6 @@ def nearness(system: System, room: np.ndarray | float) -> StateFunction:
     def near(x: np.ndarray) -> np.ndarray:
         walls = (np.maximum(system.state_low - x, x - system.state_high) + room) / system.state_range
         margins = np.hstack([walls[:, system.walled], system.constraints(x) / height])
-        return np.nan_to_num(margins, nan=1).max(1, initial=-1)
+        return np.ascontiguousarray(np.nan_to_num(margins, nan=1).T).max(0, initial=-1)  # long rows reduce faster
 
     return near
