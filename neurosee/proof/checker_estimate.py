@@ -136,6 +136,8 @@ def _merged(data: GuardData, states: np.ndarray, merges: np.ndarray) -> np.ndarr
 def _takes_in(data: GuardData, before: np.ndarray, after: np.ndarray, j: int, reading: float) -> bool:
     """For any gain, x = x + gain (middle - seen ξ) + gain half ξ', where the reading puts seen ξ in middle ± half."""
     sensing, known = data.sensing, np.full((2, len(before)), np.nan)
+    if not np.isfinite(reading):
+        return False
     if (state := sensing.state[j]) >= 0:
         known[:, state] = reading - sensing.error[j], reading + sensing.error[j]
         if _holds(data, after, before, known):
@@ -146,6 +148,8 @@ def _takes_in(data: GuardData, before: np.ndarray, after: np.ndarray, j: int, re
         return False
     gap = within_half_a_turn(reading - forms[j, 0], sensing.period[j])
     least, most = np.clip([gap - error, gap + error], -size, size)
+    if not least <= most:
+        return False
     gain = (before - after[:, : before.shape[1]])[:, 1:] @ seen / (seen @ seen)
     # Any wider interval will do too. The guard has one where it bounds a kink of the sensor by another line.
     row = np.argmax(np.abs(gain) / (data.limits.high - data.limits.low))

@@ -12,6 +12,8 @@ from neurosee.guard.kernel import Kernel, Stage
 from neurosee.guard.layout import CENTRE, GENERATORS
 from neurosee.guard.updates import Before, fault_of_estimate
 from neurosee.proof.approximation import Approximation
+from neurosee.proof.checker import read, spread
+from neurosee.proof.checker_estimate import _ends, check_update
 from neurosee.proof.estimator import estimator_of
 from neurosee.synthesis.approximations import Approximations
 from neurosee.system.lowering import physical_system
@@ -111,3 +113,14 @@ def test_so_are_those_with_an_unknown_exponent_in_each_form_of_the_model(how, pr
     step, rng = lambda x, u: model(x, u, 1.5, 1.2), np.random.default_rng(0)
     faults, reductions = checked_along(data, step, lambda x: x[:, :1], np.zeros((1, 2)), rng)
     assert not faults and reductions > 0
+
+
+@np.errstate(invalid="ignore")
+def test_a_lost_reading_narrows_nothing():
+    *_, guard = driven(11, lambda step, y: y * (np.nan if step == 10 else 1))
+    data, update = guard._kernel.data, next(updates._updates(guard._kernel, guard._before))
+    seen = read(data, before := update.links[0])[0][0, 1:]
+    gain = before[:, 1:] @ seen / (seen @ seen)
+    after = np.hstack([before + np.outer(gain, np.append(0.2, -seen)), spread(data, gain[:, None] * 1e-6)])
+    assert check_update(data, update) is None
+    assert check_update(data, update._replace(links=[before, after], estimate=after, bounds=_ends(after)))
