@@ -40,6 +40,7 @@ def assemble(
     with threadpool_limits(1, "blas"):
         if (log := run_record.coverage.log) is not None:
             check_log(translation, log, run_record, monitor)
+            run_record.check_added_log(translation)
         try:
             solver, start = make_solver(monitor.system, folder.config, weights)
         except NoFeasibleZoneError:  # a bound that was widened may leave none until the steps so far are counted

@@ -87,9 +87,14 @@ class Coverage:
         return bool(self._mask(len(journal))[-1])
 
     def all_steps(self, translation: Translation, journal: JournalView) -> Transitions:
-        """The journal's, whether they are covered or not, with the present pair constraints' values."""
+        """The journal's, whether they are covered or not, with the present problem's actions and pair constraints."""
         steps = as_read(translation.stated, journal.transitions)
-        if translation.stated.sensor is None and len(translation.initial_loads) and (count := len(self.stored)):
+        actuator, count = translation.actuator, len(self.stored)
+        if actuator.change is not None:  # a stored change may have been cut short by limits that are now wider
+            recent, given, u = translation.commands_in(steps.x), translation.as_seen(steps).u, steps.u
+            differs = np.abs(actuator.to_command(recent, u) - given) > 1e-9 * (actuator.high - actuator.low)
+            steps = replace(steps, u=np.where(differs, given - recent[:, -1], u))
+        if translation.stated.sensor is None and len(translation.initial_loads) and count:
             stored, seen = steps[:count], translation.as_seen(steps[:count])
             with np.errstate(all="ignore"):
                 loads = translation.loads(translation.successors(stored.x, seen.u, seen.successor))

@@ -12,7 +12,7 @@ from neurosee.guard.kernel import Kernel
 from neurosee.guard.layout import CENTRE, RADIUS
 from neurosee.guard.series import ends_along
 from neurosee.proof.estimator import stepper_of
-from neurosee.storage.journal import Journal
+from neurosee.storage.journal import JournalView
 from neurosee.storage.opening import Opening
 from neurosee.system.readings import Readings
 from neurosee.system.system import System
@@ -31,16 +31,16 @@ def opening_of(rig: Rig, step: int) -> Opening | None:
 
 
 def recalled(
-    translation: Translation, monitor: Monitor, journal: Journal, coverage: Coverage, opening: Opening | None
+    translation: Translation, monitor: Monitor, journal: JournalView, coverage: Coverage, opening: Opening | None
 ) -> Left | None:
     """`monitor` has observed the covered steps. None if the plant was never driven, or if none of this would matter."""
     unread = opening if opening is not None and opening.step == len(journal) else None
-    if not (len(journal) or journal.awaiting or journal.unsynced.lost or unread) or not _matters(translation):
+    if not (len(journal) or journal.awaiting or journal.lost or unread) or not _matters(translation):
         return None
     problem, plant, steps = translation.stated, translation.physical, coverage.all_steps(translation, journal)
     last = unread.reading if unread else steps.successor[-1] if len(steps) else None
     low, high = plant.covered
-    if journal.unsynced.lost:
+    if journal.lost:
         return Left((low + high) / 2, (high - low) / 2, None, Home(), stored=True, lost=True)
     if problem.sensor is None:
         if last is not None and np.isfinite(last[: plant.n]).all():

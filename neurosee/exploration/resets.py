@@ -10,7 +10,7 @@ from neurosee.errors import InputError
 from neurosee.system.translation import Translation, beyond_errors, recent_commands
 
 LOST_STEPS = "the machine stopped or its disk was full while the run was under way, and the last steps may be missing"
-_CURVED = 1.5  # on a sensor's slopes at the middle of a box
+_MARGIN = 1.5  # on a box that, with no sensor, comes from a few actions alone
 
 
 class UnknownCommandsError(InputError):
@@ -88,8 +88,8 @@ class Left:
         problem = translation.stated
         readout, x = problem.readout, self.middle[None, : problem.n]
         with np.errstate(invalid="ignore"):
-            expected, room = readout.function(x)[0], np.abs(readout.function.jacobian(x)[0]) @ self.half[: problem.n]
-        room = _CURVED * np.maximum(room - readout.bound, 0)  # so much is a reading's own error
+            expected, room = readout.function(x)[0], readout.function.drift(x, self.half[: problem.n])[0]
+        room = _MARGIN * np.maximum(room - readout.bound, 0)  # so much is a reading's own error
         return not (beyond_errors(problem, reading, expected) > room).any()
 
     def _doubt(self, reading: np.ndarray, stayed: bool) -> str:

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from neurosee.base.archive import Arrays
 from neurosee.errors import InputError, RefutedError
@@ -69,11 +68,10 @@ class RunRecord:
 
     def check_added_log(self, translation: Translation) -> None:
         """A run keeps its log for ever, so one that comes later has to agree with the steps before it is saved."""
-        if self._stored is None or not len(self._stored) or self.folder.log is None or self.folder.keeps_log:
+        if self._stored is None or not len(self._stored) or self.folder.keeps_log or self.folder.claimed:
             return
         try:
-            with threadpool_limits(1, "blas"):
-                self.coverage.monitor(translation, self._stored).narrow()
+            self.coverage.monitor(translation, self._stored).narrow()
         except RefutedError as error:
             raise RefutedError(
                 f"with the log beside the run's own steps, {str(error).rstrip('.')}. The log was not added, "

@@ -91,8 +91,6 @@ class Session:
             translation.system, folder, reference, getattr(config, config.solver).rounds
         )
         (saved, premises), audited = run_record.restore(translation), config.solver == "learned" and reference is None
-        if not config.revisions:
-            run_record.check_added_log(translation)
         self._assemble = partial(assemble, run_record=run_record, has_plant=has_plant, audited=audited)
         self._rounds = self._assemble(translation, weights=section("networks", saved) or None)
         self._detector, self._revisions_left = ChangeDetector(translation.stated), config.revisions

@@ -57,6 +57,10 @@ def _read(path: Path, most: int | None = None) -> tuple[int, int, list[bytes]]:
             rows.append(record[:-4])
             continue
         if content[offset + size :].strip(b"\0"):
+            # Pages reach the disk in any order, and those that did not still hold the zeros that claimed them.
+            if bytes(4) in (record[:4], record[-4:]) and Unsynced(path).lost:
+                warnings.warn(f"a power cut lost the steps in {path} after {len(rows)}", DataWarning, stacklevel=3)
+                break
             raise StorageError(f"{path} is damaged at transition {len(rows) + 1}")
         if record[: size - 4].strip(b"\0"):
             warnings.warn(f"{path} ends in a half-written transition, which is left out", DataWarning, stacklevel=3)
@@ -73,9 +77,14 @@ class JournalView:
 
     Attributes:
         awaiting: Whether a command may have been given whose step is not among them.
+        lost: Whether any number of steps may be missing after them.
     """
 
     awaiting = False
+
+    @property
+    def lost(self) -> bool:
+        return False
 
     def __init__(self, path: Path, count: int | None = None) -> None:
         self._path = path
@@ -116,15 +125,12 @@ class JournalView:
 
 
 class Journal(JournalView):
-    """Appends to the file at `path`, which it creates if need be.
-
-    Attributes:
-        unsynced: It says whether more than one step may be missing.
-    """
+    """Appends to the file at `path`, which it creates if need be."""
 
     def __init__(self, path: Path, n: int, m: int) -> None:
         self.unsynced = Unsynced(path)
         if not path.exists():
+            self.unsynced.end()
             with atomic(path) as file:
                 file.write(_HEADER.pack(_MAGIC, _VERSION, n, m))
         super().__init__(path)
@@ -133,11 +139,15 @@ class Journal(JournalView):
         self._size, self._written = self._row.size + 4, len(self._rows)
         content, whole = path.read_bytes(), _HEADER.pack(_MAGIC, _VERSION, n, m) + b"".join(map(_record, self._rows))
         self.awaiting = len(content) > len(whole)
-        if not content.startswith(whole):  # it is of an earlier version
+        if self.lost or not content.startswith(whole):  # it may have holes, or is of an earlier version
             with atomic(path) as file:
                 file.write(whole + bytes(self._size * self.awaiting))
         self._file = path.open("r+b", buffering=0)
         self._claimed = self._end
+
+    @property
+    def lost(self) -> bool:
+        return self.unsynced.lost
 
     @property
     def _end(self) -> int:

@@ -38,11 +38,11 @@ class Opening:
 
 
 def is_opening(path: Path) -> bool:
-    return path.is_file() and head(path)[: len(_MARK)] in (_MARK, b"")
+    return path.is_file() and (head(path).startswith(_MARK) or not any(head(path)))
 
 
 def read_opening(path: Path) -> Opening | None:
-    if not (content := path.read_bytes()[len(_MARK) :] if path.exists() else b""):
+    if not any(content := path.read_bytes()[len(_MARK) :] if path.exists() else b""):  # a power cut may leave zeros
         return None
     try:
         values = np.frombuffer(content, "<f8").copy()

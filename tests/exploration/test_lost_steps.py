@@ -1,20 +1,22 @@
 """A power cut or a full disk may lose many steps, so a resumed run must not go by the last one that it has."""
 
-import time
-
 import numpy as np
 import pytest
 
-from neurosee.errors import DataWarning, InputError
+from neurosee import Sensor
+from neurosee.errors import DataWarning, InputError, StorageError
+from neurosee.exploration.resets import Home, Left, Reset, UnknownCommandsError
 from neurosee.storage import unsynced
-from neurosee.storage.journal import Journal
+from neurosee.storage.journal import Journal, JournalView
+from neurosee.storage.opening import is_opening, read_opening
+from neurosee.system.lowering import lowered
+from neurosee.system.translation import Translation
 from tests.exploration.test_between_episodes import LATE, Hardware, cart, encoder, heater, in_real_time, oven
 from tests.storage.test_users_files import disk_full_at, take
 
 
 def restart_machine(monkeypatch):
-    started = time.time()
-    monkeypatch.setattr(unsynced, "_machine_started", lambda: started + 100)
+    monkeypatch.setattr(unsynced, "_boot", lambda: "another")
 
 
 def driven(path):
@@ -33,9 +35,9 @@ def test_steps_are_lost_only_if_the_machine_stopped_under_the_run(closed, restar
         restart_machine(monkeypatch)
     for _ in range(2):  # a resume that takes no step changes nothing
         (resumed := Journal(tmp_path / "steps", 1, 1)).close()
-        assert resumed.unsynced.lost == (restarted and not closed)
+        assert resumed.lost == (restarted and not closed)
     (tmp_path / "steps").unlink()
-    assert not Journal(tmp_path / "steps", 1, 1).unsynced.lost
+    assert not Journal(tmp_path / "steps", 1, 1).lost
 
 
 @pytest.mark.filterwarnings("ignore:.*half-written")
@@ -43,14 +45,43 @@ def test_or_if_they_never_found_room(tmp_path):
     journal = driven(tmp_path / "steps")
     with disk_full_at(400):
         take(journal, 20)
-    assert Journal(tmp_path / "steps", 1, 1).unsynced.lost  # as after a kill
+    assert Journal(tmp_path / "steps", 1, 1).lost  # as after a kill
     journal.close()
-    assert not Journal(tmp_path / "steps", 1, 1).unsynced.lost
+    assert not Journal(tmp_path / "steps", 1, 1).lost
     journal = driven(tmp_path / "others")
     with pytest.warns(DataWarning, match="lacks its last"), disk_full_at(400):
         take(journal, 20)
         journal.close()
-    assert Journal(tmp_path / "others", 1, 1).unsynced.lost
+    assert Journal(tmp_path / "others", 1, 1).lost
+
+
+@pytest.mark.parametrize("restarted", [False, True])
+def test_a_page_that_never_reached_the_disk_ends_the_journal(restarted, tmp_path, monkeypatch):
+    take(driven(path := tmp_path / "steps"), 60)
+    content = path.read_bytes()
+    path.write_bytes(content[: 20 + 36 * 10] + bytes(1024 - 380) + content[1024:])
+    if not restarted:
+        with pytest.raises(StorageError, match="damaged at transition 11"):
+            JournalView(path)
+        return
+    restart_machine(monkeypatch)
+    with pytest.warns(DataWarning, match="power cut lost the steps in .* after 10"):
+        journal = Journal(path, 1, 1)
+    journal.unsynced.begin()
+    take(journal, 2)
+    assert len(JournalView(path)) == 12
+
+
+def test_an_opening_of_zeros_is_none(tmp_path):
+    (path := tmp_path / "opening.bin").write_bytes(bytes(64))
+    assert is_opening(path) and read_opening(path) is None
+
+
+def test_a_curved_sensor_does_not_show_that_a_plant_was_moved_which_may_be_anywhere():
+    problem = encoder(sensor=Sensor(lambda x: x[:, :1] ** 3 + 0.1 * x[:, :1], noise=1e-3), delay=1)
+    left = Left(np.zeros(2), np.array([1.0, 2.0]), None, Home(), stored=True, lost=True)
+    with pytest.raises(UnknownCommandsError):
+        left.after(Translation(lowered(problem)), np.array([0.6]), Reset(clears=True))
 
 
 def cut_power(hardware, folder, monkeypatch, commands):

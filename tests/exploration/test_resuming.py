@@ -21,7 +21,7 @@ from neurosee.storage.premises import FIRST_COVERED, FIRST_PROVED, read_premises
 from neurosee.system.lowering import lowered
 from neurosee.system.transitions import Transitions
 from neurosee.system.translation import Translation
-from tests.exploration.test_between_episodes import Hardware, Killed, cart, encoder, in_real_time, keys
+from tests.exploration.test_between_episodes import Hardware, Killed, cart, encoder, in_real_time, keys, oven
 from tests.exploration.test_coverage import ENCODER, STEPS, journal_of, stated
 
 NARROW = {"state_limits": [(-1, 1), (-0.4, 0.4)]}
@@ -302,3 +302,12 @@ def test_a_rig_that_rests_beyond_new_limits_does_the_run_no_harm(tmp_path):
     run = explored(problem, [0, 0], 2, resume=True)
     assert run.summary["violations"] == 0
     assert run.guard().reset([0, 0])
+
+
+def test_a_change_that_a_limit_cut_short_is_read_as_it_was_made(tmp_path):
+    journal = Journal(tmp_path / "steps", 2, 1)
+    journal.append(np.array([0.7, 0.7]), np.array([0.25]), np.array([0.7, 0.8]), False)
+    for top, change in ((0.8, 0.25), (1, 0.1)):
+        translation = Translation(lowered(oven(action_change=0.25).replace(action_limits=[(0, top)])))
+        steps = Coverage.of(translation, None, journal, {}).steps(translation, journal)
+        assert steps.u.tolist() == [[pytest.approx(change)]]
