@@ -96,7 +96,7 @@ def make_config(given: Mapping[str, Any]) -> Config:
     for key in filter(lambda key: _has_gap(settings[key]), settings):
         raise InputError(f"{key} has an empty entry: {settings[key]}")
     try:
-        parsed = parser().parse_object(nest(settings)).as_dict()
+        parsed = parser().parse_object(nest(settings), defaults=False).as_dict()
     except ArgumentError as error:
         raise InputError(brief(error)) from None
     # The parser reads text as YAML where it can, and "null" is a name too.
@@ -104,7 +104,7 @@ def make_config(given: Mapping[str, Any]) -> Config:
         section, _, name = key.rpartition(".")
         if isinstance(settings[key], list if key in NAMES_KEYS else str):
             (parsed[section] if section else parsed)[name] = settings[key]
-    sections = {name: kind(**parsed[name]) for name, kind in _SECTIONS.items() if callable(kind)}
+    sections = {name: kind(**parsed.get(name, {})) for name, kind in _SECTIONS.items() if callable(kind)}
     config = Config(**parsed | sections)
     for key in settings:
         if reason := config.ignores(key):
