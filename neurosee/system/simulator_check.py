@@ -1,7 +1,6 @@
 """Searches for parameters that take a simulator outside its prior's box. Finding none is no proof."""
 
 import numpy as np
-from scipy.stats import qmc
 
 from neurosee.base.arrays import show
 from neurosee.errors import InputError
@@ -16,6 +15,8 @@ def check_simulator(system: Constrained) -> None:
     prior = system.prior
     if not isinstance(prior, SimulatorPrior) or not prior.model.uncertain:
         return
+    from scipy.stats import qmc  # slow to import
+
     model, (x, u) = prior.model, system.probe(_PAIRS)
     _, low, high = prior.predict(x, u)
     # Drawn at random, so that no pair is left with a narrow part of a range.
