@@ -4,9 +4,9 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from neurosee.base.archive import Arrays, prefixed
+from neurosee.base.threads import one_blas_thread
 from neurosee.errors import InputError, NoFeasibleZoneError
 from neurosee.exploration.guarding import Guarding
 from neurosee.exploration.log_check import check_log
@@ -37,7 +37,7 @@ def assemble(
     """Check the log, find or check the safe start, and make the solver and its first guard."""
     folder, monitor = run_record.folder, Monitor(translation.system, partial(run_record.readings, translation))
     require_sensor_usable(translation.system, folder.config)
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         if (log := run_record.coverage.log) is not None:
             check_log(translation, log, run_record, monitor)
             run_record.check_added_log(translation)

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from exact import UncertainModel, explore, prune_exactly
 from exact.cliques import require_solver
@@ -12,6 +11,7 @@ from exact.zone import steps_to_violation
 from neurosee.base.archive import prefixed
 from neurosee.base.arrays import show
 from neurosee.base.config import LearnedConfig
+from neurosee.base.threads import one_blas_thread
 from neurosee.errors import StoppedError
 from neurosee.exploration.run_record import RunRecord
 from neurosee.paper.lattice.solver import LatticeSolver
@@ -129,7 +129,7 @@ def run_both(task: LatticeTask, folder: RunFolder) -> None:
         again = folder.resume and holds_run(inner)
         exact = run_exact(task, RunFolder(replace(settings, learned=LearnedConfig()), again, overwrite=not again))
         both, step = Comparison(task, *exact, solver, zones, reference.mask), _Steps(task, run_record)
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             arguments = task.prior, grid.violating, step, task.continuity, config.exact.witnesses
             for _ in explore(*arguments, announce=step.submit, find_zone=solver.find_zone):
                 zone = record()

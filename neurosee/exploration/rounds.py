@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from neurosee.base.archive import prefixed
+from neurosee.base.threads import one_blas_thread
 from neurosee.exploration.episode import Episode
 from neurosee.exploration.guarding import Guarding
 from neurosee.exploration.monitor import Monitor
@@ -88,7 +88,7 @@ class Rounds:
         solver, run_record, history = self.solver, self._run_record, self._run_record.recorder.history
         settled = solver.settled(history)
         final = settled or len(history) + 1 >= solver.rounds
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             if (system := self.narrow()) is not self._assumed:
                 solver.assume(system.prior)
             metrics, self._assumed = solver.improve(self._data, len(history), final), system
@@ -129,7 +129,7 @@ class Rounds:
         run_record.facts |= self._facts() | self.guarding.facts
         run_record.count_bad_readings(*self.monitor.bad_readings)
         run_record.recorder.guarded, proved = self.guarding.promise, self.guarding.proves
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             try:
                 if error is None and (
                     reason := why_it_never_grew(zone, run_record.recorder.history, bool(run_record.folder.log))

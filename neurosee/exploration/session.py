@@ -9,10 +9,10 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from neurosee.base.archive import section
 from neurosee.base.arrays import numbers, show
+from neurosee.base.threads import one_blas_thread
 from neurosee.errors import InputError, RefutedError, StoppedError
 from neurosee.exploration.assembly import assemble
 from neurosee.exploration.change_detector import ChangeDetector
@@ -174,7 +174,7 @@ class Session:
             return
         bad, unclear = sum(monitor.bad_readings), monitor.unclear_readings
         try:
-            with threadpool_limits(1, "blas"):
+            with one_blas_thread():
                 monitor.settle()
             # A guard's word stands, unless wrong readings plainly misled it.
             plainly = monitor.unclear_readings <= unclear or not self._starts.confirmed
@@ -193,7 +193,7 @@ class Session:
         self._rounds, self._state = self._assemble(self._translation, weights=weights or None), Between()
         self._rounds.guarding.wants_audit = guarding.wants_audit
         self._catch_up()
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             (monitor := self._rounds.monitor).narrow()
         if monitor.retracted:
             raise RefutedError(
@@ -203,7 +203,7 @@ class Session:
     def _revision(self, error: RefutedError) -> Revision | None:
         record, translation = self._run_record, self._translation
         data = Transitions.join(record.logged, record.steps(translation))
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             return revise(translation.stated, record.folder.config, data, error, record.readings)
 
     def _revise(self, error: RefutedError) -> None:
@@ -230,7 +230,7 @@ class Session:
         monitor, record, translation = self._rounds.monitor, self._run_record, self._translation
         record.keep_premises()
         monitor.observe(record.steps(translation), watched=True)
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             self._rig.recall(
                 translation, recalled(translation, monitor, record.journal, record.coverage, record.opening)
             )
