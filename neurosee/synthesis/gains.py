@@ -4,13 +4,12 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eig
+from scipy.linalg import eig, solve_discrete_are
 
 from neurosee.base.arrays import show
 from neurosee.base.memo import remembered
 from neurosee.errors import NoFeasibleZoneError
 from neurosee.proof.terminal.terminal_set import Controller
-from neurosee.synthesis.riccati import riccati
 from neurosee.system.safe_start import Equilibrium
 from neurosee.system.system import System
 
@@ -54,9 +53,9 @@ class Lqr:
         a, b, n = self.a, self.b, self.system.n
         effort = np.diag(np.exp(weights[n:]))
         try:
-            cost = riccati(a, b, np.diag(np.exp(weights[:n])), effort)
+            cost = solve_discrete_are(a, b, np.diag(np.exp(weights[:n])), effort)
             return -np.linalg.solve(effort + b.T @ cost @ b, b.T @ cost @ a) * self.unit[n:, None] / self.unit[:n]
-        except np.linalg.LinAlgError:
+        except (np.linalg.LinAlgError, ValueError):
             return None
 
     def controller(self, weights: np.ndarray) -> Controller | None:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import solve_discrete_are
 
 from neurosee.base.arrays import slopes
 from neurosee.base.memo import remembered
@@ -10,7 +11,6 @@ from neurosee.errors import NoFeasibleZoneError
 from neurosee.proof.terminal.offset_problem import ANCHOR
 from neurosee.proof.terminal.terminal_set import Controller, Observer
 from neurosee.synthesis.gains import Lqr, lasting_mode
-from neurosee.synthesis.riccati import riccati
 from neurosee.system.safe_start import Equilibrium
 from neurosee.system.system import System
 
@@ -90,9 +90,9 @@ class Compensators:
         process = np.diag(states * self._process**2) + (b * actions * _ACTION_ERROR**2) @ b.T
         measurement, size = np.diag(readings * self._measurement**2), np.trace(process)
         try:
-            covariance = riccati(a.T, c.T, (process + process.T) / (2 * size), measurement / size)
+            covariance = solve_discrete_are(a.T, c.T, (process + process.T) / (2 * size), measurement / size)
             return np.linalg.solve(c @ covariance @ c.T + measurement / size, c @ covariance).T
-        except np.linalg.LinAlgError:
+        except (np.linalg.LinAlgError, ValueError):
             return None
 
 
