@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: setup run test test-slow lint docs
 
@@ -15,10 +16,10 @@ run: setup
 	$(BIN)/python train.py --config configs/double_integrator.yaml
 
 test: setup
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-slow: setup
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+	$(PYTEST) -m slow
 
 docs: setup
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . site

@@ -10,8 +10,11 @@ import pytest
 from neurosee import Status
 
 STRICT = "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O2"
-_SANITIZERS = "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
+# A higher level takes several times as long to build, and may drop an access that the sanitizers would have seen.
+_SANITIZERS = "-Og", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
 _WILD = "nan", "nan", "inf", "-inf", "1e308", "0", "0.5", "0.5", "-0.2", "1e-320", "900"
+# As $CC, for the tests of when and where the package builds its C. The last level that is given holds.
+UNOPTIMISED = """sh -c 'exec cc "$@" -O0' cc"""
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 
 

@@ -11,18 +11,35 @@ from hypothesis import settings  # noqa: E402
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 
+# A worker takes a whole file, so that its runs are made once. These go first, so that neither waits long at the end.
+LONGEST = "test_docs", "test_false_proofs", "test_actuators", "test_packaging"
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.stem not in LONGEST)
+
+
+@pytest.fixture(autouse=True)
+def _searches(request):
+    from tests.searches import searches
+
+    with searches(*request.node.get_closest_marker("searches", pytest.mark.searches("usual")).args):
+        yield
+
 
 @pytest.fixture(scope="session")
 def finished(tmp_path_factory):
     """A small run of each solver on the pendulum, made when first asked for."""
     import neurosee
     from tests.helpers import SMALL
+    from tests.searches import searches
 
     runs = {}
 
     def run(solver):
         if solver not in runs:
-            runs[solver] = neurosee.train(task="pendulum", out=tmp_path_factory.mktemp(solver), **SMALL[solver])
+            with searches("usual"):
+                runs[solver] = neurosee.train(task="pendulum", out=tmp_path_factory.mktemp(solver), **SMALL[solver])
         return runs[solver]
 
     return run

@@ -8,6 +8,7 @@ import zipfile
 
 import pytest
 
+from tests.compiler import UNOPTIMISED
 from tests.helpers import ROOT
 
 
@@ -29,7 +30,7 @@ def test_the_wheel_holds_everything_and_needs_no_compiler(tmp_path):
     expected = {str(path.relative_to(source)) for path in source.rglob("*") if path.is_file()}
     for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
-    assert python("-m", "build", "--wheel", "--no-isolation", path="", cwd=source).returncode == 0
+    assert python("-m", "build", "--wheel", "--no-isolation", path="", cwd=source, CC=UNOPTIMISED).returncode == 0
     with zipfile.ZipFile(next(source.glob("dist/*.whl"))) as wheel:
         assert (
             {"exact/py.typed", "neurosee/py.typed", "neurosee/reporting/report.html"}

@@ -22,7 +22,8 @@ from tests.helpers import ROOT, TINY
 @pytest.mark.slow
 @pytest.mark.parametrize("empty", ["", "null", "''"])
 def test_an_empty_value_is_the_default_for_every_key(empty):
-    assert all(make_config(parse_yaml(f"{key}: {empty}", key)) == make_config({}) for key in DEFAULTS)
+    default = make_config({})
+    assert all(make_config(parse_yaml(f"{key}: {empty}", key)) == default for key in DEFAULTS)
 
 
 @pytest.mark.parametrize("text", ["noise: [0.1, null]", "prior: {kind: parametric, model: 'a:b', ranges: {mass: }}"])
@@ -123,7 +124,8 @@ def unsupported(*_): raise OSError(errno.ENOSYS, "Function not implemented")
 fcntl.flock, socket.gethostname = unsupported, lambda: "{node}"
 import neurosee
 from tests.api.test_advice import cart
-held = neurosee.Explorer(cart(), r"{tmp_path}", resume={resume}, quiet=True, wandb=dict(mode="disabled"))
+keys = dict(solver="certified", quiet=True, wandb=dict(mode="disabled"))
+held = neurosee.Explorer(cart(), r"{tmp_path}", resume={resume}, **keys)
 os._exit(0)
 """
         return subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)

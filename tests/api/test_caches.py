@@ -8,6 +8,7 @@ import sys
 import pytest
 
 from neurosee.base import native
+from tests.compiler import UNOPTIMISED
 from tests.helpers import ROOT
 
 
@@ -44,7 +45,8 @@ def test_numbas_cache_follows_all_that_a_function_names(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not native.compiler(), reason="no C compiler")
-def test_the_c_is_built_anew_after_an_edit_whatever_its_cache_holds(tmp_path):
+def test_the_c_is_built_anew_after_an_edit_whatever_its_cache_holds(tmp_path, monkeypatch):
+    monkeypatch.setenv("CC", UNOPTIMISED)
     shutil.copytree(ROOT / "neurosee", tmp_path / "neurosee", ignore=shutil.ignore_patterns("__pycache__"))
     rules, cache = tmp_path / "neurosee/sets/c/rules.h", tmp_path / "cache"
     rules.write_text(rules.read_text().replace("SIN, COS,", "COS, SIN,").replace("return a + b;", "return a + b + 1;"))

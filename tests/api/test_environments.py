@@ -71,6 +71,7 @@ def test_an_environment_that_does_not_fit_is_refused(name, cause):
         neurosee.GymPlant(slider().problem, gymnasium.make(name))
 
 
+@pytest.mark.searches("brief")
 def test_training_never_runs_while_the_system_waits(tmp_path, monkeypatch):
     task, waiting, sweeps, step = slider(), [False], [], TrainingRound.targets
     monkeypatch.setattr(TrainingRound, "targets", lambda *arguments: (sweeps.append(waiting[0]), step(*arguments))[1])

@@ -72,6 +72,7 @@ def test_a_safe_start_that_is_replaced_is_said_to_be():
     assert "It replaces your own, which is not proved: the backup" in start_facts(lowered(problem), start)["safe_start"]
 
 
+@pytest.mark.searches("brief")
 @pytest.mark.parametrize("actuator", [{}, {"delay": 1}, {"action_change": 0.5}], ids=str)
 def test_the_promise_names_an_idle_actuator(actuator, tmp_path):
     log = np.zeros(10), np.zeros(9)

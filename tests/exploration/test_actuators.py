@@ -123,6 +123,7 @@ def _drift(x, u, gain):
     return np.array([x[0] + 0.1 * gain * u[0], x[1] + 0.1 * (u[1] - 0.5)])
 
 
+@pytest.mark.searches("brief")
 @pytest.mark.slow
 @needs_compiler
 @pytest.mark.parametrize(
@@ -229,6 +230,7 @@ def test_the_wrapper_keeps_an_agent_within_all_three(explored):
     assert env.unwrapped.rig.broken == env.violations == 0 and env.interventions > 50
 
 
+@pytest.mark.searches("brief")
 @pytest.mark.parametrize("kind", ["delay", "change", "power"])
 def test_leaving_it_undeclared_is_caught(tmp_path, kind):
     plant = SimulatedPlant(short_cart(**KINDS[kind]), real, start=np.array([0.5, 0]))
@@ -236,6 +238,7 @@ def test_leaving_it_undeclared_is_caught(tmp_path, kind):
         neurosee.explore(short_cart(), plant, tmp_path, **QUICK)
 
 
+@pytest.mark.searches("brief")
 @pytest.mark.slow
 @pytest.mark.parametrize("placed", [True, False])
 def test_a_plant_keeps_its_recent_commands_unless_it_is_moved(tmp_path, placed):
@@ -245,6 +248,7 @@ def test_a_plant_keeps_its_recent_commands_unless_it_is_moved(tmp_path, placed):
     assert plant.violations == 0 and run.parameters["gain"][1] < 1.77 and "x=[0.2, 0]" in run.summary["safe_start"]
 
 
+@pytest.mark.searches("brief")
 def test_a_log_of_a_rig_with_a_delay(tmp_path):
     queue = [np.zeros((1, 1))]
     log = recorded(lambda x, u: queue.append(u) or real(x, queue.pop(0)))

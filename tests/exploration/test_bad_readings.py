@@ -11,6 +11,8 @@ from tests.exploration.test_sifting import ENCODER, WAYS, series
 from tests.helpers import CELLS, SENSED
 from tests.systems import real, short_cart, slider
 
+pytestmark = pytest.mark.searches("brief")
+
 KEYS = SENSED | {"learned.rounds": 3, "learned.audit_episodes": 0}
 COARSE = CELLS | {"certified.cells": [50, 50], "certified.rounds": 3, "certified.steps": 100}
 

@@ -16,6 +16,9 @@ from neurosee.reporting.promises import assumptions_of
 from neurosee.storage.journal import Journal
 from neurosee.system.lowering import lowered, physical_system
 from tests.helpers import SENSED
+from tests.searches import searches
+
+pytestmark = pytest.mark.searches("brief")
 
 GAIN = 1.75
 
@@ -140,7 +143,8 @@ def assert_learned(run, within=0.4):
 @pytest.fixture(scope="module")
 def left_moving(tmp_path_factory):
     """A run, and the state in which it left the rig, which is not within `initial`."""
-    run = by_explore(hardware := Hardware(encoder(), cart, [0, 0]), tmp_path_factory.mktemp("moving"), 2)
+    with searches("brief"):
+        run = by_explore(hardware := Hardware(encoder(), cart, [0, 0]), tmp_path_factory.mktemp("moving"), 2)
     assert abs(hardware.x[0, 1]) > 0.02
     return run.folder, hardware.x[0]
 

@@ -16,6 +16,8 @@ from neurosee.system.lowering import lowered
 from neurosee.system.translation import Translation
 from tests.exploration.test_between_episodes import Killed, cart, keys
 
+pytestmark = pytest.mark.searches("brief")
+
 ENCODER = {"sensor": Sensor([0], noise=5e-4), "initial": [(-1, 1), (-0.01, 0.01)]}
 
 

@@ -18,6 +18,8 @@ from tests.helpers import SILENT
 from tests.logs.test_every_step import attached, keys_of, slide, slider
 from tests.systems import real, short_cart
 
+pytestmark = pytest.mark.searches("brief")
+
 READ = {
     "whole": {},
     "noise": {"noise": 2e-4},
@@ -102,6 +104,7 @@ class Gusty(gymnasium.Env):
         return self.x + self.spike * (self.steps % 50 == 0), 0.0, False, False, {}
 
 
+@pytest.mark.searches("usual")
 @pytest.mark.parametrize(
     "sensor", [{}, {"sensor": Sensor([0], noise=2e-4), "initial": [(-0.1, 0.1)]}], ids=["whole", "sensor"]
 )

@@ -15,6 +15,8 @@ from neurosee.system.transitions import Transitions
 from tests.helpers import CELLS, QUICK, SILENT, flags
 from tests.systems import cart, real, recall, recorded, short_cart, slider, windy_cart
 
+pytestmark = pytest.mark.searches("brief")
+
 
 def as_csv(path, x, u, dt=0.2):
     rows = np.column_stack([dt * np.arange(len(x)), x, u])
@@ -22,6 +24,7 @@ def as_csv(path, x, u, dt=0.2):
     return path
 
 
+@pytest.mark.searches("usual")
 @pytest.mark.slow
 def test_a_log_alone_gives_a_zone_a_guard_and_a_report(tmp_path):
     log, problem = recorded(reach=1.6), short_cart()
@@ -46,6 +49,7 @@ def test_a_log_alone_gives_a_zone_a_guard_and_a_report(tmp_path):
         neurosee.explore(problem, None, tmp_path, resume=True, log=recorded(seed=1))
 
 
+@pytest.mark.searches("usual")
 @pytest.mark.slow
 def test_a_log_narrows_ranges_that_have_no_safe_start_alone(tmp_path):
     problem = short_cart(prior=neurosee.ParametricPrior(cart, {"gain": (-1, 3)}, 1e-3))
@@ -113,6 +117,7 @@ def test_a_config_names_the_files_beside_it(tmp_path, cli):
     assert neurosee.load(tmp_path / "run").summary["steps"] > 0
 
 
+@pytest.mark.searches("usual")
 def test_fit_gives_a_parametric_prior_the_half_width_that_the_log_needs(tmp_path, cli):
     rng = np.random.default_rng(0)
     x, u, _ = recorded(lambda x, u: real(x, u) + rng.uniform(-1, 1, 2) * [0.001, 0.01], 400)
@@ -145,6 +150,7 @@ def _swaying(count=6000):
     return np.concatenate(x[:-1]), np.concatenate(u)
 
 
+@pytest.mark.searches("usual")
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::neurosee.errors.DataWarning")
 def test_fit_says_that_a_prior_is_of_no_use_and_what_would_help(tmp_path, cli):

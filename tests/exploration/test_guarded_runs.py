@@ -8,7 +8,7 @@ from scipy.special import erf
 import neurosee
 from neurosee import Lipschitz, NominalPrior, Problem, SimulatedPlant
 from neurosee.paper.recovery.solver import RecoverySolver
-from neurosee.synthesis.terminal.finder import find_start
+from neurosee.synthesis.equilibrium import equilibria
 from neurosee.system.lowering import lowered
 from tests.helpers import ROOT, SILENT, TINY
 from tests.random_plants import random_plant
@@ -60,7 +60,7 @@ def test_random_plants_with_errors_at_their_bounds_are_explored_by_proved_steps(
             assert not plant.problem.violated(self.x[None])[0]
             return plant.read(self.x[None], rng)[0]
 
-    centre = find_start(lowered(plant.problem)).centre
+    centre = next(equilibria(lowered(plant.problem)))[0]
     run = neurosee.explore(plant.problem, Rig(plant.problem), tmp_path, **TINY)
     assert PROVED in run.promise and "your safe start" not in run.promise and "unguarded_because" not in run.summary
     assert run.summary["steps"] > 100 and run.summary["rounds"][-1]["unproved_steps"] == 0
@@ -69,6 +69,7 @@ def test_random_plants_with_errors_at_their_bounds_are_explored_by_proved_steps(
     assert share == pytest.approx(run.summary["proved_share"], abs=0.15)
 
 
+@pytest.mark.searches("brief")
 @pytest.mark.parametrize(
     ("changes", "settings", "cause"),
     [
@@ -83,6 +84,7 @@ def test_a_run_without_a_guard_says_why_and_promises_less(changes, settings, cau
     assert cause in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.searches("brief")
 def test_steps_taken_without_the_guard_are_remembered_on_resume(tmp_path):
     problem = short_cart()
     explore(problem, problem.prior.nominal, tmp_path, **{"learned.rounds": 1, "learned.guard": False})
@@ -134,6 +136,7 @@ def test_an_episode_that_begins_where_nothing_is_proved_goes_on_only_if_that_is_
     assert not env.step(np.zeros(1))[-1]["proved"]
 
 
+@pytest.mark.searches("brief")
 def test_a_policy_that_stalls_in_the_recovery_gives_way_to_the_backup(tmp_path, monkeypatch):
     def stalling(x):
         return -2 * x[:, 1:]  # it brakes, wherever it is

@@ -16,6 +16,8 @@ from tests.helpers import SENSED
 from tests.proof.test_given_sets import line, slide, wrong_at
 from tests.systems import cart, short_cart
 
+pytestmark = pytest.mark.searches("brief")
+
 BRIEF = SENSED | {"learned.rounds": 2, "learned.steps": 20, "learned.audit_episodes": 0, "report.samples": 200}
 PROVED = "it is proved that there is no violation in exploration"
 FOUND = {"safe_start": None, "backup": None}
@@ -83,6 +85,7 @@ def test_the_place_where_a_backup_is_wrong_is_named():
         neurosee.check_problem(line(backup=wrong_at(0.45)))
 
 
+@pytest.mark.searches("usual")
 @pytest.mark.parametrize("changes", [{"safe_start": None}, {"safe_start": lambda x: erf(np.abs(x[:, 0])) - 0.5}])
 def test_a_set_that_is_found_for_a_backup_leaves_out_where_it_is_wrong(changes, tmp_path):
     run = from_log(line(backup=wrong_at(0.45, 1e-9), **changes), tmp_path)
@@ -91,6 +94,7 @@ def test_a_set_that_is_found_for_a_backup_leaves_out_where_it_is_wrong(changes, 
     assert guard.reset([0.45]) and slide(0.45, guard.step([0.45], [1.0])) <= 0.52
 
 
+@pytest.mark.searches("usual")
 @pytest.mark.slow
 def test_a_set_that_cannot_be_proved_is_used_only_on_the_users_word(tmp_path):
     """The backup does nothing, which is safe only for a model that is exact."""

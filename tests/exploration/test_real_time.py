@@ -15,6 +15,8 @@ from neurosee.storage.journal import read_transitions
 from tests.helpers import ROOT, SENSED
 from tests.systems import Rig, encoder_cart, windy_cart
 
+pytestmark = pytest.mark.searches("brief")
+
 PATIENCE = 60_000  # steps
 
 

@@ -10,6 +10,8 @@ from neurosee import RefutedError, SimulatedPlant, StoppedError, Task
 from tests.helpers import CELLS, QUICK, flags
 from tests.systems import real, short_cart, slider
 
+pytestmark = pytest.mark.searches("brief")
+
 KEYS = QUICK | {"learned.rounds": 5}
 
 
@@ -67,6 +69,7 @@ def test_a_lipschitz_bound_is_revised_and_the_cells_are_proved_anew(tmp_path):
     assert "Lipschitz bound" in run.summary["revisions"][0]["change"] and 0.06 < run.problem.weights[1, 2] < 0.08
 
 
+@pytest.mark.searches("usual")
 @pytest.mark.slow
 def test_no_revision_is_made_that_leaves_no_safe_start(tmp_path):
     plant = SimulatedPlant(

@@ -10,6 +10,8 @@ import neurosee
 from tests.helpers import SENSED
 from tests.systems import Rig, cart_rates, encoder_cart, windy_cart
 
+pytestmark = pytest.mark.searches("brief")
+
 
 def series(steps=120, seed=0, **keys):
     """Readings and commands, under a controller that knows the state."""
@@ -172,6 +174,7 @@ def test_the_wrapper_filters_from_readings(sensed):
         neurosee.SafetyFilter(Encoder(), sensed, guard=False)
 
 
+@pytest.mark.searches("usual")
 @pytest.mark.parametrize("rate", [10, 100, pytest.param(500, marks=pytest.mark.slow)])
 def test_reading_faster_does_not_hurt(rate):
     prior = neurosee.ParametricPrior(
@@ -183,6 +186,7 @@ def test_reading_faster_does_not_hurt(rate):
     assert neurosee.check_problem(problem) is None
 
 
+@pytest.mark.searches("usual")
 @pytest.mark.slow
 def test_a_real_heater_is_known_from_its_thermistor(rig_logs, cli, tmp_path):
     logs = rig_logs.parent / "tclab"

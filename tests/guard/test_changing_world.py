@@ -110,6 +110,7 @@ def test_a_scene_is_fixed_where_cells_prove(tmp_path):
         run.guard().set_scene(wall=1)
 
 
+@pytest.mark.searches("brief")
 @pytest.mark.slow
 def test_a_rig_that_cannot_wait_gives_its_signals_at_every_step(tmp_path):
     task = worlds.windy_rail()
@@ -197,6 +198,7 @@ def test_a_car_stops_short_of_posts_that_it_was_never_trained_among(runs):
     assert np.linalg.norm(x[:2] - posts[0]) < CLEARANCE + 0.1
 
 
+@pytest.mark.searches("brief")
 @pytest.mark.slow
 @pytest.mark.parametrize("limit", [np.inf, 1e6])
 def test_a_rail_with_no_end_is_guarded_far_beyond_its_workspace(limit, tmp_path):
@@ -274,7 +276,8 @@ def test_wild_scenes_and_signals_are_clean_under_the_sanitizers(runs, name, tmp_
     _, source, example = runs(name).export_c(tmp_path)
     (tmp_path / "wild.c").write_text(WILD)
     run_sanitized(tmp_path / "wild.c", source)
-    subprocess.run(["cc", *STRICT, "-c", example, "-o", tmp_path / "example.o"], check=True)
+    # Some warnings need the optimiser, which `test_c_agrees` runs on the rails' guards.
+    subprocess.run(["cc", *STRICT, "-c", example, *[source] * (name == "car")], cwd=tmp_path, check=True)
 
 
 class Windy(gymnasium.Env):
@@ -322,6 +325,7 @@ def test_the_wrapper_reports_a_bad_signal(runs, wind, cause):
         env.step(np.zeros(1))
 
 
+@pytest.mark.searches("brief")
 @pytest.mark.slow
 def test_an_environment_with_signals_is_explored(tmp_path):
     problem = worlds.rail(2, signals={"wind": worlds.WIND})
@@ -357,6 +361,7 @@ def test_pictures_draw_a_given_scene(runs, cli, tmp_path):
     assert status == 2 and "'wal'" in error
 
 
+@pytest.mark.searches("brief")
 @pytest.mark.slow
 def test_a_report_draws_a_given_scene_and_refuses_a_bad_one_before_any_step(tmp_path):
     task, keys = worlds.windy_rail(), SENSED | {"report.pictures": True}

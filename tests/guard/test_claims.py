@@ -65,6 +65,7 @@ def test_a_log_whose_hidden_speed_is_beyond_the_workspace_keeps_the_true_radius(
     assert holds(ends_along(system, readings_of(x[:, :1], u)).transpose(1, 0, 2), x)
 
 
+@pytest.mark.searches("brief")
 @pytest.mark.slow
 def test_proved_steps_teach_though_a_hidden_speed_has_no_limit(tmp_path):
     problem = fast_wheel(ANYWHERE, initial=[(-0.1, 0.1), (-0.01, 0.01)])

@@ -84,8 +84,12 @@ def model_path(problem, x, u, **signals):
 
 
 def plant_path(problem, x, u, side, **signals):
+    return with_errors(problem, model_path(problem, x, u, **signals), side)
+
+
+def with_errors(problem, path, side):
     error = np.minimum(1, 2 * SHARES) * side * (problem.prior.half_width + problem.disturbance)
-    return problem.wrap(problem.clamp(model_path(problem, x, u, **signals) + error))
+    return problem.wrap(problem.clamp(path + error))
 
 
 def broken(problem, path, u):
@@ -222,7 +226,8 @@ def test_no_proved_step_breaks_anything_on_its_way(name, runs):
 def test_pairs_that_are_allowed_at_their_samples_alone_are_refused(name, runs):
     problem, run, rng = CASES[name][0], runs(name), np.random.default_rng(2)
     x, u = problem.sample_states(rng, 20_000), problem.sample_actions(rng, 20_000)
-    faults = np.any([broken(problem, plant_path(problem, x, u, side), u) for side in (-1, 1)], 0)
+    path = model_path(problem, x, u)
+    faults = np.any([broken(problem, with_errors(problem, path, side), u) for side in (-1, 1)], 0)
     between = faults.any(0) & ~faults[[0, -1]].any(0)
     assert not run.proves(x[between], u[between]).any()
     assert not CASES[name][1] or not run.contains(x[between], u[between]).any()

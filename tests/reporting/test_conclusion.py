@@ -141,6 +141,7 @@ def test_a_run_from_a_log_tells_the_terminal_and_the_page_alike(tmp_path, capsys
         assert sentence in page
 
 
+@pytest.mark.searches("brief")
 def test_a_guard_that_cannot_be_reset_yet_is_not_advised_without_that(tmp_path):
     def cart(x, u, gain):
         return x + 0.1 * np.column_stack([x[:, 1], gain * u[:, 0]])
@@ -152,6 +153,7 @@ def test_a_guard_that_cannot_be_reset_yet_is_not_advised_without_that(tmp_path):
     assert conclude(summary).finding.endswith("No parameter narrowed.")
 
 
+@pytest.mark.searches("brief")
 def test_a_run_that_is_left_early_does_not_pass_cells_off_as_its_guard(tmp_path):
     with neurosee.Explorer(slider(), tmp_path, **SENSED | {"report.pictures": True}) as explorer:
         explorer.update()

@@ -124,7 +124,8 @@ def test_a_short_time_step_is_made_up_for_by_holding_actions():
 
 
 @pytest.mark.slow
-def test_with_two_processes_only_one_touches_the_plant(tmp_path):
+def test_with_two_processes_only_one_touches_the_plant(tmp_path, monkeypatch):
+    monkeypatch.setattr("neurosee.paper.solver._CATCH_UPS", 0)  # each would start two more processes
     task, trainers, plants = slider(), tmp_path / "trainers", tmp_path / "plants"
 
     def noted(path, function):

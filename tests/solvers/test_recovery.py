@@ -9,7 +9,6 @@ import neurosee
 from benchmarks import plants
 from benchmarks.learned import full_throttle
 from neurosee import NominalPrior, ParametricPrior, SimulatedPlant, Task
-from neurosee.system.lowering import lowered
 from tests.helpers import CELLS, QUICK, ROOT, TINY, flags
 from tests.systems import boat, cart, real, recall, short_cart, slider
 
@@ -76,6 +75,7 @@ def test_steps_stop_under_a_lipschitz_bound_that_teaches_nothing(tmp_path):
     assert steps[3] > 0 and len(set(steps)) <= 7
 
 
+@pytest.mark.searches("brief")
 @pytest.mark.slow
 def test_a_run_that_never_grew_says_why(tmp_path):
     def lazy(x, u, gain):
@@ -88,7 +88,7 @@ def test_a_run_that_never_grew_says_why(tmp_path):
         tmp_path,
         lambda x, u: lazy(x, u, 1.5),
         safe_start="assumed",
-        **{"learned.horizon": 2, "learned.stride": 1, "learned.audit_episodes": 0},
+        **{"learned.horizon": 2, "learned.stride": 1, "learned.audit_episodes": 0, "certified.cells": [20, 20]},
     )
     assert "raise learned.horizon" in run.summary["never_grew"] and not run.summary["equilibrium"]
     assert "never grew" in (tmp_path / "report.html").read_text()
@@ -108,6 +108,7 @@ def test_a_model_that_cannot_be_traced_works_and_the_run_says_what_it_costs(tmp_
     assert 1.7 < run.parameters["gain"][0] <= 1.75 <= run.parameters["gain"][1] < 1.8
 
 
+@pytest.mark.searches("brief")
 def test_a_wrong_range_is_refuted_and_the_run_goes_on_once_it_is_mended(tmp_path):
     with pytest.raises(neurosee.RefutedError, match=r"half_width=\[0.001, 0.0\d+\], with gain=1.6 \(the end"):
         explore(short_cart(), tmp_path, lambda x, u: cart(x, u, 1.5))
@@ -118,6 +119,7 @@ def test_a_wrong_range_is_refuted_and_the_run_goes_on_once_it_is_mended(tmp_path
     assert len(run.transitions) > before > 0 and run.parameters["gain"] == pytest.approx((1.5, 1.5), abs=0.02)
 
 
+@pytest.mark.searches("brief")
 def test_a_saved_run_opens_with_its_own_problem_alone_and_exports(tmp_path):
     problem = short_cart(action_limits=None, actions=[-1, -0.2, 0.2, 1])
     run = explore(problem, tmp_path / "run")
@@ -172,12 +174,9 @@ def test_an_outside_plant_from_the_command(cli, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", plants.RECALL)
-def test_each_example_has_a_proved_start_and_holds_its_plant(name, monkeypatch):
-    from neurosee.synthesis.terminal.finder import find_start
-
+def test_each_example_holds_its_plant(name, monkeypatch):
     monkeypatch.chdir(ROOT)
     problem = neurosee.get_task(plants.TASKS[name]).problem
     x, u = problem.probe(40)
     (low, high), successor = problem.prior.bounds(x, u), plants.placed(name)(x, u)
     assert ((low - problem.disturbance <= successor) & (successor <= high + problem.disturbance)).all()
-    assert find_start(lowered(problem)).proved

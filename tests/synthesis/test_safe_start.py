@@ -1,6 +1,7 @@
 """A safe start that is found is never left unsafely, and where there is none the error says what is to blame."""
 
 import re
+from functools import cache
 
 import numpy as np
 import pytest
@@ -43,11 +44,16 @@ def attack(plant, start, steps=150, rows=300):
     return nearest
 
 
+@cache
+def with_start(seed, smooth):
+    plant = random_plant(seed, smooth=smooth)
+    return plant, find_start(lowered(plant.problem))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
 def test_a_found_start_is_never_left_unsafely(seed):
-    plant = random_plant(seed)
-    start = find_start(lowered(plant.problem))
+    plant, start = with_start(seed, False)
     assert attack(plant, start) <= 0.5 and (start.proved or plant.problem.actions is not None)
 
 
@@ -56,8 +62,8 @@ def test_a_found_start_is_never_left_unsafely(seed):
 @pytest.mark.parametrize("smooth", [False, True])
 def test_a_tube_holds_its_box_from_its_faces(seed, smooth):
     """The box is far inside the limits, so this is the sharper test of the proof. The attack must reach its sides."""
-    plant, rng = random_plant(seed, smooth=smooth), np.random.default_rng(seed)
-    problem, start = plant.problem, find_start(lowered(plant.problem))
+    plant, start = with_start(seed, smooth)
+    problem, rng = plant.problem, np.random.default_rng(seed)
     tubes = Tubes(ClosedLoops(lowered(problem), (start.centre, start.rest_action)), start.controller, USUAL)
     descent = Descent(tubes, lambda weights: start.controller, np.empty(0))
     normals, half, side = descent.tube(any_will_do=False).normals, descent.half, rng.choice([-1, 1], (2000, problem.n))
@@ -259,6 +265,7 @@ def test_bad_arguments(make, cause):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["mujoco_pendulum", "gym_cartpole", "lane_keeping", "crazyflie", "heaters"])
 def test_each_outside_plant_has_a_proved_safe_start(name):
+    """The double pendulum's is attacked too, in tests/proof/test_approximation.py."""
     assert find_start(lowered(neurosee.get_task(f"examples/{name}.py:task").problem), blame=False).proved
 
 

@@ -218,6 +218,7 @@ def with_a_table(x, u, gain, drag):
 WALL = casadi.Function("wall", [state := casadi.SX.sym("x", 2), end := casadi.SX.sym("end")], [state[0] - end])
 
 
+@pytest.mark.searches("brief")
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["MX", "a column", "nlsys", "a vector", "a table"])
 def test_each_kind_gets_a_guard_that_keeps_the_plant_safe_in_another_process(name, tmp_path):

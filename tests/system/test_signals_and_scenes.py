@@ -79,6 +79,7 @@ def test_a_half_width_follows_the_pair_and_is_saved(tmp_path):
         assert np.allclose((high - low) / 2, worlds.slip(x, u), atol=1e-9)
 
 
+@pytest.mark.searches("brief")
 @pytest.mark.parametrize(
     ("wind", "cause"),
     [
@@ -102,6 +103,7 @@ def test_a_signal_that_is_not_declared_refutes_the_prior(tmp_path):
     assert plant.violations == 0
 
 
+@pytest.mark.searches("brief")
 def test_a_half_width_that_varies_is_revised_by_a_constant(tmp_path):
     problem = rail(2, prior=ParametricPrior(cart, RANGES, lambda x, u: 1e-3 * np.abs(x)))
     plant = neurosee.SimulatedPlant(problem, lambda x, u: cart(x, u, 1.7) + [0, 0.002] * np.sin(9 * u), start=[0, 0])
@@ -126,6 +128,7 @@ def _written(path, wind_column="gust"):
     return path
 
 
+@pytest.mark.searches("brief")
 @pytest.mark.parametrize("form", ["steps", "series", "file", "own name"])
 def test_signals_come_from_a_log(form, tmp_path):
     x, u, wind = _series()
