@@ -14,6 +14,8 @@ from neurosee.system.translation import Translation
 from tests.exploration.test_between_episodes import LATE, Hardware, cart, encoder, heater, in_real_time, oven
 from tests.storage.test_users_files import disk_full_at, take
 
+pytestmark = pytest.mark.searches("brief")
+
 
 def restart_machine(monkeypatch):
     monkeypatch.setattr(unsynced, "_boot", lambda: "another")

@@ -24,6 +24,8 @@ from neurosee.system.translation import Translation
 from tests.exploration.test_between_episodes import Hardware, Killed, cart, encoder, in_real_time, keys, oven
 from tests.exploration.test_coverage import ENCODER, STEPS, journal_of, stated
 
+pytestmark = pytest.mark.searches("brief")
+
 NARROW = {"state_limits": [(-1, 1), (-0.4, 0.4)]}
 
 
