@@ -44,7 +44,7 @@ def empty_folder(tmp_path, monkeypatch):
         ["README.md", "docs/changing-world.md"],
         ["docs/your-own-system.md", "docs/guard.md", "docs/rigs.md"],
         ["docs/sensors.md"],
-        ["docs/models.md", "docs/extending.md"],
+        ["docs/models.md", "docs/robots.md", "docs/extending.md"],
     ],
 )
 def test_snippets_run_in_order(pages, empty_folder):
