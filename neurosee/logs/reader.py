@@ -1,6 +1,5 @@
 """From a log to transitions at one time step, with an account of every row."""
 
-import zipfile
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,15 +8,14 @@ import numpy as np
 
 from neurosee.base.arrays import wrap
 from neurosee.errors import InputError, TooLargeError
-from neurosee.logs.arrays import ArrayTable, mat_arrays, npz_arrays
 from neurosee.logs.cells import GapError
 from neurosee.logs.conversion import Column, Units
-from neurosee.logs.delimited import TextTable
 from neurosee.logs.jumps import Jump, jumps_in
+from neurosee.logs.kinds import open_table
 from neurosee.logs.layout import Layout
 from neurosee.logs.options import option, skipping
 from neurosee.logs.series import Series, usual_wait
-from neurosee.logs.table import MAX_BYTES, Table, key, matches
+from neurosee.logs.table import Table, key, matches
 from neurosee.logs.topics import aligned, are_topics
 from neurosee.logs.units import SECONDS_IN
 from neurosee.system.transitions import Transitions
@@ -64,11 +62,11 @@ def read_log(path: Path, layout: Layout, units: Units | None = None) -> Log:
     """Files that are used together must be read with the same `units`."""
     units = units or Units()
     try:
-        return _read(_open(path, layout), layout, units)
+        return _read(open_table(path, layout), layout, units)
     except GapError as gap:
         if not layout.series:
             raise
-        (table := _open(path, layout)).gaps = True
+        (table := open_table(path, layout)).gaps = True
         return _read(table, layout, units, gap)
 
 
@@ -153,22 +151,6 @@ def _read(table: Table, layout: Layout, units: Units, gap: GapError | None = Non
     data = Transitions(data.x / in_radians, data.u, data.successor / in_radians)
     counts = {what: count for what, count in notes.items() if count}
     return Log(path, data, angles, rows, counts, places, lags, sample, periods)
-
-
-def _open(path: Path, layout: Layout) -> Table:
-    lenient = layout.skip_bad_rows or bool(layout.reading)
-    if not path.is_file():
-        raise InputError(f"{path} does not exist, or is not a file")
-    if path.stat().st_size > MAX_BYTES:
-        raise TooLargeError(f"{path} is over the limit of {MAX_BYTES >> 20} MB for one log: split it")
-    if (suffix := path.suffix.lower()) in (".npz", ".mat"):
-        wanted = [*layout.columns, *filter(None, [layout.episode])]
-        return ArrayTable(path, npz_arrays(path) if suffix == ".npz" else mat_arrays(path, wanted), wanted, lenient)
-    if zipfile.is_zipfile(path):
-        raise InputError(f"{path} is a workbook or an archive: save the log as CSV")
-    if not layout.observed:
-        raise InputError(f"{path}: name its columns with {option('state')} and {option('action')}")
-    return TextTable(path, layout.columns, layout.encoding, layout.decimal, lenient)
 
 
 def _require_only_lost_readings(
