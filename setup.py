@@ -17,7 +17,7 @@ class BuildWithC(build_py):
 
 
 class ForAnyPython(bdist_wheel):
-    """The libraries are loaded by ctypes, so a wheel depends on the platform alone."""
+    """The libraries are opened by cffi at run time, so a wheel depends on the platform alone."""
 
     def get_tag(self) -> tuple[str, str, str]:
         return "py3", "none", super().get_tag()[2]

@@ -11,6 +11,7 @@ import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from neurosee.base.archive import write_text
+from neurosee.base.native import C_TYPES
 from neurosee.errors import StorageError
 from neurosee.guard import layout
 from neurosee.guard.guard import for_commands, within_budget
@@ -46,7 +47,7 @@ def write_c(
     constants = _wrapped(f"enum {{ {', '.join(f'{name}={size}' for name, size in sizes.items())} }};")
     tables = constants, *map(_program, data.programs, data.programs.values()), *map(_array, arrays, arrays.values())
     fields = [
-        f"{layout.C_TYPES[np.dtype(kind).name]} {name}[{math.prod(sides)}]"
+        f"{C_TYPES[np.dtype(kind).name]} {name}[{math.prod(sides)}]"
         for name, (kind, sides) in layout.memory(data, sizes).items()
     ]
     stated = translation.stated
@@ -110,7 +111,7 @@ def _wrapped(text: str) -> str:
 def _array(name: str, array: np.ndarray) -> str:
     """C has no empty array."""
     values = ", ".join(_literal(value, "f" * (array.dtype == np.float32)) for value in array.ravel().tolist() or [0])
-    return _wrapped(f"static const {layout.C_TYPES[array.dtype.name]} {name}[] = {{{values}}};")
+    return _wrapped(f"static const {C_TYPES[array.dtype.name]} {name}[] = {{{values}}};")
 
 
 def _program(name: str, tape: Tape) -> str:

@@ -1,11 +1,8 @@
 """The guard's C, called from Python."""
 
-import ctypes
-import re
 from enum import IntEnum
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -18,9 +15,6 @@ COUNTERS: tuple[str, ...] = "kept", "length", "next", "proved", "expecting", "te
 COUNTERS += "pending", "weighing", "count", "reached", "arrived", "by_backup", "from_box", "unfinished", "refused"
 COUNTERS += "holding", "hurried", "sustained", "turn", "looks"
 COUNTERS += "verdict", "doubts", "suspicion", "believed", "calm", "unsure", "astray", "rival_astray"
-_ARGUMENTS = {"reset": 3, "step": 4, "prove": 6, "begin": 4, "nearest": 5, "advance": 1}
-_ARGUMENTS |= {"observe": 2, "act": 3, "plan": 1, "adopt": 2, "estimate": 7, "settle": 2, "ready": 1, "scene": 2}
-_ARGUMENTS |= {"first": 2, "read": 3, "move": 3, "judge": 2, "stage": 3}
 
 
 class Verdict(IntEnum):
@@ -49,21 +43,6 @@ class Stage(IntEnum):
     TAKE = 5  # the first reading. Those of the others follow
 
 
-class _Self(ctypes.Structure):
-    _fields_ = tuple(
-        (name, ctypes.c_void_p if pointer else ctypes.c_int)
-        for pointer, name in re.findall(r"(\*?)(\w+)[,;]", (SOURCES / "data.h").read_text().split("{")[1].split("}")[0])
-    )
-
-
-@cache
-def _function(name: str) -> Any:
-    """Addresses and sizes both take 64 bits."""
-    function = getattr(library("guard"), f"guard_{name}")
-    function.argtypes = [ctypes.c_void_p] * _ARGUMENTS[name]
-    return function
-
-
 class Kernel:
     """One guard's data and memory. The C checks no shape, so each method does.
 
@@ -78,13 +57,17 @@ class Kernel:
             name: np.zeros(shape, kind) for name, (kind, shape) in layout.memory(data, sizes).items()
         }
         self._arrays = layout.tables(data, sizes) | {name: tape.instructions for name, tape in data.programs.items()}
-        fields = sizes | {name: array.ctypes.data for name, array in (self._arrays | self.memory).items()}
-        assert {*fields, *COUNTERS, "merges"} == {field[0] for field in _Self._fields_}
-        self.state = _Self(**fields)
-        self._x, self._wanted, self._u = np.zeros(sizes["OWN"] - sizes["SIGNALS"]), *np.zeros((2, sizes["M"]))
-        self._places = ctypes.addressof(self.state), self._x.ctypes.data, self._wanted.ctypes.data, self._u.ctypes.data
+        compiled = library("guard")
+        self._c, self._pointer = compiled.functions, compiled.pointer
+        fields = sizes | {name: self._pointer(array) for name, array in (self._arrays | self.memory).items()}
+        self.state = compiled.ffi.new("Self *", fields)
+        # cffi refuses a name that is no field, so this shows that none but `merges` is left null.
+        assert len(fields) + len(COUNTERS) + 1 == _count_of_fields()
+        self._x = np.zeros(sizes["OWN"] - sizes["SIGNALS"])
+        self._wanted, self._u = np.zeros(sizes["M"]), np.zeros(sizes["M"])
+        self._places = tuple(map(self._pointer, (self._x, self._wanted, self._u)))
         self.memory["bounds"][:], self.memory["left"][:] = [[-np.inf], [np.inf]], np.inf
-        _function("ready")(self._places[0])
+        self._c.guard_ready(self.state)
         if not sizes["Y"]:  # with a sensor, zeros are the state before a reset
             self.reset(np.full(len(self._x), np.nan))
 
@@ -93,11 +76,11 @@ class Kernel:
         self.data = self.data._replace(policies=self.data.policies._replace(gains=gains, corrections=corrections))
         for name, array in (("GAINS", gains), ("CORRECTIONS", corrections)):
             self._arrays[name] = np.ascontiguousarray(array, float).reshape(self._arrays[name].shape)
-            setattr(self.state, name, _address(self._arrays[name]))
+            setattr(self.state, name, self._pointer(self._arrays[name]))
 
     def set_scene(self, numbers: np.ndarray) -> None:
         numbers = _rows(numbers, 1, self.state.SCENERY)
-        _function("scene")(self._places[0], _address(numbers))
+        self._c.guard_scene(self.state, self._pointer(numbers))
 
     @property
     def scene(self) -> np.ndarray:
@@ -107,12 +90,12 @@ class Kernel:
     def reset(self, x: np.ndarray, recent: np.ndarray | None = None) -> bool:
         self._x[:] = x
         commands = None if recent is None else _rows(recent, self.state.DELAYED, self.state.M)
-        return bool(_function("reset")(*self._places[:2], _address(commands)))
+        return bool(self._c.guard_reset(self.state, self._places[0], self._pointer(commands)))
 
     def step(self, x: np.ndarray, wanted: np.ndarray) -> tuple[int, np.ndarray]:
         """The status and the action."""
         self._x[:], self._wanted[:] = x, wanted
-        return _function("step")(*self._places), self._u.copy()
+        return self._c.guard_step(self.state, *self._places), self._u.copy()
 
     def prove(self, x: np.ndarray, u: np.ndarray, half: np.ndarray | None = None) -> np.ndarray:
         """For each inner pair, the steps of its backup trajectory from x ± half, or 0. The actions must exist.
@@ -122,14 +105,14 @@ class Kernel:
         x, u, lengths = _rows(x, len(x), self.state.N), _rows(u, len(x), self.state.M), np.zeros(len(x), np.int64)
         half = _rows(half, 1, self.state.N) if half is not None and half.any() and not self.state.Y else None
         self._take_settled()
-        _function("prove")(self._places[0], *map(_address, (x, half, u)), len(x), _address(lengths))
+        self._c.guard_prove(self.state, *map(self._pointer, (x, half, u)), len(x), self._pointer(lengths))
         return lengths
 
     def begins(self, x: np.ndarray) -> np.ndarray:
         """Whether a reset finds a plan from each inner state."""
         x, found = _rows(x, len(x), self.state.N), np.zeros(len(x), np.int64)
         self._take_settled()
-        _function("begin")(self._places[0], _address(x), len(x), _address(found))
+        self._c.guard_begin(self.state, self._pointer(x), len(x), self._pointer(found))
         return found > 0
 
     def nearest(self, x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -137,13 +120,13 @@ class Kernel:
         x, u = _rows(x, len(x), self.state.N), _rows(u, len(x), self.state.M).copy()
         statuses = np.zeros(len(x), np.int64)
         self._take_settled()
-        _function("nearest")(self._places[0], _address(x), _address(u), len(x), _address(statuses))
+        self._c.guard_nearest(self.state, self._pointer(x), self._pointer(u), len(x), self._pointer(statuses))
         return statuses, u
 
     def judge(self, x: np.ndarray) -> Verdict:
         """Without a sensor, what the next step would make of this inner reading."""
         x = _rows(x, 1, self.state.N)
-        return Verdict(_function("judge")(self._places[0], _address(x)))
+        return Verdict(self._c.guard_judge(self.state, self._pointer(x)))
 
     @property
     def verdict(self) -> Verdict:
@@ -153,12 +136,12 @@ class Kernel:
     def observe(self, y: np.ndarray) -> bool:
         """The first half of a step with a sensor, on an inner reading. False if it refutes the assumptions."""
         y = _rows(y, 1, self.state.Y)
-        return bool(_function("observe")(self._places[0], _address(y)))
+        return bool(self._c.guard_observe(self.state, self._pointer(y)))
 
     def act(self, wanted: np.ndarray) -> tuple[int, np.ndarray]:
         """The second half."""
         self._wanted[:] = wanted
-        return _function("act")(self._places[0], *self._places[2:]), self._u.copy()
+        return self._c.guard_act(self.state, *self._places[1:]), self._u.copy()
 
     @property
     def estimate(self) -> np.ndarray:
@@ -188,11 +171,11 @@ class Kernel:
         generators = np.pad(columns[:, 1:], ((0, 0), (self.state.Q, 0)))
         self.estimate = np.hstack([columns[:, :1], np.kron(generators, np.eye(1, self.state.SPAN))])
         y = _rows(y, 1, self.state.Y)
-        return bool(_function("adopt")(self._places[0], _address(y)))
+        return bool(self._c.guard_adopt(self.state, self._pointer(y)))
 
     def plan(self) -> bool:
         """Whether there is a plan from the estimate. One is looked for if none is kept."""
-        return bool(_function("plan")(self._places[0]))
+        return bool(self._c.guard_plan(self.state))
 
     def impose(self, u: np.ndarray) -> None:
         """The second half of a step whose action was chosen elsewhere. No plan outlasts that."""
@@ -208,49 +191,49 @@ class Kernel:
         bounds = np.empty((len(y), 2, self.state.N))
         follows, guarded = (np.ascontiguousarray(mask, bool).reshape(len(y)) for mask in (follows, guarded))
         assert not follows[:1].any()
-        series = map(_address, (y, u, follows, guarded))
-        count = _function("estimate")(self._places[0], *series, len(y), _address(bounds))
+        series = map(self._pointer, (y, u, follows, guarded))
+        count = self._c.guard_estimate(self.state, *series, len(y), self._pointer(bounds))
         return bounds[:count]
 
     def stage(self, stage: int, y: np.ndarray) -> np.ndarray:
         """Take the estimate through one `Stage` at this inner reading, and return it."""
         assert 0 <= stage < Stage.TAKE + self.state.Y
         y = _rows(y, 1, self.state.Y)
-        _function("stage")(self._places[0], int(stage), _address(y))
+        self._c.guard_stage(self.state, int(stage), self._pointer(y))
         return self.estimate
 
     def reduce(self) -> np.ndarray:
         """Make room in the estimate for a step. It returns the merges, as `checker_estimate.Motion` has them."""
         merges = np.zeros((1 + self.state.terms, 3))
-        self.state.merges = _address(merges)
+        self.state.merges = self._pointer(merges)
         self.stage(Stage.REDUCE, np.zeros(self.state.Y))
-        self.state.merges = None
+        self.state.merges = self._pointer(None)
         return merges[1 : 1 + int(merges[0, 0])]
 
     def settle(self, steps: int) -> None:
         """Make the estimate what it is after so many steps at the equilibrium."""
-        _function("settle")(self._places[0], steps)
+        self._c.guard_settle(self.state, steps)
 
     def reachable(self, pair: np.ndarray, half: np.ndarray) -> np.ndarray:
         """The affine forms of the next reading, from the inner pairs in pair ± half."""
         assert not self.state.Y, "with a sensor a step is taken from a zonotope, and not from a box"
         self.memory["pair"][:], self.memory["half"][:] = pair, half
-        _function("advance")(self._places[0])
+        self._c.guard_advance(self.state)
         return self.memory["image"].copy()
 
     def first_state(self) -> np.ndarray:
         """This and the next two are those of `c/closed_loop.h`."""
-        _function("first")(self._places[0], _address(x := np.empty(self.state.N)))
+        self._c.guard_first(self.state, self._pointer(x := np.empty(self.state.N)))
         return x
 
     def read(self, x: np.ndarray) -> np.ndarray:
         x, y = _rows(x, 1, self.state.N), np.empty(self.state.OWN)
-        _function("read")(self._places[0], _address(x), _address(y))
+        self._c.guard_read(self.state, self._pointer(x), self._pointer(y))
         return y
 
     def moved(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         x, u = _rows(x, 1, self.state.N).copy(), _rows(u, 1, self.state.M)
-        _function("move")(self._places[0], _address(x), _address(u))
+        self._c.guard_move(self.state, self._pointer(x), self._pointer(u))
         return x[0]
 
     def _take_settled(self) -> None:
@@ -270,9 +253,10 @@ class Kernel:
             setattr(self.state, name, count)
 
 
+@cache
+def _count_of_fields() -> int:
+    return len(library("guard").ffi.typeof("Self").fields)
+
+
 def _rows(array: np.ndarray, count: int, size: int) -> np.ndarray:
     return np.ascontiguousarray(array, float).reshape(count, size)
-
-
-def _address(array: np.ndarray | None) -> int | None:
-    return None if array is None else array.ctypes.data

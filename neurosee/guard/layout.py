@@ -9,8 +9,6 @@ from neurosee.guard.work import Work, polynomial_costs
 from neurosee.proof.guard_data import USUAL_MEMORY, GuardData
 
 CENTRE, ERROR, RADIUS, GENERATORS, _LANES = 0, 1, 2, 4, 4  # as in `c/forms.h`
-C_TYPES = {"float64": "double", "float32": "float", "int32": "int", "int16": "short", "int8": "signed char"}
-C_TYPES |= {"uint16": "unsigned short", "uint8": "unsigned char"}
 # With a sensor, the generators of so many steps' errors are then reduced. A tube has fewer where that keeps the guard
 # within so many bytes, which leaves its stack room in 256 kB. Without one, a long memory is shortened likewise.
 _TUBE_STEPS, _ESTIMATE_STEPS, _RAM = range(28, 8, -1), 16, 248_000

@@ -54,7 +54,7 @@ def _enclose(tape: Tape, centre: np.ndarray, generators: np.ndarray, feedback: b
     fresh = tape.curved if feedback else 0
     shape, step = (count, len(tape.outputs)), inputs * given * (len(spans) > 1)
     parts = np.zeros(shape), np.zeros((*shape, given + fresh)), np.zeros(shape)
-    tape.run("enclose", centre, spans.ctypes.data, step, given, fresh, *(part.ctypes.data for part in parts))
+    tape.run("enclose", centre, spans, step, given, fresh, *parts)
     return Zonotopes(*parts)
 
 

@@ -7,10 +7,7 @@ the curved parts of two terms cancel, and unlike a Taylor model it is as good at
 A sum of k numbers loses at most k units in the last place, and each operation adds that to the error.
 """
 
-import ctypes
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -99,7 +96,7 @@ class _Ring:
 
     def __init__(self, size: int, precision: float) -> None:
         self._size, self._bits, self._precision = size, min(64 // max(size, 1), 5), precision
-        self._room, self._left_out, self.work = np.empty(_MOST_TERMS, _TERM), ctypes.c_double(), 0
+        self._room, self._left_out, self.work = np.empty(_MOST_TERMS, _TERM), np.zeros(1), 0
         self._shifts = np.arange(size, dtype=np.uint64) * np.uint64(self._bits)
 
     def linear(self, centre: float, slopes: np.ndarray) -> _Value:
@@ -116,12 +113,14 @@ class _Ring:
         size = a.size * b.size + plus.size
         least = self._precision * size if least is None else least
         most = min(len(plus.terms) + 4 * len(a.terms) * len(b.terms) + 256, _MOST_TERMS)
-        operands = [part for each in (a, b, plus) for part in (each.terms.ctypes.data, len(each.terms))]
-        count = _multiply_add()(*operands, self._bits, least, self._room.ctypes.data, most, self._left_out)
+        compiled = library("sets")
+        operands = [part for each in (a, b, plus) for part in (compiled.pointer(each.terms), len(each.terms))]
+        room, left_out = compiled.pointer(self._room), compiled.pointer(self._left_out)
+        count = compiled.functions.multiply_add(*operands, self._bits, least, room, most, left_out)
         if count < 0:
             raise MemoryError
         self.work += count
-        error = self._left_out.value + a.size * b.error + a.error * (b.size + b.error) + plus.error
+        error = left_out[0] + a.size * b.error + a.error * (b.size + b.error) + plus.error
         # A pair gives one part to each of up to 256 terms, and those parts may all be left out.
         rounding = _ROUNDING + _UNIT * len(a.terms) * len(b.terms)
         return self._value(self._room[:count], error + rounding * (size + 256 * error), least)
@@ -157,15 +156,6 @@ class _Ring:
         small = sizes <= least
         kept = np.flatnonzero(~small)
         return _Value(terms.take(kept[np.argsort(-sizes[kept])]), sizes[kept].sum(), error + sizes[small].sum())
-
-
-@cache
-def _multiply_add() -> Any:
-    function, address, count = library("sets").multiply_add, ctypes.c_void_p, ctypes.c_int64
-    number = ctypes.c_double
-    function.argtypes = (*(address, count) * 3, count, number, address, count, ctypes.POINTER(number))
-    function.restype = count
-    return function
 
 
 def _series(operation: int, number: float, at: float, reach: float) -> tuple[np.ndarray, np.ndarray]:

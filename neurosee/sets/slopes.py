@@ -42,6 +42,6 @@ def variation(tape: Tape, low: np.ndarray, high: np.ndarray, variables: int, mod
     high = np.ascontiguousarray(tape.with_unknowns(np.broadcast_to(high, low.shape), 1), float)
     low = tape.with_unknowns(low, -1)
     found, flags = np.empty((len(low), len(tape.outputs), 3 + 3 * variables)), np.zeros(len(low), np.int64)
-    tape.run("slopes", low, high.ctypes.data, variables, mode, found.ctypes.data, flags.ctypes.data)
+    tape.run("slopes", low, high, variables, mode, found, flags)
     ends, slopes = (found[..., 0], found[..., 1]), (found[..., 3::3], found[..., 4::3], found[..., 5::3])
     return Variation(*ends, found[..., 2], *slopes, kinked=flags & 1 > 0, steep=flags & 2 > 0)

@@ -3,9 +3,8 @@
 CasADi's own machine takes one point at a time, and knows nothing of sets.
 """
 
-import ctypes
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import casadi
@@ -120,21 +119,24 @@ class Tape:
     def __call__(self, z: np.ndarray) -> np.ndarray:
         """Shape (batch, inputs) to (batch, outputs)."""
         result = np.empty((len(z), len(self.outputs)))
-        self.run("evaluate", self.with_unknowns(z, 0), result.ctypes.data)
+        self.run("evaluate", self.with_unknowns(z, 0), result)
         return result
 
-    def run(self, function: str, z: np.ndarray, *rest: int) -> None:
+    def run(self, function: str, z: np.ndarray, *rest: int | np.ndarray) -> None:
         """Call a function of `c/batch.c`."""
         z = np.ascontiguousarray(z, float)
         if z.ndim != 2 or z.shape[1] < self.inputs:
             raise ValueError(f"a tape of {self.inputs} inputs was given the shape {z.shape}")
-        if not _batch_function(function, len(rest))(self._header, z.ctypes.data, *z.shape, *rest):
+        compiled = library("sets")
+        more = [compiled.pointer(each) if isinstance(each, np.ndarray) else each for each in rest]
+        if not getattr(compiled.functions, function)(self._header, compiled.pointer(z), *z.shape, *more):
             raise MemoryError
 
     @cached_property
-    def _header(self) -> ctypes.Array:
+    def _header(self) -> Any:
         places = self.instructions.ctypes.data, self.outputs.ctypes.data
-        return (ctypes.c_int64 * 5)(*places, len(self.code), len(self.outputs), self.slots)
+        header = np.array([*places, len(self.code), len(self.outputs), self.slots], np.int64)
+        return library("sets").ffi.from_buffer("void *", header)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy must not keep the addresses in `_header`."""
@@ -170,14 +172,6 @@ def _unpickled(*fields: Any) -> Tape:
 
 def _padded(z: np.ndarray, unknowns: range, value: float) -> np.ndarray:
     return np.concatenate([z[..., : unknowns.start], np.full((*z.shape[:-1], len(unknowns)), value)], -1)
-
-
-@cache
-def _batch_function(name: str, more: int) -> Any:
-    """Addresses and sizes both take 64 bits."""
-    function = getattr(library("sets"), name)
-    function.argtypes = [ctypes.c_void_p] * (4 + more)
-    return function
 
 
 def _in_slots(nodes: list[Node], results: list[int]) -> tuple[list[int], np.ndarray, np.ndarray]:

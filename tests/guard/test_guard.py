@@ -333,7 +333,7 @@ def test_it_does_not_build_where_its_arithmetic_would_be_wrong(cart, flag, tmp_p
 
 def test_an_export_holds_the_source_that_python_runs(cart, tmp_path):
     source = cart.export_c(tmp_path)[1].read_text()
-    files = {RULES, *SOURCES.glob("*.h")} - {SOURCES / "data.h", SOURCES / "closed_loop.h"}
+    files = {RULES, *SOURCES.glob("*.h")} - {SOURCES / name for name in ("data.h", "binding.h", "closed_loop.h")}
     assert len(files) == 24 and all(path.read_text() in source for path in files)
     assert f"enum {{ {', '.join(status.name for status in Status)} }}" in source
 

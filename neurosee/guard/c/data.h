@@ -1,42 +1,9 @@
-/* The guard's data, where its sizes are known at run time alone. `kernel.py` reads this struct and fills it in, and
- * `layout.py` says what each name holds. An export has the same names as constants, and its memory as arrays. */
+/* The guard's data, where its sizes are known at run time alone: each name stands for a field of the struct in
+ * `binding.h`. An export has the same names as constants, and its memory as arrays. */
 
 #define SIZES_AT_RUN_TIME
 
-typedef struct {
-    int N, M, D, P, Q, R, COLUMNS, WIDE, CHOICES, CANDIDATES, GRID_SIDE, HORIZON, MEMORY, PATHS, LAYERS, WIDEST, SCORES,
-        GROUPS, CELLS, LIPSCHITZ, PER_LEAF, SHELLS, OWN, DELAYED, LIMITED, MODEL_LENGTH, MODEL_COUNT, OFFSETS_LENGTH,
-        OFFSETS_COUNT, CONSTRAINT_LENGTH, CONSTRAINT_COUNT, START_LENGTH, START_COUNT, BACKUP_LENGTH, BACKUP_COUNT,
-        Y, SET, SPAN, SLABS, SHIFTED, TERMS, CAPACITY, FORGIVING, OWN_STATES, SENSOR_LENGTH, SENSOR_COUNT, U, PARTS, SCENERY,
-        SIGNALS, MOVABLE, FAMILY_MAP_LENGTH, FAMILY_MAP_COUNT, BOXES, POWERS, DEPTHS, OFFSETS_VARY, NOTED,
-        BETWEEN, UNTRACED, FORESIGHT, RATE_INPUTS, RATES_LENGTH, RATES_COUNT;
-    const double *LOW, *HIGH, *PERIOD, *STOP_LOW, *STOP_HIGH, *WALL_LOW, *WALL_HIGH, *NOISE, *MARGIN,
-        *ACTION_LOW, *ACTION_HIGH,
-        *DISCRETE, *PARAMETERS, *SPANS, *LUMPED, *WEIGHTS, *CHANNEL_AXES, *CHANNEL_EQUILIBRIUM, *CHANNEL_ROOM,
-        *CHANNEL_SHARES, *CHANNEL_SLOPES, *EQUILIBRIUM, *ROOT, *GAINS, *CERTIFIED, *IDLE, *SLAB,
-        *READING_ERROR, *READING_PERIOD, *REST_READING, *REST_ACTION, *OBSERVER_MODEL, *OBSERVER_SENSING,
-        *OBSERVER_GAIN, *CORRECTIONS, *SHIFT, *INITIAL, *COVERED_LOW, *COVERED_HIGH, *POSSIBLE_LOW,
-        *POSSIBLE_HIGH, *SCENE, *VICINITY, *ANCHOR_LOW, *ANCHOR_HIGH, *EXCURSION, *AIM, *STRIDE, *WORK, *SEARCH_BUDGET,
-        *BOX_MIDDLES, *BOX_HALVES, *NUMBERS, *LEAN, *BOW, *OVERSHOOT, *STEADYING;
-    const float *SEEN, *ENDS, *SPLIT, *NETWORK, *LINEAR;
-    const int *FIRST_LEAF, *GROUP, *WIDTHS, *SHAPE, *READ_STATE, *ROLE, *PART_ROWS, *PART_OUTPUTS, *TREES,
-        *HIGHEST, *BOX_SAVINGS;
-    const short *CHOICE;
-    const unsigned char *NODES;
-    const signed char *AXIS;
-    const unsigned short *LEAVES, *MODEL_OUTPUTS, *OFFSETS_OUTPUTS, *CONSTRAINT_OUTPUTS, *START_OUTPUTS,
-        *BACKUP_OUTPUTS, *SENSOR_OUTPUTS, *FAMILY_MAP_OUTPUTS, *RATES_OUTPUTS;
-    const Instruction *MODEL, *OFFSETS, *CONSTRAINT, *START, *BACKUP, *SENSOR, *FAMILY_MAP, *RATES;
-    double *plans, *expected, *inner, *inputs, *slots, *image, *other_image, *pair, *half, *states, *mixed, *wide_slots,
-        *estimate, *tracked, *applied, *bounds, *missed, *sensed, *sides, *along, *channel, *scenes, *signals,
-        *given, *anchors, *swept, *vicinities, *origin, *intrusion, *equilibrium, *left, *reserved, *lines,
-        *path, *excess, *limiters, *previous, *push, *paces, *earlier, *rival, *taken, *merges;
-    float *hidden, *margins;
-    int *active, *near;
-    int kept, length, next, proved, expecting, terms, lost, ready, scene, pending, weighing, count, reached, arrived,
-        by_backup, from_box, unfinished, refused, holding, hurried, sustained, verdict, doubts, suspicion, believed,
-        calm, unsure, turn, looks, astray, rival_astray;
-} Self;
+#include "binding.h"
 
 /* Unless g->merges is null, it has their count and then a row for each. */
 static inline void note_merge(double *merges, int place, int partner, double ratio) {

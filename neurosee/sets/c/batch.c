@@ -251,3 +251,5 @@ int slopes(const Tape *tape, const double *low, int64_t count, int64_t inputs, c
     free(slots);
     return 1;
 }
+
+#include "binding.h"
