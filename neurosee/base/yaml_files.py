@@ -1,39 +1,48 @@
 """Configs and sweeps, as people write them."""
 
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from neurosee.base.parsing import NAMES_KEYS, TEXT_KEYS, brief
-from neurosee.base.text import decode_and_tell
-from neurosee.errors import DataWarning, InputError, TooLargeError
+from neurosee.base.text import decode, unicode_form
+from neurosee.errors import InputError, TooLargeError
 
 _MAX_BYTES = 1 << 20
 _TAG = "tag:yaml.org,2002:"
 _TEXT_NAMES = {name for key in TEXT_KEYS | NAMES_KEYS for name in (key, key.rpartition(".")[2])}
-# In a Western language accents stand among plain letters. Other scripts, misread as one, give whole runs of them.
-_MISREAD = re.compile(r"[^\x00-\x7f]{3}|(?<![A-Za-z])[^\x00-\x7f]{2}(?![A-Za-z])|\ufffd")
 
 
 class _Loader(yaml.SafeLoader):
-    """Unlike YAML 1.1 it refuses a repeated key, reads 1e4 as a number, and leaves names and dates as written."""
+    """Unlike YAML 1.1 it refuses a repeated key, and leaves keys, names and dates as written.
+
+    It reads 1e4 as a number and 010 as ten, and does not take 1:30 for ninety.
+    """
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict:
         names = [key.value for key, _ in node.value]
         for position, (key, value) in enumerate(node.value):
             if key.value in names[:position]:
                 raise yaml.YAMLError(f"line {key.start_mark.line + 1} repeats the key {key.value!r}")
-            if isinstance(key.value, str) and key.value in _TEXT_NAMES:
-                for item in value.value if isinstance(value, yaml.SequenceNode) else [value]:
-                    if item.tag in (f"{_TAG}int", f"{_TAG}float", f"{_TAG}bool"):
-                        item.tag = f"{_TAG}str"
+            items = value.value if isinstance(value, yaml.SequenceNode) else [value]
+            for item in [key, *items] if isinstance(key.value, str) and key.value in _TEXT_NAMES else [key]:
+                if item.tag in (f"{_TAG}int", f"{_TAG}float", f"{_TAG}bool"):
+                    item.tag = f"{_TAG}str"
         return super().construct_mapping(node, deep)
+
+    def number(self, node: yaml.ScalarNode) -> Any:
+        if ":" in node.value:
+            return node.value
+        if node.value.lstrip("+-").isdecimal():
+            return int(node.value)
+        return yaml.SafeLoader.yaml_constructors[node.tag](self, node)
 
 
 _Loader.add_constructor(f"{_TAG}timestamp", lambda loader, node: node.value)
+_Loader.add_constructor(f"{_TAG}int", _Loader.number)
+_Loader.add_constructor(f"{_TAG}float", _Loader.number)
 _Loader.add_implicit_resolver(f"{_TAG}float", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789"))
 
 
@@ -49,18 +58,14 @@ def read_yaml(path: Path) -> dict[str, Any]:
         raise InputError(f"the config {path} does not exist")
     if path.stat().st_size > _MAX_BYTES:
         raise TooLargeError(f"{path} is over 1 MB, too large for a config")
-    text, guessed = decode_and_tell(path)
-    content = parse_yaml(text, path)
+    encoding = unicode_form(saved := path.read_bytes())
+    content = parse_yaml(text := decode(saved, encoding, path), path)
     if not isinstance(content, dict | None):
         raise InputError(f"{path} must hold keys and values")
-    if guessed:  # which does no harm to comments
-        words = " ".join(
-            token.value
-            for token in yaml.scan(text)
-            if isinstance(token, yaml.ScalarToken) and not token.value.isascii()
-        )
-        if _MISREAD.search(words):
-            raise InputError(f"{path} is not in UTF-8, and its encoding cannot be told: save it as UTF-8")
-        if words:
-            warnings.warn(f"{path} is not in UTF-8. As Windows-1252 it has {words!r}", DataWarning, stacklevel=2)
+    for token in () if encoding else yaml.scan(text):  # a wrong code page does no harm to comments
+        if isinstance(token, yaml.ScalarToken) and not token.value.isascii():
+            raise InputError(
+                f"{path}, line {token.start_mark.line + 1}: the file is not in UTF-8, so {token.value!r} may not be "
+                "what was written: save it as UTF-8"
+            )
     return content or {}

@@ -2,14 +2,17 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
-
-import numpy as np
+from collections.abc import Iterable
 
 from neurosee.errors import InputError
 from neurosee.logs.options import option, skipping
 
 LIKE_A_NUMBER = re.compile(r"[+-]?(\d|[.,]\d|nan$|inf|n/?a$|true$|false$)", re.IGNORECASE)
+DATUM = re.compile(
+    r"[+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?(?: ?(?:[mun]?s|sec|min|hr?))?|nan|inf)"
+    r"|true|false|[^;|\t]*\d:\d\d[^;|\t]*",
+    re.IGNORECASE,
+)
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{group} '’]\d{{3}})+(\{mark}\d*)?") for mark, group in (".,", ",.")
@@ -26,7 +29,7 @@ def tidy(cell: str) -> str:
 
 def decimal_mark(cells: Iterable[tuple[str, str]], delimiter: str) -> str:
     """A point or a comma, from the first cell that settles it. Each comes with its place."""
-    ambiguous, points = None, False
+    ambiguous = dict[str, str]()  # the first with each mark
     for cell, place in cells:
         if ":" in cell or not any(map(str.isdigit, cell)) or not (marks := re.findall(r"[.,]", cell)):
             continue
@@ -34,38 +37,25 @@ def decimal_mark(cells: Iterable[tuple[str, str]], delimiter: str) -> str:
             return marks[-1]
         if not _GROUPED["," if marks[0] == "." else "."].fullmatch(cell):
             return marks[0]
-        ambiguous, points = ambiguous or (f"{place}: {cell!r}" if marks[0] == "," else None), points or marks[0] == "."
-    if ambiguous is None:
-        return "."
-    if delimiter == ";" and not points:
-        return ","
-    raise InputError(f"{ambiguous} may have a decimal comma or thousands; give {option('decimal')}")
+        ambiguous.setdefault(marks[0], f"{place}: {cell!r}")
+    # Semicolons part the cells where the comma is the decimal mark, and there a point groups thousands.
+    usual, other = (",", ".") if delimiter == ";" else (".", ",")
+    if other in ambiguous:
+        raise InputError(f"{ambiguous[other]} may have a decimal mark or thousands; give {option('decimal')}")
+    return usual if ambiguous else "."
 
 
 def number(cell: str, mark: str, given: bool = False) -> float:
     """NaN if the cell is no number. In 1,234 the comma groups thousands only if the user gave the mark."""
     other = "," if mark == "." else "."
-    if cell.lower() in ("true", "false"):
-        return float(cell.lower() == "true")
+    if (word := cell.lower()) in ("true", "false"):
+        return float(word == "true")
     if _GROUPED[mark].fullmatch(cell) and (mark in cell or other not in cell or given):
         cell = re.sub(rf"[{other} '’]", "", cell)
     try:
         return math.nan if other in cell or "_" in cell else float(cell.replace(mark, "."))
     except ValueError:
         return math.nan
-
-
-def numbers(cells: Sequence[str], mark: str, given: bool) -> np.ndarray:
-    values, other = np.empty(len(cells)), "," if mark == "." else "."
-    for row, cell in enumerate(cells):
-        if other not in cell and "_" not in cell:
-            try:
-                values[row] = float(cell.replace(mark, "."))
-                continue
-            except ValueError:
-                pass
-        values[row] = number(tidy(cell), mark, given)
-    return values
 
 
 def require_skippable(cell: str, mark: str, place: str, lenient: bool, gaps: bool = False) -> None:

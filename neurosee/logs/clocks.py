@@ -1,8 +1,9 @@
-"""Durations, and clock times with or without a date. Where a reading would be a guess, it is an error."""
+"""Durations and clock times, which pandas reads. Where its reading would be a guess, it is an error."""
 
 import re
 from collections.abc import Callable, Iterable
-from datetime import date
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,103 +12,109 @@ from neurosee.logs.options import option, skipping
 from neurosee.logs.units import SECONDS_IN
 
 Locate = Callable[[int], str]  # a row's file, line and column, for a message
-_CLOCK = re.compile(
-    r"(?:(?P<date>.*?\d),?[T _]+)?(?:(?P<h>\d+):)?(?P<m>\d{1,2}):(?P<s>\d{1,2}(?:[.,]\d+)?)"
-    r"\s*(?P<half>[ap]m)?\s*(?:z|utc|(?P<sign>[+-])(?P<zh>\d\d):?(?P<zm>\d\d)?)?",
-    re.IGNORECASE,
-)
-_PART = r"(\d+(?:[.,]\d*)?(?:e[+-]?\d+)?)\s*([^\W\d_]+)"
-_DURATION = re.compile(
-    rf"(?P<sign>[+-]?)(?P<iso>pt?)?(?P<parts>(?:{_PART}(?:,?\s+)?){{1,5}})(?:(?<=\s)\+?(?P<clock>\d+:\d\d:[\d.,]+))?"
-)
-_DURATION_UNITS = SECONDS_IN | {"m": 60.0, "ms": 1e-3}
+# Only these shapes go to pandas, which would read "1 2 s" as 12 s, "5" as 5 ns, and "PT1.5M" as 301 s.
+_ELAPSED = r"\d+:\d\d?:\d\d?(?:\.\d+)?"
+_DURATION = rf"[+-]?(?:{_ELAPSED}|(?:\d+(?:\.\d*)? *[a-zA-Zµ]+,? *)+(?:\+?{_ELAPSED})?|P(?:\d+[DHM]|T)*(?:[\d.]+S)?)"
+_CLOCK = r"(?i)^(.*?\d:\d\d?)(?::(\d\d?(?:\.\d+)?))?( *(?:[ap]m)? *(?:z|utc|[+-]\d\d:?(?:\d\d)?)?)$"
+_TWO_FIELDS = r"\d+:\d\d?(?:\.\d+)?"
+_DAY = 86400
 
 
-def first_stamp(cells: Iterable[str]) -> str:
+def is_clock(cells: Iterable[str]) -> bool:
+    """Whether a column of times holds more than plain numbers."""
+    return ":" in (first := _first_stamp(cells)) or _is_duration(first)
+
+
+def seconds_of(cells: np.ndarray, locate: Locate, step: float, unit: str | None, lenient: bool) -> np.ndarray:
+    """Clock times may have a date or a zone, and may pass midnight. If `lenient`, a bad cell is NaN."""
+    stamps, first = _with_points(cells.tolist()), _first_stamp(cells)
+    undated = re.match(r"\d+:", first) is not None
+    if undated and re.fullmatch(r"[\d:.,]+", first):
+        seconds = _sums(_with_three_fields(stamps, locate, step, unit))
+    else:
+        seconds = _durations(stamps) if _is_duration(first) else _instants(stamps, undated, locate, step)
+    if not (good := np.isfinite(seconds)).all() and not lenient:
+        clock = undated or not _is_duration(first)
+        kind = "a clock time such as 14:03:07.250 or 2024-01-31 14:03" if clock else "a duration such as 1.5 sec"
+        raise InputError(f"{locate(int(good.argmin()))}: {cells[good.argmin()]!r} is not {kind}{skipping()}")
+    if undated and good.any():
+        back = np.diff(seconds[good], prepend=seconds[good.argmax()])
+        seconds[good] += _DAY * np.cumsum(back < min(2 * step - _DAY, -_DAY / 2) + 400)
+    return seconds
+
+
+def _first_stamp(cells: Iterable[str]) -> str:
     return next((cell for cell in cells if any(map(str.isdigit, cell))), "")
 
 
-def is_duration(cell: str) -> bool:
-    return not np.isnan(_duration(cell))
+def _with_points(cells: list[str]) -> Any:
+    import pandas
+
+    return pandas.Series([re.sub(r"(?<=\d),(?=\d++(?!:))", ".", cell) if "," in cell else cell for cell in cells])
 
 
-def durations(cells: np.ndarray, locate: Locate, lenient: bool) -> np.ndarray:
-    """Seconds. If `lenient`, a bad cell is NaN."""
-    seconds = np.array([_duration(cell) for cell in cells])
-    if not lenient and (bad := np.isnan(seconds)).any():
+def _is_duration(cell: str) -> bool:
+    return bool(np.isfinite(_durations(_with_points([cell]))[0]))
+
+
+def _durations(stamps: Any) -> np.ndarray:
+    """A number with a unit, such as MATLAB's 5e-05 sec, or else parts that add up."""
+    import pandas
+
+    amount = stamps.str.extract(r"^([-+\d.eE]+) *([^\W\d]+)$")
+    seconds = pandas.to_numeric(amount[0], errors="coerce") * amount[1].map(SECONDS_IN).astype(float)
+    return np.where(np.isfinite(seconds), seconds, _sums(stamps.mask(np.isfinite(seconds), "")))
+
+
+def _sums(stamps: Any) -> np.ndarray:
+    """As 14:03:07, Go's 1m30s, pandas's 0 days 00:00:01.5, or ISO 8601's PT1.5S."""
+    import pandas
+
+    read = pandas.to_timedelta(stamps.where(stamps.str.fullmatch(_DURATION)), errors="coerce")
+    return np.array(read / pandas.Timedelta(seconds=1), float)
+
+
+def _with_three_fields(stamps: Any, locate: Locate, step: float, unit: str | None) -> Any:
+    """A bare stamp such as 14:03 lacks either its hours or its seconds."""
+    if not (short := stamps.str.fullmatch(_TWO_FIELDS)).any():
+        return stamps
+    if not stamps[short].str.contains(".", regex=False).any():
+        if SECONDS_IN.get(unit or "", 0) >= 60 or re.fullmatch(r"h+:m+", unit or ""):
+            return stamps.mask(short, stamps + ":00")
+        told = unit in SECONDS_IN or re.fullmatch(r"m+:s+", unit or "") or stamps.str.fullmatch(_ELAPSED).any()
+        if not told and step >= 40:  # minutes could not give a shorter step
+            raise InputError(
+                f"{locate(short.argmax())}: {stamps[short.argmax()]!r} may be hours and minutes, or minutes and "
+                f"seconds: give {option('time_unit')} min or s"
+            )
+    minutes = stamps[short].str.partition(":")
+    hours, rest = divmod(minutes[0].astype(int), 60)
+    return stamps.mask(short, hours.astype(str) + ":" + rest.astype(str) + ":" + minutes[2])
+
+
+def _instants(stamps: Any, undated: bool, locate: Locate, step: float) -> np.ndarray:
+    """Each minute is read once, since a date that is not ISO's is slow to read."""
+    import pandas
+
+    parts = stamps.str.extract(_CLOCK)
+    which, minutes = pandas.factorize((parts[0] + parts[2]).fillna(""))
+    minutes = pandas.Series(minutes).str.replace("_", " ")
+    minutes = minutes.where(minutes.str.match(r"\d+:") == undated)
+    dates, leading = (part for _, part in minutes.str.extract(r"^((\d\d?)[-/.]\d\d?[-/.]\d+)").items())
+    leading = leading.astype(float)  # a day or a month
+    readings = []
+    for field in ("month", "day") if leading.notna().any() else ("month",):
+        read = partial(pandas.to_datetime, format="mixed", dayfirst=field == "day", errors="coerce", utc=True)
+        # Where an order does not fit a date, pandas takes the other for that date alone.
+        if not (abs(getattr(read(dates).dt, field) - leading) > 0).any():
+            instants = read(minutes)
+            readings.append(np.array((instants - instants.min()) / pandas.Timedelta(seconds=1), float))
+    # The readings need not agree on the length of a wait that is a break in both.
+    waits = [np.where(abs(wait := np.diff(reading[which])) < 2 * (_DAY + step), wait, np.inf) for reading in readings]
+    if not readings or (waits[0] != waits[-1]).any():
+        row = int((waits[0] != waits[-1]).argmax()) + 1 if readings else len(stamps) - 1
         raise InputError(
-            f"{locate(int(bad.argmax()))}: {cells[bad.argmax()]!r} is not a duration such as 1.5 sec{skipping()}"
+            f"{locate(row)}: {stamps[row]!r} is ambiguous, since its day or its month may come first: "
+            "write dates as 2024-01-31"
         )
-    return seconds
-
-
-def _duration(cell: str) -> float:
-    """As MATLAB's 1.5 sec, Go's 1m30s, pandas's 0 days 00:00:01.5, or ISO 8601's PT1.5S. Else NaN."""
-    if (whole := _DURATION.fullmatch(cell.strip().casefold())) is None:
-        return np.nan
-    parts = re.findall(_PART, whole["parts"].replace("t", "") if whole["iso"] else whole["parts"])
-    sizes = [_DURATION_UNITS.get(unit, np.nan) * float(number.replace(",", ".")) for number, unit in parts]
-    clock = _CLOCK.fullmatch(whole["clock"] or "0:0")
-    return np.nan if clock is None else (-1 if whole["sign"] == "-" else 1) * sum(sizes) + _seconds(clock, False)
-
-
-def clock_times(cells: np.ndarray, locate: Locate, step: float, unit: str | None, lenient: bool) -> np.ndarray:
-    """Seconds, from clock times, which may have a zone and may pass midnight. If `lenient`, a bad cell is NaN."""
-    seconds, on = np.full(len(cells), np.nan), np.zeros(len(cells), np.int32)
-    short, dates = np.zeros(len(cells), bool), dict[str, int]()  # stamps of two fields; each date's first row
-    fractions = dated = False  # among those stamps
-    for row, cell in enumerate(cells):
-        if (clock := _CLOCK.fullmatch(cell)) is None:
-            if lenient:
-                continue
-            raise InputError(f"{locate(row)}: {cell!r} is not a clock time such as 14:03:07.250{skipping()}")
-        seconds[row], on[row] = _seconds(clock, False), dates.setdefault(clock["date"] or "", row)
-        if clock["h"] is None:
-            short[row], fractions = True, fractions or not clock["s"].isdigit()
-            dated = dated or bool(clock["date"] or clock["half"] or clock["sign"])
-    if not (good := np.isfinite(seconds)).any():
-        return seconds
-    if short.any() and not fractions:
-        first = f"{locate(int(short.argmax()))}: {cells[short.argmax()]!r}"
-        if dated or _lack_seconds(first, step, unit, mixed=short.sum() < good.sum()):
-            seconds[short] = [_seconds(clock, True) for clock in map(_CLOCK.fullmatch, cells[short]) if clock]
-    if len(dates) > 1:
-        seconds[good] += 86400 * _days(dates, np.searchsorted(list(dates.values()), on[good]), locate)
-    else:
-        back = np.diff(seconds[good], prepend=seconds[good.argmax()])
-        seconds[good] += 86400 * np.cumsum(back < min(2 * step - 86400, -43200) + 400)
-    return seconds
-
-
-def _seconds(clock: re.Match[str], lacks_seconds: bool) -> float:
-    _, h, m, s, half, sign, zone_hours, zone_minutes = clock.groups()
-    hours, minutes, rest = (int(m), int(s), 0.0) if lacks_seconds else (int(h or 0), int(m), float(s.replace(",", ".")))
-    if half:
-        hours = hours % 12 + 12 * (half.lower() == "pm")
-    zone = (60 * int(zone_hours) + int(zone_minutes or 0)) * (-1 if sign == "-" else 1) if sign else 0
-    return 60 * (60 * hours + minutes - zone) + rest
-
-
-def _lack_seconds(first: str, step: float, unit: str | None, mixed: bool) -> bool:
-    """Whether bare stamps such as 14:03 are hours and minutes. They are `mixed` if others have three fields."""
-    if SECONDS_IN.get(unit or "", 0) >= 60 or re.fullmatch(r"h+:m+", unit or ""):
-        return True
-    if unit in SECONDS_IN or re.fullmatch(r"m+:s+", unit or "") or mixed or step < 40:
-        return False  # minutes could not give such a step
-    raise InputError(f"{first} may be hours and minutes, or minutes and seconds: give {option('time_unit')} min or s")
-
-
-def _days(dates: dict[str, int], which: np.ndarray, locate: Locate) -> np.ndarray:
-    """Days since the first date, for rows with `which` of them. Day-first and month-first must agree on next days."""
-    readings, fields = [], [re.split(r"[-/.]", text) for text in dates]
-    for order in ((0, 1, 2), (2, 1, 0), (2, 0, 1)):
-        try:
-            if all(len(parts) == 3 and len(parts[order[0]]) == 4 for parts in fields):
-                days = np.array([date(*(int(parts[k]) for k in order)).toordinal() for parts in fields])
-                readings.append((days - days[0])[which])
-        except ValueError:
-            continue
-    if not readings or not np.array_equal(np.diff(readings[0]) == 1, np.diff(readings[-1]) == 1):
-        text, row = list(dates.items())[1]
-        raise InputError(f"{locate(row)}: the date {text!r} is ambiguous or unknown; write dates as 2024-01-31")
-    return readings[0]
+    return readings[0][which] + np.array(parts[1].fillna("0"), float)

@@ -5,15 +5,14 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import product
-from pathlib import Path
 
 from neurosee.errors import InputError
 from neurosee.logs import cells
-from neurosee.logs.rows import DATUM, is_comment, rows_of
+from neurosee.logs.cells import DATUM
+from neurosee.logs.rows import cells_of, is_comment, records
 from neurosee.logs.table import columns_for, matches, missing
 
 HEADER_LINES = 200
-_LONGEST = 100_000  # characters of a line that are searched
 _DASHES = re.compile(r"[\[(]?[-—_=:+|\s]*[\])]?")
 _UNIT = re.compile(
     r"[\[(].+[\])]|.*[/°%].*|[munµμkc]?([vagmsnwk]|nm|hz|pa|bar|rad|volts?|amps?|amperes?|sec(onds?)?|met(er|re)s?)"
@@ -35,20 +34,19 @@ class Header:
     labels: frozenset[str] = frozenset()  # the first cells of the lines above it, which may come again with it
 
 
-def find_header(path: Path, lines: list[str], wanted: Sequence[str]) -> Header:
+def find_header(path: object, lines: list[str], wanted: Sequence[str]) -> Header:
     if not any(line.strip() for line in lines):
         raise InputError(f"{path} is empty")
     numbered = all(name.isdecimal() for name in wanted)
-    start, delimiter, titled = (numbered and _by_number(path, lines, wanted)) or _by_name(path, lines, wanted)
-    first = lines[start].lstrip("#% ") if delimiter == " " else lines[start]
-    rows = rows_of(path, [first, *lines[start + 1 :]], start, delimiter)
-    rows = ((line, list(map(cells.tidy, row))) for line, row in rows)
-    names = next(rows)[1]
-    labels = _labels(path, lines[:start], delimiter) - _labels(path, lines[start : start + 1 + titled], delimiter)
+    start, delimiter, titled = (numbered and _by_number(lines, wanted)) or _by_name(path, lines, wanted)
+    numbers, whole = records(lines[start:], delimiter, None, Counter())
+    rows = ((start + number + 1, cells_of(line, delimiter)) for number, line in zip(numbers, whole, strict=True))
+    names = title_cells(whole[0], delimiter)
+    next(rows)
+    labels = _labels(lines[:start], delimiter) - _labels(lines[start : start + 1 + titled], delimiter)
     if not titled or (numbered and _counts(names) and not all(name in names for name in wanted)):
-        numbers = [str(number) for number in range(1, len(names) + 1)]
         skipped = Counter({"lines above the first row": start + titled})
-        return Header(numbers, delimiter, start + titled, skipped, labels=labels)
+        return Header([str(k + 1) for k in range(len(names))], delimiter, start + titled, skipped, labels=labels)
     header = Header(names, delimiter, len(lines), Counter({"lines above the header": start}), names, labels)
     header.skipped["headers of numbers, which name the columns"] = int(numbered and _counts(names))
     used = [column for name in wanted for column in columns_for(names, name)]
@@ -70,8 +68,8 @@ def find_header(path: Path, lines: list[str], wanted: Sequence[str]) -> Header:
     return header
 
 
-def _labels(path: Path, lines: list[str], delimiter: str) -> frozenset[str]:
-    rows = filter(None, (_cells(path, line, delimiter) for line in lines))
+def _labels(lines: list[str], delimiter: str) -> frozenset[str]:
+    rows = filter(None, (title_cells(line, delimiter) for line in lines))
     return frozenset(row[0] for row in rows if _is_word(row[0]) and not is_comment(row))
 
 
@@ -91,18 +89,18 @@ def _counts(row: list[str]) -> bool:
     return any(filled == [str(number) for number in range(first, first + len(filled))] for first in (0, 1))
 
 
-def _cells(path: Path, line: str, delimiter: str) -> list[str]:
-    line = line[:_LONGEST].lstrip("#% ") if delimiter == " " else line[:_LONGEST]
-    return list(map(cells.tidy, next(rows_of(path, [line], 0, delimiter), (0, []))[1]))
+def title_cells(line: str, delimiter: str) -> list[str]:
+    """Of a line that may be a header, which a comment sign may begin."""
+    return cells_of(line.lstrip("#% ") if delimiter == " " else line, delimiter)
 
 
-def _by_name(path: Path, lines: list[str], wanted: Sequence[str]) -> tuple[int, str, bool]:
+def _by_name(path: object, lines: list[str], wanted: Sequence[str]) -> tuple[int, str, bool]:
     """The line and delimiter that show every wanted column. Spaces come last, since a title has them too."""
     best: tuple[tuple[int, int], int, list[str]] = ((-1, 0), 0, [])
     numbered = all(name.isdecimal() for name in wanted)
     for delimiters in (",;\t|", " "):
         for (start, line), delimiter in product(enumerate(lines[:HEADER_LINES]), delimiters):
-            names = _cells(path, line, delimiter)
+            names = title_cells(line, delimiter)
             found = sum(bool(matches(names, name)) for name in wanted)
             if all(columns_for(names, name) for name in wanted) and (not numbered or found == len(wanted)):
                 return start, delimiter, True
@@ -114,21 +112,21 @@ def _by_name(path: Path, lines: list[str], wanted: Sequence[str]) -> tuple[int, 
     raise missing(f"{path}, line {best[1] + 1}", lacking, best[2])
 
 
-def _by_number(path: Path, lines: list[str], wanted: Sequence[str]) -> tuple[int, str, bool] | None:
+def _by_number(lines: list[str], wanted: Sequence[str]) -> tuple[int, str, bool] | None:
     """The first row with numbers in these columns, or the header above it; the delimiter; and which it is."""
     for start, line in enumerate(lines[:HEADER_LINES]):
-        rows = ((each, _with_numbers(path, line, each, wanted)) for each in ";\t|, ")
+        rows = ((each, _with_numbers(line, each, wanted)) for each in ";\t|, ")
         delimiter, row = next((found for found in rows if found[1] is not None), ("", None))
         if row is None:
             continue
         if _counts(row):
             return start, delimiter, True
-        if _is_word(row[0]) and _is_preamble(path, lines[start:], delimiter, wanted):
+        if _is_word(row[0]) and _is_preamble(lines[start:], delimiter, wanted):
             continue
         for above in range(max(start - 3, 0), start):
-            names = _cells(path, lines[above], delimiter)
+            names = title_cells(lines[above], delimiter)
             words = [name for name in names if name and not DATUM.fullmatch(name) and not _DASHES.fullmatch(name)]
-            labelled = _with_numbers(path, lines[above], delimiter, wanted) and not set(wanted) <= set(names[1:])
+            labelled = _with_numbers(lines[above], delimiter, wanted) and not set(wanted) <= set(names[1:])
             fits = len(names) == len(row) or names[len(row) :] == ["Comment"]  # which LabVIEW's rows leave out
             if fits and words and _is_word(words[0]) and not labelled and not names[0].startswith("***"):
                 return above, delimiter, True
@@ -136,20 +134,20 @@ def _by_number(path: Path, lines: list[str], wanted: Sequence[str]) -> tuple[int
     return None
 
 
-def _with_numbers(path: Path, line: str, delimiter: str, wanted: Sequence[str]) -> list[str] | None:
-    row = [] if line.lstrip().startswith(("#", "%")) else _cells(path, line, delimiter)
+def _with_numbers(line: str, delimiter: str, wanted: Sequence[str]) -> list[str] | None:
+    row = [] if line.lstrip().startswith(("#", "%")) else title_cells(line, delimiter)
     if not all(0 < int(name) <= len(row) for name in wanted):
         return None
     share = sum(bool(DATUM.fullmatch(row[int(name) - 1])) for name in wanted) / len(wanted)
     return row if share == 1 or (share > 0.5 and not set(wanted) <= set(row)) else None  # a bad cell makes no header
 
 
-def _is_preamble(path: Path, lines: list[str], delimiter: str, wanted: Sequence[str]) -> bool:
+def _is_preamble(lines: list[str], delimiter: str, wanted: Sequence[str]) -> bool:
     """Whether the first of these lines, which has a label before its numbers, is a setting and not a reading.
 
     It is if the later rows have a number in the label's place, or have no label and begin only after a line of text.
     """
-    rows = [_with_numbers(path, line, delimiter, wanted) for line in lines if line.strip()]
+    rows = [_with_numbers(line, delimiter, wanted) for line in lines if line.strip()]
     firsts = [row[0] for row in rows if row is not None][-_BODY:]
     if 2 * sum(bool(DATUM.fullmatch(first)) for first in firsts) > len(firsts):
         return True

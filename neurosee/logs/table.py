@@ -13,7 +13,7 @@ import numpy as np
 
 from neurosee.errors import InputError
 from neurosee.logs import cells
-from neurosee.logs.clocks import clock_times, durations, first_stamp, is_duration
+from neurosee.logs.clocks import seconds_of
 from neurosee.logs.options import option, skipping
 from neurosee.logs.units import BRACKETED, SECONDS_IN, unit_of
 
@@ -115,11 +115,7 @@ class Table(ABC):
             stamps, size = (column - column[np.isnat(column).argmin()]) / np.timedelta64(1, "s"), 1.0
             self._require_finite(stamps, name)
         elif column.dtype.kind == "T":
-            locate, size = partial(self.where, name=name), 1.0
-            if is_duration(first_stamp(column)):
-                stamps = durations(column, locate, self.lenient)
-            else:
-                stamps = clock_times(column, locate, step, unit, self.lenient)
+            stamps, size = seconds_of(column, partial(self.where, name=name), step, unit, self.lenient), 1.0
         else:
             if unit is not None and unit not in SECONDS_IN:
                 raise InputError(

@@ -22,7 +22,6 @@ from neurosee.api.environments import TaskEnv
 from neurosee.base.importing import resolve
 from neurosee.base.parsing import make_config
 from neurosee.base.yaml_files import read_yaml
-from neurosee.errors import DataWarning
 from neurosee.reporting.terminal import Terminal
 from neurosee.tasks import pendulum
 from tests.helpers import CELLS, ROOT, TINY, flags
@@ -177,18 +176,26 @@ def test_flags_mean_what_they_say(cli, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("word", "encoding"), [("опыт", "cp1251"), ("实验", "gbk"), ("実験", "shift_jis"), ("我", "gbk")]
+    ("word", "encoding"),
+    [("опыт", "cp1251"), ("实验", "gbk"), ("実験", "shift_jis"), ("我", "gbk"), ("Größe", "cp1252")],
 )
 def test_a_config_in_a_legacy_encoding_is_never_garbled(tmp_path, word, encoding):
     path = tmp_path / "config.yaml"
     path.write_text(f"out: runs/{word}", encoding)
-    with pytest.raises(neurosee.InputError, match="save it as UTF-8"):
+    with pytest.raises(neurosee.InputError, match=r"line 1.*save it as UTF-8"):
         read_yaml(path)
     path.write_text(f"seed: 1  # {word}", encoding)
     assert read_yaml(path) == {"seed": 1}
-    path.write_text("out: Größe", "cp1252")
-    with pytest.warns(DataWarning, match="Größe"):
-        assert read_yaml(path) == {"out": "Größe"}
+    for unicode in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"):
+        path.write_text(f"out: runs/{word}\nlog: {{encoding: {encoding}}}", unicode)
+        assert read_yaml(path) == {"out": f"runs/{word}", "log": {"encoding": encoding}}
+
+
+def test_a_configs_keys_stay_text_and_its_numbers_are_decimal(tmp_path):
+    (path := tmp_path / "config.yaml").write_text(
+        "seed: 010\nat: 1:30\nranges: {on: [1, 2], no: [0x10, 1e3], 1e3: yes}"
+    )
+    assert read_yaml(path) == {"seed": 10, "at": "1:30", "ranges": {"on": [1, 2], "no": [16, 1000], "1e3": True}}
 
 
 @pytest.mark.slow

@@ -157,13 +157,13 @@ def test_a_matlab_file_that_cannot_be_read_says_why(tmp_path):
 
 @pytest.mark.parametrize("content", FORMS.values(), ids=FORMS)
 def test_a_file_of_many_blocks_reads_as_one_of_a_single_block(read, content, monkeypatch):
-    whole, plain, original = read(content), [], TextTable._plain
-    monkeypatch.setattr("neurosee.base.text.BLOCK", 600)
-    monkeypatch.setattr(TextTable, "_plain", lambda *given: plain.append(original(*given)) or plain[-1])
+    whole, frames, original = read(content), [], TextTable._frame
+    monkeypatch.setattr("neurosee.logs.delimited.BLOCK", 600)
+    monkeypatch.setattr(TextTable, "_frame", lambda *given: frames.append(original(*given)) or frames[-1])
     parts = read(content)
-    assert len(plain) > 5 and parts.notes == whole.notes and np.array_equal(parts.places, whole.places)
+    assert len(frames) > 5 and parts.notes == whole.notes and np.array_equal(parts.places, whole.places)
     assert np.array_equal(parts.transitions.pairs, whole.transitions.pairs)
-    assert content != FORMS["decimal commas"] or None not in plain
+    assert content != FORMS["decimal commas"] or all((frame.dtypes == "float64").all() for frame in frames)
 
 
 @pytest.mark.parametrize(
@@ -171,7 +171,7 @@ def test_a_file_of_many_blocks_reads_as_one_of_a_single_block(read, content, mon
 )
 @pytest.mark.parametrize("block", [20, 600])
 def test_a_fault_in_a_later_block_has_its_line(read, bad, block, monkeypatch):
-    monkeypatch.setattr("neurosee.base.text.BLOCK", block)
+    monkeypatch.setattr("neurosee.logs.delimited.BLOCK", block)
     with pytest.raises(InputError, match="line 102"):
         read(changed(102, bad))
 
@@ -186,7 +186,7 @@ def test_a_delay_pairs_each_step_with_an_earlier_action(read):
 
 
 def test_a_row_may_lack_its_last_flag_in_any_block(read, monkeypatch):
-    monkeypatch.setattr("neurosee.base.text.BLOCK", 600)
+    monkeypatch.setattr("neurosee.logs.delimited.BLOCK", 600)
     lines = [LINES[0] + ",done", *(line + ",false" * (k % 7 != 3) + "\n" * (k == 200) for k, line in enumerate(BODY))]
     assert_whole(read(lines))
 
@@ -204,7 +204,7 @@ def test_damage_is_counted_alike_in_any_block(read, monkeypatch, sign):
     }.items():
         lines[row] = line
     whole = read(lines, LENIENT)
-    monkeypatch.setattr("neurosee.base.text.BLOCK", 600)
+    monkeypatch.setattr("neurosee.logs.delimited.BLOCK", 600)
     parts = read(lines, LENIENT)
     assert parts.notes == whole.notes and np.array_equal(parts.places, whole.places)
     assert [whole.notes[what] for what in ("comments", "bad rows", "repeated headers", "empty rows")] == [2, 2, 1, 24]
