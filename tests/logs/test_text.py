@@ -20,7 +20,7 @@ def test_text_may_be_gzipped(read, encoding):
 
 
 def test_a_gzip_that_is_cut_off_or_unpacks_too_far_is_refused(read, monkeypatch):
-    with pytest.raises(InputError, match="damaged.*gzip -dc"):
+    with pytest.raises(InputError, match=r"damaged.*gzip -dc"):
         read(gzip.compress(TEXT.encode())[:-100])
     monkeypatch.setattr("neurosee.logs.delimited.MAX_BYTES", len(TEXT) - 1)
     with pytest.raises(TooLargeError, match="unpacks"):
@@ -105,7 +105,7 @@ def test_a_duration_that_pandas_would_misread_is_refused(read, bad):
 def test_a_bad_stamp_among_dates_is_refused_or_counted(read, bad):
     lines = clocked("%Y-%m-%d %H:%M:%S.%f")
     lines[6] = bad + lines[6][26:]
-    with pytest.raises(InputError, match="line 7.*not a clock time"):
+    with pytest.raises(InputError, match=r"line 7.*not a clock time"):
         read(lines)
     log = read(lines, LENIENT)
     assert log.notes == {"bad rows": 1} and np.allclose((log.transitions.successor - log.transitions.x)[:, 0], 0.1)
