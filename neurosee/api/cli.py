@@ -119,6 +119,7 @@ def _fit(arguments: list[str]) -> None:
     parser.add_argument("--episode", help="a column whose value changes with each episode")
     parser.add_argument("--encoding", help="of text files; found by default")
     parser.add_argument("--decimal", help="the decimal mark; found by default")
+    parser.add_argument("--sheet", help="of a workbook; by default the only one that has the columns")
     parser.add_argument("--skip-bad-rows", action="store_true", help="and count them: NaN, or a repeated stamp")
     parser.add_argument("--prior", choices=["gp", "ensemble", "parametric"], help="gp, unless the model has ranges")
     parser.add_argument("--coverage", type=float, default=0.99, help="the share of transitions that it must hold")

@@ -194,6 +194,7 @@ class LogConfig:
         episode: A column whose value changes with each episode.
         encoding: Of text files; null finds it.
         decimal: The decimal mark; null finds it.
+        sheet: Of a workbook; null is the only one that has the columns.
         skip_bad_rows: Leave out and count rows with NaN or a repeated stamp.
         only: Take no step on the task's plant.
         reading: The columns of a sensor's readings, in its order, in place of `state`.
@@ -212,6 +213,7 @@ class LogConfig:
     episode: str | None = None
     encoding: str | None = None
     decimal: str | None = None
+    sheet: str | None = None
     skip_bad_rows: bool = False
     only: bool = False
     reading: list[str] | None = None

@@ -17,12 +17,13 @@ _ELAPSED = r"\d+:\d\d?:\d\d?(?:\.\d+)?"
 _DURATION = rf"[+-]?(?:{_ELAPSED}|(?:\d+(?:\.\d*)? *[a-zA-Zµ]+,? *)+(?:\+?{_ELAPSED})?|P(?:\d+[DHM]|T)*(?:[\d.]+S)?)"
 _CLOCK = r"(?i)^(.*?\d:\d\d?)(?::(\d\d?(?:\.\d+)?))?( *(?:[ap]m)? *(?:z|utc|[+-]\d\d:?(?:\d\d)?)?)$"
 _TWO_FIELDS = r"\d+:\d\d?(?:\.\d+)?"
+_BARE_DATE = r"(?:\d+-\w+-|\d+/\d+/|\d\d?\.\d\d?\.|\d+ [A-Za-z]+ )\d+"  # as MATLAB and spreadsheets write midnight
 _DAY = 86400
 
 
 def is_clock(cells: Iterable[str]) -> bool:
     """Whether a column of times holds more than plain numbers."""
-    return ":" in (first := _first_stamp(cells)) or _is_duration(first)
+    return ":" in (first := _first_stamp(cells)) or bool(re.fullmatch(_BARE_DATE, first)) or _is_duration(first)
 
 
 def seconds_of(cells: np.ndarray, locate: Locate, step: float, unit: str | None, lenient: bool) -> np.ndarray:
@@ -96,7 +97,7 @@ def _instants(stamps: Any, undated: bool, locate: Locate, step: float) -> np.nda
     """Each minute is read once, since a date that is not ISO's is slow to read."""
     import pandas
 
-    parts = stamps.str.extract(_CLOCK)
+    parts = stamps.mask(stamps.str.fullmatch(_BARE_DATE), stamps + " 00:00").str.extract(_CLOCK)
     which, minutes = pandas.factorize((parts[0] + parts[2]).fillna(""))
     minutes = pandas.Series(minutes).str.replace("_", " ")
     minutes = minutes.where(minutes.str.match(r"\d+:") == undated)

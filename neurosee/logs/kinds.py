@@ -8,6 +8,7 @@ from neurosee.logs.arrays import ArrayTable, mat_arrays, npz_arrays
 from neurosee.logs.delimited import TextTable
 from neurosee.logs.layout import Layout
 from neurosee.logs.options import option
+from neurosee.logs.sheets import SheetTable
 from neurosee.logs.table import MAX_BYTES, Table
 
 
@@ -22,6 +23,8 @@ def open_table(path: Path, layout: Layout) -> Table:
         return ArrayTable(path, npz_arrays(path) if suffix == ".npz" else mat_arrays(path, wanted), wanted, lenient)
     if not layout.observed:
         raise InputError(f"{path}: name its columns with {option('state')} and {option('action')}")
+    if suffix in (".xlsx", ".xlsm"):
+        return SheetTable(path, layout.columns, layout.sheet, layout.decimal, lenient)
     if zipfile.is_zipfile(path):
-        raise InputError(f"{path} is a workbook or an archive: save the log as CSV")
+        raise InputError(f"{path} is an archive or another kind of workbook: save the log as CSV or .xlsx")
     return TextTable(path, layout.columns, layout.encoding, layout.decimal, lenient)

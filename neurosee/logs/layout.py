@@ -34,6 +34,7 @@ class Layout:
     delay: int = 0
     reading: Sequence[str] = ()
     signal: Sequence[str] = ()
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         self._require_timing()

@@ -56,6 +56,12 @@ def missing(place: str, name: str, names: Sequence[str]) -> InputError:
     )
 
 
+def _are_serial_dates(stamps: np.ndarray, step: float) -> bool:
+    """Whether they are days of this century, and as seconds would put tens of thousands of rows in each step."""
+    dated = len(stamps) > 1 and 36_526 <= stamps[0] < stamps[-1] < 73_051
+    return dated and 0 < np.median(np.diff(stamps)) * SECONDS_IN["d"] <= 1.5 * step
+
+
 class Table(ABC):
     """Its names are known at once, and its columns after `load`. A `lenient` one gives NaN for a bad cell.
 
@@ -122,6 +128,11 @@ class Table(ABC):
                     f"{self.path}: {unit!r} is no unit of time: give that of {name!r} as {option('time_unit')}"
                 )
             stamps, size = self._numbers(name).ravel(), SECONDS_IN.get(unit or "s", 1.0)
+            if unit is None and _are_serial_dates(stamps[np.isfinite(stamps)], step):
+                raise InputError(
+                    f"{self.path}: {name!r} looks like a spreadsheet's dates, which count days: "
+                    f"give {option('time_unit')} d, or s if it counts seconds"
+                )
         return (stamps - stamps[np.isfinite(stamps).argmax()]) * size
 
     def _numbers(self, name: str) -> np.ndarray:

@@ -109,3 +109,18 @@ def test_a_bad_stamp_among_dates_is_refused_or_counted(read, bad):
         read(lines)
     log = read(lines, LENIENT)
     assert log.notes == {"bad rows": 1} and np.allclose((log.transitions.successor - log.transitions.x)[:, 0], 0.1)
+
+
+@pytest.mark.parametrize("first", [0, 2])
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d-%b-%Y", "%d.%m.%Y"])
+def test_midnight_may_be_a_bare_date(read, form, first):
+    times = [datetime(2024, 1, 31) + timedelta(seconds=k - first) for k in range(5)]
+    lines = [f"{time:{form} %H:%M:%S}".removesuffix(" 00:00:00") + f",{k},0" for k, time in enumerate(times)]
+    assert read(["t,x,u", *lines], Layout(["x"], ["u"], "t", 1)).transitions.x.ravel().tolist() == [0, 1, 2, 3]
+
+
+def test_a_spreadsheets_count_of_days_is_not_taken_for_seconds(read):
+    lines, layout = ["t,x,u", *(f"{45322 + k / 1440},{k},0" for k in range(5))], Layout(["x"], ["u"], "t", 60)
+    with pytest.raises(InputError, match="count days: give --time-unit d"):
+        read(lines, layout)
+    assert len(read(lines, replace(layout, time_unit="d")).transitions) == 4
