@@ -1,3 +1,4 @@
+import gc
 import os
 
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -17,6 +18,10 @@ LONGEST = "test_docs", "test_false_proofs", "test_actuators", "test_packaging"
 
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.stem not in LONGEST)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or else each full collection walks through all of torch
 
 
 @pytest.fixture(autouse=True)
