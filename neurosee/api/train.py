@@ -106,9 +106,9 @@ def _run(task: Task, config: Config, folder: RunFolder, log: Sequence[Any] | Non
         raise InputError("signals need a prior on a model of yours, and cannot go with a fitted one")
     if task.problem.sensor is not None:
         require_sensor_usable(physical_system(task.problem), config)
-    attach_log(folder, task.problem, log)
-    log_alone = folder.log is not None and (config.log.only or not (task.dynamics or task.plant))
-    if fitted and folder.log is not None:
+    has_log = log is not None or bool(config.log.files) or folder.keeps_log
+    log_alone = has_log and (config.log.only or not (task.dynamics or task.plant))
+    if fitted and has_log:
         raise InputError("a prior that is fitted on the way records its own log: use `neurosee fit` and prior.path")
     if not log_alone and (fitted or not config.on_lattice):
         plant = replace(task, problem=problem_under(task.problem, replace(config, widen=None), None)).make_plant(
@@ -119,6 +119,7 @@ def _run(task: Task, config: Config, folder: RunFolder, log: Sequence[Any] | Non
     else:
         prior = _fit_on_log(task, plant, folder) if fitted and plant else stated_prior(config.prior)
     task = replace(task, problem=problem_under(task.problem, config, prior))
+    attach_log(folder, task.problem, log)  # it is held to the run's own prior and bounds
     if config.on_lattice:
         (run_both if config.solver == "both" else run_exact)(
             LatticeTask(task, config.exact, own_prior=prior is not None), folder
