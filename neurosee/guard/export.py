@@ -46,10 +46,10 @@ def write_c(
         arrays["CHOICE"] = arrays["CHOICE"].astype(np.int8)
     constants = _wrapped(f"enum {{ {', '.join(f'{name}={size}' for name, size in sizes.items())} }};")
     tables = constants, *map(_program, data.programs, data.programs.values()), *map(_array, arrays, arrays.values())
-    fields = [
-        f"{C_TYPES[np.dtype(kind).name]} {name}[{math.prod(sides)}]"
+    memory = {
+        name: (C_TYPES[np.dtype(kind).name], math.prod(sides))
         for name, (kind, sides) in layout.memory(data, sizes).items()
-    ]
+    }
     stated = translation.stated
     facts = {
         "state_names": list(map(_comment, stated.state_names)),
@@ -58,7 +58,7 @@ def write_c(
         "scene_parts": list(_scene_parts(stated.scene)),
         "action_names": list(map(_comment, stated.action_names)),
         "sizes": sizes,
-        "fields": [*fields, f"int {', '.join(COUNTERS)}"],
+        "memory": memory | dict.fromkeys(COUNTERS, ("int", None)),
         "programs": data.programs,
         "trees": list(starmap(range, pairwise(arrays["TREES"].tolist()))) * (len(arrays["NODES"]) <= _MOST_COMPILED),
         "rules": RULES.read_text(),

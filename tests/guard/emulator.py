@@ -42,10 +42,10 @@ def on_the_board(folder, *flags, prefix="guard"):
     return {name: int(value) for name, value in re.findall(r"^(.*): (\d+)", done.stdout, re.MULTILINE)}
 
 
-def audited(folder):
+def audited(folder, *flags):
     """The export must have a budget, since nothing is counted without one."""
     source = (folder / "guard.c").read_text()
     assert source.count(_AFFORD) == 1 and source.count(_ALLOW) == 1
     source = source.replace(_AFFORD, f"{_AFFORD}if (piece == ENTRY || piece == TUBE_STEP) audit(g);\n")
     (folder / "guard.c").write_text(source.replace(_ALLOW, f"{_AUDIT}{_ALLOW}audit_left = 0;\n"))
-    return on_the_board(folder)
+    return on_the_board(folder, *flags)
