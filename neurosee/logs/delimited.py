@@ -156,7 +156,7 @@ class TextTable(Table):
 
     def _block(self, lines: list[str], before: int, last: bool) -> Block:
         skipped, headers = Counter[str](), list[int]()
-        starts, rows = records(lines, self._delimiter, len(self.names), skipped)
+        starts, rows = records(lines, self._delimiter, skipped)
         numbers, kept = before + 1 + np.array(starts, np.int32), np.ones(len(rows), bool)
         # Only a row that begins in one of these ways is looked at.
         words = [*self._header.labels, *[cell for cell in self._header.written or () if cell][:1]]
@@ -192,7 +192,8 @@ class TextTable(Table):
         else:
             counts = np.fromiter(map(str.count, bare, repeat(delimiter)), int) + 1
         for row in np.flatnonzero((counts > width) | (counts <= max(self._needed))).tolist():
-            if counts[row] > width and delimiter != " " and bare[row].rstrip(f' "{delimiter}').count(delimiter) < width:
+            empty = 0 if delimiter == " " else rows[row].count(delimiter, len(rows[row].rstrip(f' "{delimiter}')))
+            if width < counts[row] <= width + empty:
                 rows[row] = rows[row].rstrip(delimiter)
             elif self.lenient:
                 rows[row] = ""

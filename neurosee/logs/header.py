@@ -39,7 +39,7 @@ def find_header(path: object, lines: list[str], wanted: Sequence[str]) -> Header
         raise InputError(f"{path} is empty")
     numbered = all(name.isdecimal() for name in wanted)
     start, delimiter, titled = (numbered and _by_number(lines, wanted)) or _by_name(path, lines, wanted)
-    numbers, whole = records(lines[start:], delimiter, None, Counter())
+    numbers, whole = records(lines[start:], delimiter, Counter())
     rows = ((start + number + 1, cells_of(line, delimiter)) for number, line in zip(numbers, whole, strict=True))
     names = title_cells(whole[0], delimiter)
     next(rows)

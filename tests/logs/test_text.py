@@ -52,6 +52,14 @@ def test_quotes_within_a_cell_hide_no_delimiter(read):
         read([*lines[:6], 'by "1,2"' + lines[6][2:], *lines[7:]])
 
 
+@pytest.mark.parametrize("delimiter", ", ")
+@pytest.mark.parametrize("stray", ['# set to "low', "row"])
+def test_a_stray_quote_is_not_closed_by_a_row_of_quoted_cells(read, delimiter, stray):
+    lines = [delimiter.join(f'"{cell}"' for cell in [*line.split(","), "ok"]) for line in LINES]
+    lines[9] = lines[9][:-1] if stray == "row" else f"{lines[9]}\n{stray}"
+    assert read(lines).rows == 201
+
+
 def test_a_point_among_decimal_commas_is_not_read(read):
     lines = TEXT.replace(",", ";").replace(".", ",").splitlines()
     with pytest.raises(InputError, match=r"line 7, column 'position': '1\.125' is ambiguous"):
@@ -124,3 +132,12 @@ def test_a_spreadsheets_count_of_days_is_not_taken_for_seconds(read):
     with pytest.raises(InputError, match="count days: give --time-unit d"):
         read(lines, layout)
     assert len(read(lines, replace(layout, time_unit="d")).transitions) == 4
+
+
+@pytest.mark.parametrize("delimiter", ",;\t ")
+@pytest.mark.parametrize("notes", [['""'], ['"two\nlines"'], ['"open', '5"'], ['"a ""b"", c"']])
+def test_no_quote_in_a_note_costs_a_row(read, delimiter, notes):
+    every = ["note", *["ok"] * 9, *notes, *["ok"] * 200]
+    assert_whole(
+        read([f"{note}{f',{line},'.replace(',', delimiter)}" for note, line in zip(every, LINES, strict=False)])
+    )
