@@ -1,9 +1,12 @@
-"""Robots from their files: MuJoCo's inverted pendulum beside its written model, and Pusher's arm on MuJoCo itself."""
+"""Robots from their files: drawn ones against MuJoCo, its inverted pendulum, and Pusher's arm on MuJoCo itself."""
 
 import argparse
+import tempfile
 import time
 from collections.abc import Callable
+from contextlib import chdir
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 
@@ -11,9 +14,19 @@ import neurosee
 from benchmarks.episodes import held_corners
 from benchmarks.harness import finish, header, row, safe, seeds, span, target
 from benchmarks.plants import viable
+from tests import drawn_robots
 
 ARM = "examples/pusher_arm.py:task"
-PAIRS, REACH_STEPS, EXTREME_STEPS = 1000, 100, 600
+DRAWN, PAIRS, REACH_STEPS, EXTREME_STEPS = 1000, 1000, 100, 600
+
+
+def drawn(count: int) -> None:
+    header("format", "mechanisms", "largest error: of an acceleration, relative", "of a place [m]", "of a limit")
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):  # MuJoCo writes its warnings to a file
+        for kind in (drawn_robots.Mjcf, drawn_robots.Urdf):
+            errors = np.max([drawn_robots.errors(kind(seed), Path()) for seed in range(DRAWN * count)], 0)
+            row(kind.__name__.upper(), DRAWN * count, *(f"{error:.1e}" for error in errors))
+            target(errors.max() < 1e-9, "each drawn mechanism moves as in MuJoCo")
 
 
 def pendulum(count: int) -> None:
@@ -79,9 +92,9 @@ def arm(count: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=["pendulum", "arm"])
+    parser.add_argument("names", nargs="*", default=["drawn", "pendulum", "arm"])
     parser.add_argument("--seeds", type=int, default=1)
     arguments = parser.parse_args()
     for name in arguments.names:
-        {"pendulum": pendulum, "arm": arm}[name](arguments.seeds)
+        {"drawn": drawn, "pendulum": pendulum, "arm": arm}[name](arguments.seeds)
     finish()

@@ -66,7 +66,7 @@ def test_an_arms_urdf_is_read_without_its_meshes():
     for link in root.findall("link"):
         for shape in (*link.findall("visual"), *link.findall("collision")):
             link.remove(shape)
-    robot, limit = neurosee.Robot(path, 0.01), root.find("joint/limit").attrib
+    robot, limit = quietly(path, 0.01), root.find("joint/limit").attrib
     assert largest_gap(robot, mujoco.MjModel.from_xml_string(ElementTree.tostring(root, "unicode"))) < 1e-8
     assert robot.state_limits[[0, 6], 1] == pytest.approx([float(limit["upper"]), float(limit["velocity"])])
     assert np.isinf(robot.action_limits).all() and float(limit["effort"]) == 0

@@ -7,13 +7,16 @@ from functools import partial
 
 import numpy as np
 
-from neurosee.errors import UNTRUE_BOUND, NoFeasibleZoneError
+from neurosee.errors import UNTRUE_BOUND, InputError, NoFeasibleZoneError
 from neurosee.proof.sensing import through_sensor
 from neurosee.system.lowering import lowered
 from neurosee.system.modelled import ModelledPrior
+from neurosee.system.ode import Ode
+from neurosee.system.problem import Problem
 from neurosee.system.system import System
 
 _FACTORS = (0.8, 0.6, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.003, 0.001)
+_SHORTER = (1 / 4, 1 / 10, 1 / 20, 1 / 50)  # of a step
 _BETTER_SENSOR = "The sensor has to be {} times better"
 _ALL_BETTER = "The model, and all else that they bound, has to be {} times better"
 Shrink = Callable[[System, float], System]
@@ -59,6 +62,12 @@ def blamed(system: System, centre: np.ndarray, has_start: Callable[[System], boo
     opening = f"no safe start: about x={system.shown(centre.round(6) + 0)}, {who} "
     opening += "may break a constraint" if system.backup is not None else "is sure to keep the constraints"
     if (together := least(all_of, len(_FACTORS) - 1)) is None:
+        if (dt := _shorter_step(system, has_start)) is not None:
+            return NoFeasibleZoneError(
+                f"{opening}; the step dt={system.modelled.model.dt:g} is too long for so stiff or abrupt an ODE. "
+                f"There is a safe start at dt={dt:g}, if a step's errors shrink in proportion: "
+                "run the plant at that step."
+            )
         coarse = "the discrete actions may be too coarse for the step, or " if system.actions is not None else ""
         return NoFeasibleZoneError(
             f"{opening}, even if the model were exact: {coarse}that state is too near a limit, or the model not smooth "
@@ -91,8 +100,25 @@ def _calmer(names: list[str], system: System, factor: float) -> System:
     for name in names:
         middle, half, change = signals[name]._middle, factor * signals[name]._half, signals[name].change
         signals[name] = replace(signals[name], low=middle - half, high=middle + half, change=change and factor * change)
-    calmer = lowered(system.stated.replace(signals=signals))
-    return calmer if system.sensor is None else through_sensor(calmer)
+    return _like(system, system.stated.replace(signals=signals))
+
+
+def _like(system: System, problem: Problem) -> System:
+    return lowered(problem) if system.sensor is None else through_sensor(lowered(problem))
+
+
+def _shorter_step(system: System, has_start: Callable[[System], bool]) -> float | None:
+    """One that has a safe start. No bound of the user's holds the error of integration, so shrinking them leaves it."""
+    problem, prior = system.stated, system.stated.prior
+    if not isinstance(prior, ModelledPrior) or (ode := prior.model.ode) is None or prior.step.integration.substeps == 1:
+        return None
+    for factor in _SHORTER:
+        with suppress(InputError, NoFeasibleZoneError):
+            narrower = prior.shrunk(None, factor)
+            shorter = narrower.restated(prior.model.ranges, narrower.width, Ode(ode.rates, factor * ode.dt))
+            if has_start(_like(system, problem.replace(prior=shorter, disturbance=factor * problem.disturbance))):
+                return factor * ode.dt
+    return None
 
 
 def _suspects(system: System) -> list[_Suspect]:

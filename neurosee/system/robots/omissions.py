@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from neurosee.system.robots import urdf
+from neurosee.system.robots.compiled import is_enabled, name_of
+from neurosee.system.robots.fields import unaccounted
 from neurosee.system.robots.files import RobotFile
-from neurosee.system.robots.reading import is_enabled, name_of
 
 _SHOWN = 8  # names of a kind
 
@@ -23,38 +25,29 @@ def omissions(file: RobotFile, chosen: list[int]) -> tuple[str, ...]:
 
     moving = _moving_bodies(model, chosen)
     carriers = {index for index in range(model.njnt) if index not in chosen and _touches(model, index, chosen, moving)}
-    mimics = [] if file.urdf is None else [each.get("name", "") for each in file.urdf.findall("joint[mimic]")]
+    rubs = is_enabled(model, "FRICTIONLOSS") and is_enabled(model, "CONSTRAINT")
     found = {
         "contacts of the bodies": named("body", _colliding(model, moving)),
         "the tendons": named("tendon", range(model.ntendon)),
         "the equality constraints": named("equality", range(model.neq)),
-        "the coupling of the mimic joints": mimics,
-        "dry friction in the joints": joints_with(model.dof_frictionloss[model.jnt_dofadr]),
+        "unless frictionloss has a range, dry friction in the joints": joints_with(
+            rubs * model.dof_frictionloss[model.jnt_dofadr]
+        ),
+        "the margins within which the stops push on the joints": joints_with(model.jnt_limited * model.jnt_margin),
         "the motion of the held joints": named("joint", sorted(carriers)),
-        "gravity compensation that counts toward the effort limits of": joints_with(model.jnt_actgravcomp),
+        "gravity compensation that counts toward the effort limits of": joints_with(
+            model.jnt_actgravcomp & model.jnt_actfrclimited
+        ),
         "the fluid's": [name for name in ("density", "viscosity") if getattr(model.opt, name)],
         "the motion of the mocap bodies": named(
             "body", (k for k in {*model.body_rootid[moving]} if _is_mocap(model, k))
         ),
         "the file's": [f"{kind} elements" for kind in ("flex", "plugin") if getattr(model, f"n{kind}")],
     }
-    for field, what in _IN_LATER_MUJOCO.items():
-        values = getattr(model, field, np.zeros(0))
-        rows = np.flatnonzero(values.any(tuple(range(1, values.ndim))))
-        kind = "actuator" if field.startswith("actuator") else "joint"
-        found[what] = named(kind, model.dof_jntid[rows] if field.startswith("dof") else rows)
+    found |= unaccounted(model)
+    if file.urdf is not None:
+        found |= urdf.unread(file.urdf, named("joint", chosen), named("body", np.flatnonzero(moving)))
     return tuple(f"{what} {_listed(names)}" for what, names in found.items() if names)
-
-
-_IN_LATER_MUJOCO = {
-    "dof_dampingpoly": "nonlinear damping in the joints",
-    "jnt_stiffnesspoly": "nonlinear stiffness in the joints",
-    "jnt_springyield": "the yielding of the springs in the joints",
-    "actuator_damping": "damping in the actuators",
-    "actuator_dampingpoly": "nonlinear damping in the actuators",
-    "actuator_armature": "the armature of the actuators",
-    "actuator_delay": "the delay of the actuators",
-}
 
 
 def _listed(names: list[str]) -> str:

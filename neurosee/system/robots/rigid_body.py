@@ -83,6 +83,7 @@ def accelerations(mechanism: Mechanism, q: SX, speeds: SX, u: SX, parameters: Ma
     for index, joint in enumerate(mechanism.joints):
         efforts[index] -= parameters[f"{joint.name}.damping"] * speeds[index]
         efforts[index] -= parameters[f"{joint.name}.stiffness"] * (q[index] - joint.spring_rest)
+        efforts[index] -= parameters[f"{joint.name}.frictionloss"] * casadi.sign(speeds[index])
         matrix[index, index] += parameters[f"{joint.name}.armature"]
     # Eliminating from the leaves inward fills in no entry of a tree's matrix.
     order = list(reversed(range(len(poses))))
@@ -153,6 +154,10 @@ def _motor_efforts(mechanism: Mechanism, q: SX, speeds: SX, u: SX, parameters: M
     efforts = SX.zeros(len(mechanism.joints))
     for index, motor in enumerate(mechanism.motors):
         gear, (offset, by_position, by_speed) = parameters[f"{motor.name}.gear"], motor.bias.tolist()
+        if motor.servo == "kp":
+            by_position = -parameters[f"{motor.name}.kp"]
+        if motor.servo:
+            by_speed = -parameters[f"{motor.name}.kv"]
         bias = offset + by_position * (gear * q[motor.joint]) + by_speed * (gear * speeds[motor.joint])
         force = parameters[f"{motor.name}.gain"] * u[index] + bias
         efforts[motor.joint] += gear * _clipped(force, *motor.force_limits)
@@ -160,7 +165,8 @@ def _motor_efforts(mechanism: Mechanism, q: SX, speeds: SX, u: SX, parameters: M
 
 
 def _clipped(value: SX, low: float, high: float) -> SX:
-    return value if np.isinf(high - low) else -casadi.fmax(-casadi.fmax(value, low), -high)
+    value = value if low == -np.inf else casadi.fmax(value, low)
+    return value if high == np.inf else -casadi.fmax(-value, -high)
 
 
 def _effort(joint: Joint, force: SX, torque: SX) -> SX:

@@ -28,8 +28,9 @@ class Robot(Ode):
 
     Its states are the joints' positions, then their speeds. Its actions are the file's actuators, or in a URDF the
     joints' efforts. Its parameters are `BODY.mass`, `BODY.com` and `BODY.inertia` (three numbers each, the second
-    being the principal moments), `JOINT.damping`, `JOINT.armature`, `JOINT.stiffness`, `MOTOR.gear` and `MOTOR.gain`.
-    Those that are not given are as the file says.
+    being the principal moments); `JOINT.damping`, `JOINT.armature`, `JOINT.stiffness` and `JOINT.frictionloss`;
+    `MOTOR.gear` and `MOTOR.gain`; and a servo's `MOTOR.kp` and `MOTOR.kv`. Those that are not given are as the file
+    says, but for dry friction, which acts only where it is given.
 
     Args:
         path: An MJCF or URDF file. Reading it needs the extra `robots`.
@@ -40,6 +41,7 @@ class Robot(Ode):
         state_limits: (low, high) for each state, from the file; infinite where it gives none. The model has no stops.
         action_limits: The same for the actions.
         state_names: Labels with units, as `action_names` are.
+        parameters: Each parameter's name, and its value in the file.
         omitted: What the file has and the model leaves out, such as contacts. A `PromiseWarning` lists it too.
     """
 
@@ -58,6 +60,8 @@ class Robot(Ode):
         self.state_names = [f"{name} [{unit}]" for name, unit in units]
         self.state_names += [f"{name} speed [{unit}/s]" for name, unit in units]
         self.action_names = [motor.name for motor in mechanism.motors]
+        centres = {f"{body.name}.com": np.zeros(3) for body in mechanism.bodies if body.is_bare}
+        self.parameters = {name: value.copy() for name, value in mechanism.parameters.items()} | centres
         if self.omitted:
             warnings.warn(f"the model of {Path(path).name} leaves out {'; '.join(self.omitted)}", PromiseWarning, 2)
 
@@ -116,12 +120,17 @@ class _Equations:
         return self._made[name](x)
 
     def _rates(self, names: tuple[str, ...], entries: list[str]) -> Expression:
-        count, stated = len(self._order), self._mechanism.parameters
+        mechanism = self._mechanism.given(names)
+        count, stated = len(self._order), mechanism.parameters
         q, speeds = casadi.SX.sym("q", count), casadi.SX.sym("speeds", count)
         u = casadi.SX.sym("u", len(self._mechanism.motors))
         unknowns = {name: casadi.SX.sym("parameter", stated[name].size) for name in names}
         values = {name: casadi.SX(value) for name, value in stated.items()} | unknowns
-        found = accelerations(self._mechanism, q[self._order], speeds[self._order], u, values)
+        for twins in mechanism.twins:
+            if len(given := [name for name in twins if name in unknowns]) > 1:
+                raise InputError(f"{twins[0]} and {twins[1]} are one parameter: give one of them")
+            values |= {twin: unknowns[name] for name in given for twin in twins}
+        found = accelerations(mechanism, q[self._order], speeds[self._order], u, values)
         rates = casadi.vertcat(speeds, found[np.argsort(self._order).tolist()])
         return Expression(casadi.vertcat(q, speeds, u, *unknowns.values()), rates, entries)
 
