@@ -273,6 +273,6 @@ def test_ranges_of_a_servo_and_of_friction_are_traced_and_bound_the_step(made):
 
 
 def test_a_step_that_is_too_long_for_a_stiff_servo_is_blamed(made):
-    changes = {"<motor": '<position kp="9000" kv="900" forcerange="-70 70"', "<option/>": '<option gravity="0 0 0"/>'}
+    changes = {"<motor": '<position kp="12000" kv="1200" forcerange="-80 80"', "<option/>": '<option gravity="0 0 0"/>'}
     with pytest.raises(neurosee.InputError, match=r"dt=0\.02 is too long.*a safe start at dt=0\.00"):
         neurosee.check_problem(problem_of(made(MJCF, changes), {"jaw.mass": (0.9, 1.1)}, [1e-4, 1e-2]))

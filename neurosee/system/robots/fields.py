@@ -69,7 +69,7 @@ def unaccounted(model: Any) -> dict[str, list[str]]:
         usual, prefix = np.asarray(plain.get(field, ())), field.partition("_")[0]
         if prefix in _KINDS and usual.size and np.shape(values)[1:] == usual.shape[1:]:
             rows = np.flatnonzero((values != usual[-1]).any(tuple(range(1, usual.ndim))))
-            parts = dict.fromkeys(model.dof_jntid[rows] if prefix == "dof" else rows)
+            parts = dict.fromkeys((model.dof_jntid[rows] if prefix == "dof" else rows).tolist())
             found[_IN_WORDS.get(field, f"MuJoCo's {field} of")] = [name_of(model, _KINDS[prefix], k) for k in parts]
         elif np.size(values) and not np.array_equal(values, usual):
             settings.append(field)
