@@ -144,6 +144,7 @@ class Mjcf(Drawn):
         given = self.some(pos=self.vector(), ref=self.size(), springref=self.size(), range=(-self.size(), self.size()))
         given |= self.some(**{key: self.size() for key in self.OF_JOINTS})
         given |= self.some(0.25, actuatorfrcrange=self.ends(), frictionloss=self.size())
+        given |= {} if "actuatorfrcrange" in given else self.some(0.3, actuatorgravcomp="true")
         given |= {"armature": self.size()} if has_company else {}  # two joints of one body may share an axis
         add(body, "joint", name=name, type=self.pick("hinge", "hinge", "slide"), axis=self.vector(), **given)
         for number in range(self.pick(0, 1, 1, 2) if self.joints else 1):

@@ -116,9 +116,11 @@ def test_a_urdfs_limits_are_read_as_the_format_says(made, old, new, limits):
         ("", '<!-- a -- b --><material name="black&white">&nbsp; & so on</material>', "utf-8"),
         ("", "<!-- 90° -->", "latin-1"),
         ('\n<?xml version="1.0" encoding="GB2312"?>', "<!-- 机器人 -->", "gb2312"),
+        ("", "<gazebo><sensor:ray/></gazebo>" * 150, "utf-8"),
         ("", "", "utf-16"),
         ("", "", "utf-8-sig"),
     ],
+    ids=lambda value: value[:16],
 )
 def test_a_urdf_need_not_be_strict_xml_in_utf_8(made, before, inside, encoding):
     robot = made(before + URDF, {'<link name="stand"/>': f'{inside}<link name="stand"/>'}, encoding=encoding)
@@ -185,6 +187,7 @@ def test_a_field_that_nothing_knows_is_listed():
     ("text", "changes", "words"),
     [
         (URDF, {"</robot>": ""}, "is damaged: at line 7"),
+        (URDF, {"</robot>": "<!-- a -- b -->" * 150}, "is damaged: at line 7"),
         (URDF, {'effort="7"': 'effort="nan"'}, "effort limit of the joint 'luff' is not a number"),
         (URDF, {'upper="2"': 'upper="2,5"'}, "upper limit of the joint 'luff' is not a number"),
         (URDF, {'"hook"></link>': f'"hook">{MESH}</link>', "</robot>": WEIGHS}, "Meshes give the inertias of hook"),

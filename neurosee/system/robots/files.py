@@ -11,6 +11,7 @@ from neurosee.errors import InputError, TooLargeError
 from neurosee.system.robots import shapes, urdf
 
 _MOST_BYTES = 20_000_000
+_MOST_FAULTS = 100  # that the XML parser reports, unless none of them is fatal
 _OLDEST_MUJOCO = 3, 14  # older ones lose the `rpy` of a URDF's inertia
 _INSTALL = "pip install 'neurosee[robots]'"
 
@@ -88,8 +89,9 @@ def _urdf_root(content: bytes, path: Path) -> urdf.Element | None:
             element.tag = etree.QName(element).localname
     if root.tag.lower() != "robot":
         return None
-    for fault in parser.error_log:
-        if not _HARMLESS.match(f"{fault.type_name} {fault.message}"):
+    for number, fault in enumerate(faults := parser.error_log, 1):
+        may_hide_more = number >= _MOST_FAULTS and faults.filter_from_fatals()
+        if may_hide_more or not _HARMLESS.match(f"{fault.type_name} {fault.message}"):
             raise InputError(f"{path} is damaged: at line {fault.line}, {fault.message.strip()}")
     return root
 
