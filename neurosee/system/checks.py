@@ -1,6 +1,7 @@
 """What can be found wrong with a problem before the first real step."""
 
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -9,7 +10,9 @@ from neurosee.base.arrays import show
 from neurosee.errors import InputError
 from neurosee.system.batched import Batched, failing
 from neurosee.system.constrained import TRIAL_ROWS, Constrained
+from neurosee.system.foreign import require_order
 from neurosee.system.modelled import ModelledPrior
+from neurosee.system.parameters import array_name
 from neurosee.system.problem import Problem
 from neurosee.system.simulator_check import check_simulator
 from neurosee.system.slope_checks import check_baseline_slope, check_constraint_slope
@@ -61,6 +64,7 @@ def _quaternion(system: System) -> tuple[str, ...]:
 
 
 def check_functions(problem: Problem) -> None:
+    _check_order(problem)
     x, u = problem.probe(TRIAL_ROWS)
     n, rows = problem.n, len(x)
     low = called("the prior", lambda x, u: problem.prior.predict(x, u)[1], [(rows, n)], x, u)
@@ -82,6 +86,28 @@ def check_functions(problem: Problem) -> None:
         raise InputError(_RATES)
     check_baseline_slope(problem)
     check_simulator(problem)
+
+
+def _check_order(problem: Problem) -> None:
+    """Of the inputs of functions from other packages, against the names that the user has given."""
+    states, actions = _given_names(problem.state_names, "x"), _given_names(problem.action_names, "u")
+    if isinstance(prior := problem.prior, ModelledPrior):
+        parameters = [*map(array_name, prior.model.ranges)]
+        require_order(prior.model.function, prior.model.name, [states, actions], parameters)
+    values = [*problem.named.in_constraint, *problem.scene]
+    require_order(problem.arguments["constraint"], "the constraint", [states], values)
+    for name, function in (("safe_start", problem.safe_start), ("backup", problem.backup)):
+        require_order(function, name, [states], ())
+    if problem.sensor is not None:
+        require_order(problem.sensor.reads, "the sensor", [states], ())
+    if problem.pair_function is not None:
+        require_order(problem.pair_function.function, "pair_constraint", [states, actions], ())
+
+
+def _given_names(labels: Sequence[str], letter: str) -> list[str]:
+    """Without their units, and empty where they are the defaults."""
+    defaults = [f"{letter}{index}" for index in range(len(labels))]
+    return [""] * len(labels) if list(labels) == defaults else [re.sub(r"\s+[\[(].*", "", label) for label in labels]
 
 
 def called(name: str, function: Callable, shapes: list[tuple[int | None, ...]], *inputs: np.ndarray) -> np.ndarray:

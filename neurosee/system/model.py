@@ -13,15 +13,16 @@ from neurosee.base.importing import import_name_of
 from neurosee.errors import InputError, unknown
 from neurosee.system.batched import Batched, failing
 from neurosee.system.expression import Expression
-from neurosee.system.foreign import require_model, time_base
+from neurosee.system.foreign import require_model, require_one_step, time_base
 from neurosee.system.function import Function
 from neurosee.system.integration.discretisation import Integration, integration_of, on_probe
 from neurosee.system.integration.path_bounds import PathBounds
 from neurosee.system.integration.paths import paths_of
 from neurosee.system.integration.runge_kutta import stepped
 from neurosee.system.ode import Ode, require_short_step
-from neurosee.system.parameters import array_name, checked_ranges, parameter_names
+from neurosee.system.parameters import array_name, checked_ranges, parameter_names, require_untied
 from neurosee.system.robots.robot import Robot
+from neurosee.system.tracing.casadi_values import unrepeated
 
 _PROBED_VALUES = 11  # few, since a model without a trace is called once for each
 
@@ -54,13 +55,13 @@ class Model:
     def __init__(self, model: Callable[..., Any], ranges: Mapping[str, ArrayLike], name: str) -> None:
         model = model.given if isinstance(model, Model) else model
         require_model(model, name)
-        if time_base(model) == 0:
-            raise InputError(f"{name} is in continuous time: give it as neurosee.Ode(system, dt)")
+        require_one_step(model, name)
         self.given: Callable[..., Any] = model
         self.name, self.ranges = name, checked_ranges(ranges)
         self.low, self.high = np.reshape(list(self.ranges.values()), (-1, 2)).T
         self.ode: Ode | None = model if isinstance(model, Ode) else None
         self._batched = Batched(model) if self.ode is None else self.ode.batched
+        require_untied(self.function, self.ranges)
 
     def __call__(self, x: np.ndarray, u: np.ndarray, values: Sequence[float] = ()) -> np.ndarray:
         """The user's own code, at these values of the parameters."""
@@ -140,6 +141,9 @@ class Model:
         with failing(f"{self.name} fails on a batch of shape {x.shape} and {u.shape}, and on one row"):
             value = self._batched(x.copy(), u.copy(), **middle)
         next_state(value, x, self.name)
+        if self.uncertain:
+            with unrepeated({name: middle[name] for name, (low, high) in self.ranges.items() if low < high}):
+                self._batched(x[:8].copy(), u[:8].copy(), **middle)
         for name, end in ((name, end) for name, ends in self.ranges.items() for end in ends):
             try:
                 self._batched(x[:8].copy(), u[:8].copy(), **middle | {name: end})

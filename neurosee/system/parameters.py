@@ -1,6 +1,5 @@
 """A model's parameters and their ranges. An array is kept as its entries, each a parameter named as `p[0,1]`."""
 
-import inspect
 import re
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from neurosee.base.arrays import numbers
 from neurosee.errors import InputError, TooLargeError
-from neurosee.system.foreign import adapted
+from neurosee.system.arguments import spread_over
+from neurosee.system.foreign import adapted, arguments_of
 from neurosee.system.tracing.symbols import FLOAT, is_symbolic, symbolic
 
 Ranges = dict[str, tuple[float, float]]
@@ -28,6 +28,10 @@ def checked_ranges(ranges: Mapping[str, ArrayLike]) -> Ranges:
             raise InputError(
                 f"the range of {name} must be a (low, high) pair, got shape {ends.shape}. An array has a pair for each "
                 "entry, as np.stack([low, high], -1) gives"
+            )
+        if isinstance(given, tuple) and len(given) == 2 and all(getattr(each, "ndim", 0) for each in given):
+            raise InputError(
+                f"the range of {name} is two arrays, which may be its ends or two pairs: give np.stack([low, high], -1)"
             )
         if len(checked) + ends.size // 2 > MAX_ENTRIES:
             raise TooLargeError(f"a model's parameters may have {MAX_ENTRIES} entries at most")
@@ -69,9 +73,21 @@ def parameter_names(function: Callable[..., Any], arrays: int) -> tuple[list[str
     """The names that it takes after so many arrays, and whether it takes any other too."""
     if (stated := getattr(function := adapted(function), "parameter_names", None)) is not None:
         return stated, False
-    try:
-        arguments = list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):
+    if (arguments := arguments_of(function)) is None:
         return [], True
     named = [each.name for each in arguments[arrays:] if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
     return named, any(each.kind == each.VAR_KEYWORD for each in arguments)
+
+
+def require_untied(function: Callable[..., Any], ranges: Ranges) -> None:
+    """Entries that shared a range would be taken to be equal. A known value may fill them all."""
+    function = adapted(function)
+    defaults = {each.name: each.default for each in arguments_of(function) or ()}
+
+    def by_default(name: str, shape: tuple[int, ...]) -> str | None:
+        is_array = isinstance(default := defaults.get(name), np.ndarray | list | tuple)
+        return spread_over(np.array(default, object).shape, shape) if is_array else None
+
+    for name, widths in gathered({entry: high - low for entry, (low, high) in ranges.items()}).items():
+        if np.any(widths) and (cause := getattr(function, "tie", by_default)(name, np.shape(widths))):
+            raise InputError(f"the range of {name} would tie several values together, since {cause}")

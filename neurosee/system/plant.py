@@ -7,7 +7,8 @@ import numpy as np
 
 from neurosee.base.arrays import numbers
 from neurosee.errors import InputError
-from neurosee.system.foreign import adapted
+from neurosee.system.foreign import adapted, require_model, require_one_step, time_base
+from neurosee.system.modelled import ModelledPrior
 from neurosee.system.named_values import names_taken
 from neurosee.system.ode import Ode
 from neurosee.system.problem import Problem
@@ -159,6 +160,12 @@ class SimulatedPlant(Plant):
         if signals is None and (needed := measured(problem.signals)):
             name = next(iter(needed))
             raise InputError(f"the signal {name!r} is missing: give the plant signals=lambda step: {{{name!r}: ...}}")
+        require_model(dynamics, "dynamics")
+        require_one_step(dynamics, "dynamics")
+        prior = problem.given_prior
+        own, stated = time_base(dynamics), prior.model.dt if isinstance(prior, ModelledPrior) else None
+        if own and stated and abs(own - stated) > 1e-9 * stated:
+            raise InputError(f"dynamics has a step of {own:g} s, and the prior's model has one of {stated:g} s")
         self._dynamics, self._signals_at, self._taken = adapted(dynamics), signals, dict[str, float]()
         self._move_signals(0)
         self._row_wise = False

@@ -5,6 +5,8 @@ CasADi takes a symbol for its expression. Its result is replayed in NumPy's oper
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from itertools import product
 from threading import RLock
 from typing import Any
 
@@ -12,7 +14,9 @@ import casadi
 import numpy as np
 from casadi import SX
 
+from neurosee.errors import InputError
 from neurosee.system.tracing import tables
+from neurosee.system.tracing.casadi_solves import without_plugins
 from neurosee.system.tracing.functions import where
 from neurosee.system.tracing.partial import expressions_of
 from neurosee.system.tracing.symbols import FLOAT, FOREIGN, Symbol, as_symbol, converted, is_symbolic, refuse, symbolic
@@ -31,6 +35,7 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
 }
 _OPERATIONS |= {casadi.OP_TWICE: lambda a: 2 * a, casadi.OP_IF_ELSE_ZERO: lambda c, a: where(c, a, 0.0)}
 _LENDING = RLock()
+_ranged: ContextVar[dict[str, float]] = ContextVar("ranged")
 
 
 def as_casadi(value: Any) -> SX:
@@ -45,13 +50,13 @@ def as_casadi(value: Any) -> SX:
 def replayed(matrix: SX) -> np.ndarray:
     """Symbols of the same shape."""
     entries = casadi.vertsplit(casadi.vec(casadi.densify(matrix)))
-    found, pending = dict[int, Any](), list(entries)
+    found, calls, pending = dict[int, Any](), dict[int, Any](), list(entries)
     while pending:
         operands = _operands(node := pending[-1])
         if missing := [each for each in operands if each.element_hash() not in found]:
             pending += missing
         elif (key := pending.pop().element_hash()) not in found:
-            found[key] = as_symbol(_replay(node, [found[each.element_hash()] for each in operands]), FLOAT)
+            found[key] = as_symbol(_replay(node, [found[each.element_hash()] for each in operands], calls), FLOAT)
     array = np.array([found[entry.element_hash()] for entry in entries], object)
     return symbolic(array.reshape(matrix.shape, order="F"), FLOAT)
 
@@ -61,14 +66,29 @@ def _operands(node: SX) -> list[SX]:
     return [call.dep(place) for place in range(call.n_dep())]
 
 
-def _replay(node: SX, operands: list[Symbol]) -> Any:
+def _replay(node: SX, operands: list[Symbol], calls: dict[int, Any]) -> Any:
+    """`calls` keeps the results of each call, which has a node for each of them."""
     if not operands:
         return Symbol(node)
     if node.is_output():
-        return tables.replayed(node.dep(0).which_function(), operands)
+        if (key := node.dep(0).element_hash()) not in calls:
+            calls[key] = _called(node.dep(0).which_function(), operands)
+        return calls[key][node.which_output()]
     if node.op() not in _OPERATIONS:
         refuse(f"CasADi's {str(node.op() and SX.unary(node.op(), SX.sym('x'))).partition('(')[0]} is not traced")
     return _OPERATIONS[node.op()](*operands)
+
+
+def _called(function: casadi.Function, operands: list[Symbol]) -> Any:
+    """A call that CasADi has not inlined. Its operands and its results are the nonzeros of its matrices."""
+    if (opened := without_plugins(function)) is function:
+        return [tables.replayed(function, operands)]
+    patterns = [function.sparsity_in(index) for index in range(function.n_in())]
+    edges = np.cumsum([0, *(pattern.nnz() for pattern in patterns)]).tolist()
+    parts = casadi.vertsplit(casadi.vertcat(*expressions_of(operands)), edges)
+    results = opened.call([SX(pattern, part) for pattern, part in zip(patterns, parts, strict=True)])
+    kept = (casadi.project(result, function.sparsity_out(index)) for index, result in enumerate(results))
+    return replayed(casadi.vertcat(*(entry for result in kept for entry in result.nonzeros()))).ravel()
 
 
 @contextmanager
@@ -78,7 +98,14 @@ def as_numbers() -> Iterator[None]:
     own_call = casadi.Function.__call__
 
     def call(function: casadi.Function, *arguments: Any, **named: Any) -> Any:
-        return own_call(function, *map(_argument, arguments), **{key: _argument(each) for key, each in named.items()})
+        _require_unrepeated(function, dict(zip(function.name_in(), arguments, strict=False)) | named)
+        ready, by_name = [*map(_argument, arguments)], {key: _argument(each) for key, each in named.items()}
+        try:
+            return own_call(function, *ready, **by_name)
+        except RuntimeError as error:
+            if "eval_sx not defined for" not in str(error):
+                raise
+        return own_call(without_plugins(function), *ready, **by_name)
 
     lent: dict[tuple[type, str], Any] = {(SX, "full"): replayed, (SX, "toarray"): replayed}
     lent[SX, "elements"], lent[casadi.Function, "__call__"] = lambda self: replayed(self).ravel("F").tolist(), call
@@ -91,6 +118,26 @@ def as_numbers() -> Iterator[None]:
         finally:
             for place, before in own.items():
                 delattr(*place) if before is None else setattr(*place, before)
+
+
+@contextmanager
+def unrepeated(parameters: dict[str, float]) -> Iterator[None]:
+    """CasADi repeats one number to fill an input. Within this, it is refused for these very objects."""
+    token = _ranged.set(parameters)
+    try:
+        with as_numbers():
+            yield
+    finally:
+        _ranged.reset(token)
+
+
+def _require_unrepeated(function: casadi.Function, given: dict[str, Any]) -> None:
+    for (name, ranged), (place, value) in product(_ranged.get({}).items(), given.items()):
+        if value is ranged and function.nnz_in(place) > 1:
+            raise InputError(
+                f"the range of {name} would tie several values together, since the CasADi function {function.name()} "
+                f"takes {function.nnz_in(place)} entries for it: give a pair for each"
+            )
 
 
 def _argument(value: Any) -> Any:
