@@ -103,9 +103,10 @@ class _UnreadTime:
         raise TypeError("the time is read")
 
 
-_WITH_TWO = "add sub mul truediv floordiv mod divmod pow".split()
-_OTHERS = "getattr bool float int index round trunc floor ceil neg pos abs hash eq ne lt le gt ge".split()
-for _name in (*_WITH_TWO, *(f"r{name}" for name in _WITH_TWO), *_OTHERS):
+_ARITHMETIC = "add", "sub", "mul", "truediv", "floordiv", "mod", "divmod", "pow"
+_CONVERSIONS = "getattr", "bool", "float", "int", "index", "round", "trunc", "floor", "ceil", "hash"
+_OTHERS = "neg", "pos", "abs", "eq", "ne", "lt", "le", "gt", "ge"
+for _name in (*_ARITHMETIC, *(f"r{name}" for name in _ARITHMETIC), *_CONVERSIONS, *_OTHERS):
     setattr(_UnreadTime, f"__{_name}__", _UnreadTime._read)
 
 

@@ -8,7 +8,7 @@ from casadi import MX, SX
 from neurosee.system.batched import Batched
 from neurosee.system.function import Function
 
-PLUGINS = "qr ldl lsqr tridiag csparse csparsecholesky lapacklu lapackqr mumps symbolicqr".split()
+PLUGINS = ["qr", "ldl", "lsqr", "tridiag", "csparse", "csparsecholesky", "lapacklu", "lapackqr", "mumps", "symbolicqr"]
 
 
 def matrix(x, symmetric=False):

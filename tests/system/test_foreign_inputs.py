@@ -198,5 +198,5 @@ def test_a_signal_does_not_fill_a_vector():
 
 
 def test_two_arrays_of_ends_are_not_taken_for_two_pairs():
-    with pytest.raises(neurosee.InputError, match="np.stack"):
+    with pytest.raises(neurosee.InputError, match=r"np\.stack"):
         problem(VECTOR, {"gains": (np.array([0.8, 0.9]), np.array([1.1, 1.2]))})

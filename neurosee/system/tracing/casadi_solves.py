@@ -56,7 +56,7 @@ def _switch(function: Function, done: dict[int, Function]) -> Function:
 
 
 def _map(function: Function, done: dict[int, Function]) -> Function:
-    """An input that is no wider than the inner function's is shared by all its calls, and such an output is their sum."""
+    """An input that is no wider than the inner function's is shared by its calls. Such an output is their sum."""
     inner = function.get_function("f")
     ins = [function.size2_in(k) // max(inner.size2_in(k), 1) for k in range(inner.n_in())]
     outs = [function.size2_out(k) // max(inner.size2_out(k), 1) for k in range(inner.n_out())]

@@ -88,7 +88,7 @@ def _called(function: casadi.Function, operands: list[Symbol]) -> Any:
     parts = casadi.vertsplit(casadi.vertcat(*expressions_of(operands)), edges)
     results = opened.call([SX(pattern, part) for pattern, part in zip(patterns, parts, strict=True)])
     kept = (casadi.project(result, function.sparsity_out(index)) for index, result in enumerate(results))
-    return replayed(casadi.vertcat(*(entry for result in kept for entry in result.nonzeros()))).ravel()
+    return replayed(casadi.veccat(*(result.nz[:] for result in kept))).ravel()
 
 
 @contextmanager
