@@ -245,3 +245,24 @@ for _ in range(60):
     )
     assert done.returncode == 0, done.stderr
     assert 0.7 < max(map(float, done.stdout.split())) <= 0.8
+
+
+def joined_cart():
+    push = control.nlsys(
+        lambda t, x, u, p: x + 0.1 * p["gain"] * u, None, states=1, inputs=1, params={"gain": 2}, dt=0.1
+    )
+    return control.interconnect([control.ss(1, 0.1, 1, 0, 0.1), push], [[(0, 0), (1, 0)]], [(1, 0)], [(0, 0)])
+
+
+def solved_cart():
+    x, u, gain = casadi.MX.sym("x", 2), casadi.MX.sym("u"), casadi.MX.sym("gain")
+    rate = casadi.solve(casadi.blockcat([[1 + 0.05 * casadi.cos(x[0]), 0.1], [0.1, 1]]), casadi.vertcat(gain * u, 0))
+    return casadi.Function("step", [x, u, gain], [x + 0.1 * casadi.vertcat(x[1], rate[0])])
+
+
+@pytest.mark.searches("brief")
+@pytest.mark.filterwarnings("error::neurosee.errors.PromiseWarning")
+@pytest.mark.parametrize("make", [joined_cart, solved_cart])
+def test_an_interconnection_and_a_solve_can_have_a_sensor(make):
+    sensed = {"sensor": neurosee.Sensor([0], noise=1e-4), "initial": [(-np.inf, np.inf), (0, 0)]}
+    neurosee.check_problem(stated(make(), {"gain": (1.8, 2.2)}, **sensed))
