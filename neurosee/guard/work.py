@@ -312,7 +312,8 @@ class Work:
     @cached_property
     def _allowing(self) -> np.ndarray:
         """The limits, and all about the constraint but its parts' bounds."""
-        return _cost(100 + 25 * self._n + self._wrapping + bool(self._size["SCENERY"]) * (200 + 260 * self._n))
+        sifted = self._size["SCENERY"] > 0 or self._size["PARTS"] > 1
+        return _cost(100 + 25 * self._n + self._wrapping + sifted * (200 + 260 * self._n))
 
     @cached_property
     def _entry(self) -> np.ndarray:

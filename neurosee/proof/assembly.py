@@ -82,9 +82,7 @@ def _is_clear(system: System, family: Equilibria) -> bool:
     """Whether the excursion keeps the constraint in the exploration's scene. If not, no plan could end."""
     middle, half = family.program(family.low[None])[:, -system.n :], family.excursion + error_bounds(system).margin
     within_a_turn = (half < system.state_range / 4)[system.angles].all()
-    return bool(
-        within_a_turn and (system.constraints(middle) + system.function("constraint").drift(middle, half) < 0).all()
-    )
+    return bool(within_a_turn and (system.constraints_risen(middle, half) < 0).all())
 
 
 def found_terminal(system: System, found: TerminalSet, strides: np.ndarray) -> TerminalData:

@@ -155,7 +155,7 @@ def _keeps_constraint(system: System, reach: np.ndarray) -> np.ndarray:
     kept = (half < system.state_range)[:, system.angles].all(1)
     for rows, x in _on_each_side(system, middle, half):
         if system.constraint_slope is None:
-            values = system.function("constraint").enclose(x, half[rows, None] * np.eye(system.n)).ends[1]
+            values = system.constraints_over(x, half[rows])
         else:  # the slope holds within the limits, and no point of those is further from the box's part there
             x = np.clip(x, system.state_low, system.state_high)
             values = system.constraints(x) + np.sqrt(half[rows] ** 2 @ system.constraint_slope.T**2)

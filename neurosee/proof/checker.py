@@ -6,6 +6,7 @@ the data hold in `lumped`.
 
 from itertools import pairwise, product
 
+import casadi
 import numpy as np
 
 from neurosee.proof.checker_polynomial import polynomial_over
@@ -26,6 +27,26 @@ def check_plan(
     With a sensor it begins in the set `start`, and its last row gives only a centre and that centre's readings. With a
     family of equilibria it ends at that of `anchor`. The scene is the one in `guard_data`.
     """
+    if len(guard_data.limits.constraint) > 1 and _fault(_about(guard_data, plan), plan, start, anchor) is None:
+        return None
+    return _fault(guard_data, plan, start, anchor)
+
+
+def _about(guard_data: GuardData, plan: np.ndarray) -> GuardData:
+    """With a stricter constraint: to stay in a box about the plan, in place of the parts that are kept all over it."""
+    limits, excursion, n = guard_data.limits, guard_data.terminal.family.excursion, len(guard_data.limits.low)
+    read = np.array([any(part.reads(i) for part in limits.constraint) for i in range(n)])
+    spare, fenced = 2 * (limits.vicinity + (excursion if len(excursion) else 0)), read & (limits.period == 0)
+    low = np.where(fenced, plan[:, :n].min(0) - spare, limits.low)
+    high = np.where(fenced, plan[:, :n].max(0) + spare, limits.high)
+    box = np.column_stack([(low + high) / 2, np.diag((high - low) / 2)])
+    near = [part for part in limits.constraint if not _at_most_zero(guard_data, part, box, limits.margin)]
+    x = casadi.SX.sym("x", n)
+    fence = [Tape.of(x, side) for i in np.flatnonzero(fenced).tolist() for side in (low[i] - x[i], x[i] - high[i])]
+    return guard_data._replace(limits=limits._replace(constraint=(*near, *fence)))
+
+
+def _fault(guard_data: GuardData, plan: np.ndarray, start: np.ndarray | None, anchor: np.ndarray | None) -> str | None:
     limits, dynamics, observes = guard_data.limits, guard_data.dynamics, len(guard_data.sensing.error) > 0
     n, m, q = len(limits.low), len(limits.action_low), dynamics.spans.shape[1]
     states = start if observes and start is not None else np.column_stack([plan[0, :n], np.zeros((n, q))])

@@ -3,6 +3,7 @@
 import casadi
 import numpy as np
 
+from neurosee.base.memo import remembered
 from neurosee.errors import InputError
 from neurosee.proof.between import overshoot_within, path_bounds, rates_in_a_step
 from neurosee.proof.error_bounds import error_bounds
@@ -17,6 +18,7 @@ from neurosee.sets.tape import Tape
 from neurosee.system.batched import Batched
 from neurosee.system.constrained import TRIAL_ROWS
 from neurosee.system.function import Function
+from neurosee.system.many_terms import ManyTerms
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.prior import Ends, Prior
 from neurosee.system.scene import flat_scene
@@ -73,9 +75,23 @@ def under_any_scene(limits: Limits, system: System) -> Limits:
     )
     rows = [term for row in casadi.vertsplit(casadi.densify(casadi.vec(value))) for term in terms_of_maximum(row)]
     parts = tuple(Tape.of(z, _squared(z, row, (low, high)), (low, high)) for row in rows)
-    return limits._replace(
-        constraint=parts, scene=scene, vicinity=np.where(system.constrained, _NEAR * system.scale, np.inf)
-    )
+    return limits._replace(constraint=parts, scene=scene, vicinity=_vicinity(system))
+
+
+def _parts(system: System) -> tuple[Tape, ...]:
+    """The constraint as one program; or with many terms as one for each, so that those far away can be passed over."""
+    if (many := system.many_terms) is None or not many.apart:
+        return (program_of(system, "constraint"),)
+    return _programs(many, *system.covered)
+
+
+@remembered
+def _programs(many: ManyTerms, low: np.ndarray, high: np.ndarray) -> tuple[Tape, ...]:
+    return tuple(Tape.of(many.x, _squared(many.x, term, (low, high)), (low, high)) for term in many.terms)
+
+
+def _vicinity(system: System) -> np.ndarray:
+    return np.where(system.constrained, _NEAR * system.scale, np.inf)
 
 
 def equilibria_of(system: System, family: Family, strides: np.ndarray) -> Equilibria:
@@ -114,7 +130,9 @@ def limits_of(system: System, with_constraint: bool) -> Limits:
     """A path between two samples needs the constraint even where the samples themselves do not."""
     errors, paths = error_bounds(system), path_bounds(system)
     on_paths = paths is not None and system.constraint is not None
-    with_constraint |= on_paths and not system.function("constraint").untraced
+    parts = _parts(system) if with_constraint and system.constraint else ()
+    if not parts and on_paths and not system.function("constraint").untraced:
+        parts = (program_of(system, "constraint"),)
     limits = Limits(
         low=system.state_low,
         high=system.state_high,
@@ -129,11 +147,13 @@ def limits_of(system: System, with_constraint: bool) -> Limits:
         wall_high=errors.walls[1],
         noise=errors.noise,
         margin=errors.margin,
-        constraint=(program_of(system, "constraint"),) if with_constraint and system.constraint else (),
+        constraint=parts,
         action_low=system.action_low,
         action_high=system.action_high,
         actions=np.empty((0, system.m)) if system.actions is None else np.ascontiguousarray(system.actions),
     )
+    if len(parts) > 1:
+        limits = limits._replace(vicinity=_vicinity(system))
     if paths is None:
         return limits
     own = list(range(system.own_n))
@@ -141,7 +161,7 @@ def limits_of(system: System, with_constraint: bool) -> Limits:
         lean=paths.lean[:, own],
         bow=paths.bow[:, [*own, -1]],
         overshoot=paths.overshoot[:, [*own, -1]],
-        untraced=on_paths and not with_constraint,
+        untraced=on_paths and not parts,
         rates=rates_in_a_step(system),
     )
 

@@ -25,12 +25,12 @@ class Limits(NamedTuple):
     wall_high: np.ndarray
     noise: np.ndarray
     margin: np.ndarray  # as in `ErrorBounds`
-    constraint: tuple[Tape, ...]  # of x and then the scene. With a scene, each has one output, such as one obstacle's
+    constraint: tuple[Tape, ...]  # of x and then the scene. With a scene or many terms, each is one term
     action_low: np.ndarray
     action_high: np.ndarray
     actions: np.ndarray  # (k, m), and none unless they are discrete
     scene: np.ndarray = np.empty(0)  # the numbers that a guard begins with
-    vicinity: np.ndarray = np.empty(0)  # with a scene: parts that are further from a tube than this are passed over
+    vicinity: np.ndarray = np.empty(0)  # with those: parts that are further from a tube than this are passed over
     # In continuous time, the `PathBounds` by the user's own states. The last two have a column more.
     lean: np.ndarray = np.empty((0, 0))
     bow: np.ndarray = np.empty((0, 1))

@@ -66,6 +66,11 @@ def uncertainty(view: View, maps: Sequence[np.ndarray], masks: Sequence[np.ndarr
     return figure
 
 
+def _blocked(system: System, scene: Scene, x: np.ndarray) -> np.ndarray:
+    """A line of pixels at a time, since each takes a copy of the scene."""
+    return np.concatenate([system.blocked(rows, scene) for rows in np.array_split(x, _OUTLINE_SIDE) if len(rows)])
+
+
 def _slices(
     view: View, title: str, classify: Contains, colours: Sequence[str], side: int = _SIDE, scene: Scene | None = None
 ) -> Figure:
@@ -74,7 +79,7 @@ def _slices(
     The obstacles of `scene`, or else of the problem's own, are outlined.
     """
     system, axis, scene = view.system, view.axes[-1], scene or view.system.scene
-    obstacles = view.image(lambda x: system.blocked(x, scene), _OUTLINE_SIDE) if scene else None
+    obstacles = view.image(partial(_blocked, system, scene), _OUTLINE_SIDE) if scene else None
     figure, axes = panels(4, titled(title, view))
     middle = (system.action_low + system.action_high) / 2
     actions = system.nearest_action(np.stack([system.action_low, middle, system.action_high]))

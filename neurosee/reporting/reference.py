@@ -58,7 +58,9 @@ class TrueZone(Reference):
     def _constraint(self, x: np.ndarray) -> np.ndarray:
         problem = self._problem
         walls = (np.maximum(x - problem.state_high, problem.state_low - x) * 2 / problem.state_range)[:, problem.walled]
-        return np.concatenate([walls, problem.constraints(x) / self._scale], 1).max(1, initial=_FLOOR)
+        if (many := problem.many_terms) is None:
+            return np.hstack([walls, problem.constraints(x) / self._scale]).max(1, initial=_FLOOR)
+        return np.maximum(walls.max(1, initial=_FLOOR), many.scaled(0 * self._scale, self._scale)(x))
 
     def margin(self, x: np.ndarray) -> np.ndarray:
         """At most zero on the viable states."""

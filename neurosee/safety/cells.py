@@ -196,4 +196,4 @@ def _rise(system: System, x: np.ndarray, half: np.ndarray) -> np.ndarray:
     """As `Problem.constraint_rise`, where each row may have a `half` of its own."""
     if half.ndim == 1 or system.constraint is None:
         return system.constraint_rise(x, half)
-    return system.function("constraint").enclose(x, half[:, None] * np.eye(system.n)).ends[1] - system.constraints(x)
+    return system.constraints_over(x, half) - system.constraints(x)

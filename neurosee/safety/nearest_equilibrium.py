@@ -47,9 +47,8 @@ class NearestEquilibrium:
         if system.constraint is None or not len(anchor):
             return np.full(len(anchor), -np.inf)
         middle = system.wrap(self.family.state(self.family.for_any_signals(anchor)))
-        values = system.constraints(middle)
-        if self._excursion.any():
-            values = values + system.function("constraint").drift(middle, self._excursion)
+        moves = self._excursion.any()
+        values = system.constraints_risen(middle, self._excursion) if moves else system.constraints(middle)
         return np.nan_to_num(values / self._unit, nan=1e3, posinf=1e3).max(1)
 
     def unbraked(self, x: np.ndarray) -> np.ndarray:

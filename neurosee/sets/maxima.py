@@ -9,7 +9,7 @@ _MOST_VISITS, _DEEPEST = 4096, 256  # a graph's paths can be far more than its n
 
 def terms_of_maximum(value: casadi.SX) -> list[casadi.SX]:
     """Expressions whose largest is `value`. It may be the only one."""
-    return _terms(value, 1, 0, iter(range(_MOST_VISITS)))
+    return _terms(value, 1, 0, iter(range(max(_MOST_VISITS, 4 * casadi.n_nodes(value)))))
 
 
 def _terms(value: casadi.SX, sign: int, depth: int, visits: Iterator[int]) -> list[casadi.SX]:
@@ -23,7 +23,7 @@ def _terms(value: casadi.SX, sign: int, depth: int, visits: Iterator[int]) -> li
 
     found = [value]
     if value.is_op(casadi.OP_FMAX) and sign > 0:
-        found = terms(first) + terms(last)
+        found = [term for operand in _operands_of_maximum(value) for term in terms(operand)]
     elif value.is_op(casadi.OP_FABS) and sign > 0:
         found = terms(first) + [-term for term in terms(first, -1)]
     elif value.is_op(casadi.OP_NEG):
@@ -38,3 +38,17 @@ def _terms(value: casadi.SX, sign: int, depth: int, visits: Iterator[int]) -> li
         right = terms(last, factor) if len(left) == 1 else [last]
         found = [one + factor * other for one in left for other in right]
     return found if len(found) > 1 else [value]
+
+
+def _operands_of_maximum(value: casadi.SX) -> list[casadi.SX]:
+    """From left to right, and each once. A loop's running maximum is as deep as it is long, so this does not recur."""
+    operands, pending, seen = [], [value], set()
+    while pending:
+        if (key := (node := pending.pop()).element_hash()) in seen:
+            continue
+        seen.add(key)
+        if node.is_op(casadi.OP_FMAX):
+            pending += [node.dep(1), node.dep(0)]
+        else:
+            operands.append(node)
+    return operands

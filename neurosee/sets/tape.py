@@ -3,6 +3,7 @@
 CasADi's own machine takes one point at a time, and knows nothing of sets.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, Self
@@ -134,9 +135,7 @@ class Tape:
 
     @cached_property
     def _header(self) -> Any:
-        places = self.instructions.ctypes.data, self.outputs.ctypes.data
-        header = np.array([*places, len(self.code), len(self.outputs), self.slots], np.int64)
-        return library("sets").ffi.from_buffer("void *", header)
+        return library("sets").ffi.from_buffer("void *", headers_of([self]))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy must not keep the addresses in `_header`."""
@@ -161,6 +160,12 @@ class Tapes(Tape):
     @property
     def tight(self) -> list[bool]:
         return [row for part in self.parts for row in part.tight]
+
+
+def headers_of(tapes: Iterable[Tape]) -> np.ndarray:
+    """An array of `c/batch.c`'s Tape. It holds addresses, so the tapes must outlive it."""
+    rows = [(t.instructions.ctypes.data, t.outputs.ctypes.data, len(t.code), len(t.outputs), t.slots) for t in tapes]
+    return np.array(rows, np.int64)
 
 
 def _unpickled(*fields: Any) -> Tape:

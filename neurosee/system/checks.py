@@ -65,6 +65,7 @@ def _quaternion(system: System) -> tuple[str, ...]:
 
 def check_functions(problem: Problem) -> None:
     _check_order(problem)
+    problem._refuse_large_constraints()
     x, u = problem.probe(TRIAL_ROWS)
     n, rows = problem.n, len(x)
     low = called("the prior", lambda x, u: problem.prior.predict(x, u)[1], [(rows, n)], x, u)

@@ -12,6 +12,7 @@ from neurosee.errors import InputError
 from neurosee.system.batched import Batched
 from neurosee.system.function import Function
 from neurosee.system.lipschitz import Lipschitz
+from neurosee.system.many_terms import ManyTerms
 from neurosee.system.modelled import ModelledPrior
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.prior import Ends, Prior
@@ -189,17 +190,52 @@ class Constrained(Picklable):
         near = self.state_low + self.state_range / 2 if near is None else near
         return np.where(self.angles, near + wrap(x - near, self.state_range), x)
 
+    @property
+    def many_terms(self) -> ManyTerms | None:
+        """The constraint's terms, if it has many."""
+        if self.constraint is None:
+            return None
+        return ManyTerms.of(self.function("constraint"), (self.state_low, self.state_high))
+
+    @property
+    def merged(self) -> ManyTerms | None:
+        """The same if `constraints` is their largest alone. A slope for each output keeps them apart."""
+        return self.many_terms if self.constraint_slope is None or len(self.constraint_slope) == 1 else None
+
     def constraints(self, x: np.ndarray) -> np.ndarray:
+        """Shape (batch, k), all at most zero where a state is allowed. They are `each_constraint`, unless `merged`."""
+        return self.each_constraint(x) if (many := self.merged) is None else many.largest(x)[:, None]
+
+    def each_constraint(self, x: np.ndarray) -> np.ndarray:
         """The user's constraints, shape (batch, k); k is 0 without any."""
         if self.constraint is None or not len(x):
             return np.empty((len(x), 0))
         return self.evaluate("constraint", x)
 
+    def traced_constraints(self, x: np.ndarray) -> np.ndarray:
+        """The same; but with many terms by the trace, which is far quicker than their arrays and needs none."""
+        return self.each_constraint(x) if self.many_terms is None else self.function("constraint")(x)
+
     def constraint_rise(self, x: np.ndarray, half: np.ndarray) -> np.ndarray:
         """How much larger each constraint can be anywhere in x ± half, by the given slope or else the trace."""
         if self.constraint_slope is not None:
             return np.linalg.norm(self.constraint_slope * half, axis=1)[None]
-        return np.empty((len(x), 0)) if self.constraint is None else self.function("constraint").drift(x, half)
+        if self.merged is None:
+            return np.empty((len(x), 0)) if self.constraint is None else self.function("constraint").drift(x, half)
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(self.constraints_over(x, half) - self.constraints(x), nan=np.inf, posinf=np.inf)
+
+    def constraints_risen(self, x: np.ndarray, half: np.ndarray) -> np.ndarray:
+        """`constraints` plus how far the trace lets them move within x ± half."""
+        if self.merged is not None:
+            return self.constraints_over(x, half)
+        return self.constraints(x) + self.function("constraint").drift(x, half)
+
+    def constraints_over(self, x: np.ndarray, half: np.ndarray) -> np.ndarray:
+        """An upper bound on `constraints` over x ± half, by the trace. Each row may have a `half` of its own."""
+        if (many := self.merged) is not None:
+            return many.largest.over(x, half)[:, None]
+        return self.function("constraint").enclose(x, np.atleast_2d(half)[:, None] * np.eye(self.n)).ends[1]
 
     def violated(self, x: np.ndarray) -> np.ndarray:
         outside = ((x < self.limits[0]) | (x > self.limits[1])) & self.walled

@@ -14,6 +14,7 @@ from neurosee.system.batched import Batched
 from neurosee.system.constrained import TRIAL_ROWS, Constrained
 from neurosee.system.function import Function
 from neurosee.system.lipschitz import Lipschitz
+from neurosee.system.many_terms import require_few_terms
 from neurosee.system.named_values import NamedValues
 from neurosee.system.prior import Ends, Prior
 from neurosee.system.scene import checked_scene
@@ -173,6 +174,10 @@ class Problem(Constrained):
         """Whether its `System` has states for an actuator or a pair constraint."""
         return bool(self.actuator.kept or self.pair_function)
 
+    @property
+    def merged(self) -> None:
+        """Its `constraints` are the user's own, by which a plant counts violations."""
+
     @cached_property
     def open_constraint(self) -> Function:
         """The constraint as a function of the state, of the signals that it takes, and of the scene."""
@@ -182,6 +187,24 @@ class Problem(Constrained):
     @cached_property
     def traced_pair_constraint(self) -> Function | None:
         return None if self.pair_function is None else Function.of(self.pair_function, *self.probe(TRIAL_ROWS))
+
+    def _refuse_large_constraints(self) -> None:
+        """By a row and a trace, before any batch can fill the memory. Any other fault is for the checks to name."""
+        x, u = self.probe(1)
+        try:
+            if self.constraint is not None:
+                require_few_terms(np.size(Batched(self.constraint)(x.copy())))
+            if self.n + (count := self.pair_constraints(x, u).size) > MAX_STATES:
+                raise TooLargeError(
+                    f"a problem may have {MAX_STATES} states at most, and each of pair_constraint's {count:,} outputs "
+                    "takes one: return their largest, and give those that read no action as `constraint`"
+                )
+            if (many := self.many_terms) is not None:
+                require_few_terms(many.count)
+        except TooLargeError:
+            raise
+        except Exception:
+            return
 
     def pair_constraints(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """As `constraints`, for `pair_constraint`."""

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from neurosee.base.arrays import numbers
 from neurosee.errors import InputError, TooLargeError, unknown
 
-MAX_NUMBERS = 1024
+MAX_NUMBERS = 8192
 Scene = dict[str, np.ndarray]
 
 
@@ -24,7 +24,10 @@ def checked_scene(given: Mapping[str, ArrayLike] | None) -> Scene:
             raise InputError(f"the scene's {name!r} is empty: give it room for every obstacle, and put spares far away")
         values.flags.writeable = False
     if sum(values.size for values in scene.values()) > MAX_NUMBERS:
-        raise TooLargeError(f"a scene may hold {MAX_NUMBERS:,} numbers at most")
+        raise TooLargeError(
+            f"a scene may hold {MAX_NUMBERS:,} numbers at most. Give it room for "
+            " the nearest obstacles alone, and give the guard those by set_scene as the plant moves"
+        )
     return scene
 
 

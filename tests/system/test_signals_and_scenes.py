@@ -53,8 +53,8 @@ def test_a_bad_signal_is_refused(arguments):
 def test_too_many_are_refused_quickly():
     with pytest.raises(TooLargeError, match="16 signals"):
         rail(signals={f"s{k}": WIND for k in range(17)})
-    with pytest.raises(TooLargeError, match="1,024 numbers"):
-        rail(scene={"wall": 3, "posts": np.ones(1024)}, constraint=blocked)
+    with pytest.raises(TooLargeError, match="8,192 numbers"):
+        rail(scene={"wall": 3, "posts": np.ones(8192)}, constraint=blocked)
 
 
 @pytest.mark.parametrize(

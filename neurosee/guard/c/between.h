@@ -199,7 +199,7 @@ static int path_keeps_constraint(Self *g, int count) {
     double middle[N], half[N], largest = -INFINITY;
     box_of_path(g, 0, 1, middle, half);
     if (SCENERY > 0) take_into(g, SWEPT(1 - g->kept), middle, half, 0);
-    const int *near = SCENERY > 0 ? near_parts(g, g->scene, middle, half) : 0;
+    const int *near = SIFTED ? near_parts(g, g->scene, middle, half) : 0;
     for (int turn = 0; turn < (near ? near[0] : PARTS) && g->left[0] >= 0; turn++) {
         const Program part = part_of(g, near ? near[1 + turn] : turn, g->scene);
         const double by_box = upper_bound(g, part, middle, half, 0, 0, 1);

@@ -6,6 +6,7 @@
  * other part is proved to be kept all over that box, and costs nothing while sets stay within it.
  */
 
+#define SIFTED (SCENERY > 0 || PARTS > 1) /* whether there are vicinities: with no scene, many obstacles have one too */
 #define SCENE_NUMBERS(scene) (g->scenes + (scene) * SCENERY)
 #define VICINITY_ENDS(scene) (g->vicinities + (scene) * 2 * N) /* low ends, and then high ones */
 #define NEAR_PARTS(scene) (g->near + (scene) * (1 + PARTS))    /* their count, and then each */
@@ -116,7 +117,7 @@ static const int *near_parts(Self *g, int scene, const double *middle, const dou
 /* How far the constraint may be broken in a scene; at most zero if it is kept. Generators are used only where the box
  * will not do, since that is far quicker. */
 static double excess(Self *g, int scene, const double *middle, const double *half, int count) {
-    const int *near = SCENERY > 0 ? near_parts(g, scene, middle, half) : 0;
+    const int *near = SIFTED ? near_parts(g, scene, middle, half) : 0;
     double largest = -INFINITY;
     for (int turn = 0; turn < (near ? near[0] : PARTS) && g->left[0] >= 0; turn++) {
         const Program part = part_of(g, near ? near[1 + turn] : turn, scene);

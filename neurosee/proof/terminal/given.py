@@ -8,6 +8,7 @@ S need not be invariant, and a box need not lie in it. A guard checks a reading 
 themselves need not be allowed. As in a tube, sets hold readings, and their first generators are the parameters'.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import casadi
@@ -75,7 +76,8 @@ class GivenSet:
         self._faces = Tape.of(x, casadi.vertcat(*terms), system.covered) if len(terms) > 1 else None
         self._to_limits = _clip(system.action_low, system.action_high)
         self._to_stops = _clip(self._limits.stop_low, self._limits.stop_high)
-        tapes = dynamics.model, dynamics.offsets, self._start, self._backup, *self._limits.constraint
+        tapes: tuple[Tape, ...] = dynamics.model, dynamics.offsets, self._start, self._backup
+        tapes += self._limits.constraint * (len(self._limits.constraint) == 1)  # `_near_parts` counts those of many
         self._cost, self._work = 100 + sum(len(tape.code) for tape in tapes), 0.0
 
     @np.errstate(all="ignore")
@@ -231,9 +233,23 @@ class GivenSet:
         within = (limits.wall_low <= sets.centre - half) & (sets.centre + half <= limits.wall_high)
         within &= np.isfinite(sets.centre + half) & ((limits.period == 0) | (half + limits.margin < limits.period / 4))
         allowed = within.all(1)
-        for constraint in limits.constraint:
+        for constraint in self._near_parts(sets, allowed):
             allowed &= (sets.widened(limits.margin).image(constraint).ends[1] <= 0).all(1)
         return allowed
+
+    def _near_parts(self, sets: _Sets, rows: np.ndarray) -> Sequence[Tape]:
+        """All of the constraint's, but those of many that are kept all over one box about these rows' states."""
+        parts, many = self._limits.constraint, self._system.many_terms
+        if many is None or len(parts) == 1:
+            return parts
+        if not rows.any():
+            return ()
+        low, high = sets.ends[0][rows].min(0) - self._limits.margin, sets.ends[1][rows].max(0) + self._limits.margin
+        half = (high - low) / 2 + 1e-12 * (np.abs(low) + np.abs(high))
+        kept = enclose(many.largest.whole, (low + high)[None] / 2, np.diag(half)[None]).ends[1][0] <= 0
+        near = [part for part, far in zip(parts, kept, strict=True) if not far]
+        self._work += len(sets.box) * sum(len(part.code) for part in near) * (8 + sets.generators.shape[2])
+        return near
 
 
 def _clip(low: np.ndarray, high: np.ndarray) -> Tape:

@@ -253,3 +253,4 @@ int slopes(const Tape *tape, const double *low, int64_t count, int64_t inputs, c
 }
 
 #include "binding.h"
+#include "largest.h"
