@@ -6,8 +6,10 @@ import gc
 import math
 import sys
 import warnings
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -32,10 +34,15 @@ class _Parser(argparse.ArgumentParser):
 
     def parse(self, arguments: Sequence[str]) -> argparse.Namespace:
         flags = list(self._option_string_actions)
+        words = list[str]()
         for argument in arguments:
-            if argument.startswith("--") and argument.partition("=")[0] not in flags:
-                raise unknown("flag", argument.partition("=")[0], flags)
-        return self.parse_intermixed_args(arguments)
+            flag, equals, value = argument.partition("=")
+            if argument.startswith("--") and flag not in flags:
+                raise unknown("flag", flag, flags)
+            # argparse would end a list at its first value if that follows "=", and take the rest for positional.
+            listed = equals and flag in flags and self._option_string_actions[flag].nargs == "+"
+            words += [flag, value] if listed else [argument]
+        return self.parse_intermixed_args(words)
 
 
 def _flags_to_settings(flags: list[str]) -> parsing.Settings:
@@ -43,6 +50,8 @@ def _flags_to_settings(flags: list[str]) -> parsing.Settings:
     parsing.require_keys(flag[2:].partition("=")[0] for flag in flags if flag.startswith("--"))
     flags = [part for flag in flags for part in (flag.split("=", 1) if flag.startswith("--") else [flag])]
     settings, rest = parsing.Settings(), []
+    if (logs := flags[::2].count("--log.files")) > 1:
+        raise InputError(f"--log is given {logs} times, and only the last would count: give --log '[a.csv, b.csv]'")
     for flag, value in zip(flags[::2], [*flags[1::2], None], strict=False):
         if value is None or not flag.startswith("--") or value.startswith("--"):
             raise InputError(f"{flag} needs a value" if flag.startswith("--") else f"{flag!r} follows no flag")
@@ -101,21 +110,20 @@ def _fit(arguments: list[str]) -> None:
     from neurosee.system.signals import measured
 
     parser = _Parser("fit", _fit.__doc__)
-    parser.add_argument("files", type=Path, nargs="+", help="delimited text, .npz or .mat")
+    add_names = partial(parser.add_argument, type=_names, action="extend", default=[])
+    parser.add_argument("files", type=Path, nargs="+", help="text, arrays, Parquet, MCAP, ROS bags, ULog, or folders")
     parser.add_argument("--out", type=Path, required=True, help="the prior's folder")
-    parser.add_argument("--state", type=_names, default=[], help="columns by name, or by number from 1, with commas")
-    parser.add_argument("--reading", type=_names, default=[], help="a sensor's columns, in place of --state")
-    parser.add_argument("--action", type=_names, default=[], help="columns, separated by commas")
-    parser.add_argument(
-        "--signal", type=_names, default=[], help="that the model takes: NAME or NAME=COLUMN, with commas"
-    )
-    parser.add_argument("--time", help="the column of seconds or clock times, if the rows are a series")
+    add_names("--state", help="columns by name, or by number from 1, with commas")
+    add_names("--reading", help="a sensor's columns, in place of --state")
+    add_names("--action", help="columns, separated by commas")
+    add_names("--signal", help="that the model takes: NAME or NAME=COLUMN, with commas")
+    parser.add_argument("--time", help="of a series: its column, or sec+nanosec; in a bag, header.stamp or receipt")
     parser.add_argument("--time-unit", help="of that column, such as us or min, if its name does not say")
     parser.add_argument("--interval", type=float, help="the seconds between rows, in place of a time column")
     parser.add_argument("--step", type=float, help="the prior's time step in seconds; else the Ode's, or the interval")
     parser.add_argument("--delay", type=int, default=0, help="the steps from a logged command to its effect")
-    parser.add_argument("--next", type=_names, default=[], help="next-state columns, if each row is a transition")
-    parser.add_argument("--angle", type=_names, default=[], help="the states that are angles; degrees become radians")
+    add_names("--next", help="next-state columns, if each row is a transition")
+    add_names("--angle", help="the states that are angles; degrees become radians")
     parser.add_argument("--episode", help="a column whose value changes with each episode")
     parser.add_argument("--encoding", help="of text files; found by default")
     parser.add_argument("--decimal", help="the decimal mark; found by default")
@@ -130,10 +138,12 @@ def _fit(arguments: list[str]) -> None:
     parser.add_argument("--range", type=_range, action="append", default=[], help="of a parameter, as mass=1,2")
     parser.add_argument("--half-width", help="module:name or file.py:name of a function of (x, u), to fit its factor")
     parser.add_argument("--noise", type=_numbers, help="a bound on each observed residual's error; else estimated")
-    parser.add_argument("--check", type=Path, action="append", default=[], help="a further file, to check it on")
+    parser.add_argument("--check", type=Path, nargs="+", action="extend", default=[], help="files that are not fitted")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--overwrite", action="store_true")
     options = parser.parse(arguments)
+    if twice := [name for name, count in Counter(name for name, _ in options.range).items() if count > 1]:
+        raise InputError(f"--range is given twice for {twice[0]}")
     if options.seed < 0:
         raise InputError(f"seed must be zero or more, got {options.seed}")
     if (options.range or options.half_width) and not options.model:

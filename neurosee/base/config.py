@@ -182,11 +182,11 @@ class LogConfig:
     """Steps that were recorded before the run. Columns go by name, or by number from 1.
 
     Args:
-        files: Delimited text, `.npz` or `.mat`. `log: FILE` is short for this key.
+        files: Text, arrays, Parquet, MCAP, ROS bags, ULog, or folders. `log: FILE` is short for this key.
         state: The columns of the states, in the problem's order.
         action: Those of the actions.
         next: Those of the next states, if each row is a transition.
-        time: That of the time, if the rows are a series.
+        time: That of a series' time, or two as `sec+nanosec`. In a bag, `header.stamp` or `receipt`.
         time_unit: Its unit, if its name does not say.
         interval: The seconds between rows, in place of a time column.
         step: The seconds in a step of the problem; null is the `Ode`'s, or else `interval`.

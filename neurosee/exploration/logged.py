@@ -21,6 +21,7 @@ from neurosee.logs.jumps import IN_ARRAYS, IN_FILES, in_words, jumps_in
 from neurosee.logs.layout import Layout, signal_columns
 from neurosee.logs.options import options_as_keys
 from neurosee.logs.reader import following_on, read_log, require_few_enough
+from neurosee.logs.recordings import recordings
 from neurosee.logs.resampling import require_resampling_covered
 from neurosee.logs.selection import within_limits
 from neurosee.storage.columns import require_same_columns
@@ -159,13 +160,13 @@ def _from_files(system: System, config: LogConfig) -> _Steps:
     sources, rows = list[str](), list[np.ndarray]()
     with options_as_keys():
         layout = Layout(**keys, delay=system.actuator.delay)
-        for name in config.files or ():
-            log = read_log(Path(name).expanduser(), layout, units)
+        for recording in recordings([Path(name).expanduser() for name in config.files or ()], layout):
+            log = read_log(recording, layout, units)
             sizes, wanted = (log.transitions.x.shape[1], log.transitions.u.shape[1]), (system.reading_size, system.m)
             if sizes != wanted:
                 what = "readings" if config.reading else "states"
                 sizes, wanted = ((own - len(layout.signal), m) for own, m in (sizes, wanted))
-                raise InputError(f"{name} gives {sizes} {what} and actions, and the problem has {wanted}")
+                raise InputError(f"{log.path} gives {sizes} {what} and actions, and the problem has {wanted}")
             require_resampling_covered(system, log, layout)
             parts.append(log.transitions)
             require_few_enough(sum(map(len, parts)))

@@ -27,6 +27,7 @@ from neurosee.logs.jumps import IN_FILES
 from neurosee.logs.jumps import in_words as jumps_in_words
 from neurosee.logs.layout import Layout
 from neurosee.logs.reader import Log, read_log, require_few_enough
+from neurosee.logs.recordings import Recording, recordings
 from neurosee.system.foreign import adapted
 from neurosee.system.given import NominalPrior
 from neurosee.system.modelled import ModelledPrior
@@ -60,7 +61,7 @@ def fit_files(
     began = time.monotonic()
     require_free(out, overwrite, [*paths, *checks], draws=kind != "parametric")
     units = Units()
-    logs, others = ([_read(path, layout, units) for path in group] for group in (paths, checks))
+    logs, others = ([_read(each, layout, units) for each in recordings(group, layout)] for group in (paths, checks))
     require_few_enough(sum(len(log.transitions) for log in logs + others))
     if len({(log.transitions.x.shape[1], log.transitions.u.shape[1]) for log in logs + others}) > 1:
         raise InputError("the files differ in their numbers of states or actions")
@@ -121,9 +122,9 @@ def fit_files(
     return summary
 
 
-def _read(path: Path, layout: Layout, units: Units) -> Log:
+def _read(recording: Recording, layout: Layout, units: Units) -> Log:
     """No model says where the signals go, so they are taken to stay."""
-    log = read_log(path, layout, units)
+    log = read_log(recording, layout, units)
     return replace(log, transitions=log.transitions.holding(len(layout.signal)))
 
 

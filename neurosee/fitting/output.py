@@ -22,7 +22,8 @@ def require_free(out: Path, overwrite: bool, paths: Sequence[Path], draws: bool 
     require_ours(out, {PRIOR_FILE: is_prior, SUMMARY: _is_summary} | ({_PICTURE: _is_picture} if draws else {}))
     if (out / PRIOR_FILE).exists() and not overwrite:
         raise StorageError(f"{out} already holds a prior: choose another --out, or --overwrite")
-    if len({path.resolve() for path in paths}) < len(paths):
+    files = [file.resolve() for path in paths for file in (path.iterdir() if path.is_dir() else [path])]
+    if len(set(files)) < len(files):
         raise InputError("a file is given twice, so held-out rows would not be held out")
 
 

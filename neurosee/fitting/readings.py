@@ -25,6 +25,7 @@ from neurosee.logs import jumps
 from neurosee.logs.conversion import Units
 from neurosee.logs.layout import Layout
 from neurosee.logs.reader import Log, read_log, require_few_enough
+from neurosee.logs.recordings import Recording, recordings
 from neurosee.logs.selection import within_limits
 from neurosee.proof.estimator import unseen_beyond
 from neurosee.proof.sensing import anywhere, lacks_initial, obstacle_to_observer
@@ -175,12 +176,13 @@ def fit_readings(
     began = time.monotonic()
     require_free(out, overwrite, [*paths, *checks])
     whole, units = physical_system(problem), Units(problem)
-    read = [_read(path, layout, whole, units) for path in (*paths, *checks)]
+    given = recordings(paths, layout)
+    read = [_read(each, layout, whole, units) for each in (*given, *recordings(checks, layout))]
     require_few_enough(sum(len(file.steps.data) for file in read))
-    bounds, fitted = _sifted(whole, read[: len(paths)], partial(_holding, problem))
-    files = fitted + [_sifted(whole, [file], lambda _: bounds)[1][0] for file in read[len(paths) :]]
+    bounds, fitted = _sifted(whole, read[: len(given)], partial(_holding, problem))
+    files = fitted + [_sifted(whole, [file], lambda _: bounds)[1][0] for file in read[len(given) :]]
     held = [_is_held(bounds, file.steps) for file in files]
-    broken = [file for file, holds in zip(files[len(paths) :], held[len(paths) :], strict=True) if not holds]
+    broken = [file for file, holds in zip(files[len(given) :], held[len(given) :], strict=True) if not holds]
     if broken:  # a bound that they refute must not be saved as a hard one
         bounds, fitted = _sifted(whole, read, partial(_holding, problem))
         files, held = fitted, [_is_held(bounds, file.steps) for file in fitted]
@@ -297,16 +299,16 @@ def _sway(bounds: _Bounds, steps: _Steps, files: Sequence[_File]) -> list[str]:
     return [in_a_bound(needed, found, jumps.IN_FILES)]
 
 
-def _read(path: Path, layout: Layout, system: System, units: Units) -> _File:
-    log = read_log(path, layout, units)
+def _read(recording: Recording, layout: Layout, system: System, units: Units) -> _File:
+    log = read_log(recording, layout, units)
     if (sizes := (log.transitions.x.shape[1], log.transitions.u.shape[1])) != (system.reading_size, system.m):
         raise InputError(
-            f"{path} gives {sizes} readings and actions, and the problem has {system.reading_size, system.m}"
+            f"{log.path} gives {sizes} readings and actions, and the problem has {system.reading_size, system.m}"
         )
     rows, steps, lags, notes = within_limits(system, log.transitions, log.lags)
     kept = replace(log, transitions=steps, lags=lags, places=log.places[rows])
     notes = {what: count for what, count in (log.notes | notes).items() if count}
-    account = {"file": str(path), "rows": log.rows, "transitions": len(steps), "notes": notes}
+    account = {"file": str(log.path), "rows": log.rows, "transitions": len(steps), "notes": notes}
     return _File(kept, len(layout.signal), account)
 
 

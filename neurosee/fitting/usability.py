@@ -124,6 +124,5 @@ def _outliers(prior: Prior, logs: Sequence[Log], state: int, name: str) -> Itera
         error = np.abs(wrap(error) if log.angles[state] else error)
         usual, rows = np.quantile(error, 0.9), np.argsort(-error)[:5]
         if len(rows := np.sort(rows[error[rows] > _OUTLIER * usual])):
-            places = f"{'rows' if log.path.suffix.lower() in ('.npz', '.mat') else 'lines'} "
-            places += ", ".join(map(str, log.places[rows]))
-            yield f"look at {log.path}, {places}: {name} is off by up to {error.max():.2g}, not the usual {usual:.2g}"
+            places = ", ".join(map(str, log.places[rows]))
+            yield f"look at {log.source}s {places}: {name} is off by up to {error.max():.2g}, not the usual {usual:.2g}"

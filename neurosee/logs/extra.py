@@ -16,3 +16,15 @@ def needing_the_extra(path: Path, kind: str) -> Iterator[None]:
         raise InputError(
             f"{path} is {kind}, and reading it needs the extra `logs` ({error}): run pip install 'neurosee[logs]'"
         ) from None
+
+
+@contextmanager
+def reading(path: Path, kind: str, mend: str) -> Iterator[None]:
+    """Around a library's reading of `path`. Damage makes each of them raise errors of every class."""
+    try:
+        yield
+    except (InputError, PermissionError):
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(f"{path} is {kind} that is damaged or was cut off ({cause}): {mend}") from error

@@ -1,14 +1,32 @@
 """What the user says of a log's columns."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from neurosee.errors import InputError, unknown
 from neurosee.logs.options import option
 from neurosee.logs.table import matches, spelling
 from neurosee.logs.units import SECONDS_IN
+
+_SPLIT_STAMP = re.compile(
+    r"(?P<seconds>\d+|[^+,]*(?:sec(?:ond)?s?|[\W_]s[\])]?))\s*[+,]\s*"
+    r"(?P<rest>\d+|[^+,]*?(?:(?P<ns>nano|nsec|(?<![a-z])ns)|(?P<us>micro|usec|(?<![a-z])us)"
+    r"|(?P<ms>milli|msec|(?<![a-z])ms))[a-z]*[\])]?)",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class SplitStamp:
+    """A stamp in two columns, as `sec+nanosec`."""
+
+    seconds: str
+    rest: str
+    nanoseconds: int  # in a unit of `rest`
 
 
 @dataclass(frozen=True)
@@ -85,9 +103,27 @@ class Layout:
         """In a step of a series."""
         return self.step or self.interval
 
+    @cached_property
+    def split_stamp(self) -> SplitStamp | None:
+        """Only names of seconds and of a part of one, or two numbers, make a pair: `Time, ms` is one column."""
+        if (pair := _SPLIT_STAMP.fullmatch(self.time or "")) is None:
+            return None
+        unit = self.time_unit or next((unit for unit in ("us", "ms") if pair[unit]), "ns")
+        return SplitStamp(pair["seconds"], pair["rest"], round(SECONDS_IN[unit] * 1e9))
+
+    @property
+    def clock(self) -> list[str]:
+        """The columns of the stamp."""
+        split = self.split_stamp
+        return [*filter(None, [self.time])] if split is None else [split.seconds, split.rest]
+
+    @property
+    def values(self) -> list[str]:
+        return [*self.observed, *self.signal, *self.action, *self.next]
+
     @property
     def columns(self) -> list[str]:
-        return [*self.observed, *self.signal, *self.action, *self.next, *filter(None, [self.time])]
+        return [*self.values, *self.clock]
 
 
 def signal_columns(names: Sequence[str], given: Sequence[str]) -> list[str]:

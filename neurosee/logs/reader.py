@@ -1,29 +1,31 @@
 """From a log to transitions at one time step, with an account of every row."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from neurosee.base.arrays import wrap
 from neurosee.errors import InputError, TooLargeError
+from neurosee.logs import stamps
 from neurosee.logs.cells import GapError
 from neurosee.logs.conversion import Column, Units
+from neurosee.logs.episodes import episodes_of, flags_in
+from neurosee.logs.joined import JoinedTable, source_of
 from neurosee.logs.jumps import Jump, jumps_in
 from neurosee.logs.kinds import open_table
 from neurosee.logs.layout import Layout
 from neurosee.logs.options import option, skipping
+from neurosee.logs.recordings import Recording, TopicFiles, joined_table
 from neurosee.logs.series import Series, usual_wait
-from neurosee.logs.table import Table, key, matches
+from neurosee.logs.table import Table, matches
 from neurosee.logs.topics import aligned, are_topics
 from neurosee.logs.units import SECONDS_IN
 from neurosee.system.transitions import Transitions
 
 _NPZ_NAMES = (("x", "u"), ("state", "action"), ("states", "actions"), ("obs", "action"), ("observations", "actions"))
 _NEXT_FORMS = ("next_{}", "{}_next", "{}'", "{}_prime", "{}next", "{}p")
-_END_FLAGS = ("done", "terminated", "truncated", "terminal")
-_TRUE, _FALSE = {"1", "1.0", "1,0", "true", "yes"}, {"0", "0.0", "0,0", "false", "no", ""}
 MAX_STEPS = 2_000_000  # in a run or a fit, which check every one
 _SAMPLE = 100_000  # rows of a series that a log keeps
 
@@ -35,20 +37,16 @@ class Log:
     angles: np.ndarray  # a mask over the states
     rows: int
     notes: dict[str, int]  # what was skipped or split, and how often
-    places: np.ndarray  # where each transition begins: a line of text, or else a row, from 1
+    places: np.ndarray  # where each transition begins: a line of text, or else a row or a message, from 1
     lags: np.ndarray  # to each transition's start from the end of the one before it, in steps; NaN after a break
     series: Series | None  # its first rows, to try other steps on
     periods: np.ndarray  # of the states; zero but for an angle
+    source: str  # the words before one of its `places`
 
     @property
     def follows(self) -> np.ndarray:
         """For each transition, whether it begins at the reading at which the one before it ended."""
         return self.lags == 0
-
-    @property
-    def source(self) -> str:
-        """The words before one of its `places`."""
-        return f"{self.path}, {'row' if self.path.suffix.lower() in ('.npz', '.mat') else 'line'}"
 
     def where(self, step: int) -> str:
         return f"{self.source} {self.places[step]}"
@@ -58,15 +56,17 @@ class Log:
         return jumps_in(self.transitions, self.follows, self.periods, signals, self.where)
 
 
-def read_log(path: Path, layout: Layout, units: Units | None = None) -> Log:
+def read_log(recording: Recording, layout: Layout, units: Units | None = None) -> Log:
     """Files that are used together must be read with the same `units`."""
     units = units or Units()
+    if isinstance(recording, TopicFiles):
+        return _read(joined_table(recording, layout), layout, units)
     try:
-        return _read(open_table(path, layout), layout, units)
+        return _read(open_table(recording, layout), layout, units)
     except GapError as gap:
         if not layout.series:
             raise
-        (table := open_table(path, layout)).gaps = True
+        (table := open_table(recording, layout)).gaps = True
         return _read(table, layout, units, gap)
 
 
@@ -86,9 +86,9 @@ def _read(table: Table, layout: Layout, units: Units, gap: GapError | None = Non
     """`gap` is raised again, unless topics explain the empty cells."""
     path, (state, action) = table.path, (layout.observed, layout.action) if layout.observed else _usual_names(table)
     following = [] if layout.series else layout.next or [_next_name(table, name) for name in state]
-    flags = [name for name in ("episode", *_END_FLAGS) if table.find(name) is not None]
-    labels = [*filter(None, [layout.episode]), *flags] if layout.series else []
-    table.load([*state, *layout.signal, *action, *following], labels, layout.time)
+    joined = table if isinstance(table, JoinedTable) else None  # which has marked its own episodes
+    labels = [*filter(None, [layout.episode]), *flags_in(table)] if layout.series and not joined else []
+    stamps.load(table, [*state, *layout.signal, *action, *following], labels, layout)
     # A row of (x, u, x') holds the signals in its own step alone, so the next are taken to be the same.
     state, following = [*state, *layout.signal], following and [*following, *layout.signal]
     values, notes = table.numbers([*state, *action, *following]), Counter(table.skipped)
@@ -100,8 +100,11 @@ def _read(table: Table, layout: Layout, units: Units, gap: GapError | None = Non
     own = n - len(layout.signal)
     values[np.isinf(values)] = np.nan
     good = np.isfinite(values[:, own if layout.reading else 0 :]).all(1) & np.isfinite(time)
+    given = joined.given([*state, *action, *following]) if joined else np.isfinite(values)
+    if joined and not (layout.time or given.all() or layout.skip_bad_rows):
+        raise InputError(f"{joined.where(int(given.all(1).argmin()))} lacks a named column{skipping()}")
     # Readings that have all their actions beside them are only lost, and need no interpolation.
-    if topics := layout.series and not good.all() and are_topics(time, values, own):
+    if topics := bool(layout.time and not given.all()) if joined else _has_topics(layout, time, values, good, own):
         good = np.isfinite(time)
     if gap is not None and not (topics and good.all()):
         raise gap
@@ -109,7 +112,7 @@ def _read(table: Table, layout: Layout, units: Units, gap: GapError | None = Non
         _require_only_lost_readings(table, layout, values[:, :own], good, notes)
     if not good.any():
         raise InputError(f"{path}: every row has a cell that is no finite number")
-    episodes, kept = _episodes(table, labels, good), slice(None) if good.all() else good
+    episodes, kept = episodes_of(table, labels, good), slice(None) if good.all() else good
     named = [name for name in (*state, *action, *following) for _ in range(table.width(name))]
     table.columns.clear()
     notes["bad rows"] = int((~good).sum())
@@ -121,10 +124,12 @@ def _read(table: Table, layout: Layout, units: Units, gap: GapError | None = Non
     angles, in_radians = periods > 0, 2 * np.pi / np.where(periods > 0, periods, 2 * np.pi)
     values[:, :n] *= in_radians
     values[:, pair:] *= in_radians if following else 1
+    merged, source = None, source_of(table)
     if topics:
-        kept = aligned(time, values, episodes, angles[:own], values.shape[1] - n, layout.seconds or 0, notes)
-        if len(kept) < 2:
+        merged = aligned(time, values, given, episodes, angles[:own], values.shape[1] - n, layout.seconds or 0, notes)
+        if len(kept := merged.rows) < 2:
             raise InputError(f"{path}: its columns never have values at the same time")
+        episodes[kept], source = merged.episodes, source_of(table, kept[0])
     values, places = values[kept], (np.arange(1, rows + 1) if table.lines is None else table.lines)[kept]
     if layout.seconds is None:
         x, successor, sample = values[:, :n], values[:, -n:], None
@@ -134,7 +139,8 @@ def _read(table: Table, layout: Layout, units: Units, gap: GapError | None = Non
         places, lags = places[starts], np.where(following_on(data, 2 * np.pi * angles), 0, np.nan)
     else:
         series = Series(time[kept], values[:, :n], values[:, n:], angles, episodes[kept], places, len(layout.signal))
-        series = _without_repeats(series, table, layout, notes)
+        series = series if merged is None else replace(series, sags=merged.sags, moments=merged.moments)
+        series = _without_repeats(series, table, source, layout, notes)
         if layout.reading:
             data, follows, places = series.chained(layout.seconds, layout.delay, notes)
             lags = np.where(follows, 0, np.nan)
@@ -150,7 +156,11 @@ def _read(table: Table, layout: Layout, units: Units, gap: GapError | None = Non
         raise InputError(f"{path}: no unbroken stretch of rows lasts {length}" + " and the delay" * bool(layout.delay))
     data = Transitions(data.x / in_radians, data.u, data.successor / in_radians)
     counts = {what: count for what, count in notes.items() if count}
-    return Log(path, data, angles, rows, counts, places, lags, sample, periods)
+    return Log(path, data, angles, rows, counts, places, lags, sample, periods, source)
+
+
+def _has_topics(layout: Layout, time: np.ndarray, values: np.ndarray, good: np.ndarray, states: int) -> bool:
+    return layout.series and not good.all() and are_topics(time, values, states)
 
 
 def _require_only_lost_readings(
@@ -175,8 +185,9 @@ def _require_only_lost_readings(
 def _times(table: Table, layout: Layout, rows: int) -> np.ndarray:
     if layout.time is None:
         return np.arange(rows, dtype=float) * (layout.interval or 1.0)
-    assert layout.step is not None
-    if len(time := table.times(layout.time, layout.step, layout.time_unit)) != rows:
+    if isinstance(table, JoinedTable) and table.time is not None:
+        return table.time
+    if len(time := stamps.times_of(table, layout)) != rows:
         raise InputError(f"{table.path}: {layout.time!r} has {len(time)} rows, and the states {rows}")
     return time
 
@@ -201,28 +212,7 @@ def _next_name(table: Table, name: str) -> str:
     )
 
 
-def _episodes(table: Table, names: list[str], good: np.ndarray) -> np.ndarray:
-    """A number for each row, which changes where an episode ends. The label of a row that is not `good` may be lost."""
-    begins, rows = np.zeros(len(good) + 1, bool), np.flatnonzero(good) if names else np.empty(0, int)
-    begins[table.restarts] = True
-    for name in names:
-        if len(column := table.column(name)) != len(good):
-            raise InputError(f"{table.path}: {name!r} has {len(column)} rows, and the states {len(good)}")
-        column = column.reshape(len(good), -1)[:, 0]
-        if key(name) not in _END_FLAGS:
-            begins[rows[1:]] |= column[rows[1:]] != column[rows[:-1]]
-            continue
-        # A log has few kinds of flag, in long runs.
-        changes = np.flatnonzero(np.append(True, column[1:] != column[:-1]))
-        labels = [str(cell).casefold() for cell in column[changes]]
-        for row, label in zip(changes.tolist(), labels, strict=True):
-            if label not in _TRUE | _FALSE and good[row]:
-                raise InputError(f"{table.where(row, name)}: {label} is not true or false")
-        begins[1:] |= np.repeat([label in _TRUE for label in labels], np.diff(changes, append=len(good)))
-    return np.cumsum(begins[:-1], dtype=np.int32)
-
-
-def _without_repeats(series: Series, table: Table, layout: Layout, notes: Counter[str]) -> Series:
+def _without_repeats(series: Series, table: Table, source: str, layout: Layout, notes: Counter[str]) -> Series:
     """Less the rows that have the time of the row before. The rest must be close enough for the step."""
     assert layout.seconds is not None
     wait = np.diff(series.time)
@@ -237,14 +227,16 @@ def _without_repeats(series: Series, table: Table, layout: Layout, notes: Counte
     same = np.isclose(series.x[again], series.x[again - 1], 0, 0, equal_nan=True)
     other = ~same.all(1) | (series.u[again] != series.u[again - 1]).any(1)
     if other.any() and not layout.skip_bad_rows:
-        place = f"{'row' if table.lines is None else 'line'} {series.places[again[other.argmax()]]}"
-        raise InputError(f"{table.path}, {place}: other readings at the same time as the row before{skipping()}")
+        place = f"{source} {series.places[again[other.argmax()]]}"
+        raise InputError(f"{place}: other readings at the same time as the row before{skipping()}")
     notes["repeated rows"], notes["rows with a repeated stamp"] = int((~other).sum()), int(other.sum())
     return series[np.delete(np.arange(len(series)), again)] if len(again) else series
 
 
 def _unit_hint(table: Table, layout: Layout, usual: float) -> str:
-    if layout.time is None or layout.step is None or (layout.time_unit or table.time_unit(layout.time)) in SECONDS_IN:
+    if layout.time is None or layout.step is None or layout.split_stamp:
+        return ""
+    if (layout.time_unit or table.time_unit(layout.time)) in SECONDS_IN:
         return ""
     unit = next((unit for unit in ("ms", "us", "ns") if usual * SECONDS_IN[unit] <= 1.5 * layout.step), None)
     return "" if unit is None or usual < 1 else f". If the stamps are in {unit}, give {option('time_unit')} {unit}"

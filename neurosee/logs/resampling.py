@@ -31,7 +31,7 @@ def require_resampling_covered(system: System, log: Log, layout: Layout) -> None
     if log.series is None or layout.seconds is None or prior.coverage is not None or not teaches:
         return
     sag, moment = _offsets(log.series, layout.seconds, layout.delay, chained=bool(layout.reading))
-    steps = np.flatnonzero(np.isfinite(sag))
+    steps = np.flatnonzero(np.isfinite(sag[:, 0]))
     if system.sensor is None:
         low, high = system.covered
         steps = steps[((low <= data.x[steps]) & (data.x[steps] <= high)).all(1)]
@@ -43,7 +43,7 @@ def require_resampling_covered(system: System, log: Log, layout: Layout) -> None
     rate = by_state - np.eye(system.n)  # of the motion's own change, in a step
     error = worst = np.abs(rate @ by_action @ moment[steps, :, None])[..., 0].max(0)
     if system.sensor is None:
-        chords = np.abs(rate @ (data.successor - data.x)[steps, :, None])[..., 0] * sag[steps, None]
+        chords = np.abs(rate @ (data.successor - data.x)[steps, :, None])[..., 0] * sag[steps]
         error, worst = error + np.quantile(chords, _USUAL, axis=0), worst + chords.max(0)
         allowed = error_bounds(system).scatter
     else:
@@ -60,7 +60,7 @@ def require_resampling_covered(system: System, log: Log, layout: Layout) -> None
 def _require_readings_covered(system: System, log: Log, layout: Layout, sag: np.ndarray, steps: np.ndarray) -> None:
     readout, data, own = system.readout, log.transitions, system.own_reading_size
     changes = readout.offset(data.successor, data.x)
-    errors = np.nan_to_num(np.abs(changes[steps] - changes[steps - 1])) * sag[steps, None]
+    errors = np.nan_to_num(np.abs(changes[steps] - changes[steps - 1])) * sag[steps]
     if len(steps) and (np.quantile(errors, _USUAL, axis=0) > readout.bound + readout.rounding)[:own].any():
         raise _refusal(log, layout, "interpolating the readings", errors.max(0)[:own], "the sensor's noise")
 
@@ -69,7 +69,7 @@ def _refusal(log: Log, layout: Layout, how: str, worst: np.ndarray, bound: str) 
     cost = f"{how} errs by more than the bounds allow. That could rule out the true plant"
     widen = f"add {show(_MARGIN * worst)} to {bound}"
     assert log.series is not None and layout.seconds is not None
-    if layout.time and _one_to_a_step(log.series, layout.seconds):
+    if layout.time and log.series.moments is None and _one_to_a_step(log.series, layout.seconds):
         return InputError(
             f"{log.path} has a row for each step, but its stamps jitter. If only the stamps do, and the rig's steps do "
             f"not, give log.interval={layout.seconds:g} in place of log.time. By the stamps, {cost}. If they are "
@@ -98,8 +98,16 @@ def _offsets(series: Series, step: float, delay: int, chained: bool) -> tuple[np
     clock = np.append(0, np.cumsum(waits))  # it never goes back, and no step spans a break
     sag = last % 1 * (1 - last % 1) / 2 * (waits[last.astype(int).clip(max=len(waits) - 1)] / step) ** 2
     begin, end = (np.interp(each, rows, clock) - delay * step for each in (first, last))
-    moments = [_moment(clock, actions, begin, end) / step**2 for actions in series.u.T]
-    return np.where(np.isfinite(places.x + places.successor)[:, 0], sag, np.nan), np.transpose(moments)
+    sags, moments = sag[:, None], np.transpose([_moment(clock, actions, begin, end) for actions in series.u.T])
+    if series.sags is not None and series.moments is not None:
+        # A sag that a step has at both of its ends leaves its change as it is.
+        sags = sags + np.abs(_changes(rows, series.sags, first, last)) / step**2
+        moments += _changes(clock, np.cumsum(series.moments, 0) - series.moments, begin, end)
+    return np.where(np.isfinite(places.x + places.successor), sags, np.nan), moments / step**2
+
+
+def _changes(clock: np.ndarray, columns: np.ndarray, begin: np.ndarray, end: np.ndarray) -> np.ndarray:
+    return np.transpose([np.interp(end, clock, column) - np.interp(begin, clock, column) for column in columns.T])
 
 
 def _moment(clock: np.ndarray, held: np.ndarray, begin: np.ndarray, end: np.ndarray) -> np.ndarray:

@@ -35,14 +35,15 @@ class Series:
     episodes: np.ndarray  # a number that changes with each
     places: np.ndarray  # in the file
     signals: int = 0  # the last of the states
+    sags: np.ndarray | None = None  # these two are what merging topics into the rows has hidden
+    moments: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Series":
-        return replace(
-            self, **{name: values[rows] for name, values in vars(self).items() if name not in ("angles", "signals")}
-        )
+        by_row = {name: values for name, values in vars(self).items() if name not in ("angles", "signals")}
+        return replace(self, **{name: values[rows] for name, values in by_row.items() if values is not None})
 
     def steps(self, step: float, delay: int, notes: Counter[str]) -> tuple[Transitions, np.ndarray]:
         """Transitions that span no break and do not overlap, and their places. What is passed over goes to `notes`."""

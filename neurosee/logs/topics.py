@@ -1,16 +1,29 @@
 """A series whose columns have rows or rates of their own, as ROS topics do, on the rows of its slowest state."""
 
 from collections import Counter
-from itertools import pairwise
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from neurosee.base.arrays import wrap
-from neurosee.logs.series import held_integral, usual_wait
+from neurosee.logs.series import usual_wait
 
 _SPARSE, _FEWEST = 0.15, 5  # a topic leaves this share of the rows empty, and at least so many
-_GAP = 2.5  # usual waits of a state, over which it is not interpolated
-_SCATTERED = 0.1  # the share of its waits that may be longer
+GAP = 2.5  # usual waits of a state, over which it is not interpolated; or steps, by which a clock goes back to restart
+_SCATTERED = 0.1  # the share of a steady topic's waits that may be unusual
+_JITTER = 0.5  # of the usual wait: one that is longer by this much may have lost a message
+_LATE = 1e-2  # of the usual wait, for which a value is still trusted after the next was due
+
+
+@dataclass(frozen=True)
+class Aligned:
+    """The rows that are kept, in the order of time, and what merging the others into them has hidden."""
+
+    rows: np.ndarray
+    episodes: np.ndarray  # a number that changes with each, and wherever an action was unknown
+    sags: np.ndarray  # how far each interpolated value is off, for a second derivative of one
+    moments: np.ndarray  # of each action until the next row, about the middle of that wait
 
 
 def are_topics(time: np.ndarray, values: np.ndarray, states: int) -> bool:
@@ -24,7 +37,7 @@ def are_topics(time: np.ndarray, values: np.ndarray, states: int) -> bool:
         if np.count_nonzero(np.diff(rows) == 1) > (1 - _SPARSE) * len(rows):  # it was only lost for a while
             return False
         waits = np.diff(time[timed][rows])
-        if column < states and not ((waits > 0).any() and np.mean(waits > _GAP * usual_wait(waits)) <= _SCATTERED):
+        if column < states and not ((waits > 0).any() and np.mean(waits > GAP * usual_wait(waits)) <= _SCATTERED):
             return False
     return True
 
@@ -32,61 +45,104 @@ def are_topics(time: np.ndarray, values: np.ndarray, states: int) -> bool:
 def aligned(
     time: np.ndarray,
     values: np.ndarray,
+    given: np.ndarray,
     episodes: np.ndarray,
     angles: np.ndarray,
     actions: int,
     step: float,
     notes: Counter[str],
-) -> np.ndarray:
-    """The rows that are kept, in the order of time. Their `values` are filled in.
+) -> Aligned:
+    """The `values` of the kept rows are filled in from those that are `given`, of which NaN is one that is unknown.
 
     The first columns are the states, for which `angles` is a mask. They are interpolated. The last are the actions:
     each holds until its next value, and a row gets its mean until the next. Those between are signals, which hold too.
     """
-    rows, states = np.flatnonzero(np.isfinite(time)), len(angles)
-    slowest = int(np.isfinite(values[rows, :states]).sum(0).argmin())
-    breaks = (np.diff(episodes[rows]) != 0) | (np.diff(time[rows]) < -_GAP * step)
-    kept = []
-    for first, stop in pairwise([0, *(np.flatnonzero(breaks) + 1).tolist(), len(rows)]):
-        part = rows[first:stop][np.argsort(time[rows[first:stop]], kind="stable")]
-        own, filled = part[np.isfinite(values[part, slowest])], []
-        for column in range(values.shape[1]):
-            given = part[np.isfinite(values[part, column])]
-            samples = time[given], values[given, column]
-            if not len(given) or not len(own):
-                filled.append(np.full(len(own), np.nan))
-            elif column < states:
-                filled.append(
-                    values[own, column] if column == slowest else _between(time[own], *samples, angles[column])
-                )
-            else:
-                filled.append(_held(time[own], *samples, mean=column >= values.shape[1] - actions))
-        notes["empty cells, filled from their topic's own rows"] += int(
-            (np.isnan(values[own].T) & np.isfinite(filled)).sum()
-        )
-        values[own] = np.transpose(filled)
-        kept.append(own[np.isfinite(values[own]).all(1)])
-        notes["rows of other topics, merged into those of the slowest state"] += len(part) - len(own)
-        notes["rows at which another topic has no value"] += len(own) - len(kept[-1])
-    return np.concatenate(kept)
+    import pandas
+
+    timed, states, first_action = np.flatnonzero(np.isfinite(time)), len(angles), values.shape[1] - actions
+    breaks = (np.diff(episodes[timed]) != 0) | (np.diff(time[timed]) < -GAP * step)
+    frame = pandas.DataFrame({"part": np.cumsum(np.append(0, breaks)), "time": time[timed], "row": timed})
+    frame = frame.sort_values(["part", "time", "row"])
+    topics = [frame[given[frame.row, column]] for column in range(values.shape[1])]
+    topics = [topic.assign(value=values[topic.row, k], stamp=topic.time) for k, topic in enumerate(topics)]
+    own = min(topics[:states], key=len)[["part", "time", "row"]]
+    filled, sags = np.empty((len(own), values.shape[1])), np.zeros((len(own), first_action))
+    for k, topic in enumerate(topics):
+        if k < states:
+            filled[:, k], sags[:, k] = _between(own, topic, angles[k])
+        else:
+            topics[k] = _with_integrals(topic, step)
+            last = _nearest(own, topics[k], "backward")
+            filled[:, k] = last.held if k >= first_action else last.value.where(last.time - last.stamp <= last.known)
+    whole = np.isfinite(filled).all(1)
+    notes["rows of other topics, merged into those of the slowest state"] += len(timed) - len(own)
+    notes["rows at which another topic has no value"] += int((~whole).sum())
+    own, filled, sags = own[whole], filled[whole], sags[whole]
+    moments, unknown = np.zeros((len(own), actions)), np.zeros(len(own), bool)  # until the next row
+    for k in range(first_action, values.shape[1]):
+        filled[:, k], moments[:, k - first_action], doubted = _means(own, topics[k])
+        unknown |= doubted
+    rows, used = own.row.to_numpy(), ~(unknown & np.append(True, unknown[:-1]))
+    notes["rows at which an action is unknown, since its topic has a gap"] += int(unknown.sum())
+    notes["empty cells, filled from their topic's own rows"] += int((~given[rows[used]]).sum())
+    values[rows] = filled
+    return Aligned(rows[used], (episodes[rows] + np.cumsum(unknown) - unknown)[used], sags[used], moments[used])
 
 
-def _between(at: np.ndarray, time: np.ndarray, values: np.ndarray, angle: bool) -> np.ndarray:
-    after = np.searchsorted(time, at).clip(0, len(time) - 1)
-    before, waits = np.maximum(after - 1, 0), np.diff(time)
-    wait, change = time[after] - time[before], values[after] - values[before]
-    near = (time[before] < at) & (at < time[after]) & (wait <= _GAP * (usual_wait(waits) if waits.any() else 0))
-    line = values[before] + (wrap(change) if angle else change) * (at - time[before]) / np.where(near, wait, 1)
-    return np.where(time[after] == at, values[after], np.where(near, line, np.nan))
+def _nearest(own: Any, topic: Any, direction: str) -> Any:
+    """For each of the rows `own`, the topic's last message up to it or its first from it on, in the same part."""
+    import pandas
+
+    left = own.assign(place=np.arange(len(own))).sort_values("time", kind="stable")
+    right = topic.drop(columns="row").sort_values("time", kind="stable")
+    return pandas.merge_asof(left, right, on="time", by="part", direction=direction).set_index("place").sort_index()
 
 
-def _held(at: np.ndarray, time: np.ndarray, values: np.ndarray, mean: bool) -> np.ndarray:
-    """NaN before the first."""
-    last = np.searchsorted(time, at, "right") - 1
-    now = np.where(last >= 0, values[last], np.nan)
-    if not mean:
-        return now
-    impulse = held_integral(time, values)[last] + now * (at - time[last])
-    changes = np.append((np.diff(last) > 0) & (np.diff(at) > 0), False)
-    means = np.diff(impulse, append=0) / np.where(changes, np.diff(at, append=0), 1)
-    return np.where(changes, means.clip(values.min(), values.max()), now)
+def _waits(topic: Any) -> np.ndarray:
+    """From each message to the next; NaN for the last of a part."""
+    return (topic.groupby("part").time.shift(-1) - topic.time).to_numpy()
+
+
+def _between(own: Any, topic: Any, angle: bool) -> tuple[np.ndarray, np.ndarray]:
+    """On the line through the messages on either side, or NaN if those are far apart; and the line's sag there."""
+    if np.array_equal(own.row, topic.row):
+        return topic.value.to_numpy(), np.zeros(len(own))
+    before, after, waits = _nearest(own, topic, "backward"), _nearest(own, topic, "forward"), _waits(topic)
+    since, until, change = before.time - before.stamp, after.stamp - after.time, after.value - before.value
+    line = before.value + (wrap(change.to_numpy()) if angle else change) * since / (since + until)
+    near = since + until <= GAP * (usual_wait(waits) if (waits > 0).any() else 0)
+    return line.where(near).mask(since == 0, before.value).to_numpy(), (since * until / 2).to_numpy()
+
+
+def _with_integrals(topic: Any, step: float) -> Any:
+    """With how long each value is `known` to hold, and up to each message the integrals of u, of t u and of doubt.
+
+    A topic that is sent on a change holds for ever. One that is sent at a steady rate has lost messages in a long
+    wait, and those may have had any values.
+    """
+    waits, known = _waits(topic), np.full(len(topic), np.inf)
+    if len(real := waits[waits > 0]) >= _FEWEST:
+        usual = usual_wait(real)
+        if np.mean(np.abs(real - usual) > _JITTER * usual) <= _SCATTERED:
+            known[waits > usual + _JITTER * max(usual, step)] = (1 + _LATE) * usual
+            known[np.isnan(waits)] = usual + _JITTER * max(usual, step)
+    known[np.isnan(topic.value)] = 0
+    held, waits = topic.groupby("part").value.ffill(), np.nan_to_num(waits)
+    impulses = held.fillna(0) * waits
+    parts = {"impulse": impulses, "timed": impulses * (topic.time + waits / 2), "doubt": (waits - known).clip(0)}
+    sums = {name: np.append(0, np.cumsum(part))[:-1] for name, part in parts.items()}
+    return topic.assign(held=held, known=known, message=np.arange(len(topic)), **sums)
+
+
+def _means(own: Any, topic: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From each row to the next: an action's mean, its moment about the middle, and whether it was ever unknown."""
+    last = _nearest(own, topic, "backward")
+    since = last.time - last.stamp
+    last["impulse"] += last.held * since
+    last["timed"] += last.held * since * (last.time + last.stamp) / 2
+    last["doubt"] += (since - last.known).clip(lower=0)
+    change = last.groupby("part")[["time", "impulse", "timed", "doubt", "message"]].shift(-1) - last
+    changes = (change.message > 0) & (change.time > 0)
+    means = (change.impulse / change.time).clip(topic.held.min(), topic.held.max()).where(changes, last.held)
+    moments = (change.impulse * (last.time + change.time / 2) - change.timed).where(changes, 0)
+    return means.to_numpy(), moments.to_numpy(), (change.doubt > 1e-6 * change.time).to_numpy()
