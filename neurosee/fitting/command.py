@@ -17,7 +17,7 @@ from neurosee.fitting import wrong_readings
 from neurosee.fitting.calibration import conformal_factor, covered
 from neurosee.fitting.estimation import Noise
 from neurosee.fitting.fit import Fit, fit_logs, linear_model
-from neurosee.fitting.half_widths import MARGIN, in_summary, in_words
+from neurosee.fitting.half_widths import MARGIN, WIDENED, in_summary, in_words
 from neurosee.fitting.output import require_free, save_fit
 from neurosee.fitting.parametric import ParametricFit, fit_parametric
 from neurosee.fitting.sway import of_fitted, of_parametric
@@ -73,14 +73,14 @@ def fit_files(
         refit = partial(fit_parametric, given=base, angles=logs[0].angles, seed=seed, signals=signals)
         found, kept, wrong = _sifted(refit, logs, len(signals))
         checked = [_sifted(lambda _: found, [log], len(signals)) for log in others]
-        if broken := _broken_bounds(found.best, [log for _, (log,), _ in checked], len(signals)):
-            # A bound that they refute must not be saved as a hard one.
-            (found, kept, wrong), checked = _sifted(refit, logs + others, len(signals)), []
-        logs, others = kept, [log for _, (log,), _ in checked]
+        logs, others, measured = kept, [log for _, (log,), _ in checked], found.best
         data, wrong = [log.transitions for log in logs], wrong + [place for *_, places in checked for place in places]
-        found.prior.remarks += tuple(aside := wrong_readings.in_words(wrong))
         sway = of_parametric(found, refit, data, [log.jumps(len(signals)) for log in logs], IN_FILES)
-        prior, measured, held_out, plot = found.prior, found.best, found.held_out, None
+        if broken := _broken_bounds(measured, others, len(signals)):
+            # A bound that they refute must not be saved as a hard one.
+            found = refit(data, checked=[log.transitions for log in others])
+        found.prior.remarks += tuple(aside := wrong_readings.in_words(wrong))
+        prior, held_out, plot = found.prior, found.held_out, None
         own = in_summary(found.prior.width) | {"bad_readings": len(wrong), "bad_readings_at": wrong}
         own |= {"parameters": {name: low for name, (low, _) in found.best.parameters.items()}}
     else:
@@ -96,7 +96,7 @@ def fit_files(
     ]
     n = len(logs[0].angles) - len(signals)
     names = layout.state if len(layout.state) == n else [f"state {k}" for k in range(n)]
-    verdict = usability(measured, logs, [*names, *signals], layout, coverage)
+    verdict = usability(found.best if broken else measured, logs, [*names, *signals], layout, coverage)
     if not verdict.usable:
         prior.remarks += (f"it is not usable: {verdict.comparison}",)
     summary: dict[str, Any] = {
@@ -178,7 +178,7 @@ def _broken_bounds(best: Prior, logs: list[Log], signals: int) -> list[str]:
             messages.append(
                 f"{log.path} breaks the hard bound: with the best parameters, {len(missed)} of its {len(low)} steps "
                 f"lie outside it. The worst is {excess.max():.3g} half-widths off, at line or row "
-                f"{log.places[missed[excess.argmax()]]}. So the prior is fitted to the checked files too"
+                f"{log.places[missed[excess.argmax()]]}. {WIDENED}"
                 + (f". {jumps}" if (jumps := jumps_in_words(log.jumps(signals), IN_FILES)) else "")
             )
     return messages

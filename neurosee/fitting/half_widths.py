@@ -9,6 +9,7 @@ from neurosee.base.arrays import show
 from neurosee.system.half_width import HalfWidth
 
 MARGIN = 1.1  # on the least half-width that holds a log
+WIDENED = "So the saved half-width is widened to hold it, with the same parameters. Fitting it too may need less"
 _WORTH = 3  # a half-width with no constant is chosen unless it is, on average, this many times wider than one with
 
 

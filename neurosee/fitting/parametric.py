@@ -37,9 +37,17 @@ class ParametricFit:
 
 
 def fit_parametric(
-    logs: Sequence[Transitions], given: ParametricPrior, angles: np.ndarray, seed: int, signals: Sequence[str] = ()
+    logs: Sequence[Transitions],
+    given: ParametricPrior,
+    angles: np.ndarray,
+    seed: int,
+    signals: Sequence[str] = (),
+    checked: Sequence[Transitions] = (),
 ) -> ParametricFit:
-    """A half-width of `given` that is a function keeps its shape. The logs' last states are the `signals`."""
+    """A half-width of `given` that is a function keeps its shape. The logs' last states are the `signals`.
+
+    The steps that are only `checked` have no say in the parameters, but the half-width holds them too.
+    """
     data, ranges, shape = Transitions.join(*logs), given.model.ranges, given.width.shape
     if len(data) < (needed := _FEWEST + 3 * len(ranges)):
         raise InputError(f"{len(ranges)} parameters take {needed} transitions or more, and there are {len(data)}")
@@ -59,9 +67,10 @@ def fit_parametric(
             return errors(rows, values)
         return errors(rows, values) / (unit(rows.x[:, :n], rows.u) / (probed.max(0) + 1e-300) + _LEAST_WEIGHT)
 
-    def fitted(rows: Transitions) -> tuple[np.ndarray, HalfWidth]:
+    def fitted(rows: Transitions, *further: Transitions) -> tuple[np.ndarray, HalfWidth]:
         values = _least_squares(weighed, rows.thinned(_FITTED_ROWS), stated.model.low, stated.model.high, seed)
         values = _least_largest_of_all(weighed, rows, values, stated.model.low, stated.model.high)
+        rows = Transitions.join(rows, *further) if further else rows
         if not np.isfinite(left := errors(rows, values)).all():
             raise InputError("the model gives NaN or infinity on these transitions")
         shapes = None if unit is None else unit(rows.x[:, :n], rows.u)
@@ -74,7 +83,7 @@ def fit_parametric(
     cuts = [int(np.ceil(_FIRST_PART * len(log))) for log in logs]
     first = fitted(Transitions.join(*(log[:cut] for log, cut in zip(logs, cuts, strict=True))))
     held = [holds(log[cut:], *first) for log, cut in zip(logs, cuts, strict=True)]
-    values, width = fitted(data)
+    values, width = fitted(data, *checked)
     points = {name: (value, value) for name, value in zip(ranges, values.tolist(), strict=True)}
     prior = ParametricPrior(given.model.given, ranges, width)
     prior.remarks = tuple(

@@ -16,7 +16,7 @@ from neurosee.base.arrays import show
 from neurosee.base.importing import resolve
 from neurosee.errors import DataWarning, InputError, ShiftWarning
 from neurosee.fitting import wrong_readings
-from neurosee.fitting.half_widths import MARGIN, in_summary, in_words
+from neurosee.fitting.half_widths import MARGIN, WIDENED, in_summary, in_words
 from neurosee.fitting.output import require_free, save_fit
 from neurosee.fitting.suspects import suspects_in
 from neurosee.fitting.sway import SWAYS, in_a_bound, without
@@ -183,10 +183,10 @@ def fit_readings(
     files = fitted + [_sifted(whole, [file], lambda _: bounds)[1][0] for file in read[len(given) :]]
     held = [_is_held(bounds, file.steps) for file in files]
     broken = [file for file, holds in zip(files[len(given) :], held[len(given) :], strict=True) if not holds]
-    if broken:  # a bound that they refute must not be saved as a hard one
-        bounds, fitted = _sifted(whole, read, partial(_holding, problem))
-        files, held = fitted, [_is_held(bounds, file.steps) for file in fitted]
     steps, wrong = _joined(fitted), [place for file in files for place in file.wrong]
+    aside, sway = wrong_readings.in_words(wrong), _sway(bounds, steps, fitted)
+    if broken:  # a bound that they refute must not be saved as a hard one
+        bounds = _grown(bounds, bounds.misses(_joined(files))[1])
     fit, found, noise, needed = bounds.fit, bounds.prior, bounds.noise, bounds.needed
     _require_covered(fit)
     if (noise > problem.readout.noise).any():
@@ -194,7 +194,6 @@ def fit_readings(
         as_stated = physical_system(problem.replace(prior=found))
         if narrowed_by_readings(as_stated, steps.readings(steps.some())) is None:
             found.needed_noise = tuple(noise.tolist())
-    aside, sway = wrong_readings.in_words(wrong), _sway(bounds, steps, fitted)
     found.remarks += (*aside, *sway)
     try:
         # Only a guard needs `initial`, so a fit does not ask for it.
@@ -216,8 +215,8 @@ def fit_readings(
         "bad_readings_at": wrong,
         "jumps": sway,
         "warnings": [
-            f"{file.account['file']} breaks the hard bound: no parameters explain its readings. So the prior is fitted "
-            "to the checked files too" + f". {jumps.in_words(file.jumps, jumps.IN_FILES)}" * bool(file.jumps)
+            f"{file.account['file']} breaks the hard bound: no parameters explain its readings. {WIDENED}"
+            + f". {jumps.in_words(file.jumps, jumps.IN_FILES)}" * bool(file.jumps)
             for file in broken
         ],
         "usable": refusal is None,
@@ -271,6 +270,10 @@ def _holding(problem: Problem, steps: _Steps) -> _Bounds:
         if growth <= MARGIN - 1:
             break
         rows = np.union1d(rows, steps.around(missed[-_JOINING:]))
+    return _grown(bounds, growth)
+
+
+def _grown(bounds: _Bounds, growth: float) -> _Bounds:
     if np.isinf(growth):
         raise InputError("no half-width explains these readings: check the log's columns and their units")
     return replace(bounds, growth=growth)

@@ -31,6 +31,8 @@ def test_the_saved_bound_holds_a_checked_file_that_broke_the_first(way, cli, tmp
     warned = cli("fit", *files, *way, "--action=u", "--interval=0.1")[2]
     assert "rough.npz breaks the hard bound" in warned
     assert neurosee.load_prior(tmp_path / "prior").half_width[0] > 9e-3
+    summary = json.loads((tmp_path / "prior" / "summary.json").read_text())
+    assert (summary["transitions"], [file["fitted"] for file in summary["files"]]) == (len(U), [True, False])
 
 
 @pytest.mark.parametrize("words", [("--check", "b", "c", "d"), ("--check=b", "c", "--check", "d")])
