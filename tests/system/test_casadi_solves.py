@@ -80,8 +80,9 @@ def test_a_solve_within_a_function_of_sx_is_traced():
     assert_traced(casadi.Function("f", [x := SX.sym("x", 3)], [casadi.sin(KEPT(x))]))
 
 
-def test_a_solve_that_python_calls_by_names_is_traced():
-    assert_traced(lambda x: SOLVED(i0=x)["o0"])
+@pytest.mark.parametrize("caller", [lambda x: SOLVED(i0=x)["o0"], lambda x: SOLVED.call([x])[0]])
+def test_a_solve_that_python_calls_is_traced(caller):
+    assert_traced(caller)
 
 
 def test_an_input_of_several_symbols_keeps_its_order():

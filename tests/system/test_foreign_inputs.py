@@ -140,6 +140,7 @@ VECTORS = {
     "MX": with_gains(MX.sym("gains", 2)),
     "called": lambda x, u, gains: VECTOR(x, u, gains),
     "called by names": lambda x, u, gains: VECTOR(i0=x, i1=u, i2=gains)["o0"],
+    "called with a list": lambda x, u, gains: VECTOR.call([x, u, gains])[0],
     "a MatrixSymbol": sympy.lambdify([STATE, ACTION, GAINS], STATE + sympy.HadamardProduct(GAINS, ACTION)),
     "params": control.nlsys(in_params, None, states=2, inputs=2, params={"gains": np.ones(2)}, dt=0.1),
     "a default": by_default,

@@ -95,20 +95,21 @@ def _called(function: casadi.Function, operands: list[Symbol]) -> Any:
 def as_numbers() -> Iterator[None]:
     """For the time of a trace, CasADi's functions take symbols as they take numbers. On those they give a DM, so an SX
     is lent its ways to an array."""
-    own_call = casadi.Function.__call__
+    own_call = casadi.Function.call  # every way to call one goes through it
 
-    def call(function: casadi.Function, *arguments: Any, **named: Any) -> Any:
-        _require_unrepeated(function, dict(zip(function.name_in(), arguments, strict=False)) | named)
-        ready, by_name = [*map(_argument, arguments)], {key: _argument(each) for key, each in named.items()}
+    def call(function: casadi.Function, given: Any, *options: Any) -> Any:
+        by_name = given if isinstance(given, dict) else dict(zip(function.name_in(), given, strict=False))
+        _require_unrepeated(function, by_name)
+        ready = {key: _argument(each) for key, each in given.items()} if by_name is given else [*map(_argument, given)]
         try:
-            return own_call(function, *ready, **by_name)
+            return own_call(function, ready, *options)
         except RuntimeError as error:
             if "eval_sx not defined for" not in str(error):
                 raise
-        return own_call(without_plugins(function), *ready, **by_name)
+        return own_call(without_plugins(function), ready, *options)
 
     lent: dict[tuple[type, str], Any] = {(SX, "full"): replayed, (SX, "toarray"): replayed}
-    lent[SX, "elements"], lent[casadi.Function, "__call__"] = lambda self: replayed(self).ravel("F").tolist(), call
+    lent[SX, "elements"], lent[casadi.Function, "call"] = lambda self: replayed(self).ravel("F").tolist(), call
     with _LENDING:
         own = {(owner, name): vars(owner).get(name) for owner, name in lent}
         for place, method in lent.items():
