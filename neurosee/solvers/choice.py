@@ -38,7 +38,7 @@ Start = Certificate | TerminalSet
 def check_problem(problem: Problem) -> None:
     """Raise an InputError that says what is wrong with `problem`, as a run would before its first step.
 
-    Where a run would go on only under a setting that gives up a proof, a PromiseWarning says which.
+    Where a run would go on only from a log, or under a setting that gives up a proof, a PromiseWarning says so.
     """
     check_functions(problem)
     system = lowered(problem)
@@ -47,7 +47,10 @@ def check_problem(problem: Problem) -> None:
         with _with_remarks(system), blaming_the_form(system):
             start = choose_start(system, Config())
         if isinstance(start, TerminalSet):
-            require_initial(system, start.centre)
+            try:
+                require_initial(system, start.centre, ". Without it, a run can only learn from a log")
+            except InputError as error:
+                warnings.warn(str(error), PromiseWarning, stacklevel=2)
         if reason := refusal(system, start, Config()):
             warnings.warn(reason, PromiseWarning, stacklevel=2)
 

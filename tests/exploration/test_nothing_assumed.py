@@ -134,7 +134,7 @@ def test_a_hidden_speed_is_asked_for_before_any_step_and_the_answer_works(tmp_pa
     problem = short_cart(sensor=Sensor([0], 5e-4), state_names=["position", "speed"])
     with pytest.raises(InputError, match="does not fix speed") as asked:
         explore(problem, tmp_path / "run", pytest.fail)
-    with pytest.raises(InputError, match="does not fix speed"):
+    with pytest.warns(PromiseWarning, match="does not fix speed.*only learn from a log"):
         neurosee.check_problem(problem)
     initial = eval(re.search(r"initial=(\[.*\])", str(asked.value))[1])
     assert initial == [(-np.inf, np.inf), (0, 0)]
