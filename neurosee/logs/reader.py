@@ -13,6 +13,7 @@ from neurosee.logs.cells import GapError
 from neurosee.logs.conversion import Column, Units
 from neurosee.logs.episodes import episodes_of, flags_in
 from neurosee.logs.joined import JoinedTable, source_of
+from neurosee.logs.joints import joint_labels, require_same_joints
 from neurosee.logs.jumps import Jump, jumps_in
 from neurosee.logs.kinds import open_table
 from neurosee.logs.layout import Layout
@@ -88,7 +89,9 @@ def _read(table: Table, layout: Layout, units: Units, gap: GapError | None = Non
     following = [] if layout.series else layout.next or [_next_name(table, name) for name in state]
     joined = table if isinstance(table, JoinedTable) else None  # which has marked its own episodes
     labels = [*filter(None, [layout.episode]), *flags_in(table)] if layout.series and not joined else []
-    stamps.load(table, [*state, *layout.signal, *action, *following], labels, layout)
+    joints = joint_labels(table, numbers := [*state, *layout.signal, *action, *following])
+    stamps.load(table, numbers, [*labels, *joints], layout)
+    require_same_joints(table, joints)
     # A row of (x, u, x') holds the signals in its own step alone, so the next are taken to be the same.
     state, following = [*state, *layout.signal], following and [*following, *layout.signal]
     values, notes = table.numbers([*state, *action, *following]), Counter(table.skipped)

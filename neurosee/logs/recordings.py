@@ -12,6 +12,7 @@ from neurosee.errors import InputError
 from neurosee.logs import stamps
 from neurosee.logs.episodes import episodes_of, flags_in
 from neurosee.logs.joined import Field, JoinedTable, Topic, no_such, source_of
+from neurosee.logs.joints import joint_labels, require_same_joints
 from neurosee.logs.kinds import holds_topics, is_bag_folder, open_table
 from neurosee.logs.layout import Layout
 from neurosee.logs.table import Table, matches
@@ -55,7 +56,9 @@ def joined_table(files: TopicFiles, layout: Layout) -> JoinedTable:
         numbers = {name: own for name, own in columns.items() if name in layout.values}
         table = open_table(path, layout, [*columns.values(), *layout.clock])
         labels = [*(own for name, own in columns.items() if name == layout.episode), *flags_in(table)]
-        stamps.load(table, list(numbers.values()), labels, layout)
+        joints = joint_labels(table, list(numbers.values()))
+        stamps.load(table, list(numbers.values()), [*labels, *joints], layout)
+        require_same_joints(table, joints)
         good = np.isfinite(stamps.times_of(table, layout))
         fields = {}
         for name, own in numbers.items():

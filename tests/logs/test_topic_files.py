@@ -75,6 +75,16 @@ def test_the_folder_of_ulog2csv_takes_the_names_of_its_ulog(tmp_path):
         logs([tmp_path], replace(layout, time_unit=None))
 
 
+def test_rostopic_may_not_change_its_order_of_joints(tmp_path):
+    states, commands = topics(tmp_path)
+    layout = replace(LAYOUT, state=["field.position0", "field.position1"])
+    columns = {"t": T, "field.name0": "elbow", "field.position0": ELBOW, "field.position1": WRIST}
+    assert_the_run(*logs([write(states, **columns), commands], layout))
+    write(states, **columns | {"field.name0": np.where(TICKS == 7, "wrist", "elbow")})
+    with pytest.raises(InputError, match=r"line 9.*mix two joints"):
+        logs([states, commands], layout)
+
+
 def test_a_mark_in_one_file_ends_the_episode_in_all(tmp_path):
     assert_the_run(*logs(topics(tmp_path, done=TICKS == 20)), np.delete(TICKS[:-1], 20))
 
