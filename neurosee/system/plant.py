@@ -42,7 +42,7 @@ class Plant(ABC):
         if problem.signals and not hasattr(self, "signals"):
             self.signals: dict[str, float] = {}
         self.__last: np.ndarray | None = None  # what `_reset` or `_step` returned
-        self.__was_true = False  # whether that was the true state
+        self.__last_truth: np.ndarray | None = None  # the true state then, if it is known
         self.__with_signals = with_signal_states(problem) if problem.named.in_constraint else None
         self.__left: tuple[np.ndarray, np.ndarray] | None = None  # the last reading at which `recent` was sure, and it
         if problem.augmented:
@@ -83,14 +83,19 @@ class Plant(ABC):
         if problem.augmented:
             actuator, action = problem.actuator, np.asarray(action, float).reshape(problem.m)
             broken = bool(actuator.too_fast(self.recent, action))
-            if self.__last is not None and self._has_state:
-                applied = actuator.applied(self.recent, action)
-                shown = not (problem.pair_constraints(self.__last[None], applied[None]) <= 0).all()
-                broken |= shown and self.__was_true
+            applied = actuator.applied(self.recent, action)
+            shown = self._has_state and self._breaks_pair(self.__last, applied)
+            broken |= self._breaks_pair(self.__last_truth, applied)
             self._presume(actuator.after(self.recent, action))
         reading, self._knows_recent = self._counted(state, broken, shown), False
         self.__left = (reading.copy(), self.recent) if problem.augmented else None
         return reading
+
+    def _breaks_pair(self, state: np.ndarray | None, action: np.ndarray) -> bool:
+        """A reading that was lost shows nothing."""
+        if state is None or not np.isfinite(state).all():
+            return False
+        return not (self.problem.pair_constraints(state[None], action[None]) <= 0).all()
 
     @abstractmethod
     def _reset(self, state: np.ndarray | None) -> np.ndarray:
@@ -118,11 +123,10 @@ class Plant(ABC):
         if state.shape != (size,):
             raise InputError(f"the plant must return a {what} of shape ({size},), got {state.shape}")
         violated, truth = self._violated(state) if self._has_state else problem.read_violated(state), self._truth
-        self.__was_true = truth is not None and np.array_equal(truth, state)
-        broken |= violated if self.__was_true else truth is not None and self._violated(truth)
+        broken |= truth is not None and (violated if np.array_equal(truth, state) else self._violated(truth))
         self.violations += int(broken or shown or violated)
         self._shown += int((shown or violated) and not broken)
-        self.__last = state
+        self.__last, self.__last_truth = state, None if truth is None else np.array(truth)
         return self._read(state)
 
     def _violated(self, state: np.ndarray) -> bool:
