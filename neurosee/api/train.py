@@ -62,7 +62,7 @@ def beside(path: Path, settings: Settings) -> Settings:
         settings["prior.path"] = str(path.parent / saved)
     if isinstance(files := settings.get("log.files"), str | list):
         named = [files] if isinstance(files, str) else files
-        settings["log.files"] = [str(near) if (near := path.parent / str(name)).is_file() else name for name in named]
+        settings["log.files"] = [str(near) if (near := path.parent / str(name)).exists() else name for name in named]
     return settings
 
 

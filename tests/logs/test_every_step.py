@@ -124,7 +124,9 @@ def test_every_step_of_a_checked_file_is_checked(tmp_path, cli, monkeypatch, mod
     monkeypatch.setattr("neurosee.fitting.readings._MOST", 500)
     calm, knocked = (as_csv(tmp_path / f"{k}.csv", *series(4001, kicks)) for k, kicks in enumerate([{}, {2020: 0.03}]))
     summary, _ = fitted(cli, tmp_path, calm, f"--check={knocked}", *model)
-    assert 0.028 < summary["half_width"][0] + 2 * summary.get("noise", [0])[0] < 0.04  # it has been fitted too
+    assert (
+        0.028 < summary["half_width"][0] + 2 * summary.get("noise", [0])[0] < 0.04
+    )  # it has been widened to hold that
     assert "1.csv breaks the hard bound" in summary["warnings"][0] and "line 2022" in summary["warnings"][0]
 
 
