@@ -8,10 +8,11 @@ from itertools import product
 import numpy as np
 
 from neurosee.base.archive import Arrays
-from neurosee.base.arrays import slopes
+from neurosee.base.arrays import StateFunction, slopes
 from neurosee.proof.error_bounds import error_bounds
 from neurosee.safety.policy_network import Encoding
-from neurosee.sets.largest import Largest
+from neurosee.system.constrained import in_batches
+from neurosee.system.many_terms import FEW
 from neurosee.system.safe_start import TOLERANCE, depth_of
 from neurosee.system.system import System
 
@@ -100,10 +101,16 @@ class Geometry(Encoding):
         return np.fmin(((bound + noise) / unit).max(1), CEILING)
 
     @cached_property
-    def _largest(self) -> Largest | None:
+    def _largest(self) -> StateFunction | None:
         """The largest of the user's constraints in margins, if they have many terms."""
-        many = self.system.many_terms
-        return None if many is None else many.scaled(self.scales.constraint_noise, self.scales.constraint)
+        if (many := self.system.many_terms) is not None:
+            return many.scaled(self.scales.constraint_noise, self.scales.constraint)
+        return self._largest_untraced if len(self.scales.constraint) > FEW else None
+
+    def _largest_untraced(self, x: np.ndarray) -> np.ndarray:
+        noise, unit = self.scales.constraint_noise, self.scales.constraint
+        margins = (((self.system.constraints(rows) + noise) / unit).max(1) for rows in in_batches(x) if len(rows))
+        return np.concatenate([np.empty(0), *margins])
 
     @cached_property
     def _tiling(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -20,6 +20,12 @@ from neurosee.system.scene import Scene
 from neurosee.system.sensor import Readout, Sensor
 
 TRIAL_ROWS = 509  # for a first call of a function: a prime, so that no mix-up of axes gives the right shape by chance
+_UNTRACED_ROWS = 4096  # at a time, since the user's code may make arrays with an entry for each row and obstacle
+
+
+def in_batches(x: np.ndarray) -> list[np.ndarray]:
+    """Its rows, so few at a time as an untraced constraint is given."""
+    return np.split(x, range(_UNTRACED_ROWS, len(x), _UNTRACED_ROWS))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -210,6 +216,8 @@ class Constrained(Picklable):
         """The user's constraints, shape (batch, k); k is 0 without any."""
         if self.constraint is None or not len(x):
             return np.empty((len(x), 0))
+        if len(x) > _UNTRACED_ROWS and self.function("constraint").untraced:
+            return np.vstack([self.evaluate("constraint", rows) for rows in in_batches(x)])
         return self.evaluate("constraint", x)
 
     def traced_constraints(self, x: np.ndarray) -> np.ndarray:

@@ -17,7 +17,8 @@ from neurosee.sets.tape import Tape
 from neurosee.system.function import Function
 
 MAX_TERMS = 2048
-_FEW = 32  # terms, which are quicker to look at all together
+MAX_APART = 500_000  # operations of a scene's terms, which its guard always takes apart
+FEW = 32  # terms, which are quicker to look at all together
 _SHARED = 8  # terms stay together if each by itself would make them so many times as long
 _BEYOND = 0.25  # of the workspace, on each side: a path that fails is followed some way out of it
 _FEWER = (
@@ -55,13 +56,18 @@ class ManyTerms:
         for output, row in enumerate(casadi.vertsplit(casadi.densify(casadi.vec(function.expression(x))))):
             terms += (own := terms_of_maximum(row))
             outputs += [output] * len(own)
-        if len(terms) <= _FEW:
+        if len(terms) <= FEW:
             return None
         distinct = dict[int, tuple[casadi.SX, int]]()
         for term, output in zip(casadi.vertsplit(casadi.cse(casadi.vertcat(*terms))), outputs, strict=True):
             distinct.setdefault(term.element_hash(), (term, output))
         kept, firsts = map(list, zip(*distinct.values(), strict=True))
         return cls(x, kept, firsts, len(terms), workspace)
+
+    @cached_property
+    def length_apart(self) -> int:
+        """Their operations, where each term works out for itself what they share."""
+        return sum(map(casadi.n_nodes, self.terms)) * self.count // len(self.terms)
 
     @cached_property
     def apart(self) -> bool:
@@ -81,6 +87,15 @@ class ManyTerms:
         """The largest of (output + shift) / unit. Outputs that share a term give it the scale of the first."""
         plain = self.largest
         return Largest(plain.whole, plain.terms, 1 / units[self.outputs], shifts[self.outputs], plain.box)
+
+
+def require_short_terms(many: ManyTerms) -> None:
+    if many.length_apart > MAX_APART:
+        raise TooLargeError(
+            f"with a scene, a constraint's terms may take {MAX_APART:,} operations at most when each is worked out by "
+            f"itself, and these take {many.length_apart:,}. Give the scene room for fewer obstacles, or write those "
+            "that never move into the constraint as constants"
+        )
 
 
 def require_few_terms(count: int) -> None:

@@ -14,7 +14,7 @@ from neurosee.system.batched import Batched
 from neurosee.system.constrained import TRIAL_ROWS, Constrained
 from neurosee.system.function import Function
 from neurosee.system.lipschitz import Lipschitz
-from neurosee.system.many_terms import require_few_terms
+from neurosee.system.many_terms import require_few_terms, require_short_terms
 from neurosee.system.named_values import NamedValues
 from neurosee.system.prior import Ends, Prior
 from neurosee.system.scene import checked_scene
@@ -201,6 +201,8 @@ class Problem(Constrained):
                 )
             if (many := self.many_terms) is not None:
                 require_few_terms(many.count)
+                if self.scene:
+                    require_short_terms(many)
         except TooLargeError:
             raise
         except Exception:

@@ -4,8 +4,10 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
 from neurosee.errors import TooLargeError
+from neurosee.paper.geometry import Geometry, Scales
 from neurosee.system.checks import check_functions
 from neurosee.system.lowering import lowered
 from tests import worlds
@@ -86,9 +88,27 @@ def test_a_far_term_that_is_undefined_is_not_passed_over():
     assert np.isinf(system.constraints_over(x - [0.2, 0, 0, 0], np.full(4, 0.2))).all()
 
 
+def reach(x, waves):
+    return sum(np.sin(k * x[:, :1]) for k in range(1, waves)) / waves
+
+
+def test_an_untraced_constraint_is_given_few_rows_at_a_time():
+    sizes = []
+
+    def compiled(x):
+        sizes.append(len(x))
+        return RADII - cdist(x[:, :2], POSTS)
+
+    system = lowered(field(compiled))
+    x, scales = system.probe(10_000)[0], Scales(np.full(60, 2.0), np.zeros(60), np.ones(()), np.ones(4), np.zeros(4))
+    margins = Geometry(system, scales).constraint_over(x, 0 * x)
+    assert max(sizes) <= 4096
+    assert np.allclose(margins, largest_of(compiled, x) / 2)
+
+
 def test_terms_that_share_a_long_expression_stay_together():
     def far_reach(x):
-        return sum(np.sin(k * x[:, :1]) for k in range(1, 40)) / 40 - 0.1 - np.arange(40)
+        return reach(x, 40) - 0.1 - np.arange(40)
 
     system = lowered(field(far_reach))
     x = system.probe()[0]
@@ -106,6 +126,7 @@ def test_a_long_maximum_is_taken_apart():
     [
         ({"constraint": lambda x: x[:, :1] - 9 - np.arange(10**6)}, "2,048 outputs.*1,000,000.*set_scene"),
         ({"constraint": lambda x: (x[:, :1] - 9 - np.arange(2049)).max(1)}, "2,048 outputs.*2,049.*set_scene"),
+        ({"constraint": lambda x, at: reach(x, 300) - at, "scene": {"at": 2 + np.arange(500)}}, "500,000.*constants"),
         ({"constraint": None, "pair_constraint": lambda x, u: u[:, :1] - np.arange(10**6)}, "64 states.*largest"),
     ],
 )
