@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -43,11 +44,14 @@ def bag_table(path: Path, bag: Bag, layout: Layout) -> JoinedTable:
         )
     for topic, receipt, message in bag.messages(collectors):
         collectors[topic].add(receipt, message)
-    topics = [collector.topic() for collector in collectors.values()]
-    _require_one_clock(path, list(collectors.values()), topics, layout)
+    received = [each for collector in collectors.values() for each in collector.topics()]
+    if layout.time not in (None, RECEIPT):
+        _unset_zero_stamps(path, received, layout)
+        _require_one_clock(path, received)
     clock = "their times of receipt" if layout.time == RECEIPT else f"their own {layout.time}"
-    notes = Counter({f"messages, timed by {clock}": sum(len(topic.places) for topic in topics) * bool(layout.time)})
-    return JoinedTable(path, topics, layout, notes)
+    count = sum(len(collector.receipts) for collector in collectors.values())
+    notes = Counter({f"messages, timed by {clock}": count * bool(layout.time)})
+    return JoinedTable(path, [each.topic for each in received], layout, notes)
 
 
 def _topic_of(path: Path, name: str, counts: Counter[str]) -> str:
@@ -61,22 +65,44 @@ def _topic_of(path: Path, name: str, counts: Counter[str]) -> str:
     return topic
 
 
+@dataclass
+class _Column:
+    """One name's values, with the places and the stamps of the messages that have it."""
+
+    places: list[int] = field(default_factory=list)
+    stamps: list[Any] = field(default_factory=list)
+    values: list[Any] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Received:
+    name: str
+    topic: Topic
+    receipts: np.ndarray
+
+    @property
+    def stamps(self) -> np.ndarray:
+        """In nanoseconds. There are none if they are plain numbers, whose unit may be any."""
+        assert self.topic.stamps is not None
+        return column if (column := self.topic.stamps.column).dtype.kind == "m" else np.empty(0, "m8[ns]")
+
+
 class _Collector:
     """The named values of one topic's messages, which are not kept themselves."""
 
     def __init__(self, path: Path, topic: str, names: Sequence[str], layout: Layout) -> None:
         self.name, self._source, self._layout = topic, f"{path}, {topic} message", layout
         self._path, self._steps = path, {name: steps_of(name)[len(steps_of(topic)) :] for name in names}
-        self._values: dict[str, list[Any]] = {name: [] for name in names}
+        self._columns = {name: _Column() for name in names}
         self._labels, self._paths = dict[str, str](), dict[str, None]()
         self._clock = [] if layout.time in (None, RECEIPT) else [steps_of(name) for name in layout.clock]
-        self._stamps, self.receipts, self._exact = list[Any](), list[int](), True
+        self.receipts, self._exact = list[int](), True
 
     def add(self, receipt: int, message: Any) -> None:
         self.receipts.append(receipt)
         if len(self.receipts) <= _EXAMPLES:
             self._paths |= dict.fromkeys(paths_in(message, self.name))
-        self._stamps.append(self._stamp(message) if self._clock else receipt)
+        stamp, place = self._stamp(message) if self._clock else receipt, len(self.receipts)
         for name, steps in self._steps.items():
             value, label = pick(message, steps)
             if label is not None and self._labels.setdefault(name, label) != label:
@@ -87,22 +113,30 @@ class _Collector:
                 )
             if not (value is None or is_number(value) or (name == self._layout.episode and isinstance(value, str))):
                 raise no_such(self._path, "single number at", name, self._paths)
-            self._values[name].append(value)
+            if value is not None or self._layout.time is None:
+                column = self._columns[name]
+                column.places.append(place)
+                column.stamps.append(self._inner_stamp(message, steps) if stamp is None else stamp)
+                column.values.append(value)
 
-    def topic(self) -> Topic:
-        fields, begins = {}, []
-        for name, values in self._values.items():
-            given = np.array([value is not None for value in values], bool)
-            if name == self._layout.episode and given.any():
-                rows = np.flatnonzero(given).tolist()
-                begins = [row for before, row in pairwise(rows) if values[before] != values[row]]
-            elif np.isnan(numbers := np.array(values, float)).all():
+    def topics(self) -> list[_Received]:
+        """One for the names that come in the same messages, since each publisher on a topic has its own lag."""
+        found, receipts = dict[tuple[bytes, bytes], _Received](), np.array(self.receipts, float)
+        for name, column in self._columns.items():
+            given = np.array([value is not None for value in column.values], bool)
+            numeric = name in self._layout.values
+            if not given.any() or (numeric and np.isnan(numbers := np.array(column.values, float)).all()):
                 raise no_such(self._path, "number at", name, self._paths)
-            if name in self._layout.values:
-                fields[name] = Field(self._title(name), numbers, given)
-        column = np.array(self._stamps)
-        stamps = Stamps(column.astype("m8[ns]")) if self._exact else Stamps(column, self._layout.time_unit)
-        return Topic(self._source, np.arange(1, len(column) + 1), stamps, fields, begins)
+            places, times = np.array(column.places), np.array(column.stamps)
+            stamps = Stamps(times.astype("m8[ns]")) if self._exact else Stamps(times, self._layout.time_unit)
+            new = _Received(self.name, Topic(self._source, places, stamps, {}), receipts[places - 1])
+            topic = found.setdefault((places.tobytes(), times.tobytes()), new).topic
+            if numeric:
+                topic.fields[name] = Field(self._title(name), numbers, given)
+            if name == self._layout.episode:
+                rows, labels = np.flatnonzero(given).tolist(), column.values
+                topic.begins += [row for before, row in pairwise(rows) if labels[before] != labels[row]]
+        return list(found.values())
 
     @property
     def _here(self) -> str:
@@ -114,36 +148,50 @@ class _Collector:
         return "/".join([self.name, *self._steps[name]]) if bracketed else name
 
     def _stamp(self, message: Any) -> Any:
+        """None if it has none."""
         first, *rest = (pick(message, steps)[0] for steps in self._clock)
         if (split := self._layout.split_stamp) is not None and is_number(first) and is_number(rest[0]):
             return int(first) * 10**9 + int(rest[0]) * split.nanoseconds
         if (exact := nanoseconds(first)) is not None:
             return exact
         if rest or not is_number(first):
-            own = next((path for path in self._paths if "stamp" in path), "").removeprefix(f"{self.name}/")
-            own = own.partition("stamp/")[0] + "stamp" if "stamp/" in own else own
-            raise InputError(
-                f"{self._here} has no {self._layout.time!r}, and topics are never joined on different clocks: give "
-                f"{option('time')} {RECEIPT} for the times at which all were recorded"
-                + f", or a field that each has, such as {own}"
-                * bool(own)
-            )
+            return None
         self._exact = False
         return first
 
+    def _inner_stamp(self, message: Any, steps: Sequence[str]) -> Any:
+        """That of the part of the message which holds a value, as each transform of /tf has its own."""
+        for depth in range(1, len(steps)):
+            if (stamp := self._stamp(pick(message, steps[:depth])[0])) is not None:
+                return stamp
+        own = next((path for path in self._paths if "stamp" in path), "").removeprefix(f"{self.name}/")
+        own = own.partition("stamp/")[0] + "stamp" if "stamp/" in own else own
+        raise InputError(
+            f"{self._here} has no {self._layout.time!r}, and topics are never joined on different clocks: give "
+            f"{option('time')} {RECEIPT} for the times at which all were recorded"
+            + f", or a field that each has, such as {own}"
+            * bool(own)
+        )
 
-def _require_one_clock(path: Path, collectors: Sequence[_Collector], topics: Sequence[Topic], layout: Layout) -> None:
+
+def _unset_zero_stamps(path: Path, received: Sequence[_Received], layout: Layout) -> None:
+    """Zero is a time only on a clock that begins there. Elsewhere it would put a message before all the others."""
+    zeros = [each.stamps.astype(np.int64) == 0 for each in received]
+    others = np.concatenate([each.stamps[~zero] for each, zero in zip(received, zeros, strict=True)])
+    begins_later = len(others) > 0 and others.min().astype(float) * 1e-9 > _APART
+    for each, zero in zip(received, zeros, strict=True):
+        if zero.all() and len(zero) >= (1 if begins_later else 2):
+            raise InputError(f"{path}: {each.name} leaves {layout.time!r} at zero: give {option('time')} {RECEIPT}")
+        each.stamps[zero & begins_later] = np.timedelta64("NaT", "ns")
+
+
+def _require_one_clock(path: Path, received: Sequence[_Received]) -> None:
     """Two machines, or a simulator and a controller, may each stamp by its own. The recorder's clock shows that."""
-    if layout.time in (None, RECEIPT):
-        return
     timed = [
-        (collector.name, np.array(collector.receipts, float), topic.stamps.column.astype(float) * 1e-9)
-        for collector, topic in zip(collectors, topics, strict=True)
-        if topic.stamps is not None and topic.stamps.column.dtype.kind == "m" and len(topic.places) > 1
+        (each.name, each.receipts[stamped], each.stamps[stamped].astype(float) * 1e-9)
+        for each in received
+        if (stamped := ~np.isnat(each.stamps)).sum() > 1
     ]
-    for name, _, stamps in timed:
-        if not stamps.any():
-            raise InputError(f"{path}: {name} leaves {layout.time!r} at zero: give {option('time')} {RECEIPT}")
     if not timed:
         return
     densest, its_receipts, its_stamps = max(timed, key=lambda each: len(each[1]))

@@ -29,7 +29,7 @@ def is_clock(cells: Iterable[str]) -> bool:
 def seconds_of(cells: np.ndarray, locate: Locate, step: float, unit: str | None, lenient: bool) -> np.ndarray:
     """Clock times may have a date or a zone, and may pass midnight. If `lenient`, a bad cell is NaN."""
     stamps, first = _with_points(cells.tolist()), _first_stamp(cells)
-    undated = re.match(r"\d+:", first) is not None
+    undated = _is_undated(first)
     if undated and re.fullmatch(r"[\d:.,]+", first):
         seconds = _sums(_with_three_fields(stamps, locate, step, unit))
     else:
@@ -42,6 +42,18 @@ def seconds_of(cells: np.ndarray, locate: Locate, step: float, unit: str | None,
         back = np.diff(seconds[good], prepend=seconds[good.argmax()])
         seconds[good] += _DAY * np.cumsum(back < min(2 * step - _DAY, -_DAY / 2) + 400)
     return seconds
+
+
+def on_the_same_day(cells: np.ndarray, times: list[np.ndarray]) -> list[np.ndarray]:
+    """The `times` of several topics that were read as one column, in which each may have passed the same midnight."""
+    if cells.dtype.kind != "T" or not _is_undated(_first_stamp(cells)):
+        return times
+    end = np.fmax.reduce(times[0])
+    return [own - _DAY * np.fmax(np.ceil((np.fmin.reduce(own) - end) / _DAY), 0) for own in times]
+
+
+def _is_undated(cell: str) -> bool:
+    return re.match(r"\d+:", cell) is not None
 
 
 def _first_stamp(cells: Iterable[str]) -> str:

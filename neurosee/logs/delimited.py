@@ -22,6 +22,7 @@ from neurosee.logs.rows import cells_of, is_comment, records, unquoted
 from neurosee.logs.table import MAX_BYTES, Table, key
 
 BLOCK = 1 << 20  # characters that are parsed at a time, so that a bad cell slows only its own block
+CUT_OFF = "cut-off last rows"
 _PATTERN = 20  # rows that show how wide the last cell should be
 _TOTALS = ("total", "totals", "grand_total", "sum", "mean", "average")
 
@@ -216,7 +217,7 @@ class TextTable(Table):
                 cell, *others = (each[-1].lstrip("+-") for each in (row, *earlier))
                 fixed = len(others) >= 5 and len(set(map(len, others))) == 1 and not any(map(str.isdigit, others))
                 cut = cell[-1:] in "+-eE" or (fixed and len(cell) < len(others[0]))
-        return "cut-off last rows" if cut and ends_the_file else None
+        return CUT_OFF if cut and ends_the_file else None
 
 
 def head_of(text: str) -> list[str]:

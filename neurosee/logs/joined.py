@@ -9,11 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from neurosee.errors import InputError
+from neurosee.logs.clocks import on_the_same_day
 from neurosee.logs.layout import Layout
 from neurosee.logs.options import option, skipping
 from neurosee.logs.stamps import Stamps
 from neurosee.logs.table import Table
 from neurosee.logs.topics import GAP
+
+_SAME_SPAN = 0.1  # in powers of ten: how nearly two topics of one recording last equally long
+_FEWEST = 5  # messages, from which a topic's span says how long the recording lasts
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Topic:
     fields: dict[str, Field]  # by the user's names
     begins: list[int] = field(default_factory=list)  # the messages at which an episode begins
     dropouts: np.ndarray | int = 0  # of the recorder, before each message
+    cut: bool = False  # whether a further message was cut off
 
     def where(self, message: int) -> str:
         return f"{self.source} {self.places[message]}"
@@ -50,11 +55,15 @@ class JoinedTable(Table):
         self._stamps = topics[0].stamps
         edges = np.cumsum([0, *(len(topic.places) for topic in topics)])
         begins, order, self.time = np.zeros(edges[-1], bool), np.arange(edges[-1]), None
+        before_loss = np.zeros(edges[-1], bool)
         for first, topic in zip(edges, topics, strict=False):
             begins[first + np.array(topic.begins, int)] = True
+            begins[first] |= not topic.fields  # it holds only labels, and what came before the first has none
+            before_loss[first + len(topic.places) - 1] = topic.cut
             _require_numbers(topic, layout)
         if layout.time is not None:
             time, parts = _on_one_clock(path, topics, layout)
+            before_loss[:-1] |= np.isnan(time[1:]) & ~np.isin(np.arange(1, len(time)), edges)
             order = np.lexsort((time, parts))
             order = order[np.isfinite(time[order])]
             self.skipped["messages with no stamp"] = len(time) - len(order)
@@ -62,7 +71,8 @@ class JoinedTable(Table):
             # An episode begins with all the messages that have the stamp of its first.
             new_part = np.diff(parts, prepend=parts[0]) != 0
             instants = np.flatnonzero(new_part | (np.diff(self.time, prepend=np.nan) != 0))
-            marked = instants[np.searchsorted(instants, np.flatnonzero(begins[order]), "right") - 1]
+            rows = np.flatnonzero(begins[order] | _between_episodes(topics, order, self.time, parts))
+            marked = instants[np.searchsorted(instants, rows, "right") - 1]
             begins = new_part | np.isin(np.arange(len(order)), marked)
         elif len(topics) > 1:
             raise InputError(f"{path}: several topics can be joined only by their stamps: give {option('time')}")
@@ -71,6 +81,8 @@ class JoinedTable(Table):
         for column, (name, (k, each)) in enumerate(fields.items()):
             values, given = np.full((edges[-1], *each.values.shape[1:]), np.nan), np.zeros(edges[-1], bool)
             values[edges[k] : edges[k + 1]], given[edges[k] : edges[k + 1]] = each.values, each.given
+            if name not in layout.observed:  # nothing says for how long it held
+                values[before_loss] = np.nan
             self.columns[column], self._given[name] = values[order], given[order]
 
     def load(self, numbers: Sequence[str], labels: Sequence[str], time: str | None) -> None:
@@ -115,6 +127,22 @@ def unnamed(path: Path, topics: Iterable[str]) -> InputError:
     )
 
 
+def _between_episodes(topics: Sequence[Topic], order: np.ndarray, time: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """The rows after a topic's last message of one episode and before its first of the next, which may be of either.
+
+    A label that is sent only when it changes leaves no such doubt, and nor does a clock that restarts there.
+    """
+    doubted, first = np.zeros(len(order), bool), 0
+    for topic in topics:
+        rows = np.flatnonzero((first <= order) & (order < first + len(topic.places)))
+        if topic.fields or len({0, *topic.begins}) < len(topic.places):
+            for k in np.flatnonzero(np.isin(order[rows[1:]] - first, topic.begins)).tolist():
+                old, new = rows[k : k + 2]
+                doubted[old:new] |= (time[old:new] > time[old]) & (parts[old] == parts[new])
+        first += len(topic.places)
+    return doubted
+
+
 def _require_numbers(topic: Topic, layout: Layout) -> None:
     for name, each in topic.fields.items():
         bad = ~np.isfinite(each.values).reshape(len(each.values), -1).all(1) & each.given
@@ -131,7 +159,8 @@ def _on_one_clock(path: Path, topics: Sequence[Topic], layout: Layout) -> tuple[
         raise InputError(f"{topics[0].where(0)} and {other.where(0)} give {layout.time!r} in different forms or units")
     columns = [each.column.astype(np.int64) if each.column.dtype.kind == "u" else each.column for each in stamps]
     time = Stamps(np.concatenate(columns), stamps[0].unit).seconds(path, layout)
-    times, parts, restarts = np.split(time, np.cumsum(list(map(len, columns)))[:-1]), [], []
+    times = on_the_same_day(columns[0], np.split(time, np.cumsum(list(map(len, columns)))[:-1]))
+    parts, restarts = [], []
     for topic, own in zip(topics, times, strict=True):
         timed = np.flatnonzero(np.isfinite(own))
         if not len(timed) or (len(timed) > 1 and not np.ptp(own[timed])):
@@ -146,7 +175,21 @@ def _on_one_clock(path: Path, topics: Sequence[Topic], layout: Layout) -> tuple[
             f"{least.where(0)} on, so the topics cannot be matched. Name another clock, or split the recording there"
         )
     _require_overlap(topics, times, layout)
-    return time, np.concatenate(parts)
+    _require_one_unit(topics, times, layout)
+    return np.concatenate(times), np.concatenate(parts)
+
+
+def _require_one_unit(topics: Sequence[Topic], times: Sequence[np.ndarray], layout: Layout) -> None:
+    """Or else a command that is stamped in milliseconds would be held a thousand times too long."""
+    spans = [np.nanmax(own) - np.nanmin(own) for own in times]
+    state = next(k for k, topic in enumerate(topics) if layout.observed[0] in topic.fields)
+    for topic, span in zip(topics, spans, strict=True):
+        powers = np.log10(span / spans[state]) if span > spans[state] > 0 and len(topic.places) >= _FEWEST else 0
+        if any(abs(powers - power) < _SAME_SPAN for power in (3, 6, 9)):
+            raise InputError(
+                f"{topic.where(0)} begins a topic that lasts {10**powers:.4g} times as long as that of "
+                f"{topics[state].where(0)}, so {layout.time!r} seems to have two units: write both in one"
+            )
 
 
 def _require_overlap(topics: Sequence[Topic], times: Sequence[np.ndarray], layout: Layout) -> None:

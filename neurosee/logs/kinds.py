@@ -1,8 +1,10 @@
 """What kind of log a file is, and the table that reads that kind."""
 
+import gzip
 import zipfile
+import zlib
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -59,7 +61,10 @@ _UNREAD = {
     b"\x28\xb5\x2f\xfd": "compressed by zstd: run `zstd -d {}`, or give the folder of the bag that it is part of",
     b"\xfd7zXZ\0": "compressed by xz: run `xz -d {}`",
     b"BZh91AY": "compressed by bzip2: run `bzip2 -d {}`",
+    b"rosbag2_bagfile_information": "only the index of a bag of ROS 2: give the bag's folder",
 }
+_WORKBOOKS = ".xlsx", ".xlsm"
+_TAR = slice(257, 262)  # where such an archive has "ustar"
 _READ = "delimited text, .xlsx, .npz, .mat, Parquet, MCAP, a ROS bag or ULog"
 
 
@@ -86,15 +91,15 @@ def open_table(path: Path, layout: Layout, wanted: Sequence[str] | None = None) 
                 return bag_table(path, bag, layout)
     if path.stat().st_size > MAX_BYTES:
         raise TooLargeError(f"{path} is over the limit of {MAX_BYTES >> 20} MB for one log: split it")
-    if (suffix := path.suffix.lower()) in (".npz", ".mat"):
+    if (suffix := _suffix_by_content(path)) in (".npz", ".mat"):
         wanted = [*wanted, *filter(None, [layout.episode])]
         return ArrayTable(path, npz_arrays(path) if suffix == ".npz" else mat_arrays(path, wanted), wanted, lenient)
     if not layout.observed:
         raise InputError(f"{path}: name its columns with {option('state')} and {option('action')}")
-    if suffix in (".xlsx", ".xlsm"):
+    if suffix in _WORKBOOKS:
         return SheetTable(path, wanted, layout.sheet, layout.decimal, lenient)
     if zipfile.is_zipfile(path):
-        raise InputError(f"{path} is an archive or another kind of workbook: save the log as CSV or .xlsx")
+        raise InputError(f"{path} is an archive or another kind of workbook: unpack it, or save it as CSV or .xlsx")
     try:
         return TextTable(path, wanted, layout.encoding, layout.decimal, lenient)
     except InputError:
@@ -112,6 +117,11 @@ def _kind_of(path: Path) -> _Kind | None:
         return found
     if cause := next((cause for magic, cause in _UNREAD.items() if head.startswith(magic)), None):
         raise InputError(f"{path} is {cause.format(path)}")
+    unpacked = _unpacked_head(path) if head.startswith(b"\x1f\x8b") else b""
+    if b"ustar" in (head[_TAR], unpacked[_TAR]):
+        raise InputError(f"{path} is an archive: run `tar -xf {path}`, and give its files")
+    if packed := next((kind for kind in _KINDS if unpacked.startswith(kind.magic)), None):
+        raise InputError(f"{path} is {packed.name} that is compressed by gzip: run `gzip -d {path}`")
     if named := next((kind for kind in _KINDS if path.suffix.lower() in kind.suffixes), None):
         cause = f"does not begin as {named.name} does" if head else "is empty"
         raise InputError(f"{path} {cause}: copy it again, or if it is of another kind, give it that kind's ending")
@@ -121,6 +131,28 @@ def _kind_of(path: Path) -> _Kind | None:
 def _head(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(_HEAD)
+
+
+def _unpacked_head(path: Path) -> bytes:
+    """Empty if it is damaged, which reading it as text then reports."""
+    with suppress(OSError, EOFError, zlib.error), gzip.open(path) as file:
+        return file.read(_HEAD)
+    return b""
+
+
+def _suffix_by_content(path: Path) -> str:
+    """That of a workbook or of arrays, if it is one, whatever its name. Otherwise its own."""
+    if (head := _head(path)).startswith(b"MATLAB 5.0 MAT-file"):
+        return ".mat"
+    if head.startswith(b"PK"):
+        with suppress(zipfile.BadZipFile, ValueError, NotImplementedError), zipfile.ZipFile(path) as archive:
+            if "xl/workbook.xml" in (names := archive.namelist()):
+                return ".xlsx"
+            if names and all(name.endswith(".npy") for name in names):
+                return ".npz"
+    elif path.suffix.lower() in (*_WORKBOOKS, ".npz", ".mat") and head.count(b"\n") > 1 and b"\0" not in head:
+        raise InputError(f"{path} is text, and not what its name says: give it the ending .csv")
+    return path.suffix.lower()
 
 
 def _may_be_text(head: bytes) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 _STEP = re.compile(r"\[([^\]]*)\]|([^/.\[\]]+)")
-_NAME_LISTS = "name", "names", "joint_names"  # which name the entries of the arrays beside and below them
+_NAME_LISTS = "name", "names", "joint_names", "interface_names"  # of the entries of arrays beside and below them
 _OWN_NAMES = "child_frame_id", "name"  # by which an entry of an array names itself
 _STAMPS = ("sec", "nanosec"), ("secs", "nsecs"), ("sec", "nsec"), ("seconds", "nanos")
 _LISTED = 32  # entries of an array, for a message about a wrong name
@@ -61,7 +61,8 @@ def paths_in(value: Any, path: str, names: Sequence[str] = ()) -> Iterator[str]:
         names = _listed_names(fields) or names
         for name, item in fields.items():
             if _is_array(item) and len(item) == len(names) > 0 and is_number(item[0]):
-                yield from (f"{path}/{joint}/{name}" for joint in names)
+                for joint in map(str, names):  # only brackets keep one such as left/elbow whole
+                    yield f"{path}/{joint}/{name}" if steps_of(joint) == [joint] else f"{path}/{name}[{joint}]"
             yield from paths_in(item, f"{path}/{name}", names)
     elif _is_array(value):
         labels = [] if len(value) and is_number(value[0]) else _labels(value, names)

@@ -115,7 +115,8 @@ def _read(table: Table, layout: Layout, units: Units, gap: GapError | None = Non
         _require_only_lost_readings(table, layout, values[:, :own], good, notes)
     if not good.any():
         raise InputError(f"{path}: every row has a cell that is no finite number")
-    episodes, kept = episodes_of(table, labels, good), slice(None) if good.all() else good
+    episodes = episodes_of(table, labels, good, optional=~np.any(given[:, :own], 1) & topics)
+    kept = slice(None) if good.all() else good
     named = [name for name in (*state, *action, *following) for _ in range(table.width(name))]
     table.columns.clear()
     notes["bad rows"] = int((~good).sum())
@@ -224,7 +225,7 @@ def _without_repeats(series: Series, table: Table, source: str, layout: Layout, 
     if (usual := usual_wait(wait)) > 1.5 * layout.seconds:
         raise InputError(
             f"{table.path}: rows are {usual:.6g} s apart, too far for a step of {layout.seconds:g} s"
-            + _unit_hint(table, layout, usual)
+            + (_coarse_hint() if np.mean(wait == 0) >= 0.5 else _unit_hint(table, layout, usual))
         )
     again = np.flatnonzero((wait == 0) & (np.diff(series.episodes) == 0)) + 1
     same = np.isclose(series.x[again], series.x[again - 1], 0, 0, equal_nan=True)
@@ -234,6 +235,13 @@ def _without_repeats(series: Series, table: Table, source: str, layout: Layout, 
         raise InputError(f"{place}: other readings at the same time as the row before{skipping()}")
     notes["repeated rows"], notes["rows with a repeated stamp"] = int((~other).sum()), int(other.sum())
     return series[np.delete(np.arange(len(series)), again)] if len(again) else series
+
+
+def _coarse_hint() -> str:
+    return (
+        f". Most repeat the stamp before them: name a finer clock, as in {option('time')} sec+nanosec, "
+        f"or give {option('interval')} in its place"
+    )
 
 
 def _unit_hint(table: Table, layout: Layout, usual: float) -> str:

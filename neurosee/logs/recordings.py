@@ -10,6 +10,7 @@ import numpy as np
 
 from neurosee.errors import InputError
 from neurosee.logs import stamps
+from neurosee.logs.delimited import CUT_OFF
 from neurosee.logs.episodes import episodes_of, flags_in
 from neurosee.logs.joined import Field, JoinedTable, Topic, no_such, source_of
 from neurosee.logs.joints import joint_labels, require_same_joints
@@ -18,6 +19,7 @@ from neurosee.logs.layout import Layout
 from neurosee.logs.table import Table, matches
 
 _TABLES = ".csv", ".tsv", ".gz", ".xlsx", ".parquet", ".npz", ".mat"  # the files that count in a folder
+_HIDDEN = ".", "~$"  # Excel keeps one of the second kind beside a workbook that is open
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ Recording = Path | TopicFiles
 
 def recordings(paths: Sequence[Path], layout: Layout) -> list[Recording]:
     """A folder's files are taken apart from all others, so several recordings of topics have a folder each."""
+    if absent := next((path for path in paths if not path.exists()), None):
+        raise InputError(f"{absent} does not exist, or is not a file")
     folders = {path: _files_in(path) for path in paths if path.is_dir() and not is_bag_folder(path)}
     loose = [path for path in paths if path not in folders]
     apart = [path for path in loose if not path.is_file() or holds_topics(path)]
@@ -67,13 +71,14 @@ def joined_table(files: TopicFiles, layout: Layout) -> JoinedTable:
             fields[name] = Field(table.names[table.index(own)], values)
         begins = np.flatnonzero(np.diff(episodes_of(table, labels, good))) + 1
         places = np.arange(1, len(good) + 1) if table.lines is None else table.lines
-        topics.append(Topic(source_of(table), places, stamps.stamps_of(table, layout), fields, begins.tolist()))
+        clock, cut = stamps.stamps_of(table, layout), bool(table.skipped[CUT_OFF])
+        topics.append(Topic(source_of(table), places, clock, fields, begins.tolist(), cut=cut))
         notes.update(table.skipped)
     return JoinedTable(files.path, topics, layout, notes)
 
 
 def _files_in(folder: Path) -> list[Path]:
-    files = sorted(path for path in folder.iterdir() if path.is_file() and not path.name.startswith("."))
+    files = sorted(path for path in folder.iterdir() if path.is_file() and not path.name.startswith(_HIDDEN))
     if tables := [path for path in files if path.suffix.lower() in _TABLES]:
         return tables
     if any(path.suffix in (".db3", ".mcap") for path in files):
@@ -88,17 +93,12 @@ def _as_topics(together: Path, paths: Sequence[Path], layout: Layout) -> TopicFi
         return None
     if not (layout.time and layout.observed) or any(_has(path, layout.values, layout) for path in paths):
         return None
-    tables, faults = dict[Path, Table](), list[InputError]()
-    for path in paths:
-        try:
-            tables[path] = open_table(path, layout, [*layout.clock])
-        except InputError as fault:
-            faults.append(fault)
-    if not tables:
-        return None
-    if faults:  # a file that cannot be read may be the one that a name means
-        raise faults[0]
+    # A file that cannot be read may be the one that a name means. An empty one is of a topic that was never sent.
+    empty = [path for path in paths if not path.stat().st_size]
+    tables = {path: open_table(path, layout, [*layout.clock]) for path in paths if path not in empty}
     homes = {name: _homes(name, tables, layout) for name in named}
+    if empty and not all(homes.values()):
+        raise InputError(f"{empty[0]} is empty")
     if lost := next((name for name in named if not homes[name]), None):
         alike = len({tuple(table.names) for table in tables.values()}) == 1
         if alike and not any(_own_name(path, lost) for path in paths):
@@ -107,15 +107,15 @@ def _as_topics(together: Path, paths: Sequence[Path], layout: Layout) -> TopicFi
         raise no_such(together, "column", lost, offered)
     columns: dict[Path, dict[str, str]] = {}
     for name, found in homes.items():
-        if len(found) > 1:
+        if len(found) > 1 and name in layout.values:  # any file may label the episodes
             (one, own), (other, _) = list(found.items())[:2]
             raise InputError(
                 f"no file has all the named columns, so each is taken for a topic of one recording, but {one} and "
                 f"{other} both have {name!r}. Name the one that you mean, as {_topic(one)}/{own}; or if they are of "
                 "different recordings, put the files of each in a folder, and give the folders"
             )
-        ((path, own),) = found.items()
-        columns.setdefault(path, {})[name] = own
+        for path, own in found.items():
+            columns.setdefault(path, {})[name] = own
     return TopicFiles(together, columns, len(paths) - len(columns))
 
 

@@ -11,7 +11,8 @@ from neurosee.logs.series import usual_wait
 
 _SPARSE, _FEWEST = 0.15, 5  # a topic leaves this share of the rows empty, and at least so many
 GAP = 2.5  # usual waits of a state, over which it is not interpolated; or steps, by which a clock goes back to restart
-_SCATTERED = 0.1  # the share of a steady topic's waits that may be unusual
+_SCATTERED = 0.1  # the share of a state's waits that may be long
+_LOSSY = 1 / 3  # the share of a steady action's waits that may be unusual
 _JITTER = 0.5  # of the usual wait: one that is longer by this much may have lost a message
 _LATE = 1e-2  # of the usual wait, for which a value is still trusted after the next was due
 
@@ -118,12 +119,13 @@ def _with_integrals(topic: Any, step: float) -> Any:
     """With how long each value is `known` to hold, and up to each message the integrals of u, of t u and of doubt.
 
     A topic that is sent on a change holds for ever. One that is sent at a steady rate has lost messages in a long
-    wait, and those may have had any values.
+    wait, and those may have had any values. One that mostly comes in every step counts as steady, since taking a hold
+    for a loss only leaves steps out.
     """
     waits, known = _waits(topic), np.full(len(topic), np.inf)
     if len(real := waits[waits > 0]) >= _FEWEST:
         usual = usual_wait(real)
-        if np.mean(np.abs(real - usual) > _JITTER * usual) <= _SCATTERED:
+        if usual <= (1 + _JITTER) * step or np.mean(np.abs(real - usual) > _JITTER * usual) <= _LOSSY:
             known[waits > usual + _JITTER * max(usual, step)] = (1 + _LATE) * usual
             known[np.isnan(waits)] = usual + _JITTER * max(usual, step)
     known[np.isnan(topic.value)] = 0
