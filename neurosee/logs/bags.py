@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
@@ -57,12 +57,42 @@ def ros_bag(path: Path, version: int) -> Iterator[Bag]:
             each.id: _ros_decoder(path, each.topic, each.msgtype, each.msgdef.data, each.msgdef.format.name, version)
             for each in connections
         }
+        _undo_sorting(reader, connections, version)
         for connection, receipt, data in reader.messages(connections):
             yield connection.topic, receipt, decoders[connection.id](data)
 
     reader: Any = (rosbag1 if version == 1 else rosbag2).Reader(path)
     with reader:
         yield Bag(Counter({name: topic.msgcount for name, topic in reader.topics.items()}), messages)
+
+
+def _undo_sorting(reader: Any, connections: Sequence[Any], version: int) -> None:
+    """Have messages come in the order of writing, for the same reason as MCAP's. rosbags has no option for that."""
+    if version == 2:
+        for storage in getattr(reader.storage, "storages", [reader.storage]):
+            storage.messages = partial(_as_written, storage)
+        return
+    entries = [entry for each in connections for entry in reader.indexes[each.id]]
+    reader.indexes |= {each.id: [] for each in connections}  # so that there is nothing to merge by time
+    reader.indexes[connections[0].id] = sorted(entries, key=lambda entry: (entry.chunk_pos, entry.offset))
+
+
+def _as_written(storage: Any, connections: Sequence[Any], *span: None) -> Iterator[tuple[Any, int, bytes]]:
+    """The messages of one file of a bag of ROS 2."""
+    by_id = {each.id: each for each in connections}
+    if hasattr(storage, "dbconn"):
+        query = f"SELECT topic_id, timestamp, data FROM messages WHERE topic_id IN ({','.join('?' * len(by_id))})"
+        for number, receipt, data in storage.dbconn.execute(f"{query} ORDER BY id", list(by_id)):
+            yield by_id[number], receipt, data
+        return
+    with needing_the_extra(storage.path, "an MCAP file"):
+        from mcap.reader import make_reader
+
+    with storage.path.open("rb") as file:
+        reader, topics = make_reader(file, validate_crcs=True), [each.topic for each in connections]
+        for _, channel, message in reader.iter_messages(topics, log_time_order=False):
+            if channel.id in by_id:
+                yield by_id[channel.id], message.log_time, message.data
 
 
 def _channel_decoder(path: Path, channel: Any, schema: Any) -> Any:

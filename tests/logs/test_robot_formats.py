@@ -55,6 +55,17 @@ def test_a_bag_gives_the_run(kind, tmp_path):
     assert_the_run(read_log(BAGS[kind](tmp_path), ROS))
 
 
+@pytest.mark.parametrize(
+    ("version", "options"), [(1, {}), (2, {}), (2, {"storage": "MCAP"}), (2, {"compressed": "MESSAGE"})]
+)
+def test_a_recorder_may_go_by_a_simulator_that_restarts(version, options, tmp_path):
+    stamps = STAMPS[TICKS % 30] + TICKS // 30 * 1_000_000
+    messages = ros_messages(version, stamps=stamps)
+    messages = [(topic, int(stamps[k // 3]), message) for k, (topic, _, message) in enumerate(messages)]
+    path = write_bag(tmp_path / "a", messages, version, **options)
+    assert_the_run(read_log(path, ROS), np.delete(TICKS[:-1], 29))
+
+
 @pytest.mark.parametrize("time", ["receipt", "header/stamp/sec+header/stamp/nanosec"])
 def test_the_clock_is_said(time, tmp_path):
     assert_the_run(log := read_log(BAGS["mcap"](tmp_path), replace(ROS, time=time)))
