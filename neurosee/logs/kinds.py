@@ -151,7 +151,7 @@ def _suffix_by_content(path: Path) -> str:
             if names and all(name.endswith(".npy") for name in names):
                 return ".npz"
     elif path.suffix.lower() in (*_WORKBOOKS, ".npz", ".mat") and head.count(b"\n") > 1 and b"\0" not in head:
-        raise InputError(f"{path} is text, and not what its name says: give it the ending .csv")
+        raise InputError(f"{path} is text, so it is damaged or misnamed: if it is a table, give it the ending .csv")
     return path.suffix.lower()
 
 
