@@ -58,12 +58,16 @@ def number(cell: str, mark: str, given: bool = False) -> float:
         return math.nan
 
 
+def is_gap(cell: str) -> bool:
+    return cell.lower() in ("", "nan")
+
+
 def require_skippable(cell: str, mark: str, place: str, lenient: bool, gaps: bool = False) -> None:
     """Of a cell that is no finite number. One with the other mark never is: every such row might go with it."""
     if math.isfinite(number(cell := tidy(cell), "," if mark == "." else ".")):
         raise InputError(
             f"{place}: {cell!r} is ambiguous beside the decimal mark {mark!r}: mend it, or give {option('decimal')}"
         )
-    if not (lenient or ((is_gap := cell.lower() in ("", "nan")) and gaps)):
+    if not (lenient or (is_gap(cell) and gaps)):
         cause = f"{cell!r} is not a finite number" if cell else "the cell is empty"
-        raise (GapError if is_gap else InputError)(f"{place}: {cause}{skipping()}")
+        raise (GapError if is_gap(cell) else InputError)(f"{place}: {cause}{skipping()}")

@@ -124,6 +124,8 @@ class TextTable(Table):
         for row in np.flatnonzero(suspect):
             cell, place = self._cell(block.rows[row], column), self._place(block.lines[row], column)
             cells.require_skippable(cell, self._mark, place, self.lenient, self.gaps)
+            if not cells.is_gap(cell):
+                self.garbled.setdefault(column, []).append(block.lines[row])
         return values
 
     def _marked_cells(self) -> Iterator[tuple[str, str]]:

@@ -114,6 +114,8 @@ def _kind_of(path: Path) -> _Kind | None:
         return _ROS2
     head = _head(path)
     if found := next((kind for kind in _KINDS if head.startswith(kind.magic)), None):
+        if found is _ROS2 and path.suffix != ".db3":  # rosbags goes by that
+            raise InputError(f"{path} is an SQLite database: if it is a bag of ROS 2, give it the ending .db3")
         return found
     if cause := next((cause for magic, cause in _UNREAD.items() if head.startswith(magic)), None):
         raise InputError(f"{path} is {cause.format(path)}")

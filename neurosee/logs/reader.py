@@ -118,6 +118,8 @@ def _read(table: Table, layout: Layout, units: Units, gap: GapError | None = Non
     episodes = episodes_of(table, labels, good, optional=~np.any(given[:, :own], 1) & topics)
     kept = slice(None) if good.all() else good
     named = [name for name in (*state, *action, *following) for _ in range(table.width(name))]
+    if topics and not joined:
+        _mark_skipped_commands(table, named[own:], time, values, given)
     table.columns.clear()
     notes["bad rows"] = int((~good).sum())
     titles = [table.names[table.index(name)] for name in named]
@@ -165,6 +167,19 @@ def _read(table: Table, layout: Layout, units: Units, gap: GapError | None = Non
 
 def _has_topics(layout: Layout, time: np.ndarray, values: np.ndarray, good: np.ndarray, states: int) -> bool:
     return layout.series and not good.all() and are_topics(time, values, states)
+
+
+def _mark_skipped_commands(
+    table: Table, names: list[str], time: np.ndarray, values: np.ndarray, given: np.ndarray
+) -> None:
+    """Give NaN where one of these last columns had a bad cell or no stamp, so that its value before does not hold."""
+    untimed, blank = ~np.isfinite(time), ~np.any(given, 1)
+    last_timed = np.maximum.accumulate(np.where(untimed, 0, np.arange(len(time))))
+    for column, name in enumerate(names, values.shape[1] - len(names)):
+        lost = untimed & (given[:, column] | blank)
+        if table.lines is not None:
+            lost |= np.isin(table.lines, table.garbled.get(table.index(name), []))
+        values[last_timed[lost], column], given[last_timed[lost], column] = np.nan, True
 
 
 def _require_only_lost_readings(

@@ -67,6 +67,7 @@ class Table(ABC):
 
     Attributes:
         gaps: Whether to give NaN for a cell that is empty or NaN, even so. It is set before `load`.
+        garbled: For each column, the lines at which a cell was skipped that was not empty.
         lines: Each row's line in a text file.
         restarts: The rows that follow a repeated header.
         skipped: What was passed over, and how often.
@@ -75,6 +76,7 @@ class Table(ABC):
     def __init__(self, path: Path, names: list[str], lenient: bool) -> None:
         self.path, self.names, self.lenient, self.gaps = path, names, lenient, False
         self.columns: dict[int, np.ndarray] = {}
+        self.garbled: dict[int, list[int]] = {}
         self.lines: np.ndarray | None = None
         self.restarts, self.skipped = list[int](), Counter[str]()
 

@@ -45,6 +45,11 @@ def test_the_index_of_a_bag_is_not_taken_for_text(tmp_path):
         logs([write_bag(tmp_path / "a", ros_messages()) / "metadata.yaml"])
 
 
+def test_a_renamed_bag_is_not_called_damaged(tmp_path):
+    with pytest.raises(InputError, match=r"give it the ending \.db3"):
+        logs([(write_bag(tmp_path / "a", ros_messages()) / "a.db3").rename(tmp_path / "a.sqlite")])
+
+
 def test_a_folder_may_hold_a_silent_topic_and_the_lock_of_a_workbook(tmp_path):
     _, motor = topics(tmp_path)
     (tmp_path / "silent.csv").touch()

@@ -47,6 +47,14 @@ def test_a_command_does_not_hold_past_one_with_no_stamp(tmp_path):
     assert_steps(log, np.delete(TICKS[:-1], range(14, 35)), held(CHANGES))
 
 
+@pytest.mark.parametrize(("column", "cell", "first_lost"), [("u", "ERR", 17), ("u", "inf", 17), ("t", "ERR", 16)])
+def test_a_command_in_one_file_does_not_hold_past_a_bad_cell(column, cell, first_lost, tmp_path):
+    columns = {"t": T.astype(str), "u": np.where(np.isin(TICKS, CHANGES), U.astype(str), "")}
+    columns[column][17] = cell
+    log = read_log(write(tmp_path / "a.csv", elbow=ELBOW, wrist=WRIST, **columns), replace(LAYOUT, skip_bad_rows=True))
+    assert_steps(log, np.delete(TICKS[:-1], range(first_lost, 35)), held(CHANGES))
+
+
 def test_a_command_does_not_hold_past_one_that_was_cut_off(tmp_path):
     arm, motor = topics(tmp_path)
     motor.write_text(write(motor, t=T[CHANGES], u=U[CHANGES]).read_text().rpartition(",")[0])
