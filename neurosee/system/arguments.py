@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 from math import prod
 from typing import Any
+from unicodedata import normalize
 
 import casadi
 import numpy as np
@@ -57,7 +58,7 @@ class Argument:
 
 
 def casadi_arguments(function: casadi.Function) -> list[Argument]:
-    """An input with no name of its own has that of its symbol."""
+    """An input with no name of its own has that of its symbol, unless it has that symbol's entries in another order."""
     if function.n_out() != 1:
         raise InputError(f"the CasADi function {function.name()} must have one output, and has {function.name_out()}")
     arguments = []
@@ -65,7 +66,8 @@ def casadi_arguments(function: casadi.Function) -> list[Argument]:
         symbols = function.sx_in(index) if function.is_a("SXFunction") else function.mx_in(index)
         entries = tuple(map(str, symbols.nonzeros() if isinstance(symbols, casadi.SX) else symbols.primitives()))
         stems = {re.sub(r"_\d+$", "", entry) if len(entries) > 1 else entry for entry in entries}
-        name = stems.pop() if name == f"i{index}" and len(stems) == 1 else name
+        numbers = [int(number) for entry in entries for number in re.findall(r"_(\d+)$", entry)]
+        name = stems.pop() if name == f"i{index}" and len(stems) == 1 and numbers == sorted(numbers) else name
         role = role_of(*entries) if role_of(name) is None else role_of(name)
         named = len(entries) == function.numel_in(index)
         arguments.append(Argument(name, role, entries if named else (), function.size_in(index)))
@@ -79,7 +81,7 @@ def sympy_arguments(function: Callable[..., Any]) -> list[Argument]:
     except OSError:
         return []
     assert isinstance(definition, ast.FunctionDef)
-    matrices = _whole_matrices(definition, function.__globals__)
+    matrices = _whole_matrices(definition, function)
     names = [each.arg for each in definition.args.args]
     arguments = {name: Argument(name, role_of(name), whole=name in matrices) for name in names}
     for node in ast.walk(definition):
@@ -92,15 +94,32 @@ def sympy_arguments(function: Callable[..., Any]) -> list[Argument]:
     return list(arguments.values())
 
 
-def _whole_matrices(definition: ast.FunctionDef, scope: dict[str, Any]) -> set[str]:
-    """SymPy puts the scalar symbols of an expression among its function's globals, unless that is a list."""
+def _whole_matrices(definition: ast.FunctionDef, function: Callable[..., Any]) -> set[str]:
+    """SymPy puts an expression's scalar symbols among its function's globals, unless it is a list or a string."""
+    scope = function.__globals__.items()
+    scalars = {normalize("NFKC", name) for name, value in scope if getattr(value, "is_Symbol", False)}  # as Python does
     if isinstance(getattr(definition.body[-1], "value", None), ast.List | ast.Tuple):
+        return set()
+    if not scalars and _is_from_string(function):
         return set()
     nodes = list(ast.walk(definition))
     subscripts = [node for node in nodes if isinstance(node, ast.Subscript)]
     indexed = {node.value for node in subscripts if ":" not in ast.unparse(node.slice)}
     used = {node.id for node in nodes if isinstance(node, ast.Name) and node not in indexed}
-    return {name for name in used if not getattr(scope.get(name), "is_Symbol", False)}
+    return used - scalars
+
+
+def _is_from_string(function: Callable[..., Any]) -> bool:
+    """A string is both the code and the docstring's expression. So is a sum of matrices, and one that could be counts
+    as that. SymPy sorts its terms, and with NumPy's `dot` it writes products otherwise."""
+    code = inspect.getsource(function).rpartition("    return ")[2].strip()
+    shown = str(function.__doc__).partition("Expression:")[2].partition("Source code:")[0].strip()
+    terms = re.split(" [+-] ", code)
+    if "dot" in function.__globals__:
+        may_be_matrices = code == " + ".join(sorted(terms)) and all(re.fullmatch(r"\w+(\.T)?", each) for each in terms)
+    else:
+        may_be_matrices = all(re.fullmatch(r"-?[\w.*]+", each) for each in terms)
+    return bool(shown) and code.startswith(shown.removesuffix("...")) and not may_be_matrices
 
 
 @dataclass(frozen=True)
@@ -123,9 +142,9 @@ class Inputs:
         """How a parameter of this shape would stand for more values than it has."""
         own = [each for each in self.arguments if each.name == name]
         if len(own) + sum(each.entries.count(name) for each in self.arguments if each.name != name and not own) > 1:
-            return f"{self.what} has several symbols of that name: give each a name of its own"
+            return self._several("that name")
         if own and own[0].whole and not shape:
-            return "it is a MatrixSymbol: give a pair for each entry"
+            return "it reads as a MatrixSymbol: give a pair for each entry, or for a number in a string, use sympify"
         return spread_over(own[0].shape, shape) if own and own[0].shape else None
 
     def names_in(self, sizes: Sequence[int], parameters: Collection[str]) -> list[str]:
@@ -138,6 +157,9 @@ class Inputs:
                 names[place] = name
         return names
 
+    def _several(self, name: str) -> str:
+        return f"{self.what} has several symbols of {name}: give each a name of its own"
+
     def _parameter_names(self) -> list[str]:
         """The first input takes states, unless only a later one is named for them."""
         states = [each.role is Role.STATE for each in self.arguments]
@@ -148,6 +170,9 @@ class Inputs:
     def _values(self, rows: Sequence[np.ndarray], parameters: dict[str, Any]) -> list[Any]:
         if any(np.ndim(row) != 1 for row in rows):
             raise InputError(f"{self.what} takes one row at a time")
+        by_entries = {name for each in self.arguments if each.name not in parameters for name in each.entries}
+        for name in by_entries.intersection(parameters, (each.name for each in self.arguments)):
+            raise InputError(self._several(f"the name {name}"))
         given = {k: _parameter(each, parameters) for k, each in enumerate(self.arguments) if each.is_given(parameters)}
         numbers = np.concatenate(rows)
         for index, places in self._places([len(row) for row in rows], parameters).items():

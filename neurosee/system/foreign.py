@@ -91,6 +91,8 @@ def time_base(model: Any) -> float | None:
 
 
 def _linear(system: Any) -> Callable[..., Any]:
+    if np.imag(system.A).any() or np.imag(system.B).any():
+        raise InputError("the system's A and B must be real: take the real and imaginary parts as states of their own")
     a, b = np.array(system.A, float), np.array(system.B, float)
 
     def call(x: np.ndarray, u: np.ndarray, A: Any = a, B: Any = b) -> Any:

@@ -17,6 +17,7 @@ from neurosee.system.tracing.symbols import FLOAT, Symbol, converted, is_symboli
 from neurosee.system.tracing.trace import expressions, symbols, traced
 
 Params = dict[str, Any]
+_LATER = 0.731, 117.3  # times
 
 
 def is_from(module: str, kind: str, model: Any) -> bool:
@@ -49,18 +50,14 @@ class IoSystem:
         if is_symbolic(x, u, *parameters.values()):
             return self._on_symbols(x, u, parameters)
         if names not in self._has_trace:
-            self._has_trace[names] = self._traces(x, u, parameters)
-        if self._has_trace[names]:
-            return self._on_numbers(0.0, x, u, parameters)
-        time = _UnreadTime()
-        try:
-            return self._on_numbers(time, x, u, parameters)
-        finally:
-            if time.was_read:
-                raise InputError(
-                    f"the system {system.name} reads the time, and has no trace to show that it does not depend on "
-                    f"it: leave the time unused, and {FOR_TIME}, in its params"
-                )
+            has_trace = self._traces(x, u, parameters)
+            # Code that asks for the time's type may go another way on a number than on what stands in for one.
+            now = _numbers(self._at_any_time(has_trace, x, u, parameters))
+            later = (_numbers(self._on_numbers(time, x, u, parameters)) for time in _LATER)
+            if not all(np.array_equal(now, each, equal_nan=True) for each in later):
+                raise self._timed()
+            self._has_trace[names] = has_trace
+        return self._at_any_time(self._has_trace[names], x, u, parameters)
 
     def tie(self, name: str, shape: tuple[int, ...]) -> str | None:
         """How a parameter of this shape would stand for more values than it has."""
@@ -70,6 +67,22 @@ class IoSystem:
             return f"{parts} each have a value of their own for it: give each a name of its own"
         values = [each.params[name] for each in (self._system, *owners) if name in each.params]
         return spread_over(np.shape(values[0]), shape) if values else None
+
+    def _at_any_time(self, has_trace: bool, x: np.ndarray, u: np.ndarray, parameters: Params) -> Any:
+        if has_trace:
+            return self._on_numbers(0.0, x, u, parameters)
+        time = _UnreadTime()
+        try:
+            return self._on_numbers(time, x, u, parameters)
+        finally:
+            if time.was_read:
+                raise InputError(
+                    f"the system {self._system.name} reads the time, and has no trace to show that it does not depend "
+                    f"on it: leave the time unused, and {FOR_TIME}, in its params"
+                )
+
+    def _timed(self) -> InputError:
+        return InputError(f"the system {self._system.name} depends on time: {FOR_TIME}, in its params")
 
     def _on_numbers(self, time: Any, x: np.ndarray, u: np.ndarray, parameters: Params) -> Any:
         """An interconnection passes its parameters on to its parts in `dynamics` alone."""
@@ -82,7 +95,7 @@ class IoSystem:
         result = _update(self._system, Symbol(time, native=True), converted(x, FLOAT), converted(u, FLOAT), parameters)
         if _depends(result, time):
             self._has_trace.clear()  # its params may have changed since it passed
-            raise InputError(f"the system {self._system.name} depends on time: {FOR_TIME}, in its params")
+            raise self._timed()
         return symbolic(result, FLOAT)
 
     def _traces(self, x: np.ndarray, u: np.ndarray, parameters: Params) -> bool:
@@ -108,6 +121,12 @@ _CONVERSIONS = "getattr", "bool", "float", "int", "index", "round", "trunc", "fl
 _OTHERS = "neg", "pos", "abs", "eq", "ne", "lt", "le", "gt", "ge"
 for _name in (*_ARITHMETIC, *(f"r{name}" for name in _ARITHMETIC), *_CONVERSIONS, *_OTHERS):
     setattr(_UnreadTime, f"__{_name}__", _UnreadTime._read)
+
+
+def _numbers(result: Any) -> np.ndarray:
+    return np.hstack(
+        [np.array(part, float).ravel() for part in (result if isinstance(result, list | tuple) else [result])]
+    )
 
 
 def _unknown(like: Any) -> Any:

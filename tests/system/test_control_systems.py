@@ -3,6 +3,7 @@
 import contextlib
 import math
 
+import casadi
 import control
 import numpy as np
 import pytest
@@ -141,7 +142,17 @@ def caught(t, x, params):
     return SPLINE(x)
 
 
+def until_the_table_ends(t, x, params, place=int):
+    with contextlib.suppress(Exception):
+        return [0, 0, 0, 1][place(t)]
+    return 0
+
+
 LOADS = {
+    "by an index, behind an except": until_the_table_ends,
+    "rounded, behind an except": lambda t, x, params: until_the_table_ends(t, x, params, round),
+    "through CasADi": lambda t, x, params: 1.0 if float(casadi.fabs(t - 500)) < 1 else 0.0,
+    "if it is a number": lambda t, x, params: t if np.isscalar(t) else 0,
     "for a while": lambda t, x, params: 0.8 if 5 < t < 20 else 0,
     "at one instant": lambda t, x, params: np.where(t == 1234.5, 1.0, 0.0),
     "in a narrow band": lambda t, x, params: t if abs(x[0] - 0.123) < 1e-9 else 0,

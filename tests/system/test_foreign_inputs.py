@@ -6,6 +6,7 @@ import casadi
 import control
 import numpy as np
 import pytest
+import scipy.signal
 import sympy
 from casadi import MX, SX
 
@@ -158,6 +159,71 @@ def test_one_pair_for_a_vector_is_refused(name):
 def test_each_entry_of_a_vector_takes_its_own_value(name):
     function = problem(VECTORS[name], {"gains": [RANGE, RANGE]}).prior.step.function
     assert function(np.hstack([X, U, [[1.1, 0.9]]])) == pytest.approx(X + [1.1, 0.9] * U)
+
+
+@pytest.mark.parametrize("modules", ["numpy", "math"])
+@pytest.mark.parametrize("expression", [STATE + ACTION + GAINS, STATE - ACTION + 2 * GAINS], ids=str)
+def test_one_pair_for_a_matrix_in_a_sum_is_refused(expression, modules):
+    with pytest.raises(neurosee.InputError, match="the range of gains would tie"):
+        problem(sympy.lambdify([STATE, ACTION, GAINS], expression, modules), {"gains": RANGE})
+
+
+@pytest.mark.parametrize(
+    ("text", "modules", "expected"),
+    [
+        ("x + 0.1*gain*u", None, 0.37),
+        ("x+0.1*gain*u", "math", 0.37),
+        ("x + u + gain", "numpy", 2.0),
+        ("array([x + sin(gain)])", "numpy", 0.3 + np.sin(1)),
+        ("x" + " + 0.01 * gain * u" * 10, None, 0.37),
+    ],
+)
+def test_a_number_in_a_lambdified_string_takes_a_range(text, modules, expected):
+    prior = problem(sympy.lambdify(sympy.symbols("x u gain"), text, modules), n=1, m=1).prior
+    assert prior.nominal(X[:, :1], U[:, :1]).item() == pytest.approx(expected)
+
+
+def test_a_symbol_whose_name_python_respells_takes_a_range():
+    x, u, mu = sympy.symbols("x u \N{MICRO SIGN}")
+    prior = problem(sympy.lambdify([x, u, mu], x + mu * u), {"\N{GREEK SMALL LETTER MU}": RANGE}, 1, 1).prior
+    assert prior.nominal(X[:, :1], U[:, :1]).item() == pytest.approx(1)
+
+
+def test_the_rows_of_a_mapped_function_share_a_range():
+    one = in_casadi(lambda x, u, gain, t: [x, u, gain])
+    prior = problem(lambda x, u, gain: one.map(len(x))(x.T, u.T, gain).full().T).prior
+    assert prior.nominal(X, U)[0] == pytest.approx(step(X[0], U[0]))
+
+
+def test_one_pair_for_a_vector_of_a_mapped_function_is_refused():
+    with pytest.raises(neurosee.InputError, match="takes 2 entries"):
+        problem(lambda x, u, gains: VECTOR.map(len(x))(x.T, u.T, gains).full().T, {"gains": RANGE})
+
+
+def test_a_symbol_does_not_take_the_range_of_an_input_of_its_name():
+    x, u, gain, twin = SX.sym("x", 2), SX.sym("u", 2), SX.sym("gain"), SX.sym("gain")
+    model = casadi.Function("f", [x, u, gain, twin], [x + gain * u + twin], ["x", "u", "gain", "drift"], ["next"])
+    with pytest.raises(neurosee.InputError, match="several symbols of the name gain"):
+        problem(model)
+
+
+def test_a_vector_in_another_order_goes_by_its_entries_alone():
+    gains = SX.sym("gains", 2)
+    model = with_gains(gains, [gains[::-1]])
+    assert problem(model, {"gains_0": (1, 3), "gains_1": RANGE}).prior.nominal(X, U) == pytest.approx(X + [2, 1] * U)
+    with pytest.raises(neurosee.InputError, match="unknown parameter 'gains'"):
+        problem(model, {"gains": [(1, 3), RANGE]})
+
+
+def test_a_complex_system_is_refused():
+    with pytest.raises(neurosee.InputError, match="must be real"):
+        problem(scipy.signal.StateSpace(np.diag([0.5j, -0.5j]), np.eye(2), np.eye(2), np.eye(2), dt=0.1), {})
+
+
+def test_a_branch_on_a_float_from_casadi_is_not_traced_as_never_taken():
+    gap = casadi.Function("gap", [x := SX.sym("x", 2)], [casadi.norm_2(x - 0.123)])
+    prior = problem(lambda x, u, gain: x + gain * u + (float(gap(x)) < 1e-4)).prior
+    assert "into a float" in prior.step.function.untraced
 
 
 def test_a_known_value_may_fill_a_vector():

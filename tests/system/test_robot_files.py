@@ -67,6 +67,34 @@ def test_a_payload_sits_at_its_frame(made, settings):
     assert robot.parameters["hook.com"].tolist() == [0, 0, 0]
 
 
+def test_a_payload_sits_at_a_frame_whose_least_mass_is_scaled(made):
+    jaw = '<inertial mass="1" pos="0 0 0" diaginertia=".01 .01 .01"/>'
+    changes = {jaw: '<geom size=".01" mass="0"/>', '<joint name="bite" type="slide"/>': ""}
+    robot = made(MJCF, changes | {'angle="radian"': 'boundmass=".01" settotalmass="4.02"'})
+    assert acceleration(robot, 0, **{"jaw.mass": 3}) == pytest.approx(-3 * 9.81 * 0.6 / (0.6 + 3 * 0.6**2))
+
+
+@pytest.mark.parametrize("other", [0, 0.5])
+def test_a_negative_gravity_compensation_acts_as_in_mujoco(made, other):
+    robot = made(MJCF, {'"jaw"': '"jaw" gravcomp="-1"', '"boom"': f'"boom" gravcomp="{other}"'}, None)
+    assert largest_gap(robot, mujoco.MjModel.from_xml_path("rig.xml")) < 1e-9
+
+
+def test_a_urdfs_own_entities_are_expanded(made):
+    robot = made(f"""<!DOCTYPE robot [<!ENTITY oil '<dynamics damping="5"/>'>]>{URDF}""", {"<limit": "&oil;<limit"})
+    assert robot.parameters["luff.damping"] == 5
+
+
+def test_joints_may_be_an_array(made):
+    assert made(MJCF, joints=np.array(["bite", "luff"])).state_names[:2] == ["bite [m]", "luff [rad]"]
+
+
+@pytest.mark.parametrize("joints", [{"luff", "bite"}, 3, [["luff"]]], ids=["a set", "a number", "nested"])
+def test_joints_that_are_no_list_of_names_are_refused(made, joints):
+    with pytest.raises(neurosee.InputError, match="joint"):
+        made(MJCF, joints=joints)
+
+
 def test_a_payload_on_the_kukas_tool_weighs_at_the_tool():
     robot = quietly(URDFS / "kuka_description/kuka_kr210/urdf/kr210l150.urdf", 0.01)
     x = np.append(np.linspace(0.2, 0.9, 6), np.zeros(6))
@@ -191,6 +219,9 @@ def test_a_field_that_nothing_knows_is_listed():
         (URDF, {'effort="7"': 'effort="nan"'}, "effort limit of the joint 'luff' is not a number"),
         (URDF, {'upper="2"': 'upper="2,5"'}, "upper limit of the joint 'luff' is not a number"),
         (URDF, {'"hook"></link>': f'"hook">{MESH}</link>', "</robot>": WEIGHS}, "Meshes give the inertias of hook"),
+        (URDF, {"<robot ": '<!DOCTYPE robot [<!ENTITY arm SYSTEM "arm.xml">]><robot '}, "entity arm from arm.xml"),
+        (MJCF, {'name="jaw"': 'name="jaw" quat="nan 0 0 1"'}, "not finite, in what MuJoCo calls body_quat"),
+        (MJCF, {"<option/>": '<option gravity="0 0 inf"/>'}, "not finite, in what MuJoCo calls opt.gravity"),
         (MJCF, {MJCF: "solid"}, "is not XML"),
         (MJCF, {MJCF: ""}, "is not XML"),
         (MJCF, {'name="luff"': 'name="luff" damping="inf"'}, "luff.damping as inf"),

@@ -75,7 +75,7 @@ def _urdf_root(content: bytes, path: Path) -> urdf.Element | None:
     """None for any other file: MuJoCo says best what is wrong with that."""
     from lxml import etree
 
-    parser = etree.XMLParser(recover=True, resolve_entities=False, remove_comments=True, remove_pis=True)
+    parser = etree.XMLParser(recover=True, resolve_entities="internal", remove_comments=True, remove_pis=True)
     try:
         root = etree.fromstring(content.lstrip(), parser)
     except etree.XMLSyntaxError:
@@ -89,6 +89,9 @@ def _urdf_root(content: bytes, path: Path) -> urdf.Element | None:
             element.tag = etree.QName(element).localname
     if root.tag.lower() != "robot":
         return None
+    declared = root.getroottree().docinfo.internalDTD
+    for entity in (entity for entity in (declared.entities() if declared else ()) if entity.system_url):
+        raise InputError(f"{path} takes the entity {entity.name} from {entity.system_url}: write that into the file")
     for number, fault in enumerate(faults := parser.error_log, 1):
         may_hide_more = number >= _MOST_FAULTS and faults.filter_from_fatals()
         if may_hide_more or not _HARMLESS.match(f"{fault.type_name} {fault.message}"):
@@ -100,4 +103,5 @@ def _is_bare(body: Any, model: Any) -> bool:
     """MuJoCo takes such a body's place on its parent for its centre of mass, and may give it the file's `boundmass`."""
     made = model.body(body.id)
     only_bounded = made.mass[0] <= body.compiler.boundmass and np.array_equal(made.ipos, body.pos)
-    return not body.explicitinertial and bool(made.geomnum[0] == 0 or made.mass[0] == 0 or only_bounded)
+    has_weight = any(shapes.is_weighed(mujoco_package(), geom) for geom in body.geoms)
+    return not body.explicitinertial and bool(not has_weight or made.mass[0] == 0 or only_bounded)

@@ -1,6 +1,7 @@
 """A mechanism and its limits, from the model that MuJoCo makes of a file."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,19 @@ from neurosee.system.robots.compiled import is_enabled, kind_of, name_of
 from neurosee.system.robots.files import RobotFile
 from neurosee.system.robots.mechanism import BASE, FREE, Body, Frame, Joint, Mechanism
 
+_FINITE = "body_pos body_quat body_iquat body_gravcomp jnt_pos jnt_axis qpos0 qpos_spring actuator_biasprm opt.gravity"
+
 
 def chosen_joints(model: Any, names: Sequence[str] | None) -> list[int]:
     """MuJoCo's numbers of them, in the order of the states."""
     every = [name_of(model, "joint", index) for index in range(model.njnt)]
-    if names is not None and (isinstance(names, str) or len(set(names)) != len(names)):
+    names = every if names is None else names
+    is_list = isinstance(names, Collection) and not isinstance(names, str | set | frozenset)  # a set has no order
+    if not is_list or len(set(map(str, names))) != len(names):
         raise InputError(f"joints must be a list of names, each once, got {names!r}")
-    for name in set(names or ()) - set(every):
-        raise unknown("joint", str(name), every)
-    chosen = [every.index(name) for name in (every if names is None else names)]
+    for name in set(map(str, names)) - set(every):
+        raise unknown("joint", name, every)
+    chosen = [every.index(str(name)) for name in names]
     for index in chosen:
         if (kind := kind_of("mjtJoint", model.jnt_type[index])) not in ("hinge", "slide"):
             raise InputError(
@@ -45,6 +50,8 @@ def state_limits(file: RobotFile, chosen: list[int]) -> np.ndarray:
 def mechanism_of(file: RobotFile, chosen: list[int]) -> tuple[Mechanism, np.ndarray]:
     """And the limits of its actions. Its joints are in MuJoCo's order, and those that are not chosen are held."""
     model, moving = file.model, sorted(chosen)
+    for field in (field for field in _FINITE.split() if not np.isfinite(attrgetter(field)(model)).all()):
+        raise InputError(f"the file has a number that is not finite, in what MuJoCo calls {field}")
     joints, frames = _tree(model, moving)
     parameters, bodies = dict[str, Any](), []
     for index, joint in zip(moving, joints, strict=True):
@@ -54,6 +61,7 @@ def mechanism_of(file: RobotFile, chosen: list[int]) -> tuple[Mechanism, np.ndar
         parameters[f"{joint.name}.armature"] = model.dof_armature[dof]
         parameters[f"{joint.name}.frictionloss"] = model.dof_frictionloss[dof]
     compensates = is_enabled(model, "SPRING") or is_enabled(model, "DAMPER")  # with neither, no passive force acts
+    compensates &= bool((model.body_gravcomp > 0).any())  # MuJoCo heeds a negative one only beside a positive one
     for index, frame in enumerate(frames):
         if frame.link != BASE:
             name, share = name_of(model, "body", index), 1 - model.body_gravcomp[index] * compensates

@@ -22,18 +22,23 @@ def compiled(mujoco: Any, spec: Any) -> tuple[Any, Any, frozenset[str]]:
         ) from error
 
 
-def _gives_inertia(mujoco: Any, spec: Any, geom: Any) -> bool:
-    """Whether the geom's shape bears on the inertia of anything that can move."""
+def is_weighed(mujoco: Any, geom: Any) -> bool:
+    """Whether the geom's shape bears on its body's inertia."""
     body, source = geom.parent, mujoco.mjtInertiaFromGeom
     (low, high), rule = body.compiler.inertiagrouprange, body.compiler.inertiafromgeom
     is_used = rule == source.mjINERTIAFROMGEOM_TRUE or (
         rule == source.mjINERTIAFROMGEOM_AUTO and not body.explicitinertial
     )
     has_mass = geom.mass > 0 or (geom.mass != 0 and geom.density != 0)  # a mass that is not stated is NaN
+    return bool(is_used and has_mass and low <= geom.group <= high)
+
+
+def _gives_inertia(mujoco: Any, spec: Any, geom: Any) -> bool:
+    """The same for anything that can move."""
+    body = geom.parent
     while body is not None and not body.joints:
         body = body.parent
-    matters = body is not None or spec.compiler.settotalmass > 0
-    return bool(is_used and has_mass and low <= geom.group <= high and matters)
+    return is_weighed(mujoco, geom) and (body is not None or spec.compiler.settotalmass > 0)
 
 
 def _drop_assets(mujoco: Any, spec: Any, kept: set[str]) -> frozenset[str]:

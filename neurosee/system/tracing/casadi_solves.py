@@ -6,7 +6,7 @@
 import casadi
 from casadi import MX, SX, Function
 
-_MAPS = ("Map", "OmpMap", "ThreadMap", "MapSum")
+MAPS = ("Map", "OmpMap", "ThreadMap", "MapSum")
 
 
 def without_plugins(function: Function, done: dict[int, Function] | None = None) -> Function:
@@ -14,7 +14,7 @@ def without_plugins(function: Function, done: dict[int, Function] | None = None)
     done = {} if done is None else done
     if (key := hash(function)) not in done:
         kind = function.class_name()
-        rebuild = _graph if kind == "MXFunction" else _switch if kind == "Switch" else _map if kind in _MAPS else None
+        rebuild = _graph if kind == "MXFunction" else _switch if kind == "Switch" else _map if kind in MAPS else None
         done[key] = function if rebuild is None else rebuild(function, done)
     return done[key]
 

@@ -16,7 +16,7 @@ from casadi import SX
 
 from neurosee.errors import InputError
 from neurosee.system.tracing import tables
-from neurosee.system.tracing.casadi_solves import without_plugins
+from neurosee.system.tracing.casadi_solves import MAPS, without_plugins
 from neurosee.system.tracing.functions import where
 from neurosee.system.tracing.partial import expressions_of
 from neurosee.system.tracing.symbols import FLOAT, FOREIGN, Symbol, as_symbol, converted, is_symbolic, refuse, symbolic
@@ -94,8 +94,12 @@ def _called(function: casadi.Function, operands: list[Symbol]) -> Any:
 @contextmanager
 def as_numbers() -> Iterator[None]:
     """For the time of a trace, CasADi's functions take symbols as they take numbers. On those they give a DM, so an SX
-    is lent its ways to an array."""
+    is lent its ways to an array. Its own way to a float gives NaN, which a comparison would hide."""
     own_call = casadi.Function.call  # every way to call one goes through it
+    own_float = SX.__float__
+
+    def as_float(value: SX) -> float:
+        return own_float(value) if value.is_constant() else refuse("it turns a CasADi expression into a float")
 
     def call(function: casadi.Function, given: Any, *options: Any) -> Any:
         by_name = given if isinstance(given, dict) else dict(zip(function.name_in(), given, strict=False))
@@ -108,7 +112,7 @@ def as_numbers() -> Iterator[None]:
                 raise
         return own_call(without_plugins(function), ready, *options)
 
-    lent: dict[tuple[type, str], Any] = {(SX, "full"): replayed, (SX, "toarray"): replayed}
+    lent: dict[tuple[type, str], Any] = {(SX, "full"): replayed, (SX, "toarray"): replayed, (SX, "__float__"): as_float}
     lent[SX, "elements"], lent[casadi.Function, "call"] = lambda self: replayed(self).ravel("F").tolist(), call
     with _LENDING:
         own = {(owner, name): vars(owner).get(name) for owner, name in lent}
@@ -133,11 +137,14 @@ def unrepeated(parameters: dict[str, float]) -> Iterator[None]:
 
 
 def _require_unrepeated(function: casadi.Function, given: dict[str, Any]) -> None:
+    while function.class_name() in MAPS:  # its calls share a parameter, as the rows of a batch do
+        function = function.get_function("f")
     for (name, ranged), (place, value) in product(_ranged.get({}).items(), given.items()):
         if value is ranged and function.nnz_in(place) > 1:
             raise InputError(
                 f"the range of {name} would tie several values together, since the CasADi function {function.name()} "
-                f"takes {function.nnz_in(place)} entries for it: give a pair for each"
+                f"takes {function.nnz_in(place)} entries for it: give a pair for each, or if they are one quantity, "
+                "repeat it in the model"
             )
 
 

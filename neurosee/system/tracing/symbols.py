@@ -254,6 +254,12 @@ class Symbol:
             refuse("it turns a value into a float, or hands it to compiled code")
         return float(self.expression)
 
+    def __int__(self) -> int:
+        return int(float(self))
+
+    def __round__(self, digits: int | None = None) -> float:
+        return round(float(self), digits)
+
     @property
     def is_constant(self) -> bool:
         return self.expression.is_constant() and not self.hazards
