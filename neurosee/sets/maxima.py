@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import casadi
 
+from neurosee.sets.tape import Tape
+
 _MOST_VISITS, _DEEPEST = 4096, 256  # a graph's paths can be far more than its nodes
 
 
@@ -29,7 +31,9 @@ def _terms(value: casadi.SX, sign: int, depth: int, visits: Iterator[int]) -> li
     elif value.is_op(casadi.OP_NEG):
         found = [-term for term in terms(first, -1)]
     elif value.is_op(casadi.OP_SQRT):
-        found = [casadi.sqrt(term) for term in terms(first)]
+        # The root of a maximum is defined where any term's is, so a term that may be negative cannot stand alone.
+        if len(bases := terms(first)) > 1 and (sign < 0 or all(map(_has_root, bases))):
+            found = [casadi.sqrt(base) for base in bases]
     elif value.is_op(casadi.OP_MUL) and (first.is_constant() or last.is_constant()):
         number, other = (first, last) if first.is_constant() else (last, first)
         found = [number * term for term in terms(other, 1 if float(number) > 0 else -1)]
@@ -38,6 +42,14 @@ def _terms(value: casadi.SX, sign: int, depth: int, visits: Iterator[int]) -> li
         right = terms(last, factor) if len(left) == 1 else [last]
         found = [one + factor * other for one in left for other in right]
     return found if len(found) > 1 else [value]
+
+
+def _has_root(value: casadi.SX) -> bool:
+    """Whether it is known never to be negative."""
+    if value.is_constant():
+        return float(value) >= 0
+    root = casadi.sqrt(value)  # which CasADi may simplify, as it does that of a square
+    return not root.is_op(casadi.OP_SQRT) or bool(Tape.of(casadi.vertcat(*casadi.symvar(root)), root).defined[-1])
 
 
 def _operands_of_maximum(value: casadi.SX) -> list[casadi.SX]:

@@ -28,6 +28,7 @@ FORMS = {
     "squares": lambda x: 0.1 - np.abs(x[:, None, :2] - POSTS).max(2),
     "spikes": lambda x: 2 * np.exp(-((distances(x) / 0.01) ** 2)) - 1 - 0.01 * np.arange(60),
     "jumps": lambda x: np.where(distances(x) < RADII, 1.0, -distances(x)),
+    "domes": lambda x: np.sqrt(np.maximum(0.25 - distances(x) ** 2, 0)) - 0.1,
     "mixed": lambda x: np.hstack([RADII - distances(x), 1e-3 * (x[:, 3:] - 1.4), np.sin(x[:, 2:3]) - 1.01]),
 }
 
