@@ -109,7 +109,7 @@ def test_a_joint_that_is_left_out_is_held_and_named(tree):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ('name="wave" ', 'name="wave" frictionloss="1" ', "dry friction in the joints wave"),
+        ('name="wave" ', 'name="wave" frictionloss="1" ', "is given a range) in the joints wave"),
         ("<option ", '<option viscosity="1" ', "the fluid's viscosity"),
         ("<actuator>", '<tendon><fixed name="belt"><joint joint="wave" coef="1"/></fixed></tendon><actuator>', "belt"),
         ("<actuator>", '<equality><joint name="gears" joint1="wave" joint2="turn"/></equality><actuator>', "gears"),

@@ -30,7 +30,7 @@ def omissions(file: RobotFile, chosen: list[int]) -> tuple[str, ...]:
         "contacts of the bodies": named("body", _colliding(model, moving)),
         "the tendons": named("tendon", range(model.ntendon)),
         "the equality constraints": named("equality", range(model.neq)),
-        "unless frictionloss has a range, dry friction in the joints": joints_with(
+        "dry friction (until frictionloss is given a range) in the joints": joints_with(
             rubs * model.dof_frictionloss[model.jnt_dofadr]
         ),
         "the margins within which the stops push on the joints": joints_with(model.jnt_limited * model.jnt_margin),
