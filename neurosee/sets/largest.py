@@ -93,9 +93,11 @@ class Largest:
             return _Tree(np.zeros(1, int), np.zeros(1, int), np.zeros(1), np.arange(2), np.array([count]))
         low, high = (np.array([end], float) for end in self.box)
         piece, term, lengths = np.zeros(count, int), np.arange(count), np.array([len(t.code) for t in self.terms])
+        readers = np.array([sum(tape.reads(axis) for tape in self.terms) for axis in self._axes.tolist()])
+        in_turn = np.flatnonzero(readers >= min(readers.max(), _SHORT_LIST + 1))  # a cut along another drops few terms
         while len(low):
             may_lead = self._may_lead(low, high, piece, term)
-            piece, term, side = piece[may_lead], term[may_lead], len(levels) % len(self._axes)
+            piece, term, side = piece[may_lead], term[may_lead], in_turn[len(levels) % len(in_turn)]
             goes_on = 2 * len(piece) <= _MOST_PAIRS and len(levels) < _DEEPEST
             halved = (np.bincount(piece, minlength=len(low)) > _SHORT_LIST) & goes_on
             costly = ~halved & (np.bincount(piece, lengths[term], len(low)) > len(self.whole.code))
