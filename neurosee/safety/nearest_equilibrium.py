@@ -8,6 +8,7 @@ import numpy as np
 from neurosee.proof.terminal.family import Family, Role
 from neurosee.proof.terminal.terminal_set import TerminalSet
 from neurosee.safety.cells import Certificate
+from neurosee.system.balanced import Balanced
 from neurosee.system.system import FamilyGeometry, System
 
 _TURNS, _OVERSHOOT, _FURTHEST = 3, 1.1, 40  # as in `guard/c/equilibria.h`
@@ -48,7 +49,7 @@ class NearestEquilibrium:
             return np.full(len(anchor), -np.inf)
         middle = system.wrap(self.family.state(self.family.for_any_signals(anchor)))
         moves = self._excursion.any()
-        values = system.constraints_risen(middle, self._excursion) if moves else system.constraints(middle)
+        values = self._constraints.risen(middle, self._excursion) if moves else self._constraints(middle)
         return np.nan_to_num(values / self._unit, nan=1e3, posinf=1e3).max(1)
 
     def unbraked(self, x: np.ndarray) -> np.ndarray:
@@ -62,8 +63,12 @@ class NearestEquilibrium:
         return self.family.excursion(self.system.constrained)
 
     @cached_property
+    def _constraints(self) -> Balanced:
+        return Balanced(self.system, self.system.probe()[0])
+
+    @cached_property
     def _unit(self) -> np.ndarray:
-        return 0.1 * np.ptp(self.system.constraints(self.system.probe()[0]), axis=0) + 1e-300
+        return 0.1 * self._constraints.heights + 1e-300
 
     @cached_property
     def _steps(self) -> np.ndarray:

@@ -7,6 +7,7 @@ from scipy.optimize import least_squares
 
 from neurosee.errors import InputError, NoFeasibleZoneError
 from neurosee.synthesis.settings import USUAL, Settings
+from neurosee.system.balanced import Balanced
 from neurosee.system.model import beside
 from neurosee.system.parametric import ParametricPrior
 from neurosee.system.safe_start import Equilibrium, backup_action
@@ -80,13 +81,14 @@ def _nearest(
     span = np.concatenate([system.state_high, system.action_high, free.region.high if free else []]) - low
     x, u = system.probe(256)
     motion = np.abs(system.wrap(system.prior.nominal(x, u), x) - x).mean(0) + 1e-12 * system.state_range
-    height = np.ptp(system.constraints(x), axis=0) + 1e-300
+    constraints = Balanced(system, x)
+    height = constraints.heights + 1e-300
 
     def faults(share: np.ndarray) -> np.ndarray:
         z = low + span * share[None]
         x, u = z[:, :n], z[:, n : n + m]
         moved = free.step.function(beside(z[:, : n + m], z[0, n + m :])) if free else system.prior.nominal(x, u)
-        intrusion = np.empty((1, 0)) if clearance is None else (system.constraints(x) / height + clearance).clip(0)
+        intrusion = np.empty((1, 0)) if clearance is None else (constraints(x) / height + clearance).clip(0)
         return np.nan_to_num(
             np.append((system.wrap(moved, x) - x) / motion, intrusion), nan=1e3, posinf=1e3, neginf=-1e3
         )

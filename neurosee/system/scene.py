@@ -25,8 +25,8 @@ def checked_scene(given: Mapping[str, ArrayLike] | None) -> Scene:
         values.flags.writeable = False
     if sum(values.size for values in scene.values()) > MAX_NUMBERS:
         raise TooLargeError(
-            f"a scene may hold {MAX_NUMBERS:,} numbers at most. Give it room for "
-            " the nearest obstacles alone, and give the guard those by set_scene as the plant moves"
+            f"a scene may hold {MAX_NUMBERS:,} numbers at most. Give it room for the nearest obstacles alone, and "
+            "give the guard those by set_scene as the plant moves"
         )
     return scene
 

@@ -5,6 +5,8 @@ from itertools import product
 import numpy as np
 
 from neurosee.base.arrays import slopes
+from neurosee.system.balanced import Balanced
+from neurosee.system.many_terms import FEW
 from neurosee.system.safe_start import Equilibrium
 from neurosee.system.system import System
 
@@ -55,11 +57,10 @@ def _summed_powers(matrix: np.ndarray, count: int) -> np.ndarray:
 
 
 def _constraint_normals(system: System) -> np.ndarray:
-    """At a few places on each constraint's edge."""
+    """At a few places on each constraint's edge. Many that are merged get as many places as a few would."""
     if system.constraint is None:
         return np.empty((0, system.n))
     x = system.probe()[0]
-    nearest = np.abs(system.constraints(x)).argsort(0)[:4, :, None]
-    return np.take_along_axis(slopes(system.constraints, x, 1e-3 * system.state_range), nearest, 0).reshape(
-        -1, system.n
-    )
+    constraints, places = Balanced(system, x), 4 if system.merged is None else 4 * FEW
+    nearest = np.abs(constraints(x)).argsort(0)[:places, :, None]
+    return np.take_along_axis(slopes(constraints, x, 1e-3 * system.state_range), nearest, 0).reshape(-1, system.n)

@@ -13,6 +13,7 @@ from neurosee.proof.terminal.family import Family, Role
 from neurosee.proof.terminal.standstill import stays_braked, unmoved, without_error
 from neurosee.synthesis.settings import FamilySettings
 from neurosee.synthesis.terminal.layouts import single_equilibrium
+from neurosee.system.balanced import Balanced
 from neurosee.system.system import System
 
 _COMMAND_ROOM = 1e-3  # of its range, for each step of a command's age: it covers the margin for rounding
@@ -137,8 +138,8 @@ def _clearest_middle(system: System) -> np.ndarray:
     """The middle of the workspace; or if the constraint is broken there, the nearest state with room to spare."""
     middle, x = system.state_low + system.state_range / 2, system.probe()[0]
     x = np.vstack([middle, np.where(system.constrained, x, middle)])
-    values = system.constraints(x)
-    clear = (values <= -0.02 * np.ptp(values, axis=0)).all(1)
+    constraints = Balanced(system, x)
+    clear = (constraints(x) <= -0.02 * constraints.heights).all(1)
     return x[np.where(clear, np.abs((x - middle) / system.state_range).sum(1), np.inf).argmin()]
 
 

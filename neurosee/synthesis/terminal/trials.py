@@ -12,6 +12,7 @@ from neurosee.proof.transition_sets import TransitionSets
 from neurosee.sets.ellipsoids import Product, enclosing
 from neurosee.synthesis.settings import TrialSettings
 from neurosee.synthesis.terminal.shapes import uncut_set
+from neurosee.system.balanced import Balanced
 from neurosee.system.safe_start import backup_action
 from neurosee.system.system import System
 from neurosee.system.transitions import Transitions
@@ -83,11 +84,12 @@ def worst_case(
 
 def nearness(system: System, room: np.ndarray | float) -> StateFunction:
     """How near states are to a violation, in shares of a range and above zero for one. Walls are nearer by `room`."""
-    height = np.ptp(system.constraints(system.probe()[0]), axis=0) + 1e-300
+    constraints = Balanced(system, system.probe()[0])
+    height = constraints.heights + 1e-300
 
     def near(x: np.ndarray) -> np.ndarray:
         walls = (np.maximum(system.state_low - x, x - system.state_high) + room) / system.state_range
-        margins = np.hstack([walls[:, system.walled], system.constraints(x) / height])
+        margins = np.hstack([walls[:, system.walled], constraints(x) / height])
         return np.ascontiguousarray(np.nan_to_num(margins, nan=1).T).max(0, initial=-1)  # long rows reduce faster
 
     return near
