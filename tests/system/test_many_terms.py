@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+from neurosee import ParametricPrior, Problem
 from neurosee.errors import TooLargeError
 from neurosee.paper.geometry import Geometry, Scales
+from neurosee.synthesis.equilibrium import equilibria
 from neurosee.system.checks import check_functions
 from neurosee.system.lowering import lowered
 from tests import worlds
@@ -134,3 +136,13 @@ def test_a_long_maximum_is_taken_apart():
 def test_too_many_are_refused_with_advice(changes, cause):
     with pytest.raises(TooLargeError, match=cause):
         check_functions(field(**changes))
+
+
+def test_an_output_in_small_units_hides_no_equilibrium_among_many():
+    def constraint(x):
+        return np.hstack([0.3 - distances(x), 1e-3 * ((x[:, 2:] ** 2).sum(1, keepdims=True) - 0.8)])
+
+    prior = ParametricPrior(lambda x, u, gain: x + 0.1 * np.hstack([x[:, 2:], gain * u]), {"gain": (1.6, 2.4)}, 1e-4)
+    limits = {"state_limits": [(-7, 7)] * 2 + [(-1, 1)] * 2, "action_limits": [(-1, 1)] * 2}
+    x, _ = next(equilibria(lowered(Problem(**limits, prior=prior, constraint=constraint))))
+    assert (constraint(x[None]) < 0).all()
