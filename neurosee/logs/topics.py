@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from neurosee.base.arrays import wrap
+from neurosee.errors import InputError
 from neurosee.logs.series import usual_wait
 
 _SPARSE, _FEWEST = 0.15, 5  # a topic leaves this share of the rows empty, and at least so many
@@ -14,6 +15,7 @@ GAP = 2.5  # usual waits of a state, over which it is not interpolated; or steps
 _SCATTERED = 0.1  # the share of a state's waits that may be long
 _LOSSY = 1 / 3  # the share of a steady action's waits that may be unusual
 _JITTER = 0.5  # of the usual wait: one that is longer by this much may have lost a message
+_LONG_BEFORE = 60  # seconds
 _LATE = 1e-2  # of the usual wait, for which a value is still trusted after the next was due
 
 
@@ -67,6 +69,7 @@ def aligned(
     topics = [frame[given[frame.row, column]] for column in range(values.shape[1])]
     topics = [topic.assign(value=values[topic.row, k], stamp=topic.time) for k, topic in enumerate(topics)]
     own = min(topics[:states], key=len)[["part", "time", "row"]]
+    _require_one_clock(own, topics[first_action:])
     filled, sags = np.empty((len(own), values.shape[1])), np.zeros((len(own), first_action))
     for k, topic in enumerate(topics):
         if k < states:
@@ -88,6 +91,17 @@ def aligned(
     notes["empty cells, filled from their topic's own rows"] += int((~given[rows[used]]).sum())
     values[rows] = filled
     return Aligned(rows[used], (episodes[rows] + np.cumsum(unknown) - unknown)[used], sags[used], moments[used])
+
+
+def _require_one_clock(own: Any, actions: list[Any]) -> None:
+    """An action that was last sent long before the first state would be held throughout."""
+    first, last = own.time.min(), own.time.max()
+    for topic in actions:
+        if (lead := first - topic.time.max()) > max(last - first, _LONG_BEFORE):
+            raise InputError(
+                f"an action's last message is {lead:.6g} s before the log's first state, so its topic seems to have "
+                "another clock: stamp all topics by one"
+            )
 
 
 def _nearest(own: Any, topic: Any, direction: str) -> Any:
@@ -123,7 +137,8 @@ def _with_integrals(topic: Any, step: float) -> Any:
     for a loss only leaves steps out.
     """
     waits, known = _waits(topic), np.full(len(topic), np.inf)
-    if len(real := waits[waits > 0]) >= _FEWEST:
+    real = waits[waits > 0]
+    if len(real) >= _FEWEST or (len(real) and real.max() <= (1 + _JITTER) * step):  # it may have been cut short
         usual = usual_wait(real)
         if usual <= (1 + _JITTER) * step or np.mean(np.abs(real - usual) > _JITTER * usual) <= _LOSSY:
             known[waits > usual + _JITTER * max(usual, step)] = (1 + _LATE) * usual

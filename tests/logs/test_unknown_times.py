@@ -170,3 +170,15 @@ def test_a_joint_with_a_slash_is_offered_by_a_name_that_works(tmp_path):
     with pytest.raises(InputError, match=r"/arm/q\[left/elbow\]"):
         bag(tmp_path, messages, replace(BAG, state=["/arm/left/elbow/q"]))
     assert_the_run(bag(tmp_path, messages, replace(BAG, state=["/arm/q[left/elbow]", "/arm/wrist/q"])))
+
+
+@pytest.mark.parametrize("count", [2, 4])
+def test_a_steady_command_that_ends_after_a_few_messages_is_not_held_for_ever(count, tmp_path):
+    arm, motor = topics(tmp_path)
+    assert_steps(*logs([arm, write(motor, t=T[:count], u=U[:count])]), TICKS[:count], U)
+
+
+def test_a_single_command_on_another_clock_is_refused(tmp_path):
+    arm, motor = topics(tmp_path)
+    with pytest.raises(InputError, match="clock"):
+        logs([arm, write(motor, t=T[:1] - 3600, u=U[:1])])
