@@ -26,7 +26,7 @@ _EXAMPLES = 20  # messages of a topic whose fields are offered for a wrong name
 def bag_table(path: Path, bag: Bag, layout: Layout) -> JoinedTable:
     if not layout.observed:
         raise unnamed(path, bag.counts)
-    named = [*layout.values, *filter(None, [layout.episode])]
+    named = layout.named
     owners = {name: _topic_of(path, name, bag.counts) for name in named}
     collectors = {
         topic: _Collector(path, topic, [name for name in named if owners[name] == topic], layout)

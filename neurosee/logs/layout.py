@@ -122,6 +122,11 @@ class Layout:
         return [*self.observed, *self.signal, *self.action, *self.next]
 
     @property
+    def named(self) -> list[str]:
+        """The columns that a topic has to be found for."""
+        return [*self.values, *filter(None, [self.episode])]
+
+    @property
     def columns(self) -> list[str]:
         return [*self.values, *self.clock]
 

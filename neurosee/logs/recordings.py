@@ -88,7 +88,7 @@ def _files_in(folder: Path) -> list[Path]:
 
 def _as_topics(together: Path, paths: Sequence[Path], layout: Layout) -> TopicFiles | None:
     """None if they are to be read one by one, which then names whatever one of them lacks."""
-    named = [*layout.values, *filter(None, [layout.episode])]
+    named = layout.named
     if len(paths) == 1 and not any(_own_name(paths[0], name) for name in named):
         return None
     if not (layout.time and layout.observed) or any(_has(path, layout.values, layout) for path in paths):

@@ -81,10 +81,8 @@ class _Book:
             self._require_small(sum(entry.file_size for entry in archive.infolist()))
             # A program that writes formulas but cannot work them out saves zeros, and asks for them to be redone.
             self._unsaved = (None, 0) if b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml") else (None,)
-        self._mark, file = (
-            mark or ".",
-            io.BytesIO(path.read_bytes()),
-        )  # by a path, openpyxl would go by the name's ending
+        self._mark = mark or "."
+        file = io.BytesIO(path.read_bytes())  # by a path, openpyxl would go by the name's ending
         self._formulas, self._values = (load_workbook(file, True, data_only=each) for each in (False, True))
         self.names = [sheet.title for sheet in self._formulas.worksheets]
 

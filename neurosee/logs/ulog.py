@@ -23,7 +23,7 @@ _NAME = re.compile(r"/?(?P<instance>(?P<topic>[^/.]*?)(?:_\d+)?)(?:[/.](?P<field
 def ulog_table(path: Path, layout: Layout) -> JoinedTable:
     if path.stat().st_size > MAX_BYTES:
         raise TooLargeError(f"{path} is over the limit of {MAX_BYTES >> 20} MB: export topics with `ulog2csv -m`")
-    named = {name: _NAME.fullmatch(name) for name in (*layout.values, *filter(None, [layout.episode]))}
+    named = {name: _NAME.fullmatch(name) for name in layout.named}
     parts = {name: found for name, found in named.items() if found}
     log = _parsed(path, [found[group] for found in parts.values() for group in ("topic", "instance")])
     if log.file_corruption and not layout.skip_bad_rows:
