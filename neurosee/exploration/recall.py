@@ -37,11 +37,12 @@ def recalled(
     unread = opening if opening is not None and opening.step == len(journal) else None
     if not (len(journal) or journal.awaiting or journal.lost or unread) or not _matters(translation):
         return None
-    problem, plant, steps = translation.stated, translation.physical, coverage.all_steps(translation, journal)
-    last = unread.reading if unread else steps.successor[-1] if len(steps) else None
+    problem, plant = translation.stated, translation.physical
     low, high = plant.covered
     if journal.lost:
         return Left((low + high) / 2, (high - low) / 2, None, Home(), stored=True, lost=True)
+    steps = coverage.all_steps(translation, journal)
+    last = unread.reading if unread else steps.successor[-1] if len(steps) else None
     if problem.sensor is None:
         if last is not None and np.isfinite(last[: plant.n]).all():
             low = high = last[: plant.n]

@@ -38,7 +38,7 @@ class Opening:
 
 
 def is_opening(path: Path) -> bool:
-    return path.is_file() and (head(path).startswith(_MARK) or not any(head(path)))
+    return path.is_file() and ((start := head(path)).startswith(_MARK) or not any(start))
 
 
 def read_opening(path: Path) -> Opening | None:

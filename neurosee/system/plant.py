@@ -85,7 +85,8 @@ class Plant(ABC):
             broken = bool(actuator.too_fast(self.recent, action))
             applied = actuator.applied(self.recent, action)
             shown = self._has_state and self._breaks_pair(self.__last, applied)
-            broken |= self._breaks_pair(self.__last_truth, applied)
+            was_true = self._has_state and self.__last_truth is self.__last
+            broken |= shown if was_true else self._breaks_pair(self.__last_truth, applied)
             self._presume(actuator.after(self.recent, action))
         reading, self._knows_recent = self._counted(state, broken, shown), False
         self.__left = (reading.copy(), self.recent) if problem.augmented else None
@@ -123,10 +124,12 @@ class Plant(ABC):
         if state.shape != (size,):
             raise InputError(f"the plant must return a {what} of shape ({size},), got {state.shape}")
         violated, truth = self._violated(state) if self._has_state else problem.read_violated(state), self._truth
-        broken |= truth is not None and (violated if np.array_equal(truth, state) else self._violated(truth))
+        if truth is not None:
+            truth = state if np.array_equal(truth, state) else np.array(truth)
+            broken |= violated if truth is state else self._violated(truth)
         self.violations += int(broken or shown or violated)
         self._shown += int((shown or violated) and not broken)
-        self.__last, self.__last_truth = state, None if truth is None else np.array(truth)
+        self.__last, self.__last_truth = state, truth
         return self._read(state)
 
     def _violated(self, state: np.ndarray) -> bool:
